@@ -1,0 +1,1 @@
+"""The Codec protocol, the registry, and the codecs that come with the core."""

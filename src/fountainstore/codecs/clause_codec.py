@@ -1,0 +1,153 @@
+"""A fountain code, given only its clauses."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import numpy as np
+
+from fountainstore.codecs.planned import PlannedCodec
+from fountainstore.codecs.protocol import DEFAULT_WIDTH, Ids, Option
+from fountainstore.engine.clauses import Clauses
+from fountainstore.engine.generator import UNIT_TABLE_SIZE, Draws
+from fountainstore.engine.precode import Precode
+from fountainstore.errors import InvalidType, InvalidValue, require_choice
+from fountainstore.ring.arithmetic import Ring
+from fountainstore.ring.plan import NO_INPUT, Indexes, Program
+
+if TYPE_CHECKING:
+    from fountainstore.engine.solver import Solver
+
+DECODERS = ("single", "double", "inactivation")
+_KEPT_CLAUSES = 1024
+
+
+class _Code(NamedTuple):
+    """What is drawn once for a ring."""
+
+    source: Clauses  # What each source symbol is, in terms of the columns.
+    checks: Clauses
+    first: Clauses  # Those of the lowest ids. Proving a layout asks for them over and over.
+
+
+class ClauseCodec(PlannedCodec):
+    """A subclass implements `clauses`, and gets the precode, the decoders and the kernel.
+
+    Each `decoder` includes those before it in `DECODERS`, and none changes the encoded bytes.
+    It governs the outer code: the precode's check columns are always solved densely.
+    """
+
+    #: Set this if the clauses have no shifts, and the precode is to have none either.
+    xor_only: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        source_symbols: int,
+        width: int = DEFAULT_WIDTH,
+        seed: int = 0,
+        precode: bool = True,
+        decoder: str = "inactivation",
+    ) -> None:
+        super().__init__(source_symbols, width, seed)
+        if not isinstance(precode, bool):
+            raise InvalidType(f"precode must be true or false, not {precode!r}")
+        self.precode = self.systematic = precode
+        self.decoder = require_choice("decoder", decoder, DECODERS)
+        self._codes: dict[Ring, _Code] = {}
+
+    @abstractmethod
+    def clauses(self, draws: Draws, ring: Ring) -> Clauses:
+        """Return a clause for each of `draws.ids`, over distinct columns below K."""
+
+    @property
+    def options(self) -> Mapping[str, Option]:
+        return {"precode": self.precode, "decoder": self.decoder}
+
+    @property
+    def peels_only(self) -> bool:
+        """Whether source symbols come out one by one, with no dense solve."""
+        return not self.precode and self.decoder != "inactivation"
+
+    def progress(self, ids: Ids) -> Indexes:
+        """Count the source symbols that peeling has solved after each id, until it has all."""
+        from fountainstore.engine.peeling import peel
+
+        if not self.peels_only:
+            raise InvalidValue("progress needs precode=False and the single or double decoder")
+        ids = self._checked_ids(ids)
+        curves = [
+            peel(ring, self._outer(ring, ids), self.source_symbols, self.decoder, 0, True).progress
+            for ring in set(self.rings)
+        ]
+        longest = max(map(len, curves))
+        return np.min([np.pad(c, (0, longest - len(c)), "edge") for c in curves], axis=0)  # type: ignore[no-any-return]
+
+    def _can_decode(self, ids: Indexes) -> bool:
+        if self.systematic and ids[self.source_symbols - 1] < self.source_symbols:
+            return True
+        return all(self._solver(ring, ids, ids).is_solvable() for ring in set(self.rings))
+
+    def _encoder(self, ring: Ring, ids: Indexes, outputs: Indexes) -> Program:
+        from fountainstore.engine.solver import Solver, System
+
+        code, rows = self._code(ring), np.arange(self.source_symbols)
+        inputs = np.concatenate([rows, np.full(len(code.checks), NO_INPUT)])
+        system = System(
+            ring, Clauses.stack([code.source, code.checks]), inputs, len(inputs), "single"
+        )
+        program = Solver(system).program(self._coded_clauses(ring, ids), outputs)
+        assert program is not None, "the source clauses and the checks form a triangle"
+        return program
+
+    def _decoder(self, ring: Ring, ids: Indexes, rows: Indexes, missing: Indexes) -> Program | None:
+        wanted = self._code(ring).source.take(missing)
+        return self._solver(ring, ids, rows).program(wanted, missing)
+
+    def _solver(self, ring: Ring, ids: Indexes, rows: Indexes) -> Solver:
+        from fountainstore.engine.solver import Solver, System
+
+        code = self._code(ring)
+        low = ids.searchsorted(len(code.first))
+        parts = [code.first.take(ids[:low])]
+        if low < len(ids):
+            parts.append(self._coded_clauses(ring, ids[low:]))
+        inputs = np.concatenate([rows, np.full(checks := len(code.checks), NO_INPUT)])
+        clauses, columns = Clauses.stack([*parts, code.checks]), self.source_symbols + checks
+        return Solver(System(ring, clauses, inputs, columns, self.decoder, inactive=checks))
+
+    def _coded_clauses(self, ring: Ring, ids: Indexes) -> Clauses:
+        outer = self._outer(ring, ids)
+        return self._precode(ring).repair_clauses(outer, ids) if self.precode else outer
+
+    def _precode(self, ring: Ring) -> Precode:
+        return Precode(self.source_symbols, ring, self.seed, self.xor_only)
+
+    def _code(self, ring: Ring) -> _Code:
+        if ring not in self._codes:
+            ids = np.arange(self.source_symbols)
+            source, first = Clauses.single(ids), Clauses.single(ids[:0])
+            checks = first
+            if self.precode:
+                first = source = self._precode(ring).source_clauses(self._outer(ring, ids))
+                checks = self._precode(ring).checks()
+            more = self._coded_clauses(ring, len(first) + np.arange(_KEPT_CLAUSES))
+            self._codes[ring] = _Code(source, checks, Clauses.stack([first, more]))
+        return self._codes[ring]
+
+    def _outer(self, ring: Ring, ids: Indexes) -> Clauses:
+        """Ask the subclass for clauses, and check them: the solver trusts what it is given."""
+        clauses = self.clauses(Draws(self.seed, ids), ring)
+        terms = {
+            "column": (clauses.columns, self.source_symbols),
+            "shift": (clauses.shifts, ring.prime),
+            "factor": (clauses.factors, UNIT_TABLE_SIZE),
+        }
+        name = type(self).__name__
+        if len(clauses) != len(ids) or clauses.degrees.min(initial=1) < 1:
+            raise InvalidValue(f"{name} must make one clause of degree 1 or more for each id")
+        for part, (values, limit) in terms.items():
+            if len(values) != clauses.starts[-1] or values.view(np.uint64).max(initial=0) >= limit:
+                raise InvalidValue(f"{name} must give each term one {part} from 0 to {limit - 1}")
+        return clauses

@@ -1,0 +1,143 @@
+"""What a codec is, and the argument checks that every codec shares."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import ClassVar
+
+import numpy as np
+
+from fountainstore.engine.generator import MAX_SYMBOLS
+from fountainstore.errors import InvalidType, InvalidValue, NotEnoughSymbols, require_int
+from fountainstore.ring.goldbach import goldbach_split
+from fountainstore.ring.plan import Indexes, Symbols
+
+Option = bool | int | float | str
+Ids = Iterable[int] | Indexes
+
+DEFAULT_WIDTH = 64
+MAX_SOURCE_SYMBOLS = 1 << 18
+
+
+def parse_option(pair: str) -> tuple[str, Option]:
+    """Read a codec's option as it is typed on a command line.
+
+    >>> parse_option("precode=false"), parse_option("distribution=ideal")
+    (('precode', False), ('distribution', 'ideal'))
+    """
+    name, equals, text = (part.strip() for part in pair.partition("="))
+    if not name or not equals:
+        raise InvalidValue(f"{pair!r} is not NAME=VALUE")
+    if text.lower() in ("true", "false"):
+        return name, text.lower() == "true"
+    for kind in (int, float):
+        with suppress(ValueError):
+            return name, kind(text)
+    return name, text
+
+
+class Codec(ABC):
+    """An erasure code for K source symbols. One instance may be used from many threads.
+
+    A subclass implements `_encode`, `_decode` and `_can_decode`, which get checked arguments.
+    Its bytes may depend only on K, the width, the seed, `options` and `format_version`.
+    """
+
+    #: Raise this whenever the bytes change: objects of another version are then left alone.
+    format_version: ClassVar[int] = 1
+    #: A symbol's size must be a multiple of this many bytes.
+    alignment: int = 1
+    #: Symbols whose size is a multiple of this are coded fastest.
+    block_size: int = 1
+    #: Ids run from 0 up to this.
+    max_symbols: int = MAX_SYMBOLS
+    #: Whether ids 0..K-1 are the source symbols themselves.
+    systematic: bool = True
+    #: Whether any K symbols are known to decode, so that loss patterns need no trying.
+    mds: bool = False
+
+    def __init__(self, source_symbols: int, width: int = DEFAULT_WIDTH, seed: int = 0) -> None:
+        self.source_symbols = require_int("source_symbols", source_symbols, 1, MAX_SOURCE_SYMBOLS)
+        self.width = sum(goldbach_split(width))
+        self.seed = require_int("seed", seed, 0, 2**64 - 1)
+
+    @property
+    def options(self) -> Mapping[str, Option]:
+        """The constructor's other arguments, defaults included, as they are to be recorded."""
+        return {}
+
+    def __repr__(self) -> str:
+        settings = {"source_symbols": self.source_symbols, "width": self.width, "seed": self.seed}
+        arguments = ", ".join(f"{k}={v!r}" for k, v in {**settings, **self.options}.items())
+        return f"{type(self).__name__}({arguments})"
+
+    def encode(self, source: Symbols, ids: Ids) -> Symbols:
+        """Return the code symbols with these ids, from a uint8 array of shape (K, T)."""
+        source = self._checked_symbols("source", source, self.source_symbols, "source symbol")
+        return self._encode(source, self._checked_ids(ids))
+
+    def decode(self, symbols: Symbols, ids: Ids) -> Symbols:
+        """Return the source, from symbols in any order. Of repeated ids the first counts.
+
+        The symbols are taken on trust: a corrupt one gives wrong bytes, so checksum them.
+        """
+        ids = self._checked_ids(ids)
+        symbols = self._checked_symbols("symbols", symbols, len(ids), "id")
+        distinct, rows = np.unique(ids, return_index=True)
+        source = None
+        if len(distinct) >= self.source_symbols:
+            source = self._decode(symbols, distinct, rows)
+        if source is None:
+            raise NotEnoughSymbols(
+                f"{len(distinct):,} distinct symbols do not determine the "
+                f"{self.source_symbols:,} source symbols. Add more and try again."
+            )
+        return source
+
+    def can_decode(self, ids: Ids) -> bool:
+        """Say whether `decode` would succeed with these ids, without touching data."""
+        distinct = np.unique(self._checked_ids(ids), return_index=True)[0]
+        return len(distinct) >= self.source_symbols and self._can_decode(distinct)
+
+    @abstractmethod
+    def _encode(self, source: Symbols, ids: Indexes) -> Symbols:
+        """Return a new array with a row for each id."""
+
+    @abstractmethod
+    def _decode(self, symbols: Symbols, ids: Indexes, rows: Indexes) -> Symbols | None:
+        """Return a new array, or None. Symbol `ids[i]` is `symbols[rows[i]]`; the ids ascend."""
+
+    @abstractmethod
+    def _can_decode(self, ids: Indexes) -> bool:
+        """Say whether these ids, at least K and ascending, determine the source."""
+
+    def _checked_symbols(self, name: str, symbols: object, count: int, each: str) -> Symbols:
+        if not isinstance(symbols, np.ndarray) or symbols.dtype != np.uint8:
+            found = getattr(symbols, "dtype", type(symbols).__name__)
+            raise InvalidType(f"{name} must be a numpy array of uint8, not {found}")
+        if symbols.ndim != 2 or len(symbols) != count:
+            raise InvalidValue(
+                f"{name} must have shape ({count}, T), a row for each {each}, not {symbols.shape}"
+            )
+        if not symbols.shape[1] or symbols.shape[1] % self.alignment:
+            raise InvalidValue(
+                f"a symbol's size must be a positive multiple of the codec's alignment, "
+                f"{self.alignment} bytes, not {symbols.shape[1]}"
+            )
+        return np.ascontiguousarray(symbols)
+
+    def _checked_ids(self, ids: Ids) -> Indexes:
+        if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
+            raise InvalidType(f"ids must be a sequence of whole numbers, not {type(ids).__name__}")
+        if not isinstance(ids, np.ndarray):
+            ids = list(ids)
+            if set(map(type, ids)) - {int} or max(map(abs, ids), default=0) >= self.max_symbols:
+                ids = [require_int("each of the ids", i, 0, self.max_symbols - 1) for i in ids]
+            ids = np.array(ids, np.int64)
+        if ids.size and ids.dtype.kind not in "iu":
+            raise InvalidType(f"ids must be whole numbers, not {ids.dtype}")
+        if ids.ndim != 1:
+            raise InvalidValue(f"ids must be one flat sequence, not of shape {ids.shape}")
+        for extreme in (ids.min(), ids.max()) if ids.size else ():
+            require_int("each of the ids", extreme, 0, self.max_symbols - 1)
+        return ids.astype(np.int64)

@@ -1,0 +1,145 @@
+"""Find codecs by name. Nothing is imported until it is asked for, and nothing is replaced."""
+
+import inspect
+import re
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option
+from fountainstore.errors import InvalidType, InvalidValue, Unsupported, suggest
+
+GROUP = "fountainstore.codecs"
+NAME = re.compile(r"[A-Za-z0-9][\w.+-]{0,63}", re.ASCII)
+
+COMMON_ARGUMENTS = ("source_symbols", "width", "seed")
+
+Factory = Callable[..., Codec]
+
+
+@dataclass(frozen=True)
+class _Claim:
+    package: str
+    load: Callable[[], Factory]
+
+
+_claims: dict[str, list[_Claim]] = {}
+_lock = threading.RLock()
+
+
+def _read_entry_points() -> None:
+    """Add what installed packages declare, in case one was installed since the last look."""
+    import entrypoints
+
+    for entry in entrypoints.get_group_all(GROUP):
+        package = entry.distro.name if entry.distro else entry.module_name
+        claim = _Claim(package.replace("_", "-"), entry.load)
+        rivals = _claims.setdefault(entry.name, [])
+        if all(rival.package != claim.package for rival in rivals):
+            rivals.append(claim)
+
+
+def list_codecs() -> list[str]:
+    """Return the names of the installed and the registered codecs, importing none of them."""
+    with _lock:
+        _read_entry_points()
+        return sorted(_claims)
+
+
+def register_codec(name: str, factory: Factory) -> None:
+    """Make a `Codec` subclass known under a new name, in this process."""
+    if not isinstance(name, str) or not NAME.fullmatch(name):
+        raise InvalidValue(
+            f"{name!r} cannot name a codec: use up to 64 letters, digits and . _ + -"
+        )
+    if not callable(factory):
+        raise InvalidType(f"the codec {name!r} must be a Codec subclass, not {factory!r}")
+    with _lock:
+        if name in list_codecs():
+            raise InvalidValue(f"the codec name {name!r} is taken by {_claims[name][0].package}")
+        package = getattr(factory, "__module__", name).partition(".")[0]
+        _claims[name] = [_Claim(package, partial(lambda given: given, factory))]
+
+
+def package_of(name: str) -> str:
+    """Return the package that supplies a codec."""
+    return _claim(name).package
+
+
+def _claim(name: str) -> _Claim:
+    if not isinstance(name, str):
+        raise InvalidType(f"a codec's name must be text, not {name!r}")
+    with _lock:
+        if name not in _claims and name not in (names := list_codecs()):
+            raise Unsupported(f"no codec named {name!r} is installed. {suggest(name, names)}")
+        claim, *rivals = _claims[name]
+    if rivals:
+        packages = " and ".join(sorted(c.package for c in (claim, *rivals)))
+        raise Unsupported(f"the packages {packages} each supply the codec {name!r}. Uninstall one.")
+    return claim
+
+
+def load_codec(name: str) -> Factory:
+    """Import a codec's class."""
+    claim = _claim(name)
+    try:
+        factory = claim.load()
+        inspect.signature(factory).bind_partial(source_symbols=1, width=DEFAULT_WIDTH, seed=0)
+        return factory
+    except (Exception, SystemExit) as error:  # A plugin's import can raise anything.
+        raise Unsupported(
+            f"the codec {name!r} failed to load from the package {claim.package} "
+            f"({type(error).__name__}: {error}). Reinstall or upgrade that package."
+        ) from error
+
+
+def get_codec(
+    name: str, /, source_symbols: int, width: int = DEFAULT_WIDTH, seed: int = 0, **options: Option
+) -> Codec:
+    """Return the named codec for `source_symbols` symbols of `width` bit planes.
+
+    >>> get_codec("cyclone", source_symbols=250).can_decode(range(100, 350))
+    True
+    """
+    factory = load_codec(name)
+    if (known := _parameters(factory)) is not None:
+        for option in options.keys() - known:
+            raise InvalidValue(f"{name} has no option {option!r}. {suggest(option, known)}")
+    codec = factory(source_symbols=source_symbols, width=width, seed=seed, **options)
+    if not isinstance(codec, Codec):
+        raise Unsupported(
+            f"the codec {name!r} of the package {package_of(name)} is not a subclass of "
+            f"fountainstore.plugin.Codec"
+        )
+    return codec
+
+
+@dataclass(frozen=True)
+class CodecInfo:
+    """What `fountainstore codecs` shows of a codec."""
+
+    name: str
+    package: str
+    summary: str
+    options: list[str]
+    error: str | None = None
+
+
+def describe_codec(name: str) -> CodecInfo:
+    """Load a listed codec and describe it, or say why it cannot be used."""
+    package = ", ".join(sorted(claim.package for claim in _claims[name]))
+    try:
+        factory = load_codec(name)
+    except Unsupported as error:
+        return CodecInfo(name, package, "", [], str(error))
+    options = [option for option in _parameters(factory) or () if option not in COMMON_ARGUMENTS]
+    return CodecInfo(name, package, (inspect.getdoc(factory) or "").partition("\n")[0], options)
+
+
+def _parameters(factory: Factory) -> list[str] | None:
+    """Return the arguments that a codec takes, or None if it takes any."""
+    parameters = inspect.signature(factory).parameters.values()
+    if any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters):
+        return None
+    return [parameter.name for parameter in parameters]

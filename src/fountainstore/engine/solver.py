@@ -1,0 +1,165 @@
+"""Solve a system of clauses once, without data, into a program for the kernel.
+
+With inactive columns the program has three parts. Substitution with those columns taken as zero
+leaves a residual in each unused clause. A small dense matrix turns the residuals into the
+inactive columns. Substitution then runs again, with their true values.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fountainstore.engine import dense
+from fountainstore.engine.clauses import Clauses
+from fountainstore.engine.peeling import peel
+from fountainstore.engine.steps import LOADED, Steps, multiples, unit_sums
+from fountainstore.engine.substitution import substitute
+from fountainstore.ring.arithmetic import Ring
+from fountainstore.ring.plan import NO_INPUT, OUTPUT, SUM, Indexes, Program
+
+_SURPLUS_ROWS = 32  # Unused clauses tried at first, beyond one for each inactive column.
+_BLOCK_COLUMNS = 256  # Inactive columns followed at once. This bounds the memory of a solve.
+_ONLY_ONE = multiples(0, [1])
+
+
+@dataclass(frozen=True)
+class System:
+    """Clauses over `columns` unknowns. Clause i sums to input symbol `inputs[i]`, or to zero."""
+
+    ring: Ring
+    clauses: Clauses
+    inputs: Indexes
+    columns: int
+    decoder: str
+    inactive: int = 0  # This many last columns go straight to the dense solve.
+
+
+class Solver:
+    """One system's solution, worked out as far as is asked for."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._ring = system.ring
+        self._peeling = peel(
+            system.ring, system.clauses, system.columns, system.decoder, system.inactive
+        )
+        self._inactive = self._peeling.inactive
+
+    def is_solvable(self) -> bool:
+        """Say whether the inputs determine every column."""
+        return self._peeling.complete and (
+            not len(self._inactive) or self._eliminate(invert=False) is not None
+        )
+
+    def program(self, wanted: Clauses, outputs: Indexes) -> Program | None:
+        """Return a program that writes the `wanted` clauses to these output rows, if any can."""
+        if not self._peeling.complete:
+            return None
+        parts = [self._substitution, Steps.of(OUTPUT, outputs, wanted)]
+        if len(self._inactive):
+            if (found := self._eliminate(invert=True)) is None:
+                return None
+            rows, inverse = found
+            slots = self._system.columns + 1 + np.arange(len(rows))
+            is_inactive = np.zeros(self._system.columns + 1, np.bool_)
+            is_inactive[self._inactive] = True
+            first_pass = [self._substitution, replace(self._residuals.take(rows), targets=slots)]
+            parts[:0] = [
+                Steps.stack(first_pass).with_zeros(is_inactive),
+                _multiply(self._ring, inverse, slots, self._inactive),
+            ]
+        return Steps.stack(parts).compile(self._ring)
+
+    @cached_property
+    def _residuals(self) -> Steps:
+        has_input = self._system.inputs != NO_INPUT
+        loads = Clauses.of(has_input, np.full(has_input.sum(), LOADED))
+        return Steps.of(SUM, 0, self._system.clauses.plus(loads), self._system.inputs)
+
+    @cached_property
+    def _substitution(self) -> Steps:
+        system = self._system
+        return substitute(
+            self._ring, system.clauses, self._residuals, self._peeling, system.columns
+        )
+
+    def _eliminate(self, invert: bool) -> tuple[Indexes, dense.Matrix] | None:
+        """Find unused clauses that determine the inactive columns, and a matrix that does it."""
+        columns, unused = len(self._inactive), self._peeling.unused
+        if len(unused) < columns:
+            return None
+        count = columns + _SURPLUS_ROWS
+        while True:
+            # The precode's checks come last, and are the likeliest to be needed.
+            rows = unused[-count:]
+            matrix = self._dense_matrix(rows)
+            words = matrix.shape[2]
+            if invert:
+                matrix = np.dstack(
+                    [matrix, _unit_rows(len(rows), np.arange(len(rows)), self._ring)]
+                )
+            table = np.empty(32 * matrix[0].size, np.uint64)
+            scratch = np.empty((5, self._ring.prime), np.uint8)
+            if dense.eliminate(matrix, columns, invert, table, scratch):
+                return rows, matrix[:columns, :, words:].copy()
+            if count >= len(unused):
+                return None
+            count *= 2
+
+    def _dense_matrix(self, rows: Indexes) -> dense.Matrix:
+        """Find how the residuals of these clauses depend on the inactive columns."""
+        clauses, pivots, columns = self._system.clauses, self._peeling.pivots, self._system.columns
+        order = np.zeros((len(pivots) + len(rows), 3), np.int64)
+        order[: len(pivots)].T[:] = clauses.rows[pivots], pivots, clauses.columns[pivots]
+        order[len(pivots) :, ::2].T[:] = rows, columns + 1 + np.arange(len(rows))
+        units = unit_sums(self._ring) if clauses.factors.any() else _ONLY_ONE
+        blocks = []
+        for first in range(0, len(self._inactive), _BLOCK_COLUMNS):
+            block = self._inactive[first : first + _BLOCK_COLUMNS]
+            values = _unit_rows(columns + 1 + len(rows), block, self._ring)
+            dense.propagate(_terms(clauses), order, len(pivots), _terms(units), values, columns)
+            blocks.append(values[columns + 1 :].copy())
+        return np.concatenate(blocks, axis=2)
+
+
+def _terms(clauses: Clauses) -> dense.Terms:
+    return clauses.starts, clauses.columns, clauses.shifts, clauses.factors
+
+
+def _unit_rows(height: int, rows: Indexes, ring: Ring) -> dense.Matrix:
+    """Return a matrix of zeros, but for a one in column i of row `rows[i]`."""
+    columns = np.arange(len(rows))
+    matrix = np.zeros((height, ring.prime, -(-len(rows) // 64)), np.uint64)
+    matrix[rows, 0, columns >> 6] = np.uint64(1) << (columns & 63).astype(np.uint64)
+    return matrix
+
+
+def _multiply(ring: Ring, matrix: dense.Matrix, sources: Indexes, targets: Indexes) -> Steps:
+    """Return steps that set the target slots to `matrix` times the source slots.
+
+    Each entry is cut into short odd polynomials. For each target, the sources that share a
+    polynomial are summed first, and that sum is multiplied once.
+    """
+    window = min(
+        range(1, 9),
+        key=lambda bits: len(sources) * ring.width / (bits + 1) + 2 ** (bits - 2) * (bits + 5),
+    )
+    found = np.empty((len(targets) * len(sources) * -(-ring.width // window), 4), np.int64)
+    count = dense.cut_windows(matrix, len(sources), window, np.empty(ring.prime, np.uint8), found)
+    rows, columns, shifts, polynomials = found[:count].T
+
+    groups = rows << window | polynomials
+    order = groups.argsort(kind="stable")
+    sizes = np.bincount(groups)
+    present = sizes.nonzero()[0]
+    group_rows, group_polynomials = present >> window, present & ((1 << window) - 1)
+    group_slots = sources[-1] + 1 + (group_polynomials >> 1)
+    gather = Clauses.of(sizes[present], sources[columns[order]], shifts[order])
+
+    group, bit = (group_polynomials[:, None] >> np.arange(window) & 1).nonzero()
+    degrees = np.bincount(group_rows[group], minlength=len(targets))
+    combine = Clauses.of(degrees, group_slots[group], bit)
+
+    steps = Steps.stack([Steps.of(SUM, group_slots, gather), Steps.of(SUM, targets, combine)])
+    return steps.take(np.concatenate([group_rows, np.arange(len(targets))]).argsort(kind="stable"))

@@ -1,0 +1,1 @@
+"""The Goldbach split, ring arithmetic, and the SIMD kernel that runs a plan."""

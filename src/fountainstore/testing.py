@@ -1,0 +1,135 @@
+"""The checks that our own codecs pass, for a plugin's tests to call."""
+
+import json
+import random
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option
+from fountainstore.codecs.registry import get_codec
+from fountainstore.errors import FountainstoreError, NotEnoughSymbols
+from fountainstore.ring.plan import Symbols
+
+__all__ = ["CHECKS", "check_codec"]
+
+
+def check_codec(
+    name: str, sizes: tuple[int, ...] = (1, 2, 10), width: int = DEFAULT_WIDTH, **options: Option
+) -> None:
+    """Run every check on a registered codec, for each number of source symbols in `sizes`.
+
+    Raises `AssertionError` with the promise that is broken.
+    """
+    for size in sizes:
+        codec = get_codec(name, size, width, 7, **options)
+        recorded = json.loads(json.dumps(dict(codec.options)))
+        twin = get_codec(name, size, width, 7, **recorded)
+        source, ids = _source(codec), _ids(codec)
+        same = np.array_equal(codec.encode(source, ids), twin.encode(source, ids))
+        _expect(same, codec, "a codec made from its recorded options encodes the same bytes")
+        for check in CHECKS:
+            check(codec)
+
+
+def check_any_sufficient_subset_decodes(codec: Codec) -> None:
+    """Whatever `can_decode` accepts decodes to the source, and the rest is refused."""
+    source, ids, chance = _source(codec), _ids(codec), random.Random(0)
+    symbols, needed = codec.encode(source, ids), codec.source_symbols
+    _expect(codec.can_decode(ids), codec, f"its first {len(ids)} symbols decode")
+    for count in (needed - 1, *[needed] * 8, needed + 1, 2 * needed, len(ids)):
+        rows = chance.sample(range(len(ids)), min(count, len(ids)))
+        rows += rows[:2]
+        try:
+            decoded = codec.decode(symbols[rows], rows)
+        except NotEnoughSymbols:
+            _expect(not codec.can_decode(rows), codec, "what `can_decode` accepts decodes")
+            _expect(not codec.mds or count < needed, codec, "any K symbols of an MDS code decode")
+        else:
+            _expect(np.array_equal(decoded, source), codec, "decoding gives the source")
+            _expect(codec.can_decode(rows), codec, "`can_decode` accepts what decodes")
+
+
+def check_symbols_depend_on_their_id_alone(codec: Codec) -> None:
+    """Repair mints one shard at a time, and must get the bytes that were stored."""
+    source, ids = _source(codec), _ids(codec)
+    symbols, some = codec.encode(source, ids), [*ids[::-3], 0, 0]
+    _expect(symbols.shape == (len(ids), source.shape[1]), codec, "there is a symbol for each id")
+    same = np.array_equal(codec.encode(source, some), symbols[some])
+    _expect(same, codec, "a symbol does not depend on which others are asked for")
+    as_is = np.array_equal(symbols[: len(source)], source)
+    _expect(as_is or not codec.systematic, codec, "ids 0..K-1 of a systematic code are the source")
+
+
+def check_every_aligned_size_works(codec: Codec) -> None:
+    """The last stripe of an object has symbols as small as the alignment."""
+    _expect(codec.block_size % codec.alignment == 0, codec, "the block size is aligned")
+    for size in (codec.alignment, codec.block_size, 2 * codec.block_size + codec.alignment):
+        source, ids = _source(codec, size), _ids(codec)[1:]
+        if codec.can_decode(ids):
+            decoded = codec.decode(codec.encode(source, ids), ids)
+            _expect(np.array_equal(decoded, source), codec, f"symbols of {size} bytes round-trip")
+
+
+def check_arguments_are_left_alone(codec: Codec) -> None:
+    """Results are new arrays, and inputs are only read."""
+    source, ids = _source(codec), _ids(codec)
+    symbols = codec.encode(source, ids)
+    before = symbols.copy()
+    decoded = codec.decode(symbols, ids)
+    untouched = np.array_equal(source, _source(codec)) and np.array_equal(symbols, before)
+    shared = np.shares_memory(symbols, source) or np.shares_memory(decoded, symbols)
+    _expect(untouched and not shared, codec, "arguments are neither changed nor returned")
+
+
+def check_bad_arguments_are_refused(codec: Codec) -> None:
+    """Each gets one of our errors."""
+    source = _source(codec)
+    mistakes: list[tuple[Any, Any]] = [
+        (source[1:], [0]),
+        (source.astype(np.int32), [0]),
+        (source, [-1]),
+        (source, [codec.max_symbols]),
+        (source, [0.5]),
+    ]
+    for symbols, ids in mistakes:
+        try:
+            codec.encode(symbols, ids)
+        except FountainstoreError:
+            continue
+        _expect(False, codec, f"{symbols.dtype} {symbols.shape} with the ids {ids} is refused")
+
+
+def check_threads_may_share_it(codec: Codec) -> None:
+    """The store codes several stripes at once."""
+    sources, ids = [np.roll(_source(codec), turn) for turn in range(8)], _ids(codec)
+    with ThreadPoolExecutor(4) as pool:
+        symbols = pool.map(partial(codec.encode, ids=ids), sources)
+        decoded = list(pool.map(partial(codec.decode, ids=ids), symbols))
+    _expect(np.array_equal(decoded, sources), codec, "threads do not disturb each other")
+
+
+CHECKS = (
+    check_any_sufficient_subset_decodes,
+    check_symbols_depend_on_their_id_alone,
+    check_every_aligned_size_works,
+    check_arguments_are_left_alone,
+    check_bad_arguments_are_refused,
+    check_threads_may_share_it,
+)
+
+
+def _source(codec: Codec, size: int | None = None) -> Symbols:
+    shape = codec.source_symbols, size or 3 * codec.alignment
+    return np.random.default_rng(0).integers(0, 256, shape, np.uint8)
+
+
+def _ids(codec: Codec) -> list[int]:
+    return list(range(min(12 * codec.source_symbols + 30, codec.max_symbols)))
+
+
+def _expect(holds: object, codec: Codec, promise: str) -> None:
+    if not holds:
+        raise AssertionError(f"{codec!r} breaks a promise: {promise}")
