@@ -1,0 +1,204 @@
+"""Local files that appear whole or not at all, and that spare the open-file limit."""
+
+import errno
+import os
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Protocol
+
+from fountainstore.errors import FileError, FountainstoreError
+from fountainstore.writers import new_tag
+
+Data = bytes | bytearray | memoryview
+
+TEMPORARY_SUFFIX = ".tmp"
+_WRITE_BACK_BYTES = 8 << 20
+
+# A token for each descriptor that may stay open between calls. Other files reopen every time.
+_spare_descriptors = deque([None] * 96)
+
+
+class Readable(Protocol):
+    """A stored file, read by position."""
+
+    def read(self, offset: int, size: int) -> Data:
+        """Return these bytes, or fewer at the end of the file."""
+
+    def close(self) -> None:
+        """Release what is held."""
+
+
+class Writable(Protocol):
+    """A file that gets its name only when it is committed."""
+
+    def write(self, data: Data) -> None:
+        """Append bytes."""
+
+    def commit(self) -> None:
+        """Make the file durable under its name, in place of any file of that name."""
+
+    def abort(self) -> None:
+        """Remove whatever was written and not committed. This never raises."""
+
+
+class _Handle:
+    def __init__(self, path: str, flags: int, first_flags: int = 0, mode: int = 0o666) -> None:
+        self._path, self._flags = path, flags | os.O_NONBLOCK  # A FIFO must not hang us.
+        self._held: list[int] = []
+        descriptor = os.open(path, self._flags | first_flags, mode)
+        try:
+            _spare_descriptors.pop()
+            self._held.append(descriptor)
+        except IndexError:
+            os.close(descriptor)
+
+    @contextmanager
+    def _descriptor(self) -> Iterator[int]:
+        # A copy, so that a close from another thread cannot hand our number to another file.
+        held = self._held[:]
+        descriptor = os.dup(held[0]) if held else os.open(self._path, self._flags)
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)
+
+    def close(self) -> None:
+        """Release the descriptor."""
+        with suppress(IndexError):
+            descriptor = self._held.pop()
+            _spare_descriptors.append(None)
+            os.close(descriptor)
+
+    def __del__(self) -> None:
+        with suppress(OSError, AttributeError):
+            self.close()
+
+
+class LocalFile(_Handle):
+    """A file to read. While its descriptor is held, deleting the file does not disturb us."""
+
+    def __init__(self, path: str | Path) -> None:
+        super().__init__(os.fspath(path), os.O_RDONLY)
+
+    def read(self, offset: int, size: int) -> bytes:
+        """Return these bytes, or fewer at the end of the file."""
+        with self._descriptor() as descriptor:
+            data = os.pread(descriptor, size, offset)
+            # A read that runs into a bad sector comes back short. Only the next one says why.
+            while len(data) < size:
+                if not (more := os.pread(descriptor, size - len(data), offset + len(data))):
+                    break
+                data += more
+            return data
+
+
+class AtomicFile(_Handle):
+    """Temporary file, fsync, rename, fsync the directory."""
+
+    def __init__(self, path: str | Path, mode: int = 0o666) -> None:
+        self._final = os.fspath(path)
+        directory, name = os.path.split(self._final)
+        stem = os.fsdecode(os.fsencode(name)[:120].decode(errors="ignore").encode())
+        self.temporary = os.path.join(directory, f"{stem}.{new_tag()}{TEMPORARY_SUFFIX}")
+        self._size = self._written_back = 0
+        super().__init__(self.temporary, os.O_WRONLY, os.O_CREAT | os.O_EXCL, mode)
+
+    def write(self, data: Data) -> None:
+        """Append bytes."""
+        self.write_at(self._size, data)
+
+    def write_at(self, offset: int, data: Data) -> None:
+        """Write bytes at a position."""
+        rest = memoryview(data)
+        with self._descriptor() as descriptor:
+            while rest:
+                written = os.pwrite(descriptor, rest, offset)
+                rest, offset = rest[written:], offset + written
+            self._size = max(self._size, offset)
+            unsent = self._size - self._written_back
+            if unsent >= _WRITE_BACK_BYTES and hasattr(os, "posix_fadvise"):
+                # This starts the disk writing now, so that the final fsync has little left to do.
+                os.posix_fadvise(descriptor, self._written_back, unsent, os.POSIX_FADV_DONTNEED)
+                self._written_back = self._size
+
+    def commit(self, mode: int | None = None, mtime_ns: int | None = None) -> None:
+        """Make the file durable under its name, with these attributes if any are given."""
+        with self._descriptor() as descriptor:
+            with suppress(PermissionError):  # Some file systems have no such attributes.
+                if mode is not None:
+                    os.chmod(descriptor, mode)
+                if mtime_ns is not None:
+                    os.utime(descriptor, ns=(mtime_ns, mtime_ns))
+            os.fsync(descriptor)
+        self.close()
+        os.replace(self.temporary, self._final)
+        sync_directory(os.path.dirname(self._final))
+
+    def abort(self) -> None:
+        """Remove the temporary file."""
+        with suppress(OSError):
+            self.close()
+        with suppress(OSError):
+            os.unlink(self.temporary)
+
+
+class _Abortable(Protocol):
+    def abort(self) -> None: ...
+
+
+@contextmanager
+def aborting(work: _Abortable) -> Iterator[None]:
+    """Abort the work if the block raises."""
+    try:
+        yield
+    except BaseException:
+        work.abort()
+        raise
+
+
+def write_whole(file: Writable, data: Data) -> None:
+    """Write and commit, or leave nothing."""
+    with aborting(file):
+        file.write(data)
+        file.commit()
+
+
+def sync_directory(path: str | Path) -> None:
+    """Make a directory's entries durable, where the file system can."""
+    try:
+        descriptor = os.open(path or ".", os.O_RDONLY)
+    except PermissionError:  # A drop box: we may write there, but not read.
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def make_directories(path: Path) -> None:
+    """Make a directory and its missing parents, durably."""
+    if not path.is_dir():
+        make_directories(path.parent)
+        path.mkdir(exist_ok=True)
+        sync_directory(path.parent)
+
+
+def reason(error: BaseException) -> str:
+    """Return an error's cause, without its number and path."""
+    return getattr(error, "strerror", None) or str(error) or type(error).__name__
+
+
+@contextmanager
+def naming(failure: str) -> Iterator[None]:
+    """Turn the system's errors into ours, saying what failed."""
+    try:
+        yield
+    except (FountainstoreError, BrokenPipeError):
+        raise
+    except OSError as error:
+        raise FileError(f"{failure}: {reason(error)}") from error

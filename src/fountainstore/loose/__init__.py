@@ -1,0 +1,1 @@
+"""Loose shard files, with no store: `encode`, `decode` and their repair."""

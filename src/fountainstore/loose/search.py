@@ -1,0 +1,186 @@
+"""Find one object's shards among files of any names, in any order."""
+
+import logging
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from fountainstore.errors import (
+    Damaged,
+    FileError,
+    InvalidValue,
+    Unrecoverable,
+    Unsupported,
+    printable,
+)
+from fountainstore.files import TEMPORARY_SUFFIX, LocalFile, Readable
+from fountainstore.shards.description import Contents, Label, Manifest, Run, Striping
+from fountainstore.shards.labels import read_labels
+from fountainstore.shards.reader import StripeReader
+from fountainstore.shards.records import MAGIC, MAX_RECORD_BYTES, unseal
+from fountainstore.shards.source import Source
+from fountainstore.shards.stripes import CHECKSUM_BYTES, Geometry
+
+log = logging.getLogger("fountainstore")
+
+_IDENTIFYING_BYTES = 4 << 20  # How far into a file with no label we look for a sound symbol.
+
+
+@dataclass
+class Found:
+    """The files of one object version."""
+
+    key: str
+    version: str
+    striping: Striping | None = None
+    contents: Contents | None = None
+    manifest: Manifest | None = None
+    labels: dict[Path, Label] = field(default_factory=dict)
+    files: dict[tuple[Run, int], list[Path]] = field(default_factory=dict)  # By run and part.
+
+    @property
+    def is_plausible(self) -> bool:
+        """Whether there are enough symbols, by count."""
+        needed = self.striping.coding.source_symbols if self.striping else 0
+        return sum(run.count for run in {run for run, _ in self.files}) >= needed
+
+    def require_contents(self) -> Contents:
+        if not self.contents:
+            raise Unrecoverable("no shard has a sound trailer, which gives the object's size.")
+        return self.contents
+
+    def geometry(self) -> Geometry:
+        assert self.striping
+        return Geometry(self.version, self.striping, self.require_contents().stored_size)
+
+    def reader(self) -> StripeReader:
+        """Return a reader with a source for each copy of each shard."""
+        copies: dict[tuple[Run, int], dict[int, Path]] = {}
+        for (run, part), paths in self.files.items():
+            for copy, path in enumerate(paths):
+                copies.setdefault((run, copy), {})[part] = path
+        sources = [
+            Source(run, str(next(iter(parts.values()))), partial(_open, parts), read_last=copy > 0)
+            for (run, copy), parts in copies.items()
+        ]
+        return StripeReader(self.geometry(), sources)
+
+
+def _open(parts: dict[int, Path], part: int) -> Readable:
+    if part not in parts:
+        raise FileNotFoundError
+    return LocalFile(parts[part])
+
+
+def find_object(places: Iterable[Path], key: str | None, version: str | None = None) -> Found:
+    """Return the newest version of the one object that these files and directories hold."""
+    versions: dict[str, Found] = {}
+    unlabelled, unsupported = [], None
+    for path in _files(places):
+        try:
+            if not _add(versions, path):
+                unlabelled.append(path)
+        except OSError as error:
+            log.warning("%s is skipped: %s", printable(str(path)), error.strerror)
+        except Unsupported as error:
+            unsupported = Unsupported(f"{printable(str(path))} cannot be read: {error}")
+            log.warning("%s", unsupported)
+    if not versions:
+        raise unsupported or Unrecoverable("none of these files is a shard")
+    found = _choose(list(versions.values()), key, version)
+    for path in unlabelled if found.striping and found.contents else ():
+        with suppress(OSError):
+            _identify(found, path)
+    return found
+
+
+def _files(places: Iterable[Path]) -> Iterator[Path]:
+    seen = set()
+    for place in places:
+        if not os.path.exists(place):
+            # A lost shard is what this is for, so one name that is gone must not stop us.
+            log.warning("%s does not exist", printable(str(place)))
+        inside = (Path(top, name) for top, _, names in os.walk(place) for name in names)
+        for path in sorted(inside) if os.path.isdir(place) else [place]:
+            half_written = (
+                path != place and path.name.endswith(TEMPORARY_SUFFIX) and ".shard." in path.name
+            )
+            if os.path.isfile(path) and not half_written and path.resolve() not in seen:
+                seen.add(path.resolve())
+                yield path
+    if not seen:
+        raise FileError("there are no files to read shards from")
+
+
+def _add(versions: dict[str, Found], path: Path) -> bool:
+    with closing(LocalFile(path)) as file:
+        for label in (labels := read_labels(file, path.stat().st_size)):
+            found = versions.setdefault(label.version, Found(label.key, label.version))
+            found.striping, found.contents = label.striping, found.contents or label.contents
+            if path not in found.labels:
+                found.files.setdefault((label.run, label.part), []).append(path)
+            found.labels[path] = label
+        if labels or path.stat().st_size > MAX_RECORD_BYTES:
+            return bool(labels)
+        data = file.read(0, MAX_RECORD_BYTES)
+    # A store's tiny objects have no shards, only manifests. A shard may hold one as its data.
+    half = len(data) // 2
+    with suppress(Damaged):
+        if data.startswith(MAGIC + Manifest.KIND) or data.startswith(MAGIC + Manifest.KIND, half):
+            manifest = unseal(Manifest, data)
+            found = versions.setdefault(manifest.version, Found(manifest.key, manifest.version))
+            found.manifest, found.contents = manifest, manifest.contents
+            found.striping = manifest.sharding.striping if manifest.sharding else None
+            return True
+    return False
+
+
+def _choose(versions: list[Found], key: str | None, version: str | None) -> Found:
+    names = ", ".join(sorted({printable(found.key) for found in versions})[:10])
+    wanted = [f for f in versions if key in (None, f.key) and f.version.startswith(version or "")]
+    if not wanted:
+        raise InvalidValue(f"no shard matches. These files hold: {names}")
+    if len({found.key for found in wanted}) > 1:
+        # A stray shard of something else is no reason to stop, but a real choice is the user's.
+        largest = max(wanted, key=lambda found: len(found.labels))
+        if {found.key for found in wanted if found.is_plausible} - {largest.key}:
+            raise InvalidValue(f"these files hold several objects: {names}. Choose one with --key.")
+        log.warning("Shards of objects other than %s are ignored.", printable(largest.key))
+        wanted = [found for found in wanted if found.key == largest.key]
+    newest = max(wanted, key=lambda found: (found.manifest is not None, found.version))
+    for other in wanted:
+        if other is not newest:
+            message = "Another version of %s is ignored. To get it, give --version %s"
+            log.warning(message, printable(other.key), other.version)
+    return newest
+
+
+def _identify(found: Found, path: Path) -> None:
+    """Place a file whose labels are both ruined: any sound symbol's checksum says what it is."""
+    geometry = found.geometry()
+    counts = {run.count for run, _ in found.files}
+    if found.manifest and found.manifest.sharding:
+        counts |= {shard.run.count for shard in found.manifest.sharding.shards}
+    record = next(geometry.batches(range(1), 1)).symbol_size + CHECKSUM_BYTES
+    with closing(LocalFile(path)) as file:
+        data = file.read(geometry.striping.label_size, max(_IDENTIFYING_BYTES, record))
+    records = np.frombuffer(data, np.uint8, len(data) // record * record).reshape(1, -1, record)
+    places = [
+        (index, *divmod(address, 1 << 32))
+        for index, address in enumerate(geometry.addresses(records)[0].tolist())
+        if address >> 32 < geometry.stripes and address % (1 << 32) < 1 << 16
+    ]
+    for count in sorted(counts, reverse=True):
+        guesses = {(i - index % count, stripe - index // count) for index, stripe, i in places}
+        if len(guesses) == 1:
+            first, stripe = guesses.pop()
+            if first >= 0 and stripe % geometry.striping.part_stripes == 0:
+                found.files.setdefault((Run(first, count), geometry.part_of(stripe)), []).append(
+                    path
+                )
+                return

@@ -1,0 +1,170 @@
+"""Make a set of loose shards from a file, and the file from any sufficient part of the set."""
+
+import logging
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+
+from fountainstore.errors import (
+    Damaged,
+    FileError,
+    Unrecoverable,
+    Unsupported,
+    printable,
+    require_int,
+)
+from fountainstore.files import AtomicFile, Data, make_directories, naming, reason
+from fountainstore.loose.search import Found
+from fountainstore.shards.description import (
+    CodecChoice,
+    Label,
+    LooseSet,
+    Run,
+    choose_striping,
+)
+from fountainstore.shards.encoder import StripeCutter
+from fountainstore.shards.frames import FrameReader, FrameWriter
+from fountainstore.shards.layout import Seat, design_layout
+from fountainstore.shards.local import Input, Progress, reading
+from fountainstore.shards.writer import ShardWriter, Sink
+from fountainstore.writers import next_version
+
+log = logging.getLogger("fountainstore")
+
+MAX_SHARDS = 4096
+_LANES = 8
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """What `encode` wrote."""
+
+    shards: tuple[Path, ...]
+    size: int
+    space: int
+    blake3: str
+    data: int
+    parity: int
+    proof: str
+
+
+class _LooseFile(AtomicFile):
+    """A loose shard has no manifest to fall back on, so its trailer is copied over its header."""
+
+    def write(self, data: Data) -> None:
+        super().write(data)
+        self._last = data
+
+    def commit(self, mode: int | None = None, mtime_ns: int | None = None) -> None:
+        self.write_at(0, self._last)
+        super().commit(mode, mtime_ns)
+
+
+def shard_name(key: str, index: int, total: int) -> str:
+    stem = key.replace("/", "_").replace("\0", "_").encode()[:200].decode(errors="ignore")
+    return f"{stem}.{index:0{max(2, len(str(total - 1)))}d}.shard"
+
+
+def loose_sinks(runs: Sequence[Run], paths: Sequence[Path]) -> list[Sink]:
+    def creator(path: Path) -> Callable[[int], AtomicFile]:
+        return lambda part: _LooseFile(path)
+
+    pairs = enumerate(zip(runs, paths, strict=True))
+    return [Sink(run, creator(path), lane=i % _LANES) for i, (run, path) in pairs]
+
+
+def require_written(sinks: Sequence[Sink], paths: Sequence[Path]) -> None:
+    for sink, path in zip(sinks, paths, strict=True):
+        if sink.error:
+            raise FileError(f"{printable(str(path))} cannot be written: {reason(sink.error)}")
+
+
+def seats_for(data: int, parity: int) -> list[Seat]:
+    data = require_int("the number of data shards", data, 1, MAX_SHARDS)
+    parity = require_int("the number of parity shards", parity, 0, MAX_SHARDS - data)
+    return [Seat(domain) for domain in range(data + parity)]
+
+
+def encode(
+    source: Input,
+    name: str,
+    directory: Path,
+    shape: LooseSet,
+    choice: CodecChoice,
+    progress: Progress,
+    replace: bool = False,
+) -> Encoded:
+    """Write `data + parity` shard files, of which any `data` give the source back."""
+    seats = seats_for(shape.data, shape.parity)
+    key = os.fsencode(name).decode(errors="replace")
+    paths = [directory / shard_name(key, i, len(seats)) for i in range(len(seats))]
+    existing = {path for path in paths if os.path.lexists(path)}
+    if existing and not replace:
+        raise FileError(f"{printable(str(min(existing)))} exists. Give --force to replace the set.")
+    with reading(source, progress) as (pieces, attributes):
+        layout = design_layout(choice, seats, shape.parity)
+        with naming(f"{printable(str(directory))} cannot be made"):
+            make_directories(directory)
+        sinks = loose_sinks([run for [run] in layout.runs], paths)
+        striping = choose_striping(key, layout.coding, attributes, part_bytes=None)
+        label = Label(key, next_version(), striping, sinks[0].run, loose=shape)
+        shards = ShardWriter(label, sinks, on_failure=lambda: require_written(sinks, paths))
+        stripes = StripeCutter(shards)
+        frames = FrameWriter(stripes.write)
+        try:
+            for piece in pieces:
+                frames.write(piece)
+            stripes.finish(contents := frames.finish(attributes))
+        except BaseException:
+            shards.abort()
+            for path in () if existing else paths:
+                path.unlink(missing_ok=True)
+            raise
+    space = sum(path.stat().st_size for path in paths)
+    data, parity = msgspec.structs.astuple(shape)
+    return Encoded(
+        tuple(paths), contents.size, space, contents.blake3, data, parity, str(layout.proof)
+    )
+
+
+def decode(found: Found) -> Iterator[Data]:
+    """Yield the object, and warn of the damage met on the way."""
+    with explained(found):
+        if not found.striping:
+            assert found.manifest
+            inline, contents = found.manifest.inline, found.manifest.contents
+            yield from FrameReader(contents, lambda a, b: iter([inline[a:b]])).read(
+                0, contents.size
+            )
+            return
+        with closing(found.reader()) as reader:
+            assert found.contents
+            try:
+                yield from FrameReader(found.contents, reader.stored_bytes).read(
+                    0, found.contents.size
+                )
+            finally:
+                for source in reader.sources:
+                    for fault in source.faults.values():
+                        log.warning("%s is damaged: %s", printable(source.where), fault)
+
+
+@contextmanager
+def explained(found: Found) -> Iterator[None]:
+    """Add the object's name, and how many shards it takes, to a failure."""
+    key = printable(found.key)
+    try:
+        yield
+    except Unsupported as error:
+        raise Unsupported(f"{key} cannot be read: {error}") from None
+    except (Unrecoverable, Damaged) as error:
+        shapes = [label.loose for label in found.labels.values() if label.loose]
+        needed = f", and it takes {shapes[0].data} sound ones" if shapes else ""
+        raise Unrecoverable(
+            f"{key} cannot be recovered: {str(error).rstrip('.')}. "
+            f"Shards found: {len({run for run, _ in found.files})}{needed}. Add more and try again."
+        ) from None

@@ -1,0 +1,1 @@
+"""The shard file format, layouts and their proof, and stream -> shards -> stream."""

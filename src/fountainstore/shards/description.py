@@ -1,0 +1,224 @@
+"""What is recorded about an object version: enough to read it with nothing else to hand."""
+
+from functools import lru_cache
+from typing import Annotated, ClassVar
+
+import msgspec
+from msgspec import Meta
+
+from fountainstore.codecs.protocol import Codec, Option
+from fountainstore.codecs.registry import COMMON_ARGUMENTS, NAME, get_codec, list_codecs
+from fountainstore.errors import Damaged, InvalidType, InvalidValue, Unsupported
+from fountainstore.shards.records import Fields, Record
+
+MAX_KEY_BYTES = 1024
+MAX_STRIPE_SYMBOLS = 16384  # The most ids that a stripe's shards may use.
+MAX_STRIPE_BYTES = 256 << 20
+MAX_LABEL_BYTES = 32 << 10
+MAX_DIRECTORIES = 512
+STRIPE_DIGEST_BYTES = 16
+
+Key = Annotated[str, Meta(min_length=1, max_length=MAX_KEY_BYTES)]
+VersionId = Annotated[str, Meta(pattern=r"^[0-9a-f]{40}\Z")]
+Count = Annotated[int, Meta(ge=1, le=MAX_STRIPE_SYMBOLS)]
+Index = Annotated[int, Meta(ge=0, lt=MAX_STRIPE_SYMBOLS)]
+Size = Annotated[int, Meta(ge=0, lt=2**52)]
+Nanoseconds = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
+Name = Annotated[str, Meta(pattern=rf"^{NAME.pattern}\Z")]
+
+
+class CodecChoice(Fields, frozen=True):
+    """A codec as a user asks for it."""
+
+    name: str
+    width: int
+    options: dict[str, Option]
+
+    def codec(self, source_symbols: int, seed: int) -> Codec:
+        """Return the codec for this many source symbols."""
+        for fixed in self.options.keys() & set(COMMON_ARGUMENTS):
+            raise InvalidValue(f"{fixed} cannot be given as a codec option")
+        return get_codec(self.name, source_symbols, self.width, seed, **self.options)
+
+
+class Coding(Fields, frozen=True):
+    """How stripes become symbols. With the symbol ids it fixes every stored byte."""
+
+    codec: Name
+    package: Name
+    format: int
+    width: int
+    seed: int
+    options: dict[str, Option]
+    source_symbols: Count
+    symbol_size: Annotated[int, Meta(ge=1)]
+    alignment: Annotated[int, Meta(ge=1)]
+
+    def __post_init__(self) -> None:
+        size = self.source_symbols * self.symbol_size
+        if self.symbol_size % self.alignment or not 1024 <= size <= MAX_STRIPE_BYTES:
+            raise ValueError(f"a stripe cannot be {self.source_symbols} x {self.symbol_size} bytes")
+
+    def load(self) -> Codec:
+        """Return the codec, or say what to install."""
+        return _load(msgspec.json.encode(self))
+
+
+@lru_cache(maxsize=32)
+def _load(encoded: bytes) -> Codec:
+    coding = msgspec.json.decode(encoded, type=Coding)
+    choice = CodecChoice(coding.codec, coding.width, coding.options)
+    try:
+        if coding.source_symbols * coding.width * 64 > MAX_STRIPE_BYTES:
+            raise Damaged("its stripes are too large")
+        codec = choice.codec(coding.source_symbols, coding.seed)
+    except Unsupported:
+        if coding.codec in list_codecs():
+            raise
+        raise Unsupported(
+            f"it needs the codec {coding.codec!r}. Install the package {coding.package}."
+        ) from None
+    except (InvalidValue, InvalidType) as error:
+        raise Unsupported(
+            f"the installed codec {coding.codec!r} refuses its settings ({error}). "
+            f"Upgrade the package {coding.package}."
+        ) from error
+    if (codec.format_version, codec.alignment) != (coding.format, coding.alignment):
+        raise Unsupported(
+            f"it needs format {coding.format} of the codec {coding.codec!r}, and format "
+            f"{codec.format_version} is installed. Install the matching {coding.package}."
+        )
+    return codec
+
+
+class Run(Fields, frozen=True, order=True, array_like=True):
+    """Consecutive symbol ids: what one shard holds of every stripe."""
+
+    first: Index
+    count: Count
+
+    @property
+    def ids(self) -> range:
+        return range(self.first, self.first + self.count)
+
+
+class FileStatus(Fields, frozen=True, array_like=True):
+    """What is restored of a file or a directory, beside its bytes."""
+
+    mode: Annotated[int, Meta(ge=0, le=0o777)]
+    mtime_ns: Nanoseconds
+
+
+# A file's status, then that of each directory around it, from the inside out.
+Attributes = Annotated[tuple[FileStatus, ...], Meta(max_length=1 + MAX_DIRECTORIES)]
+
+
+class Contents(Fields, frozen=True):
+    """What is known of an object only when its last byte has gone by."""
+
+    size: Size
+    blake3: Annotated[str, Meta(pattern=r"^[0-9a-f]{64}\Z")]
+    stored_size: Size  # After the transforms and framing: what the stripes hold.
+    transforms: tuple[str, ...]
+    written_ns: Nanoseconds
+    attributes: Attributes = ()
+
+
+class Striping(Fields, frozen=True):
+    """How one object version is laid out in its shard files."""
+
+    coding: Coding
+    label_size: Annotated[int, Meta(ge=64, le=MAX_LABEL_BYTES)]
+    part_stripes: Annotated[int, Meta(ge=1, le=2**32)]  # Stripes in each file of a shard.
+
+
+class LooseSet(Fields, frozen=True):
+    """The shape of a set made by `encode`. Shard i has the i-th run of its length."""
+
+    data: Count
+    parity: Index
+
+
+class Label(Record, frozen=True):
+    """The header and the trailer of a shard file."""
+
+    KIND: ClassVar[bytes] = b"shrd"
+
+    key: Key
+    version: VersionId
+    striping: Striping
+    run: Run
+    part: Annotated[int, Meta(ge=0, lt=2**32)] = 0
+    contents: Contents | None = None
+    loose: LooseSet | None = None
+
+    def padded(self) -> bytes:
+        """Return the label's bytes, at the fixed size that keeps symbols at known offsets."""
+        sealed = self.seal()
+        assert len(sealed) <= self.striping.label_size, "room is set aside for the largest label"
+        return sealed.ljust(self.striping.label_size, b"\0")
+
+
+class Proof(Fields, frozen=True):
+    """The evidence that a layout survives its losses."""
+
+    exhaustive: bool
+    tried: Size  # Loss patterns that were solved. None failed.
+
+    def __str__(self) -> str:
+        if self.exhaustive:
+            return "proved for every loss pattern"
+        if not self.tried:
+            return "not proved: its manifest was rebuilt from its shards"
+        return (
+            f"sampled: none of {self.tried:,} random loss patterns failed, "
+            f"so fewer than 1 in {self.tried // 5:,} do (99% confidence)"
+        )
+
+
+NO_PROOF = Proof(exhaustive=False, tried=0)
+
+
+class Placement(Fields, frozen=True, array_like=True):
+    """A shard and the target that is meant to hold it."""
+
+    target: Name
+    run: Run
+
+
+class Sharding(Fields, frozen=True):
+    """Where an object's symbols are."""
+
+    striping: Striping
+    shards: Annotated[tuple[Placement, ...], Meta(max_length=4096)]
+    proof: Proof
+
+
+class Manifest(Record, frozen=True):
+    """The record that makes an object version exist. Moving shards makes a new revision."""
+
+    KIND: ClassVar[bytes] = b"mnfs"
+
+    key: Key
+    version: VersionId
+    revision: Size
+    contents: Contents
+    parity: Index
+    sharding: Sharding | None = None
+    inline: bytes = b""  # A tiny object has no shards. Its stored bytes are here instead.
+
+    @property
+    def is_pieced_together(self) -> bool:
+        """Whether this stands in, from a shard's trailer, for a manifest that is lost."""
+        return self.sharding is not None and self.sharding.proof == NO_PROOF
+
+
+def choose_striping(
+    key: str, coding: Coding, attributes: Attributes, part_bytes: int | None
+) -> Striping:
+    """Set aside room for the labels, and cut shards into files of `part_bytes` of the object."""
+    room = len(msgspec.json.encode([key, coding, attributes])) + 448
+    if room > MAX_LABEL_BYTES:
+        raise InvalidValue(f"the codec's options are too long to record: {room:,} bytes")
+    stripe = coding.source_symbols * coding.symbol_size
+    return Striping(coding, room, 2**32 if part_bytes is None else max(1, part_bytes // stripe))

@@ -1,0 +1,228 @@
+"""An object as stored bytes: frames that are compressed one by one, so that ranges stay cheap.
+
+Each frame holds 1 MiB of the object, behind four bytes that give its length and say whether it is
+compressed. If any is, the frames are followed by the offset of each.
+"""
+
+import struct
+import time
+from collections.abc import Callable, Iterator
+from itertools import chain
+from tempfile import SpooledTemporaryFile
+
+import zstandard
+from blake3 import blake3
+
+from fountainstore.errors import Unrecoverable, Unsupported
+from fountainstore.files import Data
+from fountainstore.shards.description import Attributes, Contents
+from fountainstore.threads import CORES, Pipeline, map_ahead
+
+FRAME_BYTES = 1 << 20
+ZSTD = "zstd"
+_HEADER = struct.Struct("<I")
+_OFFSET = struct.Struct("<Q")
+_COMPRESSED = 1 << 31
+_SAMPLES, _SAMPLE_BYTES = 32, 1024
+
+# Yields the stored bytes from one offset to another.
+StoredBytes = Callable[[int, int], Iterator[Data]]
+
+
+class FrameWriter:
+    """Hash, compress and frame an object, and pass the stored bytes on in order."""
+
+    def __init__(self, emit: Callable[[Data], None]) -> None:
+        self._emit = emit
+        self._partial = bytearray()
+        self._hasher = blake3()
+        self._hashing: Pipeline[object] = Pipeline(1)
+        self._packing: Pipeline[tuple[Data, bool]] = Pipeline(CORES)
+        self._offsets = SpooledTemporaryFile(1 << 20)  # noqa: SIM115
+        self._size = self._stored_size = 0
+        self._any_compressed = False
+
+    def write(self, data: Data) -> None:
+        """Take the next bytes. The caller may reuse its buffer afterwards."""
+        rest = memoryview(data)
+        while rest:
+            room = FRAME_BYTES - len(self._partial)
+            piece, rest = rest[:room], rest[room:]
+            if len(piece) == FRAME_BYTES:
+                self._start(piece if isinstance(piece.obj, bytes) else bytes(piece))
+                continue
+            self._partial += piece
+            if len(self._partial) == FRAME_BYTES:
+                self._start(self._partial)
+                self._partial = bytearray()
+
+    def finish(self, attributes: Attributes) -> Contents:
+        """Pass on the rest, and describe the whole."""
+        for packed in self._packing.drain():
+            self._append(*packed)
+        list(self._hashing.drain())
+        if self._partial:
+            self._size += len(self._partial)
+            self._hasher.update(self._partial)
+            self._append(*_pack(self._partial))
+        with self._offsets:
+            self._offsets.seek(0)
+            while self._any_compressed and (offsets := self._offsets.read(FRAME_BYTES)):
+                self._emit(offsets)
+                self._stored_size += len(offsets)
+        return Contents(
+            size=self._size,
+            blake3=self._hasher.hexdigest(),
+            stored_size=self._stored_size,
+            transforms=(ZSTD,) * self._any_compressed,
+            written_ns=time.time_ns(),
+            attributes=attributes,
+        )
+
+    def _start(self, frame: Data) -> None:
+        self._size += len(frame)
+        self._hashing.push(self._hasher.update, frame)
+        for packed in self._packing.push(_pack, frame):
+            self._append(*packed)
+
+    def _append(self, body: Data, compressed: bool) -> None:
+        self._offsets.write(_OFFSET.pack(self._stored_size))
+        self._emit(_HEADER.pack(len(body) | _COMPRESSED * compressed))
+        self._emit(body)
+        self._stored_size += _HEADER.size + len(body)
+        self._any_compressed |= compressed
+
+
+def _pack(frame: Data) -> tuple[Data, bool]:
+    if len(frame) > 4 * _SAMPLES * _SAMPLE_BYTES:
+        # Slices from all over the frame show most redundancy, for a small part of the work.
+        starts = range(0, len(frame), len(frame) // _SAMPLES)
+        sample = b"".join(frame[start : start + _SAMPLE_BYTES] for start in starts)
+        if len(zstandard.compress(sample, 1)) >= len(sample):
+            return frame, False
+    packed = zstandard.ZstdCompressor(level=3, write_checksum=True).compress(frame)
+    return (packed, True) if len(packed) + _OFFSET.size < len(frame) else (frame, False)
+
+
+class FrameReader:
+    """Read any range of an object out of its stored bytes."""
+
+    def __init__(self, contents: Contents, stored: StoredBytes) -> None:
+        for transform in set(contents.transforms) - {ZSTD}:
+            raise Unsupported(f"it needs the transform {transform!r}. Upgrade fountainstore.")
+        self._contents, self._stored = contents, stored
+        self.frames = -(-contents.size // FRAME_BYTES)
+        self._frames_end = contents.stored_size - self.frames * _OFFSET.size * self.compressed
+        plain_end = contents.size + self.frames * _HEADER.size
+        if not self.frames * _HEADER.size <= self._frames_end <= plain_end or (
+            not self.compressed and self._frames_end != plain_end
+        ):
+            raise Unrecoverable("its recorded sizes contradict each other")
+
+    @property
+    def compressed(self) -> bool:
+        return ZSTD in self._contents.transforms
+
+    def read(self, start: int, end: int) -> Iterator[Data]:
+        """Yield a range within the object. All of it is also checked against its BLAKE3 digest."""
+        pieces = self._read(start, end) if start < end else iter(())
+        return self._checked(pieces) if end - start == self._contents.size else pieces
+
+    def _checked(self, pieces: Iterator[Data]) -> Iterator[Data]:
+        hasher = blake3()
+        last: Data = b""
+        for piece in pieces:
+            # The last piece is held back, so that no reader gets to the end of wrong bytes.
+            if last:
+                yield last
+            hasher.update(last := piece)
+        if hasher.hexdigest() != self._contents.blake3:
+            raise Unrecoverable("its bytes do not match its BLAKE3 digest")
+        if last:
+            yield last
+
+    def _read(self, start: int, end: int) -> Iterator[Data]:
+        frames = range(start // FRAME_BYTES, (end - 1) // FRAME_BYTES + 1)
+        if not self.compressed:
+            return self._read_plain(frames, start, end)
+        cursor = _Cursor(self._stored(self.offset(frames.start), self.offset(frames.stop)))
+        packed = ((frame, *self._next_frame(cursor, frame)) for frame in frames)
+
+        def unpack(item: tuple[int, bytes, bool]) -> Data:
+            base = item[0] * FRAME_BYTES
+            return memoryview(self.unpack(*item))[max(0, start - base) : end - base]
+
+        return map_ahead(unpack, packed, CORES) if len(frames) > 1 else map(unpack, packed)
+
+    def _read_plain(self, frames: range, start: int, end: int) -> Iterator[Data]:
+        cursor = _Cursor(self._stored(plain_offset(start), plain_offset(end - 1) + 1))
+        for frame in frames:
+            if frame > frames.start:
+                cursor.read(_HEADER.size)
+            base = frame * FRAME_BYTES
+            yield from cursor.take(min(end, base + FRAME_BYTES) - max(start, base))
+
+    def offset(self, frame: int) -> int:
+        """Return where a frame's header lies in the stored bytes."""
+        if frame in (0, self.frames):
+            return self._frames_end if frame else 0
+        if not self.compressed:
+            return frame * (_HEADER.size + FRAME_BYTES)
+        entry = self._frames_end + frame * _OFFSET.size
+        [offset] = _OFFSET.unpack(b"".join(self._stored(entry, entry + _OFFSET.size)))
+        return min(int(offset), self._frames_end)
+
+    def header_at(self, offset: int, frame: int) -> tuple[int, int, bool]:
+        """Return where a frame's body begins, its length, and whether it is compressed."""
+        cursor = _Cursor(self._stored(offset, min(offset + _HEADER.size, self._frames_end)))
+        return offset + _HEADER.size, *self._header(cursor, frame)
+
+    def frame_size(self, frame: int) -> int:
+        return min(FRAME_BYTES, self._contents.size - frame * FRAME_BYTES)
+
+    def unpack(self, frame: int, body: bytes, compressed: bool) -> bytes:
+        """Return a frame's share of the object."""
+        size = self.frame_size(frame)
+        try:
+            # The declared size is checked first, since that is what gets allocated.
+            if compressed and zstandard.frame_content_size(body) == size:
+                return zstandard.ZstdDecompressor().decompress(body)
+        except zstandard.ZstdError as error:
+            raise Unrecoverable(f"frame {frame} does not decompress: {error}") from error
+        if compressed or len(body) != size:
+            raise Unrecoverable(f"frame {frame} has the wrong size")
+        return body
+
+    def _header(self, cursor: "_Cursor", frame: int) -> tuple[int, bool]:
+        compressed, length = divmod(_HEADER.unpack(cursor.read(_HEADER.size))[0], _COMPRESSED)
+        if length > self.frame_size(frame):
+            raise Unrecoverable(f"frame {frame} has the wrong size")
+        return length, bool(compressed)
+
+    def _next_frame(self, cursor: "_Cursor", frame: int) -> tuple[bytes, bool]:
+        length, compressed = self._header(cursor, frame)
+        return cursor.read(length), compressed
+
+
+def plain_offset(position: int) -> int:
+    """Return where a byte of an object with no compressed frame lies in the stored bytes."""
+    return position + (position // FRAME_BYTES + 1) * _HEADER.size
+
+
+class _Cursor:
+    """Takes exact amounts from a stream of pieces."""
+
+    def __init__(self, pieces: Iterator[Data]) -> None:
+        self._pieces = chain(filter(len, pieces), [b""])
+        self._rest = memoryview(b"")
+
+    def take(self, size: int) -> Iterator[Data]:
+        while size:
+            if not (rest := self._rest or memoryview(next(self._pieces))):
+                raise Unrecoverable("its frames run past the end of its stored bytes")
+            piece, self._rest = rest[:size], rest[size:]
+            size -= len(piece)
+            yield piece
+
+    def read(self, size: int) -> bytes:
+        return b"".join(self.take(size))

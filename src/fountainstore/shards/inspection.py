@@ -1,0 +1,71 @@
+"""Read every byte of an object's shards, and note on each source what is wrong with it."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from fountainstore.errors import Damaged, Unrecoverable
+from fountainstore.shards.description import Label
+from fountainstore.shards.encoder import code_batch
+from fountainstore.shards.reader import StripeReader
+from fountainstore.shards.records import unseal_at
+from fountainstore.shards.source import Source
+from fountainstore.shards.stripes import Batch, Geometry
+from fountainstore.threads import DEPTH, map_ahead
+
+
+def inspect_symbols(
+    reader: StripeReader, deep: bool, on_bytes: Callable[[int], None] = lambda _: None
+) -> Unrecoverable | None:
+    """Check every symbol, and with `deep` encode it again. Return why the object is lost, if so."""
+    geometry, lost = reader.geometry, None
+    batches = geometry.batches(range(geometry.stripes), reader.batch_stripes)
+    decodable: dict[bytes, bool] = {}
+    for size, loss in map_ahead(partial(_inspect_batch, reader, deep, decodable), batches, DEPTH):
+        on_bytes(size)
+        lost = lost or loss
+    return lost
+
+
+def _inspect_batch(
+    reader: StripeReader, deep: bool, decodable: dict[bytes, bool], batch: Batch
+) -> tuple[int, Unrecoverable | None]:
+    geometry = reader.geometry
+    fetched = reader.fetch_all(batch, reader.sources)
+    size = sum(each.records.size for each in fetched.values())
+    if not deep and all(each.good.all() for each in fetched.values()):
+        ids = np.array(sorted(i for each in fetched.values() for i in each.run.ids), np.int64)
+        if ids.tobytes() not in decodable:
+            decodable[ids.tobytes()] = geometry.striping.coding.load().can_decode(ids)
+        if decodable[ids.tobytes()]:
+            return size, None
+    try:
+        stripes = reader.require(reader.rebuild(batch, list(fetched.values())))
+    except Unrecoverable as loss:
+        return size, loss
+    if deep:
+        fresh = code_batch(geometry, batch, stripes, [source.run for source in fetched])
+        for (source, stored), records in zip(fetched.items(), fresh, strict=True):
+            if (wrong := (stored.records != records).any(axis=2) & stored.good).any():
+                stripe = batch.first + int(wrong.any(axis=1).argmax())
+                source.suspect = True
+                fault = f"wrong symbols with sound checksums in stripe {stripe}"
+                source.faults.setdefault(geometry.part_of(stripe), fault)
+    return size, None
+
+
+def inspect_labels(source: Source, geometry: Geometry, part: int, labels: Sequence[Label]) -> None:
+    """Compare a file's header and trailer with what they should be.
+
+    A label of a later format is no fault: it raises `Unsupported`.
+    """
+    size = geometry.striping.label_size
+    offsets = 0, geometry.file_size(source.run, part) - size
+    for name, offset, label in zip(("header", "trailer"), offsets, labels, strict=True):
+        found = source.read(part, offset, size, size)
+        if found is not None and found != label.padded():
+            with suppress(Damaged):
+                unseal_at(Label, bytes(found), 0)
+            source.faults.setdefault(part, f"damaged {name}")

@@ -1,0 +1,26 @@
+"""Read what a shard file says of itself."""
+
+from contextlib import suppress
+
+from fountainstore.errors import Damaged
+from fountainstore.files import Readable
+from fountainstore.shards.description import MAX_LABEL_BYTES, Label
+from fountainstore.shards.records import MAGIC, unseal_at
+
+
+def read_labels(file: Readable, size: int) -> list[Label]:
+    """Return whichever of a file's header and trailer are sound.
+
+    The object may itself hold shard files, so a label counts only in exactly its place.
+    """
+    labels = []
+    with suppress(OSError, Damaged):
+        if header := unseal_at(Label, bytes(file.read(0, MAX_LABEL_BYTES)), 0):
+            labels.append(header)
+    with suppress(OSError, Damaged):
+        tail = bytes(file.read(max(0, size - MAX_LABEL_BYTES), MAX_LABEL_BYTES))
+        start = max(0, tail.rfind(MAGIC))
+        trailer = unseal_at(Label, tail, start)
+        if trailer and start + trailer.striping.label_size == len(tail):
+            labels.append(trailer)
+    return labels

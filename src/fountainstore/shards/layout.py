@@ -1,0 +1,195 @@
+"""Decide which symbol ids go to which shard, and mend the choice until it is proved."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import count, groupby, islice
+from math import ceil
+from typing import ClassVar
+
+from fountainstore.codecs.protocol import Codec
+from fountainstore.codecs.registry import package_of
+from fountainstore.errors import CannotKeepPromise
+from fountainstore.shards.description import (
+    MAX_STRIPE_BYTES,
+    MAX_STRIPE_SYMBOLS,
+    CodecChoice,
+    Coding,
+    Proof,
+    Run,
+)
+from fountainstore.shards.proof import least_spare, prove
+from fountainstore.shards.records import Fields, Record
+from fountainstore.shards.stripes import CHECKSUM_BYTES
+
+SYMBOL_BYTES = 4096
+STRIPE_SYMBOLS = 250
+_CODED_STRIPE_BYTES = 8 << 20  # With very much parity, stripes shrink to stay within this.
+_SEEDS = 3
+_MOST_OVERHEAD = 8  # A codec that needs this many times K symbols is refused.
+
+
+class Seat(Fields, frozen=True):
+    """A place for shards: a target, or a loose file. Seats in one domain fail together."""
+
+    domain: int
+    weight: float = 1.0
+    held: tuple[Run, ...] = ()
+    closed: bool = False  # What it holds counts, but it can be given nothing more.
+
+
+class Layout(Record, frozen=True):
+    """The runs of each seat, in the order of the seats."""
+
+    KIND: ClassVar[bytes] = b"layt"
+
+    coding: Coding
+    runs: tuple[tuple[Run, ...], ...]
+    proof: Proof
+
+    @property
+    def space_factor(self) -> float:
+        """The bytes stored for each byte of a large, incompressible object."""
+        coding, symbols = self.coding, sum(run.count for runs in self.runs for run in runs)
+        return symbols / coding.source_symbols * (1 + CHECKSUM_BYTES / coding.symbol_size)
+
+
+def design_layout(choice: CodecChoice, seats: Sequence[Seat], parity: int) -> Layout:
+    """Lay out new objects. Spare symbols come from lowering K, so shards stay as they are."""
+    shares = fair_shares(seats, parity)
+    sample = choice.codec(1, 0)
+    counts = _counts(sample, seats, shares, parity)
+    survivors = worst_case(seats, counts, parity)
+    runs = _allocate([()] * len(seats), counts)
+    for spare in _spares(least_spare(sample, seats, parity, survivors), survivors):
+        source_symbols = max(1, survivors - spare)
+        if source_symbols * _MOST_OVERHEAD < survivors:
+            break
+        for seed in range(_SEEDS):
+            codec = choice.codec(source_symbols, seed)
+            if proof := prove(codec, seats, runs, parity):
+                return Layout(_describe(choice.name, codec, sum(counts)), runs, proof)
+    raise _too_weak(choice.name, parity)
+
+
+def extend_layout(coding: Coding, seats: Sequence[Seat], parity: int) -> Layout:
+    """Keep the runs that the seats hold, and add as few symbols as the promise needs."""
+    codec, shares = coding.load(), fair_shares(seats, parity)
+    needed = coding.source_symbols
+    candidates = [i for i, seat in enumerate(seats) if not seat.closed]
+    held = [seat.held for seat in seats]
+    counts = [sum(run.count for run in runs) for runs in held]
+    for spare in _spares(least_spare(codec, seats, parity, needed), _MOST_OVERHEAD * needed):
+        while worst_case(seats, counts, parity) < needed + spare:
+            counts[min(candidates, key=lambda i: (counts[i] + 1) / shares[i])] += 1
+            _check_ids(codec, coding.codec, sum(counts))
+        runs = _allocate(held, counts)
+        if proof := prove(codec, seats, runs, parity):
+            return Layout(coding, runs, proof)
+    raise _too_weak(coding.codec, parity)
+
+
+def fair_shares(seats: Sequence[Seat], parity: int) -> list[float]:
+    """Return each seat's weight, cut down where more would add nothing that survives.
+
+    >>> fair_shares([Seat(0, 100), Seat(1, 4), Seat(2, 4), Seat(3, 2)], parity=1)
+    [4.0, 4.0, 4.0, 2.0]
+    """
+    totals = _by_domain(seats, [seat.weight for seat in seats])
+    if len(totals) <= parity:
+        raise CannotKeepPromise(
+            f"surviving {parity} losses takes at least {parity + 1} targets that fail "
+            f"independently, and there are {len(totals)}"
+        )
+    most = sorted(totals.values(), reverse=True)[parity]
+    return [seat.weight * min(1.0, most / totals[seat.domain]) for seat in seats]
+
+
+def worst_case(seats: Sequence[Seat], amounts: Sequence[float], losses: int) -> int:
+    """Return what is left of the seats' amounts when the fullest domains are lost."""
+    return int(sum(sorted(_by_domain(seats, amounts).values(), reverse=True)[losses:]))
+
+
+def _by_domain(seats: Sequence[Seat], amounts: Sequence[float]) -> dict[int, float]:
+    totals: dict[int, float] = Counter()  # type: ignore[assignment]
+    for seat, amount in zip(seats, amounts, strict=True):
+        totals[seat.domain] += amount
+    return totals
+
+
+def _counts(codec: Codec, seats: Sequence[Seat], shares: list[float], parity: int) -> list[int]:
+    """Scale the shares to whole symbols, so that about a stripe survives the worst losses."""
+    shares = [share / max(shares) for share in shares]
+    usable = worst_case(seats, [share * 2**20 for share in shares], parity) / 2**20
+    size = _round_up(SYMBOL_BYTES, codec.block_size)
+    wanted = STRIPE_SYMBOLS * SYMBOL_BYTES / size
+    # A codec with few ids keeps most of them free, for symbols minted later.
+    room = min(_CODED_STRIPE_BYTES // size, codec.max_symbols // 2)
+    scale = max(1, min(ceil(wanted / usable - 1e-3), int(room / sum(shares))))
+    counts = [max(1, round(share * scale)) for share in shares]
+    _check_ids(codec, type(codec).__name__.lower(), sum(counts))
+    return counts
+
+
+def _spares(least: int, most: int) -> Iterator[int]:
+    spare = least
+    yield spare
+    while (spare := spare + 1 + spare // 4) < most:
+        yield spare
+
+
+def _allocate(held: Sequence[tuple[Run, ...]], counts: list[int]) -> tuple[tuple[Run, ...], ...]:
+    """Fill each seat up with the lowest free ids, so that every source symbol is held somewhere."""
+    taken = {i for runs in held for run in runs for i in run.ids}
+    free = (i for i in count() if i not in taken)
+    allocated = []
+    for runs, total in zip(held, counts, strict=True):
+        ids = islice(free, total - sum(run.count for run in runs))
+        groups = [list(group) for _, group in groupby(enumerate(ids), lambda p: p[1] - p[0])]
+        allocated.append((*runs, *(Run(group[0][1], len(group)) for group in groups)))
+    return tuple(allocated)
+
+
+def _describe(name: str, codec: Codec, symbols: int) -> Coding:
+    roomy = min(
+        STRIPE_SYMBOLS * SYMBOL_BYTES // codec.source_symbols, _CODED_STRIPE_BYTES // symbols
+    )
+    # A codec that allows only a few symbols gets larger ones, to keep stripes near their size.
+    size = _round_up(roomy if codec.mds else SYMBOL_BYTES, codec.block_size)
+    if (
+        size * symbols > MAX_STRIPE_BYTES
+        or codec.source_symbols * codec.width * 64 > MAX_STRIPE_BYTES
+    ):
+        raise CannotKeepPromise(
+            f"{symbols:,} symbols of {size:,} bytes are too much for one stripe. "
+            f"Use fewer shards or a smaller width."
+        )
+    return Coding(
+        codec=name,
+        package=package_of(name),
+        format=codec.format_version,
+        width=codec.width,
+        seed=codec.seed,
+        options=dict(codec.options),
+        source_symbols=codec.source_symbols,
+        symbol_size=size,
+        alignment=codec.alignment,
+    )
+
+
+def _round_up(size: int, unit: int) -> int:
+    return max(1, -(-size // unit)) * unit
+
+
+def _check_ids(codec: Codec, name: str, symbols: int) -> None:
+    if symbols > (most := min(codec.max_symbols, MAX_STRIPE_SYMBOLS)):
+        raise CannotKeepPromise(
+            f"this layout takes {symbols:,} symbols a stripe or more, and the codec {name} "
+            f"allows {most:,} at width {codec.width}. Use fewer shards or another codec."
+        )
+
+
+def _too_weak(name: str, parity: int) -> CannotKeepPromise:
+    return CannotKeepPromise(
+        f"with these settings the codec {name} cannot survive every loss of {parity}, even with "
+        f"{_MOST_OVERHEAD} times the symbols that the data needs. Choose other settings."
+    )

@@ -1,0 +1,111 @@
+"""The user's own files, at either end of a put or a get."""
+
+import os
+import stat
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO
+
+from fountainstore.errors import FileError, InvalidType, printable
+from fountainstore.files import AtomicFile, Data, aborting, naming
+from fountainstore.shards.description import Attributes, FileStatus
+from fountainstore.shards.frames import FRAME_BYTES
+
+Input = Data | BinaryIO | os.PathLike[str]
+Progress = Callable[[int], None]  # Called with the number of bytes just done.
+
+
+def no_progress(amount: int) -> None:
+    """Ignore progress."""
+
+
+def status_of(status: os.stat_result) -> FileStatus:
+    """Keep the permission bits and the time. Without the owner, set-user-id would be unsafe."""
+    return FileStatus(status.st_mode & 0o777, min(max(status.st_mtime_ns, -(2**63)), 2**63 - 1))
+
+
+@contextmanager
+def reading(data: Input, progress: Progress) -> Iterator[tuple[Iterator[Data], Attributes]]:
+    """Open bytes, a binary file or a path, as a stream of pieces."""
+    if isinstance(data, os.PathLike):
+        failure = f"{printable(os.fspath(data))} cannot be read"
+        with naming(failure):
+            file = open(data, "rb", buffering=0)  # noqa: SIM115
+        with file:
+            status = os.fstat(file.fileno())
+            attributes = (status_of(status),) * stat.S_ISREG(status.st_mode)
+            yield _counted(_file_pieces(file, failure), progress), attributes
+    elif hasattr(data, "read"):
+        yield _counted(_file_pieces(data, "the input cannot be read"), progress), ()  # type: ignore[arg-type]
+    else:
+        view = as_bytes(data)
+        pieces = (view[i : i + FRAME_BYTES] for i in range(0, len(view), FRAME_BYTES))
+        yield _counted(pieces, progress), ()
+
+
+def as_bytes(data: object) -> memoryview:
+    """Return a flat view of anything bytes-like."""
+    try:
+        view = memoryview(data)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        hint = " Encode text, and give a file's name as a Path." if isinstance(data, str) else ""
+        raise InvalidType(
+            f"data must be bytes, a binary file or a pathlib.Path, not {type(data).__name__}.{hint}"
+        ) from None
+    if "O" in view.format:
+        raise InvalidType("data must be bytes, not an array of Python objects")
+    return view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
+
+
+def _file_pieces(file: BinaryIO, failure: str) -> Iterator[Data]:
+    while True:
+        with naming(failure):
+            piece: object = file.read(FRAME_BYTES)
+        if piece is None:
+            raise FileError(f"{failure}: it is non-blocking, and has nothing to read yet")
+        if isinstance(piece, str):
+            raise InvalidType("the file is open in text mode. Open it with 'rb'.")
+        if not (view := as_bytes(piece)):
+            return
+        yield view
+
+
+def _counted(pieces: Iterator[Data], progress: Progress) -> Iterator[Data]:
+    for piece in pieces:
+        yield piece
+        progress(len(piece))
+
+
+@contextmanager
+def writing(
+    path: Path | BinaryIO, attributes: Attributes = ()
+) -> Iterator[Callable[[Data], object]]:
+    """Write a file that appears whole or not at all. A stream or a device is written as it is."""
+    if not isinstance(path, Path):
+        with naming("the output cannot be written"):
+            yield partial(_write_all, path)
+        return
+    with naming(f"{printable(str(path))} cannot be written"):
+        existing = path.stat() if path.exists() else None
+        if existing and not stat.S_ISREG(existing.st_mode):
+            with path.open("wb") as stream:
+                yield stream.write
+            return
+        mode = existing.st_mode & 0o777 if existing else None
+        mode, mtime_ns = (
+            (attributes[0].mode, attributes[0].mtime_ns) if attributes else (mode, None)
+        )
+        file = AtomicFile(os.path.realpath(path), 0o666 if mode is None else 0o600)
+        with aborting(file):
+            yield file.write
+            file.commit(mode, mtime_ns)
+
+
+def _write_all(stream: BinaryIO, data: Data) -> None:
+    """An unbuffered stream may take only a part."""
+    rest = memoryview(data)
+    while rest:
+        written: int | None = stream.write(rest)
+        rest = rest[len(rest) if written is None else written :]

@@ -1,0 +1,90 @@
+"""Write shards of an object version from its other shards: lost ones again, or new ones."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from fountainstore.errors import FountainstoreError, NotEnoughSymbols
+from fountainstore.files import aborting
+from fountainstore.ring.plan import Symbols
+from fountainstore.shards.description import Contents, Label, Run
+from fountainstore.shards.encoder import code_batch
+from fountainstore.shards.reader import Recovered, StripeReader
+from fountainstore.shards.stripes import CHECKSUM_BYTES, Batch
+from fountainstore.shards.writer import ShardWriter, Sink
+from fountainstore.threads import DEPTH, map_ahead
+
+
+class Minter:
+    """Copies whatever records are still good, and rebuilds and checks the rest."""
+
+    def __init__(
+        self, reader: StripeReader, label: Label, contents: Contents, read_all: bool = False
+    ) -> None:
+        """With `read_all` every shard is read, so that its faults come to light on the way."""
+        self._reader, self._geometry = reader, reader.geometry
+        self._label, self._contents, self._read_all = label, contents, read_all
+        self._spare = 0
+
+    def write_part(self, part: int, sinks: Sequence[Sink], timeout: float | None = None) -> None:
+        """Write one part of each sink's shard. A sink that fails is left with its `error` set.
+
+        The files get their names only when they are whole. Until then a damaged shard stays, and
+        lends its good symbols.
+        """
+        geometry, writer = self._geometry, ShardWriter(self._label, sinks, timeout)
+        numbers = geometry.part_range(part)
+        runs = [source.run for source in self._reader.sources] + writer.runs
+        batches = geometry.batches(numbers, geometry.batch_stripes(runs))
+        with aborting(writer):
+            for batch, records in map_ahead(partial(self._records, writer.runs), batches, DEPTH):
+                if all(sink.error for sink in sinks):
+                    break
+                if batch.stripes[-1] < numbers[-1]:
+                    writer.write(batch, records)
+                else:
+                    is_last = part == geometry.parts - 1
+                    writer.finish(batch, records, self._contents if is_last else None)
+
+    def _records(self, runs: list[Run], batch: Batch) -> tuple[Batch, list[Symbols]]:
+        reader = self._reader
+        sources = [source for source in reader.sources if self._read_all or source.run in runs]
+        fetched = reader.fetch_all(batch, sources)
+        records = {f.run: f.records for s, f in fetched.items() if f.good.all() and not s.suspect}
+        if lacking := [run for run in runs if run not in records]:
+            if self._read_all:
+                recovered = reader.rebuild(batch, list(fetched.values()))
+            else:
+                recovered = reader.recover(batch)
+            minted = code_batch(self._geometry, batch, reader.require(recovered), lacking)
+            self._check(recovered, lacking, minted)
+            records.update(zip(lacking, minted, strict=True))
+        return batch, [records[run] for run in runs]
+
+    def _check(self, recovered: Recovered, runs: list[Run], minted: list[Symbols]) -> None:
+        """Decode each stripe from the new symbols and as few old ones as will do."""
+        batch, _, pool = recovered
+        codec = self._geometry.striping.coding.load()
+        ids = np.array([i for run in runs for i in run.ids])
+        if codec.systematic and ids.max() < codec.source_symbols:
+            return  # These are plain copies of stripes that have just matched their digests.
+        is_old = ~np.isin(pool.ids, ids)
+        for i, number in enumerate(batch.stripes):
+            new = [records[i, :, :-CHECKSUM_BYTES] for records in minted]
+            old = (is_old & pool.good[i]).nonzero()[0]
+            source = None
+            while source is None:
+                used = old[: max(0, codec.source_symbols - len(ids)) + self._spare]
+                symbols = np.concatenate([*new, pool.symbols[i, used]])
+                try:
+                    source = codec.decode(symbols, np.concatenate([ids, pool.ids[used]]))
+                except NotEnoughSymbols:
+                    if len(used) == len(old):
+                        raise
+                    self._spare += 1 + self._spare // 2
+            if not self._geometry.is_sound(number, source.reshape(-1)):
+                raise FountainstoreError(
+                    f"the symbols rebuilt for stripe {number} do not decode to it, so nothing was "
+                    f"replaced. Suspect this machine's memory, or the codec."
+                )

@@ -1,0 +1,219 @@
+"""Shard files -> symbols -> stripes -> stored bytes, from whichever shards suffice."""
+
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fountainstore.errors import NotEnoughSymbols, Unrecoverable
+from fountainstore.files import Data
+from fountainstore.ring.plan import Indexes, Symbols
+from fountainstore.shards.source import Fetched, Source
+from fountainstore.shards.stripes import CHECKSUM_BYTES, Batch, Geometry
+from fountainstore.threads import DEPTH, map_ahead, spawn
+
+PATIENCE_SECONDS = 0.75  # A read that takes longer, and far longer than usual, is not waited for.
+_READS_AT_ONCE = 16
+
+
+class Pool(NamedTuple):
+    """The symbols read for a batch."""
+
+    ids: Indexes
+    symbols: Symbols  # (stripes, ids, symbol size)
+    good: NDArray[np.bool_]  # (stripes, ids)
+
+
+class Recovered(NamedTuple):
+    """A batch's flat stripes, each None if it is lost, and what they were made from."""
+
+    batch: Batch
+    stripes: list[Symbols | None]
+    pool: Pool
+
+
+class StripeReader:
+    """Reads one object version. Every stripe that it returns has matched its digest."""
+
+    def __init__(
+        self, geometry: Geometry, sources: Sequence[Source], timeout: float | None = None
+    ) -> None:
+        self.geometry, self.sources = geometry, sources
+        self._codec = geometry.striping.coding.load()
+        self._needed = self._codec.source_symbols
+        self._timeout = timeout
+        self._usual_seconds = 0.0
+        self._recent: dict[int, Symbols] = {}
+        self.batch_stripes = geometry.batch_stripes([source.run for source in sources])
+
+    def close(self) -> None:
+        for source in self.sources:
+            source.close()
+
+    def stored_bytes(self, start: int, end: int) -> Iterator[Data]:
+        """Yield a range of the stored bytes, reading only the stripes that it touches."""
+        capacity = self.geometry.capacity
+        numbers = range(start // capacity, (end - 1) // capacity + 1) if start < end else range(0)
+        for number, stripe in zip(numbers, self._stripes(numbers), strict=True):
+            base = number * capacity
+            yield stripe[max(0, start - base) : min(capacity, end - base)].data
+
+    def _stripes(self, numbers: range) -> Iterator[Symbols]:
+        # Ranges that follow each other share a stripe, and they all share the frames' offsets.
+        while numbers and (stripe := self._recent.get(numbers[0])) is not None:
+            numbers = numbers[1:]
+            yield stripe
+        batches = self.geometry.batches(numbers, self.batch_stripes)
+        ahead = len(numbers) > 1
+        for each in (
+            map_ahead(self.recover, batches, DEPTH) if ahead else map(self.recover, batches)
+        ):
+            batch, stripes = each.batch, self.require(each)
+            if batch.stripes[-1] == numbers[-1]:
+                recent = list(self._recent.items())[-3:]
+                self._recent = dict([*recent, (numbers[-1], stripes[-1])])
+            yield from stripes
+
+    def require(self, recovered: Recovered) -> list[Symbols]:
+        """Return a batch's stripes, or say why one of them is lost."""
+        batch, stripes, pool = recovered
+        for number, stripe, good in zip(batch.stripes, stripes, pool.good, strict=True):
+            if stripe is None:
+                found = len(set(pool.ids[good].tolist()))
+                raise Unrecoverable(
+                    f"stripe {number} has {found} of the {self._needed} symbols it needs."
+                    if found < self._needed
+                    else f"the {found} symbols left of stripe {number} do not rebuild it."
+                )
+        return [stripe for stripe in stripes if stripe is not None]
+
+    def recover(self, batch: Batch) -> Recovered:
+        """Read as few shards as rebuild a batch, turning to others where one fails or stalls."""
+        part = self.geometry.part_of(batch.first)
+        waiting = sorted(
+            (source for source in self.sources if not source.is_gone(part)),
+            key=lambda source: (source.slow, source.read_last, source.run),
+            reverse=True,
+        )
+        reads = _Reads(self.geometry, batch, waiting)
+        stripes: list[Symbols | None] = [None] * batch.count
+        lacking = self._needed
+        while True:
+            patience = max(PATIENCE_SECONDS, 5 * self._usual_seconds)
+            progressed = reads.gather(lacking, patience, self._timeout)
+            pool = _pool(batch, reads.fetched)
+            self._rebuild(batch, pool, stripes)
+            lost = [i for i, stripe in enumerate(stripes) if stripe is None]
+            if not lost or not progressed:
+                break
+            lacking = max(1, self._needed - int(pool.good[lost].sum(axis=1).min()))
+        self._usual_seconds = reads.median_seconds()
+        if lost:
+            self._rebuild_without_one_shard(batch, reads.fetched, stripes)
+        return Recovered(batch, stripes, pool)
+
+    def fetch_all(self, batch: Batch, sources: Sequence[Source]) -> dict[Source, Fetched]:
+        """Read a batch from every one of these shards that answers."""
+        reads = _Reads(self.geometry, batch, list(sources))
+        reads.gather(sum(source.run.count for source in sources), None, self._timeout)
+        return dict(zip(reads.answered, reads.fetched, strict=True))
+
+    def rebuild(self, batch: Batch, fetched: Sequence[Fetched]) -> Recovered:
+        """Rebuild a batch from records that were already read."""
+        stripes: list[Symbols | None] = [None] * batch.count
+        self._rebuild(batch, pool := _pool(batch, fetched), stripes)
+        if any(stripe is None for stripe in stripes):
+            self._rebuild_without_one_shard(batch, fetched, stripes)
+        return Recovered(batch, stripes, pool)
+
+    def _rebuild(self, batch: Batch, pool: Pool, stripes: list[Symbols | None]) -> bool:
+        """Fill in the stripes that the pool allows. Return whether any failed its digest."""
+        needed, mismatch = self._needed, False
+        in_order = self._codec.systematic and np.array_equal(pool.ids[:needed], np.arange(needed))
+        for i, (symbols, good) in enumerate(zip(pool.symbols, pool.good, strict=True)):
+            if stripes[i] is not None or good.sum() < needed:
+                continue
+            try:
+                if in_order and good[:needed].all():
+                    source = symbols[:needed]
+                else:
+                    source = self._codec.decode(
+                        symbols if good.all() else symbols[good], pool.ids[good]
+                    )
+            except NotEnoughSymbols:
+                continue
+            if self.geometry.is_sound(batch.first + i, source.reshape(-1)):
+                stripes[i] = source.reshape(-1)
+            else:
+                mismatch = True
+        return mismatch
+
+    def _rebuild_without_one_shard(
+        self, batch: Batch, fetched: Sequence[Fetched], stripes: list[Symbols | None]
+    ) -> None:
+        """A symbol that was wrong when written passes its checksum. Try leaving each shard out."""
+        if not self._rebuild(batch, _pool(batch, fetched), stripes):
+            return
+        for suspect in fetched:
+            self._rebuild(batch, _pool(batch, [f for f in fetched if f is not suspect]), stripes)
+            if all(stripe is not None for stripe in stripes):
+                return
+
+
+class _Reads:
+    """The reads of one batch."""
+
+    def __init__(self, geometry: Geometry, batch: Batch, waiting: list[Source]) -> None:
+        self._geometry, self._batch, self._waiting = geometry, batch, waiting
+        self._running: dict[Future[Fetched | None], tuple[Source, float]] = {}
+        self._stalled: set[Source] = set()
+        self._seconds: list[float] = []
+        self.fetched: list[Fetched] = []
+        self.answered: list[Source] = []
+
+    def gather(self, symbols: int, patience: float | None, timeout: float | None) -> bool:
+        """Read shards until they have brought this many symbols. Return False if none came."""
+        before, part = len(self.fetched), self._geometry.part_of(self._batch.first)
+        while symbols > 0 and (self._waiting or self._running):
+            awaited = [s for s, _ in self._running.values() if s not in self._stalled]
+            coming = sum(source.run.count for source in awaited)
+            while self._waiting and coming < symbols and len(awaited) < _READS_AT_ONCE:
+                awaited.append(source := self._waiting.pop())
+                coming += source.run.count
+                future = spawn(source.fetch, self._geometry, self._batch)
+                self._running[future] = source, time.monotonic()
+            can_turn_away = bool(patience and self._waiting and awaited)
+            done, _ = wait(self._running, patience if can_turn_away else timeout, FIRST_COMPLETED)
+            if not done and not can_turn_away:
+                for source, _ in self._running.values():
+                    source.give_up(part, TimeoutError("no answer"))
+                    source.stalled = True
+                self._running.clear()
+            elif not done:
+                self._stalled.update(awaited)
+                for source in awaited:
+                    source.slow = source.stalled = True
+            for future in done:
+                source, began = self._running.pop(future)
+                self._seconds.append(time.monotonic() - began)
+                if fetched := future.result():
+                    self.fetched.append(fetched)
+                    self.answered.append(source)
+                    symbols -= source.run.count
+        return len(self.fetched) > before
+
+    def median_seconds(self) -> float:
+        return sorted(self._seconds)[(len(self._seconds) - 1) // 2] if self._seconds else 0.0
+
+
+def _pool(batch: Batch, fetched: Sequence[Fetched]) -> Pool:
+    ordered = sorted(fetched, key=lambda each: each.run)
+    no_symbols = np.empty((batch.count, 0, batch.symbol_size), np.uint8)
+    return Pool(
+        np.array([i for each in ordered for i in each.run.ids], np.int64),
+        np.concatenate([no_symbols, *(f.records[:, :, :-CHECKSUM_BYTES] for f in ordered)], axis=1),
+        np.concatenate([np.empty((batch.count, 0), np.bool_), *(f.good for f in ordered)], axis=1),
+    )

@@ -1,0 +1,69 @@
+"""Sealed records: JSON behind a magic number and a format version, with a checksum.
+
+The seal is the same in every format version, so a later record is told from a damaged one.
+"""
+
+import struct
+from typing import ClassVar, TypeVar
+
+import msgspec
+from xxhash import xxh3_64_digest
+
+from fountainstore.errors import Damaged, Unsupported
+
+FORMAT = 1
+MAGIC = b"\x89FTN\r\n"
+MAX_RECORD_BYTES = 1 << 20
+_HEAD = struct.Struct("<6s4sHI")  # Magic, kind, format version, length of the JSON.
+_CHECKSUM_BYTES = 8
+
+
+class Fields(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Stored fields. Their types and bounds are checked when they are read."""
+
+
+class Record(Fields, frozen=True):
+    """Fields that are sealed by themselves."""
+
+    KIND: ClassVar[bytes]
+
+    def seal(self) -> bytes:
+        """Return the record's bytes."""
+        body = msgspec.json.encode(self, order="deterministic")
+        sealed = _HEAD.pack(MAGIC, self.KIND, FORMAT, len(body)) + body
+        return sealed + xxh3_64_digest(sealed)
+
+    def seal_twice(self) -> bytes:
+        """Return a small file's bytes: two copies, so that one flipped bit does not cost it."""
+        return self.seal() * 2
+
+
+Sealed = TypeVar("Sealed", bound=Record)
+
+
+def unseal_at(kind: type[Sealed], data: bytes, start: int) -> Sealed | None:
+    """Return the record of this kind that begins at `start`, if a sound one does."""
+    if start + _HEAD.size > len(data):
+        return None
+    magic, found, version, length = _HEAD.unpack_from(data, start)
+    end = start + _HEAD.size + length
+    checksum = data[end : end + _CHECKSUM_BYTES]
+    if (magic, found) != (MAGIC, kind.KIND) or xxh3_64_digest(data[start:end]) != checksum:
+        return None
+    if version > FORMAT:
+        raise Unsupported(
+            f"it is in format {version}, and this fountainstore reads up to format {FORMAT}. "
+            f"Upgrade fountainstore."
+        )
+    try:
+        return msgspec.json.decode(data[start + _HEAD.size : end], type=kind)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise Damaged(f"its fields are not valid: {error}") from error
+
+
+def unseal(kind: type[Sealed], data: bytes) -> Sealed:
+    """Return the first sound copy in a small file."""
+    for start in (0, data.find(MAGIC, 1), data.rfind(MAGIC)):
+        if start >= 0 and (record := unseal_at(kind, data, start)):
+            return record
+    raise Damaged("it fails its checksum")

@@ -1,0 +1,94 @@
+"""Save what can be saved of a lost object."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fountainstore.errors import Unrecoverable
+from fountainstore.files import Data
+from fountainstore.ring.plan import Symbols
+from fountainstore.shards.description import Contents
+from fountainstore.shards.frames import FRAME_BYTES, FrameReader, plain_offset
+from fountainstore.shards.reader import StripeReader
+
+Remains = tuple[Symbols, NDArray[np.bool_]]  # Bytes, and which of them are known.
+
+
+def salvage(
+    reader: StripeReader, contents: Contents, write: Callable[[Data], object]
+) -> list[tuple[int, int]]:
+    """Write the object with zeros for what is lost, and return the lost ranges."""
+    stored = _StoredRemains(reader)
+    missing: list[tuple[int, int]] = []
+    for frame, (data, known) in enumerate(_frames(FrameReader(contents, stored.exactly), stored)):
+        write(data.data)
+        edges = np.diff(known, prepend=True, append=True).nonzero()[0] + frame * FRAME_BYTES
+        for start, end in edges.reshape(-1, 2).tolist():
+            if missing and missing[-1][1] == start:
+                start = missing.pop()[0]
+            missing.append((start, end))
+    return missing
+
+
+def _frames(frames: FrameReader, stored: "_StoredRemains") -> Iterator[Remains]:
+    """A compressed frame is whole or lost. It is found from the one before, or from the index."""
+    offset: int | None = 0
+    for frame in range(frames.frames):
+        size = frames.frame_size(frame)
+        if not frames.compressed:
+            start = plain_offset(frame * FRAME_BYTES)
+            yield stored.read(start, start + size)
+            continue
+        remains: Remains = np.zeros(size, np.uint8), np.zeros(size, np.bool_)
+        here, offset = offset, None
+        with suppress(Unrecoverable):
+            here = frames.offset(frame) if here is None else here
+            start, length, compressed = frames.header_at(here, frame)
+            offset = start + length
+            if compressed:
+                data = frames.unpack(frame, b"".join(stored.exactly(start, offset)), compressed)
+                remains = np.frombuffer(data, np.uint8), np.ones(size, np.bool_)
+            elif length == size:
+                remains = stored.read(start, offset)
+        yield remains
+
+
+class _StoredRemains:
+    def __init__(self, reader: StripeReader) -> None:
+        self._reader = reader
+        self._stripe = lru_cache(maxsize=4)(self._read_stripe)
+
+    def exactly(self, start: int, end: int) -> Iterator[Data]:
+        data, known = self.read(start, end)
+        if not known.all():
+            raise Unrecoverable("these bytes are lost")
+        yield data.data
+
+    def read(self, start: int, end: int) -> Remains:
+        geometry = self._reader.geometry
+        data, known = np.zeros(end - start, np.uint8), np.zeros(end - start, np.bool_)
+        place = start
+        while place < min(end, geometry.stored_size):
+            number, first = divmod(place, geometry.capacity)
+            size = min(min(end, geometry.stored_size) - place, geometry.capacity - first)
+            for whole, stripe in zip((data, known), self._stripe(number), strict=True):
+                whole[place - start :][:size] = stripe[first : first + size]
+            place += size
+        return data, known
+
+    def _read_stripe(self, number: int) -> Remains:
+        geometry = self._reader.geometry
+        [batch] = geometry.batches(range(number, number + 1), 1)
+        _, [stripe], pool = self._reader.recover(batch)
+        if stripe is not None:
+            return stripe, np.ones(len(stripe), np.bool_)
+        # A stripe that cannot be decoded may still have source symbols, each with its checksum.
+        codec = geometry.striping.coding.load()
+        kept = pool.good[0] & (pool.ids < codec.source_symbols * codec.systematic)
+        data = np.zeros((codec.source_symbols, batch.symbol_size), np.uint8)
+        known = np.zeros(data.shape, np.bool_)
+        data[pool.ids[kept]], known[pool.ids[kept]] = pool.symbols[0, kept], True
+        return data.reshape(-1), known.reshape(-1)

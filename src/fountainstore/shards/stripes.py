@@ -1,0 +1,148 @@
+"""Where stripes and symbols lie in shard files, and the checksums that guard them.
+
+A shard file is a label, then its run of symbols for each stripe, then the label again. Each
+symbol is followed by its checksum. Each stripe ends in a digest of the rest of it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+from numpy.typing import NDArray
+from xxhash import xxh3_64_intdigest, xxh3_128_digest
+
+from fountainstore.ring.plan import Symbols
+from fountainstore.shards.description import STRIPE_DIGEST_BYTES, Run, Striping
+
+CHECKSUM_BYTES = 8
+Checksums = NDArray[np.uint64]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive stripes of one symbol size, within one part."""
+
+    first: int
+    count: int
+    symbol_size: int
+
+    @property
+    def stripes(self) -> range:
+        return range(self.first, self.first + self.count)
+
+    def size(self, run: Run) -> int:
+        """Return the bytes that these stripes take in a shard."""
+        return self.count * run.count * (self.symbol_size + CHECKSUM_BYTES)
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The stripes of one object version."""
+
+    version: str
+    striping: Striping
+    stored_size: int
+
+    @cached_property
+    def capacity(self) -> int:
+        """The stored bytes in a whole stripe."""
+        coding = self.striping.coding
+        return coding.source_symbols * coding.symbol_size - STRIPE_DIGEST_BYTES
+
+    @property
+    def stripes(self) -> int:
+        return max(1, -(-self.stored_size // self.capacity))
+
+    @property
+    def parts(self) -> int:
+        return self.part_of(self.stripes - 1) + 1
+
+    @property
+    def last_batch(self) -> Batch:
+        """The last stripe has as many symbols as the others, only smaller: one proof covers all."""
+        coding, last = self.striping.coding, self.stripes - 1
+        size = self.stored_size - last * self.capacity + STRIPE_DIGEST_BYTES
+        units = -(-size // (coding.source_symbols * coding.alignment))
+        return Batch(last, 1, units * coding.alignment)
+
+    def part_of(self, stripe: int) -> int:
+        return stripe // self.striping.part_stripes
+
+    def part_range(self, part: int) -> range:
+        each = self.striping.part_stripes
+        return range(part * each, min((part + 1) * each, self.stripes))
+
+    def offset(self, run: Run, stripe: int) -> int:
+        """Return where a stripe's symbols begin in their file."""
+        before = Batch(0, stripe % self.striping.part_stripes, self.striping.coding.symbol_size)
+        return self.striping.label_size + before.size(run)
+
+    def file_size(self, run: Run, part: int) -> int:
+        last = self.part_range(part)[-1]
+        [batch] = self.batches(range(last, last + 1), 1)
+        return self.offset(run, last) + batch.size(run) + self.striping.label_size
+
+    def shard_size(self, run: Run) -> int:
+        """Return the bytes in all the files of a shard."""
+        last = self.parts - 1
+        return last * self.file_size(run, 0) + self.file_size(run, last)
+
+    def batch_stripes(self, runs: list[Run]) -> int:
+        """Return how many stripes to handle at once: more where they are spread thinner."""
+        budget = min(max(6 << 20, len(runs) << 16), 24 << 20)
+        symbols = max(sum(run.count for run in runs), self.striping.coding.source_symbols)
+        return max(1, budget // (symbols * self.striping.coding.symbol_size))
+
+    def batches(self, stripes: range, most: int) -> Iterator[Batch]:
+        """Cut a range of stripes into batches."""
+        first, last = stripes.start, self.stripes - 1
+        while first < min(stripes.stop, last):
+            end = min(first + most, stripes.stop, last, self.part_range(self.part_of(first)).stop)
+            yield Batch(first, end - first, self.striping.coding.symbol_size)
+            first = end
+        if last in stripes:
+            yield self.last_batch
+
+    @cached_property
+    def salt(self) -> int:
+        return xxh3_64_intdigest(self.version.encode())
+
+    def digest(self, number: int, stripe: Symbols) -> bytes:
+        """Return the digest that a flat stripe must end in."""
+        return xxh3_128_digest(stripe[:-STRIPE_DIGEST_BYTES].data, self.salt ^ number)
+
+    def is_sound(self, number: int, stripe: Symbols) -> bool:
+        return self.digest(number, stripe) == stripe[-STRIPE_DIGEST_BYTES:].tobytes()
+
+    def addresses(self, records: Symbols) -> Checksums:
+        """Return what each record's checksum says it is: stripe << 32 | id, or noise.
+
+        Records have the shape (stripes, symbols, symbol size + checksum).
+        """
+        return self._hashes(records) ^ _stored_checksums(records)
+
+    def stamp(self, records: Symbols, batch: Batch, run: Run) -> None:
+        """Fill in the checksums, which bind each symbol to its version, stripe and id."""
+        _stored_checksums(records)[:] = self._hashes(records) ^ _addresses(batch, run)
+
+    def verify(self, records: Symbols, batch: Batch, run: Run) -> NDArray[np.bool_]:
+        """Mark the records that are what their place says they are."""
+        good: NDArray[np.bool_] = self.addresses(records) == _addresses(batch, run)
+        return good
+
+    def _hashes(self, records: Symbols) -> Checksums:
+        symbols = chain.from_iterable(records[:, :, :-CHECKSUM_BYTES])
+        hashes = np.fromiter(map(xxh3_64_intdigest, symbols), np.uint64)
+        return hashes.reshape(records.shape[:2]) ^ np.uint64(self.salt)
+
+
+def _stored_checksums(records: Symbols) -> Checksums:
+    return records[:, :, -CHECKSUM_BYTES:].view("<u8")[:, :, 0]
+
+
+def _addresses(batch: Batch, run: Run) -> Checksums:
+    stripes = np.arange(batch.first, batch.first + batch.count, dtype=np.uint64)
+    ids = np.arange(run.first, run.first + run.count, dtype=np.uint64)
+    return stripes[:, None] << np.uint64(32) | ids

@@ -1,0 +1,123 @@
+"""Batches of records -> shard files, written to all their places at once."""
+
+import errno
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, wait
+from dataclasses import dataclass, field
+from functools import partial
+
+import msgspec
+
+from fountainstore.files import Writable
+from fountainstore.ring.plan import Symbols
+from fountainstore.shards.description import Contents, Label, Run
+from fountainstore.shards.stripes import Batch, Geometry
+from fountainstore.threads import spawn
+
+
+@dataclass(eq=False)
+class Sink:
+    """Where one shard goes. Once it fails it gets nothing more, and `error` says why."""
+
+    run: Run
+    create: Callable[[int], Writable]  # From the part's number.
+    lane: object  # Sinks of one lane are written in turn, and different lanes at once.
+    error: OSError | None = None
+    file: Writable | None = field(default=None, repr=False)
+
+
+class ShardWriter:
+    """Appends batches of records, given in order, to the sinks that still work."""
+
+    def __init__(
+        self,
+        label: Label,
+        sinks: Sequence[Sink],
+        timeout: float | None = None,
+        on_failure: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`label` is the pattern for every file's. `on_failure` may raise, to give up."""
+        self.geometry = Geometry(label.version, label.striping, stored_size=0)
+        self.runs = [sink.run for sink in sinks]
+        self._label, self._sinks = label, sinks
+        self._on_failure, self._timeout = on_failure, timeout
+        self._writing: dict[Future[None], list[Sink]] = {}
+        self._part: int | None = None
+
+    def finish(self, batch: Batch, records: list[Symbols], contents: Contents | None) -> None:
+        """Append the last batch, and commit every file that has not failed."""
+        self.write(batch, records, closing=True, contents=contents)
+        self._settle()
+
+    def abort(self) -> None:
+        """Remove the files that are not committed."""
+        wait(self._writing, self._timeout)
+        wait([spawn(_abort_lane, lane) for lane in self._lanes()], self._timeout)
+
+    def write(
+        self,
+        batch: Batch,
+        records: list[Symbols],
+        closing: bool = False,
+        contents: Contents | None = None,
+    ) -> None:
+        """Start appending a batch, once the one before is written."""
+        self._settle()
+        before, part = self._part, self.geometry.part_of(batch.first)
+        self._part = part
+        shards = dict(zip(self._sinks, records, strict=True))
+
+        def append(sink: Sink) -> None:
+            label = partial(msgspec.structs.replace, self._label, run=sink.run)
+            if sink.file and part != before:
+                _close(sink, label(part=before))
+            if not sink.file:
+                sink.file = sink.create(part)
+                sink.file.write(label(part=part).padded())
+            sink.file.write(shards[sink].reshape(-1).data)
+            if closing:
+                _close(sink, label(part=part, contents=contents))
+
+        self._writing = {spawn(_write_lane, append, lane): lane for lane in self._lanes()}
+
+    def _lanes(self) -> list[list[Sink]]:
+        lanes: dict[object, list[Sink]] = {}
+        for sink in self._sinks:
+            if not sink.error:
+                lanes.setdefault(sink.lane, []).append(sink)
+        return list(lanes.values())
+
+    def _settle(self) -> None:
+        """Wait for the writes in flight. A lane that takes too long is given up."""
+        done, late = wait(self._writing, self._timeout)
+        lanes, self._writing = self._writing, {}
+        for future in late:
+            for sink in lanes[future]:
+                sink.error = TimeoutError(errno.ETIMEDOUT, f"no answer in {self._timeout:g} s")
+        for future in done:
+            future.result()
+        if any(sink.error for lane in lanes.values() for sink in lane):
+            self._on_failure()
+
+
+def _write_lane(append: Callable[[Sink], None], lane: list[Sink]) -> None:
+    for sink in lane:
+        try:
+            append(sink)
+        except OSError as error:
+            sink.error = error
+        if sink.error and sink.file:
+            sink.file.abort()
+
+
+def _abort_lane(lane: list[Sink]) -> None:
+    for sink in lane:
+        if sink.file:
+            sink.file.abort()
+
+
+def _close(sink: Sink, trailer: Label) -> None:
+    assert sink.file
+    sink.file.write(trailer.padded())
+    sink.file.commit()
+    sink.file = None

@@ -1,0 +1,1 @@
+"""Places that hold bytes under names. They know nothing of codes."""

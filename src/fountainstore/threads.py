@@ -1,0 +1,103 @@
+"""Run work on threads.
+
+These are daemon threads, made on demand. The standard executor joins its threads at exit, so one
+read from a hung disk would keep the process alive, and a bounded pool deadlocks under nesting.
+"""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, wait
+from queue import Empty, SimpleQueue
+from typing import Any, Generic, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+CORES = min(os.cpu_count() or 1, 8)
+DEPTH = min(max(CORES, 2), 4)  # Batches in flight. Memory is a multiple of this.
+_IDLE_SECONDS = 30
+
+
+class _Workers:
+    def __init__(self) -> None:
+        self.tasks: SimpleQueue[tuple[Future[Any], Callable[..., Any], tuple[Any, ...]]]
+        self.tasks = SimpleQueue()
+        self.idle: deque[None] = deque()  # A token for each thread that no task has claimed.
+
+    def claim_idle(self) -> bool:
+        try:
+            self.idle.pop()
+        except IndexError:
+            return False
+        return True
+
+    def work(self) -> None:
+        while True:
+            try:
+                self._run(*self.tasks.get(timeout=_IDLE_SECONDS))
+            except Empty:
+                if self.claim_idle():
+                    return
+
+    def _run(self, future: Future[Any], function: Callable[..., Any], arguments: Any) -> None:
+        try:
+            result = function(*arguments)
+        except BaseException as error:
+            self.idle.append(None)
+            future.set_exception(error)
+        else:
+            self.idle.append(None)
+            future.set_result(result)
+
+
+_workers = _Workers()
+os.register_at_fork(after_in_child=_workers.__init__)  # type: ignore[misc]
+
+
+def spawn(function: Callable[..., Result], *arguments: Any) -> Future[Result]:
+    """Start a call at once. The caller bounds how many it has in flight."""
+    future: Future[Result] = Future()
+    if not _workers.claim_idle():
+        threading.Thread(target=_workers.work, name="fountainstore", daemon=True).start()
+    _workers.tasks.put((future, function, arguments))
+    return future
+
+
+class Pipeline(Generic[Result]):
+    """Keep up to `depth` calls in flight, and hand back their results in order."""
+
+    def __init__(self, depth: int) -> None:
+        self._depth = depth
+        self._running: deque[Future[Result]] = deque()
+
+    def push(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
+        """Start a call once there is room. Return the result that made room, if any."""
+        finished = [self._running.popleft().result()] if len(self._running) >= self._depth else []
+        self._running.append(spawn(function, *arguments))
+        return finished
+
+    def drain(self) -> Iterator[Result]:
+        """Yield the remaining results."""
+        while self._running:
+            yield self._running.popleft().result()
+
+    def abandon(self) -> None:
+        """Let the running calls end, and drop what they return or raise."""
+        wait(self._running)
+        self._running.clear()
+
+
+def map_ahead(
+    function: Callable[[Item], Result], items: Iterable[Item], depth: int
+) -> Iterator[Result]:
+    """Like `map`, but work on up to `depth` items ahead of the consumer."""
+    pipeline: Pipeline[Result] = Pipeline(depth)
+    try:
+        for item in items:
+            yield from pipeline.push(function, item)
+        yield from pipeline.drain()
+    except Exception:
+        pipeline.abandon()
+        raise
