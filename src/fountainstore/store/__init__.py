@@ -1,0 +1,1 @@
+"""The store: put, get, listing, scrub, repair, gc and membership, over any targets."""

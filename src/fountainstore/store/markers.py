@@ -1,0 +1,43 @@
+"""Keep each target's marker, which also backs up the settings, sound and up to date."""
+
+from collections.abc import Iterable
+
+import msgspec
+
+from fountainstore.files import write_whole
+from fountainstore.shards.records import MAX_RECORD_BYTES
+from fountainstore.store.fleet import Survey, failures_of
+from fountainstore.store.settings import Marker, Settings
+from fountainstore.targets.protocol import MARKER, Target
+
+
+def write_marker(place: Target, target: str, settings: Settings) -> None:
+    write_whole(place.create(MARKER), Marker(target, settings).seal_twice())
+
+
+def write_markers(survey: Survey, targets: Iterable[str], settings: Settings) -> dict[str, OSError]:
+    """Replace the markers of these online targets, and return the failures."""
+
+    def replace(target: str, place: Target) -> None:
+        place.read(MARKER, 1)  # Only a marker that is there: the disk may have been unmounted.
+        write_marker(place, target, settings)
+
+    return failures_of(survey.ask(targets, replace))
+
+
+def damaged_markers(survey: Survey) -> list[str]:
+    """Return the targets whose marker has lost one of its two copies."""
+    found = survey.ask(survey.online, lambda _, place: place.read(MARKER, MAX_RECORD_BYTES))
+    readable = {target: data for target, data in found.items() if isinstance(data, bytes)}
+    return [target for target, data in readable.items() if data[: len(data) // 2] * 2 != data]
+
+
+def stale_markers(survey: Survey) -> list[str]:
+    """Return the targets whose marker has other settings. Locations differ between machines."""
+
+    def shared(settings: Settings) -> object:
+        members = [(m.id, m.weight, m.domain, m.leaving) for m in settings.targets]
+        return msgspec.structs.replace(settings, targets=settings.targets[:0]), members
+
+    wanted = shared(survey.settings)
+    return [t for t in survey.online if shared(survey.markers[t].settings) != wanted]

@@ -1,0 +1,58 @@
+"""Check a store, and change nothing."""
+
+import time
+from collections.abc import Callable
+from math import ceil
+
+from xxhash import xxh3_64_intdigest
+
+from fountainstore.errors import InvalidValue
+from fountainstore.store.catalog import Scan
+from fountainstore.store.fleet import Fleet
+from fountainstore.store.health import Depth, examine, report_targets
+from fountainstore.store.markers import damaged_markers
+from fountainstore.store.reports import Fault, ScrubReport
+
+OnObject = Callable[[str], None]  # Called with the key of each object once it is dealt with.
+
+_DAY_SECONDS = 86400
+
+
+def scrub(
+    fleet: Fleet,
+    prefix: str,
+    depth: Depth,
+    fraction: float,
+    max_rate: float | None,
+    progress: OnObject,
+) -> ScrubReport:
+    """Examine every object with this prefix, or today's fraction of them."""
+    if not isinstance(fraction, int | float) or not 1e-6 <= fraction <= 1:
+        raise InvalidValue(f"fraction must be above 0 and at most 1, not {fraction!r}")
+    if max_rate is not None and not (isinstance(max_rate, int | float) and max_rate > 0):
+        raise InvalidValue(f"the read rate must be above 0 bytes a second, not {max_rate!r}")
+    report, began = ScrubReport(), time.monotonic()
+
+    def count(size: int) -> None:
+        report.bytes_read += size
+        if max_rate:
+            time.sleep(max(0, began + report.bytes_read / max_rate - time.monotonic()))
+
+    day = int(time.time() // _DAY_SECONDS)
+    scan = Scan(fleet.survey(), prefix)
+    for target in damaged_markers(scan.survey):
+        report.faults.append(Fault(None, scan.survey.where(target), "marker: one copy is damaged"))
+    for folder in scan:
+        if is_due(folder.name, fraction, day) and (health := examine(fleet, folder, depth, count)):
+            report.objects += 1
+            health.report_to(report)
+            progress(health.key)
+    report_targets(scan.survey, report)
+    return report
+
+
+def is_due(folder: str, fraction: float, day: int) -> bool:
+    """Each day takes the next slice of the keys, so daily runs cover all in 1 / fraction days."""
+    circle = 1 << 64
+    width = ceil(fraction * circle) + (1 << 12)  # Rounded up past a float's error: no gaps.
+    return (xxh3_64_intdigest(folder.encode()) - day * width) % circle < width

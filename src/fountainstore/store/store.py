@@ -1,0 +1,394 @@
+"""The `Store`: the public face of everything in this package."""
+
+from __future__ import annotations
+
+import builtins
+import io
+import os
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO, Literal, Self, TypeVar, cast, overload
+
+from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
+from fountainstore.errors import (
+    CannotKeepPromise,
+    FountainstoreError,
+    InvalidType,
+    InvalidValue,
+    ObjectChanged,
+    ObjectNotFound,
+    Unavailable,
+    printable,
+    require_int,
+)
+from fountainstore.files import aborting
+from fountainstore.shards.description import Attributes, CodecChoice
+from fountainstore.shards.local import Input, Progress, no_progress, reading, writing
+from fountainstore.shards.salvage import salvage
+from fountainstore.store import founding, listing, trees
+from fountainstore.store.fleet import Fleet
+from fountainstore.store.founding import TargetSpec
+from fountainstore.store.gc import GRACE_SECONDS, Gc
+from fountainstore.store.get import Get, attempts, find
+from fountainstore.store.healing import Goal
+from fountainstore.store.health import Depth
+from fountainstore.store.info import ObjectInfo
+from fountainstore.store.layouts import Layouts
+from fountainstore.store.membership import Membership
+from fountainstore.store.names import encode_key
+from fountainstore.store.put import Put, delete
+from fountainstore.store.repair import Repair
+from fountainstore.store.reports import GcReport, RepairReport, ScrubReport, Status, TargetStatus
+from fountainstore.store.scrub import OnObject, scrub
+from fountainstore.store.settings import DEFAULT_CODEC
+from fountainstore.store.status import describe_targets, status
+from fountainstore.store.streams import ObjectReader, ObjectWriter
+from fountainstore.store.trees import TreeReport
+
+Location = str | os.PathLike[str]
+Result = TypeVar("Result")
+
+
+def _ignore(key: str) -> None:
+    pass
+
+
+class Store:
+    """Objects spread over targets, so that any `parity` of the targets may be lost.
+
+    A `Store` holds no lock and nothing that must be closed. Threads and processes may share one.
+    """
+
+    def __init__(self, directory: Location) -> None:
+        """Open the store whose settings are in this directory."""
+        self._begin(directory)
+        _ = self._fleet.settings
+
+    def _begin(self, directory: Location) -> Self:
+        self.directory = _path(directory).expanduser().absolute()
+        self._fleet = Fleet(Path(os.path.abspath(self.directory)))
+        self._layouts = Layouts(self.directory)
+        _open_stores.add(self)
+        return self
+
+    @classmethod
+    def create(
+        cls,
+        directory: Location,
+        targets: Iterable[TargetSpec] | None = None,
+        parity: int | None = None,
+        codec: str = DEFAULT_CODEC,
+        width: int = DEFAULT_WIDTH,
+        **options: Option,
+    ) -> Self:
+        """Make a store. Without `targets` it gets six directories inside its own.
+
+        `parity` is 2, or 1 for two targets. `options` go to the codec.
+        """
+        store = cls.__new__(cls)._begin(directory)
+        choice = CodecChoice(codec, require_int("width", width, -(2**31), 2**31), options)
+        founding.create(store._fleet, store._layouts, targets, parity, choice)
+        return store
+
+    @classmethod
+    def attach(cls, directory: Location, targets: Iterable[TargetSpec]) -> Self:
+        """Rebuild a store's directory from enough of its targets, in any order and any place."""
+        store = cls.__new__(cls)._begin(directory)
+        founding.attach(store._fleet, targets)
+        return store
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        pass
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.directory,)
+
+    def __repr__(self) -> str:
+        return f"Store({str(self.directory)!r})"
+
+    @property
+    def parity(self) -> int:
+        """How many losses new objects survive."""
+        return self._fleet.settings.parity
+
+    def put(self, key: str, data: Input, *, progress: Progress = no_progress) -> ObjectInfo:
+        """Store bytes, a binary file or a path. When this returns, `parity` losses are survived."""
+        return self._put(key, data, (), progress)
+
+    def _put(self, key: str, data: Input, around: Attributes, progress: Progress) -> ObjectInfo:
+        encode_key(key)
+        with reading(data, progress) as (pieces, attributes):
+            put = Put(self._fleet, self._layouts, key, attributes and attributes + around)
+            with aborting(put):
+                for piece in pieces:
+                    put.write(piece)
+                return ObjectInfo.of(put.commit())
+
+    def get(self, key: str, start: int = 0, end: int | None = None) -> bytes:
+        """Return an object, or its bytes from `start` up to `end`."""
+
+        def read(get: Get) -> bytes:
+            buffer = io.BytesIO()
+            buffer.writelines(get.read(*get.clip(start, end)))
+            return buffer.getvalue()
+
+        return self._with_whole_version(key, read)
+
+    def get_file(
+        self,
+        key: str,
+        file: Location | BinaryIO,
+        start: int = 0,
+        end: int | None = None,
+        *,
+        progress: Progress = no_progress,
+    ) -> ObjectInfo:
+        """Write an object to a binary stream, or to a path.
+
+        A path gets the whole object, with the mode and time that it had, or is left as it was.
+        """
+        return ObjectInfo.of(self._get_file(key, _output(file), start, end, progress).manifest)
+
+    def _get_file(
+        self, key: str, path: Path | BinaryIO, start: int, end: int | None, progress: Progress
+    ) -> Get:
+        def write_out(get: Get) -> Get:
+            first, last = get.clip(start, end)
+            contents = get.manifest.contents
+            with writing(path, contents.attributes * (last - first == contents.size)) as write:
+                for piece in get.read(first, last):
+                    write(piece)
+                    progress(len(piece))
+            return get
+
+        # What has gone down a pipe cannot be taken back.
+        is_file = isinstance(path, Path) and (os.path.isfile(path) or not os.path.exists(path))
+        return self._with_whole_version(key, write_out, retry=is_file)
+
+    def salvage(self, key: str, file: Location | BinaryIO) -> builtins.list[tuple[int, int]]:
+        """Write what is left of an object, with zeros for the rest. Return the missing ranges."""
+        with closing(Get(self._fleet, key)) as get, writing(_output(file)) as write:
+            get.pin()
+            if get.stored.stripes:
+                return salvage(get.stored.stripes, get.manifest.contents, write)
+            write(b"".join(get.read(*get.clip(0, None))))
+            return []
+
+    def _with_whole_version(
+        self, key: str, use: Callable[[Get], Result], retry: bool = True
+    ) -> Result:
+        for is_last in attempts():
+            with closing(Get(self._fleet, key)) as get:
+                try:
+                    result = use(get)
+                except ObjectChanged:
+                    if is_last or not retry:
+                        raise
+                    continue
+                get.warn_of_damage()
+                break
+        return result
+
+    @overload
+    def open(self, key: str, mode: Literal["rb"] = "rb") -> io.BufferedReader: ...
+    @overload
+    def open(self, key: str, mode: Literal["wb"]) -> ObjectWriter: ...
+    def open(self, key: str, mode: str = "rb") -> io.BufferedIOBase:
+        """Open one version to read and seek in, or a new one that a clean close commits."""
+        if mode == "wb":
+            return ObjectWriter(Put(self._fleet, self._layouts, key, ()), key)
+        if mode != "rb":
+            raise InvalidValue(f"mode must be 'rb' or 'wb', not {mode!r}")
+        get = Get(self._fleet, key)
+        get.pin()
+        return io.BufferedReader(ObjectReader(get), 1 << 16)
+
+    def stat(self, key: str) -> ObjectInfo:
+        """Describe an object without reading it."""
+        return ObjectInfo.of(find(self._fleet, key)[1])
+
+    def delete(self, key: str) -> None:
+        """Delete an object. It stays deleted when an offline target returns."""
+        delete(self._fleet, key)
+
+    def list(self, prefix: str = "") -> builtins.list[ObjectInfo]:
+        """Return the objects whose keys begin with `prefix`, in key order."""
+        return builtins.list(self.iterate(prefix))
+
+    def iterate(
+        self, prefix: str = "", on_error: listing.OnError | None = None
+    ) -> Iterator[ObjectInfo]:
+        """Yield what `list` returns, one at a time.
+
+        By default an object with no readable manifest is a warning, and a list that offline
+        targets may have left incomplete ends in `Unavailable`.
+        """
+
+        def warn(key: str, error: FountainstoreError) -> None:
+            if isinstance(error, Unavailable):
+                raise error
+            self._fleet.warn(str(error))
+
+        return listing.iterate(self._fleet, prefix, on_error or warn)
+
+    def put_tree(
+        self, directory: Location, prefix: str = "", *, progress: Progress = no_progress
+    ) -> TreeReport:
+        """Put every file under a directory, each as `prefix/` and its relative path."""
+        encode_key(prefix, "prefix", shortest=0)
+        put = partial(self._put, progress=progress)
+        return trees.put_tree(_path(directory), prefix, self.directory, put)
+
+    def get_tree(
+        self, prefix: str, directory: Location, *, progress: Progress = no_progress
+    ) -> TreeReport:
+        """Write every object under `prefix/` into a directory, with its mode and time."""
+
+        def get(key: str, path: Path) -> Attributes:
+            return self._get_file(key, path, 0, None, progress).manifest.contents.attributes
+
+        report = TreeReport()
+        under = trees.as_directory(prefix)
+        objects = self.iterate(under, lambda key, error: report.add(trees.skipped_for(key, error)))
+        trees.get_tree(objects, under, _path(directory), get, report)
+        if under and not (report.objects or report.skipped):
+            raise ObjectNotFound(f"there is no object under {printable(under)}")
+        return report
+
+    def delete_tree(self, prefix: str, *, progress: OnObject = _ignore) -> TreeReport:
+        """Delete the object `prefix`, if there is one, and every object under `prefix/`."""
+        encode_key(prefix, "prefix")
+        report, under = TreeReport(), trees.as_directory(prefix)
+
+        def skip(key: str, error: FountainstoreError) -> None:
+            if key == prefix or key.startswith(under):
+                report.add(trees.skipped_for(key, error))
+
+        for info in self.iterate(prefix, skip):
+            if info.key == prefix or info.key.startswith(under):
+                with suppress(ObjectNotFound):
+                    self.delete(info.key)
+                report.add(info)
+                progress(info.key)
+        if not (report.objects or report.skipped):
+            raise ObjectNotFound(f"there is no object {printable(prefix)}, and none under it")
+        return report
+
+    def targets(self) -> builtins.list[TargetStatus]:
+        """Describe the targets without listing them."""
+        return describe_targets(self._fleet.survey())
+
+    def status(self, *, progress: OnObject = _ignore) -> Status:
+        """Say how safe the objects are, from listings alone."""
+        return status(self._fleet, self._layouts, progress)
+
+    def scrub(
+        self,
+        prefix: str = "",
+        *,
+        quick: bool = False,
+        deep: bool = False,
+        fraction: float = 1,
+        max_rate: float | None = None,
+        progress: OnObject = _ignore,
+    ) -> ScrubReport:
+        """Check every symbol, header and manifest copy, and change nothing.
+
+        `quick` checks presence and size only; `deep` also encodes again. `fraction` takes a slice
+        that moves on each day. `max_rate` is in bytes a second.
+        """
+        return scrub(self._fleet, prefix, _depth(quick, deep), fraction, max_rate, progress)
+
+    def repair(
+        self,
+        prefix: str = "",
+        *,
+        dry_run: bool = False,
+        parity: int | None = None,
+        rebalance: bool = False,
+        quick: bool = False,
+        deep: bool = False,
+        progress: OnObject = _ignore,
+    ) -> RepairReport:
+        """Mend what `scrub` would find, the most endangered objects first.
+
+        `parity` raises that of the objects, and without a prefix that of the store.
+        `rebalance` moves shards toward the targets' weights.
+        """
+        survey = self._fleet.survey()
+        goal = Goal(survey.settings.parity, rebalance)
+        if parity is not None:
+            most = survey.domains(survey.writable) - 1
+            if require_int("parity, which is never lowered,", parity, goal.parity, 254) > most:
+                raise CannotKeepPromise(
+                    f"parity {parity} takes {parity + 1} targets that fail independently, and "
+                    f"{most + 1} are online. Add more with `fountainstore target add`."
+                )
+            goal = Goal(parity, rebalance)
+        if rebalance and survey.offline:
+            raise CannotKeepPromise(f"rebalancing needs every target. {survey.offline_note()}")
+        begun = RepairReport(dry_run=dry_run)
+        report = Repair(self._fleet, self._layouts, goal, _depth(quick, deep), progress, begun).run(
+            prefix
+        )
+        if parity and not prefix and not dry_run:
+            Membership(self._fleet, self._layouts, progress).raise_parity(parity)
+        return report
+
+    def gc(
+        self, *, grace: float = GRACE_SECONDS, dry_run: bool = False, progress: OnObject = _ignore
+    ) -> GcReport:
+        """Free superseded versions, finished deletions and the leftovers of crashes.
+
+        A put counts as crashed once its process is known to be gone, or after `grace` seconds
+        without a write.
+        """
+        return Gc(self._fleet, grace, dry_run).run(progress)
+
+    def add_target(self, target: TargetSpec, *, progress: OnObject = _ignore) -> RepairReport:
+        """Add a target. New objects use it; `repair(rebalance=True)` moves old ones."""
+        return Membership(self._fleet, self._layouts, progress).add(target)
+
+    def replace_target(
+        self, old: Location, new: TargetSpec, *, progress: OnObject = _ignore
+    ) -> RepairReport:
+        """Move or rebuild a target's shards onto a new one, which may be at the same path."""
+        return Membership(self._fleet, self._layouts, progress).replace(old, new)
+
+    def remove_target(self, target: Location, *, progress: OnObject = _ignore) -> RepairReport:
+        """Give a target's share to the others, and drop it."""
+        return Membership(self._fleet, self._layouts, progress).remove(target)
+
+
+def _path(location: Location) -> Path:
+    if not isinstance(location, str | os.PathLike):
+        raise InvalidType(f"a path must be text or a pathlib.Path, not {type(location).__name__}")
+    if "\0" in os.fspath(location):
+        raise InvalidValue("a path cannot hold a NUL character")
+    return Path(location)
+
+
+def _output(file: Location | BinaryIO) -> Path | BinaryIO:
+    return cast(BinaryIO, file) if hasattr(file, "write") else _path(file)
+
+
+def _depth(quick: bool, deep: bool) -> Depth:
+    if quick and deep:
+        raise InvalidValue("quick and deep exclude each other")
+    return "quick" if quick else "deep" if deep else "full"
+
+
+def _after_fork() -> None:
+    """The parent's threads are gone, and may have held locks or had calls in flight."""
+    for store in tuple(_open_stores):
+        store._begin(store.directory)
+
+
+_open_stores: weakref.WeakSet[Store] = weakref.WeakSet()
+os.register_at_fork(after_in_child=_after_fork)

@@ -1,0 +1,181 @@
+"""Put and get whole directory trees. What cannot be done is named, and the rest goes on."""
+
+from __future__ import annotations
+
+import os
+import stat
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from fountainstore.errors import (
+    CannotKeepPromise,
+    FileError,
+    FountainstoreError,
+    InvalidValue,
+    Unrecoverable,
+    printable,
+)
+from fountainstore.files import make_directories, naming, reason
+from fountainstore.shards.description import MAX_DIRECTORIES, Attributes, FileStatus
+from fountainstore.shards.local import status_of
+from fountainstore.store.info import ObjectInfo
+from fountainstore.store.reports import FAILED, HEALTHY, LOST
+from fountainstore.store.settings import FILE_NAME
+from fountainstore.targets.protocol import MARKER
+from fountainstore.threads import map_ahead
+
+_FILES_AT_ONCE = 4  # Small files mostly wait for fsync, so several share the wait.
+_SMALL_BYTES = 4 << 20  # Larger files keep the cores busy alone, and go one at a time.
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """Something that was left out. `exit_code` is 0 for what holds no bytes, such as a link."""
+
+    name: str
+    why: str
+    exit_code: int = FAILED
+
+
+@dataclass
+class TreeReport:
+    """What a recursive put, get or delete did."""
+
+    objects: int = 0
+    size: int = 0
+    skipped: list[Skipped] = field(default_factory=list)
+
+    @property
+    def exit_code(self) -> int:
+        return max((each.exit_code for each in self.skipped), default=HEALTHY)
+
+    def add(self, outcome: ObjectInfo | Skipped) -> None:
+        if isinstance(outcome, Skipped):
+            self.skipped.append(outcome)
+        else:
+            self.objects += 1
+            self.size += outcome.size
+
+
+def skipped_for(name: str, error: Exception) -> Skipped:
+    return Skipped(name, reason(error), LOST if isinstance(error, Unrecoverable) else FAILED)
+
+
+def as_directory(prefix: str) -> str:
+    """`photos` and `photos/` both mean the keys under `photos/`, and never `photos2`."""
+    return prefix if not prefix or prefix.endswith("/") else f"{prefix}/"
+
+
+def put_tree(
+    root: Path, prefix: str, store: Path, put: Callable[[str, Path, Attributes], ObjectInfo]
+) -> TreeReport:
+    """Put each regular file under `root`, with the status of the directories around it."""
+    with naming(f"{printable(str(root))} cannot be read"):
+        os.scandir(root).close()
+    one_at_a_time = threading.Lock()
+
+    def put_one(item: tuple[Path, int, Attributes] | Skipped) -> ObjectInfo | Skipped:
+        if isinstance(item, Skipped):
+            return item
+        path, size, around = item
+        try:
+            with one_at_a_time if size > _SMALL_BYTES else nullcontext():
+                return put(as_directory(prefix) + path.relative_to(root).as_posix(), path, around)
+        except CannotKeepPromise:
+            raise  # The store is at fault, and every other file would fail the same way.
+        except FountainstoreError as error:
+            return skipped_for(str(path), error)
+
+    report = TreeReport()
+    for outcome in map_ahead(put_one, _walk(root, store), _FILES_AT_ONCE):
+        report.add(outcome)
+    return report
+
+
+def _walk(root: Path, store: Path) -> Iterator[tuple[Path, int, Attributes] | Skipped]:
+    pending: list[tuple[Path, Attributes]] = [(root, ())]
+    while pending:
+        path, around = pending.pop()
+        try:
+            status = path.stat() if path is root else path.lstat()
+            if os.fsencode(path.name).decode(errors="replace") != path.name and path is not root:
+                yield Skipped(str(path), "its name is not UTF-8")
+            elif stat.S_ISREG(status.st_mode):
+                yield path, status.st_size, around
+            elif not stat.S_ISDIR(status.st_mode):
+                kind = "a link" if stat.S_ISLNK(status.st_mode) else "a socket, pipe or device"
+                yield Skipped(str(path), f"it is {kind}", HEALTHY)
+            elif not (names := sorted(os.listdir(path), reverse=True)):
+                yield Skipped(str(path), "it is an empty directory", HEALTHY)
+            elif MARKER in names or (
+                FILE_NAME in names and path is not root and path.samefile(store)
+            ):
+                yield Skipped(str(path), "it is a store's own directory", HEALTHY)
+            else:
+                around = (status_of(status), *around)[:MAX_DIRECTORIES]
+                pending += [(path / name, around) for name in names]
+        except OSError as error:
+            yield skipped_for(str(path), error)
+
+
+def get_tree(
+    objects: Iterator[ObjectInfo],
+    prefix: str,
+    root: Path,
+    get: Callable[[str, Path], Attributes],
+    report: TreeReport,
+) -> None:
+    """Write each object under `root`, and then restore the directories' own status."""
+    directories: dict[Path, tuple[str, FileStatus]] = {}
+    written: set[tuple[int, int]] = set()
+    for info in objects:
+        try:
+            with naming("it cannot be written"):
+                path = _destination(root, info.key[len(prefix) :], written)
+                attributes = get(info.key, path)
+                written.add(_identity(path))
+        except FountainstoreError as error:
+            report.add(skipped_for(info.key, error))
+            continue
+        report.add(info)
+        inside_root = (parent for parent in path.parents if parent.is_relative_to(root))
+        for directory, status in zip(inside_root, attributes[1:], strict=False):
+            if info.version > directories.get(directory, ("",))[0]:
+                directories[directory] = info.version, status
+    for directory in sorted(directories, reverse=True):
+        _, status = directories[directory]
+        with suppress(PermissionError):
+            os.utime(directory, ns=(status.mtime_ns, status.mtime_ns))
+            directory.chmod(status.mode)
+
+
+def safe_name(part: str) -> str:
+    """Return one part of a key if a file can have it as its name."""
+    if part in ("", ".", "..") or "\0" in part:
+        raise InvalidValue(f"{part!r} cannot be a file's name. Get it by its key instead.")
+    return part
+
+
+def _destination(root: Path, relative: str, written: set[tuple[int, int]]) -> Path:
+    """Make the way to a key's file. Neither the key nor a link may lead outside the root."""
+    parts = [safe_name(part) for part in relative.split("/")]
+    make_directories(path := root)
+    for place, part in enumerate(parts, 1):
+        if (path := path / part).is_symlink():
+            raise FileError(f"{printable(str(path))} is a link, which is not followed")
+        wanted = Path.is_file if place == len(parts) else Path.is_dir
+        if path.exists() and not wanted(path):
+            raise FileError(f"{printable(str(path))} is in the way")
+        if place < len(parts):
+            make_directories(path)
+    if path.exists() and _identity(path) in written:
+        raise FileError("this file system takes its name for that of another key")
+    return path
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
