@@ -1,0 +1,40 @@
+"""fountainstore decode"""
+
+import sys
+from pathlib import Path
+
+import click
+
+from fountainstore.cli import options
+from fountainstore.cli.output import progress, say_json
+from fountainstore.errors import FileError
+from fountainstore.loose import sets
+from fountainstore.loose.search import find_object
+from fountainstore.shards.local import writing
+
+
+@click.command()
+@click.argument("places", nargs=-1, required=True, type=options.PATH, metavar="SHARD_OR_DIR...")
+@click.option("-o", "--output", required=True, metavar="FILE", help="'-' is stdout.")
+@click.option("--key", help="Which object, if the shards are of several.")
+@click.option("--version", metavar="ID", help="Which version, if not the newest.")
+@options.as_json
+def decode(
+    places: tuple[Path, ...], output: str, key: str | None, version: str | None, as_json: bool
+) -> None:
+    """Rebuild a file from loose shards, or from a store's shard files."""
+    if output == options.STREAM and as_json:
+        raise click.UsageError("--json needs an output other than '-'")
+    found = find_object(places, key, version)
+    if Path(output).resolve() in {path.resolve() for path in found.labels}:
+        raise FileError(f"{output} is one of the shards. Choose another output.")
+    with sets.explained(found):
+        contents = found.require_contents()
+    out = sys.stdout.buffer if output == options.STREAM else Path(output)
+    with progress("decode", contents.size) as advance, writing(out, contents.attributes) as write:
+        for piece in sets.decode(found):
+            write(piece)
+            advance(len(piece))
+    if as_json:
+        facts = {"size": contents.size, "blake3": contents.blake3, "shards": len(found.labels)}
+        say_json({"key": found.key, "version": found.version, **facts})

@@ -1,0 +1,45 @@
+"""fountainstore encode"""
+
+import os
+from pathlib import Path
+
+import click
+
+from fountainstore.cli import options as shared
+from fountainstore.cli.output import progress, say, say_json, size
+from fountainstore.codecs.protocol import Option
+from fountainstore.loose import sets
+from fountainstore.shards.description import CodecChoice, LooseSet
+
+
+@click.command()
+@click.argument("file")
+@click.option("--data", type=int, required=True, help="How many shards give the file back.")
+@click.option("--parity", type=int, required=True, help="How many more there are.")
+@click.option("-o", "--output", type=shared.PATH, required=True, metavar="DIR")
+@click.option("--force", is_flag=True, help="Replace shards of the same names.")
+@shared.codec_options
+@shared.as_json
+def encode(
+    file: str,
+    data: int,
+    parity: int,
+    output: Path,
+    force: bool,
+    codec: str,
+    width: int,
+    options: dict[str, Option],
+    as_json: bool,
+) -> None:
+    """Cut a file or stdin ('-') into loose shards. No store is needed."""
+    source, total = shared.source_of(file)
+    name = "stdin" if file == shared.STREAM else os.path.basename(file)
+    choice = CodecChoice(codec, width, options)
+    with progress("encode", total) as advance:
+        made = sets.encode(source, name, output, LooseSet(data, parity), choice, advance, force)
+    if as_json:
+        say_json(made)
+        return
+    ratio = f", {made.space / made.size:.3f} times the file" if made.size else ""
+    say(f"Wrote {len(made.shards):,} shards to {output}: {size(made.space)}{ratio}.")
+    say(f"Any {data:,} of them give it back: {made.proof}.")

@@ -1,0 +1,82 @@
+"""Print the reports that several commands share, and exit with their code."""
+
+import sys
+from collections.abc import Iterable
+from typing import NoReturn
+
+from fountainstore.cli.output import complain, counted, say, say_json, say_table, size
+from fountainstore.store.reports import Fault, Findings, RepairReport, TargetStatus
+from fountainstore.store.trees import TreeReport
+
+
+def say_faults(label: str, faults: Iterable[Fault]) -> None:
+    for fault in faults:
+        place = " on ".join(part for part in (fault.key, fault.target) if part)
+        # An error about a whole object already begins with its key.
+        say(f"{label}: {'' if fault.problem.startswith(place) else place + ': '}{fault.problem}")
+
+
+def verdict(report: Findings) -> str:
+    if report.lost:
+        return f"{counted(len(report.lost), 'object')} cannot be recovered."
+    if not report.complete:
+        return "So many targets are offline that objects may be out of sight."
+    if any(fault.key for fault in report.faults):
+        return "Nothing is lost. `fountainstore repair` mends the damage."
+    if report.faults:
+        return "Nothing is lost. `fountainstore status` says what to do."
+    if report.unknown:
+        return f"{counted(len(report.unknown), 'object')} could not be judged, and left alone."
+    return "All is well."
+
+
+def finish(report: Findings, as_json: bool, summary: str) -> NoReturn:
+    if as_json:
+        say_json(report)
+    else:
+        say_faults("fault", report.faults)
+        say_faults("unknown", report.unknown)
+        say(f"{summary} {verdict(report)}".strip())
+    sys.exit(report.exit_code)
+
+
+def finish_repair(report: RepairReport, as_json: bool, headline: str = "") -> NoReturn:
+    if not as_json and not headline:
+        say_faults("would mend" if report.dry_run else "mended", report.mended)
+    work = f"{size(report.bytes_written)} of shards for {counted(len(report.repaired), 'object')}"
+    if report.dry_run and not as_json:
+        say_faults("fault", set(report.faults) - set(report.mended))
+        say_faults("unknown", report.unknown)
+        say(f"Would write {work}.")
+        sys.exit(report.exit_code)
+    wrote = f"Wrote {work}." if report.bytes_written else ""
+    finish(report, as_json, f"{headline} {wrote}".strip())
+
+
+def finish_tree(report: TreeReport, as_json: bool, verb: str) -> NoReturn:
+    for skipped in report.skipped:
+        complain(f"skipped {skipped.name}: {skipped.why}")
+    if as_json:
+        say_json(report)
+    else:
+        left_out = f", skipped {len(report.skipped):,}" if report.skipped else ""
+        say(f"{verb} {counted(report.objects, 'object')} ({size(report.size)}){left_out}.")
+    sys.exit(report.exit_code)
+
+
+def say_targets(targets: list[TargetStatus]) -> None:
+    say_table(
+        ["target", "state", "weight", "domain", "used", "free", "id"],
+        (
+            [
+                t.location,
+                f"{t.state} ({t.problem})" if t.problem else t.state,
+                f"{t.weight:g}",
+                t.domain or "-",
+                size(t.used),
+                size(t.free),
+                t.id,
+            ]
+            for t in targets
+        ),
+    )

@@ -1,0 +1,39 @@
+"""fountainstore gc"""
+
+import sys
+from pathlib import Path
+
+import click
+
+from fountainstore import Store
+from fountainstore.cli import options
+from fountainstore.cli.findings import say_faults
+from fountainstore.cli.output import counted, progress, say, say_json, size
+from fountainstore.store.gc import GRACE_SECONDS
+
+
+@click.command()
+@click.option(
+    "--grace",
+    type=click.FloatRange(min=0),
+    default=GRACE_SECONDS,
+    show_default=True,
+    metavar="SECONDS",
+    help="How long a put that may still be running must be silent to count as crashed.",
+)
+@options.dry_run
+@options.as_json
+@click.pass_obj
+def gc(directory: Path, grace: float, dry_run: bool, as_json: bool) -> None:
+    """Free old versions, finished deletions and what crashes left."""
+    with progress("gc", unit="keys") as advance:
+        report = Store(directory).gc(grace=grace, dry_run=dry_run, progress=advance)
+    if as_json:
+        say_json(report)
+    else:
+        say_faults("fault", report.faults)
+        verb = "Would free" if dry_run else "Freed"
+        say(f"{verb} {size(report.bytes_freed)} in {counted(report.files, 'file')}.")
+        if report.recent:
+            say(f"Left {counted(report.recent, 'file')} that a put may still be writing.")
+    sys.exit(report.exit_code)

@@ -1,0 +1,65 @@
+"""fountainstore init"""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fountainstore import Store
+from fountainstore.cli import options
+from fountainstore.cli.output import counted, say, say_json
+from fountainstore.codecs.protocol import Option
+
+
+@click.command()
+@click.argument("targets", nargs=-1, metavar="[TARGET]...")
+@click.option("--parity", type=int, help="How many targets may be lost.  [default: 2]")
+@click.option("--weights", metavar="W,W,...", help="Each target's size, in any one unit.")
+@click.option("--domains", metavar="D,D,...", help="Targets with one name count as one loss.")
+@options.codec_options
+@options.as_json
+@click.pass_obj
+def init(
+    directory: Path,
+    targets: tuple[str, ...],
+    parity: int | None,
+    weights: str | None,
+    domains: str | None,
+    codec: str,
+    width: int,
+    options: dict[str, Option],
+    as_json: bool,
+) -> None:
+    """Make a store on these directories, or on six inside its own."""
+    specs: list[dict[str, Any]] = [{"location": target} for target in targets]
+    for name, kind, text in (("weight", click.FLOAT, weights), ("domain", click.STRING, domains)):
+        values = [] if text is None else text.split(",")
+        if values and len(values) != len(targets):
+            raise click.UsageError(f"--{name}s needs one value for each of the targets given")
+        for spec, value in zip(specs, values, strict=False):
+            spec[name] = kind(value.strip())
+    store = Store.create(directory, specs or None, parity, codec, width, **options)
+    status = store.status()
+    sharing = _sharing_a_device([target.location for target in status.targets])
+    if as_json:
+        say_json({"store": store.directory, **vars(status), "sharing_a_device": sharing})
+        return
+    say(f"Made the store {store.directory} on {counted(len(status.targets), 'target')}.")
+    unit = "failure domain" if domains else "target"
+    say(f"It survives the loss of {counted(status.parity, unit)}: {status.proof}.")
+    say(f"With {codec}, an object takes {status.space_factor:.3f} times its size, before zstd.")
+    for group in sharing:
+        say(
+            f"Note: {', '.join(group)} share one device. That protects against bad sectors, "
+            f"bit rot and deleted files or directories. It does not protect against the loss of "
+            f"the device, which would take {len(group)} targets at once. For that, give each "
+            f"target a disk of its own."
+        )
+
+
+def _sharing_a_device(locations: list[str]) -> list[list[str]]:
+    groups: dict[int, list[str]] = {}
+    for location in locations:
+        groups.setdefault(os.stat(location).st_dev, []).append(location)
+    return [group for group in groups.values() if len(group) > 1]

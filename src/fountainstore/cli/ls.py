@@ -1,0 +1,33 @@
+"""fountainstore ls"""
+
+import sys
+from pathlib import Path
+
+import click
+
+from fountainstore import Store
+from fountainstore.cli import options
+from fountainstore.cli.output import complain, say, size, to_json
+from fountainstore.store.trees import TreeReport, skipped_for
+
+
+@click.command()
+@click.argument("prefix", default="")
+@options.as_json
+@click.pass_obj
+def ls(directory: Path, prefix: str, as_json: bool) -> None:
+    """List the objects whose keys begin with PREFIX."""
+    problems = TreeReport()
+    objects = Store(directory).iterate(prefix, lambda key, e: problems.add(skipped_for(key, e)))
+    if as_json:
+        # Printed as it comes, so that a long list is never held in memory.
+        print("[", end="")
+        for place, info in enumerate(objects):
+            print(",\n" * bool(place) + to_json(info), end="")
+        print("]")
+    else:
+        for info in objects:
+            say(f"{size(info.size):>10}  {info.written.astimezone():%Y-%m-%d %H:%M}  {info.key}")
+    for problem in problems.skipped:
+        complain(f"error: {problem.why}")
+    sys.exit(problems.exit_code)

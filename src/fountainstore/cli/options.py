@@ -1,0 +1,80 @@
+"""The options and argument types that several commands share."""
+
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option, parse_option
+from fountainstore.errors import InvalidValue
+from fountainstore.shards.local import Input
+from fountainstore.store.settings import DEFAULT_CODEC
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+PATH = click.Path(path_type=Path, readable=False)
+STREAM = "-"
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+dry_run = click.option("--dry-run", is_flag=True, help="Show the work, and do none of it.")
+recursive = click.option("-r", "--recursive", is_flag=True, help="Take a whole tree.")
+quick = click.option("--quick", is_flag=True, help="Check presence and size only.")
+deep = click.option("--deep", is_flag=True, help="Also encode again, to catch wrong parity.")
+
+
+def codec_options(command: Command) -> Command:
+    """Add --codec, --width and --option."""
+    options = (
+        click.option("--codec", default=DEFAULT_CODEC, show_default=True, help="See `codecs`."),
+        click.option(
+            "--width", default=DEFAULT_WIDTH, show_default=True, help="Bit planes a symbol."
+        ),
+        click.option(
+            "--option",
+            "options",
+            multiple=True,
+            metavar="NAME=VALUE",
+            callback=lambda context, parameter, pairs: dict(map(_parse_option, pairs)),
+            help="An option of the codec, such as precode=false. May be repeated.",
+        ),
+    )
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def _parse_option(pair: str) -> tuple[str, Option]:
+    try:
+        return parse_option(pair)
+    except InvalidValue as error:
+        raise click.BadParameter(str(error)) from None
+
+
+def parse_size(text: str) -> int:
+    """Read a number of bytes. K, M, G and T are powers of 1,024, unless they end in a plain B.
+
+    >>> parse_size("1.5M"), parse_size("2kB"), parse_size("1GiB")
+    (1572864, 2000, 1073741824)
+    """
+    if not (match := re.fullmatch(r"(\d{1,20}(?:\.\d+)?) *([KMGT]?)(I?B?)", text.strip().upper())):
+        raise click.BadParameter(f"{text!r} is not a size, such as 4096, 64K or 1.5G")
+    unit = (1000 if match[3] == "B" else 1024) ** " KMGT".index(match[2] or " ")
+    return int(float(match[1]) * unit) if "." in match[1] else int(match[1]) * unit
+
+
+def exclusive(**flags: object) -> None:
+    """Refuse more than one of these options."""
+    if len(given := [name for name, value in flags.items() if value]) > 1:
+        names = " and ".join(f"--{name.replace('_', '-')}" for name in given)
+        raise click.UsageError(f"{names} cannot be used together")
+
+
+def source_of(argument: str) -> tuple[Input, int | None]:
+    """Return the file that an argument names, or stdin for '-', and its size if that is known."""
+    if argument == STREAM:
+        return sys.stdin.buffer, None
+    path = Path(argument)
+    return path, path.stat().st_size if path.is_file() else None

@@ -1,0 +1,89 @@
+"""Everything that is printed goes through here, so that no key puts control codes on a terminal."""
+
+import dataclasses
+import json
+import logging
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import datetime
+from typing import Any
+
+from fountainstore.errors import printable
+
+
+def say(line: str = "") -> None:
+    print(printable(line))
+
+
+def complain(line: str) -> None:
+    print(printable(line), file=sys.stderr)
+
+
+class ConsoleLog(logging.Handler):
+    """Shows the library's log on stderr, each message once in a row."""
+
+    _last = ""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) != self._last:
+            complain(f"warning: {message}" if record.levelno >= logging.WARNING else message)
+        self._last = message
+
+
+def to_json(value: Any) -> str:
+    def plain(item: Any) -> Any:
+        if dataclasses.is_dataclass(item):
+            return vars(item)
+        return item.isoformat() if isinstance(item, datetime) else str(item)
+
+    return json.dumps(value, default=plain)
+
+
+def say_json(value: Any) -> None:
+    print(to_json(value))
+
+
+def say_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    lines = [list(header), *([printable(str(cell)) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        say("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+
+
+def size(count: int | None) -> str:
+    """Spell a number of bytes.
+
+    >>> size(100), size(3 << 19)
+    ('100 B', '1.5 MiB')
+    """
+    if count is None:
+        return "-"
+    power = min(max(count.bit_length() - 1, 0) // 10, 6)
+    return f"{count / 1024**power:.1f} {' KMGTPE'[power]}iB" if power else f"{count} B"
+
+
+def counted(count: int, one: str, many: str | None = None) -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+@contextmanager
+def progress(
+    title: str, total: int | None = None, unit: str = ""
+) -> Iterator[Callable[[Any], None]]:
+    """Show a bar on a terminal. Without a `unit` each call gives bytes, and with one it counts."""
+    if not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    amounts: list[bars.ProgressColumn] = [bars.DownloadColumn(True), bars.TransferSpeedColumn()]
+    if unit:
+        amounts = [bars.TextColumn(f"{{task.completed:,}} {unit}")]
+    clock = bars.TimeRemainingColumn() if total else bars.TimeElapsedColumn()
+    columns = [bars.TextColumn(title), bars.BarColumn(), *amounts, clock]
+    console = Console(stderr=True)
+    with bars.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(title, total=total)
+        yield lambda amount: bar.advance(task, 1 if unit else amount)

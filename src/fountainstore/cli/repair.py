@@ -1,0 +1,72 @@
+"""fountainstore repair"""
+
+import sys
+from pathlib import Path
+
+import click
+
+from fountainstore import Store, repair_shards
+from fountainstore.cli import options
+from fountainstore.cli.findings import finish_repair
+from fountainstore.cli.output import progress, say, say_json
+from fountainstore.loose.repair import LooseRepair
+from fountainstore.store.reports import HEALTHY, REPAIRABLE
+
+
+@click.command()
+@click.argument("prefix", default="")
+@options.dry_run
+@click.option("--parity", type=int, help="Raise the parity to this, by minting new symbols.")
+@click.option("--rebalance", is_flag=True, help="Move shards toward the targets' weights.")
+@options.quick
+@options.deep
+@click.option("--loose", type=options.PATH, metavar="DIR", help="Mend a set made by `encode`.")
+@options.as_json
+@click.pass_obj
+def repair(
+    directory: Path,
+    prefix: str,
+    dry_run: bool,
+    parity: int | None,
+    rebalance: bool,
+    quick: bool,
+    deep: bool,
+    loose: Path | None,
+    as_json: bool,
+) -> None:
+    """Restore full parity, the most endangered objects first.
+
+    With --loose, PREFIX is the name of the file whose set is meant, if DIR holds several.
+    """
+    options.exclusive(quick=quick, deep=deep)
+    options.exclusive(loose=loose, rebalance=rebalance)
+    if loose:
+        with progress("repair") as advance:
+            mended = repair_shards(
+                loose, parity, key=prefix or None, deep=deep, dry_run=dry_run, progress=advance
+            )
+        _finish_loose(mended, as_json)
+        return
+    with progress("repair", unit="objects") as advance:
+        report = Store(directory).repair(
+            prefix,
+            dry_run=dry_run,
+            parity=parity,
+            rebalance=rebalance,
+            quick=quick,
+            deep=deep,
+            progress=advance,
+        )
+    finish_repair(report, as_json)
+
+
+def _finish_loose(report: LooseRepair, as_json: bool) -> None:
+    pending = report.dry_run and report.written
+    if as_json:
+        say_json(report)
+    else:
+        for path, why in report.written.items():
+            say(f"{'would write' if report.dry_run else 'wrote'} {path} ({why})")
+        if not pending:
+            say(f"{report.key} has all its {report.data} + {report.parity} shards.")
+    sys.exit(REPAIRABLE if pending else HEALTHY)

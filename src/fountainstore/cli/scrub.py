@@ -1,0 +1,57 @@
+"""fountainstore scrub"""
+
+from fractions import Fraction
+from pathlib import Path
+
+import click
+
+from fountainstore import Store
+from fountainstore.cli import options
+from fountainstore.cli.findings import finish
+from fountainstore.cli.output import counted, progress, size
+
+
+def _parse_fraction(text: str) -> float:
+    """Read 0.1, 1/7 or 10%."""
+    try:
+        fraction = Fraction(text.rstrip("%")) / (100 if text.endswith("%") else 1)
+    except (ValueError, ZeroDivisionError):
+        fraction = Fraction(0)
+    if not 0 < fraction <= 1:
+        raise click.BadParameter(f"{text!r} is not a fraction, such as 0.1, 1/7 or 10%")
+    return float(fraction)
+
+
+@click.command()
+@click.argument("prefix", default="")
+@options.quick
+@options.deep
+@click.option(
+    "--fraction",
+    type=_parse_fraction,
+    default="1",
+    metavar="F",
+    help="Check a slice that moves on each day. 1/7 covers all in a week.",
+)
+@click.option(
+    "--max-rate", type=options.parse_size, metavar="SIZE", help="Read at most this a second."
+)
+@options.as_json
+@click.pass_obj
+def scrub(
+    directory: Path,
+    prefix: str,
+    quick: bool,
+    deep: bool,
+    fraction: float,
+    max_rate: int | None,
+    as_json: bool,
+) -> None:
+    """Check every symbol, header and manifest. Change nothing."""
+    options.exclusive(quick=quick, deep=deep)
+    with progress("scrub", unit="objects") as advance:
+        report = Store(directory).scrub(
+            prefix, quick=quick, deep=deep, fraction=fraction, max_rate=max_rate, progress=advance
+        )
+    summary = f"Checked {counted(report.objects, 'object')}, read {size(report.bytes_read)}."
+    finish(report, as_json, summary)

@@ -1,0 +1,93 @@
+"""fountainstore simulate"""
+
+from pathlib import Path
+
+import click
+
+from fountainstore.cli import options as shared
+from fountainstore.cli.output import progress, say, say_json, say_table
+from fountainstore.codecs.protocol import Option
+from fountainstore.simulation import Result, paper_codes, parse_code, plots
+from fountainstore.simulation import simulate as run
+
+_VIEWS = ("overhead", "progress", "histogram")
+
+
+@click.command()
+@click.argument("codes", nargs=-1, metavar="[CODE]...")
+@click.option("-n", "--symbols", type=int, multiple=True, help="Source symbols. [default: 1000]")
+@click.option("--sweep", is_flag=True, help="Run n = 2, 4, ... up to -n, or to 2^18.")
+@click.option("--trials", type=int, default=1000, show_default=True)
+@click.option("--seed", type=int, default=0, show_default=True)
+@click.option("--width", type=int, default=256, show_default=True)
+@click.option("--show", type=click.Choice(_VIEWS), default=_VIEWS[0], show_default=True)
+@click.option("--plot", type=shared.PATH, metavar="FILE", help="Also draw it, as PNG, SVG or PDF.")
+@shared.as_json
+def simulate(
+    codes: tuple[str, ...],
+    symbols: tuple[int, ...],
+    sweep: bool,
+    trials: int,
+    seed: int,
+    width: int,
+    show: str,
+    plot: Path | None,
+    as_json: bool,
+) -> None:
+    """Run the decoders without data, and count the symbols that they need.
+
+    A CODE is `uncoded`, or a codec with options, such as
+    cyclone:precode=false,distribution=ideal,decoder=double. A bare name is the codec as the store
+    uses it. With no CODE, the six codes of the paper "Cyclone Codes" are run.
+    """
+    sizes = list(symbols or [1000])
+    if sweep:
+        sizes = [1 << power for power in range(1, max(*symbols or [1 << 18], 2).bit_length())]
+    if len(sizes) > 1 and show != "overhead":
+        raise click.UsageError(f"--show {show} needs a single -n")
+    chosen: dict[str, tuple[str, dict[str, Option]]] = {code: parse_code(code) for code in codes}
+    chosen = chosen or paper_codes()
+    if plot:
+        plots.require_drawable(plot)
+    with progress("simulate", len(chosen) * len(sizes) * trials, "trials") as advance:
+        results = [
+            run(name, n, trials, seed=seed, width=width, label=label, progress=advance, **options)
+            for label, (name, options) in chosen.items()
+            for n in sizes
+        ]
+    if as_json:
+        say_json(results)
+    else:
+        {"overhead": _overhead, "progress": _progress, "histogram": _histogram}[show](results)
+    if plot:
+        plots.draw(show, results, plot)
+
+
+def _overhead(results: list[Result]) -> None:
+    rows = (
+        [
+            r.label,
+            f"{r.n:,}",
+            *(f"{x:.2%}" for x in (r.median, r.mean, r.deviation, r.p90)),
+            f"{r.unfinished} never finished" if r.unfinished else "",
+        ]
+        for r in results
+    )
+    say_table(["code", "n", "median", "mean", "deviation", "p90", ""], rows)
+
+
+def _progress(results: list[Result]) -> None:
+    say("Source symbols decoded, as a mean over the trials")
+    received = results[0].received
+    places = range(0, len(received), max(1, len(received) // 20))
+    rows = ([received[i], *(f"{r.decoded_mean[i]:.1f}" for r in results)] for i in places)
+    say_table(["received", *(r.label for r in results)], rows)
+
+
+def _histogram(results: list[Result]) -> None:
+    for result in results:
+        say(result.label)
+        bins = result.histogram()
+        tallest = max(count for _, _, count in bins)
+        rows = ([f"{a}-{b - 1}", count, "#" * round(50 * count / tallest)] for a, b, count in bins)
+        say_table(["symbols needed", "trials", ""], rows)

@@ -1,0 +1,38 @@
+"""fountainstore stat"""
+
+from pathlib import Path
+
+import click
+
+from fountainstore import Store
+from fountainstore.cli import options
+from fountainstore.cli.output import say, say_json, size
+
+
+@click.command()
+@click.argument("key")
+@options.as_json
+@click.pass_obj
+def stat(directory: Path, key: str, as_json: bool) -> None:
+    """Describe an object."""
+    info = Store(directory).stat(key)
+    if as_json:
+        say_json(info)
+        return
+    ratio = f", {info.space / info.size:.3f} times its size" if info.codec and info.size else ""
+    facts = {
+        "key": info.key,
+        "size": f"{info.size:,} bytes",
+        "written": f"{info.written.astimezone():%Y-%m-%d %H:%M:%S %Z}",
+        "blake3": info.blake3,
+        "version": info.version,
+        "mode": None if info.mode is None else f"{info.mode:04o}",
+        "codec": info.codec,
+        "zstd": "yes" if info.compressed else "no",
+        "shards": size(info.space) + ratio if info.codec else None,
+        "parity": f"{info.parity} ({info.proof})",
+        "folder": info.folder,
+    }
+    for name, value in facts.items():
+        if value is not None:
+            say(f"{name:8} {value}")

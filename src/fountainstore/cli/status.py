@@ -1,0 +1,43 @@
+"""fountainstore status"""
+
+import sys
+from pathlib import Path
+
+import click
+
+from fountainstore import Store
+from fountainstore.cli import options
+from fountainstore.cli.findings import say_faults, say_targets, verdict
+from fountainstore.cli.output import counted, progress, say, say_json, size
+
+
+@click.command()
+@options.as_json
+@click.pass_obj
+def status(directory: Path, as_json: bool) -> None:
+    """Show the targets, how safe the objects are, and what to run next.
+
+    It reads listings and manifests only. `scrub` also finds bit rot.
+    """
+    with progress("status", unit="objects") as advance:
+        report = Store(directory).status(progress=advance)
+    if as_json:
+        say_json(report)
+        sys.exit(report.exit_code)
+    say_targets(report.targets)
+    say()
+    say(f"{counted(report.objects, 'object')}, {size(report.size)}, parity {report.parity}")
+    for losses, objects in report.survives.items():
+        say(f"  {objects:,} can survive {counted(losses, 'more loss', 'more losses')}")
+    for proof, objects in report.proofs.items():
+        say(f"  {objects:,}: {proof}")
+    if report.usable_capacity is not None:
+        say(f"Usable capacity: {size(report.usable_capacity)}, {size(report.usable_free)} free")
+    if report.garbage:
+        say(f"Old versions and unfinished puts: {size(report.garbage)}")
+    say_faults("lost", [f for f in report.faults if f.key in report.lost and not f.target][:10])
+    say_faults("unknown", report.unknown[:10])
+    say(verdict(report).partition(" `")[0])
+    if report.next_command:
+        say(f"Next: {report.next_command}")
+    sys.exit(report.exit_code)

@@ -1,0 +1,69 @@
+"""fountainstore target"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fountainstore import Store
+from fountainstore.cli import options
+from fountainstore.cli.findings import finish_repair, say_targets
+from fountainstore.cli.output import progress, say_json
+
+_weight = click.option("--weight", type=float, help="Its size, in the unit of the others' weights.")
+_domain = click.option("--domain", help="Targets with one name count as one loss.")
+
+
+def _spec(location: str, settings: dict[str, Any]) -> dict[str, Any]:
+    return {"location": location, **{k: v for k, v in settings.items() if v is not None}}
+
+
+@click.group()
+def target() -> None:
+    """List, add, replace and remove targets."""
+
+
+@target.command("list")
+@options.as_json
+@click.pass_obj
+def list_targets(directory: Path, as_json: bool) -> None:
+    """Show each target's state and free space."""
+    (say_json if as_json else say_targets)(Store(directory).targets())
+
+
+@target.command()
+@click.argument("location", metavar="TARGET")
+@_weight
+@_domain
+@options.as_json
+@click.pass_obj
+def add(directory: Path, /, location: str, as_json: bool, **settings: Any) -> None:
+    """Add a target. `repair --rebalance` or `--parity` gives it old objects."""
+    with progress("add", unit="objects") as advance:
+        report = Store(directory).add_target(_spec(location, settings), progress=advance)
+    finish_repair(report, as_json, f"Added {location}.")
+
+
+@target.command()
+@click.argument("old")
+@click.argument("new")
+@_weight
+@_domain
+@options.as_json
+@click.pass_obj
+def replace(directory: Path, /, old: str, new: str, as_json: bool, **settings: Any) -> None:
+    """Move or rebuild OLD's shards onto NEW, which may be the same path."""
+    with progress("replace", unit="objects") as advance:
+        report = Store(directory).replace_target(old, _spec(new, settings), progress=advance)
+    finish_repair(report, as_json, f"{new} takes over from {old}.")
+
+
+@target.command()
+@click.argument("location", metavar="TARGET")
+@options.as_json
+@click.pass_obj
+def remove(directory: Path, location: str, as_json: bool) -> None:
+    """Give a target's share to the others, and drop it."""
+    with progress("remove", unit="objects") as advance:
+        report = Store(directory).remove_target(location, progress=advance)
+    finish_repair(report, as_json, f"The other targets take over from {location}.")

@@ -1,0 +1,6 @@
+"""The experiments of "Cyclone Codes", run on the product's own decoders, without data."""
+
+from fountainstore.simulation.codes import paper_codes, parse_code
+from fountainstore.simulation.trials import Result, simulate
+
+__all__ = ["Result", "paper_codes", "parse_code", "simulate"]

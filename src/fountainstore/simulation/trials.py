@@ -1,0 +1,118 @@
+"""Feed a decoder one symbol after another, many times over."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from fountainstore.codecs.clause_codec import ClauseCodec
+from fountainstore.codecs.protocol import Codec, Option
+from fountainstore.errors import require_int
+from fountainstore.ring.plan import Indexes
+from fountainstore.simulation.codes import build
+from fountainstore.threads import DEPTH, map_ahead
+
+_CURVE_POINTS = 201
+_BINS = 25
+_MOST_SYMBOLS = 32  # A trial is given up after this many times n symbols, and 256 more.
+
+
+@dataclass(frozen=True)
+class Result:
+    """One code at one n. An overhead is symbols needed / n - 1."""
+
+    label: str
+    n: int
+    median: float
+    mean: float
+    deviation: float
+    p90: float
+    unfinished: int  # Trials that were given up. They count with the symbols that they had.
+    needed: list[int]  # By trial.
+    received: list[int]  # From 0 to 2n: where the next two were sampled.
+    decoded_mean: list[float]
+    decoded_p10: list[float]  # Nine trials in ten had decoded at least this many.
+
+    def histogram(self) -> list[tuple[int, int, int]]:
+        """Return bins of symbols needed: the first, one past the last, and the trials."""
+        low, high = min(self.needed), max(self.needed) + 1
+        step = -(-(high - low) // _BINS)
+        edges = list(range(low, high + step, step))
+        counts = np.histogram(self.needed, edges)[0].tolist()
+        return [(a, b, count) for (a, b), count in zip(pairwise(edges), counts, strict=True)]
+
+
+def simulate(
+    code: str,
+    n: int,
+    trials: int = 1000,
+    *,
+    seed: int = 0,
+    width: int = 256,
+    label: str | None = None,
+    progress: Callable[[int], None] = lambda trial: None,
+    **options: Option,
+) -> Result:
+    """Count the symbols that a codec, or "uncoded", needs to decode n source symbols.
+
+    Each trial takes symbols of its own, and no source symbols: a systematic code gets no start.
+
+    >>> simulate("cyclone", 100, trials=20).median
+    0.0
+    """
+    trials = require_int("trials", trials, 1, 10**8)
+    seed = require_int("seed", seed, 0, 2**32 - 1)
+    n = build(code, n, width, seed, options).source_symbols
+    received = np.unique(np.linspace(0, 2 * n, _CURVE_POINTS).astype(np.int64))
+
+    def run(trial: int) -> tuple[int, Indexes]:
+        needed, decoded = _trial(build(code, n, width, seed << 32 | trial, options))
+        progress(trial)
+        return needed, decoded(received)
+
+    outcomes = list(map_ahead(run, range(trials), DEPTH) if n > 2000 else map(run, range(trials)))
+    needed = np.array([abs(count) for count, _ in outcomes])
+    curves, overheads = np.array([curve for _, curve in outcomes]), needed / n - 1
+    return Result(
+        label=label or code,
+        n=n,
+        median=float(np.median(overheads)),
+        mean=float(overheads.mean()),
+        deviation=float(overheads.std()),
+        p90=float(np.quantile(overheads, 0.9)),
+        unfinished=sum(count < 0 for count, _ in outcomes),
+        needed=needed.tolist(),
+        received=received.tolist(),
+        decoded_mean=curves.mean(axis=0).tolist(),
+        decoded_p10=np.quantile(curves, 0.1, axis=0).tolist(),
+    )
+
+
+def _trial(codec: Codec) -> tuple[int, Callable[[Indexes], Indexes]]:
+    """Return the symbols needed, negated if it was given up, and the curve of symbols decoded."""
+    n = codec.source_symbols
+    most = min(_MOST_SYMBOLS * n + 256, codec.max_symbols)
+    # A codec with few ids has to make up the number with source symbols.
+    first = min(n * codec.systematic, codec.max_symbols - most)
+    if isinstance(codec, ClauseCodec) and codec.peels_only:
+        for count in (n + n // 4 + 16, 2 * n + 32, 6 * n + 64, 12 * n + 128, most):
+            if (curve := codec.progress(np.arange(count)))[-1] == n:
+                break
+        needed = len(curve) if curve[-1] == n else -most
+        return needed, partial(np.append(0, curve).take, mode="clip")
+
+    # A dense solve gives all or nothing, so search for the first count that gives all.
+    def decodes(count: int) -> bool:
+        return codec.can_decode(np.arange(first + count - 1, first - 1, -1))
+
+    low, high = n - 1, n
+    while not decodes(high):
+        if high == most:
+            return -most, np.zeros_like
+        low, high = high, min(2 * high - n + 1, most)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if decodes(middle) else (middle, high)
+    return high, lambda received: n * (received >= high)
