@@ -2,7 +2,7 @@
 
     python benchmarks/failures.py [--scale 0.01]
 
-The full run takes about an hour on one core. Both codes face the same losses.
+The full run takes about half an hour on one core. Both codes face the same losses.
 """
 
 import argparse
@@ -75,10 +75,10 @@ def main():
 
     print("| code | K | ids | spare | failures | trials |\n|---|---|---|---|---|---|")
     cyclone = [
-        *((k, p, 0, 60_000) for k in (250, 1000) for p in (any_ids, half_lost, few_lost)),
-        (250, shards_lost, 0, 1_000_000),
-        (1000, shards_lost, 0, 400_000),
-        *((k, shards_lost, spare, 20_000) for k in (250, 1000) for spare in (1, 2)),
+        *((k, p, 0, 40_000) for k in (250, 1000) for p in (any_ids, half_lost, few_lost)),
+        (250, shards_lost, 0, 500_000),
+        (1000, shards_lost, 0, 35_000),
+        *((k, shards_lost, spare, 5_000) for k in (250, 1000) for spare in (1, 2)),
     ]
     for k, pattern, spare, trials in cyclone:
         report(
@@ -91,7 +91,7 @@ def main():
         )
     for k, spare in itertools.product((250, 1000), (0, 1, 2)):
         report(
-            "raptorq", k, shards_lost, spare, 20_000, lambda n, a=(k, spare): count_raptorq(*a, n)
+            "raptorq", k, shards_lost, spare, 5_000, lambda n, a=(k, spare): count_raptorq(*a, n)
         )
 
 

@@ -1,14 +1,15 @@
 """fountainstore simulate"""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from fountainstore.cli import options as shared
 from fountainstore.cli.output import progress, say, say_json, say_table
-from fountainstore.codecs.protocol import Option
 from fountainstore.simulation import Result, paper_codes, parse_code, plots
 from fountainstore.simulation import simulate as run
+from fountainstore.simulation.codes import Code
 
 _VIEWS = ("overhead", "progress", "histogram")
 
@@ -19,7 +20,7 @@ _VIEWS = ("overhead", "progress", "histogram")
 @click.option("--sweep", is_flag=True, help="Run n = 2, 4, ... up to -n, or to 2^18.")
 @click.option("--trials", type=int, default=1000, show_default=True)
 @click.option("--seed", type=int, default=0, show_default=True)
-@click.option("--width", type=int, default=256, show_default=True)
+@click.option("--width", type=int, help="For every code. [default: 64; the paper's codes: 256]")
 @click.option("--show", type=click.Choice(_VIEWS), default=_VIEWS[0], show_default=True)
 @click.option("--plot", type=shared.PATH, metavar="FILE", help="Also draw it, as PNG, SVG or PDF.")
 @shared.as_json
@@ -29,7 +30,7 @@ def simulate(
     sweep: bool,
     trials: int,
     seed: int,
-    width: int,
+    width: int | None,
     show: str,
     plot: Path | None,
     as_json: bool,
@@ -38,20 +39,20 @@ def simulate(
 
     A CODE is `uncoded`, or a codec with options, such as
     cyclone:precode=false,distribution=ideal,decoder=double. A bare name is the codec as the store
-    uses it. With no CODE, the six codes of the paper "Cyclone Codes" are run.
+    uses it. LABEL=CODE names it in the output. With no CODE, the six codes of the paper "Cyclone Codes" are run.
     """
     sizes = list(symbols or [1000])
     if sweep:
         sizes = [1 << power for power in range(1, max(*symbols or [1 << 18], 2).bit_length())]
     if len(sizes) > 1 and show != "overhead":
         raise click.UsageError(f"--show {show} needs a single -n")
-    chosen: dict[str, tuple[str, dict[str, Option]]] = {code: parse_code(code) for code in codes}
-    chosen = chosen or paper_codes()
+    chosen = dict(map(_labelled, codes)) or paper_codes()
+    common: dict[str, Any] = {"seed": seed} if width is None else {"seed": seed, "width": width}
     if plot:
         plots.require_drawable(plot)
     with progress("simulate", len(chosen) * len(sizes) * trials, "trials") as advance:
         results = [
-            run(name, n, trials, seed=seed, width=width, label=label, progress=advance, **options)
+            run(name, n, trials, **{**options, **common, "label": label, "progress": advance})
             for label, (name, options) in chosen.items()
             for n in sizes
         ]
@@ -61,6 +62,12 @@ def simulate(
         {"overhead": _overhead, "progress": _progress, "histogram": _histogram}[show](results)
     if plot:
         plots.draw(show, results, plot)
+
+
+def _labelled(text: str) -> tuple[str, Code]:
+    has_label = "=" in text.partition(":")[0]
+    label, _, code = text.partition("=") if has_label else (text, "", text)
+    return label, parse_code(code)
 
 
 def _overhead(results: list[Result]) -> None:

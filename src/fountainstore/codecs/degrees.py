@@ -111,7 +111,7 @@ def _tuned(n: int) -> list[int]:
     weights = [_ONE // 200, *_ideal(highest)[1:]]
     weights[-1] += _ONE // highest
     if highest > 2:
-        moved = _ONE * 5 // (4 * max(8, isqrt(n)))
+        moved = _ONE * 17 // (10 * max(20, isqrt(n)))
         weights[1] -= moved
         weights[2] += moved
     return weights

@@ -70,6 +70,11 @@ class Clauses:
         """The clause that each term belongs to."""
         return np.arange(len(self)).repeat(self.degrees)
 
+    @property
+    def is_xor_only(self) -> bool:
+        """Whether every coefficient is one."""
+        return not (self.shifts.any() or self.factors.any())
+
     def take(self, rows: Indexes) -> Clauses:
         """Return the clauses at these positions."""
         degrees = self.degrees[rows]

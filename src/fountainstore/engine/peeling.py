@@ -56,7 +56,7 @@ def peel(
     may_inactivate = MAX_INACTIVE - inactive if decoder == "inactivation" else 0
     graph = ripple.new_graph(clauses, columns, inactive, may_inactivate)
     # Under plain XOR every cycle is redundant, and tracing them all would take quadratic time.
-    find_cycles = decoder == "double" and bool(clauses.shifts.any() or clauses.factors.any())
+    find_cycles = decoder == "double" and not clauses.is_xor_only
     batch = 1 if one_by_one else len(clauses)
     queue, path = np.empty((columns, 3), np.int64), np.empty((columns, 2), np.int64)
     cycles = []

@@ -48,8 +48,10 @@ class Solver:
 
     def is_solvable(self) -> bool:
         """Say whether the inputs determine every column."""
+        # A matrix of zeros and ones has the same rank in every ring, so take the cheapest.
+        ring = Ring(3) if self._system.clauses.is_xor_only else self._ring
         return self._peeling.complete and (
-            not len(self._inactive) or self._eliminate(invert=False) is not None
+            not len(self._inactive) or self._eliminate(ring, invert=False) is not None
         )
 
     def program(self, wanted: Clauses, outputs: Indexes) -> Program | None:
@@ -58,7 +60,7 @@ class Solver:
             return None
         parts = [self._substitution, Steps.of(OUTPUT, outputs, wanted)]
         if len(self._inactive):
-            if (found := self._eliminate(invert=True)) is None:
+            if (found := self._eliminate(self._ring, invert=True)) is None:
                 return None
             rows, inverse = found
             slots = self._system.columns + 1 + np.arange(len(rows))
@@ -84,7 +86,7 @@ class Solver:
             self._ring, system.clauses, self._residuals, self._peeling, system.columns
         )
 
-    def _eliminate(self, invert: bool) -> tuple[Indexes, dense.Matrix] | None:
+    def _eliminate(self, ring: Ring, invert: bool) -> tuple[Indexes, dense.Matrix] | None:
         """Find unused clauses that determine the inactive columns, and a matrix that does it."""
         columns, unused = len(self._inactive), self._peeling.unused
         if len(unused) < columns:
@@ -93,31 +95,29 @@ class Solver:
         while True:
             # The precode's checks come last, and are the likeliest to be needed.
             rows = unused[-count:]
-            matrix = self._dense_matrix(rows)
+            matrix = self._dense_matrix(ring, rows)
             words = matrix.shape[2]
             if invert:
-                matrix = np.dstack(
-                    [matrix, _unit_rows(len(rows), np.arange(len(rows)), self._ring)]
-                )
+                matrix = np.dstack([matrix, _unit_rows(len(rows), np.arange(len(rows)), ring)])
             table = np.empty(32 * matrix[0].size, np.uint64)
-            scratch = np.empty((5, self._ring.prime), np.uint8)
+            scratch = np.empty((5, ring.prime), np.uint8)
             if dense.eliminate(matrix, columns, invert, table, scratch):
                 return rows, matrix[:columns, :, words:].copy()
             if count >= len(unused):
                 return None
             count *= 2
 
-    def _dense_matrix(self, rows: Indexes) -> dense.Matrix:
+    def _dense_matrix(self, ring: Ring, rows: Indexes) -> dense.Matrix:
         """Find how the residuals of these clauses depend on the inactive columns."""
         clauses, pivots, columns = self._system.clauses, self._peeling.pivots, self._system.columns
         order = np.zeros((len(pivots) + len(rows), 3), np.int64)
         order[: len(pivots)].T[:] = clauses.rows[pivots], pivots, clauses.columns[pivots]
         order[len(pivots) :, ::2].T[:] = rows, columns + 1 + np.arange(len(rows))
-        units = unit_sums(self._ring) if clauses.factors.any() else _ONLY_ONE
+        units = unit_sums(ring) if clauses.factors.any() else _ONLY_ONE
         blocks = []
         for first in range(0, len(self._inactive), _BLOCK_COLUMNS):
             block = self._inactive[first : first + _BLOCK_COLUMNS]
-            values = _unit_rows(columns + 1 + len(rows), block, self._ring)
+            values = _unit_rows(columns + 1 + len(rows), block, ring)
             dense.propagate(_terms(clauses), order, len(pivots), _terms(units), values, columns)
             blocks.append(values[columns + 1 :].copy())
         return np.concatenate(blocks, axis=2)

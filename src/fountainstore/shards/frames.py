@@ -96,7 +96,9 @@ class FrameWriter:
 def _pack(frame: Data) -> tuple[Data, bool]:
     if len(frame) > 4 * _SAMPLES * _SAMPLE_BYTES:
         # Slices from all over the frame show most redundancy, for a small part of the work.
-        starts = range(0, len(frame), len(frame) // _SAMPLES)
+        # Half are evenly spaced and half are not, so that some meet in data that repeats.
+        stride = len(frame) // _SAMPLES
+        starts = (i * stride + i % 2 * i**3 * 7919 % stride for i in range(_SAMPLES))
         sample = b"".join(frame[start : start + _SAMPLE_BYTES] for start in starts)
         if len(zstandard.compress(sample, 1)) >= len(sample):
             return frame, False

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from fountainstore.codecs.clause_codec import ClauseCodec
-from fountainstore.codecs.protocol import Codec, Option
+from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option
 from fountainstore.errors import require_int
 from fountainstore.ring.plan import Indexes
 from fountainstore.simulation.codes import build
@@ -50,7 +50,7 @@ def simulate(
     trials: int = 1000,
     *,
     seed: int = 0,
-    width: int = 256,
+    width: int = DEFAULT_WIDTH,
     label: str | None = None,
     progress: Callable[[int], None] = lambda trial: None,
     **options: Option,

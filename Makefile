@@ -1,0 +1,32 @@
+# Needs only Python 3.11 or later. Everything else is installed into .venv on first use.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench plots
+
+demo: .venv/.installed
+	@$(BIN)/python examples/demo.py $(if $(FILE),"$$FILE")
+
+test: .venv/.installed-test
+	$(BIN)/python -m pytest -q -n auto --dist worksteal
+
+lint: .venv/.installed-lint .venv/.installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.installed-bench
+	$(BIN)/python benchmarks/codec_speed.py
+	$(BIN)/python benchmarks/large_object.py
+
+plots: .venv/.installed-plot
+	PATH="$(CURDIR)/$(BIN):$$PATH" sh benchmarks/paper.sh
+
+.venv/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+.venv/.installed-%: .venv/.installed
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@touch $@

@@ -1,0 +1,145 @@
+import ast
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from fountainstore import FountainstoreError, Store, get_codec, list_codecs, register_codec
+from fountainstore.codecs import registry
+from fountainstore.plugin import ClauseCodec, Clauses, Codec
+from fountainstore.testing import check_codec
+from helpers import ROOT, assert_survives, destroy, make_store, noise, places, python, run, snapshot
+
+
+@pytest.fixture(autouse=True)
+def own_registry(monkeypatch):
+    monkeypatch.setattr(registry, "_claims", {})
+
+
+class Copies(Codec):
+    """The whole protocol, with none of the engine: symbol i is source symbol i mod K."""
+
+    def _encode(self, source, ids):
+        return source[ids % self.source_symbols]
+
+    def _decode(self, symbols, ids, rows):
+        _, first = np.unique(ids % self.source_symbols, return_index=True)
+        return symbols[rows[first]] if self._can_decode(ids) else None
+
+    def _can_decode(self, ids):
+        return len(set(ids % self.source_symbols)) == self.source_symbols
+
+
+def install(site, package, entry_points, code=""):
+    """Lay a distribution out as pip would."""
+    info = site / f"{package}-1.0.dist-info"
+    info.mkdir(parents=True)
+    (info / "entry_points.txt").write_text(f"[fountainstore.codecs]\n{entry_points}\n")
+    (site / f"{package}.py").write_text(code)
+    return {**os.environ, "PYTHONPATH": str(site)}
+
+
+def test_plugins_load_on_first_use():
+    program = """
+import sys, fountainstore
+assert {"cyclone", "lt", "pair"} <= set(fountainstore.list_codecs())
+fountainstore.get_codec("lt", 10)
+print(sorted(name for name in sys.modules if name.startswith(("fountainstore_", "numba"))))
+"""
+    assert python(program).strip() == "['fountainstore_lt']"
+
+
+def test_plugins_import_only_the_public_api_and_the_core_never_names_them():
+    for path in [*ROOT.glob("plugins/*/*.py"), *ROOT.glob("examples/codec-plugin/*.py")]:
+        nodes = ast.walk(ast.parse(path.read_text()))
+        assert {n.module for n in nodes if isinstance(n, ast.ImportFrom)} == {
+            "fountainstore.plugin"
+        }
+    for path in ROOT.glob("src/**/*.py"):
+        assert not any(name in path.read_text() for name in ("fountainstore_", '"lt"', '"pair"'))
+
+
+def test_a_broken_plugin_and_a_contested_name_harm_only_themselves(tmp_path):
+    install(tmp_path, "broken", "cracked = broken:Codec", "import missing_library")
+    env = install(tmp_path, "rival", "lt = rival:Codec")
+    found = {c["name"]: c["error"] for c in json.loads(run("codecs", "--json", env=env).stdout)}
+    assert "package broken" in found["cracked"] and "missing_library" in found["cracked"]
+    assert "fountainstore and rival" in found["lt"]
+    assert found["cyclone"] is found["pair"] is None
+    run("-s", tmp_path / "store", "init", env=env)
+
+
+def test_a_name_is_never_replaced_and_a_misspelt_one_gets_a_hint():
+    with pytest.raises(FountainstoreError, match="taken by fountainstore"):
+        register_codec("cyclone", Copies)
+    with pytest.raises(FountainstoreError, match="Did you mean 'cyclone'"):
+        get_codec("cylcone", 10)
+
+
+def test_a_codec_may_implement_the_whole_protocol(tmp_path):
+    register_codec("copies", Copies)
+    assert "copies" in list_codecs()
+    check_codec("copies")
+    store = make_store(tmp_path, 2, 1, codec="copies")
+    store.put("a", data := noise(50_000))
+    assert_survives(store, 1, {"a": data})
+
+
+def test_a_codec_that_cannot_keep_the_promise_is_refused(tmp_path):
+    class Useless(Copies):
+        def _can_decode(self, ids):
+            return False
+
+    register_codec("useless", Useless)
+    with pytest.raises(FountainstoreError, match="useless cannot survive every loss of 2"):
+        Store.create(tmp_path / "store", codec="useless")
+    assert not (tmp_path / "store").exists()
+
+
+def test_the_conformance_checks_catch_a_wrong_decoder():
+    class Backwards(Copies):
+        def _decode(self, symbols, ids, rows):
+            source = super()._decode(symbols, ids, rows)
+            return None if source is None else source[::-1]
+
+    register_codec("backwards", Backwards)
+    with pytest.raises(AssertionError, match="decoding gives the source"):
+        check_codec("backwards")
+
+
+@pytest.mark.parametrize(
+    ("columns", "shift", "message"),
+    [([0, 4], 0, "column from 0 to 3"), ([0, 1], -1, "shift from 0"), ([1, 1], 0, "twice")],
+)
+def test_malformed_clauses_never_reach_the_kernel(columns, shift, message):
+    class Malformed(ClauseCodec):
+        def clauses(self, draws, ring):
+            return Clauses.of([2] * len(draws.ids), columns * len(draws.ids), shift)
+
+    with pytest.raises(FountainstoreError, match=message):
+        Malformed(4, precode=False).can_decode(range(9))
+
+
+def test_the_example_plugin_installs_stores_and_is_named_when_missing(tmp_path):
+    example, site = ROOT / "examples" / "codec-plugin", tmp_path / "site"
+    assert sum(len(p.read_text().splitlines()) for p in example.glob("*.*")) < 100
+    offline = ["--no-deps", "--no-index", "--no-build-isolation", "--disable-pip-version-check"]
+    pip = [sys.executable, "-m", "pip", "install", "-q", *offline, "--target", site, example]
+    subprocess.run(pip, check=True)
+    env, store = {**os.environ, "PYTHONPATH": str(site)}, ["-s", tmp_path / "store"]
+    python("import fountainstore.testing as t; t.check_codec('triple')", env=env)
+    run(*store, "init", "--codec", "triple", env=env)
+    run(*store, "put", "-", "a", input=(data := noise(2_000_000)), env=env)
+    destroy(places(Store(tmp_path / "store"))[0])
+    assert run(*store, "get", "a", "-", env=env).stdout == data
+
+    before = snapshot(tmp_path / "store")
+    assert (
+        b"Install the package fountainstore-triple" in run(*store, "get", "a", "-", code=1).stderr
+    )
+    report = json.loads(run(*store, "repair", "--json", code=3).stdout)
+    assert [fault["key"] for fault in report["unknown"]] == ["a"] and not report["lost"]
+    assert snapshot(tmp_path / "store") == before

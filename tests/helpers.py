@@ -1,0 +1,126 @@
+"""Data, damage and outages for the tests."""
+
+import itertools
+import os
+import random
+import shutil
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+from fountainstore import Store
+from fountainstore.store.names import folder_of
+
+MIB = 1 << 20
+ROOT = Path(__file__).parent.parent
+COMMAND = [sys.executable, "-m", "fountainstore"]
+
+
+def noise(size, seed=0):
+    return random.Random(seed).randbytes(size)
+
+
+def text(size, seed=0):
+    """Bytes that zstd shrinks to about half."""
+    return noise(size // 2 + 1, seed).hex().encode()[:size]
+
+
+def make_store(root, targets, parity, **options):
+    directory = root / "store"
+    places = [directory / "targets" / str(n + 1) for n in range(targets)]
+    return Store.create(directory, places, parity, **options)
+
+
+def places(store):
+    return [Path(target.location) for target in store.targets()]
+
+
+def files(place, key=None, pattern="*"):
+    """The files of one key, or of all keys, on a target."""
+    top = place / (folder_of(key) if key else "objects")
+    return sorted(path for path in top.rglob(pattern) if path.is_file())
+
+
+def shard(place, key):
+    [path] = files(place, key, "*.shard")
+    return path
+
+
+def snapshot(*directories):
+    """Everything that a write would change."""
+    return {
+        path: (path.stat().st_ino, path.stat().st_mtime_ns, path.read_bytes())
+        for directory in directories
+        for path in Path(directory).rglob("*")
+        if path.is_file()
+    }
+
+
+def overwrite(path, offset, data):
+    with open(path, "r+b") as file:
+        file.seek(offset, os.SEEK_END if offset < 0 else os.SEEK_SET)
+        file.write(data)
+
+
+def flip(path, offset=None):
+    data = path.read_bytes()
+    offset = len(data) // 2 if offset is None else offset
+    overwrite(path, offset, bytes([data[offset] ^ 0x10]))
+
+
+@contextmanager
+def unmounted(*directories):
+    """Leave an empty mount point in the place of each, and insist that it stays empty."""
+    for directory in directories:
+        directory.rename(f"{directory}.away")
+        directory.mkdir()
+    try:
+        yield
+    finally:
+        for directory in directories:
+            directory.rmdir()
+            Path(f"{directory}.away").rename(directory)
+
+
+def destroy(*directories):
+    for directory in directories:
+        shutil.rmtree(directory)
+
+
+def assert_survives(store, losses, objects):
+    """Every object reads back whole, whichever `losses` of the online targets are away."""
+    online = [Path(target.location) for target in store.targets() if not target.problem]
+    for lost in itertools.combinations(online, losses):
+        with unmounted(*lost):
+            for key, data in objects.items():
+                assert store.get(key) == data, f"{key} without {lost}"
+
+
+@contextmanager
+def counting_reads(monkeypatch):
+    """Yield a list that gets the size of every read from a shard file."""
+    sizes, pread = [], os.pread
+
+    def counted(*arguments):
+        sizes.append(len(data := pread(*arguments)))
+        return data
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "pread", counted)
+        yield sizes
+
+
+def run(*arguments, code=0, **options):
+    """Run the command in a process of its own."""
+    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, **options)
+    assert b"Traceback" not in done.stderr, done.stderr.decode()
+    assert done.returncode == code, (done.stdout + done.stderr).decode(errors="replace")
+    return done
+
+
+def python(program, *arguments, **options):
+    command = [sys.executable, "-c", program, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
