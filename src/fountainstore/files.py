@@ -2,6 +2,7 @@
 
 import errno
 import os
+import threading
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -46,19 +47,21 @@ class Writable(Protocol):
 class _Handle:
     def __init__(self, path: str, flags: int, first_flags: int = 0, mode: int = 0o666) -> None:
         self._path, self._flags = path, flags | os.O_NONBLOCK  # A FIFO must not hang us.
-        self._held: list[int] = []
+        self._held: int | None = None
+        self._lock = threading.Lock()
         descriptor = os.open(path, self._flags | first_flags, mode)
         try:
             _spare_descriptors.pop()
-            self._held.append(descriptor)
+            self._held = descriptor
         except IndexError:
             os.close(descriptor)
 
     @contextmanager
     def _descriptor(self) -> Iterator[int]:
         # A copy, so that a close from another thread cannot hand our number to another file.
-        held = self._held[:]
-        descriptor = os.dup(held[0]) if held else os.open(self._path, self._flags)
+        with self._lock:
+            copy = None if self._held is None else os.dup(self._held)
+        descriptor = os.open(self._path, self._flags) if copy is None else copy
         try:
             yield descriptor
         finally:
@@ -66,13 +69,14 @@ class _Handle:
 
     def close(self) -> None:
         """Release the descriptor."""
-        with suppress(IndexError):
-            descriptor = self._held.pop()
+        with self._lock:
+            descriptor, self._held = self._held, None
+        if descriptor is not None:
             _spare_descriptors.append(None)
             os.close(descriptor)
 
     def __del__(self) -> None:
-        with suppress(OSError, AttributeError):
+        with suppress(OSError):
             self.close()
 
 

@@ -106,6 +106,9 @@ def test_a_tree_comes_back_with_its_bytes_times_and_modes(cli, store, tmp_path):
     cli("put", "-r", tree)
     assert parsed(cli("get", "-r", "photos", tmp_path / "back", "--json"))["objects"] == 4
     assert status_of(tmp_path / "back") == status_of(tree)
+    (existing := tmp_path / "existing").mkdir(0o711)
+    store.get_tree("photos", existing)
+    assert existing.stat().st_mode & 0o777 == 0o711
     cli("rm", "-r", "photos")
     assert [info.key for info in store.list()] == ["photos2"]
 

@@ -88,6 +88,34 @@ def test_a_codec_may_implement_the_whole_protocol(tmp_path):
     assert_survives(store, 1, {"a": data})
 
 
+def test_an_mds_codec_with_few_ids_needs_no_proof_and_is_held_to_them(tmp_path):
+    class OneParity(Codec):
+        mds = True
+
+        def __init__(self, source_symbols, width, seed):
+            super().__init__(source_symbols, width, seed)
+            self.max_symbols = source_symbols + 1
+
+        def _encode(self, source, ids):
+            return np.vstack([source, np.bitwise_xor.reduce(source)])[ids]
+
+        def _decode(self, symbols, ids, rows):
+            every = np.tile(np.bitwise_xor.reduce(symbols[rows]), (self.max_symbols, 1))
+            every[ids] = symbols[rows]
+            return every[:-1]
+
+        def _can_decode(self, ids):
+            return True
+
+    register_codec("raid5", OneParity)
+    check_codec("raid5")
+    store = make_store(tmp_path, 5, 1, codec="raid5")
+    assert store.put("a", data := noise(3_000_000)).space < 1.26 * len(data)
+    assert_survives(store, 1, {"a": data})
+    with pytest.raises(FountainstoreError, match="raid5 allows 4"):
+        make_store(tmp_path / "wider", 5, 2, codec="raid5")
+
+
 def test_a_codec_that_cannot_keep_the_promise_is_refused(tmp_path):
     class Useless(Copies):
         def _can_decode(self, ids):

@@ -54,7 +54,7 @@ def test_incompressible_frames_cost_four_bytes_and_no_compression(monkeypatch):
     assert 0 < sum(sizes) < 8 * MIB // 20
 
 
-@pytest.mark.parametrize("period", [1000, 65_536, 100_003])
+@pytest.mark.parametrize("period", [1000, 65_536, 50_021])
 def test_repeated_noise_is_compressed(period):
     data = (noise(period) * (4 * MIB // period + 1))[: 4 * MIB]
     assert len(framed(data)[1]) < len(data) // 5

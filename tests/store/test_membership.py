@@ -170,3 +170,13 @@ def test_targets_that_share_a_domain_count_as_one_loss(store):
     with unmounted(*places(store)[:4]):
         assert store.get("noise") == store.get("new") == OBJECTS["noise"]
         assert len(store.list()) == 4
+
+
+def test_the_last_of_three_copies_restores_the_other_two(tmp_path):
+    store = make_store(tmp_path, 3, 2)
+    for key, data in OBJECTS.items():
+        store.put(key, data)
+    dead = places(store)[:2]
+    destroy(*dead)
+    assert [store.replace_target(place, place).exit_code for place in dead] == [3, 0]
+    assert_healthy(store, 3)

@@ -39,7 +39,9 @@ def simulate(
 
     A CODE is `uncoded`, or a codec with options, such as
     cyclone:precode=false,distribution=ideal,decoder=double. A bare name is the codec as the store
-    uses it. LABEL=CODE names it in the output. With no CODE, the six codes of the paper "Cyclone Codes" are run.
+    uses it. LABEL=CODE names it in the output.
+
+    With no CODE, the six codes of the paper "Cyclone Codes" are run.
     """
     sizes = list(symbols or [1000])
     if sweep:

@@ -23,7 +23,7 @@ ZSTD = "zstd"
 _HEADER = struct.Struct("<I")
 _OFFSET = struct.Struct("<Q")
 _COMPRESSED = 1 << 31
-_SAMPLES, _SAMPLE_BYTES = 32, 1024
+_SAMPLES, _SAMPLE_BYTES = 64, 512
 
 # Yields the stored bytes from one offset to another.
 StoredBytes = Callable[[int, int], Iterator[Data]]

@@ -66,6 +66,7 @@ def design_layout(choice: CodecChoice, seats: Sequence[Seat], parity: int) -> La
             break
         for seed in range(_SEEDS):
             codec = choice.codec(source_symbols, seed)
+            _check_ids(codec, choice.name, sum(counts))
             if proof := prove(codec, seats, runs, parity):
                 return Layout(_describe(choice.name, codec, sum(counts)), runs, proof)
     raise _too_weak(choice.name, parity)
@@ -125,9 +126,7 @@ def _counts(codec: Codec, seats: Sequence[Seat], shares: list[float], parity: in
     # A codec with few ids keeps most of them free, for symbols minted later.
     room = min(_CODED_STRIPE_BYTES // size, codec.max_symbols // 2)
     scale = max(1, min(ceil(wanted / usable - 1e-3), int(room / sum(shares))))
-    counts = [max(1, round(share * scale)) for share in shares]
-    _check_ids(codec, type(codec).__name__.lower(), sum(counts))
-    return counts
+    return [max(1, round(share * scale)) for share in shares]
 
 
 def _spares(least: int, most: int) -> Iterator[int]:

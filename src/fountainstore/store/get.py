@@ -53,9 +53,9 @@ def same_files(before: Folder, after: Folder) -> bool:
 class Get:
     """One version of an object, followed to wherever a repair moves its shards."""
 
-    def __init__(self, fleet: Fleet, key: str) -> None:
+    def __init__(self, fleet: Fleet, key: str, impatient: bool = True) -> None:
         self._fleet, self._key = fleet, key
-        self.stored = StoredObject(*find(fleet, key))
+        self.stored = StoredObject(*find(fleet, key, look_up(fleet, folder_of(key), impatient)))
         self.manifest = self.stored.manifest
 
     def pin(self) -> None:

@@ -104,11 +104,8 @@ class Membership:
         if not self._is_half_admitted(survey, new):
             require_unclaimed(self._fleet, new)
         settings = _changed(survey.settings, leaver, new)
-        ready = [
-            m for m in settings.targets if m is new or (m.id in survey.online and not m.leaving)
-        ]
         if leaver:
-            self._require_layout(survey, ready)
+            self._require_layout(survey, [m for m in settings.targets if not m.leaving])
         claim(self._fleet, new, settings)
         self._commit(survey, settings)
 

@@ -173,7 +173,10 @@ class Store:
 
     def salvage(self, key: str, file: Location | BinaryIO) -> builtins.list[tuple[int, int]]:
         """Write what is left of an object, with zeros for the rest. Return the missing ranges."""
-        with closing(Get(self._fleet, key)) as get, writing(_output(file)) as write:
+        with (
+            closing(Get(self._fleet, key, impatient=False)) as get,
+            writing(_output(file)) as write,
+        ):
             get.pin()
             if get.stored.stripes:
                 return salvage(get.stored.stripes, get.manifest.contents, write)

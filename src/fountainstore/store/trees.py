@@ -128,22 +128,25 @@ def get_tree(
     get: Callable[[str, Path], Attributes],
     report: TreeReport,
 ) -> None:
-    """Write each object under `root`, and then restore the directories' own status."""
+    """Write each object under `root`, then restore the status of the directories made for them.
+
+    A directory that was there before is the user's, and keeps its own.
+    """
     directories: dict[Path, tuple[str, FileStatus]] = {}
+    made: set[Path] = set()
     written: set[tuple[int, int]] = set()
     for info in objects:
         try:
             with naming("it cannot be written"):
-                path = _destination(root, info.key[len(prefix) :], written)
+                path = _destination(root, info.key[len(prefix) :], made, written)
                 attributes = get(info.key, path)
                 written.add(_identity(path))
         except FountainstoreError as error:
             report.add(skipped_for(info.key, error))
             continue
         report.add(info)
-        inside_root = (parent for parent in path.parents if parent.is_relative_to(root))
-        for directory, status in zip(inside_root, attributes[1:], strict=False):
-            if info.version > directories.get(directory, ("",))[0]:
+        for directory, status in zip(path.parents, attributes[1:], strict=False):
+            if directory in made and info.version > directories.get(directory, ("",))[0]:
                 directories[directory] = info.version, status
     for directory in sorted(directories, reverse=True):
         _, status = directories[directory]
@@ -159,18 +162,19 @@ def safe_name(part: str) -> str:
     return part
 
 
-def _destination(root: Path, relative: str, written: set[tuple[int, int]]) -> Path:
+def _destination(root: Path, relative: str, made: set[Path], written: set[tuple[int, int]]) -> Path:
     """Make the way to a key's file. Neither the key nor a link may lead outside the root."""
     parts = [safe_name(part) for part in relative.split("/")]
-    make_directories(path := root)
+    path = root
     for place, part in enumerate(parts, 1):
+        if not path.is_dir():
+            make_directories(path)
+            made.add(path)
         if (path := path / part).is_symlink():
             raise FileError(f"{printable(str(path))} is a link, which is not followed")
         wanted = Path.is_file if place == len(parts) else Path.is_dir
         if path.exists() and not wanted(path):
             raise FileError(f"{printable(str(path))} is in the way")
-        if place < len(parts):
-            make_directories(path)
     if path.exists() and _identity(path) in written:
         raise FileError("this file system takes its name for that of another key")
     return path
