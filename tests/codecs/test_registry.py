@@ -110,7 +110,8 @@ def test_an_mds_codec_with_few_ids_needs_no_proof_and_is_held_to_them(tmp_path):
     register_codec("raid5", OneParity)
     check_codec("raid5")
     store = make_store(tmp_path, 5, 1, codec="raid5")
-    assert store.put("a", data := noise(3_000_000)).space < 1.26 * len(data)
+    data = noise(3_000_000)
+    assert store.put("a", data).space < 1.26 * len(data)
     assert_survives(store, 1, {"a": data})
     with pytest.raises(FountainstoreError, match="raid5 allows 4"):
         make_store(tmp_path / "wider", 5, 2, codec="raid5")

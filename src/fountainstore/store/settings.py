@@ -109,6 +109,10 @@ def save_settings(directory: Path, settings: Settings) -> None:
 
 def resolve(directory: Path, location: str) -> str:
     """Return where a location in the settings points. A relative one starts at the store."""
+    try:
+        os.fsencode(location)
+    except UnicodeEncodeError:  # Under an ASCII locale, the names on disk are still UTF-8.
+        location = os.fsdecode(location.encode())
     return os.path.abspath(directory / os.path.expanduser(location))
 
 
