@@ -18,6 +18,7 @@ lint: .venv/.installed-lint .venv/.installed-test
 bench: .venv/.installed-bench
 	$(BIN)/python benchmarks/codec_speed.py
 	$(BIN)/python benchmarks/large_object.py
+	$(BIN)/python benchmarks/buckets.py
 
 plots: .venv/.installed-plot
 	PATH="$(CURDIR)/$(BIN):$$PATH" sh benchmarks/paper.sh

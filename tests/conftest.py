@@ -1,9 +1,11 @@
 import os
+import uuid
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from fountainstore import Store
+from servers import CREDENTIALS, Proxy, SeaweedFS
 
 settings.register_profile(
     "seeded",
@@ -14,7 +16,35 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-os.environ.pop("FOUNTAINSTORE_STORE", None)
+
+# No test may find real credentials, or be sent anywhere but loopback.
+for name in list(os.environ):
+    if name.upper().startswith(("AWS_", "AZURE_", "GOOGLE_", "FOUNTAINSTORE_")):
+        del os.environ[name]
+os.environ |= CREDENTIALS | {"AWS_SHARED_CREDENTIALS_FILE": os.devnull}
+os.environ |= {
+    "AWS_ENDPOINT_URL": "http://127.0.0.1:1",
+    "NO_PROXY": "127.0.0.1",
+    "no_proxy": "127.0.0.1",
+}
+
+
+@pytest.fixture(scope="session")
+def s3(tmp_path_factory):
+    with SeaweedFS(tmp_path_factory.mktemp("s3")) as server:
+        yield server
+
+
+@pytest.fixture
+def proxy(s3):
+    with Proxy(s3.port) as proxy:
+        yield proxy
+
+
+@pytest.fixture
+def prefix():
+    """A part of the bucket that is this test's own."""
+    return uuid.uuid4().hex
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from helpers import ROOT, noise, python
+from servers import url
 
 LAYERS = ["ring", "engine", "codecs", "shards", "targets", "loose", "store", "simulation", "cli"]
 
@@ -35,6 +36,16 @@ def test_the_demo_takes_a_file(tmp_path):
     (path := tmp_path / "my file").write_bytes(noise(100_000))
     said = subprocess.check_output([sys.executable, ROOT / "examples" / "demo.py", path], text=True)
     assert said.count("Deleted") == 2 and said.endswith("identical.\n")
+
+
+@pytest.mark.parametrize(
+    "example",
+    sorted({*ROOT.glob("examples/*.py")} - {ROOT / "examples/demo.py"}),
+    ids=lambda path: path.name,
+)
+def test_the_other_examples_run(example, s3, prefix):
+    said = subprocess.check_output([sys.executable, example, url(s3.port, prefix)], text=True)
+    assert said.endswith(": True\n")
 
 
 @pytest.mark.parametrize("layer", LAYERS)

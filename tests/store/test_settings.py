@@ -16,7 +16,7 @@ from helpers import assert_survives, destroy, noise, places
         (["a/b", "a"], {}, "nested"),
         (["a", "other/targets/1"], {}, "target of another store"),
         (["a", "other/targets/1/inner"], {}, "target of another store"),
-        (["a", "file"], {}, "not a directory"),
+        (["a", "file"], {}, "Not a directory"),
         (["a", "file/below"], {}, "Not a directory"),
         (["a"], {}, "from 2 to 255"),
         ([f"t{n}" for n in range(256)], {}, "from 2 to 255"),

@@ -31,7 +31,7 @@ def init(
     options: dict[str, Option],
     as_json: bool,
 ) -> None:
-    """Make a store on these directories, or on six inside its own."""
+    """Make a store on these directories and buckets, or on six directories inside its own."""
     specs: list[dict[str, Any]] = [{"location": target} for target in targets]
     for name, kind, text in (("weight", click.FLOAT, weights), ("domain", click.STRING, domains)):
         values = [] if text is None else text.split(",")
@@ -60,6 +60,6 @@ def init(
 
 def _sharing_a_device(locations: list[str]) -> list[list[str]]:
     groups: dict[int, list[str]] = {}
-    for location in locations:
+    for location in filter(os.path.isdir, locations):
         groups.setdefault(os.stat(location).st_dev, []).append(location)
     return [group for group in groups.values() if len(group) > 1]

@@ -7,6 +7,7 @@ import click
 
 from fountainstore import Store, repair_shards
 from fountainstore.cli import options
+from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import finish_repair
 from fountainstore.cli.output import progress, say, say_json
 from fountainstore.loose.repair import LooseRepair
@@ -21,6 +22,7 @@ from fountainstore.store.reports import HEALTHY, REPAIRABLE
 @options.quick
 @options.deep
 @click.option("--loose", type=options.PATH, metavar="DIR", help="Mend a set made by `encode`.")
+@scheduler
 @options.as_json
 @click.pass_obj
 def repair(
@@ -32,6 +34,7 @@ def repair(
     quick: bool,
     deep: bool,
     loose: Path | None,
+    address: str | None,
     as_json: bool,
 ) -> None:
     """Restore full parity, the most endangered objects first.
@@ -40,6 +43,7 @@ def repair(
     """
     options.exclusive(quick=quick, deep=deep)
     options.exclusive(loose=loose, rebalance=rebalance)
+    options.exclusive(loose=loose, scheduler=address)
     if loose:
         with progress("repair") as advance:
             mended = repair_shards(
@@ -47,7 +51,7 @@ def repair(
             )
         _finish_loose(mended, as_json)
         return
-    with progress("repair", unit="objects") as advance:
+    with progress("repair", unit="objects") as advance, executor_at(address) as executor:
         report = Store(directory).repair(
             prefix,
             dry_run=dry_run,
@@ -56,6 +60,7 @@ def repair(
             quick=quick,
             deep=deep,
             progress=advance,
+            executor=executor,
         )
     finish_repair(report, as_json)
 

@@ -7,6 +7,7 @@ import click
 
 from fountainstore import Store
 from fountainstore.cli import options
+from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import finish
 from fountainstore.cli.output import counted, progress, size
 
@@ -36,6 +37,7 @@ def _parse_fraction(text: str) -> float:
 @click.option(
     "--max-rate", type=options.parse_size, metavar="SIZE", help="Read at most this a second."
 )
+@scheduler
 @options.as_json
 @click.pass_obj
 def scrub(
@@ -45,13 +47,20 @@ def scrub(
     deep: bool,
     fraction: float,
     max_rate: int | None,
+    address: str | None,
     as_json: bool,
 ) -> None:
     """Check every symbol, header and manifest. Change nothing."""
     options.exclusive(quick=quick, deep=deep)
-    with progress("scrub", unit="objects") as advance:
+    with progress("scrub", unit="objects") as advance, executor_at(address) as executor:
         report = Store(directory).scrub(
-            prefix, quick=quick, deep=deep, fraction=fraction, max_rate=max_rate, progress=advance
+            prefix,
+            quick=quick,
+            deep=deep,
+            fraction=fraction,
+            max_rate=max_rate,
+            progress=advance,
+            executor=executor,
         )
     summary = f"Checked {counted(report.objects, 'object')}, read {size(report.bytes_read)}."
     finish(report, as_json, summary)

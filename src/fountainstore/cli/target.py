@@ -9,13 +9,21 @@ from fountainstore import Store
 from fountainstore.cli import options
 from fountainstore.cli.findings import finish_repair, say_targets
 from fountainstore.cli.output import progress, say_json
+from fountainstore.targets.access import is_bucket
 
 _weight = click.option("--weight", type=float, help="Its size, in the unit of the others' weights.")
 _domain = click.option("--domain", help="Targets with one name count as one loss.")
+_read_last = click.option(
+    "--read-last", is_flag=True, help="Read it only if the others do not suffice."
+)
 
 
 def _spec(location: str, settings: dict[str, Any]) -> dict[str, Any]:
     return {"location": location, **{k: v for k, v in settings.items() if v is not None}}
+
+
+def _shown(location: str) -> str:
+    return location.partition("?")[0] if is_bucket(location) else location
 
 
 @click.group()
@@ -35,13 +43,14 @@ def list_targets(directory: Path, as_json: bool) -> None:
 @click.argument("location", metavar="TARGET")
 @_weight
 @_domain
+@_read_last
 @options.as_json
 @click.pass_obj
 def add(directory: Path, /, location: str, as_json: bool, **settings: Any) -> None:
     """Add a target. `repair --rebalance` or `--parity` gives it old objects."""
     with progress("add", unit="objects") as advance:
         report = Store(directory).add_target(_spec(location, settings), progress=advance)
-    finish_repair(report, as_json, f"Added {location}.")
+    finish_repair(report, as_json, f"Added {_shown(location)}.")
 
 
 @target.command()
@@ -49,13 +58,14 @@ def add(directory: Path, /, location: str, as_json: bool, **settings: Any) -> No
 @click.argument("new")
 @_weight
 @_domain
+@_read_last
 @options.as_json
 @click.pass_obj
 def replace(directory: Path, /, old: str, new: str, as_json: bool, **settings: Any) -> None:
     """Move or rebuild OLD's shards onto NEW, which may be the same path."""
     with progress("replace", unit="objects") as advance:
         report = Store(directory).replace_target(old, _spec(new, settings), progress=advance)
-    finish_repair(report, as_json, f"{new} takes over from {old}.")
+    finish_repair(report, as_json, f"{_shown(new)} takes over from {_shown(old)}.")
 
 
 @target.command()
@@ -66,4 +76,4 @@ def remove(directory: Path, location: str, as_json: bool) -> None:
     """Give a target's share to the others, and drop it."""
     with progress("remove", unit="objects") as advance:
         report = Store(directory).remove_target(location, progress=advance)
-    finish_repair(report, as_json, f"The other targets take over from {location}.")
+    finish_repair(report, as_json, f"The other targets take over from {_shown(location)}.")

@@ -36,7 +36,9 @@ class Minter:
         geometry, writer = self._geometry, ShardWriter(self._label, sinks, timeout)
         numbers = geometry.part_range(part)
         runs = [source.run for source in self._reader.sources] + writer.runs
-        batches = geometry.batches(numbers, geometry.batch_stripes(runs))
+        from_bucket = any(source.read_bytes for source in self._reader.sources)
+        most = self._reader.batch_stripes if from_bucket else geometry.batch_stripes(runs)
+        batches = geometry.batches(numbers, most)
         with aborting(writer):
             for batch, records in map_ahead(partial(self._records, writer.runs), batches, DEPTH):
                 if all(sink.error for sink in sinks):

@@ -17,6 +17,7 @@ from fountainstore.threads import DEPTH, map_ahead, spawn
 
 PATIENCE_SECONDS = 0.75  # A read that takes longer, and far longer than usual, is not waited for.
 _READS_AT_ONCE = 16
+_LARGEST_BATCH_BYTES = 32 << 20
 
 
 class Pool(NamedTuple):
@@ -47,7 +48,12 @@ class StripeReader:
         self._timeout = timeout
         self._usual_seconds = 0.0
         self._recent: dict[int, Symbols] = {}
-        self.batch_stripes = geometry.batch_stripes([source.run for source in sources])
+        size = geometry.striping.coding.symbol_size
+        for_buckets = max((s.read_bytes // (s.run.count * size) for s in sources), default=0)
+        self.batch_stripes = max(
+            geometry.batch_stripes([source.run for source in sources]),
+            min(for_buckets, _LARGEST_BATCH_BYTES // geometry.capacity),
+        )
 
     def close(self) -> None:
         for source in self.sources:
@@ -74,7 +80,7 @@ class StripeReader:
             batch, stripes = each.batch, self.require(each)
             if batch.stripes[-1] == numbers[-1]:
                 recent = list(self._recent.items())[-3:]
-                self._recent = dict([*recent, (numbers[-1], stripes[-1])])
+                self._recent = dict([*recent, (numbers[-1], stripes[-1].copy())])
             yield from stripes
 
     def require(self, recovered: Recovered) -> list[Symbols]:
@@ -110,7 +116,7 @@ class StripeReader:
             if not lost or not progressed:
                 break
             lacking = max(1, self._needed - int(pool.good[lost].sum(axis=1).min()))
-        self._usual_seconds = reads.median_seconds()
+        self._usual_seconds = reads.note_laggards()
         if lost:
             self._rebuild_without_one_shard(batch, reads.fetched, stripes)
         return Recovered(batch, stripes, pool)
@@ -170,7 +176,7 @@ class _Reads:
         self._geometry, self._batch, self._waiting = geometry, batch, waiting
         self._running: dict[Future[Fetched | None], tuple[Source, float]] = {}
         self._stalled: set[Source] = set()
-        self._seconds: list[float] = []
+        self._seconds: dict[Source, float] = {}
         self.fetched: list[Fetched] = []
         self.answered: list[Source] = []
 
@@ -186,7 +192,14 @@ class _Reads:
                 future = spawn(source.fetch, self._geometry, self._batch)
                 self._running[future] = source, time.monotonic()
             can_turn_away = bool(patience and self._waiting and awaited)
-            done, _ = wait(self._running, patience if can_turn_away else timeout, FIRST_COMPLETED)
+            limit = timeout
+            if patience and can_turn_away:
+                # If several are late and none has answered, it is likelier our own link.
+                all_late = len(awaited) > 2 and not self._seconds
+                limit = max(
+                    patience * (8 if all_late else 1), 2 * max(self._seconds.values(), default=0)
+                )
+            done, _ = wait(self._running, limit, FIRST_COMPLETED)
             if not done and not can_turn_away:
                 for source, _ in self._running.values():
                     source.give_up(part, TimeoutError("no answer"))
@@ -198,15 +211,22 @@ class _Reads:
                     source.slow = source.stalled = True
             for future in done:
                 source, began = self._running.pop(future)
-                self._seconds.append(time.monotonic() - began)
+                self._seconds[source] = time.monotonic() - began
                 if fetched := future.result():
                     self.fetched.append(fetched)
                     self.answered.append(source)
                     symbols -= source.run.count
         return len(self.fetched) > before
 
-    def median_seconds(self) -> float:
-        return sorted(self._seconds)[(len(self._seconds) - 1) // 2] if self._seconds else 0.0
+    def note_laggards(self) -> float:
+        """Turn from a shard that answers, but crawls. Return the seconds that a usual read took."""
+        ordered = sorted(self._seconds.values())
+        usual = ordered[(len(ordered) - 1) // 2] if ordered else 0.0
+        for source, seconds in self._seconds.items():
+            source.lag = source.lag + seconds - usual if seconds > 5 * usual + 0.05 else 0.0
+            if source.lag > PATIENCE_SECONDS:
+                source.slow = source.stalled = True
+        return usual
 
 
 def _pool(batch: Batch, fetched: Sequence[Fetched]) -> Pool:

@@ -34,6 +34,8 @@ class Source:
     where: str
     open: Callable[[int], Readable]  # From the part's number.
     read_last: bool = False
+    read_bytes: int = 0  # The size that a read should reach, where each costs money.
+    lag: float = 0.0  # The seconds by which it has held the others up.
     slow: bool = False  # It is read only when the others do not suffice.
     stalled: bool = False  # It kept this reader waiting.
     suspect: bool = False  # It holds symbols that pass their checksums and are wrong.

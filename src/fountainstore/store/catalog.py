@@ -64,7 +64,8 @@ class Scan:
 
         def next_page(_: str, place: Target) -> list[Entry]:
             page = list(islice(entries, _PAGE_ENTRIES))
-            read_marker(place)  # A disk that was unmounted midway would seem to have ended.
+            if place.can_unmount:
+                read_marker(place)  # A disk that was unmounted midway would seem to have ended.
             return page
 
         while True:

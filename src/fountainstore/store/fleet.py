@@ -23,14 +23,14 @@ from fountainstore.shards.layout import Seat
 from fountainstore.shards.reader import PATIENCE_SECONDS
 from fountainstore.shards.records import MAX_RECORD_BYTES, unseal
 from fountainstore.store.settings import (
+    DEFAULT_TIMEOUT,
     FILE_NAME,
     Marker,
     Member,
     Settings,
     load_settings,
-    resolve,
 )
-from fountainstore.targets.directory import Directory
+from fountainstore.targets.locations import open_target
 from fountainstore.targets.protocol import MARKER, Entry, Target
 from fountainstore.threads import spawn
 
@@ -47,7 +47,7 @@ class Link:
 
     target: Target
     slow_until: float = 0.0
-    _unanswered: list[Future[Any]] = field(default_factory=list)
+    _unanswered: list[tuple[Future[Any], float]] = field(default_factory=list)
 
     @property
     def is_slow(self) -> bool:
@@ -55,13 +55,17 @@ class Link:
 
     @property
     def is_hung(self) -> bool:
-        """Whether a call that was given up has still not returned."""
-        self._unanswered = [call for call in self._unanswered if not call.done()]
-        return bool(self._unanswered)
+        """Whether a call that was left behind is past its time-out, and has still not returned."""
+        self._unanswered = [(call, due) for call, due in self._unanswered if not call.done()]
+        return any(due <= time.monotonic() for _, due in self._unanswered)
 
-    def mark_slow(self, call: Future[Any] | None = None) -> None:
-        self.slow_until = time.monotonic() + _SLOW_SECONDS
-        self._unanswered += [call] if call else []
+    def mark_slow(self) -> None:
+        if not self.is_slow:
+            self.slow_until = time.monotonic() + _SLOW_SECONDS
+
+    def leave_behind(self, call: Future[Any], due: float) -> None:
+        self.mark_slow()
+        self._unanswered.append((call, due))
 
 
 def ask_all(
@@ -70,9 +74,13 @@ def ask_all(
     """Ask every link at once. Up to `spare` of them are not waited for if they are slow."""
     asked = {link: None if link.is_hung else spawn(question, link) for link in links}
     calls = {call: link for link, call in asked.items() if call}
-    if spare:
-        wait([call for call, link in calls.items() if not link.is_slow], PATIENCE_SECONDS)
     deadline = time.monotonic() + timeout
+    if spare:
+        # Where all are equally slow to answer, none is left behind for that.
+        began = time.monotonic()
+        usual = [call for call, link in calls.items() if not link.is_slow]
+        wait(usual, timeout, "FIRST_COMPLETED")
+        wait(usual, min(max(PATIENCE_SECONDS, time.monotonic() - began), timeout))
     while late := [call for call in calls if not call.done()]:
         missing = len(asked) - sum(call.done() and not call.exception() for call in calls)
         if missing <= spare or (left := deadline - time.monotonic()) <= 0:
@@ -82,8 +90,8 @@ def ask_all(
     for link, call in asked.items():
         try:
             if not call or not call.done():
-                # A call that was merely not waited for does not hold up the next write.
-                link.mark_slow(call if time.monotonic() >= deadline else None)
+                if call:
+                    link.leave_behind(call, deadline)
                 raise TimeoutError(errno.ETIMEDOUT, "it does not answer")
             answers[link] = call.result()
         except OSError as error:
@@ -179,10 +187,11 @@ def _parse_marker(data: bytes) -> Marker:
 class Fleet:
     """The locations in a store's settings, which are read again whenever the file changes."""
 
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, settings: Settings | None = None) -> None:
+        """`settings` serve where the file is out of reach, as on another machine's worker."""
         self.directory = directory
         self._links: dict[str, Link] = {}
-        self._loaded: tuple[object, Settings] | None = None
+        self._loaded: tuple[object, Settings] | None = (None, settings) if settings else None
         self._warned: set[str] = set()
 
     @property
@@ -196,9 +205,18 @@ class Fleet:
             self._loaded = stamp, load_settings(self.directory)
         return self._loaded[1]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fleet, (self.directory, self.settings)
+
+    def forget_links(self) -> None:
+        self._links = {}
+
     def link(self, member: Member) -> Link:
         if member.location not in self._links:
-            self._links[member.location] = Link(Directory(resolve(self.directory, member.location)))
+            timeout = self._loaded[1].timeout if self._loaded else DEFAULT_TIMEOUT
+            self._links[member.location] = Link(
+                open_target(member.location, self.directory, timeout)
+            )
         return self._links[member.location]
 
     def survey(self, impatient: bool = False) -> Survey:
@@ -221,7 +239,8 @@ class Fleet:
             marker = read_marker(link.target)
             entries = list(link.target.list(folder)) if folder else []
             # An empty mount point lists as empty too, so the disk must still be there afterwards.
-            if folder and not entries and read_marker(link.target).target != marker.target:
+            unsure = folder and not entries and link.target.can_unmount
+            if unsure and read_marker(link.target).target != marker.target:
                 raise OSError(errno.ENODEV, "its marker changed")
             return marker, entries
 

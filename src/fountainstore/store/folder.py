@@ -38,6 +38,10 @@ class Folder:
         ]
         return cls(name, survey, files)
 
+    @property
+    def size(self) -> int:
+        return sum(file.entry.size for file in self.files)
+
     def path(self, name: FileName) -> str:
         return f"{self.name}{name}"
 

@@ -25,6 +25,9 @@ class Layouts:
         self._known: LRUCache[str, Layout] = LRUCache(256)
         self._lock = threading.Lock()
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return Layouts, (self._directory.parent,)
+
     def design(self, choice: CodecChoice, seats: Sequence[Seat], parity: int) -> Layout:
         name = _design_name(choice, seats, parity)
         return self._answer(name, lambda: design_layout(choice, seats, parity))

@@ -8,9 +8,7 @@ from pathlib import Path
 import msgspec
 
 from fountainstore.errors import CannotKeepPromise, InvalidValue, require_int
-from fountainstore.store.catalog import Scan, remove
-from fountainstore.store.fleet import Fleet, Survey, read_marker
-from fountainstore.store.founding import (
+from fountainstore.store.admission import (
     TargetSpec,
     claim,
     holds_objects,
@@ -18,13 +16,16 @@ from fountainstore.store.founding import (
     require_apart,
     require_unclaimed,
 )
+from fountainstore.store.catalog import Scan, remove
+from fountainstore.store.fleet import Fleet, Survey, read_marker
 from fountainstore.store.healing import Goal
 from fountainstore.store.layouts import Layouts
 from fountainstore.store.markers import write_markers
 from fountainstore.store.repair import Repair
 from fountainstore.store.reports import Fault, RepairReport
 from fountainstore.store.scrub import OnObject
-from fountainstore.store.settings import MAX_TARGETS, Member, Settings, resolve, save_settings
+from fountainstore.store.settings import MAX_TARGETS, Member, Settings, save_settings
+from fountainstore.targets.locations import open_target
 from fountainstore.targets.protocol import MARKER
 
 
@@ -79,14 +80,15 @@ class Membership:
     def _find(self, survey: Survey, given: str | os.PathLike[str]) -> Member:
         """Find a target by its id, or by where it is, or by where it is missed."""
         name = os.fspath(given)
-        paths = {
-            os.path.realpath(resolve(base, name)) for base in (Path.cwd(), self._fleet.directory)
-        }
+        places = [open_target(name, base, 1) for base in (Path.cwd(), self._fleet.directory)]
         for member in sorted(survey.settings.targets, key=lambda member: not member.leaving):
-            if name == member.id or os.path.realpath(survey.where(member.id)) in paths:
+            its = self._fleet.link(_relocated(self._fleet, survey, member)).target
+            if name in (member.id, its.location.partition("?")[0]) or any(
+                place.whereabouts() == its.whereabouts() for place in places
+            ):
                 return member
         raise InvalidValue(
-            f"{name} is not a target of this store. See `fountainstore target list`."
+            f"{places[0].location} is not a target of this store. See `fountainstore target list`."
         )
 
     def _lost_only_its_marker(self, member: Member) -> bool:
@@ -99,8 +101,7 @@ class Membership:
         self, survey: Survey, new: Member, others: Sequence[Member], leaver: Member | None = None
     ) -> None:
         # Disks may have changed places, so what counts is where each one is now.
-        placed = [msgspec.structs.replace(m, location=survey.where(m.id)) for m in others]
-        require_apart(self._fleet.directory, new, placed)
+        require_apart(self._fleet, new, [_relocated(self._fleet, survey, m) for m in others])
         if not self._is_half_admitted(survey, new):
             require_unclaimed(self._fleet, new)
         settings = _changed(survey.settings, leaver, new)
@@ -170,11 +171,10 @@ def _has_work_left(survey: Survey, report: RepairReport) -> bool:
 
 def _relocated(fleet: Fleet, survey: Survey, member: Member) -> Member:
     """Record a disk where it is now. Otherwise, dropping a member could drop another's place."""
-    if member.id not in survey.members or fleet.link(member).target.location == survey.where(
-        member.id
-    ):
-        return member
-    return _moved_to(member, new_member(fleet.directory, survey.where(member.id)))
+    for listed in survey.settings.targets if member.id in survey.members else ():
+        if fleet.link(listed).target.location == survey.where(member.id):
+            return _moved_to(member, listed)
+    return member
 
 
 def _moved_to(member: Member, place: Member) -> Member:

@@ -88,6 +88,7 @@ class StoredObject:
                 shard_path(self.folder, self.manifest.version, shard, part)
             ),
             read_last=survey.members[shard.target].read_last,
+            read_bytes=link.target.read_bytes,
             slow=link.is_slow,
         )
 

@@ -17,6 +17,7 @@ from fountainstore.shards.description import (
 )
 from fountainstore.shards.encoder import StripeCutter
 from fountainstore.shards.frames import FrameWriter
+from fountainstore.shards.layout import Layout
 from fountainstore.shards.writer import ShardWriter, Sink
 from fountainstore.store.catalog import (
     garbage_of,
@@ -35,7 +36,7 @@ from fountainstore.store.placing import mint, place, top_up
 from fountainstore.writers import next_version
 
 INLINE_BYTES = 2048  # Up to here a copy in each manifest takes less room than shards would.
-PART_BYTES = 2 << 30  # Keeps shard files below the limits of FAT32 and of buckets.
+PART_BYTES = 2 << 30  # Keeps shard files below the limit of FAT32.
 
 
 class Put:
@@ -96,7 +97,9 @@ class Put:
     def _begin_shards(self) -> StripeCutter:
         settings, targets = self._survey.settings, self._survey.writable
         layout = self._layouts.design(settings.choice, self._survey.seats(targets), settings.parity)
-        striping = choose_striping(self._key, layout.coding, self._attributes, PART_BYTES)
+        striping = choose_striping(
+            self._key, layout.coding, self._attributes, _part_bytes(self._survey, layout)
+        )
         self._sharding = place(layout, targets, striping)
         self._sinks = sinks_for(self._folder, self._version, self._sharding.shards)
         label = Label(self._key, self._version, striping, self._sharding.shards[0].run)
@@ -182,6 +185,15 @@ class Put:
     def _failure(self, cause: str) -> CannotKeepPromise:
         note = self._survey.offline_note()
         return CannotKeepPromise(f"{printable(self._key)} was not stored: {cause}. {note}".strip())
+
+
+def _part_bytes(survey: Survey, layout: Layout) -> int:
+    """Return how much of the object goes into one file of each shard."""
+    sizes = [PART_BYTES]
+    for target, runs in zip(survey.writable, layout.runs, strict=True):
+        if most := survey.online[target].target.file_bytes:
+            sizes += [most * layout.coding.source_symbols // run.count for run in runs]
+    return min(sizes)
 
 
 def _require_enough(survey: Survey, outcome: str) -> None:

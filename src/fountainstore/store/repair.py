@@ -1,11 +1,15 @@
 """Repair a whole store, the most endangered objects first."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 from fountainstore.errors import FountainstoreError, Unrecoverable, Unsupported
 from fountainstore.files import reason
 from fountainstore.store.catalog import Scan, look_up
+from fountainstore.store.dispatch import dispatch, require_same_view
 from fountainstore.store.fleet import Fleet, Survey
 from fountainstore.store.folder import Folder, geometry_of
 from fountainstore.store.healing import (
@@ -20,7 +24,9 @@ from fountainstore.store.health import Depth, Health, examine, report_targets
 from fountainstore.store.layouts import Layouts
 from fountainstore.store.markers import damaged_markers, stale_markers, write_markers
 from fountainstore.store.reports import Fault, RepairReport
-from fountainstore.store.scrub import OnObject
+from fountainstore.store.scrub import OnObject, ignore_key
+
+Step = Callable[["Repair", Iterable[Any]], None]
 
 
 @dataclass
@@ -33,34 +39,64 @@ class Repair:
     depth: Depth
     progress: OnObject
     report: RepairReport = field(default_factory=RepairReport)
+    executor: Executor | None = None
 
     def run(self, prefix: str) -> RepairReport:
         """Deal first with what listings show, and only then read the rest in search of rot."""
         scan = Scan(self.fleet.survey(), prefix)
         self._mend_markers(scan.survey)
         urgent = sorted(self._in_visible_need(scan))
-        # Rebuilding a shard reads the others anyway, so those objects need no scrub before it.
-        for _, name, rebuilds in urgent:
-            folder = look_up(self.fleet, name)
-            on_the_way = rebuilds and self.depth == "full" and not self.report.dry_run
-            health = examine(self.fleet, folder, "manifests" if on_the_way else self.depth)
-            self._treat(health, verify=on_the_way)
+        self._do(Repair._treat_urgent, (((name, all_), size) for _, name, all_, size in urgent))
         if self.depth != "quick":
-            done = {name for _, name, _ in urgent}
+            done = {name for _, name, _, _ in urgent}
             scan = Scan(self.fleet.survey(), prefix)
-            for health in sorted(self._rotten(scan, done), key=lambda health: health.margin):
-                self._treat(health, verify=False)
+            rest = ((f.name, f.size) for f in scan if f.live and f.name not in done)
+            self._do(Repair._treat_rot, rest)
         report_targets(scan.survey, self.report)
         return self.report
 
-    def _in_visible_need(self, scan: Scan) -> Iterator[tuple[int, str, bool]]:
+    def _do(self, step: Step, items: Iterable[tuple[Any, int]]) -> None:
+        if not self.executor:
+            step(self, (item for item, _ in items))
+            return
+        blank = RepairReport(dry_run=self.report.dry_run)
+        job = replace(self, progress=ignore_key, report=blank, executor=None)
+        task = partial(_on_worker, job, set(self.fleet.survey().online), step)
+        for part, keys in dispatch(self.executor, task, items):
+            self.report.absorb(part)
+            for key in keys:
+                self.progress(key)
+
+    def _treat_urgent(self, urgent: Iterable[tuple[str, bool]]) -> None:
+        # Rebuilding a shard reads the others anyway, so those objects need no scrub before it.
+        for name, rebuilds in urgent:
+            folder = look_up(self.fleet, name)
+            on_the_way = rebuilds and self.depth == "full" and not self.report.dry_run
+            health = examine(self.fleet, folder, "manifests" if on_the_way else self.depth)
+            # Damage that has gone since the listing leaves no rebuild to check the others on.
+            if on_the_way and health and not health.shards:
+                health = examine(self.fleet, folder, self.depth)
+            self._treat(health, verify=on_the_way)
+
+    def _treat_rot(self, names: Iterable[str]) -> None:
+        rotten = []
+        for name in names:
+            if health := examine(self.fleet, look_up(self.fleet, name), self.depth):
+                if health.unknown or health.faults():
+                    rotten.append(health)
+                else:
+                    self.progress(health.key)
+        for health in sorted(rotten, key=lambda health: health.margin):
+            self._treat(health, verify=False)
+
+    def _in_visible_need(self, scan: Scan) -> Iterator[tuple[int, str, bool, int]]:
         for folder in scan:
             self._finish_what_was_begun(folder)
             if not (health := examine(self.fleet, folder, "quick")):
                 continue
             self.report.objects += 1
             if health.faults(self.goal.parity) or health.unknown or self.goal.rebalance:
-                yield health.margin, folder.name, _rebuild_reads_everything(health)
+                yield health.margin, folder.name, _rebuild_reads_everything(health), folder.size
                 continue
             if health.manifest and not self.report.dry_run:
                 retire_revisions(health.folder, health.manifest)
@@ -71,14 +107,6 @@ class Repair:
         if not self.report.dry_run:
             for target, error in spread_tombstone(folder).items():
                 self._note_unwritable(folder.survey, target, error)
-
-    def _rotten(self, scan: Scan, done: set[str]) -> Iterator[Health]:
-        for folder in scan:
-            if folder.name not in done and (health := examine(self.fleet, folder, self.depth)):
-                if health.unknown or health.faults():
-                    yield health
-                else:
-                    self.progress(health.key)
 
     def _treat(self, health: Health | None, verify: bool) -> None:
         """Heal one object. Whatever goes wrong is reported, and the run goes on."""
@@ -137,6 +165,16 @@ class Repair:
         fault = Fault(None, survey.where(target), f"cannot be written: {reason(error)}")
         if fault not in self.report.faults:
             self.report.faults.append(fault)
+
+
+def _on_worker(
+    job: Repair, online: set[str], step: Step, items: list[Any]
+) -> tuple[RepairReport, list[str]]:
+    require_same_view(job.fleet, online)
+    keys: list[str] = []
+    job = replace(job, progress=keys.append, report=RepairReport(dry_run=job.report.dry_run))
+    step(job, items)
+    return job.report, keys
 
 
 def _rebuild_reads_everything(health: Health) -> bool:

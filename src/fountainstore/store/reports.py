@@ -24,6 +24,12 @@ class Findings:
     unknown: list[Fault] = field(default_factory=list)  # Later formats and missing codecs.
     complete: bool = True  # False if so many targets are away that objects may be hidden.
 
+    def absorb(self, part: "Findings") -> None:
+        """Add a worker's report to this one."""
+        for name, value in vars(part).items():
+            if isinstance(value, list | int) and not isinstance(value, bool):
+                setattr(self, name, getattr(self, name) + value)
+
     @property
     def exit_code(self) -> int:
         """0 if healthy, 3 if repair can mend it, 4 if data is lost, 1 if some cannot be judged."""

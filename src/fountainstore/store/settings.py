@@ -1,7 +1,6 @@
 """A store's settings: `fountainstore.toml`, and the copy of it in each target's marker."""
 
 import codecs
-import os
 import re
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
@@ -19,6 +18,7 @@ from fountainstore.shards.records import MAX_RECORD_BYTES, Fields, Record
 
 FILE_NAME = "fountainstore.toml"
 MAX_TARGETS = 255
+DEFAULT_TIMEOUT = 60.0
 DEFAULT_CODEC = "cyclone"
 
 Id = Annotated[str, Meta(pattern=r"^[0-9a-f]{16}\Z")]
@@ -54,7 +54,7 @@ class Settings(Fields, frozen=True):
     codec: str
     width: int
     targets: Annotated[tuple[Member, ...], Meta(min_length=1, max_length=MAX_TARGETS + 1)]
-    timeout: Annotated[float, Meta(gt=0, le=86400)] = 60.0
+    timeout: Annotated[float, Meta(gt=0, le=86400)] = DEFAULT_TIMEOUT
     options: dict[str, Option] = {}  # noqa: RUF012
 
     def __post_init__(self) -> None:
@@ -105,15 +105,6 @@ def save_settings(directory: Path, settings: Settings) -> None:
     text = re.sub(r"\n{3,}", "\n\n", text).rstrip() + "\n"  # tomlkit adds a line at each save.
     with naming(f"{path} cannot be written"):
         write_whole(AtomicFile(path), text.encode())
-
-
-def resolve(directory: Path, location: str) -> str:
-    """Return where a location in the settings points. A relative one starts at the store."""
-    try:
-        os.fsencode(location)
-    except UnicodeEncodeError:  # Under an ASCII locale, the names on disk are still UTF-8.
-        location = os.fsdecode(location.encode())
-    return os.path.abspath(directory / os.path.expanduser(location))
 
 
 def _updated(table: Any, fields: dict[str, Any]) -> Any:

@@ -7,6 +7,7 @@ import io
 import os
 import weakref
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
@@ -29,8 +30,8 @@ from fountainstore.shards.description import Attributes, CodecChoice
 from fountainstore.shards.local import Input, Progress, no_progress, reading, writing
 from fountainstore.shards.salvage import salvage
 from fountainstore.store import founding, listing, trees
+from fountainstore.store.admission import TargetSpec
 from fountainstore.store.fleet import Fleet
-from fountainstore.store.founding import TargetSpec
 from fountainstore.store.gc import GRACE_SECONDS, Gc
 from fountainstore.store.get import Get, attempts, find
 from fountainstore.store.healing import Goal
@@ -42,7 +43,7 @@ from fountainstore.store.names import encode_key
 from fountainstore.store.put import Put, delete
 from fountainstore.store.repair import Repair
 from fountainstore.store.reports import GcReport, RepairReport, ScrubReport, Status, TargetStatus
-from fountainstore.store.scrub import OnObject, scrub
+from fountainstore.store.scrub import OnObject, ignore_key, scrub
 from fountainstore.store.settings import DEFAULT_CODEC
 from fountainstore.store.status import describe_targets, status
 from fountainstore.store.streams import ObjectReader, ObjectWriter
@@ -50,10 +51,6 @@ from fountainstore.store.trees import TreeReport
 
 Location = str | os.PathLike[str]
 Result = TypeVar("Result")
-
-
-def _ignore(key: str) -> None:
-    pass
 
 
 class Store:
@@ -106,8 +103,10 @@ class Store:
     def __exit__(self, *exception: object) -> None:
         pass
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.directory,)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The settings travel along, so a worker needs only the targets, not our directory."""
+        vars(self).update(state)
+        _open_stores.add(self)
 
     def __repr__(self) -> str:
         return f"Store({str(self.directory)!r})"
@@ -241,12 +240,23 @@ class Store:
         return listing.iterate(self._fleet, prefix, on_error or warn)
 
     def put_tree(
-        self, directory: Location, prefix: str = "", *, progress: Progress = no_progress
+        self,
+        directory: Location,
+        prefix: str = "",
+        *,
+        progress: Progress = no_progress,
+        executor: Executor | None = None,
     ) -> TreeReport:
         """Put every file under a directory, each as `prefix/` and its relative path."""
         encode_key(prefix, "prefix", shortest=0)
-        put = partial(self._put, progress=progress)
-        return trees.put_tree(_path(directory), prefix, self.directory, put)
+        report, put = (
+            TreeReport(),
+            partial(self._put, progress=no_progress if executor else progress),
+        )
+        for outcome in trees.put_tree(_path(directory), prefix, self.directory, put, executor):
+            report.add(outcome)
+            progress(outcome.size if executor and isinstance(outcome, ObjectInfo) else 0)
+        return report
 
     def get_tree(
         self, prefix: str, directory: Location, *, progress: Progress = no_progress
@@ -264,7 +274,7 @@ class Store:
             raise ObjectNotFound(f"there is no object under {printable(under)}")
         return report
 
-    def delete_tree(self, prefix: str, *, progress: OnObject = _ignore) -> TreeReport:
+    def delete_tree(self, prefix: str, *, progress: OnObject = ignore_key) -> TreeReport:
         """Delete the object `prefix`, if there is one, and every object under `prefix/`."""
         encode_key(prefix, "prefix")
         report, under = TreeReport(), trees.as_directory(prefix)
@@ -287,7 +297,7 @@ class Store:
         """Describe the targets without listing them."""
         return describe_targets(self._fleet.survey())
 
-    def status(self, *, progress: OnObject = _ignore) -> Status:
+    def status(self, *, progress: OnObject = ignore_key) -> Status:
         """Say how safe the objects are, from listings alone."""
         return status(self._fleet, self._layouts, progress)
 
@@ -299,14 +309,17 @@ class Store:
         deep: bool = False,
         fraction: float = 1,
         max_rate: float | None = None,
-        progress: OnObject = _ignore,
+        progress: OnObject = ignore_key,
+        executor: Executor | None = None,
     ) -> ScrubReport:
         """Check every symbol, header and manifest copy, and change nothing.
 
         `quick` checks presence and size only; `deep` also encodes again. `fraction` takes a slice
         that moves on each day. `max_rate` is in bytes a second.
         """
-        return scrub(self._fleet, prefix, _depth(quick, deep), fraction, max_rate, progress)
+        return scrub(
+            self._fleet, prefix, _depth(quick, deep), fraction, max_rate, progress, executor
+        )
 
     def repair(
         self,
@@ -317,7 +330,8 @@ class Store:
         rebalance: bool = False,
         quick: bool = False,
         deep: bool = False,
-        progress: OnObject = _ignore,
+        progress: OnObject = ignore_key,
+        executor: Executor | None = None,
     ) -> RepairReport:
         """Mend what `scrub` would find, the most endangered objects first.
 
@@ -336,16 +350,18 @@ class Store:
             goal = Goal(parity, rebalance)
         if rebalance and survey.offline:
             raise CannotKeepPromise(f"rebalancing needs every target. {survey.offline_note()}")
-        begun = RepairReport(dry_run=dry_run)
-        report = Repair(self._fleet, self._layouts, goal, _depth(quick, deep), progress, begun).run(
-            prefix
-        )
+        report, depth = RepairReport(dry_run=dry_run), _depth(quick, deep)
+        Repair(self._fleet, self._layouts, goal, depth, progress, report, executor).run(prefix)
         if parity and not prefix and not dry_run:
             Membership(self._fleet, self._layouts, progress).raise_parity(parity)
         return report
 
     def gc(
-        self, *, grace: float = GRACE_SECONDS, dry_run: bool = False, progress: OnObject = _ignore
+        self,
+        *,
+        grace: float = GRACE_SECONDS,
+        dry_run: bool = False,
+        progress: OnObject = ignore_key,
     ) -> GcReport:
         """Free superseded versions, finished deletions and the leftovers of crashes.
 
@@ -354,17 +370,17 @@ class Store:
         """
         return Gc(self._fleet, grace, dry_run).run(progress)
 
-    def add_target(self, target: TargetSpec, *, progress: OnObject = _ignore) -> RepairReport:
+    def add_target(self, target: TargetSpec, *, progress: OnObject = ignore_key) -> RepairReport:
         """Add a target. New objects use it; `repair(rebalance=True)` moves old ones."""
         return Membership(self._fleet, self._layouts, progress).add(target)
 
     def replace_target(
-        self, old: Location, new: TargetSpec, *, progress: OnObject = _ignore
+        self, old: Location, new: TargetSpec, *, progress: OnObject = ignore_key
     ) -> RepairReport:
         """Move or rebuild a target's shards onto a new one, which may be at the same path."""
         return Membership(self._fleet, self._layouts, progress).replace(old, new)
 
-    def remove_target(self, target: Location, *, progress: OnObject = _ignore) -> RepairReport:
+    def remove_target(self, target: Location, *, progress: OnObject = ignore_key) -> RepairReport:
         """Give a target's share to the others, and drop it."""
         return Membership(self._fleet, self._layouts, progress).remove(target)
 
@@ -390,7 +406,8 @@ def _depth(quick: bool, deep: bool) -> Depth:
 def _after_fork() -> None:
     """The parent's threads are gone, and may have held locks or had calls in flight."""
     for store in tuple(_open_stores):
-        store._begin(store.directory)
+        store._fleet.forget_links()
+        store._layouts = Layouts(store.directory)
 
 
 _open_stores: weakref.WeakSet[Store] = weakref.WeakSet()

@@ -5,9 +5,12 @@ from __future__ import annotations
 import os
 import stat
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain
 from pathlib import Path
 
 from fountainstore.errors import (
@@ -21,6 +24,7 @@ from fountainstore.errors import (
 from fountainstore.files import make_directories, naming, reason
 from fountainstore.shards.description import MAX_DIRECTORIES, Attributes, FileStatus
 from fountainstore.shards.local import status_of
+from fountainstore.store.dispatch import dispatch
 from fountainstore.store.info import ObjectInfo
 from fountainstore.store.reports import FAILED, HEALTHY, LOST
 from fountainstore.store.settings import FILE_NAME
@@ -40,6 +44,11 @@ class Skipped:
     exit_code: int = FAILED
 
 
+Found = tuple[Path, int, Attributes] | Skipped  # A file, its size, and the directories around it.
+Outcome = ObjectInfo | Skipped
+PutFile = Callable[[str, Path, Attributes], ObjectInfo]
+
+
 @dataclass
 class TreeReport:
     """What a recursive put, get or delete did."""
@@ -52,7 +61,7 @@ class TreeReport:
     def exit_code(self) -> int:
         return max((each.exit_code for each in self.skipped), default=HEALTHY)
 
-    def add(self, outcome: ObjectInfo | Skipped) -> None:
+    def add(self, outcome: Outcome) -> None:
         if isinstance(outcome, Skipped):
             self.skipped.append(outcome)
         else:
@@ -70,14 +79,26 @@ def as_directory(prefix: str) -> str:
 
 
 def put_tree(
-    root: Path, prefix: str, store: Path, put: Callable[[str, Path, Attributes], ObjectInfo]
-) -> TreeReport:
+    root: Path, prefix: str, store: Path, put: PutFile, executor: Executor | None
+) -> Iterator[Outcome]:
     """Put each regular file under `root`, with the status of the directories around it."""
     with naming(f"{printable(str(root))} cannot be read"):
         os.scandir(root).close()
+    if not executor:
+        return _put_files(root, prefix, put, _walk(root, store))
+    root = root.absolute()  # A worker has another working directory.
+    sized = ((item, 0 if isinstance(item, Skipped) else item[1]) for item in _walk(root, store))
+    return chain.from_iterable(dispatch(executor, partial(_put_batch, root, prefix, put), sized))
+
+
+def _put_batch(root: Path, prefix: str, put: PutFile, items: list[Found]) -> list[Outcome]:
+    return list(_put_files(root, prefix, put, items))
+
+
+def _put_files(root: Path, prefix: str, put: PutFile, items: Iterable[Found]) -> Iterator[Outcome]:
     one_at_a_time = threading.Lock()
 
-    def put_one(item: tuple[Path, int, Attributes] | Skipped) -> ObjectInfo | Skipped:
+    def put_one(item: Found) -> Outcome:
         if isinstance(item, Skipped):
             return item
         path, size, around = item
@@ -89,13 +110,10 @@ def put_tree(
         except FountainstoreError as error:
             return skipped_for(str(path), error)
 
-    report = TreeReport()
-    for outcome in map_ahead(put_one, _walk(root, store), _FILES_AT_ONCE):
-        report.add(outcome)
-    return report
+    return map_ahead(put_one, items, _FILES_AT_ONCE)
 
 
-def _walk(root: Path, store: Path) -> Iterator[tuple[Path, int, Attributes] | Skipped]:
+def _walk(root: Path, store: Path) -> Iterator[Found]:
     pending: list[tuple[Path, Attributes]] = [(root, ())]
     while pending:
         path, around = pending.pop()

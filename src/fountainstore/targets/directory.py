@@ -5,8 +5,9 @@ import os
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from pathlib import Path
 
-from fountainstore.files import AtomicFile, LocalFile, sync_directory
+from fountainstore.files import AtomicFile, LocalFile, make_directories, sync_directory
 from fountainstore.targets.protocol import MARKER, Entry, Space
 
 _CREATE_TRIES = 20
@@ -16,9 +17,27 @@ _REMEMBERED_DIRECTORIES = 4096
 class Directory:
     """Files in a directory tree. Subdirectories come and go with their files."""
 
+    file_bytes: int | None = None
+    read_bytes = 0
+    can_unmount = True
+
     def __init__(self, location: str) -> None:
         self.location = location
         self._durable: set[str] = set()
+
+    def prepare(self) -> None:
+        if os.path.lexists(self.location) and not os.path.isdir(self.location):
+            raise NotADirectoryError(errno.ENOTDIR, "it is not a directory")
+        make_directories(Path(self.location))
+
+    def claimed_at(self) -> str | None:
+        if os.path.lexists(self._path(MARKER)):
+            return self.location
+        around = Path(*self.whereabouts()).parents
+        return next((str(place) for place in around if os.path.lexists(place / MARKER)), None)
+
+    def whereabouts(self) -> tuple[str, ...]:
+        return Path(os.path.realpath(self.location)).parts
 
     def _path(self, name: str) -> str:
         return f"{self.location}/{name}"

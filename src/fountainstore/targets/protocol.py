@@ -29,6 +29,18 @@ class Target(Protocol):
     """Files under names like `a/b/c`. Every failure is an `OSError`, and holds no secret."""
 
     location: str
+    file_bytes: int | None  # The size that files should keep within, if any.
+    read_bytes: int  # The size that reads should reach, where each costs money.
+    can_unmount: bool  # Whether an empty place may stand in for it without any error.
+
+    def prepare(self) -> None:
+        """Make the place ready for a marker, and check that it works."""
+
+    def claimed_at(self) -> str | None:
+        """Return this place or one around it, if it has a marker."""
+
+    def whereabouts(self) -> tuple[str, ...]:
+        """Return the place's true name in steps. That of a place inside it begins with them."""
 
     def read(self, name: str, limit: int) -> bytes:
         """Return the first `limit` bytes of a small file."""

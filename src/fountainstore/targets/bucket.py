@@ -1,0 +1,188 @@
+"""A target in an object store, through obstore."""
+
+from __future__ import annotations
+
+import errno
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from tempfile import SpooledTemporaryFile
+from typing import TYPE_CHECKING, Any
+
+from fountainstore.files import Data, write_whole
+from fountainstore.targets.access import Address, connect
+from fountainstore.targets.protocol import MARKER, Entry
+from fountainstore.writers import new_tag
+
+if TYPE_CHECKING:
+    from obstore.store import ObjectStore
+
+UPLOAD_BYTES = 32 << 20  # A file up to this size goes in one request, so no parts can be left over.
+_PART_BYTES = 8 << 20
+_PAGE_ENTRIES = 1000
+
+# obstore's own messages run over many lines and quote the server, which may quote a key.
+_CAUSES = (
+    ("NoSuchBucket|ContainerNotFound", errno.ENODEV, "the bucket does not exist"),
+    (r"\b40[13] (Forbidden|Unauthorized)", errno.EACCES, "access is denied: check the keys"),
+    ("(?i)redirect|AuthorizationHeaderMalformed", errno.EINVAL, "the bucket is in another region"),
+    ("(?i)connection ?refused", errno.ECONNREFUSED, "the server refuses the connection"),
+    ("(?i)dns error", errno.EHOSTUNREACH, "the server's name is not known"),
+    ("(?i)timed ?out", errno.ETIMEDOUT, "the server does not answer"),
+    ("(?i)certificate", errno.EPROTO, "the server's certificate is not trusted"),
+)
+
+_process_with_a_runtime: list[int] = []
+
+
+class Bucket:
+    """Objects under a prefix. A name appears only when all its bytes have arrived."""
+
+    file_bytes: int | None = UPLOAD_BYTES - (1 << 20)
+    read_bytes = 4 << 20
+    can_unmount = False
+
+    def __init__(self, address: Address, timeout: float) -> None:
+        self.address, self._timeout = address, timeout
+        self.location = str(address)
+        self._client: ObjectStore | None = None
+
+    @contextmanager
+    def client(self) -> Iterator[ObjectStore]:
+        """Yield the client, and turn what it raises into one line that holds no secret."""
+        if _process_with_a_runtime not in ([], [os.getpid()]):
+            raise OSError(
+                errno.ENOTSUP, "buckets cannot be used after a fork: spawn processes instead"
+            )
+        _process_with_a_runtime[:] = [os.getpid()]
+        try:
+            self._client = self._client or connect(self.address, self._timeout)
+            yield self._client
+            return
+        except Exception as error:
+            if isinstance(error, OSError) and error.errno:
+                raise
+            failure = _translate(error)
+        raise failure
+
+    def prepare(self) -> None:
+        """Write, range-read, list and delete a probe."""
+        name = f"probe/{new_tag()}"
+        write_whole(self.create(name), b"0123456789")
+        try:
+            works = bytes(self.open(name).read(2, 3)) == b"234"
+            works &= [entry.name for entry in self.list(name)] == [name]
+        finally:
+            self.delete([name])
+        if not works or list(self.list(name)):
+            raise OSError(errno.ENOTSUP, "the server does not read back, list or delete as S3 does")
+
+    def claimed_at(self) -> str | None:
+        for place in (self, *(Bucket(outer, self._timeout) for outer in self.address.parents())):
+            # A key may be confined to its own prefix.
+            with suppress(FileNotFoundError if place is self else OSError):
+                place.read(MARKER, 1)
+                return place.location
+        return None
+
+    def whereabouts(self) -> tuple[str, ...]:
+        address = self.address
+        server = f"{address.scheme} {(address.endpoint or '').rstrip('/')}"
+        return server, address.bucket, *filter(None, address.prefix.split("/"))
+
+    def read(self, name: str, limit: int) -> bytes:
+        return bytes(self.open(name).read(0, limit))
+
+    def open(self, name: str) -> _Download:
+        return _Download(self, name)
+
+    def create(self, name: str) -> _Upload:
+        return _Upload(self, name)
+
+    def list(self, prefix: str) -> Iterator[Entry]:
+        # obstore takes a prefix as whole path steps, so the rest of ours becomes a place to start.
+        directory, _, stem = prefix.rpartition("/")
+        last = ""
+        with self.client() as client:
+            start = prefix[:-1] + chr(ord(prefix[-1]) - 1) + "z" if stem else None
+            for page in client.list(directory or None, offset=start, chunk_size=_PAGE_ENTRIES):
+                for found in page:
+                    if (name := found["path"]) < last:
+                        raise OSError(errno.ENOTSUP, "the server lists names out of order")
+                    last = name
+                    if name.startswith(prefix):
+                        yield Entry(name, found["size"], found["last_modified"].timestamp())
+                    elif name > prefix:
+                        return
+
+    def delete(self, names: Sequence[str]) -> None:
+        try:
+            with self.client() as client:
+                client.delete(names)
+        except FileNotFoundError:  # Some providers stop at the first that is already gone.
+            for name in names if len(names) > 1 else ():
+                self.delete([name])
+
+    def space(self) -> None:
+        return None
+
+
+class _Download:
+    def __init__(self, bucket: Bucket, name: str) -> None:
+        self._bucket, self._name = bucket, name
+
+    def read(self, offset: int, size: int) -> Data:
+        try:
+            with self._bucket.client() as client:
+                return memoryview(client.get_range(self._name, start=offset, length=size))
+        except _PastTheEnd:
+            return b""
+
+    def close(self) -> None:
+        pass
+
+
+class _Upload:
+    """Held back until it is committed. A larger file, which only repair writes, waits on disk."""
+
+    def __init__(self, bucket: Bucket, name: str) -> None:
+        self._bucket, self._name = bucket, name
+        self._file: Any = SpooledTemporaryFile(UPLOAD_BYTES)  # noqa: SIM115
+
+    def write(self, data: Data) -> None:
+        self._file.write(data)
+
+    def commit(self) -> None:
+        with self._file as file, self._bucket.client() as client:
+            size = file.tell()
+            file.seek(0)
+            if size <= UPLOAD_BYTES:
+                client.put(self._name, file.read(), use_multipart=False)
+            else:
+                parts = iter(lambda: file.read(_PART_BYTES), b"")
+                client.put(self._name, parts, chunk_size=_PART_BYTES, max_concurrency=3)
+
+    def abort(self) -> None:
+        with suppress(OSError):
+            self._file.close()
+
+
+class _PastTheEnd(OSError):
+    pass
+
+
+def _translate(error: Exception) -> OSError:
+    text = str(error)
+    if re.search(r"\b416 Range|InvalidRange|StartTooLarge", text):
+        return _PastTheEnd(errno.ERANGE, "the range is past the end")
+    if isinstance(error, FileNotFoundError) and not re.search(_CAUSES[0][0], text):
+        return FileNotFoundError(errno.ENOENT, "not found")
+    for pattern, number, cause in _CAUSES:
+        if re.search(pattern, text):
+            return OSError(number, cause)
+    if status := re.search(r"status code: (\d{3})", text):
+        return OSError(errno.EPROTO, f"the server answers with status {status[1]}")
+    if "HTTP error" in text:
+        return OSError(errno.ECONNABORTED, "the connection failed")
+    return OSError(errno.EPROTO, f"obstore failed with {type(error).__name__}")

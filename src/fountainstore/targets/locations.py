@@ -1,0 +1,20 @@
+"""From a location to the right kind of target."""
+
+import os
+from pathlib import Path
+
+from fountainstore.targets.access import Address, is_bucket
+from fountainstore.targets.bucket import Bucket
+from fountainstore.targets.directory import Directory
+from fountainstore.targets.protocol import Target
+
+
+def open_target(location: str, base: Path, timeout: float) -> Target:
+    """Return the target at a URL, or at a path that may be relative to `base`. This does no I/O."""
+    if is_bucket(location):
+        return Bucket(Address.parse(location), timeout)
+    try:
+        os.fsencode(location)
+    except UnicodeEncodeError:  # Under an ASCII locale, the names on disk are still UTF-8.
+        location = os.fsdecode(location.encode())
+    return Directory(os.path.abspath(base / os.path.expanduser(location)))

@@ -1,0 +1,159 @@
+"""A real S3 server on loopback, and a proxy in front of it that counts and misbehaves."""
+
+import http.client
+import json
+import os
+import random
+import shutil
+import socket
+import struct
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+KEY, SECRET, BUCKET = "dummy-key-id", "dummy-secret-of-the-tests", "tests"
+CREDENTIALS = {"AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": SECRET}
+LOOPBACK = "127.0.0.1"
+
+
+def free_port():
+    """Pick a port below the range that the system hands out, so that no connection takes it."""
+    while True:
+        port = random.SystemRandom().randrange(12_000, 32_000)
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind((LOOPBACK, port))
+            return port
+
+
+def url(port, prefix, bucket=BUCKET):
+    return f"s3://{bucket}/{prefix}?endpoint=http://{LOOPBACK}:{port}"
+
+
+class SeaweedFS:
+    def __init__(self, directory):
+        self.directory = Path(directory)
+        services = ("master", "volume", "filer", "s3")
+        self.ports = {f"{s}.port{kind}": free_port() for s in services for kind in ("", ".grpc")}
+        self.port = self.ports["s3.port"]
+        credentials = [{"accessKey": KEY, "secretKey": SECRET}]
+        actions = ["Admin", "Read", "Write", "List"]
+        identity = {"name": "tests", "credentials": credentials, "actions": actions}
+        (self.directory / "keys.json").write_text(json.dumps({"identities": [identity]}))
+        (self.directory / "data").mkdir()
+
+    def __enter__(self):
+        weed = shutil.which("weed", path=Path(sys.executable).parent) or "weed"
+        command = [
+            *(weed, "server", "-dir=data", f"-ip={LOOPBACK}", f"-ip.bind={LOOPBACK}"),
+            *("-master.telemetry=false", "-master.volumeSizeLimitMB=1024", "-volume.max=100"),
+            *("-s3", "-s3.config=keys.json", "-s3.port.iceberg=0", "-s3.port.lance=0"),
+            *(f"-{name}={port}" for name, port in self.ports.items()),
+        ]
+        with (self.directory / "log").open("ab") as log:
+            self.process = subprocess.Popen(
+                command, cwd=self.directory, stdout=log, stderr=log, start_new_session=True
+            )
+        try:
+            self._make_bucket()
+        except BaseException:
+            self.kill()
+            raise
+        return self
+
+    def __exit__(self, *exception):
+        self.kill()
+
+    def kill(self):
+        """It takes long to stop politely. Its launcher may have a child, so end the whole group."""
+        if self.process.poll() is None:
+            os.killpg(self.process.pid, 9)
+            self.process.wait()
+
+    def _make_bucket(self):
+        from obstore.store import S3Store
+
+        endpoint = f"http://{LOOPBACK}:{self.port}"
+        store = S3Store(
+            BUCKET,
+            endpoint=endpoint,
+            access_key_id=KEY,
+            secret_access_key=SECRET,
+            client_options={"allow_http": True},
+            retry_config={"max_retries": 0},
+        )
+        for _ in range(600):
+            # The filer takes any directory under /buckets for a bucket.
+            filer = http.client.HTTPConnection(LOOPBACK, self.ports["filer.port"], timeout=5)
+            with suppress(Exception):
+                filer.request("POST", f"/buckets/{BUCKET}/")
+                filer.getresponse().read()
+                store.put("ready", bytes(10_000))
+                return
+            assert self.process.poll() is None, (self.directory / "log").read_text()
+            time.sleep(0.1)
+        raise TimeoutError((self.directory / "log").read_text())
+
+
+class Proxy(ThreadingHTTPServer):
+    """`fault(method, path)` may return "503", "reset", "cut", "stall", or seconds to wait."""
+
+    def __init__(self, upstream):
+        super().__init__((LOOPBACK, 0), _Relay)
+        self.upstream, self.port = upstream, self.server_address[1]
+        self.fault = lambda method, path: None
+        self.requests = []  # (method, path, bytes of the response's body)
+        self.released = threading.Event()
+
+    def __enter__(self):
+        threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
+        return self
+
+    def __exit__(self, *exception):
+        self.released.set()
+        self.shutdown()
+        self.server_close()
+
+    def handle_error(self, request, address):
+        """Clients hang up on a proxy like this one."""
+
+
+class _Relay(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def relay(self):
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        fault = self.server.fault(self.command, self.path)
+        if fault == "503":
+            return self.send_error(503)
+        if fault == "stall" or isinstance(fault, float):
+            self.server.released.wait(120 if fault == "stall" else fault)
+        if fault in ("reset", "stall"):
+            return self.hang_up()
+        upstream = http.client.HTTPConnection(LOOPBACK, self.server.upstream, timeout=60)
+        upstream.request(self.command, self.path, body, dict(self.headers))
+        response = upstream.getresponse()
+        data = response.read()
+        upstream.close()
+        self.server.requests.append((self.command, self.path, len(data)))
+        self.send_response_only(response.status)
+        for name, value in response.getheaders():
+            if name.lower() not in ("transfer-encoding", "content-length", "connection"):
+                self.send_header(name, value)
+        self.send_header("Content-Length", len(data))
+        self.end_headers()
+        self.wfile.write(data[: len(data) // 2] if fault == "cut" else data)
+        return self.hang_up() if fault == "cut" else None
+
+    def hang_up(self):
+        self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self.close_connection = True
+
+    def log_message(self, *arguments):
+        pass
+
+    do_GET = do_PUT = do_POST = do_DELETE = relay
