@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -64,7 +65,8 @@ def hung_target(store, proxy, data):
     for name, proxy.fault in faults.items():
         fresh, seconds = Store(store.directory), []
         for _ in range(2):
-            seconds.append(timed(lambda s=fresh, out=(out := io.BytesIO()): s.get_file("a", out)))
+            out = io.BytesIO()
+            seconds.append(timed(partial(fresh.get_file, "a", out)))
             assert out.getvalue() == data
         print(f"| {name} | {seconds[0]:.2f} | {seconds[1]:.2f} |", flush=True)
 

@@ -50,7 +50,8 @@ def _overhead(axes: Axes, results: Sequence[Result]) -> None:
     if all(result.mean for result in results):
         axes.set_yscale("log")
     else:
-        axes.set_yscale("symlog", linthresh=0.1)
+        axes.set_yscale("symlog", linthresh=1)
+        axes.set_ylim(bottom=0)
     axes.set(xlabel="source symbols", ylabel="overhead, %", title="Mean (solid) and p90 (dotted)")
 
 
