@@ -77,7 +77,7 @@ def main():
     cyclone = [
         *((k, p, 0, 40_000) for k in (250, 1000) for p in (any_ids, half_lost, few_lost)),
         (250, shards_lost, 0, 500_000),
-        (1000, shards_lost, 0, 35_000),
+        (1000, shards_lost, 0, 320_000),
         *((k, shards_lost, spare, 5_000) for k in (250, 1000) for spare in (1, 2)),
     ]
     for k, pattern, spare, trials in cyclone:

@@ -310,3 +310,10 @@ def test_a_put_gives_up_a_hung_target_and_keeps_the_promise(store, hang):
     store.put("a", data := noise(2 * MIB))
     with unmounted(*others[:2]):
         assert store.get("a") == data
+
+
+def test_a_read_with_too_many_targets_away_warns_that_it_may_be_stale(store, caplog):
+    store.put("a", b"tiny")
+    with unmounted(*places(store)[:3]):
+        assert store.get("a") == b"tiny"
+    assert "may hide a newer version or a deletion" in caplog.text

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from fountainstore import CannotKeepPromise, FountainstoreError, Store
+from fountainstore import CannotKeepPromise, FountainstoreError, Store, Unavailable
 from helpers import (
     assert_survives,
     destroy,
@@ -180,3 +180,31 @@ def test_the_last_of_three_copies_restores_the_other_two(tmp_path):
     destroy(*dead)
     assert [store.replace_target(place, place).exit_code for place in dead] == [3, 0]
     assert_healthy(store, 3)
+
+
+def test_a_higher_parity_never_makes_a_hidden_object_seem_absent(tmp_path):
+    store = make_store(tmp_path, 7, 2)
+    every = places(store)
+    with unmounted(*every[:4]):
+        store.put("a", noise(9000))
+    with unmounted(*every[4:]):
+        with pytest.raises(CannotKeepPromise, match="needs every target"):
+            store.repair(parity=3)
+        settings = store.directory / "fountainstore.toml"
+        settings.write_text(settings.read_text().replace("parity = 2", "parity = 3"))
+        assert store.repair().exit_code == 4
+        with pytest.raises(Unavailable):
+            store.get("a")
+
+
+def test_a_store_can_be_made_healthy_after_more_losses_than_its_parity(store):
+    dead = places(store)[:3]
+    ids = [target.id for target in store.targets()[:3]]
+    destroy(*dead)
+    for place in dead:
+        report = store.replace_target(place, place)
+        assert report.exit_code == 4 and "--force" in report.faults[-1].problem
+    for key in ("noise", "text"):
+        store.delete(key)
+    assert [store.remove_target(each, force=True).exit_code for each in ids] == [3, 3, 0]
+    assert store.gc().files and store.scrub().healthy and store.get("empty") == b""

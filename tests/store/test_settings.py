@@ -1,18 +1,19 @@
 """Making a store, its settings file, and attach."""
 
 import re
+import shutil
 
 import pytest
 
 from fountainstore import FountainstoreError, Store, Unavailable
-from helpers import assert_survives, destroy, noise, places
+from helpers import assert_survives, destroy, noise, places, snapshot
 
 
 @pytest.mark.parametrize(
     ("targets", "options", "message"),
     [
-        (["a", "a/../a"], {}, "given twice"),
-        (["a", "link"], {}, "given twice"),
+        (["a", "a/../a"], {}, "a target twice"),
+        (["a", "link"], {}, "a target twice"),
         (["a/b", "a"], {}, "nested"),
         (["a", "other/targets/1"], {}, "target of another store"),
         (["a", "other/targets/1/inner"], {}, "target of another store"),
@@ -118,3 +119,19 @@ def test_a_second_machine_learns_of_a_target_that_the_first_added(store, tmp_pat
     second.delete("a")
     assert store.list() == []
     assert "attach" in second.targets()[-1].problem
+
+
+def test_attach_does_not_mix_copies_with_their_originals(tmp_path):
+    live = Store.create(tmp_path / "live", [tmp_path / f"d{n}" for n in range(6)])
+    live.put("a", noise(9000))
+    copies = [shutil.copytree(place, tmp_path / "drill" / place.name) for place in places(live)[:4]]
+    before = snapshot(*places(live))
+    Store.attach(tmp_path / "restored", copies).delete("a")
+    assert snapshot(*places(live)) == before
+
+
+def test_attach_says_what_to_do_with_ruined_settings(store):
+    every = places(store)
+    (store.directory / "fountainstore.toml").write_text("")
+    with pytest.raises(FountainstoreError, match="delete it and attach again"):
+        Store.attach(store.directory, every)

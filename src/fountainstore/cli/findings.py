@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NoReturn
 
 from fountainstore.cli.output import complain, counted, say, say_json, say_table, size
-from fountainstore.store.reports import Fault, Findings, RepairReport, TargetStatus
+from fountainstore.store.reports import LOST, Fault, Findings, RepairReport, TargetStatus
 from fountainstore.store.trees import TreeReport
 
 
@@ -21,6 +21,8 @@ def verdict(report: Findings) -> str:
         return f"{counted(len(report.lost), 'object')} cannot be recovered."
     if not report.complete:
         return "So many targets are offline that objects may be out of sight."
+    if any(fault.key for fault in report.faults) and isinstance(report, RepairReport):
+        return "Nothing is lost, but not everything could be mended."
     if any(fault.key for fault in report.faults):
         return "Nothing is lost. `fountainstore repair` mends the damage."
     if report.faults:
@@ -50,7 +52,8 @@ def finish_repair(report: RepairReport, as_json: bool, headline: str = "") -> No
         say(f"Would write {work}.")
         sys.exit(report.exit_code)
     wrote = f"Wrote {work}." if report.bytes_written else ""
-    finish(report, as_json, f"{headline} {wrote}".strip())
+    stuck = report.exit_code == LOST or any(fault.key for fault in report.faults)
+    finish(report, as_json, wrote if stuck else f"{headline} {wrote}".strip())
 
 
 def finish_tree(report: TreeReport, as_json: bool, verb: str) -> NoReturn:

@@ -37,7 +37,7 @@ def status(directory: Path, as_json: bool) -> None:
         say(f"Old versions and unfinished puts: {size(report.garbage)}")
     say_faults("lost", [f for f in report.faults if f.key in report.lost and not f.target][:10])
     say_faults("unknown", report.unknown[:10])
-    say(verdict(report).partition(" `")[0])
+    say(f"By the listings: {verdict(report).partition(' `')[0]} Only `scrub` finds bit rot.")
     if report.next_command:
         say(f"Next: {report.next_command}")
     sys.exit(report.exit_code)

@@ -62,7 +62,7 @@ def add(directory: Path, /, location: str, as_json: bool, **settings: Any) -> No
 @options.as_json
 @click.pass_obj
 def replace(directory: Path, /, old: str, new: str, as_json: bool, **settings: Any) -> None:
-    """Move or rebuild OLD's shards onto NEW, which may be the same path."""
+    """Move or rebuild OLD's shards onto NEW, which may be at a dead disk's path."""
     with progress("replace", unit="objects") as advance:
         report = Store(directory).replace_target(old, _spec(new, settings), progress=advance)
     finish_repair(report, as_json, f"{_shown(new)} takes over from {_shown(old)}.")
@@ -70,10 +70,11 @@ def replace(directory: Path, /, old: str, new: str, as_json: bool, **settings: A
 
 @target.command()
 @click.argument("location", metavar="TARGET")
+@click.option("--force", is_flag=True, help="Drop it even if it may hold the last of some objects.")
 @options.as_json
 @click.pass_obj
-def remove(directory: Path, location: str, as_json: bool) -> None:
+def remove(directory: Path, location: str, force: bool, as_json: bool) -> None:
     """Give a target's share to the others, and drop it."""
     with progress("remove", unit="objects") as advance:
-        report = Store(directory).remove_target(location, progress=advance)
+        report = Store(directory).remove_target(location, force=force, progress=advance)
     finish_repair(report, as_json, f"The other targets take over from {_shown(location)}.")

@@ -155,7 +155,7 @@ def _choose(versions: list[Found], key: str | None, version: str | None) -> Foun
     newest = max(wanted, key=lambda found: (found.manifest is not None, found.version))
     for other in wanted:
         if other is not newest:
-            message = "Another version of %s is ignored. To get it, give --version %s"
+            message = "Another version of %s is ignored. To get it: decode --version %s"
             log.warning(message, printable(other.key), other.version)
     return newest
 

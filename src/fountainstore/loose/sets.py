@@ -104,7 +104,7 @@ def encode(
     paths = [directory / shard_name(key, i, len(seats)) for i in range(len(seats))]
     existing = {path for path in paths if os.path.lexists(path)}
     if existing and not replace:
-        raise FileError(f"{printable(str(min(existing)))} exists. Give --force to replace the set.")
+        raise FileError(f"{printable(str(min(existing)))} exists. Give --force to overwrite it.")
     with reading(source, progress) as (pieces, attributes):
         layout = design_layout(choice, seats, shape.parity)
         with naming(f"{printable(str(directory))} cannot be made"):

@@ -57,7 +57,7 @@ def require_apart(fleet: Fleet, member: Member, others: Sequence[Member]) -> Non
         theirs = other.whereabouts()
         if ours == theirs:
             raise InvalidValue(
-                f"{place.location} is given twice: each target must be its own place"
+                f"{place.location} would be a target twice: each needs its own place"
             )
         if ours[: len(theirs)] == theirs[: len(ours)]:
             raise InvalidValue(f"{place.location} and {other.location} are nested: keep them apart")

@@ -130,7 +130,9 @@ class Survey:
     @property
     def sees_everything(self) -> bool:
         """Every version is on more than `parity` domains, so with fewer away none is hidden."""
-        return self.domains(self.offline) <= self.settings.parity
+        # A parity that was only just raised in the settings says nothing of the old objects.
+        parities = (marker.settings.parity for marker in self.markers.values())
+        return self.domains(self.offline) <= min([self.settings.parity, *parities])
 
     def seats(self, targets: Iterable[str]) -> list[Seat]:
         members = self.members

@@ -120,15 +120,21 @@ def attach(fleet: Fleet, targets: Iterable[TargetSpec]) -> None:
             raise InvalidValue(f"{given.location} belongs to another store than the other targets")
     known: dict[str, Member] = {}
     if os.path.lexists(directory / FILE_NAME):
-        if (existing := load_settings(directory)).id != settings.id:
+        try:
+            existing = load_settings(directory)
+        except InvalidValue as error:
+            raise InvalidValue(f"{error}. Mend that file, or delete it and attach again.") from None
+        if existing.id != settings.id:
             raise InvalidValue(f"{directory} is already another store")
         settings = max(existing, settings, key=lambda s: s.generation)
         known = {member.id: member for member in existing.targets}
+    # Mixing copies with the originals would let the new store delete from the old one.
+    copies = any(_is_copy(fleet, m, found[m.id][0]) for m in settings.targets if m.id in found)
     members = []
     for member in (known.get(member.id, member) for member in settings.targets):
         location = found[member.id][0].location if member.id in found else member.location
-        if is_bucket(location) and member.id not in found and member.id not in known:
-            # Whoever can write a marker must not get to choose where our credentials are sent.
+        # Nor may whoever can write a marker choose where our credentials are sent.
+        if (copies or is_bucket(location)) and member.id not in found.keys() | known.keys():
             log.warning("%s was not given. Attach it too.", location.partition("?")[0])
             location = f"unattached/{member.id}"
         members.append(msgspec.structs.replace(member, location=location))
@@ -143,3 +149,13 @@ def attach(fleet: Fleet, targets: Iterable[TargetSpec]) -> None:
         make_directories(directory)
     save_settings(directory, settings)
     fleet.warn_of_offline(survey)
+
+
+def _is_copy(fleet: Fleet, recorded: Member, given: Member) -> bool:
+    """Say whether a target that was given at a new path is also still at its old one."""
+    if is_bucket(recorded.location):
+        return False
+    old, new = fleet.link(recorded).target, fleet.link(given).target
+    with suppress(OSError):
+        return old.whereabouts() != new.whereabouts() and read_marker(old).target == recorded.id
+    return False

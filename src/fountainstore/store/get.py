@@ -106,7 +106,9 @@ class Get:
         folder, key = self.stored.folder, printable(self._key)
         self._fleet.warn_of_offline(folder.survey)
         if not folder.survey.sees_everything:
-            self._fleet.warn("So many targets are offline that they may hide newer versions.")
+            self._fleet.warn(
+                "Too many targets are offline: they may hide a newer version or a deletion."
+            )
         listed = folder.shard_faults(self.manifest)
         for shard, source in self.stored.sources.items():
             if faults := {**listed.get(shard, {}), **source.faults}:

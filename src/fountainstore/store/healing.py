@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from fountainstore.errors import Damaged, FileError
+from fountainstore.errors import CannotKeepPromise, Damaged, FileError, require_int
 from fountainstore.files import reason
 from fountainstore.shards.description import Manifest, Placement, Sharding
 from fountainstore.store.catalog import (
@@ -23,6 +23,7 @@ from fountainstore.store.layouts import Layouts
 from fountainstore.store.names import FileName
 from fountainstore.store.objects import StoredObject
 from fountainstore.store.placing import mint, top_up
+from fountainstore.store.settings import MAX_TARGETS
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,22 @@ class Goal:
 
     parity: int
     rebalance: bool = False
+
+
+def choose_goal(survey: Survey, parity: int | None, rebalance: bool) -> Goal:
+    """Check what the user asks of a repair against the targets that there are."""
+    current, most = survey.settings.parity, survey.domains(survey.staying) - 1
+    parity = current if parity is None else parity
+    parity = require_int("parity, which is never lowered,", parity, current, MAX_TARGETS - 1)
+    if parity > max(current, most):
+        raise CannotKeepPromise(
+            f"parity {parity} takes {parity + 1} targets that fail independently, and there are "
+            f"{most + 1}. Add more with `fountainstore target add`."
+        )
+    if survey.offline and (rebalance or parity > current):
+        work = "rebalancing" if rebalance else "raising the parity"
+        raise CannotKeepPromise(f"{work} needs every target. {survey.offline_note()}")
+    return Goal(parity, rebalance)
 
 
 def plan(layouts: Layouts, health: Health, goal: Goal) -> Manifest:

@@ -60,21 +60,30 @@ class Membership:
             self._admit(survey, new, others, leaver)
         return self._drain(leaver)
 
-    def remove(self, old: str | os.PathLike[str]) -> RepairReport:
+    def remove(self, old: str | os.PathLike[str], force: bool) -> RepairReport:
         """Give a target's share to the others, and then let it go."""
         survey = self._fleet.survey()
         leaver = self._find(survey, old)
         staying = [m for m in survey.settings.targets if m != leaver and not m.leaving]
         if len(staying) < 2:
             raise CannotKeepPromise("a store needs at least 2 targets")
-        self._require_layout(survey, [m for m in staying if m.id in survey.online])
-        self._commit(survey, _changed(survey.settings, leaver=leaver))
-        return self._drain(leaver)
+        if not leaver.leaving:
+            self._require_layout(survey, [m for m in staying if m.id in survey.online])
+            self._commit(survey, _changed(survey.settings, leaver=leaver))
+        return self._drain(leaver, force)
 
-    def raise_parity(self, parity: int) -> None:
-        """Make this the parity of new objects."""
+    def raise_parity(self, parity: int, report: RepairReport) -> None:
+        """Make this the store's parity, if the repair has brought every object up to it.
+
+        Readers take it on trust that this many offline targets hide nothing.
+        """
         survey = self._fleet.survey()
-        if parity > survey.settings.parity:
+        if parity <= survey.settings.parity:
+            return
+        if report.unknown or any(fault.key not in report.lost for fault in report.faults):
+            problem = f"the store's parity stays {survey.settings.parity} until the rest is mended"
+            report.faults.append(Fault(None, None, problem))
+        else:
             self._commit(survey, msgspec.structs.replace(_changed(survey.settings), parity=parity))
 
     def _find(self, survey: Survey, given: str | os.PathLike[str]) -> Member:
@@ -139,7 +148,7 @@ class Membership:
         goal = Goal(self._fleet.survey().settings.parity)
         return Repair(self._fleet, self._layouts, goal, "quick", self._progress).run("")
 
-    def _drain(self, leaver: Member) -> RepairReport:
+    def _drain(self, leaver: Member, force: bool = False) -> RepairReport:
         """The target stays a member, and is read, until no object needs it."""
         first = self._repair()
         # A put that began before the target was leaving may have finished behind the first pass.
@@ -147,19 +156,22 @@ class Membership:
         report.repaired[:0], report.mended[:0] = first.repaired, first.mended
         report.bytes_written += first.bytes_written
         survey = self._fleet.survey()
-        if report.unknown or not report.complete or _has_work_left(survey, report):
+        needed = report.unknown or not report.complete or _has_work_left(survey, report)
+        if needed and not force:
             problem = (
-                "still needed, so it stays as leaving. Run this again when the rest is mended."
+                "it may still be needed, so it stays as leaving. Reconnect what is offline or `rm` "
+                "what is lost, and run `target remove`, with --force if it is gone for good."
             )
             report.faults.append(Fault(None, survey.where(leaver.id), problem))
             return report
         members = tuple(m for m in survey.settings.targets if m.id != leaver.id)
         self._commit(survey, msgspec.structs.replace(_changed(survey.settings), targets=members))
-        if leaver.id in survey.online:
+        if leaver.id in survey.online and not needed:
             for folder in Scan(survey, ""):
                 remove(survey, [file for file in folder.files if file.target == leaver.id])
             survey.ask([leaver.id], lambda _, place: place.delete([MARKER]))
         report.faults = [f for f in report.faults if f.key or f.target != survey.where(leaver.id)]
+        report.complete = self._fleet.survey().sees_everything
         return report
 
 

@@ -156,7 +156,8 @@ class Repair:
         if self.report.dry_run:
             self.report.faults += faults.values()
             return
-        failures = write_markers(survey, {*damaged, *stale_markers(survey)}, survey.settings)
+        stale = [] if survey.offline else stale_markers(survey)
+        failures = write_markers(survey, {*damaged, *stale}, survey.settings)
         for target, error in failures.items():
             self._note_unwritable(survey, target, error)
         self.report.mended += [fault for t, fault in faults.items() if t not in failures]

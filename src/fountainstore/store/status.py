@@ -95,7 +95,8 @@ def _usable(survey: Survey, spaces: Mapping[str, Space], used: Counter[str]) -> 
 
 def _next_command(survey: Survey, report: Status) -> str | None:
     if leaving := [member.id for member in survey.settings.targets if member.leaving]:
-        return f"fountainstore target remove {leaving[0]}"
+        forced = "" if report.complete else " (with --force, if the disk is gone for good)"
+        return f"fountainstore target remove {leaving[0]}{forced}"
     if any(fault.key and fault.key not in report.lost for fault in report.faults):
         return "fountainstore repair"
     if survey.offline:

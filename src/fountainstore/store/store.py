@@ -15,7 +15,6 @@ from typing import Any, BinaryIO, Literal, Self, TypeVar, cast, overload
 
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
 from fountainstore.errors import (
-    CannotKeepPromise,
     FountainstoreError,
     InvalidType,
     InvalidValue,
@@ -34,7 +33,7 @@ from fountainstore.store.admission import TargetSpec
 from fountainstore.store.fleet import Fleet
 from fountainstore.store.gc import GRACE_SECONDS, Gc
 from fountainstore.store.get import Get, attempts, find
-from fountainstore.store.healing import Goal
+from fountainstore.store.healing import choose_goal
 from fountainstore.store.health import Depth
 from fountainstore.store.info import ObjectInfo
 from fountainstore.store.layouts import Layouts
@@ -338,22 +337,11 @@ class Store:
         `parity` raises that of the objects, and without a prefix that of the store.
         `rebalance` moves shards toward the targets' weights.
         """
-        survey = self._fleet.survey()
-        goal = Goal(survey.settings.parity, rebalance)
-        if parity is not None:
-            most = survey.domains(survey.writable) - 1
-            if require_int("parity, which is never lowered,", parity, goal.parity, 254) > most:
-                raise CannotKeepPromise(
-                    f"parity {parity} takes {parity + 1} targets that fail independently, and "
-                    f"{most + 1} are online. Add more with `fountainstore target add`."
-                )
-            goal = Goal(parity, rebalance)
-        if rebalance and survey.offline:
-            raise CannotKeepPromise(f"rebalancing needs every target. {survey.offline_note()}")
+        goal = choose_goal(self._fleet.survey(), parity, rebalance)
         report, depth = RepairReport(dry_run=dry_run), _depth(quick, deep)
         Repair(self._fleet, self._layouts, goal, depth, progress, report, executor).run(prefix)
         if parity and not prefix and not dry_run:
-            Membership(self._fleet, self._layouts, progress).raise_parity(parity)
+            Membership(self._fleet, self._layouts, progress).raise_parity(parity, report)
         return report
 
     def gc(
@@ -380,9 +368,14 @@ class Store:
         """Move or rebuild a target's shards onto a new one, which may be at the same path."""
         return Membership(self._fleet, self._layouts, progress).replace(old, new)
 
-    def remove_target(self, target: Location, *, progress: OnObject = ignore_key) -> RepairReport:
-        """Give a target's share to the others, and drop it."""
-        return Membership(self._fleet, self._layouts, progress).remove(target)
+    def remove_target(
+        self, target: Location, *, force: bool = False, progress: OnObject = ignore_key
+    ) -> RepairReport:
+        """Give a target's share to the others, and drop it.
+
+        With `force` it is dropped even if it may hold the last of some objects.
+        """
+        return Membership(self._fleet, self._layouts, progress).remove(target, force)
 
 
 def _path(location: Location) -> Path:
