@@ -3,20 +3,21 @@
     python benchmarks/codec_speed.py
 
 Stripes stream from 256 MiB of random data, so the input is not in cache. Decoding loses four
-shards of source symbols, the most work there is. raptorq runs at several stripe shapes, and its
-best counts. Every output is checked, outside the timing.
+shards of source symbols, the most work there is. raptorq runs at our stripe shape, and at
+the shapes that suit it best. Every output is checked, outside the timing.
 """
 
 import time
 
 import numpy as np
 import raptorq
+from xxhash import xxh3_128_digest
 
 from fountainstore import get_codec
 
 DATA_SHARDS, PARITY_SHARDS = 10, 4
 TOTAL_BYTES = 256 << 20
-ROUNDS = 3
+ROUNDS = 5
 RAPTORQ_SHAPES = [(250, 4096), (100, 4096), (20, 32768), (10, 32768)]  # (K, symbol size)
 
 
@@ -76,7 +77,8 @@ def rates(coder, data):
         began = time.perf_counter()
         decoded = coder.decode(symbols)
         decoding += time.perf_counter() - began
-        assert bytes(decoded) == stripe
+        # Comparing digests allocates nothing, and so leaves the heap as the coder had it.
+        assert xxh3_128_digest(decoded) == xxh3_128_digest(stripe)
     return np.array([size * len(stripes) / seconds / 1e9 for seconds in (encoding, decoding)])
 
 
@@ -98,8 +100,9 @@ def main():
     print("| 10 + 4 | encode, GB/s | decode, GB/s |\n|---|---|---|")
     for coder, (encode, decode) in zip(coders, measured, strict=True):
         print(f"| {coder.name} | {encode:.2f} | {decode:.2f} |")
-    encode, decode = measured[0] / measured[1:].max(axis=0)
-    print(f"| cyclone / raptorq's best | {encode:.1f} x | {decode:.1f} x |")
+    for name, peer in {"same shape": measured[1], "best shape": measured[1:].max(axis=0)}.items():
+        encode, decode = measured[0] / peer
+        print(f"| cyclone / raptorq's {name} | {encode:.1f} x | {decode:.1f} x |")
     print("\nFirst plan: encode {:.1f} ms, decode {:.1f} ms".format(*first_plans(data)))
 
 

@@ -52,16 +52,17 @@ class PlannedCodec(Codec):
     def _decode(self, symbols: Symbols, ids: Indexes, rows: Indexes) -> Symbols | None:
         source = np.empty((self.source_symbols, symbols.shape[1]), np.uint8)
         present = ids.searchsorted(self.source_symbols * self.systematic)
+
+        def decoder(ring: Ring) -> Program | None:
+            missing = np.delete(np.arange(self.source_symbols), ids[:present])
+            return self._decoder(ring, ids, rows, missing)
+
+        # Copying comes first: it reads in order, which brings the symbols into cache fastest.
+        _copy_rows(source, ids[:present], symbols, rows[:present])
         if present < self.source_symbols:
-
-            def decoder(ring: Ring) -> Program | None:
-                missing = np.delete(np.arange(self.source_symbols), ids[:present])
-                return self._decoder(ring, ids, rows, missing)
-
             if (plan := self._plan(ids.tobytes(), rows.tobytes(), decoder)) is None:
                 return None
             plan.run(symbols, source)
-        _copy_rows(source, ids[:present], symbols, rows[:present])
         return source
 
     def _plan(self, ids: bytes, rows: bytes, make: Callable[[Ring], Program | None]) -> Plan | None:

@@ -175,15 +175,23 @@ def cut_windows(matrix: Matrix, columns: int, window: int, element: Bits, found:
     count = 0
     for row in range(len(matrix)):
         for column in range(columns):
-            degree = _read(matrix, row, column, element)
-            shift = 0
-            while shift <= degree:
-                if element[shift]:
+            _read(matrix, row, column, element)
+            # An element equals its complement, so its longest run of either bit can be skipped.
+            prime, run, longest, start = len(element), 0, 0, 0
+            for i in range(2 * prime):
+                here, before = element[i % prime], element[(i + prime - 1) % prime]
+                run = run + 1 if here == before else 1
+                if run > longest:
+                    longest, start = run, i + 1
+            zero = element[(start - 1) % prime]
+            shift, end = start, start + prime - longest
+            while shift < end:
+                if element[shift % prime] != zero:
                     polynomial = np.int64(0)
-                    for bit in range(min(window, degree + 1 - shift)):
-                        polynomial |= np.int64(element[shift + bit]) << bit
+                    for bit in range(min(window, end - shift)):
+                        polynomial |= np.int64(element[(shift + bit) % prime] ^ zero) << bit
                     found[count, 0], found[count, 1] = row, column
-                    found[count, 2], found[count, 3] = shift, polynomial
+                    found[count, 2], found[count, 3] = shift % prime, polynomial
                     count += 1
                     shift += window
                 else:
