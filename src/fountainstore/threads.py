@@ -15,8 +15,8 @@ from typing import Any, Generic, TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-CORES = min(os.cpu_count() or 1, 8)
-DEPTH = min(max(CORES, 2), 4)  # Batches in flight. Memory is a multiple of this.
+CORES = min(os.cpu_count() or 1, 4)
+DEPTH = 2  # Batches in flight. Memory grows with this, so more cores do not raise it.
 _IDLE_SECONDS = 30
 
 

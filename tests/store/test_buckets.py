@@ -247,3 +247,10 @@ else:
     os._exit(0)
 """
     assert python(program, tmp_path / "store", timeout=60).startswith("b'data' buckets cannot")
+
+
+def test_a_failed_upload_in_parts_leaves_none_behind(buckets, proxy):
+    proxy.fault = lambda method, path: "503" if "partNumber=3" in path else None
+    with pytest.raises(OSError, match="503"):
+        write_whole(opened(buckets, 0).create("large"), bytes(40 * MIB))
+    assert any(method == "DELETE" and "uploadId" in path for method, path, _ in proxy.requests)

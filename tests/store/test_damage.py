@@ -317,3 +317,23 @@ def test_a_read_with_too_many_targets_away_warns_that_it_may_be_stale(store, cap
     with unmounted(*places(store)[:3]):
         assert store.get("a") == b"tiny"
     assert "may hide a newer version or a deletion" in caplog.text
+
+
+def test_a_failed_put_keeps_its_shards_while_its_manifest_may_be_out_of_sight(store, monkeypatch):
+    store.put("a", old := noise(9000))
+    first, replace = places(store)[0], os.replace
+
+    def landing_once(source, destination):
+        if not destination.endswith(".manifest"):
+            return replace(source, destination)
+        if destination.startswith(f"{first}/"):
+            replace(source, destination)
+            first.rename(f"{first}.away")
+        raise OSError(errno.EIO, "Input/output error")
+
+    with monkeypatch.context() as patch, pytest.raises(CannotKeepPromise):
+        patch.setattr(os, "replace", landing_once)
+        store.put("a", new := noise(9000, 1))
+    assert store.get("a") == old
+    os.rename(f"{first}.away", first)
+    assert store.get("a") == new, "one whole version, and not a manifest without shards"

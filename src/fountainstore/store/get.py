@@ -1,7 +1,8 @@
 """Read the current version of an object while others may be overwriting or repairing it."""
 
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from typing import TypeVar
 
 from fountainstore.errors import (
     InvalidValue,
@@ -17,6 +18,8 @@ from fountainstore.store.fleet import Fleet, ask_all
 from fountainstore.store.folder import Folder
 from fountainstore.store.names import folder_of
 from fountainstore.store.objects import StoredObject
+
+Result = TypeVar("Result")
 
 _TRIES = 50
 
@@ -121,8 +124,18 @@ class Get:
                 self._fleet.warn(f"{source.where} is slow, so the other targets were read instead.")
 
 
-def attempts() -> Iterator[bool]:
-    """Count off the tries at reading an object that keeps changing. The last yields True."""
-    for attempt in range(1, _TRIES + 1):
-        yield attempt == _TRIES
-        time.sleep(0.001 * attempt)
+def with_whole_version(
+    fleet: Fleet, key: str, use: Callable[[Get], Result], retry: bool = True
+) -> Result:
+    """Read an object, starting over with the new version if it is replaced midway."""
+    for tries_left in reversed(range(_TRIES if retry else 1)):
+        with closing(Get(fleet, key)) as get:
+            try:
+                result = use(get)
+            except ObjectChanged:
+                if not tries_left:
+                    raise
+                continue
+            get.warn_of_damage()
+            break
+    return result

@@ -54,6 +54,7 @@ class Put:
         self._sinks: dict[Placement, Sink] = {}
         self._shards: ShardWriter | None = None
         self._stripes: StripeCutter | None = None
+        self._sent_manifest_to: list[str] = []
         self._may_be_visible = False
 
     def write(self, data: Data) -> None:
@@ -77,9 +78,9 @@ class Put:
         with suppress(FountainstoreError):
             folder = look_up(self._fleet, self._folder.name)
             # While a manifest may remain anywhere, so must the shards that it names.
-            lost_sight = self._folder.survey.online.keys() - folder.survey.online.keys()
+            out_of_sight = folder.survey.offline.keys() & self._sent_manifest_to
             manifests = folder.files_of(self._version, "manifest")
-            if manifests and (lost_sight or folder.is_settled(self._version)):
+            if out_of_sight or folder.is_settled(self._version):
                 return
             if not remove(folder.survey, manifests):
                 remove_versions(folder.survey, folder.files_of(self._version))
@@ -164,7 +165,7 @@ class Put:
     def _publish(self, manifest: Manifest) -> Folder:
         name, survey = FileName(self._version, "manifest"), self._survey
         # A write that is interrupted or timed out may yet land, so then nothing is taken back.
-        self._may_be_visible = True
+        self._may_be_visible, self._sent_manifest_to = True, survey.writable
         failures = write_everywhere(self._folder, name, manifest.seal_twice(), survey.writable)
         self._may_be_visible = any(isinstance(error, TimeoutError) for error in failures.values())
         self._drop(failures)

@@ -6,19 +6,18 @@ import builtins
 import io
 import os
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, Literal, Self, TypeVar, cast, overload
+from typing import Any, BinaryIO, Literal, Self, cast, overload
 
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
 from fountainstore.errors import (
     FountainstoreError,
     InvalidType,
     InvalidValue,
-    ObjectChanged,
     ObjectNotFound,
     Unavailable,
     printable,
@@ -32,7 +31,7 @@ from fountainstore.store import founding, listing, trees
 from fountainstore.store.admission import TargetSpec
 from fountainstore.store.fleet import Fleet
 from fountainstore.store.gc import GRACE_SECONDS, Gc
-from fountainstore.store.get import Get, attempts, find
+from fountainstore.store.get import Get, find, with_whole_version
 from fountainstore.store.healing import choose_goal
 from fountainstore.store.health import Depth
 from fountainstore.store.info import ObjectInfo
@@ -49,7 +48,6 @@ from fountainstore.store.streams import ObjectReader, ObjectWriter
 from fountainstore.store.trees import TreeReport
 
 Location = str | os.PathLike[str]
-Result = TypeVar("Result")
 
 
 class Store:
@@ -136,7 +134,7 @@ class Store:
             buffer.writelines(get.read(*get.clip(start, end)))
             return buffer.getvalue()
 
-        return self._with_whole_version(key, read)
+        return with_whole_version(self._fleet, key, read)
 
     def get_file(
         self,
@@ -167,7 +165,7 @@ class Store:
 
         # What has gone down a pipe cannot be taken back.
         is_file = isinstance(path, Path) and (os.path.isfile(path) or not os.path.exists(path))
-        return self._with_whole_version(key, write_out, retry=is_file)
+        return with_whole_version(self._fleet, key, write_out, retry=is_file)
 
     def salvage(self, key: str, file: Location | BinaryIO) -> builtins.list[tuple[int, int]]:
         """Write what is left of an object, with zeros for the rest. Return the missing ranges."""
@@ -180,21 +178,6 @@ class Store:
                 return salvage(get.stored.stripes, get.manifest.contents, write)
             write(b"".join(get.read(*get.clip(0, None))))
             return []
-
-    def _with_whole_version(
-        self, key: str, use: Callable[[Get], Result], retry: bool = True
-    ) -> Result:
-        for is_last in attempts():
-            with closing(Get(self._fleet, key)) as get:
-                try:
-                    result = use(get)
-                except ObjectChanged:
-                    if is_last or not retry:
-                        raise
-                    continue
-                get.warn_of_damage()
-                break
-        return result
 
     @overload
     def open(self, key: str, mode: Literal["rb"] = "rb") -> io.BufferedReader: ...
