@@ -254,3 +254,11 @@ def test_a_failed_upload_in_parts_leaves_none_behind(buckets, proxy):
     with pytest.raises(OSError, match="503"):
         write_whole(opened(buckets, 0).create("large"), bytes(40 * MIB))
     assert any(method == "DELETE" and "uploadId" in path for method, path, _ in proxy.requests)
+
+
+@pytest.mark.parametrize("kind", ["list-type", ".manifest", ".shard"])
+def test_an_answer_that_is_cut_off_is_asked_for_again(buckets, proxy, kind):
+    buckets.put("a", noise(MIB))
+    cuts = ["cut", "cut"]
+    proxy.fault = lambda method, path: cuts.pop() if cuts and kind in path else None
+    assert buckets.scrub().healthy and not cuts

@@ -5,10 +5,10 @@ from __future__ import annotations
 import errno
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from tempfile import SpooledTemporaryFile
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from fountainstore.files import Data, write_whole
 from fountainstore.targets.access import Address, connect
@@ -18,9 +18,12 @@ from fountainstore.writers import new_tag
 if TYPE_CHECKING:
     from obstore.store import ObjectStore
 
+Result = TypeVar("Result")
+
 UPLOAD_BYTES = 32 << 20  # A file up to this size goes in one request, so no parts can be left over.
 _PART_BYTES = 8 << 20
 _PAGE_ENTRIES = 1000
+_CUT_RETRIES = 3
 
 # obstore's own messages run over many lines and quote the server, which may quote a key.
 _CAUSES = (
@@ -66,6 +69,14 @@ class Bucket:
             failure = _translate(error)
         raise failure
 
+    def request(self, call: Callable[[ObjectStore], Result]) -> Result:
+        """Make a call that is safe to repeat. obstore does not retry every cut-off answer."""
+        for _ in range(_CUT_RETRIES):
+            with suppress(ConnectionAbortedError), self.client() as client:
+                return call(client)
+        with self.client() as client:
+            return call(client)
+
     def prepare(self) -> None:
         """Write, range-read, list and delete a probe."""
         name = f"probe/{new_tag()}"
@@ -103,23 +114,33 @@ class Bucket:
     def list(self, prefix: str) -> Iterator[Entry]:
         # obstore takes a prefix as whole path steps, so the rest of ours becomes a place to start.
         directory, _, stem = prefix.rpartition("/")
-        last = ""
-        with self.client() as client:
-            start = prefix[:-1] + chr(ord(prefix[-1]) - 1) + "z" if stem else None
-            for page in client.list(directory or None, offset=start, chunk_size=_PAGE_ENTRIES):
-                for found in page:
-                    if (name := found["path"]) < last:
-                        raise OSError(errno.ENOTSUP, "the server lists names out of order")
-                    last = name
-                    if name.startswith(prefix):
-                        yield Entry(name, found["size"], found["last_modified"].timestamp())
-                    elif name > prefix:
-                        return
+        last = prefix[:-1] + chr(ord(prefix[-1]) - 1) + "z" if stem else ""
+        pages = None
+
+        def next_page(client: ObjectStore) -> Sequence[Any]:
+            nonlocal pages
+            stream, pages = pages, None  # After a failure, the listing starts again from `last`.
+            if stream is None:
+                stream = client.list(
+                    directory or None, offset=last or None, chunk_size=_PAGE_ENTRIES
+                )
+            page: Sequence[Any] = next(stream, ())
+            pages = stream
+            return page
+
+        while page := self.request(next_page):
+            for found in page:
+                if (name := found["path"]) < last:
+                    raise OSError(errno.ENOTSUP, "the server lists names out of order")
+                last = name
+                if name.startswith(prefix):
+                    yield Entry(name, found["size"], found["last_modified"].timestamp())
+                elif name > prefix:
+                    return
 
     def delete(self, names: Sequence[str]) -> None:
         try:
-            with self.client() as client:
-                client.delete(names)
+            self.request(lambda client: client.delete(names))
         except FileNotFoundError:  # Some providers stop at the first that is already gone.
             for name in names if len(names) > 1 else ():
                 self.delete([name])
@@ -134,8 +155,9 @@ class _Download:
 
     def read(self, offset: int, size: int) -> Data:
         try:
-            with self._bucket.client() as client:
-                return memoryview(client.get_range(self._name, start=offset, length=size))
+            return self._bucket.request(
+                lambda client: memoryview(client.get_range(self._name, start=offset, length=size))
+            )
         except _PastTheEnd:
             return b""
 
