@@ -4,7 +4,7 @@ import random
 import numpy as np
 import pytest
 
-from fountainstore.ring.plan import DIVIDE, INPUT_SLOT, NO_INPUT, OUTPUT, SUM, Plan, Program
+from fountainstore.ring.plan import DIVIDE, NO_INPUT, OUTPUT, SUM, Plan, Program
 from fountainstore.ring.reference import run_on_words
 from helpers import python
 
@@ -13,17 +13,18 @@ def random_program(prime, chance):
     steps, terms, written = [], [], []
     for step in range(30):
         kind = OUTPUT if step >= 26 else chance.choice([SUM, SUM, DIVIDE]) if written else SUM
-        target = step - 26 if kind == OUTPUT else 2 + step
+        target = step - 26 if kind == OUTPUT else step
         source = chance.randrange(5) if not written or chance.random() < 0.5 else NO_INPUT
-        slots = written + [INPUT_SLOT] * (source != NO_INPUT)
-        if kind == DIVIDE:
-            terms.append((chance.choice(slots), chance.randrange(1, prime)))
-        else:
-            count = chance.randrange(kind == OUTPUT, 6)
-            terms += [(chance.choice(slots), chance.randrange(prime)) for _ in range(count)]
+        for _ in range(chance.randrange(6) if written else 0):
+            terms.append((chance.choice(written), chance.randrange(kind == DIVIDE, prime)))
+        if kind == SUM and written and chance.random() < 0.3:  # Add to a slot in place.
+            target = chance.choice(written)
+            begin = steps[-1][-1]
+            terms[begin:] = [(target, 0), *(term for term in terms[begin:] if term[0] != target)]
         steps.append((kind, target, source, len(terms)))
         written += [target] * (kind != OUTPUT)
-    return Program(prime, np.array(steps, np.int32), np.array(terms, np.int32))
+    program = Program(prime, np.array(steps, np.int32), np.array(terms, np.int32))
+    return program.copying(np.array([3, 0]), np.array([4, 5]))
 
 
 def words(block, planes, lane):
@@ -36,10 +37,10 @@ def words(block, planes, lane):
 @pytest.mark.parametrize("plane_bytes", [[1], [64], [64, 64, 5]])
 def test_kernel_matches_the_reference(primes, plane_bytes):
     chance = random.Random(sum(primes))
-    plan = Plan([random_program(prime, chance) for prime in primes])
+    plan = Plan(programs := [random_program(prime, chance) for prime in primes])
     inputs = np.random.default_rng(0).integers(0, 256, (5, plan.width * sum(plane_bytes)), np.uint8)
-    outputs = np.empty_like(inputs[:4])
-    plan.run(inputs, outputs)
+    outputs = plan.run(inputs)
+    assert np.array_equal(outputs[4:], inputs[[3, 0]])
     start = 0
     for size in plane_bytes:
         given, got = (
@@ -47,7 +48,7 @@ def test_kernel_matches_the_reference(primes, plane_bytes):
             for a in (inputs, outputs)
         )
         start, first = start + plan.width * size, 0
-        for program in plan.programs:
+        for program in programs:
             planes = slice(first, first := first + program.prime - 1)
             for lane in (0, chance.randrange(8 * size), 8 * size - 1):
                 expected = run_on_words(program, words(given, planes, lane))
@@ -56,8 +57,8 @@ def test_kernel_matches_the_reference(primes, plane_bytes):
 
 def test_kernel_is_not_run_outside_its_arrays():
     program = random_program(5, random.Random(0))
-    with pytest.raises(ValueError, match="do not fit"):
-        Plan([program]).run(np.zeros((1, 256), np.uint8), np.zeros((4, 256), np.uint8))
+    with pytest.raises(ValueError, match="does not fit"):
+        Plan([program]).run(np.zeros((1, 256), np.uint8))
     program.terms[0, 1] = 5
     with pytest.raises(ValueError, match="outside"):
         Plan([program])

@@ -36,7 +36,7 @@ class ClauseCodec(PlannedCodec):
     """A subclass implements `clauses`, and gets the precode, the decoders and the kernel.
 
     Each `decoder` includes those before it in `DECODERS`, and none changes the encoded bytes.
-    It governs the outer code: the precode's check columns are always solved densely.
+    It governs the outer code: the precode's check columns may always be solved densely.
     """
 
     #: Set this if the clauses have no shifts, and the precode is to have none either.
@@ -115,7 +115,10 @@ class ClauseCodec(PlannedCodec):
             parts.append(self._coded_clauses(ring, ids[low:]))
         inputs = np.concatenate([rows, np.full(checks := len(code.checks), NO_INPUT)])
         clauses, columns = Clauses.stack([*parts, code.checks]), self.source_symbols + checks
-        return Solver(System(ring, clauses, inputs, columns, self.decoder, inactive=checks))
+        # With few source symbols missing, the check columns peel, and the dense solve is smaller.
+        missing = self.source_symbols - ids.searchsorted(self.source_symbols)
+        inactive = 0 if missing <= checks and self.decoder == "inactivation" else checks
+        return Solver(System(ring, clauses, inputs, columns, self.decoder, inactive))
 
     def _coded_clauses(self, ring: Ring, ids: Indexes) -> Clauses:
         outer = self._outer(ring, ids)

@@ -39,31 +39,27 @@ class PlannedCodec(Codec):
         """Return a program from symbol `ids[i]` in row `rows[i]` to the missing source symbols."""
 
     def _encode(self, source: Symbols, ids: Indexes) -> Symbols:
-        symbols = np.empty((len(ids), source.shape[1]), np.uint8)
-        is_source = ids < self.source_symbols * self.systematic
-        if len(coded := (~is_source).nonzero()[0]):
-            plan = self._plan(ids.tobytes(), b"", lambda r: self._encoder(r, ids[coded], coded))
-            assert plan is not None
-            plan.run(source, symbols)
-        copied = is_source.nonzero()[0]
-        _copy_rows(symbols, copied, source, ids[copied])
-        return symbols
+        def encoder(ring: Ring) -> Program:
+            copied, coded = is_source.nonzero()[0], (~is_source).nonzero()[0]
+            return self._encoder(ring, ids[coded], coded).copying(ids[copied], copied)
+
+        if (is_source := ids < self.source_symbols * self.systematic).all():
+            return source[ids]
+        plan = self._plan(ids.tobytes(), b"", encoder)
+        assert plan is not None
+        return plan.run(source)
 
     def _decode(self, symbols: Symbols, ids: Indexes, rows: Indexes) -> Symbols | None:
-        source = np.empty((self.source_symbols, symbols.shape[1]), np.uint8)
-        present = ids.searchsorted(self.source_symbols * self.systematic)
-
         def decoder(ring: Ring) -> Program | None:
             missing = np.delete(np.arange(self.source_symbols), ids[:present])
-            return self._decoder(ring, ids, rows, missing)
+            program = self._decoder(ring, ids, rows, missing)
+            return program and program.copying(rows[:present], ids[:present])
 
-        # Copying comes first: it reads in order, which brings the symbols into cache fastest.
-        _copy_rows(source, ids[:present], symbols, rows[:present])
-        if present < self.source_symbols:
-            if (plan := self._plan(ids.tobytes(), rows.tobytes(), decoder)) is None:
-                return None
-            plan.run(symbols, source)
-        return source
+        present = ids.searchsorted(self.source_symbols * self.systematic)
+        if present == self.source_symbols:
+            return symbols[rows[:present]]
+        plan = self._plan(ids.tobytes(), rows.tobytes(), decoder)
+        return plan.run(symbols) if plan else None
 
     def _plan(self, ids: bytes, rows: bytes, make: Callable[[Ring], Program | None]) -> Plan | None:
         key = (self._identity, ids, rows)
@@ -81,13 +77,3 @@ class PlannedCodec(Codec):
             with _plans_lock:
                 _plans[key] = (plan, size)
         return plan
-
-
-def _copy_rows(to: Symbols, to_rows: Indexes, source: Symbols, rows: Indexes) -> None:
-    """Do `to[to_rows] = source[rows]` without a temporary, a run of consecutive rows at a time."""
-    if not len(rows):
-        return
-    breaks = ((to_rows[1:] - to_rows[:-1] != 1).nonzero()[0] + 1).tolist()
-    for first, end in zip([0, *breaks], [*breaks, len(rows)], strict=True):
-        place = to_rows[first]
-        source.take(rows[first:end], 0, to[place : place + end - first], "clip")

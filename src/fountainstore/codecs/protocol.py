@@ -83,7 +83,7 @@ class Codec(ABC):
         """
         ids = self._checked_ids(ids)
         symbols = self._checked_symbols("symbols", symbols, len(ids), "id")
-        distinct, rows = np.unique(ids, return_index=True)
+        distinct, rows = _distinct(ids)
         source = None
         if len(distinct) >= self.source_symbols:
             source = self._decode(symbols, distinct, rows)
@@ -96,7 +96,7 @@ class Codec(ABC):
 
     def can_decode(self, ids: Ids) -> bool:
         """Say whether `decode` would succeed with these ids, without touching data."""
-        distinct = np.unique(self._checked_ids(ids), return_index=True)[0]
+        distinct = _distinct(self._checked_ids(ids))[0]
         return len(distinct) >= self.source_symbols and self._can_decode(distinct)
 
     @abstractmethod
@@ -138,6 +138,14 @@ class Codec(ABC):
             raise InvalidType(f"ids must be whole numbers, not {ids.dtype}")
         if ids.ndim != 1:
             raise InvalidValue(f"ids must be one flat sequence, not of shape {ids.shape}")
-        for extreme in (ids.min(), ids.max()) if ids.size else ():
-            require_int("each of the ids", extreme, 0, self.max_symbols - 1)
-        return ids.astype(np.int64)
+        checked = ids.astype(np.int64)
+        for wrong in ids[checked.view(np.uint64) >= self.max_symbols]:
+            require_int("each of the ids", wrong, 0, self.max_symbols - 1)
+        return checked
+
+
+def _distinct(ids: Indexes) -> tuple[Indexes, Indexes]:
+    """Return the ids in order, and the first row of each."""
+    if (ids[1:] > ids[:-1]).all():  # The usual case, in a tenth of the time.
+        return ids, np.arange(len(ids))
+    return np.unique(ids, return_index=True)

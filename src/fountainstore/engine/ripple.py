@@ -83,6 +83,16 @@ def _unknown_term(columns: Indexes, known: Indexes, term: int) -> int:
 
 
 @helper
+def _enqueue(row: int, unknowns: int, ripple: Indexes, edges: Indexes, at: Indexes) -> None:
+    if unknowns == 1:
+        ripple[at[RIPPLE_TAIL]] = row
+        at[RIPPLE_TAIL] += 1
+    elif unknowns == 2:
+        edges[at[EDGES_TAIL]] = row
+        at[EDGES_TAIL] += 1
+
+
+@helper
 def _root(parent: Indexes, column: int) -> int:
     while parent[column] != column:
         parent[column] = parent[parent[column]]
@@ -106,12 +116,7 @@ def advance(graph: Graph, learnt: int, batch: int, find_cycles: bool) -> tuple[i
             while term != NONE:
                 row = rows[term]
                 unknowns[row] -= 1
-                if unknowns[row] == 1:
-                    ripple[at[RIPPLE_TAIL]] = row
-                    at[RIPPLE_TAIL] += 1
-                elif unknowns[row] == 2:
-                    edges[at[EDGES_TAIL]] = row
-                    at[EDGES_TAIL] += 1
+                _enqueue(row, unknowns[row], ripple, edges, at)
                 term = next_use[term]
             learnt = NONE
 
@@ -163,12 +168,7 @@ def advance(graph: Graph, learnt: int, batch: int, find_cycles: bool) -> tuple[i
                     next_use[term] = first_use[column]
                     first_use[column] = term
                     unknowns[row] += known[column] == UNKNOWN
-                if unknowns[row] == 1:
-                    ripple[at[RIPPLE_TAIL]] = row
-                    at[RIPPLE_TAIL] += 1
-                elif unknowns[row] == 2:
-                    edges[at[EDGES_TAIL]] = row
-                    at[EDGES_TAIL] += 1
+                _enqueue(row, unknowns[row], ripple, edges, at)
 
 
 @jit

@@ -13,10 +13,11 @@ import numpy as np
 from fountainstore.engine import dense
 from fountainstore.engine.clauses import Clauses
 from fountainstore.engine.peeling import peel
-from fountainstore.engine.steps import LOADED, Steps, multiples, unit_sums
+from fountainstore.engine.product import multiply
+from fountainstore.engine.steps import Steps, multiples, unit_sums
 from fountainstore.engine.substitution import substitute
 from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.plan import NO_INPUT, OUTPUT, SUM, Indexes, Program
+from fountainstore.ring.plan import OUTPUT, SUM, Indexes, Program
 
 _SURPLUS_ROWS = 32  # Unused clauses tried at first, beyond one for each inactive column.
 _BLOCK_COLUMNS = 256  # Inactive columns followed at once. This bounds the memory of a solve.
@@ -69,15 +70,13 @@ class Solver:
             first_pass = [self._substitution, replace(self._residuals.take(rows), targets=slots)]
             parts[:0] = [
                 Steps.stack(first_pass).with_zeros(is_inactive),
-                _multiply(self._ring, inverse, slots, self._inactive),
+                multiply(self._ring, inverse, slots, self._inactive),
             ]
         return Steps.stack(parts).compile(self._ring)
 
     @cached_property
     def _residuals(self) -> Steps:
-        has_input = self._system.inputs != NO_INPUT
-        loads = Clauses.of(has_input, np.full(has_input.sum(), LOADED))
-        return Steps.of(SUM, 0, self._system.clauses.plus(loads), self._system.inputs)
+        return Steps.of(SUM, 0, self._system.clauses, self._system.inputs)
 
     @cached_property
     def _substitution(self) -> Steps:
@@ -133,33 +132,3 @@ def _unit_rows(height: int, rows: Indexes, ring: Ring) -> dense.Matrix:
     matrix = np.zeros((height, ring.prime, -(-len(rows) // 64)), np.uint64)
     matrix[rows, 0, columns >> 6] = np.uint64(1) << (columns & 63).astype(np.uint64)
     return matrix
-
-
-def _multiply(ring: Ring, matrix: dense.Matrix, sources: Indexes, targets: Indexes) -> Steps:
-    """Return steps that set the target slots to `matrix` times the source slots.
-
-    Each entry is cut into short odd polynomials. For each target, the sources that share a
-    polynomial are summed first, and that sum is multiplied once.
-    """
-    window = min(
-        range(1, 9),
-        key=lambda bits: len(sources) * ring.width / (bits + 1) + 2 ** (bits - 2) * (bits + 5),
-    )
-    found = np.empty((len(targets) * len(sources) * -(-ring.width // window), 4), np.int64)
-    count = dense.cut_windows(matrix, len(sources), window, np.empty(ring.prime, np.uint8), found)
-    rows, columns, shifts, polynomials = found[:count].T
-
-    groups = rows << window | polynomials
-    order = groups.argsort(kind="stable")
-    sizes = np.bincount(groups)
-    present = sizes.nonzero()[0]
-    group_rows, group_polynomials = present >> window, present & ((1 << window) - 1)
-    group_slots = sources[-1] + 1 + (group_polynomials >> 1)
-    gather = Clauses.of(sizes[present], sources[columns[order]], shifts[order])
-
-    group, bit = (group_polynomials[:, None] >> np.arange(window) & 1).nonzero()
-    degrees = np.bincount(group_rows[group], minlength=len(targets))
-    combine = Clauses.of(degrees, group_slots[group], bit)
-
-    steps = Steps.stack([Steps.of(SUM, group_slots, gather), Steps.of(SUM, targets, combine)])
-    return steps.take(np.concatenate([group_rows, np.arange(len(targets))]).argsort(kind="stable"))

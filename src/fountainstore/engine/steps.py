@@ -13,86 +13,88 @@ from fountainstore.engine.clauses import Clauses, spans
 from fountainstore.engine.generator import unit_table
 from fountainstore.ring.arithmetic import Ring, exponents
 from fountainstore.ring.jit import jit
-from fountainstore.ring.plan import (
-    INPUT_SLOT,
-    NO_INPUT,
-    OUTPUT,
-    RESERVED_SLOTS,
-    Indexes,
-    Program,
-)
-
-# Steps number their slots from 0. This one holds the step's own input symbol.
-LOADED = INPUT_SLOT - RESERVED_SLOTS
+from fountainstore.ring.plan import DIVIDE, NO_INPUT, OUTPUT, Indexes, Program
 
 
 @dataclass(frozen=True)
 class Steps:
-    """Steps in order. The columns of `sums` are slots."""
+    """Steps in order. The columns of `sums` are slots. A step's result is divided by D^`turn`."""
 
+    sums: Clauses
     kinds: Indexes
     targets: Indexes
     inputs: Indexes
-    sums: Clauses
+    turns: Indexes
 
     @classmethod
     def of(
-        cls, kind: ArrayLike, targets: ArrayLike, sums: Clauses, inputs: ArrayLike = NO_INPUT
+        cls,
+        kind: ArrayLike,
+        targets: ArrayLike,
+        sums: Clauses,
+        inputs: ArrayLike = NO_INPUT,
+        turns: ArrayLike = 0,
     ) -> Steps:
         """Build one step for each sum. A single number stands for every step."""
-        kinds, slots, symbols = (np.full(len(sums), x, np.int64) for x in (kind, targets, inputs))
-        return cls(kinds, slots, symbols, sums)
+        return cls(sums, *(np.full(len(sums), x, np.int64) for x in (kind, targets, inputs, turns)))
 
     @classmethod
     def stack(cls, parts: Sequence[Steps]) -> Steps:
         """Put lists of steps one after another."""
         return cls(
+            Clauses.stack([part.sums for part in parts]),
             np.concatenate([part.kinds for part in parts]),
             np.concatenate([part.targets for part in parts]),
             np.concatenate([part.inputs for part in parts]),
-            Clauses.stack([part.sums for part in parts]),
+            np.concatenate([part.turns for part in parts]),
         )
 
     def take(self, order: Indexes) -> Steps:
         """Return the steps at these positions."""
-        return Steps(
-            self.kinds[order], self.targets[order], self.inputs[order], self.sums.take(order)
-        )
+        rows = (x[order] for x in (self.kinds, self.targets, self.inputs, self.turns))
+        return Steps(self.sums.take(order), *rows)
 
     def with_zeros(self, slots: NDArray[np.bool_]) -> Steps:
         """Return the steps as they would be if the marked slots held zero."""
-        columns = self.sums.columns
-        return replace(self, sums=self.sums.keep((columns == LOADED) | ~slots[columns]))
+        return replace(self, sums=self.sums.keep(~slots[self.sums.columns]))
 
     def compile(self, ring: Ring) -> Program:
         """Drop the steps that no output needs, and flatten the rest for the kernel."""
         slots = max(self.targets.max(initial=0), self.sums.columns.max(initial=0)) + 1
-        needed = np.zeros(len(self.kinds), np.bool_)
-        _mark_needed(
-            self.kinds,
-            self.targets,
-            self.sums.starts,
-            self.sums.columns,
-            np.zeros(slots, np.bool_),
+        needed, shifts = np.zeros(len(self.kinds), np.bool_), self.sums.shifts.copy()
+        _optimise(
+            (self.kinds, self.targets, self.turns),
+            (self.sums.starts, self.sums.columns, shifts),
+            np.zeros((2, slots), np.int64),
             needed,
         )
-        live = self if needed.all() else self.take(needed.nonzero()[0])
+        live = replace(self, sums=replace(self.sums, shifts=shifts)).take(needed.nonzero()[0])
         sums = _expand_factors(live.sums, ring)
-        targets = live.targets + RESERVED_SLOTS * (live.kinds != OUTPUT)
-        steps = np.array([live.kinds, targets, live.inputs, sums.starts[1:]], np.int32)
-        terms = np.array([sums.columns + RESERVED_SLOTS, sums.shifts % ring.prime], np.int32)
+        steps = np.array([live.kinds, live.targets, live.inputs, sums.starts[1:]], np.int32)
+        terms = np.array([sums.columns, sums.shifts % ring.prime], np.int32)
         return Program(ring.prime, steps.T.copy(), terms.T.copy())
 
 
 @jit
-def _mark_needed(
-    kinds: Indexes,
-    targets: Indexes,
-    starts: Indexes,
-    slots: Indexes,
-    read_later: NDArray[np.bool_],
+def _optimise(
+    steps: tuple[Indexes, Indexes, Indexes],
+    sums: tuple[Indexes, Indexes, Indexes],
+    scratch: Indexes,
     needed: NDArray[np.bool_],
 ) -> None:
+    """Move each turn into the shifts of the terms that read it, and mark the needed steps."""
+    kinds, targets, turns = steps
+    starts, slots, shifts = sums
+    turned, read_later = scratch[0], scratch[1]
+    for step in range(len(kinds)):
+        turn = turns[step]
+        for term in range(starts[step], starts[step + 1]):
+            if kinds[step] == DIVIDE:  # It has no shifts. Its slots must all be turned alike.
+                turn = turns[step] + turned[slots[term]]
+            else:
+                shifts[term] -= turned[slots[term]]
+        if kinds[step] != OUTPUT:
+            turned[targets[step]] = turn
     for step in range(len(kinds) - 1, -1, -1):
         if kinds[step] != OUTPUT:
             if not read_later[targets[step]]:
@@ -100,14 +102,14 @@ def _mark_needed(
             read_later[targets[step]] = False
         needed[step] = True
         for term in range(starts[step], starts[step + 1]):
-            if slots[term] != LOADED:
-                read_later[slots[term]] = True
+            read_later[slots[term]] = True
 
 
-def multiples(slot: int, elements: Sequence[int]) -> Clauses:
-    """Return one sum for each ring element: that element times the slot."""
+def multiples(slots: ArrayLike, elements: Sequence[int]) -> Clauses:
+    """Return one sum for each ring element: that element times its slot."""
+    weights = [element.bit_count() for element in elements]
     shifts = [shift for element in elements for shift in exponents(element)]
-    return Clauses.of([element.bit_count() for element in elements], [slot] * len(shifts), shifts)
+    return Clauses.of(weights, np.full(len(elements), slots).repeat(weights), shifts)
 
 
 @lru_cache(maxsize=16)

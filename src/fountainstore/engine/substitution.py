@@ -1,7 +1,5 @@
 """Turn a peeling into the steps that carry it out on symbols."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from fountainstore.engine.clauses import Clauses
@@ -30,7 +28,7 @@ def substitute(
     roots = np.concatenate([columns[: len(peeling.pivots)], columns[closings].repeat(lengths)])
     times = np.concatenate([2 * np.arange(len(peeling.pivots)) + 1, 2 * before])
 
-    # A monomial is divided out by shifting the other terms. Anything else takes a second step.
+    # A monomial is divided out by a turn, which is free. Anything else takes a second step.
     factors = clauses.factors[pivots]
     factors[closings] = 0
     general = factors.nonzero()[0]
@@ -43,11 +41,9 @@ def substitute(
 
     chosen = residuals.take(clauses.rows[pivots])
     rows, slots = chosen.sums.rows, chosen.sums.columns
-    others = replace(chosen.sums, shifts=chosen.sums.shifts - shifts[rows]).keep(
-        (slots != columns[rows]) & (slots != roots[rows])
-    )
+    others = chosen.sums.keep((slots != columns[rows]) & (slots != roots[rows]))
     columns[divided] = spare_slot
-    sums = Steps.of(SUM, columns, others, chosen.inputs)
+    sums = Steps.of(SUM, columns, others, chosen.inputs, turns=shifts)
     if not len(divided):
         return sums
     return Steps.stack([sums, *divisions]).take(_interleave(times, divided))

@@ -10,7 +10,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, models, register_model
 from numpy.typing import NDArray
 
 from fountainstore.ring.jit import helper, jit
@@ -19,53 +19,57 @@ from fountainstore.ring.plan import (
     DIVIDE,
     END,
     INPUT,
-    INPUT_SLOT,
     KIND,
     LANE,
     OUTPUT,
-    OUTPUT_SLOT,
     TARGET,
+    Indexes,
     Symbols,
 )
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
-_PLANE = ir.VectorType(_I64, LANE // 8)
-_PREFETCH_STEPS = 3
+_VECTOR = ir.VectorType(_I64, LANE // 8)
+_STEPS_AHEAD = 4  # How early a step's input is fetched from main memory.
+_MOST_FETCHED_AHEAD = 2048  # With more inputs, those fetched a sub-code early leave the cache.
+
+Table = NDArray[np.int32]
 
 
-def _load(builder: Any, address: Any) -> Any:
-    return builder.load(builder.inttoptr(address, _PLANE.as_pointer()), align=1)
+class _PlaneType(types.Type):  # type: ignore[misc]
+    """A plane in registers."""
 
 
-def _store(builder: Any, plane: Any, address: Any) -> None:
-    builder.store(plane, builder.inttoptr(address, _PLANE.as_pointer()), align=1)
+@register_model(_PlaneType)
+class _PlaneModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
 
 
-def _index(builder: Any, array: Any, at: Any) -> Any:
-    """Read entry `at` of the int32 array at address `array`."""
-    entry = builder.gep(builder.inttoptr(array, _I32.as_pointer()), [at])
-    return builder.zext(builder.load(entry), _I64)
+_PLANE = _PlaneType("plane")
+
+
+def _read(builder: Any, address: Any) -> Any:
+    return builder.load(builder.inttoptr(address, _VECTOR.as_pointer()), align=1)
+
+
+def _write(builder: Any, address: Any, plane: Any) -> None:
+    builder.store(plane, builder.inttoptr(address, _VECTOR.as_pointer()), align=1)
 
 
 @intrinsic
-def _xor(typing: Any, to: Any, left: Any, right: Any) -> Any:
-    """Write the XOR of the planes at two addresses to a third."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        to, left, right = arguments
-        _store(builder, builder.xor(_load(builder, left), _load(builder, right)), to)
-
-    return types.void(types.int64, types.int64, types.int64), generate
+def _load(typing: Any, address: Any) -> Any:
+    return _PLANE(types.int64), lambda _, builder, __, arguments: _read(builder, *arguments)
 
 
 @intrinsic
-def _copy(typing: Any, to: Any, source: Any) -> Any:
-    """Copy one plane."""
+def _store(typing: Any, address: Any, plane: Any) -> Any:
+    signature = types.void(types.int64, _PLANE)
+    return signature, lambda _, builder, __, arguments: _write(builder, *arguments)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        _store(builder, _load(builder, arguments[1]), arguments[0])
 
-    return types.void(types.int64, types.int64), generate
+@intrinsic
+def _xor(typing: Any, left: Any, right: Any) -> Any:
+    return _PLANE(_PLANE, _PLANE), lambda _, builder, __, arguments: builder.xor(*arguments)
 
 
 @intrinsic
@@ -81,99 +85,151 @@ def _prefetch(typing: Any, address: Any) -> Any:
     return types.void(types.int64), generate
 
 
+def _planes_in_registers(context: Any) -> int:
+    features = context.codegen().magic_tuple()[2].split(",")
+    return BUNDLE if "+avx512f" in features else 5 if {"+avx2", "+neon"} & {*features} else 2
+
+
 @intrinsic
 def _sum_bundle(
-    typing: Any, to: Any, terms: Any, count: Any, slots: Any, slot_bytes: Any, offsets: Any
+    typing: Any,
+    to: Any,
+    first: Any,
+    symbol: Any,
+    terms: Any,
+    count: Any,
+    slots: Any,
+    prime: Any,
+    zero: Any,
 ) -> Any:
-    """Sum BUNDLE planes of `count` terms in registers, and store them once.
-
-    Plane i of a term is at `offsets[i - shift]` within its slot.
-    """
+    """Write BUNDLE planes of a sum, from plane `first` on. The sums stay in registers."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        to, terms, count, slots, slot_bytes, offsets = arguments
-        sums = [cgutils.alloca_once_value(builder, _PLANE(None)) for _ in range(BUNDLE)]
-        with cgutils.for_range(builder, count) as loop:
-            term = builder.add(terms, builder.mul(loop.index, _I64(8)))
-            slot = builder.add(slots, builder.mul(_index(builder, term, _I64(0)), slot_bytes))
-            shifted = builder.sub(offsets, builder.mul(_index(builder, term, _I64(1)), _I64(4)))
-            for i, total in enumerate(sums):
-                plane = _load(builder, builder.add(slot, _index(builder, shifted, _I64(i))))
-                builder.store(builder.xor(builder.load(total), plane), total)
-        for i, total in enumerate(sums):
-            _store(builder, builder.load(total), builder.add(to, _I64(i * LANE)))
+        to, first, symbol, terms, count, slots, prime, zero = arguments
+        add, mul = builder.add, builder.mul
+        slot_planes, width = add(prime, _I64(BUNDLE - 1)), add(prime, _I64(-1))
+        terms = builder.inttoptr(terms, _I32.as_pointer())
+        at_once = _planes_in_registers(context)
+        for lowest in range(0, BUNDLE, at_once):
+            planes = range(lowest, lowest + at_once)
+            sums = {i: cgutils.alloca_once_value(builder, _VECTOR(None)) for i in planes}
+            with builder.if_then(builder.icmp_signed("!=", symbol, _I64(0))):
+                start, stored = add(symbol, mul(first, _I64(LANE))), builder.sub(width, first)
+                with builder.if_else(builder.icmp_signed(">=", stored, _I64(BUNDLE))) as branches:
+                    for branch, is_whole in zip(branches, (True, False), strict=True):
+                        with branch:
+                            for i, total in sums.items():
+                                address = add(start, _I64(i * LANE))
+                                if not is_whole:
+                                    is_stored = builder.icmp_signed(">", stored, _I64(i))
+                                    address = builder.select(is_stored, address, zero)
+                                builder.store(_read(builder, address), total)
+            with cgutils.for_range(builder, count) as loop:
+                term = builder.gep(terms, [mul(loop.index, _I64(2))])
+                slot, shift = (
+                    builder.zext(builder.load(builder.gep(term, [_I64(i)])), _I64) for i in (0, 1)
+                )
+                start = builder.sub(first, shift)
+                start = add(start, builder.and_(builder.ashr(start, _I64(63)), prime))
+                address = add(slots, mul(add(mul(slot, slot_planes), start), _I64(LANE)))
+                for i, total in sums.items():
+                    plane = _read(builder, add(address, _I64(i * LANE)))
+                    builder.store(builder.xor(builder.load(total), plane), total)
+            for i, total in sums.items():
+                _write(builder, add(to, mul(add(first, _I64(i)), _I64(LANE))), builder.load(total))
 
-    return types.void(*[types.int64] * 6), generate
+    return types.void(*[types.int64] * 8), generate
 
 
 @helper
-def _divide(to: int, source: int, gap: int, prime: int, zero: int, parity: int) -> None:
-    """Divide by 1 + D^gap, walking from the ghost plane in strides of `gap`."""
+def _add_quotient(to: int, source: int, gap: int, prime: int) -> None:
+    """Add source / (1 + D^gap), walking both ways from the ghost plane in strides of `gap`."""
     # Adding the parity to every plane picks the even-weight spelling, the only divisible one.
-    _copy(parity, zero)
-    for plane in range(prime):
-        _xor(parity, parity, source + plane * LANE)
-    plane = prime - 1
-    _copy(to + plane * LANE, zero)
-    for _ in range(prime - 1):
-        before = to + plane * LANE
-        plane += gap if plane + gap < prime else gap - prime
-        _xor(to + plane * LANE, source + plane * LANE, parity)
-        _xor(to + plane * LANE, to + plane * LANE, before)
+    ghost = (prime - 1) * LANE
+    parity = _load(source + ghost)
+    for at in range(0, ghost, 2 * LANE):
+        parity = _xor(parity, _xor(_load(source + at), _load(source + at + LANE)))
+    forwards = backwards = _xor(parity, parity)
+    ahead = behind = ghost
+    for _ in range(prime >> 1):
+        wrapped = ahead + (gap - prime) * LANE
+        ahead = wrapped if wrapped >= 0 else ahead + gap * LANE
+        forwards = _xor(forwards, _xor(_load(source + ahead), parity))
+        backwards = _xor(backwards, _xor(_load(source + behind), parity))
+        behind = ghost - LANE - ahead
+        _store(to + ahead, _xor(_load(to + ahead), forwards))
+        _store(to + behind, _xor(_load(to + behind), backwards))
 
 
 @jit
-def run_program(
-    prime: int,
-    steps: NDArray[np.int32],
-    terms: NDArray[np.int32],
+def run_plan(
+    sizes: Indexes,
+    steps: Table,
+    terms: Table,
     inputs: int,
-    outputs: int,
-    symbol_bytes: int,
+    input_count: int,
+    outputs: Symbols,
     workspace: Symbols,
 ) -> None:
-    """Run one sub-code's steps on one block, given the addresses of its first planes."""
-    slots: Any = np.int64(workspace.ctypes.data)
-    slot_bytes = max(prime, BUNDLE) * LANE
-    ghost = (prime - 1) * LANE
-    loaded = slots + INPUT_SLOT * slot_bytes
-    scratch = slots + OUTPUT_SLOT * slot_bytes
-    zero = loaded + ghost  # No load overwrites the input's ghost plane.
-    _xor(zero, zero, zero)
-    offsets = np.empty(2 * prime + BUNDLE, np.int32)
-    for i in range(len(offsets)):
-        offsets[i] = i % prime * LANE
+    """Run the programs on every whole block. `sizes` has each one's prime, steps and terms.
 
-    begin = 0
-    for step in range(len(steps)):
-        kind, target, end = steps[step, KIND], steps[step, TARGET], steps[step, END]
-        if step + _PREFETCH_STEPS < len(steps) and steps[step + _PREFETCH_STEPS, INPUT] >= 0:
-            symbol = inputs + steps[step + _PREFETCH_STEPS, INPUT] * symbol_bytes
-            for at in range(0, ghost, LANE):
-                _prefetch(symbol + at)
-        if steps[step, INPUT] >= 0:
-            symbol = inputs + steps[step, INPUT] * symbol_bytes
-            for at in range(0, ghost, LANE):
-                _copy(loaded + at, symbol + at)
+    It takes one sub-code of one block at a time, so that its slots stay in the processor's cache.
+    Meanwhile it fetches the inputs of the next, a few planes at a time.
+    """
+    zero: Any = np.int64(workspace.ctypes.data)
+    workspace[:LANE] = 0
+    symbol_bytes, scratch = outputs.shape[1], zero + LANE
+    block_bytes = 0
+    for program in range(len(sizes)):
+        block_bytes += (sizes[program, 0] - 1) * LANE
+    offset, first_step, first_term, program = 0, 0, 0, 0
+    last = symbol_bytes - symbol_bytes % block_bytes
+    while offset < last:
+        prime, step_count, term_count = sizes[program, 0], sizes[program, 1], sizes[program, 2]
+        ghost, slot_bytes = (prime - 1) * LANE, (prime + BUNDLE - 1) * LANE
+        slots, following = scratch + slot_bytes, (program + 1) % len(sizes)
+        is_cold = offset == 0 or input_count > _MOST_FETCHED_AHEAD
+        ahead_rows = input_count * (offset + ghost < last and input_count <= _MOST_FETCHED_AHEAD)
+        ahead_bytes = (sizes[following, 0] - 1) * LANE
+        ahead, ahead_at, credit = inputs + offset + ghost, 0, 0
+        rate = (ahead_rows * ahead_bytes) // (term_count + step_count + 1) + 1
 
-        to = scratch if kind == OUTPUT else slots + target * slot_bytes
-        if kind == DIVIDE:
-            _divide(to, slots + terms[begin, 0] * slot_bytes, terms[begin, 1], prime, zero, scratch)
-        else:
+        begin = 0
+        for step in range(first_step, first_step + step_count):
+            kind, target, end = steps[step, KIND], steps[step, TARGET], steps[step, END]
+            if is_cold and step + _STEPS_AHEAD < first_step + step_count:
+                row = steps[step + _STEPS_AHEAD, INPUT]
+                for at in range(0, ghost * (row >= 0), LANE):
+                    _prefetch(inputs + row * symbol_bytes + offset + at)
+            credit += rate * (end - begin + 1)
+            while credit > 0 and ahead_rows:
+                _prefetch(ahead + ahead_at)
+                ahead_at, credit = ahead_at + LANE, credit - LANE
+                if ahead_at == ahead_bytes:
+                    ahead, ahead_at, ahead_rows = ahead + symbol_bytes, 0, ahead_rows - 1
+
+            row = steps[step, INPUT]
+            symbol = inputs + row * symbol_bytes + offset if row >= 0 else 0
+            output = np.int64(outputs.ctypes.data) + target * symbol_bytes + offset
+            if kind == OUTPUT and symbol and begin == end:
+                for at in range(0, ghost, LANE):
+                    _store(output + at, _load(symbol + at))
+                continue
+            to = scratch if kind == OUTPUT else slots + target * slot_bytes
+            first = np.int64(terms.ctypes.data) + 8 * (first_term + begin)
+            shifted = 0 if kind == DIVIDE else end - begin
             for plane in range(0, prime, BUNDLE):
-                first = max(0, min(plane, prime - BUNDLE))  # The last bundle overlaps.
-                _sum_bundle(
-                    to + first * LANE,
-                    np.int64(terms.ctypes.data) + 8 * begin,
-                    end - begin,
-                    slots,
-                    slot_bytes,
-                    np.int64(offsets.ctypes.data) + 4 * (prime + first),
-                )
-        if kind == OUTPUT:
-            symbol = outputs + target * symbol_bytes
-            for at in range(0, ghost, LANE):
-                _xor(symbol + at, scratch + at, scratch + ghost)
-        begin = end
-    # Only addresses are used above, so this read is what keeps the table alive until here.
-    workspace[0] = offsets[0]
+                _sum_bundle(to, plane, symbol, first, shifted, slots, prime, zero)
+            for term in range(first_term + begin + shifted, first_term + end):
+                _add_quotient(to, slots + terms[term, 0] * slot_bytes, terms[term, 1], prime)
+            if kind == OUTPUT:
+                ghost_plane = _load(to + ghost)
+                for at in range(0, ghost, LANE):
+                    _store(output + at, _xor(_load(to + at), ghost_plane))
+            else:
+                for at in range(0, (BUNDLE - 1) * LANE, LANE):
+                    _store(to + ghost + LANE + at, _load(to + at))
+            begin = end
+        offset, program = offset + ghost, following
+        first_step = (first_step + step_count) * (program > 0)
+        first_term = (first_term + term_count) * (program > 0)

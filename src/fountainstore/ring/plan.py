@@ -17,45 +17,58 @@ Indexes = NDArray[np.int64]
 LANE = 64  # Bytes in a plane.
 BUNDLE = 10  # Planes that the kernel sums at once, in registers.
 
-# What a step does with its terms, each of which is a slot times D^shift:
-SUM = 0  # slot[target] = their sum
-OUTPUT = 1  # outputs[target] = their sum, without the ghost plane
-DIVIDE = 2  # slot[target] = the one term's slot / (1 + D^shift)
+# A step begins with its input symbol, or with zero, and adds its terms (slot, shift):
+SUM = 0  # slot[target] = input + each slot times D^shift
+OUTPUT = 1  # outputs[target] = the same, without the ghost plane
+DIVIDE = 2  # slot[target] = input + each slot / (1 + D^shift)
 
-# The columns of `Program.steps`. A step with an input first loads that symbol into INPUT_SLOT.
+# The columns of `Program.steps`.
 KIND, TARGET, INPUT, END = range(4)
 NO_INPUT = -1
-INPUT_SLOT = 0
-OUTPUT_SLOT = 1
-RESERVED_SLOTS = 2
 
 _KEPT_WORKSPACE_BYTES = 8 << 20
 _per_thread = threading.local()
+
+
+def slot_planes(prime: int) -> int:
+    """A slot repeats its first planes at its end, so that every bundle lies in one piece."""
+    return prime + BUNDLE - 1
 
 
 @dataclass(frozen=True)
 class Program:
     """The steps of one sub-code. A step's terms end at its END, where the next step's begin.
 
-    No step may read the slot that it writes.
+    Only a SUM may read the slot that it writes, and only with no shift.
     """
 
     prime: int
     steps: NDArray[np.int32]  # (kind, target, input, end)
     terms: NDArray[np.int32]  # (slot, shift)
 
+    def copying(self, inputs: Indexes, outputs: Indexes) -> "Program":
+        """Add steps that copy inputs to outputs, each where it is in the cache anyway."""
+        used, first_uses = np.unique(self.steps[:, INPUT], return_index=True)
+        places = np.zeros(max(used.max(initial=0), inputs.max(initial=0)) + 1, np.int64)
+        places[used[used != NO_INPUT]] = first_uses[used != NO_INPUT]
+        ends = np.append(0, self.steps[:, END])[places[inputs]]
+        copies = np.array([np.full(len(inputs), OUTPUT), outputs, inputs, ends]).T
+        return Program(self.prime, np.insert(self.steps, places[inputs], copies, 0), self.terms)
+
 
 class Plan:
     """One program for each sub-code, replayed on any number of stripes."""
 
     def __init__(self, programs: list[Program]) -> None:
-        self.programs = programs
         self.width = sum(program.prime - 1 for program in programs)
-        self.nbytes = sum(program.steps.nbytes + program.terms.nbytes for program in programs)
         # The kernel checks no bounds. It gets arrays as large as the programs reach.
         self._inputs = self._outputs = self._workspace = 0
         for program in programs:
             self._measure(program)
+        self._steps = np.concatenate([program.steps for program in programs], dtype=np.int32)
+        self._terms = np.concatenate([program.terms for program in programs], dtype=np.int32)
+        self._sizes = np.array([(p.prime, len(p.steps), len(p.terms)) for p in programs], np.int64)
+        self.nbytes = self._steps.nbytes + self._terms.nbytes
 
     def _measure(self, program: Program) -> None:
         kinds, targets, inputs, ends = program.steps.T
@@ -64,68 +77,50 @@ class Plan:
         if (
             min(targets.min(initial=0), program.terms.min(initial=0), sizes.min(initial=0)) < 0
             or shifts.max(initial=0) >= program.prime
-            or ends.max(initial=0) > len(slots)
-            or (sizes[kinds == DIVIDE] != 1).any()
+            or ends.max(initial=0) != len(slots)
+            or not shifts[(kinds == DIVIDE).repeat(sizes)].all()
         ):
             raise ValueError("a program reaches outside its own arrays")
         is_output = kinds == OUTPUT
-        last_slot = max(slots.max(initial=OUTPUT_SLOT), targets[~is_output].max(initial=0))
+        used = int(max(slots.max(initial=0), targets[~is_output].max(initial=0))) + 1
         self._inputs = max(self._inputs, int(inputs.max(initial=-1)) + 1)
         self._outputs = max(self._outputs, int(targets[is_output].max(initial=-1)) + 1)
-        self._workspace = max(self._workspace, int(last_slot + 1) * max(program.prime, BUNDLE))
+        # Before the slots come a plane of zeros, and a slot for the kernel's own use.
+        self._workspace = max(self._workspace, 1 + (1 + used) * slot_planes(program.prime))
 
-    def run(self, inputs: Symbols, outputs: Symbols) -> None:
-        """Overwrite the rows of `outputs` that the plan computes, and leave the others."""
+    def run(self, inputs: Symbols) -> Symbols:
+        """Return the outputs as a new array."""
         size = inputs.shape[1]
-        if (
-            len(inputs) < self._inputs
-            or len(outputs) < self._outputs
-            or outputs.shape[1] != size
-            or size % self.width
-            or not all(a.dtype == np.uint8 and a.flags.c_contiguous for a in (inputs, outputs))
-            or not outputs.flags.writeable
-        ):
-            raise ValueError("these arrays do not fit the plan")
+        if len(inputs) < self._inputs or size % self.width or inputs.dtype != np.uint8:
+            raise ValueError("this array does not fit the plan")
+        outputs = _aligned(self._outputs * size).reshape(self._outputs, size)
         narrow = size % (self.width * LANE)
         if narrow < size:
-            self._run_whole_blocks(inputs, outputs)
+            self._run_whole_blocks(np.ascontiguousarray(inputs), outputs)
         if narrow:
-            wide = self._widen(outputs[:, -narrow:])
-            self._run_whole_blocks(self._widen(inputs[:, -narrow:]), wide)
-            planes = wide.reshape(-1, self.width, LANE)[:, :, : narrow // self.width]
-            outputs[:, -narrow:] = planes.reshape(-1, narrow)
-
-    def _widen(self, block: Symbols) -> Symbols:
-        plane = block.shape[1] // self.width
-        wide = np.zeros((len(block), self.width, LANE), np.uint8)
-        wide[:, :, :plane] = block.reshape(-1, self.width, plane)
-        return wide.reshape(-1, self.width * LANE)
+            plane = narrow // self.width
+            wide = np.empty((len(inputs) + len(outputs), self.width * LANE), np.uint8)
+            planes = wide.reshape(-1, self.width, LANE)[:, :, :plane].view(f"V{plane}")[:, :, 0]
+            planes[: len(inputs)] = inputs[:, -narrow:].view(planes.dtype)
+            self._run_whole_blocks(wide[: len(inputs)], wide[len(inputs) :])
+            outputs[:, -narrow:].view(planes.dtype)[:] = planes[len(inputs) :]
+        return outputs
 
     def _run_whole_blocks(self, inputs: Symbols, outputs: Symbols) -> None:
-        from fountainstore.ring.kernel import run_program
+        from fountainstore.ring.kernel import run_plan
 
-        workspace = _aligned_workspace(self._workspace * LANE)
-        size, offset = inputs.shape[1], 0
-        # One sub-code of one block at a time, so that its slots stay in the processor's cache.
-        for _ in range(size // (self.width * LANE)):
-            for program in self.programs:
-                run_program(
-                    program.prime,
-                    program.steps,
-                    program.terms,
-                    inputs.ctypes.data + offset,
-                    outputs.ctypes.data + offset,
-                    size,
-                    workspace,
-                )
-                offset += (program.prime - 1) * LANE
+        workspace: Symbols | None = getattr(_per_thread, "workspace", None)
+        if workspace is None or len(workspace) < self._workspace * LANE:
+            workspace = _aligned(self._workspace * LANE)
+            if len(workspace) <= _KEPT_WORKSPACE_BYTES:
+                _per_thread.workspace = workspace
+        # An address instead of an array: a read-only one would be compiled for separately.
+        first = inputs.ctypes.data
+        run_plan(self._sizes, self._steps, self._terms, first, self._inputs, outputs, workspace)
 
 
-def _aligned_workspace(size: int) -> Symbols:
-    workspace: Symbols | None = getattr(_per_thread, "workspace", None)
-    if workspace is None or len(workspace) < size:
-        memory = np.empty(size + LANE, np.uint8)
-        workspace = memory[-memory.ctypes.data % LANE :][:size]
-        if size <= _KEPT_WORKSPACE_BYTES:
-            _per_thread.workspace = workspace
-    return workspace
+def _aligned(size: int) -> Symbols:
+    """Return memory that begins on a cache line, so that no plane straddles two."""
+    memory = np.empty(size + LANE, np.uint8)
+    start = -memory.ctypes.data % LANE
+    return memory[start : start + size]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.plan import DIVIDE, INPUT_SLOT, NO_INPUT, OUTPUT, Program
+from fountainstore.ring.plan import DIVIDE, NO_INPUT, OUTPUT, Program
 
 
 def run_on_words(program: Program, inputs: Sequence[int]) -> dict[int, int]:
@@ -13,19 +13,12 @@ def run_on_words(program: Program, inputs: Sequence[int]) -> dict[int, int]:
     outputs: dict[int, int] = {}
     begin = 0
     for kind, target, source, end in program.steps.tolist():
-        terms = program.terms[begin:end].tolist()
-        begin = end
-        if source != NO_INPUT:
-            slots[INPUT_SLOT] = inputs[source]
-        if kind == DIVIDE:
-            [(slot, gap)] = terms
-            slots[target] = ring.divide_by_binomial(slots[slot], gap)
-            continue
-        total = 0
-        for slot, shift in terms:
-            total ^= ring.shift(slots[slot], shift)
+        total = 0 if source == NO_INPUT else inputs[source]
+        for slot, shift in program.terms[begin:end].tolist():
+            total ^= (ring.divide_by_binomial if kind == DIVIDE else ring.shift)(slots[slot], shift)
         if kind == OUTPUT:
             outputs[target] = ring.unpad(total)
         else:
             slots[target] = total
+        begin = end
     return outputs
