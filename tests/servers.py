@@ -99,13 +99,16 @@ class SeaweedFS:
 
 
 class Proxy(ThreadingHTTPServer):
-    """`fault(method, path)` may return "503", "reset", "cut", "stall", or seconds to wait."""
+    """`fault(method, path)` may return "503", "reset", "cut", "stall", seconds to wait,
+    or a status and a body to answer with.
+    """
 
     def __init__(self, upstream):
         super().__init__((LOOPBACK, 0), _Relay)
         self.upstream, self.port = upstream, self.server_address[1]
         self.fault = lambda method, path: None
         self.requests = []  # (method, path, bytes of the response's body)
+        self.authorization = None  # Of the last request.
         self.released = threading.Event()
 
     def __enter__(self):
@@ -128,6 +131,12 @@ class _Relay(BaseHTTPRequestHandler):
     def relay(self):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         fault = self.server.fault(self.command, self.path)
+        self.server.authorization = self.headers.get("Authorization")
+        if isinstance(fault, tuple):
+            self.send_response_only(fault[0])
+            self.send_header("Content-Length", len(fault[1]))
+            self.end_headers()
+            return self.wfile.write(fault[1].encode())
         if fault == "503":
             return self.send_error(503)
         if fault == "stall" or isinstance(fault, float):

@@ -8,6 +8,7 @@ import random
 import pytest
 
 from fountainstore import CannotKeepPromise, FountainstoreError, ObjectNotFound, Store
+from fountainstore.errors import InvalidValue
 from fountainstore.files import write_whole
 from fountainstore.targets.locations import open_target
 from helpers import MIB, destroy, noise, python, run, snapshot, text
@@ -262,3 +263,100 @@ def test_an_answer_that_is_cut_off_is_asked_for_again(buckets, proxy, kind):
     cuts = ["cut", "cut"]
     proxy.fault = lambda method, path: cuts.pop() if cuts and kind in path else None
     assert buckets.scrub().healthy and not cuts
+
+
+def refusal(status, code):
+    return status, f"<Error><Code>{code}</Code><Message>about {KEY}</Message></Error>"
+
+
+@pytest.mark.parametrize(
+    ("answer", "message"),
+    [
+        (refusal(403, "RequestTimeTooSkewed"), "clock"),
+        (refusal(403, "InvalidObjectState"), "archived"),
+        (refusal(400, "ExpiredToken"), "token has expired"),
+        (refusal(400, "AuthorizationHeaderMalformed"), "another region"),
+        (refusal(301, "PermanentRedirect"), "another region"),
+        (refusal(400, "InvalidArgument"), "status 400 InvalidArgument$"),
+        ("cut", "the connection failed"),
+    ],
+)
+def test_a_refusal_is_named_by_its_code_whatever_the_prefix_says(proxy, tmp_path, answer, message):
+    bucket = open_target(url(proxy.port, "certificates/redirect/InvalidRange"), tmp_path, 30)
+    proxy.fault = lambda method, path: answer
+    with pytest.raises(OSError, match=message):
+        bucket.read("a", 10)
+
+
+def test_what_s3_asks_to_be_sent_again_is_and_a_refused_delete_says_so(proxy, prefix, tmp_path):
+    bucket = open_target(url(proxy.port, prefix), tmp_path, 30)
+    proxy.fault = lambda method, path: answers.pop() if answers else None
+    answers = [refusal(400, "RequestTimeout")]
+    write_whole(bucket.create("a"), b"data")
+    assert not answers and bucket.read("a", 10) == b"data"
+    failure = f"<Key>{prefix}/a</Key><Code>{{}}</Code><Message>no</Message>"
+    answers = [
+        (200, f"<DeleteResult><Error>{failure.format(code)}</Error></DeleteResult>")
+        for code in ("AccessDenied", "InternalError")
+    ]
+    with pytest.raises(PermissionError):
+        bucket.delete(["a"])
+
+
+def test_renewed_keys_are_read_after_a_refusal(s3, prefix, tmp_path, monkeypatch):
+    bucket = open_target(url(s3.port, prefix), tmp_path, 30)
+    with monkeypatch.context() as patch, pytest.raises(PermissionError):
+        patch.setenv("AWS_SECRET_ACCESS_KEY", "expired")
+        bucket.prepare()
+    assert bucket.claimed_at() is None
+
+
+@pytest.mark.parametrize(
+    "location",
+    [
+        "s3://my bucket/x",
+        "s3://tests/disk#1",
+        "s3://tests/a\\b",
+        "s3://tests/x?endpoint=http://127.0.0.1:99999",
+        "s3://tests/x?endpoint=http://127.0.0.1:1/a b",
+        "s3://tests/x?credentials=instance&profile=mine",
+    ],
+)
+def test_a_url_that_obstore_would_choke_on_or_misread_is_refused(tmp_path, location):
+    with pytest.raises(InvalidValue):
+        open_target(location, tmp_path, 30)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [("AWS_ENDPOINT_URL", "127.0.0.1:1", "must be like https"), ("AWS_REGION", "a\n", "region")],
+)
+def test_a_malformed_variable_is_named(tmp_path, monkeypatch, name, value, message):
+    monkeypatch.setenv(name, value)
+    with pytest.raises(OSError, match=message):
+        open_target("s3://tests/x", tmp_path, 30).prepare()
+
+
+def test_settings_for_other_programs_do_not_redirect_a_target(proxy, prefix, tmp_path, monkeypatch):
+    for name in ("AWS_VIRTUAL_HOSTED_STYLE_REQUEST", "AWS_SKIP_SIGNATURE", "AWS_S3_EXPRESS"):
+        monkeypatch.setenv(name, "true")
+    open_target(location := url(proxy.port, prefix), tmp_path, 30).prepare()
+
+    proxy.fault = lambda method, path: refusal(404, "BlobNotFound")
+    azure = {"ACCOUNT_NAME": "dummy", "ACCOUNT_KEY": "ZHVtbXk=", "TOKEN": "another-accounts"}
+    for name, value in azure.items():
+        monkeypatch.setenv(f"AZURE_STORAGE_{name}", value)
+    assert open_target(location.replace("s3:", "az:"), tmp_path, 30).claimed_at() is None
+    assert proxy.authorization.startswith("SharedKey dummy:")
+
+    monkeypatch.setenv("GOOGLE_APPLICATION_CREDENTIALS", __file__)
+    monkeypatch.setenv("GOOGLE_SERVICE_ACCOUNT", os.devnull)
+    with pytest.raises(PermissionError, match="GOOGLE_SERVICE_ACCOUNT would be used"):
+        open_target(location.replace("s3:", "gs:"), tmp_path, 30).prepare()
+
+
+def test_containers_of_one_name_in_two_accounts_are_two_places(tmp_path, monkeypatch):
+    for name in "AB":
+        monkeypatch.setenv(name, f"account{name}")
+    first, second = (open_target(f"az://c/p?key_env={name}", tmp_path, 30) for name in "AB")
+    assert first.whereabouts() != second.whereabouts()

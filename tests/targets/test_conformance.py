@@ -35,6 +35,7 @@ def test_a_file_has_its_name_only_once_committed(target):
     assert target.read("o/a/b", 100) == b"hello world"
     assert target.open("o/a/b").read(6, 100) == b"world"
     assert target.open("o/a/b").read(11, 5) == target.open("o/a/b").read(99, 5) == b""
+    assert target.open("o/a/b").read(3, 0) == b""
 
 
 def test_listing_is_in_the_order_of_whole_names(target):

@@ -8,6 +8,7 @@ from __future__ import annotations
 import configparser
 import errno
 import os
+import re
 from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
@@ -25,6 +26,16 @@ _OPTIONS = {
 }
 _MAX_PREFIX_BYTES = 200  # With our own names, this stays within the 1,024 that S3 allows.
 _RETRIES = 6
+# obstore panics on what cannot go into a request, so these are checked first.
+_NAME = re.compile(r"\w[\w.:-]*", re.ASCII)
+_ENDPOINT = re.compile(
+    r"https?://([\w.-]+|\[[0-9a-fA-F:.]+\])(:(?P<port>\d{1,5}))?(/[\w./~%-]*)?", re.ASCII
+)
+# obstore reads these by itself, and prefers them to the key file that it is given.
+_GOOGLE_RIVALS = (
+    *("SERVICE_ACCOUNT", "GOOGLE_SERVICE_ACCOUNT", "GOOGLE_SERVICE_ACCOUNT_PATH"),
+    *("GOOGLE_SERVICE_ACCOUNT_KEY", "GOOGLE_BEARER_TOKEN"),
+)
 
 
 def is_bucket(location: str) -> bool:
@@ -54,14 +65,18 @@ class Address:
             raise InvalidValue("a URL may hold no secret. Name a profile or environment variables.")
         for name in options:
             require_choice(f"{scheme} option", name, _OPTIONS[scheme])
-        if endpoint.scheme not in ("http", "https") or not endpoint.netloc:
-            raise InvalidValue("an endpoint must begin with https:// or http://")
+        if "#" in location or "\\" in location or not location.isprintable():
+            raise InvalidValue("a bucket's URL cannot hold #, a backslash or a control character")
+        if "endpoint" in options and not _is_endpoint(options["endpoint"]):
+            raise InvalidValue("an endpoint must be https://HOST[:PORT] or http://HOST[:PORT]")
         if options.get("credentials", "instance") != "instance":
             raise InvalidValue("the only value of the option credentials is 'instance'")
+        if "credentials" in options and {"profile", "secret_env", "token_env"} & options.keys():
+            raise InvalidValue("give either credentials=instance or the place of the keys")
         prefix = url.path.strip("/")
         steps = prefix.split("/") if prefix else []
         if (
-            not url.netloc
+            not _NAME.fullmatch(url.netloc)
             or {"", ".", ".."} & set(steps)
             or len(prefix.encode()) > _MAX_PREFIX_BYTES
         ):
@@ -85,6 +100,13 @@ class Address:
         standard = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
         return self.options.get("endpoint") or _first_set(*standard * (self.scheme == "s3"))
 
+    @property
+    def server(self) -> str:
+        """Name the scope within which a bucket's name means one bucket."""
+        variable = self.options.get("key_env", "AZURE_STORAGE_ACCOUNT_NAME")
+        account = os.environ.get(variable, "") if self.scheme == "az" else ""
+        return f"{self.scheme} {(self.endpoint or account).rstrip('/')}"
+
 
 def connect(address: Address, timeout: float) -> ObjectStore:
     """Make a client. Missing credentials are refused: obstore would ask the metadata address."""
@@ -94,7 +116,8 @@ def connect(address: Address, timeout: float) -> ObjectStore:
         raise OSError(
             errno.ENOSYS, "buckets need obstore: pip install 'fountainstore[s3]'"
         ) from None
-    endpoint = address.endpoint
+    if (endpoint := address.endpoint) and not _is_endpoint(endpoint):
+        raise OSError(errno.EINVAL, "AWS_ENDPOINT_URL must be like https://HOST[:PORT]")
     common: dict[str, Any] = {
         "prefix": address.prefix or None,
         "client_options": {
@@ -113,25 +136,35 @@ def connect(address: Address, timeout: float) -> ObjectStore:
         },
     }
     own = "credentials" not in address.options
-    config: Any = {}
+    # obstore starts from the environment. Whatever could send us elsewhere is overruled here.
+    config: Any = {"skip_signature": False}
     if address.scheme == "gs":
         config |= {"base_url": endpoint} if endpoint else {}
         if own:
             path = _variable(address, "secret_env", "GOOGLE_APPLICATION_CREDENTIALS")
             if not os.path.isfile(path):
                 raise _no_credentials("its variable does not name a key file")
+            for name in _GOOGLE_RIVALS:
+                if os.environ.get(name, path) != path:
+                    raise _no_credentials(f"{name} would be used instead of the key file: unset it")
             config["application_credentials"] = path
         return store.GCSStore(address.bucket, config=config, **common)
     config |= {"endpoint": endpoint} if endpoint else {}
     if address.scheme == "az":
         config["account_name"] = _variable(address, "key_env", "AZURE_STORAGE_ACCOUNT_NAME")
+        if not _NAME.fullmatch(config["account_name"]):
+            raise _no_credentials("the account's name holds characters that no name has")
+        config["use_emulator"] = False
         if own:
-            config["account_key"] = _variable(address, "secret_env", "AZURE_STORAGE_ACCOUNT_KEY")
+            key = _variable(address, "secret_env", "AZURE_STORAGE_ACCOUNT_KEY")
+            common["credential_provider"] = lambda: {"access_key": key, "expires_at": None}
         return store.AzureStore(address.bucket, config=config, **common)
     # The more specific setting would otherwise come from the environment, and win.
     config |= {"aws_endpoint_url_s3": endpoint} if endpoint else {}
     region = address.options.get("region") or _first_set("AWS_REGION", "AWS_DEFAULT_REGION")
-    config["region"] = region or "us-east-1"
+    if not _NAME.fullmatch(region := region or "us-east-1"):
+        raise OSError(errno.EINVAL, "the region must be a name such as eu-west-1")
+    config |= {"region": region, "virtual_hosted_style_request": False, "s3_express": False}
     if own:
         # A provider, so that no token from the environment is mixed in with another target's key.
         keys = _s3_keys(address)
@@ -183,6 +216,10 @@ def _variable(address: Address, option: str, standard: str) -> str:
     # The option's value is not quoted: someone may have put the secret itself there.
     which = f"the variable that {option} names" if option in address.options else standard
     raise _no_credentials(f"{which} is not set")
+
+
+def _is_endpoint(url: str) -> bool:
+    return bool((match := _ENDPOINT.fullmatch(url)) and int(match["port"] or 0) < 1 << 16)
 
 
 def _first_set(*names: str) -> str | None:

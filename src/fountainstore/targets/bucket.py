@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from obstore.store import ObjectStore
 
 Result = TypeVar("Result")
+Causes = tuple[tuple[str, int, str], ...]  # Each a pattern, an errno and what to say.
 
 UPLOAD_BYTES = 32 << 20  # A file up to this size goes in one request, so no parts can be left over.
 _PART_BYTES = 8 << 20
@@ -26,14 +27,27 @@ _PAGE_ENTRIES = 1000
 _CUT_RETRIES = 3
 
 # obstore's own messages run over many lines and quote the server, which may quote a key.
-_CAUSES = (
+_ANSWERS: Causes = (  # By the status and the error code of an answer.
     ("NoSuchBucket|ContainerNotFound", errno.ENODEV, "the bucket does not exist"),
-    (r"\b40[13] (Forbidden|Unauthorized)", errno.EACCES, "access is denied: check the keys"),
-    ("(?i)redirect|AuthorizationHeaderMalformed", errno.EINVAL, "the bucket is in another region"),
+    ("^404", errno.ENOENT, "not found"),
+    ("^416", errno.ERANGE, "the range is past the end"),
+    ("RequestTimeTooSkewed", errno.EINVAL, "this machine's clock is too far from the server's"),
+    ("InvalidObjectState|BlobArchived", errno.ENODATA, "the file is archived: restore it"),
+    ("ExpiredToken|TokenRefreshRequired", errno.EACCES, "the session token has expired"),
+    ("^507|Quota|StorageFull", errno.ENOSPC, "the bucket is full"),
+    ("^40[13]|AccessDenied|InvalidToken", errno.EACCES, "access is denied: check the keys"),
+    ("^30|AuthorizationHeaderMalformed", errno.EINVAL, "the bucket is in another region"),
+    # S3 asks for these to be sent again, but not with a status that obstore retries.
+    ("RequestTimeout|^200 (InternalError|SlowDown)", errno.ECONNABORTED, "the server gave up"),
+)
+_SILENCES: Causes = (  # By the text, where there is no answer.
+    ("BareRedirect", errno.EINVAL, "the bucket is in another region"),
+    ("StartTooLarge", errno.ERANGE, "the range is past the end"),
     ("(?i)connection ?refused", errno.ECONNREFUSED, "the server refuses the connection"),
     ("(?i)dns error", errno.EHOSTUNREACH, "the server's name is not known"),
     ("(?i)timed ?out", errno.ETIMEDOUT, "the server does not answer"),
     ("(?i)certificate", errno.EPROTO, "the server's certificate is not trusted"),
+    ("HTTP error", errno.ECONNABORTED, "the connection failed"),
 )
 
 _process_with_a_runtime: list[int] = []
@@ -60,13 +74,15 @@ class Bucket:
             )
         _process_with_a_runtime[:] = [os.getpid()]
         try:
-            self._client = self._client or connect(self.address, self._timeout)
-            yield self._client
+            self._client = client = self._client or connect(self.address, self._timeout)
+            yield client
             return
         except Exception as error:
             if isinstance(error, OSError) and error.errno:
                 raise
             failure = _translate(error)
+        if failure.errno == errno.EACCES:
+            self._client = None  # The keys may have been renewed since they were read.
         raise failure
 
     def request(self, call: Callable[[ObjectStore], Result]) -> Result:
@@ -99,8 +115,7 @@ class Bucket:
 
     def whereabouts(self) -> tuple[str, ...]:
         address = self.address
-        server = f"{address.scheme} {(address.endpoint or '').rstrip('/')}"
-        return server, address.bucket, *filter(None, address.prefix.split("/"))
+        return address.server, address.bucket, *filter(None, address.prefix.split("/"))
 
     def read(self, name: str, limit: int) -> bytes:
         return bytes(self.open(name).read(0, limit))
@@ -154,11 +169,15 @@ class _Download:
         self._bucket, self._name = bucket, name
 
     def read(self, offset: int, size: int) -> Data:
+        if not size:  # HTTP has no empty range.
+            return b""
         try:
             return self._bucket.request(
                 lambda client: memoryview(client.get_range(self._name, start=offset, length=size))
             )
-        except _PastTheEnd:
+        except OSError as error:
+            if error.errno != errno.ERANGE:
+                raise
             return b""
 
     def close(self) -> None:
@@ -176,35 +195,36 @@ class _Upload:
         self._file.write(data)
 
     def commit(self) -> None:
-        with self._file as file, self._bucket.client() as client:
-            size = file.tell()
-            file.seek(0)
-            if size <= UPLOAD_BYTES:
-                client.put(self._name, file.read(), use_multipart=False)
-            else:
-                parts = iter(lambda: file.read(_PART_BYTES), b"")
-                client.put(self._name, parts, chunk_size=_PART_BYTES, max_concurrency=3)
+        with self._file:
+            self._bucket.request(self._send)
+
+    def _send(self, client: ObjectStore) -> None:
+        size = self._file.seek(0, os.SEEK_END)
+        self._file.seek(0)
+        if size <= UPLOAD_BYTES:
+            client.put(self._name, self._file.read(), use_multipart=False)
+        else:
+            parts = iter(lambda: self._file.read(_PART_BYTES), b"")
+            client.put(self._name, parts, chunk_size=_PART_BYTES, max_concurrency=3)
 
     def abort(self) -> None:
         with suppress(OSError):
             self._file.close()
 
 
-class _PastTheEnd(OSError):
-    pass
-
-
 def _translate(error: Exception) -> OSError:
-    text = str(error)
-    if re.search(r"\b416 Range|InvalidRange|StartTooLarge", text):
-        return _PastTheEnd(errno.ERANGE, "the range is past the end")
-    if isinstance(error, FileNotFoundError) and not re.search(_CAUSES[0][0], text):
-        return FileNotFoundError(errno.ENOENT, "not found")
-    for pattern, number, cause in _CAUSES:
+    # Without the URLs and paths: a bucket may well be called "certificates".
+    text = re.sub(r'\w+://\S+|path: ".*"', "", str(error))
+    found = re.search(r"status code: (\d{3})", text)
+    status = "404" if isinstance(error, FileNotFoundError) else found and found[1]
+    code = re.search(r'(?:<Code>|code: ")((?:[A-Z]+[a-z]+){1,8})[<"]', text)
+    if status or code:
+        # A batch of deletes has status 200 and a code for each failure.
+        text = f"{status or 200} {code[1] if code else ''}".strip()
+        causes, other = _ANSWERS, f"the server answers with status {text}"
+    else:
+        causes, other = _SILENCES, f"obstore failed with {type(error).__name__}"
+    for pattern, number, cause in causes:
         if re.search(pattern, text):
             return OSError(number, cause)
-    if status := re.search(r"status code: (\d{3})", text):
-        return OSError(errno.EPROTO, f"the server answers with status {status[1]}")
-    if "HTTP error" in text:
-        return OSError(errno.ECONNABORTED, "the connection failed")
-    return OSError(errno.EPROTO, f"obstore failed with {type(error).__name__}")
+    return OSError(errno.EPROTO, other)
