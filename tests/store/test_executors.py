@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import pickle
 import signal
 import subprocess
 import time
@@ -132,3 +133,12 @@ def test_a_dask_cluster_finishes_though_a_worker_is_killed(tmp_path, tree, s3, p
         assert moved["repaired"] == sorted(FILES)
         assert json.loads(run("-s", store.directory, "scrub", *on_cluster).stdout)["objects"] == 24
     assert all(store.get(key) == data for key, data in FILES.items())
+
+
+def test_a_store_sent_to_a_worker_is_not_taken_for_another_at_the_same_path(tmp_path):
+    ours = Store.create(tmp_path / "store", [tmp_path / "a", tmp_path / "b"])
+    sent = pickle.dumps(ours)
+    ours.directory.rename(tmp_path / "moved")
+    theirs = Store.create(tmp_path / "store", [tmp_path / "c", tmp_path / "d"])
+    pickle.loads(sent).put("a", b"data")
+    assert not theirs.list() and Store(tmp_path / "moved").get("a") == b"data"

@@ -194,6 +194,7 @@ class Fleet:
         self.directory = directory
         self._links: dict[str, Link] = {}
         self._loaded: tuple[object, Settings] | None = (None, settings) if settings else None
+        self._sent = settings
         self._warned: set[str] = set()
 
     @property
@@ -204,7 +205,11 @@ class Fleet:
         except OSError:  # The targets alone are enough to go on with.
             stamp = self._loaded and self._loaded[0]
         if not self._loaded or self._loaded[0] != stamp:
-            self._loaded = stamp, load_settings(self.directory)
+            found = load_settings(self.directory)
+            # A worker may have a store of its own at our path.
+            if self._sent and self._sent.id != found.id:
+                found = self._sent
+            self._loaded = stamp, found
         return self._loaded[1]
 
     def __reduce__(self) -> tuple[Any, ...]:
