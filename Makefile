@@ -16,8 +16,9 @@ lint: .venv/.installed-lint .venv/.installed-test
 	$(BIN)/mypy
 
 bench: .venv/.installed-bench
-	$(BIN)/python benchmarks/codec_speed.py
+	$(BIN)/python benchmarks/codec_speed.py --chart docs/plots/speed.png
 	$(BIN)/python benchmarks/large_object.py
+	$(BIN)/python benchmarks/small_objects.py
 	$(BIN)/python benchmarks/buckets.py
 
 plots: .venv/.installed-plot

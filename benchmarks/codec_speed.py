@@ -1,109 +1,193 @@
-"""The cyclone codec beside the raptorq package at 10 + 4: one thread, same data, same run.
+"""Our codecs beside every peer: one thread, the same data, taking turns in one run.
 
-    python benchmarks/codec_speed.py
+    python benchmarks/codec_speed.py [--chart FILE.png] [--rounds 5]
 
-Stripes stream from 256 MiB of random data, so the input is not in cache. Decoding loses four
-shards of source symbols, the most work there is. raptorq runs at our stripe shape, and at
-the shapes that suit it best. Every output is checked, outside the timing.
+Stripes stream from 256 MiB of random data, so the input is not in cache. We run at the shape that
+a store uses. Each peer first tries several shapes, and runs at its best for encoding and its best
+for decoding. Every output is checked, outside the timing.
 """
 
+import argparse
+import os
+import platform
+import subprocess
+import sys
 import time
+from collections import defaultdict
 
 import numpy as np
-import raptorq
-from xxhash import xxh3_128_digest
+from xxhash import xxh3_128
 
-from fountainstore import get_codec
+from coders import Cauchy, Cyclone, IsaL, IsaLAvx2, Leopard, PyECLib, RaptorQ, Zfec, aligned
+from kernel_rate import report_kernel_rate
 
-DATA_SHARDS, PARITY_SHARDS = 10, 4
 TOTAL_BYTES = 256 << 20
-ROUNDS = 5
-RAPTORQ_SHAPES = [(250, 4096), (100, 4096), (20, 32768), (10, 32768)]  # (K, symbol size)
+TRIAL_SECONDS = 0.15
+WORKS = ("encode", "decode")
+AVX2_ONLY = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+bmi,+bmi2"}
+
+# Symbol sizes to try. Those just off a power of two spare a peer conflicts in the cache.
+SIZES = (256, 1024, 1088, 2048, 4096, 4160, 8256, 16384, 32832, 65536, 102400, 262208, 1 << 20)
 
 
-class Cyclone:
-    def __init__(self, k, size):
-        self.name, self.k, self.size = f"cyclone, K = {k} x {size} B", k, size
-        self.lost = k * PARITY_SHARDS // DATA_SHARDS
-        self.codec = get_codec("cyclone", k)
-        self.repair_ids, self.kept_ids = np.arange(k, k + self.lost), np.arange(k) + self.lost
-
-    def prepare(self, stripe):
-        return np.frombuffer(stripe, np.uint8).reshape(self.k, self.size)
-
-    def encode(self, source):
-        return self.codec.encode(source, self.repair_ids)
-
-    def survivors(self, source):
-        return np.concatenate([source[self.lost :], self.encode(source)])
-
-    def decode(self, symbols):
-        return self.codec.decode(symbols, self.kept_ids)
+def shapes_of(kind, shards):
+    """Return the (K, symbol size) that a coder may take for this many data shards."""
+    if kind is Cyclone:
+        return [({10: 250, 100: 300}.get(shards, shards), 4096)]
+    if kind is Cauchy:
+        return [(shards, 102400)]
+    if kind is RaptorQ:
+        counts = [shards * each for each in (1, 2, 10, 25) if shards * each <= max(250, shards)]
+        sizes = (1024, 4096, 8192, 16384, 32768)
+        return [(k, size) for k in counts for size in sizes if k * size <= 4 << 20]
+    return [(shards, size) for size in SIZES if shards * size <= 16 << 20]
 
 
-class RaptorQ:
-    def __init__(self, k, size):
-        self.name, self.k, self.size = f"raptorq, K = {k} x {size} B", k, size
-        self.lost = k * PARITY_SHARDS // DATA_SHARDS
-
-    def prepare(self, stripe):
-        return stripe
-
-    def encode(self, source):
-        return raptorq.Encoder.with_defaults(source, self.size).get_encoded_packets(self.lost)
-
-    def survivors(self, source):
-        return self.encode(source)[self.lost :]
-
-    def decode(self, packets):
-        decoder = raptorq.Decoder.with_defaults(self.k * self.size, self.size)
-        for packet in packets:
-            if result := decoder.decode(packet):
-                return result
-        raise AssertionError("raptorq needs more symbols than this pattern leaves")
+def digest(pieces):
+    state = xxh3_128()
+    for piece in pieces:
+        state.update(piece)
+    return state.digest()
 
 
-def rates(coder, data):
-    """Return the GB/s of one pass of encoding, and of one of decoding."""
+def one_pass(coder, data, room, limit=np.inf):
+    """Return the GB/s of encoding and of decoding, over all the data or for `limit` seconds."""
     size = coder.k * coder.size
-    stripes = [data[start : start + size] for start in range(0, len(data) - size + 1, size)]
-    sources = [coder.prepare(stripe) for stripe in stripes]
-    received = [coder.survivors(source) for source in sources]
+    stripes, rooms = (
+        a[: len(a) // size * size].reshape(-1, coder.k, coder.size) for a in (data, room)
+    )
+    sources, received, expected = [], [], []
     began = time.perf_counter()
-    for source in sources:
-        coder.encode(source)
-    encoding, decoding = time.perf_counter() - began, 0
-    for stripe, symbols in zip(stripes, received, strict=True):
-        began = time.perf_counter()
-        decoded = coder.decode(symbols)
-        decoding += time.perf_counter() - began
-        # Comparing digests allocates nothing, and so leaves the heap as the coder had it.
-        assert xxh3_128_digest(decoded) == xxh3_128_digest(stripe)
-    return np.array([size * len(stripes) / seconds / 1e9 for seconds in (encoding, decoding)])
+    for stripe, place in zip(stripes, rooms, strict=True):
+        sources.append(coder.prepare(stripe))
+        coded = coder.encode(sources[-1])
+        restored = stripe if coder.restores_all else stripe[: coder.m]
+        expected.append((digest(coder.pieces(coded)), digest([restored])))
+        received.append(coder.survivors(stripe, coded, place))
+        if time.perf_counter() - began > limit:
+            break
+    rates = []
+    for work, (function, inputs) in enumerate(((coder.encode, sources), (coder.decode, received))):
+        seconds = 0
+        for given, digests in zip(inputs, expected, strict=True):
+            began = time.perf_counter()
+            result = function(given)
+            seconds += time.perf_counter() - began
+            assert digest(coder.pieces(result)) == digests[work], f"{coder.name} is wrong"
+            del result
+        rates.append(size * len(inputs) / seconds / 1e9)
+    return rates
 
 
-def first_plans(data):
-    """Return the milliseconds of a new codec's first encode and decode, kernels loaded."""
-    coder = Cyclone(250, 4096)
-    source = coder.prepare(data[: coder.k * coder.size])
-    began = time.perf_counter()
-    symbols = coder.survivors(source)
-    encoded = time.perf_counter()
-    coder.decode(symbols)
-    return 1000 * (encoded - began), 1000 * (time.perf_counter() - encoded)
+def best_shapes(kind, shards, data, room):
+    """Return a coder at each of the two best shapes for encoding, and for decoding."""
+    coders = [kind(k, k * 4 // 10, size) for k, size in shapes_of(kind, shards)]
+    rates = np.array([one_pass(coder, data, room, TRIAL_SECONDS) for coder in coders])
+    finalists = 1 if rates.max() < 0.2 else 2
+    return [coders[i] for i in np.unique(np.argsort(-rates, axis=0)[:finalists])]
+
+
+def race(shards, kinds, data, room, rounds):
+    """Print a table, and return each coder's median rates."""
+    coders = [coder for kind in kinds for coder in best_shapes(kind, shards, data, room)]
+    rates = np.median([[one_pass(c, data, room) for c in coders] for _ in range(rounds)], axis=0)
+    best = defaultdict(lambda: [(0, None), (0, None)])
+    for coder, pair in zip(coders, rates, strict=True):
+        for work, rate in enumerate(pair):
+            if rate > best[coder.name][work][0]:
+                best[coder.name][work] = rate, f"{coder.k:,} x {coder.size:,}"
+    ours = [kind.name for kind in kinds if issubclass(kind, Cyclone)]
+    heads = ["encode", "decode", *(f"{name} / it" for name in ours), "K x bytes"]
+    print(f"\n| {shards:,} + {shards * 4 // 10:,}, GB/s | {' | '.join(heads)} |")
+    print("|---" * (1 + len(heads)) + "|")
+    medians = {name: np.array([rate for rate, _ in found]) for name, found in best.items()}
+    for name, pair in medians.items():
+        ratios = ["" if name in ours else "{:.2f}, {:.2f}".format(*medians[o] / pair) for o in ours]
+        shapes = "; ".join(dict.fromkeys(shape for _, shape in best[name]))
+        cells = [name, *(f"{rate:.2f}" for rate in pair), *ratios, shapes]
+        print(f"| {' | '.join(cells)} |", flush=True)
+    return medians
+
+
+def report_scaling(data, room, rounds):
+    """Print the steady rate and the cost of a first plan, as K grows."""
+    shapes = [(Cauchy, 10, 102400), *((Cyclone, k, 4096) for k in (250, 1000, 10000))]
+    coders = [kind(k, k * 4 // 10, size) for kind, k, size in shapes]
+    rates = np.median([[one_pass(c, data, room) for c in coders] for _ in range(rounds)], axis=0)
+    print("\n| K | encode, GB/s | decode, GB/s | first encode plan, ms | first decode plan, ms |")
+    print("|---|---|---|---|---|")
+    for (kind, k, size), steady in zip(shapes, rates, strict=True):
+        one = data[: k * size]
+        plans = np.median([first_plans(kind(k, k * 4 // 10, size), one) for _ in range(3)], axis=0)
+        print(
+            "| {}, {:,} | {:.2f} | {:.2f} | {:.1f} | {:.1f} |".format(kind.name, k, *steady, *plans)
+        )
+    print(
+        "\nCost a byte, K = 10,000 / 1,000: encode {:.1f} x, decode {:.1f} x".format(
+            *rates[2] / rates[3]
+        )
+    )
+
+
+def first_plans(coder, stripe):
+    """Return the milliseconds by which a new codec's first calls exceed its second."""
+    source, extra = stripe.reshape(coder.k, coder.size), []
+    for function in (coder.encode, coder.decode):  # Any K symbols take the same time.
+        times = []
+        for _ in range(2):
+            began = time.perf_counter()
+            function(source)
+            times.append(time.perf_counter() - began)
+        extra.append(1000 * (times[0] - times[1]))
+    return extra
+
+
+def draw(results, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    for axes, (shards, rates) in zip(
+        figure.subplots(1, len(results)), results.items(), strict=True
+    ):
+        places = np.arange(len(rates))
+        for work, name in enumerate(WORKS):
+            widths = [pair[work] for pair in rates.values()]
+            bars = axes.barh(places + 0.4 * work - 0.2, widths, 0.38, label=name)
+            axes.bar_label(bars, fmt="%.2f", padding=2, fontsize=8)
+        axes.set_yticks(places, list(rates))
+        axes.set(title=f"{shards:,} + {shards * 4 // 10:,}", xlabel="GB/s, one thread")
+        axes.set_ylim(max(map(len, results.values())) - 0.4, -0.6)
+        axes.margins(x=0.15)
+        axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(loc="lower right", frameon=False)
+    figure.savefig(path, dpi=100)
 
 
 def main():
-    data = np.random.default_rng(0).bytes(TOTAL_BYTES)
-    coders = [Cyclone(250, 4096), *(RaptorQ(*shape) for shape in RAPTORQ_SHAPES)]
-    measured = np.median([[rates(coder, data) for coder in coders] for _ in range(ROUNDS)], axis=0)
-    print("| 10 + 4 | encode, GB/s | decode, GB/s |\n|---|---|---|")
-    for coder, (encode, decode) in zip(coders, measured, strict=True):
-        print(f"| {coder.name} | {encode:.2f} | {decode:.2f} |")
-    for name, peer in {"same shape": measured[1], "best shape": measured[1:].max(axis=0)}.items():
-        encode, decode = measured[0] / peer
-        print(f"| cyclone / raptorq's {name} | {encode:.1f} x | {decode:.1f} x |")
-    print("\nFirst plan: encode {:.1f} ms, decode {:.1f} ms".format(*first_plans(data)))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--chart", metavar="FILE")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--avx2", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    data, room = aligned(TOTAL_BYTES), aligned(TOTAL_BYTES)
+    data[:] = np.frombuffer(np.random.default_rng(0).bytes(TOTAL_BYTES), np.uint8)
+    if options.avx2:
+        race(10, [Cyclone, Cauchy, IsaLAvx2, Leopard], data, room, options.rounds)
+        return
+    fields = {
+        10: [Cyclone, Cauchy, IsaL, PyECLib, Leopard, RaptorQ, Zfec],
+        100: [Cyclone, IsaL, PyECLib, Leopard, RaptorQ, Zfec],
+        1000: [Cyclone, Leopard, RaptorQ],
+    }
+    results = {n: race(n, kinds, data, room, options.rounds) for n, kinds in fields.items()}
+    report_scaling(data, room, options.rounds)
+    report_kernel_rate(data)
+    if options.chart:
+        draw(results, options.chart)
+    if platform.machine() == "x86_64":
+        print("\nCompiled for AVX2 only:", flush=True)
+        command = [sys.executable, __file__, "--avx2", "--rounds", str(options.rounds)]
+        subprocess.run(command, env=os.environ | AVX2_ONLY, check=True)
 
 
 if __name__ == "__main__":

@@ -29,6 +29,11 @@ os.environ |= {
 }
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_user_cache(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
 @pytest.fixture(scope="session")
 def s3(tmp_path_factory):
     with SeaweedFS(tmp_path_factory.mktemp("s3")) as server:

@@ -2,9 +2,8 @@
 
 import errno
 import os
-import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Protocol
@@ -44,40 +43,39 @@ class Writable(Protocol):
         """Remove whatever was written and not committed. This never raises."""
 
 
+class _Descriptor:
+    """Closes when its last user lets go, so that no thread is left with another file's number."""
+
+    def __init__(self, number: int) -> None:
+        self.number, self.is_spare = number, False
+
+    def __del__(self, close: Callable[[int], None] = os.close) -> None:
+        if self.is_spare:
+            _spare_descriptors.append(None)
+        with suppress(OSError):
+            close(self.number)
+
+
 class _Handle:
     def __init__(self, path: str, flags: int, first_flags: int = 0, mode: int = 0o666) -> None:
         self._path, self._flags = path, flags | os.O_NONBLOCK  # A FIFO must not hang us.
-        self._held: int | None = None
-        self._lock = threading.Lock()
-        descriptor = os.open(path, self._flags | first_flags, mode)
-        try:
+        self._held: _Descriptor | None = None
+        descriptor = _Descriptor(os.open(path, self._flags | first_flags, mode))
+        with suppress(IndexError):
             _spare_descriptors.pop()
-            self._held = descriptor
-        except IndexError:
-            os.close(descriptor)
+            self._held, descriptor.is_spare = descriptor, True
 
     @contextmanager
     def _descriptor(self) -> Iterator[int]:
-        # A copy, so that a close from another thread cannot hand our number to another file.
-        with self._lock:
-            copy = None if self._held is None else os.dup(self._held)
-        descriptor = os.open(self._path, self._flags) if copy is None else copy
+        descriptor = self._held or _Descriptor(os.open(self._path, self._flags))
         try:
-            yield descriptor
+            yield descriptor.number
         finally:
-            os.close(descriptor)
+            del descriptor  # A traceback must not keep it open.
 
     def close(self) -> None:
         """Release the descriptor."""
-        with self._lock:
-            descriptor, self._held = self._held, None
-        if descriptor is not None:
-            _spare_descriptors.append(None)
-            os.close(descriptor)
-
-    def __del__(self) -> None:
-        with suppress(OSError):
-            self.close()
+        self._held = None
 
 
 class LocalFile(_Handle):
@@ -142,8 +140,7 @@ class AtomicFile(_Handle):
 
     def abort(self) -> None:
         """Remove the temporary file."""
-        with suppress(OSError):
-            self.close()
+        self.close()
         with suppress(OSError):
             os.unlink(self.temporary)
 

@@ -5,7 +5,7 @@ import re
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option
 from fountainstore.errors import InvalidType, InvalidValue, Unsupported, suggest
@@ -26,6 +26,7 @@ class _Claim:
 
 _claims: dict[str, list[_Claim]] = {}
 _lock = threading.RLock()
+_signature = lru_cache(maxsize=64)(inspect.signature)
 
 
 def _read_entry_points() -> None:
@@ -85,7 +86,7 @@ def load_codec(name: str) -> Factory:
     claim = _claim(name)
     try:
         factory = claim.load()
-        inspect.signature(factory).bind_partial(source_symbols=1, width=DEFAULT_WIDTH, seed=0)
+        _signature(factory).bind_partial(source_symbols=1, width=DEFAULT_WIDTH, seed=0)
         return factory
     except (Exception, SystemExit) as error:  # A plugin's import can raise anything.
         raise Unsupported(
@@ -139,7 +140,7 @@ def describe_codec(name: str) -> CodecInfo:
 
 def _parameters(factory: Factory) -> list[str] | None:
     """Return the arguments that a codec takes, or None if it takes any."""
-    parameters = inspect.signature(factory).parameters.values()
+    parameters = _signature(factory).parameters.values()
     if any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters):
         return None
     return [parameter.name for parameter in parameters]

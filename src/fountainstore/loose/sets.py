@@ -28,7 +28,8 @@ from fountainstore.shards.description import (
 )
 from fountainstore.shards.encoder import StripeCutter
 from fountainstore.shards.frames import FrameReader, FrameWriter
-from fountainstore.shards.layout import Seat, design_layout
+from fountainstore.shards.layout import Seat
+from fountainstore.shards.layout_cache import Layouts
 from fountainstore.shards.local import Input, Progress, reading
 from fountainstore.shards.writer import ShardWriter, Sink
 from fountainstore.writers import next_version
@@ -106,7 +107,7 @@ def encode(
     if existing and not replace:
         raise FileError(f"{printable(str(min(existing)))} exists. Give --force to overwrite it.")
     with reading(source, progress) as (pieces, attributes):
-        layout = design_layout(choice, seats, shape.parity)
+        layout = Layouts.of_user().design(choice, seats, shape.parity)
         with naming(f"{printable(str(directory))} cannot be made"):
             make_directories(directory)
         sinks = loose_sinks([run for [run] in layout.runs], paths)

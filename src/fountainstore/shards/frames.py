@@ -29,14 +29,39 @@ _SAMPLES, _SAMPLE_BYTES = 64, 512
 StoredBytes = Callable[[int, int], Iterator[Data]]
 
 
+class _Hasher:
+    """BLAKE3 on another thread, a few frames at a time. The pieces must stay as they are."""
+
+    def __init__(self) -> None:
+        self._state = blake3()
+        self._hashing: Pipeline[None] = Pipeline(1)
+        self._waiting: list[Data] = []
+        self._waiting_bytes = 0
+
+    def update(self, piece: Data) -> None:
+        self._waiting.append(piece)
+        self._waiting_bytes += len(piece)
+        if self._waiting_bytes >= 4 * FRAME_BYTES:
+            self._hashing.push(self._take, self._waiting)
+            self._waiting, self._waiting_bytes = [], 0
+
+    def hexdigest(self) -> str:
+        list(self._hashing.drain())
+        self._take(self._waiting)
+        return self._state.hexdigest()
+
+    def _take(self, pieces: list[Data]) -> None:
+        for piece in pieces:
+            self._state.update(piece)
+
+
 class FrameWriter:
     """Hash, compress and frame an object, and pass the stored bytes on in order."""
 
     def __init__(self, emit: Callable[[Data], None]) -> None:
         self._emit = emit
         self._partial = bytearray()
-        self._hasher = blake3()
-        self._hashing: Pipeline[object] = Pipeline(1)
+        self._hasher = _Hasher()
         self._packing: Pipeline[tuple[Data, bool]] = Pipeline(CORES)
         self._offsets = SpooledTemporaryFile(1 << 20)  # noqa: SIM115
         self._size = self._stored_size = 0
@@ -60,7 +85,6 @@ class FrameWriter:
         """Pass on the rest, and describe the whole."""
         for packed in self._packing.drain():
             self._append(*packed)
-        list(self._hashing.drain())
         if self._partial:
             self._size += len(self._partial)
             self._hasher.update(self._partial)
@@ -81,7 +105,7 @@ class FrameWriter:
 
     def _start(self, frame: Data) -> None:
         self._size += len(frame)
-        self._hashing.push(self._hasher.update, frame)
+        self._hasher.update(frame)
         for packed in self._packing.push(_pack, frame):
             self._append(*packed)
 
@@ -131,13 +155,14 @@ class FrameReader:
         return self._checked(pieces) if end - start == self._contents.size else pieces
 
     def _checked(self, pieces: Iterator[Data]) -> Iterator[Data]:
-        hasher = blake3()
+        hasher = _Hasher()
         last: Data = b""
         for piece in pieces:
+            hasher.update(piece)
             # The last piece is held back, so that no reader gets to the end of wrong bytes.
             if last:
                 yield last
-            hasher.update(last := piece)
+            last = piece
         if hasher.hexdigest() != self._contents.blake3:
             raise Unrecoverable("its bytes do not match its BLAKE3 digest")
         if last:

@@ -17,6 +17,7 @@ from fountainstore.errors import (
 )
 from fountainstore.files import make_directories, naming, reason
 from fountainstore.shards.description import CodecChoice
+from fountainstore.shards.layout_cache import Layouts
 from fountainstore.store.admission import (
     TargetSpec,
     claim,
@@ -25,7 +26,6 @@ from fountainstore.store.admission import (
     require_unclaimed,
 )
 from fountainstore.store.fleet import Fleet, Survey, read_marker
-from fountainstore.store.layouts import Layouts
 from fountainstore.store.settings import (
     FILE_NAME,
     MAX_TARGETS,

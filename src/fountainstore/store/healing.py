@@ -9,6 +9,7 @@ import msgspec
 from fountainstore.errors import CannotKeepPromise, Damaged, FileError, require_int
 from fountainstore.files import reason
 from fountainstore.shards.description import Manifest, Placement, Sharding
+from fountainstore.shards.layout_cache import Layouts
 from fountainstore.store.catalog import (
     look_up,
     read_manifest,
@@ -19,7 +20,6 @@ from fountainstore.store.catalog import (
 from fountainstore.store.fleet import Fleet, Survey
 from fountainstore.store.folder import File, Folder, geometry_of
 from fountainstore.store.health import Health, examine_labels, note_faults
-from fountainstore.store.layouts import Layouts
 from fountainstore.store.names import FileName
 from fountainstore.store.objects import StoredObject
 from fountainstore.store.placing import mint, top_up

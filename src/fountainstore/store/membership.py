@@ -8,6 +8,7 @@ from pathlib import Path
 import msgspec
 
 from fountainstore.errors import CannotKeepPromise, InvalidValue, require_int
+from fountainstore.shards.layout_cache import Layouts
 from fountainstore.store.admission import (
     TargetSpec,
     claim,
@@ -19,7 +20,6 @@ from fountainstore.store.admission import (
 from fountainstore.store.catalog import Scan, remove
 from fountainstore.store.fleet import Fleet, Survey, read_marker
 from fountainstore.store.healing import Goal
-from fountainstore.store.layouts import Layouts
 from fountainstore.store.markers import write_markers
 from fountainstore.store.repair import Repair
 from fountainstore.store.reports import Fault, RepairReport

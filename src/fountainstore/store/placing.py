@@ -6,9 +6,9 @@ import msgspec
 
 from fountainstore.shards.description import Placement, Sharding, Striping
 from fountainstore.shards.layout import Layout
+from fountainstore.shards.layout_cache import Layouts
 from fountainstore.shards.minting import Minter
 from fountainstore.store.fleet import Survey
-from fountainstore.store.layouts import Layouts
 from fountainstore.store.objects import StoredObject, label_of, sinks_for
 
 

@@ -18,6 +18,7 @@ from fountainstore.shards.description import (
 from fountainstore.shards.encoder import StripeCutter
 from fountainstore.shards.frames import FrameWriter
 from fountainstore.shards.layout import Layout
+from fountainstore.shards.layout_cache import Layouts
 from fountainstore.shards.writer import ShardWriter, Sink
 from fountainstore.store.catalog import (
     garbage_of,
@@ -29,7 +30,6 @@ from fountainstore.store.catalog import (
 )
 from fountainstore.store.fleet import Fleet, Survey
 from fountainstore.store.folder import Folder, geometry_of
-from fountainstore.store.layouts import Layouts
 from fountainstore.store.names import FileName, folder_of
 from fountainstore.store.objects import StoredObject, sinks_for
 from fountainstore.store.placing import mint, place, top_up

@@ -8,6 +8,7 @@ from typing import Any
 
 from fountainstore.errors import FountainstoreError, Unrecoverable, Unsupported
 from fountainstore.files import reason
+from fountainstore.shards.layout_cache import Layouts
 from fountainstore.store.catalog import Scan, look_up
 from fountainstore.store.dispatch import dispatch, require_same_view
 from fountainstore.store.fleet import Fleet, Survey
@@ -21,7 +22,6 @@ from fountainstore.store.healing import (
     spread_tombstone,
 )
 from fountainstore.store.health import Depth, Health, examine, report_targets
-from fountainstore.store.layouts import Layouts
 from fountainstore.store.markers import damaged_markers, stale_markers, write_markers
 from fountainstore.store.reports import Fault, RepairReport
 from fountainstore.store.scrub import OnObject, ignore_key

@@ -25,6 +25,7 @@ from fountainstore.errors import (
 )
 from fountainstore.files import aborting
 from fountainstore.shards.description import Attributes, CodecChoice
+from fountainstore.shards.layout_cache import Layouts
 from fountainstore.shards.local import Input, Progress, no_progress, reading, writing
 from fountainstore.shards.salvage import salvage
 from fountainstore.store import founding, listing, trees
@@ -35,14 +36,13 @@ from fountainstore.store.get import Get, find, with_whole_version
 from fountainstore.store.healing import choose_goal
 from fountainstore.store.health import Depth
 from fountainstore.store.info import ObjectInfo
-from fountainstore.store.layouts import Layouts
 from fountainstore.store.membership import Membership
 from fountainstore.store.names import encode_key
 from fountainstore.store.put import Put, delete
 from fountainstore.store.repair import Repair
 from fountainstore.store.reports import GcReport, RepairReport, ScrubReport, Status, TargetStatus
 from fountainstore.store.scrub import OnObject, ignore_key, scrub
-from fountainstore.store.settings import DEFAULT_CODEC
+from fountainstore.store.settings import DEFAULT_CODEC, FILE_NAME
 from fountainstore.store.status import describe_targets, status
 from fountainstore.store.streams import ObjectReader, ObjectWriter
 from fountainstore.store.trees import TreeReport
@@ -64,9 +64,12 @@ class Store:
     def _begin(self, directory: Location) -> Self:
         self.directory = _path(directory).expanduser().absolute()
         self._fleet = Fleet(Path(os.path.abspath(self.directory)))
-        self._layouts = Layouts(self.directory)
+        self._forget_layouts()
         _open_stores.add(self)
         return self
+
+    def _forget_layouts(self) -> None:
+        self._layouts = Layouts(self.directory / "cache", self.directory / FILE_NAME)
 
     @classmethod
     def create(
@@ -383,7 +386,7 @@ def _after_fork() -> None:
     """The parent's threads are gone, and may have held locks or had calls in flight."""
     for store in tuple(_open_stores):
         store._fleet.forget_links()
-        store._layouts = Layouts(store.directory)
+        store._forget_layouts()
 
 
 _open_stores: weakref.WeakSet[Store] = weakref.WeakSet()

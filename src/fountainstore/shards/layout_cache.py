@@ -1,5 +1,6 @@
 """Remember proved layouts, so that each is checked once. Losing this cache costs only time."""
 
+import os
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -9,24 +10,33 @@ import msgspec
 from blake3 import blake3
 from cachetools import LRUCache
 
+from fountainstore.codecs.registry import package_of
 from fountainstore.errors import Damaged, FountainstoreError, Unsupported
 from fountainstore.files import AtomicFile, write_whole
 from fountainstore.shards.description import CodecChoice, Coding
 from fountainstore.shards.layout import Layout, Seat, design_layout, extend_layout
 from fountainstore.shards.records import unseal
-from fountainstore.store.settings import FILE_NAME
 
 
 class Layouts:
-    """`design_layout` and `extend_layout`, with their answers kept in the store's directory."""
+    """`design_layout` and `extend_layout`, with their answers kept in a directory."""
 
-    def __init__(self, store_directory: Path) -> None:
-        self._directory = store_directory / "cache"
+    def __init__(self, directory: Path, owner: Path) -> None:
+        """Nothing is written while the file or directory `owner` is absent."""
+        self._directory, self._owner = directory, owner
         self._known: LRUCache[str, Layout] = LRUCache(256)
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Layouts, (self._directory.parent,)
+        return Layouts, (self._directory, self._owner)
+
+    @classmethod
+    def of_user(cls) -> "Layouts":
+        """Return the cache for work outside any store."""
+        home = Path(os.path.expanduser("~"))
+        if (caches := Path(os.environ.get("XDG_CACHE_HOME", ""))).is_absolute():
+            return cls(caches / "fountainstore", caches)
+        return cls(home / ".cache" / "fountainstore", home)
 
     def design(self, choice: CodecChoice, seats: Sequence[Seat], parity: int) -> Layout:
         name = _design_name(choice, seats, parity)
@@ -45,7 +55,7 @@ class Layouts:
         return self._answer(name, lambda: extend_layout(coding, seats, parity))
 
     def remember(self) -> None:
-        """Save what was proved before the store's directory existed."""
+        """Save what was proved before the owner existed."""
         for name, layout in list(self._known.items()):
             self._save(name, layout)
 
@@ -64,14 +74,14 @@ class Layouts:
 
     def _save(self, name: str, layout: Layout) -> None:
         with suppress(OSError):
-            if not (self._directory.parent / FILE_NAME).exists():
-                return
-            self._directory.mkdir(exist_ok=True)
-            write_whole(AtomicFile(self._directory / name), layout.seal())
+            if self._owner.is_absolute() and self._owner.exists():
+                self._directory.mkdir(parents=True, exist_ok=True)
+                write_whole(AtomicFile(self._directory / name), layout.seal())
 
 
 def _design_name(choice: CodecChoice, seats: Sequence[Seat], parity: int) -> str:
-    return _name(choice, choice.codec(1, 0).format_version, seats, parity)
+    version = choice.codec(1, 0).format_version
+    return _name(choice, package_of(choice.name), version, seats, parity)
 
 
 def _name(*question: object) -> str:

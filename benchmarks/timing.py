@@ -1,0 +1,74 @@
+"""What the store's benchmarks share: taking turns, running commands, and printing ratios."""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+BIN = Path(sys.executable).parent
+
+# A child's peak memory starts at its parent's size, so a small process stands in between.
+_MEASURE = """
+import os, subprocess, sys
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
+print(usage.ru_maxrss)
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
+
+
+def command(program, *arguments):
+    """Run a program of this environment."""
+    done = subprocess.run([BIN / program, *map(str, arguments)], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def resident_mib(*arguments):
+    """Run fountainstore, and return its peak resident memory."""
+    return int(command("python", "-c", _MEASURE, BIN / "fountainstore", *arguments)) / 1024
+
+
+def seconds_of(function, *arguments):
+    began = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - began
+
+
+def take_turns(rounds, *works):
+    """Return each work's median seconds. A work is called untimed, and returns its own time."""
+    times = [[work() for work in works] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def fsync(*paths):
+    for path in paths:
+        descriptor = os.open(path, os.O_RDONLY)
+        os.fsync(descriptor)
+        os.close(descriptor)
+
+
+def heading(*names):
+    print(f"\n| {' | '.join(names)} |\n{'|---' * len(names)}|")
+
+
+def row(work, ours, beside, theirs, unit="s"):
+    cells = f"{work} | {ours:.2f} {unit} | {beside} | {theirs:.2f} {unit} | {ours / theirs:.2f} x"
+    print(f"| {cells} |", flush=True)
+
+
+@contextmanager
+def arguments_and_scratch(description, **defaults):
+    """Parse the command line, and yield its options and an empty directory."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--directory", help="where to work; by default the temporary directory")
+    for name, default in defaults.items():
+        parser.add_argument(f"--{name}", type=type(default), default=default)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory(dir=options.directory) as directory:
+        os.environ["XDG_CACHE_HOME"] = directory
+        yield options, Path(directory)
