@@ -39,14 +39,15 @@ def test_any_k_of_all_29_symbols_decode():
             assert np.array_equal(codec.decode(symbols[ids], ids), source)
 
 
-def test_a_symbol_is_the_sum_of_the_source_over_binomials():
+def test_the_factors_are_one_then_shifts_then_reciprocals_of_binomials():
     ring, words = Ring(11), [0b1011001110, 0b0000000001, 0b1111111111]
     source = np.array([[word >> i & 1 for i in range(10)] for word in words], np.uint8)
-    [symbol] = get_codec("cauchy", 3, width=10).encode(source, [7])
-    expected = 0
+    symbols = get_codec("cauchy", 3, width=10).encode(source, [3, 4, 7])
+    expected = [0, 0, 0]
     for j, word in enumerate(words):
-        expected ^= ring.multiply(word, ring.inverse(1 | 1 << 7 - j))
-    assert sum(int(bit) << i for i, bit in enumerate(symbol)) == ring.unpad(expected)
+        for row, factor in enumerate([1, 1 << j, ring.inverse(1 | 1 << 7 - j)]):
+            expected[row] ^= ring.multiply(word, factor)
+    assert (symbols @ (1 << np.arange(10))).tolist() == list(map(ring.unpad, expected))
 
 
 def test_the_smaller_prime_bounds_the_symbols_and_the_shards(tmp_path):

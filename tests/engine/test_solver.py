@@ -8,7 +8,7 @@ from fountainstore.engine.clauses import Clauses
 from fountainstore.engine.generator import Draws, unit_table
 from fountainstore.engine.solver import Solver, System
 from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.plan import DIVIDE
+from fountainstore.ring.plan import QUOTIENTS
 from fountainstore.ring.reference import run_on_words
 
 
@@ -80,7 +80,7 @@ def test_a_long_cycle_takes_one_binomial_division_and_linear_work():
     columns = np.stack([np.arange(n), (np.arange(n) + 1) % n], axis=1)
     cycle = Clauses.of([2] * n, columns, [1] + [0] * (2 * n - 1))
     program = solver(ring, cycle, n, "double").program(Clauses.single(np.arange(n)), np.arange(n))
-    assert (program.steps[:, 0] == DIVIDE).sum() == 1
+    assert program.steps[:, QUOTIENTS].sum() == 1
     assert len(program.terms) < 6 * n
     assert solves(ring, cycle, n, "double")
 

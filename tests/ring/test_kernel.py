@@ -4,7 +4,7 @@ import random
 import numpy as np
 import pytest
 
-from fountainstore.ring.plan import DIVIDE, NO_INPUT, OUTPUT, SUM, Plan, Program
+from fountainstore.ring.plan import NO_INPUT, OUTPUT, SUM, Plan, Program
 from fountainstore.ring.reference import run_on_words
 from helpers import python
 
@@ -12,16 +12,17 @@ from helpers import python
 def random_program(prime, chance):
     steps, terms, written = [], [], []
     for step in range(30):
-        kind = OUTPUT if step >= 26 else chance.choice([SUM, SUM, DIVIDE]) if written else SUM
+        kind = OUTPUT if step >= 26 else SUM
         target = step - 26 if kind == OUTPUT else step
         source = chance.randrange(5) if not written or chance.random() < 0.5 else NO_INPUT
-        for _ in range(chance.randrange(6) if written else 0):
-            terms.append((chance.choice(written), chance.randrange(kind == DIVIDE, prime)))
-        if kind == SUM and written and chance.random() < 0.3:  # Add to a slot in place.
+        shifted, quotients = (chance.randrange(most) if written else 0 for most in (6, 3))
+        for lowest in [0] * shifted + [1] * quotients:
+            terms.append((chance.choice(written), chance.randrange(lowest, prime)))
+        if kind == SUM and written and not quotients and chance.random() < 0.5:  # Add in place.
             target = chance.choice(written)
             begin = steps[-1][-1]
             terms[begin:] = [(target, 0), *(term for term in terms[begin:] if term[0] != target)]
-        steps.append((kind, target, source, len(terms)))
+        steps.append((kind, target, source, quotients, len(terms)))
         written += [target] * (kind != OUTPUT)
     program = Program(prime, np.array(steps, np.int32), np.array(terms, np.int32))
     return program.copying(np.array([3, 0]), np.array([4, 5]))

@@ -1,8 +1,11 @@
 """The Circulant Cauchy code of Schindelhauer and Ortolf.
 
-Symbol i, from K on, is the sum of every source symbol j divided by 1 + D^(i - j). Up to a shift of
-each column that is the Cauchy matrix 1 / (D^i + D^j). All binomials are units, so every square
-part of it has an inverse.
+Every id has a point, and source symbol j enters symbol i with the factor D^j / (point i + point j).
+Up to a shift of each column that is a Cauchy matrix. All binomials are units, so every square part
+of it has an inverse.
+
+The point of id i is D^i, which makes the factor 1 / (1 + D^(i - j)). But ids K and K + 1 take zero
+and infinity, which make it 1 and D^j: the first two coded symbols need no division.
 """
 
 from __future__ import annotations
@@ -16,10 +19,12 @@ from fountainstore.codecs.protocol import DEFAULT_WIDTH
 from fountainstore.engine.clauses import Clauses
 from fountainstore.errors import InvalidValue
 from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.plan import DIVIDE, OUTPUT, SUM, Indexes, Program
+from fountainstore.ring.plan import NO_INPUT, OUTPUT, SUM, Indexes, Program
 
 if TYPE_CHECKING:
     from fountainstore.engine.steps import Steps
+
+Point = tuple[int, int]
 
 
 class Cauchy(PlannedCodec):
@@ -52,9 +57,8 @@ class Cauchy(PlannedCodec):
         from fountainstore.engine.steps import Steps
 
         source = np.arange(self.source_symbols)
-        sums = Steps.of(DIVIDE, ids, _quotients(source, ids[:, None] - source))
-        results = Steps.of(OUTPUT, outputs, Clauses.single(ids))
-        return Steps.stack([_loads(source, source), sums, results]).compile(ring)
+        sums = self._sums(OUTPUT, outputs, source, ids[:, None], source)
+        return Steps.stack([_loads(source, source), sums]).compile(ring)
 
     def _decoder(self, ring: Ring, ids: Indexes, rows: Indexes, missing: Indexes) -> Program:
         """Take the known symbols out of the coded ones, and solve what is left.
@@ -66,38 +70,59 @@ class Cauchy(PlannedCodec):
         count, present = self.source_symbols, self.source_symbols - len(missing)
         known, coded = ids[:present], ids[present:count]
         scaled = coded + ring.prime
-        before = [_scale(ring, i, missing, coded) for i in coded.tolist()]
-        after = [ring.shift(_scale(ring, j, coded, missing), -2 * j) for j in missing.tolist()]
+        before, after = self._scales(ring, coded, missing), self._scales(ring, missing, coded)
+        after = [
+            ring.shift(scale, -2 * j) for scale, j in zip(after, missing.tolist(), strict=True)
+        ]
         parts = [
             _loads(known, rows[:present]),
-            Steps.of(DIVIDE, coded, _quotients(known, coded[:, None] - known), rows[present:count]),
+            self._sums(SUM, coded, known, coded[:, None], known, rows[present:count]),
             Steps.of(SUM, scaled, multiples(coded, before)),
-            Steps.of(DIVIDE, missing, _quotients(scaled, coded - missing[:, None])),
+            self._sums(SUM, missing, scaled, coded, missing[:, None]),
             Steps.of(OUTPUT, missing, multiples(missing, after)),
         ]
         return Steps.stack(parts).compile(ring)
+
+    def _sums(
+        self,
+        kind: int,
+        targets: Indexes,
+        slots: Indexes,
+        i: Indexes,
+        j: Indexes,
+        inputs: Indexes | int = NO_INPUT,
+    ) -> Steps:
+        """Return a step for each row of the table of `i` and `j`: its factors times `slots`."""
+        from fountainstore.engine.steps import Steps
+
+        i, j = np.broadcast_arrays(i, j)
+        divides = i > self.source_symbols + 1  # Ids ascend, so quotients come last in a row.
+        shifts = np.where(divides, i - j, j * (i > self.source_symbols))
+        sums = Clauses.of([len(slots)] * len(targets), np.tile(slots, len(targets)), shifts.ravel())
+        return Steps.of(kind, targets, sums, inputs, quotients=divides.sum(axis=1))
+
+    def _scales(self, ring: Ring, ids: Indexes, opposite: Indexes) -> list[int]:
+        """For each id, its point's distances to the opposite ones over those to its fellows."""
+        # A point is a ratio, so that infinity is one too.
+        special = {self.source_symbols: (0, 1), self.source_symbols + 1: (1, 0)}
+        ours, theirs = ([special.get(i, (1 << i, 1)) for i in a.tolist()] for a in (ids, opposite))
+
+        def times_distances(element: int, point: Point, others: list[Point]) -> int:
+            for other in others:
+                if distance := point[0] * other[1] ^ point[1] * other[0]:
+                    element = ring.multiply(element, distance)
+            return element
+
+        scales = []
+        for point in ours:
+            inverse = ring.inverse(times_distances(1, point, ours))
+            assert inverse is not None, "a product of binomials is a unit"
+            scale = times_distances(inverse, point, theirs)
+            scales.append(min(scale, scale ^ ring.ones, key=int.bit_count))
+        return scales
 
 
 def _loads(slots: Indexes, rows: Indexes) -> Steps:
     from fountainstore.engine.steps import Steps
 
     return Steps.of(SUM, slots, Clauses.of(np.zeros(len(slots)), []), rows)
-
-
-def _quotients(slots: Indexes, gaps: Indexes) -> Clauses:
-    """Return a sum of all the slots for each row of gaps."""
-    return Clauses.of([len(slots)] * len(gaps), np.tile(slots, len(gaps)), gaps.ravel())
-
-
-def _scale(ring: Ring, point: int, above: Indexes, below: Indexes) -> int:
-    """Return the product of D^point + D^k for k `above`, over that for the other k `below`."""
-
-    def times_binomials(element: int, others: Indexes) -> int:
-        for other in others[others != point].tolist():
-            element = ring.shift(element, point) ^ ring.shift(element, other)
-        return element
-
-    inverse = ring.inverse(times_binomials(1, below))
-    assert inverse is not None, "a product of binomials is a unit"
-    scale = times_binomials(inverse, above)
-    return min(scale, scale ^ ring.ones, key=int.bit_count)

@@ -13,7 +13,7 @@ from fountainstore.engine.clauses import Clauses, spans
 from fountainstore.engine.generator import unit_table
 from fountainstore.ring.arithmetic import Ring, exponents
 from fountainstore.ring.jit import jit
-from fountainstore.ring.plan import DIVIDE, NO_INPUT, OUTPUT, Indexes, Program
+from fountainstore.ring.plan import NO_INPUT, OUTPUT, Indexes, Program
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Steps:
     targets: Indexes
     inputs: Indexes
     turns: Indexes
+    quotients: Indexes
 
     @classmethod
     def of(
@@ -34,9 +35,11 @@ class Steps:
         sums: Clauses,
         inputs: ArrayLike = NO_INPUT,
         turns: ArrayLike = 0,
+        quotients: ArrayLike = 0,
     ) -> Steps:
         """Build one step for each sum. A single number stands for every step."""
-        return cls(sums, *(np.full(len(sums), x, np.int64) for x in (kind, targets, inputs, turns)))
+        given = kind, targets, inputs, turns, quotients
+        return cls(sums, *(np.full(len(sums), x, np.int64) for x in given))
 
     @classmethod
     def stack(cls, parts: Sequence[Steps]) -> Steps:
@@ -47,11 +50,14 @@ class Steps:
             np.concatenate([part.targets for part in parts]),
             np.concatenate([part.inputs for part in parts]),
             np.concatenate([part.turns for part in parts]),
+            np.concatenate([part.quotients for part in parts]),
         )
 
     def take(self, order: Indexes) -> Steps:
         """Return the steps at these positions."""
-        rows = (x[order] for x in (self.kinds, self.targets, self.inputs, self.turns))
+        rows = (
+            x[order] for x in (self.kinds, self.targets, self.inputs, self.turns, self.quotients)
+        )
         return Steps(self.sums.take(order), *rows)
 
     def with_zeros(self, slots: NDArray[np.bool_]) -> Steps:
@@ -63,36 +69,38 @@ class Steps:
         slots = max(self.targets.max(initial=0), self.sums.columns.max(initial=0)) + 1
         needed, shifts = np.zeros(len(self.kinds), np.bool_), self.sums.shifts.copy()
         _optimise(
-            (self.kinds, self.targets, self.turns),
+            (self.kinds, self.targets, self.turns, self.quotients),
             (self.sums.starts, self.sums.columns, shifts),
             np.zeros((2, slots), np.int64),
             needed,
         )
         live = replace(self, sums=replace(self.sums, shifts=shifts)).take(needed.nonzero()[0])
         sums = _expand_factors(live.sums, ring)
-        steps = np.array([live.kinds, live.targets, live.inputs, sums.starts[1:]], np.int32)
+        steps = np.array(
+            [live.kinds, live.targets, live.inputs, live.quotients, sums.starts[1:]], np.int32
+        )
         terms = np.array([sums.columns, sums.shifts % ring.prime], np.int32)
         return Program(ring.prime, steps.T.copy(), terms.T.copy())
 
 
 @jit
 def _optimise(
-    steps: tuple[Indexes, Indexes, Indexes],
+    steps: tuple[Indexes, Indexes, Indexes, Indexes],
     sums: tuple[Indexes, Indexes, Indexes],
     scratch: Indexes,
     needed: NDArray[np.bool_],
 ) -> None:
     """Move each turn into the shifts of the terms that read it, and mark the needed steps."""
-    kinds, targets, turns = steps
+    kinds, targets, turns, quotients = steps
     starts, slots, shifts = sums
     turned, read_later = scratch[0], scratch[1]
     for step in range(len(kinds)):
         turn = turns[step]
         for term in range(starts[step], starts[step + 1]):
-            if kinds[step] == DIVIDE:  # It has no shifts. Its slots must all be turned alike.
-                turn = turns[step] + turned[slots[term]]
-            else:
+            if term < starts[step + 1] - quotients[step]:
                 shifts[term] -= turned[slots[term]]
+            else:  # A quotient has no shift, so one of a turned slot must be the step's only term.
+                turn += turned[slots[term]]
         if kinds[step] != OUTPUT:
             turned[targets[step]] = turn
     for step in range(len(kinds) - 1, -1, -1):

@@ -6,7 +6,7 @@ from fountainstore.engine.clauses import Clauses
 from fountainstore.engine.peeling import Cycle, Peeling
 from fountainstore.engine.steps import Steps, multiples
 from fountainstore.ring.arithmetic import Ring, exponents
-from fountainstore.ring.plan import DIVIDE, SUM, Indexes
+from fountainstore.ring.plan import SUM, Indexes
 
 
 def substitute(
@@ -53,7 +53,7 @@ def _divide(ring: Ring, cycle: Cycle, slot: int, root: int) -> tuple[int, Steps]
     """Split a cycle's division into a shift, which is free, and a step."""
     if cycle.divisor.bit_count() == 2:
         low, high = exponents(cycle.divisor)
-        return low, Steps.of(DIVIDE, root, Clauses.of([1], [slot], high - low))
+        return low, Steps.of(SUM, root, Clauses.of([1], [slot], high - low), quotients=1)
     inverse = ring.inverse(cycle.divisor)
     assert inverse is not None, "peeling keeps only the cycles that it can divide by"
     return 0, Steps.of(SUM, root, multiples(slot, [inverse]))

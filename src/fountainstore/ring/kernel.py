@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 from fountainstore.ring.jit import helper, jit
 from fountainstore.ring.plan import (
     BUNDLE,
-    DIVIDE,
     END,
     INPUT,
     KIND,
     LANE,
     OUTPUT,
+    QUOTIENTS,
     TARGET,
     Indexes,
     Symbols,
@@ -217,7 +217,7 @@ def run_plan(
                 continue
             to = scratch if kind == OUTPUT else slots + target * slot_bytes
             first = np.int64(terms.ctypes.data) + 8 * (first_term + begin)
-            shifted = 0 if kind == DIVIDE else end - begin
+            shifted = end - begin - steps[step, QUOTIENTS]
             for plane in range(0, prime, BUNDLE):
                 _sum_bundle(to, plane, symbol, first, shifted, slots, prime, zero)
             for term in range(first_term + begin + shifted, first_term + end):

@@ -17,13 +17,13 @@ Indexes = NDArray[np.int64]
 LANE = 64  # Bytes in a plane.
 BUNDLE = 10  # Planes that the kernel sums at once, in registers.
 
-# A step begins with its input symbol, or with zero, and adds its terms (slot, shift):
-SUM = 0  # slot[target] = input + each slot times D^shift
-OUTPUT = 1  # outputs[target] = the same, without the ghost plane
-DIVIDE = 2  # slot[target] = input + each slot / (1 + D^shift)
+# A step begins with its input symbol, or with zero, and adds its terms. A term (slot, shift) is the
+# slot times D^shift; but each of a step's last QUOTIENTS terms is the slot / (1 + D^shift).
+SUM = 0  # The sum goes into the slot `target`.
+OUTPUT = 1  # The sum goes into the output `target`, without its ghost plane.
 
 # The columns of `Program.steps`.
-KIND, TARGET, INPUT, END = range(4)
+KIND, TARGET, INPUT, QUOTIENTS, END = range(5)
 NO_INPUT = -1
 
 _KEPT_WORKSPACE_BYTES = 8 << 20
@@ -39,11 +39,11 @@ def slot_planes(prime: int) -> int:
 class Program:
     """The steps of one sub-code. A step's terms end at its END, where the next step's begin.
 
-    Only a SUM may read the slot that it writes, and only with no shift.
+    A step may read the slot that it writes only with no shift.
     """
 
     prime: int
-    steps: NDArray[np.int32]  # (kind, target, input, end)
+    steps: NDArray[np.int32]  # (kind, target, input, quotients, end)
     terms: NDArray[np.int32]  # (slot, shift)
 
     def copying(self, inputs: Indexes, outputs: Indexes) -> "Program":
@@ -52,7 +52,7 @@ class Program:
         places = np.zeros(max(used.max(initial=0), inputs.max(initial=0)) + 1, np.int64)
         places[used[used != NO_INPUT]] = first_uses[used != NO_INPUT]
         ends = np.append(0, self.steps[:, END])[places[inputs]]
-        copies = np.array([np.full(len(inputs), OUTPUT), outputs, inputs, ends]).T
+        copies = np.array(np.broadcast_arrays(OUTPUT, outputs, inputs, 0, ends)).T
         return Program(self.prime, np.insert(self.steps, places[inputs], copies, 0), self.terms)
 
 
@@ -71,14 +71,15 @@ class Plan:
         self.nbytes = self._steps.nbytes + self._terms.nbytes
 
     def _measure(self, program: Program) -> None:
-        kinds, targets, inputs, ends = program.steps.T
+        kinds, targets, inputs, quotients, ends = program.steps.T
         slots, shifts = program.terms.T
         sizes = np.diff(ends, prepend=0)
         if (
-            min(targets.min(initial=0), program.terms.min(initial=0), sizes.min(initial=0)) < 0
+            min(a.min(initial=0) for a in (targets, program.terms, quotients, sizes - quotients))
+            < 0
             or shifts.max(initial=0) >= program.prime
             or ends.max(initial=0) != len(slots)
-            or not shifts[(kinds == DIVIDE).repeat(sizes)].all()
+            or not shifts[np.arange(len(slots)) >= (ends - quotients).repeat(sizes)].all()
         ):
             raise ValueError("a program reaches outside its own arrays")
         is_output = kinds == OUTPUT

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.plan import DIVIDE, NO_INPUT, OUTPUT, Program
+from fountainstore.ring.plan import NO_INPUT, OUTPUT, Program
 
 
 def run_on_words(program: Program, inputs: Sequence[int]) -> dict[int, int]:
@@ -12,10 +12,12 @@ def run_on_words(program: Program, inputs: Sequence[int]) -> dict[int, int]:
     slots: dict[int, int] = {}
     outputs: dict[int, int] = {}
     begin = 0
-    for kind, target, source, end in program.steps.tolist():
+    for kind, target, source, quotients, end in program.steps.tolist():
         total = 0 if source == NO_INPUT else inputs[source]
-        for slot, shift in program.terms[begin:end].tolist():
-            total ^= (ring.divide_by_binomial if kind == DIVIDE else ring.shift)(slots[slot], shift)
+        for slot, shift in program.terms[begin : end - quotients].tolist():
+            total ^= ring.shift(slots[slot], shift)
+        for slot, gap in program.terms[end - quotients : end].tolist():
+            total ^= ring.divide_by_binomial(slots[slot], gap)
         if kind == OUTPUT:
             outputs[target] = ring.unpad(total)
         else:
