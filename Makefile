@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench plots
+.PHONY: demo test lint install-check bench plots
 
 demo: .venv/.installed
 	@$(BIN)/python examples/demo.py $(if $(FILE),"$$FILE")
@@ -14,6 +14,9 @@ lint: .venv/.installed-lint .venv/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+install-check:
+	PYTHON="$(PYTHON)" .ci/install-check $(SOURCE)
 
 bench: .venv/.installed-bench
 	$(BIN)/python benchmarks/codec_speed.py
