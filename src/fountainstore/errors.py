@@ -69,7 +69,7 @@ def suggest(word: object, choices: Iterable[str]) -> str:
     "Did you mean 'cyclone'?"
     """
     known = sorted(choices)
-    if nearest := get_close_matches(str(word), known, n=1):
+    if nearest := get_close_matches(str(word).lower(), known, n=1):
         return f"Did you mean {nearest[0]!r}?"
     return f"Choose from: {', '.join(known)}."
 

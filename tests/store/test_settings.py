@@ -1,6 +1,5 @@
-"""Making a store, its settings file, and attach."""
+"""Making a store, and attach."""
 
-import re
 import shutil
 
 import pytest
@@ -26,7 +25,9 @@ from helpers import assert_survives, destroy, noise, places, snapshot
         (["a", "b"], {"width": 7}, "6 or 8"),
         (["a", "b"], {"codec": "cylcone"}, "Did you mean 'cyclone'"),
         (["a", {"location": "b", "wieght": 2}], {}, "Did you mean 'weight'"),
-        (["a", {"location": "b", "weight": 0}], {}, "weight"),
+        (["a", {"location": "b", "weight": 0}], {}, "weight: expected a number >= "),
+        (["a", "b\udcff"], {}, "give a plain name"),
+        (["a", "b /"], {}, "give a plain name"),
         ([{"location": n, "domain": "x"} for n in "ab"], {}, "fail independently"),
     ],
 )
@@ -55,44 +56,6 @@ def test_an_embedded_store_can_be_moved_and_lose_its_cache(store, tmp_path):
         path.write_bytes(b"junk")
     moved.put("b", data)
     assert_survives(moved, 2, {"a": data, "b": data})
-
-
-@pytest.mark.parametrize(
-    "save",
-    [
-        lambda text: text.encode("utf-8-sig"),
-        lambda text: text.encode("utf-16"),
-        lambda text: text.encode("utf-16-be"),
-        lambda text: text.replace("\n", "\r\n").encode(),
-        lambda text: text.replace('= "', '  =  " ').encode(),
-        lambda text: text.replace('"targets/', '"~/store/targets/').encode(),
-    ],
-)
-def test_settings_work_as_people_save_them(store, tmp_path, monkeypatch, save):
-    monkeypatch.setenv("HOME", str(tmp_path))
-    path = store.directory / "fountainstore.toml"
-    path.write_bytes(save(path.read_text() + "# my note\n"))
-    Store(store.directory).add_target(tmp_path / "new")
-    assert [t.state for t in Store(store.directory).targets()] == ["online"] * 7
-    assert "# my note" in path.read_text()
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        (b"parity =", b"pairty =", "unknown setting 'pairty'. Did you mean 'parity'?"),
-        (b"location =", b"locaton =", "Did you mean 'location'?"),
-        (b"parity = 2", b'parity = "two"', "Expected `int`, got `str` - at `parity`"),
-        (b"parity = 2", b"parity = = 2", "line 6"),
-        (b"parity = 2", b"parity = 2 # caf\xe9", "line 6: not UTF-8"),
-        (b"[[targets]]", b'[[targets]]\nlocation = "x"\n[[targets]]', "target add"),
-    ],
-)
-def test_a_mistake_in_the_settings_names_its_cause(store, old, new, message):
-    path = store.directory / "fountainstore.toml"
-    path.write_bytes(path.read_bytes().replace(old, new, 1))
-    with pytest.raises(FountainstoreError, match=re.escape(message)):
-        Store(store.directory)
 
 
 def test_attach_rebuilds_a_store_from_enough_targets_in_any_order_and_place(store, tmp_path):

@@ -20,6 +20,8 @@ from fountainstore.store.names import ROOT, parse_file_name
 from fountainstore.store.settings import (
     Member,
     Settings,
+    in_plain_words,
+    looks_like_windows,
 )
 from fountainstore.targets.access import is_bucket
 from fountainstore.targets.locations import open_target
@@ -36,17 +38,18 @@ def new_member(directory: Path, spec: TargetSpec) -> Member:
         raise InvalidValue(f"a target has no setting {name!r}. {suggest(name, known)}")
     if not isinstance(location := fields.get("location"), str | os.PathLike):
         raise InvalidType(f"a target's location must be a path or a URL, not {location!r}")
-    location = os.fspath(location)
+    location = given = os.fspath(location)
     shown = location and open_target(location, Path.cwd(), timeout=1).location
-    if not location or not location.isprintable() or location != location.strip():
-        raise InvalidValue(f"{shown!r} cannot be a target: give a plain name")
-    if not is_bucket(location):
+    if location and not is_bucket(location):
         relative = os.path.relpath(shown, directory)
-        location = shown if relative.startswith(("..", "~")) else relative
+        outside = relative.startswith(("..", "~")) or looks_like_windows(relative)
+        location = shown if outside else relative
+    if not all(name and name.isprintable() and name == name.strip() for name in (given, location)):
+        raise InvalidValue(f"{shown!r} cannot be a target: give a plain name")
     try:
         return msgspec.convert({**fields, "id": secrets.token_hex(8), "location": location}, Member)
     except msgspec.ValidationError as error:
-        raise InvalidValue(f"the target {shown}: {str(error).replace('`$.', '`')}") from None
+        raise InvalidValue(f"the target {shown}: {in_plain_words(error)[1]}") from None
 
 
 def require_apart(fleet: Fleet, member: Member, others: Sequence[Member]) -> None:

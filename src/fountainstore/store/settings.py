@@ -1,20 +1,24 @@
 """A store's settings: `fountainstore.toml`, and the copy of it in each target's marker."""
 
-import codecs
+import logging
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
 import msgspec
-import tomlkit
-import tomlkit.exceptions
 from msgspec import Meta
 
-from fountainstore.codecs.protocol import Option
-from fountainstore.errors import FountainstoreError, InvalidValue, suggest
+from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
+from fountainstore.codecs.registry import load_codec
+from fountainstore.errors import FileError, FountainstoreError, InvalidValue, suggest
 from fountainstore.files import AtomicFile, naming, reason, write_whole
 from fountainstore.shards.description import CodecChoice
 from fountainstore.shards.records import MAX_RECORD_BYTES, Fields, Record
+from fountainstore.store.toml_file import BACKSLASH_ADVICE, Keys, TomlFile
+from fountainstore.targets.access import Address, is_bucket
+
+log = logging.getLogger("fountainstore")
 
 FILE_NAME = "fountainstore.toml"
 MAX_TARGETS = 255
@@ -28,6 +32,17 @@ _INTRODUCTION = """\
 # You may edit a target's location, weight and domain. Add and remove targets with
 # `fountainstore target`, and raise the parity with `fountainstore repair --parity`.
 """
+_PLAIN_WORDS = {
+    r"`int`": "a whole number",
+    r"`float`": "a number",
+    r"`str`": "text",
+    r"`bool`": "true or false",
+    r"`object`": "a table",
+    r"`array`": "a list",
+    r"text matching regex .*": "16 hex digits, as they were written",
+    r"Object missing required field `(.*)`": r"\1 is missing",
+    r"^Expected": "expected",
+}
 
 
 class Member(Fields, frozen=True):
@@ -77,26 +92,28 @@ class Marker(Record, frozen=True):
 
 def load_settings(directory: Path) -> Settings:
     """Read and check a store's settings."""
-    path = directory / FILE_NAME
-    fields = _trimmed(_parse(path).unwrap())
+    file = _read(directory)
+    for keys, problem in _mistakes(file.fields):
+        raise InvalidValue(f"{file.where(keys)}: {problem}")
     try:
-        _reject_unknown(fields, Settings)
-        for member in targets if isinstance(targets := fields.get("targets"), list) else ():
-            if isinstance(member, dict):
-                _reject_unknown(member, Member)
-                if "id" not in member:
-                    raise ValueError("a target has no id. Add it with `fountainstore target add`.")
-        return msgspec.convert(fields, Settings)
-    except ValueError as error:
-        raise InvalidValue(f"{path}: {str(error).replace('`$.', '`')}") from None
+        settings = msgspec.convert(file.fields, Settings, strict=False)  # "2" will do for 2.
+    except msgspec.ValidationError as error:
+        keys, problem = in_plain_words(error)
+        raise InvalidValue(f"{file.where(keys)}: {problem}") from None
+    # These concern new objects only, so they must not keep anyone from the old ones.
+    for keys, problem in _obstacles_to_puts(settings):
+        log.warning("%s: %s", file.where(keys), problem)
+    return settings
 
 
 def save_settings(directory: Path, settings: Settings) -> None:
     """Write the settings, keeping the comments in the file."""
+    import tomlkit
+
     path = directory / FILE_NAME
-    document = _parse(path) if path.exists() else tomlkit.parse(_INTRODUCTION)
+    document = tomlkit.parse(_read(directory).text if path.exists() else _INTRODUCTION)
     fields = msgspec.to_builtins(settings)
-    before = {table["id"].strip(): table for table in document.get("targets", ())}
+    before = {str(table.get("id")).strip(): table for table in document.get("targets", ())}
     tables = tomlkit.aot()
     for member in fields["targets"]:
         table = before.get(member["id"])
@@ -105,6 +122,19 @@ def save_settings(directory: Path, settings: Settings) -> None:
     text = re.sub(r"\n{3,}", "\n\n", text).rstrip() + "\n"  # tomlkit adds a line at each save.
     with naming(f"{path} cannot be written"):
         write_whole(AtomicFile(path), text.encode())
+
+
+def in_plain_words(error: msgspec.ValidationError) -> tuple[Keys, str]:
+    """Return the setting that msgspec refused, and why."""
+    problem, _, place = str(error).partition(" - at `$")
+    keys = tuple(int(key) if key.isdigit() else key for key in re.findall(r"\w+", place))
+    for jargon, words in _PLAIN_WORDS.items():
+        problem = re.sub(jargon, words, problem)
+    return keys, f"{keys[-1]}: {problem}" if keys and isinstance(keys[-1], str) else problem
+
+
+def looks_like_windows(location: str) -> bool:
+    return "\\" in location and "/" not in location
 
 
 def _updated(table: Any, fields: dict[str, Any]) -> Any:
@@ -116,43 +146,83 @@ def _updated(table: Any, fields: dict[str, Any]) -> Any:
     return table
 
 
-def _parse(path: Path) -> tomlkit.TOMLDocument:
+def _read(directory: Path) -> TomlFile:
+    path = directory / FILE_NAME
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_RECORD_BYTES)
+            data = file.read(MAX_RECORD_BYTES + 1)
     except (FileNotFoundError, NotADirectoryError):
         raise FountainstoreError(
-            f"{path.parent} is not a store: it has no {FILE_NAME}. Make one with "
+            f"{directory} is not a store: it has no {FILE_NAME}. Make one with "
             f"`fountainstore init`, or rebuild a lost one with `fountainstore attach`."
         ) from None
     except OSError as error:
-        raise FountainstoreError(f"{path} cannot be read: {reason(error)}") from error
+        raise FileError(f"{path} cannot be read: {reason(error)}") from error
+    if len(data) > MAX_RECORD_BYTES:
+        raise InvalidValue(f"{path} is larger than {MAX_RECORD_BYTES:,} bytes")
+    return TomlFile(path, data)
+
+
+def _mistakes(fields: dict[str, Any]) -> Iterator[tuple[Keys, str]]:
+    """Yield what is wrong beside types and bounds."""
+    yield from _unknown((), fields, Settings)
+    options, targets = fields.get("options"), fields.get("targets")
+    for name, value in options.items() if isinstance(options, dict) else ():
+        if not isinstance(value, Option):
+            yield ("options", name), f"{name}: expected text, a number, true or false"
+    ids = []
+    for n, member in enumerate(targets if isinstance(targets, list) else ()):
+        if not isinstance(member, dict):
+            yield ("targets", n), "not a table. Add a target with `fountainstore target add`."
+            continue
+        yield from _unknown(("targets", n), member, Member)
+        if "id" not in member:
+            yield ("targets", n), "a target has no id. Add it with `fountainstore target add`."
+        elif member["id"] in ids:
+            yield ("targets", n, "id"), "two targets have this id. Use `fountainstore target add`."
+        ids.append(member.get("id"))
+        if isinstance(location := member.get("location"), str) and (flaw := _flaw(location)):
+            yield ("targets", n, "location"), flaw
+
+
+def _unknown(place: Keys, table: dict[str, Any], kind: type[Fields]) -> Iterator[tuple[Keys, str]]:
+    for name in (name for name in table if name not in kind.__struct_fields__):
+        if name in Settings.__struct_fields__:
+            problem = f"{name} belongs at the top of the file, above every [table]."
+        elif name in Member.__struct_fields__:
+            problem = f"{name} belongs below a [[targets]] line."
+        else:
+            problem = f"unknown setting {name!r}. {suggest(name, kind.__struct_fields__)}"
+        yield (*place, name), problem
+
+
+def _flaw(location: str) -> str | None:
+    if re.search(r"[\0-\x1f]", location):  # In double quotes, "disks\new" has a line break.
+        return f"the location holds a control character. {BACKSLASH_ADVICE}"
+    if looks_like_windows(location):
+        return BACKSLASH_ADVICE
     try:
-        return tomlkit.parse(data.decode(_encoding(data)).replace("\r\n", "\n").replace("\r", "\n"))
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InvalidValue(f"{path}, line {line}: not UTF-8. Save the file as UTF-8.") from None
-    except (tomlkit.exceptions.TOMLKitError, RecursionError) as error:
-        raise InvalidValue(f"{path}: {error}") from None
+        if is_bucket(location):
+            Address.parse(location)
+    except InvalidValue as error:
+        return str(error)
+    return None
 
 
-def _encoding(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    # TOML holds no NUL, so one among the first two bytes shows UTF-16 without a mark.
-    return {0: "utf-16-be", 1: "utf-16-le"}.get(data.find(b"\0"), "utf-8-sig")
-
-
-def _trimmed(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _trimmed(item) for name, item in value.items()}
-    if isinstance(value, list):
-        return [_trimmed(item) for item in value]
-    return value.strip() if isinstance(value, str) else value
-
-
-def _reject_unknown(fields: dict[str, Any], kind: type[Fields]) -> None:
-    for name in fields.keys() - kind.__struct_fields__:
-        raise ValueError(f"unknown setting {name!r}. {suggest(name, kind.__struct_fields__)}")
+def _obstacles_to_puts(settings: Settings) -> Iterator[tuple[Keys, str]]:
+    if settings.parity >= len(settings.targets):
+        yield ("parity",), f"parity must be below the number of targets, {len(settings.targets)}"
+    if settings.choice == CodecChoice(DEFAULT_CODEC, DEFAULT_WIDTH, {}):
+        return  # Looking for a codec takes time.
+    try:
+        load_codec(settings.codec)
+    except FountainstoreError as error:
+        yield ("codec",), str(error)
+        return
+    try:
+        settings.choice.codec(1, 0)
+    except FountainstoreError as error:
+        places: dict[str, Keys] = {name: ("options", name) for name in settings.options}
+        places = {"width": ("width",), **places}
+        named = (places[word] for word in re.findall(r"[\w-]+", str(error)) if word in places)
+        yield next(named, ("codec",)), str(error)
