@@ -188,7 +188,7 @@ def test_ctrl_c_exits_130_and_leaves_nothing(store):
         put.stdin.flush()
         assert files(places(store)[0])
         put.send_signal(signal.SIGINT)
-        assert put.communicate()[1] == b"interrupted\n" and put.returncode == 130
+        assert put.communicate()[1] == b"\ninterrupted\n" and put.returncode == 130
     assert not any(files(place) for place in places(store))
 
 

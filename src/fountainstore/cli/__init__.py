@@ -1,98 +1,78 @@
-"""The `fountainstore` command. Each subcommand parses, calls the library and prints."""
+"""The `fountainstore` command. Each subcommand parses, calls the library and prints.
 
-import logging
+This module makes the process safe to run in. It imports little, so that it does so early.
+"""
+
 import os
 import signal
 import sys
-from importlib import import_module
-from pathlib import Path
-from typing import Any
+import threading
 
-import click
-
-from fountainstore.cli.output import ConsoleLog, complain
-from fountainstore.errors import FountainstoreError, Unrecoverable
-from fountainstore.files import reason
-from fountainstore.store.reports import FAILED, LOST
-
-COMMANDS = (
-    *("init", "put", "get", "ls", "stat", "rm"),
-    *("status", "scrub", "repair", "gc", "target", "attach"),
-    *("encode", "decode", "codecs", "simulate"),
-)
 INTERRUPTED = 130
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)  # A plain `kill` should clean up as Ctrl-C does.
 
 
-class _Commands(click.Group):
-    """Imports a command's module when it is asked for, and turns errors into exit codes."""
+class _Interrupts:
+    """Remembers Ctrl-C, since libraries turn it into other errors, and finalizers swallow it."""
 
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(COMMANDS)
+    def __init__(self) -> None:
+        self.seen = False
+        self._raising = True
+        for number in _SIGNALS:
+            if signal.getsignal(number) != signal.SIG_IGN:
+                signal.signal(number, self._handle)
+        sys.unraisablehook = self._swallowed
 
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS:
-            return None
-        command: click.Command = getattr(import_module(f"{__name__}.{cmd_name}"), cmd_name)
-        return command
+    def _handle(self, *signal_and_frame: object) -> None:
+        self.seen = True
+        if self._raising:
+            raise KeyboardInterrupt
+        os._exit(INTERRUPTED)
 
-    def invoke(self, ctx: click.Context) -> Any:
-        try:
-            try:
-                return super().invoke(ctx)
-            finally:
-                sys.stdout.flush()
-        except KeyboardInterrupt:
-            complain("interrupted")
-            code = INTERRUPTED
-        except BrokenPipeError:
-            code = FAILED  # The reader has gone, as `head` does. There is nobody to tell.
-        except FountainstoreError as error:
-            complain(f"error: {error}")
-            code = LOST if isinstance(error, Unrecoverable) else FAILED
-        except (OSError, MemoryError) as error:
-            name = getattr(error, "filename", None)
-            complain(f"error: {name}: {reason(error)}" if name else f"error: {reason(error)}")
-            code = FAILED
-        _drop_unwritable_output()
-        raise click.exceptions.Exit(code)
+    def _swallowed(self, unraisable: "sys.UnraisableHookArgs") -> None:
+        if not self.seen:
+            sys.__unraisablehook__(unraisable)
+        elif isinstance(unraisable.exc_value, KeyboardInterrupt):
+            again = (threading.main_thread().ident, signal.SIGINT)
+            threading.Timer(0.02, signal.pthread_kill, again).start()
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> bool:
+        self._raising = False  # Nothing is left to clean up.
+        return self.seen
 
 
-def _drop_unwritable_output() -> None:
-    """Otherwise Python tries again at exit, and prints the error itself."""
-    try:
-        sys.stdout.flush()
-    except OSError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+def _prepare_streams() -> None:
+    """Fill a closed descriptor, or the next shard that is opened would become stdout.
 
-
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.option(
-    "-s",
-    "--store",
-    type=click.Path(path_type=Path),
-    envvar="FOUNTAINSTORE_STORE",
-    default=".",
-    metavar="STORE",
-    help="The store's directory. Default: $FOUNTAINSTORE_STORE, or the current directory.",
-)
-@click.version_option(package_name="fountainstore", message="fountainstore %(version)s")
-@click.pass_context
-def fountainstore(context: click.Context, store: Path) -> None:
-    """Keep files alive when disks fail.
-
-    Exit codes: 0 done and healthy, 1 error, 2 usage, 3 damage that can be repaired, 4 data that
-    cannot be recovered, 130 interrupted.
+    A closed stdin or stdout must still fail when it is used, so it is opened the wrong way round.
     """
-    context.obj = store
+    for name, flags in (("stdin", os.O_WRONLY), ("stdout", os.O_RDONLY), ("stderr", os.O_WRONLY)):
+        if getattr(sys, name) is None:
+            setattr(
+                sys, name, os.fdopen(os.open(os.devnull, flags), "r" if name == "stdin" else "w")
+            )
+        getattr(sys, name).reconfigure(errors="backslashreplace")
+
+
+def _write_or_drop(last_words: str) -> None:
+    """What cannot be written now, Python would try again at exit, and print the error itself."""
+    for stream, text in ((sys.stdout, ""), (sys.stderr, last_words)):
+        try:
+            print(text, end="", file=stream, flush=True)
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def main() -> None:
     """Run the command as a program."""
-    log = logging.getLogger("fountainstore")
-    log.addHandler(ConsoleLog())
-    log.setLevel(logging.INFO if sys.stderr.isatty() else logging.WARNING)
-    # A plain `kill` should clean up as Ctrl-C does.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    fountainstore(prog_name="fountainstore")
+    code = INTERRUPTED
+    with (interrupts := _Interrupts()):
+        _prepare_streams()
+        from fountainstore.cli.group import run
+
+        code = run()
+    _write_or_drop("interrupted\n" * interrupts.seen)
+    sys.exit(INTERRUPTED if interrupts.seen else code)

@@ -5,13 +5,13 @@ from pathlib import Path
 import click
 
 from fountainstore import Store
-from fountainstore.cli import options
+from fountainstore.cli import options, paths
 from fountainstore.cli.findings import say_targets
 from fountainstore.cli.output import say, say_json
 
 
 @click.command()
-@click.argument("targets", nargs=-1, required=True, metavar="TARGET...")
+@click.argument("targets", nargs=-1, required=True, type=paths.TARGET, metavar="TARGET...")
 @options.as_json
 @click.pass_obj
 def attach(directory: Path, targets: tuple[str, ...], as_json: bool) -> None:

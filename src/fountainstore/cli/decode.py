@@ -1,11 +1,12 @@
 """fountainstore decode"""
 
+import os
 import sys
 from pathlib import Path
 
 import click
 
-from fountainstore.cli import options
+from fountainstore.cli import options, paths
 from fountainstore.cli.output import progress, say_json
 from fountainstore.errors import FileError
 from fountainstore.loose import sets
@@ -14,8 +15,15 @@ from fountainstore.shards.local import writing
 
 
 @click.command()
-@click.argument("places", nargs=-1, required=True, type=options.PATH, metavar="SHARD_OR_DIR...")
-@click.option("-o", "--output", required=True, metavar="FILE", help="'-' is stdout.")
+@click.argument("places", nargs=-1, required=True, type=paths.PATH, metavar="SHARD_OR_DIR...")
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    type=paths.PATH_OR_STREAM,
+    metavar="FILE",
+    help="'-' is stdout.",
+)
 @click.option("--key", help="Which object, if the shards are of several.")
 @click.option("--version", metavar="ID", help="Which version, if not the newest.")
 @options.as_json
@@ -26,7 +34,7 @@ def decode(
     if output == options.STREAM and as_json:
         raise click.UsageError("--json needs an output other than '-'")
     found = find_object(places, key, version)
-    if Path(output).resolve() in {path.resolve() for path in found.labels}:
+    if os.path.realpath(output) in map(os.path.realpath, found.labels):
         raise FileError(f"{output} is one of the shards. Choose another output.")
     with sets.explained(found):
         contents = found.require_contents()
@@ -36,5 +44,5 @@ def decode(
             write(piece)
             advance(len(piece))
     if as_json:
-        facts = {"size": contents.size, "blake3": contents.blake3, "shards": len(found.labels)}
+        facts = {"size": contents.size, "blake3": contents.blake3, "shards": sorted(found.labels)}
         say_json({"key": found.key, "version": found.version, **facts})

@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from fountainstore.cli import options as shared
+from fountainstore.cli import paths
 from fountainstore.cli.output import progress, say, say_json, size
 from fountainstore.codecs.protocol import Option
 from fountainstore.loose import sets
@@ -13,10 +14,10 @@ from fountainstore.shards.description import CodecChoice, LooseSet
 
 
 @click.command()
-@click.argument("file")
+@click.argument("file", type=paths.PATH_OR_STREAM)
 @click.option("--data", type=int, required=True, help="How many shards give the file back.")
 @click.option("--parity", type=int, required=True, help="How many more there are.")
-@click.option("-o", "--output", type=shared.PATH, required=True, metavar="DIR")
+@click.option("-o", "--output", type=paths.DIRECTORY, required=True, metavar="DIR")
 @click.option("--force", is_flag=True, help="Replace shards of the same names.")
 @shared.codec_options
 @shared.as_json

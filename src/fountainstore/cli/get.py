@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from fountainstore import Store
-from fountainstore.cli import options
+from fountainstore.cli import options, paths
 from fountainstore.cli.findings import finish_tree
 from fountainstore.cli.output import complain, progress, say_json, size
 from fountainstore.store.reports import LOST
@@ -16,7 +16,7 @@ from fountainstore.store.trees import safe_name
 
 @click.command()
 @click.argument("key")
-@click.argument("dest")
+@click.argument("dest", type=paths.PATH_OR_STREAM)
 @options.recursive
 @click.option(
     "--range", "span", metavar="A:B", help="Bytes from A up to B. Either may be left out."

@@ -7,13 +7,14 @@ from typing import Any
 import click
 
 from fountainstore import Store
-from fountainstore.cli import options
+from fountainstore.cli import options, paths
 from fountainstore.cli.output import counted, say, say_json
 from fountainstore.codecs.protocol import Option
+from fountainstore.shards.description import CodecChoice
 
 
 @click.command()
-@click.argument("targets", nargs=-1, metavar="[TARGET]...")
+@click.argument("targets", nargs=-1, type=paths.TARGET, metavar="[TARGET]...")
 @click.option("--parity", type=int, help="How many targets may be lost.  [default: 2]")
 @click.option("--weights", metavar="W,W,...", help="Each target's size, in any one unit.")
 @click.option("--domains", metavar="D,D,...", help="Targets with one name count as one loss.")
@@ -39,11 +40,17 @@ def init(
             raise click.UsageError(f"--{name}s needs one value for each of the targets given")
         for spec, value in zip(specs, values, strict=False):
             spec[name] = kind(value.strip())
-    store = Store.create(directory, specs or None, parity, codec, width, **options)
+    if len(targets) == 1:
+        raise click.UsageError("give two targets or more, or none. -s names the store itself.")
+    CodecChoice(codec, width, options).codec(1, 0)  # An option called parity would clash below.
+    store = Store.create(directory, specs or None, parity, codec=codec, width=width, **options)
     status = store.status()
     sharing = _sharing_a_device([target.location for target in status.targets])
     if as_json:
-        say_json({"store": store.directory, **vars(status), "sharing_a_device": sharing})
+        facts = {
+            name: getattr(status, name) for name in ("parity", "proof", "space_factor", "targets")
+        }
+        say_json({"store": store.directory, **facts, "sharing_a_device": sharing})
         return
     say(f"Made the store {store.directory} on {counted(len(status.targets), 'target')}.")
     unit = "failure domain" if domains else "target"

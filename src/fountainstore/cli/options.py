@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 import click
 
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option, parse_option
+from fountainstore.codecs.registry import list_codecs
 from fountainstore.errors import InvalidValue
 from fountainstore.shards.local import Input
 from fountainstore.store.settings import DEFAULT_CODEC
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
-PATH = click.Path(path_type=Path, readable=False)
 STREAM = "-"
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
@@ -25,10 +25,21 @@ quick = click.option("--quick", is_flag=True, help="Check presence and size only
 deep = click.option("--deep", is_flag=True, help="Also encode again, to catch wrong parity.")
 
 
+def complete_codec(context: click.Context, parameter: click.Parameter, begun: str) -> list[str]:
+    return [name for name in list_codecs() if name.startswith(begun)]
+
+
 def codec_options(command: Command) -> Command:
     """Add --codec, --width and --option."""
     options = (
-        click.option("--codec", default=DEFAULT_CODEC, show_default=True, help="See `codecs`."),
+        click.option(
+            "--codec",
+            default=DEFAULT_CODEC,
+            show_default=True,
+            metavar="NAME",
+            shell_complete=complete_codec,
+            help="See `codecs`.",
+        ),
         click.option(
             "--width", default=DEFAULT_WIDTH, show_default=True, help="Bit planes a symbol."
         ),

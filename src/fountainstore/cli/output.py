@@ -5,7 +5,7 @@ import json
 import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from typing import Any
 
@@ -17,7 +17,8 @@ def say(line: str = "") -> None:
 
 
 def complain(line: str) -> None:
-    print(printable(line), file=sys.stderr)
+    with suppress(OSError):  # The work must not fail because a warning cannot be shown.
+        print(printable(line), file=sys.stderr)
 
 
 class ConsoleLog(logging.Handler):

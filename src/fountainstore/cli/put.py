@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from fountainstore import Store
-from fountainstore.cli import options
+from fountainstore.cli import options, paths
 from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import finish_tree
 from fountainstore.cli.output import progress, say, say_json, size
@@ -14,7 +14,7 @@ from fountainstore.errors import FileError
 
 
 @click.command()
-@click.argument("src")
+@click.argument("src", type=paths.PATH_OR_STREAM)
 @click.argument("key", required=False)
 @options.recursive
 @scheduler

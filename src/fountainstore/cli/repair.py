@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from fountainstore import Store, repair_shards
-from fountainstore.cli import options
+from fountainstore.cli import options, paths
 from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import finish_repair
 from fountainstore.cli.output import progress, say, say_json
@@ -21,7 +21,8 @@ from fountainstore.store.reports import HEALTHY, REPAIRABLE
 @click.option("--rebalance", is_flag=True, help="Move shards toward the targets' weights.")
 @options.quick
 @options.deep
-@click.option("--loose", type=options.PATH, metavar="DIR", help="Mend a set made by `encode`.")
+@click.option("--loose", type=paths.DIRECTORY, metavar="DIR", help="Mend a set made by `encode`.")
+@click.option("--key", help="With --loose: which file's set, if DIR holds several.")
 @scheduler
 @options.as_json
 @click.pass_obj
@@ -34,20 +35,22 @@ def repair(
     quick: bool,
     deep: bool,
     loose: Path | None,
+    key: str | None,
     address: str | None,
     as_json: bool,
 ) -> None:
-    """Restore full parity, the most endangered objects first.
-
-    With --loose, PREFIX is the name of the file whose set is meant, if DIR holds several.
-    """
+    """Restore full parity, the most endangered objects first."""
     options.exclusive(quick=quick, deep=deep)
     options.exclusive(loose=loose, rebalance=rebalance)
     options.exclusive(loose=loose, scheduler=address)
+    if key is not None and not loose:
+        raise click.UsageError("--key is for --loose. In a store, give a PREFIX.")
+    if loose and prefix:
+        raise click.UsageError("--loose takes no PREFIX. Choose a set with --key.")
     if loose:
         with progress("repair") as advance:
             mended = repair_shards(
-                loose, parity, key=prefix or None, deep=deep, dry_run=dry_run, progress=advance
+                loose, parity, key=key, deep=deep, dry_run=dry_run, progress=advance
             )
         _finish_loose(mended, as_json)
         return

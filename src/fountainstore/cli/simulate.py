@@ -6,23 +6,25 @@ from typing import Any
 import click
 
 from fountainstore.cli import options as shared
+from fountainstore.cli import paths
 from fountainstore.cli.output import progress, say, say_json, say_table
 from fountainstore.simulation import Result, paper_codes, parse_code, plots
 from fountainstore.simulation import simulate as run
 from fountainstore.simulation.codes import Code
 
 _VIEWS = ("overhead", "progress", "histogram")
+_NOT_OPTIONS = {"code", "label", "n", "progress", "seed", "source_symbols", "trials"}
 
 
 @click.command()
-@click.argument("codes", nargs=-1, metavar="[CODE]...")
+@click.argument("codes", nargs=-1, shell_complete=shared.complete_codec, metavar="[CODE]...")
 @click.option("-n", "--symbols", type=int, multiple=True, help="Source symbols. [default: 1000]")
 @click.option("--sweep", is_flag=True, help="Run n = 2, 4, ... up to -n, or to 2^18.")
 @click.option("--trials", type=int, default=1000, show_default=True)
 @click.option("--seed", type=int, default=0, show_default=True)
 @click.option("--width", type=int, help="For every code. [default: 64; the paper's codes: 256]")
 @click.option("--show", type=click.Choice(_VIEWS), default=_VIEWS[0], show_default=True)
-@click.option("--plot", type=shared.PATH, metavar="FILE", help="Also draw it, as PNG, SVG or PDF.")
+@click.option("--plot", type=paths.PATH, metavar="FILE", help="Also draw it, as PNG, SVG or PDF.")
 @shared.as_json
 def simulate(
     codes: tuple[str, ...],
@@ -50,6 +52,9 @@ def simulate(
         raise click.UsageError(f"--show {show} needs a single -n")
     chosen = dict(map(_labelled, codes)) or paper_codes()
     common: dict[str, Any] = {"seed": seed} if width is None else {"seed": seed, "width": width}
+    for name, options in chosen.values():
+        for own in options.keys() & _NOT_OPTIONS:
+            raise click.UsageError(f"{name} has no option {own!r}")
     if plot:
         plots.require_drawable(plot)
     with progress("simulate", len(chosen) * len(sizes) * trials, "trials") as advance:

@@ -6,8 +6,9 @@ from typing import Any
 import click
 
 from fountainstore import Store
-from fountainstore.cli import options
+from fountainstore.cli import options, paths
 from fountainstore.cli.findings import finish_repair, say_targets
+from fountainstore.cli.group import Group
 from fountainstore.cli.output import progress, say_json
 from fountainstore.targets.access import is_bucket
 
@@ -26,7 +27,7 @@ def _shown(location: str) -> str:
     return location.partition("?")[0] if is_bucket(location) else location
 
 
-@click.group()
+@click.group(cls=Group)
 def target() -> None:
     """List, add, replace and remove targets."""
 
@@ -40,7 +41,7 @@ def list_targets(directory: Path, as_json: bool) -> None:
 
 
 @target.command()
-@click.argument("location", metavar="TARGET")
+@click.argument("location", type=paths.TARGET, metavar="TARGET")
 @_weight
 @_domain
 @_read_last
@@ -54,8 +55,8 @@ def add(directory: Path, /, location: str, as_json: bool, **settings: Any) -> No
 
 
 @target.command()
-@click.argument("old")
-@click.argument("new")
+@click.argument("old", type=paths.TARGET)
+@click.argument("new", type=paths.TARGET)
 @_weight
 @_domain
 @_read_last
@@ -69,7 +70,7 @@ def replace(directory: Path, /, old: str, new: str, as_json: bool, **settings: A
 
 
 @target.command()
-@click.argument("location", metavar="TARGET")
+@click.argument("location", type=paths.TARGET, metavar="TARGET")
 @click.option("--force", is_flag=True, help="Drop it even if it may hold the last of some objects.")
 @options.as_json
 @click.pass_obj

@@ -46,6 +46,10 @@ def new_member(directory: Path, spec: TargetSpec) -> Member:
         location = shown if outside else relative
     if not all(name and name.isprintable() and name == name.strip() for name in (given, location)):
         raise InvalidValue(f"{shown!r} cannot be a target: give a plain name")
+    if isinstance(domain := fields.get("domain"), str):
+        fields["domain"] = domain.strip()  # As it will be when the settings are read back.
+        if not domain.isprintable():
+            raise InvalidValue(f"{domain!r} cannot be a domain: give a plain name")
     try:
         return msgspec.convert({**fields, "id": secrets.token_hex(8), "location": location}, Member)
     except msgspec.ValidationError as error:

@@ -56,8 +56,8 @@ class TomlFile:
     def _explained(self, complaint: str) -> str:
         if complaint.endswith("(at end of document)"):  # What was opened is never closed.
             ends = range(len(self._lines), -1, -1)
-            line = 1 + next(end for end in ends if self._parsed_up_to(end) is not None)
-            complaint = complaint.replace("end of document", f"line {line}, column 1")
+            first = 1 + next(end for end in ends if self._parsed_up_to(end) is not None)
+            complaint = complaint.replace("end of document", f"line {first}, column 1")
         if not (match := re.fullmatch(r"(.*) \(at line (\d+), column (\d+)\)", complaint)):
             return f"{self.path}: {complaint}"
         cause, number, column = match[1], int(match[2]), int(match[3])

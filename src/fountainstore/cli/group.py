@@ -1,0 +1,119 @@
+"""The top of the command: its subcommands, and the exit code of each kind of error."""
+
+import logging
+import sys
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+
+import click
+
+from fountainstore.cli import paths
+from fountainstore.cli.output import ConsoleLog, complain
+from fountainstore.errors import FountainstoreError, Unrecoverable, suggest
+from fountainstore.files import reason
+from fountainstore.store.reports import FAILED, HEALTHY, LOST
+
+COMMANDS = {
+    "init": "Make a store.",
+    "put": "Store a file, a tree or stdin.",
+    "get": "Write an object or a tree.",
+    "ls": "List objects.",
+    "stat": "Describe an object.",
+    "rm": "Delete an object or a tree.",
+    "status": "Show how safe the objects are, and what to run next.",
+    "scrub": "Check every symbol, and change nothing.",
+    "repair": "Mend damage, raise the parity or rebalance.",
+    "gc": "Free old versions and what crashes left.",
+    "target": "List, add, replace and remove targets.",
+    "attach": "Rebuild a store's directory from its targets.",
+    "encode": "Cut a file into loose shards.",
+    "decode": "Rebuild a file from shards.",
+    "codecs": "List the installed codecs.",
+    "simulate": "Count the symbols that decoders need.",
+}
+
+_Resolved = tuple[str | None, click.Command | None, list[str]]
+
+
+class Group(click.Group):
+    """Lists its commands in their own order, and names the nearest to a misspelt one."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> _Resolved:
+        if args[0] not in self.commands and not ctx.resilient_parsing:
+            ctx.fail(f"No such command {args[0]!r}. {suggest(args[0], self.commands)}")
+        return super().resolve_command(ctx, args)
+
+
+class _LazyGroup(Group):
+    """Holds only names and summaries. A command's module is imported when it is chosen."""
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> _Resolved:
+        name, _, rest = super().resolve_command(ctx, args)
+        return name, load_command(name) if name else None, rest
+
+
+def load_command(name: str) -> click.Command:
+    command: click.Command = getattr(import_module(f"{__package__}.{name}"), name)
+    return command
+
+
+@click.group(
+    cls=_LazyGroup,
+    commands=[click.Command(name, short_help=summary) for name, summary in COMMANDS.items()],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.option(
+    "-s",
+    "--store",
+    type=paths.DIRECTORY,
+    envvar="FOUNTAINSTORE_STORE",
+    default=".",
+    metavar="STORE",
+    help="The store's directory. Default: $FOUNTAINSTORE_STORE, or the current directory.",
+)
+@click.version_option(package_name="fountainstore", message="fountainstore %(version)s")
+@click.pass_context
+def fountainstore(context: click.Context, store: Path) -> None:
+    """Keep files alive when disks fail.
+
+    Exit codes: 0 done and healthy, 1 error, 2 usage, 3 damage that can be repaired, 4 data that
+    cannot be recovered, 130 interrupted.
+    """
+    context.obj = store
+
+
+def run(arguments: list[str] | None = None) -> int:
+    """Run a command, print its error if it has one, and return its exit code."""
+    log = logging.getLogger("fountainstore")
+    log.addHandler(console := ConsoleLog())
+    if sys.stderr.isatty():
+        log.setLevel(logging.INFO)
+    try:
+        try:
+            fountainstore.main(arguments, "fountainstore", standalone_mode=False)
+            code = HEALTHY
+        except SystemExit as end:
+            code = int(end.code or 0)
+        sys.stdout.flush()
+        return code
+    except click.ClickException as error:
+        if isinstance(error, click.NoSuchOption) and error.option_name in ("-s", "--store"):
+            error = click.UsageError(f"{error.option_name} goes before the command", error.ctx)
+        with suppress(OSError):
+            error.show()
+        return error.exit_code
+    except BrokenPipeError:
+        return FAILED  # The reader has gone, as `head` does. There is nobody to tell.
+    except FountainstoreError as error:
+        complain(f"error: {error}")
+        return LOST if isinstance(error, Unrecoverable) else FAILED
+    except (OSError, MemoryError) as error:
+        name = getattr(error, "filename", None)
+        complain(f"error: {name}: {reason(error)}" if name else f"error: {reason(error)}")
+        return FAILED
+    finally:
+        log.removeHandler(console)
