@@ -108,7 +108,7 @@ def usage(name, command):
 
 
 def json_fields(value, path=""):
-    if isinstance(value, list) and value:
+    if isinstance(value, list) and (value or "[]" in path):
         return {field for item in value for field in json_fields(item, f"{path}[]")}
     if isinstance(value, dict) and value:
         is_map = path in (".survives", ".proofs", ".written")  # Their keys are data.
