@@ -1,35 +1,7 @@
 """Keep files alive when disks fail, with fountain codes at vector speed."""
 
 import logging
-
-from fountainstore.codecs.registry import get_codec, list_codecs, register_codec
-from fountainstore.errors import (
-    CannotKeepPromise,
-    FileError,
-    FountainstoreError,
-    InvalidType,
-    InvalidValue,
-    NotEnoughSymbols,
-    ObjectChanged,
-    ObjectNotFound,
-    Unavailable,
-    Unrecoverable,
-    Unsupported,
-)
-from fountainstore.loose.repair import LooseRepair, repair_shards
-from fountainstore.ring.goldbach import goldbach_split
-from fountainstore.store.info import ObjectInfo
-from fountainstore.store.reports import (
-    Fault,
-    GcReport,
-    RepairReport,
-    ScrubReport,
-    Status,
-    TargetStatus,
-)
-from fountainstore.store.store import Store
-from fountainstore.store.streams import ObjectWriter
-from fountainstore.store.trees import Skipped, TreeReport
+from importlib import import_module
 
 __all__ = [
     "CannotKeepPromise",
@@ -63,3 +35,49 @@ __all__ = [
 ]
 
 logging.getLogger("fountainstore").addHandler(logging.NullHandler())
+
+TYPE_CHECKING = False  # Importing typing would lengthen the moment before Ctrl-C is handled.
+if TYPE_CHECKING:
+    from fountainstore.codecs.registry import get_codec, list_codecs, register_codec
+    from fountainstore.errors import (
+        CannotKeepPromise,
+        FileError,
+        FountainstoreError,
+        InvalidType,
+        InvalidValue,
+        NotEnoughSymbols,
+        ObjectChanged,
+        ObjectNotFound,
+        Unavailable,
+        Unrecoverable,
+        Unsupported,
+    )
+    from fountainstore.loose.repair import LooseRepair, repair_shards
+    from fountainstore.ring.goldbach import goldbach_split
+    from fountainstore.store.info import ObjectInfo
+    from fountainstore.store.reports import (
+        Fault,
+        GcReport,
+        RepairReport,
+        ScrubReport,
+        Status,
+        TargetStatus,
+    )
+    from fountainstore.store.store import Store
+    from fountainstore.store.streams import ObjectWriter
+    from fountainstore.store.trees import Skipped, TreeReport
+else:
+    # Imported on first use, so that the command shows its help, and handles Ctrl-C, without numpy.
+    _HOMES = (
+        *("errors", "ring.goldbach", "codecs.registry", "store.reports", "store.store"),
+        *("store.trees", "loose.repair"),
+    )
+
+    def __getattr__(name: str) -> object:
+        for home in _HOMES if name in __all__ else ():
+            if hasattr(module := import_module(f"{__name__}.{home}"), name):
+                return globals().setdefault(name, getattr(module, name))
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -211,9 +211,7 @@ def test_progress_shows_on_a_terminal(store):
     os.close(theirs)
 
 
-@pytest.mark.parametrize(
-    "arguments", ["--help", "ls", "stat a", "status", "get a /dev/null", "scrub"]
-)
+@pytest.mark.parametrize("arguments", ["ls", "stat a", "status", "get a /dev/null", "scrub"])
 def test_reading_a_healthy_store_never_imports_numba(store, arguments):
     store.put("a", noise(MIB))
     program = """
@@ -222,3 +220,13 @@ atexit.register(lambda: print("numba" in sys.modules))
 fountainstore.cli.main()
 """
     assert python(program, "-s", store.directory, *arguments.split()).endswith("False\n")
+
+
+@pytest.mark.parametrize("flag", ["--help", "--version"])
+def test_help_and_version_import_nothing_heavy(flag):
+    program = """
+import atexit, sys, fountainstore.cli
+atexit.register(lambda: print({"numpy", "rich", "tomlkit", "entrypoints"} & {*sys.modules}))
+fountainstore.cli.main()
+"""
+    assert python(program, flag).endswith("set()\n")

@@ -17,6 +17,7 @@ from helpers import COMMAND, destroy, places
         ("stauts", 2, "Did you mean 'status'?"),
         ("target ad x", 2, "Did you mean 'add'?"),
         ("ls -s store", 2, "-s goes before the command"),
+        ("-s ~no-such-user/store ls", 1, "is not a store"),
         ("init photos", 2, "-s names the store"),
         ("-s s3://bucket init", 2, "Only a target may be a URL"),
         ("get -r tree ''", 2, "the path is empty"),
@@ -74,7 +75,7 @@ def in_a_finalizer():
 
 class Finder:
     def find_spec(self, name, *rest):
-        if name == "click":
+        if name == "numpy":
             globals()[sys.argv.pop()]()
 
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -62,7 +62,7 @@ class Store:
         _ = self._fleet.settings
 
     def _begin(self, directory: Location) -> Self:
-        self.directory = _path(directory).expanduser().absolute()
+        self.directory = Path(os.path.expanduser(_path(directory))).absolute()
         self._fleet = Fleet(Path(os.path.abspath(self.directory)))
         self._forget_layouts()
         _open_stores.add(self)
