@@ -1,6 +1,7 @@
 """The examples run, and the imports run one way."""
 
 import ast
+import graphlib
 import os
 import re
 import subprocess
@@ -12,7 +13,11 @@ import pytest
 from helpers import ROOT, noise, python
 from servers import url
 
-LAYERS = ["ring", "engine", "codecs", "shards", "targets", "loose", "store", "simulation", "cli"]
+LAYERS = [
+    *("errors", "threads", "writers", "files"),
+    *("ring", "engine", "codecs", "plugin", "testing", "shards", "targets", "loose", "store"),
+    *("__init__", "simulation", "filesystem", "cli", "__main__"),
+]
 
 
 def blocks(page, language):
@@ -48,12 +53,23 @@ def test_the_other_examples_run(example, s3, prefix):
     assert said.endswith(": True\n")
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_package_imports_only_those_below_it(layer):
-    above = set(LAYERS[LAYERS.index(layer) + 1 :])
-    paths = list((ROOT / "src" / "fountainstore" / layer).glob("*.py"))
-    assert paths
-    for path in paths:
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("fountainstore."):
-                assert node.module.split(".")[1] not in above, f"{path} imports {node.module}"
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield node.module
+
+
+def test_imports_run_one_way():
+    package, graph = ROOT / "src" / "fountainstore", {}
+    for path in package.rglob("*.py"):
+        parts = path.relative_to(package).with_suffix("").parts
+        ours = [name.split(".") for name in imports_of(path) if name.split(".")[0] == package.name]
+        for name in ours:
+            layer = name[1] if name[1:] else "__init__"
+            assert LAYERS.index(layer) <= LAYERS.index(parts[0]), f"{path} imports {layer}"
+        graph[parts] = [tuple(name[1:]) for name in ours]
+    assert len(graph) > len(LAYERS)
+    graphlib.TopologicalSorter(graph).prepare()  # Within a package, too, there is no cycle.

@@ -5,9 +5,10 @@ Subclass `ClauseCodec` or `SolitonCodec` to supply only clauses, or `Codec` to d
 
 from fountainstore.codecs.clause_codec import ClauseCodec
 from fountainstore.codecs.degrees import SolitonCodec
-from fountainstore.codecs.protocol import Codec
+from fountainstore.codecs.protocol import Codec, Option
 from fountainstore.engine.clauses import Clauses
 from fountainstore.engine.generator import Draws
+from fountainstore.errors import InvalidValue
 from fountainstore.ring.arithmetic import Ring
 from fountainstore.ring.plan import Indexes, Symbols
 
@@ -17,6 +18,8 @@ __all__ = [
     "Codec",
     "Draws",
     "Indexes",
+    "InvalidValue",
+    "Option",
     "Ring",
     "SolitonCodec",
     "Symbols",

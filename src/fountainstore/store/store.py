@@ -77,6 +77,7 @@ class Store:
         directory: Location,
         targets: Iterable[TargetSpec] | None = None,
         parity: int | None = None,
+        *,
         codec: str = DEFAULT_CODEC,
         width: int = DEFAULT_WIDTH,
         **options: Option,
