@@ -1,0 +1,105 @@
+"""The format's pages are enough to write a reader from."""
+
+import ast
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from format import plain_reader
+from fountainstore import Store, get_codec, goldbach_split, list_codecs
+from helpers import MIB, destroy, files, flip, noise, places, shard, text, unmounted
+
+
+@pytest.fixture
+def small_stripes(monkeypatch):
+    """The reader's time grows with the square of K."""
+    monkeypatch.setattr("fountainstore.shards.layout.STRIPE_SYMBOLS", 16)
+    monkeypatch.setattr("fountainstore.store.put.PART_BYTES", 150_000)
+
+
+def test_it_imports_nothing_of_ours():
+    tree = ast.parse(Path(plain_reader.__file__).read_text())
+    names = {a.name for node in ast.walk(tree) if isinstance(node, ast.Import) for a in node.names}
+    names |= {node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
+    assert names - sys.stdlib_module_names == {"blake3", "xxhash", "zstandard"}
+
+
+def test_it_recovers_a_cyclone_object_with_shards_missing(tmp_path):
+    store = Store.create(tmp_path / "store", codec="cyclone")
+    store.put("a", data := noise(40_000))
+    targets = places(store)
+    destroy(targets[0])
+    shard(targets[2], "a").unlink()
+    assert plain_reader.read(targets, "a") == data
+    shard(targets[3], "a").unlink()
+    with pytest.raises(plain_reader.Lost):
+        plain_reader.read(targets, "a")
+
+
+def test_it_reads_every_kind_of_object_through_damage(tmp_path, small_stripes):
+    store = Store.create(tmp_path / "store", codec="cyclone")
+    objects = {
+        "empty": b"",
+        "in/line": b"tiny",
+        "inline and compressed": bytes(2 * MIB + 1),
+        "é/" + "long" * 60: bytes(MIB) + text(30_000),
+        "several parts": noise(200_000),
+    }
+    targets = places(store)
+    for key, data in objects.items():
+        store.put(key, data)
+        for target in targets:
+            flip(files(target, key, "*.manifest")[0], 30)
+    first_part, _, *_ = files(targets[1], "several parts", "*.shard")
+    flip(first_part)
+    destroy(targets[0])
+    assert {key: plain_reader.read(targets, key) for key in objects} == objects
+
+
+def test_it_takes_the_newest_version_and_honours_a_tombstone(tmp_path, small_stripes):
+    store = Store.create(tmp_path / "store", codec="cyclone")
+    targets = places(store)
+    for key in ("overwritten", "deleted"):
+        store.put(key, noise(5000))
+    with unmounted(targets[0]):
+        store.put("overwritten", new := noise(6000, seed=1))
+        store.delete("deleted")
+    assert files(targets[0], "deleted", "*.manifest")
+    found = [plain_reader.read(targets, key) for key in ("overwritten", "deleted", "never put")]
+    assert found == [new, None, None]
+
+
+def test_it_splits_every_width_as_we_do():
+    for width in [*range(2, 130, 2), 256, 1024]:
+        assert tuple(p - 1 for p in plain_reader.primes(width)) == goldbach_split(width)
+
+
+CODES = [
+    ("cyclone", 1, 64, {}),
+    ("cyclone", 2, 2, {}),
+    ("cyclone", 450, 4, {}),
+    ("cyclone", 30, 14, {"distribution": "ideal"}),
+    ("cyclone", 30, 12, {"precode": False}),
+    ("cyclone", 30, 12, {"precode": False, "c": 0.2, "delta": 0.05}),
+    ("lt", 30, 64, {}),
+    ("lt", 30, 10, {"precode": False}),
+    ("pair", 12, 64, {}),
+    ("pair", 6, 16, {"precode": False}),
+    ("cauchy", 8, 64, {}),
+]
+
+
+@pytest.mark.parametrize(("name", "K", "width", "options"), CODES, ids=str)
+def test_it_decodes_each_codec(name, K, width, options):
+    if name not in list_codecs():
+        pytest.skip(f"{name} is not installed")
+    codec = get_codec(name, K, width, seed=2**63 + 5, **options)
+    size = width * (2 * 64 + 3)  # Two whole blocks and a narrow one.
+    source = np.frombuffer(noise(K * size), np.uint8).reshape(K, size)
+    ids = range(K // 2 + 1, min(2 * K + 20, codec.max_symbols))
+    symbols = dict(zip(ids, map(bytes, codec.encode(source, ids)), strict=True))
+    coding = {"codec": name, "source_symbols": K, "width": width, "seed": codec.seed}
+    coding["options"] = codec.options
+    assert plain_reader.decode(coding, symbols, size) == source.tobytes()
