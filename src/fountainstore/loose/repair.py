@@ -10,7 +10,8 @@ import msgspec
 from fountainstore.errors import CannotKeepPromise, FileError, InvalidValue, printable
 from fountainstore.loose.search import Found, find_object
 from fountainstore.loose.sets import explained, loose_sinks, require_written, seats_for, shard_name
-from fountainstore.shards.description import MAX_STRIPE_SYMBOLS, Label, LooseSet, Run
+from fountainstore.shards.description import Label, LooseSet, Run
+from fountainstore.shards.frames import FrameReader
 from fountainstore.shards.inspection import inspect_labels, inspect_symbols
 from fountainstore.shards.local import Progress, no_progress
 from fountainstore.shards.minting import Minter
@@ -50,6 +51,7 @@ def repair_shards(
     assert label.loose and label.contents
     total, count = label.loose.data + label.loose.parity, label.run.count
     with explained(found), closing(found.reader()) as reader:
+        FrameReader(label.contents, reader.stored_bytes)  # It refuses a transform that is unknown.
         if lost := inspect_symbols(reader, deep, progress):
             raise lost
         work: dict[Path, tuple[Run, str]] = {}
@@ -70,16 +72,16 @@ def repair_shards(
 def _pattern(found: Found, parity: int | None) -> Label:
     """Return the label of the widest set that the shards know of, widened to `parity`."""
     shaped = [(label.loose, label) for label in found.labels.values() if label.loose]
-    if not shaped or not found.contents:
+    if not shaped or not found.contents or not found.striping:
         raise InvalidValue("these shards were not made by `encode`. Repair their store instead.")
     shape, label = max(shaped, key=lambda pair: pair[0].parity)
     if parity is not None and parity < shape.parity:
         raise InvalidValue(f"the set already has parity {shape.parity}, and repair never lowers it")
     seats, count = seats_for(shape.data, parity or shape.parity), label.run.count
     with explained(found):
-        codec = label.striping.coding.load()
+        codec = found.striping.coding.load()
     runs = [[Run(i * count, count)] for i in range(len(seats))]
-    if len(seats) * count > min(codec.max_symbols, MAX_STRIPE_SYMBOLS) or (
+    if len(seats) * count > min(codec.max_symbols, found.striping.coding.max_symbols) or (
         parity and parity > shape.parity and not prove(codec, seats, runs, parity)
     ):
         raise CannotKeepPromise(
@@ -87,7 +89,8 @@ def _pattern(found: Found, parity: int | None) -> Label:
             f"Decode the file, and encode it again with that parity."
         )
     shape = LooseSet(shape.data, len(seats) - shape.data)
-    return msgspec.structs.replace(label, loose=shape, contents=found.contents)
+    # Where labels disagree, those that are written must say what the symbols were read by.
+    return Label(found.key, found.version, found.striping, label.run, 0, found.contents, shape)
 
 
 def _fault(found: Found, source: Source, pattern: Label) -> str | None:

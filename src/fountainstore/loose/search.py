@@ -19,7 +19,7 @@ from fountainstore.errors import (
     printable,
 )
 from fountainstore.files import TEMPORARY_SUFFIX, LocalFile, Readable
-from fountainstore.shards.description import Contents, Label, Manifest, Run, Striping
+from fountainstore.shards.description import Contents, Label, Manifest, Run, Striping, within_limits
 from fountainstore.shards.labels import read_labels
 from fountainstore.shards.reader import StripeReader
 from fountainstore.shards.records import MAGIC, MAX_RECORD_BYTES, unseal
@@ -56,6 +56,7 @@ class Found:
 
     def geometry(self) -> Geometry:
         assert self.striping
+        self.striping.check([], self.require_contents())  # They may come from different files.
         return Geometry(self.version, self.striping, self.require_contents().stored_size)
 
     def reader(self) -> StripeReader:
@@ -68,7 +69,8 @@ class Found:
             Source(run, str(next(iter(parts.values()))), partial(_open, parts), read_last=copy > 0)
             for (run, copy), parts in copies.items()
         ]
-        return StripeReader(self.geometry(), sources)
+        geometry, firsts = self.geometry(), [source for source in sources if not source.read_last]
+        return StripeReader(geometry, within_limits(geometry.striping.coding, firsts, sources))
 
 
 def _open(parts: dict[int, Path], part: int) -> Readable:

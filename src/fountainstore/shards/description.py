@@ -1,24 +1,28 @@
 """What is recorded about an object version: enough to read it with nothing else to hand."""
 
+from collections.abc import Iterable
 from functools import lru_cache
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Protocol, TypeVar
 
 import msgspec
 from msgspec import Meta
 
 from fountainstore.codecs.protocol import Codec, Option
 from fountainstore.codecs.registry import COMMON_ARGUMENTS, NAME, get_codec, list_codecs
-from fountainstore.errors import Damaged, InvalidType, InvalidValue, Unsupported
+from fountainstore.errors import Damaged, InvalidValue, Unsupported
+from fountainstore.ring.plan import LANE
 from fountainstore.shards.records import Fields, Record
 
 MAX_KEY_BYTES = 1024
+MAX_STRIPE_SOURCE = 4096  # The largest K. This and the next bound the time that a solve can take.
+MAX_STRIPE_PLANES = 1 << 19  # K times the width.
 MAX_STRIPE_SYMBOLS = 16384  # The most ids that a stripe's shards may use.
 MAX_STRIPE_BYTES = 256 << 20
+MAX_STRIPES = 1 << 32  # A symbol's checksum has 32 bits for its stripe.
 MAX_LABEL_BYTES = 32 << 10
 MAX_DIRECTORIES = 512
 STRIPE_DIGEST_BYTES = 16
 
-Key = Annotated[str, Meta(min_length=1, max_length=MAX_KEY_BYTES)]
 VersionId = Annotated[str, Meta(pattern=r"^[0-9a-f]{40}\Z")]
 Count = Annotated[int, Meta(ge=1, le=MAX_STRIPE_SYMBOLS)]
 Index = Annotated[int, Meta(ge=0, lt=MAX_STRIPE_SYMBOLS)]
@@ -38,7 +42,17 @@ class CodecChoice(Fields, frozen=True):
         """Return the codec for this many source symbols."""
         for fixed in self.options.keys() & set(COMMON_ARGUMENTS):
             raise InvalidValue(f"{fixed} cannot be given as a codec option")
-        return get_codec(self.name, source_symbols, self.width, seed, **self.options)
+        codec = get_codec(self.name, source_symbols, self.width, seed, **self.options)
+        _check_source(source_symbols, codec.width)
+        return codec
+
+
+def _check_source(source_symbols: int, width: int) -> None:
+    if source_symbols > (most := min(MAX_STRIPE_SOURCE, MAX_STRIPE_PLANES // max(width, 1))):
+        raise InvalidValue(
+            f"at width {width} a stripe may have {most:,} source symbols, not {source_symbols:,}. "
+            f"Use fewer data shards or a smaller width."
+        )
 
 
 class Coding(Fields, frozen=True):
@@ -55,9 +69,16 @@ class Coding(Fields, frozen=True):
     alignment: Annotated[int, Meta(ge=1)]
 
     def __post_init__(self) -> None:
+        _check_source(self.source_symbols, self.width)
         size = self.source_symbols * self.symbol_size
         if self.symbol_size % self.alignment or not 1024 <= size <= MAX_STRIPE_BYTES:
             raise ValueError(f"a stripe cannot be {self.source_symbols} x {self.symbol_size} bytes")
+
+    @property
+    def max_symbols(self) -> int:
+        """How many symbols a stripe may have on all its shards. Ids run below this."""
+        size = max(self.symbol_size, self.width * LANE)  # A narrow block is widened to be coded.
+        return min(MAX_STRIPE_SYMBOLS, MAX_STRIPE_BYTES // size)
 
     def load(self) -> Codec:
         """Return the codec, or say what to install."""
@@ -69,8 +90,6 @@ def _load(encoded: bytes) -> Codec:
     coding = msgspec.json.decode(encoded, type=Coding)
     choice = CodecChoice(coding.codec, coding.width, coding.options)
     try:
-        if coding.source_symbols * coding.width * 64 > MAX_STRIPE_BYTES:
-            raise Damaged("its stripes are too large")
         codec = choice.codec(coding.source_symbols, coding.seed)
     except Unsupported:
         if coding.codec in list_codecs():
@@ -78,7 +97,7 @@ def _load(encoded: bytes) -> Codec:
         raise Unsupported(
             f"it needs the codec {coding.codec!r}. Install the package {coding.package}."
         ) from None
-    except (InvalidValue, InvalidType) as error:
+    except Exception as error:  # A plugin can raise anything at options that it does not expect.
         raise Unsupported(
             f"the installed codec {coding.codec!r} refuses its settings ({error}). "
             f"Upgrade the package {coding.package}."
@@ -102,6 +121,25 @@ class Run(Fields, frozen=True, order=True, array_like=True):
         return range(self.first, self.first + self.count)
 
 
+class _Shard(Protocol):
+    @property
+    def run(self) -> Run: ...
+
+
+Shard = TypeVar("Shard", bound=_Shard)
+
+
+def within_limits(coding: Coding, named: Iterable[Shard], found: Iterable[Shard]) -> list[Shard]:
+    """Return the shards to read. A file may claim any run, and memory follows the claim."""
+    ids, room = min(coding.max_symbols, coding.load().max_symbols), coding.max_symbols
+    kept = []
+    for shard in dict.fromkeys([*named, *sorted(found, key=lambda shard: shard.run.count)]):
+        if shard.run.ids.stop <= ids and shard.run.count <= room:
+            kept.append(shard)
+            room -= shard.run.count
+    return kept
+
+
 class FileStatus(Fields, frozen=True, array_like=True):
     """What is restored of a file or a directory, beside its bytes."""
 
@@ -119,7 +157,7 @@ class Contents(Fields, frozen=True):
     size: Size
     blake3: Annotated[str, Meta(pattern=r"^[0-9a-f]{64}\Z")]
     stored_size: Size  # After the transforms and framing: what the stripes hold.
-    transforms: tuple[str, ...]
+    transforms: tuple[Name, ...]
     written_ns: Nanoseconds
     attributes: Attributes = ()
 
@@ -129,7 +167,16 @@ class Striping(Fields, frozen=True):
 
     coding: Coding
     label_size: Annotated[int, Meta(ge=64, le=MAX_LABEL_BYTES)]
-    part_stripes: Annotated[int, Meta(ge=1, le=2**32)]  # Stripes in each file of a shard.
+    part_stripes: Annotated[int, Meta(ge=1, le=MAX_STRIPES)]  # Stripes in each file of a shard.
+
+    def check(self, runs: list[Run], contents: Contents | None) -> None:
+        """Refuse shards or contents that are too large for these stripes."""
+        coding, most = self.coding, self.coding.max_symbols
+        if sum(run.count for run in runs) > most or any(run.ids.stop > most for run in runs):
+            raise InvalidValue(f"a stripe may have {most:,} symbols of this size, and no more")
+        capacity = coding.source_symbols * coding.symbol_size - STRIPE_DIGEST_BYTES
+        if contents and contents.stored_size > MAX_STRIPES * capacity:
+            raise InvalidValue(f"an object may have {MAX_STRIPES:,} stripes, and no more")
 
 
 class LooseSet(Fields, frozen=True):
@@ -144,7 +191,7 @@ class Label(Record, frozen=True):
 
     KIND: ClassVar[bytes] = b"shrd"
 
-    key: Key
+    key: str
     version: VersionId
     striping: Striping
     run: Run
@@ -152,10 +199,17 @@ class Label(Record, frozen=True):
     contents: Contents | None = None
     loose: LooseSet | None = None
 
+    def __post_init__(self) -> None:
+        _check_key(self.key)
+        self.striping.check([self.run], self.contents)
+        if self.loose and (self.part or self.striping.part_stripes != MAX_STRIPES):
+            raise InvalidValue("a loose shard has only one part")
+
     def padded(self) -> bytes:
         """Return the label's bytes, at the fixed size that keeps symbols at known offsets."""
         sealed = self.seal()
-        assert len(sealed) <= self.striping.label_size, "room is set aside for the largest label"
+        if len(sealed) > self.striping.label_size:
+            raise Damaged("its labels do not fit the room that is recorded for them")
         return sealed.ljust(self.striping.label_size, b"\0")
 
 
@@ -190,7 +244,7 @@ class Sharding(Fields, frozen=True):
     """Where an object's symbols are."""
 
     striping: Striping
-    shards: Annotated[tuple[Placement, ...], Meta(max_length=4096)]
+    shards: Annotated[tuple[Placement, ...], Meta(min_length=1, max_length=4096)]
     proof: Proof
 
 
@@ -199,18 +253,30 @@ class Manifest(Record, frozen=True):
 
     KIND: ClassVar[bytes] = b"mnfs"
 
-    key: Key
+    key: str
     version: VersionId
-    revision: Size
+    revision: Annotated[int, Meta(ge=0, lt=10**15)]  # Its file's name has room for 15 digits.
     contents: Contents
     parity: Index
     sharding: Sharding | None = None
     inline: bytes = b""  # A tiny object has no shards. Its stored bytes are here instead.
 
+    def __post_init__(self) -> None:
+        _check_key(self.key)
+        if len(self.inline) != (0 if self.sharding else self.contents.stored_size):
+            raise InvalidValue("its inline bytes are not of the recorded size")
+        if self.sharding:
+            self.sharding.striping.check([s.run for s in self.sharding.shards], self.contents)
+
     @property
     def is_pieced_together(self) -> bool:
         """Whether this stands in, from a shard's trailer, for a manifest that is lost."""
         return self.sharding is not None and self.sharding.proof == NO_PROOF
+
+
+def _check_key(key: str) -> None:
+    if not 1 <= len(key.encode()) <= MAX_KEY_BYTES:
+        raise InvalidValue(f"a key must be 1 to {MAX_KEY_BYTES:,} bytes of UTF-8")
 
 
 def choose_striping(
@@ -221,4 +287,5 @@ def choose_striping(
     if room > MAX_LABEL_BYTES:
         raise InvalidValue(f"the codec's options are too long to record: {room:,} bytes")
     stripe = coding.source_symbols * coding.symbol_size
-    return Striping(coding, room, 2**32 if part_bytes is None else max(1, part_bytes // stripe))
+    each = MAX_STRIPES if part_bytes is None else max(1, part_bytes // stripe)
+    return Striping(coding, room, each)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import takewhile
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from fountainstore.errors import Damaged, Unrecoverable
 from fountainstore.shards.description import Label
 from fountainstore.shards.encoder import code_batch
 from fountainstore.shards.reader import StripeReader
-from fountainstore.shards.records import unseal_at
+from fountainstore.shards.records import is_padded, unseal_at
 from fountainstore.shards.source import Source
 from fountainstore.shards.stripes import Batch, Geometry
 from fountainstore.threads import DEPTH, map_ahead
@@ -22,8 +23,10 @@ def inspect_symbols(
     """Check every symbol, and with `deep` encode it again. Return why the object is lost, if so."""
     geometry, lost = reader.geometry, None
     batches = geometry.batches(range(geometry.stripes), reader.batch_stripes)
+    # The first loss ends it. Otherwise a size that no file bears out could keep us here for ever.
+    wanted = takewhile(lambda _: not lost, batches)
     decodable: dict[bytes, bool] = {}
-    for size, loss in map_ahead(partial(_inspect_batch, reader, deep, decodable), batches, DEPTH):
+    for size, loss in map_ahead(partial(_inspect_batch, reader, deep, decodable), wanted, DEPTH):
         on_bytes(size)
         lost = lost or loss
     return lost
@@ -65,7 +68,12 @@ def inspect_labels(source: Source, geometry: Geometry, part: int, labels: Sequen
     offsets = 0, geometry.file_size(source.run, part) - size
     for name, offset, label in zip(("header", "trailer"), offsets, labels, strict=True):
         found = source.read(part, offset, size, size)
-        if found is not None and found != label.padded():
-            with suppress(Damaged):
-                unseal_at(Label, bytes(found), 0)
+        if found is not None and not (_says(bytes(found), label) and len(found) == size):
             source.faults.setdefault(part, f"damaged {name}")
+
+
+def _says(data: bytes, label: Label) -> bool:
+    """Compare fields, not bytes: another writer may spell its JSON otherwise, or add to it."""
+    with suppress(Damaged):
+        return unseal_at(Label, data, 0) == label and is_padded(data)
+    return False

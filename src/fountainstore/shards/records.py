@@ -9,7 +9,7 @@ from typing import ClassVar, TypeVar
 import msgspec
 from xxhash import xxh3_64_digest
 
-from fountainstore.errors import Damaged, Unsupported
+from fountainstore.errors import Damaged, InvalidValue, Unsupported
 
 FORMAT = 1
 MAGIC = b"\x89FTN\r\n"
@@ -34,8 +34,20 @@ class Record(Fields, frozen=True):
         return sealed + xxh3_64_digest(sealed)
 
     def seal_twice(self) -> bytes:
-        """Return a small file's bytes: two copies, so that one flipped bit does not cost it."""
-        return self.seal() * 2
+        """Return a small file's bytes: two copies, so that one flipped bit does not cost it.
+
+        What a reader would refuse is refused here, before it is written.
+        """
+        data, name = self.seal() * 2, type(self).__name__.lower()
+        if len(data) > MAX_RECORD_BYTES:
+            raise InvalidValue(
+                f"a {name} may take {MAX_RECORD_BYTES:,} bytes, and this one takes {len(data):,}"
+            )
+        try:
+            unseal(type(self), data)
+        except Damaged as error:
+            raise InvalidValue(f"the {name} cannot be stored: {error}") from None
+        return data
 
 
 Sealed = TypeVar("Sealed", bound=Record)
@@ -50,6 +62,8 @@ def unseal_at(kind: type[Sealed], data: bytes, start: int) -> Sealed | None:
     checksum = data[end : end + _CHECKSUM_BYTES]
     if (magic, found) != (MAGIC, kind.KIND) or xxh3_64_digest(data[start:end]) != checksum:
         return None
+    if not version:
+        raise Damaged("there is no format 0")
     if version > FORMAT:
         raise Unsupported(
             f"it is in format {version}, and this fountainstore reads up to format {FORMAT}. "
@@ -61,9 +75,19 @@ def unseal_at(kind: type[Sealed], data: bytes, start: int) -> Sealed | None:
         raise Damaged(f"its fields are not valid: {error}") from error
 
 
+def is_padded(data: bytes) -> bool:
+    """Say whether only zeros follow the sound record at the start of `data`."""
+    return not data[_HEAD.size + _HEAD.unpack_from(data)[-1] + _CHECKSUM_BYTES :].strip(b"\0")
+
+
 def unseal(kind: type[Sealed], data: bytes) -> Sealed:
     """Return the first sound copy in a small file."""
     for start in (0, data.find(MAGIC, 1), data.rfind(MAGIC)):
         if start >= 0 and (record := unseal_at(kind, data, start)):
             return record
     raise Damaged("it fails its checksum")
+
+
+def copies_agree(data: bytes) -> bool:
+    """Say whether a small file still has both of its copies."""
+    return data[: len(data) // 2] * 2 == data

@@ -62,7 +62,7 @@ class _StoredRemains:
         self._stripe = lru_cache(maxsize=4)(self._read_stripe)
 
     def exactly(self, start: int, end: int) -> Iterator[Data]:
-        data, known = self.read(start, end)
+        data, known = self.read(start, max(start, end))
         if not known.all():
             raise Unrecoverable("these bytes are lost")
         yield data.data

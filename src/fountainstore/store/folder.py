@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 from typing import NamedTuple
 
 from fountainstore.shards.description import Manifest, Placement
@@ -107,15 +108,25 @@ class Folder:
         files = self.files_of(version, "shard")
         return {Placement(file.target, file.name.run) for file in files if file.name.run}
 
+    def parts_to_check(self, manifest: Manifest) -> list[int]:
+        """Return the parts that have a file, and the first that has none: it is lost by itself.
+
+        So the work follows what is there, whatever size the manifest claims.
+        """
+        listed = {file.name.number for file in self.files_of(manifest.version, "shard")}
+        absent = next(part for part in count() if part not in listed)
+        parts = geometry_of(manifest).parts
+        return sorted(part for part in {*listed, absent} if part < parts)
+
     def shard_faults(self, manifest: Manifest) -> dict[Placement, dict[int, str]]:
         """Return what the listing shows to be wrong with each part of the online shards."""
         if not manifest.sharding:
             return {}
-        geometry = geometry_of(manifest)
+        geometry, parts = geometry_of(manifest), self.parts_to_check(manifest)
         sizes = {(file.target, file.name): file.entry.size for file in self.files}
         faults: dict[Placement, dict[int, str]] = {}
         for shard in manifest.sharding.shards:
-            for part in range(geometry.parts if shard.target in self.survey.online else 0):
+            for part in parts if shard.target in self.survey.online else ():
                 size = sizes.get(
                     (shard.target, FileName(manifest.version, "shard", part, shard.run))
                 )

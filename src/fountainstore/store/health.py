@@ -1,5 +1,6 @@
 """Examine one object: what is wrong with it, and how many more losses it can take."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,6 +14,7 @@ from fountainstore.shards.description import Manifest, Placement
 from fountainstore.shards.inspection import inspect_labels, inspect_symbols
 from fountainstore.shards.layout import worst_case
 from fountainstore.shards.local import no_progress
+from fountainstore.shards.records import copies_agree
 from fountainstore.store.catalog import describe_key, look_up, read_manifest
 from fountainstore.store.fleet import Fleet, Survey, failures_of
 from fountainstore.store.folder import Folder, geometry_of
@@ -155,16 +157,14 @@ def _examine_manifests(health: Health, manifest: Manifest, read: bool) -> None:
     folder = health.folder
     files = folder.files_of(manifest.version, "manifest")
     current = {file.target: file for file in files if file.name.number == manifest.revision}
+    usual_size = 2 * len(manifest.seal())  # Fields that we do not know make a sound one larger.
     for target in folder.survey.writable:
         try:
             if target not in current:
                 raise Damaged("missing")
-            if read or manifest.is_pieced_together:
-                _, data = read_manifest(folder, current[target])
-                if data[: len(data) // 2] * 2 != data:
-                    raise Damaged("one of its two copies is damaged")
-            elif current[target].entry.size != len(manifest.seal_twice()):
-                raise Damaged("wrong size")
+            suspect = manifest.is_pieced_together or current[target].entry.size != usual_size
+            if (read or suspect) and not copies_agree(read_manifest(folder, current[target])[1]):
+                raise Damaged("one of its two copies is damaged")
         except Damaged as error:
             health.copies[target] = str(error)
 
@@ -185,7 +185,7 @@ def _examine_bytes(
 ) -> None:
     manifest, folder = stored.manifest, stored.folder
     if not stored.stripes:
-        list(stored.read(0, manifest.contents.size))
+        deque(stored.read(0, manifest.contents.size), maxlen=0)
         return
     with stored.explained():
         examine_labels(stored)
@@ -212,7 +212,7 @@ def examine_labels(stored: StoredObject) -> None:
                 inspect_labels(source, geometry, part, [header, trailer])
 
     targets = {shard.target for shard in stored.sources}
-    for part in range(geometry.parts):
+    for part in stored.folder.parts_to_check(manifest):
         failures = failures_of(
             stored.folder.survey.ask(targets, partial(examine_target, part=part))
         )

@@ -5,14 +5,15 @@ from collections.abc import Iterable
 import msgspec
 
 from fountainstore.files import write_whole
-from fountainstore.shards.records import MAX_RECORD_BYTES
+from fountainstore.shards.records import MAX_RECORD_BYTES, copies_agree
 from fountainstore.store.fleet import Survey, failures_of
 from fountainstore.store.settings import Marker, Settings
 from fountainstore.targets.protocol import MARKER, Target
 
 
 def write_marker(place: Target, target: str, settings: Settings) -> None:
-    write_whole(place.create(MARKER), Marker(target, settings).seal_twice())
+    sealed = Marker(target, settings).seal_twice()  # First, since it may be refused.
+    write_whole(place.create(MARKER), sealed)
 
 
 def write_markers(survey: Survey, targets: Iterable[str], settings: Settings) -> dict[str, OSError]:
@@ -29,7 +30,7 @@ def damaged_markers(survey: Survey) -> list[str]:
     """Return the targets whose marker has lost one of its two copies."""
     found = survey.ask(survey.online, lambda _, place: place.read(MARKER, MAX_RECORD_BYTES))
     readable = {target: data for target, data in found.items() if isinstance(data, bytes)}
-    return [target for target, data in readable.items() if data[: len(data) // 2] * 2 != data]
+    return [target for target, data in readable.items() if not copies_agree(data)]
 
 
 def stale_markers(survey: Survey) -> list[str]:

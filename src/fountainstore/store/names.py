@@ -23,8 +23,8 @@ Kind = Literal["manifest", "shard", "deleted", "abandoned", "temporary"]
 _FOLDER = re.compile(rf"{ROOT}((?:[0-9a-f]{{2}}/?)+)-([0-9a-f]{{32}})?/")
 _FILE = re.compile(
     r"(?P<version>[0-9a-f]{40})\."
-    r"(?:(?P<revision>\d{1,15})\.manifest"
-    r"|(?P<first>\d{1,5})-(?P<count>[1-9]\d{0,4})\.(?P<part>\d{1,10})\.shard"
+    r"(?:(?P<revision>0|[1-9]\d{0,14})\.manifest"
+    r"|(?P<first>0|[1-9]\d{0,4})-(?P<count>[1-9]\d{0,4})\.(?P<part>0|[1-9]\d{0,9})\.shard"
     r"|(?P<mark>deleted|abandoned))"
     rf"(?:\.(?P<temporary>[0-9a-f]{{{TAG_LENGTH}}}){re.escape(TEMPORARY_SUFFIX)})?",
     re.ASCII,

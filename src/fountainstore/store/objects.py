@@ -6,7 +6,7 @@ from functools import partial
 
 from fountainstore.errors import Damaged, Unrecoverable, Unsupported, printable
 from fountainstore.files import Data, Writable
-from fountainstore.shards.description import Label, Manifest, Placement
+from fountainstore.shards.description import Label, Manifest, Placement, within_limits
 from fountainstore.shards.frames import FrameReader
 from fountainstore.shards.reader import StripeReader
 from fountainstore.shards.source import Source
@@ -25,7 +25,8 @@ class StoredObject:
         with self.explained():
             if manifest.sharding:
                 # The listing may be older than the manifest, or the manifest older than a repair.
-                shards = [*manifest.sharding.shards, *folder.found_shards(manifest.version)]
+                named, found = manifest.sharding.shards, folder.found_shards(manifest.version)
+                shards = within_limits(manifest.sharding.striping.coding, named, found)
                 online = (shard for shard in shards if shard.target in folder.survey.online)
                 self.sources = {shard: self._source(shard) for shard in online}
                 self.stripes = StripeReader(
