@@ -1,7 +1,7 @@
 """Degree distributions, as integer tables that are the same on every platform."""
 
 from collections.abc import Mapping, Sequence
-from decimal import Context, Decimal
+from decimal import ROUND_HALF_EVEN, Context, Decimal
 from functools import lru_cache
 from itertools import accumulate
 from math import isqrt
@@ -86,7 +86,7 @@ def _ideal(n: int) -> list[int]:
 
 def _robust(n: int, c: float, delta: float) -> list[int]:
     # Decimal's logarithm and root are correctly rounded, and the platform's are not.
-    exact, exact_delta = Context(prec=40), Decimal(repr(delta))
+    exact, exact_delta = Context(40, ROUND_HALF_EVEN, traps=[]), Decimal(repr(delta))
     spread = exact.multiply(Decimal(repr(c)), exact.sqrt(n))
     ripple = exact.multiply(spread, exact.ln(exact.divide(n, exact_delta)))
     spike = int(exact.divide(n, ripple))

@@ -12,6 +12,7 @@ from fountainstore.errors import InvalidType, InvalidValue, Unsupported, suggest
 
 GROUP = "fountainstore.codecs"
 NAME = re.compile(r"[A-Za-z0-9][\w.+-]{0,63}", re.ASCII)
+_NAME_RULE = "use up to 64 letters, digits and . _ + -"
 
 COMMON_ARGUMENTS = ("source_symbols", "width", "seed")
 
@@ -50,9 +51,7 @@ def list_codecs() -> list[str]:
 def register_codec(name: str, factory: Factory) -> None:
     """Make a `Codec` subclass known under a new name, in this process."""
     if not isinstance(name, str) or not NAME.fullmatch(name):
-        raise InvalidValue(
-            f"{name!r} cannot name a codec: use up to 64 letters, digits and . _ + -"
-        )
+        raise InvalidValue(f"{name!r} cannot name a codec: {_NAME_RULE}")
     if not callable(factory):
         raise InvalidType(f"the codec {name!r} must be a Codec subclass, not {factory!r}")
     with _lock:
@@ -63,8 +62,11 @@ def register_codec(name: str, factory: Factory) -> None:
 
 
 def package_of(name: str) -> str:
-    """Return the package that supplies a codec."""
-    return _claim(name).package
+    """Return the package that supplies a codec, as a name that may be stored."""
+    if not NAME.fullmatch(name):
+        raise InvalidValue(f"{name!r} cannot name a codec: {_NAME_RULE}")
+    package = _claim(name).package
+    return package if NAME.fullmatch(package) else name  # As for a class in `__main__`.
 
 
 def _claim(name: str) -> _Claim:
