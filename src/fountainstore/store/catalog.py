@@ -14,7 +14,7 @@ from fountainstore.errors import (
     printable,
 )
 from fountainstore.files import reason, write_whole
-from fountainstore.shards.description import NO_PROOF, Label, Manifest, Sharding
+from fountainstore.shards.description import NO_PROOF, Label, Manifest, Sharding, within_limits
 from fountainstore.shards.labels import read_labels
 from fountainstore.shards.records import MAX_RECORD_BYTES, unseal
 from fountainstore.store.fleet import Fleet, Survey, failures_of, read_marker
@@ -141,7 +141,9 @@ def _manifest_from_shards(folder: Folder, name: FileName) -> Manifest | None:
                 name.version,
                 folder.name,
             ):
-                shards = sorted(folder.found_shards(name.version), key=lambda s: (s.run, s.target))
+                found = sorted(folder.found_shards(name.version), key=lambda s: (s.run, s.target))
+                if not (shards := within_limits(label.striping.coding, (), found)):
+                    continue
                 sharding = Sharding(label.striping, tuple(shards), NO_PROOF)
                 return Manifest(label.key, name.version, name.number, label.contents, 0, sharding)
     return None
