@@ -30,6 +30,7 @@ from fountainstore.store.settings import (
     Settings,
     load_settings,
 )
+from fountainstore.targets.access import is_bucket
 from fountainstore.targets.locations import open_target
 from fountainstore.targets.protocol import MARKER, Entry, Target
 from fountainstore.threads import spawn
@@ -183,7 +184,10 @@ def read_marker(target: Target) -> Marker:
 
 @lru_cache(maxsize=512)
 def _parse_marker(data: bytes) -> Marker:
-    return unseal(Marker, data)
+    marker = unseal(Marker, data)
+    if any("\0" in member.location for member in marker.settings.targets):
+        raise Damaged("a location holds a NUL character")
+    return marker
 
 
 class Fleet:
@@ -300,6 +304,9 @@ def _with_newest_members(settings: Settings, markers: list[Marker]) -> Settings:
     if newest.generation < settings.generation:
         return settings
     known = {member.id: member for member in settings.targets}
+    # Whoever can write a marker must not choose where our credentials are sent.
+    for new in (m for m in newest.targets if m.id not in known and is_bucket(m.location)):
+        known[new.id] = msgspec.structs.replace(new, location=f"unattached/{new.id}")
     members = tuple(
         msgspec.structs.replace(known.get(member.id, member), leaving=member.leaving)
         for member in newest.targets
