@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from fountainstore.errors import NotEnoughSymbols, Unrecoverable
 from fountainstore.files import Data
 from fountainstore.ring.plan import Indexes, Symbols
+from fountainstore.shards.description import MAX_STRIPE_BYTES
 from fountainstore.shards.source import Fetched, Source
 from fountainstore.shards.stripes import CHECKSUM_BYTES, Batch, Geometry
 from fountainstore.threads import DEPTH, map_ahead, spawn
@@ -50,6 +51,8 @@ class StripeReader:
         self._recent: dict[int, Symbols] = {}
         size = geometry.striping.coding.symbol_size
         for_buckets = max((s.read_bytes // (s.run.count * size) for s in sources), default=0)
+        held = sum(source.run.count for source in sources) * size
+        for_buckets = min(for_buckets, MAX_STRIPE_BYTES // max(held, 1))
         self.batch_stripes = max(
             geometry.batch_stripes([source.run for source in sources]),
             min(for_buckets, _LARGEST_BATCH_BYTES // geometry.capacity),
