@@ -154,10 +154,7 @@ def _describe(name: str, codec: Codec, symbols: int) -> Coding:
     )
     # A codec that allows only a few symbols gets larger ones, to keep stripes near their size.
     size = _round_up(roomy if codec.mds else SYMBOL_BYTES, codec.block_size)
-    if (
-        size * symbols > MAX_STRIPE_BYTES
-        or codec.source_symbols * codec.width * 64 > MAX_STRIPE_BYTES
-    ):
+    if max(size, codec.width * 64) * symbols > MAX_STRIPE_BYTES:
         raise CannotKeepPromise(
             f"{symbols:,} symbols of {size:,} bytes are too much for one stripe. "
             f"Use fewer shards or a smaller width."
