@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from format import plain_reader
-from fountainstore import Store, get_codec, goldbach_split, list_codecs
+from fountainstore import Store, get_codec, goldbach_split
 from helpers import MIB, destroy, files, flip, noise, places, shard, text, unmounted
 
 
@@ -93,8 +93,6 @@ CODES = [
 
 @pytest.mark.parametrize(("name", "K", "width", "options"), CODES, ids=str)
 def test_it_decodes_each_codec(name, K, width, options):
-    if name not in list_codecs():
-        pytest.skip(f"{name} is not installed")
     codec = get_codec(name, K, width, seed=2**63 + 5, **options)
     size = width * (2 * 64 + 3)  # Two whole blocks and a narrow one.
     source = np.frombuffer(noise(K * size), np.uint8).reshape(K, size)

@@ -1,0 +1,77 @@
+"""Change what is stored, and make the checksums right again."""
+
+import json
+import struct
+
+import numpy as np
+from xxhash import xxh3_64_digest, xxh3_64_intdigest, xxh3_128_digest
+
+from fountainstore import get_codec
+
+
+def fields_of(record):
+    return json.loads(record[16:][: int.from_bytes(record[12:16], "little")])
+
+
+def sealed(like, fields, version=1):
+    """Return a record of the same kind as `like`, from fields or from the JSON's bytes."""
+    tight = {"separators": (",", ":")}
+    body = fields if isinstance(fields, bytes) else json.dumps(fields, **tight).encode()
+    record = like[:10] + struct.pack("<HI", version, len(body)) + body
+    return record + xxh3_64_digest(record)
+
+
+def forge(path, change, version=1):
+    """Rewrite each record in a file. `change` edits the fields, or returns other JSON."""
+    data = path.read_bytes()
+
+    def changed(record):
+        fields = fields_of(record)
+        return sealed(record, change(fields) or fields, version)
+
+    if path.suffix != ".shard":
+        path.write_bytes(changed(data) * 2)
+        return
+    size = fields_of(data)["striping"]["label_size"]
+    header, trailer = (changed(label).ljust(size, b"\0") for label in (data, data[-size:]))
+    path.write_bytes(header + data[size:-size] + trailer)
+
+
+def setting(changes):
+    """Return a change that gives each field of these names, at any depth, a new value."""
+
+    def change(node):
+        for name, value in node.items() if isinstance(node, dict) else ():
+            if name in changes:
+                node[name] = changes[name]
+            else:
+                change(value)
+
+    return change
+
+
+def forge_stored_bytes(shards, change):
+    """Let `change` edit the stored bytes of an object of one stripe, in all of its shards."""
+    label = fields_of(shards[0].read_bytes())
+    start, coding = label["striping"]["label_size"], label["striping"]["coding"]
+    arguments = (coding[name] for name in ("codec", "source_symbols", "width", "seed"))
+    codec, salt = get_codec(*arguments, **coding["options"]), label["version"].encode()
+    salt, files = xxh3_64_intdigest(salt), {path: path.read_bytes() for path in shards}
+    runs = {path: fields_of(data)["run"] for path, data in files.items()}
+    ids = {path: range(first, first + count) for path, (first, count) in runs.items()}
+    records = [
+        np.frombuffer(data[start:-start], np.uint8).reshape(len(ids[path]), -1)
+        for path, data in files.items()
+    ]
+    every_id = [i for run in ids.values() for i in run]
+    stripe = codec.decode(np.concatenate(records)[:, :-8], every_id).reshape(-1)
+    size = fields_of(files[shards[0]][-start:])["contents"]["stored_size"]
+    change(stripe[:size].data)
+    stripe[-16:] = list(xxh3_128_digest(stripe[:-16].data, salt))
+    for path, data in files.items():
+        symbols = map(bytes, codec.encode(stripe.reshape(codec.source_symbols, -1), ids[path]))
+        body = b"".join(
+            symbol + struct.pack("<Q", xxh3_64_intdigest(symbol) ^ salt ^ i)
+            for i, symbol in zip(ids[path], symbols, strict=True)
+        )
+        path.write_bytes(data[:start] + body + data[-start:])

@@ -1,0 +1,106 @@
+"""Records that pass their checksums and say something else."""
+
+import socket
+
+import pytest
+
+from format.forging import forge, setting
+from format.fuzzer import Fuzzer
+from fountainstore import Store, Unrecoverable, Unsupported, repair_shards
+from fountainstore.loose import sets
+from fountainstore.shards.description import CodecChoice, LooseSet
+from helpers import MIB, files, flip, make_store, noise, places, snapshot
+from servers import url
+
+
+@pytest.fixture
+def store(tmp_path):
+    return make_store(tmp_path, 3, 1)
+
+
+@pytest.fixture
+def loose(tmp_path):
+    choice, shape = CodecChoice("cyclone", 64, {}), LooseSet(2, 1)
+    return sets.encode(noise(5000), "a", tmp_path / "loose", shape, choice, lambda _: None).shards
+
+
+def forge_all(store, key, change):
+    for place in places(store):
+        for path in files(place, key):
+            forge(path, change)
+
+
+def test_forgeries_give_one_of_our_errors_or_the_right_bytes(tmp_path):
+    fuzzer = Fuzzer(tmp_path, "cyclone")
+    for seed in range(60):
+        fuzzer.round(seed)
+    assert {"returned", "Unrecoverable", "Unsupported"} <= fuzzer.outcomes.keys()
+
+
+def test_an_unknown_field_is_no_damage(store):
+    store.put("a", data := noise(5000))
+    forge_all(store, "a", lambda fields: fields.update(later=1))
+    before = snapshot(*places(store))
+    assert store.get("a") == data
+    assert not any(report.faults for report in (store.status(), store.scrub(), store.repair()))
+    assert snapshot(*places(store)) == before
+
+
+def test_an_unknown_transform_is_left_alone(store, loose):
+    store.put("a", noise(5000))
+    forge_all(store, "a", later := setting({"transforms": ["age"]}))
+    for path in loose:
+        forge(path, later)
+    for path in (loose[0], *files(places(store)[0], "a")):
+        path.unlink()
+    before = snapshot(loose[0].parent, *places(store))
+    with pytest.raises(Unsupported, match="'age'"):
+        repair_shards(loose[0].parent)
+    assert "'age'" in store.repair().unknown[0].problem
+    assert snapshot(loose[0].parent, *places(store)) == before
+
+
+def test_one_forged_label_is_not_copied_over_the_sound_ones(loose):
+    sound = [path.read_bytes() for path in loose]
+    forge(loose[0], setting({"seed": 7}))
+    assert list(repair_shards(loose[0].parent).written) == [str(loose[0])]
+    assert [path.read_bytes() for path in loose] == sound
+
+
+def test_damage_to_a_label_s_padding_is_found(loose):
+    flip(loose[1], -1)
+    assert repair_shards(loose[0].parent).written == {str(loose[1]): "damaged trailer"}
+
+
+def test_inline_bytes_of_another_length_are_refused(store):
+    store.put("a", bytes(2 * MIB))
+    forge_all(store, "a", setting({"stored_size": 16384}))
+    with pytest.raises(Unrecoverable):
+        store.get("a", MIB, MIB + 1)
+
+
+def test_salvage_stops_at_the_end_of_the_frames(store, tmp_path):
+    store.put("a", bytes(MIB) + noise(MIB))
+    forge_all(store, "a", setting({"size": 3 * MIB}))
+    assert store.salvage("a", tmp_path / "saved") == [(2 * MIB, 3 * MIB)]
+
+
+def test_a_marker_with_an_impossible_location_is_damaged(store, tmp_path):
+    targets = places(store)
+    marker = targets[0] / "fountainstore.marker"
+    forge(marker, lambda fields: fields["settings"]["targets"][0].update(location="\0"))
+    assert Store.attach(tmp_path / "again", targets).targets()[0].state == "offline"
+
+
+def test_a_marker_cannot_add_a_bucket_to_the_settings(store, tmp_path):
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))
+        location = url(ours.getsockname()[1], "forged")
+
+        def add_member(fields):
+            fields["settings"]["targets"].append({"id": "0" * 16, "location": location})
+
+        forge(places(store)[0] / "fountainstore.marker", add_member)
+        store.add_target(tmp_path / "new")
+    settings = (store.directory / "fountainstore.toml").read_text()
+    assert "0" * 16 in settings and "forged" not in settings
