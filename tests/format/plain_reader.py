@@ -14,6 +14,7 @@ import zstandard
 from blake3 import blake3
 from xxhash import xxh3_64_digest, xxh3_64_intdigest, xxh3_128_digest
 
+MAGIC = bytes.fromhex("89 46 54 4E 0D 0A")
 G, U = 0x9E3779B97F4A7C15, 1 << 64
 
 
@@ -33,11 +34,13 @@ def read(targets, key):
     if not (copies := matching(files, rf"{version}\.(\d+)\.manifest")):
         return None
     copies.sort(key=lambda copy: -int(copy[1]))
-    manifest = next(filter(None, (record(path, b"mnfs") for path, _ in copies)))
+    shards = matching(files, rf"{version}\.(\d+)-(\d+)\.(\d+)\.shard")
+    records = [record(path, b"mnfs") for path, _ in copies] + [trailer(path) for path, *_ in shards]
+    if not (manifest := next((r for r in records if r and r.get("contents")), None)):
+        raise Lost("no manifest and no trailer")
     contents = manifest["contents"]
-    if sharding := manifest.get("sharding"):
-        shards = matching(files, rf"{version}\.(\d+)-(\d+)\.(\d+)\.shard")
-        stored = b"".join(stripes(shards, version, sharding["striping"], contents["stored_size"]))
+    if striping := (manifest.get("sharding") or manifest).get("striping"):
+        stored = b"".join(stripes(shards, version, striping, contents["stored_size"]))
     else:
         stored = base64.b64decode(manifest.get("inline", ""))
     data = b"".join(frames(stored, contents))
@@ -63,10 +66,16 @@ def record(path, kind):
     return unseal(data, kind) or unseal(data[len(data) // 2 :], kind)
 
 
+def trailer(path):
+    tail = MAGIC + path.read_bytes().rpartition(MAGIC)[2]
+    label = unseal(tail, b"shrd")
+    return label if label and label["striping"]["label_size"] == len(tail) else None
+
+
 def unseal(data, kind):
     end = 16 + int.from_bytes(data[12:16], "little")
     sound = data[end : end + 8] == xxh3_64_digest(data[:end])
-    return json.loads(data[16:end]) if sound and data[:12] == b"\x89FTN\r\n%b\1\0" % kind else None
+    return json.loads(data[16:end]) if sound and data[:12] == MAGIC + kind + b"\1\0" else None
 
 
 def frames(stored, contents):

@@ -54,6 +54,8 @@ def test_it_reads_every_kind_of_object_through_damage(tmp_path, small_stripes):
             flip(files(target, key, "*.manifest")[0], 30)
     first_part, _, *_ = files(targets[1], "several parts", "*.shard")
     flip(first_part)
+    for target in targets:
+        files(target, "several parts", "*.manifest")[0].write_bytes(b"")
     destroy(targets[0])
     assert {key: plain_reader.read(targets, key) for key in objects} == objects
 
