@@ -69,8 +69,9 @@ class Found:
             Source(run, str(next(iter(parts.values()))), partial(_open, parts), read_last=copy > 0)
             for (run, copy), parts in copies.items()
         ]
-        geometry, firsts = self.geometry(), [source for source in sources if not source.read_last]
-        return StripeReader(geometry, within_limits(geometry.striping.coding, firsts, sources))
+        sources.sort(key=lambda source: source.read_last)
+        geometry = self.geometry()
+        return StripeReader(geometry, within_limits(geometry.striping.coding, (), sources))
 
 
 def _open(parts: dict[int, Path], part: int) -> Readable:
