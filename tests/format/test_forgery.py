@@ -1,5 +1,6 @@
 """Records that pass their checksums and say something else."""
 
+import shutil
 import socket
 
 import pytest
@@ -9,7 +10,7 @@ from format.fuzzer import Fuzzer
 from fountainstore import Store, Unrecoverable, Unsupported, repair_shards
 from fountainstore.loose import sets
 from fountainstore.shards.description import CodecChoice, LooseSet
-from helpers import MIB, files, flip, make_store, noise, places, snapshot
+from helpers import MIB, assert_survives, files, flip, make_store, noise, places, shard, snapshot
 from servers import url
 
 
@@ -65,6 +66,18 @@ def test_one_forged_label_is_not_copied_over_the_sound_ones(loose):
     forge(loose[0], setting({"seed": 7}))
     assert list(repair_shards(loose[0].parent).written) == [str(loose[0])]
     assert [path.read_bytes() for path in loose] == sound
+
+
+def test_a_shard_that_is_found_twice_counts_once(tmp_path):
+    store = make_store(tmp_path, 3, 1, codec="cauchy")  # Its layouts are counted, not solved.
+    store.put("a", data := noise(5000))
+    first, second, _ = targets = places(store)
+    shutil.copy(shard(first, "a"), (own := shard(second, "a")).parent)
+    own.unlink()
+    for target in targets:
+        files(target, "a", "*.manifest")[0].write_bytes(b"")
+    assert store.repair().repaired == ["a"]
+    assert_survives(store, 1, {"a": data})
 
 
 def test_damage_to_a_label_s_padding_is_found(loose):

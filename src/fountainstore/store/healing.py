@@ -1,6 +1,7 @@
 """Bring one object back to full safety. New files always come before old ones go."""
 
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -62,13 +63,24 @@ def plan(layouts: Layouts, health: Health, goal: Goal) -> Manifest:
         wanted = top_up(layouts, survey, sharding.striping, (), targets, parity)
         wanted = None if _is_near(sharding, wanted) else wanted
     if not wanted and health.needs_new_layout(parity):
-        wanted = top_up(layouts, survey, sharding.striping, sharding.shards, targets, parity)
+        kept = _distinct(shard for shard in sharding.shards if shard.target in targets)
+        wanted = top_up(layouts, survey, sharding.striping, kept, targets, parity)
     if not wanted:
         return manifest
     revisions = [f.name.number for f in health.folder.files_of(manifest.version, "manifest")]
     return msgspec.structs.replace(
         manifest, revision=max(revisions) + 1, parity=parity, sharding=wanted
     )
+
+
+def _distinct(shards: Iterable[Placement]) -> list[Placement]:
+    """Drop the shards that repeat an id, as those of a manifest that was pieced together may."""
+    kept, taken = [], set[int]()
+    for shard in shards:
+        if taken.isdisjoint(shard.run.ids):
+            kept.append(shard)
+            taken.update(shard.run.ids)
+    return kept
 
 
 def _is_near(have: Sharding, wanted: Sharding) -> bool:
