@@ -265,6 +265,8 @@ class Code:
         K, P, p = self.K, len(self.checks), self.p
         if i < K and (P or self.name == "cauchy"):
             return self.source[i]
+        if self.name == "cauchy" and i < K + 2:
+            return [(j, 1 if i == K else 1 << j) for j in range(K)]
         if self.name == "cauchy":
             return [(j, inverse(1 | 1 << (i - j) % p, p)) for j in range(K)]
         clause, e = self.outer(i), [t * P // 3 for t in range(4)]
