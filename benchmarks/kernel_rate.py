@@ -7,7 +7,8 @@ import numpy as np
 
 from fountainstore import get_codec
 from fountainstore.ring.kernel import _load, _store, _xor
-from fountainstore.ring.plan import INPUT, LANE, NO_INPUT, Plan
+from fountainstore.ring.plan import Plan
+from fountainstore.ring.program import INPUT, LANE, NO_INPUT
 
 LEVELS = {"32 KiB (L1)": 32 << 10, "512 KiB (L2)": 512 << 10, "8 MiB (L3)": 8 << 20}
 

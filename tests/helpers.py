@@ -100,14 +100,14 @@ def assert_survives(store, losses, objects):
 @contextmanager
 def counting_reads(monkeypatch):
     """Yield a list that gets the size of every read from a shard file."""
-    sizes, pread = [], os.pread
+    sizes, preadv = [], os.preadv
 
     def counted(*arguments):
-        sizes.append(len(data := pread(*arguments)))
-        return data
+        sizes.append(size := preadv(*arguments))
+        return size
 
     with monkeypatch.context() as patch:
-        patch.setattr(os, "pread", counted)
+        patch.setattr(os, "preadv", counted)
         yield sizes
 
 

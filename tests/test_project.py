@@ -14,7 +14,7 @@ from helpers import ROOT, noise, python
 from servers import url
 
 LAYERS = [
-    *("errors", "threads", "writers", "files"),
+    *("errors", "buffers", "threads", "writers", "files"),
     *("ring", "engine", "codecs", "plugin", "testing", "shards", "targets", "loose", "store"),
     *("__init__", "simulation", "filesystem", "cli", "__main__"),
 ]

@@ -1,6 +1,7 @@
 """Every error that fountainstore raises on purpose."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -91,3 +92,19 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def reason(error: BaseException) -> str:
+    """Return an error's cause, without its number and path."""
+    return getattr(error, "strerror", None) or str(error) or type(error).__name__
+
+
+@contextmanager
+def naming(failure: str) -> Iterator[None]:
+    """Turn the system's errors into ours, saying what failed."""
+    try:
+        yield
+    except (FountainstoreError, BrokenPipeError):
+        raise
+    except OSError as error:
+        raise FileError(f"{failure}: {reason(error)}") from error

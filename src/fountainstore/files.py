@@ -8,13 +8,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Protocol
 
-from fountainstore.errors import FileError, FountainstoreError
+from fountainstore.buffers import empty
 from fountainstore.writers import new_tag
 
 Data = bytes | bytearray | memoryview
 
 TEMPORARY_SUFFIX = ".tmp"
 _WRITE_BACK_BYTES = 8 << 20
+_ALIGNMENT = 256 << 10  # Large writes begin and end on this, which lets the system use large pages.
 
 # A token for each descriptor that may stay open between calls. Other files reopen every time.
 _spare_descriptors = deque([None] * 96)
@@ -84,16 +85,16 @@ class LocalFile(_Handle):
     def __init__(self, path: str | Path) -> None:
         super().__init__(os.fspath(path), os.O_RDONLY)
 
-    def read(self, offset: int, size: int) -> bytes:
+    def read(self, offset: int, size: int) -> Data:
         """Return these bytes, or fewer at the end of the file."""
+        data, filled = empty(size).data, 0
         with self._descriptor() as descriptor:
-            data = os.pread(descriptor, size, offset)
             # A read that runs into a bad sector comes back short. Only the next one says why.
-            while len(data) < size:
-                if not (more := os.pread(descriptor, size - len(data), offset + len(data))):
-                    break
-                data += more
-            return data
+            while filled < size and (
+                more := os.preadv(descriptor, [data[filled:]], offset + filled)
+            ):
+                filled += more
+        return data[:filled]
 
 
 class AtomicFile(_Handle):
@@ -105,14 +106,26 @@ class AtomicFile(_Handle):
         stem = os.fsdecode(os.fsencode(name)[:120].decode(errors="ignore").encode())
         self.temporary = os.path.join(directory, f"{stem}.{new_tag()}{TEMPORARY_SUFFIX}")
         self._size = self._written_back = 0
+        self._waiting = b""
         super().__init__(self.temporary, os.O_WRONLY, os.O_CREAT | os.O_EXCL, mode)
 
     def write(self, data: Data) -> None:
         """Append bytes."""
-        self.write_at(self._size, data)
+        rest, waiting = memoryview(data), self._waiting
+        head = -(self._size + len(waiting)) % _ALIGNMENT if len(rest) >= _ALIGNMENT else len(rest)
+        tail = len(rest) - (len(rest) - head) % _ALIGNMENT
+        self._waiting = bytes(rest[tail:])
+        if start := waiting + rest[:head]:
+            self._write_at(self._size, start)
+        if head < tail:
+            self._write_at(self._size, rest[head:tail])
 
-    def write_at(self, offset: int, data: Data) -> None:
-        """Write bytes at a position."""
+    def overwrite_start(self, data: Data) -> None:
+        """Replace the first bytes."""
+        self.write(b"")
+        self._write_at(0, data)
+
+    def _write_at(self, offset: int, data: Data) -> None:
         rest = memoryview(data)
         with self._descriptor() as descriptor:
             while rest:
@@ -127,6 +140,7 @@ class AtomicFile(_Handle):
 
     def commit(self, mode: int | None = None, mtime_ns: int | None = None) -> None:
         """Make the file durable under its name, with these attributes if any are given."""
+        self.write(b"")
         with self._descriptor() as descriptor:
             with suppress(PermissionError):  # Some file systems have no such attributes.
                 if mode is not None:
@@ -187,19 +201,3 @@ def make_directories(path: Path) -> None:
         make_directories(path.parent)
         path.mkdir(exist_ok=True)
         sync_directory(path.parent)
-
-
-def reason(error: BaseException) -> str:
-    """Return an error's cause, without its number and path."""
-    return getattr(error, "strerror", None) or str(error) or type(error).__name__
-
-
-@contextmanager
-def naming(failure: str) -> Iterator[None]:
-    """Turn the system's errors into ours, saying what failed."""
-    try:
-        yield
-    except (FountainstoreError, BrokenPipeError):
-        raise
-    except OSError as error:
-        raise FileError(f"{failure}: {reason(error)}") from error

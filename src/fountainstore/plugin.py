@@ -10,7 +10,7 @@ from fountainstore.engine.clauses import Clauses
 from fountainstore.engine.generator import Draws
 from fountainstore.errors import InvalidValue
 from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.plan import Indexes, Symbols
+from fountainstore.ring.program import Indexes, Symbols
 
 __all__ = [
     "ClauseCodec",

@@ -11,7 +11,7 @@ import numpy as np
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option
 from fountainstore.codecs.registry import get_codec
 from fountainstore.errors import FountainstoreError, NotEnoughSymbols
-from fountainstore.ring.plan import Symbols
+from fountainstore.ring.program import Symbols
 
 __all__ = ["CHECKS", "check_codec"]
 

@@ -7,8 +7,9 @@ read from a hung disk would keep the process alive, and a bounded pool deadlocks
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any, Generic, TypeVar
 
@@ -16,8 +17,11 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 CORES = min(os.cpu_count() or 1, 4)
-DEPTH = 2  # Batches in flight. Memory grows with this, so more cores do not raise it.
+# Batches in flight beside the one that the caller works on. Memory grows with this, and threads
+# beyond the cores only fight over the GIL.
+DEPTH = 2 if CORES > 2 else 1
 _IDLE_SECONDS = 30
+_MOMENT_SECONDS, _LONGEST_TURN_SECONDS = 0.003, 0.05
 
 
 class _Workers:
@@ -25,6 +29,7 @@ class _Workers:
         self.tasks: SimpleQueue[tuple[Future[Any], Callable[..., Any], tuple[Any, ...]]]
         self.tasks = SimpleQueue()
         self.idle: deque[None] = deque()  # A token for each thread that no task has claimed.
+        self.callers: deque[None] = deque()  # And one for each thread that is in `spawn_all`.
 
     def claim_idle(self) -> bool:
         try:
@@ -63,6 +68,40 @@ def spawn(function: Callable[..., Result], *arguments: Any) -> Future[Result]:
         threading.Thread(target=_workers.work, name="fountainstore", daemon=True).start()
     _workers.tasks.put((future, function, arguments))
     return future
+
+
+def spawn_all(calls: Sequence[Callable[[], Result]], brief: bool) -> list[Future[Result]]:
+    """Start calls that must not hold each other up, on no more threads than that takes.
+
+    Waking a thread costs more than a look at a local directory, so one thread takes the calls in
+    turn for a moment: if they are `brief`, or if other callers keep the cores busy anyway. Those
+    that it has not begun by then each get their own.
+    """
+    futures: list[Future[Result]] = [Future() for _ in calls]
+    waiting = deque(zip(futures, calls, strict=True))
+
+    def work() -> None:
+        with suppress(IndexError):
+            while True:
+                _resolve(*waiting.popleft())
+
+    callers = _workers.callers
+    callers.append(None)
+    try:
+        if moments := len(callers) - 1 + brief:
+            wait([spawn(work)], min(moments * _MOMENT_SECONDS, _LONGEST_TURN_SECONDS))
+        for _ in range(len(waiting)):
+            spawn(work)
+    finally:
+        callers.pop()
+    return futures
+
+
+def _resolve(future: Future[Result], call: Callable[[], Result]) -> None:
+    try:
+        future.set_result(call())
+    except BaseException as error:
+        future.set_exception(error)
 
 
 class Pipeline(Generic[Result]):

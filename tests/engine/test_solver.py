@@ -8,7 +8,7 @@ from fountainstore.engine.clauses import Clauses
 from fountainstore.engine.generator import Draws, unit_table
 from fountainstore.engine.solver import Solver, System
 from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.plan import QUOTIENTS
+from fountainstore.ring.program import QUOTIENTS
 from fountainstore.ring.reference import run_on_words
 
 

@@ -4,7 +4,8 @@ import random
 import numpy as np
 import pytest
 
-from fountainstore.ring.plan import NO_INPUT, OUTPUT, SUM, Plan, Program
+from fountainstore.ring.plan import Plan
+from fountainstore.ring.program import NO_INPUT, OUTPUT, SUM, Program
 from fountainstore.ring.reference import run_on_words
 from helpers import python
 

@@ -60,15 +60,6 @@ def test_repeated_noise_is_compressed(period):
     assert len(framed(data)[1]) < len(data) // 5
 
 
-def test_a_buffer_may_be_reused_between_writes():
-    stored, buffer = bytearray(), bytearray(MIB)
-    writer = FrameWriter(stored.extend)
-    for seed in range(4):
-        buffer[:] = noise(MIB, seed)
-        writer.write(buffer)
-    assert read(writer.finish(()), stored, 0, 4 * MIB) == b"".join(noise(MIB, s) for s in range(4))
-
-
 def test_wrong_bytes_fail_the_digest():
     contents, stored = framed(noise(1000))
     stored[500] ^= 1

@@ -5,8 +5,9 @@ import pytest
 
 from fountainstore import CannotKeepPromise
 from fountainstore.shards.description import CodecChoice, Run
-from fountainstore.shards.layout import Seat, design_layout, extend_layout
+from fountainstore.shards.layout import design_layout, extend_layout
 from fountainstore.shards.proof import prove
+from fountainstore.shards.seats import Seat
 
 CYCLONE = CodecChoice("cyclone", 64, {})
 

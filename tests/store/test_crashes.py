@@ -2,9 +2,12 @@
 
 import errno
 import itertools
+import os
 import shutil
+import tempfile
 from collections.abc import Callable
 from contextlib import closing
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
@@ -65,6 +68,14 @@ CASES = {
     "replace": Case(put_old, replace, OLD, OLD),
     "gc": Case(leave_garbage, Store.gc, NEW, NEW),
 }
+
+
+@pytest.fixture
+def tmp_path(tmp_path):
+    """The power cuts are modelled, so waiting for a disk's fsync would only take time."""
+    in_memory = os.access("/dev/shm", os.W_OK)
+    with tempfile.TemporaryDirectory(dir="/dev/shm" if in_memory else tmp_path) as directory:
+        yield Path(directory)
 
 
 @pytest.fixture(params=CASES)

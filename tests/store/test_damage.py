@@ -99,15 +99,15 @@ def test_damage_in_every_shard_at_once_is_survived(store, caplog):
 
 def test_one_unreadable_sector_does_not_cost_a_shard(store, monkeypatch):
     store.put("a", data := noise(4 * MIB))
-    pread = os.pread
+    preadv = os.preadv
 
-    def failing(descriptor, size, offset):
+    def failing(descriptor, buffers, offset):
         sector = 100_000 * int(path_of(descriptor).split("/objects")[0][-1])
-        if offset <= sector < offset + size:
+        if offset <= sector < offset + len(buffers[0]):
             raise OSError(errno.EIO, "Input/output error")
-        return pread(descriptor, size, offset)
+        return preadv(descriptor, buffers, offset)
 
-    monkeypatch.setattr(os, "pread", failing)
+    monkeypatch.setattr(os, "preadv", failing)
     assert store.get("a") == data
     assert len(store.scrub().faults) == 6
 
@@ -293,13 +293,13 @@ def hang(monkeypatch):
     release.set()
 
 
-@pytest.mark.parametrize("call", ["pread", "read"])
+@pytest.mark.parametrize("call", ["preadv", "read"])
 def test_a_get_turns_from_a_hung_target_and_names_it(store, hang, caplog, call):
     store.put("a", data := noise(20 * MIB))
     calls = hang(call, place := places(store)[0])
     assert store.get("a") == data and str(place) in caplog.text
-    asked = calls.count("pread")
-    assert store.get("a") == data and calls.count("pread") == asked
+    asked = calls.count("preadv")
+    assert store.get("a") == data and calls.count("preadv") == asked
 
 
 def test_a_put_gives_up_a_hung_target_and_keeps_the_promise(store, hang):

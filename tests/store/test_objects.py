@@ -300,3 +300,21 @@ def test_one_store_holds_objects_of_every_codec(store):
     for path in files(places(store)[0]):
         path.unlink()
     assert len(store.repair().repaired) == 6 and store.scrub(deep=True).healthy
+
+
+@pytest.mark.parametrize("make", [noise, text])
+def test_a_buffer_may_be_reused_between_writes_and_between_reads(store, make):
+    buffer, pieces = bytearray(MIB), [make(MIB, seed) for seed in range(4)]
+
+    class Refilling:
+        waiting = iter([*pieces, b""])
+
+        def read(self, size):
+            buffer[:] = (piece := next(self.waiting)) or buffer
+            return piece and buffer
+
+    store.put("read", Refilling())
+    with store.open("written", "wb") as file:
+        for buffer[:] in pieces:
+            file.write(buffer)
+    assert store.get("read") == store.get("written") == b"".join(pieces)

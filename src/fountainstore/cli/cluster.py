@@ -7,8 +7,7 @@ from contextlib import contextmanager
 
 import click
 
-from fountainstore.errors import Unsupported
-from fountainstore.files import naming
+from fountainstore.errors import Unsupported, naming
 
 log = logging.getLogger("fountainstore")
 

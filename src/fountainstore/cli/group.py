@@ -10,8 +10,7 @@ import click
 
 from fountainstore.cli import paths
 from fountainstore.cli.output import ConsoleLog, complain
-from fountainstore.errors import FountainstoreError, Unrecoverable, suggest
-from fountainstore.files import reason
+from fountainstore.errors import FountainstoreError, Unrecoverable, reason, suggest
 from fountainstore.store.reports import FAILED, HEALTHY, LOST
 
 COMMANDS = {

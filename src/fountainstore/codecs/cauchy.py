@@ -19,7 +19,7 @@ from fountainstore.codecs.protocol import DEFAULT_WIDTH
 from fountainstore.engine.clauses import Clauses
 from fountainstore.errors import InvalidValue
 from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.plan import NO_INPUT, OUTPUT, SUM, Indexes, Program
+from fountainstore.ring.program import NO_INPUT, OUTPUT, SUM, Indexes, Program
 
 if TYPE_CHECKING:
     from fountainstore.engine.steps import Steps

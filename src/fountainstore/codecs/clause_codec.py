@@ -15,7 +15,7 @@ from fountainstore.engine.generator import UNIT_TABLE_SIZE, Draws
 from fountainstore.engine.precode import Precode
 from fountainstore.errors import InvalidType, InvalidValue, require_choice
 from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.plan import NO_INPUT, Indexes, Program
+from fountainstore.ring.program import NO_INPUT, Indexes, Program
 
 if TYPE_CHECKING:
     from fountainstore.engine.solver import Solver

@@ -10,7 +10,8 @@ from cachetools import LRUCache
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec
 from fountainstore.ring.arithmetic import Ring
 from fountainstore.ring.goldbach import goldbach_split
-from fountainstore.ring.plan import LANE, Indexes, Plan, Program, Symbols
+from fountainstore.ring.plan import Plan
+from fountainstore.ring.program import LANE, Indexes, Program, Symbols
 
 PLAN_CACHE_BYTES = 64 << 20
 _ENTRY_BYTES = 2048  # What an entry costs beside its arrays.

@@ -10,7 +10,7 @@ import numpy as np
 from fountainstore.engine.generator import MAX_SYMBOLS
 from fountainstore.errors import InvalidType, InvalidValue, NotEnoughSymbols, require_int
 from fountainstore.ring.goldbach import goldbach_split
-from fountainstore.ring.plan import Indexes, Symbols
+from fountainstore.ring.program import Indexes, Symbols
 
 Option = bool | int | float | str
 Ids = Iterable[int] | Indexes

@@ -108,7 +108,9 @@ def get_codec(
     factory = load_codec(name)
     if (known := _parameters(factory)) is not None:
         for option in options.keys() - known:
-            raise InvalidValue(f"{name} has no option {option!r}. {suggest(option, known)}")
+            others = [other for other in known if other not in COMMON_ARGUMENTS]
+            hint = suggest(option, others) if others else "It takes none."
+            raise InvalidValue(f"{name} has no option {option!r}. {hint}")
     codec = factory(source_symbols=source_symbols, width=width, seed=seed, **options)
     if not isinstance(codec, Codec):
         raise Unsupported(

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fountainstore.ring.plan import Indexes
+from fountainstore.ring.program import Indexes
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fountainstore.ring.jit import helper, jit
-from fountainstore.ring.plan import Indexes
+from fountainstore.ring.program import Indexes
 
 Matrix = NDArray[np.uint64]
 Bits = NDArray[np.uint8]

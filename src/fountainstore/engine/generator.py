@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fountainstore.engine.clauses import spans
 from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.plan import Indexes
+from fountainstore.ring.program import Indexes
 
 MAX_SYMBOLS = 1 << 32
 UNIT_TABLE_SIZE = 1024

@@ -9,7 +9,7 @@ from fountainstore.engine.clauses import Clauses
 from fountainstore.engine.generator import unit_table
 from fountainstore.errors import InvalidValue
 from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.plan import Indexes
+from fountainstore.ring.program import Indexes
 
 # The dense solve is cubic in this, so it bounds the time that any set of ids can take.
 MAX_INACTIVE = 2048

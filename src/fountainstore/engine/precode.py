@@ -17,7 +17,7 @@ import numpy as np
 from fountainstore.engine.clauses import Clauses, spans
 from fountainstore.engine.generator import Draws
 from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.plan import Indexes
+from fountainstore.ring.program import Indexes
 
 BANDS = 3  # Sparse checks that hold each column, and check columns in each outer clause.
 

@@ -6,7 +6,7 @@ from fountainstore.engine import dense
 from fountainstore.engine.clauses import Clauses
 from fountainstore.engine.steps import Steps
 from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.plan import LANE, SUM, Indexes, slot_planes
+from fountainstore.ring.program import LANE, SUM, Indexes, slot_planes
 
 _TABLE_BYTES = 48 << 10  # About a first-level cache.
 _WIDEST_WINDOW = 4  # Wider ones save fewer terms than their tables cost in cache misses.

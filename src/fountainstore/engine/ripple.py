@@ -11,7 +11,7 @@ import numpy as np
 
 from fountainstore.engine.clauses import Clauses
 from fountainstore.ring.jit import helper, jit
-from fountainstore.ring.plan import Indexes
+from fountainstore.ring.program import Indexes
 
 NONE = -1
 

@@ -1,7 +1,7 @@
 """The one part of drawing clauses that numpy cannot vectorise."""
 
 from fountainstore.ring.jit import jit
-from fountainstore.ring.plan import Indexes
+from fountainstore.ring.program import Indexes
 
 
 @jit

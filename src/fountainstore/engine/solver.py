@@ -17,7 +17,7 @@ from fountainstore.engine.product import multiply
 from fountainstore.engine.steps import Steps, multiples, unit_sums
 from fountainstore.engine.substitution import substitute
 from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.plan import OUTPUT, SUM, Indexes, Program
+from fountainstore.ring.program import OUTPUT, SUM, Indexes, Program
 
 _SURPLUS_ROWS = 32  # Unused clauses tried at first, beyond one for each inactive column.
 _BLOCK_COLUMNS = 256  # Inactive columns followed at once. This bounds the memory of a solve.

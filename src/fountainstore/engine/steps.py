@@ -13,7 +13,7 @@ from fountainstore.engine.clauses import Clauses, spans
 from fountainstore.engine.generator import unit_table
 from fountainstore.ring.arithmetic import Ring, exponents
 from fountainstore.ring.jit import jit
-from fountainstore.ring.plan import NO_INPUT, OUTPUT, Indexes, Program
+from fountainstore.ring.program import NO_INPUT, OUTPUT, Indexes, Program
 
 
 @dataclass(frozen=True)

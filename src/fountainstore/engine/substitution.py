@@ -6,7 +6,7 @@ from fountainstore.engine.clauses import Clauses
 from fountainstore.engine.peeling import Cycle, Peeling
 from fountainstore.engine.steps import Steps, multiples
 from fountainstore.ring.arithmetic import Ring, exponents
-from fountainstore.ring.plan import SUM, Indexes
+from fountainstore.ring.program import SUM, Indexes
 
 
 def substitute(

@@ -130,7 +130,7 @@ def _add(versions: dict[str, Found], path: Path) -> bool:
             found.labels[path] = label
         if labels or path.stat().st_size > MAX_RECORD_BYTES:
             return bool(labels)
-        data = file.read(0, MAX_RECORD_BYTES)
+        data = bytes(file.read(0, MAX_RECORD_BYTES))
     # A store's tiny objects have no shards, only manifests. A shard may hold one as its data.
     half = len(data) // 2
     with suppress(Damaged):

@@ -14,10 +14,12 @@ from fountainstore.errors import (
     FileError,
     Unrecoverable,
     Unsupported,
+    naming,
     printable,
+    reason,
     require_int,
 )
-from fountainstore.files import AtomicFile, Data, make_directories, naming, reason
+from fountainstore.files import AtomicFile, Data, make_directories
 from fountainstore.loose.search import Found
 from fountainstore.shards.description import (
     CodecChoice,
@@ -28,9 +30,9 @@ from fountainstore.shards.description import (
 )
 from fountainstore.shards.encoder import StripeCutter
 from fountainstore.shards.frames import FrameReader, FrameWriter
-from fountainstore.shards.layout import Seat
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.shards.local import Input, Progress, reading
+from fountainstore.shards.seats import Seat
 from fountainstore.shards.writer import ShardWriter, Sink
 from fountainstore.writers import next_version
 
@@ -61,7 +63,7 @@ class _LooseFile(AtomicFile):
         self._last = data
 
     def commit(self, mode: int | None = None, mtime_ns: int | None = None) -> None:
-        self.write_at(0, self._last)
+        self.overwrite_start(self._last)
         super().commit(mode, mtime_ns)
 
 

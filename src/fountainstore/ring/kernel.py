@@ -14,7 +14,7 @@ from numba.extending import intrinsic, models, register_model
 from numpy.typing import NDArray
 
 from fountainstore.ring.jit import helper, jit
-from fountainstore.ring.plan import (
+from fountainstore.ring.program import (
     BUNDLE,
     END,
     INPUT,

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.plan import NO_INPUT, OUTPUT, Program
+from fountainstore.ring.program import NO_INPUT, OUTPUT, Program
 
 
 def run_on_words(program: Program, inputs: Sequence[int]) -> dict[int, int]:

@@ -10,7 +10,7 @@ from msgspec import Meta
 from fountainstore.codecs.protocol import Codec, Option
 from fountainstore.codecs.registry import COMMON_ARGUMENTS, NAME, get_codec, list_codecs
 from fountainstore.errors import Damaged, InvalidValue, Unsupported
-from fountainstore.ring.plan import LANE
+from fountainstore.ring.program import LANE
 from fountainstore.shards.records import Fields, Record
 
 MAX_KEY_BYTES = 1024

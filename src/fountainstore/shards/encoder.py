@@ -1,12 +1,13 @@
 """Stored bytes -> stripes -> symbols. Coding overlaps with the writing on threads."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from fountainstore.buffers import empty
 from fountainstore.files import Data
-from fountainstore.ring.plan import Symbols
+from fountainstore.ring.program import Symbols
 from fountainstore.shards.description import STRIPE_DIGEST_BYTES, Contents, Run
 from fountainstore.shards.stripes import CHECKSUM_BYTES, Batch, Geometry
 from fountainstore.shards.writer import ShardWriter
@@ -14,7 +15,7 @@ from fountainstore.threads import DEPTH, Pipeline
 
 
 def code_batch(
-    geometry: Geometry, batch: Batch, stripes: Sequence[Symbols], runs: Sequence[Run]
+    geometry: Geometry, batch: Batch, stripes: Iterable[Symbols], runs: Sequence[Run]
 ) -> list[Symbols]:
     """Return each run's records for these flat stripes, ready to append to its shard."""
     codec = geometry.striping.coding.load()
@@ -22,7 +23,7 @@ def code_batch(
     ids = np.concatenate([np.arange(run.first, run.first + run.count) for run in runs])
     coded_ids = ids[ids >= stored_as_is]
     shape = batch.symbol_size + CHECKSUM_BYTES
-    records = [np.empty((batch.count, run.count, shape), np.uint8) for run in runs]
+    records = [empty(batch.count, run.count, shape) for run in runs]
     for i, stripe in enumerate(stripes):
         source = stripe.reshape(codec.source_symbols, batch.symbol_size)
         coded = codec.encode(source, coded_ids) if len(coded_ids) else source[:0]
@@ -77,7 +78,7 @@ class StripeCutter:
     def _begin_batch(self) -> None:
         each = self._geometry.striping.part_stripes
         count = min(self._batch_stripes, each - self._first % each)
-        self._stripes = np.empty((count, self._geometry.capacity + STRIPE_DIGEST_BYTES), np.uint8)
+        self._stripes = empty(count, self._geometry.capacity + STRIPE_DIGEST_BYTES)
         self._filled = 0
 
     def _add_whole_stripes(self, count: int) -> None:
@@ -88,7 +89,11 @@ class StripeCutter:
             self._first += count
 
     def _code(self, batch: Batch, stripes: Symbols) -> tuple[Batch, list[Symbols]]:
-        for number, stripe in zip(batch.stripes, stripes, strict=True):
+        def sealed(number: int, stripe: Symbols) -> Symbols:
             digest = self._geometry.digest(number, stripe)
             stripe[-STRIPE_DIGEST_BYTES:] = np.frombuffer(digest, np.uint8)
-        return batch, code_batch(self._geometry, batch, list(stripes), self._shards.runs)
+            return stripe
+
+        # Lazily, so that taking a stripe's digest brings it into the cache for its coding.
+        whole = map(sealed, batch.stripes, stripes)
+        return batch, code_batch(self._geometry, batch, whole, self._shards.runs)

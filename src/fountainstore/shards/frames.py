@@ -6,7 +6,7 @@ compressed. If any is, the frames are followed by the offset of each.
 
 import struct
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from tempfile import SpooledTemporaryFile
 
@@ -29,52 +29,26 @@ _SAMPLES, _SAMPLE_BYTES = 64, 512
 StoredBytes = Callable[[int, int], Iterator[Data]]
 
 
-class _Hasher:
-    """BLAKE3 on another thread, a few frames at a time. The pieces must stay as they are."""
-
-    def __init__(self) -> None:
-        self._state = blake3()
-        self._hashing: Pipeline[None] = Pipeline(1)
-        self._waiting: list[Data] = []
-        self._waiting_bytes = 0
-
-    def update(self, piece: Data) -> None:
-        self._waiting.append(piece)
-        self._waiting_bytes += len(piece)
-        if self._waiting_bytes >= 4 * FRAME_BYTES:
-            self._hashing.push(self._take, self._waiting)
-            self._waiting, self._waiting_bytes = [], 0
-
-    def hexdigest(self) -> str:
-        list(self._hashing.drain())
-        self._take(self._waiting)
-        return self._state.hexdigest()
-
-    def _take(self, pieces: list[Data]) -> None:
-        for piece in pieces:
-            self._state.update(piece)
-
-
 class FrameWriter:
     """Hash, compress and frame an object, and pass the stored bytes on in order."""
 
     def __init__(self, emit: Callable[[Data], None]) -> None:
         self._emit = emit
         self._partial = bytearray()
-        self._hasher = _Hasher()
+        self._hasher = blake3()
         self._packing: Pipeline[tuple[Data, bool]] = Pipeline(CORES)
         self._offsets = SpooledTemporaryFile(1 << 20)  # noqa: SIM115
         self._size = self._stored_size = 0
         self._any_compressed = False
 
     def write(self, data: Data) -> None:
-        """Take the next bytes. The caller may reuse its buffer afterwards."""
+        """Take the next bytes, which must not change afterwards."""
         rest = memoryview(data)
         while rest:
             room = FRAME_BYTES - len(self._partial)
             piece, rest = rest[:room], rest[room:]
             if len(piece) == FRAME_BYTES:
-                self._start(piece if isinstance(piece.obj, bytes) else bytes(piece))
+                self._start(piece)
                 continue
             self._partial += piece
             if len(self._partial) == FRAME_BYTES:
@@ -88,7 +62,9 @@ class FrameWriter:
         if self._partial:
             self._size += len(self._partial)
             self._hasher.update(self._partial)
-            self._append(*_pack(self._partial))
+            self._append(
+                *_pack(self._partial) if _may_shrink(self._partial) else (self._partial, False)
+            )
         with self._offsets:
             self._offsets.seek(0)
             while self._any_compressed and (offsets := self._offsets.read(FRAME_BYTES)):
@@ -106,7 +82,11 @@ class FrameWriter:
     def _start(self, frame: Data) -> None:
         self._size += len(frame)
         self._hasher.update(frame)
-        for packed in self._packing.push(_pack, frame):
+        if _may_shrink(frame):
+            ready: Iterable[tuple[Data, bool]] = self._packing.push(_pack, frame)
+        else:
+            ready = [*self._packing.drain(), (frame, False)]
+        for packed in ready:
             self._append(*packed)
 
     def _append(self, body: Data, compressed: bool) -> None:
@@ -117,15 +97,18 @@ class FrameWriter:
         self._any_compressed |= compressed
 
 
+def _may_shrink(frame: Data) -> bool:
+    """Slices from all over a frame show most redundancy, for a small part of the work."""
+    if len(frame) <= 4 * _SAMPLES * _SAMPLE_BYTES:
+        return True
+    # Half are evenly spaced and half are not, so that some meet in data that repeats.
+    stride = len(frame) // _SAMPLES
+    starts = (i * stride + i % 2 * i**3 * 7919 % stride for i in range(_SAMPLES))
+    sample = b"".join([frame[start : start + _SAMPLE_BYTES] for start in starts])
+    return len(zstandard.compress(sample, 1)) < len(sample)
+
+
 def _pack(frame: Data) -> tuple[Data, bool]:
-    if len(frame) > 4 * _SAMPLES * _SAMPLE_BYTES:
-        # Slices from all over the frame show most redundancy, for a small part of the work.
-        # Half are evenly spaced and half are not, so that some meet in data that repeats.
-        stride = len(frame) // _SAMPLES
-        starts = (i * stride + i % 2 * i**3 * 7919 % stride for i in range(_SAMPLES))
-        sample = b"".join(frame[start : start + _SAMPLE_BYTES] for start in starts)
-        if len(zstandard.compress(sample, 1)) >= len(sample):
-            return frame, False
     packed = zstandard.ZstdCompressor(level=3, write_checksum=True).compress(frame)
     return (packed, True) if len(packed) + _OFFSET.size < len(frame) else (frame, False)
 
@@ -155,7 +138,7 @@ class FrameReader:
         return self._checked(pieces) if end - start == self._contents.size else pieces
 
     def _checked(self, pieces: Iterator[Data]) -> Iterator[Data]:
-        hasher = _Hasher()
+        hasher = blake3()
         last: Data = b""
         for piece in pieces:
             hasher.update(piece)

@@ -1,6 +1,5 @@
 """Decide which symbol ids go to which shard, and mend the choice until it is proved."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import count, groupby, islice
 from math import ceil
@@ -18,7 +17,8 @@ from fountainstore.shards.description import (
     Run,
 )
 from fountainstore.shards.proof import least_spare, prove
-from fountainstore.shards.records import Fields, Record
+from fountainstore.shards.records import Record
+from fountainstore.shards.seats import Seat, fair_shares, worst_case
 from fountainstore.shards.stripes import CHECKSUM_BYTES
 
 SYMBOL_BYTES = 4096
@@ -26,15 +26,6 @@ STRIPE_SYMBOLS = 250
 _CODED_STRIPE_BYTES = 8 << 20  # With very much parity, stripes shrink to stay within this.
 _SEEDS = 3
 _MOST_OVERHEAD = 8  # A codec that needs this many times K symbols is refused.
-
-
-class Seat(Fields, frozen=True):
-    """A place for shards: a target, or a loose file. Seats in one domain fail together."""
-
-    domain: int
-    weight: float = 1.0
-    held: tuple[Run, ...] = ()
-    closed: bool = False  # What it holds counts, but it can be given nothing more.
 
 
 class Layout(Record, frozen=True):
@@ -87,34 +78,6 @@ def extend_layout(coding: Coding, seats: Sequence[Seat], parity: int) -> Layout:
         if proof := prove(codec, seats, runs, parity):
             return Layout(coding, runs, proof)
     raise _too_weak(coding.codec, parity)
-
-
-def fair_shares(seats: Sequence[Seat], parity: int) -> list[float]:
-    """Return each seat's weight, cut down where more would add nothing that survives.
-
-    >>> fair_shares([Seat(0, 100), Seat(1, 4), Seat(2, 4), Seat(3, 2)], parity=1)
-    [4.0, 4.0, 4.0, 2.0]
-    """
-    totals = _by_domain(seats, [seat.weight for seat in seats])
-    if len(totals) <= parity:
-        raise CannotKeepPromise(
-            f"surviving {parity} losses takes at least {parity + 1} targets that fail "
-            f"independently, and there are {len(totals)}"
-        )
-    most = sorted(totals.values(), reverse=True)[parity]
-    return [seat.weight * min(1.0, most / totals[seat.domain]) for seat in seats]
-
-
-def worst_case(seats: Sequence[Seat], amounts: Sequence[float], losses: int) -> int:
-    """Return what is left of the seats' amounts when the fullest domains are lost."""
-    return int(sum(sorted(_by_domain(seats, amounts).values(), reverse=True)[losses:]))
-
-
-def _by_domain(seats: Sequence[Seat], amounts: Sequence[float]) -> dict[int, float]:
-    totals: dict[int, float] = Counter()  # type: ignore[assignment]
-    for seat, amount in zip(seats, amounts, strict=True):
-        totals[seat.domain] += amount
-    return totals
 
 
 def _counts(codec: Codec, seats: Sequence[Seat], shares: list[float], parity: int) -> list[int]:

@@ -1,5 +1,6 @@
 """The user's own files, at either end of a put or a get."""
 
+import io
 import os
 import stat
 from collections.abc import Callable, Iterator
@@ -8,8 +9,9 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
-from fountainstore.errors import FileError, InvalidType, printable
-from fountainstore.files import AtomicFile, Data, aborting, naming
+from fountainstore.buffers import empty
+from fountainstore.errors import FileError, InvalidType, naming, printable
+from fountainstore.files import AtomicFile, Data, aborting
 from fountainstore.shards.description import Attributes, FileStatus
 from fountainstore.shards.frames import FRAME_BYTES
 
@@ -36,13 +38,11 @@ def reading(data: Input, progress: Progress) -> Iterator[tuple[Iterator[Data], A
         with file:
             status = os.fstat(file.fileno())
             attributes = (status_of(status),) * stat.S_ISREG(status.st_mode)
-            yield _counted(_file_pieces(file, failure), progress), attributes
+            yield _counted(_own_file_pieces(file, failure), progress), attributes
     elif hasattr(data, "read"):
         yield _counted(_file_pieces(data, "the input cannot be read"), progress), ()  # type: ignore[arg-type]
     else:
-        view = as_bytes(data)
-        pieces = (view[i : i + FRAME_BYTES] for i in range(0, len(view), FRAME_BYTES))
-        yield _counted(pieces, progress), ()
+        yield _counted(pieces_of(as_bytes(data)), progress), ()
 
 
 def as_bytes(data: object) -> memoryview:
@@ -59,6 +59,22 @@ def as_bytes(data: object) -> memoryview:
     return view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
 
 
+def pieces_of(view: memoryview) -> Iterator[Data]:
+    """Cut bytes into pieces, copying any that their owner could change while they are stored."""
+    for start in range(0, len(view), FRAME_BYTES):
+        piece = view[start : start + FRAME_BYTES]
+        yield piece if isinstance(piece.obj, bytes) else bytes(piece)
+
+
+def _own_file_pieces(file: io.FileIO, failure: str) -> Iterator[Data]:
+    while True:
+        piece = empty(FRAME_BYTES).data
+        with naming(failure):
+            if not (size := file.readinto(piece)):
+                return
+        yield piece[:size]
+
+
 def _file_pieces(file: BinaryIO, failure: str) -> Iterator[Data]:
     while True:
         with naming(failure):
@@ -69,7 +85,7 @@ def _file_pieces(file: BinaryIO, failure: str) -> Iterator[Data]:
             raise InvalidType("the file is open in text mode. Open it with 'rb'.")
         if not (view := as_bytes(piece)):
             return
-        yield view
+        yield from pieces_of(view)
 
 
 def _counted(pieces: Iterator[Data], progress: Progress) -> Iterator[Data]:

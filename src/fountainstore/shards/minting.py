@@ -7,13 +7,13 @@ import numpy as np
 
 from fountainstore.errors import FountainstoreError, NotEnoughSymbols
 from fountainstore.files import aborting
-from fountainstore.ring.plan import Symbols
+from fountainstore.ring.program import Symbols
 from fountainstore.shards.description import Contents, Label, Run
 from fountainstore.shards.encoder import code_batch
 from fountainstore.shards.reader import Recovered, StripeReader
 from fountainstore.shards.stripes import CHECKSUM_BYTES, Batch
 from fountainstore.shards.writer import ShardWriter, Sink
-from fountainstore.threads import DEPTH, map_ahead
+from fountainstore.threads import map_ahead
 
 
 class Minter:
@@ -40,7 +40,9 @@ class Minter:
         most = self._reader.batch_stripes if from_bucket else geometry.batch_stripes(runs)
         batches = geometry.batches(numbers, most)
         with aborting(writer):
-            for batch, records in map_ahead(partial(self._records, writer.runs), batches, DEPTH):
+            for batch, records in map_ahead(
+                partial(self._records, writer.runs), batches, self._reader.depth
+            ):
                 if all(sink.error for sink in sinks):
                     break
                 if batch.stripes[-1] < numbers[-1]:

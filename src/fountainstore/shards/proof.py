@@ -1,20 +1,15 @@
 """Check a layout against its loss patterns: all of them, or a sample where they are too many."""
 
-from __future__ import annotations
-
 import random
 from collections.abc import Iterable, Sequence
 from itertools import combinations
 from math import comb
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fountainstore.codecs.protocol import Codec
 from fountainstore.shards.description import Proof, Run
-
-if TYPE_CHECKING:
-    from fountainstore.shards.layout import Seat
+from fountainstore.shards.seats import Seat
 
 # Solving a pattern takes time in proportion to K, so these budgets count symbols.
 _EXHAUSTIVE_BUDGET = 1_500_000

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fountainstore.buffers import empty
 from fountainstore.errors import NotEnoughSymbols, Unrecoverable
 from fountainstore.files import Data
-from fountainstore.ring.plan import Indexes, Symbols
+from fountainstore.ring.program import Indexes, Symbols
 from fountainstore.shards.description import MAX_STRIPE_BYTES
 from fountainstore.shards.source import Fetched, Source
 from fountainstore.shards.stripes import CHECKSUM_BYTES, Batch, Geometry
@@ -18,6 +19,7 @@ from fountainstore.threads import DEPTH, map_ahead, spawn
 
 PATIENCE_SECONDS = 0.75  # A read that takes longer, and far longer than usual, is not waited for.
 _READS_AT_ONCE = 16
+_MOST_SUSPECTS = 256  # Each takes a solve, so more shards than this are left out in groups.
 _LARGEST_BATCH_BYTES = 32 << 20
 
 
@@ -51,6 +53,7 @@ class StripeReader:
         self._recent: dict[int, Symbols] = {}
         size = geometry.striping.coding.symbol_size
         for_buckets = max((s.read_bytes // (s.run.count * size) for s in sources), default=0)
+        self.depth = 2 if for_buckets else DEPTH  # Waiting for a bucket takes no core.
         held = sum(source.run.count for source in sources) * size
         for_buckets = min(for_buckets, MAX_STRIPE_BYTES // max(held, 1))
         self.batch_stripes = max(
@@ -78,7 +81,7 @@ class StripeReader:
         batches = self.geometry.batches(numbers, self.batch_stripes)
         ahead = len(numbers) > 1
         for each in (
-            map_ahead(self.recover, batches, DEPTH) if ahead else map(self.recover, batches)
+            map_ahead(self.recover, batches, self.depth) if ahead else map(self.recover, batches)
         ):
             batch, stripes = each.batch, self.require(each)
             if batch.stripes[-1] == numbers[-1]:
@@ -166,8 +169,10 @@ class StripeReader:
         """A symbol that was wrong when written passes its checksum. Try leaving each shard out."""
         if not self._rebuild(batch, _pool(batch, fetched), stripes):
             return
-        for suspect in fetched:
-            self._rebuild(batch, _pool(batch, [f for f in fetched if f is not suspect]), stripes)
+        group = -(-len(fetched) // _MOST_SUSPECTS)
+        for first in range(0, len(fetched), group):
+            others = [*fetched[:first], *fetched[first + group :]]
+            self._rebuild(batch, _pool(batch, others), stripes)
             if all(stripe is not None for stripe in stripes):
                 return
 
@@ -234,9 +239,12 @@ class _Reads:
 
 def _pool(batch: Batch, fetched: Sequence[Fetched]) -> Pool:
     ordered = sorted(fetched, key=lambda each: each.run)
-    no_symbols = np.empty((batch.count, 0, batch.symbol_size), np.uint8)
-    return Pool(
-        np.array([i for each in ordered for i in each.run.ids], np.int64),
-        np.concatenate([no_symbols, *(f.records[:, :, :-CHECKSUM_BYTES] for f in ordered)], axis=1),
-        np.concatenate([np.empty((batch.count, 0), np.bool_), *(f.good for f in ordered)], axis=1),
+    ids = np.array([i for each in ordered for i in each.run.ids], np.int64)
+    symbols, good = (
+        empty(batch.count, len(ids), batch.symbol_size),
+        np.empty((batch.count, len(ids)), np.bool_),
     )
+    if ordered:
+        np.concatenate([each.records[:, :, :-CHECKSUM_BYTES] for each in ordered], 1, symbols)
+        np.concatenate([each.good for each in ordered], 1, good)
+    return Pool(ids, symbols, good)

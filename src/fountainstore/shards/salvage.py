@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fountainstore.errors import Unrecoverable
 from fountainstore.files import Data
-from fountainstore.ring.plan import Symbols
+from fountainstore.ring.program import Symbols
 from fountainstore.shards.description import Contents
 from fountainstore.shards.frames import FRAME_BYTES, FrameReader, plain_offset
 from fountainstore.shards.reader import StripeReader

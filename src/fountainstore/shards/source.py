@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fountainstore.files import Data, Readable, reason
-from fountainstore.ring.plan import Symbols
+from fountainstore.errors import reason
+from fountainstore.files import Data, Readable
+from fountainstore.ring.program import Symbols
 from fountainstore.shards.description import Run
 from fountainstore.shards.stripes import CHECKSUM_BYTES, Batch, Geometry
 

@@ -13,10 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest, xxh3_128_digest
 
-from fountainstore.ring.plan import Symbols
+from fountainstore.ring.program import Symbols
 from fountainstore.shards.description import STRIPE_DIGEST_BYTES, Run, Striping
 
 CHECKSUM_BYTES = 8
+_BATCH_BYTES = 8 << 20  # Waking a thread costs as much as coding 200 kB, so batches are large.
 Checksums = NDArray[np.uint64]
 
 
@@ -91,7 +92,7 @@ class Geometry:
 
     def batch_stripes(self, runs: list[Run]) -> int:
         """Return how many stripes to handle at once: more where they are spread thinner."""
-        budget = min(max(6 << 20, len(runs) << 16), 24 << 20)
+        budget = min(max(_BATCH_BYTES, len(runs) << 16), 24 << 20)
         symbols = max(sum(run.count for run in runs), self.striping.coding.source_symbols)
         return max(1, budget // (symbols * self.striping.coding.symbol_size))
 
@@ -143,6 +144,6 @@ def _stored_checksums(records: Symbols) -> Checksums:
 
 
 def _addresses(batch: Batch, run: Run) -> Checksums:
-    stripes = np.arange(batch.first, batch.first + batch.count, dtype=np.uint64)
-    ids = np.arange(run.first, run.first + run.count, dtype=np.uint64)
+    # Built from ranges: `np.arange` lets go of the GIL, and waiting for it again costs far more.
+    stripes, ids = (np.fromiter(numbers, np.uint64) for numbers in (batch.stripes, run.ids))
     return stripes[:, None] << np.uint64(32) | ids

@@ -9,10 +9,10 @@ from functools import partial
 import msgspec
 
 from fountainstore.files import Writable
-from fountainstore.ring.plan import Symbols
+from fountainstore.ring.program import Symbols
 from fountainstore.shards.description import Contents, Label, Run
 from fountainstore.shards.stripes import Batch, Geometry
-from fountainstore.threads import spawn
+from fountainstore.threads import spawn, spawn_all
 
 
 @dataclass(eq=False)
@@ -78,7 +78,9 @@ class ShardWriter:
             if closing:
                 _close(sink, label(part=part, contents=contents))
 
-        self._writing = {spawn(_write_lane, append, lane): lane for lane in self._lanes()}
+        lanes = self._lanes()
+        calls = spawn_all([partial(_write_lane, append, lane) for lane in lanes], brief=False)
+        self._writing = dict(zip(calls, lanes, strict=True))
 
     def _lanes(self) -> list[list[Sink]]:
         lanes: dict[object, list[Sink]] = {}

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fountainstore.errors import FileError, Unsupported, require_choice
-from fountainstore.files import naming
+from fountainstore.errors import FileError, Unsupported, naming, require_choice
 from fountainstore.simulation.trials import Result
 
 if TYPE_CHECKING:

@@ -10,9 +10,9 @@ import numpy as np
 from fountainstore.codecs.clause_codec import ClauseCodec
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option
 from fountainstore.errors import require_int
-from fountainstore.ring.plan import Indexes
+from fountainstore.ring.program import Indexes
 from fountainstore.simulation.codes import build
-from fountainstore.threads import DEPTH, map_ahead
+from fountainstore.threads import CORES, map_ahead
 
 _CURVE_POINTS = 201
 _BINS = 25
@@ -72,7 +72,7 @@ def simulate(
         progress(trial)
         return needed, decoded(received)
 
-    outcomes = list(map_ahead(run, range(trials), DEPTH) if n > 2000 else map(run, range(trials)))
+    outcomes = list(map_ahead(run, range(trials), CORES) if n > 2000 else map(run, range(trials)))
     needed = np.array([abs(count) for count, _ in outcomes])
     curves, overheads = np.array([curve for _, curve in outcomes]), needed / n - 1
     return Result(

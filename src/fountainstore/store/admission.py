@@ -11,9 +11,9 @@ import msgspec
 from fountainstore.errors import (
     InvalidType,
     InvalidValue,
+    naming,
     suggest,
 )
-from fountainstore.files import naming
 from fountainstore.store.fleet import Fleet
 from fountainstore.store.markers import write_marker
 from fountainstore.store.names import ROOT, parse_file_name

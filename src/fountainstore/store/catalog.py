@@ -12,8 +12,9 @@ from fountainstore.errors import (
     Unrecoverable,
     Unsupported,
     printable,
+    reason,
 )
-from fountainstore.files import reason, write_whole
+from fountainstore.files import write_whole
 from fountainstore.shards.description import NO_PROOF, Label, Manifest, Sharding, within_limits
 from fountainstore.shards.labels import read_labels
 from fountainstore.shards.records import MAX_RECORD_BYTES, unseal
@@ -64,7 +65,7 @@ class Scan:
 
         def next_page(_: str, place: Target) -> list[Entry]:
             page = list(islice(entries, _PAGE_ENTRIES))
-            if place.can_unmount:
+            if place.is_local:
                 read_marker(place)  # A disk that was unmounted midway would seem to have ended.
             return page
 

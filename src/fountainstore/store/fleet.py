@@ -11,17 +11,16 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
 
-from fountainstore.errors import Damaged, Unsupported
-from fountainstore.files import reason
-from fountainstore.shards.layout import Seat
+from fountainstore.errors import Damaged, Unsupported, reason
 from fountainstore.shards.reader import PATIENCE_SECONDS
 from fountainstore.shards.records import MAX_RECORD_BYTES, unseal
+from fountainstore.shards.seats import Seat
 from fountainstore.store.settings import (
     DEFAULT_TIMEOUT,
     FILE_NAME,
@@ -33,7 +32,7 @@ from fountainstore.store.settings import (
 from fountainstore.targets.access import is_bucket
 from fountainstore.targets.locations import open_target
 from fountainstore.targets.protocol import MARKER, Entry, Target
-from fountainstore.threads import spawn
+from fountainstore.threads import spawn, spawn_all
 
 Result = TypeVar("Result")
 
@@ -73,7 +72,14 @@ def ask_all(
     links: Iterable[Link], question: Callable[[Link], Result], timeout: float, spare: int = 0
 ) -> dict[Link, Result | OSError]:
     """Ask every link at once. Up to `spare` of them are not waited for if they are slow."""
-    asked = {link: None if link.is_hung else spawn(question, link) for link in links}
+    asked: dict[Link, Future[Result] | None] = dict.fromkeys(links)
+    near = [link for link in asked if link.target.is_local and not (link.is_slow or link.is_hung)]
+    asked.update(
+        {link: spawn(question, link) for link in asked if not (link in near or link.is_hung)}
+    )
+    asked.update(
+        zip(near, spawn_all([partial(question, link) for link in near], brief=True), strict=True)
+    )
     calls = {call: link for link, call in asked.items() if call}
     deadline = time.monotonic() + timeout
     if spare:
@@ -250,7 +256,7 @@ class Fleet:
             marker = read_marker(link.target)
             entries = list(link.target.list(folder)) if folder else []
             # An empty mount point lists as empty too, so the disk must still be there afterwards.
-            unsure = folder and not entries and link.target.can_unmount
+            unsure = folder and not entries and link.target.is_local
             if unsure and read_marker(link.target).target != marker.target:
                 raise OSError(errno.ENODEV, "its marker changed")
             return marker, entries

@@ -13,9 +13,11 @@ from fountainstore.errors import (
     InvalidType,
     InvalidValue,
     Unavailable,
+    naming,
+    reason,
     require_int,
 )
-from fountainstore.files import make_directories, naming, reason
+from fountainstore.files import make_directories
 from fountainstore.shards.description import CodecChoice
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.store.admission import (

@@ -3,8 +3,7 @@
 import time
 from contextlib import suppress
 
-from fountainstore.errors import InvalidValue, Unrecoverable, Unsupported
-from fountainstore.files import reason
+from fountainstore.errors import InvalidValue, Unrecoverable, Unsupported, reason
 from fountainstore.shards.description import Manifest, Placement
 from fountainstore.store.catalog import (
     Scan,
@@ -19,8 +18,7 @@ from fountainstore.store.fleet import Fleet, Survey
 from fountainstore.store.folder import File, Folder
 from fountainstore.store.healing import outdated_files, spread_tombstone
 from fountainstore.store.names import FileName
-from fountainstore.store.reports import Fault, GcReport
-from fountainstore.store.scrub import OnObject
+from fountainstore.store.reports import Fault, GcReport, OnObject
 from fountainstore.writers import TAG_LENGTH, has_ended
 
 GRACE_SECONDS = 24 * 3600

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from fountainstore.errors import CannotKeepPromise, Damaged, FileError, require_int
-from fountainstore.files import reason
+from fountainstore.errors import CannotKeepPromise, Damaged, FileError, reason, require_int
 from fountainstore.shards.description import Manifest, Placement, Sharding
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.store.catalog import (

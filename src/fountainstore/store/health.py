@@ -8,13 +8,12 @@ from typing import Literal
 
 import msgspec
 
-from fountainstore.errors import Damaged, ObjectNotFound, Unrecoverable, Unsupported
-from fountainstore.files import reason
+from fountainstore.errors import Damaged, ObjectNotFound, Unrecoverable, Unsupported, reason
 from fountainstore.shards.description import Manifest, Placement
 from fountainstore.shards.inspection import inspect_labels, inspect_symbols
-from fountainstore.shards.layout import worst_case
 from fountainstore.shards.local import no_progress
 from fountainstore.shards.records import copies_agree
+from fountainstore.shards.seats import worst_case
 from fountainstore.store.catalog import describe_key, look_up, read_manifest
 from fountainstore.store.fleet import Fleet, Survey, failures_of
 from fountainstore.store.folder import Folder, geometry_of

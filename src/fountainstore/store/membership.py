@@ -22,8 +22,7 @@ from fountainstore.store.fleet import Fleet, Survey, read_marker
 from fountainstore.store.healing import Goal
 from fountainstore.store.markers import write_markers
 from fountainstore.store.repair import Repair
-from fountainstore.store.reports import Fault, RepairReport
-from fountainstore.store.scrub import OnObject
+from fountainstore.store.reports import Fault, OnObject, RepairReport
 from fountainstore.store.settings import MAX_TARGETS, Member, Settings, save_settings
 from fountainstore.targets.locations import open_target
 from fountainstore.targets.protocol import MARKER

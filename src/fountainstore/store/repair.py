@@ -6,8 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from fountainstore.errors import FountainstoreError, Unrecoverable, Unsupported
-from fountainstore.files import reason
+from fountainstore.errors import FountainstoreError, Unrecoverable, Unsupported, reason
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.store.catalog import Scan, look_up
 from fountainstore.store.dispatch import dispatch, require_same_view
@@ -23,8 +22,7 @@ from fountainstore.store.healing import (
 )
 from fountainstore.store.health import Depth, Health, examine, report_targets
 from fountainstore.store.markers import damaged_markers, stale_markers, write_markers
-from fountainstore.store.reports import Fault, RepairReport
-from fountainstore.store.scrub import OnObject, ignore_key
+from fountainstore.store.reports import Fault, OnObject, RepairReport, ignore_key
 
 Step = Callable[["Repair", Iterable[Any]], None]
 

@@ -1,8 +1,15 @@
 """What the operator's commands return."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 HEALTHY, FAILED, REPAIRABLE, LOST = 0, 1, 3, 4
+
+OnObject = Callable[[str], None]  # Called with the key of each object once it is dealt with.
+
+
+def ignore_key(key: str) -> None:
+    """Ignore progress."""
 
 
 @dataclass(frozen=True)

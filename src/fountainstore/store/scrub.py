@@ -1,7 +1,7 @@
 """Check a store, and change nothing."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from functools import partial
 from math import ceil
@@ -15,15 +15,9 @@ from fountainstore.store.fleet import Fleet
 from fountainstore.store.folder import Folder
 from fountainstore.store.health import Depth, examine, report_targets
 from fountainstore.store.markers import damaged_markers
-from fountainstore.store.reports import Fault, ScrubReport
-
-OnObject = Callable[[str], None]  # Called with the key of each object once it is dealt with.
+from fountainstore.store.reports import Fault, OnObject, ScrubReport
 
 _DAY_SECONDS = 86400
-
-
-def ignore_key(key: str) -> None:
-    """Ignore progress."""
 
 
 def scrub(

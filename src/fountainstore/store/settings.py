@@ -11,8 +11,15 @@ from msgspec import Meta
 
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
 from fountainstore.codecs.registry import load_codec
-from fountainstore.errors import FileError, FountainstoreError, InvalidValue, suggest
-from fountainstore.files import AtomicFile, naming, reason, write_whole
+from fountainstore.errors import (
+    FileError,
+    FountainstoreError,
+    InvalidValue,
+    naming,
+    reason,
+    suggest,
+)
+from fountainstore.files import AtomicFile, write_whole
 from fountainstore.shards.description import CodecChoice
 from fountainstore.shards.records import MAX_RECORD_BYTES, Fields, Record
 from fountainstore.store.toml_file import BACKSLASH_ADVICE, Keys, TomlFile
@@ -64,7 +71,7 @@ class Settings(Fields, frozen=True):
     """Everything that a store knows beside its objects."""
 
     id: Id
-    generation: Annotated[int, Meta(ge=1)]  # Rises whenever a command changes the settings.
+    generation: Annotated[int, Meta(ge=1, le=2**62)]  # Rises whenever a command changes them.
     parity: Annotated[int, Meta(ge=0, lt=MAX_TARGETS)]
     codec: str
     width: int

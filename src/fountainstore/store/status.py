@@ -4,14 +4,13 @@ import shlex
 from collections import Counter
 from collections.abc import Mapping
 
-from fountainstore.shards.layout import fair_shares, worst_case
 from fountainstore.shards.layout_cache import Layouts
+from fountainstore.shards.seats import fair_shares, worst_case
 from fountainstore.store.catalog import Scan
 from fountainstore.store.fleet import Fleet, Survey
 from fountainstore.store.health import examine, report_targets
 from fountainstore.store.info import ObjectInfo
-from fountainstore.store.reports import Status, TargetStatus
-from fountainstore.store.scrub import OnObject
+from fountainstore.store.reports import OnObject, Status, TargetStatus
 from fountainstore.targets.protocol import Space
 
 

@@ -40,8 +40,16 @@ from fountainstore.store.membership import Membership
 from fountainstore.store.names import encode_key
 from fountainstore.store.put import Put, delete
 from fountainstore.store.repair import Repair
-from fountainstore.store.reports import GcReport, RepairReport, ScrubReport, Status, TargetStatus
-from fountainstore.store.scrub import OnObject, ignore_key, scrub
+from fountainstore.store.reports import (
+    GcReport,
+    OnObject,
+    RepairReport,
+    ScrubReport,
+    Status,
+    TargetStatus,
+    ignore_key,
+)
+from fountainstore.store.scrub import scrub
 from fountainstore.store.settings import DEFAULT_CODEC, FILE_NAME
 from fountainstore.store.status import describe_targets, status
 from fountainstore.store.streams import ObjectReader, ObjectWriter

@@ -10,7 +10,7 @@ from typing import Any
 from fountainstore.errors import FountainstoreError, InvalidValue, printable
 from fountainstore.files import Data, aborting
 from fountainstore.shards.frames import FRAME_BYTES
-from fountainstore.shards.local import as_bytes
+from fountainstore.shards.local import as_bytes, pieces_of
 from fountainstore.store.get import Get
 from fountainstore.store.info import ObjectInfo
 from fountainstore.store.put import Put
@@ -92,7 +92,8 @@ class ObjectWriter(io.BufferedIOBase):
         view = as_bytes(data)
         put, self._put = self._live_put(), None
         with aborting(put):
-            put.write(view)
+            for piece in pieces_of(view):
+                put.write(piece)
         self._put = put
         self._position += len(view)
         return len(view)

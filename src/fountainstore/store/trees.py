@@ -19,9 +19,11 @@ from fountainstore.errors import (
     FountainstoreError,
     InvalidValue,
     Unrecoverable,
+    naming,
     printable,
+    reason,
 )
-from fountainstore.files import make_directories, naming, reason
+from fountainstore.files import make_directories
 from fountainstore.shards.description import MAX_DIRECTORIES, Attributes, FileStatus
 from fountainstore.shards.local import status_of
 from fountainstore.store.dispatch import dispatch

@@ -58,7 +58,7 @@ class Bucket:
 
     file_bytes: int | None = UPLOAD_BYTES - (1 << 20)
     read_bytes = 4 << 20
-    can_unmount = False
+    is_local = False
 
     def __init__(self, address: Address, timeout: float) -> None:
         self.address, self._timeout = address, timeout

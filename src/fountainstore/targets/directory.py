@@ -19,7 +19,7 @@ class Directory:
 
     file_bytes: int | None = None
     read_bytes = 0
-    can_unmount = True
+    is_local = True
 
     def __init__(self, location: str) -> None:
         self.location = location

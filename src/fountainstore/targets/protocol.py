@@ -31,7 +31,7 @@ class Target(Protocol):
     location: str
     file_bytes: int | None  # The size that files should keep within, if any.
     read_bytes: int  # The size that reads should reach, where each costs money.
-    can_unmount: bool  # Whether an empty place may stand in for it without any error.
+    is_local: bool  # It answers at once, but an empty mount point may stand in for it.
 
     def prepare(self) -> None:
         """Make the place ready for a marker, and check that it works."""

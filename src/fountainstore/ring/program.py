@@ -1,0 +1,52 @@
+"""What the kernel runs: the steps of one sub-code.
+
+A symbol is a row of blocks, and a block is `width` planes of 64 bytes; the planes of the last
+block may be narrower. Each sub-code owns a range of planes. Bit j of each of those planes, taken
+together, is one ring element, so multiplying by D^f only renumbers planes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Symbols = NDArray[np.uint8]
+Indexes = NDArray[np.int64]
+
+LANE = 64  # Bytes in a plane.
+BUNDLE = 10  # Planes that the kernel sums at once, in registers.
+
+# A step begins with its input symbol, or with zero, and adds its terms. A term (slot, shift) is the
+# slot times D^shift; but each of a step's last QUOTIENTS terms is the slot / (1 + D^shift).
+SUM = 0  # The sum goes into the slot `target`.
+OUTPUT = 1  # The sum goes into the output `target`, without its ghost plane.
+
+# The columns of `Program.steps`.
+KIND, TARGET, INPUT, QUOTIENTS, END = range(5)
+NO_INPUT = -1
+
+
+def slot_planes(prime: int) -> int:
+    """A slot repeats its first planes at its end, so that every bundle lies in one piece."""
+    return prime + BUNDLE - 1
+
+
+@dataclass(frozen=True)
+class Program:
+    """The steps of one sub-code. A step's terms end at its END, where the next step's begin.
+
+    A step may read the slot that it writes only with no shift.
+    """
+
+    prime: int
+    steps: NDArray[np.int32]  # (kind, target, input, quotients, end)
+    terms: NDArray[np.int32]  # (slot, shift)
+
+    def copying(self, inputs: Indexes, outputs: Indexes) -> "Program":
+        """Add steps that copy inputs to outputs, each where it is in the cache anyway."""
+        used, first_uses = np.unique(self.steps[:, INPUT], return_index=True)
+        places = np.zeros(max(used.max(initial=0), inputs.max(initial=0)) + 1, np.int64)
+        places[used[used != NO_INPUT]] = first_uses[used != NO_INPUT]
+        ends = np.append(0, self.steps[:, END])[places[inputs]]
+        copies = np.array(np.broadcast_arrays(OUTPUT, outputs, inputs, 0, ends)).T
+        return Program(self.prime, np.insert(self.steps, places[inputs], copies, 0), self.terms)
