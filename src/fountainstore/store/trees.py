@@ -7,7 +7,7 @@ import stat
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
@@ -33,9 +33,9 @@ from fountainstore.store.settings import FILE_NAME
 from fountainstore.targets.protocol import MARKER
 from fountainstore.threads import map_ahead
 
-# Small files mostly wait for fsync, so many share the wait. Large ones keep the cores busy alone.
-_FILES_AT_ONCE = 16
-_AT_ONCE_ABOVE_BYTES = {4 << 20: 1, 256 << 10: 4, -1: _FILES_AT_ONCE}
+# Small files share their waits for fsync. More of them at once would only fight over the GIL.
+_FILES_AT_ONCE = 4
+_SMALL_BYTES = 4 << 20  # Larger files keep the cores busy alone, and go one at a time.
 
 
 @dataclass(frozen=True)
@@ -99,14 +99,14 @@ def _put_batch(root: Path, prefix: str, put: PutFile, items: list[Found]) -> lis
 
 
 def _put_files(root: Path, prefix: str, put: PutFile, items: Iterable[Found]) -> Iterator[Outcome]:
-    gates = {size: threading.Semaphore(count) for size, count in _AT_ONCE_ABOVE_BYTES.items()}
+    one_at_a_time = threading.Lock()
 
     def put_one(item: Found) -> Outcome:
         if isinstance(item, Skipped):
             return item
         path, size, around = item
         try:
-            with next(gate for above, gate in gates.items() if size > above):
+            with one_at_a_time if size > _SMALL_BYTES else nullcontext():
                 return put(as_directory(prefix) + path.relative_to(root).as_posix(), path, around)
         except CannotKeepPromise:
             raise  # The store is at fault, and every other file would fail the same way.
