@@ -161,9 +161,9 @@ class Bench:
         block = -(-self.size // 40) * 4  # Ten blocks: the fewest that do, and so its fastest.
         times = [[work() for work in (ours, par2, zfec)] for _ in range(self.rounds)]
         for step, work in enumerate(("`encode`, 10 + 4", "`decode`, 4 lost")):
-            medians = [sorted(turn[i][step] for turn in times)[self.rounds // 2] for i in range(3)]
-            row(work, medians[0], "par2cmdline-turbo", medians[1])
-            row(work, medians[0], "zfec", medians[2])
+            least = [min(turn[i][step] for turn in times) for i in range(3)]
+            row(work, least[0], "par2cmdline-turbo", least[1])
+            row(work, least[0], "zfec", least[2])
 
     def report_memory(self):
         store, shards = ("-s", self.scratch / "other"), self.scratch / "shards"

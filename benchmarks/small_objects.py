@@ -8,7 +8,8 @@ Nothing is deleted until the end, since that slows some file systems down for a 
 import os
 import random
 import statistics
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 
 from fountainstore import Store
 from timing import arguments_and_scratch, command, fsync, heading, row, seconds_of, take_turns
@@ -96,8 +97,9 @@ def race_growth(scratch, count):
     """Every key is in one folder, the worst case for a directory."""
     stores = {size: Store.create(scratch / f"of {size}") for size in (count, count // 100)}
     for size, store in stores.items():
-        with ThreadPoolExecutor(8) as pool:
-            list(pool.map(store.put, (f"{i:07}" for i in range(size)), [b"filler"] * size))
+        with ProcessPoolExecutor(6, get_context("spawn")) as pool:
+            keys = (f"{i:07}" for i in range(size))
+            list(pool.map(store.put, keys, [b"filler"] * size, chunksize=500))
     os.sync()
     chance, data = random.Random(0), os.urandom(30_000)
     keys = [f"{chance.randrange(10**7):07}+" for _ in range(300)]

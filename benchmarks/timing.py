@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -40,9 +39,12 @@ def seconds_of(function, *arguments):
 
 
 def take_turns(rounds, *works):
-    """Return each work's median seconds. A work is called untimed, and returns its own time."""
+    """Return each work's least seconds, since a shared disk or host only ever adds to them.
+
+    A work is called untimed, and returns its own time.
+    """
     times = [[work() for work in works] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*times, strict=True)]
+    return [min(column) for column in zip(*times, strict=True)]
 
 
 def fsync(*paths):

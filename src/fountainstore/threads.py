@@ -17,9 +17,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 CORES = min(os.cpu_count() or 1, 4)
-# Batches in flight beside the one that the caller works on. Memory grows with this, and threads
-# beyond the cores only fight over the GIL.
-DEPTH = 2 if CORES > 2 else 1
+DEPTH = 2  # Batches in flight. Memory grows with this, so more cores do not raise it.
 _IDLE_SECONDS = 30
 _MOMENT_SECONDS, _LONGEST_TURN_SECONDS = 0.003, 0.05
 
@@ -88,7 +86,7 @@ def spawn_all(calls: Sequence[Callable[[], Result]], brief: bool) -> list[Future
     callers = _workers.callers
     callers.append(None)
     try:
-        if moments := len(callers) - 1 + brief:
+        if calls and (moments := len(callers) - 1 + brief):
             wait([spawn(work)], min(moments * _MOMENT_SECONDS, _LONGEST_TURN_SECONDS))
         for _ in range(len(waiting)):
             spawn(work)

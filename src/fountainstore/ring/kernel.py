@@ -80,7 +80,7 @@ def _prefetch(typing: Any, address: Any) -> Any:
         pointer = builder.inttoptr(arguments[0], cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
         prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(prefetch, [pointer, _I32(0), _I32(2), _I32(1)])
+        builder.call(prefetch, [pointer, _I32(0), _I32(3), _I32(1)])
 
     return types.void(types.int64), generate
 

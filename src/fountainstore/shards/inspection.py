@@ -14,7 +14,7 @@ from fountainstore.shards.reader import StripeReader
 from fountainstore.shards.records import is_padded, unseal_at
 from fountainstore.shards.source import Source
 from fountainstore.shards.stripes import Batch, Geometry
-from fountainstore.threads import map_ahead
+from fountainstore.threads import DEPTH, map_ahead
 
 
 def inspect_symbols(
@@ -26,9 +26,7 @@ def inspect_symbols(
     # The first loss ends it. Otherwise a size that no file bears out could keep us here for ever.
     wanted = takewhile(lambda _: not lost, batches)
     decodable: dict[bytes, bool] = {}
-    for size, loss in map_ahead(
-        partial(_inspect_batch, reader, deep, decodable), wanted, reader.depth
-    ):
+    for size, loss in map_ahead(partial(_inspect_batch, reader, deep, decodable), wanted, DEPTH):
         on_bytes(size)
         lost = lost or loss
     return lost

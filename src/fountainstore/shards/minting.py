@@ -13,7 +13,7 @@ from fountainstore.shards.encoder import code_batch
 from fountainstore.shards.reader import Recovered, StripeReader
 from fountainstore.shards.stripes import CHECKSUM_BYTES, Batch
 from fountainstore.shards.writer import ShardWriter, Sink
-from fountainstore.threads import map_ahead
+from fountainstore.threads import DEPTH, map_ahead
 
 
 class Minter:
@@ -40,9 +40,7 @@ class Minter:
         most = self._reader.batch_stripes if from_bucket else geometry.batch_stripes(runs)
         batches = geometry.batches(numbers, most)
         with aborting(writer):
-            for batch, records in map_ahead(
-                partial(self._records, writer.runs), batches, self._reader.depth
-            ):
+            for batch, records in map_ahead(partial(self._records, writer.runs), batches, DEPTH):
                 if all(sink.error for sink in sinks):
                     break
                 if batch.stripes[-1] < numbers[-1]:

@@ -53,7 +53,6 @@ class StripeReader:
         self._recent: dict[int, Symbols] = {}
         size = geometry.striping.coding.symbol_size
         for_buckets = max((s.read_bytes // (s.run.count * size) for s in sources), default=0)
-        self.depth = 2 if for_buckets else DEPTH  # Waiting for a bucket takes no core.
         held = sum(source.run.count for source in sources) * size
         for_buckets = min(for_buckets, MAX_STRIPE_BYTES // max(held, 1))
         self.batch_stripes = max(
@@ -81,7 +80,7 @@ class StripeReader:
         batches = self.geometry.batches(numbers, self.batch_stripes)
         ahead = len(numbers) > 1
         for each in (
-            map_ahead(self.recover, batches, self.depth) if ahead else map(self.recover, batches)
+            map_ahead(self.recover, batches, DEPTH) if ahead else map(self.recover, batches)
         ):
             batch, stripes = each.batch, self.require(each)
             if batch.stripes[-1] == numbers[-1]:
