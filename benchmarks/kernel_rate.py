@@ -6,8 +6,8 @@ import numba
 import numpy as np
 
 from fountainstore import get_codec
-from fountainstore.ring.kernel import _load, _store, _xor
 from fountainstore.ring.plan import Plan
+from fountainstore.ring.planes import load, store, xor
 from fountainstore.ring.program import INPUT, LANE, NO_INPUT
 
 LEVELS = {"32 KiB (L1)": 32 << 10, "512 KiB (L2)": 512 << 10, "8 MiB (L3)": 8 << 20}
@@ -16,12 +16,12 @@ LEVELS = {"32 KiB (L1)": 32 << 10, "512 KiB (L2)": 512 << 10, "8 MiB (L3)": 8 <<
 @numba.njit
 def xor_all(first, size, passes, result):
     """XOR memory into four vector registers, in order."""
-    a = b = c = d = _load(result)
+    a = b = c = d = load(result)
     for _ in range(passes):
         for at in range(first, first + size, 4 * LANE):
-            a, b = _xor(a, _load(at)), _xor(b, _load(at + LANE))
-            c, d = _xor(c, _load(at + 2 * LANE)), _xor(d, _load(at + 3 * LANE))
-        _store(result, _xor(_xor(a, b), _xor(c, d)))
+            a, b = xor(a, load(at)), xor(b, load(at + LANE))
+            c, d = xor(c, load(at + 2 * LANE)), xor(d, load(at + 3 * LANE))
+        store(result, xor(xor(a, b), xor(c, d)))
 
 
 def fastest(function, *arguments):

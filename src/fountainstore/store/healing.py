@@ -145,8 +145,10 @@ def _write_shards(health: Health, wanted: Manifest, verify: bool) -> dict[str, O
         for shard, parts in shard_work(health, wanted).items()
         if shard.target not in failures
     }
-    with StoredObject(health.folder, health.manifest) as stored:
-        return failures | mint(stored, found_on_the_way)
+    if any(found_on_the_way.values()):
+        with StoredObject(health.folder, health.manifest) as stored:
+            failures |= mint(stored, found_on_the_way)
+    return failures
 
 
 def _was_deleted(before: Folder, after: Folder, manifest: Manifest, written: list[str]) -> bool:
