@@ -1,4 +1,5 @@
 import os
+import signal
 import uuid
 
 import pytest
@@ -62,3 +63,9 @@ def store(tmp_path):
 def small_parts(monkeypatch):
     """Shards are cut into files of two stripes, as those of a huge object are."""
     monkeypatch.setattr("fountainstore.store.put.PART_BYTES", 2_100_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def interruptible():
+    """A shell's background job ignores Ctrl-C, and our commands would inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)

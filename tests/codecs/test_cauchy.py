@@ -60,6 +60,9 @@ def test_the_smaller_prime_bounds_the_symbols_and_the_shards(tmp_path):
             make_store(tmp_path, targets, 4, codec="cauchy")
     store = make_store(tmp_path, 29, 9, codec="cauchy")
     store.put("a", data := noise(1_200_000))
+    with pytest.raises(FountainstoreError, match="allows 29 at width 64"):
+        store.add_target(tmp_path / "thirtieth")
+    assert len(store.targets()) == 29 and not (tmp_path / "thirtieth").exists()
     destroy(*places(store)[3:12])
     assert store.get("a") == data
 
@@ -75,3 +78,14 @@ def test_a_store_mints_around_an_absent_target_and_repairs_a_dead_one(tmp_path):
     store.repair()
     assert not store.scrub(deep=True).faults
     assert_survives(store, 2, objects)
+
+
+def test_an_object_that_runs_out_of_symbols_is_named_with_a_way_out_that_works(tmp_path):
+    store = make_store(tmp_path, 6, 2, codec="cauchy")
+    store.put("a", data := noise(50_000))
+    assert store.repair(parity=4).healthy
+    leaver = places(store)[0]
+    assert "put the object again" in str(store.remove_target(leaver).faults)
+    store.put("a", store.get("a"))
+    assert store.remove_target(leaver).healthy and len(store.targets()) == 5
+    assert_survives(store, 4, {"a": data})

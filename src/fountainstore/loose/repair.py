@@ -81,11 +81,13 @@ def _pattern(found: Found, parity: int | None) -> Label:
     with explained(found):
         codec = found.striping.coding.load()
     runs = [[Run(i * count, count)] for i in range(len(seats))]
-    if len(seats) * count > min(codec.max_symbols, found.striping.coding.max_symbols) or (
+    most = min(codec.max_symbols, found.striping.coding.max_symbols) // count
+    if len(seats) > most or (
         parity and parity > shape.parity and not prove(codec, seats, runs, parity)
     ):
+        why = f": it has symbols for {most:,} shards" * (len(seats) > most)
         raise CannotKeepPromise(
-            f"this set's code cannot survive every loss of {parity} shards. "
+            f"this set's code cannot survive every loss of {parity} shards{why}. "
             f"Decode the file, and encode it again with that parity."
         )
     shape = LooseSet(shape.data, len(seats) - shape.data)

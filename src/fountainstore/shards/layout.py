@@ -57,7 +57,7 @@ def design_layout(choice: CodecChoice, seats: Sequence[Seat], parity: int) -> La
             break
         for seed in range(_SEEDS):
             codec = choice.codec(source_symbols, seed)
-            _check_ids(codec, choice.name, sum(counts))
+            _check_ids(codec, choice.name, sum(counts), "Use fewer shards or another codec.")
             if proof := prove(codec, seats, runs, parity):
                 return Layout(_describe(choice.name, codec, sum(counts)), runs, proof)
     raise _too_weak(choice.name, parity)
@@ -73,7 +73,7 @@ def extend_layout(coding: Coding, seats: Sequence[Seat], parity: int) -> Layout:
     for spare in _spares(least_spare(codec, seats, parity, needed), _MOST_OVERHEAD * needed):
         while worst_case(seats, counts, parity) < needed + spare:
             counts[min(candidates, key=lambda i: (counts[i] + 1) / shares[i])] += 1
-            _check_ids(codec, coding.codec, sum(counts))
+            _check_ids(codec, coding.codec, sum(counts), "Add a target, or put the object again.")
         runs = _allocate(held, counts)
         if proof := prove(codec, seats, runs, parity):
             return Layout(coding, runs, proof)
@@ -139,11 +139,11 @@ def _round_up(size: int, unit: int) -> int:
     return max(1, -(-size // unit)) * unit
 
 
-def _check_ids(codec: Codec, name: str, symbols: int) -> None:
+def _check_ids(codec: Codec, name: str, symbols: int, way_out: str) -> None:
     if symbols > (most := min(codec.max_symbols, MAX_STRIPE_SYMBOLS)):
         raise CannotKeepPromise(
             f"this layout takes {symbols:,} symbols a stripe or more, and the codec {name} "
-            f"allows {most:,} at width {codec.width}. Use fewer shards or another codec."
+            f"allows {most:,} at width {codec.width}. {way_out}"
         )
 
 

@@ -92,7 +92,7 @@ class Geometry:
 
     def batch_stripes(self, runs: list[Run]) -> int:
         """Return how many stripes to handle at once: more where they are spread thinner."""
-        budget = min(max(_BATCH_BYTES, len(runs) << 16), 24 << 20)
+        budget = min(max(_BATCH_BYTES, len(runs) << 16), 2 * _BATCH_BYTES)
         symbols = max(sum(run.count for run in runs), self.striping.coding.source_symbols)
         return max(1, budget // (symbols * self.striping.coding.symbol_size))
 

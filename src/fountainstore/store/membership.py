@@ -113,8 +113,10 @@ class Membership:
         if not self._is_half_admitted(survey, new):
             require_unclaimed(self._fleet, new)
         settings = _changed(survey.settings, leaver, new)
-        if leaver:
-            self._require_layout(survey, [m for m in settings.targets if not m.leaving])
+        staying = [member for member in settings.targets if not member.leaving]
+        # A store that is short of domains may have to gain them one target at a time.
+        if leaver or len({member.failure_domain for member in staying}) > settings.parity:
+            self._require_layout(survey, staying)
         claim(self._fleet, new, settings)
         self._commit(survey, settings)
 
@@ -158,8 +160,9 @@ class Membership:
         needed = report.unknown or not report.complete or _has_work_left(survey, report)
         if needed and not force:
             problem = (
-                "it may still be needed, so it stays as leaving. Reconnect what is offline or `rm` "
-                "what is lost, and run `target remove`, with --force if it is gone for good."
+                "it may still be needed, so it stays as leaving. Mend what is listed, reconnect "
+                "what is offline or `rm` what is lost, and run `target remove`, with --force if "
+                "it is gone for good."
             )
             report.faults.append(Fault(None, survey.where(leaver.id), problem))
             return report
