@@ -56,6 +56,8 @@ class Unavailable(Unrecoverable):
 class CannotKeepPromise(FountainstoreError):
     """These targets and this codec cannot survive the losses asked for."""
 
+    why = ""  # The cause alone, where the message also names an object.
+
 
 class Unsupported(FountainstoreError):
     """Data needs a later fountainstore or a codec that is not installed. It is not damaged."""

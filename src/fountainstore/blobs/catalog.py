@@ -189,7 +189,7 @@ def remove(survey: Survey, files: Iterable[File]) -> dict[str, OSError]:
     names: dict[str, list[str]] = {}
     for file in files:
         names.setdefault(file.target, []).append(file.entry.name)
-    return survey.change(names, lambda target, place: place.delete(names[target]))
+    return survey.remove(names)
 
 
 def remove_versions(survey: Survey, files: list[File]) -> dict[str, OSError]:

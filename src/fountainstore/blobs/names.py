@@ -6,6 +6,7 @@ by its version.
 """
 
 import re
+from functools import lru_cache
 from typing import Literal, NamedTuple, cast
 
 from blake3 import blake3
@@ -50,6 +51,7 @@ class FileName(NamedTuple):
         return f"{self.version}.{self.kind}"
 
 
+@lru_cache(maxsize=256)  # Every target has a manifest of the same name.
 def parse_file_name(name: str) -> FileName | None:
     """Read a file's name. A name that we did not make gives None, and its file is left alone."""
     if not (match := _FILE.fullmatch(name)):

@@ -160,8 +160,10 @@ class BlobWriter:
 
 
 def not_stored(name: str, cause: str, survey: Survey) -> CannotKeepPromise:
-    note = survey.unwritable_note()
-    return CannotKeepPromise(f"{printable(name)} was not stored: {cause}. {note}".strip())
+    why = f"{cause}. {survey.unwritable_note()}".strip()
+    error = CannotKeepPromise(f"{printable(name)} was not stored: {why}")
+    error.why = why
+    return error
 
 
 def _part_bytes(survey: Survey, layout: Layout) -> int:

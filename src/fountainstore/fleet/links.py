@@ -68,10 +68,11 @@ def ask_all(
         else:
             calls[link] = spawn(question, link)
     calls.update(zip(near, spawn_all([partial(question, n) for n in near], brief), strict=True))
-    if spare:
-        _wait_for_most(calls, len(links) - spare, timeout)
-    else:
-        wait_while_alive(calls.values(), timeout)
+    if not all(call.done() for call in calls.values()):  # Disks have mostly answered by now.
+        if spare:
+            _wait_for_most(calls, len(links) - spare, timeout)
+        else:
+            wait_while_alive(calls.values(), timeout)
     return {link: _answer(link, calls.get(link), timeout) for link in links}
 
 

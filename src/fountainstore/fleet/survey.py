@@ -92,11 +92,8 @@ class Survey:
 
     def domains(self, targets: Iterable[str]) -> int:
         """Count the failure domains that these targets are in."""
-        return len(set(map(self._domain_of.__getitem__, targets)))
-
-    @cached_property
-    def _domain_of(self) -> dict[str, str]:
-        return {member.id: member.failure_domain for member in self.settings.targets}
+        members = self.members
+        return len({members[target].failure_domain for target in targets})
 
     @property
     def sees_everything(self) -> bool:
@@ -146,6 +143,11 @@ class Survey:
     ) -> dict[str, OSError]:
         """Change these targets at once, so that their syncs overlap, and return the failures."""
         return failures_of(self.ask(targets, change, brief=False))
+
+    def remove(self, paths: Mapping[str, list[str]]) -> dict[str, OSError]:
+        """Remove these files from each target, and return the failures."""
+        wanted = [target for target in paths if paths[target]]
+        return self.change(wanted, lambda target, place: place.delete(paths[target]))
 
     def without(self, troubles: Mapping[str, Trouble]) -> "Survey":
         """Return the survey with these targets out of sight."""

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from fountainstore.blobs.names import pack_folder
 from fountainstore.index.census import Census
 from fountainstore.index.index import Index
-from fountainstore.index.publish import record, remove
+from fountainstore.index.publish import record
 from fountainstore.index.shelf import Stray, mark_path
 from fountainstore.index.view import View
 from fountainstore.system.files import write_whole
@@ -71,4 +71,4 @@ def clear_marks(index: Index, tags: Collection[str]) -> None:
             is_owed = mark.target in view.shelf.unlocked or not informed
             if (mark.target in informed or not is_owed) if voids else mark.tag in tags:
                 paths.setdefault(mark.target, []).append(mark.file.name)
-    remove(view.survey, paths)
+    view.survey.remove(paths)

@@ -10,10 +10,11 @@ from fountainstore.blobs.names import pack_folder
 from fountainstore.errors import Damaged, InvalidValue, Unrecoverable, Unsupported, printable
 from fountainstore.fleet.links import Link
 from fountainstore.fleet.settings import DEFAULT_TIMEOUT
+from fountainstore.index.cache import Cache
 from fountainstore.index.entry import Entry, Home
 from fountainstore.index.get import read_inline
 from fountainstore.index.packs import table_of
-from fountainstore.index.segment import Cache, Ruin, Segment
+from fountainstore.index.segment import Ruin, Segment
 from fountainstore.index.shelf import segment_path
 from fountainstore.loose import sets
 from fountainstore.loose.search import Found, Heap

@@ -102,26 +102,15 @@ class Change:
         view, name = occasion = occasion or self.occasion(self.look(self._name, deletes_only))
         if self.is_cancelled:  # It has its version only now, and could outrank what came after.
             raise FountainstoreError(f"{printable(self._name)} was not stored: it was cancelled")
-        # What is moved stays in a pack, from which a lost entry can be rebuilt.
-        if self._loose_bytes > INLINE_BYTES or any(
-            self.members[k].entry.version for k in self._loose
-        ):
-            self.write_pack(occasion)
-        entries = [_entry_of(self.members[key]).stamped(name) for key in sorted(self.members)]
+        entries = self._finish_packs(occasion)
+        survey = self._check_packs(view.survey)
         # Packs first: a segment must never name data that is not durable.
-        survey = view.survey if view.survey.is_recent else self._index.fleet.survey()
-        self._make_good(survey.present, survey)
-        survey = self._after_packs(survey)
         packs = [pack.version for pack in self.packs]
         holders = self._publish(survey, Draft.of(name, entries, packs), deletes_only)
         view = self._confirm(view.survey, packs)
         self._make_good(view.survey.staying, view.survey)
         with suppress(FountainstoreError):  # The write is done, and gc can do the rest.
-            mark_indexed(view.survey, packs)
-            if self._frees:
-                free_superseded(self._index, view, [entry.key for entry in entries])
-            merge_if_due(self._index, view)
-            replenish(view)
+            self._tidy_up(view, packs, entries)
         return Committed(entries, survey, holders)
 
     def abort(self) -> None:
@@ -135,8 +124,18 @@ class Change:
             if not pack.rests_on(targets, survey.settings.parity):
                 pack.make_good()
 
-    def _after_packs(self, survey: Survey) -> Survey:
-        """Leave out the targets that have just failed a pack."""
+    def _finish_packs(self, occasion: Occasion) -> list[Entry]:
+        """Return the entries. What is moved stays in a pack, from which one can be rebuilt."""
+        is_move = any(self.members[key].entry.version for key in self._loose)
+        if self._loose_bytes > INLINE_BYTES or is_move:
+            self.write_pack(occasion)
+        members = (self.members[key] for key in sorted(self.members))
+        return [_entry_of(member).stamped(occasion.version) for member in members]
+
+    def _check_packs(self, survey: Survey) -> Survey:
+        """Return the targets as they are now, less those that have just failed a pack."""
+        survey = survey if survey.is_recent else self._index.fleet.survey()
+        self._make_good(survey.present, survey)
         failed = self.packs[-1].survey.offline if self.packs else {}
         return survey.without({t: trouble for t, trouble in failed.items() if t in survey.online})
 
@@ -168,6 +167,13 @@ class Change:
                     f"before that could be confirmed. {view.survey.offline_note()}"
                 )
         return view
+
+    def _tidy_up(self, view: View, packs: list[str], entries: list[Entry]) -> None:
+        mark_indexed(view.survey, packs)
+        if self._frees:
+            free_superseded(self._index, view, [entry.key for entry in entries])
+        merge_if_due(self._index, view)
+        replenish(view)
 
     @property
     def _name(self) -> str:

@@ -10,9 +10,11 @@ from fountainstore.errors import REINDEX, InvalidValue, Unavailable
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.settings import FILE_NAME
 from fountainstore.fleet.survey import Survey
-from fountainstore.index.segment import Cache, Ruin, Segment, Vanished
+from fountainstore.index.cache import Cache
+from fountainstore.index.segment import Ruin, Segment, Vanished
 from fountainstore.index.shelf import Shelf
 from fountainstore.index.view import History, View
+from fountainstore.system.groups import in_groups
 from fountainstore.system.threads import map_ahead
 from fountainstore.targets.protocol import INDEX
 
@@ -74,21 +76,14 @@ class Index:
 
         The keys of a pack may lie all over the index. Those of many packs share blocks.
         """
-        rest = iter(items)
-        while True:
-            some, keys = [], set[str]()
-            for item in rest:
-                some.append(item)
-                keys.update(keys_of(item))
-                if len(keys) >= _KEYS_AT_ONCE:
-                    break
-            if not some:
-                return
+        keyed = ((item, set(keys_of(item))) for item in items)
+        for some in in_groups(keyed, lambda each: len(each[1]), _KEYS_AT_ONCE, _KEYS_AT_ONCE):
+            keys = set[str]().union(*(keys for _, keys in some))
             try:
                 view.recalled = {key: view.history(key) for key in sorted(keys)}
             except Vanished:
                 view = self.look_firmly()  # This round is then looked up as it is needed.
-            yield from ((view, item) for item in some)
+            yield from ((view, item) for item, _ in some)
             view.recalled = {}
 
     def scan(self, view: View, ruins: list[Ruin], prefix: str = "") -> Iterator[History]:

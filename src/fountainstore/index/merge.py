@@ -7,7 +7,7 @@ from fountainstore.errors import Damaged, FountainstoreError
 from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
 from fountainstore.index.layout import Draft
-from fountainstore.index.publish import Sent, remove, send, take_back
+from fountainstore.index.publish import Sent, send, take_back
 from fountainstore.index.segment import Ruin, Segment
 from fountainstore.index.shelf import segment_path
 from fountainstore.index.view import View
@@ -52,7 +52,7 @@ def merge(
         target: [segment_path(s.name) for s in inputs if target in shelf.copies[s.name]]
         for target in sent.holders
     }
-    return Sent(sent.holders, sent.failures | remove(view.survey, paths))
+    return Sent(sent.holders, sent.failures | view.survey.remove(paths))
 
 
 def mergeable(view: View) -> list[Segment]:

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -86,14 +86,8 @@ def take_back(index: Index, name: str, sent: Sent) -> bool:
         may_land = any(isinstance(error, TimeoutError) for error in sent.failures.values())
         if not (out_of_sight or may_land or shelf.is_settled(name)):
             paths = {target: [segment_path(name)] for target in shelf.copies.get(name, ())}
-            return not remove(shelf.survey, paths)
+            return not shelf.survey.remove(paths)
     return False
-
-
-def remove(survey: Survey, paths: Mapping[str, list[str]]) -> dict[str, OSError]:
-    """Remove these files from each target, and return the failures."""
-    wanted = [target for target in paths if paths[target]]
-    return survey.change(wanted, lambda target, place: place.delete(paths[target]))
 
 
 def replenish(view: View) -> None:

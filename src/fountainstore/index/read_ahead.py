@@ -12,6 +12,7 @@ from fountainstore.fleet.fleet import Fleet
 from fountainstore.index.entry import Entry
 from fountainstore.index.get import find_blob, read_inline
 from fountainstore.shards.small import unframe_all
+from fountainstore.system.groups import in_groups
 from fountainstore.system.threads import DEPTH, map_ahead
 
 WINDOW_BYTES = 16 << 20
@@ -22,20 +23,13 @@ _GAP_BYTES = 1 << 20  # A stripe: to skip less would save no read.
 
 def read_ahead(fleet: Fleet, listed: Iterable[Listed]) -> Iterator[tuple[Listed, bytes | None]]:
     """Whatever goes wrong with an object here, a read of it alone will mend or explain."""
-    for window in map_ahead(partial(_read_window, fleet), _windows(listed), DEPTH):
+    windows = in_groups(listed, _small_size, WINDOW_BYTES, WINDOW_OBJECTS)
+    for window in map_ahead(partial(_read_window, fleet), windows, DEPTH):
         yield from window
 
 
-def _windows(listed: Iterable[Listed]) -> Iterator[list[Listed]]:
-    window: list[Listed] = []
-    size = 0
-    for each in listed:
-        window.append(each)
-        size += each.info.size * (each.info.size <= _SMALL_BYTES)
-        if size >= WINDOW_BYTES or len(window) >= WINDOW_OBJECTS:
-            yield window
-            window, size = [], 0
-    yield window
+def _small_size(listed: Listed) -> int:
+    return listed.info.size * (listed.info.size <= _SMALL_BYTES)
 
 
 def _read_window(fleet: Fleet, window: list[Listed]) -> list[tuple[Listed, bytes | None]]:

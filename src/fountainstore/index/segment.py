@@ -1,19 +1,17 @@
 """Read one segment, each piece from whichever copy has it sound."""
 
-import threading
 from bisect import bisect_left
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from itertools import groupby
 from operator import attrgetter
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from fountainstore.errors import Damaged, FountainstoreError, Unsupported, reason
 from fountainstore.fleet.links import Link, ask_in_turn
+from fountainstore.index.cache import Cache
 from fountainstore.index.entry import Entry
 from fountainstore.index.layout import (
-    Outline,
     Trailer,
     are_sound,
     decode_block,
@@ -49,40 +47,6 @@ class Ruin(NamedTuple):
         return (
             self.after < key and (self.last is None or key <= self.last) and version <= self.segment
         )
-
-
-class Recent(Generic[Value]):
-    """The values that were used last. Segments never change, so none is ever stale."""
-
-    def __init__(self, most: int) -> None:
-        self._most, self._lock = most, threading.Lock()
-        self._values: OrderedDict[Hashable, Value] = OrderedDict()
-
-    def get(self, key: Hashable) -> Value | None:
-        with self._lock:
-            if key in self._values:
-                self._values.move_to_end(key)
-            return self._values.get(key)
-
-    def put(self, key: Hashable, value: Value) -> Value:
-        with self._lock:
-            self._values[key] = value
-            if len(self._values) > self._most:
-                self._values.popitem(last=False)
-        return value
-
-
-class Cache:
-    """What one process remembers of the segments that it has read or written."""
-
-    def __init__(self) -> None:
-        self.outlines: Recent[Outline] = Recent(256)
-        self.blocks: Recent[list[Entry]] = Recent(96)
-        self.unpacked: Recent[bytes] = Recent(256)
-        self.sound: Recent[bool] = Recent(256)
-        self.failures: Recent[bool] | None = Recent(256)  # None if there is no looking again.
-        self.ruined: set[str] = set()  # Names that a merge could not read.
-        self.listed: frozenset[str] = frozenset()  # Names that a finished listing or write showed.
 
 
 class Segment:

@@ -11,7 +11,7 @@ from fountainstore.errors import Damaged, reason
 from fountainstore.index.index import Index
 from fountainstore.index.layout import Draft, are_sound
 from fountainstore.index.merge import merge
-from fountainstore.index.publish import remove, send
+from fountainstore.index.publish import send
 from fountainstore.index.segment import Ruin, Segment, Vanished
 from fountainstore.index.shelf import segment_path
 from fountainstore.index.view import View
@@ -170,4 +170,4 @@ def _remove_needless(found: Inspection) -> dict[str, OSError]:
         for target in view.shelf.unlocked
         if firm and all(target in copies[segment.name] for segment in firm)
     }
-    return remove(view.survey, paths)
+    return view.survey.remove(paths)

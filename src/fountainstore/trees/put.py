@@ -24,6 +24,7 @@ from fountainstore.errors import (
     raise_if_exhausted,
 )
 from fountainstore.local.inputs import PlainFile, Stamp, stamp_of
+from fountainstore.system.groups import in_groups
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.system.threads import map_ahead
 from fountainstore.trees.keys import as_directory
@@ -72,7 +73,7 @@ class _TreePut:
 
     def run_on(self, executor: Executor) -> Iterator[Outcome]:
         job = replace(self, root=self.root.absolute())  # A worker has another working directory.
-        sized = ((item, item.stamp.size if isinstance(item, Found) else 0) for item in job._walk())
+        sized = ((item, _size_of(item)) for item in job._walk())
         online = set(self.objects.fleet.survey().online)
         for answers in dispatch(executor, partial(job._on_worker, online), sized, _WORKER_FILES):
             yield from (answer for answer in answers if not isinstance(answer, _Differs))
@@ -115,25 +116,18 @@ class _TreePut:
         def put_group(changes: Changes, group: list[Found | Skipped]) -> list[Outcome]:
             return [put_one(changes, item) for item in group if not has_ended.is_set()]
 
+        # Handing one small file to a thread would cost as much as putting it.
+        groups = in_groups(items, _size_of, _SMALL_BYTES, _GROUP_FILES, growing=True)
         with self.objects.bulk() as changes:
             try:
-                for outcomes in map_ahead(partial(put_group, changes), _groups(items), _AT_ONCE):
+                for outcomes in map_ahead(partial(put_group, changes), groups, _AT_ONCE):
                     yield from outcomes
             finally:
                 has_ended.set()
 
 
-def _groups(items: Iterable[Found | Skipped]) -> Iterator[list[Found | Skipped]]:
-    """Handing a small file to a thread would cost as much as putting it. The groups grow."""
-    group: list[Found | Skipped] = []
-    size = 0
-    for seen, item in enumerate(items):
-        group.append(item)
-        size += item.stamp.size if isinstance(item, Found) else 0
-        if size >= _SMALL_BYTES or len(group) >= min(seen // 8, _GROUP_FILES):
-            yield group
-            group, size = [], 0
-    yield group
+def _size_of(item: Found | Skipped) -> int:
+    return item.stamp.size if isinstance(item, Found) else 0
 
 
 def _taken_back(answer: _Differs) -> Found:

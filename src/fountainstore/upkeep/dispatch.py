@@ -5,10 +5,12 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Executor, Future
 from functools import partial
+from operator import itemgetter
 from typing import TypeVar
 
 from fountainstore.errors import FileError, FountainstoreError, InvalidType, raise_if_exhausted
 from fountainstore.fleet.fleet import Fleet
+from fountainstore.system.groups import in_groups
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -32,7 +34,8 @@ def dispatch(
         raise InvalidType(f"executor must be a concurrent.futures.Executor, not {executor!r}")
     running: deque[Future[Result]] = deque()
     try:
-        for batch in _batches(items, most):
+        for sized in in_groups(items, itemgetter(1), BATCH_BYTES, most):
+            batch = [item for item, _ in sized]
             if len(running) >= IN_FLIGHT:
                 yield running.popleft().result()
             running.append(executor.submit(_run, partial(task, batch), secrets.token_hex(16)))
@@ -66,16 +69,3 @@ def require_same_view(fleet: Fleet, online: set[str]) -> None:
         raise FileError(f"a worker cannot reach every target. {survey.offline_note()}")
     if online - survey.online.keys():
         raise FileError(f"a worker finds other targets than ours through {fleet.directory}")
-
-
-def _batches(items: Iterable[tuple[Item, int]], most: int) -> Iterator[list[Item]]:
-    batch: list[Item] = []
-    total = 0
-    for item, size in items:
-        batch.append(item)
-        total += size
-        if len(batch) >= most or total >= BATCH_BYTES:
-            yield batch
-            batch, total = [], 0
-    if batch:
-        yield batch

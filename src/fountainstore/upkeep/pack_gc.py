@@ -13,7 +13,7 @@ from fountainstore.index.index import Index
 from fountainstore.index.listing import describe
 from fountainstore.index.merge import merge, merge_if_due, mergeable
 from fountainstore.index.packs import mark_indexed
-from fountainstore.index.publish import remove, replenish
+from fountainstore.index.publish import replenish
 from fountainstore.index.scan import BlobScan
 from fountainstore.index.segment import Vanished
 from fountainstore.index.tending import inspect, mend
@@ -66,7 +66,7 @@ class PackGc:
         shelf, is_dry = found.view.shelf, self._report.dry_run
         stale = [s for s in shelf.temporaries if self._broom.is_over(s.file.modified, s.tag)]
         paths = {t: [s.file.name for s in stale if s.target == t] for t in shelf.survey.online}
-        failures = {} if is_dry else remove(shelf.survey, paths)
+        failures = {} if is_dry else shelf.survey.remove(paths)
         self._broom.count(shelf.survey, [stray.file.size for stray in stale], failures)
         self._report.recent += len(shelf.temporaries) - len(stale)
         if is_dry:

@@ -5,7 +5,6 @@ from fountainstore.blobs.keyed import needs_format_2
 from fountainstore.blobs.scan import Scan
 from fountainstore.errors import CannotKeepPromise, FountainstoreError
 from fountainstore.fleet.fleet import Fleet
-from fountainstore.fleet.survey import failures_of
 from fountainstore.index.adoption import adopt, unadopted
 from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
@@ -69,8 +68,10 @@ def _leave_a_ruin(view: View, dry_run: bool) -> Ruin:
     name = view.next_name([max((blob.live or "0" for blob in BlobScan(view.survey)), default="0")])
     if not dry_run:
         path, targets = segment_path(name), view.shelf.unlocked
-        answers = view.survey.ask(targets, lambda _, place: write_whole(place.create(path), b""))
-        if not view.shelf.are_enough(answers.keys() - failures_of(answers).keys()):
+        failures = view.survey.change(
+            targets, lambda _, place: write_whole(place.create(path), b"")
+        )
+        if not view.shelf.are_enough(targets - failures.keys()):
             raise CannotKeepPromise(_NOT_TAKEN)
     return Ruin(name, "it is missing")
 

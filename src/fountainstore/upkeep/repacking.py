@@ -84,7 +84,7 @@ class Repacking:
         try:
             return self._move_with(mover, blobs)
         except CannotKeepPromise as error:
-            return self._give_up(blobs, str(error).partition(" was not stored: ")[2] or str(error))
+            return self._give_up(blobs, error.why or str(error))
         finally:
             report.bytes_freed -= mover.bytes_written
 
