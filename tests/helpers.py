@@ -6,6 +6,7 @@ import random
 import shutil
 import subprocess
 import sys
+import threading
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from fountainstore.errors import Damaged, Unsupported
 from fountainstore.index import layout
 from fountainstore.index.entry import Home
 from fountainstore.index.intake import Conveyor
+from fountainstore.system.threads import spawn
 
 MIB = 1 << 20
 ROOT = Path(__file__).parent.parent
@@ -223,3 +225,24 @@ def packing_at_once(patch, members):
     push = Conveyor.push
     patch.setattr(Conveyor, "push", lambda conveyor, item: push(conveyor, item) + conveyor.drain())
     patch.setattr("fountainstore.index.change.PACK_MEMBERS", members)
+
+
+def before(patch, owner, name, action):
+    """Do something just before the first call of a function."""
+    real = getattr(owner, name)
+
+    def once(*given, **named):
+        patch.setattr(owner, name, real)
+        action()
+        return real(*given, **named)
+
+    patch.setattr(owner, name, once)
+
+
+def paused(patch, owner, name, work):
+    """Run work on a thread up to its first call of a function. Return what lets it finish."""
+    there, go = threading.Event(), threading.Event()
+    before(patch, owner, name, lambda: (there.set(), go.wait(60)))
+    running = spawn(work)
+    assert there.wait(60)
+    return lambda: (go.set(), running.result())

@@ -222,7 +222,7 @@ def test_reindexing_finds_packs_whose_marks_a_power_cut_took(store, monkeypatch)
         destroy(place / "index")
         next(packs(place)[0].glob("*.indexed")).unlink()
     monkeypatch.setattr("fountainstore.system.tags._this_system", lambda: "0" * 8)
-    assert store.repair(reindex=True).healthy
+    assert store.repair(reindex=True, grace=0).healthy
     assert store.gc(grace=0).files == 0 and held(store) == contents
 
 

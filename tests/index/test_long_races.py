@@ -3,12 +3,13 @@
 import os
 import time
 from contextlib import suppress
+from functools import partial
 
 import pytest
 
-from fountainstore import CannotKeepPromise, FountainstoreError, Store
-from fountainstore.blobs import delete as keyed_delete
-from fountainstore.index import change, layout
+from fountainstore import CannotKeepPromise, FountainstoreError, Store, Unavailable
+from fountainstore.index import abandoning, change, layout
+from fountainstore.index.cache import Recent
 from fountainstore.index.index import Index
 from fountainstore.index.merge import merge, mergeable
 from fountainstore.index.packs import PackWriter
@@ -18,15 +19,19 @@ from fountainstore.index.view import View
 from fountainstore.upkeep.membership import Membership
 from helpers import (
     assert_survives,
+    before,
     destroy,
     flip,
     keys,
     make_store,
     noise,
     packing_at_once,
+    paused,
     places,
     segments,
+    unmounted,
 )
+from index.shelves import copies, held, put_all, ruin
 
 OLD, NEW = noise(9000, 1), noise(9000, 2)
 
@@ -40,38 +45,31 @@ def store(tmp_path, monkeypatch):
     return make_store(tmp_path, 5, 1)
 
 
-def before(patch, owner, name, action):
-    """Do something just before the first call of a function."""
-    real = getattr(owner, name)
-
-    def once(*given, **named):
-        patch.setattr(owner, name, real)
-        action()
-        return real(*given, **named)
-
-    patch.setattr(owner, name, once)
-
-
-def test_gc_keeps_a_pack_of_which_its_census_saw_only_a_part(store, monkeypatch):
-    with store.batch() as batch:
-        for key in "bcdefghi":
-            batch.put(key, OLD)
+@pytest.mark.parametrize("how", ["commit", "reindex"])
+def test_gc_keeps_a_pack_of_which_its_census_saw_only_a_part(store, monkeypatch, how):
+    put_all(store, dict.fromkeys("bcdefghi", OLD))
     late = Store(store.directory).batch().__enter__()
     late.put("a", NEW)
-    late.put("z", NEW)
-    scan, waiting = View.scan, [late]
+    late.put("hh", NEW)
+    arrive = partial(late.__exit__, None, None, None)
+    if how == "reindex":
+        arrive()
+        for path in copies(store):
+            path.unlink()
+        arrive = partial(Store(store.directory).repair, reindex=True)
+    scan, waiting = View.scan, [arrive]
 
     def interrupted(view, *given, segments=None, **named):
         for history in scan(view, *given, segments=segments, **named):
             yield history
             if waiting and not segments:
-                waiting.pop().__exit__(None, None, None)
+                waiting.pop()()
                 merge(index := Index(store._fleet), now := index.look_firmly(), mergeable(now))
 
     monkeypatch.setattr(View, "scan", interrupted)
     monkeypatch.setattr(Segment, "file", lambda s, link: link.target.open(segment_path(s.name)))
-    store.gc()
-    assert not waiting and store.get("a") == store.get("z") == NEW
+    Store(store.directory).gc()
+    assert not waiting and store.get("a") == store.get("hh") == NEW
 
 
 def test_a_write_that_reached_one_target_and_rotted_there_is_not_seen_in_part(store):
@@ -89,15 +87,92 @@ def test_a_write_that_reached_one_target_and_rotted_there_is_not_seen_in_part(st
     assert store.repair().healthy and store.scrub().healthy and keys(store) == ["a", "b"]
 
 
-def test_reindexing_leaves_the_packs_of_an_open_batch_alone(store):
+@pytest.mark.parametrize("is_foreign", [False, True])
+def test_reindexing_waits_for_an_open_batch(store, monkeypatch, is_foreign):
     store.put("a", OLD)
     with suppress(KeyError), store.batch() as batch:
-        batch.put("a", NEW)
-        batch.put("b", NEW)
+        with monkeypatch.context() as patch:
+            if is_foreign:
+                patch.setattr("fountainstore.system.tags._this_system", lambda: "f" * 8)
+            batch.put("a", NEW)
+            batch.put("b", NEW)
         destroy(*(place / "index" for place in places(store)))
-        assert store.repair(reindex=True).repaired == ["a"]
+        with pytest.raises(CannotKeepPromise, match=r"may belong to a write .* --grace 0"):
+            store.repair(reindex=True)
         raise KeyError
+    assert store.repair(reindex=True).healthy
     assert keys(store) == ["a"] and store.get("a") == OLD
+
+
+@pytest.mark.parametrize("is_merged", [False, True])
+def test_reindexing_finds_a_pack_whose_marks_met_full_disks(store, is_merged):
+    put_all(store, {"a": NEW, "z": NEW})
+    for place in places(store):
+        next(place.glob("packs/*/*/*.indexed")).unlink()
+    if is_merged:
+        merge(index := Index(store._fleet), now := index.look_firmly(), mergeable(now))
+    ruin(store)
+    store = Store(store.directory)
+    if is_merged:  # Then nothing shows that this process, which still runs, has committed it.
+        with pytest.raises(CannotKeepPromise, match="--grace 0"):
+            store.repair(reindex=True)
+    assert store.repair(reindex=True, **{"grace": 0} if is_merged else {}).repaired == ["a"]
+    store.gc()
+    assert store.get("a") == store.get("z") == NEW
+
+
+def test_an_unsettled_write_that_rots_under_a_reader_is_not_seen_in_part(store):
+    put_all(store, dict.fromkeys("abc", b"tiny"))
+    with store.batch() as batch:
+        for key in "abc":
+            batch.delete(key)
+    only, *others = copies(store)
+    for path in others:
+        path.unlink()
+    assert keys(store) == []
+    flip(only, 12)
+    store._index.cache.unpacked = Recent(1)
+    with pytest.raises(Unavailable):
+        keys(store)
+    assert keys(store) == ["a", "b", "c"]
+
+
+@pytest.mark.parametrize("value", [NEW, None], ids=["put", "delete"])
+def test_a_segment_follows_a_drain_that_passed_it_by(tmp_path, monkeypatch, value):
+    mirror = make_store(tmp_path, 2, 1)
+    mirror.put("a", b"old")
+    first, second = places(mirror)
+    write = partial(mirror.put, "a", value) if value else partial(mirror.delete, "a")
+    finish, commit = paused(monkeypatch, change, "send", write), Membership._commit
+
+    def dropping(membership, survey, settings):
+        if len(settings.targets) == 2:
+            finish()
+        return commit(membership, survey, settings)
+
+    monkeypatch.setattr(Membership, "_commit", dropping)
+    assert Store(mirror.directory).replace_target(first, tmp_path / "new").healthy
+    with unmounted(second):
+        assert held(mirror) == ({"a": value} if value else {})
+
+
+@pytest.mark.parametrize("forget", [False, True])
+def test_the_marks_of_a_running_gc_stay_however_old(store, monkeypatch, forget):
+    store.put("a", OLD)
+    batch = Store(store.directory).batch().__enter__()
+    batch.put("a", NEW)
+    batch.put("b", NEW)
+
+    def meanwhile():
+        for mark in (mark for place in places(store) for mark in place.glob("index/*.abandoned")):
+            os.utime(mark, (0, time.time() - 25 * 3600))
+        Store(store.directory).gc(forget=forget)
+        with pytest.raises(CannotKeepPromise, match="crashed"):
+            batch.__exit__(None, None, None)
+
+    before(monkeypatch, abandoning, "record", meanwhile)
+    store.gc(grace=0)
+    assert held(store) == {"a": OLD}
 
 
 def test_a_pack_that_waits_for_its_commit_is_made_good_after_a_loss(store):
@@ -162,20 +237,3 @@ def test_the_mark_of_another_machines_gc_holds_space_for_a_day_only(store, monke
     for mark in marks:
         os.utime(mark, (0, time.time() - 25 * 3600))
     assert store.gc().files == 10 and store.get("a") == NEW
-
-
-def test_a_delete_that_sleeps_through_an_upgrade_still_deletes(tmp_path, monkeypatch):
-    store = make_store(tmp_path, 4, 1, format=1)
-    store.put("a", OLD)
-    before(monkeypatch, keyed_delete, "write_everywhere", Store(store.directory).upgrade)
-    store.delete("a")
-    assert keys(store) == [] and store.scrub().healthy
-
-
-def test_a_put_that_sleeps_through_an_upgrade_frees_nothing(tmp_path):
-    store = make_store(tmp_path, 4, 1, format=1)
-    store.put("a", OLD)
-    with pytest.raises(CannotKeepPromise, match="upgraded"), store.open("a", "wb") as stream:
-        stream.write(b"tiny")
-        store.upgrade()
-    assert store.get("a") == OLD

@@ -62,6 +62,7 @@ def a_write_needs_a_settled_segment(patch, world):
     patch.setattr(
         change, "lack_of_targets", lambda survey, usable, parity: None if usable else "no"
     )
+    patch.setattr(Change, "_follow_a_drain", lambda change, view, draft, holders: holders)
 
 
 @guard("clocks differ")

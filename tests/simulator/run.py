@@ -76,7 +76,8 @@ def _in_step(world):
         patch.setattr(time, "time_ns", scheduler.time_ns)
         patch.setattr(reader, "time", SimpleNamespace(monotonic=float))
         pace = chance.choice([0, 0.002, 1])  # The seconds that a step takes.
-        patch.setattr(survey, "time", SimpleNamespace(monotonic=lambda: scheduler.steps * pace))
+        clock = SimpleNamespace(monotonic=lambda: scheduler.steps * pace, sleep=float)
+        patch.setattr(survey, "time", clock)
         patch.setattr(tending, "_PAUSES", (0,))
         patch.setattr(secrets, "token_hex", lambda size: chance.randbytes(size).hex())
         patch.setattr(tags, "_this_system", lambda: "0" * 8)

@@ -84,7 +84,8 @@ class Put(BlobWriter, Writing):
             # While a manifest may remain anywhere, so must the shards that it names.
             out_of_sight = folder.survey.offline.keys() & self._sent_manifest_to
             manifests = folder.files_of(self._version, "manifest")
-            if out_of_sight or folder.is_settled(self._version):
+            may_be_adopted = manifests and folder.survey.settings.format > 1
+            if out_of_sight or may_be_adopted or folder.is_settled(self._version):
                 return
             if not remove(folder.survey, manifests):
                 remove_versions(folder.survey, folder.files_of(self._version))
@@ -103,12 +104,12 @@ class Put(BlobWriter, Writing):
         self._drop(failures)
         self._may_be_visible = True
         folder = look_up(self._fleet, self._folder.name)
-        require_format_1(folder.survey, f"{printable(self._key)} may not have been stored")
         # gc marks a version before its last look for a manifest, and we look for the mark after
         # publishing. So either it sees our manifest, or we see its mark or what it removed.
         if folder.newest == self._version and folder.is_gutted(manifest):
             remove(folder.survey, folder.files_of(self._version, "manifest"))
             raise self._failure("its shards were removed before it was complete")
+        require_format_1(folder.survey, f"{printable(self._key)} may not have been stored")
         self._refuse_if_abandoned(folder)
         return folder
 

@@ -9,18 +9,10 @@ from fountainstore import Store
 from fountainstore.cli import options
 from fountainstore.cli.findings import say_faults
 from fountainstore.cli.output import counted, progress, say, say_json, size
-from fountainstore.upkeep.broom import GRACE_SECONDS
 
 
 @click.command()
-@click.option(
-    "--grace",
-    type=click.FloatRange(min=0),
-    default=GRACE_SECONDS,
-    show_default=True,
-    metavar="SECONDS",
-    help="How long a put that may still be running must be silent to count as crashed.",
-)
+@options.grace
 @click.option(
     "--forget",
     is_flag=True,

@@ -11,6 +11,7 @@ from fountainstore.codecs.registry import list_codecs
 from fountainstore.errors import InvalidValue
 from fountainstore.fleet.settings import DEFAULT_CODEC
 from fountainstore.fleet.weights import AUTO
+from fountainstore.upkeep.broom import GRACE_SECONDS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -21,6 +22,14 @@ dry_run = click.option("--dry-run", is_flag=True, help="Show the work, and do no
 recursive = click.option("-r", "--recursive", is_flag=True, help="Take a whole tree.")
 quick = click.option("--quick", is_flag=True, help="Check presence and size only.")
 deep = click.option("--deep", is_flag=True, help="Also encode again, to catch wrong parity.")
+grace = click.option(
+    "--grace",
+    type=click.FloatRange(min=0),
+    default=GRACE_SECONDS,
+    show_default=True,
+    metavar="SECONDS",
+    help="How long a put that may still be running must be silent to count as crashed.",
+)
 
 
 def complete_codec(context: click.Context, parameter: click.Parameter, begun: str) -> list[str]:

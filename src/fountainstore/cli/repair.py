@@ -21,6 +21,7 @@ from fountainstore.upkeep.reports import HEALTHY, REPAIRABLE
 @click.option("--rebalance", is_flag=True, help="Move shards toward the targets' weights.")
 @click.option("--recode", is_flag=True, help="Put again what has run out of symbols.")
 @click.option("--reindex", is_flag=True, help="First rebuild lost index entries from the packs.")
+@options.grace
 @options.quick
 @options.deep
 @click.option("--loose", type=paths.DIRECTORY, metavar="DIR", help="Mend a set made by `encode`.")
@@ -36,6 +37,7 @@ def repair(
     rebalance: bool,
     recode: bool,
     reindex: bool,
+    grace: float,
     quick: bool,
     deep: bool,
     loose: Path | None,
@@ -68,6 +70,7 @@ def repair(
             rebalance=rebalance,
             recode=recode,
             reindex=reindex,
+            grace=grace,
             quick=quick,
             deep=deep,
             progress=advance,

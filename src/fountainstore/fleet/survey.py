@@ -66,6 +66,10 @@ class Survey:
         """Whether another look would hardly narrow the time in which a target can go unnoticed."""
         return time.monotonic() - self.taken < _RECENT_SECONDS
 
+    def outlast(self) -> None:
+        """Wait until nobody goes by a survey that is as old as this one."""
+        time.sleep(max(0, self.taken + _RECENT_SECONDS - time.monotonic()))
+
     @cached_property
     def members(self) -> dict[str, Member]:
         return {member.id: member for member in self.settings.targets}

@@ -10,10 +10,10 @@ from fountainstore.index.publish import record
 from fountainstore.index.shelf import Stray, mark_path
 from fountainstore.index.view import View
 from fountainstore.system.files import write_whole
-from fountainstore.system.tags import has_ended, new_tag
+from fountainstore.system.tags import is_running, new_tag
 from fountainstore.targets.protocol import Target
 
-MARK_SECONDS = 24 * 3600  # Then others may remove a mark. Its own gc gives up in half the time.
+MARK_SECONDS = 24 * 3600  # Then other machines remove a mark. Its gc gives up in half the time.
 
 
 def abandon(index: Index, packs: Collection[str]) -> set[str]:
@@ -52,8 +52,11 @@ def _unnamed(index: Index, view: View, packs: Collection[str]) -> set[str]:
     return {pack for pack in packs if pack not in listed and pack_folder(pack) not in census.uses}
 
 
-def is_expired(mark: Stray) -> bool:
-    return has_ended(mark.tag) or time.time() - mark.file.modified > MARK_SECONDS
+def is_expired(mark: Stray, is_alone: bool) -> bool:
+    """`is_alone` is the user's word that no other machine is at work."""
+    if (running := is_running(mark.tag)) is not None:
+        return not running
+    return is_alone or time.time() - mark.file.modified > MARK_SECONDS
 
 
 def clear_marks(index: Index, tags: Collection[str]) -> None:

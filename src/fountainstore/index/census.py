@@ -46,11 +46,10 @@ class Census:
     keys: int = 0
     superseded: int = 0  # Entries that a merge would drop.
     tombstones: int = 0
-    has_resumed: bool = False  # Whether the later keys are from a newer view.
 
     @classmethod
     def take(cls, index: Index, view: View, prefix: str = "") -> "Census":
-        census, ruins, first = cls(view), list[Ruin](), set(view.all)
+        census, ruins = cls(view), list[Ruin]()
 
         @cache
         def domains(*segments: Segment) -> int:
@@ -60,7 +59,6 @@ class Census:
         for history in index.scan(view, ruins, prefix):
             winner, segment = history.found[0]
             census.keys += 1
-            census.has_resumed |= segment not in first
             census.superseded += len(history.found) - 1
             census.tombstones += winner.is_deleted
             for entry in history.needed:

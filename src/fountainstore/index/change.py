@@ -106,8 +106,9 @@ class Change:
         survey = self._check_packs(view.survey)
         # Packs first: a segment must never name data that is not durable.
         packs = [pack.version for pack in self.packs]
-        holders = self._publish(survey, Draft.of(name, entries, packs), deletes_only)
+        holders = self._publish(survey, draft := Draft.of(name, entries, packs), deletes_only)
         view = self._confirm(view.survey, packs)
+        holders = self._follow_a_drain(view, draft, holders)
         self._make_good(view.survey.staying, view.survey)
         with suppress(FountainstoreError):  # The write is done, and gc can do the rest.
             self._tidy_up(view, packs, entries)
@@ -162,11 +163,25 @@ class Change:
             if pack in view.shelf.marks or pack in view.void:
                 raise not_stored(self._name, TAKEN_FOR_CRASHED, view.survey)
             if not view.shelf.are_enough(view.survey.online):
-                raise CannotKeepPromise(
-                    f"{printable(self._name)} may not have been stored: too many targets went away "
-                    f"before that could be confirmed. {view.survey.offline_note()}"
-                )
+                raise self._unconfirmed(view.survey)
         return view
+
+    def _follow_a_drain(self, view: View, draft: Draft, holders: list[str]) -> list[str]:
+        """Targets that began to leave while we slept may be dropped without another look."""
+        survey = view.survey
+        holders = [target for target in holders if target in survey.staying]
+        if not view.shelf.are_enough(holders):
+            others = [target for target in survey.writable if target not in holders]
+            holders += send(self._index, survey, draft, others).holders
+        if not view.shelf.are_enough(holders):
+            raise self._unconfirmed(survey)
+        return holders
+
+    def _unconfirmed(self, survey: Survey) -> CannotKeepPromise:
+        return CannotKeepPromise(
+            f"{printable(self._name)} may not have been stored: too many targets went away "
+            f"before that could be confirmed. {survey.offline_note()}".strip()
+        )
 
     def _tidy_up(self, view: View, packs: list[str], entries: list[Entry]) -> None:
         mark_indexed(view.survey, packs)

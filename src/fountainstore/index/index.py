@@ -22,7 +22,6 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _READS_AT_ONCE = 8
-_LARGE_BYTES = 8 << 20
 _KEYS_AT_ONCE = 25_000
 
 
@@ -127,9 +126,7 @@ class Index:
         if unknown := [segment for segment in segments if not segment.outline]:
             deque(map_ahead(Segment.load, unknown, _READS_AT_ONCE), maxlen=0)
         for segment in segments:
-            # The ruins of such a one do not count. A large one with no packs is only a merge.
-            is_doubtful = segment.outline and not shelf.may_be_settled(segment.name)
-            if is_doubtful and (segment.trailer.packs or segment.size <= _LARGE_BYTES):
+            if segment.is_write and not shelf.may_be_settled(segment.name):
                 segment.load_whole_or_not()
         self.cache.listed = frozenset(shelf.copies)
         view = View(shelf, segments, older)

@@ -51,6 +51,7 @@ class Trailer(Record, frozen=True):
     packs: tuple[VersionId, ...] = ()  # The segment counts only while none of these is void.
     void: tuple[VersionId, ...] = ()  # Packs that gc gave up before any segment named them.
     cost_to_delete: Size = 0  # About the bytes of a segment of tombstones for all its objects.
+    is_merge: bool = False  # Whether it only repeats firm segments.
 
     def ending(self) -> bytes:
         sealed = self.seal()
@@ -156,6 +157,7 @@ class Draft:
         entries: Iterable[Entry],
         packs: Iterable[str] = (),
         void: Iterable[str] = (),
+        is_merge: bool = False,
     ) -> "Draft":
         """Lay out entries that come in the order of their keys."""
         draft, pieces, last_keys = cls(name), [], []
@@ -165,7 +167,8 @@ class Draft:
             last_keys.append(last_key)
             cost += len(compress("".join(keys).encode())) + _TOMBSTONE_BYTES * len(keys)
         pieces.append(draft.append(table := compress(msgspec.msgpack.encode(last_keys))))
-        trailer = Trailer(name, tuple(pieces), tuple(sorted(packs)), tuple(sorted(void)), cost)
+        named = tuple(sorted(packs)), tuple(sorted(void))
+        trailer = Trailer(name, tuple(pieces), *named, cost, is_merge)
         draft.append(trailer.ending())
         whole = b"".join(draft.chunks()) if draft.size <= _TAIL_BYTES else None
         draft.outline = outline_of(trailer, table, whole)

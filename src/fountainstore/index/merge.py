@@ -43,7 +43,8 @@ def merge(
     readable = [segment for segment in inputs if segment.outline]
     packs = {pack for s in readable if not s.is_firm for pack in s.trailer.packs}
     void = {pack for segment in readable for pack in segment.trailer.void}
-    draft, shelf = Draft.of(view.next_name(), winners(), packs, void), view.shelf
+    is_merge, shelf = all(segment.is_firm for segment in inputs), view.shelf
+    draft = Draft.of(view.next_name(), winners(), packs, void, is_merge)
     sent = send(index, view.survey, draft, shelf.unlocked, frees_space=True)
     if not shelf.are_enough(sent.holders):
         take_back(index, draft.name, sent)

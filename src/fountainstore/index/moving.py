@@ -18,19 +18,14 @@ from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.files import aborting
 
 
-def entries_in(index: Index, view: View, blob: str, keys: Iterable[str]) -> list[Entry]:
+def entries_in(view: View, blob: str, keys: Iterable[str]) -> list[Entry]:
     """Return the entries by which these keys firmly need a blob, in the order of their bytes.
 
     Those that only a later release understands are left where they are.
     """
-
-    def find(view: View) -> list[Entry]:
-        firm = (view.history(key).firm for key in wanted)
-        plain = (e for e in firm if e and e.kind == FILE and len(e.extents) == 1)
-        return [entry for entry in plain if entry.folders == [blob]]
-
-    wanted = sorted(set(keys))
-    return sorted(index.using(find, view), key=lambda entry: entry.extent.start)
+    firm = (view.history(key).firm for key in sorted(set(keys)))
+    plain = (entry for entry in firm if entry and entry.kind == FILE and len(entry.extents) == 1)
+    return sorted((e for e in plain if e.folders == [blob]), key=lambda entry: entry.extent.start)
 
 
 class Mover:

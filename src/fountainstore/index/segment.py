@@ -70,6 +70,11 @@ class Segment:
     def size(self) -> int:
         return self.outline.size if self.outline else max(self.sizes.values())
 
+    @property
+    def is_write(self) -> bool:
+        """Whether it can be read, and may say what no other segment does."""
+        return bool(self.outline) and not self.trailer.is_merge
+
     def load(self) -> None:
         """Read the outline."""
 
@@ -205,6 +210,7 @@ class Segment:
                 )
                 block = [] if is_apart else decode_block(self.outline, number, data)
             except Damaged as error:
+                self._cache.sound.put(self.name, False)
                 after, last = ["", *self.outline.last_keys][number : number + 2]
                 block = Ruin(self.name, str(error), after, last)
             yield block

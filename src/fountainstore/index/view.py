@@ -121,8 +121,13 @@ class View:
         return len({bisect_left(longest, key) for key in keys})
 
     def counts(self, ruin: Ruin) -> bool:
-        """A segment that was never settled was never acknowledged, and may be done without."""
-        return ruin.segment not in self.shelf.copies or self.shelf.may_be_settled(ruin.segment)
+        """A segment that was never settled was never acknowledged, and may be done without.
+
+        But a write that has rotted since this view took it in must not be seen in part.
+        """
+        if ruin.segment not in self.shelf.copies or self.shelf.may_be_settled(ruin.segment):
+            return True
+        return any(each.name == ruin.segment and each.is_write for each in self.segments)
 
     def _history(self, key: str, found: list[tuple[Entry, Segment]], ruins: list[Ruin]) -> History:
         if len(found) > 1:

@@ -320,6 +320,7 @@ class Store:
         rebalance: bool = False,
         recode: bool = False,
         reindex: bool = False,
+        grace: float = GRACE_SECONDS,
         quick: bool = False,
         deep: bool = False,
         progress: OnObject = ignore_key,
@@ -329,12 +330,13 @@ class Store:
 
         `parity` raises that of the objects, and without a prefix that of the store.
         `rebalance` moves shards toward the targets' weights. `recode` puts those objects again
-        whose code has run out of symbols. `reindex` first rebuilds lost entries from the packs.
+        whose code has run out of symbols. `reindex` first rebuilds lost entries from the packs,
+        with `grace` as in `gc`.
         """
         fleet = self._fleet if dry_run else self._fleet.probed()
         goal = choose_goal(fleet.survey(), parity, rebalance, recode)
         report, depth = RepairReport(dry_run=dry_run), as_depth(quick, deep)
-        rebuilt = rebuild_index(fleet, dry_run) if reindex else RepairReport()
+        rebuilt = rebuild_index(Broom(fleet, grace, dry_run)) if reindex else RepairReport()
         Repair(fleet, self._layouts, goal, depth, progress, report, executor).run(prefix)
         report.repaired = list(dict.fromkeys(rebuilt.repaired + report.repaired))
         report.mended[:0] = rebuilt.mended

@@ -39,6 +39,10 @@ class Broom:
     def is_idle(self, files: list[File], writer: str = "", grace: float | None = None) -> bool:
         return self.is_over(max(file.entry.modified for file in files), writer, grace)
 
+    def is_cold(self, files: list[File], writer: str = "") -> bool:
+        """For files that no mark guards from their writer: they wait out the default grace too."""
+        return self.is_idle(files, writer, max(self._grace, GRACE_SECONDS))
+
     def is_over(self, modified: float, writer: str, grace: float | None = None) -> bool:
         silence = time.time() - modified
         return has_ended(writer) or max(silence, 0) >= (self._grace if grace is None else grace)
@@ -50,10 +54,8 @@ class Broom:
         with suppress(Unrecoverable, Unsupported):
             manifest = manifest or load_manifest(folder)
             leftovers += outdated_files(folder, manifest)
-            # A repair writes shards before the manifest that names them, and no mark guards
-            # those. So a shard that none names waits out the whole default grace.
-            settled = self.is_idle(files, grace=max(self._grace, GRACE_SECONDS))
-            if settled and manifest.sharding and _is_whole(folder, manifest):
+            # A repair writes shards before the manifest that names them.
+            if self.is_cold(files) and manifest.sharding and _is_whole(folder, manifest):
                 named = set(manifest.sharding.shards)
                 leftovers += [
                     file

@@ -85,7 +85,7 @@ class DeadBlobs:
             if blob.files_of(version, "deleted"):  # It must outlast the manifests that it hides.
                 is_dead = not kept and (is_dead or not key)
             elif not is_dead and blob.name not in needed:
-                is_dead = _is_wreck(blob) and self.broom.is_idle(blob.files, version[-TAG_LENGTH:])
+                is_dead = _is_wreck(blob) and self.broom.is_cold(blob.files, version[-TAG_LENGTH:])
             if is_dead:
                 garbage += blob.files
             else:

@@ -214,8 +214,8 @@ class Membership:
 
     def _drain(self, leaver: Member, force: bool = False) -> RepairReport:
         """The target stays a member, and is read, until no object needs it."""
-        generation = self._fleet.survey().settings.generation
-        first = self._repair()
+        before, first = self._fleet.survey(), self._repair()
+        before.outlast()
         # A put that began before the target was leaving may have finished behind the first pass.
         report = self._repair()
         report.repaired[:0], report.mended[:0] = first.repaired, first.mended
@@ -223,7 +223,7 @@ class Membership:
         survey = self._fleet.survey()
         if not (now := survey.members.get(leaver.id)) or not now.leaving:
             return report  # Another command has kept it, or has dropped it already.
-        if survey.settings.generation != generation:  # It may have stayed for a while between.
+        if survey.settings.generation != before.settings.generation:  # It may have stayed a while.
             return self._drain(leaver, force)
         needed = report.unknown or not report.complete or _has_work_left(report)
         needed = needed or _holds_a_needed_copy(self._fleet, survey, leaver.id)

@@ -155,7 +155,7 @@ def _repack(index: Index, layouts: Layouts, folder: Folder, manifest: Manifest) 
     """Move the objects in a blob that the index names, and free it."""
     is_pack = PACK in manifest.contents.transforms
     keys = [entry.key for entry in read_table(folder)] if is_pack else [manifest.key]
-    entries = entries_in(index, index.look_firmly(), folder.name, keys)
+    entries = index.using(lambda view: entries_in(view, folder.name, keys), index.look_firmly())
     mover = Mover(index, layouts, manifest.parity)
     mover.take(folder.name, entries)
     mover.commit()

@@ -73,7 +73,7 @@ class PackGc:
             return
         mend(self._index, found)
         if marks := [mark for each in shelf.marks.values() for mark in each]:
-            alive = {mark.tag for mark in marks if not (self._forget or is_expired(mark))}
+            alive = {mark.tag for mark in marks if not is_expired(mark, self._forget)}
             clear_marks(self._index, {mark.tag for mark in marks} - alive)
         adopt(self._index, Scan(shelf.survey, ""), lambda key, error: None)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 from fountainstore.blobs.folder import Folder
 from fountainstore.blobs.info import WHOLE_COPIES, OnError
@@ -198,7 +198,7 @@ class PackedStock(Stock):
         mover, view = Mover(self._index, layouts, parity), self._index.look_firmly()
         try:
             for name, keys in retelling.stranded.items():
-                mover.take(name, entries_in(self._index, view, name, keys))
+                mover.take(name, self._index.using(partial(entries_in, blob=name, keys=keys), view))
             mover.commit()
         except FountainstoreError as error:
             raise_if_exhausted(error)

@@ -3,8 +3,7 @@
 from fountainstore.blobs.folder import Folder
 from fountainstore.blobs.keyed import needs_format_2
 from fountainstore.blobs.scan import Scan
-from fountainstore.errors import CannotKeepPromise, FountainstoreError
-from fountainstore.fleet.fleet import Fleet
+from fountainstore.errors import CannotKeepPromise, FountainstoreError, printable
 from fountainstore.index.adoption import adopt, unadopted
 from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
@@ -18,8 +17,9 @@ from fountainstore.index.tending import inspect
 from fountainstore.index.view import View
 from fountainstore.index.writing import SLICE_MEMBERS
 from fountainstore.system.files import write_whole
-from fountainstore.system.tags import TAG_LENGTH, is_running
+from fountainstore.system.tags import TAG_LENGTH
 from fountainstore.targets.protocol import PACKS
+from fountainstore.upkeep.broom import Broom
 from fountainstore.upkeep.index_faults import OF_THE_INDEX, unknown_members
 from fountainstore.upkeep.reports import Fault, RepairReport
 
@@ -30,8 +30,9 @@ UNKNOWABLE = (
 _NOT_TAKEN = "too few targets took the rebuilt index."
 
 
-def rebuild_index(fleet: Fleet, dry_run: bool) -> RepairReport:
+def rebuild_index(broom: Broom) -> RepairReport:
     """The ruined blocks go last: until their entries are back, readers must not do without them."""
+    fleet, dry_run = broom.fleet, broom.report.dry_run
     if not fleet.survey().settings.is_indexed:
         raise needs_format_2("--reindex")
     index, report = Index(fleet, may_be_missing=True), RepairReport(dry_run=dry_run)
@@ -43,7 +44,7 @@ def rebuild_index(fleet: Fleet, dry_run: bool) -> RepairReport:
     if view.is_missing:
         ruins.append(_leave_a_ruin(view, dry_run))
     scan = BlobScan(view.survey, [PACKS])
-    rebuilt = _from_packs(index, view, scan, ruins, dry_run)
+    rebuilt = _from_packs(index, view, scan, ruins, broom)
     rebuilt += _from_format_1(index, old := Scan(view.survey, ""), dry_run)
     if troubles := {**scan.troubles, **old.troubles}:
         raise CannotKeepPromise(
@@ -76,18 +77,12 @@ def _leave_a_ruin(view: View, dry_run: bool) -> Ruin:
     return Ruin(name, "it is missing")
 
 
-def _from_packs(
-    index: Index, view: View, scan: Scan, ruins: list[Ruin], dry_run: bool
-) -> list[str]:
-    keys, pending = list[str](), list[Entry]()
-    # A power cut can take the mark. So can a crash before the segment, but that loses nothing.
-    packs = (
-        folder
-        for folder in scan
-        if folder.live
-        and folder.live not in view.void
-        and (_is_indexed(folder) or (ruins and not is_running(folder.live[-TAG_LENGTH:])))
-    )
+def _from_packs(index: Index, view: View, scan: Scan, ruins: list[Ruin], broom: Broom) -> list[str]:
+    keys, pending, dry_run = list[str](), list[Entry](), broom.report.dry_run
+    committed = {pack for each in view.segments if each.outline for pack in each.trailer.packs}
+    # A power cut or a full disk can take the mark. So can a crash before the segment.
+    live = (folder for folder in scan if folder.live and folder.live not in view.void)
+    packs = (folder for folder in live if ruins or _is_indexed(folder))
     for now, (folder, table, failure) in index.looking_ahead(view, tables_in(packs), Table.keys):
         if members := unknown_members(index, now, table):  # The pack may be newer than the view.
             members = unknown_members(index, index.look(), members)
@@ -96,6 +91,8 @@ def _from_packs(
             index.fleet.warn(f"No entry can be rebuilt from this pack: {failure}")
         if not (is_indexed or all(_is_hidden(entry, ruins) for entry in members)):
             continue  # A part of the index that can be read would know of it.
+        if members and not (is_indexed or folder.live in committed):
+            _require_at_rest(broom, folder, members[0])
         keys += [entry.key for entry in members]
         if dry_run or not members:
             continue
@@ -112,6 +109,15 @@ def _from_packs(
 
 def _is_indexed(folder: Folder) -> bool:
     return bool(folder.files_of(folder.live, "indexed"))
+
+
+def _require_at_rest(broom: Broom, pack: Folder, member: Entry) -> None:
+    """Half of an open batch must not be published, nor a finished one passed over."""
+    if not broom.is_idle(pack.files, member.version[-TAG_LENGTH:]):
+        raise CannotKeepPromise(
+            f"reindexing has stopped: {printable(member.key)} may belong to a write that is still "
+            f"running. Try again when that has ended. If nothing else is writing, give --grace 0."
+        )
 
 
 def _is_hidden(entry: Entry, ruins: list[Ruin]) -> bool:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 from fountainstore.blobs.catalog import look_up
 from fountainstore.blobs.writer import lack_of_targets
@@ -11,7 +12,7 @@ from fountainstore.index.entry import Entry
 from fountainstore.index.freeing import are_done_with
 from fountainstore.index.index import Index
 from fountainstore.index.moving import Mover, entries_in
-from fountainstore.index.packs import read_table
+from fountainstore.index.packs import Table, read_table, tables_in
 from fountainstore.index.view import View
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.upkeep.broom import Broom
@@ -33,17 +34,12 @@ class Repacking:
     def run(self, blobs: list[Seen]) -> bool:
         """Say whether all that called for it was done. Unlike parities do not share a pack."""
         by_parity: dict[int, list[Seen]] = {}
-        usable = list(filter(self._is_fully_known, blobs))
+        usable = [blob for blob in blobs if blob.is_whole and self.census.uses[blob.name].is_firm]
         for blob in usable:
             parity = max(blob.parity, self.census.view.survey.settings.parity)
             by_parity.setdefault(parity, []).append(blob)
         done = [self._move(self._choose(alike), parity) for parity, alike in by_parity.items()]
         return all(done) and len(usable) == len(blobs)
-
-    def _is_fully_known(self, blob: Seen) -> bool:
-        """A census may go on from a newer view, and so count only some members of a newer pack."""
-        is_older = blob.is_indexed or not (blob.is_pack and self.census.has_resumed)
-        return is_older and blob.is_whole and self.census.uses[blob.name].is_firm
 
     def _choose(self, blobs: list[Seen]) -> list[Seen]:
         """Return them by their first keys, so that neighbours come to share a pack."""
@@ -104,20 +100,29 @@ class Repacking:
         return False
 
     def _move_with(self, mover: Mover, blobs: list[Seen]) -> bool:
-        taken: dict[str, list[Entry]] = {}
-        freed = []
-        for before, blob in self.index.looking_ahead(self.census.view, blobs, self._keys_in):
-            taken[blob.name] = entries_in(self.index, before, blob.name, self._keys_in(blob))
-            mover.take(blob.name, taken[blob.name])
-            if blob is blobs[-1]:
+        taken: dict[str, list[Entry] | None] = {}
+        freed: list[bool] = []
+        tables = map(self._table_of, blobs)
+        for before, table in self.index.looking_ahead(self.census.view, tables, Table.keys):
+            name = table.folder.name
+            taken[name] = entries = self.index.using(partial(_to_move, table), before)
+            mover.take(name, entries or [])
+            if name == blobs[-1].name:
                 mover.commit()
             if mover.is_empty:
                 view = self.index.look_firmly().since(mover.version)
-                freed += [self._free(view, name, entries) for name, entries in taken.items()]
+                freed += (self._free(view, name, entries) for name, entries in taken.items())
                 taken, mover.moved = {}, []
         why = "it cannot be read, so its pack stays as it is. `fountainstore scrub` says more."
         self.broom.report.faults += [Fault(key, None, why) for key in self._still_there(mover)]
         return all(freed)
+
+    def _table_of(self, blob: Seen) -> Table:
+        """The census will not do: it may have gone on from a newer view, and seen only a part."""
+        folder = look_up(self.index.fleet, blob.name)
+        if blob.is_pack:
+            return next(tables_in([folder]))
+        return Table(folder, [Entry(key, blob.version, "", 0) for key in self._keys_in(blob)])
 
     def _still_there(self, mover: Mover) -> list[str]:
         """A read also fails when its object was overwritten, or moved by another gc."""
@@ -128,7 +133,16 @@ class Repacking:
 
         return self.index.using(find) if mover.unreadable else []
 
-    def _free(self, view: View, name: str, entries: list[Entry]) -> bool:
-        is_all = len(entries) == self.census.uses[name].objects
-        is_needless = is_all and are_done_with(self.index, view, entries, name)
+    def _free(self, view: View, name: str, entries: list[Entry] | None) -> bool:
+        is_needless = entries is not None and are_done_with(self.index, view, entries, name)
         return is_needless and self.broom.remove_blob(name)
+
+
+def _to_move(table: Table, view: View) -> list[Entry] | None:
+    """Return the entries whose move would leave a blob needless, if there are such."""
+    name = table.folder.name
+    entries = entries_in(view, name, table.keys())
+    moving = {entry.key for entry in entries}
+    rest = (member for member in table.members if member.key not in moving)
+    is_all = all(view.history(member.key).is_done_with(member, name) for member in rest)
+    return entries if is_all and table.members else None
