@@ -9,6 +9,7 @@ import os
 import random
 import shutil
 import statistics
+import time
 
 from fountainstore import Store
 from timing import arguments_and_scratch, command, heading, resident_mib, row, seconds_of
@@ -62,12 +63,13 @@ def race_growth(stores, scratch):
 
 
 def weigh(store, count, scratch):
-    heading(f"{count:,} keys", "peak resident")
+    heading(f"{count:,} keys", "peak resident", "time")
     targets = store.directory / "targets"
 
-    def report(name, *arguments):
+    def report(name, *arguments, note=""):
+        began = time.monotonic()
         peak = resident_mib("-s", store.directory, *name.split(), *arguments)
-        print(f"| `{name}` | {peak:.0f} MiB |", flush=True)
+        print(f"| `{name}`{note} | {peak:.0f} MiB | {time.monotonic() - began:.0f} s |", flush=True)
 
     for name in ("ls", "status", "scrub", "gc", "repair --reindex"):
         report(name)
@@ -78,6 +80,12 @@ def weigh(store, count, scratch):
     report("rm -r", "tree")
     report("gc --forget")
     assert not store.list()
+    store.set_keep("30d")
+    report("sync", scratch / "tree", "tree", note=", the first")
+    report("sync", scratch / "tree", "tree", note=", with no change")
+    (scratch / "empty").mkdir()
+    report("sync --delete", "--force", scratch / "empty", "tree", note=" of everything")
+    report("status", note=", with all that as history")
 
 
 def main():

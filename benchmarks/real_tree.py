@@ -8,12 +8,14 @@ down for a while.
 
 import filecmp
 import os
+import random
 import shutil
 import statistics
 import subprocess
 import sys
 import sysconfig
 from collections import Counter, defaultdict
+from itertools import pairwise
 from pathlib import Path
 
 from timing import arguments_and_scratch, command, heading, row, seconds_of
@@ -30,6 +32,7 @@ BESIDE = {
     "target replace": "backup",
     "rm -r": "backup",
 }
+NIGHTS = ("the first", "no change", "1% changed")
 
 
 def restic(repository, *arguments):
@@ -79,6 +82,48 @@ def one_round(tree, here, times):
     return spaces
 
 
+def three_nights(tree, here, times):
+    """Return the MiB that each night adds to our targets and to restic's repository."""
+    store, repository = here / "kept", here / "snapshots"
+    tree = shutil.copytree(tree, here / "home")
+    command("fountainstore", "-s", store, "init", "--keep", "30d")
+    restic(repository, "init")
+    sizes = [(size_of(store / "targets"), size_of(repository))]
+    for night in NIGHTS:
+        files = sorted(path for path in tree.rglob("*") if path.is_file())
+        for path in random.Random(0).sample(files, len(files) // 100 * (night == NIGHTS[2])):
+            path.write_bytes(path.read_bytes() + b"one more line\n")
+        os.sync()
+        times[f"restic {night}"].append(seconds_of(restic, repository, "backup", tree))
+        os.sync()
+        sync = "fountainstore", "-s", store, "sync", tree, "home", "--delete"
+        times[night].append(seconds_of(command, *sync))
+        sizes.append((size_of(store / "targets"), size_of(repository)))
+    command("fountainstore", "-s", store, "get", "-r", "home", here / "restored")
+    assert_same(tree, here / "restored")
+    return [(new[0] - old[0], new[1] - old[1]) for old, new in pairwise(sizes)]
+
+
+def size_of(directory):
+    return sum(path.stat().st_size for path in directory.rglob("*") if path.is_file()) / 2**20
+
+
+def report_nights(times, growth):
+    heading("`sync`", "time", "beside", "its time", "ours / it")
+    for night in NIGHTS:
+        ours, theirs = (statistics.median(times[name]) for name in (night, f"restic {night}"))
+        row(night, ours, "`restic backup`", theirs)
+    heading("`sync`", "written", "beside", "its bytes", "ours / it")
+    for night, (ours, theirs) in zip(NIGHTS, growth, strict=True):
+        row(
+            night,
+            ours * 1024,
+            f"{TARGETS}/{DATA} of restic's",
+            theirs * 1024 * TARGETS / DATA,
+            "KiB",
+        )
+
+
 def count_requests(tree, scratch):
     os.environ |= CREDENTIALS
     (scratch / "s3").mkdir()
@@ -105,6 +150,7 @@ def main():
         print(f"{len(sizes):,} files, {sum(sizes) / 1e6:.0f} MB")
         for number in range(options.rounds):
             (ours, entries), (theirs, _) = one_round(tree, scratch / str(number), times)
+            growth = three_nights(tree, scratch / str(number), times)
         heading("4 + 2", "time", "beside", "its time", "ours / it")
         for work, peer in BESIDE.items():
             medians = (statistics.median(times[name]) for name in (work, f"restic {peer}"))
@@ -117,6 +163,7 @@ def main():
             theirs * TARGETS / DATA,
             "MiB",
         )
+        report_nights(times, growth)
         count_requests(tree, scratch)
 
 

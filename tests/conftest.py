@@ -9,6 +9,7 @@ import os
 import shlex
 import signal
 import tempfile
+import time
 import uuid
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from hypothesis import HealthCheck, settings
 from fountainstore import Store
 from fountainstore.cli.group import run
 from fountainstore.fleet.settings import NEWEST_FORMAT
+from fountainstore.system.times import datetime_of
 from servers import CREDENTIALS, OPEN_BUCKET, Azurite, Proxy, SeaweedFS, dummy_google_key, url
 
 settings.register_profile(
@@ -169,3 +171,18 @@ def command(store, tmp_path, monkeypatch, capfd):
         return said
 
     return command
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The store's time of day, which runs on by itself and can be put forward or back."""
+    clock, real = Clock(), time.time_ns
+    monkeypatch.setattr(time, "time_ns", lambda: real() + int(clock.days * 24 * 3600 * 10**9))
+    return clock
+
+
+class Clock:
+    days = 0
+
+    def now(self):
+        return datetime_of(time.time_ns())

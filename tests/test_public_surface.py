@@ -25,7 +25,9 @@ INTERNAL = {
     "ObjectInfo": {"of"},
     "ObjectWriter": {"__init__"},
     "Batch": {"__init__"},
+    "Past": {"__init__"},
     "TreeReport": {"absorb", "add"},
+    "SyncReport": {"add"},
     **{report: {"absorb"} for report in ("Status", "ScrubReport", "RepairReport")},
     "ClauseCodec": {"peels_only", "progress"},
     "Clauses": {"is_xor_only", "keep", "plus", "rows", "stack", "starts", "take"},
@@ -83,7 +85,11 @@ def members(kind):
         fields = [field.name for field in dataclasses.fields(kind)]
         names = {name for base in ours for name in vars(base)} - {*fields, "__init__"}
     else:
-        names = set(vars(kind)) - set(fields or ())
+        parts = [
+            kind,
+            *(base for base in ours if base.__module__.startswith("fountainstore.store")),
+        ]
+        names = {name for part in parts for name in vars(part)} - set(fields or ())
     yield from (f"field {name}" for name in fields or () if not name.startswith("_"))
     abstract = getattr(kind, "__abstractmethods__", ())
     for name in sorted(names):
@@ -189,6 +195,9 @@ def test_json_fields_and_exit_codes_stay(tmp_path, monkeypatch, capsys):
     record("get out part --salvage")
     record("put out again x/", "rm x/out x/again", "target keep targets/3")
     record("upgrade")
+    monkeypatch.setenv("FOUNTAINSTORE_STORE", "kept")
+    record("init --keep 1d", "keep 2d", "sync tree tree --dry-run", "sync tree tree", "rm tree/a")
+    record("history tree/a", "revert -r tree --at 0s", "purge tree/a", "status")
     assert found == pinned("json")
     with_json = [name for name, command in commands() if name != "cat"]
     assert all(any(re.match(rf"{name}\b", line) for line in found) for name in with_json)
@@ -201,5 +210,5 @@ def test_the_docs_name_every_flag_and_python_name():
         for option in (p for p in command.params if isinstance(p, click.Option)):
             assert any(re.search(rf"[ `\[|]{flag}\b", page) for flag in option.opts), option
     page, top = (ROOT / "docs/api.md").read_text(), import_module("fountainstore")
-    names = [*top.__all__, *(name for name in vars(top.Store) if not name.startswith("_"))]
+    names = [*top.__all__, *(name for name in dir(top.Store) if not name.startswith("_"))]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", page)] == []

@@ -7,6 +7,7 @@ from importlib import import_module
 __all__ = [
     "Batch",
     "CannotKeepPromise",
+    "Change",
     "Fault",
     "FileError",
     "FountainstoreError",
@@ -15,22 +16,27 @@ __all__ = [
     "InvalidValue",
     "LooseRepair",
     "NotEnoughSymbols",
+    "NotKept",
     "ObjectChanged",
     "ObjectInfo",
     "ObjectNotFound",
     "ObjectWriter",
     "OutOfResources",
+    "Past",
+    "Purged",
     "RepairReport",
     "ScrubReport",
     "Skipped",
     "Status",
     "Store",
+    "SyncReport",
     "TargetStatus",
     "TreeReport",
     "Unavailable",
     "Unrecoverable",
     "Unsupported",
     "UpgradeReport",
+    "Version",
     "get_codec",
     "goldbach_split",
     "list_codecs",
@@ -47,7 +53,7 @@ logging.getLogger("fountainstore").addHandler(logging.NullHandler())
 
 TYPE_CHECKING = False  # Importing typing would lengthen the moment before Ctrl-C is handled.
 if TYPE_CHECKING:
-    from fountainstore.blobs.info import ObjectInfo
+    from fountainstore.blobs.info import ObjectInfo, Version
     from fountainstore.codecs.registry import get_codec, list_codecs, register_codec
     from fountainstore.errors import (
         CannotKeepPromise,
@@ -56,9 +62,11 @@ if TYPE_CHECKING:
         InvalidType,
         InvalidValue,
         NotEnoughSymbols,
+        NotKept,
         ObjectChanged,
         ObjectNotFound,
         OutOfResources,
+        Purged,
         Unavailable,
         Unrecoverable,
         Unsupported,
@@ -66,9 +74,10 @@ if TYPE_CHECKING:
     from fountainstore.loose.repair import LooseRepair, repair_shards
     from fountainstore.ring.goldbach import goldbach_split
     from fountainstore.store.batch import Batch
+    from fountainstore.store.past import Past
     from fountainstore.store.store import Store
     from fountainstore.store.streams import ObjectWriter
-    from fountainstore.trees.report import Skipped, TreeReport
+    from fountainstore.trees.report import Change, Skipped, SyncReport, TreeReport
     from fountainstore.upkeep.reports import (
         Fault,
         GcReport,

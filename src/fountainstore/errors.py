@@ -41,6 +41,14 @@ class ObjectChanged(FountainstoreError):
     """The object was overwritten or deleted while it was being read."""
 
 
+class NotKept(FountainstoreError):
+    """What the store held at that time is no longer known."""
+
+
+class Purged(NotKept):
+    """The past of this one key was erased on purpose."""
+
+
 class NotEnoughSymbols(FountainstoreError):
     """The symbols given to a codec do not determine the source."""
 

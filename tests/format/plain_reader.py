@@ -4,28 +4,21 @@ import base64
 import json
 import re
 import struct
-from decimal import Decimal, localcontext
-from functools import cache, reduce
-from itertools import accumulate, count
-from math import isqrt
-from operator import xor
 
 import msgspec
 import zstandard
 from blake3 import blake3
 from xxhash import xxh3_64_digest, xxh3_64_intdigest, xxh3_128_digest
 
+from format.plain_codecs import Lost, decode
+
 MAGIC = bytes.fromhex("89 46 54 4E 0D 0A")
 FORMATS = {b"mark": (1, 2), b"mnfs": (1,), b"shrd": (1,), b"sgmt": (2,)}
-ENTRY_DEFAULTS = [0, 0, b"", [], {}, [], b""]  # From `kind` on.
-G, U = 0x9E3779B97F4A7C15, 1 << 64
+TOMBSTONE, FILE, RETOUCH, PURGE = range(4)
+ENTRY_DEFAULTS = [0, 0, b"", [], {}, [], b"", []]  # From `kind` on.
 
 
-class Lost(Exception):
-    """What is left does not give the object."""
-
-
-def read(targets, key):
+def read(targets, key, at_ns=None):
     """Return an object from these target directories, or None if there is no such object."""
     markers = {target: record(target / "fountainstore.marker", b"mark") for target in targets}
     settings = [marker["settings"] for marker in markers.values() if marker]
@@ -33,7 +26,7 @@ def read(targets, key):
     members = {(newest["id"], member["id"]) for member in newest["targets"]}
     ours = [t for t, m in markers.items() if m and (m["settings"]["id"], m["target"]) in members]
     if any(each.get("format", 1) == 2 and not each.get("upgrading") for each in settings):
-        return read_indexed(ours, key)
+        return read_indexed(ours, key, at_ns)
     files = files_in(ours, folder(key))
     published = matching(files, r"([0-9a-f]{40})\.(?:\d+\.manifest|deleted)")
     version = max((version for _, version in published), default="")
@@ -43,7 +36,7 @@ def read(targets, key):
     return unframe(stored, contents["size"], "zstd" in contents["transforms"], contents["blake3"])
 
 
-def read_indexed(targets, key):
+def read_indexed(targets, key, at_ns):
     copies = {}
     for path, name in matching(files_in(targets, "index"), r"([0-9a-f]{40})\.segment"):
         copies.setdefault(name, []).append(path.read_bytes())
@@ -51,18 +44,24 @@ def read_indexed(targets, key):
         raise Lost("no index")
     trailers = {name: segment_trailer(name, files) for name, files in copies.items()}
     void = {pack for each in trailers.values() if each for pack in each.get("void", [])}
-    entries, ruins = [], []
+    entries, ruins, horizons = [], [], []
     for name, each in trailers.items():
         if not each or void.isdisjoint(each.get("packs", [])):
+            horizons += [each.get("horizon", [name, int(name[:16], 16)])] if each else []
             try:
                 entries += entries_of(key, each, copies[name])
             except Lost:
                 ruins.append(name)
+    if at_ns and at_ns < max(horizons)[1]:
+        raise Lost("that time")
+    entries = [e for e in entries if e[4:5] != [RETOUCH] and (not at_ns or e[3] <= at_ns)]
     entry = max(entries, key=lambda entry: entry[1:3], default=[key, "", "", 0])
     if any(entry[1] <= name for name in ruins):
         raise Lost("a part of the index")
-    kind, size, digest, _, _, extents, stored = [*entry[4:], *ENTRY_DEFAULTS[len(entry) - 4 :]]
-    if kind == 0:
+    kind, size, digest, _, _, extents, stored, _ = [*entry[4:], *ENTRY_DEFAULTS[len(entry) - 4 :]]
+    if kind == PURGE and at_ns:
+        raise Lost("the past of that key")
+    if kind in (TOMBSTONE, PURGE):
         return None
     [(home, version, start, end, _, compressed)] = extents
     if home:
@@ -198,220 +197,3 @@ def stripes(shards, version, striping, stored_size):
         if stripe[-16:] != xxh3_128_digest(stripe[:-16], salt ^ number):
             raise Lost(f"the digest of stripe {number}")
         yield stripe[:held]
-
-
-def decode(coding, symbols, size):
-    """Return the source symbols end to end, from symbols by id."""
-    K, width = coding["source_symbols"], coding["width"]
-    source = [bytearray(size) for _ in range(K)]
-    blocks = [(at, min(64, (size - at) // width)) for at in range(0, size, width * 64)]
-    planes = [[slice(at + k * n, at + k * n + n) for at, n in blocks] for k in range(width)]
-    for p in primes(width):
-        own, planes = planes[: p - 1], planes[p - 1 :]
-        code, bits = Code(coding, p), 8 * size // width
-        # A row is one integer of p planes. Each has a bit for every column, then the symbol's bits.
-        rows = Rows(p, code.unknowns, bits)
-        equations = [rows.of(clause, []) for clause in code.checks]
-        for i, symbol in sorted(symbols.items()):
-            equations.append(rows.of(code.clause(i), [b"".join(symbol[s] for s in k) for k in own]))
-        values = rows.solve(equations)
-        for symbol, clause in zip(source, code.source, strict=True):
-            total = reduce(xor, (rows.times(values[column], by) for column, by in clause))
-            for plane, data in zip(own, rows.planes(total), strict=True):
-                for n, piece in enumerate(plane):
-                    symbol[piece] = data[64 * n : 64 * n + 64]
-    return b"".join(source)
-
-
-def primes(width):
-    found = [n for n in range(3, width + 2) if all(n % d for d in range(2, isqrt(n) + 1))]
-    pairs = [(p, width + 2 - p) for p in found if width + 2 - p in found and 2 * p <= width + 2]
-    return (width + 1,) if width + 1 in found else max(pairs)
-
-
-def exponents(x):
-    while x:
-        yield (k := x.bit_length() - 1)
-        x ^= 1 << k
-
-
-def rotate(x, by, bits):
-    return (x << by | x >> bits - by) & (1 << bits) - 1
-
-
-@cache
-def inverse(x, p):
-    """Euclid's algorithm. Return None for an element that has no inverse."""
-    (a, u), (b, v) = (x, 1), ((1 << p) - 1, 0)
-    while a > 1:
-        if a.bit_length() < b.bit_length():
-            a, u, b, v = b, v, a, u
-        gap = a.bit_length() - b.bit_length()
-        a, u = a ^ b << gap, u ^ rotate(v, gap, p)
-    return u if a else None
-
-
-class Rows:
-    """Gauss-Jordan elimination. It takes only units as pivots, so zero divisors may defeat it."""
-
-    def __init__(self, p, columns, bits):
-        self.p, self.columns, self.bits, self.stride = p, columns, bits, columns + bits
-        self.comb = sum(1 << k * self.stride for k in range(p))
-
-    def of(self, clause, planes):
-        row = sum(1 << k * self.stride + column for column, by in clause for k in exponents(by))
-        numbers = (int.from_bytes(plane, "little") for plane in planes)
-        return row + sum(n << k * self.stride + self.columns for k, n in enumerate(numbers))
-
-    def planes(self, row):
-        *planes, last = (row >> k * self.stride + self.columns for k in range(self.p))
-        return [((n ^ last) % (1 << self.bits)).to_bytes(self.bits // 8, "little") for n in planes]
-
-    def entry(self, row, column):
-        return sum(1 << k // self.stride for k in exponents(row >> column & self.comb))
-
-    def times(self, row, by):
-        return reduce(
-            xor, (rotate(row, k * self.stride, self.p * self.stride) for k in exponents(by))
-        )
-
-    def solve(self, rows):
-        for done, column in enumerate(reversed(range(self.columns))):
-            entries = [self.entry(row, column) for row in rows]
-            pivot = next((i for i in range(done, len(rows)) if inverse(entries[i], self.p)), None)
-            if pivot is None:
-                raise Lost("too few symbols")
-            unit = self.times(rows.pop(pivot), inverse(entries.pop(pivot), self.p))
-            shifted = [self.times(unit, 1 << k) for k in range(self.p)]
-            for i, entry in enumerate(entries):
-                rows[i] = reduce(xor, (shifted[k] for k in exponents(entry)), rows[i])
-            rows.insert(0, unit)
-        return rows
-
-
-def mix(z):
-    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % U
-    z = (z ^ z >> 27) * 0x94D049BB133111EB % U
-    return z ^ z >> 31
-
-
-@cache
-def stream_key(seed, stream):
-    return reduce(lambda k, byte: mix((k + G + byte) % U), stream.encode(), seed)
-
-
-def draw(seed, stream, i, t):
-    return mix((((i << 32) + t) * G + stream_key(seed, stream)) % U) >> 32
-
-
-@cache
-def units(p):
-    table, ids = [1, 1], count()
-    while len(table) < 1024:
-        i = next(ids)
-        x = sum(draw(p, "units", i, t) << 32 * t for t in range(p // 32 + 1)) % (1 << p - 1)
-        table += [x, inverse(x, p)] if inverse(x, p) else []
-    return table
-
-
-@cache
-def thresholds(K, distribution, c, delta):
-    h = min(K, 2 * isqrt(K) + 2) if distribution == "tuned" else K
-    w = [0, U // K, *(U // (d * (d - 1)) for d in range(2, h + 1))]
-    if distribution == "tuned":
-        w[1] = U // 200
-        w[h] += U // h
-        if h > 2:
-            moved = 17 * U // (10 * max(20, isqrt(K)))
-            w[2:4] = w[2] - moved, w[3] + moved
-    if distribution == "robust":
-        with localcontext(prec=40):
-            c, delta = Decimal(repr(c)), Decimal(repr(delta))
-            R = c * Decimal(K).sqrt() * (K / delta).ln()
-            s, a = int(K / R), int(R * U) // K
-            for d in range(1, min(s, K + 1)):
-                w[d] += a // d
-            if 1 <= s <= K and delta < R:
-                w[s] += int(a * (R / delta).ln())
-    total = sum(w)
-    return [(running << 32) // total for running in accumulate(w)]
-
-
-class Code:
-    """One sub-code's clauses, as lists of (column, coefficient)."""
-
-    def __init__(self, coding, p):
-        self.name, self.seed, self.options = coding["codec"], coding["seed"], coding["options"]
-        self.K, self.p = K, _ = coding["source_symbols"], p
-        self.source, self.checks = [[(j, 1)] for j in range(K)], []
-        if self.options.get("precode"):
-            self.source, self.checks = self.source_clauses(), self.check_clauses()
-        self.unknowns = K + len(self.checks)
-
-    def clause(self, i):
-        K, P, p = self.K, len(self.checks), self.p
-        if i < K and (P or self.name == "cauchy"):
-            return self.source[i]
-        if self.name == "cauchy" and i < K + 2:
-            return [(j, 1 if i == K else 1 << j) for j in range(K)]
-        if self.name == "cauchy":
-            return [(j, inverse(1 | 1 << (i - j) % p, p)) for j in range(K)]
-        clause, e = self.outer(i), [t * P // 3 for t in range(4)]
-        for t in range(3 if P else 0):
-            column = K + e[t] + self.below("check columns", i, t, e[t + 1] - e[t])
-            clause.append((column, self.shift("links", i, t)))
-        return clause
-
-    def below(self, stream, i, t, n):
-        return draw(self.seed, stream, i, t) * n >> 32
-
-    def shift(self, name, i, t):
-        return 1 if self.name == "lt" else 1 << self.below(f"{name} {self.p}", i, t, self.p)
-
-    def columns(self, i, d, n):
-        chosen = []
-        for t in range(d):
-            column = self.below("columns", i, t, n - d + t + 1)
-            chosen.append(n - d + t if column in chosen else column)
-        return chosen
-
-    def degree(self, i):
-        if self.name == "pair":
-            return min(2, self.K)
-        distribution, c, delta = map(self.options.get, ("distribution", "c", "delta"))
-        x = draw(self.seed, "degrees", i, 0)
-        if distribution == "tuned":
-            x = (i * (G >> 32) + (stream_key(self.seed, "degrees") >> 32)) % (1 << 32)
-        return next(
-            d for d, top in enumerate(thresholds(self.K, distribution, c, delta)) if x < top
-        )
-
-    def outer(self, i):
-        clause, p = [], self.p
-        for t, column in enumerate(self.columns(i, self.degree(i), self.K)):
-            unit = units(p)[self.below(f"factors {p}", i, t, 1024)] if self.name == "pair" else 1
-            clause.append((column, rotate(unit, self.shift("shifts", i, t).bit_length() - 1, p)))
-        return clause
-
-    def source_clauses(self):
-        cut = [self.outer(i)[: max(5, isqrt(self.K) // 3)] for i in range(self.K)]
-        order = sorted(range(self.K), key=lambda i: (len(cut[i]), draw(self.seed, "places", i, 0)))
-        for q, i in enumerate(order):
-            d = min(len(cut[i]), q + 1)
-            columns = [q, q - 1, *self.columns(i, d - 2, q - 1)][:d]
-            cut[i] = [(column, by) for column, (_, by) in zip(columns, cut[i], strict=False)]
-        return cut
-
-    def check_clauses(self):
-        K, b = self.K, (isqrt(self.K) + 5) // 3
-        checks = [[] for _ in range(1 + 3 * b)]
-        for c in range(K):
-            lap, r = divmod(c, b)
-            for j in (0, 1 + r, 1 + b + (r + lap) % b, 1 + 2 * b + (r + 2 * lap + lap // b) % b):
-                checks[j].append(c)
-        for j, check in enumerate(checks):
-            check += [K + j - 1, K + j] if j else [K]
-        return [
-            [(column, self.shift("checks", j, t)) for t, column in enumerate(check)]
-            for j, check in enumerate(checks)
-        ]

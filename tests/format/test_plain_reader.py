@@ -2,12 +2,13 @@
 
 import ast
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from format import plain_reader
+from format import plain_codecs, plain_reader
 from fountainstore import CannotKeepPromise, Store, get_codec, goldbach_split
 from helpers import (
     MIB,
@@ -20,6 +21,7 @@ from helpers import (
     shard,
     text,
     unmounted,
+    write_tree,
 )
 from index.shelves import SMALL_BLOCKS, copies, middles, packs, put_all, ruin
 
@@ -32,10 +34,15 @@ def small_stripes(monkeypatch):
 
 
 def test_it_imports_nothing_of_ours():
-    tree = ast.parse(Path(plain_reader.__file__).read_text())
+    tree = ast.parse("".join(Path(m.__file__).read_text() for m in (plain_reader, plain_codecs)))
     names = {a.name for node in ast.walk(tree) if isinstance(node, ast.Import) for a in node.names}
     names |= {node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
-    assert names - sys.stdlib_module_names == {"blake3", "msgspec", "xxhash", "zstandard"}
+    assert names - sys.stdlib_module_names - {plain_codecs.__name__} == {
+        "blake3",
+        "msgspec",
+        "xxhash",
+        "zstandard",
+    }
 
 
 @pytest.mark.formats(1, 2)
@@ -125,6 +132,24 @@ def test_it_follows_a_move_and_reads_a_table_of_contents(tmp_path, small_stripes
     assert [entry[:2] for entry in table] == [[info.key, info.version] for info in store.list()]
 
 
+def test_it_reads_the_past_and_passes_over_a_retouch(tmp_path, small_stripes):
+    store, tree = Store.create(tmp_path / "store", keep="1d"), tmp_path / "tree"
+    times = []
+    for data in (noise(9000), b"second"):
+        write_tree(tree, {"a": data, "secret": data})
+        store.sync(tree, "")
+        times.append(time.time_ns())
+    (tree / "a").chmod(0o600)
+    store.sync(tree, "")
+    store.purge("secret")
+    found = [plain_reader.read(places(store), "a", at) for at in (*times, None)]
+    assert found == [noise(9000), b"second", b"second"]
+    assert read_all(store, ["secret"]) == {"secret": b"second"}
+    for key, at in (("a", 1), ("secret", times[0])):
+        with pytest.raises(plain_reader.Lost):
+            plain_reader.read(places(store), key, at)
+
+
 def test_it_leaves_out_a_segment_whose_pack_is_void(store, small_stripes):
     store.put("a", b"old")
     with pytest.raises(CannotKeepPromise), pytest.MonkeyPatch.context() as patch:
@@ -157,7 +182,7 @@ def test_it_goes_by_format_1_during_an_upgrade(tmp_path, monkeypatch):
 
 def test_it_splits_every_width_as_we_do():
     for width in [*range(2, 130, 2), 256, 1024]:
-        assert tuple(p - 1 for p in plain_reader.primes(width)) == goldbach_split(width)
+        assert tuple(p - 1 for p in plain_codecs.primes(width)) == goldbach_split(width)
 
 
 CODES = [

@@ -65,6 +65,15 @@ def test_a_killed_put_of_a_tree_keeps_its_finished_slices(tmp_path, point, kept)
     assert held(store) == contents
 
 
+def test_a_killed_sync_goes_on_where_it_stopped(tmp_path):
+    store, contents = make_store(tmp_path, 4, 1, keep="1d"), objects(50)
+    tree = write_tree(tmp_path / "tree", contents) / "d"
+    kill(store, "replace .segment 8", "sync", tree, "d")
+    report = store.sync(tree, "d")
+    assert (report.unchanged, report.added) == (19, 31)  # The directory was in the first slice.
+    assert_tidies_up(store, contents)
+
+
 @pytest.mark.parametrize(
     "point", ["unlink .shard 2", soak("replace .segment 0"), soak("replace .manifest 5")]
 )

@@ -7,12 +7,16 @@ from blake3 import blake3
 from fountainstore import (
     CannotKeepPromise,
     FountainstoreError,
+    NotKept,
     ObjectChanged,
     ObjectNotFound,
     Store,
     Unavailable,
 )
+from fountainstore.blobs.objects import Description
 from fountainstore.index import merge
+from fountainstore.shards.description import FileStatus
+from fountainstore.system.times import DAY
 from simulator.model import Violation, label
 from simulator.scheduler import Died
 
@@ -140,6 +144,51 @@ class Actor:
         if len({found.get(key) for key in TWINS}) > 1:
             raise Violation("half of a batch is listed")
 
+    def day(self):
+        self._scheduler.passed_ns += DAY * 10**9
+        self._model.next_day()
+
+    def history(self, key=None):
+        """Return the versions of a key that could be read, with their bytes."""
+        key, began, versions = key or self._random.choice(self._keys), self._scheduler.steps, []
+        with suppress(ObjectNotFound):
+            versions = self.store.history(key)
+        values = [None if v.deleted else self._run.by_digest.get(v.blake3, b"?") for v in versions]
+        self._model.check_history(key, values, began)
+        readable = {}
+        for version, value in zip(versions, values, strict=True):
+            try:
+                if value and self.store.at(version.version).get(key) == value:
+                    readable[version.version] = value
+                    self._world.met["an old version is read"] += version is not versions[0]
+                elif value:
+                    self._model.check_readable(key, value)
+            except (NotKept, ObjectNotFound):
+                self._model.check_readable(key, value)
+        return readable
+
+    def revert(self):
+        key = self._random.choice(self._keys)
+        if readable := self.history(key):
+            version = self._random.choice(sorted(readable))
+            writes = self._model.begin({key: readable[version]})
+            with suppress(NotKept):
+                report = self.store.revert(key, version)
+                if report.size:  # Otherwise it may have found nothing to do.
+                    self._model.acknowledge(writes)
+
+    def retouch(self):
+        """It changes no bytes, so the model does not hear of it."""
+        key, status = self._random.choice(self._keys), FileStatus(0o600, self._scheduler.steps)
+        with suppress(ObjectNotFound), self.store._objects.bulk() as changes:
+            changes.retouch(Description(key, (status,)), self.store.stat(key).blake3)
+
+    def purge(self):
+        purges = self._model.begin_purge(key := self._random.choice(self._keys))
+        with suppress(ObjectNotFound):
+            self._world.met["a past is purged"] += self.store.purge(key).objects
+        self._model.acknowledge(purges)
+
     def merge(self):
         index = self.store._index
         with suppress(FountainstoreError):
@@ -147,7 +196,7 @@ class Actor:
                 merge.merge(index, view, inputs)
 
     def gc(self):
-        self.store.gc(grace=0)
+        self._world.met["a version expires"] += self.store.gc(grace=0).expired
 
     def repair(self):
         self._check_report(self.store.repair(quick=self._random.random() < 0.5))

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import msgspec
 
-from fountainstore.index import abandoning, change, merge, publish
+from fountainstore.index import abandoning, change, expiry, history, merge, publish, view
 from fountainstore.index.census import Census
 from fountainstore.index.change import Change
 from fountainstore.index.entry import Entry
 from fountainstore.index.get import Get
+from fountainstore.index.history import History
 from fountainstore.index.packs import PackWriter
 from fountainstore.index.publish import Sent
 from fountainstore.index.segment import Ruin
@@ -132,9 +133,9 @@ def gc_publishes_a_void_before_it_removes(patch, world):
 
 @guard("a put sleeps while gc runs")
 def a_marked_segment_is_not_firm(patch, world):
-    def blind(real, view, shelf, segments, older):
+    def blind(real, view, shelf, *rest):
         marks, shelf.marks = shelf.marks, {}
-        real(view, shelf, segments, older)
+        real(view, shelf, *rest)
         shelf.marks = marks
 
     around(patch, View, "__init__", blind)
@@ -158,7 +159,9 @@ def a_lost_entry_frees_nothing(patch, world):
 
 @guard("gc moves beside writes and gc")
 def a_move_keeps_the_version(patch, world):
-    patch.setattr(Entry, "stamped", lambda entry, new: msgspec.structs.replace(entry, version=new))
+    patch.setattr(
+        Entry, "stamped", lambda entry, new, *_: msgspec.structs.replace(entry, version=new)
+    )
 
 
 @guard("a segment reaches few targets")
@@ -169,7 +172,7 @@ def a_failed_writer_leaves_its_packs_to_gc(patch, world):
 @guard("a target returns or is rolled back")
 def merges_keep_tombstones(patch, world):
     def forgetful(real, *given, **named):
-        return real(*given, keep=lambda entry: not entry.is_deleted, **named)
+        return real(*given, keep=lambda history: not history.is_gone, **named)
 
     around(patch, merge, "merge", forgetful)
 
@@ -187,3 +190,29 @@ def a_ruined_block_makes_keys_unavailable(patch, world):
 @guard("every disk is full")
 def a_deletion_may_spend_the_reserve(patch, world):
     patch.setattr(publish, "RESERVE", "index/nothing")
+
+
+@guard("history where clocks differ")
+def a_writer_heeds_how_long_versions_are_kept(patch, world):
+    patch.setattr(View, "next_horizon", None)
+
+
+@guard("history beside expiry, purges and moves")
+def merges_keep_old_versions(patch, world):
+    around(patch, History, "survivors", lambda real, history, horizon: real(history, "~"))
+
+
+@guard("history beside expiry, purges and moves")
+def old_versions_hold_their_packs(patch, world):
+    patch.setattr(History, "needed", property(lambda h: history._down_to("~", h.found, True)))
+    patch.setattr(History, "accounts_for", lambda history, member: True)
+
+
+@guard("history where clocks differ")
+def a_leap_of_the_clock_is_not_believed(patch, world):
+    patch.setattr(expiry, "_PLAUSIBLE_NS", 1 << 64)
+
+
+@guard("history beside expiry, purges and moves")
+def a_retouch_lets_no_bytes_go(patch, world):
+    patch.setattr(view, "RETOUCH", -1)

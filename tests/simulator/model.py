@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import permutations
 
 
 class Violation(AssertionError):
@@ -17,8 +18,10 @@ class Write:
 
 
 class Model:
-    def __init__(self, clock):
-        self._clock = clock
+    def __init__(self, clock, keep_days):
+        self._clock, self._keep_days = clock, keep_days
+        self._days = []  # When each day began.
+        self._purges = defaultdict(list)
         self._writes = defaultdict(lambda: [Write(None, -2, -1)])
 
     def begin(self, values):
@@ -30,6 +33,49 @@ class Model:
     def acknowledge(self, writes):
         for write in writes:
             write.ended = self._clock()
+
+    def next_day(self):
+        self._days.append(self._clock())
+
+    def begin_purge(self, key):
+        self._purges[key].append(purge := Write(None, self._clock()))
+        return [purge]
+
+    def may_be_gone(self, key, write):
+        """Say whether a write may have been superseded, and since have expired or been purged."""
+        successors = [
+            w.began for w in self._writes[key] if w is not write and w.ended >= write.began
+        ]
+        if not successors:
+            return False
+        superseded = max(min(successors), write.began)
+        is_purged = any(purge.ended >= superseded for purge in self._purges[key])
+        # A write that is under way already has its place in the order, which its time follows.
+        return is_purged or sum(day >= min(successors) for day in self._days) >= self._keep_days
+
+    def check_history(self, key, values, began):
+        """`values` are what the key has held, newest first, by a read that `began` then."""
+        self.check(key, values[0] if values else None, began)
+        puts = [write for write in self._writes[key] if write.value]
+        for value in filter(None, values):
+            if all(write.value != value for write in puts):
+                raise Violation(f"the past of {key} has bytes that nobody put")
+        for write in puts:
+            if (
+                write.ended < began
+                and write.value not in values
+                and not self.may_be_gone(key, write)
+            ):
+                raise Violation(f"the past of {key} has lost {label(write.value)}")
+        once = [w for w in puts if w.value in values and sum(o.value == w.value for o in puts) == 1]
+        for old, new in permutations(once, 2):
+            if old.ended < new.began and values.index(old.value) < values.index(new.value):
+                raise Violation(f"the past of {key} is out of order")
+
+    def check_readable(self, key, value):
+        """An old version could not be read."""
+        if not any(w.value == value and self.may_be_gone(key, w) for w in self._writes[key]):
+            raise Violation(f"{label(value)} of {key} is listed, and cannot be read")
 
     def withdraw(self, key, began):
         """Forget a delete that found nothing, and so wrote nothing."""

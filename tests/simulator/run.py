@@ -123,12 +123,14 @@ def _observe(patch, world):
 class _Run:
     def __init__(self, directory, world):
         self.directory, self.world, self.layouts = directory, world, _layouts
-        self.model = Model(lambda: world.scheduler.steps)
+        self.model = Model(lambda: world.scheduler.steps, world.scenario.keep_days)
         self.values, self.by_digest, self.is_draining = 0, {}, False
 
     def prepare(self):
         shutil.copytree(_template(), self.directory)
         actor = Actor(self)
+        if days := self.world.scenario.keep_days:
+            actor.store.set_keep(f"{days}d")
         for operation in self.world.scenario.setup.split():
             actor.perform(operation)
         for disk in self.world.disks.values():
@@ -177,7 +179,12 @@ class _Run:
             actor.open()
             if actor.get_all() != found:
                 raise Violation(f"without {disk.path.name} the store holds something else")
+            for key in world.scenario.keys if world.scenario.keep_days else ():
+                actor.history(key)
             disk.is_away = False
+        if world.scenario.keep_days:
+            store.set_keep("0")
+            store.gc(grace=0)
         self._check_space(store)
 
     def _check_space(self, store):

@@ -1,4 +1,4 @@
-"""Who does what beside whom, under which faults. Ten scenarios each aim at one race."""
+"""Who does what beside whom, under which faults. Most scenarios aim at one race each."""
 
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ class Scenario(NamedTuple):
     deaths: float = 0.0
     mishaps: float = 0.01
     starts_full: bool = False
+    keep_days: int = 0
 
 
 SCENARIOS = {
@@ -104,6 +105,23 @@ SCENARIOS = {
         "ruin",
         meets=("a key is unavailable",),
         mishaps=0.1,
+    ),
+    "history beside expiry, purges and moves": Scenario(
+        "pack put put day",
+        ("put delete pack retouch", "day+gc day+gc merge purge", "history", "gc history revert"),
+        "pages outage rollback",
+        hot=("history: read shard", "gc: commit segment", "retouch: commit segment"),
+        meets=("a version expires", "an old version is read", "a past is purged"),
+        keep_days=2,
+    ),
+    "history where clocks differ": Scenario(
+        "put put",
+        ("put put_tiny delete retouch", "gc+history gc merge repair", "history put"),
+        "clock torn death",
+        meets=("a clock jumps", "an old version is read"),
+        mishaps=0.03,
+        deaths=0.003,
+        keep_days=30,
     ),
     "everything": Scenario(
         "batch put",

@@ -40,8 +40,10 @@ class Scheduler:
         self._processes += 1
         return self._processes
 
+    passed_ns = 0  # Time that has gone by for everyone, beside the steps.
+
     def time_ns(self):
-        return 56 * YEAR_NS + self.steps * 1000 + self.current.skew_ns
+        return 56 * YEAR_NS + self.passed_ns + self.steps * 1000 + self.current.skew_ns
 
     def run(self, jobs):
         """Run each job as a client, to its end."""

@@ -161,11 +161,27 @@ def upgrade(store):
         return store.upgrade()
 
 
+def overwrite_with_history(store):
+    store.set_keep("1d")
+    put_tree(store)
+    put_all(store, A_NEW | {"d/new": OTHER})
+
+
+def revert(store):
+    return store.revert("d", store.history("d/b")[-1].version)
+
+
+def shorten_and_gc(store):
+    store.set_keep("0")
+    return store.gc(grace=0)
+
+
 def without(*keys):
     return {key: data for key, data in TREE.items() if key not in keys}
 
 
 A_OLD, A_NEW = {"d/a": OLD}, {"d/a": NEW}
+LATER = TREE | A_NEW | {"d/new": OTHER}
 CASES = {
     "put": Case(nothing, lambda store: store.put("d/a", NEW), [{}, A_NEW]),
     "overwrite": Case(put_old, lambda store: store.put("d/a", NEW), [A_OLD, A_NEW]),
@@ -186,6 +202,9 @@ CASES = {
     "gc that forgets": Case(delete_one, forget, [without("d/c")], (2,)),
     "reindex a ruined block": Case(ruin_a_block, reindex, [TREE], (2,), harm="reads"),
     "reindex a missing index": Case(lose_the_index, reindex, [TREE], (2,), harm="reads"),
+    "revert": Case(overwrite_with_history, revert, [LATER, TREE], (2,)),
+    "purge": Case(overwrite_with_history, lambda store: store.purge("d/a"), [LATER], (2,)),
+    "gc that expires": Case(overwrite_with_history, shorten_and_gc, [LATER], (2,)),
     "upgrade": Case(fill_format_1, upgrade, [A_NEW | {"d/tiny": b"tiny"}], (1,)),
 }
 # How many packs and segments each target is left with: proof that a case does what it says.

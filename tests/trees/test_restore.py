@@ -64,6 +64,8 @@ def test_a_restore_killed_at_any_step_ends_exact_when_run_again(
 
         if over_an_earlier_one:
             assert who(restore) == 0
+            for name in TREE:  # Or they would be found in place.
+                os.utime(out / name, (0, 0))
         finished = who(lambda step=step, restore=restore: (dying_at(step), restore()))
         if (out / "private").exists():
             assert (out / "private").stat().st_mode & 0o077 == 0

@@ -2,20 +2,14 @@
 
 import errno
 import os
-import shlex
-import subprocess
 
 import pytest
 
 import mounts
-from fountainstore import CannotKeepPromise, FountainstoreError, Store, Unavailable
+from fountainstore import CannotKeepPromise, Store, Unavailable
 from fountainstore.blobs.names import folder_of
-from fountainstore.blobs.put import Put
-from fountainstore.cli.group import run
 from fountainstore.fleet.markers import read_marker
-from fountainstore.index.change import Change
 from fountainstore.targets.directory import Directory
-from fountainstore.upkeep.membership import Membership
 from fountainstore.upkeep.repair import Repair
 from helpers import (
     MIB,
@@ -32,45 +26,10 @@ from helpers import (
     shard,
     unmounted,
 )
+from upkeep.advised import OBJECTS, fill, folder, follow_the_advice, states
 from users import USER, as_user, give, needs_root
 
 pytestmark = pytest.mark.formats(1, 2)
-
-OBJECTS = {"a/large": noise(MIB), "b/small": noise(9000), "c/tiny": b"tiny"}
-
-
-def states(store):
-    return [target.state for target in store.targets()]
-
-
-def fill(store):
-    for key, data in OBJECTS.items():
-        store.put(key, data)
-    return store
-
-
-def folder(store, place, key):
-    """The directory that holds a key's blob, or its entry if it has none."""
-    return place / store.stat(key).folder
-
-
-def follow_the_advice(store):
-    """Run what `status` says until it is content, and return the commands."""
-    followed = []
-    while advice := store.status().next_command:
-        assert advice not in followed, "the advice did not work"
-        followed.append(advice)
-        line = advice.rpartition(": ")[2].replace("NEW", f"{store.directory}.new{len(followed)}")
-        program, *words = shlex.split(line)
-        if program == "fountainstore":
-            assert run(["-s", str(store.directory), *words]) in (0, 3)
-        else:
-            subprocess.run([program, *words], check=True)
-    assert store.status().healthy and store.scrub().healthy
-    return [
-        " ".join(w for w in line.rpartition(": ")[2].split()[1:3] if "/" not in w)
-        for line in followed
-    ]
 
 
 @pytest.fixture
@@ -262,66 +221,6 @@ def test_a_list_that_an_unreadable_index_may_have_shortened_says_so(home):
     as_user(use)
 
 
-@pytest.fixture
-def exhausted(tmp_path):
-    """A cauchy store in which a target cannot finish leaving: an object's symbols have run out."""
-    store = fill(make_store(tmp_path, 14, 2, codec="cauchy"))
-    for place in places(store)[:-3]:
-        if not (report := store.remove_target(place)).healthy:
-            assert "repair --recode" in report.faults[0].problem
-            return store
-    raise AssertionError("the symbols never ran out")
-
-
-@pytest.mark.slow
-def test_where_cauchy_has_run_out_of_symbols_the_advice_works(exhausted):
-    before = exhausted.stat("a/large")
-    assert [step.split()[1] for step in follow_the_advice(exhausted)] == ["--recode", "remove"]
-    assert exhausted.stat("a/large").written == before.written
-    assert_survives(exhausted, 2, OBJECTS)
-
-
-@pytest.mark.slow
-def test_leaving_can_be_cancelled(exhausted):
-    leaver = places(exhausted)[states(exhausted).index("leaving")]
-    exhausted.put("meanwhile", b"tiny")
-    exhausted.delete("c/tiny")
-    with pytest.raises(FountainstoreError, match="target keep"):
-        exhausted.add_target(leaver)
-    assert exhausted.keep_target(leaver).healthy and set(states(exhausted)) == {"online"}
-    assert record_of(leaver, "meanwhile") and keys(exhausted) == ["a/large", "b/small", "meanwhile"]
-
-
-@pytest.mark.slow
-def test_a_target_that_is_kept_while_it_drains_is_not_dropped(store):
-    leaver, pending = places(fill(store))[0], [True]
-    other = Store(store.directory)
-    store.remove_target(
-        leaver, progress=lambda _: pending and pending.pop() and other.keep_target(leaver)
-    )
-    assert states(store) == ["online"] * 6
-    assert_survives(store, 2, OBJECTS)
-
-
-def test_the_advice_for_a_lost_object_works_and_comes_before_a_hopeless_drain(store, command):
-    every = places(fill(store))
-    for place in every[1:4]:
-        shard(place, "b/small").unlink()
-    assert store.remove_target(every[0]).lost == ["b/small"]
-    assert store.status().next_command == "fountainstore get --salvage b/small DEST"
-    said = command(f"-s {store.directory} status", code=4).out
-    command(said.rpartition("Next: fountainstore ")[2], code=4)
-    assert os.path.getsize("DEST") == 9000 and f"-s {store.directory} get" in said
-    store.delete("b/small")
-    assert [step.split()[1] for step in follow_the_advice(store)] == ["remove"]
-
-
-@pytest.mark.slow
-def test_the_advice_leads_out_of_two_dead_disks(store):
-    destroy(*places(fill(store))[:2])
-    assert follow_the_advice(store) == ["target replace"] * 2
-
-
 @pytest.mark.parametrize(
     "write", [lambda s: s.put("x", b""), lambda s: s.delete("c/tiny"), Store.repair]
 )
@@ -432,43 +331,6 @@ def test_a_target_is_not_added_where_no_other_can_record_it(tmp_path, disk):
     assert len(store.targets()) == 2
     ballast.unlink()
     assert store.add_target(tmp_path / "new").healthy
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("after", [b"newer", None])
-def test_a_write_in_the_moment_that_a_recode_publishes_wins(exhausted, monkeypatch, after):
-    writer = Put if exhausted.format == 1 else Change
-    publish, pending = writer._publish, [True]
-
-    def racing(write, *arguments):
-        written = [write._key] if writer is Put else write.members
-        if "a/large" in written and pending and pending.pop():
-            with monkeypatch.context() as patch:
-                patch.setattr("time.time_ns", lambda: 0)
-                exhausted.put("a/large", after) if after else exhausted.delete("a/large")
-        return publish(write, *arguments)
-
-    monkeypatch.setattr(writer, "_publish", racing)
-    exhausted.repair(recode=True)
-    assert not pending and {k: exhausted.get(k) for k in keys(exhausted)}.get("a/large") == after
-
-
-def test_a_drain_starts_over_if_its_target_stayed_in_between(store, monkeypatch):
-    leaver, repair, passes = places(fill(store))[0], Membership._repair, []
-
-    def interrupted(membership):
-        passes.append(report := repair(membership))
-        if len(passes) == 2:
-            store.keep_target(leaver)
-            store.put("late", OBJECTS["b/small"])
-            with monkeypatch.context() as patch:
-                patch.setattr(Membership, "_drain", lambda *arguments: None)
-                store.remove_target(leaver)
-        return report
-
-    monkeypatch.setattr(Membership, "_repair", interrupted)
-    assert store.remove_target(leaver).healthy
-    assert_survives(store, 2, {"late": OBJECTS["b/small"]})
 
 
 def test_a_target_that_is_shut_gets_the_command_that_opens_it(home):

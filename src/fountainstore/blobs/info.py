@@ -9,6 +9,7 @@ from fountainstore.blobs.folder import Folder, geometry_of
 from fountainstore.blobs.names import folder_of
 from fountainstore.errors import FountainstoreError
 from fountainstore.fleet.survey import Survey
+from fountainstore.local.traits import PLAIN, Kind, Traits
 from fountainstore.shards.description import Attributes, Manifest
 from fountainstore.shards.frames import PACK
 
@@ -16,6 +17,10 @@ WHOLE_COPIES = "a whole copy on every target"
 NO_METADATA: Mapping[str, str] = {}
 
 OnError = Callable[[str, FountainstoreError], None]  # Called with a key, and why it is left out.
+
+
+def ignore_error(key: str, error: FountainstoreError) -> None:
+    """Leave the key out silently."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ class ObjectInfo:
     space: int  # Bytes in all its shard files, or for a tiny object in one copy.
     folder: str  # Where its files are on each target.
     metadata: dict[str, str] = field(default_factory=dict, hash=False)
+    kind: Kind = "file"  # The others come from a sync. A link's bytes are its target.
 
     @classmethod
     def of(cls, manifest: Manifest, folder: Folder | None = None) -> "ObjectInfo":
@@ -64,6 +70,21 @@ class ObjectInfo:
         )
 
 
+@dataclass(frozen=True)
+class Version:
+    """One state of a key. `Store.at` takes its `version`, or its time."""
+
+    key: str
+    version: str
+    written: datetime
+    deleted: bool
+    size: int = 0
+    blake3: str | None = None
+    mtime_ns: int | None = None
+    mode: int | None = None
+    kind: Kind | None = None
+
+
 def parity_of_copies(survey: Survey, holders: Iterable[str], wanted: int = 0) -> int:
     """As with shards, a target that is only offline still counts."""
     copies = survey.domains({*holders, *survey.offline})
@@ -75,4 +96,5 @@ class Listed(NamedTuple):
 
     info: ObjectInfo
     attributes: Attributes
-    place: object = None  # Where its bytes are, for `read_ahead` of the same format.
+    place: object = None  # Where its bytes are, if `read_ahead` of the same format is to get them.
+    traits: Traits = PLAIN

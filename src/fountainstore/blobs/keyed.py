@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fountainstore.blobs.delete import delete
 from fountainstore.blobs.get import Get, find_key
-from fountainstore.blobs.info import Listed, ObjectInfo, OnError
+from fountainstore.blobs.info import Listed, ObjectInfo, OnError, ignore_error
 from fountainstore.blobs.listing import iterate
 from fountainstore.blobs.objects import Changes, Description, Objects
 from fountainstore.blobs.put import Put
@@ -27,7 +27,9 @@ class KeyedObjects(Objects):
         folder, manifest = find_key(self.fleet, key)
         return ObjectInfo.of(manifest, folder)
 
-    def iterate(self, prefix: str, on_error: OnError = lambda key, error: None) -> Iterator[Listed]:
+    def iterate(
+        self, prefix: str, on_error: OnError = ignore_error, brief: bool = False
+    ) -> Iterator[Listed]:
         return iterate(self.fleet, prefix, on_error)
 
     def delete(self, key: str) -> None:

@@ -6,20 +6,23 @@ from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
-from fountainstore.blobs.info import NO_METADATA, Listed, ObjectInfo, OnError
+from msgspec.structs import replace
+
+from fountainstore.blobs.info import NO_METADATA, Listed, ObjectInfo, OnError, ignore_error
 from fountainstore.blobs.names import encode_key
 from fountainstore.blobs.reading import TRIES, Reading
 from fountainstore.errors import ObjectChanged
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.local.inputs import Input, consume
 from fountainstore.local.outputs import Write
+from fountainstore.local.traits import PLAIN, Traits
 from fountainstore.shards.description import Attributes
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.files import Data, aborting
 from fountainstore.system.progress import Progress, no_progress
 
 Result = TypeVar("Result")
-Output = Callable[[Attributes], AbstractContextManager[Write]]
+Output = Callable[[Attributes, Traits], AbstractContextManager[Write]]
 
 
 class Description(NamedTuple):
@@ -28,6 +31,7 @@ class Description(NamedTuple):
     key: str
     attributes: Attributes = ()
     metadata: Mapping[str, str] = NO_METADATA
+    traits: Traits = PLAIN
 
 
 class Writing(ABC):
@@ -83,8 +87,10 @@ class Objects(ABC):
         """Describe a key's current version."""
 
     @abstractmethod
-    def iterate(self, prefix: str, on_error: OnError = lambda key, error: None) -> Iterator[Listed]:
-        """Yield the objects with a prefix, in the order of their keys."""
+    def iterate(
+        self, prefix: str, on_error: OnError = ignore_error, brief: bool = False
+    ) -> Iterator[Listed]:
+        """Yield the objects with a prefix in order. A `brief` list may omit their coding."""
 
     @abstractmethod
     def delete(self, key: str) -> None:
@@ -118,7 +124,9 @@ class Objects(ABC):
 
         def copy(reading: Reading) -> str:
             contents, info = reading.contents, reading.info
-            description = Description(key, contents.attributes[: 1 + directories], info.metadata)
+            attributes = contents.attributes[: 1 + directories]
+            traits = replace(reading.traits, hard_link=0)
+            description = Description(key, attributes, info.metadata, traits)
             into.put(description, reading.read(0, contents.size))
             return info.version
 
@@ -137,8 +145,9 @@ class Objects(ABC):
 
         def write_out(reading: Reading) -> ObjectInfo:
             first, last = reading.clip(start, end)
-            contents = reading.contents
-            with output(contents.attributes * (last - first == contents.size)) as write:
+            contents, traits = reading.contents, reading.traits
+            is_whole_file = last - first == contents.size and traits.kind == "file"
+            with output(contents.attributes * is_whole_file, traits) as write:
                 for piece in reading.read(first, last):
                     write(piece)
                     progress(len(piece))
@@ -169,8 +178,8 @@ def put_into(
     """Add anything, and return its size. A path's own status goes before the given attributes."""
 
     def add(pieces: Iterator[Data], own: Attributes) -> int:
-        key, around, metadata = description
-        return changes.put(Description(key, own and own + around, metadata), pieces)
+        attributes = own and own + description.attributes
+        return changes.put(description._replace(attributes=attributes), pieces)
 
     encode_key(description.key)
     return consume(data, progress, add)

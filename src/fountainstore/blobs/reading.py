@@ -9,6 +9,7 @@ from fountainstore.errors import InvalidValue, ObjectChanged, Unrecoverable, pri
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.survey import Survey
 from fountainstore.local.outputs import Write
+from fountainstore.local.traits import PLAIN
 from fountainstore.shards.description import Contents
 from fountainstore.shards.salvage import salvage
 from fountainstore.system.files import Data
@@ -24,6 +25,7 @@ class Reading(ABC):
     survey: Survey
     contents: Contents
     stored: StoredObject | None  # The blob that holds it, if any does.
+    traits = PLAIN
 
     @property
     @abstractmethod

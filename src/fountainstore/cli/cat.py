@@ -5,8 +5,7 @@ from pathlib import Path
 
 import click
 
-from fountainstore import Store
-from fountainstore.cli import slips
+from fountainstore.cli import options, slips
 from fountainstore.cli.output import complain
 from fountainstore.errors import ObjectNotFound
 from fountainstore.upkeep.reports import FAILED, HEALTHY
@@ -14,10 +13,11 @@ from fountainstore.upkeep.reports import FAILED, HEALTHY
 
 @click.command()
 @click.argument("keys", nargs=-1, required=True, metavar="KEY...")
+@options.at
 @click.pass_obj
-def cat(directory: Path, keys: tuple[str, ...]) -> None:
+def cat(directory: Path, keys: tuple[str, ...], when: str | None) -> None:
     """Write objects to stdout, one after another."""
-    store, code = Store(directory), HEALTHY
+    store, code = options.store_at(directory, when), HEALTHY
     for key in keys:
         try:
             with slips.guessing(store, key, "ls", key):

@@ -7,7 +7,8 @@ from pathlib import Path
 import click
 
 from fountainstore.cli import options, paths
-from fountainstore.cli.output import progress, say_json
+from fountainstore.cli.bars import progress
+from fountainstore.cli.output import say_json
 from fountainstore.errors import FileError
 from fountainstore.index.bare import find_among
 from fountainstore.local.outputs import writing

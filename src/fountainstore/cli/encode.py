@@ -7,7 +7,8 @@ import click
 
 from fountainstore.cli import options as shared
 from fountainstore.cli import paths, sources
-from fountainstore.cli.output import progress, say, say_json, size
+from fountainstore.cli.bars import progress
+from fountainstore.cli.output import say, say_json, size
 from fountainstore.codecs.protocol import Option
 from fountainstore.loose import sets
 from fountainstore.loose.names import older_files

@@ -7,10 +7,11 @@ from typing import NoReturn
 
 from fountainstore.cli.output import complain, counted, say, say_json, say_table, size
 from fountainstore.errors import REINDEX, printable
-from fountainstore.trees.report import Renamed, TreeReport
+from fountainstore.trees.report import Renamed, SyncReport, TreeReport
 from fountainstore.upkeep.reports import LOST, Fault, Findings, RepairReport, TargetStatus
 
 _MOST_ALIKE = 10
+_VERBS = {"added": "add", "changed": "change", "deleted": "delete"}
 _IS_LOST = " cannot be recovered"  # Every such key is named.
 
 
@@ -89,6 +90,21 @@ def finish_tree(report: TreeReport, as_json: bool, verb: str) -> NoReturn:
     else:
         left_out = "".join(f", {label} {count:,}" for label, count in Counter(labels).items())
         say(f"{verb} {counted(report.objects, 'object')} ({size(report.size)}){left_out}.")
+    sys.exit(report.exit_code)
+
+
+def finish_sync(report: SyncReport, as_json: bool, last_words: str = "") -> NoReturn:
+    for skipped in report.skipped:
+        complain(f"skipped {skipped.name}: {skipped.why}")
+    if as_json:
+        say_json(report)
+        sys.exit(report.exit_code)
+    for change in report.changes:
+        say(f"would {_VERBS[change.action]:6} {change.key}")
+    counts = [f"{getattr(report, action):,} {action}" for action in (*_VERBS, "unchanged")]
+    counts += [f"{len(report.skipped):,} skipped"] * bool(report.skipped)
+    stored = f"{'Would store' if report.dry_run else 'Stored'} {size(report.size)}"
+    say(f"{', '.join(counts)}. {stored}. {last_words}".strip())
     sys.exit(report.exit_code)
 
 

@@ -7,8 +7,9 @@ import click
 
 from fountainstore import Store
 from fountainstore.cli import options
+from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import say_faults
-from fountainstore.cli.output import counted, progress, say, say_json, size
+from fountainstore.cli.output import counted, say, say_json, size
 
 
 @click.command()
@@ -19,19 +20,29 @@ from fountainstore.cli.output import counted, progress, say, say_json, size
     help="Also drop the record of deletions. It needs every target, and no other writer. "
     "A target that is restored from an older copy can then bring deleted objects back.",
 )
+@click.option(
+    "--trust-clock", is_flag=True, help="Let versions expire even if the time seems to have leapt."
+)
 @options.dry_run
 @options.as_json
 @click.pass_obj
-def gc(directory: Path, grace: float, forget: bool, dry_run: bool, as_json: bool) -> None:
-    """Free old versions, dead space in packs and what crashes left."""
+def gc(
+    directory: Path, grace: float, forget: bool, trust_clock: bool, dry_run: bool, as_json: bool
+) -> None:
+    """Free expired versions, dead space in packs and what crashes left."""
     with progress("gc", unit="keys") as advance:
-        report = Store(directory).gc(grace=grace, dry_run=dry_run, forget=forget, progress=advance)
+        report = Store(directory).gc(
+            grace=grace, dry_run=dry_run, forget=forget, trust_clock=trust_clock, progress=advance
+        )
     if as_json:
         say_json(report)
     else:
         say_faults("fault", report.faults)
         verb = "Would free" if dry_run else "Freed"
         say(f"{verb} {size(report.bytes_freed)} in {counted(report.files, 'file')}.")
+        if report.expired:
+            verb = "would expire" if dry_run else "expired"
+            say(f"{counted(report.expired, 'old version')} {verb}.")
         if report.forgotten:
             verb = "Would forget" if dry_run else "Forgot"
             say(f"{verb} {counted(report.forgotten, 'deletion')}.")

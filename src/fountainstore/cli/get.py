@@ -6,11 +6,13 @@ from pathlib import Path
 
 import click
 
-from fountainstore import Store, TreeReport
+from fountainstore import TreeReport
 from fountainstore.cli import options, paths, slips
+from fountainstore.cli.bars import progress, tree_progress
 from fountainstore.cli.findings import finish_tree
-from fountainstore.cli.output import ask, complain, progress, say_json, size
+from fountainstore.cli.output import ask, complain, say_json, size
 from fountainstore.errors import FileError, ObjectNotFound
+from fountainstore.store.readable import Readable
 from fountainstore.trees.keys import HERE, safe_name
 from fountainstore.upkeep.reports import LOST
 
@@ -23,6 +25,7 @@ from fountainstore.upkeep.reports import LOST
     "--range", "span", metavar="A:B", help="Bytes from A up to B. Either may be left out."
 )
 @click.option("--salvage", is_flag=True, help="Write what is left of a lost object.")
+@options.at
 @options.as_json
 @click.pass_obj
 def get(
@@ -32,6 +35,7 @@ def get(
     recursive: bool,
     span: str | None,
     salvage: bool,
+    when: str | None,
     as_json: bool,
 ) -> None:
     """Write an object to a file or stdout ('-'), or a tree to a directory.
@@ -47,7 +51,7 @@ def get(
     if dest == options.STREAM and (recursive or as_json):
         raise click.UsageError("-r and --json need a DEST other than '-'")
     start, end = _parse_range(":" if span is None else span)
-    store = Store(directory)
+    store = options.store_at(directory, when)
     typed, overwrite = [key, *filter(None, [dest])], dest is not None
     with slips.guessing(store, key, "get", "-r", *typed, for_object=("get", *typed)):
         if dest is None:
@@ -70,12 +74,12 @@ def get(
         say_json(info)
 
 
-def _file_name(store: Store, key: str) -> str:
+def _file_name(store: Readable, key: str) -> str:
     store.stat(key)  # That it is missing says more than that its name is none.
     return safe_name(key.rpartition("/")[2])
 
 
-def _name_here(store: Store, key: str, recursive: bool) -> str:
+def _name_here(store: Readable, key: str, recursive: bool) -> str:
     if recursive and key in ("", *HERE):
         raise click.UsageError(
             f"give a DEST for everything: {slips.command('get', '-r', key, 'DEST')}"
@@ -90,7 +94,7 @@ def _name_here(store: Store, key: str, recursive: bool) -> str:
     return dest
 
 
-def _doubt(store: Store, key: str, dest: str) -> None:
+def _doubt(store: Readable, key: str, dest: str) -> None:
     """Look twice where KEY is also a local file: the two may be swapped, or come from a glob."""
     if key == dest or not os.path.isfile(key) or not slips.is_object(store, dest):
         return
@@ -102,9 +106,9 @@ def _doubt(store: Store, key: str, dest: str) -> None:
         slips.confirm(f"the file {dest} is replaced by the object {key}, not by the object {dest}.")
 
 
-def _get_tree(store: Store, key: str, dest: str) -> TreeReport:
-    with progress("get") as advance:
-        report = store.get_tree(key, dest, progress=advance)
+def _get_tree(store: Readable, key: str, dest: str) -> TreeReport:
+    with tree_progress("get") as meter:
+        report = store.get_tree(key, dest, progress=meter)
     if key in HERE and slips.is_tree(store, key):
         complain(
             f"warning: only the keys that begin with ./ were written. "

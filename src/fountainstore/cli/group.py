@@ -22,15 +22,20 @@ from fountainstore.upkeep.reports import FAILED, HEALTHY, LOST
 COMMANDS = {
     "init": "Make a store.",
     "put": "Store files, trees, stdin or a command's output.",
+    "sync": "Store what has changed in a directory.",
     "get": "Write an object or a tree.",
     "cat": "Write objects to stdout.",
     "ls": "List objects.",
     "stat": "Describe an object.",
     "rm": "Delete objects or trees.",
+    "history": "List the versions of a key.",
+    "revert": "Make a key or a tree what it was.",
+    "purge": "Erase old versions for good.",
+    "keep": "Show or set how long old versions stay.",
     "status": "Show how safe the objects are, and what to run next.",
     "scrub": "Check every symbol, and change nothing.",
     "repair": "Mend damage, raise the parity or rebalance.",
-    "gc": "Free old versions and what crashes left.",
+    "gc": "Free expired versions and what crashes left.",
     "target": "List, add, replace and remove targets.",
     "attach": "Rebuild a store's directory from its targets.",
     "upgrade": "Turn a format 1 store into format 2.",
@@ -42,7 +47,10 @@ COMMANDS = {
 
 # What other tools call them.
 _SYNONYMS = {
-    **dict.fromkeys(("add", "backup", "upload"), "put"),
+    **dict.fromkeys(("add", "upload"), "put"),
+    **dict.fromkeys(("backup", "mirror"), "sync"),
+    **dict.fromkeys(("versions", "log", "snapshots"), "history"),
+    **dict.fromkeys(("undo", "undelete", "rollback"), "revert"),
     **dict.fromkeys(("restore", "download"), "get"),
     **dict.fromkeys(("delete", "remove", "del"), "rm"),
     **dict.fromkeys(("check", "verify", "fsck"), "scrub"),

@@ -33,6 +33,13 @@ from fountainstore.shards.description import CodecChoice
     show_default=True,
     help="1 makes a store that the first release can share.",
 )
+@click.option(
+    "--keep",
+    type=options.SPAN,
+    default="0",
+    show_default=True,
+    help="How long overwritten and deleted versions stay, such as 30d.",
+)
 @options.codec_options
 @options.as_json
 @click.pass_obj
@@ -43,6 +50,7 @@ def init(
     weights: str | None,
     domains: str | None,
     format: int,
+    keep: str,
     codec: str,
     width: int,
     options: dict[str, Option],
@@ -61,10 +69,17 @@ def init(
     if len(targets) == 1:
         raise click.UsageError("give two targets or more, or none. -s names the store itself.")
     CodecChoice(codec, width, options).codec(1, 0)  # An option called parity would clash below.
-    if "format" in options:
-        raise click.UsageError("format is the store's. Give this codec's in fountainstore.toml.")
+    for name in options.keys() & {"format", "keep"}:
+        raise click.UsageError(f"{name} is the store's. Give this codec's in fountainstore.toml.")
     store = Store.create(
-        directory, specs or None, parity, codec=codec, width=width, format=format, **options
+        directory,
+        specs or None,
+        parity,
+        codec=codec,
+        width=width,
+        format=format,
+        keep=keep,
+        **options,
     )
     status = store.status()
     sharing = _sharing_a_device([target.location for target in status.targets])
@@ -81,6 +96,8 @@ def init(
     unit = "failure domain" if domains else "target"
     say(f"It survives the loss of {counted(status.parity, unit)}: {status.proof}.")
     say(f"With {codec}, an object takes {status.space_factor:.3f} times its size, before zstd.")
+    if status.keep:
+        say(f"Old versions are kept for {keep}. `fountainstore gc` then frees them.")
     chosen = [target.weight for target in status.targets]
     if len(set(chosen)) > 1 and status.usable_capacity:
         say(f"With the weights {spelt(chosen)} it holds {size(status.usable_capacity)}.")

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import click
 
-from fountainstore import Store
 from fountainstore.cli import options
 from fountainstore.cli.output import complain, say, size, to_json
 from fountainstore.trees.report import TreeReport, skipped_for
@@ -13,12 +12,14 @@ from fountainstore.trees.report import TreeReport, skipped_for
 
 @click.command()
 @click.argument("prefix", default="")
+@options.at
 @options.as_json
 @click.pass_obj
-def ls(directory: Path, prefix: str, as_json: bool) -> None:
+def ls(directory: Path, prefix: str, when: str | None, as_json: bool) -> None:
     """List the objects whose keys begin with PREFIX."""
     problems = TreeReport()
-    objects = Store(directory).iterate(prefix, lambda key, e: problems.add(skipped_for(key, e)))
+    store = options.store_at(directory, when)
+    objects = store.iterate(prefix, lambda key, e: problems.add(skipped_for(key, e)))
     if as_json:
         # Printed as it comes, so that a long list is never held in memory.
         print("[", end="")

@@ -5,8 +5,8 @@ import json
 import logging
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
@@ -81,25 +81,3 @@ def size(count: int | None) -> str:
 
 def counted(count: int, one: str, many: str | None = None) -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
-
-
-@contextmanager
-def progress(
-    title: str, total: int | None = None, unit: str = ""
-) -> Iterator[Callable[[Any], None]]:
-    """Show a bar on a terminal. Without a `unit` each call gives bytes, and with one it counts."""
-    if not sys.stderr.isatty():
-        yield lambda _: None
-        return
-    from rich import progress as bars
-    from rich.console import Console
-
-    amounts: list[bars.ProgressColumn] = [bars.DownloadColumn(True), bars.TransferSpeedColumn()]
-    if unit:
-        amounts = [bars.TextColumn(f"{{task.completed:,}} {unit}")]
-    clock = bars.TimeRemainingColumn() if total else bars.TimeElapsedColumn()
-    columns = [bars.TextColumn(title), bars.BarColumn(), *amounts, clock]
-    console = Console(stderr=True)
-    with bars.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(title, total=total)
-        yield lambda amount: bar.advance(task, 1 if unit else amount)

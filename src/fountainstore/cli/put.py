@@ -10,9 +10,10 @@ import click
 from fountainstore import ObjectInfo, Store, TreeReport
 from fountainstore.blobs.objects import Description, put_into
 from fountainstore.cli import options, paths, slips, sources
+from fountainstore.cli.bars import progress
 from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import finish_tree
-from fountainstore.cli.output import complain, progress, say, say_json, size
+from fountainstore.cli.output import complain, say, say_json, size
 from fountainstore.errors import (
     CannotKeepPromise,
     FileError,

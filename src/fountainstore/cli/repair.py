@@ -7,9 +7,10 @@ import click
 
 from fountainstore import Store, repair_shards
 from fountainstore.cli import options, paths
+from fountainstore.cli.bars import progress
 from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import finish_repair
-from fountainstore.cli.output import progress, say, say_json
+from fountainstore.cli.output import say, say_json
 from fountainstore.loose.repair import LooseRepair
 from fountainstore.upkeep.reports import HEALTHY, REPAIRABLE
 

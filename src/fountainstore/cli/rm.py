@@ -7,8 +7,9 @@ import click
 from fountainstore import Store, TreeReport
 from fountainstore.blobs.names import encode_key
 from fountainstore.cli import options, slips
+from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import finish_tree
-from fountainstore.cli.output import progress, say, say_json
+from fountainstore.cli.output import say, say_json
 from fountainstore.errors import ObjectNotFound, Unrecoverable, Unsupported
 from fountainstore.trees.report import skipped_for
 

@@ -7,9 +7,10 @@ import click
 
 from fountainstore import Store
 from fountainstore.cli import options
+from fountainstore.cli.bars import progress
 from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import finish
-from fountainstore.cli.output import counted, progress, size
+from fountainstore.cli.output import counted, size
 
 
 def _parse_fraction(text: str) -> float:

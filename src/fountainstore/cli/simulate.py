@@ -7,7 +7,8 @@ import click
 
 from fountainstore.cli import options as shared
 from fountainstore.cli import paths
-from fountainstore.cli.output import progress, say, say_json, say_table
+from fountainstore.cli.bars import progress
+from fountainstore.cli.output import say, say_json, say_table
 from fountainstore.simulation import Result, paper_codes, parse_code, plots
 from fountainstore.simulation import simulate as run
 from fountainstore.simulation.codes import Code

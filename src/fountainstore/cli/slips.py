@@ -9,9 +9,10 @@ from glob import has_magic
 
 import click
 
-from fountainstore import Store
+from fountainstore import Past, Store
 from fountainstore.cli.output import ask, complain
 from fountainstore.errors import FountainstoreError, ObjectNotFound
+from fountainstore.store.readable import Readable
 from fountainstore.trees.keys import as_directory
 
 
@@ -37,33 +38,42 @@ def confirm(doubt: str) -> None:
         raise FountainstoreError("nothing was changed")
 
 
-def is_object(store: Store, key: str) -> bool:
+def is_object(store: Readable, key: str) -> bool:
     with suppress(FountainstoreError):
-        return bool(store.stat(key))
+        return store.stat(key).kind != "directory"
     return False
 
 
-def is_tree(store: Store, key: str) -> bool:
+def is_tree(store: Readable, key: str) -> bool:
     with suppress(FountainstoreError):
         return bool(key and next(store.iterate(as_directory(key)), None))
     return False
 
 
+def _has_a_past(store: Store, key: str) -> bool:
+    with suppress(FountainstoreError):
+        return not all(version.deleted for version in store.history(key))
+    return False
+
+
 @contextmanager
 def guessing(
-    store: Store, key: str, *for_tree: str, for_object: tuple[str, ...] = ()
+    store: Readable, key: str, *for_tree: str, for_object: tuple[str, ...] = ()
 ) -> Iterator[None]:
     """If the key is not found, add what may have been meant: these commands, or another key."""
     try:
         yield
     except ObjectNotFound as error:
         plain = os.path.normpath(key or ".").strip("/")
+        at = ["--at", store.when] if isinstance(store, Past) else []
         if is_tree(store, key):
-            guess = f"It is a tree: {command(*for_tree)}"
+            guess = f"It is a tree: {command(*for_tree, *at)}"
         elif for_object and is_object(store, key.rstrip("/")):
-            guess = f"It is one object: {command(*for_object)}"
+            guess = f"It is one object: {command(*for_object, *at)}"
         elif plain != key and (is_object(store, plain) or is_tree(store, plain)):
             guess = f"Did you mean {plain}?"
+        elif isinstance(store, Store) and _has_a_past(store, key):
+            guess = f"It was deleted. See: {command('history', key)}"
         elif has_magic(key):
             guess = f"Keys are not patterns. See: {command('ls', re.split(r'[*?[]', key)[0])}"
         else:

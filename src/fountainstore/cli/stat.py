@@ -5,18 +5,18 @@ from pathlib import Path
 
 import click
 
-from fountainstore import Store
 from fountainstore.cli import options, slips
 from fountainstore.cli.output import say, say_json, size
 
 
 @click.command()
 @click.argument("key")
+@options.at
 @options.as_json
 @click.pass_obj
-def stat(directory: Path, key: str, as_json: bool) -> None:
+def stat(directory: Path, key: str, when: str | None, as_json: bool) -> None:
     """Describe an object."""
-    store = Store(directory)
+    store = options.store_at(directory, when)
     with slips.guessing(store, key, "ls", key):
         info = store.stat(key)
     if as_json:
@@ -25,6 +25,7 @@ def stat(directory: Path, key: str, as_json: bool) -> None:
     ratio = f", {info.space / info.size:.3f} times its size" if info.codec and info.size else ""
     facts = {
         "key": info.key,
+        "kind": None if info.kind == "file" else info.kind,
         "size": f"{info.size:,} bytes",
         "written": f"{info.written.astimezone():%Y-%m-%d %H:%M:%S %Z}",
         "blake3": info.blake3,

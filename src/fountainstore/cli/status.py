@@ -7,10 +7,12 @@ import click
 
 from fountainstore import Store
 from fountainstore.cli import options
+from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import say_faults, say_targets, verdict
-from fountainstore.cli.output import counted, progress, say, say_json, size
+from fountainstore.cli.output import counted, say, say_json, size
 from fountainstore.cli.slips import as_typed
 from fountainstore.errors import REINDEX
+from fountainstore.system.times import spell_span
 
 
 @click.command()
@@ -35,8 +37,13 @@ def status(directory: Path, as_json: bool) -> None:
         say(f"  {objects:,}: {proof}")
     if report.usable_capacity is not None:
         say(f"Usable capacity: {size(report.usable_capacity)}, {size(report.usable_free)} free")
+    if report.history_since:
+        old = f"{counted(report.old_versions, 'old version')} in {size(report.old_space)}"
+        since = f"{report.history_since.astimezone():%Y-%m-%d %H:%M}"
+        say(f"History: {old}, kept for {spell_span(report.keep)}. It reaches back to {since}.")
     if report.garbage:
-        say(f"Old versions and unfinished puts: {size(report.garbage)}")
+        what = "Expired versions" if report.keep else "Old versions"
+        say(f"{what} and unfinished puts: {size(report.garbage)}")
     lost = set(report.lost[:10])
     say_faults("lost", [f for f in report.faults if f.key in lost and not f.target][:10])
     say_faults("lost", [f for f in report.faults if f.problem.endswith(REINDEX)][:10])

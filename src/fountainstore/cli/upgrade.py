@@ -6,7 +6,8 @@ import click
 
 from fountainstore import Store
 from fountainstore.cli import options
-from fountainstore.cli.output import ask, complain, counted, progress, say, say_json
+from fountainstore.cli.bars import progress
+from fountainstore.cli.output import ask, complain, counted, say, say_json
 from fountainstore.errors import FountainstoreError
 from fountainstore.fleet.settings import NEWEST_FORMAT
 

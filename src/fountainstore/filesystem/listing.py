@@ -3,6 +3,7 @@
 import errno
 import os
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, suppress
 from itertools import chain
 from typing import Any
 
@@ -10,16 +11,19 @@ from fsspec import AbstractFileSystem
 from fsspec.utils import tokenize
 
 from fountainstore.blobs.info import ObjectInfo
+from fountainstore.blobs.objects import Changes
 from fountainstore.errors import (
     FountainstoreError,
     InvalidValue,
     ObjectNotFound,
-    Unavailable,
     Unrecoverable,
     Unsupported,
 )
 from fountainstore.filesystem.paths import missing
+from fountainstore.index.moment import When
 from fountainstore.shards.description import MAX_KEY_BYTES
+from fountainstore.store.past import Past
+from fountainstore.store.readable import leaves_a_gap
 from fountainstore.store.store import Store
 from fountainstore.trees.keys import as_directory
 
@@ -32,17 +36,28 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
     protocol = "fountain"
     cachable = False
 
-    def __init__(self, store: Store | str | os.PathLike[str] | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        store: Store | str | os.PathLike[str] | None = None,
+        at: When | None = None,
+        **options: Any,
+    ) -> None:
         super().__init__(**options)
         if not (store := store or os.environ.get("FOUNTAINSTORE_STORE")):
             raise InvalidValue('name the store, as in storage_options={"store": PATH}')
         self.store = store if isinstance(store, Store) else Store(store)
+        self.view: Store | Past = self.store if at is None else self.store.at(at)
         # No key stands for an empty directory, but tools look for one that they have just made.
         self._made: set[str] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker has its own working directory and environment, so the store itself travels."""
-        return type(self), (self.store,), {"_made": set(self._made)}
+        return type(self), (self.store, self.when), {"_made": set(self._made)}
+
+    @property
+    def when(self) -> str | None:
+        """The time that it shows, unless that is the present. An age would move on."""
+        return self.view.when if isinstance(self.view, Past) else None
 
     def to_dict(self, **options: Any) -> dict[str, Any]:
         name = f"{__package__}:{type(self).__name__}"
@@ -51,6 +66,7 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
             "protocol": self.protocol,
             "args": [],
             "store": str(self.store.directory),
+            **({"at": self.when} if self.when else {}),
         }
 
     @property
@@ -60,7 +76,7 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
     @property
     def _fs_token(self) -> str:
         """Dask reuses results by this. fsspec's own is the same for any two stores called `.`."""
-        return str(tokenize(self.fsid, str(self.store.directory)))
+        return str(tokenize(self.fsid, str(self.store.directory), *filter(None, [self.when])))
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
@@ -121,6 +137,7 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
         self.makedirs(path)
 
     def makedirs(self, path: str, exist_ok: bool = False) -> None:
+        self._require_the_present()
         key = self._strip_protocol(path)
         while key:
             self._made.add(key)
@@ -129,7 +146,23 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
     def rmdir(self, path: str) -> None:
         if next(self._below(as_directory(key := self._strip_protocol(path)), 1), None):
             raise OSError(errno.ENOTEMPTY, os.strerror(errno.ENOTEMPTY), path)
+        with self._changing() as changes:
+            self._remove_directory(changes, key)
         self._forget_directories(key)
+
+    def _changing(self) -> AbstractContextManager[Changes]:
+        self._require_the_present()
+        return self.store._objects.bulk()
+
+    def _require_the_present(self) -> None:
+        if self.when:
+            raise OSError(errno.EROFS, f"the store as it was at {self.when} can only be read")
+
+    def _remove_directory(self, changes: Changes, key: str) -> None:
+        """A sync gives each directory an object, which would outlast the files in it."""
+        with suppress(ObjectNotFound, InvalidValue):
+            if self.store.stat(f"{key}/").kind == "directory":
+                changes.delete(f"{key}/")
 
     def _forget_directories(self, top: str) -> None:
         under = as_directory(top)
@@ -143,7 +176,7 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
 
     def _file(self, key: str) -> Details | None:
         try:
-            return details_of(self.store.stat(key)) if len(key.encode()) <= MAX_KEY_BYTES else None
+            return details_of(self.view.stat(key)) if len(key.encode()) <= MAX_KEY_BYTES else None
         except ObjectNotFound:
             return None
         except (Unrecoverable, Unsupported) as error:
@@ -167,7 +200,7 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
     def _files_under(self, prefix: str) -> Iterator[Details]:
         unreadable: list[Details] = []
         if len(prefix.encode()) <= MAX_KEY_BYTES:
-            objects = self.store.iterate(
+            objects = self.view.iterate(
                 prefix, lambda *fault: unreadable.append(_unreadable(*fault))
             )
             yield from map(details_of, objects)
@@ -177,12 +210,13 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
 def details_of(info: ObjectInfo) -> Details:
     facts = {"mtime": info.written.timestamp(), "version": info.version, "blake3": info.blake3}
     metadata = {"metadata": info.metadata} if info.metadata else {}
-    return {"name": info.key, "size": info.size, "type": "file", **facts, **metadata}
+    link = {"islink": True} if info.kind == "link" else {}
+    return {"name": info.key, "size": info.size, "type": "file", **facts, **metadata, **link}
 
 
 def _unreadable(key: str, error: FountainstoreError) -> Details:
     """Such an object is listed, with no size. Left out, it would shorten a data set."""
-    if isinstance(error, Unavailable):
+    if leaves_a_gap(error):
         raise error
     return {"name": key, "size": None, "type": "file"}
 

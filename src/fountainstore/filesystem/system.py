@@ -42,7 +42,7 @@ class FountainFileSystem(Listing):
 
     def modified(self, path: str) -> datetime:
         with self._key(path) as key:
-            return self.store.stat(key).written
+            return self.view.stat(key).written
 
     created = modified
 
@@ -67,7 +67,7 @@ class FountainFileSystem(Listing):
     def _open(self, path: str, mode: str = "rb", autocommit: bool = True, **options: Any) -> Any:
         if mode == "rb":
             with self._key(path) as key:
-                raw: Any = self.store.open(key).detach()
+                raw: Any = self.view.open(key).detach()
             return Reader(self, raw, details_of(raw.info))
         if mode not in ("wb", "xb", "ab") or not autocommit:
             raise NotImplementedError(_WHOLE)
@@ -100,7 +100,7 @@ class FountainFileSystem(Listing):
                 file.seek(start)
                 return bytes(file.read(max(0, end - start)))
         with self._key(path) as key:
-            return self.store.get(key, start or 0, None if end is None else max(start or 0, end))
+            return self.view.get(key, start or 0, None if end is None else max(start or 0, end))
 
     def pipe_file(self, path: str, value: bytes, mode: str = "overwrite", **options: Any) -> None:
         with self.open(path, "xb" if mode == "create" else "wb", **options) as file:
@@ -110,7 +110,7 @@ class FountainFileSystem(Listing):
         if not isinstance(path, dict) or options.keys() - {"mode", "metadata"}:
             super().pipe(path, value, **options)
             return
-        with self.store._objects.bulk() as changes:
+        with self._changing() as changes:
             for name, data in path.items():
                 self._add(changes, name, as_bytes(data), options, no_progress)
 
@@ -140,7 +140,7 @@ class FountainFileSystem(Listing):
         **options: Any,
     ) -> None:
         transfers = plan(LocalFileSystem(), lpath, self, rpath, recursive, maxdepth)
-        with self.store._objects.bulk() as changes:
+        with self._changing() as changes:
             for source, key, child in _with_progress(transfers, callback):
                 self._put_file(changes, source, key, child, options)
 
@@ -153,7 +153,7 @@ class FountainFileSystem(Listing):
         **options: Any,
     ) -> None:
         """A file that changes is read again, and its mode and time are kept."""
-        with self.store._objects.bulk() as changes:
+        with self._changing() as changes:
             self._put_file(changes, lpath, rpath, callback, {**options, "mode": mode})
 
     def _put_file(
@@ -208,7 +208,7 @@ class FountainFileSystem(Listing):
                 return
         callback.set_size(info["size"])
         with self._key(rpath) as key:
-            self.store.get_file(key, out, progress=callback.relative_update)
+            self.view.get_file(key, out, progress=callback.relative_update)
 
     def copy(
         self,
@@ -225,7 +225,7 @@ class FountainFileSystem(Listing):
             there = [self.exists(path) or is_pattern(self, path) for path in path1]
             path2 = list(compress(path2, there)) if isinstance(path2, list) else path2
             path1 = list(compress(path1, there))
-        with suppress(*ignored), self.store._objects.bulk() as changes:
+        with suppress(*ignored), self._changing() as changes:
             for transfer in self._plan_copies(path1, path2, recursive, maxdepth):
                 with suppress(*ignored):
                     self._copy(changes, transfer)
@@ -249,16 +249,18 @@ class FountainFileSystem(Listing):
             if set(expand(self, source, False, maxdepth).values()) == {False}:
                 raise _needs_recursion(source)
         transfers = self._plan_copies(path1, path2, recursive, maxdepth)
-        with self.store._objects.bulk() as changes:
+        with self._changing() as changes:
             copied = {transfer.source: self._copy(changes, transfer) for transfer in transfers}
-        with self.store._objects.bulk() as changes:
+        with self._changing() as changes:
             for key, version in copied.items():
                 if version:
                     changes.delete(key, version)  # A newer one has not been copied.
                 else:
+                    self._remove_directory(changes, key)
                     self._made.discard(key)
 
     def rm_file(self, path: str) -> None:
+        self._require_the_present()
         if self._strip_protocol(path):
             with self._key(path) as key:
                 self.store.delete(key)
@@ -275,11 +277,12 @@ class FountainFileSystem(Listing):
             raise missing(path)
         if found and not recursive and not any(found.values()):
             raise _needs_recursion(path)
-        with self.store._objects.bulk() as changes:
+        with self._changing() as changes:
             for name, is_file in found.items():
                 if is_file:
                     changes.delete(name)
                 elif recursive and maxdepth is None:
+                    self._remove_directory(changes, name)
                     self._forget_directories(name)
 
     def _plan_copies(
@@ -306,6 +309,7 @@ class FountainFileSystem(Listing):
             raise missing(transfer.source) from None
 
     def _check_write(self, path: str, replace: bool) -> None:
+        self._require_the_present()
         if self._intrans:
             raise NotImplementedError(_WHOLE)
         if not replace and self.isfile(path):

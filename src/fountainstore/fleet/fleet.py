@@ -186,6 +186,7 @@ def _with_newest_members(settings: Settings, markers: list[Marker]) -> Settings:
     """
     newest = max((m.settings for m in markers), key=lambda s: s.generation, default=settings)
     furthest = max((m.settings for m in markers), key=lambda s: s.stage, default=settings)
+    settings = _with_longest_keep(settings, markers, newest.generation)
     if newest.generation < settings.generation:
         return _at_stage(settings, max(settings, furthest, key=lambda s: s.stage))
     known = {member.id: member for member in settings.targets}
@@ -200,6 +201,15 @@ def _with_newest_members(settings: Settings, markers: list[Marker]) -> Settings:
     return msgspec.structs.replace(
         _at_stage(settings, furthest), targets=members, generation=newest.generation, parity=parity
     )
+
+
+def _with_longest_keep(settings: Settings, markers: list[Marker], generation: int) -> Settings:
+    """One machine's file must not free what the others keep. Only a new generation lowers it."""
+    claims = [marker.settings for marker in markers if marker.settings.generation == generation]
+    claims += [settings] * (settings.generation >= generation)
+    if all(claim.keep == settings.keep for claim in claims):
+        return settings
+    return msgspec.structs.replace(settings, keep=max(claims, key=lambda s: s.keep_seconds).keep)
 
 
 def _at_stage(settings: Settings, other: Settings) -> Settings:

@@ -59,6 +59,7 @@ def create(
     parity: int | None,
     choice: CodecChoice,
     format: int,
+    keep: str | int,
     first_files: Mapping[str, bytes],
 ) -> None:
     """Check everything, prove the layout, and only then write anything."""
@@ -84,6 +85,7 @@ def create(
         tuple(members),
         options=choice.options,
         format=format,
+        keep=keep,
     )
     settings = _weighed(fleet, layouts, settings, list(map(weight_asked, specs)))
     require_layout(layouts, settings, settings.targets)

@@ -26,6 +26,7 @@ from fountainstore.shards.description import CodecChoice
 from fountainstore.shards.records import MAX_RECORD_BYTES, Fields, Record
 from fountainstore.system.files import AtomicFile, write_whole
 from fountainstore.system.owners import Owner
+from fountainstore.system.times import seconds_of, spell_span
 from fountainstore.targets.access import Address, is_bucket
 
 log = logging.getLogger("fountainstore")
@@ -42,6 +43,7 @@ _INTRODUCTION = """\
 # The settings of a fountainstore. If this directory is lost, `fountainstore attach` rebuilds it.
 # You may edit a target's location, weight and domain. Add and remove targets with
 # `fountainstore target`, and raise the parity with `fountainstore repair --parity`.
+# `fountainstore keep` sets how long old versions stay.
 """
 _PLAIN_WORDS = {
     r"`int`": "a whole number",
@@ -84,8 +86,10 @@ class Settings(Fields, frozen=True):
     options: dict[str, Option] = {}  # noqa: RUF012
     format: Annotated[int, Meta(ge=1, le=NEWEST_FORMAT)] = 1
     upgrading: bool = False  # Format 1 is shut out, and the index is not complete yet.
+    keep: str | int = 0  # How long a version stays after it was superseded, such as "30d".
 
     def __post_init__(self) -> None:
+        seconds_of(self.keep)
         if len({member.id for member in self.targets}) < len(self.targets):
             raise ValueError("two targets have the same id")
 
@@ -93,6 +97,10 @@ class Settings(Fields, frozen=True):
     def is_indexed(self) -> bool:
         """Whether the index says what exists. Otherwise each key's own folder does."""
         return self.format > 1 and not self.upgrading
+
+    @property
+    def keep_seconds(self) -> int:
+        return seconds_of(self.keep) if self.keep else 0
 
     @property
     def stage(self) -> tuple[int, bool]:
@@ -117,6 +125,11 @@ class Marker(Record, frozen=True):
     def format(self) -> int:
         """That of the store, so that a release which does not know it keeps off the target."""
         return self.settings.format
+
+
+def as_keep(span: object) -> str | int:
+    """Return a span as the settings hold it. The default is left out of them."""
+    return spell_span(seconds) if (seconds := seconds_of(span)) else 0
 
 
 def load_settings(directory: Path) -> Settings:
@@ -202,6 +215,10 @@ def _mistakes(fields: dict[str, Any]) -> Iterator[tuple[Keys, str]]:
     options, targets = fields.get("options"), fields.get("targets")
     if isinstance(number := fields.get("format"), int) and number > NEWEST_FORMAT:
         yield ("format",), f"format {number} needs a later fountainstore. Upgrade it."
+    try:
+        seconds_of(fields.get("keep", 0))
+    except FountainstoreError as error:
+        yield ("keep",), f"keep: {error}"
     for name, value in options.items() if isinstance(options, dict) else ():
         if not isinstance(value, Option):
             yield ("options", name), f"{name}: expected text, a number, true or false"
@@ -247,6 +264,8 @@ def _flaw(location: str) -> str | None:
 def _obstacles_to_puts(settings: Settings) -> Iterator[tuple[Keys, str]]:
     if settings.parity >= len(settings.targets):
         yield ("parity",), f"parity must be below the number of targets, {len(settings.targets)}"
+    if settings.keep_seconds and settings.format == 1:
+        yield ("keep",), "nothing is kept in format 1. Run `fountainstore upgrade`."
     if settings.choice == CodecChoice(DEFAULT_CODEC, DEFAULT_WIDTH, {}):
         return  # Looking for a codec takes time.
     try:

@@ -1,6 +1,5 @@
 """A TOML file as people save it, and the line that a mistake is on."""
 
-import codecs
 import re
 import tomllib
 import unicodedata
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fountainstore.errors import InvalidValue
+from fountainstore.local.text import text_of
 
 Keys = tuple[str | int, ...]  # The way to a value, such as ("targets", 0, "weight").
 
@@ -22,13 +22,7 @@ class TomlFile:
 
     def __init__(self, path: Path, data: bytes) -> None:
         self.path = path
-        encoding = _encoding(data)
-        try:
-            self.text = _with_newlines(data.decode(encoding)).lstrip("\ufeff")
-        except UnicodeDecodeError as error:
-            line = _with_newlines(data[: error.start].decode(encoding, "replace")).count("\n") + 1
-            problem = f"not {encoding.upper()}. Save the file as UTF-8."
-            raise InvalidValue(f"{path}, line {line}: {problem}") from None
+        self.text = text_of(path, data)
         self._lines = self.text.split("\n")
         try:
             self.fields: dict[str, Any] = _trimmed(tomllib.loads(self.text + "\n"))
@@ -80,19 +74,6 @@ def _advice(cause: str, line: str, culprit: str) -> str:
     if "=" in line and cause.startswith(("Invalid value", "Expected newline")):
         return 'not a value. Write it like "text", 1.5 or true, and begin a comment with #.'
     return f"{cause}."
-
-
-def _encoding(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    # TOML holds no NUL, so one among the first two bytes shows UTF-16 without a mark.
-    return {0: "utf-16-be", 1: "utf-16-le"}.get(data.find(b"\0"), "utf-8")
-
-
-def _with_newlines(text: str) -> str:
-    return re.sub(r"\r\n?", "\n", text)
 
 
 def _trimmed(value: Any) -> Any:

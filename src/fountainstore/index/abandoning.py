@@ -35,7 +35,7 @@ def abandon(index: Index, packs: Collection[str]) -> set[str]:
     )
     doomed = _unnamed(index, view, packs) if is_sure else set()
     if doomed and time.time() - began < MARK_SECONDS / 2:
-        record(index, (), void=doomed)
+        record(index, (), void=doomed, frees_space=True)
         marks = index.look().shelf.marks
         doomed = {pack for pack in doomed if any(mark.tag == tag for mark in marks.get(pack, ()))}
     else:

@@ -9,8 +9,9 @@ import msgspec
 from fountainstore.blobs.catalog import describe_key, load_manifest
 from fountainstore.blobs.folder import Folder
 from fountainstore.blobs.get import find
-from fountainstore.blobs.info import NO_METADATA, OnError
+from fountainstore.blobs.info import OnError
 from fountainstore.blobs.names import spelt_key
+from fountainstore.blobs.objects import Description
 from fountainstore.blobs.scan import Scan
 from fountainstore.errors import ObjectNotFound, Unrecoverable, Unsupported, printable
 from fountainstore.fleet.fleet import Fleet
@@ -69,7 +70,7 @@ def entry_for(fleet: Fleet, folder: Folder, is_late: bool = False) -> Iterator[E
             raise Unsupported(f"{printable(manifest.key)} needs the transform {transform!r}")
         if is_held(folder, manifest) or not is_late:
             home, version = Home.KEY_FOLDER, manifest.version
-            entry = Entry.of(manifest.key, manifest.contents, NO_METADATA, home, version)
+            entry = Entry.of(Description(manifest.key), manifest.contents, home, version)
             yield msgspec.structs.replace(entry, version=version)
 
 

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fountainstore.blobs.names import pack_folder
+from fountainstore.blobs.objects import Description
 from fountainstore.errors import Damaged, InvalidValue, Unrecoverable, Unsupported, printable
 from fountainstore.fleet.links import Link
 from fountainstore.fleet.settings import DEFAULT_TIMEOUT
 from fountainstore.index.cache import Cache
-from fountainstore.index.entry import Entry, Home
+from fountainstore.index.entry import RETOUCH, Entry, Home
 from fountainstore.index.get import read_inline
 from fountainstore.index.packs import table_of
 from fountainstore.index.segment import Ruin, Segment
@@ -105,14 +106,14 @@ def _in_blobs(heap: Heap, packs: set[str], unreadable: list[str]) -> Iterator[En
             if found.version in packs:
                 yield from table_of(contents, sets.decode(heap.complete(found)))
             else:
-                entry = Entry.of(found.key, contents, {}, Home.KEY_FOLDER, found.version)
+                entry = Entry.of(Description(found.key), contents, Home.KEY_FOLDER, found.version)
                 yield entry.stamped(found.version)
         except (Unrecoverable, Unsupported, Damaged):
             unreadable.append(found.version)
 
 
 def _matching(entries: Iterable[Entry], key: str | None) -> list[Entry]:
-    return [entry for entry in entries if key in (None, entry.key)]
+    return [entry for entry in entries if key in (None, entry.key) and entry.kind != RETOUCH]
 
 
 def _choose(entries: list[Entry], version: str | None) -> Entry:

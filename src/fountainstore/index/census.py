@@ -1,35 +1,51 @@
 """Go through the whole index, and sort the keys by the blobs that hold their bytes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 
+from fountainstore.index.entry import CLOCK_KEY, Entry
+from fountainstore.index.history import History
 from fountainstore.index.index import Index
 from fountainstore.index.segment import Ruin, Segment
 from fountainstore.index.view import View
 from fountainstore.targets.protocol import INDEX
 
 MOSTLY_DEAD = 0.25  # A pack with more than this share of dead bytes is worth rewriting.
-_NO_UTF8 = b"\xff"
+_END_OF_KEY, _END = b"\xfe", b"\xff"  # UTF-8 has neither.
 
 
 @dataclass(slots=True)
 class Use:
     """The objects that one blob holds."""
 
-    objects: int = 0  # Those that readers get from it.
+    objects: int = 0  # The current ones that readers get from it.
     size: int = 0
+    old_versions: int = 0
+    old_stored: int = 0  # Their bytes in it.
     stored: int = 0  # The bytes in it that are or may be needed.
     copies: int = 1 << 16  # The fewest domains that hold the entry of one of the keys.
     is_firm: bool = True  # Whether all the entries that name it are sure to stay.
-    _keys: bytearray = field(default_factory=bytearray)  # A list would take four times the memory.
+    _names: bytearray = field(default_factory=bytearray)  # A list would take four times the memory.
 
-    def add(self, key: str, size: int) -> None:
-        self._keys += key.encode() + _NO_UTF8
-        self.objects, self.size = self.objects + 1, self.size + size
+    def add(self, entry: Entry, label: str) -> None:
+        key = entry.key
+        self._names += key.encode() + _END_OF_KEY + label[len(key) :].encode() + _END
+        if label != key:
+            self.old_versions += entry.is_object
+            self.old_stored += sum(extent.end - extent.start for extent in entry.extents)
+        elif entry.is_object:
+            self.objects, self.size = self.objects + 1, self.size + entry.size
+
+    @property
+    def labels(self) -> list[str]:
+        """What reports call each of its versions."""
+        return [name.decode() for name in self._names.replace(_END_OF_KEY, b"").split(_END)[:-1]]
 
     @property
     def keys(self) -> list[str]:
-        return [key.decode() for key in self._keys.split(_NO_UTF8)[:-1]]
+        names = self._names.split(_END)[:-1]
+        return list(dict.fromkeys(name.partition(_END_OF_KEY)[0].decode() for name in names))
 
     def dead_share(self, members: int) -> float:
         """Return the share that nobody needs of a pack whose `members` take so many bytes."""
@@ -45,7 +61,7 @@ class Census:
     ruins: list[Ruin] = field(default_factory=list)
     keys: int = 0
     superseded: int = 0  # Entries that a merge would drop.
-    tombstones: int = 0
+    tombstones: int = 0  # Those that are all that is left of their keys.
 
     @classmethod
     def take(cls, index: Index, view: View, prefix: str = "") -> "Census":
@@ -57,22 +73,28 @@ class Census:
             return view.survey.domains(t for t, link in view.survey.online.items() if link in links)
 
         for history in index.scan(view, ruins, prefix):
-            winner, segment = history.found[0]
-            census.keys += 1
-            census.superseded += len(history.found) - 1
-            census.tombstones += winner.is_deleted
-            for entry in history.needed:
-                for extent in (extent for extent in entry.extents if extent.blob):
-                    use = census._use(entry.folder_of(extent))
-                    use.stored += extent.end - extent.start
-                    use.is_firm &= segment.is_firm
-            if not (winner.is_deleted or history.ruin):
-                use = census._use(next(iter(winner.folders), INDEX + segment.name))
-                use.add(winner.key, winner.size)
-                holding = (s for entry, s in history.found if entry.order == winner.order)
-                use.copies = min(use.copies, domains(*holding))
+            census._count(history, domains)
         census.ruins = [ruin for ruin in dict.fromkeys(ruins) if view.counts(ruin)]
         return census
+
+    def _count(self, history: History, domains: Callable[..., int]) -> None:
+        kept, found = history.kept, history.found
+        self.keys += 1
+        if len(found) > 1 or history.retouches:
+            survivors = history.survivors(history.horizons.seen)
+            self.superseded += len(found) + len(history.retouches) - len(survivors)
+        self.tombstones += history.is_gone and history.key != CLOCK_KEY
+        for entry, segment in history.needed:
+            for extent in (extent for extent in entry.extents if extent.blob):
+                use = self._use(entry.folder_of(extent))
+                use.stored += extent.end - extent.start
+                use.is_firm &= segment.is_firm and found[0][1].is_firm
+        for entry, segment in kept[bool(history.ruin) :]:
+            if not entry.is_deleted:
+                use = self._use(next(iter(entry.folders), INDEX + segment.name))
+                use.add(entry, history.label(entry))
+                holding = (each for other, each in found if other.order == entry.order)
+                use.copies = min(use.copies, domains(*holding))
 
     def _use(self, name: str) -> Use:
         if not (use := self.uses.get(name)):

@@ -1,5 +1,6 @@
 """One write: packs first, then one segment. The order of the steps is the crash safety."""
 
+import time
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
@@ -23,6 +24,8 @@ from fountainstore.shards.layout_cache import Layouts
 PACK_BYTES = 32 << 20
 PACK_MEMBERS = 10_000
 
+Slot = tuple[str, str]
+
 
 class Occasion(NamedTuple):
     """A look at the index, and a version that outranks all that it showed."""
@@ -45,21 +48,21 @@ class Change:
     def __init__(self, index: Index, layouts: Layouts, parity: int = 0, frees: bool = True) -> None:
         """Its packs get this `parity`, or the store's if that is higher."""
         self._index, self._layouts, self._parity, self._frees = index, layouts, parity, frees
-        self.members: dict[str, Member] = {}
+        self.members: dict[Slot, Member] = {}
         self.packs: list[PackWriter] = []
-        self._loose: dict[str, int] = {}  # The sizes of the members that wait for a pack.
+        self._loose: dict[Slot, int] = {}  # The sizes of the members that wait for a pack.
         self._loose_bytes = 0
         self._may_be_visible = self.is_cancelled = False
 
     def add(self, member: Member) -> None:
-        """Take a member, in the place of any other with its key."""
-        key = member.entry.key
-        self._loose_bytes += len(member.stored) - self._loose.pop(key, 0)
-        self.members[key] = member
+        """Take a member, in the place of any other with its key. Moves stay side by side."""
+        slot = slot_of(member.entry)
+        self._loose_bytes += len(member.stored) - self._loose.pop(slot, 0)
+        self.members[slot] = member
         if member.pack:
             self.packs.append(member.pack)
         elif member.is_loose:
-            self._loose[key] = len(member.stored)
+            self._loose[slot] = len(member.stored)
 
     @property
     def fills_a_pack(self) -> bool:
@@ -86,14 +89,14 @@ class Change:
 
     def write_pack(self, occasion: Occasion | None = None) -> None:
         """Give the loose members a pack, in the order of their keys."""
-        loose = [self.members[key] for key in sorted(self._loose)]
+        loose = [self.members[slot] for slot in sorted(self._loose)]
         self.packs.append(pack := self.begin_pack(self._name, occasion))
         home, entries = Home.SHARED_PACK if len(loose) > 1 else Home.OWN_PACK, []
         for entry, stored, _ in loose:
             entries.append(entry.placed(home, pack.version, pack.size))
             pack.write(stored)
         pack.finish(entries)
-        self.members.update((entry.key, Member(entry, pack=pack)) for entry in entries)
+        self.members.update((slot_of(entry), Member(entry, pack=pack)) for entry in entries)
         self._loose, self._loose_bytes = {}, 0
 
     def commit(self, occasion: Occasion | None = None) -> Committed:
@@ -106,7 +109,8 @@ class Change:
         survey = self._check_packs(view.survey)
         # Packs first: a segment must never name data that is not durable.
         packs = [pack.version for pack in self.packs]
-        holders = self._publish(survey, draft := Draft.of(name, entries, packs), deletes_only)
+        draft = Draft.of(name, entries, packs, horizon=view.next_horizon)
+        holders = self._publish(survey, draft, deletes_only)
         view = self._confirm(view.survey, packs)
         holders = self._follow_a_drain(view, draft, holders)
         self._make_good(view.survey.staying, view.survey)
@@ -127,11 +131,12 @@ class Change:
 
     def _finish_packs(self, occasion: Occasion) -> list[Entry]:
         """Return the entries. What is moved stays in a pack, from which one can be rebuilt."""
-        is_move = any(self.members[key].entry.version for key in self._loose)
+        is_move = any(self.members[slot].entry.is_move for slot in self._loose)
         if self._loose_bytes > INLINE_BYTES or is_move:
             self.write_pack(occasion)
-        members = (self.members[key] for key in sorted(self.members))
-        return [_entry_of(member).stamped(occasion.version) for member in members]
+        now_ns = time.time_ns() // 1000 * 1000  # So that a datetime can name it exactly.
+        members = (self.members[slot] for slot in sorted(self.members))
+        return [_entry_of(member).stamped(occasion.version, now_ns) for member in members]
 
     def _check_packs(self, survey: Survey) -> Survey:
         """Return the targets as they are now, less those that have just failed a pack."""
@@ -186,14 +191,18 @@ class Change:
     def _tidy_up(self, view: View, packs: list[str], entries: list[Entry]) -> None:
         mark_indexed(view.survey, packs)
         if self._frees:
-            free_superseded(self._index, view, [entry.key for entry in entries])
+            free_superseded(self._index, view, {entry.key for entry in entries})
         merge_if_due(self._index, view)
         replenish(view)
 
     @property
     def _name(self) -> str:
-        first, more = next(iter(self.members)), len(self.members) - 1
+        (first, _), more = next(iter(self.members)), len(self.members) - 1
         return f"{first} (with {more:,} more)" if more else first
+
+
+def slot_of(entry: Entry) -> Slot:
+    return entry.key, entry.version if entry.is_move else ""
 
 
 def _entry_of(member: Member) -> Entry:

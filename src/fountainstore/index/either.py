@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from fountainstore.blobs.catalog import Upgraded
-from fountainstore.blobs.info import Listed, ObjectInfo, OnError
-from fountainstore.blobs.keyed import KeyedObjects
+from fountainstore.blobs.info import Listed, ObjectInfo, OnError, ignore_error
+from fountainstore.blobs.keyed import KeyedObjects, needs_format_2
 from fountainstore.blobs.objects import Changes, Description, Objects, Writing
 from fountainstore.blobs.reading import Reading
 from fountainstore.index.index import Index
@@ -22,6 +22,13 @@ def objects_of(index: Index, layouts: Layouts) -> Objects:
     if index.fleet.settings.is_indexed or index.cache.listed:
         return indexed
     return _Either(index.fleet, layouts, KeyedObjects(index.fleet, layouts), indexed)
+
+
+def indexed_objects(index: Index, layouts: Layouts, purpose: str) -> IndexedObjects:
+    """Return the objects for a purpose that only format 2 serves."""
+    if not (index.fleet.settings.is_indexed or index.fleet.survey().settings.is_indexed):
+        raise needs_format_2(purpose)
+    return IndexedObjects(index.fleet, layouts, index)
 
 
 @dataclass(frozen=True)
@@ -42,11 +49,13 @@ class _Either(Objects):
     def stat(self, key: str) -> ObjectInfo:
         return self._try(lambda objects: objects.stat(key))
 
-    def iterate(self, prefix: str, on_error: OnError = lambda key, error: None) -> Iterator[Listed]:
+    def iterate(
+        self, prefix: str, on_error: OnError = ignore_error, brief: bool = False
+    ) -> Iterator[Listed]:
         try:
             yield from self.keyed.iterate(prefix, on_error)
         except Upgraded:  # It comes before the first object.
-            yield from self.indexed.iterate(prefix, on_error)
+            yield from self.indexed.iterate(prefix, on_error, brief)
 
     def delete(self, key: str) -> None:
         self._try(lambda objects: objects.delete(key))

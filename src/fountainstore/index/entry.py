@@ -8,7 +8,9 @@ import msgspec
 from msgspec import Meta
 
 from fountainstore.blobs.names import folder_of, pack_folder
+from fountainstore.blobs.objects import Description
 from fountainstore.errors import InvalidType, InvalidValue, Unsupported, printable
+from fountainstore.local.traits import PLAIN, Traits
 from fountainstore.shards.description import (
     MAX_KEY_BYTES,
     Attributes,
@@ -19,7 +21,10 @@ from fountainstore.shards.description import (
 from fountainstore.shards.frames import ZSTD
 
 MAX_METADATA_BYTES = 4096
-DELETED, FILE = 0, 1  # The kinds of entry.
+# The kinds of entry. A retouch gives the object below it another status, and leaves its bytes.
+# A purge stands for all the versions below it, which are gone.
+DELETED, FILE, RETOUCH, PURGE = range(4)
+CLOCK_KEY = ""  # No object has it. Its tombstones record the time at which gc ran.
 
 IdOrNone = Annotated[str, Meta(pattern=r"^(?:[0-9a-f]{40})?\Z")]
 
@@ -51,7 +56,7 @@ class Extent(msgspec.Struct, frozen=True, array_like=True, gc=False):
 class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """A version of a key. It gets a higher revision when its bytes are moved."""
 
-    key: Annotated[str, Meta(min_length=1, max_length=MAX_KEY_BYTES)]
+    key: Annotated[str, Meta(max_length=MAX_KEY_BYTES)]
     version: IdOrNone  # None only until it is written.
     revision: IdOrNone
     written_ns: Nanoseconds
@@ -62,21 +67,22 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     metadata: dict[str, str] = {}
     extents: tuple[Extent, ...] = ()
     inline: bytes = b""
+    traits: Traits = PLAIN
 
     @classmethod
     def of(
         cls,
-        key: str,
+        description: Description,
         contents: Contents,
-        metadata: Mapping[str, str],
         home: Home = Home.ENTRY,
         blob: str = "",
     ) -> "Entry":
         """Describe an object that is one extent."""
         size, compressed = contents.size, ZSTD in contents.transforms
         extent = Extent(home, blob, contents.start, contents.stored_size, size, compressed)
+        key, _, metadata, traits = description
         facts = size, bytes.fromhex(contents.blake3), contents.attributes, dict(metadata)
-        return cls(key, "", "", contents.written_ns, FILE, *facts, (extent,))
+        return cls(key, "", "", contents.written_ns, FILE, *facts, (extent,), traits=traits)
 
     @property
     def order(self) -> tuple[str, str]:
@@ -84,8 +90,32 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return self.version, self.revision
 
     @property
+    def arrival(self) -> str:
+        """The write that made it. The tombstone of one version ranks far below its own write."""
+        return max(self.order) if self.kind == DELETED else self.version
+
+    @property
     def is_deleted(self) -> bool:
-        return self.kind == DELETED
+        return self.kind in (DELETED, PURGE)
+
+    @property
+    def is_move(self) -> bool:
+        """Of an entry that is yet to be written: whether it only takes its bytes elsewhere."""
+        return bool(self.version and self.extents)
+
+    @property
+    def is_object(self) -> bool:
+        """Whether it counts as one in reports, which a directory does not."""
+        return not self.is_deleted and self.traits.kind != "directory"
+
+    @property
+    def appearance(self) -> object:
+        """What a restore gives it, beside its bytes."""
+        return self.attributes[:1], self.traits.restored
+
+    def ends_history(self, horizon: str) -> bool:
+        """Say whether the versions below it have expired."""
+        return self.kind == PURGE or self.arrival <= horizon
 
     @property
     def extent(self) -> Extent:
@@ -120,11 +150,16 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         extent = Extent(home, blob, start, start + old.end - old.start, old.size, old.compressed)
         return msgspec.structs.replace(self, extents=(extent,), inline=inline)
 
-    def stamped(self, version: str) -> "Entry":
-        """Return the entry as a write of this version records it. If it has one, it is a move."""
+    def stamped(self, version: str, now_ns: int | None = None) -> "Entry":
+        """Return the entry as a write of this version records it. One that has a version keeps it.
+
+        What a write changes has one time, so that the past too shows it whole or not at all.
+        """
+        keeps_time = now_ns is None or self.is_move or self.kind == PURGE
+        written_ns = self.written_ns if keeps_time else now_ns
         if self.version:
-            return msgspec.structs.replace(self, revision=version)
-        return msgspec.structs.replace(self, version=version)
+            return msgspec.structs.replace(self, revision=version, written_ns=written_ns)
+        return msgspec.structs.replace(self, version=version, written_ns=written_ns)
 
 
 def check_metadata(metadata: object) -> dict[str, str]:

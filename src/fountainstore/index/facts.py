@@ -55,4 +55,5 @@ def info_of(entry: Entry, facts: Facts) -> ObjectInfo:
         space,
         facts.folder,
         dict(entry.metadata),
+        entry.traits.kind,
     )

@@ -1,7 +1,6 @@
 """Free at once what a write has superseded. Whatever is missed here, gc finds."""
 
-from collections import Counter
-from collections.abc import Collection
+from collections.abc import Set
 
 from fountainstore.blobs.catalog import look_up, remove_versions
 from fountainstore.blobs.folder import Folder
@@ -10,10 +9,11 @@ from fountainstore.index.index import Index
 from fountainstore.index.packs import tables_in
 from fountainstore.index.view import View
 
-_MOST_GUESSES, _FREE_BLOCKS = 32, 500
+_MOST_GUESSES = 32
+_SPARE_LOOKUPS = 20_000
 
 
-def free_superseded(index: Index, view: View, keys: Collection[str]) -> None:
+def free_superseded(index: Index, view: View, keys: Set[str]) -> None:
     """A pack of one object goes with it. After a write of many, so does a pack that is all dead."""
     if view.survey.offline:
         return
@@ -21,13 +21,14 @@ def free_superseded(index: Index, view: View, keys: Collection[str]) -> None:
     shared = {name: each for name, each in outranked.items() if each[0].home == Home.SHARED_PACK}
     for name in (name for name in outranked if name not in shared):
         _remove(look_up(index.fleet, name))
-    blocks = _FREE_BLOCKS + len(keys) // 8  # What this may cost. Scattered keys are left to gc.
+    lookups = _SPARE_LOOKUPS + len(keys)  # What this may cost. Scattered keys are left to gc.
     folders = (look_up(index.fleet, name) for name in _likely_dead(shared) if len(keys) > 1)
     for folder, members, _ in tables_in(folders):
-        if (blocks := blocks - view.blocks_for(member.key for member in members)) < 0:
+        if (lookups := lookups - len(members)) < 0:
             break
         # Trees are written and deleted in order, so the last member is the likeliest to live.
-        if members and are_done_with(index, view, members[::-1], folder.name):
+        parts = members[-1:], members
+        if members and all(are_done_with(index, view, part, folder.name) for part in parts):
             _remove(folder)
 
 
@@ -36,13 +37,10 @@ def _remove(folder: Folder) -> None:
         remove_versions(folder.survey, folder.files)
 
 
-def _outranked(view: View, keys: Collection[str]) -> dict[str, list[Extent]]:
+def _outranked(view: View, keys: Set[str]) -> dict[str, list[Extent]]:
     """Return the blobs that these keys are done with, and what they held in each."""
-    if len(keys) > 1:  # Most are new, and so only in the segment that was just written.
-        mentions = Counter(key for segment in view.segments for key in segment.may_hold(keys))
-        keys = sorted(key for key, count in mentions.items() if count > 1)
     outranked: dict[str, list[Extent]] = {}
-    for history in map(view.history, keys):
+    for history in view.histories(keys).values():
         for entry, _ in history.found[1:]:
             for extent in entry.extents:
                 if extent.blob and history.is_done_with(entry, name := entry.folder_of(extent)):
@@ -62,7 +60,9 @@ def _likely_dead(packs: dict[str, list[Extent]]) -> list[str]:
 
 def are_done_with(index: Index, view: View, members: list[Entry], folder: str) -> bool:
     """Say whether the index has a firm word on each member that makes this blob needless."""
-    return index.using(
-        lambda view: all(view.history(each.key).is_done_with(each, folder) for each in members),
-        view,
-    )
+
+    def check(view: View) -> bool:
+        histories = view.histories({member.key for member in members})
+        return all(histories[member.key].is_done_with(member, folder) for member in members)
+
+    return index.using(check, view)

@@ -20,8 +20,10 @@ from fountainstore.errors import (
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.index.entry import Entry
 from fountainstore.index.facts import Facts, info_of
+from fountainstore.index.history import History
 from fountainstore.index.index import Index
-from fountainstore.index.view import History, View
+from fountainstore.index.moment import Moment
+from fountainstore.index.view import View
 from fountainstore.shards.description import Manifest
 from fountainstore.shards.frames import FrameReader, stored_in
 from fountainstore.system.files import Data
@@ -37,15 +39,17 @@ class Located(NamedTuple):
     failure: FountainstoreError | None = None
 
 
-def locate(index: Index, key: str, impatient: bool = True) -> Located:
+def locate(index: Index, key: str, moment: Moment | None, impatient: bool = True) -> Located:
     """A pack that is not there counts as lost only if the index still names it afterwards."""
     before = None
     for _ in range(TRIES):
         view, history = index.using(lambda view: (view, view.history(key)), None, impatient)
-        if not (entry := history.current):
+        if moment and moment.is_time:
+            view.require_known(moment)
+        if not (entry := history.at(moment)):
             raise absence(view.survey, key)
         if not entry.extent.blob:
-            return Located(view, entry, partial(facts_of_copies, view, history))
+            return Located(view, entry, partial(facts_of_copies, view, history, entry))
         [name] = entry.folders
         folder = glance(view.survey, name) if impatient else look_up(index.fleet, name)
         try:
@@ -70,6 +74,10 @@ def find_blob(fleet: Fleet, folder: Folder, key: str) -> tuple[Folder, Manifest]
     raise Unrecoverable(missing_pack(key, folder.survey.offline_note()))
 
 
+def no_object(directory: str) -> ObjectNotFound:
+    return ObjectNotFound(f"there is no object {printable(directory)}, only a directory")
+
+
 def missing_pack(key: str, note: str = "") -> str:
     return f"{printable(key)} cannot be recovered: no target has its shards. {note}".strip()
 
@@ -79,9 +87,9 @@ def retold(message: str, blob: str, key: str) -> str:
     return message.replace(blob, printable(key))
 
 
-def facts_of_copies(view: View, history: History) -> Facts:
+def facts_of_copies(view: View, history: History, state: Entry) -> Facts:
     """A tiny object is as safe as the segments that hold its entry."""
-    winner = history.found[0][0]
+    winner = history.source_of(state)
     names = (segment.name for entry, segment in history.found if entry.order == winner.order)
     holders = {target for name in names for target in view.shelf.copies.get(name, ())}
     return Facts.of_copies(parity_of_copies(view.survey, holders))
@@ -90,9 +98,9 @@ def facts_of_copies(view: View, history: History) -> Facts:
 class Get(Reading):
     """An object that an entry describes."""
 
-    def __init__(self, index: Index, key: str, impatient: bool = True) -> None:
-        self._index, self.fleet, self.key = index, index.fleet, key
-        self._open(locate(index, key, impatient))
+    def __init__(self, index: Index, key: str, moment: Moment | None, impatient: bool) -> None:
+        self._index, self.fleet, self.key, self._moment = index, index.fleet, key, moment
+        self._open(locate(index, key, moment, impatient))
 
     @property
     def info(self) -> ObjectInfo:
@@ -101,9 +109,11 @@ class Get(Reading):
     def _open(self, located: Located) -> None:
         if located.failure:
             raise located.failure
+        if not located.entry.is_object:
+            raise no_object(self.key)
         self._located, self.contents = located, located.entry.contents
         self.stored = StoredObject(*located.blob, self.key) if located.blob else None
-        self.survey = located.view.survey
+        self.survey, self.traits = located.view.survey, located.entry.traits
 
     def _read(self, start: int, end: int) -> Iterator[Data]:
         if self.stored:
@@ -113,7 +123,7 @@ class Get(Reading):
     def _follow(self) -> bool:
         before = self._located
         try:
-            now = locate(self._index, self.key, impatient=False)
+            now = locate(self._index, self.key, self._moment, impatient=False)
         except ObjectNotFound:
             raise replaced(self.key) from None
         except Unrecoverable:

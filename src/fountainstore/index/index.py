@@ -11,9 +11,11 @@ from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.settings import FILE_NAME
 from fountainstore.fleet.survey import Survey
 from fountainstore.index.cache import Cache
+from fountainstore.index.history import History
+from fountainstore.index.layout import NO_HORIZON
 from fountainstore.index.segment import Ruin, Segment, Vanished
 from fountainstore.index.shelf import Shelf
-from fountainstore.index.view import History, View
+from fountainstore.index.view import View
 from fountainstore.system.groups import in_groups
 from fountainstore.system.threads import map_ahead
 from fountainstore.targets.protocol import INDEX
@@ -31,6 +33,7 @@ class Index:
     def __init__(self, fleet: Fleet, may_be_missing: bool = False) -> None:
         """Only those who rebuild or examine the index may take a missing one for empty."""
         self.fleet, self.cache, self._may_be_missing = fleet, Cache(), may_be_missing
+        self.supposed = NO_HORIZON  # A dry run takes a horizon for moved.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Index, (self.fleet, self._may_be_missing)
@@ -79,7 +82,7 @@ class Index:
         for some in in_groups(keyed, lambda each: len(each[1]), _KEYS_AT_ONCE, _KEYS_AT_ONCE):
             keys = set[str]().union(*(keys for _, keys in some))
             try:
-                view.recalled = {key: view.history(key) for key in sorted(keys)}
+                view.recalled = view.histories(keys)
             except Vanished:
                 view = self.look_firmly()  # This round is then looked up as it is needed.
             yield from ((view, item) for item, _ in some)
@@ -129,7 +132,7 @@ class Index:
             if segment.is_write and not shelf.may_be_settled(segment.name):
                 segment.load_whole_or_not()
         self.cache.listed = frozenset(shelf.copies)
-        view = View(shelf, segments, older)
+        view = View(shelf, segments, older, self.supposed)
         if view.is_missing and not self._may_be_missing:
             raise Unavailable(f"the store's index is missing on every target. {REINDEX}")
         return view

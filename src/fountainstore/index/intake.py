@@ -27,7 +27,7 @@ class Member(NamedTuple):
 
     @property
     def is_loose(self) -> bool:
-        return not (self.pack or self.entry.is_deleted)
+        return not self.pack and bool(self.entry.extents)
 
 
 class Intake:
@@ -74,7 +74,7 @@ def take_in(
     description: Description, pieces: Iterator[Data], begin_pack: BeginPack
 ) -> Member | Unframed:
     """Read an object that is to share a pack if it is small enough."""
-    key, attributes, metadata = description
+    key, attributes = description.key, description.attributes
     first = list(islice(pieces, 2))
     if len(first) < 2 and len(data := first[0] if first else b"") <= FRAME_BYTES:
         return Unframed(description, Small.of(bytes(data), attributes))
@@ -82,7 +82,7 @@ def take_in(
         frames = FrameWriter(intake.write)
         for piece in chain(first, pieces):
             frames.write(piece)
-        return intake.finish(Entry.of(key, frames.finish(attributes), metadata))
+        return intake.finish(Entry.of(description, frames.finish(attributes)))
 
 
 class Conveyor:
@@ -117,6 +117,6 @@ def _frame(group: list[Member | Unframed]) -> list[Member]:
 
     def member(description: Description) -> Member:
         stored, contents = next(framed)
-        return Member(Entry.of(description.key, contents, description.metadata), stored)
+        return Member(Entry.of(description, contents), stored)
 
     return [item if isinstance(item, Member) else member(item.description) for item in group]

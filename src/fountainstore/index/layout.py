@@ -2,7 +2,8 @@
 
 import struct
 import threading
-from collections.abc import Iterable, Iterator
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Annotated, ClassVar, NamedTuple, TypeVar
 
@@ -11,12 +12,13 @@ from msgspec import Meta
 from xxhash import xxh3_64_intdigest
 
 from fountainstore.errors import Damaged
-from fountainstore.index.entry import Entry
+from fountainstore.index.entry import CLOCK_KEY, Entry, IdOrNone
 from fountainstore.shards.compression import compress, decompress
-from fountainstore.shards.description import Size, VersionId
+from fountainstore.shards.description import Nanoseconds, Size, VersionId
 from fountainstore.shards.records import Fields, Record, unseal_at
 from fountainstore.system.files import Data, Readable
 from fountainstore.system.scratch import Scratch
+from fountainstore.system.tags import rank_of
 
 Decoded = TypeVar("Decoded")
 
@@ -28,6 +30,14 @@ _CHUNK_BYTES = 4 << 20
 _LENGTH = struct.Struct("<I")
 _ARRAY = struct.Struct(">BI")  # How MessagePack begins a list: 0xdd, and its length.
 
+
+class _Key(msgspec.Struct, array_like=True, gc=False):
+    key: str
+
+
+_keys = msgspec.msgpack.Decoder(_Key)
+_entries = msgspec.msgpack.Decoder(Entry)
+_undecoded = msgspec.msgpack.Decoder(list[msgspec.Raw])
 _blocks = msgspec.msgpack.Decoder(list[Entry])
 _tables = msgspec.msgpack.Decoder(list[str])
 
@@ -42,6 +52,16 @@ class Piece(Fields, frozen=True, array_like=True):
         return len(data) == self.size and xxh3_64_intdigest(data) == self.checksum
 
 
+class Horizon(Fields, frozen=True, array_like=True, order=True):
+    """What was superseded by a write up to `version` has expired. Later times are known."""
+
+    version: IdOrNone
+    since_ns: Nanoseconds
+
+
+NO_HORIZON = Horizon("", 0)
+
+
 class Trailer(Record, frozen=True):
     KIND: ClassVar[bytes] = b"sgmt"
     NEWEST_FORMAT: ClassVar[int] = 2
@@ -52,6 +72,11 @@ class Trailer(Record, frozen=True):
     void: tuple[VersionId, ...] = ()  # Packs that gc gave up before any segment named them.
     cost_to_delete: Size = 0  # About the bytes of a segment of tombstones for all its objects.
     is_merge: bool = False  # Whether it only repeats firm segments.
+    horizon: Horizon | None = None  # None if its writer keeps no past.
+
+    @property
+    def expires(self) -> Horizon:
+        return self.horizon or Horizon(self.name, min(rank_of(self.name), 2**63 - 1))
 
     def ending(self) -> bytes:
         sealed = self.seal()
@@ -115,12 +140,30 @@ def decode_block(outline: Outline, number: int, data: Data) -> list[Entry]:
     if not (
         keys
         and keys == sorted(keys)
+        and (keys[0] != CLOCK_KEY or entries[0].is_deleted)
         and keys[-1] == outline.last_keys[number]
         and (not number or keys[0] > outline.last_keys[number - 1])
         and all("" < entry.version <= name >= entry.revision for entry in entries)
     ):
         raise Damaged("a block's entries are out of order")
     return entries
+
+
+def pick_from_block(data: bytes, keys: Sequence[str]) -> Iterator[tuple[str, list[Entry]]]:
+    """Yield the entries of those of these keys that a block has, and decode no others."""
+    if not (keys := [key for key in keys if key.encode() in data]):
+        return
+    undecoded = _decode(_undecoded, data)
+
+    def key_of(entry: msgspec.Raw) -> str:
+        return _decode(_keys, entry).key
+
+    for key in keys:
+        first = last = bisect_left(undecoded, key, key=key_of)
+        while last < len(undecoded) and key_of(undecoded[last]) == key:
+            last += 1
+        if first < last:
+            yield key, [_decode(_entries, entry) for entry in undecoded[first:last]]
 
 
 def decode_entries(data: Data) -> list[Entry]:
@@ -135,7 +178,7 @@ def unpack_piece(data: Data) -> bytes:
         raise Damaged(f"a block {error}") from error
 
 
-def _decode(decoder: msgspec.msgpack.Decoder[Decoded], data: Data) -> Decoded:
+def _decode(decoder: msgspec.msgpack.Decoder[Decoded], data: Data | msgspec.Raw) -> Decoded:
     try:
         return decoder.decode(data)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
@@ -158,6 +201,7 @@ class Draft:
         packs: Iterable[str] = (),
         void: Iterable[str] = (),
         is_merge: bool = False,
+        horizon: Horizon | None = None,
     ) -> "Draft":
         """Lay out entries that come in the order of their keys."""
         draft, pieces, last_keys = cls(name), [], []
@@ -168,7 +212,7 @@ class Draft:
             cost += len(compress("".join(keys).encode())) + _TOMBSTONE_BYTES * len(keys)
         pieces.append(draft.append(table := compress(msgspec.msgpack.encode(last_keys))))
         named = tuple(sorted(packs)), tuple(sorted(void))
-        trailer = Trailer(name, tuple(pieces), *named, cost, is_merge)
+        trailer = Trailer(name, tuple(pieces), *named, cost, is_merge, horizon)
         draft.append(trailer.ending())
         whole = b"".join(draft.chunks()) if draft.size <= _TAIL_BYTES else None
         draft.outline = outline_of(trailer, table, whole)

@@ -7,16 +7,31 @@ from fountainstore.blobs.catalog import glance
 from fountainstore.blobs.info import Listed, OnError
 from fountainstore.blobs.listing import incomplete
 from fountainstore.blobs.names import encode_key
-from fountainstore.errors import REINDEX, Unavailable, Unrecoverable, Unsupported, printable
+from fountainstore.errors import (
+    REINDEX,
+    NotKept,
+    Unavailable,
+    Unrecoverable,
+    Unsupported,
+    printable,
+)
+from fountainstore.index.entry import CLOCK_KEY
 from fountainstore.index.facts import Facts, info_of
 from fountainstore.index.get import facts_of_copies, find_blob
 from fountainstore.index.index import Index
+from fountainstore.index.moment import Moment
 from fountainstore.index.segment import Ruin
 
+_UNASKED = Facts(None, 0, "", "", 0)
 
-def iterate(index: Index, prefix: str, on_error: OnError) -> Iterator[Listed]:
+
+def iterate(
+    index: Index, prefix: str, moment: Moment | None, on_error: OnError, brief: bool
+) -> Iterator[Listed]:
     encode_key(prefix, "prefix", shortest=0)
     view, ruins = index.look(impatient=True), list[Ruin]()
+    if moment:
+        view.require_known(moment)
 
     @lru_cache(maxsize=4096)
     def facts_of(name: str) -> Facts:
@@ -27,15 +42,22 @@ def iterate(index: Index, prefix: str, on_error: OnError) -> Iterator[Listed]:
         return Facts.of(manifest, folder)
 
     for history in index.scan(view, ruins, prefix):
-        if history.ruin or not (entry := history.current):
-            continue
         try:
+            if history.key == CLOCK_KEY or not (entry := history.at(moment)):
+                continue
             extent = entry.extent
-        except Unsupported as error:
-            on_error(entry.key, error)
+        except Unavailable:
+            continue  # The ruin is told once, below.
+        except (NotKept, Unsupported) as error:
+            on_error(history.key, error)
             continue
-        facts = facts_of(entry.folder_of(extent)) if extent.blob else facts_of_copies(view, history)
-        yield Listed(info_of(entry, facts), entry.attributes, entry)
+        if brief:
+            facts = _UNASKED
+        elif extent.blob:
+            facts = facts_of(entry.folder_of(extent))
+        else:
+            facts = facts_of_copies(view, history, entry)
+        yield Listed(info_of(entry, facts), entry.attributes, entry, entry.traits)
     index.fleet.warn_of(view.survey.offline)
     if not view.survey.sees_everything:
         on_error(prefix, incomplete(view.survey))

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from fountainstore.errors import Damaged, FountainstoreError
 from fountainstore.index.entry import Entry
+from fountainstore.index.history import History
 from fountainstore.index.index import Index
 from fountainstore.index.layout import Draft
 from fountainstore.index.publish import Sent, send, take_back
@@ -21,7 +22,7 @@ def merge(
     index: Index,
     view: View,
     inputs: Sequence[Segment],
-    keep: Callable[[Entry], bool] = lambda entry: True,
+    keep: Callable[[History], bool] = lambda history: True,
     drop_ruins: bool = False,
 ) -> Sent:
     """Replace segments by one with a higher name. The inputs go only from targets that hold it.
@@ -29,22 +30,24 @@ def merge(
     What the inputs that are not firm depend on, the result depends on too.
     """
     ruins: list[Ruin] = []
+    readable = [segment for segment in inputs if segment.outline]
+    name, horizon = view.next_name(), view.next_horizon
+    horizon = horizon and max([horizon, *(segment.trailer.expires for segment in readable)])
 
-    def winners() -> Iterator[Entry]:
+    def survivors() -> Iterator[Entry]:
         for history in view.scan(ruins, segments=inputs):
             if ruins and not drop_ruins:
                 break
-            if keep(entry := history.found[0][0]):
-                yield entry
+            if keep(history):
+                yield from history.survivors(horizon.version if horizon else name)
         if ruins and not drop_ruins:
             index.cache.ruined.add(ruins[0].segment)
             raise Damaged(ruins[0].why)
 
-    readable = [segment for segment in inputs if segment.outline]
     packs = {pack for s in readable if not s.is_firm for pack in s.trailer.packs}
     void = {pack for segment in readable for pack in segment.trailer.void}
     is_merge, shelf = all(segment.is_firm for segment in inputs), view.shelf
-    draft = Draft.of(view.next_name(), winners(), packs, void, is_merge)
+    draft = Draft.of(name, survivors(), packs, void, is_merge, horizon)
     sent = send(index, view.survey, draft, shelf.unlocked, frees_space=True)
     if not shelf.are_enough(sent.holders):
         take_back(index, draft.name, sent)

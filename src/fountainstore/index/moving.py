@@ -8,7 +8,7 @@ from fountainstore.blobs.catalog import look_up
 from fountainstore.blobs.info import ObjectInfo
 from fountainstore.blobs.stored import StoredObject
 from fountainstore.errors import Unrecoverable, Unsupported
-from fountainstore.index.change import Change
+from fountainstore.index.change import Change, Slot, slot_of
 from fountainstore.index.entry import FILE, Entry
 from fountainstore.index.get import find_blob
 from fountainstore.index.index import Index
@@ -23,8 +23,8 @@ def entries_in(view: View, blob: str, keys: Iterable[str]) -> list[Entry]:
 
     Those that only a later release understands are left where they are.
     """
-    firm = (view.history(key).firm for key in sorted(set(keys)))
-    plain = (entry for entry in firm if entry and entry.kind == FILE and len(entry.extents) == 1)
+    needed = (each for key in sorted(set(keys)) for each in view.history(key).needed)
+    plain = (e for e, segment in needed if segment.is_firm and e.kind == FILE and not e.extents[1:])
     return sorted((e for e in plain if e.folders == [blob]), key=lambda entry: entry.extent.start)
 
 
@@ -34,7 +34,7 @@ class Mover:
     def __init__(self, index: Index, layouts: Layouts, parity: int, frees: bool = True) -> None:
         self._index, self._new_change = index, partial(Change, index, layouts, parity, frees)
         self._change = self._new_change()
-        self.moved: list[str] = []
+        self.moved: set[Slot] = set()
         self.unreadable: list[Entry] = []
         self.bytes_written = 0
         self.version = ""  # That of the last commit.
@@ -59,7 +59,7 @@ class Mover:
                     for piece in stored.stored_bytes(entry.extent.start, entry.extent.end):
                         intake.write(bytes(piece))
                     self._change.add(intake.finish(entry))
-        self.unreadable += [entry for entry in entries if entry.key not in self._change.members]
+        self.unreadable += [each for each in entries if slot_of(each) not in self._change.members]
         if self._change.fills_a_pack or self._change.packs:
             self.commit()
 
@@ -68,7 +68,7 @@ class Mover:
         if change.members:
             with aborting(change):
                 self.version = change.commit().entries[0].revision
-            self.moved += change.members
+            self.moved.update(change.members)
             self.bytes_written += sum(ObjectInfo.of(pack.manifest).space for pack in change.packs)
 
     def _intake(self, entry: Entry) -> Intake:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from fountainstore.blobs.info import Listed, ObjectInfo, OnError
+from fountainstore.blobs.info import Listed, ObjectInfo, OnError, ignore_error
 from fountainstore.blobs.names import encode_key
 from fountainstore.blobs.objects import Description, Objects
 from fountainstore.index.change import Change
@@ -11,6 +11,7 @@ from fountainstore.index.facts import info_of
 from fountainstore.index.get import Get, locate
 from fountainstore.index.index import Index
 from fountainstore.index.listing import iterate
+from fountainstore.index.moment import Moment
 from fountainstore.index.put import Put
 from fountainstore.index.read_ahead import read_ahead
 from fountainstore.index.writing import Batch, Bulk, require_object, tombstone
@@ -19,21 +20,29 @@ from fountainstore.index.writing import Batch, Bulk, require_object, tombstone
 @dataclass(frozen=True)
 class IndexedObjects(Objects):
     index: Index
+    moment: Moment | None = None  # If it is set, they are read as they were then.
+
+    def require_known(self, moment: Moment) -> None:
+        """A version that is kept can be read alone, even if the store of its day is not."""
+        if moment.is_time:
+            self.index.look(impatient=True).require_known(moment)
 
     def begin(self, description: Description) -> Put:
         return Put(self.index, self.layouts, description)
 
     def open(self, key: str, impatient: bool = True) -> Get:
         encode_key(key)
-        return Get(self.index, key, impatient)
+        return Get(self.index, key, self.moment, impatient)
 
     def stat(self, key: str) -> ObjectInfo:
         encode_key(key)
-        located = locate(self.index, key)
+        located = locate(self.index, key, self.moment)
         return info_of(located.entry, located.facts())
 
-    def iterate(self, prefix: str, on_error: OnError = lambda key, error: None) -> Iterator[Listed]:
-        return iterate(self.index, prefix, on_error)
+    def iterate(
+        self, prefix: str, on_error: OnError = ignore_error, brief: bool = False
+    ) -> Iterator[Listed]:
+        return iterate(self.index, prefix, self.moment, on_error, brief)
 
     def delete(self, key: str) -> None:
         encode_key(key)

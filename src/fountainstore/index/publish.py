@@ -11,7 +11,7 @@ from fountainstore.errors import CannotKeepPromise, FountainstoreError
 from fountainstore.fleet.survey import Survey
 from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
-from fountainstore.index.layout import Draft
+from fountainstore.index.layout import Draft, Horizon
 from fountainstore.index.shelf import RESERVE, segment_path
 from fountainstore.index.view import View
 from fountainstore.system.files import aborting, write_whole
@@ -63,13 +63,18 @@ def send(
 
 
 def record(
-    index: Index, entries: Iterable[Entry], packs: Iterable[str] = (), void: Collection[str] = ()
+    index: Index,
+    entries: Iterable[Entry],
+    packs: Iterable[str] = (),
+    void: Collection[str] = (),
+    horizon: Horizon | None = None,
+    frees_space: bool = False,
 ) -> None:
-    """Publish entries that have their versions already, or that these packs are void."""
+    """Publish entries that have their versions already, void packs, or a later horizon."""
     view, entries = index.look(), sorted(entries, key=lambda entry: entry.key)
     name = view.next_name([*void, *(max(entry.order) for entry in entries)])
-    draft = Draft.of(name, entries, packs, void)
-    sent = send(index, view.survey, draft, view.shelf.unlocked, frees_space=bool(void))
+    draft = Draft.of(name, entries, packs, void, horizon=horizon or view.next_horizon)
+    sent = send(index, view.survey, draft, view.shelf.unlocked, frees_space)
     if not view.shelf.are_enough(sent.holders):
         note = view.survey.without(view.survey.troubles(sent.failures)).unwritable_note()
         raise CannotKeepPromise(f"too few targets took the change to the index. {note}".strip())

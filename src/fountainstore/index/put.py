@@ -30,8 +30,8 @@ class Put(Writing):
 
     def commit(self) -> ObjectInfo:
         assert self._intake
-        key, attributes, metadata = self._description
-        member = self._intake.finish(Entry.of(key, self._frames.finish(attributes), metadata))
+        contents = self._frames.finish(self._description.attributes)
+        member = self._intake.finish(Entry.of(self._description, contents))
         self._change.add(member)
         self._intake = None
         done = self._change.commit(self._occasion)

@@ -35,7 +35,7 @@ def _small_size(listed: Listed) -> int:
 def _read_window(fleet: Fleet, window: list[Listed]) -> list[tuple[Listed, bytes | None]]:
     found: dict[str, bytes] = {}
     by_blob: dict[str, list[Entry]] = {}
-    for entry in (each.place for each in window if each.info.size <= _SMALL_BYTES):
+    for entry in (each.place for each in window if each.place and each.info.size <= _SMALL_BYTES):
         assert isinstance(entry, Entry)
         if entry.extent.blob:
             by_blob.setdefault(entry.folder_of(entry.extent), []).append(entry)

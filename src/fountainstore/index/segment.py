@@ -1,9 +1,9 @@
 """Read one segment, each piece from whichever copy has it sound."""
 
-from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import groupby
+from itertools import groupby, pairwise
 from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
@@ -17,6 +17,7 @@ from fountainstore.index.layout import (
     decode_block,
     outline_of,
     parse_trailer,
+    pick_from_block,
     read_tail,
     unpack_piece,
 )
@@ -149,23 +150,22 @@ class Segment:
             last += 1
         return block[first:last]
 
-    def may_hold(self, keys: Iterable[str]) -> Iterator[str]:
-        """Yield those of many keys that it may have, in few reads and without decoding a block."""
-        if not (outline := self.outline):
+    def find_all(self, keys: Sequence[str]) -> Iterator[tuple[str, list[Entry] | Ruin]]:
+        """Yield what it has of many keys that are in order, with few reads and little decoding."""
+        if not (outline := self.outline) or self._cache.sound.get(self.name) is False:
+            yield from ((key, self.find(key)) for key in keys)
             return
-        wanted: dict[int, list[str]] = {}
-        for key in keys:
-            wanted.setdefault(bisect_left(outline.last_keys, key), []).append(key)
-        wanted.pop(len(outline.last_keys), None)
-        for _, near in groupby(
-            sorted(wanted), lambda number: outline.offsets[number] // _RUN_BYTES
-        ):
-            numbers = list(near)
-            with suppress(Damaged):
+        ends = [bisect_right(keys, last) for last in outline.last_keys]
+        wanted = {n: keys[a:b] for n, (a, b) in enumerate(pairwise([0, *ends])) if a < b}
+        for _, near in groupby(wanted, lambda number: outline.offsets[number] // _RUN_BYTES):
+            numbers, found = list(near), list[tuple[str, list[Entry] | Ruin]]()
+            try:
                 run = self.pieces(numbers[0], numbers[-1] + 1 - numbers[0])
                 for number in numbers:
-                    block = unpack_piece(run[number - numbers[0]])
-                    yield from (key for key in wanted[number] if key.encode() in block)
+                    found += pick_from_block(unpack_piece(run[number - numbers[0]]), wanted[number])
+            except Damaged:
+                found = [(key, self.find(key)) for number in numbers for key in wanted[number]]
+            yield from found
 
     def scan(self, start: str, prefix: str, ruins: list[Ruin]) -> Iterator[Entry]:
         """Yield the entries with a prefix from the key `start` on, noting the ruins met."""

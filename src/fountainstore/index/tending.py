@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from fountainstore.errors import Damaged, reason
+from fountainstore.index.entry import RETOUCH, Entry
 from fountainstore.index.index import Index
 from fountainstore.index.layout import Draft, are_sound
 from fountainstore.index.merge import merge
@@ -99,12 +100,20 @@ def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
         return False
     if not {pack for cover in covers for pack in cover.trailer.void} >= set(segment.trailer.void):
         return False
+    horizon = max(cover.trailer.expires for cover in covers).version
     ruins: list[Ruin] = []
     for entry in segment.scan("", "", ruins):
         later = (each.find(entry.key) for each in covers)
-        if not any(e.order >= entry.order for es in later if isinstance(es, list) for e in es):
+        if not any(_outdoes(e, entry, horizon) for es in later if isinstance(es, list) for e in es):
             return False
-    return not ruins
+    return not ruins and horizon >= segment.trailer.expires.version
+
+
+def _outdoes(later: Entry, entry: Entry, horizon: str) -> bool:
+    if later.order < entry.order or later.version == entry.version:
+        return later.order >= entry.order
+    is_alike = entry.kind == RETOUCH and entry.blake3 == later.blake3
+    return later.ends_history(horizon) and (later.kind != RETOUCH or is_alike)
 
 
 def _read_faults(view: View, segment: Segment, on_bytes: Callable[[int], None]) -> dict[str, str]:

@@ -1,62 +1,29 @@
 """The index at one moment: the union of the segments that one listing found."""
 
 import heapq
-from bisect import bisect_left
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Set
 from copy import copy
 from itertools import groupby, repeat
-from typing import NamedTuple
 
-from fountainstore.errors import REINDEX, Unavailable, printable
-from fountainstore.index.entry import Entry
+from fountainstore.index.entry import RETOUCH
+from fountainstore.index.history import Found, History, Horizons
+from fountainstore.index.layout import Horizon
+from fountainstore.index.moment import Moment
 from fountainstore.index.segment import Ruin, Segment
 from fountainstore.index.shelf import Shelf
 from fountainstore.system.tags import next_version
 
 
-class History(NamedTuple):
-    """All that the index says of one key."""
-
-    key: str
-    found: list[tuple[Entry, Segment]]  # The winner first.
-    ruin: Ruin | None = None  # Set if a later version may be hidden.
-
-    @property
-    def current(self) -> Entry | None:
-        """The entry that a reader gets, unless the key is deleted or was never put."""
-        if self.ruin:
-            raise Unavailable(
-                f"{printable(self.key)} is unavailable: no copy of its part of the index can be "
-                f"read ({self.ruin.why}). {REINDEX}"
-            )
-        return self.found[0][0] if self.found and not self.found[0][0].is_deleted else None
-
-    @property
-    def firm(self) -> Entry | None:
-        """The highest entry that is sure to stay. Nothing below it can ever win again."""
-        return next((entry for entry, segment in self.found if segment.is_firm), None)
-
-    @property
-    def needed(self) -> list[Entry]:
-        """The entries that win, or would if a write that is under way came to nothing."""
-        for place, (_, segment) in enumerate(self.found):
-            if segment.is_firm:
-                return [entry for entry, _ in self.found[: place + 1]]
-        return [entry for entry, _ in self.found]
-
-    def is_done_with(self, member: Entry, folder: str) -> bool:
-        """Say whether the bytes of this entry in this blob can never be needed again."""
-        firm = self.firm
-        if not firm or firm.order < member.order:
-            return False
-        return not any(folder in entry.folders for entry in self.needed)
-
-
 class View:
     """What the segments say. Reading it raises `Vanished` if one was merged away meanwhile."""
 
-    def __init__(self, shelf: Shelf, segments: list[Segment], older: frozenset[str]) -> None:
-        """`older` names the segments that were there before the listing began."""
+    def __init__(
+        self, shelf: Shelf, segments: list[Segment], older: frozenset[str], supposed: Horizon
+    ) -> None:
+        """`older` names the segments that were there before the listing began.
+
+        The horizon is at least the `supposed` one.
+        """
         self.shelf, self.survey, self.all = shelf, shelf.survey, segments
         self.recalled: dict[str, History] = {}  # What was looked up ahead of need.
         self.void = {pack for each in segments if each.outline for pack in each.trailer.void}
@@ -70,6 +37,18 @@ class View:
                 segment.name in older and shelf.marks.keys().isdisjoint(packs)
             )
             segment.is_firm = is_confirmed and shelf.is_settled(segment.name)
+        horizons = [(each.trailer.expires, each.is_firm) for each in self.segments if each.outline]
+        self.horizon = max([supposed, *(horizon for horizon, _ in horizons)])
+        self.firm_horizon = max([supposed, *(horizon for horizon, is_firm in horizons if is_firm)])
+        self._horizons = Horizons(self.horizon.version, self.firm_horizon.version)
+
+    @property
+    def next_horizon(self) -> Horizon | None:
+        """What a new segment is to say. Where no past is kept, each write lets all of it expire."""
+        return self.firm_horizon if self.survey.settings.keep_seconds else None
+
+    def require_known(self, moment: Moment) -> None:
+        moment.require_known(self.horizon, bool(self.survey.settings.keep_seconds))
 
     @property
     def is_missing(self) -> bool:
@@ -90,7 +69,7 @@ class View:
     def history(self, key: str) -> History:
         if recalled := self.recalled.get(key):
             return recalled
-        found: list[tuple[Entry, Segment]] = []
+        found: list[Found] = []
         ruins = []
         for segment in self.segments:
             if isinstance(entries := segment.find(key), Ruin):
@@ -98,6 +77,20 @@ class View:
             elif entries:
                 found += zip(entries, repeat(segment))
         return self._history(key, found, ruins)
+
+    def histories(self, keys: Set[str]) -> dict[str, History]:
+        """Look many keys up at once, which takes one pass over each segment."""
+        if len(keys) == 1 or keys <= self.recalled.keys():
+            return {key: self.history(key) for key in keys}
+        wanted, ruins = sorted(keys), set[Ruin]()
+        found: dict[str, list[Found]] = {key: [] for key in wanted}
+        for segment in self.segments:
+            for key, entries in segment.find_all(wanted):
+                if isinstance(entries, Ruin):
+                    ruins.add(entries)
+                else:
+                    found[key] += zip(entries, repeat(segment))
+        return {key: self._history(key, found[key], list(ruins)) for key in wanted}
 
     def scan(
         self,
@@ -114,12 +107,6 @@ class View:
         for key, found in groupby(heapq.merge(*streams, key=_key_of), _key_of):
             yield self._history(key, list(found), ruins)
 
-    def blocks_for(self, keys: Iterable[str]) -> int:
-        """Count the blocks of the longest segment that it takes to look these keys up."""
-        tables = (segment.outline.last_keys for segment in self.segments if segment.outline)
-        longest: list[str] = max(tables, key=len, default=[])
-        return len({bisect_left(longest, key) for key in keys})
-
     def counts(self, ruin: Ruin) -> bool:
         """A segment that was never settled was never acknowledged, and may be done without.
 
@@ -129,14 +116,18 @@ class View:
             return True
         return any(each.name == ruin.segment and each.is_write for each in self.segments)
 
-    def _history(self, key: str, found: list[tuple[Entry, Segment]], ruins: list[Ruin]) -> History:
-        if len(found) > 1:
-            found.sort(key=lambda each: (each[0].order, each[1].is_firm), reverse=True)
-        for ruin in ruins:
-            if ruin.hides(key, found[0][0].version if found else "") and self.counts(ruin):
-                return History(key, found, ruin)
-        return History(key, found)
+    def _history(self, key: str, found: list[Found], ruins: list[Ruin]) -> History:
+        if len(found) == 1 and found[0][0].kind != RETOUCH and not ruins:
+            return History(key, found, self._horizons)
+        found.sort(key=lambda each: (each[0].order, each[1].is_firm), reverse=True)
+        return History(
+            key,
+            [each for each in found if each[0].kind != RETOUCH],
+            self._horizons,
+            [each for each in found if each[0].kind == RETOUCH],
+            [ruin for ruin in ruins if ruin.hides(key, "") and self.counts(ruin)],
+        )
 
 
-def _key_of(found: tuple[Entry, Segment]) -> str:
+def _key_of(found: Found) -> str:
     return found[0].key

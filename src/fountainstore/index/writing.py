@@ -13,13 +13,14 @@ from fountainstore.blobs.catalog import absence
 from fountainstore.blobs.objects import Description
 from fountainstore.errors import FountainstoreError, InvalidValue, ObjectNotFound, printable
 from fountainstore.index.change import PACK_BYTES, Change
-from fountainstore.index.entry import Entry
+from fountainstore.index.entry import PURGE, RETOUCH, Entry
+from fountainstore.index.get import no_object
 from fountainstore.index.index import Index
 from fountainstore.index.intake import Conveyor, Member, Unframed, size_of, take_in
 from fountainstore.index.view import View
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.files import Data, aborting
-from fountainstore.system.tags import version_for_copy
+from fountainstore.system.tags import version_before, version_for_copy
 from fountainstore.system.threads import spawn
 
 SLICE_MEMBERS = 20_000
@@ -34,8 +35,10 @@ def tombstone(key: str, version: str | None = None) -> Member:
 
 def require_object(index: Index, view: View | None, key: str) -> None:
     def check(view: View) -> None:
-        if not view.history(key).current:
+        if not (entry := view.history(key).current):
             raise absence(view.survey, key)
+        if not entry.is_object and any(each.current for each in view.scan([], key, f"{key}\0")):
+            raise no_object(key)
 
     index.using(check, view)
 
@@ -157,6 +160,18 @@ class Bulk(_Gathering):
 
     def delete(self, key: str, version: str | None = None) -> None:
         self._add(tombstone(key, version))
+
+    def retouch(self, description: Description, blake3: str) -> None:
+        """Give an object other attributes and traits, as long as it has these bytes."""
+        key, attributes, _, traits = description
+        digest = bytes.fromhex(blake3)
+        self._add(Member(Entry(key, "", "", 0, RETOUCH, 0, digest, attributes, traits=traits)))
+
+    def purge(self, entry: Entry, oldest: Entry) -> None:
+        """Erase a key's versions from the `oldest` up to a firm entry, which stays."""
+        self._add(
+            Member(Entry(entry.key, version_before(entry.version), "", oldest.written_ns, PURGE))
+        )
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
         try:

@@ -9,12 +9,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, TypeVar, cast
 
+from blake3 import blake3
+
 from fountainstore.errors import FileError, InvalidType, naming, printable
 from fountainstore.shards.description import Attributes, FileStatus
 from fountainstore.shards.frames import FRAME_BYTES
 from fountainstore.system.buffers import empty
 from fountainstore.system.files import Data
-from fountainstore.system.progress import Progress
+from fountainstore.system.progress import Progress, no_progress
 
 Result = TypeVar("Result")
 Input = Data | BinaryIO | os.PathLike[str]
@@ -73,7 +75,19 @@ def consume(data: Input, progress: Progress, use: Use[Result]) -> Result:
             pieces = _unchanged(pieces, descriptor, _at_rest(descriptor), "the input")
     else:
         pieces = pieces_of(as_bytes(data))
-    return use(_counted(pieces, progress), ())
+    return use(counted(pieces, progress), ())
+
+
+def digest_of(path: PlainFile, progress: Progress = no_progress) -> str:
+    """Return the BLAKE3 of a file as it is at one moment."""
+
+    def digest(pieces: Iterator[Data], attributes: Attributes) -> str:
+        hasher = blake3()
+        for piece in pieces:
+            hasher.update(piece)
+        return hasher.hexdigest()
+
+    return consume(path, progress, digest)
 
 
 def _consume_path(path: os.PathLike[str], progress: Progress, use: Use[Result]) -> Result:
@@ -88,7 +102,7 @@ def _consume_path(path: os.PathLike[str], progress: Progress, use: Use[Result]) 
             raise FileError(f"{name} is no longer a regular file")
         pieces = _own_file_pieces(file, status.st_size if is_regular else 0, failure)
         pieces = _unchanged(pieces, file.fileno(), status, name)
-        return use(_counted(pieces, progress), (status_of(status),) * is_regular)
+        return use(counted(pieces, progress), (status_of(status),) * is_regular)
 
 
 def _open_plain(path: str, flags: int) -> int:
@@ -104,11 +118,17 @@ def _descriptor_of(file: object) -> int | None:
     return None
 
 
+def tick_of(status: os.stat_result) -> float:
+    """Return the seconds for which a file's times may stand still."""
+    is_fine = status.st_mtime_ns % 10**9 or status.st_ctime_ns % 10**9
+    return _FINE_TICK if is_fine else _COARSE_TICK
+
+
 def _at_rest(descriptor: int) -> os.stat_result:
     """Return a file's status, once its clock has ticked: only then does a new write show."""
     status = os.fstat(descriptor)
     stamps = status.st_mtime_ns, status.st_ctime_ns
-    tick = _FINE_TICK if any(stamp % 10**9 for stamp in stamps) else _COARSE_TICK
+    tick = tick_of(status)
     ages = [age for stamp in stamps if abs(age := time.time() - stamp / 1e9) < tick]
     if ages and stat.S_ISREG(status.st_mode):
         time.sleep(tick - min(ages))
@@ -180,7 +200,7 @@ def _file_pieces(file: BinaryIO, failure: str) -> Iterator[Data]:
         yield from pieces_of(view)
 
 
-def _counted(pieces: Iterator[Data], progress: Progress) -> Iterator[Data]:
+def counted(pieces: Iterator[Data], progress: Progress) -> Iterator[Data]:
     for piece in pieces:
         yield piece
         progress(len(piece))

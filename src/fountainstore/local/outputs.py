@@ -11,10 +11,13 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
+
 from fountainstore.errors import naming, printable
 from fountainstore.local.attributes import Shortfalls, apply_status
 from fountainstore.local.leftovers import STEM, sweep_now_and_then
 from fountainstore.local.names import clash_at
+from fountainstore.local.traits import PLAIN, Traits
 from fountainstore.shards.description import Attributes, FileStatus
 from fountainstore.system.files import AtomicFile, Data, aborting, where_supported
 
@@ -23,12 +26,14 @@ Write = Callable[[Data], object]
 log = logging.getLogger("fountainstore")
 
 _MOST_LINKS = 40
+_BLOCK_BYTES = 4096
 
 
 @contextmanager
 def writing(
     path: Path | BinaryIO,
     attributes: Attributes = (),
+    traits: Traits = PLAIN,
     overwrite: bool = True,
     shortfalls: Shortfalls | None = None,
 ) -> Iterator[Write]:
@@ -48,17 +53,24 @@ def writing(
         if overwrite and (clash := clash_at(path)):
             log.warning("%s replaces another file: %s.", printable(str(path)), clash)
         sweep_now_and_then(path.parent)
-        status = attributes[0] if attributes else None
-        with new_file(path, status, shortfalls or Shortfalls(), overwrite) as write:
+        if traits.kind == "link":
+            message = "%s gets the target of a link, as text. Only `get -r` makes links."
+            log.warning(message, printable(str(path)))
+        with new_file(path, attributes, traits, shortfalls or Shortfalls(), overwrite) as write:
             yield write
 
 
 @contextmanager
 def new_file(
-    path: Path, status: FileStatus | None, shortfalls: Shortfalls, overwrite: bool = True
+    path: Path,
+    attributes: Attributes,
+    traits: Traits,
+    shortfalls: Shortfalls,
+    overwrite: bool = True,
 ) -> Iterator[Write]:
     """Write a regular file at exactly this path."""
-    file = _UserFile(path, status, overwrite)
+    status = attributes[0] if attributes else None
+    file = (_SparseFile if traits.has_holes else _UserFile)(path, status, overwrite)
     with aborting(file):
         yield file.write
         file.commit()
@@ -120,6 +132,27 @@ class _UserFile(AtomicFile):
                 if os.path.lexists(self._final):
                     raise _exists() from None
         return super()._rename()
+
+
+class _SparseFile(_UserFile):
+    """Each block of zeros is left a hole."""
+
+    def _write_at(self, offset: int, data: Data) -> None:
+        for start, end in _stretches(offset, data):
+            super()._write_at(offset + start, memoryview(data)[start:end])
+        self._size = offset + len(data)
+
+    def _seal(self, descriptor: int) -> None:
+        os.ftruncate(descriptor, self._size)
+        super()._seal(descriptor)
+
+
+def _stretches(offset: int, data: Data) -> list[list[int]]:
+    """Return where the blocks that are not all zeros begin and end, in bytes that go there."""
+    edges = np.unique([0, *range(-offset % _BLOCK_BYTES, len(data), _BLOCK_BYTES), len(data)])
+    is_used = np.maximum.reduceat(np.frombuffer(data, np.uint8), edges[:-1]) > 0
+    changes = np.flatnonzero(np.diff(is_used, prepend=False, append=False))
+    return list(edges[changes].reshape(-1, 2).tolist())
 
 
 def dress(descriptor: int, status: FileStatus | None, replaced: os.stat_result | None) -> None:

@@ -1,6 +1,7 @@
 """Check the arguments that several methods of a `Store` take."""
 
 import os
+from datetime import timedelta
 from pathlib import Path
 from typing import BinaryIO, cast
 
@@ -8,6 +9,7 @@ from fountainstore.errors import InvalidType, InvalidValue
 from fountainstore.upkeep.examine import Depth
 
 Location = str | os.PathLike[str]
+Span = timedelta | str
 
 
 def as_path(location: Location) -> Path:

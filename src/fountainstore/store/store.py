@@ -6,68 +6,59 @@ import builtins
 import io
 import os
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from contextlib import closing
+from datetime import timedelta
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, Literal, Self, overload
+from typing import Any, Literal, Self, overload
 
-from fountainstore.blobs.info import ObjectInfo, OnError
+from fountainstore.blobs.info import ObjectInfo, Version
+from fountainstore.blobs.keyed import needs_format_2
 from fountainstore.blobs.names import encode_key
 from fountainstore.blobs.objects import Description, Objects
-from fountainstore.blobs.reading import Reading
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
 from fountainstore.errors import (
-    FountainstoreError,
     InvalidValue,
-    Unavailable,
     require_int,
 )
 from fountainstore.fleet import founding
 from fountainstore.fleet.admission import TargetSpec
 from fountainstore.fleet.fleet import Fleet
-from fountainstore.fleet.settings import DEFAULT_CODEC, FILE_NAME, NEWEST_FORMAT
-from fountainstore.index.either import objects_of
+from fountainstore.fleet.settings import DEFAULT_CODEC, FILE_NAME, NEWEST_FORMAT, as_keep
+from fountainstore.index.either import indexed_objects, objects_of
 from fountainstore.index.entry import check_metadata
 from fountainstore.index.index import Index
+from fountainstore.index.moment import Moment, When
+from fountainstore.index.objects import IndexedObjects
+from fountainstore.index.past import purge, versions_of
 from fountainstore.index.publish import first_files
 from fountainstore.local.attributes import Shortfalls
 from fountainstore.local.inputs import Input
-from fountainstore.local.outputs import is_stream, writing
 from fountainstore.shards.description import CodecChoice
 from fountainstore.shards.layout_cache import Layouts
-from fountainstore.store.arguments import Location, as_depth, as_output, as_path
+from fountainstore.store.arguments import Location, Span, as_path
 from fountainstore.store.batch import Batch
-from fountainstore.store.streams import ObjectReader, ObjectWriter
+from fountainstore.store.operable import Operable
+from fountainstore.store.past import Past
+from fountainstore.store.readable import Readable
+from fountainstore.store.streams import ObjectWriter
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.trees.delete import delete_tree
-from fountainstore.trees.get import get_tree
-from fountainstore.trees.keys import HERE, warning_for
+from fountainstore.trees.exclusions import Exclusions
+from fountainstore.trees.keys import HERE, as_directory, warning_for
 from fountainstore.trees.put import put_tree
-from fountainstore.trees.report import TreeReport
-from fountainstore.upkeep.broom import GRACE_SECONDS, Broom
+from fountainstore.trees.report import Stored, SyncReport, TreeReport
+from fountainstore.trees.revert import Revert
+from fountainstore.trees.sync import Sync
 from fountainstore.upkeep.membership import Membership
-from fountainstore.upkeep.pack_gc import collect
-from fountainstore.upkeep.planning import choose_goal
-from fountainstore.upkeep.reindex import rebuild_index
-from fountainstore.upkeep.repair import Repair
 from fountainstore.upkeep.reports import (
-    GcReport,
     OnObject,
-    RepairReport,
-    ScrubReport,
-    Status,
-    TargetStatus,
-    UpgradeReport,
     ignore_key,
 )
-from fountainstore.upkeep.scrub import scrub
-from fountainstore.upkeep.status import describe_targets, status
-from fountainstore.upkeep.upgrade import upgrade
 
 
-class Store:
+class Store(Readable, Operable):
     """Objects spread over targets, so that any `parity` of the targets may be lost.
 
     A `Store` holds no lock and nothing that must be closed. Threads and processes may share one.
@@ -94,6 +85,15 @@ class Store:
     def _objects(self) -> Objects:
         return objects_of(self._index, self._layouts)
 
+    def _indexed(self, purpose: str) -> IndexedObjects:
+        return indexed_objects(self._index, self._layouts, purpose)
+
+    def _check_prefix(self, prefix: str) -> str:
+        encode_key(prefix, "prefix", shortest=0)
+        if prefix := "" if prefix in HERE else prefix:
+            self._check_key(prefix.removesuffix("/") or prefix, "prefix")
+        return prefix
+
     def _check_key(self, key: str, what: str = "key") -> None:
         encode_key(key, what)
         if warning := warning_for(key, what):
@@ -109,18 +109,21 @@ class Store:
         codec: str = DEFAULT_CODEC,
         width: int = DEFAULT_WIDTH,
         format: int = NEWEST_FORMAT,
+        keep: Span = "0",
         **options: Option,
     ) -> Self:
         """Make a store. Without `targets` it gets six directories inside its own.
 
         `parity` is 2, or 1 for two targets. `options` go to the codec. `format=1` makes a store
-        that the first release can share.
+        that the first release can share. `keep` is how long old versions stay.
         """
         store = cls.__new__(cls)._begin(directory)
         choice = CodecChoice(codec, require_int("width", width, -(2**31), 2**31), options)
         format = require_int("format", format, 1, NEWEST_FORMAT)
         files = first_files() if format > 1 else {}
-        founding.create(store._fleet, store._layouts, targets, parity, choice, format, files)
+        if (span := as_keep(keep)) and format == 1:
+            raise needs_format_2("history")
+        founding.create(store._fleet, store._layouts, targets, parity, choice, format, span, files)
         return store
 
     @classmethod
@@ -155,6 +158,17 @@ class Store:
         settings = self._fleet.survey(impatient=True).settings
         return settings.format - settings.upgrading
 
+    @property
+    def keep(self) -> timedelta:
+        """How long a version stays after it was overwritten or deleted."""
+        return timedelta(seconds=self._fleet.survey(impatient=True).settings.keep_seconds)
+
+    def set_keep(self, keep: Span) -> None:
+        """Change that for every machine. What is then too old goes with the next gc."""
+        span = as_keep(keep)
+        self._indexed("history")
+        Membership(self._fleet, self._layouts, ignore_key).set_keep(span)
+
     def put(
         self,
         key: str,
@@ -170,42 +184,6 @@ class Store:
     def batch(self) -> Batch:
         """Gather puts and deletes, to be seen together when the block ends. An error drops them."""
         return Batch(self._objects.batch(), self._check_key)
-
-    def get(self, key: str, start: int = 0, end: int | None = None) -> bytes:
-        """Return an object, or its bytes from `start` up to `end`."""
-
-        def read(reading: Reading) -> bytes:
-            buffer = io.BytesIO()
-            buffer.writelines(reading.read(*reading.clip(start, end)))
-            return buffer.getvalue()
-
-        return self._objects.with_whole_version(key, read)
-
-    def get_file(
-        self,
-        key: str,
-        file: Location | BinaryIO,
-        start: int = 0,
-        end: int | None = None,
-        *,
-        overwrite: bool = True,
-        progress: Progress = no_progress,
-    ) -> ObjectInfo:
-        """Write an object to a binary stream, or to a path.
-
-        A path gets the whole object, with the mode and time that it had, or is left as it was.
-        """
-        path = as_output(file)
-        output = partial(writing, path, overwrite=overwrite, shortfalls=self._shortfalls)
-        return self._objects.read(key, output, start, end, progress, retry=not is_stream(path))
-
-    def salvage(self, key: str, file: Location | BinaryIO) -> builtins.list[tuple[int, int]]:
-        """Write what is left of an object, with zeros for the rest. Return the missing ranges."""
-        with (
-            closing(self._objects.open(key, impatient=False)) as reading,
-            writing(as_output(file)) as write,
-        ):
-            return reading.salvage(write)
 
     @overload
     def open(self, key: str, mode: Literal["rb"] = "rb") -> io.BufferedReader: ...
@@ -226,35 +204,11 @@ class Store:
             raise InvalidValue(f"mode must be 'rb' or 'wb', not {mode!r}")
         if metadata is not None:
             raise InvalidValue("metadata can only be given with the mode 'wb'")
-        reading = self._objects.open(key)
-        reading.pin()
-        return io.BufferedReader(ObjectReader(reading), 1 << 16)
-
-    def stat(self, key: str) -> ObjectInfo:
-        """Describe an object without reading it."""
-        return self._objects.stat(key)
+        return super().open(key)
 
     def delete(self, key: str) -> None:
         """Delete an object. It stays deleted when an offline target returns."""
         self._objects.delete(key)
-
-    def list(self, prefix: str = "") -> builtins.list[ObjectInfo]:
-        """Return the objects whose keys begin with `prefix`, in key order."""
-        return builtins.list(self.iterate(prefix))
-
-    def iterate(self, prefix: str = "", on_error: OnError | None = None) -> Iterator[ObjectInfo]:
-        """Yield what `list` returns, one at a time.
-
-        By default an object with no readable manifest is a warning, and a list that offline
-        targets may have left incomplete ends in `Unavailable`.
-        """
-
-        def warn(key: str, error: FountainstoreError) -> None:
-            if isinstance(error, Unavailable):
-                raise error
-            self._fleet.warn(str(error))
-
-        return (each.info for each in self._objects.iterate(prefix, on_error or warn))
 
     def put_tree(
         self,
@@ -265,126 +219,65 @@ class Store:
         executor: Executor | None = None,
     ) -> TreeReport:
         """Put every file under a directory, each as `prefix/` and its relative path."""
-        encode_key(prefix, "prefix", shortest=0)
-        if prefix := "" if prefix in HERE else prefix:
-            self._check_key(prefix.removesuffix("/") or prefix, "prefix")
+        prefix = self._check_prefix(prefix)
         return put_tree(self._objects, as_path(directory), prefix, progress, executor)
 
-    def get_tree(
-        self, prefix: str, directory: Location, *, progress: Progress = no_progress
-    ) -> TreeReport:
-        """Write every object under `prefix/` into a directory, with its mode and time."""
-        encode_key(prefix, "prefix", shortest=0)
-        return get_tree(self._objects, prefix, as_path(directory), progress)
+    def sync(
+        self,
+        directory: Location,
+        prefix: str,
+        delete: bool = False,
+        exclude: Iterable[str] = (),
+        checksum: bool = False,
+        dry_run: bool = False,
+        *,
+        one_file_system: bool = False,
+        force: bool = False,
+        progress: Progress = no_progress,
+    ) -> SyncReport:
+        """Store what is new or changed in a directory, with its links and empty directories.
+
+        `delete` removes what is gone, and refuses an empty directory without `force`. `exclude`
+        takes lines of a gitignore file. `checksum` reads every file.
+        """
+        source = as_path(directory), as_directory(self._check_prefix(prefix)), Exclusions(exclude)
+        flags = delete, force, checksum, one_file_system, dry_run
+        return Sync(self._indexed("sync"), *source, *flags, progress).run()
 
     def delete_tree(self, prefix: str, *, progress: OnObject = ignore_key) -> TreeReport:
         """Delete the object `prefix`, if there is one, and every object under `prefix/`."""
         encode_key(prefix, "prefix")
         return delete_tree(self._objects, prefix, progress)
 
-    def targets(self) -> builtins.list[TargetStatus]:
-        """Describe the targets without listing them."""
-        survey = self._fleet.probed().survey()
-        return describe_targets(survey, survey.spaces())
+    def history(self, key: str) -> builtins.list[Version]:
+        """Return the versions and deletions of a key that are kept, newest first."""
+        encode_key(key)
+        return versions_of(self._indexed("history"), key)
 
-    def status(self, *, progress: OnObject = ignore_key) -> Status:
-        """Say how safe the objects are, from listings alone."""
-        return status(self._fleet.probed(), self._layouts, progress)
+    def at(self, when: When) -> Past:
+        """Return the store as it was at a time, an age ago, or after the write of a version."""
+        return Past(partial(self._indexed, "history"), Moment.of(when))
 
-    def scrub(
+    def revert(
         self,
-        prefix: str = "",
+        key: str,
+        when: When,
         *,
-        quick: bool = False,
-        deep: bool = False,
-        fraction: float = 1,
-        max_rate: float | None = None,
-        progress: OnObject = ignore_key,
-        executor: Executor | None = None,
-    ) -> ScrubReport:
-        """Check every symbol, header and manifest copy, and change nothing.
-
-        `quick` checks presence and size only; `deep` also encodes again. `fraction` takes a slice
-        that moves on each day. `max_rate` is in bytes a second.
-        """
-        return scrub(
-            self._fleet, prefix, as_depth(quick, deep), fraction, max_rate, progress, executor
-        )
-
-    def repair(
-        self,
-        prefix: str = "",
-        *,
+        recursive: bool = True,
         dry_run: bool = False,
-        parity: int | None = None,
-        rebalance: bool = False,
-        recode: bool = False,
-        reindex: bool = False,
-        grace: float = GRACE_SECONDS,
-        quick: bool = False,
-        deep: bool = False,
-        progress: OnObject = ignore_key,
-        executor: Executor | None = None,
-    ) -> RepairReport:
-        """Mend what `scrub` would find, the most endangered objects first.
+        progress: Progress = no_progress,
+    ) -> SyncReport:
+        """Make a key, and everything under `key/`, what it was. That too can be reverted."""
+        encode_key(key, shortest=not recursive)
+        both = self._indexed("history"), self.at(when)._objects
+        return Revert(*both, key, recursive, SyncReport(dry_run=dry_run), progress).run()
 
-        `parity` raises that of the objects, and without a prefix that of the store.
-        `rebalance` moves shards toward the targets' weights. `recode` puts those objects again
-        whose code has run out of symbols. `reindex` first rebuilds lost entries from the packs,
-        with `grace` as in `gc`.
-        """
-        fleet = self._fleet if dry_run else self._fleet.probed()
-        goal = choose_goal(fleet.survey(), parity, rebalance, recode)
-        report, depth = RepairReport(dry_run=dry_run), as_depth(quick, deep)
-        rebuilt = rebuild_index(Broom(fleet, grace, dry_run)) if reindex else RepairReport()
-        Repair(fleet, self._layouts, goal, depth, progress, report, executor).run(prefix)
-        report.repaired = list(dict.fromkeys(rebuilt.repaired + report.repaired))
-        report.mended[:0] = rebuilt.mended
-        if parity and not prefix and not dry_run:
-            Membership(self._fleet, self._layouts, progress).raise_parity(parity, report)
+    def purge(self, key: str, *, recursive: bool = False, dry_run: bool = False) -> TreeReport:
+        """Erase the old versions of a key for good, or also of everything under `key/`."""
+        encode_key(key, shortest=not recursive)
+        report, tree = TreeReport(), as_directory(key) if recursive else None
+        purge(self._indexed("history"), key, tree, dry_run, lambda size: report.add(Stored(size)))
         return report
-
-    def gc(
-        self,
-        *,
-        grace: float = GRACE_SECONDS,
-        dry_run: bool = False,
-        forget: bool = False,
-        progress: OnObject = ignore_key,
-    ) -> GcReport:
-        """Free superseded versions, finished deletions and the leftovers of crashes.
-
-        A put counts as crashed once its process is known to be gone, or after `grace` seconds
-        without a write. `forget` also drops the record of deletions, and must run alone.
-        """
-        return collect(Broom(self._fleet, grace, dry_run), self._layouts, forget, progress)
-
-    def upgrade(self, *, progress: OnObject = ignore_key) -> UpgradeReport:
-        """Turn format 1 into format 2, which shuts the first release out. No shard is rewritten."""
-        return upgrade(self._fleet, progress)
-
-    def add_target(self, target: TargetSpec, *, progress: OnObject = ignore_key) -> RepairReport:
-        """Add a target. New objects use it; `repair(rebalance=True)` moves old ones."""
-        return Membership(self._fleet, self._layouts, progress).add(target)
-
-    def replace_target(
-        self, old: Location, new: TargetSpec, *, progress: OnObject = ignore_key
-    ) -> RepairReport:
-        """Move or rebuild a target's shards onto a new one, which may be at the same path."""
-        return Membership(self._fleet, self._layouts, progress).replace(old, new)
-
-    def remove_target(
-        self, target: Location, *, force: bool = False, progress: OnObject = ignore_key
-    ) -> RepairReport:
-        """Give a target's share to the others, and drop it.
-
-        With `force` it is dropped even if it may hold the last of some objects.
-        """
-        return Membership(self._fleet, self._layouts, progress).remove(target, force)
-
-    def keep_target(self, target: Location, *, progress: OnObject = ignore_key) -> RepairReport:
-        """Let a target that is leaving stay after all."""
-        return Membership(self._fleet, self._layouts, progress).keep(target)
 
 
 def _after_fork() -> None:

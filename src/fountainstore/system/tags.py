@@ -26,19 +26,25 @@ def new_tag() -> str:
 
 def next_version(seen: Iterable[str] = ()) -> str:
     """Return an id that outranks those seen. The clock only helps where some were out of sight."""
-    return _version(max(time.time_ns(), _rank(max(seen, default="0")) + 2))
+    return _version(max(time.time_ns(), rank_of(max(seen, default="0")) + 2))
 
 
 def version_for_copy(original: str) -> str:
     """Return an id that outranks this one, and loses to whatever a user writes meanwhile."""
-    return _version(_rank(original) + 1)
+    return _version(rank_of(original) + 1)
+
+
+def version_before(version: str) -> str:
+    """Return the id that outranks all those below this one."""
+    return f"{int(version, 16) - 1:040x}"
 
 
 def is_copy_of(original: str, version: str) -> bool:
-    return _rank(version) == _rank(original) + 1
+    return rank_of(version) == rank_of(original) + 1
 
 
-def _rank(version: str) -> int:
+def rank_of(version: str) -> int:
+    """It is the Unix time in nanoseconds, unless some clock was ahead."""
     return int(version[:16], 16)
 
 

@@ -8,18 +8,19 @@ from fountainstore.upkeep.reports import OnObject
 
 
 def delete_tree(objects: Objects, prefix: str, progress: OnObject) -> TreeReport:
-    report, under = TreeReport(), as_directory(prefix)
+    report, under, is_there = TreeReport(), as_directory(prefix), False
 
     def skip(key: str, error: FountainstoreError) -> None:
         if key == prefix or key.startswith(under):
             report.add(skipped_for(key, error))
 
     with objects.bulk() as changes:
-        for info in (each.info for each in objects.iterate(prefix, skip)):
+        for info in (each.info for each in objects.iterate(prefix, skip, brief=True)):
             if info.key == prefix or info.key.startswith(under):
                 changes.delete(info.key)
                 report.add(info)
                 progress(info.key)
-    if not (report.objects or report.skipped):
+                is_there = True
+    if not (is_there or report.skipped):
         raise ObjectNotFound(f"there is no object {printable(prefix)}, and none under it")
     return report

@@ -7,6 +7,7 @@ import stat
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
 from xxhash import xxh32_hexdigest
 
@@ -14,10 +15,14 @@ from fountainstore.errors import FileError, printable
 from fountainstore.local.attributes import Shortfalls, apply_status
 from fountainstore.local.leftovers import sweep
 from fountainstore.local.names import Names
+from fountainstore.local.traits import Traits
 from fountainstore.shards.description import FileStatus
 from fountainstore.system.files import sync_directory
 from fountainstore.trees.keys import NAME_BYTES
 
+Made = TypeVar("Made")
+
+_LAST_WORD = "~"  # It outranks every version.
 _OURS = stat.S_IRWXU  # What we need of a directory while we fill it.
 # How a name is refused. exfat-fuse says of one with a colon that there is no such file.
 _BAD_NAME = (errno.ENAMETOOLONG, errno.EINVAL, errno.EILSEQ, errno.ENOENT)
@@ -41,6 +46,7 @@ class Destination:
             path.mkdir(status.mode | _OURS if status else 0o777)
         found = path.stat()
         self.device, self._mode = found.st_dev, stat.S_IMODE(found.st_mode)
+        self._special_bits = self._mode & 0o7000
         if made and not will_be_synced(self.device):
             sync_directory(path.parent)
         # The top may be any directory of the user's. It keeps its mode, unless that came from us.
@@ -59,6 +65,11 @@ class Destination:
         if status and version > self._version:
             self._version, self._status = version, status
 
+    def settle(self, status: FileStatus | None, traits: Traits) -> None:
+        """Its own object has the last word."""
+        self.note(_LAST_WORD, status)
+        self._special_bits = traits.special_bits
+
     def close(self, shortfalls: Shortfalls) -> None:
         if not (status := self._status):
             return
@@ -66,16 +77,16 @@ class Destination:
             with suppress(OSError):
                 os.utime(self.path, ns=(status.mtime_ns, status.mtime_ns))
             return
-        apply_status(self.path, status, special_bits=self._mode & 0o7000)
+        apply_status(self.path, status, self._special_bits)
         shortfalls.check(self.path, status)
 
-    def place(self, name: str, make: Callable[[Path], object]) -> str | None:
-        """Make something under this name, or else under a stand-in: then return why, and which."""
+    def place(self, name: str, make: Callable[[Path], Made]) -> tuple[Made, str | None]:
+        """Make something under this name, or else under a stand-in: then say why, and which."""
         try:
             if not (why := self._names.clash(name)):
-                make(self.path / name)
+                made = make(self.path / name)
                 self._names.claim(name)
-                return None
+                return made, None
         except OSError as error:
             too_long = error.errno == errno.EIO and len(os.fsencode(name)) > NAME_BYTES
             if not (too_long or error.errno in _BAD_NAME):
@@ -83,9 +94,9 @@ class Destination:
             why = "this file system does not take its name"
         if self._names.clash(other := _stand_in(name)):
             raise FileError(why)
-        make(self.path / other)
+        made = make(self.path / other)
         self._names.claim(other)
-        return f"{why}, so it is written as {printable(str(self.path / other))}"
+        return made, f"{why}, so it is written as {printable(str(self.path / other))}"
 
 
 def _stand_in(name: str) -> str:

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import logging
 import os
-import threading
+import stat
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -15,28 +14,22 @@ from typing import NamedTuple
 
 from fountainstore.blobs.objects import Changes, Description, Objects, put_into
 from fountainstore.errors import (
-    CannotKeepPromise,
     FileError,
     FountainstoreError,
-    Unavailable,
-    naming,
     printable,
     raise_if_exhausted,
 )
 from fountainstore.local.inputs import PlainFile, Stamp, stamp_of
-from fountainstore.system.groups import in_groups
+from fountainstore.local.traits import unescape
 from fountainstore.system.progress import Progress, no_progress
-from fountainstore.system.threads import map_ahead
+from fountainstore.trees.crew import each_file
 from fountainstore.trees.keys import as_directory
-from fountainstore.trees.report import Outcome, Skipped, Stored, TreeReport, skipped_for
-from fountainstore.trees.walk import Found, walk
+from fountainstore.trees.report import Outcome, Skipped, Stored, TreeReport, skipped_or_raise
+from fountainstore.trees.walk import Found, Unseen, require_readable, walk
 from fountainstore.upkeep.dispatch import dispatch, require_same_view
+from fountainstore.upkeep.reports import FAILED, HEALTHY
 
-_AT_ONCE = 2  # Groups of files. More would only fight over the GIL.
-_GROUP_FILES = 128
 _WORKER_FILES = 2000  # What a worker gets at once becomes a pack.
-_SMALL_BYTES = 4 << 20  # Larger files keep the cores busy alone, and go one at a time.
-
 
 log = logging.getLogger("fountainstore")
 
@@ -80,9 +73,8 @@ class _TreePut:
             yield from job._put_all(_taken_back(a) for a in answers if isinstance(a, _Differs))
 
     def _walk(self) -> Iterator[Found | Skipped]:
-        with naming(f"{printable(str(self.root))} cannot be read"):
-            os.scandir(self.root).close()
-        return walk(self.root, self.objects.fleet.directory)
+        require_readable(self.root)
+        return _plain_files(self.root, self.objects.fleet.directory)
 
     def _on_worker(
         self, online: set[str], items: list[Found | Skipped]
@@ -90,14 +82,13 @@ class _TreePut:
         require_same_view(self.objects.fleet, online)
         same, differing = [], []
         for item in items:
-            if isinstance(item, Found) and (seen := _stamp_now(item.path)) != item.stamp:
+            if isinstance(item, Found) and (seen := _stamp_now(item.path)) != stamp_of(item.status):
                 differing.append(_Differs(item, seen))
             else:
                 same.append(item)
         return [*self._put_all(same), *differing]
 
     def _put_all(self, items: Iterable[Found | Skipped]) -> Iterator[Outcome]:
-        one_at_a_time, has_ended = threading.Lock(), threading.Event()
         prefix, root = as_directory(self.prefix), len(os.path.join(self.root, ""))
 
         def put_one(changes: Changes, item: Found | Skipped) -> Outcome:
@@ -105,36 +96,45 @@ class _TreePut:
                 return item
             description = Description(prefix + item.path[root:], item.around)
             try:
-                with one_at_a_time if item.stamp.size > _SMALL_BYTES else nullcontext():
-                    file = PlainFile(item.path)
-                    return Stored(put_into(changes, description, file, self.progress))
-            except (CannotKeepPromise, Unavailable):
-                raise  # The store is at fault, and every other file would fail the same way.
+                return Stored(put_into(changes, description, PlainFile(item.path), self.progress))
             except FountainstoreError as error:
-                return skipped_for(item.shown, error)
+                return skipped_or_raise(item.shown, error)
 
-        def put_group(changes: Changes, group: list[Found | Skipped]) -> list[Outcome]:
-            return [put_one(changes, item) for item in group if not has_ended.is_set()]
-
-        # Handing one small file to a thread would cost as much as putting it.
-        groups = in_groups(items, _size_of, _SMALL_BYTES, _GROUP_FILES, growing=True)
         with self.objects.bulk() as changes:
-            try:
-                for outcomes in map_ahead(partial(put_group, changes), groups, _AT_ONCE):
-                    yield from outcomes
-            finally:
-                has_ended.set()
+            yield from each_file(partial(put_one, changes), items, _size_of)
+
+
+def _plain_files(root: Path, store: Path) -> Iterator[Found | Skipped]:
+    """Name whatever else is there."""
+    passed: str | None = None  # A directory whose name is no key.
+    for item in walk(root, store):
+        if passed and item.name.startswith(passed):
+            continue
+        if isinstance(item, Unseen):
+            yield item.skipped
+        elif not item.name.isascii() and not _is_utf8(unescape(item.name)):
+            passed = item.name if item.name.endswith("/") else None
+            yield Skipped(item.shown, "its name is not UTF-8", FAILED)
+        elif stat.S_ISREG(item.status.st_mode):
+            yield item
+        elif item.is_empty or stat.S_ISLNK(item.status.st_mode):
+            what = "an empty directory" if item.is_empty else "a link"
+            yield Skipped(item.shown, f"it is {what}", HEALTHY)
+
+
+def _is_utf8(name: str) -> bool:
+    return os.fsencode(name).decode(errors="replace") == name
 
 
 def _size_of(item: Found | Skipped) -> int:
-    return item.stamp.size if isinstance(item, Found) else 0
+    return item.status.st_size if isinstance(item, Found) else 0
 
 
 def _taken_back(answer: _Differs) -> Found:
     """Return a file to be put from here: it has changed, or the worker has only a copy of it."""
     listed, seen = answer
-    if _stamp_now(listed.path) == listed.stamp:
-        if not seen or (seen.size, seen.mtime_ns) != (listed.stamp.size, listed.stamp.mtime_ns):
+    if _stamp_now(listed.path) == (stamp := stamp_of(listed.status)):
+        if not seen or (seen.size, seen.mtime_ns) != (stamp.size, stamp.mtime_ns):
             raise FileError(
                 f"a worker sees {'another file' if seen else 'no file'} at "
                 f"{printable(listed.shown)}. Workers need the same files at the same paths."

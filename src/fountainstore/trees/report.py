@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from fountainstore.blobs.info import ObjectInfo
 from fountainstore.errors import (
+    CannotKeepPromise,
+    FountainstoreError,
+    Unavailable,
     Unrecoverable,
     raise_if_exhausted,
     reason,
@@ -34,6 +37,7 @@ class Stored(NamedTuple):
 
 
 Outcome = ObjectInfo | Stored | Skipped
+Action = Literal["added", "changed", "deleted", "unchanged"]
 
 
 @dataclass
@@ -51,7 +55,7 @@ class TreeReport:
     def add(self, outcome: Outcome) -> None:
         if isinstance(outcome, Skipped):
             self.skipped.append(outcome)
-        else:
+        elif isinstance(outcome, Stored) or outcome.kind != "directory":
             self.objects += 1
             self.size += outcome.size
 
@@ -59,6 +63,54 @@ class TreeReport:
         self.objects += part.objects
         self.size += part.size
         self.skipped += part.skipped
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    """What becomes of one key."""
+
+    action: Action
+    key: str
+    size: int = 0  # The bytes that are stored for it.
+
+
+@dataclass
+class SyncReport:
+    """What a sync or a revert did, or in a dry run would. The counts are of files and links."""
+
+    added: int = 0
+    changed: int = 0
+    deleted: int = 0
+    unchanged: int = 0
+    directories: int = 0  # Those that were added, changed or deleted.
+    size: int = 0  # The bytes that were stored.
+    skipped: list[Skipped] = field(default_factory=list)
+    dry_run: bool = False
+    changes: list[Change] = field(default_factory=list)  # Only a dry run lists them.
+
+    @property
+    def exit_code(self) -> int:
+        return max((each.exit_code for each in self.skipped), default=HEALTHY)
+
+    def add(self, outcome: Change | Skipped, is_directory: bool = False) -> None:
+        if isinstance(outcome, Skipped):
+            self.skipped.append(outcome)
+            return
+        is_news = outcome.action != "unchanged"
+        if is_directory:
+            self.directories += is_news
+        else:
+            setattr(self, outcome.action, getattr(self, outcome.action) + 1)
+        self.size += outcome.size
+        if self.dry_run and is_news:
+            self.changes.append(outcome)
+
+
+def skipped_or_raise(name: str, error: FountainstoreError) -> Skipped:
+    """Raise if the store is at fault, since every other file would fail the same way."""
+    if isinstance(error, CannotKeepPromise | Unavailable):
+        raise error
+    return skipped_for(name, error)
 
 
 def skipped_for(name: str, error: Exception) -> Skipped:

@@ -1,64 +1,105 @@
-"""Find the regular files under a directory, and name whatever else is there."""
+"""Go through a directory tree in the order of its keys."""
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from fountainstore.errors import naming, printable
 from fountainstore.fleet.settings import FILE_NAME
-from fountainstore.local.inputs import Stamp, stamp_of, status_of
+from fountainstore.local.inputs import status_of
+from fountainstore.local.traits import escape, unescape
 from fountainstore.shards.description import MAX_DIRECTORIES, Attributes
 from fountainstore.targets.protocol import MARKER
 from fountainstore.trees.report import Skipped, skipped_for
-from fountainstore.upkeep.reports import FAILED, HEALTHY
+from fountainstore.upkeep.reports import HEALTHY
+
+VANISHED = "it was removed or replaced meanwhile"
 
 
 class Found(NamedTuple):
-    """A file, as it was when it was listed."""
+    """A file, link or directory, as it was when it was listed."""
 
+    name: str  # Its path below the root, as in a key. A directory's ends in a slash.
     path: str  # It begins with the root. As text, since a `Path` costs as much as a small read.
-    stamp: Stamp
+    status: os.stat_result
     around: Attributes  # The status of each directory, from the inside out.
+    is_empty: bool = False
 
     @property
     def shown(self) -> str:
         return str(Path(self.path))
 
 
-def walk(root: Path, store: Path) -> Iterator[Found | Skipped]:
-    pending: list[tuple[str, Attributes]] = [(top := str(root), ())]
-    while pending:
-        path, around = pending.pop()
+class Unseen(NamedTuple):
+    """A name of which nothing is known. If it is a directory's, neither of what is in it."""
+
+    name: str
+    skipped: Skipped
+
+
+def require_readable(root: Path) -> list[str]:
+    with naming(f"{printable(str(root))} cannot be read"):
+        return os.listdir(root)
+
+
+def walk(
+    root: Path,
+    store: Path,
+    is_excluded: Callable[[str], bool] = lambda name: False,
+    one_file_system: bool = False,
+) -> Iterator[Found | Unseen]:
+    """No link is followed but the root, and nothing that is excluded is even looked at."""
+    levels: list[tuple[Iterator[str], str, str, Attributes]] = [(iter([""]), "", str(root), ())]
+    device = None
+    while levels:
+        names, above, inside, around = levels[-1]
+        if (last := next(names, None)) is None:
+            levels.pop()
+            continue
+        name, path = above + last, inside + unescape(last.removesuffix("/"))
+        if name and is_excluded(name):
+            continue
         try:
-            status = os.stat(path, follow_symlinks=path is top)
-            if path is not top and not _has_a_utf8_name(path):
-                yield _skipped(path, "its name is not UTF-8", FAILED)
-            elif stat.S_ISREG(status.st_mode):
-                yield Found(path, stamp_of(status), around)
-            elif not stat.S_ISDIR(status.st_mode):
-                kind = "a link" if stat.S_ISLNK(status.st_mode) else "a socket, pipe or device"
-                yield _skipped(path, f"it is {kind}")
-            elif not (names := sorted(os.listdir(path), reverse=True)):
-                yield _skipped(path, "it is an empty directory")
-            elif MARKER in names or (
-                FILE_NAME in names and path is not top and os.path.samefile(path, store)
-            ):
-                yield _skipped(path, "it is a store's own directory")
+            found = Found(name, path, os.stat(path, follow_symlinks=not name), around)
+            device = found.status.st_dev if device is None else device
+            if why := _oddity(found):
+                yield _unseen(name, path, why)
+            elif name and not name.endswith("/"):
+                yield found
+            elif one_file_system and found.status.st_dev != device:
+                yield found
+                yield _unseen(name, path, "it is another file system")
+            elif _is_ours(found, store, inner := _names_in(path)):
+                yield _unseen(name, path, "it is a store's own directory")
             else:
-                around, inside = (
-                    (status_of(status), *around)[:MAX_DIRECTORIES],
-                    os.path.join(path, ""),
-                )
-                pending += [(inside + name, around) for name in names]
+                yield found._replace(is_empty=not inner)
+                around = (status_of(found.status), *around)[:MAX_DIRECTORIES]
+                levels.append((iter(inner), name, os.path.join(path, ""), around))
+        except FileNotFoundError:
+            yield _unseen(name, path, VANISHED)
         except OSError as error:
-            yield skipped_for(str(Path(path)), error)
+            yield Unseen(name, skipped_for(str(Path(path)), error))
 
 
-def _has_a_utf8_name(path: str) -> bool:
-    name = path.rpartition("/")[2]
-    return os.fsencode(name).decode(errors="replace") == name
+def _names_in(directory: str) -> list[str]:
+    with os.scandir(directory) as entries:
+        return sorted(escape(e.name) + "/" * e.is_dir(follow_symlinks=False) for e in entries)
 
 
-def _skipped(path: str, why: str, exit_code: int = HEALTHY) -> Skipped:
-    return Skipped(str(Path(path)), why, exit_code)
+def _oddity(found: Found) -> str | None:
+    mode = found.status.st_mode
+    if stat.S_ISDIR(mode) != (not found.name or found.name.endswith("/")):
+        return VANISHED
+    is_usual = stat.S_ISREG(mode) or stat.S_ISDIR(mode) or stat.S_ISLNK(mode)
+    return None if is_usual else "it is a socket, pipe or device"
+
+
+def _is_ours(directory: Found, store: Path, names: list[str]) -> bool:
+    may_be_the_store = bool(directory.name) and FILE_NAME in names
+    return MARKER in names or (may_be_the_store and os.path.samefile(directory.path, store))
+
+
+def _unseen(name: str, path: str, why: str) -> Unseen:
+    return Unseen(name, Skipped(str(Path(path)), why, HEALTHY))

@@ -10,6 +10,7 @@ from fountainstore.blobs.folder import Folder
 from fountainstore.blobs.scan import Scan
 from fountainstore.errors import REINDEX, FountainstoreError, raise_if_exhausted
 from fountainstore.fleet.survey import Survey, Trouble
+from fountainstore.index.history import OLD_LABEL
 from fountainstore.shards.layout import OutOfSymbols
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.targets.directory import probe_directory
@@ -119,12 +120,14 @@ class Advisor:
     def _for_the_lost(self, report: Status) -> str | None:
         if not report.lost:
             return None
-        key = "-- " * report.lost[0].startswith("-") + quote(report.lost[0])
-        return (
-            f"fountainstore get --salvage {key} DEST"
-            if report.lost[0] in self._salvageable
-            else f"fountainstore rm {key}"
-        )
+        lost = min(report.lost, key=lambda label: bool(OLD_LABEL.fullmatch(label)))
+        name = old["key"] if (old := OLD_LABEL.fullmatch(lost)) else lost
+        key = "-- " * name.startswith("-") + quote(name)
+        if old:
+            return f"fountainstore purge {key}"
+        if lost in self._salvageable:
+            return f"fountainstore get --salvage {key} DEST"
+        return f"fountainstore rm {key}"
 
     def _for_writing(
         self, report: Status, ailing: Mapping[str, Trouble], leaving: list[str]

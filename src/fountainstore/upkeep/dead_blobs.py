@@ -76,7 +76,7 @@ class DeadBlobs:
         if (key := key_of(folder)) in self.lost or folder.survey.offline:
             return False
         history = self.index.using(lambda view: view.history(key or ""), self.view)
-        needed = {name for entry in history.needed for name in entry.folders}
+        needed = {name for entry, _ in history.needed for name in entry.folders}
         garbage: list[File] = []
         kept: set[str] = set()
         for version in sorted({file.name.version for file in folder.files}):

@@ -13,9 +13,9 @@ from fountainstore.upkeep.reports import Fault, GcReport
 def forget_deletions(index: Index, report: GcReport, is_ready: bool) -> None:
     """It takes two merges. Dropped in one, a tombstone could go before an entry that it hides."""
     view = index.look_firmly()
-    tombstones = Census.take(index, view).tombstones if not view.survey.offline else 0
+    census = Census(view) if view.survey.offline else Census.take(index, view)
     why = _obstacle(view) or (None if is_ready else _UNFINISHED)
-    if not why and tombstones and not report.dry_run:
+    if not why and (census.tombstones or census.superseded) and not report.dry_run:
         try:
             why = _merge_twice(index, view)
         except (Damaged, Vanished):
@@ -23,7 +23,7 @@ def forget_deletions(index: Index, report: GcReport, is_ready: bool) -> None:
     if why:
         report.faults.append(Fault(None, None, f"no deletion was forgotten: {why}"))
     else:
-        report.forgotten = tombstones
+        report.forgotten = census.tombstones
 
 
 _BUSY = "it needs the store to itself, and something else is writing."
@@ -47,7 +47,7 @@ def _merge_twice(index: Index, view: View) -> str | None:
     view = index.look_firmly()
     if why := _obstacle(view) or (_BUSY if len(view.all) > 1 else None):
         return why
-    return _failures(view, merge(index, view, view.all, keep=lambda entry: not entry.is_deleted))
+    return _failures(view, merge(index, view, view.all, keep=lambda history: not history.is_gone))
 
 
 def _failures(view: View, sent: Sent) -> str | None:

@@ -64,8 +64,12 @@ def mend_index(index: Index, found: Inspection, report: RepairReport) -> None:
 
 def tiny_keys(index: Index, found: Inspection, prefix: str) -> list[str]:
     """Return the objects whose very bytes are in the segments that have faults."""
-    winners = (history.found[0] for history in index.scan(found.view, [], prefix))
-    return [e.key for e, s in winners if s.name in found.faults and e.extents and not e.folders]
+    return [
+        history.label(entry)
+        for history in index.scan(found.view, [], prefix)
+        for entry, segment in history.kept
+        if segment.name in found.faults and entry.extents and not entry.folders
+    ]
 
 
 def unknown_members(index: Index, view: View, members: list[Entry]) -> list[Entry]:

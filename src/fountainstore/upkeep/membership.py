@@ -129,6 +129,19 @@ class Membership:
             report.bytes_written += late.bytes_written
             report.faults += [fault for fault in late.faults if fault not in report.faults]
 
+    def set_keep(self, keep: str | int) -> None:
+        """Every writer must meet a marker that says so, or it would free what is to be kept."""
+        survey = self._fleet.survey()
+        missed = dict(survey.offline)
+        if survey.domains(missed) <= survey.settings.parity:
+            wanted = msgspec.structs.replace(_changed(survey.settings), keep=keep)
+            missed |= survey.troubles(self._commit(survey, wanted))
+        if survey.domains(missed) > survey.settings.parity:
+            raise CannotKeepPromise(
+                f"too few targets could record this, so other machines may not heed it. "
+                f"{survey.without(missed).offline_note()} Mend them and try again."
+            )
+
     def _find(self, survey: Survey, given: str | os.PathLike[str]) -> Member:
         """Find a target by its id, or by where it is, or by where it is missed."""
         name = os.fspath(given)

@@ -3,13 +3,16 @@
 from contextlib import suppress
 
 from fountainstore.blobs.catalog import require_format_1
+from fountainstore.blobs.info import ignore_error
 from fountainstore.blobs.keyed import needs_format_2
 from fountainstore.blobs.scan import Scan
 from fountainstore.errors import REINDEX, CannotKeepPromise, Damaged
 from fountainstore.index.abandoning import clear_marks, is_expired
 from fountainstore.index.adoption import adopt
 from fountainstore.index.census import Census
+from fountainstore.index.expiry import plan_expiry, record_expiry
 from fountainstore.index.index import Index
+from fountainstore.index.layout import NO_HORIZON
 from fountainstore.index.listing import describe
 from fountainstore.index.merge import merge, merge_if_due, mergeable
 from fountainstore.index.packs import mark_indexed
@@ -29,11 +32,13 @@ from fountainstore.upkeep.reports import Fault, GcReport, OnObject
 from fountainstore.upkeep.seen import Seen, see
 
 
-def collect(broom: Broom, layouts: Layouts, forget: bool, progress: OnObject) -> GcReport:
+def collect(
+    broom: Broom, layouts: Layouts, forget: bool, trust_clock: bool, progress: OnObject
+) -> GcReport:
     """Run the gc of the store's format."""
     survey = broom.fleet.survey()
     if survey.settings.is_indexed:
-        return PackGc(broom, layouts, forget).run(progress)
+        return PackGc(broom, layouts, forget).run(trust_clock, progress)
     require_format_1(survey, "gc cannot run")
     if forget:
         raise needs_format_2("--forget")
@@ -45,13 +50,14 @@ class PackGc:
         self._broom, self._layouts, self._forget = broom, layouts, forget
         self._index, self._report = Index(broom.fleet), broom.report
 
-    def run(self, progress: OnObject) -> GcReport:
+    def run(self, trust_clock: bool, progress: OnObject) -> GcReport:
         report, is_clean = self._report, False
         if offline := self._index.look().survey.offline:
             self._broom.report_troubles(offline)
         else:
             try:
                 self._tidy_the_index()
+                self._expire(trust_clock)
                 is_clean = self._collect_blobs(progress)
             except CannotKeepPromise as error:
                 report.faults.append(Fault(None, None, f"not everything could be freed: {error}"))
@@ -75,7 +81,19 @@ class PackGc:
         if marks := [mark for each in shelf.marks.values() for mark in each]:
             alive = {mark.tag for mark in marks if not is_expired(mark, self._forget)}
             clear_marks(self._index, {mark.tag for mark in marks} - alive)
-        adopt(self._index, Scan(shelf.survey, ""), lambda key, error: None)
+        adopt(self._index, Scan(shelf.survey, ""), ignore_error)
+
+    def _expire(self, trust_clock: bool) -> None:
+        expiry = plan_expiry(self._index, self._index.look_firmly(), trust_clock)
+        if expiry.doubt:
+            self._broom.fleet.warn(expiry.doubt)
+        if self._report.dry_run:
+            self._index.supposed = expiry.horizon or NO_HORIZON
+        else:
+            # Without room for a mere witness, gc must still free what it can.
+            with suppress(*[CannotKeepPromise] * (not expiry.horizon)):
+                record_expiry(self._index, expiry)
+        self._report.expired = expiry.objects
 
     def _collect_blobs(self, progress: OnObject) -> bool:
         """Say whether all the dead bytes that were to go have gone."""
@@ -93,8 +111,8 @@ class PackGc:
         dead = DeadBlobs(self._broom, self._index, census.view, _lost_keys(census, used))
         is_clean = dead.free([blob for blob in blobs if blob.name not in census.uses])
         for use in census.uses.values():
-            for key in use.keys:
-                progress(key)
+            for label in use.labels:
+                progress(label)
         if not self._report.dry_run:
             unmarked = (blob for blob in used if blob.is_pack and not blob.is_indexed)
             firm = [blob.version for blob in unmarked if census.uses[blob.name].is_firm]
@@ -121,4 +139,4 @@ def _lost_keys(census: Census, blobs: list[Seen]) -> set[str]:
     """A blob that the scan did not meet may also be newer than it. Then the next gc will know."""
     whole = {blob.name for blob in blobs if blob.is_whole}
     broken = (name for name in census.uses if name not in whole and not name.startswith(INDEX))
-    return {key for name in broken for key in census.uses[name].keys}
+    return {key for name in broken for key in census.uses[name].labels}

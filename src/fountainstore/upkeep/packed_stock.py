@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from datetime import datetime
 from functools import cached_property, partial
 
 from fountainstore.blobs.folder import Folder
@@ -14,13 +15,17 @@ from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.survey import Survey
 from fountainstore.index.adoption import adopt
 from fountainstore.index.census import MOSTLY_DEAD, Census
+from fountainstore.index.change import slot_of
+from fountainstore.index.expiry import plan_expiry
 from fountainstore.index.index import Index
+from fountainstore.index.layout import NO_HORIZON
 from fountainstore.index.moving import Mover, entries_in
 from fountainstore.index.packs import mark_indexed
 from fountainstore.index.scan import BlobScan
 from fountainstore.index.tending import excuse_writers, inspect
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.progress import no_progress
+from fountainstore.system.times import datetime_of
 from fountainstore.targets.protocol import INDEX, PACKS
 from fountainstore.upkeep.examine import Depth, Health
 from fountainstore.upkeep.index_faults import (
@@ -57,6 +62,11 @@ class PackedStock(Stock):
     def _census(self) -> Census:
         return Census.take(self._index, self._index.look_firmly(), self._prefix)
 
+    def suppose_a_gc(self) -> datetime | None:
+        view = self._index.look_firmly()
+        self._index.supposed = plan_expiry(self._index, view).horizon or NO_HORIZON
+        return datetime_of(view.horizon.since_ns) if self.survey.settings.keep_seconds else None
+
     def scan(self) -> Scan:
         if self._unseen is None:
             self._unseen = {name for name in self._census.uses if not name.startswith(INDEX)}
@@ -81,7 +91,7 @@ class PackedStock(Stock):
         return True
 
     def keys_of(self, name: str) -> list[str]:
-        return use.keys if (use := self._census.uses.get(name)) else []
+        return use.labels if (use := self._census.uses.get(name)) else []
 
     def in_key_order(self, blobs: Iterable[tuple[str, int]]) -> Iterable[tuple[str, int]]:
         return sorted(blobs, key=lambda blob: self.keys_of(blob[0])[:1])
@@ -89,8 +99,8 @@ class PackedStock(Stock):
     def tell(self, name: str) -> None:
         if name not in self._told and (use := self._census.uses.get(name)):
             self._told.add(name)
-            for key in use.keys:
-                self._progress(key)
+            for label in use.labels:
+                self._progress(label)
 
     def garbage_in(self, folder: Folder) -> int:
         if folder.name in self._census.uses:
@@ -105,12 +115,20 @@ class PackedStock(Stock):
         survey = health.folder.survey
         can_rewrite = not lack_of_targets(survey, survey.writable, health.manifest.parity)
         garbage = int(dead * health.folder.size) * (dead > MOSTLY_DEAD and can_rewrite)
-        return Tally(use.objects, use.size, min(blob.margin, use.copies - 1), blob.proof, garbage)
+        old_space = (
+            use.old_stored * health.folder.size // (health.manifest.contents.stored_size or 1)
+        )
+        margin = min(blob.margin, use.copies - 1)
+        return Tally(
+            use.objects, use.size, margin, blob.proof, garbage, use.old_versions, old_space
+        )
 
     def tallies_without_blobs(self) -> list[Tally]:
         parity = self.survey.settings.parity
         return [
-            Tally(use.objects, use.size, min(use.copies - 1, parity), WHOLE_COPIES)
+            Tally(use.objects, use.size, min(use.copies - 1, parity), WHOLE_COPIES)._replace(
+                old_versions=use.old_versions, old_space=use.old_stored * use.copies
+            )
             for name, use in self._census.uses.items()
             if name.startswith(INDEX)
         ]
@@ -179,10 +197,9 @@ class PackedStock(Stock):
         report.objects = sum(uses[name].objects for name in self._told)
         retelling = Retelling(self._index, self._census)
         retelling.apply(report, missing)
-        tiny = [key for name in uses if name.startswith(INDEX) for key in uses[name].keys]
+        tiny = {key for name in uses if name.startswith(INDEX) for key in uses[name].keys}
         for key in filter(is_due, sorted(tiny)):
-            retelling.examine_entry(report, key, read=depth != "quick")
-            report.objects += 1
+            retelling.examine_entries(report, key, read=depth != "quick")
             self._progress(key)
         if forgotten := [fault for fault in self._strangers.values() if fault]:
             report.faults += forgotten
@@ -197,16 +214,18 @@ class PackedStock(Stock):
             return
         mover, view = Mover(self._index, layouts, parity), self._index.look_firmly()
         try:
-            for name, keys in retelling.stranded.items():
+            for name, entries in retelling.stranded.items():
+                keys = [entry.key for entry in entries.values()]
                 mover.take(name, self._index.using(partial(entries_in, blob=name, keys=keys), view))
             mover.commit()
         except FountainstoreError as error:
             raise_if_exhausted(error)
             report.faults.append(Fault(None, None, f"not repaired: {error}"))
-        moved = set(mover.moved)
+        stranded = (each for entries in retelling.stranded.values() for each in entries.items())
+        moved = dict.fromkeys(label for label, entry in stranded if slot_of(entry) in mover.moved)
         report.mended += [fault for fault in report.faults if fault.key in moved]
         report.faults = [fault for fault in report.faults if fault.key not in moved]
-        report.repaired += mover.moved
+        report.repaired += moved
         report.bytes_written += mover.bytes_written
 
 

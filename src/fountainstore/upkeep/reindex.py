@@ -6,6 +6,7 @@ from fountainstore.blobs.scan import Scan
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, printable
 from fountainstore.index.adoption import adopt, unadopted
 from fountainstore.index.entry import Entry
+from fountainstore.index.history import History
 from fountainstore.index.index import Index
 from fountainstore.index.merge import merge, merge_if_due
 from fountainstore.index.packs import Table, tables_in
@@ -20,7 +21,7 @@ from fountainstore.system.files import write_whole
 from fountainstore.system.tags import TAG_LENGTH
 from fountainstore.targets.protocol import PACKS
 from fountainstore.upkeep.broom import Broom
-from fountainstore.upkeep.index_faults import OF_THE_INDEX, unknown_members
+from fountainstore.upkeep.index_faults import OF_THE_INDEX
 from fountainstore.upkeep.reports import Fault, RepairReport
 
 UNKNOWABLE = (
@@ -84,8 +85,8 @@ def _from_packs(index: Index, view: View, scan: Scan, ruins: list[Ruin], broom: 
     live = (folder for folder in scan if folder.live and folder.live not in view.void)
     packs = (folder for folder in live if ruins or _is_indexed(folder))
     for now, (folder, table, failure) in index.looking_ahead(view, tables_in(packs), Table.keys):
-        if members := unknown_members(index, now, table):  # The pack may be newer than the view.
-            members = unknown_members(index, index.look(), members)
+        if members := _lost(index, now, table, ruins):  # The pack may be newer than the view.
+            members = _lost(index, index.look(), members, ruins)
         is_indexed = _is_indexed(folder)
         if failure and is_indexed and ruins:
             index.fleet.warn(f"No entry can be rebuilt from this pack: {failure}")
@@ -105,6 +106,17 @@ def _from_packs(index: Index, view: View, scan: Scan, ruins: list[Ruin], broom: 
     if pending:
         record(index, pending)
     return keys
+
+
+def _lost(index: Index, view: View, members: list[Entry], ruins: list[Ruin]) -> list[Entry]:
+    """Return those that would be current, and the old versions that a ruin may have held."""
+
+    def is_lost(history: History, member: Entry) -> bool:
+        if not history.found or history.found[0][0].order < member.order:
+            return True
+        return _is_hidden(member, ruins) and bool(history.firm) and not history.accounts_for(member)
+
+    return index.using(lambda view: [m for m in members if is_lost(view.history(m.key), m)], view)
 
 
 def _is_indexed(folder: Folder) -> bool:

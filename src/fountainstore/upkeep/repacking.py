@@ -8,6 +8,7 @@ from fountainstore.blobs.catalog import look_up
 from fountainstore.blobs.writer import lack_of_targets
 from fountainstore.errors import CannotKeepPromise, Unrecoverable, Unsupported
 from fountainstore.index.census import MOSTLY_DEAD, Census
+from fountainstore.index.change import slot_of
 from fountainstore.index.entry import Entry
 from fountainstore.index.freeing import are_done_with
 from fountainstore.index.index import Index
@@ -63,7 +64,7 @@ class Repacking:
         """An empty object takes no room in a pack, but `--reindex` would find it there."""
         with suppress(Unrecoverable, Unsupported):
             members = read_table(look_up(self.index.fleet, blob.name)) if blob.is_pack else []
-            return len(members) > len(self._keys_in(blob))
+            return len(members) > len(self.census.uses[blob.name].labels)
         return False
 
     def _move(self, blobs: list[Seen], parity: int) -> bool:
@@ -112,7 +113,7 @@ class Repacking:
             if mover.is_empty:
                 view = self.index.look_firmly().since(mover.version)
                 freed += (self._free(view, name, entries) for name, entries in taken.items())
-                taken, mover.moved = {}, []
+                taken, mover.moved = {}, set()
         why = "it cannot be read, so its pack stays as it is. `fountainstore scrub` says more."
         self.broom.report.faults += [Fault(key, None, why) for key in self._still_there(mover)]
         return all(freed)
@@ -128,8 +129,8 @@ class Repacking:
         """A read also fails when its object was overwritten, or moved by another gc."""
 
         def find(view: View) -> list[str]:
-            current = ((entry, view.history(entry.key).found) for entry in mover.unreadable)
-            return sorted(entry.key for entry, found in current if found and found[0][0] == entry)
+            pairs = ((entry, view.history(entry.key)) for entry in mover.unreadable)
+            return sorted(h.label(e) for e, h in pairs if any(e == kept for kept, _ in h.kept))
 
         return self.index.using(find) if mover.unreadable else []
 
@@ -142,7 +143,11 @@ def _to_move(table: Table, view: View) -> list[Entry] | None:
     """Return the entries whose move would leave a blob needless, if there are such."""
     name = table.folder.name
     entries = entries_in(view, name, table.keys())
-    moving = {entry.key for entry in entries}
-    rest = (member for member in table.members if member.key not in moving)
-    is_all = all(view.history(member.key).is_done_with(member, name) for member in rest)
-    return entries if is_all and table.members else None
+    moving = set(map(slot_of, entries))
+    for member in table.members:
+        history = view.history(member.key)
+        here = [(entry, segment) for entry, segment in history.needed if name in entry.folders]
+        can_go = all(segment.is_firm and slot_of(entry) in moving for entry, segment in here)
+        if not (can_go and history.accounts_for(member)):
+            return None
+    return entries if table.members else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from datetime import datetime
 
 HEALTHY, FAILED, REPAIRABLE, LOST = 0, 1, 3, 4
 
@@ -80,6 +81,7 @@ class GcReport:
     faults: list[Fault] = field(default_factory=list)  # Why it could not do everything.
     dry_run: bool = False
     forgotten: int = 0  # Deletions whose record was dropped, with `forget`.
+    expired: int = 0  # Old versions that had been kept for long enough.
 
     @property
     def exit_code(self) -> int:
@@ -125,3 +127,7 @@ class Status(Findings):
     usable_capacity: int | None = None
     usable_free: int | None = None
     next_command: str | None = None
+    keep: int = 0  # The seconds for which a version stays after it was superseded.
+    history_since: datetime | None = None  # The earliest time that can be read, if any is kept.
+    old_versions: int = 0
+    old_space: int = 0  # What they take on all the targets.

@@ -28,7 +28,7 @@ class Retelling:
         self._look = cache(index.look)
         self._keys_now: dict[str, list[str]] = {}  # Of the blobs that are in trouble.
         self._fates: dict[str | None, str] = {}  # Of the keys in packs that are partly lost.
-        self.stranded: dict[str, list[str]] = {}  # By pack.
+        self.stranded: dict[str, dict[str, Entry]] = {}  # By pack and label.
 
     def apply(self, report: Findings, missing: Iterable[str]) -> None:
         """`missing` are the blobs that the index names, and of which no file was found."""
@@ -41,10 +41,9 @@ class Retelling:
         )
         for view, name in views:
             entries = self._entries(view, name)
-            still = {entry.key for entry in entries}
-            self._keys_now[name] = [key for key in self._keys_then(name) if key in still]
-            if name in lost and (keys := self._readable(name, entries)):
-                self.stranded[name] = keys
+            self._keys_now[name] = list(entries)
+            if name in lost and (readable := self._readable(name, entries)):
+                self.stranded[name] = readable
         saved = {key for keys in self.stranded.values() for key in keys}
         report.lost = sorted({key for name in lost for key in self._keys_now[name]} - saved)
         report.faults = [
@@ -56,22 +55,25 @@ class Retelling:
         report.faults.sort(key=_in_key_order)
         report.unknown = sorted(self._by_key(report.unknown), key=_in_key_order)
         if isinstance(report, RepairReport):
-            report.mended = list(_for_each_key(report.mended, report.repaired, self._keys_then))
-            report.repaired = [key for name in report.repaired for key in self._keys_then(name)]
+            report.mended = list(_for_each_key(report.mended, report.repaired, self._labels_then))
+            report.repaired = [key for name in report.repaired for key in self._labels_then(name)]
 
-    def examine_entry(self, report: Findings, key: str, read: bool) -> None:
-        """Check an object that has no blob: it is tiny, or of a kind that we do not know."""
+    def examine_entries(self, report: Findings, key: str, read: bool) -> None:
+        """Check a key's versions that have no blob: they are tiny, or of a kind we do not know."""
         history = self._index.using(lambda view: view.history(key), self._look())
-        if history.ruin or not (entry := history.current):
-            return
-        try:
-            if not entry.extent.blob and read:
-                deque(read_inline(entry, 0, entry.size), maxlen=0)
-        except Unsupported as error:
-            report.unknown.append(Fault(key, None, str(error)))
-        except Unrecoverable as error:
-            report.faults.append(Fault(key, None, str(error)))
-            report.lost.append(key)
+        for entry, _ in history.kept[bool(history.ruin) :]:
+            if entry.is_deleted or entry.folders:
+                continue
+            label = history.label(entry)
+            report.objects += entry.is_object and label == key
+            try:
+                if not entry.extent.blob and read:
+                    deque(read_inline(entry, 0, entry.size), maxlen=0)
+            except Unsupported as error:
+                report.unknown.append(Fault(label, None, str(error)))
+            except Unrecoverable as error:
+                report.faults.append(Fault(label, None, str(error)))
+                report.lost.append(label)
 
     def _by_key(self, faults: list[Fault]) -> Iterator[Fault]:
         return _for_each_key(faults, [], self._keys_now.__getitem__)
@@ -79,32 +81,35 @@ class Retelling:
     def _keys_then(self, name: str) -> list[str]:
         return use.keys if (use := self._census.uses.get(name)) else []
 
-    def _entries(self, view: View, name: str) -> list[Entry]:
-        def find(view: View) -> list[Entry]:
-            histories = (view.history(key).found for key in keys)
-            return [found[0][0] for found in histories if found and name in found[0][0].folders]
+    def _labels_then(self, name: str) -> list[str]:
+        return use.labels if (use := self._census.uses.get(name)) else []
 
-        keys = self._keys_then(name)
+    def _entries(self, view: View, name: str) -> dict[str, Entry]:
+        """Return the versions that still need a blob, by their labels."""
+
+        def find(view: View) -> dict[str, Entry]:
+            histories = map(view.history, self._keys_then(name))
+            return {h.label(e): e for h in histories for e, _ in h.kept if name in e.folders}
+
         return self._index.using(find, view)
 
-    def _readable(self, name: str, entries: list[Entry]) -> list[str]:
-        """Return the keys whose own stretch of a lost pack can still be read."""
-        entries = [e for e in entries if e.extents[0].home != Home.KEY_FOLDER]
-        fleet, keys = self._index.fleet, []
+    def _readable(self, name: str, entries: dict[str, Entry]) -> dict[str, Entry]:
+        """Return the versions whose own stretch of a lost pack can still be read."""
+        packed = [each for each in entries.items() if each[1].extents[0].home != Home.KEY_FOLDER]
+        fleet, readable = self._index.fleet, {}
         with suppress(Unrecoverable, Unsupported):
             folder, manifest = find_blob(fleet, look_up(fleet, name), name)
             if replace(folder, survey=replace(folder.survey, offline={})).is_gutted(manifest):
-                return []
+                return {}
             with StoredObject(folder, manifest, name) as stored:
-                for entry in sorted(entries, key=lambda entry: entry.extent.start):
+                for label, entry in sorted(packed, key=lambda each: each[1].extent.start):
                     try:
                         deque(stored.read(0, entry.size, entry.contents), maxlen=0)
                     except Unrecoverable as error:
-                        self._fates[entry.key] = retold(str(error), name, entry.key)
+                        self._fates[label] = retold(str(error), name, label)
                     else:
-                        self._fates[entry.key] = STRANDED
-                        keys.append(entry.key)
-        return sorted(keys)
+                        self._fates[label], readable[label] = STRANDED, entry
+        return dict(sorted(readable.items()))
 
 
 def _for_each_key(

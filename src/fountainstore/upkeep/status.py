@@ -17,14 +17,17 @@ from fountainstore.upkeep.stock import Tally
 
 def status(fleet: Fleet, layouts: Layouts, progress: OnObject) -> Status:
     stock = stock_of(fleet, "", progress)
-    scan = stock.scan()
+    since, scan = stock.suppose_a_gc(), stock.scan()
     spaces = scan.survey.spaces()
     report, advisor = Status(parity=scan.survey.settings.parity), Advisor(layouts, scan, spaces)
+    report.keep, report.history_since = scan.survey.settings.keep_seconds, since
     used, margins, proofs = Counter(stock.index_bytes()), Counter[int](), Counter[str]()
 
     def count(tally: Tally) -> None:
         report.size += tally.size
         report.garbage += tally.garbage
+        report.old_versions += tally.old_versions
+        report.old_space += tally.old_space
         margins.update({tally.margin: tally.objects} if tally.objects else {})
         proofs.update({tally.proof: tally.objects} if tally.objects else {})
 

@@ -1,6 +1,7 @@
 """The blobs that upkeep works on, and the user's keys that they stand for."""
 
 from collections.abc import Callable, Iterable, Iterator
+from datetime import datetime
 from typing import NamedTuple
 
 from fountainstore.blobs.catalog import describe_key
@@ -23,6 +24,8 @@ class Tally(NamedTuple):
     margin: int
     proof: str
     garbage: int = 0
+    old_versions: int = 0
+    old_space: int = 0
 
 
 class Stock:
@@ -30,6 +33,10 @@ class Stock:
 
     def __init__(self, fleet: Fleet, survey: Survey, prefix: str, progress: OnObject) -> None:
         self._fleet, self.survey, self._prefix, self._progress = fleet, survey, prefix, progress
+
+    def suppose_a_gc(self) -> datetime | None:
+        """Count what has had its time as garbage. Return the earliest time that can be read now."""
+        return None
 
     def scan(self) -> Scan:
         """Go through the blobs, also those that hold no object."""

@@ -1,0 +1,33 @@
+"""fountainstore purge"""
+
+from pathlib import Path
+
+import click
+
+from fountainstore import Store
+from fountainstore.cli import options, slips
+from fountainstore.cli.output import counted, say, say_json, size
+
+
+@click.command()
+@click.argument("key")
+@options.recursive
+@options.dry_run
+@options.as_json
+@click.pass_obj
+def purge(directory: Path, key: str, recursive: bool, dry_run: bool, as_json: bool) -> None:
+    """Erase the old versions of KEY for good, or with -r also of everything under KEY/.
+
+    The current version stays. To erase that too, `rm` it first.
+    """
+    store = Store(directory)
+    with slips.guessing(store, key, "purge", "-r", key):
+        top = options.key_or_all(key, recursive)
+        report = store.purge(top, recursive=recursive, dry_run=dry_run)
+    if as_json:
+        say_json(report)
+        return
+    what = f"{counted(report.objects, 'old version')} ({size(report.size)})"
+    say(f"{'Would purge' if dry_run else 'Purged'} {what}.")
+    if report.objects and not dry_run:
+        say("`gc` frees their space, and `gc --forget` leaves none of their bytes on the targets.")

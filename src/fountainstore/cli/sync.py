@@ -1,0 +1,69 @@
+"""fountainstore sync"""
+
+from pathlib import Path
+
+import click
+
+from fountainstore import Store
+from fountainstore.cli import options, paths
+from fountainstore.cli.bars import tree_progress
+from fountainstore.cli.findings import finish_sync
+from fountainstore.trees.exclusions import read_patterns
+
+
+@click.command()
+@click.argument("source", type=paths.PATH, metavar="DIR")
+@click.argument("prefix")
+@click.option("--delete", is_flag=True, help="Also delete what is gone from DIR.")
+@click.option("--force", is_flag=True, help="With --delete: even if DIR is empty.")
+@click.option(
+    "--exclude",
+    multiple=True,
+    metavar="GLOB",
+    help="Leave out what matches, as in .gitignore. May be repeated.",
+)
+@click.option(
+    "--exclude-from",
+    multiple=True,
+    type=paths.PATH,
+    metavar="FILE",
+    help="Read such patterns from a file. They come before those of --exclude.",
+)
+@click.option("--checksum", is_flag=True, help="Read every file, and compare the contents.")
+@click.option("-x", "--one-file-system", is_flag=True, help="Do not enter other file systems.")
+@options.dry_run
+@options.as_json
+@click.pass_obj
+def sync(
+    directory: Path,
+    source: Path,
+    prefix: str,
+    delete: bool,
+    force: bool,
+    exclude: tuple[str, ...],
+    exclude_from: tuple[Path, ...],
+    checksum: bool,
+    one_file_system: bool,
+    dry_run: bool,
+    as_json: bool,
+) -> None:
+    """Store what is new or changed in DIR, under PREFIX/. The PREFIX '.' is none.
+
+    `get -r` brings it back with its links, empty directories, holes, modes and times.
+    """
+    if not prefix:  # An unset variable must not come to mean the whole store.
+        raise click.UsageError("PREFIX is empty. For none, give '.'")
+    patterns = [*(line for path in exclude_from for line in read_patterns(path)), *exclude]
+    with tree_progress("sync") as meter:
+        report = Store(directory).sync(
+            source,
+            prefix,
+            delete=delete,
+            exclude=patterns,
+            checksum=checksum,
+            dry_run=dry_run,
+            one_file_system=one_file_system,
+            force=force,
+            progress=meter,
+        )
+    finish_sync(report, as_json)

@@ -1,0 +1,175 @@
+"""All that the index says of one key, and what follows from it. Nothing here does any I/O."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from fountainstore.errors import REINDEX, NotKept, Purged, Unavailable, printable
+from fountainstore.index.entry import PURGE, Entry
+from fountainstore.index.moment import Moment
+from fountainstore.index.segment import Ruin, Segment
+
+Found = tuple[Entry, Segment]
+
+OLD_LABEL = re.compile(r"(?P<key>.*) \(version [0-9a-f]{40}\)", re.DOTALL)
+
+
+class Horizons(NamedTuple):
+    """Readers go by every segment's horizon. What is freed goes by the firm ones alone."""
+
+    seen: str
+    firm: str
+
+
+class History(NamedTuple):
+    key: str
+    found: list[Found]  # The winner first, and no retouches. It may be empty.
+    horizons: Horizons
+    retouches: Sequence[Found] = ()  # The highest first.
+    ruins: Sequence[Ruin] = ()  # Those whose range has this key.
+
+    @property
+    def ruin(self) -> Ruin | None:
+        """Set if a later version may be hidden."""
+        return self._hiding(self.found[0][0].version if self.found else "") if self.ruins else None
+
+    @property
+    def current(self) -> Entry | None:
+        """The entry that a reader gets, unless the key is deleted or was never put."""
+        self._require_nothing_hidden(self.ruin)
+        if not self.found or self.found[0][0].is_deleted:
+            return None
+        return self._states()[0] if self.retouches else self.found[0][0]
+
+    def at(self, moment: Moment | None) -> Entry | None:
+        """Return what was `current` then, or by default is now."""
+        if not moment:
+            return self.current
+        states = self._states()
+        entry = next(filter(moment.includes, states), None)
+        self._require_nothing_hidden(self._hiding(self.source_of(entry).version if entry else ""))
+        last = entry or (states[-1] if states else None)
+        if last and last.kind == PURGE:
+            if entry or not moment.is_time:
+                raise Purged(f"the past of {printable(self.key)} was purged")
+        elif last and not entry and last.ends_history(self.horizons.seen):
+            raise NotKept(f"{printable(self.key)} is no longer known as it was at {moment.text}")
+        return entry if entry and not entry.is_deleted else None
+
+    @property
+    def versions(self) -> list[Entry]:
+        """Each state of the key that is kept, newest first."""
+        self._require_nothing_hidden(self._hiding(""))
+        return [entry for entry in self._states() if entry.kind != PURGE]
+
+    def source_of(self, state: Entry) -> Entry:
+        """Return the entry that has the bytes of a state, which may be a retouched one."""
+        return next(entry for entry, _ in self.found if entry.version <= state.version)
+
+    @property
+    def kept(self) -> list[Found]:
+        """The entries that readers go by: the highest of each version that has not expired."""
+        return _down_to(self.horizons.seen, self.found, only_firm=False)
+
+    @property
+    def needed(self) -> list[Found]:
+        """Those that are kept, or would be if a write that is under way came to nothing."""
+        return _down_to(self.horizons.firm, self.found, only_firm=True)
+
+    @property
+    def firm(self) -> Entry | None:
+        """The highest entry that is sure to stay. Nothing below it can ever win again."""
+        return next((entry for entry, segment in self.found if segment.is_firm), None)
+
+    @property
+    def is_gone(self) -> bool:
+        """Whether nothing but the record of a deletion is kept."""
+        return all(entry.is_deleted for entry, _ in self.kept)
+
+    def survivors(self, horizon: str) -> list[Entry]:
+        """Return what a merge must repeat. It may see a retouch without the object below it."""
+        entries = [entry for entry, _ in _down_to(horizon, self.found, only_firm=False)]
+        floor = entries[-1].version if entries and entries[-1].ends_history(horizon) else ""
+        done: set[object] = set()
+        for retouch, _ in self.retouches:
+            if retouch.version > floor and done.isdisjoint((retouch.version, retouch.blake3)):
+                entries.append(retouch)
+                done.add(retouch.blake3 if retouch.ends_history(horizon) else retouch.version)
+        return entries
+
+    def accounts_for(self, member: Entry) -> bool:
+        """Say whether a firm entry has the bytes that a pack lists so, or has let them expire.
+
+        A pack's table may give a lower version than its write got.
+        """
+        return any(
+            entry.ends_history(self.horizons.firm)
+            or entry.version == member.version
+            or (member.blake3 and entry.blake3 == member.blake3)
+            for entry, segment in self.needed
+            if segment.is_firm and entry.order >= member.order
+        )
+
+    def is_done_with(self, member: Entry, folder: str) -> bool:
+        """Say whether the bytes of this entry in this blob can never be needed again."""
+        is_needed = any(folder in entry.folders for entry, _ in self.needed)
+        return not is_needed and self.accounts_for(member)
+
+    def label(self, entry: Entry) -> str:
+        """Name a version in a report. An old one must not be taken for the key's object."""
+        is_current = entry.version == self.found[0][0].version
+        return self.key if is_current else f"{self.key} (version {entry.version})"
+
+    def _states(self) -> list[Entry]:
+        """A retouch counts only for the version just below it, and only if that has its bytes."""
+        states: list[Entry] = []
+        retouches = [retouch for retouch, _ in self.retouches]
+        for entry, _ in self.kept:
+            above = [each for each in retouches if each.version > entry.version]
+            retouches = retouches[len(above) :]
+            own = [each for each in above if entry.extents and each.blake3 == entry.blake3]
+            for state in _retouched(entry, own):
+                states.append(state)
+                if state.ends_history(self.horizons.seen):
+                    return states
+        return states
+
+    def _hiding(self, version: str) -> Ruin | None:
+        return next((ruin for ruin in self.ruins if ruin.hides(self.key, version)), None)
+
+    def _require_nothing_hidden(self, ruin: Ruin | None) -> None:
+        if ruin:
+            raise Unavailable(
+                f"{printable(self.key)} is unavailable: no copy of its part of the index can be "
+                f"read ({ruin.why}). {REINDEX}"
+            )
+
+
+def _down_to(horizon: str, found: list[Found], only_firm: bool) -> list[Found]:
+    """An entry that is sure outdoes the lower ones of its version, and may end the history."""
+    if len(found) < 2:
+        return found
+    kept, decided = [], None
+    for entry, segment in found:
+        if entry.version != decided:
+            kept.append((entry, segment))
+            if segment.is_firm or not only_firm:
+                if entry.ends_history(horizon):
+                    break
+                decided = entry.version
+    return kept
+
+
+def _retouched(entry: Entry, retouches: list[Entry]) -> list[Entry]:
+    """Return an object's states, newest first. A new fingerprint alone makes no new version."""
+    states = [entry]
+    for retouch in reversed(retouches):
+        before = states[-1]
+        state = replace(before, attributes=retouch.attributes, traits=retouch.traits)
+        if state.appearance == before.appearance:
+            states[-1] = state
+        else:
+            states.append(replace(state, version=retouch.version, written_ns=retouch.written_ns))
+    return states[::-1]

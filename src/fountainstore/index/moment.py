@@ -1,0 +1,48 @@
+"""A point in a store's past."""
+
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from fountainstore.errors import NotKept
+from fountainstore.index.entry import Entry
+from fountainstore.index.layout import Horizon
+from fountainstore.system.tags import VERSION
+from fountainstore.system.times import EPOCH, datetime_of, spell_time, time_of
+
+When = datetime | timedelta | str
+
+
+class Moment(NamedTuple):
+    """A time, or the write of one version, which no wrong clock can displace."""
+
+    text: str  # As it can be given again.
+    last_ns: int | None = None
+
+    @classmethod
+    def of(cls, when: When) -> "Moment":
+        if isinstance(when, str) and VERSION.fullmatch(when.strip()):
+            return cls(when.strip())
+        time = time_of(when)
+        return cls(spell_time(time), (time - EPOCH) // timedelta(microseconds=1) * 1000 + 999)
+
+    @property
+    def is_time(self) -> bool:
+        return self.last_ns is not None
+
+    def includes(self, entry: Entry) -> bool:
+        if self.last_ns is None:
+            return entry.arrival <= self.text
+        return entry.written_ns <= self.last_ns
+
+    def require_known(self, horizon: Horizon, keeps: bool) -> None:
+        """Raise unless the whole store is known as it was then."""
+        if self.text < horizon.version if self.last_ns is None else self.last_ns < horizon.since_ns:
+            since = spell_time(datetime_of(horizon.since_ns))
+            advice = (
+                "`history KEY` lists one key's versions, which `--at` also takes."
+                if keeps
+                else "It keeps no old versions. To begin: `fountainstore keep 30d`"
+            )
+            raise NotKept(
+                f"the store's history reaches back to {since}, not to {self.text}. {advice}"
+            )

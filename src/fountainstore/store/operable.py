@@ -1,0 +1,141 @@
+"""All that looks after a store: its health, its space and its targets."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+
+from fountainstore.fleet.admission import TargetSpec
+from fountainstore.fleet.fleet import Fleet
+from fountainstore.shards.layout_cache import Layouts
+from fountainstore.store.arguments import Location, as_depth
+from fountainstore.upkeep.broom import GRACE_SECONDS, Broom
+from fountainstore.upkeep.membership import Membership
+from fountainstore.upkeep.pack_gc import collect
+from fountainstore.upkeep.planning import choose_goal
+from fountainstore.upkeep.reindex import rebuild_index
+from fountainstore.upkeep.repair import Repair
+from fountainstore.upkeep.reports import (
+    GcReport,
+    OnObject,
+    RepairReport,
+    ScrubReport,
+    Status,
+    TargetStatus,
+    UpgradeReport,
+    ignore_key,
+)
+from fountainstore.upkeep.scrub import scrub
+from fountainstore.upkeep.status import describe_targets, status
+from fountainstore.upkeep.upgrade import upgrade
+
+
+class Operable:
+    _fleet: Fleet
+    _layouts: Layouts
+
+    def targets(self) -> list[TargetStatus]:
+        """Describe the targets without listing them."""
+        survey = self._fleet.probed().survey()
+        return describe_targets(survey, survey.spaces())
+
+    def status(self, *, progress: OnObject = ignore_key) -> Status:
+        """Say how safe the objects are, from listings alone."""
+        return status(self._fleet.probed(), self._layouts, progress)
+
+    def scrub(
+        self,
+        prefix: str = "",
+        *,
+        quick: bool = False,
+        deep: bool = False,
+        fraction: float = 1,
+        max_rate: float | None = None,
+        progress: OnObject = ignore_key,
+        executor: Executor | None = None,
+    ) -> ScrubReport:
+        """Check every symbol, header and manifest copy, and change nothing.
+
+        `quick` checks presence and size only; `deep` also encodes again. `fraction` takes a slice
+        that moves on each day. `max_rate` is in bytes a second.
+        """
+        return scrub(
+            self._fleet, prefix, as_depth(quick, deep), fraction, max_rate, progress, executor
+        )
+
+    def repair(
+        self,
+        prefix: str = "",
+        *,
+        dry_run: bool = False,
+        parity: int | None = None,
+        rebalance: bool = False,
+        recode: bool = False,
+        reindex: bool = False,
+        grace: float = GRACE_SECONDS,
+        quick: bool = False,
+        deep: bool = False,
+        progress: OnObject = ignore_key,
+        executor: Executor | None = None,
+    ) -> RepairReport:
+        """Mend what `scrub` would find, the most endangered objects first.
+
+        `parity` raises that of the objects, and without a prefix that of the store.
+        `rebalance` moves shards toward the targets' weights. `recode` puts those objects again
+        whose code has run out of symbols. `reindex` first rebuilds lost entries from the packs,
+        with `grace` as in `gc`.
+        """
+        fleet = self._fleet if dry_run else self._fleet.probed()
+        goal = choose_goal(fleet.survey(), parity, rebalance, recode)
+        report, depth = RepairReport(dry_run=dry_run), as_depth(quick, deep)
+        rebuilt = rebuild_index(Broom(fleet, grace, dry_run)) if reindex else RepairReport()
+        Repair(fleet, self._layouts, goal, depth, progress, report, executor).run(prefix)
+        report.repaired = list(dict.fromkeys(rebuilt.repaired + report.repaired))
+        report.mended[:0] = rebuilt.mended
+        if parity and not prefix and not dry_run:
+            Membership(self._fleet, self._layouts, progress).raise_parity(parity, report)
+        return report
+
+    def gc(
+        self,
+        *,
+        grace: float = GRACE_SECONDS,
+        dry_run: bool = False,
+        forget: bool = False,
+        trust_clock: bool = False,
+        progress: OnObject = ignore_key,
+    ) -> GcReport:
+        """Free expired versions, finished deletions and the leftovers of crashes.
+
+        A put counts as crashed once its process is known to be gone, or after `grace` seconds
+        without a write. `forget` also drops the record of deletions, and must run alone.
+        `trust_clock` lets old versions expire even where the time seems to have leapt.
+        """
+        broom = Broom(self._fleet, grace, dry_run)
+        return collect(broom, self._layouts, forget, trust_clock, progress)
+
+    def upgrade(self, *, progress: OnObject = ignore_key) -> UpgradeReport:
+        """Turn format 1 into format 2, which shuts the first release out. No shard is rewritten."""
+        return upgrade(self._fleet, progress)
+
+    def add_target(self, target: TargetSpec, *, progress: OnObject = ignore_key) -> RepairReport:
+        """Add a target. New objects use it; `repair(rebalance=True)` moves old ones."""
+        return Membership(self._fleet, self._layouts, progress).add(target)
+
+    def replace_target(
+        self, old: Location, new: TargetSpec, *, progress: OnObject = ignore_key
+    ) -> RepairReport:
+        """Move or rebuild a target's shards onto a new one, which may be at the same path."""
+        return Membership(self._fleet, self._layouts, progress).replace(old, new)
+
+    def remove_target(
+        self, target: Location, *, force: bool = False, progress: OnObject = ignore_key
+    ) -> RepairReport:
+        """Give a target's share to the others, and drop it.
+
+        With `force` it is dropped even if it may hold the last of some objects.
+        """
+        return Membership(self._fleet, self._layouts, progress).remove(target, force)
+
+    def keep_target(self, target: Location, *, progress: OnObject = ignore_key) -> RepairReport:
+        """Let a target that is leaving stay after all."""
+        return Membership(self._fleet, self._layouts, progress).keep(target)

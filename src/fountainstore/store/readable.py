@@ -1,0 +1,124 @@
+"""All that reads objects: from a store as it is, or as it was."""
+
+from __future__ import annotations
+
+import builtins
+import io
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import closing
+from functools import partial
+from typing import BinaryIO, Literal
+
+from fountainstore.blobs.info import ObjectInfo, OnError
+from fountainstore.blobs.names import encode_key
+from fountainstore.blobs.objects import Objects
+from fountainstore.blobs.reading import Reading
+from fountainstore.errors import FountainstoreError, InvalidValue, NotKept, Purged, Unavailable
+from fountainstore.local.attributes import Shortfalls
+from fountainstore.local.outputs import is_stream, writing
+from fountainstore.store.arguments import Location, as_output, as_path
+from fountainstore.store.streams import ObjectReader
+from fountainstore.system.progress import Progress, no_progress
+from fountainstore.trees.get import get_tree
+from fountainstore.trees.report import TreeReport
+
+
+class Readable(ABC):
+    _shortfalls: Shortfalls
+
+    @property
+    @abstractmethod
+    def _objects(self) -> Objects:
+        """The objects that it shows."""
+
+    def get(self, key: str, start: int = 0, end: int | None = None) -> bytes:
+        """Return an object, or its bytes from `start` up to `end`."""
+
+        def read(reading: Reading) -> bytes:
+            buffer = io.BytesIO()
+            buffer.writelines(reading.read(*reading.clip(start, end)))
+            return buffer.getvalue()
+
+        return self._objects.with_whole_version(key, read)
+
+    def get_file(
+        self,
+        key: str,
+        file: Location | BinaryIO,
+        start: int = 0,
+        end: int | None = None,
+        *,
+        overwrite: bool = True,
+        progress: Progress = no_progress,
+    ) -> ObjectInfo:
+        """Write an object to a binary stream, or to a path.
+
+        A path gets the whole object, with the mode and time that it had, or is left as it was.
+        """
+        path = as_output(file)
+        output = partial(writing, path, overwrite=overwrite, shortfalls=self._shortfalls)
+        return self._objects.read(key, output, start, end, progress, retry=not is_stream(path))
+
+    def salvage(self, key: str, file: Location | BinaryIO) -> builtins.list[tuple[int, int]]:
+        """Write what is left of an object, with zeros for the rest. Return the missing ranges."""
+        with (
+            closing(self._objects.open(key, impatient=False)) as reading,
+            writing(as_output(file)) as write,
+        ):
+            return reading.salvage(write)
+
+    def open(self, key: str, mode: Literal["rb"] = "rb") -> io.BufferedReader:
+        """Open one version to read and seek in."""
+        if mode != "rb":
+            raise InvalidValue(f"the past can only be read, so mode must be 'rb', not {mode!r}")
+        reading = self._objects.open(key)
+        reading.pin()
+        return io.BufferedReader(ObjectReader(reading), 1 << 16)
+
+    def stat(self, key: str) -> ObjectInfo:
+        """Describe an object without reading it."""
+        return self._objects.stat(key)
+
+    def list(self, prefix: str = "") -> builtins.list[ObjectInfo]:
+        """Return the objects whose keys begin with `prefix`, in key order."""
+        return builtins.list(self.iterate(prefix))
+
+    def iterate(self, prefix: str = "", on_error: OnError | None = None) -> Iterator[ObjectInfo]:
+        """Yield what `list` returns, one at a time.
+
+        By default an object with no readable manifest is a warning, and a list that offline
+        targets may have left incomplete ends in `Unavailable`.
+        """
+
+        def warn(key: str, error: FountainstoreError) -> None:
+            if leaves_a_gap(error):
+                raise error
+            self._objects.fleet.warn(str(error))
+
+        return _shown(each.info for each in self._objects.iterate(prefix, on_error or warn))
+
+    def get_tree(
+        self, prefix: str, directory: Location, *, progress: Progress = no_progress
+    ) -> TreeReport:
+        """Write every object under `prefix/` into a directory, with its mode and time."""
+        encode_key(prefix, "prefix", shortest=0)
+        return get_tree(self._objects, prefix, as_path(directory), progress)
+
+
+def leaves_a_gap(error: FountainstoreError) -> bool:
+    """Say whether a listing that went on after this error would mislead."""
+    return isinstance(error, Unavailable | NotKept) and not isinstance(error, Purged)
+
+
+def _shown(objects: Iterator[ObjectInfo]) -> Iterator[ObjectInfo]:
+    """The keys in a directory show it, so only an empty one is listed itself."""
+    directory = None
+    for info in objects:
+        if directory and not info.key.startswith(directory.key):
+            yield directory
+        directory = info if info.kind == "directory" else None
+        if not directory:
+            yield info
+    if directory:
+        yield directory

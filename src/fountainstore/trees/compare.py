@@ -1,0 +1,90 @@
+"""Judge a file by its status, beside the object that stands for it."""
+
+import os
+import stat
+
+from xxhash import xxh3_64_intdigest
+
+from fountainstore.blobs.info import Listed
+from fountainstore.blobs.objects import Description
+from fountainstore.local.inputs import status_of
+from fountainstore.local.traits import Traits, unescape
+from fountainstore.trees.walk import Found
+
+_COARSE_NS = 10_000_000  # The step of exFAT. That of FAT is:
+_FAT_NS = 2 * 10**9
+_ZONE_NS, _ALL_ZONES_NS = 15 * 60 * 10**9, 26 * 3600 * 10**9
+_BLOCK_BYTES = 512
+
+
+class Describer:
+    """Describes the names of one walk. The first name of a file identifies its other ones."""
+
+    def __init__(self, prefix: str) -> None:
+        self._prefix = prefix
+        self._hard_links: dict[int, int] = {}
+
+    def describe(self, found: Found) -> Description:
+        key, status = self._prefix + found.name, found.status
+        is_escaped = not found.name.isascii() and _is_escaped(found.name)
+        if stat.S_ISDIR(status.st_mode):
+            special_bits = status.st_mode & (stat.S_ISGID | stat.S_ISVTX)
+            traits = Traits("directory", is_escaped=is_escaped, special_bits=special_bits)
+        else:
+            hard_link = self._hard_link(key, status) if status.st_nlink > 1 else 0
+            is_link = stat.S_ISLNK(status.st_mode)
+            has_holes = status.st_blocks * _BLOCK_BYTES + 4096 <= status.st_size and not is_link
+            facts = _fingerprint(status, hard_link), hard_link, has_holes, is_escaped
+            traits = Traits("link" if is_link else "file", *facts)
+        return Description(key, (status_of(status), *found.around), traits=traits)
+
+    def _hard_link(self, key: str, status: os.stat_result) -> int:
+        return self._hard_links.setdefault(status.st_dev << 64 | status.st_ino, _number_for(key))
+
+
+def is_unchanged(found: Found, wanted: Description, stored: Listed) -> bool:
+    """Say whether the status alone shows that nothing is to be done."""
+    if stored.traits.fingerprint:
+        return stored.traits.fingerprint == wanted.traits.fingerprint
+    if not looks_alike(wanted, stored):
+        return False
+    # What `put` stored has no fingerprint, but any later write shows in the time of change.
+    is_older = found.status.st_ctime_ns < stored.info.written.timestamp() * 1e9
+    return wanted.traits.kind == "directory" or (is_older and may_be_same(found, stored))
+
+
+def may_be_same(found: Found, stored: Listed) -> bool:
+    return stat.S_ISDIR(found.status.st_mode) or found.status.st_size == stored.info.size
+
+
+def looks_alike(wanted: Description, stored: Listed) -> bool:
+    has_same_traits = wanted.traits.restored == stored.traits.restored
+    return has_same_traits and wanted.attributes[:1] == stored.attributes[:1]
+
+
+def only_the_clock_differs(wanted: Description, stored: Listed) -> bool:
+    """FAT and exFAT round a file's time, and show it in whichever zone they are mounted."""
+    if not stored.attributes or wanted.traits.restored != stored.traits.restored:
+        return False
+    now, then = wanted.attributes[0], stored.attributes[0]
+    apart = abs(now.mtime_ns - then.mtime_ns)
+    is_shifted = apart <= _ALL_ZONES_NS and min(apart % _ZONE_NS, -apart % _ZONE_NS) < _FAT_NS
+    is_rounded = apart % _ZONE_NS == 0 or then.mtime_ns % _FAT_NS
+    return (
+        now.mode == then.mode and not now.mtime_ns % _COARSE_NS and is_shifted and bool(is_rounded)
+    )
+
+
+def _fingerprint(status: os.stat_result, hard_link: int) -> int:
+    """The file systems with coarse times also number their files anew at each mount."""
+    inode = status.st_ino if status.st_ctime_ns % _COARSE_NS else 0
+    facts = status.st_mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns, inode, hard_link
+    return _number_for(repr(facts))
+
+
+def _number_for(text: str) -> int:
+    return xxh3_64_intdigest(text.encode(errors="surrogatepass")) >> 1 | 1
+
+
+def _is_escaped(name: str) -> bool:
+    return os.fsencode(unescape(name)) != name.encode()

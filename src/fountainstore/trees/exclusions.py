@@ -1,0 +1,85 @@
+"""What a sync leaves out, by the rules of gitignore."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+from fountainstore.errors import InvalidType, InvalidValue, naming, printable
+from fountainstore.local.text import text_of
+from fountainstore.local.traits import unescape
+
+
+class Exclusions:
+    """The last pattern that matches decides. Nothing in an excluded directory can be let in."""
+
+    def __init__(self, patterns: Iterable[str] | str) -> None:
+        if not isinstance(patterns, Iterable):
+            raise InvalidType(f"exclude must be a list of patterns, not {patterns!r}")
+        self._lines = [patterns] if isinstance(patterns, str) else list(patterns)
+        self._rules = [rule for rule in map(_compile, self._lines) if rule][::-1]
+        self._covers = lru_cache(maxsize=256)(self.covers)
+
+    def doubts(self, root: Path) -> Iterator[str]:
+        """Other tools take whole paths, which here would match nothing."""
+        for line in self._lines:
+            path, top = os.path.expanduser(line.strip()), os.path.join(os.path.abspath(root), "")
+            if path.startswith(top) and top != "/":
+                meant = printable(path[len(top) - 1 :])
+                yield f"Patterns begin at {top}, so {printable(line)} may be meant as {meant}."
+
+    def matches(self, name: str) -> bool:
+        """Judge a path by itself, as in a walk that has entered the directories around it."""
+        if not self._rules:
+            return False
+        path, is_directory = _composed(unescape(name)).removesuffix("/"), name.endswith("/")
+        return next((r.excludes for r in self._rules if r.matches(path, is_directory)), False)
+
+    def covers(self, name: str) -> bool:
+        """Say whether a path is excluded, or any directory around it."""
+        above = name[: name.rfind("/", 0, -1) + 1]
+        return bool(name) and (self._covers(above) or self.matches(name))
+
+
+class _Rule(NamedTuple):
+    glob: Callable[[str], bool]
+    excludes: bool
+    only_directories: bool
+
+    def matches(self, path: str, is_directory: bool) -> bool:
+        return (is_directory or not self.only_directories) and self.glob(path)
+
+
+def _compile(line: object) -> _Rule | None:
+    from wcmatch import glob  # Unlike pathspec it agrees with git, but it is slow to import.
+
+    if not isinstance(line, str):
+        raise InvalidType(f"a pattern must be text, not {line!r}")
+    pattern = _composed(re.sub(r"(?<!\\)[ \t]*[\r\n]*\Z", "", line))
+    if pattern.startswith("#") or not pattern.strip("!/"):
+        return None
+    if re.search(r"\\(\w|\Z)", pattern.replace("\\\\", "")):
+        raise InvalidValue(f"the pattern {printable(pattern)} has a backslash. Write paths with /.")
+    path = pattern.removeprefix("!").removesuffix("/")
+    path = re.sub(r"^\.?/", "", path) if "/" in path else f"**/{path}"
+    compiled = glob.compile(path, flags=glob.GLOBSTAR | glob.DOTGLOB | glob.FORCEUNIX)
+    return _Rule(compiled.match, not pattern.startswith("!"), pattern.endswith("/"))
+
+
+def read_patterns(path: Path) -> list[str]:
+    with naming(f"{printable(str(path))} cannot be read"):
+        lines = text_of(path, path.read_bytes()).split("\n")
+    for number, line in enumerate(lines, 1):
+        try:
+            _compile(line)
+        except InvalidValue as error:
+            raise InvalidValue(f"{path}, line {number}: {error}") from None
+    return lines
+
+
+def _composed(text: str) -> str:
+    """An editor may spell é otherwise than a file system does."""
+    return unicodedata.normalize("NFC", text)

@@ -1,0 +1,73 @@
+"""What a restore finds at its destination: things in the way, and files that are right already."""
+
+import os
+import stat
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from pathlib import Path
+
+from fountainstore.blobs.info import Listed
+from fountainstore.blobs.objects import Objects
+from fountainstore.errors import FileError, FountainstoreError, InvalidValue, printable
+from fountainstore.fleet.markers import read_marker
+from fountainstore.fleet.settings import FILE_NAME
+from fountainstore.local.inputs import PlainFile, digest_of
+from fountainstore.local.traits import escape
+from fountainstore.targets.directory import Directory
+
+_COARSEST_NS = 2 * 10**9
+
+
+def make_way(objects: Objects, path: Path, key: str, may_stay: Callable[[int], bool]) -> None:
+    """Remove something of another kind, but only if the store can give all of it back."""
+    try:
+        mode = path.lstat().st_mode
+    except FileNotFoundError:
+        return
+    if may_stay(mode):
+        return
+    if stat.S_ISLNK(mode):
+        raise FileError(f"{printable(str(path))} is a link, which is not followed")
+    everything = [path, *sorted(path.rglob("*"))] if stat.S_ISDIR(mode) else [path]
+    files = {each for each in everything if each.is_symlink() or not each.is_dir()}
+    if not all(
+        _is_copy(objects, file, key + escape(str(file)[len(str(path)) :])) for file in files
+    ):
+        raise FileError(f"{printable(str(path))} is in the way")
+    for each in reversed(everything):
+        (os.unlink if each in files else os.rmdir)(each)
+
+
+def _is_copy(objects: Objects, path: Path, key: str) -> bool:
+    with suppress(FountainstoreError):
+        stored = objects.read(key, lambda attributes, traits: nullcontext(len))
+        return digest_of(PlainFile(path)) == stored.blake3
+    return False
+
+
+def already_there(path: str, listed: Listed) -> os.stat_result | None:
+    """Return the status of a file that an earlier run has written. Its bytes are checked."""
+    with suppress(OSError, ValueError):
+        found, info = os.lstat(path), listed.info
+        if (
+            stat.S_ISREG(found.st_mode)
+            and (listed.traits.kind, info.size) == ("file", found.st_size)
+            and abs(found.st_mtime_ns - (info.mtime_ns or found.st_mtime_ns)) <= _COARSEST_NS
+            and (found.st_nlink == 1 or listed.traits.hard_link)
+            and os.geteuid() in (0, found.st_uid)
+            and digest_of(PlainFile(path)) == info.blake3
+        ):
+            return found
+    return None
+
+
+def refuse_a_target(objects: Objects, path: Path) -> None:
+    with suppress(OSError):
+        if read_marker(Directory(str(path))).settings.id == objects.fleet.settings.id:
+            raise InvalidValue(f"{printable(str(path))} is one of this store's targets")
+
+
+def refuse_the_settings(objects: Objects, path: Path) -> None:
+    with suppress(FileNotFoundError):
+        if path.name == FILE_NAME and path.samefile(objects.fleet.directory / FILE_NAME):
+            raise FileError(f"{printable(str(path))} holds this store's settings")

@@ -1,0 +1,112 @@
+"""Make keys what they once were, by new versions."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from fountainstore.blobs.info import Listed
+from fountainstore.blobs.objects import Description
+from fountainstore.blobs.reading import Reading
+from fountainstore.errors import FountainstoreError, ObjectNotFound, Unavailable, printable
+from fountainstore.index.objects import IndexedObjects
+from fountainstore.index.writing import Bulk
+from fountainstore.local.inputs import as_bytes, counted, pieces_of
+from fountainstore.system.progress import Progress
+from fountainstore.trees.compare import looks_alike
+from fountainstore.trees.keys import as_directory
+from fountainstore.trees.pairing import side_by_side
+from fountainstore.trees.report import Change, SyncReport, skipped_or_raise
+
+
+@dataclass
+class Revert:
+    """No two versions share bytes, so those of the old ones are copied."""
+
+    now: IndexedObjects
+    then: IndexedObjects
+    key: str
+    is_recursive: bool
+    report: SyncReport
+    progress: Progress
+    _unknown: set[str] = field(default_factory=set)  # These keys are left as they are.
+    _gone: list[str] = field(default_factory=list)
+    _replaces: set[str] = field(default_factory=set)  # Those on their way that have an object.
+
+    def run(self) -> SyncReport:
+        with self.now.bulk() as changes:
+            for listed, data in self.then.read_ahead(self._to_copy(changes)):
+                self._copy(changes, listed, data)
+            for key in () if self.report.dry_run else self._gone:
+                changes.delete(key)
+        if self.report == SyncReport(dry_run=self.report.dry_run) and not self._exists():
+            under = ", or any under it" * self.is_recursive
+            raise ObjectNotFound(
+                f"neither then nor now is there an object {printable(self.key)}{under}"
+            )
+        self.report.changes.sort(key=lambda change: change.key)
+        return self.report
+
+    def _to_copy(self, changes: Bulk) -> Iterator[Listed]:
+        """Deal with all the rest."""
+        report, (olds, news) = self.report, map(self._listing, (self.then, self.now))
+        for key, old, new in side_by_side(olds, _key_of, news, _key_of):
+            is_directory = any(each and each.traits.kind == "directory" for each in (old, new))
+            if key in self._unknown:
+                continue
+            if not old:
+                report.add(Change("deleted", key), is_directory)
+                self._gone.append(key)
+            elif new and _has_same_contents(old, new):
+                is_alike = looks_alike(_description_of(old), new)
+                report.add(Change("unchanged" if is_alike else "changed", key), is_directory)
+                if not (is_alike or report.dry_run):
+                    changes.retouch(_description_of(old), old.info.blake3)
+            elif report.dry_run:
+                report.add(Change("changed" if new else "added", key, old.info.size), is_directory)
+            else:
+                self._replaces.update([key] if new else [])
+                yield old
+
+    def _copy(self, changes: Bulk, old: Listed, data: bytes | None) -> None:
+        key, description = old.info.key, _description_of(old)
+
+        def pour(reading: Reading) -> None:
+            changes.put(description, counted(reading.read(0, old.info.size), self.progress))
+
+        try:
+            if data is None and old.info.size:
+                self.then.with_whole_version(key, pour)
+            else:
+                changes.put(description, counted(pieces_of(as_bytes(data or b"")), self.progress))
+        except FountainstoreError as error:
+            self.report.add(skipped_or_raise(key, error))
+        else:
+            change = Change("changed" if key in self._replaces else "added", key, old.info.size)
+            self.report.add(change, old.traits.kind == "directory")
+        self._replaces.discard(key)
+
+    def _listing(self, objects: IndexedObjects) -> Iterator[Listed]:
+        def skip(key: str, error: FountainstoreError) -> None:
+            if isinstance(error, Unavailable) or self._is_meant(key):
+                self.report.add(skipped_or_raise(key, error))
+                self._unknown.add(key)
+
+        found = objects.iterate(self.key, skip, brief=True)
+        return (each for each in found if self._is_meant(each.info.key))
+
+    def _is_meant(self, key: str) -> bool:
+        return key == self.key or (self.is_recursive and key.startswith(as_directory(self.key)))
+
+    def _exists(self) -> bool:
+        return any(True for _ in self._listing(self.now))
+
+
+def _key_of(listed: Listed) -> str:
+    return listed.info.key
+
+
+def _has_same_contents(old: Listed, new: Listed) -> bool:
+    return (old.info.blake3, old.info.metadata) == (new.info.blake3, new.info.metadata)
+
+
+def _description_of(listed: Listed) -> Description:
+    return Description(listed.info.key, listed.attributes, listed.info.metadata, listed.traits)

@@ -1,0 +1,198 @@
+"""Make the objects under a prefix what a directory is, and touch only what has changed."""
+
+import os
+import stat
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from fountainstore.blobs.info import Listed
+from fountainstore.blobs.names import encode_key
+from fountainstore.blobs.objects import Description, put_into
+from fountainstore.errors import FountainstoreError, InvalidValue, naming, printable
+from fountainstore.index.objects import IndexedObjects
+from fountainstore.index.writing import Bulk
+from fountainstore.local.inputs import PlainFile, digest_of, tick_of
+from fountainstore.system.progress import Progress, Tracking, no_progress
+from fountainstore.trees.compare import (
+    Describer,
+    is_unchanged,
+    looks_alike,
+    may_be_same,
+    only_the_clock_differs,
+)
+from fountainstore.trees.crew import each_file
+from fountainstore.trees.exclusions import Exclusions
+from fountainstore.trees.pairing import side_by_side
+from fountainstore.trees.report import Change, Skipped, SyncReport, skipped_for, skipped_or_raise
+from fountainstore.trees.walk import VANISHED, Found, Unseen, require_readable, walk
+from fountainstore.upkeep.reports import HEALTHY
+
+_MOST_WAITING = 5000
+_NOT_THE_USERS = {"lost+found"}
+
+
+class _Task(NamedTuple):
+    """A name whose status does not show it unchanged."""
+
+    found: Found
+    wanted: Description
+    stored: Listed | None
+
+    @property
+    def size(self) -> int:
+        return self.found.status.st_size * (self.wanted.traits.kind == "file")
+
+
+@dataclass(frozen=True)
+class Sync:
+    objects: IndexedObjects
+    root: Path
+    prefix: str  # It is empty, or ends in a slash.
+    exclusions: Exclusions
+    delete: bool
+    force: bool
+    checksum: bool
+    one_file_system: bool
+    dry_run: bool
+    progress: Progress
+
+    def run(self) -> SyncReport:
+        self._check_the_source()
+        report, gone = SyncReport(dry_run=self.dry_run), list[str]()
+        with (
+            closing(Tracking(self.progress, self._sizes)) as tracking,
+            self.objects.bulk() as changes,
+        ):
+            tasks = _once_at_rest(self._tasks(report, gone.append), tracking)
+            for task, outcome in each_file(partial(self._do, changes), tasks, lambda t: t.size):
+                report.add(outcome, is_directory := task.wanted.traits.kind == "directory")
+                if not is_directory:
+                    tracking.file_done()
+            # Deletions last: a file that was renamed is then never missing under both names.
+            for key in () if self.dry_run else gone:
+                changes.delete(key)
+        report.changes.sort(key=lambda change: change.key)
+        return report
+
+    def _check_the_source(self) -> None:
+        for doubt in self.exclusions.doubts(self.root):
+            self.objects.fleet.warn(doubt)
+        if set(require_readable(self.root)) - _NOT_THE_USERS or self.force:
+            return
+        empty = f"{printable(str(self.root))} is empty, as it would be if its disk were not mounted"
+        if self.delete:
+            raise InvalidValue(f"{empty}. Nothing was deleted. If it is meant, give --force.")
+        self.objects.fleet.warn(f"{empty}.")
+
+    def _tasks(self, report: SyncReport, is_gone: Callable[[str], object]) -> Iterator[_Task]:
+        """Report whatever needs no reading."""
+        describer, hidden = Describer(self.prefix), None
+        for key, found, stored in self._pairs(report):
+            if isinstance(found, Unseen):
+                report.add(found.skipped)
+                hidden = key if key.endswith("/") or not found.name else None
+            elif found and key:  # With no prefix, the root has no key.
+                wanted = describer.describe(found)
+                if self.checksum or not (stored and is_unchanged(found, wanted, stored)):
+                    yield _Task(found, wanted, stored)
+                else:
+                    report.unchanged += wanted.traits.kind != "directory"
+            elif stored and self.delete and not self._is_out_of_sight(key, hidden):
+                report.add(Change("deleted", key), stored.traits.kind == "directory")
+                is_gone(key)
+
+    def _is_out_of_sight(self, key: str, hidden: str | None) -> bool:
+        is_hidden = hidden is not None and key.startswith(hidden)
+        return is_hidden or self.exclusions.covers(key[len(self.prefix) :])
+
+    def _pairs(
+        self, report: SyncReport
+    ) -> Iterator[tuple[str, Found | Unseen | None, Listed | None]]:
+        def skip(key: str, error: FountainstoreError) -> None:
+            report.add(skipped_for(key, error))
+
+        store, matches = self.objects.fleet.directory, self.exclusions.matches
+        return side_by_side(
+            walk(self.root, store, matches, self.one_file_system),
+            lambda found: self.prefix + found.name,
+            self.objects.iterate(self.prefix, skip, brief=True),
+            lambda listed: listed.info.key,
+        )
+
+    def _sizes(self) -> Iterator[int]:
+        tasks = self._tasks(SyncReport(), len)
+        return (task.size for task in tasks if task.wanted.traits.kind != "directory")
+
+    def _do(self, changes: Bulk, task: _Task) -> tuple[_Task, Change | Skipped]:
+        found = task.found
+        try:
+            encode_key(task.wanted.key)
+            return task, self._store(changes, task)
+        except FountainstoreError as error:
+            skipped = skipped_or_raise(found.shown, error)
+            if isinstance(error.__cause__, FileNotFoundError):
+                skipped = Skipped(found.shown, VANISHED, HEALTHY)
+            return task, skipped
+
+    def _store(self, changes: Bulk, task: _Task) -> Change:
+        (found, wanted, stored), progress = task, self.progress
+        data = _contents_of(found)
+        if stored and may_be_same(found, stored):
+            digest = (
+                blake3(data).hexdigest() if isinstance(data, bytes) else digest_of(data, progress)
+            )
+            if digest == stored.info.blake3:
+                return self._retouch(changes, wanted, stored)
+            progress = no_progress
+        if self.dry_run:
+            size = task.size if isinstance(data, PlainFile) else len(data)
+        elif isinstance(data, PlainFile):  # It brings its own status, as it is when it is read.
+            size = put_into(changes, wanted._replace(attributes=found.around), data, progress)
+        else:
+            size = changes.put(wanted, iter([data]))
+        return Change("changed" if stored else "added", wanted.key, size)
+
+    def _retouch(self, changes: Bulk, wanted: Description, stored: Listed) -> Change:
+        """Even a new fingerprint alone is recorded, or the file would be read every time."""
+        is_alike = looks_alike(wanted, stored)
+        if not (self.dry_run or (is_alike and wanted.traits == stored.traits)):
+            changes.retouch(wanted, stored.info.blake3)
+        is_same = is_alike or only_the_clock_differs(wanted, stored)
+        return Change("unchanged" if is_same else "changed", wanted.key)
+
+
+def _contents_of(found: Found) -> PlainFile | bytes:
+    if stat.S_ISLNK(found.status.st_mode):
+        with naming(f"{printable(found.shown)} cannot be read"):
+            return os.readlink(os.fsencode(found.path))
+    return PlainFile(found.path) if stat.S_ISREG(found.status.st_mode) else b""
+
+
+def _once_at_rest(tasks: Iterable[_Task], tracking: Tracking) -> Iterator[_Task]:
+    """Hold each file back for a tick of its clock, whatever time that clock shows.
+
+    A write is then either among the bytes that are read, or changes the fingerprint.
+    """
+    waiting: deque[tuple[float, _Task]] = deque()
+
+    def first() -> _Task:
+        due, task = waiting.popleft()
+        if (left := due - time.monotonic()) > 0:
+            time.sleep(left)
+        return task
+
+    for task in tasks:
+        tracking.begin()
+        waiting.append((time.monotonic() + tick_of(task.found.status), task))
+        while waiting and (len(waiting) > _MOST_WAITING or waiting[0][0] <= time.monotonic()):
+            yield first()
+    while waiting:
+        yield first()

@@ -1,0 +1,62 @@
+"""Patterns mean what they mean to git, in a file as people save it."""
+
+import random
+import shutil
+import subprocess
+
+import pytest
+
+from fountainstore import InvalidValue
+from fountainstore.trees.exclusions import Exclusions, read_patterns
+from helpers import write_tree
+
+DIRECTORIES = ["", "a/", "b/", "a/b/", "a/a/", "b/a/", "a/b/c.d/"]
+NAMES = [directory + name for directory in DIRECTORIES for name in ("x.py", "y1", ".h", "#z ")]
+PARTS = [
+    *("a", "b", "*", "**", "*.py", "x.py", "y?", "[ab]", "[!a]", ".*", "*.d", "y[[:digit:]]"),
+    *(r"\#z\ ", "#z", "{a,b}", "[", "A"),
+]
+
+
+@pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
+def test_patterns_exclude_what_git_ignores(tmp_path, is_soak):
+    chance, git = random.Random(0), ["git", "-C", write_tree(tmp_path, dict.fromkeys(NAMES, b""))]
+    subprocess.run([*git, "init", "--quiet"], check=True)
+
+    def pattern():
+        path = "/".join(chance.choices(PARTS, k=chance.choice([1, 1, 2, 3])))
+        begin, end = chance.choice(["", "", "!", "/", "!/"]), chance.choice(["", "", "/", "  "])
+        return begin + path + end
+
+    for _ in range(3000 if is_soak else 200):
+        lines = [pattern() for _ in range(chance.randint(1, 4))]
+        (tmp_path / ".git/lines").write_text("\n".join(lines))
+        listed = subprocess.check_output([*git, "ls-files", "-zo", "-X", ".git/lines"], text=True)
+        exclusions = Exclusions(lines)
+        assert {n for n in NAMES if not exclusions.covers(n)} == {*listed.split("\0")[:-1]}, lines
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r", " \t\n\n"])
+def test_a_file_is_read_as_people_save_it(tmp_path, encoding, end):
+    lines = ["*.tmp", "# a comment", "cafe\u0301/", "./build", "!keep.tmp"]
+    (path := tmp_path / "ignore").write_bytes(end.join(lines).encode(encoding))
+    exclusions = Exclusions(read_patterns(path))
+    names = ["a.tmp", "caf\xe9/x", "build/x", "d/build/x", "keep.tmp", "# a comment"]
+    assert list(filter(exclusions.covers, names)) == names[:3]
+
+
+@pytest.mark.parametrize(
+    ("data", "problem"), [(b"a\ncaf\xe9\n", "Save the file as UTF-8"), (b"a\nb\\out", "with /")]
+)
+def test_a_line_that_would_be_misread_is_named(tmp_path, data, problem):
+    (path := tmp_path / "ignore").write_bytes(data)
+    with pytest.raises(InvalidValue, match=f"line 2: .*{problem}"):
+        read_patterns(path)
+
+
+def test_a_whole_path_gets_a_warning_and_one_pattern_needs_no_list(store, tmp_path, caplog):
+    tree = write_tree(tmp_path / "tree", {"cache/a": b"", "t": b"", "x.tmp": b""})
+    assert store.sync(tree, "", exclude="*.tmp", dry_run=True).added == 2
+    store.sync(tree, "", exclude=[str(tree / "cache")])
+    assert "may be meant as /cache" in caplog.text
