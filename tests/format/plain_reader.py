@@ -47,7 +47,7 @@ def read_indexed(targets, key, at_ns):
     entries, ruins, horizons = [], [], []
     for name, each in trailers.items():
         if not each or void.isdisjoint(each.get("packs", [])):
-            horizons += [each.get("horizon", [name, int(name[:16], 16)])] if each else []
+            horizons += [each.get("horizon", ["", 0])] if each else []
             try:
                 entries += entries_of(key, each, copies[name])
             except Lost:

@@ -42,6 +42,27 @@ def test_a_version_is_kept_from_when_it_was_superseded(store, clock):
     assert nights(store, clock, 2) == [0, 0] and snapshot(*places(store)) == before
 
 
+def test_a_version_expires_though_every_later_write_is_purged(store, clock):
+    store.put("a", B)
+    for _ in range(9):
+        clock.days += 1
+        store.put("log", b"")
+        store.purge("log")
+        store.gc()
+    assert len(store.history("a")) == 1
+
+
+def test_a_kept_version_can_be_had_by_its_id_and_an_expired_one_says_so(store, clock):
+    gone = store.put("gone", A).version
+    store.delete("gone")
+    assert sum(nights(store, clock, 8)) == 1 == store.gc(forget=True).forgotten
+    with pytest.raises(NotKept):
+        store.at(gone).get("gone")
+    store.put("a", B)
+    assert store.revert("a", store.history("a")[1].version, recursive=False).changed == 1
+    assert store.get("a") == A
+
+
 def test_status_and_a_dry_run_foresee_what_expires(store, clock):
     store.put("a", B)
     nights(store, clock, 7)

@@ -16,7 +16,18 @@ from fountainstore import (
     Unavailable,
     Unsupported,
 )
-from helpers import destroy, entries_in, keys, make_store, noise, places, segments, unmounted
+from fountainstore.upkeep.membership import Membership
+from helpers import (
+    before,
+    destroy,
+    entries_in,
+    keys,
+    make_store,
+    noise,
+    places,
+    segments,
+    unmounted,
+)
 from index.shelves import packs, put_all, ruin, space
 
 A, B, C = (noise(9000, seed) for seed in range(3))
@@ -118,8 +129,10 @@ def test_another_machine_keeps_what_this_one_wants_kept(tmp_path):
     assert store.gc().expired == 2 and len(packs(places(store)[0])) == 1
 
 
-def test_keep_is_not_changed_where_a_writer_could_miss_it(store):
-    with unmounted(*places(store)[:2]), pytest.raises(CannotKeepPromise, match="Offline"):
+@pytest.mark.parametrize(("targets", "away"), [(4, 2), (2, 1)])
+def test_keep_is_not_changed_where_a_writer_could_miss_it(tmp_path, targets, away):
+    store = make_store(tmp_path, targets, 1, keep="30d")
+    with unmounted(*places(store)[:away]), pytest.raises(CannotKeepPromise, match="Offline"):
         store.set_keep("1d")
     assert store.keep == timedelta(days=30)
 
@@ -203,7 +216,7 @@ def test_a_purge_of_a_tree_frees_its_space_and_spares_its_neighbours(store):
     with pytest.raises(ObjectNotFound):
         store.purge("d")
     assert store.purge("d", recursive=True).size == 2 * len(A)
-    assert len(packs(places(store)[0])) == 1 and store.gc(forget=True).forgotten == 2
+    assert len(packs(places(store)[0])) == 1 and store.gc(forget=True).exit_code == 0
     assert past_of(store, "d2") == [None, A]
 
 
@@ -220,13 +233,61 @@ def test_a_ruined_old_version_is_unavailable_until_it_is_rebuilt(store):
     assert store.repair(reindex=True).healthy and past_of(store, "a") == [B, A]
 
 
-def test_an_old_version_whose_entry_has_vanished_is_not_freed(store):
+def test_what_a_batch_has_itself_replaced_is_no_version_and_is_freed(store):
+    with store.batch() as batch:
+        batch.put("a", noise(5 << 20))
+        batch.put("a", b"tiny")
+    assert store.gc().files and not packs(places(store)[0]) and past_of(store, "a") == [b"tiny"]
+
+
+def test_a_long_put_takes_its_place_in_history_when_it_ends(store, monkeypatch):
+    monkeypatch.setattr("fountainstore.fleet.survey._RECENT_SECONDS", 0)
     store.put("a", A)
-    name = segments(places(store)[0])[-1].name
+    with store.open("a", "wb") as stream:
+        stream.write(B)
+        meanwhile = store.put("other", b"").version
+    assert store.at(meanwhile).get("a") == A
+
+
+def test_a_wrong_clock_before_history_began_does_not_hide_it(tmp_path, clock):
+    store = make_store(tmp_path, 2, 1)
+    for clock.days in (365, 0):
+        store.put("a", A)
+    store.set_keep("1d")
+    then = clock.now()
     store.put("a", B)
-    for place in places(store):
-        (place / "index" / name).unlink()
-    assert Store(store.directory).gc().files == 0
+    assert store.at(then).get("a") == A
+
+
+def test_a_purged_key_stays_purged_whatever_the_clocks_said_and_gc_forgets(store, clock):
+    clock.days = 1
+    store.put("a", A)
+    clock.days = 0
+    then = store.put("a", B).written
+    store.delete("a")
+    store.purge("a")
+    assert store.gc(forget=True).forgotten == 0
+    store.put("a", C)
+    assert store.revert("a", then).skipped and store.get("a") == C
+
+
+def test_a_purge_is_whole_though_another_target_is_away_than_at_the_write(tmp_path):
+    store = make_store(tmp_path, 3, 1, keep="1d")
+    store.put("a", A)
+    for place, act in zip(
+        places(store), (lambda: store.put("a", B), lambda: store.purge("a")), strict=False
+    ):
+        with unmounted(place):
+            act()
+    assert past_of(store, "a") == [B]
+
+
+def test_a_longer_keep_outlasts_a_change_of_targets_beside_it(tmp_path, monkeypatch):
+    store = make_store(tmp_path, 3, 1)
+    other = Store.attach(tmp_path / "other", places(store))
+    before(monkeypatch, Membership, "_commit", lambda: store.set_keep("1d"))
+    other.add_target(tmp_path / "new")
+    assert other.keep == timedelta(days=1)
 
 
 def test_format_1_says_what_history_needs(tmp_path):

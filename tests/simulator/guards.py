@@ -11,6 +11,7 @@ from fountainstore.index.change import Change
 from fountainstore.index.entry import Entry
 from fountainstore.index.get import Get
 from fountainstore.index.history import History
+from fountainstore.index.layout import Horizon
 from fountainstore.index.packs import PackWriter
 from fountainstore.index.publish import Sent
 from fountainstore.index.segment import Ruin
@@ -194,7 +195,7 @@ def a_deletion_may_spend_the_reserve(patch, world):
 
 @guard("history where clocks differ")
 def a_writer_heeds_how_long_versions_are_kept(patch, world):
-    patch.setattr(View, "next_horizon", None)
+    patch.setattr(View, "horizon_after", lambda view, *now: Horizon(*now))
 
 
 @guard("history beside expiry, purges and moves")

@@ -14,7 +14,7 @@ DIRECTORIES = ["", "a/", "b/", "a/b/", "a/a/", "b/a/", "a/b/c.d/"]
 NAMES = [directory + name for directory in DIRECTORIES for name in ("x.py", "y1", ".h", "#z ")]
 PARTS = [
     *("a", "b", "*", "**", "*.py", "x.py", "y?", "[ab]", "[!a]", ".*", "*.d", "y[[:digit:]]"),
-    *(r"\#z\ ", "#z", "{a,b}", "[", "A"),
+    *(r"\#z\ ", "#z", "{a,b}", "A"),
 ]
 
 

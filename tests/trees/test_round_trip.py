@@ -117,6 +117,23 @@ def test_many_names_of_one_file_are_one_file_again(store, tmp_path):
     assert picture(tmp_path / "part") == picture(tree / "b")
 
 
+def test_a_restore_changes_no_file_through_another_of_its_names(store, tmp_path):
+    tree, out = write_tree(tmp_path / "tree", {"a": b"same"}), tmp_path / "out"
+    for name in "bcd":
+        (tree / name).hardlink_to(tree / "a")
+    store.sync(tree, "t")
+    store.get_tree("t", out)
+    (outside := tmp_path / "outside").hardlink_to(out / "a")
+    for name in "cd":
+        (tree / name).unlink()
+    (tree / "d").hardlink_to(shutil.copy2(tree / "a", tree / "c"))
+    for mode in (kept := outside.stat().st_mode, 0o666):
+        (tree / "a").chmod(mode)
+        store.sync(tree, "t")
+        store.get_tree("t", out)
+        assert picture(out) == picture(tree) and outside.stat().st_mode == kept
+
+
 def test_a_listing_shows_links_and_only_the_empty_directories(store, tmp_path):
     tree = write_tree(tmp_path / "tree", {"d/a": b"a", os.fsdecode(b"caf\xe9"): b""})
     (tree / "e/f").mkdir(parents=True)

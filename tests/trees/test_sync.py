@@ -11,8 +11,8 @@ import mounts
 from fountainstore import Change, FileError, InvalidValue, Store
 from fountainstore.local import inputs
 from fountainstore.trees import sync as syncing
-from helpers import before, keys, make_store, noise, places, snapshot, write_tree
-from index.shelves import space
+from helpers import before, keys, make_store, noise, places, snapshot, unmounted, write_tree
+from index.shelves import copies, space
 from trees.exact import counts, picture
 from users import as_user, give
 
@@ -63,14 +63,47 @@ def test_only_what_is_new_or_changed_is_read(store, tree, opened):
     assert sorted(opened) == ["a.txt", "new"] and "t/d0" in keys(store)
 
 
-def test_what_put_has_stored_is_not_stored_again(store, tmp_path, opened):
-    tree = write_tree(tmp_path / "tree", FILES)
+def test_what_put_has_stored_is_read_once_and_not_stored_again(store, tmp_path):
+    tree, twin = (write_tree(tmp_path / name, FILES) for name in ("tree", "twin"))
+    write_tree(twin, {"a.txt": b"x"})
+    for name in FILES:
+        shutil.copystat(tree / name, twin / name)
     store.put_tree(tree, "t")
-    opened.clear()
-    assert counts(store.sync(tree, "t")) == (0, 0, 0, 5) and not opened
-    time.sleep(0.02)
-    rewrite_in_disguise(tree / "a.txt", b"x")
-    assert counts(store.sync(tree, "t")) == (0, 1, 0, 4)
+    report = store.sync(twin, "t")
+    assert counts(report) == (0, 1, 0, 4) and report.size == 1
+
+
+def test_a_file_that_stood_in_for_a_moment_does_not_stay(store, tmp_path, monkeypatch):
+    def point_at(name):
+        (tmp_path / "current").unlink(missing_ok=True)
+        (tmp_path / "current").symlink_to(write_tree(tmp_path / name, {}))
+
+    for name in "12":
+        write_tree(tmp_path / name, {"a": name.encode()})
+    point_at("1")
+    before(monkeypatch, syncing, "consume", lambda: point_at("2"))
+    store.sync(tmp_path / "current", "t")
+    point_at("1")
+    assert store.sync(tmp_path / "current", "t").changed == 1 and store.get("t/a") == b"1"
+
+
+def test_what_a_killed_sync_left_on_one_target_is_not_taken_for_safe(store, tree):
+    first, *others = copies(store)
+    for path in others:
+        path.unlink()
+    assert counts(Store(store.directory).sync(tree, "t")) == (0, 0, 0, 5)
+    with unmounted(first.parent.parent):
+        assert len(keys(store)) == 5
+
+
+def test_without_delete_a_restore_takes_what_was_there_last(store, tree, tmp_path):
+    (tree / "a").rename(tmp_path / "a")
+    store.sync(write_tree(tree, {"a/x": b""}), "t")
+    shutil.rmtree(tree / "a")
+    (tmp_path / "a").rename(tree / "a")
+    store.sync(tree, "t")
+    store.get_tree("t", tmp_path / "out")
+    assert picture(tmp_path / "out") == picture(tree)
 
 
 @pytest.mark.parametrize("change", [lambda p: p.chmod(0o600), lambda p: os.utime(p, (0, 10**9))])
@@ -199,7 +232,7 @@ def test_what_cannot_be_stored_is_named_and_the_rest_goes_on(tmp_path, monkeypat
     long = "/".join(["x" * 250] * 4) + "/" + "y" * 50
     tree = write_tree(tmp_path / "tree", {"fleeting": b"", "z": b"z", long: b""})
     os.mkfifo(tree / "pipe")
-    before(monkeypatch, syncing, "put_into", (tree / "fleeting").unlink)
+    before(monkeypatch, syncing, "consume", (tree / "fleeting").unlink)
     report = store.sync(tree, "t")
     found = {Path(each.name).name[:8]: each.exit_code for each in report.skipped}
     assert found == {"fleeting": 0, "pipe": 0, "store": 0, "y" * 8: 1} and store.get("t/z") == b"z"

@@ -50,7 +50,10 @@ def write_markers(survey: Survey, targets: Iterable[str], settings: Settings) ->
             found.settings.generation > settings.generation or found.settings.stage > settings.stage
         )
         if found.target == target and not is_newer:
-            write_marker(place, target, settings)
+            # Another command may have made the same generation, to keep versions for longer.
+            rivals = [found.settings] * (found.settings.generation == settings.generation)
+            keep = max([settings, *rivals], key=lambda each: each.keep_seconds).keep
+            write_marker(place, target, msgspec.structs.replace(settings, keep=keep))
 
     return survey.change(targets, replace)
 

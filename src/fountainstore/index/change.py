@@ -105,11 +105,15 @@ class Change:
         view, name = occasion = occasion or self.occasion(self.look(self._name, deletes_only))
         if self.is_cancelled:  # It has its version only now, and could outrank what came after.
             raise FountainstoreError(f"{printable(self._name)} was not stored: it was cancelled")
-        entries = self._finish_packs(occasion)
+        self._finish_packs(occasion)
+        now_ns = time.time_ns() // 1000 * 1000  # So that a datetime can name it exactly.
+        entries = [
+            _entry_of(each).stamped(name, now_ns) for _, each in sorted(self.members.items())
+        ]
         survey = self._check_packs(view.survey)
         # Packs first: a segment must never name data that is not durable.
         packs = [pack.version for pack in self.packs]
-        draft = Draft.of(name, entries, packs, horizon=view.next_horizon)
+        draft = Draft.of(name, entries, packs, horizon=view.horizon_after(name, now_ns))
         holders = self._publish(survey, draft, deletes_only)
         view = self._confirm(view.survey, packs)
         holders = self._follow_a_drain(view, draft, holders)
@@ -129,14 +133,11 @@ class Change:
             if not pack.rests_on(targets, survey.settings.parity):
                 pack.make_good()
 
-    def _finish_packs(self, occasion: Occasion) -> list[Entry]:
-        """Return the entries. What is moved stays in a pack, from which one can be rebuilt."""
+    def _finish_packs(self, occasion: Occasion) -> None:
+        """What is moved stays in a pack, from which a lost entry can be rebuilt."""
         is_move = any(self.members[slot].entry.is_move for slot in self._loose)
         if self._loose_bytes > INLINE_BYTES or is_move:
             self.write_pack(occasion)
-        now_ns = time.time_ns() // 1000 * 1000  # So that a datetime can name it exactly.
-        members = (self.members[slot] for slot in sorted(self.members))
-        return [_entry_of(member).stamped(occasion.version, now_ns) for member in members]
 
     def _check_packs(self, survey: Survey) -> Survey:
         """Return the targets as they are now, less those that have just failed a pack."""

@@ -43,7 +43,7 @@ class Expiry(NamedTuple):
 def plan_expiry(index: Index, view: View, trust_clock: bool = False) -> Expiry:
     keep_ns, now_ns = view.survey.settings.keep_seconds * _NS, time.time_ns()
     newest, horizon = max(view.shelf.copies, default=""), view.firm_horizon
-    if not keep_ns and all(each.trailer.horizon is None for each in view.segments if each.outline):
+    if not keep_ns and all(each.name <= horizon.version for each in view.segments if each.is_firm):
         return Expiry()
     everyone = _witnesses(index, view, max(keep_ns // _GRAINS, 1) if keep_ns else 1 << 64)
     if not any(witness.entries for witness in everyone):
@@ -57,9 +57,9 @@ def plan_expiry(index: Index, view: View, trust_clock: bool = False) -> Expiry:
 
     believed = oldest_kept(sane, now_ns, keep_ns, longest_ns=keep_ns)
     last = believed if trust_clock else oldest_kept(sane, now_ns, keep_ns, keep_ns // 4)
-    is_fresh = (
-        sane and sane[-1] is everyone[-1] and now_ns - sane[-1].time_ns < keep_ns / _SIGHTINGS
-    )
+    # A write would do as well, but a purge may erase it.
+    runs = index.using(lambda view: view.history(CLOCK_KEY).found, view)
+    is_fresh = any(abs(now_ns - run.written_ns) < keep_ns / _SIGHTINGS for run, _ in runs)
     return Expiry(
         Horizon(last.version, last.time_ns) if last and ended_by(last) else None,
         sum(witness.objects for witness in ended_by(last)),

@@ -47,6 +47,8 @@ def locate(index: Index, key: str, moment: Moment | None, impatient: bool = True
         if moment and moment.is_time:
             view.require_known(moment)
         if not (entry := history.at(moment)):
+            if moment:
+                view.require_known(moment)
             raise absence(view.survey, key)
         if not entry.extent.blob:
             return Located(view, entry, partial(facts_of_copies, view, history, entry))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from fountainstore.errors import REINDEX, NotKept, Purged, Unavailable, printable
-from fountainstore.index.entry import PURGE, Entry
+from fountainstore.index.entry import DELETED, PURGE, Entry
 from fountainstore.index.moment import Moment
 from fountainstore.index.segment import Ruin, Segment
 
@@ -64,6 +64,11 @@ class History(NamedTuple):
         self._require_nothing_hidden(self._hiding(""))
         return [entry for entry in self._states() if entry.kind != PURGE]
 
+    def last_write(self, moment: Moment | None) -> str:
+        """Return the version of the last write to it, be that only of a fingerprint."""
+        entries = (entry for entry, _ in (*self.found, *self.retouches))
+        return max(each.version for each in entries if not moment or moment.includes(each))
+
     def source_of(self, state: Entry) -> Entry:
         """Return the entry that has the bytes of a state, which may be a retouched one."""
         return next(entry for entry, _ in self.found if entry.version <= state.version)
@@ -86,7 +91,7 @@ class History(NamedTuple):
     @property
     def is_gone(self) -> bool:
         """Whether nothing but the record of a deletion is kept."""
-        return all(entry.is_deleted for entry, _ in self.kept)
+        return all(entry.kind == DELETED for entry, _ in self.kept)
 
     def survivors(self, horizon: str) -> list[Entry]:
         """Return what a merge must repeat. It may see a retouch without the object below it."""
@@ -114,8 +119,10 @@ class History(NamedTuple):
 
     def is_done_with(self, member: Entry, folder: str) -> bool:
         """Say whether the bytes of this entry in this blob can never be needed again."""
-        is_needed = any(folder in entry.folders for entry, _ in self.needed)
-        return not is_needed and self.accounts_for(member)
+        if not (firm := self.firm) or firm.order < member.order:
+            return False
+        may_be_lost = self._hiding(member.version) and not self.accounts_for(member)
+        return not (may_be_lost or any(folder in entry.folders for entry, _ in self.needed))
 
     def label(self, entry: Entry) -> str:
         """Name a version in a report. An old one must not be taken for the key's object."""

@@ -18,7 +18,6 @@ from fountainstore.shards.description import Nanoseconds, Size, VersionId
 from fountainstore.shards.records import Fields, Record, unseal_at
 from fountainstore.system.files import Data, Readable
 from fountainstore.system.scratch import Scratch
-from fountainstore.system.tags import rank_of
 
 Decoded = TypeVar("Decoded")
 
@@ -72,11 +71,7 @@ class Trailer(Record, frozen=True):
     void: tuple[VersionId, ...] = ()  # Packs that gc gave up before any segment named them.
     cost_to_delete: Size = 0  # About the bytes of a segment of tombstones for all its objects.
     is_merge: bool = False  # Whether it only repeats firm segments.
-    horizon: Horizon | None = None  # None if its writer keeps no past.
-
-    @property
-    def expires(self) -> Horizon:
-        return self.horizon or Horizon(self.name, min(rank_of(self.name), 2**63 - 1))
+    horizon: Horizon = NO_HORIZON
 
     def ending(self) -> bytes:
         sealed = self.seal()
@@ -201,7 +196,7 @@ class Draft:
         packs: Iterable[str] = (),
         void: Iterable[str] = (),
         is_merge: bool = False,
-        horizon: Horizon | None = None,
+        horizon: Horizon = NO_HORIZON,
     ) -> "Draft":
         """Lay out entries that come in the order of their keys."""
         draft, pieces, last_keys = cls(name), [], []

@@ -57,7 +57,8 @@ def iterate(
             facts = facts_of(entry.folder_of(extent))
         else:
             facts = facts_of_copies(view, history, entry)
-        yield Listed(info_of(entry, facts), entry.attributes, entry, entry.traits)
+        last_write = history.last_write(moment) if history.retouches else ""
+        yield Listed(info_of(entry, facts), entry.attributes, entry, entry.traits, last_write)
     index.fleet.warn_of(view.survey.offline)
     if not view.survey.sees_everything:
         on_error(prefix, incomplete(view.survey))

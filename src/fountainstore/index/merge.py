@@ -1,5 +1,6 @@
 """Merge segments, so that their number stays logarithmic. It takes no lock."""
 
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 
@@ -31,15 +32,15 @@ def merge(
     """
     ruins: list[Ruin] = []
     readable = [segment for segment in inputs if segment.outline]
-    name, horizon = view.next_name(), view.next_horizon
-    horizon = horizon and max([horizon, *(segment.trailer.expires for segment in readable)])
+    own = view.horizon_after(name := view.next_name(), time.time_ns())
+    horizon = max([own, *(segment.trailer.horizon for segment in readable)])
 
     def survivors() -> Iterator[Entry]:
         for history in view.scan(ruins, segments=inputs):
             if ruins and not drop_ruins:
                 break
             if keep(history):
-                yield from history.survivors(horizon.version if horizon else name)
+                yield from history.survivors(horizon.version)
         if ruins and not drop_ruins:
             index.cache.ruined.add(ruins[0].segment)
             raise Damaged(ruins[0].why)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from fountainstore.blobs.info import Listed, ObjectInfo, OnError, ignore_error
 from fountainstore.blobs.names import encode_key
 from fountainstore.blobs.objects import Description, Objects
+from fountainstore.errors import ObjectNotFound, Purged
 from fountainstore.index.change import Change
 from fountainstore.index.facts import info_of
 from fountainstore.index.get import Get, locate
@@ -43,6 +44,18 @@ class IndexedObjects(Objects):
         self, prefix: str, on_error: OnError = ignore_error, brief: bool = False
     ) -> Iterator[Listed]:
         return iterate(self.index, prefix, self.moment, on_error, brief)
+
+    def only(self, key: str, on_error: OnError) -> Iterator[Listed]:
+        """List one key, which may be known of a time at which the whole store is not."""
+        try:
+            located = locate(self.index, key, self.moment)
+        except Purged as error:
+            on_error(key, error)
+        except ObjectNotFound:
+            return
+        else:
+            entry = located.entry
+            yield Listed(info_of(entry, located.facts()), entry.attributes, entry, entry.traits)
 
     def delete(self, key: str) -> None:
         encode_key(key)

@@ -12,6 +12,7 @@ from fountainstore.index.history import History
 from fountainstore.index.listing import describe
 from fountainstore.index.objects import IndexedObjects
 from fountainstore.index.segment import Ruin
+from fountainstore.index.tending import settle
 from fountainstore.system.times import datetime_of
 
 
@@ -42,6 +43,8 @@ def purge(
 ) -> None:
     """Erase the old versions of a key, and of those in a tree. `erased` gets the size of each."""
     index, ruins, is_known = objects.index, list[Ruin](), False
+    if not dry_run:
+        settle(index)
     view = index.look_firmly()
     if not view.survey.sees_everything:
         raise Unavailable(f"nothing was purged. {view.survey.offline_note()}")
@@ -56,7 +59,7 @@ def purge(
                 if entry.is_object:
                     erased(entry.size)
             if history.firm and not dry_run:
-                changes.purge(history.firm, history.needed[-1][0])
+                changes.purge(history.firm, min(entry.written_ns for entry, _ in history.needed))
     for ruin in filter(view.counts, ruins):
         raise Unavailable(f"not everything may be purged: {describe(ruin)} {REINDEX}")
     if not is_known:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import time
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from functools import partial
@@ -30,7 +31,7 @@ class Sent(NamedTuple):
 
 def first_files() -> dict[str, bytes]:
     """Return the index of a new store."""
-    draft = Draft.of(next_version(), ())
+    draft = Draft.of(name := next_version(), (), horizon=Horizon(name, time.time_ns()))
     return {segment_path(draft.name): b"".join(draft.chunks())}
 
 
@@ -73,7 +74,8 @@ def record(
     """Publish entries that have their versions already, void packs, or a later horizon."""
     view, entries = index.look(), sorted(entries, key=lambda entry: entry.key)
     name = view.next_name([*void, *(max(entry.order) for entry in entries)])
-    draft = Draft.of(name, entries, packs, void, horizon=horizon or view.next_horizon)
+    horizon = horizon or view.horizon_after(name, time.time_ns())
+    draft = Draft.of(name, entries, packs, void, horizon=horizon)
     sent = send(index, view.survey, draft, view.shelf.unlocked, frees_space)
     if not view.shelf.are_enough(sent.holders):
         note = view.survey.without(view.survey.troubles(sent.failures)).unwritable_note()

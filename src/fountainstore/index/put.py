@@ -34,7 +34,9 @@ class Put(Writing):
         member = self._intake.finish(Entry.of(self._description, contents))
         self._change.add(member)
         self._intake = None
-        done = self._change.commit(self._occasion)
+        survey = self._occasion.view.survey
+        is_late = survey.settings.keep_seconds and not survey.is_recent  # History goes by its end.
+        done = self._change.commit(None if is_late else self._occasion)
         if member.pack:
             return info_of(done.entries[0], Facts.of(member.pack.manifest))
         return info_of(

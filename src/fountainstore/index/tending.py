@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from functools import partial
 
-from fountainstore.errors import Damaged, reason
+from fountainstore.errors import CannotKeepPromise, Damaged, reason
 from fountainstore.index.entry import RETOUCH, Entry
 from fountainstore.index.index import Index
 from fountainstore.index.layout import Draft, are_sound
@@ -100,13 +100,13 @@ def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
         return False
     if not {pack for cover in covers for pack in cover.trailer.void} >= set(segment.trailer.void):
         return False
-    horizon = max(cover.trailer.expires for cover in covers).version
+    horizon = max(cover.trailer.horizon for cover in covers).version
     ruins: list[Ruin] = []
     for entry in segment.scan("", "", ruins):
         later = (each.find(entry.key) for each in covers)
         if not any(_outdoes(e, entry, horizon) for es in later if isinstance(es, list) for e in es):
             return False
-    return not ruins and horizon >= segment.trailer.expires.version
+    return not ruins and horizon >= segment.trailer.horizon.version
 
 
 def _outdoes(later: Entry, entry: Entry, horizon: str) -> bool:
@@ -157,6 +157,19 @@ def mend(index: Index, found: Inspection) -> dict[str, OSError]:
     if found.spare or len(view.segments) < len(view.all):
         failures |= _remove_needless(inspect(index, read=False))
     return failures
+
+
+def settle(index: Index) -> None:
+    """Make what a killed writer left sure to stay, before it is taken for done."""
+    view = index.look()
+    if weak := {s.name for s in view.segments if s.is_write and not view.shelf.is_settled(s.name)}:
+        found = inspect(index, read=False)
+        found.faults = {name: faults for name, faults in found.faults.items() if name in weak}
+        failures, survey = mend(index, found), found.view.survey
+        survey = survey.without(survey.troubles(failures))
+        if found.faults and not found.view.shelf.are_enough(survey.writable):
+            note = survey.unwritable_note()
+            raise CannotKeepPromise(f"an earlier write has reached too few targets. {note}".strip())
 
 
 def _copy_of(segment: Segment) -> Draft:

@@ -37,15 +37,14 @@ class View:
                 segment.name in older and shelf.marks.keys().isdisjoint(packs)
             )
             segment.is_firm = is_confirmed and shelf.is_settled(segment.name)
-        horizons = [(each.trailer.expires, each.is_firm) for each in self.segments if each.outline]
+        horizons = [(each.trailer.horizon, each.is_firm) for each in self.segments if each.outline]
         self.horizon = max([supposed, *(horizon for horizon, _ in horizons)])
         self.firm_horizon = max([supposed, *(horizon for horizon, is_firm in horizons if is_firm)])
         self._horizons = Horizons(self.horizon.version, self.firm_horizon.version)
 
-    @property
-    def next_horizon(self) -> Horizon | None:
-        """What a new segment is to say. Where no past is kept, each write lets all of it expire."""
-        return self.firm_horizon if self.survey.settings.keep_seconds else None
+    def horizon_after(self, name: str, now_ns: int) -> Horizon:
+        """What a new segment is to say. Where no past is kept, each lets all of it expire."""
+        return self.firm_horizon if self.survey.settings.keep_seconds else Horizon(name, now_ns)
 
     def require_known(self, moment: Moment) -> None:
         moment.require_known(self.horizon, bool(self.survey.settings.keep_seconds))

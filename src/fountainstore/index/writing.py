@@ -167,11 +167,9 @@ class Bulk(_Gathering):
         digest = bytes.fromhex(blake3)
         self._add(Member(Entry(key, "", "", 0, RETOUCH, 0, digest, attributes, traits=traits)))
 
-    def purge(self, entry: Entry, oldest: Entry) -> None:
-        """Erase a key's versions from the `oldest` up to a firm entry, which stays."""
-        self._add(
-            Member(Entry(entry.key, version_before(entry.version), "", oldest.written_ns, PURGE))
-        )
+    def purge(self, entry: Entry, since_ns: int) -> None:
+        """Erase a key's versions below a firm entry, of which the first was written then."""
+        self._add(Member(Entry(entry.key, version_before(entry.version), "", since_ns, PURGE)))
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
         try:

@@ -48,6 +48,10 @@ class PlainFile(os.PathLike[str]):
 
     def __init__(self, path: str | Path) -> None:
         self._path = os.fspath(path)
+        self.opened: os.stat_result | None = None  # The file that was last read by this path.
+
+    def was(self, listed: os.stat_result) -> bool:
+        return self.opened is not None and os.path.samestat(self.opened, listed)
 
     def __fspath__(self) -> str:
         return self._path
@@ -98,8 +102,10 @@ def _consume_path(path: os.PathLike[str], progress: Progress, use: Use[Result]) 
     with file:
         status = _at_rest(file.fileno())
         is_regular = stat.S_ISREG(status.st_mode)
-        if is_plain and not is_regular:
-            raise FileError(f"{name} is no longer a regular file")
+        if isinstance(path, PlainFile):
+            if not is_regular:
+                raise FileError(f"{name} is no longer a regular file")
+            path.opened = status
         pieces = _own_file_pieces(file, status.st_size if is_regular else 0, failure)
         pieces = _unchanged(pieces, file.fileno(), status, name)
         return use(counted(pieces, progress), (status_of(status),) * is_regular)

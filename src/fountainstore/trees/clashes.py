@@ -12,7 +12,7 @@ def one_for_each_path(
     objects: Objects, listing: Iterator[Listed], skip: Callable[[Skipped], None]
 ) -> Iterator[Listed]:
     def newest_under(tree: str) -> str:
-        return max((each.info.version for each in objects.iterate(tree, brief=True)), default="")
+        return max(map(_rank_of, objects.iterate(tree, brief=True)), default="")
 
     def leave_out(key: str, winner: str) -> None:
         why = f"{winner} has its path. If it is not needed: fountainstore rm {quote(key)}"
@@ -26,7 +26,7 @@ def one_for_each_path(
             file = held.pop()
             if not key.startswith(tree):
                 yield file
-            elif file.info.version > newest_under(tree):
+            elif _rank_of(file) > newest_under(tree):
                 file_over_tree = tree
                 yield file
             else:
@@ -38,3 +38,7 @@ def one_for_each_path(
         else:
             held.append(listed)
     yield from reversed(held)
+
+
+def _rank_of(listed: Listed) -> str:
+    return max(listed.info.version, listed.last_write)

@@ -42,15 +42,11 @@ class Describer:
         return self._hard_links.setdefault(status.st_dev << 64 | status.st_ino, _number_for(key))
 
 
-def is_unchanged(found: Found, wanted: Description, stored: Listed) -> bool:
-    """Say whether the status alone shows that nothing is to be done."""
-    if stored.traits.fingerprint:
-        return stored.traits.fingerprint == wanted.traits.fingerprint
-    if not looks_alike(wanted, stored):
-        return False
-    # What `put` stored has no fingerprint, but any later write shows in the time of change.
-    is_older = found.status.st_ctime_ns < stored.info.written.timestamp() * 1e9
-    return wanted.traits.kind == "directory" or (is_older and may_be_same(found, stored))
+def is_unchanged(wanted: Description, stored: Listed) -> bool:
+    """Say whether the status alone shows that. What `put` stored has no fingerprint."""
+    if wanted.traits.kind == "directory":
+        return looks_alike(wanted, stored)
+    return stored.traits.fingerprint == wanted.traits.fingerprint
 
 
 def may_be_same(found: Found, stored: Listed) -> bool:

@@ -11,7 +11,7 @@ from fountainstore.blobs.objects import Objects
 from fountainstore.errors import FileError, FountainstoreError, InvalidValue, printable
 from fountainstore.fleet.markers import read_marker
 from fountainstore.fleet.settings import FILE_NAME
-from fountainstore.local.inputs import PlainFile, digest_of
+from fountainstore.local.inputs import PlainFile, digest_of, status_of
 from fountainstore.local.traits import escape
 from fountainstore.targets.directory import Directory
 
@@ -53,12 +53,17 @@ def already_there(path: str, listed: Listed) -> os.stat_result | None:
             stat.S_ISREG(found.st_mode)
             and (listed.traits.kind, info.size) == ("file", found.st_size)
             and abs(found.st_mtime_ns - (info.mtime_ns or found.st_mtime_ns)) <= _COARSEST_NS
-            and (found.st_nlink == 1 or listed.traits.hard_link)
+            and (found.st_nlink == 1 or (listed.traits.hard_link and has_status(found, listed)))
             and os.geteuid() in (0, found.st_uid)
             and digest_of(PlainFile(path)) == info.blake3
         ):
             return found
     return None
+
+
+def has_status(found: os.stat_result, listed: Listed) -> bool:
+    """Only then may a file with other names stay, since they may lie anywhere."""
+    return listed.attributes[:1] in ((), (status_of(found),)) and not found.st_mode & 0o7000
 
 
 def refuse_a_target(objects: Objects, path: Path) -> None:

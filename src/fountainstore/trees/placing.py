@@ -15,7 +15,7 @@ from fountainstore.blobs.objects import Objects
 from fountainstore.blobs.reading import Reading
 from fountainstore.errors import raise_if_exhausted, reason
 from fountainstore.local.attributes import Shortfalls, apply_status
-from fountainstore.local.inputs import stamp_of, status_of
+from fountainstore.local.inputs import stamp_of
 from fountainstore.local.links import MOST_TARGET_BYTES, new_hard_link, new_symlink
 from fountainstore.local.outputs import Write, new_file
 from fountainstore.local.traits import Traits
@@ -23,7 +23,7 @@ from fountainstore.shards.description import Attributes
 from fountainstore.system.progress import Progress
 from fountainstore.trees.backlog import Backlog
 from fountainstore.trees.destination import Destination
-from fountainstore.trees.obstacles import make_way, refuse_the_settings
+from fountainstore.trees.obstacles import has_status, make_way, refuse_the_settings
 
 
 class Supply(NamedTuple):
@@ -41,6 +41,7 @@ class Placer:
     shortfalls: Shortfalls
     progress: Progress
     _first_names: dict[bytes, str] = field(default_factory=dict)  # Of the files that have several.
+    _identities: dict[int, bytes] = field(default_factory=dict)  # By inode, of those found there.
 
     def place(
         self, listed: Listed, supply: Supply, directory: Destination, path: Path
@@ -73,13 +74,21 @@ class Placer:
             if status and not directory.is_checked:
                 directory.is_checked = True
                 self.shortfalls.check(path, status)
-        elif supply.there and _is_still(path, supply.there):
-            if status and (status != status_of(supply.there) or supply.there.st_mode & 0o7000):
+        elif supply.there and self._may_stay(listed, path, supply.there):
+            if status and not has_status(supply.there, listed):
                 apply_status(path, status)
                 self.shortfalls.check(path, status)
         else:
             return False
         return True
+
+    def _may_stay(self, listed: Listed, path: Path, there: os.stat_result) -> bool:
+        """Names that were once one file may since have become two."""
+        if there.st_nlink > 1:
+            identity = _identity(listed)
+            if self._identities.setdefault(there.st_dev << 64 | there.st_ino, identity) != identity:
+                return False
+        return _is_still(path, there)
 
     def _link_to_sibling(self, listed: Listed, path: Path) -> bool:
         if not (listed.traits.hard_link and (first := self._first_names.get(_identity(listed)))):

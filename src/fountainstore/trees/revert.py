@@ -8,6 +8,7 @@ from fountainstore.blobs.objects import Description
 from fountainstore.blobs.reading import Reading
 from fountainstore.errors import FountainstoreError, ObjectNotFound, Unavailable, printable
 from fountainstore.index.objects import IndexedObjects
+from fountainstore.index.tending import settle
 from fountainstore.index.writing import Bulk
 from fountainstore.local.inputs import as_bytes, counted, pieces_of
 from fountainstore.system.progress import Progress
@@ -32,6 +33,8 @@ class Revert:
     _replaces: set[str] = field(default_factory=set)  # Those on their way that have an object.
 
     def run(self) -> SyncReport:
+        if not self.report.dry_run:
+            settle(self.now.index)
         with self.now.bulk() as changes:
             for listed, data in self.then.read_ahead(self._to_copy(changes)):
                 self._copy(changes, listed, data)
@@ -90,11 +93,13 @@ class Revert:
                 self.report.add(skipped_or_raise(key, error))
                 self._unknown.add(key)
 
+        if not self.is_recursive:
+            return objects.only(self.key, skip)
         found = objects.iterate(self.key, skip, brief=True)
         return (each for each in found if self._is_meant(each.info.key))
 
     def _is_meant(self, key: str) -> bool:
-        return key == self.key or (self.is_recursive and key.startswith(as_directory(self.key)))
+        return key == self.key or key.startswith(as_directory(self.key))
 
     def _exists(self) -> bool:
         return any(True for _ in self._listing(self.now))

@@ -15,11 +15,14 @@ from blake3 import blake3
 
 from fountainstore.blobs.info import Listed
 from fountainstore.blobs.names import encode_key
-from fountainstore.blobs.objects import Description, put_into
+from fountainstore.blobs.objects import Description
 from fountainstore.errors import FountainstoreError, InvalidValue, naming, printable
 from fountainstore.index.objects import IndexedObjects
+from fountainstore.index.tending import settle
 from fountainstore.index.writing import Bulk
-from fountainstore.local.inputs import PlainFile, digest_of, tick_of
+from fountainstore.local.inputs import PlainFile, consume, digest_of, tick_of
+from fountainstore.shards.description import Attributes
+from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress, Tracking, no_progress
 from fountainstore.trees.compare import (
     Describer,
@@ -66,6 +69,8 @@ class Sync:
 
     def run(self) -> SyncReport:
         self._check_the_source()
+        if not self.dry_run:
+            settle(self.objects.index)
         report, gone = SyncReport(dry_run=self.dry_run), list[str]()
         with (
             closing(Tracking(self.progress, self._sizes)) as tracking,
@@ -101,7 +106,7 @@ class Sync:
                 hidden = key if key.endswith("/") or not found.name else None
             elif found and key:  # With no prefix, the root has no key.
                 wanted = describer.describe(found)
-                if self.checksum or not (stored and is_unchanged(found, wanted, stored)):
+                if self.checksum or not (stored and is_unchanged(wanted, stored)):
                     yield _Task(found, wanted, stored)
                 else:
                     report.unchanged += wanted.traits.kind != "directory"
@@ -149,13 +154,13 @@ class Sync:
             digest = (
                 blake3(data).hexdigest() if isinstance(data, bytes) else digest_of(data, progress)
             )
-            if digest == stored.info.blake3:
+            if digest == stored.info.blake3 and (isinstance(data, bytes) or data.was(found.status)):
                 return self._retouch(changes, wanted, stored)
             progress = no_progress
         if self.dry_run:
             size = task.size if isinstance(data, PlainFile) else len(data)
-        elif isinstance(data, PlainFile):  # It brings its own status, as it is when it is read.
-            size = put_into(changes, wanted._replace(attributes=found.around), data, progress)
+        elif isinstance(data, PlainFile):
+            size = consume(data, progress, partial(_put_file, changes, task, data))
         else:
             size = changes.put(wanted, iter([data]))
         return Change("changed" if stored else "added", wanted.key, size)
@@ -167,6 +172,15 @@ class Sync:
             changes.retouch(wanted, stored.info.blake3)
         is_same = is_alike or only_the_clock_differs(wanted, stored)
         return Change("unchanged" if is_same else "changed", wanted.key)
+
+
+def _put_file(
+    changes: Bulk, task: _Task, file: PlainFile, pieces: Iterator[Data], own: Attributes
+) -> int:
+    """The path may lead to another file by now, for which the fingerprint must not vouch."""
+    found, wanted, _ = task
+    traits = wanted.traits if file.was(found.status) else wanted.traits.restored
+    return changes.put(wanted._replace(attributes=own + found.around, traits=traits), pieces)
 
 
 def _contents_of(found: Found) -> PlainFile | bytes:

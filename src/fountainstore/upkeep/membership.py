@@ -132,11 +132,15 @@ class Membership:
     def set_keep(self, keep: str | int) -> None:
         """Every writer must meet a marker that says so, or it would free what is to be kept."""
         survey = self._fleet.survey()
-        missed = dict(survey.offline)
-        if survey.domains(missed) <= survey.settings.parity:
+        missed, parity = dict(survey.offline), survey.settings.parity
+
+        def is_enough() -> bool:
+            return survey.domains(missed) <= parity < survey.domains(survey.members.keys() - missed)
+
+        if is_enough():
             wanted = msgspec.structs.replace(_changed(survey.settings), keep=keep)
             missed |= survey.troubles(self._commit(survey, wanted))
-        if survey.domains(missed) > survey.settings.parity:
+        if not is_enough():
             raise CannotKeepPromise(
                 f"too few targets could record this, so other machines may not heed it. "
                 f"{survey.without(missed).offline_note()} Mend them and try again."

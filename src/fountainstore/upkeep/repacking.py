@@ -148,6 +148,7 @@ def _to_move(table: Table, view: View) -> list[Entry] | None:
         history = view.history(member.key)
         here = [(entry, segment) for entry, segment in history.needed if name in entry.folders]
         can_go = all(segment.is_firm and slot_of(entry) in moving for entry, segment in here)
-        if not (can_go and history.accounts_for(member)):
+        is_known = history.firm and history.firm.order >= member.order and not history.ruins
+        if not (can_go and is_known):
             return None
     return entries if table.members else None
