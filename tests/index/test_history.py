@@ -282,6 +282,16 @@ def test_a_purge_is_whole_though_another_target_is_away_than_at_the_write(tmp_pa
     assert past_of(store, "a") == [B]
 
 
+def test_a_longer_keep_in_the_file_reaches_other_machines_with_a_write(store, tmp_path):
+    other, settings = (
+        Store.attach(tmp_path / "other", places(store)),
+        store.directory / "fountainstore.toml",
+    )
+    settings.write_text(settings.read_text().replace('"30d"', '"60 days"'))
+    store.put("a", b"")
+    assert other.keep == timedelta(days=60)
+
+
 def test_a_longer_keep_outlasts_a_change_of_targets_beside_it(tmp_path, monkeypatch):
     store = make_store(tmp_path, 3, 1)
     other = Store.attach(tmp_path / "other", places(store))

@@ -42,6 +42,17 @@ def test_a_tree_becomes_what_it_was_and_that_can_be_undone(store, then, clock):
     assert held(store) == later
 
 
+def test_a_wrong_clock_is_told_and_does_not_spoil_the_undoing(store, clock, caplog):
+    then = store.put("a", b"one").written
+    for clock.days, data in ((1, b"two"), (0, b"three")):
+        store.put("a", data)
+    report = store.revert("a", then)
+    assert store.get("a") == b"one" and "a clock was wrong" in caplog.text
+    store.revert("a", report.before)
+    assert store.get("a") == b"three"
+    assert store.at("2200-01-01").get("a") == b"three" and "yet to come" in caplog.text
+
+
 def test_what_was_reverted_outlasts_the_versions_that_it_came_from(store, then):
     store.revert("", then)
     store.set_keep("0")

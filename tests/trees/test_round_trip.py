@@ -1,5 +1,6 @@
 """A synced tree comes back exactly, now and as it was, and never outside its destination."""
 
+import itertools
 import os
 import random
 import shutil
@@ -160,9 +161,30 @@ def test_no_stored_link_leads_a_restore_outside(store, tmp_path, key):
     with store._objects.bulk() as changes:
         traits = Traits("directory" if key.endswith("/") else "file")
         changes.put(Description(key, (FileStatus(0o777, 0),) * 3, {}, traits), iter([b""]))
-    assert store.get_tree("t", tmp_path / "earlier").exit_code == 1
+    store.get_tree("t", tmp_path / "earlier")
+    (tmp_path / "foreign").mkdir()
+    (tmp_path / "foreign/link").symlink_to("../outside")
+    assert store.get_tree("t", tmp_path / "foreign").exit_code == 1
     store.get_tree("t", tmp_path / "fresh")
     assert picture(outside) == untouched
+
+
+def test_a_restore_in_place_undoes_every_change_of_kind(store, tmp_path, clock):
+    makers = {
+        "file": lambda path: path.write_bytes(b"file"),
+        "link": lambda path: path.symlink_to("elsewhere"),
+        "tree": lambda path: (write_tree(path, {"x": b"x"}) / "link").symlink_to("x"),
+    }
+    tree, past = tmp_path / "tree", {}
+    for state in (0, 1):
+        shutil.rmtree(tree, ignore_errors=True)
+        tree.mkdir()
+        for kinds in itertools.permutations(makers, 2):
+            makers[kinds[state]](tree / " to ".join(kinds))
+        store.sync(tree, "t", delete=True)
+        past[clock.now()] = picture(tree)
+    for when, wanted in past.items():
+        assert not store.at(when).get_tree("t", tree).skipped and picture(tree) == wanted
 
 
 def test_a_forged_escape_or_link_makes_no_other_path(store, tmp_path):

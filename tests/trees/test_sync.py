@@ -4,11 +4,13 @@ import os
 import shutil
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 import mounts
 from fountainstore import Change, FileError, InvalidValue, Store
+from fountainstore.index import writing
 from fountainstore.local import inputs
 from fountainstore.trees import sync as syncing
 from helpers import before, keys, make_store, noise, places, snapshot, unmounted, write_tree
@@ -225,6 +227,37 @@ def test_another_file_system_is_neither_entered_nor_deleted(store, tree):
         write_tree(other, {"foreign": b""})
         report = store.sync(tree, "t", delete=True, one_file_system=True)
     assert counts(report) == (0, 0, 0, 3) and report.exit_code == 0 and len(keys(store)) == 5
+
+
+@pytest.mark.parametrize("one_file_system", [False, True])
+def test_delete_spares_a_disk_that_is_no_longer_mounted(store, tree, one_file_system):
+    with mounts.tmpfs(tree / "disk", "size=1m") as disk:
+        store.sync(write_tree(disk, {"x": b""}), "t/disk")
+        store.sync(tree, "t", delete=True, one_file_system=one_file_system)
+    write_tree(disk, {"stray": b""})
+    with pytest.raises(InvalidValue, match="was mounted there"):
+        store.sync(disk, "t/disk", delete=True)
+    assert store.sync(tree, "t", delete=True).exit_code == 1 and "t/disk/x" in keys(store)
+    assert counts(store.sync(tree, "t", delete=True, force=True)) == (1, 0, 1, 5)
+    assert store.sync(tree, "t", delete=True).exit_code == 0
+
+
+def test_what_is_finished_does_not_wait_for_a_large_file(store, tmp_path, monkeypatch):
+    tree, late = write_tree(tmp_path / "tree", {"a": b"a", "z": noise(8 << 20)}), []
+    monkeypatch.setattr("fountainstore.trees.crew._AT_ONCE", 1)
+    monkeypatch.setattr(
+        writing, "time", SimpleNamespace(monotonic=lambda: 100 * len(late), time_ns=time.time_ns)
+    )
+
+    def progress(amount):
+        if amount > 1 and not late:
+            late.append(True)
+        elif late:
+            deadline = time.monotonic() + 30
+            while keys(store) != ["t/a"]:
+                assert time.monotonic() < deadline
+
+    assert store.sync(tree, "t", progress=progress).added == 2 and late
 
 
 def test_what_cannot_be_stored_is_named_and_the_rest_goes_on(tmp_path, monkeypatch):

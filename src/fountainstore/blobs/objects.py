@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, closing
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -11,11 +11,11 @@ from msgspec.structs import replace
 from fountainstore.blobs.info import NO_METADATA, Listed, ObjectInfo, OnError, ignore_error
 from fountainstore.blobs.names import encode_key
 from fountainstore.blobs.reading import TRIES, Reading
-from fountainstore.errors import ObjectChanged
+from fountainstore.errors import FountainstoreError, ObjectChanged
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.local.inputs import Input, consume
 from fountainstore.local.outputs import Write
-from fountainstore.local.traits import PLAIN, Traits
+from fountainstore.local.traits import PLAIN, Kind, Traits
 from fountainstore.shards.description import Attributes
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.files import Data, aborting
@@ -131,6 +131,13 @@ class Objects(ABC):
             return info.version
 
         return self.with_whole_version(source, copy)
+
+    def can_give_back(self, key: str, blake3: str, kind: Kind) -> bool:
+        """Say whether these bytes can be read, right now, as a version of this key."""
+        with suppress(FountainstoreError):
+            info = self.read(key, lambda attributes, traits: nullcontext(len))
+            return (info.blake3, info.kind) == (blake3, kind)
+        return False
 
     def read(
         self,

@@ -1,6 +1,5 @@
 """fountainstore revert"""
 
-from datetime import timedelta
 from pathlib import Path
 
 import click
@@ -9,7 +8,6 @@ from fountainstore import Store
 from fountainstore.cli import options, slips
 from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import finish_sync
-from fountainstore.system.times import spell_time, time_of
 
 
 @click.command()
@@ -26,11 +24,10 @@ def revert(
 
     What was added since is deleted. This writes new versions, so it can itself be reverted.
     """
-    store, now = Store(directory), spell_time(time_of(timedelta()))
-    words = "revert", *["-r"] * recursive, key
+    store, words = Store(directory), ("revert", *["-r"] * recursive, key)
     with slips.guessing(store.at(when), key, "revert", "-r", key), progress("revert") as advance:
         top = options.key_or_all(key, recursive)
         report = store.revert(top, when, recursive=recursive, dry_run=dry_run, progress=advance)
     has_changed = report.added or report.changed or report.deleted or report.directories
-    undo = f"To undo it: {slips.command(*words, '--at', now)}"
+    undo = f"To undo it: {slips.command(*words, '--at', report.before)}"
     finish_sync(report, as_json, undo if has_changed and not dry_run else "")

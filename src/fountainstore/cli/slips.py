@@ -74,6 +74,8 @@ def guessing(
             guess = f"Did you mean {plain}?"
         elif isinstance(store, Store) and _has_a_past(store, key):
             guess = f"It was deleted. See: {command('history', key)}"
+        elif isinstance(store, Store) and _has_a_past(store, as_directory(key)):
+            guess = f"It is a tree that was deleted. See: {command('history', as_directory(key))}"
         elif has_magic(key):
             guess = f"Keys are not patterns. See: {command('ls', re.split(r'[*?[]', key)[0])}"
         else:

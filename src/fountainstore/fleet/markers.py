@@ -66,9 +66,12 @@ def damaged_markers(survey: Survey) -> list[str]:
 
 
 def outdated_markers(survey: Survey, targets: Iterable[str]) -> list[str]:
-    """Return those of these targets that missed a change of the members or the parity."""
-    current = survey.settings.generation
-    return [t for t in targets if survey.markers[t].settings.generation < current]
+    """Return those of these targets that missed a change of the members, parity or `keep`."""
+
+    def state(settings: Settings) -> tuple[int, int]:
+        return settings.generation, settings.keep_seconds * (settings.format > 1)
+
+    return [t for t in targets if state(survey.markers[t].settings) < state(survey.settings)]
 
 
 def make_up_markers(survey: Survey) -> dict[str, OSError]:
@@ -80,7 +83,9 @@ def make_up_markers(survey: Survey) -> dict[str, OSError]:
         return {}
     # A marker's own settings come first, since the file may hold edits that are not in force.
     known = [*(marker.settings for marker in survey.markers.values()), survey.settings]
-    failures = write_markers(survey, outdated, max(known, key=lambda settings: settings.generation))
+    newest = max(known, key=lambda settings: settings.generation)
+    wanted = msgspec.structs.replace(newest, keep=survey.settings.keep)
+    failures = write_markers(survey, outdated, wanted)
     return {target: error for target, error in failures.items() if target not in survey.blocked}
 
 

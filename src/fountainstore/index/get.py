@@ -46,6 +46,8 @@ def locate(index: Index, key: str, moment: Moment | None, impatient: bool = True
         view, history = index.using(lambda view: (view, view.history(key)), None, impatient)
         if moment and moment.is_time:
             view.require_known(moment)
+        if doubt := history.doubt(moment):
+            index.fleet.warn(doubt)
         if not (entry := history.at(moment)):
             if moment:
                 view.require_known(moment)

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from fountainstore.errors import REINDEX, NotKept, Purged, Unavailable, printable
 from fountainstore.index.entry import DELETED, PURGE, Entry
-from fountainstore.index.moment import Moment
+from fountainstore.index.moment import SLACK_NS, Moment
 from fountainstore.index.segment import Ruin, Segment
 
 Found = tuple[Entry, Segment]
@@ -63,6 +64,18 @@ class History(NamedTuple):
         """Each state of the key that is kept, newest first."""
         self._require_nothing_hidden(self._hiding(""))
         return [entry for entry in self._states() if entry.kind != PURGE]
+
+    def doubt(self, moment: Moment | None) -> str | None:
+        """Say why the answer for a time may be wrong."""
+        if not (moment and moment.is_time and self.found[1:]):
+            return None
+        times = [entry.written_ns for entry in self._states()]
+        if all(newer + SLACK_NS >= older for newer, older in pairwise(times)):
+            return None
+        return (
+            "Some versions' times are out of order, so a clock was wrong. See `history KEY`, and "
+            "give `--at` a version."
+        )
 
     def last_write(self, moment: Moment | None) -> str:
         """Return the version of the last write to it, be that only of a fingerprint."""

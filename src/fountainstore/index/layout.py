@@ -25,7 +25,7 @@ BLOCK_BYTES = 32 << 10  # Before compression. A look-up decodes one block of eac
 _MOST_BYTES = 256 << 20  # Of a piece or a trailer.
 _TOMBSTONE_BYTES = 10  # What one takes beside its key, compressed.
 _TAIL_BYTES = 64 << 10
-_CHUNK_BYTES = 4 << 20
+_CHUNK_BYTES, _IN_MEMORY_BYTES = 512 << 10, 8 << 20  # Each target holds a chunk.
 _LENGTH = struct.Struct("<I")
 _ARRAY = struct.Struct(">BI")  # How MessagePack begins a list: 0xdd, and its length.
 
@@ -186,7 +186,7 @@ class Draft:
     def __init__(self, name: str) -> None:
         self.name, self.size = name, 0
         self.outline: Outline | None = None
-        self._file, self._lock = Scratch(2 * _CHUNK_BYTES), threading.Lock()
+        self._file, self._lock = Scratch(_IN_MEMORY_BYTES), threading.Lock()
 
     @classmethod
     def of(

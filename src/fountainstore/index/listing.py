@@ -42,8 +42,12 @@ def iterate(
         return Facts.of(manifest, folder)
 
     for history in index.scan(view, ruins, prefix):
+        if history.key == CLOCK_KEY:
+            continue
+        if doubt := history.doubt(moment):
+            index.fleet.warn(doubt)
         try:
-            if history.key == CLOCK_KEY or not (entry := history.at(moment)):
+            if not (entry := history.at(moment)):
                 continue
             extent = entry.extent
         except Unavailable:

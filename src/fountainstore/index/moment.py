@@ -1,5 +1,6 @@
 """A point in a store's past."""
 
+import time
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ from fountainstore.system.tags import VERSION
 from fountainstore.system.times import EPOCH, datetime_of, spell_time, time_of
 
 When = datetime | timedelta | str
+
+SLACK_NS = 60 * 10**9  # By so much, clocks that are right may differ.
 
 
 class Moment(NamedTuple):
@@ -22,12 +25,16 @@ class Moment(NamedTuple):
     def of(cls, when: When) -> "Moment":
         if isinstance(when, str) and VERSION.fullmatch(when.strip()):
             return cls(when.strip())
-        time = time_of(when)
-        return cls(spell_time(time), (time - EPOCH) // timedelta(microseconds=1) * 1000 + 999)
+        then = time_of(when)
+        return cls(spell_time(then), (then - EPOCH) // timedelta(microseconds=1) * 1000 + 999)
 
     @property
     def is_time(self) -> bool:
         return self.last_ns is not None
+
+    @property
+    def is_to_come(self) -> bool:
+        return (self.last_ns or 0) > time.time_ns() + SLACK_NS
 
     def includes(self, entry: Entry) -> bool:
         if self.last_ns is None:

@@ -1,12 +1,13 @@
 """The objects of format 2: entries in an index, and bytes in packs."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 from fountainstore.blobs.info import Listed, ObjectInfo, OnError, ignore_error
 from fountainstore.blobs.names import encode_key
 from fountainstore.blobs.objects import Description, Objects
-from fountainstore.errors import ObjectNotFound, Purged
+from fountainstore.errors import FountainstoreError, ObjectNotFound, Purged
 from fountainstore.index.change import Change
 from fountainstore.index.facts import info_of
 from fountainstore.index.get import Get, locate
@@ -15,7 +16,9 @@ from fountainstore.index.listing import iterate
 from fountainstore.index.moment import Moment
 from fountainstore.index.put import Put
 from fountainstore.index.read_ahead import read_ahead
+from fountainstore.index.tending import settle
 from fountainstore.index.writing import Batch, Bulk, require_object, tombstone
+from fountainstore.local.traits import Kind
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,8 @@ class IndexedObjects(Objects):
         """A version that is kept can be read alone, even if the store of its day is not."""
         if moment.is_time:
             self.index.look(impatient=True).require_known(moment)
+        if moment.is_to_come:
+            self.fleet.warn(f"{moment.text} is yet to come, so this is the store as it is now.")
 
     def begin(self, description: Description) -> Put:
         return Put(self.index, self.layouts, description)
@@ -44,6 +49,21 @@ class IndexedObjects(Objects):
         self, prefix: str, on_error: OnError = ignore_error, brief: bool = False
     ) -> Iterator[Listed]:
         return iterate(self.index, prefix, self.moment, on_error, brief)
+
+    def can_give_back(self, key: str, blake3: str, kind: Kind) -> bool:
+        with suppress(FountainstoreError):
+            for entry in self.index.using(lambda view: view.history(key)).versions:
+                if entry.blake3.hex() == blake3 and entry.traits.kind == kind:
+                    then = replace(self, moment=Moment(entry.version))
+                    return Objects.can_give_back(then, key, blake3, kind)
+        return False
+
+    def begin_comparing(self, dry_run: bool) -> str:
+        """Make sure that what is listed will stay. Return a version for the store as it is now."""
+        view = self.index.look()
+        if not dry_run:
+            settle(self.index, view)
+        return max(view.shelf.copies, default="")
 
     def only(self, key: str, on_error: OnError) -> Iterator[Listed]:
         """List one key, which may be known of a time at which the whole store is not."""

@@ -44,7 +44,7 @@ def purge(
     """Erase the old versions of a key, and of those in a tree. `erased` gets the size of each."""
     index, ruins, is_known = objects.index, list[Ruin](), False
     if not dry_run:
-        settle(index)
+        settle(index, index.look())
     view = index.look_firmly()
     if not view.survey.sees_everything:
         raise Unavailable(f"nothing was purged. {view.survey.offline_note()}")

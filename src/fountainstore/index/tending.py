@@ -159,9 +159,8 @@ def mend(index: Index, found: Inspection) -> dict[str, OSError]:
     return failures
 
 
-def settle(index: Index) -> None:
+def settle(index: Index, view: View) -> None:
     """Make what a killed writer left sure to stay, before it is taken for done."""
-    view = index.look()
     if weak := {s.name for s in view.segments if s.is_write and not view.shelf.is_settled(s.name)}:
         found = inspect(index, read=False)
         found.faults = {name: faults for name, faults in found.faults.items() if name in weak}

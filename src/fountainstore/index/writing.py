@@ -5,7 +5,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Self
 
@@ -77,10 +77,15 @@ class _Gathering(ABC):
             raise self._failure
 
     def _add(self, item: Member | Unframed) -> None:
+        with self._exclusively():
+            self._accept(item)
+
+    @contextmanager
+    def _exclusively(self) -> Iterator[None]:
         with self._lock:
             self._require_open()
             try:
-                self._accept(item)
+                yield
             except BaseException as error:
                 self._failure = error
                 raise
@@ -156,7 +161,15 @@ class Bulk(_Gathering):
         if not self._has_looked:  # A store that takes nothing says so before a slice is read.
             self._change.look(description.key)
             self._has_looked = True
-        return super().put(description, pieces)
+        return super().put(description, self._minding_the_time(pieces))
+
+    def _minding_the_time(self, pieces: Iterator[Data]) -> Iterator[Data]:
+        """What is finished must not wait for a large object."""
+        for piece in pieces:
+            yield piece
+            if time.monotonic() >= self._due:
+                with self._exclusively():
+                    self._end_slice_if_due()
 
     def delete(self, key: str, version: str | None = None) -> None:
         self._add(tombstone(key, version))
@@ -180,6 +193,9 @@ class Bulk(_Gathering):
 
     def _accept(self, item: Member | Unframed) -> None:
         super()._accept(item)
+        self._end_slice_if_due()
+
+    def _end_slice_if_due(self) -> None:
         if time.monotonic() >= self._due:
             self._take(self._conveyor.drain())
             self._end_slice()

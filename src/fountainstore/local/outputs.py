@@ -54,7 +54,7 @@ def writing(
             log.warning("%s replaces another file: %s.", printable(str(path)), clash)
         sweep_now_and_then(path.parent)
         if traits.kind == "link":
-            message = "%s gets the target of a link, as text. Only `get -r` makes links."
+            message = "%s gets a link's target as text. `get -r` of its directory makes the link."
             log.warning(message, printable(str(path)))
         with new_file(path, attributes, traits, shortfalls or Shortfalls(), overwrite) as write:
             yield write

@@ -240,6 +240,8 @@ class Store(Readable, Operable):
         `delete` removes what is gone, and refuses an empty directory without `force`. `exclude`
         takes lines of a gitignore file. `checksum` reads every file.
         """
+        if directory == "":  # An unset variable must not come to mean the current directory.
+            raise InvalidValue("the directory's path is empty")
         source = as_path(directory), as_directory(self._check_prefix(prefix)), Exclusions(exclude)
         flags = delete, force, checksum, one_file_system, dry_run
         return Sync(self._indexed("sync"), *source, *flags, progress).run()

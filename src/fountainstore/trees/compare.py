@@ -29,7 +29,9 @@ class Describer:
         is_escaped = not found.name.isascii() and _is_escaped(found.name)
         if stat.S_ISDIR(status.st_mode):
             special_bits = status.st_mode & (stat.S_ISGID | stat.S_ISVTX)
-            traits = Traits("directory", is_escaped=is_escaped, special_bits=special_bits)
+            traits = Traits(
+                "directory", int(found.is_mount), is_escaped=is_escaped, special_bits=special_bits
+            )
         else:
             hard_link = self._hard_link(key, status) if status.st_nlink > 1 else 0
             is_link = stat.S_ISLNK(status.st_mode)
@@ -44,9 +46,13 @@ class Describer:
 
 def is_unchanged(wanted: Description, stored: Listed) -> bool:
     """Say whether the status alone shows that. What `put` stored has no fingerprint."""
-    if wanted.traits.kind == "directory":
-        return looks_alike(wanted, stored)
-    return stored.traits.fingerprint == wanted.traits.fingerprint
+    is_alike = wanted.traits.kind != "directory" or looks_alike(wanted, stored)
+    return is_alike and stored.traits.fingerprint == wanted.traits.fingerprint
+
+
+def was_a_mount(stored: Listed) -> bool:
+    """That is all that a directory's fingerprint says."""
+    return stored.traits.kind == "directory" and bool(stored.traits.fingerprint)
 
 
 def may_be_same(found: Found, stored: Listed) -> bool:

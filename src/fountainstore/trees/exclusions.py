@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
@@ -17,9 +18,9 @@ class Exclusions:
     """The last pattern that matches decides. Nothing in an excluded directory can be let in."""
 
     def __init__(self, patterns: Iterable[str] | str) -> None:
-        if not isinstance(patterns, Iterable):
-            raise InvalidType(f"exclude must be a list of patterns, not {patterns!r}")
-        self._lines = [patterns] if isinstance(patterns, str) else list(patterns)
+        is_list = isinstance(patterns, Iterable) and not isinstance(patterns, str | bytes)
+        texts = list(patterns) if is_list else [patterns]
+        self._lines = [line for text in texts for line in _lines_of(text)]
         self._rules = [rule for rule in map(_compile, self._lines) if rule][::-1]
         self._covers = lru_cache(maxsize=256)(self.covers)
 
@@ -53,12 +54,16 @@ class _Rule(NamedTuple):
         return (is_directory or not self.only_directories) and self.glob(path)
 
 
-def _compile(line: object) -> _Rule | None:
+def _lines_of(text: object) -> list[str]:
+    if not isinstance(text, str):
+        raise InvalidType(f"a pattern must be text, not {text!r}")
+    return re.split(r"\r?\n", text)
+
+
+def _compile(line: str) -> _Rule | None:
     from wcmatch import glob  # Unlike pathspec it agrees with git, but it is slow to import.
 
-    if not isinstance(line, str):
-        raise InvalidType(f"a pattern must be text, not {line!r}")
-    pattern = _composed(re.sub(r"(?<!\\)[ \t]*[\r\n]*\Z", "", line))
+    pattern = _composed(re.sub(r"(?<!\\)[ \t]*\Z", "", line))
     if pattern.startswith("#") or not pattern.strip("!/"):
         return None
     if re.search(r"\\(\w|\Z)", pattern.replace("\\\\", "")):
@@ -71,7 +76,8 @@ def _compile(line: object) -> _Rule | None:
 
 def read_patterns(path: Path) -> list[str]:
     with naming(f"{printable(str(path))} cannot be read"):
-        lines = text_of(path, path.read_bytes()).split("\n")
+        data = sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
+        lines = text_of(path, data).split("\n")
     for number, line in enumerate(lines, 1):
         try:
             _compile(line)

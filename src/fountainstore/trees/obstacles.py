@@ -3,8 +3,10 @@
 import os
 import stat
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from pathlib import Path
+
+from blake3 import blake3
 
 from fountainstore.blobs.info import Listed
 from fountainstore.blobs.objects import Objects
@@ -26,22 +28,23 @@ def make_way(objects: Objects, path: Path, key: str, may_stay: Callable[[int], b
         return
     if may_stay(mode):
         return
-    if stat.S_ISLNK(mode):
-        raise FileError(f"{printable(str(path))} is a link, which is not followed")
     everything = [path, *sorted(path.rglob("*"))] if stat.S_ISDIR(mode) else [path]
     files = {each for each in everything if each.is_symlink() or not each.is_dir()}
     if not all(
         _is_copy(objects, file, key + escape(str(file)[len(str(path)) :])) for file in files
     ):
-        raise FileError(f"{printable(str(path))} is in the way")
+        what = "a link, which is not followed" if stat.S_ISLNK(mode) else "in the way"
+        raise FileError(f"{printable(str(path))} is {what}. Move it away, and run this again.")
     for each in reversed(everything):
         (os.unlink if each in files else os.rmdir)(each)
 
 
 def _is_copy(objects: Objects, path: Path, key: str) -> bool:
     with suppress(FountainstoreError):
-        stored = objects.read(key, lambda attributes, traits: nullcontext(len))
-        return digest_of(PlainFile(path)) == stored.blake3
+        if path.is_symlink():
+            target = os.readlink(os.fsencode(path))
+            return objects.can_give_back(key, blake3(target).hexdigest(), "link")
+        return objects.can_give_back(key, digest_of(PlainFile(path)), "file")
     return False
 
 

@@ -87,6 +87,7 @@ class SyncReport:
     skipped: list[Skipped] = field(default_factory=list)
     dry_run: bool = False
     changes: list[Change] = field(default_factory=list)  # Only a dry run lists them.
+    before: str = ""  # A version at which the store can be read as it was just before.
 
     @property
     def exit_code(self) -> int:

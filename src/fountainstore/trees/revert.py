@@ -8,7 +8,6 @@ from fountainstore.blobs.objects import Description
 from fountainstore.blobs.reading import Reading
 from fountainstore.errors import FountainstoreError, ObjectNotFound, Unavailable, printable
 from fountainstore.index.objects import IndexedObjects
-from fountainstore.index.tending import settle
 from fountainstore.index.writing import Bulk
 from fountainstore.local.inputs import as_bytes, counted, pieces_of
 from fountainstore.system.progress import Progress
@@ -31,20 +30,21 @@ class Revert:
     _unknown: set[str] = field(default_factory=set)  # These keys are left as they are.
     _gone: list[str] = field(default_factory=list)
     _replaces: set[str] = field(default_factory=set)  # Those on their way that have an object.
+    _is_known: bool = False
 
     def run(self) -> SyncReport:
-        if not self.report.dry_run:
-            settle(self.now.index)
+        before = self.now.begin_comparing(self.report.dry_run)
         with self.now.bulk() as changes:
             for listed, data in self.then.read_ahead(self._to_copy(changes)):
                 self._copy(changes, listed, data)
             for key in () if self.report.dry_run else self._gone:
                 changes.delete(key)
-        if self.report == SyncReport(dry_run=self.report.dry_run) and not self._exists():
+        if not (self._is_known or self.report.skipped):
             under = ", or any under it" * self.is_recursive
             raise ObjectNotFound(
                 f"neither then nor now is there an object {printable(self.key)}{under}"
             )
+        self.report.before = before
         self.report.changes.sort(key=lambda change: change.key)
         return self.report
 
@@ -53,6 +53,7 @@ class Revert:
         report, (olds, news) = self.report, map(self._listing, (self.then, self.now))
         for key, old, new in side_by_side(olds, _key_of, news, _key_of):
             is_directory = any(each and each.traits.kind == "directory" for each in (old, new))
+            self._is_known = True
             if key in self._unknown:
                 continue
             if not old:
@@ -100,9 +101,6 @@ class Revert:
 
     def _is_meant(self, key: str) -> bool:
         return key == self.key or key.startswith(as_directory(self.key))
-
-    def _exists(self) -> bool:
-        return any(True for _ in self._listing(self.now))
 
 
 def _key_of(listed: Listed) -> str:

@@ -18,7 +18,6 @@ from fountainstore.blobs.names import encode_key
 from fountainstore.blobs.objects import Description
 from fountainstore.errors import FountainstoreError, InvalidValue, naming, printable
 from fountainstore.index.objects import IndexedObjects
-from fountainstore.index.tending import settle
 from fountainstore.index.writing import Bulk
 from fountainstore.local.inputs import PlainFile, consume, digest_of, tick_of
 from fountainstore.shards.description import Attributes
@@ -30,6 +29,7 @@ from fountainstore.trees.compare import (
     looks_alike,
     may_be_same,
     only_the_clock_differs,
+    was_a_mount,
 )
 from fountainstore.trees.crew import each_file
 from fountainstore.trees.exclusions import Exclusions
@@ -40,6 +40,9 @@ from fountainstore.upkeep.reports import HEALTHY
 
 _MOST_WAITING = 5000
 _NOT_THE_USERS = {"lost+found"}
+_UNMOUNTED = (
+    "a disk was mounted there at the last sync, and none is now. If that is meant, give --force."
+)
 
 
 class _Task(NamedTuple):
@@ -69,9 +72,8 @@ class Sync:
 
     def run(self) -> SyncReport:
         self._check_the_source()
-        if not self.dry_run:
-            settle(self.objects.index)
-        report, gone = SyncReport(dry_run=self.dry_run), list[str]()
+        before, gone = self.objects.begin_comparing(self.dry_run), list[str]()
+        report = SyncReport(dry_run=self.dry_run, before=before)
         with (
             closing(Tracking(self.progress, self._sizes)) as tracking,
             self.objects.bulk() as changes,
@@ -101,22 +103,29 @@ class Sync:
         """Report whatever needs no reading."""
         describer, hidden = Describer(self.prefix), None
         for key, found, stored in self._pairs(report):
+            if hidden is not None and key.startswith(hidden):
+                continue
+            if isinstance(found, Found) and stored and self._is_unmounted(found, stored):
+                found = Unseen(found.name, Skipped(found.shown, _UNMOUNTED))
             if isinstance(found, Unseen):
+                if not found.name:
+                    raise InvalidValue(
+                        f"{printable(str(self.root))} is not synced: {found.skipped.why}"
+                    )
                 report.add(found.skipped)
-                hidden = key if key.endswith("/") or not found.name else None
+                hidden = key if key.endswith("/") else None
             elif found and key:  # With no prefix, the root has no key.
                 wanted = describer.describe(found)
                 if self.checksum or not (stored and is_unchanged(wanted, stored)):
                     yield _Task(found, wanted, stored)
                 else:
                     report.unchanged += wanted.traits.kind != "directory"
-            elif stored and self.delete and not self._is_out_of_sight(key, hidden):
+            elif stored and self.delete and not self.exclusions.covers(key[len(self.prefix) :]):
                 report.add(Change("deleted", key), stored.traits.kind == "directory")
                 is_gone(key)
 
-    def _is_out_of_sight(self, key: str, hidden: str | None) -> bool:
-        is_hidden = hidden is not None and key.startswith(hidden)
-        return is_hidden or self.exclusions.covers(key[len(self.prefix) :])
+    def _is_unmounted(self, found: Found, stored: Listed) -> bool:
+        return self.delete and not self.force and was_a_mount(stored) and not found.is_mount
 
     def _pairs(
         self, report: SyncReport

@@ -25,6 +25,7 @@ class Found(NamedTuple):
     path: str  # It begins with the root. As text, since a `Path` costs as much as a small read.
     status: os.stat_result
     around: Attributes  # The status of each directory, from the inside out.
+    is_mount: bool
     is_empty: bool = False
 
     @property
@@ -39,6 +40,16 @@ class Unseen(NamedTuple):
     skipped: Skipped
 
 
+class _Level(NamedTuple):
+    """A directory that is being gone through."""
+
+    names: Iterator[str]
+    name: str
+    path: str
+    around: Attributes
+    device: int | None
+
+
 def require_readable(root: Path) -> list[str]:
     with naming(f"{printable(str(root))} cannot be read"):
         return os.listdir(root)
@@ -51,10 +62,9 @@ def walk(
     one_file_system: bool = False,
 ) -> Iterator[Found | Unseen]:
     """No link is followed but the root, and nothing that is excluded is even looked at."""
-    levels: list[tuple[Iterator[str], str, str, Attributes]] = [(iter([""]), "", str(root), ())]
-    device = None
+    levels = [_Level(iter([""]), "", str(root), (), None)]
     while levels:
-        names, above, inside, around = levels[-1]
+        names, above, inside, around, device = levels[-1]
         if (last := next(names, None)) is None:
             levels.pop()
             continue
@@ -62,21 +72,24 @@ def walk(
         if name and is_excluded(name):
             continue
         try:
-            found = Found(name, path, os.stat(path, follow_symlinks=not name), around)
-            device = found.status.st_dev if device is None else device
+            status = os.stat(path, follow_symlinks=not name)
+            is_mount = status.st_dev != device if name else os.path.ismount(os.path.realpath(path))
+            found = Found(name, path, status, around, is_mount)
             if why := _oddity(found):
                 yield _unseen(name, path, why)
             elif name and not name.endswith("/"):
                 yield found
-            elif one_file_system and found.status.st_dev != device:
+            elif one_file_system and is_mount and name:
                 yield found
                 yield _unseen(name, path, "it is another file system")
             elif _is_ours(found, store, inner := _names_in(path)):
                 yield _unseen(name, path, "it is a store's own directory")
             else:
                 yield found._replace(is_empty=not inner)
-                around = (status_of(found.status), *around)[:MAX_DIRECTORIES]
-                levels.append((iter(inner), name, os.path.join(path, ""), around))
+                around = (status_of(status), *around)[:MAX_DIRECTORIES]
+                levels.append(
+                    _Level(iter(inner), name, os.path.join(path, ""), around, status.st_dev)
+                )
         except FileNotFoundError:
             yield _unseen(name, path, VANISHED)
         except OSError as error:
