@@ -14,8 +14,10 @@ from fountainstore import (
     Purged,
     Store,
     Unavailable,
+    Unrecoverable,
     Unsupported,
 )
+from fountainstore.index.intake import Intake
 from fountainstore.upkeep.membership import Membership
 from helpers import (
     before,
@@ -151,6 +153,24 @@ def test_history_outlasts_merges_repacking_and_a_restored_target(store, tmp_path
     assert store.repair().healthy and store.gc().exit_code == 0 and store.scrub().healthy
     assert past_of(store, "a") == past_of(store, "b") == wanted
     assert len(packs(first)) == 1
+
+
+def test_a_pack_stays_while_one_of_its_old_versions_could_not_be_moved(store, monkeypatch):
+    monkeypatch.setattr("fountainstore.upkeep.repacking.SMALL_AT_ONCE", 2)
+    for data in (A, B):
+        store.put("a", data)
+    assert store.gc().files and len(packs(places(store)[0])) == 1
+    store.put("b", C)
+    finish, oldest = Intake.finish, store.history("a")[1].version
+
+    def failing(intake, entry):
+        if entry.version == oldest:
+            raise Unrecoverable("a disk stumbles")
+        return finish(intake, entry)
+
+    monkeypatch.setattr(Intake, "finish", failing)
+    assert [fault.key for fault in store.gc().faults] == [f"a (version {oldest})"]
+    assert past_of(store, "a") == [B, A]
 
 
 def test_old_versions_are_scrubbed_repaired_and_moved(store, tmp_path):

@@ -15,15 +15,13 @@ from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import finish_tree
 from fountainstore.cli.output import complain, say, say_json, size
 from fountainstore.errors import (
-    CannotKeepPromise,
     FileError,
     FountainstoreError,
     ObjectNotFound,
-    Unavailable,
 )
 from fountainstore.local.outputs import is_stream
 from fountainstore.trees.keys import HERE
-from fountainstore.trees.report import Stored, skipped_for
+from fountainstore.trees.report import Stored, skipped_or_raise
 
 
 @click.command()
@@ -147,10 +145,8 @@ def _put_many(store: Store, names: list[str], last: str | None, address: str | N
                     else:
                         store._check_key(key)
                         report.add(Stored(put_into(changes, Description(key), Path(name), advance)))
-                except (CannotKeepPromise, Unavailable):
-                    raise
                 except FountainstoreError as error:
-                    report.add(skipped_for(name, error))
+                    report.add(skipped_or_raise(name, error))
     return report
 
 

@@ -11,10 +11,9 @@ from fountainstore.local.inputs import status_of
 from fountainstore.local.traits import Traits, unescape
 from fountainstore.trees.walk import Found
 
-_COARSE_NS = 10_000_000  # The step of exFAT. That of FAT is:
-_FAT_NS = 2 * 10**9
+_COARSE_NS, _FAT_NS = 10**7, 2 * 10**9  # The steps of time on exFAT and on FAT.
 _ZONE_NS, _ALL_ZONES_NS = 15 * 60 * 10**9, 26 * 3600 * 10**9
-_BLOCK_BYTES = 512
+_SECTOR_BYTES, _LEAST_HOLE_BYTES = 512, 4096
 
 
 class Describer:
@@ -29,13 +28,11 @@ class Describer:
         is_escaped = not found.name.isascii() and _is_escaped(found.name)
         if stat.S_ISDIR(status.st_mode):
             special_bits = status.st_mode & (stat.S_ISGID | stat.S_ISVTX)
-            traits = Traits(
-                "directory", int(found.is_mount), is_escaped=is_escaped, special_bits=special_bits
-            )
+            traits = Traits("directory", int(found.is_mount), 0, False, is_escaped, special_bits)
         else:
             hard_link = self._hard_link(key, status) if status.st_nlink > 1 else 0
             is_link = stat.S_ISLNK(status.st_mode)
-            has_holes = status.st_blocks * _BLOCK_BYTES + 4096 <= status.st_size and not is_link
+            has_holes = status.st_size - status.st_blocks * _SECTOR_BYTES >= _LEAST_HOLE_BYTES
             facts = _fingerprint(status, hard_link), hard_link, has_holes, is_escaped
             traits = Traits("link" if is_link else "file", *facts)
         return Description(key, (status_of(status), *found.around), traits=traits)
@@ -71,10 +68,10 @@ def only_the_clock_differs(wanted: Description, stored: Listed) -> bool:
     now, then = wanted.attributes[0], stored.attributes[0]
     apart = abs(now.mtime_ns - then.mtime_ns)
     is_shifted = apart <= _ALL_ZONES_NS and min(apart % _ZONE_NS, -apart % _ZONE_NS) < _FAT_NS
-    is_rounded = apart % _ZONE_NS == 0 or then.mtime_ns % _FAT_NS
-    return (
-        now.mode == then.mode and not now.mtime_ns % _COARSE_NS and is_shifted and bool(is_rounded)
-    )
+    could_be_rounded = then.mtime_ns % _FAT_NS != 0
+    is_coarse = now.mtime_ns % _COARSE_NS == 0
+    is_explained = is_shifted and (could_be_rounded or apart % _ZONE_NS == 0)
+    return now.mode == then.mode and is_coarse and is_explained
 
 
 def _fingerprint(status: os.stat_result, hard_link: int) -> int:

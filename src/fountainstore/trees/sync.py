@@ -4,7 +4,7 @@ import os
 import stat
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -36,7 +36,7 @@ from fountainstore.trees.exclusions import Exclusions
 from fountainstore.trees.pairing import side_by_side
 from fountainstore.trees.report import Change, Skipped, SyncReport, skipped_for, skipped_or_raise
 from fountainstore.trees.walk import VANISHED, Found, Unseen, require_readable, walk
-from fountainstore.upkeep.reports import HEALTHY
+from fountainstore.upkeep.reports import HEALTHY, OnObject, ignore_key
 
 _MOST_WAITING = 5000
 _NOT_THE_USERS = {"lost+found"}
@@ -99,7 +99,7 @@ class Sync:
             raise InvalidValue(f"{empty}. Nothing was deleted. If it is meant, give --force.")
         self.objects.fleet.warn(f"{empty}.")
 
-    def _tasks(self, report: SyncReport, is_gone: Callable[[str], object]) -> Iterator[_Task]:
+    def _tasks(self, report: SyncReport, is_gone: OnObject) -> Iterator[_Task]:
         """Report whatever needs no reading."""
         describer, hidden = Describer(self.prefix), None
         for key, found, stored in self._pairs(report):
@@ -109,9 +109,8 @@ class Sync:
                 found = Unseen(found.name, Skipped(found.shown, _UNMOUNTED))
             if isinstance(found, Unseen):
                 if not found.name:
-                    raise InvalidValue(
-                        f"{printable(str(self.root))} is not synced: {found.skipped.why}"
-                    )
+                    name, why = printable(found.skipped.name), found.skipped.why
+                    raise InvalidValue(f"{name} is not synced: {why}")
                 report.add(found.skipped)
                 hidden = key if key.endswith("/") else None
             elif found and key:  # With no prefix, the root has no key.
@@ -142,7 +141,7 @@ class Sync:
         )
 
     def _sizes(self) -> Iterator[int]:
-        tasks = self._tasks(SyncReport(), len)
+        tasks = self._tasks(SyncReport(), ignore_key)
         return (task.size for task in tasks if task.wanted.traits.kind != "directory")
 
     def _do(self, changes: Bulk, task: _Task) -> tuple[_Task, Change | Skipped]:
@@ -160,10 +159,7 @@ class Sync:
         (found, wanted, stored), progress = task, self.progress
         data = _contents_of(found)
         if stored and may_be_same(found, stored):
-            digest = (
-                blake3(data).hexdigest() if isinstance(data, bytes) else digest_of(data, progress)
-            )
-            if digest == stored.info.blake3 and (isinstance(data, bytes) or data.was(found.status)):
+            if _digest_of(found, data, progress) == stored.info.blake3:
                 return self._retouch(changes, wanted, stored)
             progress = no_progress
         if self.dry_run:
@@ -181,6 +177,14 @@ class Sync:
             changes.retouch(wanted, stored.info.blake3)
         is_same = is_alike or only_the_clock_differs(wanted, stored)
         return Change("unchanged" if is_same else "changed", wanted.key)
+
+
+def _digest_of(found: Found, data: PlainFile | bytes, progress: Progress) -> str | None:
+    """Return None if the path has come to lead to another file."""
+    if isinstance(data, bytes):
+        return blake3(data).hexdigest()
+    digest = digest_of(data, progress)
+    return digest if data.was(found.status) else None
 
 
 def _put_file(

@@ -112,7 +112,7 @@ class Repacking:
                 mover.commit()
             if mover.is_empty:
                 view = self.index.look_firmly().since(mover.version)
-                freed += (self._free(view, name, entries) for name, entries in taken.items())
+                freed += (self._free(view, mover, *each) for each in taken.items())
                 taken, mover.moved = {}, set()
         why = "it cannot be read, so its pack stays as it is. `fountainstore scrub` says more."
         self.broom.report.faults += [Fault(key, None, why) for key in self._still_there(mover)]
@@ -134,9 +134,11 @@ class Repacking:
 
         return self.index.using(find) if mover.unreadable else []
 
-    def _free(self, view: View, name: str, entries: list[Entry] | None) -> bool:
-        is_needless = entries is not None and are_done_with(self.index, view, entries, name)
-        return is_needless and self.broom.remove_blob(name)
+    def _free(self, view: View, mover: Mover, name: str, entries: list[Entry] | None) -> bool:
+        """The view shows only the move and what came after, so not an entry that stayed behind."""
+        if entries is None or not mover.moved.issuperset(map(slot_of, entries)):
+            return False
+        return are_done_with(self.index, view, entries, name) and self.broom.remove_blob(name)
 
 
 def _to_move(table: Table, view: View) -> list[Entry] | None:
