@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,10 @@ from fountainstore.shards.source import Fetched, Source
 from fountainstore.shards.stripes import CHECKSUM_BYTES, Batch, Geometry
 from fountainstore.system.buffers import empty
 from fountainstore.system.files import Data
-from fountainstore.system.threads import DEPTH, Call, map_ahead, spawn, wait_while_alive
+from fountainstore.system.threads import DEPTH, Call, map_ahead, spawn, spawn_all, wait_while_alive
 
 PATIENCE_SECONDS = 0.75  # A read that takes longer, and far longer than usual, is not waited for.
+_BRIEF_BYTES = 256 << 10
 _READS_AT_ONCE = 16
 _MOST_SUSPECTS = 256  # Each takes a solve, so more shards than this are left out in groups.
 _LARGEST_BATCH_BYTES = 32 << 20
@@ -193,11 +195,11 @@ class _Reads:
         while symbols > 0 and (self._waiting or self._running):
             awaited = [s for s, _ in self._running.values() if s not in self._stalled]
             coming = sum(source.run.count for source in awaited)
+            begun = len(awaited)
             while self._waiting and coming < symbols and len(awaited) < _READS_AT_ONCE:
                 awaited.append(source := self._waiting.pop())
                 coming += source.run.count
-                future = spawn(source.fetch, self._geometry, self._batch)
-                self._running[future] = source, time.monotonic()
+            self._start(awaited[begun:])
             can_turn_away = bool(patience and self._waiting and awaited)
             if patience and can_turn_away:
                 done = self._wait_a_little(patience, len(awaited))
@@ -220,6 +222,15 @@ class _Reads:
                     self.answered.append(source)
                     symbols -= source.run.count
         return len(self.fetched) > before
+
+    def _start(self, sources: list[Source]) -> None:
+        """A few bytes from a disk cost less than a thread for each."""
+        batch, began = self._batch, time.monotonic()
+        reads = [partial(source.fetch, self._geometry, batch) for source in sources]
+        size = batch.count * batch.symbol_size * sum(source.run.count for source in sources)
+        is_brief = size <= _BRIEF_BYTES and not any(s.read_bytes or s.slow for s in sources)
+        calls = spawn_all(reads, brief=True) if is_brief else map(spawn, reads)
+        self._running.update((call, (s, began)) for call, s in zip(calls, sources, strict=True))
 
     def _wait_a_little(self, patience: float, awaited: int) -> list[Call[Fetched | None]]:
         if awaited > 2 and not self._seconds:
