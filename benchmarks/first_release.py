@@ -1,15 +1,15 @@
 """Lone small objects and one large file, beside the first release and its format 1.
 
-    python benchmarks/first_release.py [--objects 1000] [--gib 1.0] [--rounds 5] [--directory DIR]
+    python benchmarks/first_release.py [--objects 2000] [--gib 1] [--rounds 10] [--directory DIR]
 
 That release's source is taken from this repository's history, and runs in this environment.
 """
 
-import json
 import os
 import statistics
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 from timing import arguments_and_scratch, heading, row
@@ -17,58 +17,86 @@ from timing import arguments_and_scratch, heading, row
 RELEASE = "577cebb"
 ROOT = Path(__file__).parent.parent
 
+TURN = 50  # Small objects. The host's speed drifts, so the turns are short.
+
+# It times each line that it is given.
 PROGRAM = """
-import json, os, shutil, sys, time
+import os, sys, time
 from pathlib import Path
 import fountainstore
-source, directory, count, large = sys.argv[1:]
+source, directory, large = sys.argv[1:]
 assert fountainstore.__file__.startswith(source)
-store, times = fountainstore.Store.create(directory), {}
-small = {f"key {n}": os.urandom(30_000) for n in range(int(count))}
+store, data = fountainstore.Store.create(directory), os.urandom(30_000)
 store.put("first", os.urandom(3 << 20))  # This loads the kernel.
 
-def timed(name, work):
+def put(numbers):
+    for n in numbers:
+        store.put(f"key {n}", data)
+
+def get(numbers):
+    for n in numbers:
+        assert store.get(f"key {n}") == data
+
+for line in sys.stdin:
     os.sync()
     began = time.perf_counter()
-    result = work()
-    times[name] = time.perf_counter() - began
-    return result
-
-timed("put", lambda: [store.put(key, data) for key, data in small.items()])
-assert timed("get", lambda: {key: store.get(key) for key in small}) == small
-timed("large put", lambda: store.put("large", Path(large)))
-timed("large get", lambda: store.get_file("large", os.devnull))
-store.delete("large")
-print(json.dumps(times))
+    exec(line)
+    print(time.perf_counter() - began, flush=True)
 """
 
 
-def measure(source, *arguments):
+def start(source, *arguments):
     command = [sys.executable, "-c", PROGRAM, source, *map(str, arguments)]
-    return json.loads(subprocess.check_output(command, env={**os.environ, "PYTHONPATH": source}))
+    env, pipe = {**os.environ, "PYTHONPATH": source}, subprocess.PIPE
+    return subprocess.Popen(command, env=env, stdin=pipe, stdout=pipe, text=True, bufsize=1)
+
+
+def seconds_for(process, line):
+    print(line, file=process.stdin)
+    return float(process.stdout.readline())
+
+
+def in_turns(processes, turns):
+    """Return each process's times for the lines of each turn. They go first alternately."""
+    times = {process: [] for process in processes}
+    for number, lines in enumerate(turns):
+        for process in processes[:: -1 if number % 2 else 1]:
+            times[process].append([seconds_for(process, line) for line in lines])
+    return times.values()
+
+
+def race_small(processes, count):
+    for work, label in (("put", "`Store.put` of 30 kB"), ("get", "`Store.get` of it")):
+        turns = ([f"{work}(range({n}, {min(n + TURN, count)}))"] for n in range(0, count, TURN))
+        ours, theirs = (sum(map(sum, each)) * 1000 / count for each in in_turns(processes, turns))
+        row(label, ours, "the first release", theirs, "ms")
+
+
+def race_large(processes, gib, rounds):
+    lines = 'store.put("a", Path(large))', 'store.get_file("a", os.devnull)', 'store.delete("a")'
+    both = in_turns(processes, [lines] * rounds)
+    for column, label in enumerate((f"`Store.put` of {gib:g} GiB", "reading it")):
+        ours, theirs = (statistics.median(times[column] for times in each) for each in both)
+        row(label, ours, "the first release", theirs)
 
 
 def main():
-    with arguments_and_scratch(__doc__, objects=1000, gib=1.0, rounds=5) as (options, scratch):
+    with (
+        arguments_and_scratch(__doc__, objects=2000, gib=1.0, rounds=10) as (options, scratch),
+        ExitStack() as stack,
+    ):
         archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "src"])
         subprocess.run(["tar", "-x", "-C", scratch], input=archive, check=True)
         with open(large := scratch / "large", "wb") as file:
             file.writelines(os.urandom(1 << 20) for _ in range(int(options.gib * 1024)))
-        sources = {"ours": str(ROOT.resolve() / "src"), "theirs": str(scratch / "src")}
-        runs = {name: [] for name in sources}
-        for number in range(options.rounds):
-            for name in sorted(sources, reverse=bool(number % 2)):
-                directory = scratch / f"{name} {number}"
-                runs[name].append(measure(sources[name], directory, options.objects, large))
+        sources = {"ours": ROOT.resolve() / "src", "theirs": scratch / "src"}
+        processes = [
+            stack.enter_context(start(str(source), scratch / name, large))
+            for name, source in sources.items()
+        ]
         heading("4 + 2", "time", "beside", "its time", "ours / it")
-        for work, label, scale, unit in (
-            ("put", "`Store.put` of 30 kB", 1000 / options.objects, "ms"),
-            ("get", "`Store.get` of it", 1000 / options.objects, "ms"),
-            ("large put", f"`Store.put` of {options.gib:g} GiB", 1, "s"),
-            ("large get", "reading it", 1, "s"),
-        ):
-            ours, theirs = (scale * statistics.median(r[work] for r in runs[n]) for n in sources)
-            row(label, ours, "the first release", theirs, unit)
+        race_small(processes, options.objects)
+        race_large(processes, options.gib, options.rounds)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from fountainstore.shards.description import NO_PROOF, Label, Manifest, Sharding
 from fountainstore.shards.labels import read_labels
 from fountainstore.shards.records import MAX_RECORD_BYTES, unseal
 from fountainstore.system.files import write_whole
-from fountainstore.targets.protocol import Target
+from fountainstore.targets.protocol import Entry, Target
 
 UPGRADE_UNFINISHED = (
     "the store is being upgraded. If that was cut off, run `fountainstore upgrade`."
@@ -41,12 +41,25 @@ def look_up(fleet: Fleet, folder: str, impatient: bool = False) -> Folder:
 
 
 def glance(survey: Survey, folder: str) -> Folder:
-    """List a folder for a read, on the targets that were identified a moment ago."""
+    """List a folder for a read, on the targets that were identified a moment ago.
+
+    The first disk also gives its manifest, which saves waking a thread for that.
+    """
+    at_hand: dict[tuple[str, str], bytes] = {}
+
+    def visit(target: str, place: Target) -> list[Entry]:
+        entries = list(place.list(folder))
+        manifests = [each.name for each in entries if each.name.endswith(".manifest")]
+        if manifests and place.is_local and not (at_hand or survey.members[target].read_last):
+            with suppress(OSError):
+                at_hand[target, manifests[-1]] = place.read(manifests[-1], MAX_RECORD_BYTES)
+        return entries
+
     spare = max(0, survey.settings.parity - len(survey.offline))
-    answers = survey.ask(survey.online, lambda _, place: list(place.list(folder)), spare)
+    answers = survey.ask(survey.online, visit, spare)
     silent = {t: Trouble(survey.where(t), reason(e)) for t, e in failures_of(answers).items()}
     listings = {t: entries for t, entries in answers.items() if isinstance(entries, list)}
-    return Folder.of(folder, survey.without(silent), listings)
+    return Folder.of(folder, survey.without(silent), listings, at_hand)
 
 
 def require_format_1(survey: Survey, failure: str) -> None:
@@ -132,6 +145,10 @@ def load_manifest(folder: Folder) -> Manifest:
 
 def _first_sound(folder: Folder, copies: list[File]) -> Manifest | None:
     """Any copy will do, so a target that is busy or hung is not waited for."""
+    for copy in copies:
+        if known := folder.at_hand.get((copy.target, copy.entry.name)):
+            with suppress(Damaged):
+                return _checked(folder, copy, known)[0]
     held = {folder.survey.online[copy.target]: copy for copy in copies}
     timeout = folder.survey.settings.timeout
     for link, data in ask_in_turn(held, lambda at: _read_copy(held[at], at.target), timeout):

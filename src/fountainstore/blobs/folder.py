@@ -1,7 +1,7 @@
 """What the targets hold of one key, and what follows from it. Nothing here does any I/O."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count
 from typing import NamedTuple
@@ -12,6 +12,8 @@ from fountainstore.shards.description import Manifest, Placement
 from fountainstore.shards.stripes import Geometry
 from fountainstore.system.tags import is_copy_of
 from fountainstore.targets.protocol import Entry
+
+Copies = Mapping[tuple[str, str], bytes]  # By target and path.
 
 
 class File(NamedTuple):
@@ -32,9 +34,16 @@ class Folder:
     name: str
     survey: Survey
     files: list[File]
+    at_hand: Copies = field(default_factory=dict, compare=False)  # Files that came with the list.
 
     @classmethod
-    def of(cls, name: str, survey: Survey, listings: Mapping[str, Iterable[Entry]]) -> "Folder":
+    def of(
+        cls,
+        name: str,
+        survey: Survey,
+        listings: Mapping[str, Iterable[Entry]],
+        at_hand: Copies | None = None,
+    ) -> "Folder":
         files, unreadable = [], {}
         for target, entries in listings.items():
             for entry in entries:
@@ -43,9 +52,8 @@ class Folder:
                 elif parsed := parse_file_name(entry.name[name.rfind("/") + 1 :]):
                     files.append(File(target, parsed, entry))
         # A tombstone could be among what is not seen, so for this key the target is offline.
-        return cls(
-            name, survey.without(unreadable), [f for f in files if f.target not in unreadable]
-        )
+        files = [file for file in files if file.target not in unreadable]
+        return cls(name, survey.without(unreadable), files, at_hand or {})
 
     @property
     def size(self) -> int:
