@@ -1,6 +1,7 @@
 """What the store's benchmarks share: taking turns, running commands, and printing ratios."""
 
 import argparse
+import compileall
 import os
 import subprocess
 import sys
@@ -8,6 +9,8 @@ import tempfile
 import time
 from contextlib import contextmanager
 from pathlib import Path
+
+import fountainstore
 
 BIN = Path(sys.executable).parent
 
@@ -71,6 +74,8 @@ def arguments_and_scratch(description, **defaults):
     for name, default in defaults.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
     options = parser.parse_args()
+    # pip does this for an ordinary install. An editable one may compile at every start.
+    compileall.compile_dir(Path(fountainstore.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory(dir=options.directory) as directory:
         os.environ["XDG_CACHE_HOME"] = directory
         yield options, Path(directory)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from fountainstore.cli import options, slips
+from fountainstore.cli import past, slips
 from fountainstore.cli.output import complain
 from fountainstore.errors import ObjectNotFound
 from fountainstore.upkeep.reports import FAILED, HEALTHY
@@ -13,11 +13,11 @@ from fountainstore.upkeep.reports import FAILED, HEALTHY
 
 @click.command()
 @click.argument("keys", nargs=-1, required=True, metavar="KEY...")
-@options.at
+@past.at
 @click.pass_obj
 def cat(directory: Path, keys: tuple[str, ...], when: str | None) -> None:
     """Write objects to stdout, one after another."""
-    store, code = options.store_at(directory, when), HEALTHY
+    store, code = past.store_at(directory, when), HEALTHY
     for key in keys:
         try:
             with slips.guessing(store, key, "ls", key):

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from fountainstore import TreeReport
-from fountainstore.cli import options, paths, slips
+from fountainstore.cli import options, past, paths, slips
 from fountainstore.cli.bars import progress, tree_progress
 from fountainstore.cli.findings import finish_tree
 from fountainstore.cli.output import ask, complain, say_json, size
@@ -25,7 +25,7 @@ from fountainstore.upkeep.reports import LOST
     "--range", "span", metavar="A:B", help="Bytes from A up to B. Either may be left out."
 )
 @click.option("--salvage", is_flag=True, help="Write what is left of a lost object.")
-@options.at
+@past.at
 @options.as_json
 @click.pass_obj
 def get(
@@ -51,7 +51,7 @@ def get(
     if dest == options.STREAM and (recursive or as_json):
         raise click.UsageError("-r and --json need a DEST other than '-'")
     start, end = _parse_range(":" if span is None else span)
-    store = options.store_at(directory, when)
+    store = past.store_at(directory, when)
     typed, overwrite = [key, *filter(None, [dest])], dest is not None
     with slips.guessing(store, key, "get", "-r", *typed, for_object=("get", *typed)):
         if dest is None:

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from fountainstore import Store
-from fountainstore.cli import options, paths
+from fountainstore.cli import options, past, paths
 from fountainstore.cli.capacity import spelt, what_weights_would_add
 from fountainstore.cli.options import parse_weight
 from fountainstore.cli.output import complain, counted, say, say_json, size
@@ -35,7 +35,7 @@ from fountainstore.shards.description import CodecChoice
 )
 @click.option(
     "--keep",
-    type=options.SPAN,
+    type=past.SPAN,
     default="0",
     show_default=True,
     help="How long overwritten and deleted versions stay, such as 30d.",

@@ -5,13 +5,13 @@ from pathlib import Path
 import click
 
 from fountainstore import Store
-from fountainstore.cli import options, slips
+from fountainstore.cli import options, past, slips
 from fountainstore.cli.output import say, say_json
 from fountainstore.system.times import seconds_of, spell_span
 
 
 @click.command()
-@click.argument("span", type=options.SPAN, required=False)
+@click.argument("span", type=past.SPAN, required=False)
 @options.as_json
 @click.pass_obj
 def keep(directory: Path, span: str | None, as_json: bool) -> None:

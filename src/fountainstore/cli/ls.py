@@ -5,20 +5,20 @@ from pathlib import Path
 
 import click
 
-from fountainstore.cli import options
+from fountainstore.cli import options, past
 from fountainstore.cli.output import complain, say, size, to_json
 from fountainstore.trees.report import TreeReport, skipped_for
 
 
 @click.command()
 @click.argument("prefix", default="")
-@options.at
+@past.at
 @options.as_json
 @click.pass_obj
 def ls(directory: Path, prefix: str, when: str | None, as_json: bool) -> None:
     """List the objects whose keys begin with PREFIX."""
     problems = TreeReport()
-    store = options.store_at(directory, when)
+    store = past.store_at(directory, when)
     objects = store.iterate(prefix, lambda key, e: problems.add(skipped_for(key, e)))
     if as_json:
         # Printed as it comes, so that a long list is never held in memory.

@@ -2,24 +2,16 @@
 
 import re
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
 import click
-from click.types import StringParamType
 
-from fountainstore import Store
-from fountainstore.blobs.names import encode_key
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option, parse_option
 from fountainstore.codecs.registry import list_codecs
 from fountainstore.errors import InvalidValue
 from fountainstore.fleet.settings import DEFAULT_CODEC
 from fountainstore.fleet.weights import AUTO
-from fountainstore.index.moment import Moment
-from fountainstore.store.readable import Readable
-from fountainstore.system.times import seconds_of, spell_span
-from fountainstore.trees.keys import HERE
-from fountainstore.upkeep.broom import GRACE_SECONDS
+from fountainstore.upkeep.reports import GRACE_SECONDS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -38,25 +30,6 @@ grace = click.option(
     metavar="SECONDS",
     help="How long a put that may still be running must be silent to count as crashed.",
 )
-
-
-class _Parsed(StringParamType):
-    """Text that the library reads. It is checked here, so that a mistake is one of usage."""
-
-    def __init__(self, name: str, parse: Callable[[str], str]) -> None:
-        self.name, self._parse = name, parse
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
-        try:
-            return self._parse(value)
-        except InvalidValue as error:
-            self.fail(str(error), param, ctx)
-
-
-SPAN = _Parsed("span", lambda text: spell_span(seconds_of(text)))
-WHEN = _Parsed("when", lambda text: Moment.of(text).text)
-WHEN_HELP = "A date or time such as 2026-03-01T09:30, an age such as 2h, or a version."
-at = click.option("--at", "when", type=WHEN, help=f"Read the store as it was. {WHEN_HELP}")
 
 
 def complete_codec(context: click.Context, parameter: click.Parameter, begun: str) -> list[str]:
@@ -119,13 +92,3 @@ def exclusive(**flags: object) -> None:
     if len(given := [name for name, value in flags.items() if value]) > 1:
         names = " and ".join(f"--{name.replace('_', '-')}" for name in given)
         raise click.UsageError(f"{names} cannot be used together")
-
-
-def store_at(directory: Path, when: str | None) -> Readable:
-    return Store(directory).at(when) if when else Store(directory)
-
-
-def key_or_all(key: str, recursive: bool) -> str:
-    """Everything is '.', since an unset variable must not come to mean that."""
-    encode_key(key)
-    return "" if recursive and key in HERE else key

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from fountainstore import Store
-from fountainstore.cli import options, slips
+from fountainstore.cli import options, past, slips
 from fountainstore.cli.output import ask, counted, say, say_json, size
 from fountainstore.errors import FountainstoreError
 
@@ -23,7 +23,7 @@ def purge(directory: Path, key: str, recursive: bool, dry_run: bool, as_json: bo
     """
     store = Store(directory)
     with slips.guessing(store, key, "purge", "-r", key):
-        top = options.key_or_all(key, recursive)
+        top = past.key_or_all(key, recursive)
         if recursive and not dry_run and ask(f"Erase all the history under {key}?") is False:
             raise FountainstoreError("nothing was purged")
         report = store.purge(top, recursive=recursive, dry_run=dry_run)

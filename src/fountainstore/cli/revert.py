@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from fountainstore import Store
-from fountainstore.cli import options, slips
+from fountainstore.cli import options, past, slips
 from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import finish_sync
 
@@ -13,7 +13,7 @@ from fountainstore.cli.findings import finish_sync
 @click.command()
 @click.argument("key")
 @options.recursive
-@click.option("--at", "when", type=options.WHEN, required=True, help=options.WHEN_HELP)
+@click.option("--at", "when", type=past.WHEN, required=True, help=past.WHEN_HELP)
 @options.dry_run
 @options.as_json
 @click.pass_obj
@@ -26,7 +26,7 @@ def revert(
     """
     store, words = Store(directory), ("revert", *["-r"] * recursive, key)
     with slips.guessing(store.at(when), key, "revert", "-r", key), progress("revert") as advance:
-        top = options.key_or_all(key, recursive)
+        top = past.key_or_all(key, recursive)
         report = store.revert(top, when, recursive=recursive, dry_run=dry_run, progress=advance)
     has_changed = report.added or report.changed or report.deleted or report.directories
     undo = f"To undo it: {slips.command(*words, '--at', report.before)}"

@@ -5,18 +5,18 @@ from pathlib import Path
 
 import click
 
-from fountainstore.cli import options, slips
+from fountainstore.cli import options, past, slips
 from fountainstore.cli.output import say, say_json, size
 
 
 @click.command()
 @click.argument("key")
-@options.at
+@past.at
 @options.as_json
 @click.pass_obj
 def stat(directory: Path, key: str, when: str | None, as_json: bool) -> None:
     """Describe an object."""
-    store = options.store_at(directory, when)
+    store = past.store_at(directory, when)
     with slips.guessing(store, key, "ls", key):
         info = store.stat(key)
     if as_json:

@@ -119,7 +119,7 @@ class Change:
         holders = self._follow_a_drain(view, draft, holders)
         self._make_good(view.survey.staying, view.survey)
         with suppress(FountainstoreError):  # The write is done, and gc can do the rest.
-            self._tidy_up(view, packs, entries)
+            self._tidy_up(view, name, packs, entries)
         return Committed(entries, survey, holders)
 
     def abort(self) -> None:
@@ -189,10 +189,10 @@ class Change:
             f"before that could be confirmed. {survey.offline_note()}".strip()
         )
 
-    def _tidy_up(self, view: View, packs: list[str], entries: list[Entry]) -> None:
+    def _tidy_up(self, view: View, name: str, packs: list[str], entries: list[Entry]) -> None:
         mark_indexed(view.survey, packs)
         if self._frees:
-            free_superseded(self._index, view, {entry.key for entry in entries})
+            free_superseded(self._index, view, name, {entry.key for entry in entries})
         merge_if_due(self._index, view)
         replenish(view)
 

@@ -13,11 +13,11 @@ _MOST_GUESSES = 32
 _SPARE_LOOKUPS = 20_000
 
 
-def free_superseded(index: Index, view: View, keys: Set[str]) -> None:
+def free_superseded(index: Index, view: View, write: str, keys: Set[str]) -> None:
     """A pack of one object goes with it. After a write of many, so does a pack that is all dead."""
     if view.survey.offline:
         return
-    outranked = index.using(lambda view: _outranked(view, keys), view)
+    outranked = index.using(lambda view: _outranked(view, write, keys), view)
     shared = {name: each for name, each in outranked.items() if each[0].home == Home.SHARED_PACK}
     for name in (name for name in outranked if name not in shared):
         _remove(look_up(index.fleet, name))
@@ -37,8 +37,11 @@ def _remove(folder: Folder) -> None:
         remove_versions(folder.survey, folder.files)
 
 
-def _outranked(view: View, keys: Set[str]) -> dict[str, list[Extent]]:
+def _outranked(view: View, write: str, keys: Set[str]) -> dict[str, list[Extent]]:
     """Return the blobs that these keys are done with, and what they held in each."""
+    if len(wanted := sorted(keys)) > 1:  # Most are new, and so only in the write's own segment.
+        others = (segment for segment in view.segments if segment.name != write)
+        keys = {key for segment in others for key, _ in segment.find_all(wanted)}
     outranked: dict[str, list[Extent]] = {}
     for history in view.histories(keys).values():
         for entry, _ in history.found[1:]:

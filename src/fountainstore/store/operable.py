@@ -8,13 +8,14 @@ from fountainstore.fleet.admission import TargetSpec
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.store.arguments import Location, as_depth
-from fountainstore.upkeep.broom import GRACE_SECONDS, Broom
+from fountainstore.upkeep.broom import Broom
 from fountainstore.upkeep.membership import Membership
 from fountainstore.upkeep.pack_gc import collect
 from fountainstore.upkeep.planning import choose_goal
 from fountainstore.upkeep.reindex import rebuild_index
 from fountainstore.upkeep.repair import Repair
 from fountainstore.upkeep.reports import (
+    GRACE_SECONDS,
     GcReport,
     OnObject,
     RepairReport,

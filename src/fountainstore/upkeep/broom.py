@@ -16,9 +16,7 @@ from fountainstore.fleet.survey import Survey, Trouble
 from fountainstore.shards.description import Manifest, Placement
 from fountainstore.system.tags import has_ended
 from fountainstore.upkeep.mend import outdated_files
-from fountainstore.upkeep.reports import Fault, GcReport
-
-GRACE_SECONDS = 24 * 3600
+from fountainstore.upkeep.reports import GRACE_SECONDS, Fault, GcReport
 
 
 class Broom:

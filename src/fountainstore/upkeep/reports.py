@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 HEALTHY, FAILED, REPAIRABLE, LOST = 0, 1, 3, 4
+GRACE_SECONDS = 24 * 3600  # By default, how long a silent write counts as still running.
 
 UNWRITABLE = "cannot be written"  # How the fault of a missed tombstone, marker or segment begins.
 

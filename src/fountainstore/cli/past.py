@@ -1,0 +1,45 @@
+"""The options of the commands that deal with a store's past. Others need not import all this."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+from click.types import StringParamType
+
+from fountainstore import Store
+from fountainstore.blobs.names import encode_key
+from fountainstore.errors import InvalidValue
+from fountainstore.index.moment import Moment
+from fountainstore.store.readable import Readable
+from fountainstore.system.times import seconds_of, spell_span
+from fountainstore.trees.keys import HERE
+
+
+class _Parsed(StringParamType):
+    """Text that the library reads. It is checked here, so that a mistake is one of usage."""
+
+    def __init__(self, name: str, parse: Callable[[str], str]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        try:
+            return self._parse(value)
+        except InvalidValue as error:
+            self.fail(str(error), param, ctx)
+
+
+SPAN = _Parsed("span", lambda text: spell_span(seconds_of(text)))
+WHEN = _Parsed("when", lambda text: Moment.of(text).text)
+WHEN_HELP = "A date or time such as 2026-03-01T09:30, an age such as 2h, or a version."
+at = click.option("--at", "when", type=WHEN, help=f"Read the store as it was. {WHEN_HELP}")
+
+
+def store_at(directory: Path, when: str | None) -> Readable:
+    return Store(directory).at(when) if when else Store(directory)
+
+
+def key_or_all(key: str, recursive: bool) -> str:
+    """Everything is '.', since an unset variable must not come to mean that."""
+    encode_key(key)
+    return "" if recursive and key in HERE else key
