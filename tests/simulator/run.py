@@ -163,9 +163,9 @@ class _Run:
         actor.perform("get_all")
         if world.is_ruined:
             store.repair(reindex=True)
-        for target in store.targets():
+        for number, target in enumerate(store.targets()):
             if target.problem and target.state != "leaving":
-                store.replace_target(target.id, self.directory / "targets/spare")
+                store.replace_target(target.id, self.directory / f"targets/spare{number}")
         for target in store.targets():
             if target.state == "leaving":
                 store.remove_target(target.id)
