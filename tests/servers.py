@@ -3,6 +3,7 @@
 import base64
 import hmac
 import http.client
+import itertools
 import json
 import os
 import random
@@ -26,10 +27,14 @@ LOOPBACK = "127.0.0.1"
 OPEN_BUCKET = "open"  # It takes no keys, so Google's client can use it.
 
 
+# Below the range that the system hands out, so that no connection takes one.
+_ports = itertools.cycle(random.SystemRandom().sample(range(12_000, 32_000), 2000))
+
+
 def free_port():
-    """Pick a port below the range that the system hands out, so that no connection takes it."""
+    """Each call gives another, since a server binds its ports only later."""
     while True:
-        port = random.SystemRandom().randrange(12_000, 32_000)
+        port = next(_ports)
         with socket.socket() as probe, suppress(OSError):
             probe.bind((LOOPBACK, port))
             return port
