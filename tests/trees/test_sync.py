@@ -13,6 +13,7 @@ from fountainstore import Change, FileError, InvalidValue, Store
 from fountainstore.index import writing
 from fountainstore.local import inputs
 from fountainstore.trees import sync as syncing
+from fountainstore.trees import walk
 from helpers import before, keys, make_store, noise, places, snapshot, unmounted, write_tree
 from index.shelves import copies, space
 from trees.exact import counts, picture
@@ -269,6 +270,16 @@ def test_what_cannot_be_stored_is_named_and_the_rest_goes_on(tmp_path, monkeypat
     report = store.sync(tree, "t")
     found = {Path(each.name).name[:8]: each.exit_code for each in report.skipped}
     assert found == {"fleeting": 0, "pipe": 0, "store": 0, "y" * 8: 1} and store.get("t/z") == b"z"
+
+
+def test_put_still_fails_for_what_a_sync_only_names(store, tmp_path, monkeypatch):
+    tree, names_in = write_tree(tmp_path / "tree", {"fleeting": b"", "z": b"z"}), walk._names_in
+    os.mkfifo(tree / os.fsdecode(b"pipe\xe9"))
+    monkeypatch.setattr(
+        walk, "_names_in", lambda path: (names_in(path), os.unlink(tree / "fleeting"))[0]
+    )
+    report = store.put_tree(tree, "t")
+    assert [each.exit_code for each in report.skipped] == [1, 1] and keys(store) == ["t/z"]
 
 
 def test_an_interrupted_sync_goes_on_and_has_deleted_nothing(store, tree, monkeypatch, opened):

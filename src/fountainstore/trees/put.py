@@ -25,7 +25,7 @@ from fountainstore.system.progress import Progress, no_progress
 from fountainstore.trees.crew import each_file
 from fountainstore.trees.keys import as_directory
 from fountainstore.trees.report import Outcome, Skipped, Stored, TreeReport, skipped_or_raise
-from fountainstore.trees.walk import Found, Unseen, require_readable, walk
+from fountainstore.trees.walk import VANISHED, Found, Unseen, require_readable, walk
 from fountainstore.upkeep.dispatch import dispatch, require_same_view
 from fountainstore.upkeep.reports import FAILED, HEALTHY
 
@@ -110,11 +110,13 @@ def _plain_files(root: Path, store: Path) -> Iterator[Found | Skipped]:
     for item in walk(root, store):
         if passed and item.name.startswith(passed):
             continue
-        if isinstance(item, Unseen):
-            yield item.skipped
-        elif not item.name.isascii() and not _is_utf8(unescape(item.name)):
+        if not item.name.isascii() and not _is_utf8(unescape(item.name)):
             passed = item.name if item.name.endswith("/") else None
-            yield Skipped(item.shown, "its name is not UTF-8", FAILED)
+            shown = item.skipped.name if isinstance(item, Unseen) else item.shown
+            yield Skipped(shown, "its name is not UTF-8", FAILED)
+        elif isinstance(item, Unseen):
+            is_lost = item.skipped.why == VANISHED  # A sync would make up for it the next time.
+            yield replace(item.skipped, exit_code=FAILED) if is_lost else item.skipped
         elif stat.S_ISREG(item.status.st_mode):
             yield item
         elif item.is_empty or stat.S_ISLNK(item.status.st_mode):
