@@ -2,10 +2,10 @@
 
 import time
 
-import numba
 import numpy as np
 
 from fountainstore import get_codec
+from fountainstore.ring.jit import jit
 from fountainstore.ring.plan import Plan
 from fountainstore.ring.planes import load, store, xor
 from fountainstore.ring.program import INPUT, LANE, NO_INPUT
@@ -13,7 +13,7 @@ from fountainstore.ring.program import INPUT, LANE, NO_INPUT
 LEVELS = {"32 KiB (L1)": 32 << 10, "512 KiB (L2)": 512 << 10, "8 MiB (L3)": 8 << 20}
 
 
-@numba.njit
+@jit
 def xor_all(first, size, passes, result):
     """XOR memory into four vector registers, in order."""
     a = b = c = d = load(result)

@@ -225,6 +225,17 @@ fountainstore.cli.main()
     assert python(program, "-s", store.directory, *arguments.split()).endswith("False\n")
 
 
+def test_coding_needs_no_numba_once_the_kernels_are_compiled():
+    program = """
+import sys, numpy, fountainstore
+codec, ids = fountainstore.get_codec("cyclone", 250), range(100, 360)
+codec.decode(codec.encode(numpy.ones((250, 64), "u1"), ids), ids)
+print("numba" in sys.modules)
+"""
+    python(program)
+    assert python(program) == "False\n"
+
+
 @pytest.mark.parametrize("flag", ["--help", "--version"])
 def test_help_and_version_import_nothing_heavy(flag):
     program = """

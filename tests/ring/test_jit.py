@@ -1,5 +1,6 @@
 """Cached machine code is used only when it is exactly what a compile would give."""
 
+import logging
 import os
 import runpy
 import threading
@@ -7,10 +8,9 @@ import threading
 import numpy as np
 import pytest
 from numba.core import config
-from numba.core.compiler_lock import global_compiler_lock
 
 from fountainstore import FountainstoreError
-from fountainstore.ring import jit
+from fountainstore.ring import jit, machine_code
 
 KERNEL = """
 import runpy
@@ -26,51 +26,77 @@ VALUES = np.arange(8)[:4]  # One past the end is still memory of ours.
 
 
 @pytest.fixture
-def fresh(tmp_path, monkeypatch):
+def fresh(tmp_path, monkeypatch, caplog):
     """Load a small kernel as a new process would."""
     (tmp_path / "kernel.py").write_text(KERNEL)
     (tmp_path / "constants.py").write_text("STEP = 10")
-    monkeypatch.setattr(config, "CACHE_DIR", "")
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    caplog.set_level(logging.INFO, "fountainstore.compile")
 
     def load():
-        jit._digest_of_sources.cache_clear()
+        machine_code._digest_of.cache_clear()
         return runpy.run_path(str(tmp_path / "kernel.py"))["pick"]
 
-    return load
+    yield load
+    monkeypatch.undo()
+    config.reload_config()
 
 
-def test_code_is_compiled_once_and_again_when_a_constant_elsewhere_changes(fresh, tmp_path):
-    assert fresh()(VALUES, 1) == 11
-    assert (pick := fresh())(VALUES, 1) == 11 and pick.stats.cache_hits
+def compiles(caplog):
+    return caplog.text.count("Compiling")
+
+
+def test_code_is_compiled_once_and_again_when_a_constant_changes(fresh, tmp_path, caplog):
+    assert fresh()(VALUES, 1) == fresh()(VALUES, 1) == 11
+    assert compiles(caplog) == 1
     (tmp_path / "constants.py").write_text("STEP = 20")
     assert fresh()(VALUES, 1) == 21
 
 
 def test_bounds_checks_are_not_lost_to_a_warm_cache(fresh, monkeypatch):
-    monkeypatch.setattr(config, "BOUNDSCHECK", 0)
+    monkeypatch.setenv("NUMBA_BOUNDSCHECK", "0")
     assert fresh()(VALUES, 4) == 14
-    monkeypatch.setattr(config, "BOUNDSCHECK", 1)
+    monkeypatch.setenv("NUMBA_BOUNDSCHECK", "1")
     with pytest.raises(IndexError):
         fresh()(VALUES, 4)
+
+
+def test_an_array_is_never_read_as_another_kind(fresh):
+    pick = fresh()
+    assert pick(VALUES, 3) == pick(VALUES.astype(np.int32), 3) == 13
+    with pytest.raises(ValueError, match="contiguous"):
+        pick(VALUES[::2], 1)
+
+
+def test_code_that_calls_what_this_process_lacks_is_compiled_again(fresh, monkeypatch, caplog):
+    write = machine_code.SealedFile.write
+    monkeypatch.setattr(
+        machine_code.SealedFile,
+        "write",
+        lambda file, code: write(file, code._replace(needs=["a_helper_of_a_later_numba"])),
+    )
+    assert fresh()(VALUES, 1) == fresh()(VALUES, 1) == 11
+    assert compiles(caplog) == 2
 
 
 @pytest.mark.parametrize(
     "spoil",
     [
         lambda own, other: own[:100],
-        lambda own, other: own[:2000] + bytes([own[2000] ^ 1]) + own[2001:],
+        lambda own, other: own[:200] + bytes([own[200] ^ 1]) + own[201:],
         lambda own, other: other,
     ],
     ids=["cut", "rotten", "another signature's"],
 )
-def test_a_spoilt_cache_file_costs_one_compile(fresh, tmp_path, spoil):
+def test_a_spoilt_cache_file_costs_one_compile(fresh, tmp_path, spoil, caplog):
     fresh()(VALUES, 1)
     [own] = tmp_path.rglob("*.nbc")
-    fresh()(VALUES / 2, 1)
+    fresh()(VALUES.astype(np.int32), 1)
     [other] = set(tmp_path.rglob("*.nbc")) - {own}
     own.write_bytes(spoil(own.read_bytes(), other.read_bytes()))
-    for hits in (0, 1):
-        assert (pick := fresh())(VALUES, 1) == 11 and len(pick.stats.cache_hits) == hits
+    caplog.clear()
+    assert fresh()(VALUES, 1) == fresh()(VALUES, 1) == 11
+    assert compiles(caplog) == 1
 
 
 def test_with_no_home_no_code_is_kept_in_the_working_directory(fresh, tmp_path, monkeypatch):
@@ -82,10 +108,10 @@ def test_with_no_home_no_code_is_kept_in_the_working_directory(fresh, tmp_path, 
     assert not (tmp_path / "~").exists()
 
 
-def test_a_disabled_compiler_is_named(monkeypatch):
-    monkeypatch.setattr(config, "DISABLE_JIT", 1)
+def test_a_disabled_compiler_is_named(fresh, monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
     with pytest.raises(FountainstoreError, match="unset NUMBA_DISABLE_JIT"):
-        runpy.run_path(jit.__file__)
+        fresh()(VALUES, 1)
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
@@ -93,13 +119,13 @@ def test_a_child_forked_during_a_compile_can_compile():
     compiling, forked = threading.Event(), threading.Event()
 
     def compile_slowly():
-        with global_compiler_lock:
+        with jit._lock:
             compiling.set()
             forked.wait(0.2)
 
     threading.Thread(target=compile_slowly).start()
     compiling.wait()
     if not (child := os.fork()):
-        os._exit(0 if global_compiler_lock._lock.acquire(blocking=False) else 1)
+        os._exit(0 if jit._lock.acquire(blocking=False) else 1)
     forked.set()
     assert os.waitpid(child, 0)[1] == 0

@@ -14,6 +14,7 @@ from fountainstore.ring.program import Indexes
 Matrix = NDArray[np.uint64]
 Bits = NDArray[np.uint8]
 Terms = tuple[Indexes, Indexes, Indexes, Indexes]  # Clauses: starts, columns, shifts, factors.
+Rows = tuple[Matrix, Matrix]  # A matrix, and a flat view of it. Compiled code cannot reshape.
 
 
 @helper
@@ -93,7 +94,7 @@ def _invert(element: Bits, degree: int, scratch: Bits) -> bool:
 
 @jit
 def propagate(
-    terms: Terms, order: Indexes, pivots: int, units: Terms, values: Matrix, spare: int
+    terms: Terms, order: Indexes, pivots: int, units: Terms, values: Rows, spare: int
 ) -> None:
     """Follow a peeling on rows of coefficients instead of on symbols.
 
@@ -102,8 +103,8 @@ def propagate(
     """
     starts, columns, shifts, factors = terms
     unit_starts, _, unit_shifts, _ = units
-    prime, words = values.shape[1:]
-    flat, size = values.reshape(values.size), prime * words
+    (_, prime, words), flat = values[0].shape, values[1]
+    size = prime * words
     for line in range(len(order)):
         clause, pivot, target = order[line, 0], order[line, 1], order[line, 2]
         divisor = factors[pivot] if line < pivots else 0
@@ -121,14 +122,15 @@ def propagate(
 
 
 @jit
-def eliminate(matrix: Matrix, columns: int, upwards: bool, table: Matrix, scratch: Bits) -> bool:
+def eliminate(rows: Rows, columns: int, upwards: bool, table: Matrix, scratch: Bits) -> bool:
     """Make the first `columns` columns triangular, or with `upwards` the identity, in place.
 
     Returns False if they do not have full rank. Earlier rows are preferred as pivots.
     `table` is scratch space of 32 rows, and `scratch` of five elements.
     """
+    matrix, flat = rows
     element, words = scratch[4], matrix.shape[2]
-    flat, size = matrix.reshape(matrix.size), matrix.shape[1] * words
+    size = matrix.shape[1] * words
     for column in range(columns):
         for pivot in range(column, len(matrix)):
             if _invert(element, _read(matrix, pivot, column, element), scratch):

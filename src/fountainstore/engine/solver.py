@@ -100,7 +100,7 @@ class Solver:
                 matrix = np.dstack([matrix, _unit_rows(len(rows), np.arange(len(rows)), ring)])
             table = np.empty(32 * matrix[0].size, np.uint64)
             scratch = np.empty((5, ring.prime), np.uint8)
-            if dense.eliminate(matrix, columns, invert, table, scratch):
+            if dense.eliminate((matrix, matrix.ravel()), columns, invert, table, scratch):
                 return rows, matrix[:columns, :, words:].copy()
             if count >= len(unused):
                 return None
@@ -117,7 +117,8 @@ class Solver:
         for first in range(0, len(self._inactive), _BLOCK_COLUMNS):
             block = self._inactive[first : first + _BLOCK_COLUMNS]
             values = _unit_rows(columns + 1 + len(rows), block, ring)
-            dense.propagate(_terms(clauses), order, len(pivots), _terms(units), values, columns)
+            both = values, values.ravel()
+            dense.propagate(_terms(clauses), order, len(pivots), _terms(units), both, columns)
             blocks.append(values[columns + 1 :].copy())
         return np.concatenate(blocks, axis=2)
 

@@ -104,7 +104,7 @@ def run_plan(
                     store(output + at, load(symbol + at))
                 continue
             to = scratch if kind == OUTPUT else slots + target * slot_bytes
-            first = np.int64(terms.ctypes.data) + 8 * (first_term + begin)
+            first: Any = np.int64(terms.ctypes.data) + 8 * (first_term + begin)
             shifted = end - begin - steps[step, QUOTIENTS]
             for plane in range(0, prime, BUNDLE):
                 sum_bundle(to, plane, symbol, first, shifted, slots, prime, zero)

@@ -1,6 +1,5 @@
 """Remember proved layouts, so that each is checked once. Losing this cache costs only time."""
 
-import os
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -16,6 +15,7 @@ from fountainstore.shards.description import CodecChoice, Coding
 from fountainstore.shards.layout import Layout, design_layout, extend_layout
 from fountainstore.shards.records import unseal
 from fountainstore.shards.seats import Seat
+from fountainstore.system.caches import user_cache
 from fountainstore.system.files import AtomicFile, make_directories, write_whole
 from fountainstore.system.owners import Owner
 
@@ -35,10 +35,7 @@ class Layouts:
     @classmethod
     def of_user(cls) -> "Layouts":
         """Return the cache for work outside any store."""
-        home = Path(os.path.expanduser("~"))
-        if (caches := Path(os.environ.get("XDG_CACHE_HOME", ""))).is_absolute():
-            return cls(caches / "fountainstore", caches)
-        return cls(home / ".cache" / "fountainstore", home)
+        return cls(*user_cache())
 
     def design(self, choice: CodecChoice, seats: Sequence[Seat], parity: int) -> Layout:
         name = _design_name(choice, seats, parity)

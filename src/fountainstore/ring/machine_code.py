@@ -1,0 +1,116 @@
+"""A compiled function: on disk, and loaded into this process. Neither needs numba."""
+
+import ctypes
+import os
+import struct
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import llvmlite
+import llvmlite.binding as llvm
+import msgspec
+from blake3 import blake3
+
+from fountainstore.system.caches import user_cache
+
+# numba's own convention. It takes where the result goes, where an error goes, and the arguments.
+_Entry = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
+_Result = ctypes.c_int64 * 8
+_SEAL_BYTES = 32
+
+
+class MachineCode(NamedTuple):
+    object_file: bytes
+    entry: str
+    result: str  # As `struct` spells it.
+    needs: list[str]  # The functions that it calls outside itself.
+
+    def load(self) -> Callable[[Sequence[int]], Any] | None:
+        """Return a function of the arguments as words, unless this process lacks what it needs."""
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+        if not all(map(llvm.address_of_symbol, self.needs)):
+            return None
+        engine.add_object_file(llvm.ObjectFileRef.from_data(self.object_file))
+        engine.finalize_object()
+        entry, result = _Entry(engine.get_function_address(self.entry)), struct.Struct(self.result)
+        engine.detach()  # Never freed: a thread may be inside the code when the process ends.
+
+        def call(words: Sequence[int]) -> Any:
+            answer = _Result()
+            if entry(answer, _Result(), struct.pack(f"{len(words)}q", *words)):
+                raise IndexError("a compiled function reached outside an array")
+            values = result.unpack_from(answer)
+            return values[0] if len(values) == 1 else values or None
+
+        return call
+
+
+def target_machine(processor: str = "", features: str = "") -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(processor, features, opt=3, jit=True)
+
+
+class SealedFile:
+    """The place on disk of one function's code, for one signature, processor and set of switches.
+
+    A file that is torn, rotten or out of date fails its seal, and costs one compile.
+    """
+
+    def __init__(self, function: Callable[..., Any], signature: object) -> None:
+        source = Path(function.__code__.co_filename)
+        variant = blake3(repr((source, signature, _machine())).encode()).hexdigest(8)
+        name = f"{source.stem}.{function.__name__}.{variant}.nbc"
+        directory = _cache_directory(source.parent) if source.is_file() else None
+        self._path = directory and directory / name
+        # Constants and helpers from other files are compiled in.
+        self._origin = name, _digest_of(source.parent), _digest_of(Path(__file__).parent)
+
+    def read(self) -> MachineCode | None:
+        with suppress(OSError):
+            stored = self._path.read_bytes() if self._path else b""
+            if stored[:_SEAL_BYTES] == self._seal(code := stored[_SEAL_BYTES:]):
+                return msgspec.msgpack.decode(code, type=MachineCode)
+        return None
+
+    def write(self, code: MachineCode) -> None:
+        with suppress(OSError):
+            if self._path:
+                self._path.write_bytes(self._seal(packed := msgspec.msgpack.encode(code)) + packed)
+
+    def _seal(self, code: bytes) -> bytes:
+        return blake3(repr(self._origin).encode() + code).digest(_SEAL_BYTES)
+
+
+def _machine() -> object:
+    """Return all that decides the code, beside its source."""
+    switches = {name: value for name, value in os.environ.items() if name.startswith("NUMBA_")}
+    switches.pop("NUMBA_CACHE_DIR", None)
+    features = ""
+    with suppress(RuntimeError):  # LLVM cannot tell on every system.
+        features = llvm.get_host_cpu_features().flatten()
+    processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+    return processor, llvmlite.__version__, sorted(switches.items())
+
+
+def _cache_directory(package: Path) -> Path | None:
+    """With no home, `~` would lie in whatever directory we are run from."""
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    places = [package / "__pycache__", user_cache()[0] / "code"]
+    for place in [Path(chosen).absolute(), *places] if chosen else places:
+        with suppress(OSError):
+            if place.is_absolute():
+                place.mkdir(parents=True, exist_ok=True)
+                if os.access(place, os.W_OK):
+                    return place
+    return None
+
+
+@cache
+def _digest_of(package: Path) -> str:
+    sources = (path.read_bytes() for path in sorted(package.glob("[!.]*.py")))
+    return blake3(b"\0".join(sources)).hexdigest()
