@@ -2,8 +2,7 @@
 
 import errno
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from difflib import get_close_matches
 from resource import RLIM_INFINITY, RLIMIT_FSIZE, getrlimit
 
@@ -132,16 +131,21 @@ def reason(error: BaseException) -> str:
     return getattr(error, "strerror", None) or str(error) or type(error).__name__
 
 
-@contextmanager
-def naming(failure: str) -> Iterator[None]:
+class naming:  # A class, since it is entered several times for each file of a tree.
     """Turn the system's errors into ours, saying what failed."""
-    try:
-        yield
-    except (FountainstoreError, BrokenPipeError):
-        raise
-    except OSError as error:
-        raise_if_exhausted(error)
-        raise FileError(f"{failure}: {reason(error)}") from error
+
+    def __init__(self, failure: str) -> None:
+        self._failure = failure
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, OSError) and not isinstance(
+            error, FountainstoreError | BrokenPipeError
+        ):
+            raise_if_exhausted(error)
+            raise FileError(f"{self._failure}: {reason(error)}") from error
 
 
 def raise_if_exhausted(error: BaseException) -> None:

@@ -41,7 +41,7 @@ class KeyedObjects(Objects):
     def bulk(self) -> AbstractContextManager[Changes]:
         return nullcontext(_OneByOne(self))
 
-    def read_ahead(self, listed: Iterable[Listed]) -> Iterator[tuple[Listed, bytes | None]]:
+    def read_ahead(self, listed: Iterable[Listed]) -> Iterator[tuple[Listed, Data | None]]:
         return ((each, None) for each in listed)
 
 

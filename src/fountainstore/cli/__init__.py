@@ -3,6 +3,7 @@
 This module makes the process safe to run in. It imports little, so that it does so early.
 """
 
+import gc
 import os
 import signal
 import sys
@@ -10,7 +11,8 @@ import threading
 
 INTERRUPTED = 130
 _LINGER_SECONDS = 2
-_M_ARENA_MAX = -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 10_000  # We make many small objects, and few cycles.
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)  # A plain `kill` should clean up as Ctrl-C does.
 # numpy would start a thread for each core, which we never use. If it cannot, it sends us Ctrl-C.
 OWN_SETTINGS = {} if "OPENBLAS_NUM_THREADS" in os.environ else {"OPENBLAS_NUM_THREADS": "1"}
@@ -78,12 +80,13 @@ def _write_or_drop(last_words: str) -> None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-def _share_heaps() -> None:
-    """glibc gives each thread a heap, and each keeps its own peak. The GIL makes that no faster."""
+def _tune_heaps() -> None:
     import ctypes
 
     if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
-        tune(_M_ARENA_MAX, 2)
+        tune(_M_ARENA_MAX, 2)  # Each thread's heap would keep its own peak, and be no faster.
+        tune(_M_MMAP_THRESHOLD, 8 << 20)  # What is given back at once must be faulted in again.
+        tune(_M_TRIM_THRESHOLD, 32 << 20)
 
 
 def main() -> None:
@@ -92,9 +95,11 @@ def main() -> None:
     with (interrupts := _Interrupts()):
         _prepare_streams()
         os.environ.update(OWN_SETTINGS)
-        _share_heaps()
+        _tune_heaps()
+        gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
         from fountainstore.cli.group import run
 
         code = run()
     _write_or_drop("interrupted\n" * interrupts.seen)
+    gc.freeze()  # To look for cycles on the way out would take as long as a small get.
     sys.exit(INTERRUPTED if interrupts.seen else code)

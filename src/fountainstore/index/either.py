@@ -13,6 +13,7 @@ from fountainstore.blobs.reading import Reading
 from fountainstore.index.index import Index
 from fountainstore.index.objects import IndexedObjects
 from fountainstore.shards.layout_cache import Layouts
+from fountainstore.system.files import Data
 
 Result = TypeVar("Result")
 
@@ -66,7 +67,7 @@ class _Either(Objects):
     def bulk(self) -> AbstractContextManager[Changes]:
         return self._current().bulk()
 
-    def read_ahead(self, listed: Iterable[Listed]) -> Iterator[tuple[Listed, bytes | None]]:
+    def read_ahead(self, listed: Iterable[Listed]) -> Iterator[tuple[Listed, Data | None]]:
         return self._current().read_ahead(listed)
 
     def _try(self, use: Callable[[Objects], Result]) -> Result:

@@ -19,6 +19,7 @@ from fountainstore.index.read_ahead import read_ahead
 from fountainstore.index.tending import settle
 from fountainstore.index.writing import Batch, Bulk, require_object, tombstone
 from fountainstore.local.traits import Kind
+from fountainstore.system.files import Data
 
 
 @dataclass(frozen=True)
@@ -91,5 +92,5 @@ class IndexedObjects(Objects):
     def bulk(self) -> Bulk:
         return Bulk(self.index, self.layouts)
 
-    def read_ahead(self, listed: Iterable[Listed]) -> Iterator[tuple[Listed, bytes | None]]:
+    def read_ahead(self, listed: Iterable[Listed]) -> Iterator[tuple[Listed, Data | None]]:
         return read_ahead(self.fleet, listed)

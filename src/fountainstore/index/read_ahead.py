@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import chain
+from typing import cast
 
 from fountainstore.blobs.catalog import look_up
 from fountainstore.blobs.info import Listed
@@ -10,56 +12,61 @@ from fountainstore.blobs.stored import StoredObject
 from fountainstore.errors import Unrecoverable, Unsupported
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.index.entry import Entry
-from fountainstore.index.get import find_blob, read_inline
+from fountainstore.index.get import find_blob
 from fountainstore.shards.small import unframe_all
+from fountainstore.system.files import Data
 from fountainstore.system.groups import in_groups
 from fountainstore.system.threads import DEPTH, map_ahead
 
 WINDOW_BYTES = 16 << 20
 WINDOW_OBJECTS = 2000
 _SMALL_BYTES = 4 << 20
+_UNPACKED_BYTES = 2 << 20  # At once. So little stays in the cache, and its memory is used again.
 _GAP_BYTES = 1 << 20  # A stripe: to skip less would save no read.
 
+Fetched = tuple[Listed, Data | None]
 
-def read_ahead(fleet: Fleet, listed: Iterable[Listed]) -> Iterator[tuple[Listed, bytes | None]]:
+
+def read_ahead(fleet: Fleet, listed: Iterable[Listed]) -> Iterator[Fetched]:
     """Whatever goes wrong with an object here, a read of it alone will mend or explain."""
     windows = in_groups(listed, _small_size, WINDOW_BYTES, WINDOW_OBJECTS)
-    for window in map_ahead(partial(_read_window, fleet), windows, DEPTH):
-        yield from window
+    stored = chain.from_iterable(map_ahead(partial(_read_window, fleet), windows, DEPTH))
+    groups = in_groups(stored, lambda each: _small_size(each[0]), _UNPACKED_BYTES, WINDOW_OBJECTS)
+    for group in map_ahead(_unframed, groups, DEPTH):
+        yield from group
 
 
 def _small_size(listed: Listed) -> int:
     return listed.info.size * (listed.info.size <= _SMALL_BYTES)
 
 
-def _read_window(fleet: Fleet, window: list[Listed]) -> list[tuple[Listed, bytes | None]]:
-    found: dict[str, bytes] = {}
+def _read_window(fleet: Fleet, window: list[Listed]) -> list[Fetched]:
+    """Return each small object with its stored bytes."""
+    found: dict[str, Data] = {}
     by_blob: dict[str, list[Entry]] = {}
     for entry in (each.place for each in window if each.place and each.info.size <= _SMALL_BYTES):
         assert isinstance(entry, Entry)
         if entry.extent.blob:
             by_blob.setdefault(entry.folder_of(entry.extent), []).append(entry)
-            continue
-        with suppress(Unrecoverable):
-            found[entry.key] = b"".join(read_inline(entry, 0, entry.size))
+        elif entry.extent.end == len(entry.inline):
+            found[entry.key] = entry.inline
     for name, entries in by_blob.items():
         with suppress(Unrecoverable, Unsupported):
             key = entries[0].key
             with StoredObject(*find_blob(fleet, look_up(fleet, name), key), key) as stored:
-                found |= _unframed(list(_stored_bytes(stored, entries)))
+                found.update(_stored_bytes(stored, entries))
                 for warning in stored.warnings():
                     fleet.warn(warning)
     return [(each, found.get(each.info.key)) for each in window]
 
 
-def _unframed(stored: list[tuple[Entry, memoryview]]) -> dict[str, bytes]:
-    found = unframe_all([(data, entry.contents) for entry, data in stored])
-    return {e.key: data for (e, _), data in zip(stored, found, strict=True) if data is not None}
+def _unframed(group: list[Fetched]) -> list[Fetched]:
+    stored = [(data, cast(Entry, each.place).contents) for each, data in group if data is not None]
+    found = iter(unframe_all(stored))
+    return [(each, data if data is None else next(found)) for each, data in group]
 
 
-def _stored_bytes(
-    stored: StoredObject, entries: Iterable[Entry]
-) -> Iterator[tuple[Entry, memoryview]]:
+def _stored_bytes(stored: StoredObject, entries: Iterable[Entry]) -> Iterator[tuple[str, Data]]:
     """Yield the stored bytes of those entries whose stretch of the pack can be read."""
     for run in _runs(entries):
         start, end = run[0].extent.start, max(entry.extent.end for entry in run)
@@ -68,7 +75,7 @@ def _stored_bytes(
         except Unrecoverable:
             continue
         for entry in run:
-            yield entry, data[entry.extent.start - start : entry.extent.end - start]
+            yield entry.key, data[entry.extent.start - start : entry.extent.end - start]
 
 
 def _runs(entries: Iterable[Entry]) -> Iterator[list[Entry]]:

@@ -1,6 +1,7 @@
 """Notice where a file system takes two names for one, as exFAT and macOS do README and readme."""
 
 import os
+import re
 import unicodedata
 from pathlib import Path
 
@@ -10,19 +11,21 @@ from fountainstore.errors import printable
 class Names:
     """The names that one run has written in a directory."""
 
-    def __init__(self, directory: Path) -> None:
-        self._directory = directory
-        self.before = self._listed()
+    def __init__(self, directory: Path, is_new: bool = False) -> None:
+        self._directory, self._is_all_plain = directory, is_new
+        self.before = set() if is_new else self._listed()
         self._claimed: dict[str, list[str]] = {}  # By what a file system may take them for.
 
     def claim(self, name: str) -> None:
         self._claimed.setdefault(_folded(name), []).append(name)
+        self._is_all_plain &= bool(_is_plain(name))
 
     def clash(self, name: str) -> str | None:
         """Say why writing to this name would replace something else. Inodes do not show that."""
-        if not os.path.lexists(f"{self._directory}/{name}"):
-            return None
         twins = self._claimed.get(_folded(name), [])
+        is_surely_free = self._is_all_plain and _is_plain(name) and not twins
+        if is_surely_free or not os.path.lexists(f"{self._directory}/{name}"):
+            return None
         if name in twins:
             return "its name has just been given to another file"
         if {name, *twins} <= self.before or {name, *twins} <= (listed := self._listed()):
@@ -46,6 +49,10 @@ def clash_at(path: Path) -> str | None:
     if path.name == path.name.swapcase() or not os.path.lexists(path.parent / path.name.swapcase()):
         return None
     return Names(path.parent).clash(path.name)
+
+
+# No file system takes two of these for one, unless `_folded` does too.
+_is_plain = re.compile(r"[\w.-]+", re.ASCII).fullmatch
 
 
 def _composed(name: str) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 from fountainstore.local.leftovers import STEM
 from fountainstore.local.outputs import dress
 from fountainstore.shards.description import FileStatus
-from fountainstore.system.files import TEMPORARY_SUFFIX
+from fountainstore.system.files import TEMPORARY_SUFFIX, Data
 from fountainstore.system.tags import new_tag
 
 # ext4, XFS, Btrfs, tmpfs, F2FS, ZFS and overlays. On FUSE, say, `syncfs` does nothing.
@@ -42,7 +42,7 @@ class Stage:
     def write(
         self,
         directory: str,
-        data: bytes,
+        data: Data,
         status: FileStatus | None,
         replaced: os.stat_result | None,
     ) -> str:

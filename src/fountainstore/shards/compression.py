@@ -42,7 +42,7 @@ def decompress(data: Data, most: int) -> bytes:
         raise Damaged(f"does not decompress: {error}") from error
 
 
-def decompress_all(pieces: Sequence[Data], sizes: Sequence[int]) -> list[bytes]:
+def decompress_all(pieces: Sequence[Data], sizes: Sequence[int]) -> Sequence[Data]:
     """Return each piece's bytes, which must be of its size."""
     if "multi_decompress_to_buffer" not in zstandard.backend_features or not pieces:
         return list(map(decompress, pieces, sizes))
@@ -53,4 +53,4 @@ def decompress_all(pieces: Sequence[Data], sizes: Sequence[int]) -> list[bytes]:
     except (zstandard.ZstdError, ValueError) as error:
         raise_if_exhausted(error)
         raise Damaged(f"does not decompress: {error}") from error
-    return [found[place].tobytes() for place in range(len(pieces))]
+    return [memoryview(found[place]) for place in range(len(pieces))]  # type: ignore[arg-type]

@@ -54,10 +54,10 @@ def frame_all(objects: Sequence[Small]) -> list[tuple[bytes, Contents]]:
     return framed
 
 
-def unframe_all(objects: Sequence[tuple[Data, Contents]]) -> list[bytes | None]:
+def unframe_all(objects: Sequence[tuple[Data, Contents]]) -> list[Data | None]:
     """Return what a `FrameReader` makes of each object's stored bytes, or None where it fails."""
     single = [n for n, (_, c) in enumerate(objects) if c.transforms and 0 < c.size <= FRAME_BYTES]
-    found: dict[int, bytes] = {}
+    found: dict[int, Data] = {}
     with suppress(Damaged):
         bodies = [objects[n][0][HEADER.size : -OFFSET.size] for n in single]
         sizes = [objects[n][1].size for n in single]

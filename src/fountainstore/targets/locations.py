@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 
 from fountainstore.targets.access import Address, is_bucket
-from fountainstore.targets.bucket import Bucket
 from fountainstore.targets.directory import Directory
 from fountainstore.targets.protocol import Target
 
@@ -12,6 +11,8 @@ from fountainstore.targets.protocol import Target
 def open_target(location: str, base: Path, timeout: float) -> Target:
     """Return the target at a URL, or at a path that may be relative to `base`. This does no I/O."""
     if is_bucket(location):
+        from fountainstore.targets.bucket import Bucket  # It brings HTTP and TLS with it.
+
         return Bucket(Address.parse(location), timeout)
     try:
         os.fsencode(location)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from fountainstore.local.staging import Stage, discard
 from fountainstore.shards.description import FileStatus
+from fountainstore.system.files import Data
 from fountainstore.system.threads import spawn
 from fountainstore.trees.destination import Destination
 
@@ -28,7 +29,7 @@ class Backlog:
         self._has_failed = False
 
     def stage(
-        self, directory: Destination, name: str, data: bytes, status: FileStatus | None
+        self, directory: Destination, name: str, data: Data, status: FileStatus | None
     ) -> str | None:
         """Write a file under a temporary name, unless it is better written the usual way."""
         if directory.device not in self._stages:

@@ -55,7 +55,7 @@ class Destination:
         if status and not self._keeps_mode:
             with suppress(OSError):
                 path.chmod(status.mode | _OURS | self._mode & 0o7000)
-        self._names = Names(path)
+        self._names = Names(path, is_new=made)
         sweep(path, self._names.before)
         self.was_empty = made
         self.is_checked = False  # Whether one of its files was seen to keep its mode and time.

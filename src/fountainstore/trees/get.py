@@ -2,9 +2,10 @@
 
 import os
 import stat
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
 from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 
 from fountainstore.blobs.info import Listed
@@ -20,7 +21,7 @@ from fountainstore.errors import (
 from fountainstore.local.attributes import Shortfalls
 from fountainstore.local.traits import escape, unescape
 from fountainstore.shards.description import Attributes, FileStatus
-from fountainstore.system.files import make_directories
+from fountainstore.system.files import Data, make_directories
 from fountainstore.system.progress import Progress, Tracking
 from fountainstore.trees.backlog import FEWEST_FILES, Backlog
 from fountainstore.trees.clashes import one_for_each_path
@@ -47,24 +48,26 @@ class _Restore:
         self._placer = Placer(objects, self._backlog, self._shortfalls, progress)
         self._tracking = Tracking(progress, self._sizes)
         self._open: list[tuple[str, Destination]] = []
+        self._entered: object = None  # How the innermost was last entered.
         self._there: dict[str, os.stat_result] = {}  # Of the keys on their way.
 
     def run(self) -> TreeReport:
         listing = self._objects.iterate(self._prefix, self._skip, brief=True)
-        wanted, count = one_for_each_path(self._objects, listing, self._report.add), 0
+        wanted = one_for_each_path(self._objects, listing, self._report.add)
+        first = list(islice(wanted, FEWEST_FILES + 1))
+        wanted = chain(first, wanted)
         if os.path.isdir(self._root):
             wanted = map(self._look_for, wanted)
         with closing(self._backlog), closing(self._tracking):
             self._tracking.begin()
             try:
-                for count, (listed, data) in enumerate(self._objects.read_ahead(wanted), 1):
-                    with self._skipping(listed.info.key):
-                        self._restore(listed, data, is_one_of_many=count > FEWEST_FILES)
+                for listed, data in self._objects.read_ahead(wanted):
+                    self._try(self._restore, listed, data, len(first) > FEWEST_FILES)
             finally:
                 self._close_down_to(0)
                 with naming(f"{printable(str(self._root))} cannot be synced"):
                     self._backlog.finish()
-        if self._prefix and not (count or self._report.skipped):
+        if self._prefix and not (first or self._report.skipped):
             raise ObjectNotFound(f"there is no object under {printable(self._prefix)}")
         return self._report
 
@@ -72,13 +75,12 @@ class _Restore:
         listing = self._objects.iterate(self._prefix, brief=True)
         return (each.info.size for each in listing if each.traits.kind != "directory")
 
-    @contextmanager
-    def _skipping(self, key: str) -> Iterator[None]:
+    def _try(self, step: Callable[..., None], listed: Listed, *arguments: object) -> None:
         try:
             with naming("it cannot be written"):
-                yield
+                step(listed, *arguments)
         except FountainstoreError as error:
-            self._skip(key, error)
+            self._skip(listed.info.key, error)
 
     def _skip(self, key: str, error: FountainstoreError) -> None:
         self._report.add(skipped_for(key, error))
@@ -98,7 +100,7 @@ class _Restore:
                 return listed._replace(place=None)
         return listed
 
-    def _restore(self, listed: Listed, data: bytes | None, is_one_of_many: bool) -> None:
+    def _restore(self, listed: Listed, data: Data | None, is_one_of_many: bool) -> None:
         parts, traits = self._parts_of(listed), listed.traits
         status = listed.attributes[0] if listed.attributes else None
         if traits.kind == "directory":
@@ -114,8 +116,8 @@ class _Restore:
             return
 
         def place(is_durable: bool) -> None:
-            with self._skipping(listed.info.key):
-                self._place(listed, Supply(staged=staged if is_durable else None), directory, name)
+            supply = Supply(staged=staged if is_durable else None)
+            self._try(self._place, listed, supply, directory, name)
             self._backlog.drop(staged)
 
         self._backlog.then(place)
@@ -127,6 +129,9 @@ class _Restore:
 
     def _enter(self, way: list[str], version: str, around: Attributes) -> Destination:
         """Open the directories on a way, and close those that are behind us."""
+        if self._entered == (way, version, around):
+            return self._open[-1][1]
+        self._entered, arguments = None, (way, version, around)
         way = ["", *way]
         statuses = [*around, *[None] * len(way)][: len(way)][::-1]
         for depth, (name, status) in enumerate(zip(way, statuses, strict=True)):
@@ -135,6 +140,7 @@ class _Restore:
                 self._open.append((name, self._descend(way[1 : depth + 1], status)))
             self._open[depth][1].note(version, status)
         self._close_down_to(len(way))
+        self._entered = arguments
         return self._open[-1][1]
 
     def _descend(self, way: list[str], status: FileStatus | None) -> Destination:

@@ -22,7 +22,8 @@ def safe_name(part: str) -> str:
     """Return one part of a key as a file's name, if a file can have it."""
     if _is_no_name(part):
         raise InvalidValue(f"{part!r} cannot be a file's name. Get it by its key instead.")
-    return os.fsdecode(part.encode())  # Whatever the locale, the names on disk are UTF-8.
+    # Whatever the locale, the names on disk are UTF-8.
+    return part if part.isascii() else os.fsdecode(part.encode())
 
 
 def warning_for(key: str, what: str = "key") -> str | None:

@@ -20,6 +20,7 @@ from fountainstore.local.links import MOST_TARGET_BYTES, new_hard_link, new_syml
 from fountainstore.local.outputs import Write, new_file
 from fountainstore.local.traits import Traits
 from fountainstore.shards.description import Attributes
+from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress
 from fountainstore.trees.backlog import Backlog
 from fountainstore.trees.destination import Destination
@@ -29,7 +30,7 @@ from fountainstore.trees.obstacles import has_status, make_way, refuse_the_setti
 class Supply(NamedTuple):
     """Where an object's bytes are at hand. With none of these, they are read from the store."""
 
-    data: bytes | None = None
+    data: Data | None = None
     staged: str | None = None  # A temporary file that is durable.
     there: os.stat_result | None = None  # The file at its path.
 
@@ -66,7 +67,7 @@ class Placer:
         """Make do without another read, and say whether that could be done."""
         status = listed.attributes[0] if listed.attributes else None
         if listed.traits.kind == "link":
-            new_symlink(path, supply.data or self._target_of(listed), status)
+            new_symlink(path, bytes(supply.data or self._target_of(listed)), status)
         elif supply.data is not None:
             with self._output(path, listed.attributes, listed.traits) as write:
                 write(supply.data)

@@ -10,6 +10,7 @@ from fountainstore.errors import FountainstoreError, ObjectNotFound, Unavailable
 from fountainstore.index.objects import IndexedObjects
 from fountainstore.index.writing import Bulk
 from fountainstore.local.inputs import as_bytes, counted, pieces_of
+from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress
 from fountainstore.trees.compare import looks_alike
 from fountainstore.trees.keys import as_directory
@@ -70,7 +71,7 @@ class Revert:
                 self._replaces.update([key] if new else [])
                 yield old
 
-    def _copy(self, changes: Bulk, old: Listed, data: bytes | None) -> None:
+    def _copy(self, changes: Bulk, old: Listed, data: Data | None) -> None:
         key, description = old.info.key, _description_of(old)
 
         def pour(reading: Reading) -> None:
