@@ -224,7 +224,7 @@ def packing_at_once(patch, members):
     """Have a batch write a pack as soon as it has so many members, with none held back."""
     push = Conveyor.push
     patch.setattr(Conveyor, "push", lambda conveyor, item: push(conveyor, item) + conveyor.drain())
-    patch.setattr("fountainstore.index.change.PACK_MEMBERS", members)
+    patch.setattr("fountainstore.index.transaction.PACK_MEMBERS", members)
 
 
 def before(patch, owner, name, action):

@@ -6,8 +6,8 @@ from itertools import pairwise
 import pytest
 
 from fountainstore import ObjectNotFound, Store, Unavailable
-from fountainstore.index.change import Change
 from fountainstore.index.layout import parse_trailer
+from fountainstore.index.transaction import Transaction
 from helpers import flip, noise, places, segments
 
 SMALL_BLOCKS = "fountainstore.index.layout.BLOCK_BYTES", 1000
@@ -82,6 +82,6 @@ def without_segment():
         raise _Killed
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(_Killed):
-        patch.setattr(Change, "_publish", die)
-        patch.setattr(Change, "abort", lambda change: None)
+        patch.setattr(Transaction, "_publish", die)
+        patch.setattr(Transaction, "abort", lambda transaction: None)
         yield

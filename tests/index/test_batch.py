@@ -120,14 +120,14 @@ def test_it_outranks_what_was_put_while_it_was_open(store, small_packs):
 def test_an_empty_batch_writes_nothing_and_an_ended_one_takes_nothing(store):
     with store.batch() as batch:
         pass
-    for change in (lambda: batch.put("a", b"late"), lambda: batch.delete("a")):
+    for transaction in (lambda: batch.put("a", b"late"), lambda: batch.delete("a")):
         with pytest.raises(InvalidValue, match="has ended"):
-            change()
+            transaction()
     assert len(segments(places(store)[0])) == 1
 
 
 def test_threads_may_share_it(store, monkeypatch):
-    monkeypatch.setattr("fountainstore.index.change.PACK_MEMBERS", 30)
+    monkeypatch.setattr("fountainstore.index.transaction.PACK_MEMBERS", 30)
     contents = objects(200, 500)
     with store.batch() as batch, ThreadPoolExecutor(8) as pool:
         list(pool.map(batch.put, contents, contents.values()))

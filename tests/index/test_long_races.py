@@ -8,7 +8,7 @@ from functools import partial
 import pytest
 
 from fountainstore import CannotKeepPromise, FountainstoreError, Store, Unavailable
-from fountainstore.index import abandoning, change, layout
+from fountainstore.index import abandoning, layout, transaction
 from fountainstore.index.cache import Recent
 from fountainstore.index.index import Index
 from fountainstore.index.merge import merge, mergeable
@@ -143,7 +143,7 @@ def test_a_segment_follows_a_drain_that_passed_it_by(tmp_path, monkeypatch, valu
     mirror.put("a", b"old")
     first, second = places(mirror)
     write = partial(mirror.put, "a", value) if value else partial(mirror.delete, "a")
-    finish, commit = paused(monkeypatch, change, "send", write), Membership._commit
+    finish, commit = paused(monkeypatch, transaction, "send", write), Membership._commit
 
     def dropping(membership, survey, settings):
         if len(settings.targets) == 2:
@@ -228,7 +228,7 @@ def test_a_slice_that_has_no_version_at_ctrl_c_is_never_committed(store, monkeyp
 def test_the_mark_of_another_machines_gc_holds_space_for_a_day_only(store, monkeypatch):
     store.put("a", OLD)
     with monkeypatch.context() as patch:
-        patch.setattr(change, "free_superseded", lambda *given: None)
+        patch.setattr(transaction, "free_superseded", lambda *given: None)
         pack = store.put("a", NEW).version
     marks = [place / mark_path(pack, "f" * 24) for place in places(store)]
     for mark in marks:

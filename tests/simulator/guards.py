@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import msgspec
 
-from fountainstore.index import abandoning, change, expiry, history, merge, publish, view
+from fountainstore.index import abandoning, expiry, history, merge, publish, transaction, view
 from fountainstore.index.census import Census
-from fountainstore.index.change import Change
 from fountainstore.index.entry import Entry
 from fountainstore.index.get import Get
 from fountainstore.index.history import History
@@ -16,6 +15,7 @@ from fountainstore.index.packs import PackWriter
 from fountainstore.index.publish import Sent
 from fountainstore.index.segment import Ruin
 from fountainstore.index.shelf import Shelf
+from fountainstore.index.transaction import Transaction
 from fountainstore.index.view import View
 from fountainstore.index.writing import Batch
 from fountainstore.system.files import write_whole
@@ -49,22 +49,22 @@ def packs_come_before_the_segment(patch, world):
     def finish_later(finish, pack, members):
         pack.finish_now = lambda: finish(pack, members)
 
-    def confirm(real, change, *given):
-        for pack in change.packs:
+    def confirm(real, transaction, *given):
+        for pack in transaction.packs:
             pack.finish_now()
-        return real(change, *given)
+        return real(transaction, *given)
 
     patch.setattr(PackWriter, "rests_on", lambda *given: True)
     around(patch, PackWriter, "finish", finish_later)
-    around(patch, Change, "_confirm", confirm)
+    around(patch, Transaction, "_confirm", confirm)
 
 
 @guard("a segment reaches few targets")
 def a_write_needs_a_settled_segment(patch, world):
     patch.setattr(
-        change, "lack_of_targets", lambda survey, usable, parity: None if usable else "no"
+        transaction, "lack_of_targets", lambda survey, usable, parity: None if usable else "no"
     )
-    patch.setattr(Change, "_follow_a_drain", lambda change, view, draft, holders: holders)
+    patch.setattr(Transaction, "_follow_a_drain", lambda transaction, view, draft, holders: holders)
 
 
 @guard("clocks differ")
@@ -72,15 +72,17 @@ def a_batch_is_one_segment(patch, world):
     def add_and_commit(add, batch, member):
         add(batch, member)
         batch._take(batch._conveyor.drain())
-        batch._change.commit()
-        batch._change = Change(batch._index, batch._change._layouts)
+        batch._transaction.commit()
+        batch._transaction = Transaction(batch._index, batch._transaction._layouts)
 
     around(patch, Batch, "_add", add_and_commit)
 
 
 @guard("clocks differ")
 def a_version_outranks_what_was_seen(patch, world):
-    patch.setattr(Change, "occasion", lambda _, view: change.Occasion(view, next_version()))
+    patch.setattr(
+        Transaction, "occasion", lambda _, view: transaction.Occasion(view, next_version())
+    )
 
 
 @guard("a segment reaches few targets")
@@ -104,7 +106,7 @@ def only_a_settled_segment_is_firm(patch, world):
 
 @guard("a put sleeps while gc runs")
 def a_writer_looks_for_marks_and_voids(patch, world):
-    patch.setattr(Change, "_confirm", lambda change, *given: change._index.look())
+    patch.setattr(Transaction, "_confirm", lambda transaction, *given: transaction._index.look())
 
 
 @guard("a put sleeps while gc runs")
@@ -167,7 +169,9 @@ def a_move_keeps_the_version(patch, world):
 
 @guard("a segment reaches few targets")
 def a_failed_writer_leaves_its_packs_to_gc(patch, world):
-    patch.setattr(Change, "abort", lambda change: [pack.abort() for pack in change.packs])
+    patch.setattr(
+        Transaction, "abort", lambda transaction: [pack.abort() for pack in transaction.packs]
+    )
 
 
 @guard("a target returns or is rolled back")

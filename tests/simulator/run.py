@@ -17,7 +17,7 @@ import pytest
 from fountainstore import Store
 from fountainstore.blobs import stored
 from fountainstore.fleet import fleet, links, survey
-from fountainstore.index import change, layout, merge, tending
+from fountainstore.index import layout, merge, tending, transaction
 from fountainstore.index.get import Get
 from fountainstore.index.segment import Vanished
 from fountainstore.index.view import View
@@ -113,11 +113,11 @@ def _observe(patch, world):
 
     around(patch, Vanished, "__init__", count("a segment vanishes"))
     around(patch, Get, "_follow", count("a reader follows a move", lambda moved, _: moved))
-    around(patch, View, "_history", count("a move loses to a write", outranks_a_move))
+    around(patch, View, "history_from", count("a move loses to a write", outranks_a_move))
     around(patch, tending, "merge", count("a segment is settled by another"))
     around(patch, tending, "_copy_of", count("a segment is copied"))
     if world.scenario.starts_full:
-        around(patch, change, "send", count("the reserve is spent", spends))
+        around(patch, transaction, "send", count("the reserve is spent", spends))
 
 
 class _Run:

@@ -80,7 +80,7 @@ def put_tree(store):
 
 def batch(store):
     with pytest.MonkeyPatch.context() as patch, store.batch() as changes:
-        patch.setattr("fountainstore.index.change.PACK_BYTES", 40_000)
+        patch.setattr("fountainstore.index.transaction.PACK_BYTES", 40_000)
         changes.put("d/large", BATCHED["d/large"])  # It fills a pack before the end.
         changes.put("d/a", NEW)
         changes.put("d/tiny", b"tiny")

@@ -4,6 +4,7 @@ import io
 import itertools
 import os
 import random
+import shutil
 
 import pytest
 
@@ -11,8 +12,9 @@ from fountainstore import CannotKeepPromise, FountainstoreError, ObjectNotFound,
 from fountainstore.errors import InvalidValue
 from fountainstore.system.files import write_whole
 from fountainstore.targets.locations import open_target
-from helpers import MIB, destroy, noise, python, run, set_timeout, snapshot, text
+from helpers import MIB, destroy, noise, python, run, set_timeout, snapshot, text, write_tree
 from servers import KEY, SECRET, SeaweedFS, free_port, url
+from trees.exact import counts, picture
 
 pytestmark = [pytest.mark.formats(1, 2), pytest.mark.slow]
 
@@ -140,6 +142,41 @@ def test_attach_sends_no_credentials_where_only_a_marker_points(buckets, tmp_pat
     proxy.requests.clear()
     again = Store.attach(tmp_path / "again", [url(proxy.port, f"{prefix}/t{n}") for n in range(5)])
     assert again.targets()[5].problem and not any("/t5/" in path for _, path, _ in proxy.requests)
+
+
+@pytest.mark.formats(2)
+def test_a_tree_and_its_past_live_on_buckets(buckets, proxy, tmp_path):
+    buckets.set_keep("1d")
+    tree = write_tree(tmp_path / "tree", {f"d{n % 3}/{n}": noise(5000, n) for n in range(40)})
+    (tree / "link").symlink_to("d0/0")
+    buckets.sync(tree, "t")
+    then = picture(tree)
+    proxy.requests.clear()
+    assert counts(buckets.sync(tree, "t", delete=True)) == (0, 0, 0, 41)
+    assert {verb for verb, *_ in proxy.requests} == {"GET"}
+
+    shutil.rmtree(tree / "d1")
+    (tree / "d0/0").write_bytes(b"ransom")
+    report = buckets.sync(tree, "t", delete=True)
+    assert counts(report) == (0, 1, 13, 27)
+    buckets.gc(grace=0)
+    buckets.revert("t", report.before)
+    assert buckets.get_tree("t", tmp_path / "back").exit_code == 0
+    assert picture(tmp_path / "back") == then
+
+
+@pytest.mark.formats(1)
+def test_buckets_are_upgraded_and_their_lost_index_is_rebuilt(buckets):
+    buckets.put("old", old := noise(50_000))
+    buckets.upgrade()
+    buckets.put("new", new := noise(50_000, 1))
+    for place in range(6):
+        bucket = opened(buckets, place)
+        bucket.delete([entry.name for entry in bucket.list("index/")])
+    with pytest.raises(FountainstoreError, match="--reindex"):
+        buckets.get("new")
+    buckets.repair(reindex=True)
+    assert (buckets.get("old"), buckets.get("new")) == (old, new) and buckets.scrub().healthy
 
 
 def test_requests_are_large_and_few(buckets, proxy):

@@ -216,6 +216,9 @@ def test_delete_refuses_an_empty_source_unless_it_is_forced(store, tree, tmp_pat
     (tmp_path / "mount/lost+found").mkdir(parents=True)
     with pytest.raises(InvalidValue, match=r"not mounted.*--force"):
         store.sync(tmp_path / "mount", "t", delete=True)
+    write_tree(tmp_path / "mount", {".DS_Store": b"", ".Trash/x": b""})
+    with pytest.raises(InvalidValue, match="empty but for what is excluded"):
+        store.sync(tmp_path / "mount", "t", delete=True, exclude=[".DS_Store", ".Trash/"])
     for source in (tmp_path / "missing", tree / "a"):
         with pytest.raises(FileError, match="cannot be read"):
             store.sync(source, "t", delete=True, force=True)

@@ -6,7 +6,7 @@ import pytest
 
 from fountainstore import FountainstoreError, Store
 from fountainstore.blobs.put import Put
-from fountainstore.index.change import Change
+from fountainstore.index.transaction import Transaction
 from fountainstore.upkeep.membership import Membership
 from helpers import (
     assert_survives,
@@ -85,7 +85,7 @@ def test_the_advice_leads_out_of_two_dead_disks(store):
 @pytest.mark.slow
 @pytest.mark.parametrize("after", [b"newer", None])
 def test_a_write_in_the_moment_that_a_recode_publishes_wins(exhausted, monkeypatch, after):
-    writer = Put if exhausted.format == 1 else Change
+    writer = Put if exhausted.format == 1 else Transaction
     publish, pending = writer._publish, [True]
 
     def racing(write, *arguments):

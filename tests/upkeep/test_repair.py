@@ -8,8 +8,8 @@ import pytest
 from fountainstore import CannotKeepPromise, Store
 from fountainstore.blobs.put import Put
 from fountainstore.codecs.protocol import Codec
-from fountainstore.index.change import Change
 from fountainstore.index.packs import PackWriter
+from fountainstore.index.transaction import Transaction
 from fountainstore.upkeep.scrub import is_due
 from helpers import (
     MIB,
@@ -230,7 +230,7 @@ def test_a_put_that_gc_takes_for_crashed_fails_and_the_old_version_stands(
     store, monkeypatch, moment
 ):
     store.put("a", old := noise(9000))
-    writer = Put if store.format == 1 else Change if moment == "_publish" else PackWriter
+    writer = Put if store.format == 1 else Transaction if moment == "_publish" else PackWriter
     step = getattr(writer, moment)
     monkeypatch.setattr(writer, moment, lambda *a: store.gc(grace=0).files and step(*a))
     with pytest.raises(CannotKeepPromise):

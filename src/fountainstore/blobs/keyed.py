@@ -41,8 +41,8 @@ class KeyedObjects(Objects):
     def bulk(self) -> AbstractContextManager[Changes]:
         return nullcontext(_OneByOne(self))
 
-    def read_ahead(self, listed: Iterable[Listed]) -> Iterator[tuple[Listed, Data | None]]:
-        return ((each, None) for each in listed)
+    def read_ahead(self, wanted: Iterable[Listed]) -> Iterator[tuple[Listed, Data | None]]:
+        return ((each, None) for each in wanted)
 
 
 class _OneByOne(NamedTuple):

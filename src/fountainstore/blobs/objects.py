@@ -105,7 +105,7 @@ class Objects(ABC):
         """Gather changes that take effect in any groups, and all by the time the block ends."""
 
     @abstractmethod
-    def read_ahead(self, listed: Iterable[Listed]) -> Iterator[tuple[Listed, Data | None]]:
+    def read_ahead(self, wanted: Iterable[Listed]) -> Iterator[tuple[Listed, Data | None]]:
         """Yield each object with its checked bytes, or with None if it is to be `read` alone."""
 
     def put(

@@ -3,7 +3,7 @@
 This module makes the process safe to run in. It imports little, so that it does so early.
 """
 
-import gc
+import gc as collector  # Here `gc` is a command.
 import os
 import signal
 import sys
@@ -96,10 +96,10 @@ def main() -> None:
         _prepare_streams()
         os.environ.update(OWN_SETTINGS)
         _tune_heaps()
-        gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+        collector.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
         from fountainstore.cli.group import run
 
         code = run()
     _write_or_drop("interrupted\n" * interrupts.seen)
-    gc.freeze()  # To look for cycles on the way out would take as long as a small get.
+    collector.freeze()  # To look for cycles on the way out would take as long as a small get.
     sys.exit(INTERRUPTED if interrupts.seen else code)

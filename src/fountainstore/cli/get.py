@@ -12,7 +12,7 @@ from fountainstore.cli.bars import progress, tree_progress
 from fountainstore.cli.findings import finish_tree
 from fountainstore.cli.output import ask, complain, say_json, size
 from fountainstore.errors import FileError, ObjectNotFound
-from fountainstore.store.readable import Readable
+from fountainstore.store.browsable import Browsable
 from fountainstore.trees.keys import HERE, safe_name
 from fountainstore.upkeep.reports import LOST
 
@@ -74,12 +74,12 @@ def get(
         say_json(info)
 
 
-def _file_name(store: Readable, key: str) -> str:
+def _file_name(store: Browsable, key: str) -> str:
     store.stat(key)  # That it is missing says more than that its name is none.
     return safe_name(key.rpartition("/")[2])
 
 
-def _name_here(store: Readable, key: str, recursive: bool) -> str:
+def _name_here(store: Browsable, key: str, recursive: bool) -> str:
     if recursive and key in ("", *HERE):
         raise click.UsageError(
             f"give a DEST for everything: {slips.command('get', '-r', key, 'DEST')}"
@@ -94,7 +94,7 @@ def _name_here(store: Readable, key: str, recursive: bool) -> str:
     return dest
 
 
-def _doubt(store: Readable, key: str, dest: str) -> None:
+def _doubt(store: Browsable, key: str, dest: str) -> None:
     """Look twice where KEY is also a local file: the two may be swapped, or come from a glob."""
     if key == dest or not os.path.isfile(key) or not slips.is_object(store, dest):
         return
@@ -106,7 +106,7 @@ def _doubt(store: Readable, key: str, dest: str) -> None:
         slips.confirm(f"the file {dest} is replaced by the object {key}, not by the object {dest}.")
 
 
-def _get_tree(store: Readable, key: str, dest: str) -> TreeReport:
+def _get_tree(store: Browsable, key: str, dest: str) -> TreeReport:
     with tree_progress("get") as meter:
         report = store.get_tree(key, dest, progress=meter)
     if key in HERE and slips.is_tree(store, key):

@@ -11,7 +11,7 @@ from fountainstore import Store
 from fountainstore.blobs.names import encode_key
 from fountainstore.errors import InvalidValue
 from fountainstore.index.moment import Moment
-from fountainstore.store.readable import Readable
+from fountainstore.store.browsable import Browsable
 from fountainstore.system.times import seconds_of, spell_span
 from fountainstore.trees.keys import HERE
 
@@ -35,7 +35,7 @@ WHEN_HELP = "A date or time such as 2026-03-01T09:30, an age such as 2h, or a ve
 at = click.option("--at", "when", type=WHEN, help=f"Read the store as it was. {WHEN_HELP}")
 
 
-def store_at(directory: Path, when: str | None) -> Readable:
+def store_at(directory: Path, when: str | None) -> Browsable:
     return Store(directory).at(when) if when else Store(directory)
 
 

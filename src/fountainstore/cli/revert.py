@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from fountainstore import Store
+from fountainstore import ObjectNotFound, Store
 from fountainstore.cli import options, past, slips
 from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import finish_sync
@@ -25,9 +25,13 @@ def revert(
     What was added since is deleted. This writes new versions, so it can itself be reverted.
     """
     store, words = Store(directory), ("revert", *["-r"] * recursive, key)
-    with slips.guessing(store.at(when), key, "revert", "-r", key), progress("revert") as advance:
-        top = past.key_or_all(key, recursive)
-        report = store.revert(top, when, recursive=recursive, dry_run=dry_run, progress=advance)
+    top = past.key_or_all(key, recursive)
+    try:
+        with progress("revert") as advance:
+            report = store.revert(top, when, recursive=recursive, dry_run=dry_run, progress=advance)
+    except ObjectNotFound:
+        with slips.guessing(store.at(when), key, "revert", "-r", key):
+            raise
     has_changed = report.added or report.changed or report.deleted or report.directories
     undo = f"To undo it: {slips.command(*words, '--at', report.before)}"
     finish_sync(report, as_json, undo if has_changed and not dry_run else "")

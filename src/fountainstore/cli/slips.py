@@ -12,7 +12,7 @@ import click
 from fountainstore import Past, Store
 from fountainstore.cli.output import ask, complain
 from fountainstore.errors import FountainstoreError, ObjectNotFound
-from fountainstore.store.readable import Readable
+from fountainstore.store.browsable import Browsable
 from fountainstore.trees.keys import as_directory
 
 
@@ -38,13 +38,13 @@ def confirm(doubt: str) -> None:
         raise FountainstoreError("nothing was changed")
 
 
-def is_object(store: Readable, key: str) -> bool:
+def is_object(store: Browsable, key: str) -> bool:
     with suppress(FountainstoreError):
         return store.stat(key).kind != "directory"
     return False
 
 
-def is_tree(store: Readable, key: str) -> bool:
+def is_tree(store: Browsable, key: str) -> bool:
     with suppress(FountainstoreError):
         return bool(key and next(store.iterate(as_directory(key)), None))
     return False
@@ -58,7 +58,7 @@ def _has_a_past(store: Store, key: str) -> bool:
 
 @contextmanager
 def guessing(
-    store: Readable, key: str, *for_tree: str, for_object: tuple[str, ...] = ()
+    store: Browsable, key: str, *for_tree: str, for_object: tuple[str, ...] = ()
 ) -> Iterator[None]:
     """If the key is not found, add what may have been meant: these commands, or another key."""
     try:

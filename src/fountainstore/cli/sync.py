@@ -15,7 +15,11 @@ from fountainstore.trees.exclusions import read_patterns
 @click.argument("source", type=paths.PATH, metavar="DIR")
 @click.argument("prefix")
 @click.option("--delete", is_flag=True, help="Also delete what is gone from DIR.")
-@click.option("--force", is_flag=True, help="With --delete: even if DIR is empty.")
+@click.option(
+    "--force",
+    is_flag=True,
+    help="With --delete: even if DIR is empty, or a disk under it is no longer mounted.",
+)
 @click.option(
     "--exclude",
     multiple=True,

@@ -22,8 +22,8 @@ from fountainstore.errors import (
 from fountainstore.filesystem.paths import missing
 from fountainstore.index.moment import When
 from fountainstore.shards.description import MAX_KEY_BYTES
+from fountainstore.store.browsable import leaves_a_gap
 from fountainstore.store.past import Past
-from fountainstore.store.readable import leaves_a_gap
 from fountainstore.store.store import Store
 from fountainstore.trees.keys import as_directory
 

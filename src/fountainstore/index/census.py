@@ -77,6 +77,9 @@ class Census:
         census.ruins = [ruin for ruin in dict.fromkeys(ruins) if view.counts(ruin)]
         return census
 
+    def labels_in(self, name: str) -> list[str]:
+        return use.labels if (use := self.uses.get(name)) else []
+
     def _count(self, history: History, domains: Callable[..., int]) -> None:
         kept, found = history.kept, history.found
         self.keys += 1

@@ -67,8 +67,8 @@ class _Either(Objects):
     def bulk(self) -> AbstractContextManager[Changes]:
         return self._current().bulk()
 
-    def read_ahead(self, listed: Iterable[Listed]) -> Iterator[tuple[Listed, Data | None]]:
-        return self._current().read_ahead(listed)
+    def read_ahead(self, wanted: Iterable[Listed]) -> Iterator[tuple[Listed, Data | None]]:
+        return self._current().read_ahead(wanted)
 
     def _try(self, use: Callable[[Objects], Result]) -> Result:
         try:

@@ -108,11 +108,6 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         """Whether it counts as one in reports, which a directory does not."""
         return not self.is_deleted and self.traits.kind != "directory"
 
-    @property
-    def appearance(self) -> object:
-        """What a restore gives it, beside its bytes."""
-        return self.attributes[:1], self.traits.restored
-
     def ends_history(self, horizon: str) -> bool:
         """Say whether the versions below it have expired."""
         return self.kind == PURGE or self.arrival <= horizon

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from fountainstore.blobs.folder import Folder
-from fountainstore.blobs.info import WHOLE_COPIES, ObjectInfo
+from fountainstore.blobs.info import WHOLE_COPIES, Listed, ObjectInfo
 from fountainstore.index.entry import Entry, Home
 from fountainstore.shards.description import Manifest
 from fountainstore.targets.protocol import INDEX
@@ -33,6 +33,10 @@ class Facts(NamedTuple):
     def unknown(cls, folder: str) -> "Facts":
         why = "not proved: its manifest cannot be read"
         return cls(None, 0, why, folder.rpartition("/")[0] + "/", 0)
+
+
+def listed(entry: Entry, facts: Facts, last_write: str = "") -> Listed:
+    return Listed(info_of(entry, facts), entry.attributes, entry, entry.traits, last_write)
 
 
 def info_of(entry: Entry, facts: Facts) -> ObjectInfo:

@@ -49,7 +49,7 @@ def locate(index: Index, key: str, moment: Moment | None, impatient: bool = True
         if doubt := history.doubt(moment):
             index.fleet.warn(doubt)
         if not (entry := history.at(moment)):
-            if moment:
+            if moment and not moment.is_time:  # Only a version that is kept is known for sure.
                 view.require_known(moment)
             raise absence(view.survey, key)
         if not entry.extent.blob:

@@ -11,6 +11,7 @@ from fountainstore.errors import REINDEX, NotKept, Purged, Unavailable, printabl
 from fountainstore.index.entry import DELETED, PURGE, Entry
 from fountainstore.index.moment import SLACK_NS, Moment
 from fountainstore.index.segment import Ruin, Segment
+from fountainstore.local.traits import looks_alike
 
 Found = tuple[Entry, Segment]
 
@@ -188,7 +189,7 @@ def _retouched(entry: Entry, retouches: list[Entry]) -> list[Entry]:
     for retouch in reversed(retouches):
         before = states[-1]
         state = replace(before, attributes=retouch.attributes, traits=retouch.traits)
-        if state.appearance == before.appearance:
+        if looks_alike(state, before):
             states[-1] = state
         else:
             states.append(replace(state, version=retouch.version, written_ns=retouch.written_ns))

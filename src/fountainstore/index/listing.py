@@ -16,7 +16,7 @@ from fountainstore.errors import (
     printable,
 )
 from fountainstore.index.entry import CLOCK_KEY
-from fountainstore.index.facts import Facts, info_of
+from fountainstore.index.facts import Facts, listed
 from fountainstore.index.get import facts_of_copies, find_blob
 from fountainstore.index.index import Index
 from fountainstore.index.moment import Moment
@@ -62,7 +62,7 @@ def iterate(
         else:
             facts = facts_of_copies(view, history, entry)
         last_write = history.last_write(moment) if history.retouches else ""
-        yield Listed(info_of(entry, facts), entry.attributes, entry, entry.traits, last_write)
+        yield listed(entry, facts, last_write)
     index.fleet.warn_of(view.survey.offline)
     if not view.survey.sees_everything:
         on_error(prefix, incomplete(view.survey))

@@ -8,11 +8,11 @@ from fountainstore.blobs.catalog import look_up
 from fountainstore.blobs.info import ObjectInfo
 from fountainstore.blobs.stored import StoredObject
 from fountainstore.errors import Unrecoverable, Unsupported
-from fountainstore.index.change import Change, Slot, slot_of
 from fountainstore.index.entry import FILE, Entry
 from fountainstore.index.get import find_blob
 from fountainstore.index.index import Index
 from fountainstore.index.intake import Intake
+from fountainstore.index.transaction import Slot, Transaction, slot_of
 from fountainstore.index.view import View
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.files import aborting
@@ -32,8 +32,9 @@ class Mover:
     """Gathers the entries of old blobs into new packs."""
 
     def __init__(self, index: Index, layouts: Layouts, parity: int, frees: bool = True) -> None:
-        self._index, self._new_change = index, partial(Change, index, layouts, parity, frees)
-        self._change = self._new_change()
+        self._index = index
+        self._new_transaction = partial(Transaction, index, layouts, parity, frees)
+        self._transaction = self._new_transaction()
         self.moved: set[Slot] = set()
         self.unreadable: list[Entry] = []
         self.bytes_written = 0
@@ -42,7 +43,7 @@ class Mover:
     @property
     def is_empty(self) -> bool:
         """Whether all that was taken is committed."""
-        return not self._change.members
+        return not self._transaction.members
 
     def take(self, blob: str, entries: list[Entry]) -> None:
         """Move whichever of these can still be read."""
@@ -50,7 +51,7 @@ class Mover:
             return
         fleet, key = self._index.fleet, entries[0].key
         with (
-            aborting(self._change),
+            aborting(self._transaction),
             suppress(Unrecoverable, Unsupported),
             StoredObject(*find_blob(fleet, look_up(fleet, blob), key), key) as stored,
         ):
@@ -58,18 +59,22 @@ class Mover:
                 with suppress(Unrecoverable), aborting(intake := self._intake(entry)):
                     for piece in stored.stored_bytes(entry.extent.start, entry.extent.end):
                         intake.write(bytes(piece))
-                    self._change.add(intake.finish(entry))
-        self.unreadable += [each for each in entries if slot_of(each) not in self._change.members]
-        if self._change.fills_a_pack or self._change.packs:
+                    self._transaction.add(intake.finish(entry))
+        self.unreadable += [
+            each for each in entries if slot_of(each) not in self._transaction.members
+        ]
+        if self._transaction.fills_a_pack or self._transaction.packs:
             self.commit()
 
     def commit(self) -> None:
-        change, self._change = self._change, self._new_change()
-        if change.members:
-            with aborting(change):
-                self.version = change.commit().entries[0].revision
-            self.moved.update(change.members)
-            self.bytes_written += sum(ObjectInfo.of(pack.manifest).space for pack in change.packs)
+        transaction, self._transaction = self._transaction, self._new_transaction()
+        if transaction.members:
+            with aborting(transaction):
+                self.version = transaction.commit().entries[0].revision
+            self.moved.update(transaction.members)
+            self.bytes_written += sum(
+                ObjectInfo.of(pack.manifest).space for pack in transaction.packs
+            )
 
     def _intake(self, entry: Entry) -> Intake:
-        return Intake(entry.key, self._change.begin_pack)
+        return Intake(entry.key, self._transaction.begin_pack)

@@ -8,8 +8,7 @@ from fountainstore.blobs.info import Listed, ObjectInfo, OnError, ignore_error
 from fountainstore.blobs.names import encode_key
 from fountainstore.blobs.objects import Description, Objects
 from fountainstore.errors import FountainstoreError, ObjectNotFound, Purged
-from fountainstore.index.change import Change
-from fountainstore.index.facts import info_of
+from fountainstore.index.facts import info_of, listed
 from fountainstore.index.get import Get, locate
 from fountainstore.index.index import Index
 from fountainstore.index.listing import iterate
@@ -17,6 +16,7 @@ from fountainstore.index.moment import Moment
 from fountainstore.index.put import Put
 from fountainstore.index.read_ahead import read_ahead
 from fountainstore.index.tending import settle
+from fountainstore.index.transaction import Transaction
 from fountainstore.index.writing import Batch, Bulk, require_object, tombstone
 from fountainstore.local.traits import Kind
 from fountainstore.system.files import Data
@@ -75,16 +75,17 @@ class IndexedObjects(Objects):
         except ObjectNotFound:
             return
         else:
-            entry = located.entry
-            yield Listed(info_of(entry, located.facts()), entry.attributes, entry, entry.traits)
+            yield listed(located.entry, located.facts())
 
     def delete(self, key: str) -> None:
         encode_key(key)
         view = self.index.look()
         require_object(self.index, view, key)
-        change = Change(self.index, self.layouts)
-        change.add(tombstone(key))
-        change.commit(change.occasion(change.look(key, deletes_only=True, view=view)))
+        transaction = Transaction(self.index, self.layouts)
+        transaction.add(tombstone(key))
+        transaction.commit(
+            transaction.occasion(transaction.look(key, deletes_only=True, view=view))
+        )
 
     def batch(self) -> Batch:
         return Batch(self.index, self.layouts)
@@ -92,5 +93,5 @@ class IndexedObjects(Objects):
     def bulk(self) -> Bulk:
         return Bulk(self.index, self.layouts)
 
-    def read_ahead(self, listed: Iterable[Listed]) -> Iterator[tuple[Listed, Data | None]]:
-        return read_ahead(self.fleet, listed)
+    def read_ahead(self, wanted: Iterable[Listed]) -> Iterator[tuple[Listed, Data | None]]:
+        return read_ahead(self.fleet, wanted)

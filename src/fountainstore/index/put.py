@@ -5,11 +5,11 @@ from functools import partial
 from fountainstore.blobs.info import ObjectInfo, parity_of_copies
 from fountainstore.blobs.objects import Description, Writing
 from fountainstore.blobs.writer import INLINE_BYTES
-from fountainstore.index.change import Change
 from fountainstore.index.entry import Entry
 from fountainstore.index.facts import Facts, info_of
 from fountainstore.index.index import Index
 from fountainstore.index.intake import Intake
+from fountainstore.index.transaction import Transaction
 from fountainstore.shards.frames import FrameWriter
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.files import Data
@@ -19,9 +19,9 @@ class Put(Writing):
     """One object, streamed into a pack of its own unless it is tiny."""
 
     def __init__(self, index: Index, layouts: Layouts, description: Description) -> None:
-        self._description, self._change = description, Change(index, layouts)
-        self._occasion = self._change.occasion(self._change.look(description.key))
-        begin_pack = partial(self._change.begin_pack, occasion=self._occasion)
+        self._description, self._transaction = description, Transaction(index, layouts)
+        self._occasion = self._transaction.occasion(self._transaction.look(description.key))
+        begin_pack = partial(self._transaction.begin_pack, occasion=self._occasion)
         self._intake: Intake | None = Intake(description.key, begin_pack, INLINE_BYTES)
         self._frames = FrameWriter(self._intake.write)
 
@@ -32,11 +32,11 @@ class Put(Writing):
         assert self._intake
         contents = self._frames.finish(self._description.attributes)
         member = self._intake.finish(Entry.of(self._description, contents))
-        self._change.add(member)
+        self._transaction.add(member)
         self._intake = None
         survey = self._occasion.view.survey
         is_late = survey.settings.keep_seconds and not survey.is_recent  # History goes by its end.
-        done = self._change.commit(None if is_late else self._occasion)
+        done = self._transaction.commit(None if is_late else self._occasion)
         if member.pack:
             return info_of(done.entries[0], Facts.of(member.pack.manifest))
         return info_of(
@@ -44,4 +44,4 @@ class Put(Writing):
         )
 
     def abort(self) -> None:
-        (self._intake or self._change).abort()
+        (self._intake or self._transaction).abort()

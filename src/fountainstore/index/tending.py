@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from fountainstore.errors import CannotKeepPromise, Damaged, reason
-from fountainstore.index.entry import RETOUCH, Entry
 from fountainstore.index.index import Index
 from fountainstore.index.layout import Draft, are_sound
 from fountainstore.index.merge import merge
@@ -103,17 +102,11 @@ def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
     horizon = max(cover.trailer.horizon for cover in covers).version
     ruins: list[Ruin] = []
     for entry in segment.scan("", "", ruins):
-        later = (each.find(entry.key) for each in covers)
-        if not any(_outdoes(e, entry, horizon) for es in later if isinstance(es, list) for e in es):
+        later = [(e, c) for c in covers if isinstance(es := c.find(entry.key), list) for e in es]
+        history = view.history_from(entry.key, [*later, (entry, segment)], [])
+        if any(each is entry for each in history.survivors(horizon)):
             return False
     return not ruins and horizon >= segment.trailer.horizon.version
-
-
-def _outdoes(later: Entry, entry: Entry, horizon: str) -> bool:
-    if later.order < entry.order or later.version == entry.version:
-        return later.order >= entry.order
-    is_alike = entry.kind == RETOUCH and entry.blake3 == later.blake3
-    return later.ends_history(horizon) and (later.kind != RETOUCH or is_alike)
 
 
 def _read_faults(view: View, segment: Segment, on_bytes: Callable[[int], None]) -> dict[str, str]:

@@ -75,7 +75,7 @@ class View:
                 ruins.append(entries)
             elif entries:
                 found += zip(entries, repeat(segment))
-        return self._history(key, found, ruins)
+        return self.history_from(key, found, ruins)
 
     def histories(self, keys: Set[str]) -> dict[str, History]:
         """Look many keys up at once, which takes one pass over each segment."""
@@ -89,7 +89,7 @@ class View:
                     ruins.add(entries)
                 else:
                     found[key] += zip(entries, repeat(segment))
-        return {key: self._history(key, found[key], list(ruins)) for key in wanted}
+        return {key: self.history_from(key, found[key], list(ruins)) for key in wanted}
 
     def scan(
         self,
@@ -104,7 +104,7 @@ class View:
             for segment in (self.segments if segments is None else segments)
         ]
         for key, found in groupby(heapq.merge(*streams, key=_key_of), _key_of):
-            yield self._history(key, list(found), ruins)
+            yield self.history_from(key, list(found), ruins)
 
     def counts(self, ruin: Ruin) -> bool:
         """A segment that was never settled was never acknowledged, and may be done without.
@@ -115,7 +115,7 @@ class View:
             return True
         return any(each.name == ruin.segment and each.is_write for each in self.segments)
 
-    def _history(self, key: str, found: list[Found], ruins: list[Ruin]) -> History:
+    def history_from(self, key: str, found: list[Found], ruins: list[Ruin]) -> History:
         if len(found) == 1 and found[0][0].kind != RETOUCH and not ruins:
             return History(key, found, self._horizons)
         found.sort(key=lambda each: (each[0].order, each[1].is_firm), reverse=True)

@@ -12,11 +12,11 @@ from typing import Self
 from fountainstore.blobs.catalog import absence
 from fountainstore.blobs.objects import Description
 from fountainstore.errors import FountainstoreError, InvalidValue, ObjectNotFound, printable
-from fountainstore.index.change import PACK_BYTES, Change
 from fountainstore.index.entry import PURGE, RETOUCH, Entry
 from fountainstore.index.get import no_object
 from fountainstore.index.index import Index
 from fountainstore.index.intake import Conveyor, Member, Unframed, size_of, take_in
+from fountainstore.index.transaction import PACK_BYTES, Transaction
 from fountainstore.index.view import View
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.files import Data, aborting
@@ -47,14 +47,14 @@ class _Gathering(ABC):
     """Changes that any thread may add. A failure that may have dropped one of them ends all."""
 
     def __init__(self, index: Index, layouts: Layouts) -> None:
-        self._index, self._new_change = index, partial(Change, index, layouts)
-        self._change, self._conveyor = self._new_change(), Conveyor()
+        self._index, self._new_transaction = index, partial(Transaction, index, layouts)
+        self._transaction, self._conveyor = self._new_transaction(), Conveyor()
         self._lock = threading.Lock()
         self._failure: BaseException | None = None
 
     def put(self, description: Description, pieces: Iterator[Data]) -> int:
         self._require_open()
-        self._add(item := take_in(description, pieces, self._change.begin_pack))
+        self._add(item := take_in(description, pieces, self._transaction.begin_pack))
         return size_of(item)
 
     def __enter__(self) -> Self:
@@ -65,7 +65,7 @@ class _Gathering(ABC):
             try:
                 self._end(kind)
             except BaseException:
-                self._change.abort()
+                self._transaction.abort()
                 raise
             finally:
                 self._failure = InvalidValue(
@@ -134,18 +134,18 @@ class Batch(_Gathering):
 
     def _take(self, members: list[Member]) -> None:
         for member in members:
-            self._change.add(member)
-            if self._change.fills_a_pack:
-                self._change.write_pack()
+            self._transaction.add(member)
+            if self._transaction.fills_a_pack:
+                self._transaction.write_pack()
 
     def _end(self, error: type[BaseException] | None) -> None:
         if error:
-            self._change.abort()
+            self._transaction.abort()
             return
         self._require_open()  # The caller may have caught a failure, and gone on.
         self._take(self._conveyor.drain())
-        if self._change.members:
-            self._change.commit()
+        if self._transaction.members:
+            self._transaction.commit()
 
 
 class Bulk(_Gathering):
@@ -153,13 +153,13 @@ class Bulk(_Gathering):
 
     def __init__(self, index: Index, layouts: Layouts) -> None:
         super().__init__(index, layouts)
-        self._committing: tuple[Change, Future[None]] | None = None
+        self._committing: tuple[Transaction, Future[None]] | None = None
         self._size, self._due = 0, time.monotonic() + SLICE_SECONDS
         self._has_looked = False
 
     def put(self, description: Description, pieces: Iterator[Data]) -> int:
         if not self._has_looked:  # A store that takes nothing says so before a slice is read.
-            self._change.look(description.key)
+            self._transaction.look(description.key)
             self._has_looked = True
         return super().put(description, self._minding_the_time(pieces))
 
@@ -202,17 +202,17 @@ class Bulk(_Gathering):
 
     def _take(self, members: list[Member]) -> None:
         for member in members:
-            self._change.add(member)
+            self._transaction.add(member)
             self._size += member.pack.size if member.pack else len(member.stored)
             self._size += _KEY_WEIGHT * len(member.entry.key) * member.entry.is_deleted
-            is_full = self._size >= PACK_BYTES or len(self._change.members) >= SLICE_MEMBERS
-            if is_full or self._change.fills_a_pack:
+            is_full = self._size >= PACK_BYTES or len(self._transaction.members) >= SLICE_MEMBERS
+            if is_full or self._transaction.fills_a_pack:
                 self._end_slice()
 
     def _end(self, error: type[BaseException] | None) -> None:
         """What was added before an error is stored, as it would be one by one. Ctrl-C is heeded."""
         if error and (self._failure or not issubclass(error, Exception)):
-            self._change.abort()
+            self._transaction.abort()
             return
         with suppress(*[FountainstoreError] * bool(error)):
             self._require_open()
@@ -222,7 +222,7 @@ class Bulk(_Gathering):
 
     def _end_slice(self) -> None:
         self._wait()  # So that a later slice outranks an earlier one.
-        ended, self._change = self._change, self._new_change()
+        ended, self._transaction = self._transaction, self._new_transaction()
         self._size, self._due = 0, time.monotonic() + SLICE_SECONDS
         if ended.members:
             self._committing = ended, spawn(_commit, ended)
@@ -232,6 +232,6 @@ class Bulk(_Gathering):
             self._committing[1].result()
 
 
-def _commit(change: Change) -> None:
-    with aborting(change):
-        change.commit()
+def _commit(transaction: Transaction) -> None:
+    with aborting(transaction):
+        transaction.commit()

@@ -23,7 +23,8 @@ Input = Data | BinaryIO | os.PathLike[str]
 Use = Callable[[Iterator[Data], Attributes], Result]
 
 _TRIES = 3
-_FINE_TICK, _COARSE_TICK = 0.015, 2.0  # Seconds: the kernel's clock for files, and FAT's.
+_FINE_TICK = 0.015  # Seconds: that of the kernel's clock for files.
+FAT_TICK_NS = 2 * 10**9  # The coarsest of any file system.
 
 
 def status_of(status: os.stat_result) -> FileStatus:
@@ -127,7 +128,7 @@ def _descriptor_of(file: object) -> int | None:
 def tick_of(status: os.stat_result) -> float:
     """Return the seconds for which a file's times may stand still."""
     is_fine = status.st_mtime_ns % 10**9 or status.st_ctime_ns % 10**9
-    return _FINE_TICK if is_fine else _COARSE_TICK
+    return _FINE_TICK if is_fine else FAT_TICK_NS / 1e9
 
 
 def _at_rest(descriptor: int) -> os.stat_result:

@@ -2,10 +2,12 @@
 
 import os
 import re
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Protocol
 
 import msgspec
 from msgspec import Meta
+
+from fountainstore.shards.description import Attributes
 
 Kind = Literal["file", "link", "directory"]
 
@@ -29,6 +31,19 @@ class Traits(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, g
 
 
 PLAIN = Traits()
+
+
+class _Described(Protocol):
+    @property
+    def attributes(self) -> Attributes: ...
+    @property
+    def traits(self) -> Traits: ...
+
+
+def looks_alike(one: _Described, other: _Described) -> bool:
+    """Say whether a restore gives both the same, beside their bytes."""
+    has_same_traits = one.traits.restored == other.traits.restored
+    return has_same_traits and one.attributes[:1] == other.attributes[:1]
 
 
 def escape(path: str) -> str:

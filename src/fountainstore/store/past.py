@@ -6,10 +6,10 @@ from dataclasses import replace
 from fountainstore.index.moment import Moment
 from fountainstore.index.objects import IndexedObjects
 from fountainstore.local.attributes import Shortfalls
-from fountainstore.store.readable import Readable
+from fountainstore.store.browsable import Browsable
 
 
-class Past(Readable):
+class Past(Browsable):
     """What `Store.at` returns. Once that time has expired, each read raises `NotKept`."""
 
     def __init__(self, present: Callable[[], IndexedObjects], moment: Moment) -> None:

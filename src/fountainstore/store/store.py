@@ -39,9 +39,9 @@ from fountainstore.shards.description import CodecChoice
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.store.arguments import Location, Span, as_path
 from fountainstore.store.batch import Batch
+from fountainstore.store.browsable import Browsable
 from fountainstore.store.operable import Operable
 from fountainstore.store.past import Past
-from fountainstore.store.readable import Readable
 from fountainstore.store.streams import ObjectWriter
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.trees.delete import delete_tree
@@ -58,7 +58,7 @@ from fountainstore.upkeep.reports import (
 )
 
 
-class Store(Readable, Operable):
+class Store(Browsable, Operable):
     """Objects spread over targets, so that any `parity` of the targets may be lost.
 
     A `Store` holds no lock and nothing that must be closed. Threads and processes may share one.
@@ -243,8 +243,16 @@ class Store(Readable, Operable):
         if directory == "":  # An unset variable must not come to mean the current directory.
             raise InvalidValue("the directory's path is empty")
         source = as_path(directory), as_directory(self._check_prefix(prefix)), Exclusions(exclude)
-        flags = delete, force, checksum, one_file_system, dry_run
-        return Sync(self._indexed("sync"), *source, *flags, progress).run()
+        return Sync(
+            self._indexed("sync"),
+            *source,
+            delete=delete,
+            force=force,
+            checksum=checksum,
+            one_file_system=one_file_system,
+            dry_run=dry_run,
+            progress=progress,
+        ).run()
 
     def delete_tree(self, prefix: str, *, progress: OnObject = ignore_key) -> TreeReport:
         """Delete the object `prefix`, if there is one, and every object under `prefix/`."""

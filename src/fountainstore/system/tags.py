@@ -26,12 +26,12 @@ def new_tag() -> str:
 
 def next_version(seen: Iterable[str] = ()) -> str:
     """Return an id that outranks those seen. The clock only helps where some were out of sight."""
-    return _version(max(time.time_ns(), rank_of(max(seen, default="0")) + 2))
+    return _version(max(time.time_ns(), _rank_of(max(seen, default="0")) + 2))
 
 
 def version_for_copy(original: str) -> str:
     """Return an id that outranks this one, and loses to whatever a user writes meanwhile."""
-    return _version(rank_of(original) + 1)
+    return _version(_rank_of(original) + 1)
 
 
 def version_before(version: str) -> str:
@@ -40,10 +40,10 @@ def version_before(version: str) -> str:
 
 
 def is_copy_of(original: str, version: str) -> bool:
-    return rank_of(version) == rank_of(original) + 1
+    return _rank_of(version) == _rank_of(original) + 1
 
 
-def rank_of(version: str) -> int:
+def _rank_of(version: str) -> int:
     """It is the Unix time in nanoseconds, unless some clock was ahead."""
     return int(version[:16], 16)
 

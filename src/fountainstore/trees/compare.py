@@ -7,11 +7,11 @@ from xxhash import xxh3_64_intdigest
 
 from fountainstore.blobs.info import Listed
 from fountainstore.blobs.objects import Description
-from fountainstore.local.inputs import status_of
-from fountainstore.local.traits import Traits, unescape
+from fountainstore.local.inputs import FAT_TICK_NS, status_of
+from fountainstore.local.traits import Traits, looks_alike, unescape
 from fountainstore.trees.walk import Found
 
-_COARSE_NS, _FAT_NS = 10**7, 2 * 10**9  # The steps of time on exFAT and on FAT.
+_COARSE_NS = 10**7  # The step of time on exFAT.
 _ZONE_NS, _ALL_ZONES_NS = 15 * 60 * 10**9, 26 * 3600 * 10**9
 _SECTOR_BYTES, _LEAST_HOLE_BYTES = 512, 4096
 
@@ -56,19 +56,14 @@ def may_be_same(found: Found, stored: Listed) -> bool:
     return stat.S_ISDIR(found.status.st_mode) or found.status.st_size == stored.info.size
 
 
-def looks_alike(wanted: Description, stored: Listed) -> bool:
-    has_same_traits = wanted.traits.restored == stored.traits.restored
-    return has_same_traits and wanted.attributes[:1] == stored.attributes[:1]
-
-
 def only_the_clock_differs(wanted: Description, stored: Listed) -> bool:
     """FAT and exFAT round a file's time, and show it in whichever zone they are mounted."""
     if not stored.attributes or wanted.traits.restored != stored.traits.restored:
         return False
     now, then = wanted.attributes[0], stored.attributes[0]
     apart = abs(now.mtime_ns - then.mtime_ns)
-    is_shifted = apart <= _ALL_ZONES_NS and min(apart % _ZONE_NS, -apart % _ZONE_NS) < _FAT_NS
-    could_be_rounded = then.mtime_ns % _FAT_NS != 0
+    is_shifted = apart <= _ALL_ZONES_NS and min(apart % _ZONE_NS, -apart % _ZONE_NS) < FAT_TICK_NS
+    could_be_rounded = then.mtime_ns % FAT_TICK_NS != 0
     is_coarse = now.mtime_ns % _COARSE_NS == 0
     is_explained = is_shifted and (could_be_rounded or apart % _ZONE_NS == 0)
     return now.mode == then.mode and is_coarse and is_explained

@@ -21,7 +21,7 @@ class Exclusions:
         is_list = isinstance(patterns, Iterable) and not isinstance(patterns, str | bytes)
         texts = list(patterns) if is_list else [patterns]
         self._lines = [line for text in texts for line in _lines_of(text)]
-        self._rules = [rule for rule in map(_compile, self._lines) if rule][::-1]
+        self._rules = [_compile(each) for each in map(_pattern_in, self._lines) if each][::-1]
         self._covers = lru_cache(maxsize=256)(self.covers)
 
     def doubts(self, root: Path) -> Iterator[str]:
@@ -60,14 +60,19 @@ def _lines_of(text: object) -> list[str]:
     return re.split(r"\r?\n", text)
 
 
-def _compile(line: str) -> _Rule | None:
-    from wcmatch import glob  # Unlike pathspec it agrees with git, but it is slow to import.
-
+def _pattern_in(line: str) -> str:
+    """Return nothing for a comment or a blank line."""
     pattern = _composed(re.sub(r"(?<!\\)[ \t]*\Z", "", line))
     if pattern.startswith("#") or not pattern.strip("!/"):
-        return None
+        return ""
     if re.search(r"\\(\w|\Z)", pattern.replace("\\\\", "")):
         raise InvalidValue(f"the pattern {printable(pattern)} has a backslash. Write paths with /.")
+    return pattern
+
+
+def _compile(pattern: str) -> _Rule:
+    from wcmatch import glob  # Unlike pathspec it agrees with git, but it is slow to import.
+
     path = pattern.removeprefix("!").removesuffix("/")
     path = re.sub(r"^\.?/", "", path) if "/" in path else f"**/{path}"
     compiled = glob.compile(path, flags=glob.GLOBSTAR | glob.DOTGLOB | glob.FORCEUNIX)
@@ -80,7 +85,7 @@ def read_patterns(path: Path) -> list[str]:
         lines = text_of(path, data).split("\n")
     for number, line in enumerate(lines, 1):
         try:
-            _compile(line)
+            _pattern_in(line)
         except InvalidValue as error:
             raise InvalidValue(f"{path}, line {number}: {error}") from None
     return lines

@@ -13,11 +13,9 @@ from fountainstore.blobs.objects import Objects
 from fountainstore.errors import FileError, FountainstoreError, InvalidValue, printable
 from fountainstore.fleet.markers import read_marker
 from fountainstore.fleet.settings import FILE_NAME
-from fountainstore.local.inputs import PlainFile, digest_of, status_of
+from fountainstore.local.inputs import FAT_TICK_NS, PlainFile, digest_of, status_of
 from fountainstore.local.traits import escape
 from fountainstore.targets.directory import Directory
-
-_COARSEST_NS = 2 * 10**9
 
 
 def make_way(objects: Objects, path: Path, key: str, may_stay: Callable[[int], bool]) -> None:
@@ -55,7 +53,7 @@ def already_there(path: str, listed: Listed) -> os.stat_result | None:
         if (
             stat.S_ISREG(found.st_mode)
             and (listed.traits.kind, info.size) == ("file", found.st_size)
-            and abs(found.st_mtime_ns - (info.mtime_ns or found.st_mtime_ns)) <= _COARSEST_NS
+            and abs(found.st_mtime_ns - (info.mtime_ns or found.st_mtime_ns)) <= FAT_TICK_NS
             and (found.st_nlink == 1 or (listed.traits.hard_link and has_status(found, listed)))
             and os.geteuid() in (0, found.st_uid)
             and digest_of(PlainFile(path)) == info.blake3

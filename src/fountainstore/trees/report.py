@@ -50,7 +50,7 @@ class TreeReport:
 
     @property
     def exit_code(self) -> int:
-        return max((each.exit_code for each in self.skipped), default=HEALTHY)
+        return _worst_of(self.skipped)
 
     def add(self, outcome: Outcome) -> None:
         if isinstance(outcome, Skipped):
@@ -91,7 +91,7 @@ class SyncReport:
 
     @property
     def exit_code(self) -> int:
-        return max((each.exit_code for each in self.skipped), default=HEALTHY)
+        return _worst_of(self.skipped)
 
     def add(self, outcome: Change | Skipped, is_directory: bool = False) -> None:
         if isinstance(outcome, Skipped):
@@ -105,6 +105,10 @@ class SyncReport:
         self.size += outcome.size
         if self.dry_run and is_news:
             self.changes.append(outcome)
+
+
+def _worst_of(skipped: list[Skipped]) -> int:
+    return max((each.exit_code for each in skipped), default=HEALTHY)
 
 
 def skipped_or_raise(name: str, error: FountainstoreError) -> Skipped:

@@ -10,9 +10,9 @@ from fountainstore.errors import FountainstoreError, ObjectNotFound, Unavailable
 from fountainstore.index.objects import IndexedObjects
 from fountainstore.index.writing import Bulk
 from fountainstore.local.inputs import as_bytes, counted, pieces_of
+from fountainstore.local.traits import looks_alike
 from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress
-from fountainstore.trees.compare import looks_alike
 from fountainstore.trees.keys import as_directory
 from fountainstore.trees.pairing import side_by_side
 from fountainstore.trees.report import Change, SyncReport, skipped_or_raise

@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -20,13 +20,13 @@ from fountainstore.errors import FountainstoreError, InvalidValue, naming, print
 from fountainstore.index.objects import IndexedObjects
 from fountainstore.index.writing import Bulk
 from fountainstore.local.inputs import PlainFile, consume, digest_of, tick_of
+from fountainstore.local.traits import escape, looks_alike
 from fountainstore.shards.description import Attributes
 from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress, Tracking, no_progress
 from fountainstore.trees.compare import (
     Describer,
     is_unchanged,
-    looks_alike,
     may_be_same,
     only_the_clock_differs,
     was_a_mount,
@@ -63,6 +63,7 @@ class Sync:
     root: Path
     prefix: str  # It is empty, or ends in a slash.
     exclusions: Exclusions
+    _: KW_ONLY
     delete: bool
     force: bool
     checksum: bool
@@ -92,9 +93,12 @@ class Sync:
     def _check_the_source(self) -> None:
         for doubt in self.exclusions.doubts(self.root):
             self.objects.fleet.warn(doubt)
-        if set(require_readable(self.root)) - _NOT_THE_USERS or self.force:
+        names = set(require_readable(self.root)) - _NOT_THE_USERS
+        paths = (escape(name) + "/" * os.path.isdir(self.root / name) for name in names)
+        if self.force or not all(map(self.exclusions.matches, paths)):
             return
-        empty = f"{printable(str(self.root))} is empty, as it would be if its disk were not mounted"
+        state = "empty but for what is excluded" if names else "empty"
+        empty = f"{printable(str(self.root))} is {state}, as if its disk were not mounted"
         if self.delete:
             raise InvalidValue(f"{empty}. Nothing was deleted. If it is meant, give --force.")
         self.objects.fleet.warn(f"{empty}.")

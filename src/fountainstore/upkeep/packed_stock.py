@@ -15,7 +15,6 @@ from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.survey import Survey
 from fountainstore.index.adoption import adopt
 from fountainstore.index.census import MOSTLY_DEAD, Census
-from fountainstore.index.change import slot_of
 from fountainstore.index.expiry import plan_expiry
 from fountainstore.index.index import Index
 from fountainstore.index.layout import NO_HORIZON
@@ -23,6 +22,7 @@ from fountainstore.index.moving import Mover, entries_in
 from fountainstore.index.packs import mark_indexed
 from fountainstore.index.scan import BlobScan
 from fountainstore.index.tending import excuse_writers, inspect
+from fountainstore.index.transaction import slot_of
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.progress import no_progress
 from fountainstore.system.times import datetime_of
@@ -91,7 +91,7 @@ class PackedStock(Stock):
         return True
 
     def keys_of(self, name: str) -> list[str]:
-        return use.labels if (use := self._census.uses.get(name)) else []
+        return self._census.labels_in(name)
 
     def in_key_order(self, blobs: Iterable[tuple[str, int]]) -> Iterable[tuple[str, int]]:
         return sorted(blobs, key=lambda blob: self.keys_of(blob[0])[:1])

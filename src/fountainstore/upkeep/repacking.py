@@ -8,12 +8,12 @@ from fountainstore.blobs.catalog import look_up
 from fountainstore.blobs.writer import lack_of_targets
 from fountainstore.errors import CannotKeepPromise, Unrecoverable, Unsupported
 from fountainstore.index.census import MOSTLY_DEAD, Census
-from fountainstore.index.change import slot_of
 from fountainstore.index.entry import Entry
 from fountainstore.index.freeing import are_done_with
 from fountainstore.index.index import Index
 from fountainstore.index.moving import Mover, entries_in
 from fountainstore.index.packs import Table, read_table, tables_in
+from fountainstore.index.transaction import slot_of
 from fountainstore.index.view import View
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.upkeep.broom import Broom

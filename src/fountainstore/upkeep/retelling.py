@@ -55,8 +55,9 @@ class Retelling:
         report.faults.sort(key=_in_key_order)
         report.unknown = sorted(self._by_key(report.unknown), key=_in_key_order)
         if isinstance(report, RepairReport):
-            report.mended = list(_for_each_key(report.mended, report.repaired, self._labels_then))
-            report.repaired = [key for name in report.repaired for key in self._labels_then(name)]
+            labels_in = self._census.labels_in
+            report.mended = list(_for_each_key(report.mended, report.repaired, labels_in))
+            report.repaired = [key for name in report.repaired for key in labels_in(name)]
 
     def examine_entries(self, report: Findings, key: str, read: bool) -> None:
         """Check a key's versions that have no blob: they are tiny, or of a kind we do not know."""
@@ -80,9 +81,6 @@ class Retelling:
 
     def _keys_then(self, name: str) -> list[str]:
         return use.keys if (use := self._census.uses.get(name)) else []
-
-    def _labels_then(self, name: str) -> list[str]:
-        return use.labels if (use := self._census.uses.get(name)) else []
 
     def _entries(self, view: View, name: str) -> dict[str, Entry]:
         """Return the versions that still need a blob, by their labels."""

@@ -24,7 +24,7 @@ from fountainstore.trees.get import get_tree
 from fountainstore.trees.report import TreeReport
 
 
-class Readable(ABC):
+class Browsable(ABC):
     _shortfalls: Shortfalls
 
     @property

@@ -42,7 +42,7 @@ class Committed(NamedTuple):
     holders: list[str]
 
 
-class Change:
+class Transaction:
     """Puts and deletes that one segment makes visible together. Not for several threads."""
 
     def __init__(self, index: Index, layouts: Layouts, parity: int = 0, frees: bool = True) -> None:
