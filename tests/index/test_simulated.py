@@ -35,7 +35,7 @@ def test_no_schedule_breaks_a_promise(name, is_soak):
 def test_a_store_without_a_guard_is_caught(guard):
     scenario = SCENARIOS[GUARDS[guard].scenario]
     with pytest.raises(Violation):
-        for seed in range(MOST_SEEDS):
+        for seed in range(GUARDS[guard].first_seed, MOST_SEEDS):
             simulate(scenario, seed, guard)
     simulate(scenario, seed)  # With the guard, the same seed is sound.
 

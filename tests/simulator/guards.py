@@ -26,14 +26,15 @@ from fountainstore.upkeep import dead_blobs
 class Guard(NamedTuple):
     scenario: str
     take_out: Callable
+    first_seed: int  # Where to begin the search, if few schedules need the guard.
 
 
 GUARDS = {}
 
 
-def guard(scenario):
+def guard(scenario, first_seed=0):
     def register(take_out):
-        GUARDS[take_out.__name__.replace("_", " ")] = Guard(scenario, take_out)
+        GUARDS[take_out.__name__.replace("_", " ")] = Guard(scenario, take_out, first_seed)
 
     return register
 
@@ -59,7 +60,7 @@ def packs_come_before_the_segment(patch, world):
     around(patch, Transaction, "_confirm", confirm)
 
 
-@guard("a segment reaches few targets")
+@guard("a segment reaches few targets", first_seed=30)
 def a_write_needs_a_settled_segment(patch, world):
     patch.setattr(
         transaction, "lack_of_targets", lambda survey, usable, parity: None if usable else "no"
@@ -99,7 +100,7 @@ def a_listing_meets_a_segment_or_its_successor(patch, world):
     world.lists_carelessly = True
 
 
-@guard("a segment reaches few targets")
+@guard("a segment reaches few targets", first_seed=374)
 def only_a_settled_segment_is_firm(patch, world):
     patch.setattr(Shelf, "is_settled", lambda shelf, name: True)
 
@@ -149,7 +150,7 @@ def gc_gives_a_pack_up_before_it_frees_it(patch, world):
     patch.setattr(dead_blobs, "abandon", lambda index, packs: set(packs))
 
 
-@guard("a block is ruined everywhere")
+@guard("a block is ruined everywhere", first_seed=23)
 def a_lost_entry_frees_nothing(patch, world):
     def trusting(take, index, view):
         census = take(index, view)
@@ -213,7 +214,7 @@ def old_versions_hold_their_packs(patch, world):
     patch.setattr(History, "accounts_for", lambda history, member: True)
 
 
-@guard("history where clocks differ")
+@guard("history where clocks differ", first_seed=53)
 def a_leap_of_the_clock_is_not_believed(patch, world):
     patch.setattr(expiry, "_PLAUSIBLE_NS", 1 << 64)
 
