@@ -34,7 +34,7 @@ def fresh(tmp_path, monkeypatch, caplog):
     caplog.set_level(logging.INFO, "fountainstore.compile")
 
     def load():
-        machine_code._digest_of.cache_clear()
+        jit._digest_of.cache_clear()
         return runpy.run_path(str(tmp_path / "kernel.py"))["pick"]
 
     yield load
@@ -51,6 +51,13 @@ def test_code_is_compiled_once_and_again_when_a_constant_changes(fresh, tmp_path
     assert compiles(caplog) == 1
     (tmp_path / "constants.py").write_text("STEP = 20")
     assert fresh()(VALUES, 1) == 21
+
+
+def test_a_process_that_outlives_an_upgrade_leaves_no_old_code_for_new_ones(fresh, tmp_path):
+    old = fresh()
+    (tmp_path / "constants.py").write_text("STEP = 20")
+    jit._digest_of.cache_clear()
+    assert old(VALUES, 1) == 11 and fresh()(VALUES, 1) == 21
 
 
 def test_bounds_checks_are_not_lost_to_a_warm_cache(fresh, monkeypatch):

@@ -4,9 +4,12 @@ import logging
 import os
 import threading
 from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from blake3 import blake3
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -39,6 +42,9 @@ def helper(function: Function) -> Function:
 class _Compiled:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
+        # Now, since the files may have been upgraded by the time of the first call.
+        packages = Path(function.__code__.co_filename).parent, Path(__file__).parent
+        self._sources = "".join(map(_digest_of, packages))
         self._loaded: dict[object, Callable[[Sequence[int]], Any]] = {}
 
     def __call__(self, *arguments: object) -> Any:
@@ -53,7 +59,7 @@ class _Compiled:
     def _load(self, signature: object) -> Callable[[Sequence[int]], Any]:
         from fountainstore.ring.machine_code import SealedFile
 
-        file = SealedFile(self._function, signature)
+        file = SealedFile(self._function, self._sources, signature)
         if not ((code := file.read()) and (loaded := code.load())):
             log.info("Compiling the coding kernels for this processor. This happens once.")
             from fountainstore.ring.compiler import compile_function
@@ -62,6 +68,12 @@ class _Compiled:
             loaded = code.load()
         assert loaded, f"{self._function.__name__} needs {code.needs}"
         return loaded
+
+
+@cache
+def _digest_of(package: Path) -> str:
+    sources = (path.read_bytes() for path in sorted(package.glob("[!.]*.py")))
+    return blake3(b"\0".join(sources)).hexdigest()
 
 
 def _flatten(value: object, words: list[int]) -> object:

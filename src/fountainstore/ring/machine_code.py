@@ -5,7 +5,6 @@ import os
 import struct
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -61,26 +60,32 @@ class SealedFile:
     A file that is torn, rotten or out of date fails its seal, and costs one compile.
     """
 
-    def __init__(self, function: Callable[..., Any], signature: object) -> None:
+    def __init__(self, function: Callable[..., Any], sources: str, signature: object) -> None:
+        """`sources` is a digest of all that is compiled in."""
         source = Path(function.__code__.co_filename)
         variant = blake3(repr((source, signature, _machine())).encode()).hexdigest(8)
-        name = f"{source.stem}.{function.__name__}.{variant}.nbc"
-        directory = _cache_directory(source.parent) if source.is_file() else None
-        self._path = directory and directory / name
-        # Constants and helpers from other files are compiled in.
-        self._origin = name, _digest_of(source.parent), _digest_of(Path(__file__).parent)
+        self._name = f"{source.stem}.{function.__name__}.{variant}.nbc"
+        self._places = _cache_directories(source.parent) if source.is_file() else []
+        self._origin = self._name, sources
 
     def read(self) -> MachineCode | None:
-        with suppress(OSError):
-            stored = self._path.read_bytes() if self._path else b""
-            if stored[:_SEAL_BYTES] == self._seal(code := stored[_SEAL_BYTES:]):
-                return msgspec.msgpack.decode(code, type=MachineCode)
+        for place in self._places:
+            with suppress(OSError):
+                place.mkdir(parents=True, exist_ok=True)
+                stored = (place / self._name).read_bytes()
+                if stored[:_SEAL_BYTES] == self._seal(code := stored[_SEAL_BYTES:]):
+                    return msgspec.msgpack.decode(code, type=MachineCode)
+            if place.is_dir() and os.access(place, os.W_OK):
+                break  # No code comes from further off than where ours would go.
         return None
 
     def write(self, code: MachineCode) -> None:
-        with suppress(OSError):
-            if self._path:
-                self._path.write_bytes(self._seal(packed := msgspec.msgpack.encode(code)) + packed)
+        packed = msgspec.msgpack.encode(code)
+        for place in self._places:
+            with suppress(OSError):
+                (place / self._name).unlink(missing_ok=True)  # It may be another user's.
+                (place / self._name).write_bytes(self._seal(packed) + packed)
+                return
 
     def _seal(self, code: bytes) -> bytes:
         return blake3(repr(self._origin).encode() + code).digest(_SEAL_BYTES)
@@ -97,20 +102,8 @@ def _machine() -> object:
     return processor, llvmlite.__version__, sorted(switches.items())
 
 
-def _cache_directory(package: Path) -> Path | None:
+def _cache_directories(package: Path) -> list[Path]:
     """With no home, `~` would lie in whatever directory we are run from."""
-    chosen = os.environ.get("NUMBA_CACHE_DIR")
-    places = [package / "__pycache__", user_cache()[0] / "code"]
-    for place in [Path(chosen).absolute(), *places] if chosen else places:
-        with suppress(OSError):
-            if place.is_absolute():
-                place.mkdir(parents=True, exist_ok=True)
-                if os.access(place, os.W_OK):
-                    return place
-    return None
-
-
-@cache
-def _digest_of(package: Path) -> str:
-    sources = (path.read_bytes() for path in sorted(package.glob("[!.]*.py")))
-    return blake3(b"\0".join(sources)).hexdigest()
+    chosen = [Path(name).absolute() for name in [os.environ.get("NUMBA_CACHE_DIR")] if name]
+    places = *chosen, package / "__pycache__", user_cache()[0] / "code"
+    return [place for place in places if place.is_absolute()]
