@@ -83,6 +83,14 @@ def test_a_later_restore_brings_the_new_modes_of_directories(store, tree):
     assert status_of(Path("out")) == status_of(tree)
 
 
+def test_a_private_directory_with_other_files_in_it_stays_private(store, home):
+    (write_tree(home / "small", {"d/new": b"new"}) / "d").chmod(0o755)
+    store.put_tree(home / "small", "s")
+    (write_tree(home / "out", {"d/mine": b"secret"}) / "d").chmod(0o700)
+    assert store.get_tree("s", "out").objects == 1
+    assert (home / "out/d").stat().st_mode & 0o777 == 0o700
+
+
 @pytest.mark.parametrize("error", [errno.EPERM, errno.ENOTSUP, errno.ENOSYS, errno.EIO])
 def test_without_chmod_the_times_and_bytes_arrive_and_it_is_said_once(
     store, tree, monkeypatch, caplog, error

@@ -241,8 +241,9 @@ def test_delete_spares_a_disk_that_is_no_longer_mounted(store, tree, one_file_sy
     write_tree(disk, {"stray": b""})
     with pytest.raises(InvalidValue, match="was mounted there"):
         store.sync(disk, "t/disk", delete=True)
+    assert counts(store.sync(tree, "t")) == (1, 0, 0, 5)
     assert store.sync(tree, "t", delete=True).exit_code == 1 and "t/disk/x" in keys(store)
-    assert counts(store.sync(tree, "t", delete=True, force=True)) == (1, 0, 1, 5)
+    assert counts(store.sync(tree, "t", delete=True, force=True)) == (0, 0, 1, 6)
     assert store.sync(tree, "t", delete=True).exit_code == 0
 
 

@@ -20,6 +20,11 @@ class Names:
         self._claimed.setdefault(_folded(name), []).append(name)
         self._is_all_plain &= bool(_is_plain(name))
 
+    @property
+    def others(self) -> set[str]:
+        """Those that were there before, and that this run has not written."""
+        return self.before.difference(*self._claimed.values())
+
     def clash(self, name: str) -> str | None:
         """Say why writing to this name would replace something else. Inodes do not show that."""
         twins = self._claimed.get(_folded(name), [])

@@ -13,7 +13,7 @@ from xxhash import xxh32_hexdigest
 
 from fountainstore.errors import FileError, printable
 from fountainstore.local.attributes import Shortfalls, apply_status
-from fountainstore.local.leftovers import sweep
+from fountainstore.local.leftovers import STEM, sweep
 from fountainstore.local.names import Names
 from fountainstore.local.traits import Traits
 from fountainstore.shards.description import FileStatus
@@ -54,7 +54,8 @@ class Destination:
         self._keeps_mode = is_top and not (made or is_from_us)
         if status and not self._keeps_mode:
             with suppress(OSError):
-                path.chmod(status.mode | _OURS | self._mode & 0o7000)
+                mode = status.mode if made else status.mode & self._mode
+                path.chmod(mode | _OURS | self._mode & 0o7000)
         self._names = Names(path, is_new=made)
         sweep(path, self._names.before)
         self.was_empty = made
@@ -77,6 +78,9 @@ class Destination:
             with suppress(OSError):
                 os.utime(self.path, ns=(status.mtime_ns, status.mtime_ns))
             return
+        if any(not name.startswith(STEM) for name in self._names.others):
+            # Files that are not ours must not be opened to more people than they were.
+            status = FileStatus(status.mode & (self._mode | _OURS), status.mtime_ns)
         apply_status(self.path, status, self._special_bits)
         shortfalls.check(self.path, status)
 

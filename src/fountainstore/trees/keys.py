@@ -9,7 +9,7 @@ from fountainstore.errors import (
     printable,
 )
 
-HERE = (".", "./")  # As a prefix, these mean none.
+HERE = (".", "./")  # No prefix, except to a put of one source, which has always kept them.
 NAME_BYTES = 255
 
 
@@ -34,6 +34,7 @@ def warning_for(key: str, what: str = "key") -> str | None:
     elif any(map(_is_no_name, parts)):
         plain = "/".join(part for part in parts if not _is_no_name(part))
         flaw = "it is no relative path." + f" Did you mean {printable(plain)}?" * bool(plain)
+        flaw += " For no prefix, give ''." * (key == "." and what == "prefix")
     else:
         return None
     return f"`get -r` cannot restore the {what} {printable(key or '/')} under that name: {flaw}"

@@ -41,7 +41,7 @@ from fountainstore.upkeep.reports import HEALTHY, OnObject, ignore_key
 _MOST_WAITING = 5000
 _NOT_THE_USERS = {"lost+found"}
 _UNMOUNTED = (
-    "a disk was mounted there at the last sync, and none is now. If that is meant, give --force."
+    "a disk was mounted there at an earlier sync, and none is now. If that is meant, give --force."
 )
 
 
@@ -110,7 +110,11 @@ class Sync:
             if hidden is not None and key.startswith(hidden):
                 continue
             if isinstance(found, Found) and stored and self._is_unmounted(found, stored):
-                found = Unseen(found.name, Skipped(found.shown, _UNMOUNTED))
+                if self.delete:
+                    found = Unseen(found.name, Skipped(found.shown, _UNMOUNTED))
+                else:  # It stays on record as a mount point, for a later sync that deletes.
+                    self.objects.fleet.warn(f"{printable(found.shown)}: {_UNMOUNTED}")
+                    found = found._replace(is_mount=True)
             if isinstance(found, Unseen):
                 if not found.name:
                     name, why = printable(found.skipped.name), found.skipped.why
@@ -128,7 +132,7 @@ class Sync:
                 is_gone(key)
 
     def _is_unmounted(self, found: Found, stored: Listed) -> bool:
-        return self.delete and not self.force and was_a_mount(stored) and not found.is_mount
+        return not self.force and was_a_mount(stored) and not found.is_mount
 
     def _pairs(
         self, report: SyncReport
