@@ -26,6 +26,7 @@ bench: .venv/.installed-bench
 	$(BIN)/python benchmarks/large_object.py
 	$(BIN)/python benchmarks/start_up.py
 	$(BIN)/python benchmarks/real_tree.py
+	$(BIN)/python benchmarks/encryption.py
 	$(BIN)/python benchmarks/many_keys.py
 	$(BIN)/python benchmarks/first_release.py
 	$(BIN)/python benchmarks/buckets.py

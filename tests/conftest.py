@@ -2,7 +2,8 @@
 
 `@pytest.mark.formats(1, 2)`, on a test or as a module's `pytestmark`, runs it once on each. The
 closest mark counts, and without one a test runs on the newest format. A `slow` test runs on the
-newest of its formats only, and a `soak` test not at all, unless `--soak` is given.
+newest of its formats only, and a `soak` test not at all, unless `--soak` is given. `"encrypted"`
+counts as a format: it is the newest, with a password in the environment.
 """
 
 import os
@@ -18,8 +19,11 @@ from hypothesis import HealthCheck, settings
 
 from fountainstore import Store
 from fountainstore.cli.group import run
+from fountainstore.crypto import lock
+from fountainstore.crypto.keyring import Keyring
 from fountainstore.fleet.settings import NEWEST_FORMAT
 from fountainstore.system.times import datetime_of
+from helpers import KEYRING, PASSWORD
 from servers import CREDENTIALS, OPEN_BUCKET, Azurite, Proxy, SeaweedFS, dummy_google_key, url
 
 settings.register_profile(
@@ -52,13 +56,14 @@ def formats_of(node):
     mark = node.get_closest_marker("formats")
     formats = mark.args if mark else (NEWEST_FORMAT,)
     is_cut_short = node.get_closest_marker("slow") and not node.config.getoption("soak")
-    return (max(formats),) if is_cut_short else formats
+    return (max(set(formats) - {"encrypted"}),) if is_cut_short else formats
 
 
 def pytest_generate_tests(metafunc):
     if metafunc.definition.get_closest_marker("formats"):
         formats = formats_of(metafunc.definition)
-        metafunc.parametrize("store_format", formats, indirect=True, ids="format{}".format)
+        ids = [each if each == "encrypted" else f"format{each}" for each in formats]
+        metafunc.parametrize("store_format", formats, indirect=True, ids=ids)
 
 
 def pytest_collection_modifyitems(config, items):
@@ -77,6 +82,12 @@ def store_format(request):
     """The test's format, which `Store.create` takes in this process unless it is given another."""
     with pytest.MonkeyPatch.context() as patch:  # Its own, which a test's `undo` leaves alone.
         number = getattr(request, "param", NEWEST_FORMAT)
+        patch.setattr(lock, "COSTS", (64, 1, 1))  # Only a test of the real ones waits for them.
+        if number == "encrypted":
+            number = NEWEST_FORMAT
+            patch.setenv("FOUNTAINSTORE_PASSWORD", PASSWORD)
+            patch.setitem(Store.create.__kwdefaults__, "password", PASSWORD)
+            patch.setattr(Keyring, "new", lambda: KEYRING)
         patch.setitem(Store.create.__kwdefaults__, "format", number)
         yield number
 

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from fountainstore import Store
 from fountainstore.blobs.names import folder_of, pack_folder
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.errors import Damaged, Unsupported
 from fountainstore.index import layout
 from fountainstore.index.entry import Home
@@ -21,6 +22,7 @@ from fountainstore.system.threads import spawn
 MIB = 1 << 20
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "fountainstore"]
+PASSWORD, KEYRING = "correct horse", Keyring.of(bytes(range(32)))  # Of the format "encrypted".
 
 
 def noise(size, seed=0):
@@ -71,12 +73,13 @@ def packs_of(place, key):
 def entries_in(segment):
     """The entries of one copy of a segment, as far as it is sound."""
     with suppress(OSError, Damaged, Unsupported):
-        data = segment.read_bytes()
-        trailer = layout.parse_trailer(None, len(data), data, segment.stem)
+        data, keyring = segment.read_bytes(), keyring_of_the_test()
+        trailer = layout.parse_trailer(None, len(data), data, segment.stem, keyring)
+        packing = layout.Packing(segment.stem, keyring)
         *blocks, table = (data[start:end] for start, end in itertools.pairwise(trailer.offsets))
-        outline = layout.outline_of(trailer, table, data)
+        outline = layout.outline_of(trailer, table, data, packing)
         for number, block in enumerate(blocks):
-            yield from layout.decode_block(outline, number, layout.unpack_piece(block))
+            yield from layout.decode_block(outline, number, packing.unpack(number, block))
 
 
 def shard(place, key):
@@ -246,3 +249,7 @@ def paused(patch, owner, name, work):
     running = spawn(work)
     assert there.wait(60)
     return lambda: (go.set(), running.result())
+
+
+def keyring_of_the_test():
+    return KEYRING if Keyring.new() == KEYRING else NO_KEYRING

@@ -14,8 +14,8 @@ from helpers import ROOT, noise, python
 from servers import url
 
 LAYERS = [
-    *("errors", "system", "ring", "engine", "codecs", "plugin", "testing", "shards", "targets"),
-    *("local", "loose", "fleet", "blobs", "index", "upkeep", "trees", "store"),
+    *("errors", "system", "ring", "engine", "codecs", "plugin", "testing", "crypto"),
+    *("shards", "targets", "local", "loose", "fleet", "blobs", "index", "upkeep", "trees", "store"),
     *("__init__", "simulation", "filesystem", "cli", "__main__"),
 ]
 
@@ -31,10 +31,21 @@ def test_python_examples_run(tmp_path, page):
     python(blocks(page, "python"), cwd=tmp_path)
 
 
-def test_the_guide_runs(tmp_path):
+def run_shell_examples(page, directory):
     env = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    script = blocks("docs/guide.md", "sh").replace(" && ", "\n")
-    subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=env, check=True)
+    script = blocks(page, "sh").replace(" && ", "\n")
+    subprocess.run(["sh", "-ec", script], cwd=directory, env=env, check=True)
+
+
+def test_the_guide_runs(tmp_path):
+    run_shell_examples("docs/guide.md", tmp_path)
+
+
+def test_the_page_on_encryption_runs(tmp_path):
+    run_shell_examples("docs/encryption.md", tmp_path)
+    check = "\nassert safe.get('numbers') == plain.get('numbers')"
+    env = {**os.environ, "FOUNTAINSTORE_PASSWORD_FILE": "password.txt"}
+    python(blocks("docs/encryption.md", "python") + check, cwd=tmp_path, env=env)
 
 
 def test_the_demo_takes_a_file(tmp_path):

@@ -23,6 +23,7 @@ from helpers import ROOT, destroy, flip, noise, shard
 # Their names have no underscore only because other modules of ours call them.
 INTERNAL = {
     "ObjectInfo": {"of"},
+    "PasswordInfo": {"of"},
     "ObjectWriter": {"__init__"},
     "Batch": {"__init__"},
     "Past": {"__init__"},
@@ -41,7 +42,7 @@ def pinned(section):
     lines = []
     for line in text.split(f"[{section}]\n")[1].split("\n\n")[0].splitlines():
         if line.startswith("+"):
-            line, old = f" {line[1:]}", lines.pop()
+            line, old = " " * line.startswith("+ ") + line[1:], lines.pop()
             assert widens(old, line), line
         lines.append(line)
     return lines
@@ -198,6 +199,13 @@ def test_json_fields_and_exit_codes_stay(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("FOUNTAINSTORE_STORE", "kept")
     record("init --keep 1d", "keep 2d", "sync tree tree --dry-run", "sync tree tree", "rm tree/a")
     record("history tree/a", "revert -r tree --at 0s", "purge tree/a", "status")
+    monkeypatch.setenv("FOUNTAINSTORE_STORE", "safe")
+    monkeypatch.setenv("FOUNTAINSTORE_PASSWORD", "first")
+    monkeypatch.setattr("fountainstore.crypto.lock.Slot.id", property(lambda slot: str(slot.kib)))
+    record("init --encrypt")
+    monkeypatch.setattr("fountainstore.crypto.lock.COSTS", (65, 1, 1))
+    monkeypatch.setenv("FOUNTAINSTORE_NEW_PASSWORD", "second")
+    record("password add", "password list", "password remove 65")
     assert found == pinned("json")
     with_json = [name for name, command in commands() if name != "cat"]
     assert all(any(re.match(rf"{name}\b", line) for line in found) for name in with_json)

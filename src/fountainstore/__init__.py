@@ -14,6 +14,7 @@ __all__ = [
     "GcReport",
     "InvalidType",
     "InvalidValue",
+    "Locked",
     "LooseRepair",
     "NotEnoughSymbols",
     "NotKept",
@@ -22,6 +23,7 @@ __all__ = [
     "ObjectNotFound",
     "ObjectWriter",
     "OutOfResources",
+    "PasswordInfo",
     "Past",
     "Purged",
     "RepairReport",
@@ -61,6 +63,7 @@ if TYPE_CHECKING:
         FountainstoreError,
         InvalidType,
         InvalidValue,
+        Locked,
         NotEnoughSymbols,
         NotKept,
         ObjectChanged,
@@ -71,6 +74,7 @@ if TYPE_CHECKING:
         Unrecoverable,
         Unsupported,
     )
+    from fountainstore.fleet.passwords import PasswordInfo
     from fountainstore.loose.repair import LooseRepair, repair_shards
     from fountainstore.ring.goldbach import goldbach_split
     from fountainstore.store.batch import Batch
@@ -91,7 +95,7 @@ else:
     # Imported on first use, so that the command shows its help, and handles Ctrl-C, without numpy.
     _HOMES = (
         *("errors", "ring.goldbach", "codecs.registry", "upkeep.reports", "store.store"),
-        *("trees.report", "loose.repair"),
+        *("trees.report", "loose.repair", "fleet.passwords"),
     )
 
     def __getattr__(name: str) -> object:

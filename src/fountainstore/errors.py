@@ -48,6 +48,10 @@ class Purged(NotKept):
     """The past of this one key was erased on purpose."""
 
 
+class Locked(FountainstoreError):
+    """This needs the password of something encrypted, and none or a wrong one was given."""
+
+
 class NotEnoughSymbols(FountainstoreError):
     """The symbols given to a codec do not determine the source."""
 

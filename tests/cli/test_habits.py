@@ -40,8 +40,9 @@ def test_several_sources_go_under_a_prefix(command, store):
         ("put -r trip/ more/", {"more/c.jpg": b"third"}, "put -r trip/ more/ ./"),
         ("put ./a.jpg a.jpg", {"a.jpg": b"first"}, None),
         ("put a.jpg trip/", {"trip/a.jpg": b"first"}, None),
-        ("put a.jpg .", {"a.jpg": b"first"}, None),
-        ("put -r trip .", {"c.jpg": b"third"}, None),
+        ("put a.jpg .", {".": b"first"}, "it is no relative path."),
+        ("put -r trip .", {"./c.jpg": b"third"}, "For no prefix, give ''."),
+        ("put -r trip ''", {"c.jpg": b"third"}, None),
         ("put -r trip ./x", {"./x/c.jpg": b"third"}, "Did you mean x?"),
         ("put -r trip /x/", {"/x/c.jpg": b"third"}, "Did you mean x?"),
         ("put a.jpg x//y/", {"x//y/a.jpg": b"first"}, "Did you mean x/y/a.jpg?"),
@@ -55,7 +56,7 @@ def test_a_doubtful_key_keeps_its_meaning_with_a_warning(command, store, line, m
     assert contents(store) == made and (said.rstrip().endswith(meant) if meant else not said)
 
 
-def test_a_tree_put_with_no_prefix_comes_back_by_the_same_spelling(command):
+def test_a_tree_put_under_a_dot_comes_back_by_the_same_spelling(command):
     command("put -r trip .")
     command("get -r . out")
     assert read_tree("out") == read_tree("trip")

@@ -24,7 +24,7 @@ from helpers import (
     write_tree,
 )
 
-pytestmark = pytest.mark.formats(1, 2)
+pytestmark = pytest.mark.formats(1, 2, "encrypted")
 
 
 class Fixtures(abstract.AbstractFixtures):

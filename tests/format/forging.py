@@ -7,7 +7,8 @@ import numpy as np
 from xxhash import xxh3_64_digest, xxh3_64_intdigest, xxh3_128_digest
 
 from fountainstore import get_codec
-from fountainstore.index.layout import Draft
+from fountainstore.crypto.keyring import NO_KEYRING
+from fountainstore.index.draft import Draft
 from helpers import entries_in, places, segments
 
 
@@ -43,7 +44,8 @@ def forge_entries(store, change):
     """Write the newest segment again, with each entry changed."""
     for place in places(store):
         path = segments(place)[-1]
-        path.write_bytes(b"".join(Draft.of(path.stem, map(change, entries_in(path))).chunks()))
+        draft = Draft.of(path.stem, NO_KEYRING, map(change, entries_in(path)))
+        path.write_bytes(b"".join(draft.chunks()))
 
 
 def setting(changes):

@@ -1,4 +1,4 @@
-"""A slow reader of formats 1 and 2, from the three pages docs/format*.md alone."""
+"""A slow reader of formats 1 and 2, from the pages docs/format*.md alone."""
 
 import base64
 import json
@@ -11,6 +11,7 @@ from blake3 import blake3
 from xxhash import xxh3_64_digest, xxh3_64_intdigest, xxh3_128_digest
 
 from format.plain_codecs import Lost, decode
+from format.plain_crypto import decrypt, derived, mac, master_in
 
 MAGIC = bytes.fromhex("89 46 54 4E 0D 0A")
 FORMATS = {b"mark": (1, 2), b"mnfs": (1,), b"shrd": (1,), b"sgmt": (2,)}
@@ -18,15 +19,16 @@ TOMBSTONE, FILE, RETOUCH, PURGE = range(4)
 ENTRY_DEFAULTS = [0, 0, b"", [], {}, [], b"", []]  # From `kind` on.
 
 
-def read(targets, key, at_ns=None):
+def read(targets, key, at_ns=None, password=None):
     """Return an object from these target directories, or None if there is no such object."""
-    markers = {target: record(target / "fountainstore.marker", b"mark") for target in targets}
+    master = unlock(targets, password) if password else None
+    markers = {t: record(t / "fountainstore.marker", b"mark", master) for t in targets}
     settings = [marker["settings"] for marker in markers.values() if marker]
     newest = max(settings, key=lambda each: each["generation"])
     members = {(newest["id"], member["id"]) for member in newest["targets"]}
     ours = [t for t, m in markers.items() if m and (m["settings"]["id"], m["target"]) in members]
     if any(each.get("format", 1) == 2 and not each.get("upgrading") for each in settings):
-        return read_indexed(ours, key, at_ns)
+        return read_indexed(ours, key, at_ns, master)
     files = files_in(ours, folder(key))
     published = matching(files, r"([0-9a-f]{40})\.(?:\d+\.manifest|deleted)")
     version = max((version for _, version in published), default="")
@@ -36,20 +38,28 @@ def read(targets, key, at_ns=None):
     return unframe(stored, contents["size"], "zstd" in contents["transforms"], contents["blake3"])
 
 
-def read_indexed(targets, key, at_ns):
+def unlock(targets, password):
+    markers = (record(target / "fountainstore.marker", b"mark") for target in targets)
+    for slot in (slot for marker in markers if marker for slot in marker["lock"]["slots"]):
+        if master := master_in(slot, password):
+            return master
+    raise Lost("the password")
+
+
+def read_indexed(targets, key, at_ns, master):
     copies = {}
     for path, name in matching(files_in(targets, "index"), r"([0-9a-f]{40})\.segment"):
         copies.setdefault(name, []).append(path.read_bytes())
     if not copies:
         raise Lost("no index")
-    trailers = {name: segment_trailer(name, files) for name, files in copies.items()}
+    trailers = {name: segment_trailer(name, files, master) for name, files in copies.items()}
     void = {pack for each in trailers.values() if each for pack in each.get("void", [])}
     entries, ruins, horizons = [], [], []
     for name, each in trailers.items():
         if not each or void.isdisjoint(each.get("packs", [])):
             horizons += [each.get("horizon", ["", 0])] if each else []
             try:
-                entries += entries_of(key, each, copies[name])
+                entries += entries_of(key, each, copies[name], master)
             except Lost:
                 ruins.append(name)
     if at_ns and at_ns < max(horizons)[1]:
@@ -66,24 +76,27 @@ def read_indexed(targets, key, at_ns):
     [(home, version, start, end, _, compressed)] = extents
     if home:
         place = folder(key) if home == 3 else pack_folder(version)
-        stored, _ = blob(files_in(targets, place), version)
+        stored, _ = blob(files_in(targets, place), version, master)
     return unframe(stored[start:end], size, compressed, digest.hex())
 
 
-def segment_trailer(name, copies):
+def segment_trailer(name, copies, master):
     for data in copies:
-        found = unseal(data[-4 - int.from_bytes(data[-4:], "little") : -4], b"sgmt")
+        found = unseal(data[-4 - int.from_bytes(data[-4:], "little") : -4], b"sgmt", master)
         if found and found["name"] == name:
             return found
     return None
 
 
-def entries_of(key, trailer, copies):
+def entries_of(key, trailer, copies, master):
     def piece(number):
         start = sum(size for size, _ in trailer["pieces"][:number])
         size, checksum = trailer["pieces"][number]
         for data in (copy[start : start + size] for copy in copies):
-            if xxh3_64_intdigest(data) == checksum:
+            if master and int.from_bytes(mac(master, "piece", data)[:8], "little") == checksum:
+                data = decrypt(derived(master, f"segment {trailer['name']}"), number, data)
+                return msgspec.msgpack.decode(zstandard.decompress(data))
+            if not master and xxh3_64_intdigest(data) == checksum:
                 return msgspec.msgpack.decode(zstandard.decompress(data))
         raise Lost("a piece")
 
@@ -95,9 +108,9 @@ def entries_of(key, trailer, copies):
     return []
 
 
-def pack_table(targets, pack):
+def pack_table(targets, pack, master=None):
     """Return the entries that a pack records of itself."""
-    stored, contents = blob(files_in(targets, pack_folder(pack)), pack)
+    stored, contents = blob(files_in(targets, pack_folder(pack)), pack, master)
     assert contents["transforms"][-1] == "pack"
     facts = contents["size"], "zstd" in contents["transforms"], contents["blake3"]
     return msgspec.msgpack.decode(unframe(stored[contents.get("start", 0) :], *facts))
@@ -111,17 +124,21 @@ def files_in(targets, folder):
     return [path for target in targets for path in (target / folder).glob("*")]
 
 
-def blob(files, version):
+def blob(files, version, master=None):
     """Return the stored bytes of one version, and its contents."""
     copies = matching(files, rf"{version}\.(\d+)\.manifest")
     copies.sort(key=lambda copy: -int(copy[1]))
     shards = matching(files, rf"{version}\.(\d+)-(\d+)\.(\d+)\.shard")
-    records = [record(path, b"mnfs") for path, _ in copies] + [trailer(path) for path, *_ in shards]
+    records = [record(path, b"mnfs", master) for path, _ in copies]
+    records += [trailer(path, master) for path, *_ in shards]
     if not (manifest := next((r for r in records if r and r.get("contents")), None)):
         raise Lost("no manifest and no trailer")
     contents = manifest["contents"]
+    if master:
+        hidden = base64.b64decode(contents["hidden"])
+        contents = json.loads(decrypt(derived(master, f"blob {version}"), "contents", hidden))
     if striping := (manifest.get("sharding") or manifest).get("striping"):
-        stored = b"".join(stripes(shards, version, striping, contents["stored_size"]))
+        stored = b"".join(stripes(shards, version, striping, contents["stored_size"], master))
     else:
         stored = base64.b64decode(manifest.get("inline", ""))
     return stored, contents
@@ -146,20 +163,21 @@ def folder(key):
     return f"objects/{''.join(spelt)}-{blake3(key).hexdigest()[:32] * (len(key) > 192)}"
 
 
-def record(path, kind):
+def record(path, kind, master=None):
     data = path.read_bytes() if path.exists() else b""
-    return unseal(data, kind) or unseal(data[len(data) // 2 :], kind)
+    return unseal(data, kind, master) or unseal(data[len(data) // 2 :], kind, master)
 
 
-def trailer(path):
+def trailer(path, master=None):
     tail = MAGIC + path.read_bytes().rpartition(MAGIC)[2]
-    label = unseal(tail, b"shrd")
+    label = unseal(tail, b"shrd", master)
     return label if label and label["striping"]["label_size"] == len(tail) else None
 
 
-def unseal(data, kind):
+def unseal(data, kind, master=None):
     end = 16 + int.from_bytes(data[12:16], "little")
     sound = data[end : end + 8] == xxh3_64_digest(data[:end])
+    sound &= not master or data[end + 8 : end + 24] == mac(master, "record", data[:end])
     heads = [MAGIC + kind + struct.pack("<H", format) for format in FORMATS[kind]]
     return json.loads(data[16:end]) if sound and data[:12] in heads else None
 
@@ -176,12 +194,13 @@ def frames(stored, size, is_indexed):
         raise Lost("the index")
 
 
-def stripes(shards, version, striping, stored_size):
+def stripes(shards, version, striping, stored_size, master):
     coding, salt = striping["coding"], xxh3_64_intdigest(version.encode())
     K, T, alignment = coding["source_symbols"], coding["symbol_size"], coding["alignment"]
-    for number, start in enumerate(range(0, max(1, stored_size), K * T - 16)):
-        held = min(K * T - 16, stored_size - start)
-        size = -(-(held + 16) // (K * alignment)) * alignment
+    footer = 44 if master else 16
+    for number, start in enumerate(range(0, max(1, stored_size), K * T - footer)):
+        held = min(K * T - footer, stored_size - start)
+        size = -(-(held + footer) // (K * alignment)) * alignment
         part, before = divmod(number, striping["part_stripes"])
         symbols = {}
         for path, first, length, _ in (shard for shard in shards if int(shard[3]) == part):
@@ -194,6 +213,7 @@ def stripes(shards, version, striping, stored_size):
                     symbols[i] = symbol
                 at += size + 8
         stripe = decode(coding, symbols, size)
-        if stripe[-16:] != xxh3_128_digest(stripe[:-16], salt ^ number):
+        body, digest = stripe[:-16], xxh3_128_digest(stripe[:-16], salt ^ number)
+        if stripe[-16:] != (mac(master, f"stripe {version} {number}", body) if master else digest):
             raise Lost(f"the digest of stripe {number}")
-        yield stripe[:held]
+        yield (decrypt(derived(master, f"blob {version}"), number, body) if master else body)[:held]

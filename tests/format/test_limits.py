@@ -13,6 +13,7 @@ from format.forging import forge, forge_entries, setting
 from fountainstore import FountainstoreError, Store, get_codec, register_codec
 from fountainstore.codecs import registry
 from fountainstore.codecs.cyclone import Cyclone
+from fountainstore.crypto.keyring import NO_KEYRING
 from fountainstore.index.entry import Extent, Home
 from fountainstore.loose import sets
 from fountainstore.shards import description as stored
@@ -133,7 +134,7 @@ def test_the_largest_records_that_we_write_are_read_back():
     for part_bytes, part, loose in ((1 << 55, 2**32 - 1, None), (None, 0, shape)):
         striping = stored.choose_striping(key, coding, attributes, part_bytes)
         label = stored.Label(key, version, striping, run, part, contents, loose)
-        assert unseal(stored.Label, label.padded()) == label
+        assert unseal(stored.Label, label.padded(NO_KEYRING)) == label
     shards = tuple(stored.Placement("f" * 16, stored.Run(4 * i, 4)) for i in range(4096))
     sharding = stored.Sharding(striping, shards, stored.Proof(False, 2**52 - 1))
     manifest = stored.Manifest(key, version, 10**15 - 1, contents, 254, sharding)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from format import plain_codecs, plain_reader
+from format import plain_codecs, plain_crypto, plain_reader
 from fountainstore import CannotKeepPromise, Store, get_codec, goldbach_split
 from helpers import (
     MIB,
@@ -34,11 +34,15 @@ def small_stripes(monkeypatch):
 
 
 def test_it_imports_nothing_of_ours():
-    tree = ast.parse("".join(Path(m.__file__).read_text() for m in (plain_reader, plain_codecs)))
+    tree = ast.parse(
+        "".join(Path(m.__file__).read_text() for m in (plain_reader, plain_codecs, plain_crypto))
+    )
     names = {a.name for node in ast.walk(tree) if isinstance(node, ast.Import) for a in node.names}
     names |= {node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
-    assert names - sys.stdlib_module_names - {plain_codecs.__name__} == {
+    assert {name.partition(".")[0] for name in names} - sys.stdlib_module_names == {
         "blake3",
+        "cryptography",
+        "format",
         "msgspec",
         "xxhash",
         "zstandard",

@@ -8,9 +8,9 @@ import pytest
 from fountainstore import ObjectNotFound, Store, Unavailable
 from fountainstore.index.layout import parse_trailer
 from fountainstore.index.transaction import Transaction
-from helpers import flip, noise, places, segments
+from helpers import flip, keyring_of_the_test, noise, places, segments
 
-SMALL_BLOCKS = "fountainstore.index.layout.BLOCK_BYTES", 1000
+SMALL_BLOCKS = "fountainstore.index.draft.BLOCK_BYTES", 1000
 
 
 def objects(count, size=3000, prefix="d/", seed=0):
@@ -55,7 +55,7 @@ def copies(store, name=None):
 def middles(segment):
     """The offset of the middle of each block, then of the table, and last of the trailer."""
     data = segment.read_bytes()
-    offsets = parse_trailer(None, len(data), data, segment.stem).offsets
+    offsets = parse_trailer(None, len(data), data, segment.stem, keyring_of_the_test()).offsets
     return [(start + end) // 2 for start, end in pairwise([*offsets, len(data)])]
 
 

@@ -8,7 +8,7 @@ from functools import partial
 import pytest
 
 from fountainstore import CannotKeepPromise, FountainstoreError, Store, Unavailable
-from fountainstore.index import abandoning, layout, transaction
+from fountainstore.index import abandoning, draft, layout, transaction
 from fountainstore.index.cache import Recent
 from fountainstore.index.index import Index
 from fountainstore.index.merge import merge, mergeable
@@ -39,7 +39,7 @@ OLD, NEW = noise(9000, 1), noise(9000, 2)
 @pytest.fixture
 def store(tmp_path, monkeypatch):
     """Each key has a block of its own, and a batch's packs are written at once."""
-    monkeypatch.setattr(layout, "BLOCK_BYTES", 1)
+    monkeypatch.setattr(draft, "BLOCK_BYTES", 1)
     monkeypatch.setattr(layout, "_TAIL_BYTES", 16)
     packing_at_once(monkeypatch, 2)
     return make_store(tmp_path, 5, 1)
@@ -230,7 +230,7 @@ def test_the_mark_of_another_machines_gc_holds_space_for_a_day_only(store, monke
     with monkeypatch.context() as patch:
         patch.setattr(transaction, "free_superseded", lambda *given: None)
         pack = store.put("a", NEW).version
-    marks = [place / mark_path(pack, "f" * 24) for place in places(store)]
+    marks = [place / mark_path(pack, "f" * 24, store._fleet.keyring) for place in places(store)]
     for mark in marks:
         mark.touch()
     assert store.gc().files == 0

@@ -17,6 +17,7 @@ from fountainstore.blobs.objects import Description
 from fountainstore.index import merge
 from fountainstore.shards.description import FileStatus
 from fountainstore.system.times import DAY
+from helpers import KEYRING
 from simulator.model import Violation, label
 from simulator.scheduler import Died
 
@@ -36,6 +37,8 @@ class Actor:
     def open(self):
         self.store = Store(self._run.directory)
         self.store._layouts = self._run.layouts
+        if self._world.scenario.is_encrypted:
+            self.store._fleet.take_keyring(KEYRING)
 
     def perform(self, operation):
         scheduler, world = self._scheduler, self._world
@@ -200,6 +203,12 @@ class Actor:
 
     def repair(self):
         self._check_report(self.store.repair(quick=self._random.random() < 0.5))
+
+    def locked_repair(self):
+        """It cannot know which packs are needed, so only the reads judge what it has done."""
+        locked = Store(self._run.directory)
+        locked._layouts = self._run.layouts
+        locked.repair(quick=self._random.random() < 0.5)
 
     def scrub(self):
         self._check_report(self.store.scrub())

@@ -1,11 +1,23 @@
 """Each guard of the write order, and a way to take it out. The simulator must then object."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import msgspec
 
-from fountainstore.index import abandoning, expiry, history, merge, publish, transaction, view
+from fountainstore.blobs.scan import Scan
+from fountainstore.crypto.keyring import NO_KEYRING
+from fountainstore.index import (
+    abandoning,
+    adoption,
+    expiry,
+    history,
+    merge,
+    publish,
+    transaction,
+    view,
+)
 from fountainstore.index.census import Census
 from fountainstore.index.entry import Entry
 from fountainstore.index.get import Get
@@ -18,6 +30,7 @@ from fountainstore.index.shelf import Shelf
 from fountainstore.index.transaction import Transaction
 from fountainstore.index.view import View
 from fountainstore.index.writing import Batch
+from fountainstore.shards import records, stripes
 from fountainstore.system.files import write_whole
 from fountainstore.system.tags import next_version
 from fountainstore.upkeep import dead_blobs
@@ -178,7 +191,7 @@ def a_failed_writer_leaves_its_packs_to_gc(patch, world):
 @guard("a target returns or is rolled back")
 def merges_keep_tombstones(patch, world):
     def forgetful(real, *given, **named):
-        return real(*given, keep=lambda history: not history.is_gone, **named)
+        return real(*given, forget=True, **named)
 
     around(patch, merge, "merge", forgetful)
 
@@ -222,3 +235,26 @@ def a_leap_of_the_clock_is_not_believed(patch, world):
 @guard("history beside expiry, purges and moves")
 def a_retouch_lets_no_bytes_go(patch, world):
     patch.setattr(view, "RETOUCH", -1)
+
+
+@guard("a target lies")
+def a_record_needs_its_mac(patch, world):
+    patch.setattr(records, "compare_digest", lambda *given: True)
+
+
+@guard("a target lies")
+def a_stripe_needs_its_mac(patch, world):
+    patch.setattr(stripes, "compare_digest", lambda *given: True)
+
+
+@guard("a target lies")
+def a_stray_name_does_not_lead_the_index(patch, world):
+    patch.setattr(View, "names", property(lambda view: list(view.shelf.copies)))
+
+
+@guard("a target lies")
+def a_planted_tombstone_is_not_adopted(patch, world):
+    def unwary(real, index, scan, *given):
+        return real(index, Scan(replace(scan.survey, keyring=NO_KEYRING), ""), *given)
+
+    around(patch, adoption, "unadopted", unwary)

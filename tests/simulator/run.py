@@ -16,8 +16,10 @@ import pytest
 
 from fountainstore import Store
 from fountainstore.blobs import stored
+from fountainstore.crypto import lock, primitives
+from fountainstore.crypto.keyring import Keyring
 from fountainstore.fleet import fleet, links, survey
-from fountainstore.index import layout, merge, tending, transaction
+from fountainstore.index import draft, layout, merge, tending, transaction
 from fountainstore.index.get import Get
 from fountainstore.index.segment import Vanished
 from fountainstore.index.view import View
@@ -25,6 +27,7 @@ from fountainstore.shards import reader
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system import tags, threads
 from fountainstore.upkeep import repacking
+from helpers import KEYRING, PASSWORD
 from simulator.clients import Actor
 from simulator.guards import GUARDS, around
 from simulator.model import Model, Violation
@@ -34,6 +37,7 @@ from simulator.world import World
 
 TARGETS, PARITY = 3, 1
 _layouts = Layouts(Path("unused"), Path("unused"))  # Proved once, for all the runs.
+_templates = []
 
 
 def simulate(scenario, seed, guard=None, trace=None):
@@ -80,13 +84,16 @@ def _in_step(world):
         patch.setattr(survey, "time", clock)
         patch.setattr(tending, "_PAUSES", (0,))
         patch.setattr(secrets, "token_hex", lambda size: chance.randbytes(size).hex())
+        for module in (primitives, lock):
+            patch.setattr(module, "os", SimpleNamespace(urandom=chance.randbytes))
+        patch.setattr(lock, "COSTS", (64, 1, 1))
         patch.setattr(tags, "_this_system", lambda: "0" * 8)
         patch.setattr(
             tags, "os", SimpleNamespace(getpid=lambda: scheduler.current.process, kill=signal)
         )
         patch.setattr(logging.getLogger("fountainstore"), "disabled", True)
         # A few keys then make many blocks, merges and gatherings.
-        patch.setattr(layout, "BLOCK_BYTES", chance.choice([1, 1 << 15]))
+        patch.setattr(draft, "BLOCK_BYTES", chance.choice([1, 1 << 15]))
         patch.setattr(layout, "_TAIL_BYTES", chance.choice([300, 1 << 16]))
         patch.setattr(merge, "SMALL_AT_ONCE", chance.choice([2, 3, 8]))
         patch.setattr(repacking, "SMALL_AT_ONCE", chance.choice([2, 8]))
@@ -127,7 +134,7 @@ class _Run:
         self.values, self.by_digest, self.is_draining = 0, {}, False
 
     def prepare(self):
-        shutil.copytree(_template(), self.directory)
+        shutil.copytree(_template(self.world.scenario.is_encrypted), self.directory)
         actor = Actor(self)
         if days := self.world.scenario.keep_days:
             actor.store.set_keep(f"{days}d")
@@ -164,7 +171,8 @@ class _Run:
         if world.is_ruined:
             store.repair(reindex=True)
         for number, target in enumerate(store.targets()):
-            if target.problem and target.state != "leaving":
+            has_lied = world.liar and target.location == str(world.liar.place)
+            if (target.problem or has_lied) and target.state != "leaving":
                 store.replace_target(target.id, self.directory / f"targets/spare{number}")
         for target in store.targets():
             if target.state == "leaving":
@@ -202,11 +210,14 @@ class _Run:
 
 
 @cache
-def _template():
+def _template(is_encrypted):
     """Make the empty store once, with ids and a first segment that no run's seed decides."""
-    _template.top = tempfile.TemporaryDirectory()
-    directory = Path(_template.top.name, "store")
-    with _in_step(World(Scheduler(random.Random(0), []), None)):
+    _templates.append(top := tempfile.TemporaryDirectory())
+    directory = Path(top.name, "store")
+    with _in_step(World(Scheduler(random.Random(0), []), None)) as patch:
+        patch.setattr(Keyring, "new", lambda: KEYRING)
         places = [directory / "targets" / str(n + 1) for n in range(TARGETS)]
-        Store.create(directory, places, PARITY, codec="cauchy")
+        Store.create(
+            directory, places, PARITY, codec="cauchy", password=PASSWORD if is_encrypted else None
+        )
     return directory

@@ -18,6 +18,7 @@ class Scenario(NamedTuple):
     mishaps: float = 0.01
     starts_full: bool = False
     keep_days: int = 0
+    is_encrypted: bool = False
 
 
 SCENARIOS = {
@@ -122,6 +123,24 @@ SCENARIOS = {
         mishaps=0.03,
         deaths=0.003,
         keep_days=30,
+    ),
+    "a target lies": Scenario(
+        "pack put delete",
+        (_WRITER, f"put {_READER}", "gc merge repair locked_repair drain", f"gc {_READER}"),
+        "pages lie",
+        hot=("commit segment",),
+        meets=("a target lies",),
+        mishaps=0.05,
+        deaths=0.002,
+        is_encrypted=True,
+    ),
+    "everything, encrypted": Scenario(
+        "batch put",
+        (_WRITER, f"{_WRITER} {_READER}", "gc merge locked_repair drain scrub", f"gc {_READER}"),
+        "pages torn outage outage death rollback full clock",
+        meets=("a client dies", "a write is torn"),
+        deaths=0.005,
+        is_encrypted=True,
     ),
     "everything": Scenario(
         "batch put",

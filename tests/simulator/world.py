@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from crypto.liar import LIES, Liar
 from simulator.scheduler import YEAR_NS
 
 
@@ -12,6 +13,7 @@ class World:
         self.faults = ()  # None before the clients start, or once they have ended.
         self.running = {}  # When each client's operation began.
         self.victim = None  # The one disk that has lost data for good.
+        self.liar = None  # It is then the victim.
         self.is_ruined = self.lists_carelessly = False
         self.met = Counter()
         self._away, self._returned = None, -1
@@ -75,6 +77,16 @@ class World:
             self.victim = disk
             return f"a target is rolled back: {disk.path.name}"
         return None
+
+    def _lie(self):
+        if not self.liar and (disk := self._may_lose()):
+            self.victim, self.liar = disk, Liar(disk.path, self.scenario.keys, self.random)
+            self.liar.memory = disk.copy or {}
+        if not self.liar or not (self.liar.place / "fountainstore.marker").exists():
+            return None
+        self.liar.remember()
+        self.liar.tell(lie := self.random.choice(sorted(LIES)))
+        return f"a target lies: {self.victim.path.name}, with {lie}"
 
     def _full(self):
         disk = self._any_disk()

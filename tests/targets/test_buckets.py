@@ -144,7 +144,7 @@ def test_attach_sends_no_credentials_where_only_a_marker_points(buckets, tmp_pat
     assert again.targets()[5].problem and not any("/t5/" in path for _, path, _ in proxy.requests)
 
 
-@pytest.mark.formats(2)
+@pytest.mark.formats(2, "encrypted")
 def test_a_tree_and_its_past_live_on_buckets(buckets, proxy, tmp_path):
     buckets.set_keep("1d")
     tree = write_tree(tmp_path / "tree", {f"d{n % 3}/{n}": noise(5000, n) for n in range(40)})

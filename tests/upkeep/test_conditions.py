@@ -8,6 +8,7 @@ import pytest
 import mounts
 from fountainstore import CannotKeepPromise, Store, Unavailable
 from fountainstore.blobs.names import folder_of
+from fountainstore.crypto.keyring import NO_KEYRING
 from fountainstore.fleet.markers import read_marker
 from fountainstore.targets.directory import Directory
 from fountainstore.upkeep.repair import Repair
@@ -232,7 +233,7 @@ def test_a_marker_that_was_missed_is_made_up_by_the_next_write(tmp_path, write):
     assert any("missed a change" in fault.problem for fault in store.status().faults)
     with unmounted(away):
         write(store)
-    assert len(read_marker(Directory(str(missed))).settings.targets) == 5
+    assert len(read_marker(Directory(str(missed)), NO_KEYRING).settings.targets) == 5
 
 
 def test_stat_gives_a_tiny_objects_present_parity(store):

@@ -19,7 +19,7 @@ from fountainstore.upkeep import dispatch
 from helpers import COMMAND, files, flip, noise, places, run, shard, unmounted, write_tree
 from servers import url
 
-pytestmark = [pytest.mark.formats(1, 2), pytest.mark.slow]
+pytestmark = [pytest.mark.formats(1, 2, "encrypted"), pytest.mark.slow]
 
 FILES = {f"d{n % 3}/f{n:02}": noise(3000 + n * 500, n) for n in range(24)}
 
@@ -66,6 +66,7 @@ def test_a_worker_that_cannot_reach_a_target_does_not_call_it_sound(store):
         store.scrub(executor=pool)
 
 
+@pytest.mark.formats(1, 2)
 def test_a_worker_with_another_store_at_our_path_does_not_report_on_that_one(store, tmp_path):
     store.put("a", noise(9000))
     other = Store.create(tmp_path / "other", [tmp_path / "a", tmp_path / "b"])

@@ -110,7 +110,7 @@ def _read_copy(file: File, place: Target) -> bytes:
 def _checked(folder: Folder, file: File, data: bytes | OSError) -> tuple[Manifest, bytes]:
     if isinstance(data, OSError):
         raise Damaged(f"unreadable: {reason(data)}") from data
-    manifest = unseal(Manifest, data)
+    manifest = unseal(Manifest, data, folder.survey.keyring)
     named = FileName(manifest.version, "manifest", manifest.revision)
     if named != file.name or not belongs_in(folder.directory, manifest.key):
         raise Damaged("it belongs elsewhere")
@@ -163,7 +163,7 @@ def _manifest_from_shards(folder: Folder, name: FileName) -> Manifest | None:
     def labels_of(file: File, _: str, target: Target) -> list[Label]:
         opened = target.open(file.entry.name)
         try:
-            return read_labels(opened, file.entry.size)
+            return read_labels(opened, file.entry.size, folder.survey.keyring)
         finally:
             opened.close()
 

@@ -7,6 +7,7 @@ from itertools import count
 from typing import NamedTuple
 
 from fountainstore.blobs.names import FileName, Kind, parse_file_name, sole_version
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.fleet.survey import Survey, Trouble
 from fountainstore.shards.description import Manifest, Placement
 from fountainstore.shards.stripes import Geometry
@@ -50,7 +51,7 @@ class Folder:
                 if hides_files(entry):
                     unreadable[target] = Trouble.of_listing(survey.where(target), entry)
                 elif parsed := parse_file_name(entry.name[name.rfind("/") + 1 :]):
-                    files.append(File(target, parsed, entry))
+                    files += [File(target, parsed, entry)] * _is_ours(parsed, survey.keyring)
         # A tombstone could be among what is not seen, so for this key the target is offline.
         files = [file for file in files if file.target not in unreadable]
         return cls(name, survey.without(unreadable), files, at_hand or {})
@@ -180,12 +181,19 @@ class Folder:
         return faults
 
 
+def _is_ours(name: FileName, keyring: Keyring) -> bool:
+    """A mark is empty, so its name alone must show that."""
+    return name.kind in ("shard", "manifest", "temporary") or name == name.stamped(keyring)
+
+
 def hides_files(entry: Entry) -> bool:
     """Say whether this stands for something of ours that could not be listed."""
     name = entry.name.rpartition("/")[2]
     return bool(entry.error) and (not name or bool(parse_file_name(name)))
 
 
-def geometry_of(manifest: Manifest) -> Geometry:
+def geometry_of(manifest: Manifest, keyring: Keyring = NO_KEYRING) -> Geometry:
+    """Without the keyring, it serves for sizes and places only."""
     assert manifest.sharding, "an inline object has no stripes"
-    return Geometry(manifest.version, manifest.sharding.striping, manifest.contents.stored_size)
+    striping, size = manifest.sharding.striping, manifest.contents.stored_size
+    return Geometry(manifest.version, striping, size, keyring)

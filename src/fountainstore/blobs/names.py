@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple, cast
 
 from blake3 import blake3
 
+from fountainstore.crypto.keyring import Keyring
 from fountainstore.errors import InvalidType, InvalidValue
 from fountainstore.shards.description import MAX_KEY_BYTES, Run
 from fountainstore.system.files import TEMPORARY_SUFFIX
@@ -28,7 +29,7 @@ _FILE = re.compile(
     rf"(?P<version>{VERSION.pattern})\."
     r"(?:(?P<revision>0|[1-9]\d{0,14})\.manifest"
     r"|(?P<first>0|[1-9]\d{0,4})-(?P<count>[1-9]\d{0,4})\.(?P<part>0|[1-9]\d{0,9})\.shard"
-    r"|(?P<mark>deleted|abandoned|indexed))"
+    r"|(?:(?P<stamp>[0-9a-f]{32})\.)?(?P<mark>deleted|abandoned|indexed))"
     rf"(?:\.(?P<temporary>[0-9a-f]{{{TAG_LENGTH}}}){re.escape(TEMPORARY_SUFFIX)})?",
     re.ASCII,
 )
@@ -42,13 +43,18 @@ class FileName(NamedTuple):
     number: int = 0  # A manifest's revision, or a shard file's part.
     run: Run | None = None
     writer: str = ""  # The tag of the process that is writing a temporary file.
+    stamp: str = ""  # In an encrypted store, what shows that a mark is ours.
 
     def __str__(self) -> str:
         if self.run:
             return f"{self.version}.{self.run.first}-{self.run.count}.{self.number}.shard"
         if self.kind == "manifest":
             return f"{self.version}.{self.number}.manifest"
-        return f"{self.version}.{self.kind}"
+        return ".".join(filter(None, (self.version, self.stamp, self.kind)))
+
+    def stamped(self, keyring: Keyring) -> "FileName":
+        """Return a mark as we would name it."""
+        return self._replace(stamp=keyring.stamp(f"{self.version}.{self.kind}"))
 
 
 @lru_cache(maxsize=256)  # Every target has a manifest of the same name.
@@ -60,7 +66,7 @@ def parse_file_name(name: str) -> FileName | None:
     if match["temporary"]:
         return FileName(version, "temporary", writer=match["temporary"])
     if match["mark"]:
-        return FileName(version, cast(Kind, match["mark"]))
+        return FileName(version, cast(Kind, match["mark"]), stamp=match["stamp"] or "")
     if match["revision"]:
         return FileName(version, "manifest", int(match["revision"]))
     run = Run(int(match["first"]), int(match["count"]))

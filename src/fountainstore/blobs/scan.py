@@ -72,7 +72,8 @@ class Scan:
     def _next_page(self, target: str, place: Target) -> list[Entry]:
         page = list(islice(self._listings[target], _PAGE_ENTRIES))
         if place.is_local:
-            read_marker(place)  # A disk that was unmounted midway would seem to have ended.
+            # A disk that was unmounted midway would seem to have ended.
+            read_marker(place, self.survey.keyring)
         return page
 
     def _entries(self, target: str, page: list[Entry] | OSError) -> Iterator[tuple[Entry, str]]:

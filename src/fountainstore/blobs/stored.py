@@ -10,6 +10,7 @@ from fountainstore.errors import Damaged, Unrecoverable, Unsupported, printable
 from fountainstore.fleet.links import ask_all
 from fountainstore.shards.description import Contents, Label, Manifest, Placement, within_limits
 from fountainstore.shards.frames import FrameReader, StoredBytes, stored_in
+from fountainstore.shards.hiding import reveal
 from fountainstore.shards.reader import StripeReader
 from fountainstore.shards.source import Source
 from fountainstore.shards.writer import Sink
@@ -24,7 +25,10 @@ class StoredObject:
         self.folder, self.manifest, self._name = folder, manifest, name or manifest.key
         self.sources: dict[Placement, Source] = {}
         self.stripes: StripeReader | None = None
+        keyring = folder.survey.keyring
         with self.explained():
+            if bool(keyring) != bool(manifest.sharding and manifest.sharding.striping.encrypted):
+                raise Damaged("it is not encrypted as the store is")
             if manifest.sharding:
                 # The listing may be older than the manifest, or the manifest older than a repair.
                 named, found = manifest.sharding.shards, folder.found_shards(manifest.version)
@@ -32,20 +36,26 @@ class StoredObject:
                 online = (shard for shard in shards if shard.target in folder.survey.online)
                 self.sources = {shard: self._source(shard) for shard in online}
                 self.stripes = StripeReader(
-                    geometry_of(manifest),
+                    geometry_of(manifest, keyring),
                     list(self.sources.values()),
                     folder.survey.settings.timeout,
                 )
             self._stored: StoredBytes = (
                 self.stripes.stored_bytes if self.stripes else stored_in(manifest.inline)
             )
-            self.frames = FrameReader(manifest.contents, self._stored)
+            if not keyring:
+                FrameReader(manifest.contents, self._stored)  # It refuses an unknown transform.
+
+    @property
+    def contents(self) -> Contents:
+        with self.explained():
+            return reveal(self.manifest.contents, self.manifest.version, self.folder.survey.keyring)
 
     def read(self, start: int, end: int, member: Contents | None = None) -> Iterator[Data]:
         """Yield a range within the object, or within one member of a pack."""
+        contents = member or self.contents
         with self.explained():
-            frames = FrameReader(member, self.stored_bytes) if member else self.frames
-            yield from frames.read(start, end)
+            yield from FrameReader(contents, self.stored_bytes).read(start, end)
 
     def stored_bytes(self, start: int, end: int) -> Iterator[Data]:
         if end > self.manifest.contents.stored_size:

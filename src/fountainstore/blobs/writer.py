@@ -28,6 +28,7 @@ from fountainstore.shards.description import (
     choose_striping,
 )
 from fountainstore.shards.encoder import StripeCutter
+from fountainstore.shards.hiding import hide
 from fountainstore.shards.layout import Layout
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.shards.writer import ShardWriter, Sink
@@ -57,7 +58,7 @@ class BlobWriter:
         self._key, self._name, self._attributes = key, name or key, attributes
         self._survey = folder.survey  # Less the targets that have failed this put.
         self._version, self._parity = version, max(parity, folder.survey.settings.parity)
-        self._inline = bytearray()
+        self._keyring, self._inline = folder.survey.keyring, bytearray()
         self._sharding: Sharding | None = None
         self._sinks: dict[Placement, Sink] = {}
         self._shards: ShardWriter | None = None
@@ -65,7 +66,8 @@ class BlobWriter:
         self._drop({})
 
     def _take_stored_bytes(self, data: Data) -> None:
-        if not self._stripes and len(self._inline) + len(data) <= INLINE_BYTES:
+        # Only stripes are encrypted, so there even a tiny blob has them.
+        if not (self._stripes or self._keyring) and len(self._inline) + len(data) <= INLINE_BYTES:
             self._inline += data
             return
         if not self._stripes:
@@ -77,14 +79,17 @@ class BlobWriter:
     def _begin_shards(self) -> StripeCutter:
         settings, targets = self._survey.settings, self._survey.writable
         layout = self._layouts.design(settings.choice, self._survey.seats(targets), self._parity)
+        part_bytes, is_encrypted = _part_bytes(self._survey, layout), bool(self._keyring)
         striping = choose_striping(
-            self._key, layout.coding, self._attributes, _part_bytes(self._survey, layout)
+            self._key, layout.coding, self._attributes, part_bytes, is_encrypted
         )
         self._sharding = place(layout, targets, striping)
         self._sinks = sinks_for(self._folder, self._version, self._sharding.shards)
         label = Label(self._key, self._version, striping, self._sharding.shards[0].run)
         sinks = list(self._sinks.values())
-        self._shards = ShardWriter(label, sinks, settings.timeout, self._note_failed_sinks)
+        self._shards = ShardWriter(
+            label, sinks, self._keyring, settings.timeout, self._note_failed_sinks
+        )
         return StripeCutter(self._shards)
 
     def _note_failed_sinks(self) -> None:
@@ -107,6 +112,7 @@ class BlobWriter:
 
     def _write_shards(self, contents: Contents) -> Manifest:
         parity, inline = self._parity, bytes(self._inline)
+        contents = hide(contents, self._version, self._keyring)
         manifest = Manifest(self._key, self._version, 0, contents, parity, self._sharding, inline)
         if self._stripes:
             self._stripes.finish(contents)
@@ -153,7 +159,9 @@ class BlobWriter:
 
     def _write_manifests(self, manifest: Manifest) -> dict[str, OSError]:
         name = FileName(self._version, "manifest", manifest.revision)
-        return write_everywhere(self._folder, name, manifest.seal_twice(), self._survey.writable)
+        return write_everywhere(
+            self._folder, name, manifest.seal_twice(self._keyring), self._survey.writable
+        )
 
     def _failure(self, cause: str) -> CannotKeepPromise:
         return not_stored(self._name, cause, self._survey)

@@ -10,6 +10,7 @@ from fountainstore.cli import paths, sources
 from fountainstore.cli.bars import progress
 from fountainstore.cli.output import say, say_json, size
 from fountainstore.codecs.protocol import Option
+from fountainstore.local.passwords import as_password, new_password
 from fountainstore.loose import sets
 from fountainstore.loose.names import older_files
 from fountainstore.shards.description import CodecChoice, LooseSet
@@ -21,6 +22,7 @@ from fountainstore.shards.description import CodecChoice, LooseSet
 @click.option("--parity", type=int, required=True, help="How many more there are.")
 @click.option("-o", "--output", type=paths.DIRECTORY, required=True, metavar="DIR")
 @click.option("--force", is_flag=True, help="Replace the older set of this name.")
+@shared.encrypt
 @sources.allow_empty
 @shared.codec_options
 @shared.as_json
@@ -30,6 +32,7 @@ def encode(
     parity: int,
     output: Path,
     force: bool,
+    encrypt: bool,
     allow_empty: bool,
     codec: str,
     width: int,
@@ -41,10 +44,11 @@ def encode(
     choice = CodecChoice(codec, width, options)
     shape = LooseSet(data, parity)
     sets.seats_for(data, parity)  # A mistake must show before a pipe is waited for.
+    password = as_password(new_password(is_first=True)) if encrypt else None
     with sources.opened(file) as source, progress("encode", source.size) as advance:
         if source.is_empty_pipe and force and not allow_empty and older_files(output, name, ()):
             source.refuse_if_empty(f"the set in {output}")
-        made = sets.encode(source.data, name, output, shape, choice, advance, force)
+        made = sets.encode(source.data, name, output, shape, choice, advance, force, password)
     if as_json:
         say_json(made)
         return

@@ -37,9 +37,13 @@ def _say_fault(label: str, fault: Fault) -> None:
     say(f"{label}: {'' if fault.problem.startswith(place) else place + ': '}{fault.problem}")
 
 
+def count_of(report: Findings, count: int) -> str:
+    return counted(count, "pack" if report.locked else "object")
+
+
 def verdict(report: Findings) -> str:
     if report.lost:
-        return f"{counted(len(report.lost), 'object')} cannot be recovered."
+        return f"{count_of(report, len(report.lost))} cannot be recovered."
     if not report.complete and any(fault.problem.endswith(REINDEX) for fault in report.faults):
         return "A part of the index is lost. `fountainstore repair --reindex` rebuilds it."
     if not report.complete:
@@ -53,7 +57,7 @@ def verdict(report: Findings) -> str:
     if report.faults:
         return "Nothing is lost. `fountainstore status` says what to do."
     if report.unknown:
-        return f"{counted(len(report.unknown), 'object')} could not be judged, and left alone."
+        return f"{count_of(report, len(report.unknown))} could not be judged, and left alone."
     return "All is well."
 
 
@@ -70,7 +74,7 @@ def finish(report: Findings, as_json: bool, summary: str) -> NoReturn:
 def finish_repair(report: RepairReport, as_json: bool, headline: str = "") -> NoReturn:
     if not as_json and not headline:
         say_faults("would mend" if report.dry_run else "mended", report.mended)
-    work = f"{size(report.bytes_written)} of shards for {counted(len(report.repaired), 'object')}"
+    work = f"{size(report.bytes_written)} of shards for {count_of(report, len(report.repaired))}"
     if report.dry_run and not as_json:
         say_faults("fault", set(report.faults) - set(report.mended))
         say_faults("unknown", report.unknown)

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import click
 
-from fountainstore import Store
 from fountainstore.cli import options
 from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import say_faults
+from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import counted, say, say_json, size
 
 
@@ -30,8 +30,9 @@ def gc(
     directory: Path, grace: float, forget: bool, trust_clock: bool, dry_run: bool, as_json: bool
 ) -> None:
     """Free expired versions, dead space in packs and what crashes left."""
+    store = unlocked(directory)
     with progress("gc", unit="keys") as advance:
-        report = Store(directory).gc(
+        report = store.gc(
             grace=grace, dry_run=dry_run, forget=forget, trust_clock=trust_clock, progress=advance
         )
     if as_json:

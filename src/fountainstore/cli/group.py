@@ -37,6 +37,7 @@ COMMANDS = {
     "repair": "Mend damage, raise the parity or rebalance.",
     "gc": "Free expired versions and what crashes left.",
     "target": "List, add, replace and remove targets.",
+    "password": "List, add and remove passwords.",
     "attach": "Rebuild a store's directory from its targets.",
     "upgrade": "Turn a format 1 store into format 2.",
     "encode": "Cut a file into loose shards.",

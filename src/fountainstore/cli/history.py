@@ -4,8 +4,9 @@ from pathlib import Path
 
 import click
 
-from fountainstore import Store, Version
+from fountainstore import Version
 from fountainstore.cli import options, slips
+from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import say_json, say_table, size
 from fountainstore.system.times import spell_time
 
@@ -16,7 +17,7 @@ from fountainstore.system.times import spell_time
 @click.pass_obj
 def history(directory: Path, key: str, as_json: bool) -> None:
     """List the versions of a key, newest first. `--at` takes the time or the version of each."""
-    store = Store(directory)
+    store = unlocked(directory)
     with slips.guessing(store, key, "ls", key):
         versions = store.history(key)
     if as_json:

@@ -14,6 +14,7 @@ from fountainstore.cli.output import complain, counted, say, say_json, size
 from fountainstore.codecs.protocol import Option
 from fountainstore.fleet.settings import NEWEST_FORMAT
 from fountainstore.fleet.weights import AUTO
+from fountainstore.local.passwords import new_password, password_source
 from fountainstore.shards.description import CodecChoice
 
 
@@ -40,6 +41,7 @@ from fountainstore.shards.description import CodecChoice
     show_default=True,
     help="How long overwritten and deleted versions stay, such as 30d.",
 )
+@options.encrypt
 @options.codec_options
 @options.as_json
 @click.pass_obj
@@ -51,6 +53,7 @@ def init(
     domains: str | None,
     format: int,
     keep: str,
+    encrypt: bool,
     codec: str,
     width: int,
     options: dict[str, Option],
@@ -69,7 +72,7 @@ def init(
     if len(targets) == 1:
         raise click.UsageError("give two targets or more, or none. -s names the store itself.")
     CodecChoice(codec, width, options).codec(1, 0)  # An option called parity would clash below.
-    for name in options.keys() & {"format", "keep"}:
+    for name in options.keys() & {"format", "keep", "password"}:
         raise click.UsageError(f"{name} is the store's. Give this codec's in fountainstore.toml.")
     store = Store.create(
         directory,
@@ -79,8 +82,11 @@ def init(
         width=width,
         format=format,
         keep=keep,
+        password=new_password(is_first=True) if encrypt else None,
         **options,
     )
+    if not encrypt and (source := password_source(None)):
+        complain(f"warning: {source} is set, but without --encrypt the store is not encrypted.")
     status = store.status()
     sharing = _sharing_a_device([target.location for target in status.targets])
     advice = None if weights else what_weights_would_add(store)
@@ -96,6 +102,8 @@ def init(
     unit = "failure domain" if domains else "target"
     say(f"It survives the loss of {counted(status.parity, unit)}: {status.proof}.")
     say(f"With {codec}, an object takes {status.space_factor:.3f} times its size, before zstd.")
+    if encrypt:
+        say("It is encrypted. Without its password, nobody can get the data back.")
     if status.keep:
         say(f"Old versions are kept for {keep}. `fountainstore gc` then frees them.")
     chosen = [target.weight for target in status.targets]

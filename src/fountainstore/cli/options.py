@@ -17,6 +17,9 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 
 STREAM = "-"
 
+encrypt = click.option(
+    "--encrypt", is_flag=True, help="Encrypt it, with FOUNTAINSTORE_PASSWORD or one that is typed."
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 dry_run = click.option("--dry-run", is_flag=True, help="Show the work, and do none of it.")
 recursive = click.option("-r", "--recursive", is_flag=True, help="Take a whole tree.")

@@ -7,8 +7,8 @@ from typing import Any
 import click
 from click.types import StringParamType
 
-from fountainstore import Store
 from fountainstore.blobs.names import encode_key
+from fountainstore.cli.opening import unlocked
 from fountainstore.errors import InvalidValue
 from fountainstore.index.moment import Moment
 from fountainstore.store.browsable import Browsable
@@ -36,7 +36,7 @@ at = click.option("--at", "when", type=WHEN, help=f"Read the store as it was. {W
 
 
 def store_at(directory: Path, when: str | None) -> Browsable:
-    return Store(directory).at(when) if when else Store(directory)
+    return unlocked(directory).at(when) if when else unlocked(directory)
 
 
 def key_or_all(key: str, recursive: bool) -> str:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
-from fountainstore import Store
 from fountainstore.cli import options, past, slips
+from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import ask, counted, say, say_json, size
 from fountainstore.errors import FountainstoreError
 
@@ -21,7 +21,7 @@ def purge(directory: Path, key: str, recursive: bool, dry_run: bool, as_json: bo
 
     The current version stays. To erase that too, `rm` it first.
     """
-    store = Store(directory)
+    store = unlocked(directory)
     with slips.guessing(store, key, "purge", "-r", key):
         top = past.key_or_all(key, recursive)
         if recursive and not dry_run and ask(f"Erase all the history under {key}?") is False:

@@ -13,6 +13,7 @@ from fountainstore.cli import options, paths, slips, sources
 from fountainstore.cli.bars import progress
 from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import finish_tree
+from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import complain, say, say_json, size
 from fountainstore.errors import (
     FileError,
@@ -47,7 +48,7 @@ def put(
 
     \b
     put FILE [KEY]           KEY defaults to the file's name
-    put -r DIR [PREFIX]      PREFIX defaults to the directory's name; '.' is none
+    put -r DIR [PREFIX]      PREFIX defaults to the directory's name; '' is none
     put SRC... PREFIX/       each under PREFIX/ and its own name
     put --run COMMAND KEY
     """
@@ -57,7 +58,7 @@ def put(
             raise click.UsageError(
                 "give the command in quotes, then a KEY: put --run 'COMMAND' KEY"
             )
-        store = Store(directory)
+        store = unlocked(directory)
         held_bytes = _holds_bytes(store, src)
         with sources.output_of(run) as source:
             if not _put_one(store, src, source, as_json).size and held_bytes and not allow_empty:
@@ -68,7 +69,7 @@ def put(
     names = [paths.PATH_OR_STREAM.convert(name, None, None) for name in (src, *key[:-1])]
     last = key[-1] if key else None
     _check(names, last, recursive, address)
-    store = Store(directory)
+    store = unlocked(directory)
     if last is not None:
         _doubt_a_glob(names, last, recursive)
     if len(names) > 1 or _is_directory(src):
@@ -136,7 +137,7 @@ def _put_many(store: Store, names: list[str], last: str | None, address: str | N
             return store.put_tree(names[0], prefix, progress=advance, executor=executor)
         with store._objects.bulk() as changes:
             for name in names:
-                key = _key_for(name, last)
+                key = _key_for(name, None if last in HERE else last)
                 try:
                     if os.path.isdir(name):
                         report.absorb(
@@ -151,7 +152,7 @@ def _put_many(store: Store, names: list[str], last: str | None, address: str | N
 
 
 def _key_for(src: str, given: str | None) -> str:
-    if given is None or (given in HERE and src != options.STREAM):
+    if given is None:
         return _name_of(src)
     return given + _name_of(src) if given.endswith("/") and src != options.STREAM else given
 

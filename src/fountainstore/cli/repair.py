@@ -5,11 +5,12 @@ from pathlib import Path
 
 import click
 
-from fountainstore import Store, repair_shards
+from fountainstore import repair_shards
 from fountainstore.cli import options, paths
 from fountainstore.cli.bars import progress
 from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import finish_repair
+from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import say, say_json
 from fountainstore.loose.repair import LooseRepair
 from fountainstore.upkeep.reports import HEALTHY, REPAIRABLE
@@ -63,8 +64,9 @@ def repair(
             )
         _finish_loose(mended, as_json)
         return
+    store = unlocked(directory, prefix or recode or reindex)
     with progress("repair", unit="objects") as advance, executor_at(address) as executor:
-        report = Store(directory).repair(
+        report = store.repair(
             prefix,
             dry_run=dry_run,
             parity=parity,

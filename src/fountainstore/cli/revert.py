@@ -4,10 +4,11 @@ from pathlib import Path
 
 import click
 
-from fountainstore import ObjectNotFound, Store
+from fountainstore import ObjectNotFound
 from fountainstore.cli import options, past, slips
 from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import finish_sync
+from fountainstore.cli.opening import unlocked
 
 
 @click.command()
@@ -24,7 +25,7 @@ def revert(
 
     What was added since is deleted. This writes new versions, so it can itself be reverted.
     """
-    store, words = Store(directory), ("revert", *["-r"] * recursive, key)
+    store, words = unlocked(directory), ("revert", *["-r"] * recursive, key)
     top = past.key_or_all(key, recursive)
     try:
         with progress("revert") as advance:

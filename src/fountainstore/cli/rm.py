@@ -9,6 +9,7 @@ from fountainstore.blobs.names import encode_key
 from fountainstore.cli import options, slips
 from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import finish_tree
+from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import say, say_json
 from fountainstore.errors import ObjectNotFound, Unrecoverable, Unsupported
 from fountainstore.trees.report import skipped_for
@@ -21,7 +22,7 @@ from fountainstore.trees.report import skipped_for
 @click.pass_obj
 def rm(directory: Path, key: tuple[str, ...], recursive: bool, as_json: bool) -> None:
     """Delete objects, or with -r also everything under each KEY/."""
-    store, keys = Store(directory), list(dict.fromkeys(key))
+    store, keys = unlocked(directory), list(dict.fromkeys(key))
     for each in keys:
         encode_key(each, "prefix" if recursive else "key")
     report = TreeReport()

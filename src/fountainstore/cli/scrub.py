@@ -5,12 +5,12 @@ from pathlib import Path
 
 import click
 
-from fountainstore import Store
 from fountainstore.cli import options
 from fountainstore.cli.bars import progress
 from fountainstore.cli.cluster import executor_at, scheduler
-from fountainstore.cli.findings import finish
-from fountainstore.cli.output import counted, size
+from fountainstore.cli.findings import count_of, finish
+from fountainstore.cli.opening import unlocked
+from fountainstore.cli.output import size
 
 
 def _parse_fraction(text: str) -> float:
@@ -53,8 +53,9 @@ def scrub(
 ) -> None:
     """Check every symbol, header and manifest. Change nothing."""
     options.exclusive(quick=quick, deep=deep)
+    store = unlocked(directory, prefix)
     with progress("scrub", unit="objects") as advance, executor_at(address) as executor:
-        report = Store(directory).scrub(
+        report = store.scrub(
             prefix,
             quick=quick,
             deep=deep,
@@ -63,5 +64,5 @@ def scrub(
             progress=advance,
             executor=executor,
         )
-    summary = f"Checked {counted(report.objects, 'object')}, read {size(report.bytes_read)}."
+    summary = f"Checked {count_of(report, report.objects)}, read {size(report.bytes_read)}."
     finish(report, as_json, summary)

@@ -8,7 +8,7 @@ import click
 from fountainstore import Store
 from fountainstore.cli import options
 from fountainstore.cli.bars import progress
-from fountainstore.cli.findings import say_faults, say_targets, verdict
+from fountainstore.cli.findings import count_of, say_faults, say_targets, verdict
 from fountainstore.cli.output import counted, say, say_json, size
 from fountainstore.cli.slips import as_typed
 from fountainstore.errors import REINDEX
@@ -30,7 +30,9 @@ def status(directory: Path, as_json: bool) -> None:
         sys.exit(report.exit_code)
     say_targets(report.targets)
     say()
-    say(f"{counted(report.objects, 'object')}, {size(report.size)}, parity {report.parity}")
+    say(f"{count_of(report, report.objects)}, {size(report.size)}, parity {report.parity}")
+    if report.locked:
+        say("  With the password, this would count objects, and see what gc can free.")
     for losses, objects in report.survives.items():
         say(f"  {objects:,} can survive {counted(losses, 'more loss', 'more losses')}")
     for proof, objects in report.proofs.items():

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import click
 
-from fountainstore import Store
 from fountainstore.cli import options, paths
 from fountainstore.cli.bars import tree_progress
 from fountainstore.cli.findings import finish_sync
+from fountainstore.cli.opening import unlocked
 from fountainstore.trees.exclusions import read_patterns
 
 
@@ -58,8 +58,9 @@ def sync(
     if not prefix:  # An unset variable must not come to mean the whole store.
         raise click.UsageError("PREFIX is empty. For none, give '.'")
     patterns = [*(line for path in exclude_from for line in read_patterns(path)), *exclude]
+    store = unlocked(directory)
     with tree_progress("sync") as meter:
-        report = Store(directory).sync(
+        report = store.sync(
             source,
             prefix,
             delete=delete,

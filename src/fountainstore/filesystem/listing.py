@@ -40,12 +40,15 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
         self,
         store: Store | str | os.PathLike[str] | None = None,
         at: When | None = None,
+        password: str | None = None,
         **options: Any,
     ) -> None:
         super().__init__(**options)
         if not (store := store or os.environ.get("FOUNTAINSTORE_STORE")):
             raise InvalidValue('name the store, as in storage_options={"store": PATH}')
         self.store = store if isinstance(store, Store) else Store(store)
+        if password is not None:
+            self.store.unlock(password)
         self.view: Store | Past = self.store if at is None else self.store.at(at)
         # No key stands for an empty directory, but tools look for one that they have just made.
         self._made: set[str] = set()

@@ -9,6 +9,7 @@ from typing import Any
 
 import msgspec
 
+from fountainstore.crypto.keyring import Keyring
 from fountainstore.errors import (
     InvalidType,
     InvalidValue,
@@ -19,8 +20,8 @@ from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.markers import write_marker
 from fountainstore.fleet.settings import (
     FILE_NAME,
+    Marker,
     Member,
-    Settings,
     in_plain_words,
     looks_like_windows,
 )
@@ -117,9 +118,11 @@ def holds_objects(fleet: Fleet, member: Member) -> bool:
     return False
 
 
-def claim(fleet: Fleet, member: Member, settings: Settings, owner: Owner | None = None) -> None:
+def claim(
+    fleet: Fleet, member: Member, marker: Marker, keyring: Keyring, owner: Owner | None = None
+) -> None:
     """Make a place a target, for the store's owner if that is somebody else."""
     place = fleet.link(member).target
     with naming(f"{place.location} cannot be made a target"):
         place.prepare(owner)
-        write_marker(place, member.id, settings)
+        write_marker(place, marker, keyring)

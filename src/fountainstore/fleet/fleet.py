@@ -7,13 +7,16 @@ unmounted, or moved to another mount point, since the last one.
 import errno
 import logging
 import os
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
 
-from fountainstore.errors import reason
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring
+from fountainstore.errors import FileError, reason
 from fountainstore.fleet.links import Link, ask_all
 from fountainstore.fleet.markers import read_marker
 from fountainstore.fleet.settings import (
@@ -25,9 +28,12 @@ from fountainstore.fleet.settings import (
     load_settings,
 )
 from fountainstore.fleet.survey import Survey, Trouble, failures_of, refusals
+from fountainstore.fleet.unlocking import load_upkeep_key, open_lock, save_upkeep_key
+from fountainstore.local.passwords import password_for
+from fountainstore.shards.records import MAX_RECORD_BYTES
 from fountainstore.targets.access import is_bucket
 from fountainstore.targets.locations import open_target
-from fountainstore.targets.protocol import Entry, Target
+from fountainstore.targets.protocol import MARKER, Entry, Target
 
 log = logging.getLogger("fountainstore")
 
@@ -40,6 +46,7 @@ class Fleet:
         directory: Path,
         settings: Settings | None = None,
         refusing: Mapping[str, Trouble] | None = None,
+        keyring: Keyring = NO_KEYRING,
     ) -> None:
         """`settings` serve where the file is out of reach, as on another machine's worker."""
         self.directory = directory
@@ -48,6 +55,7 @@ class Fleet:
         self._sent = settings
         self._refusing = refusing or {}
         self._warned: set[str] = set()
+        self._keyring, self._unlocking = keyring, threading.Lock()
 
     @property
     def settings(self) -> Settings:
@@ -64,20 +72,68 @@ class Fleet:
             self._loaded = stamp, found
         return self._loaded[1]
 
+    @property
+    def is_at_home(self) -> bool:
+        """Whether the directory is this store's. On a worker it may be another's, or absent."""
+        return self.settings is not self._sent and (self.directory / FILE_NAME).exists()
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fleet, (self.directory, self.settings, self._refusing)
+        return Fleet, (self.directory, self.settings, self._refusing, self.keyring)
+
+    @property
+    def keyring(self) -> Keyring:
+        """Without the password, an encrypted store's has only the upkeep key."""
+        return self._keyring_for(self.settings)
+
+    def _keyring_for(self, settings: Settings) -> Keyring:
+        if settings.encrypted and not self._keyring:
+            self._keyring = load_upkeep_key(self.directory)
+            if not self._keyring:
+                self.unlock()
+        return self._keyring
+
+    def unlock(self, password: str | None = None) -> None:
+        """Get the master key, if the store has one. A password that is given is always checked."""
+        if not (settings := self.settings).encrypted:
+            return
+        with self._unlocking:
+            if self._keyring.master and password is None:
+                return
+            secret = password_for(what := f"the store {self.directory}", password)
+            on_file = load_upkeep_key(self.directory)
+            markers = self.sealed_markers(settings.targets, settings.timeout, settings.parity)
+            self._keyring = open_lock(markers, secret, self._keyring or on_file, what)
+            if self.is_at_home and on_file != self._keyring.locked():
+                with suppress(FileError):
+                    save_upkeep_key(self.directory, self._keyring)
+
+    def take_keyring(self, keyring: Keyring) -> None:
+        self._keyring = keyring
+
+    def locked(self) -> "Fleet":
+        """Return the fleet for a worker that has no need of the master key."""
+        if not self.keyring.master:
+            return self
+        return Fleet(self.directory, self.settings, self._refusing, self.keyring.locked())
+
+    def sealed_markers(self, members: Iterable[Member], timeout: float, spare: int) -> list[bytes]:
+        def read(link: Link) -> bytes:
+            return link.target.read(MARKER, MAX_RECORD_BYTES)
+
+        answers = ask_all(list(map(self.link, members)), read, timeout, spare)
+        return [data for data in answers.values() if isinstance(data, bytes)]
 
     def probed(self) -> "Fleet":
         """Try a write on each target. Return the fleet for one run that knows which refuse."""
         view = Fleet(self.directory)
-        vars(view).update(vars(self), _refusing={})
+        vars(view).update(vars(self), _refusing={}, _keyring=self.keyring)
         survey = view.survey()
         answers = survey.ask(survey.writable, lambda _, place: place.check_writable(probe=True))
         view._refusing = refusals(survey.troubles(failures_of(answers)))
         return view
 
     def forget_links(self) -> None:
-        self._links = {}
+        self._links, self._unlocking = {}, threading.Lock()
 
     def link(self, member: Member) -> Link:
         if member.location not in self._links:
@@ -106,12 +162,16 @@ class Fleet:
     def _look(
         self, settings: Settings, folder: str | None, impatient: bool
     ) -> tuple[Survey, dict[str, list[Entry]]]:
+        keyring = self._keyring_for(settings)
+
         def visit(link: Link) -> _Visit:
-            marker = read_marker(link.target)
+            marker = read_marker(link.target, keyring)
+            if marker.settings.encrypted and not keyring:
+                raise OSError(errno.EBADMSG, f"it is encrypted, and {FILE_NAME} does not say so")
             entries = list(link.target.list(folder)) if folder else []
             # An empty mount point lists as empty too, so the disk must still be there afterwards.
             unsure = folder and not entries and link.target.is_local
-            if unsure and read_marker(link.target).target != marker.target:
+            if unsure and read_marker(link.target, keyring).target != marker.target:
                 raise OSError(errno.ENODEV, "its marker changed")
             return _Visit(link, marker, entries, None if impatient else _refusal_of(link.target))
 
@@ -137,7 +197,7 @@ class Fleet:
         blocked = refusals({target: trouble for target, trouble in refused.items() if trouble})
         markers = {target: seen.marker for target, seen in found.items()}
         listings = {target: seen.entries for target, seen in found.items()}
-        return Survey(settings, online, markers, offline, blocked), listings
+        return Survey(settings, online, markers, offline, blocked, keyring), listings
 
     def warn(self, message: str) -> None:
         """Log a warning, but not the same one for every object."""

@@ -3,11 +3,13 @@
 import logging
 import os
 import secrets
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 
 import msgspec
 
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring
+from fountainstore.crypto.lock import Lock, Slot
 from fountainstore.errors import (
     CannotKeepPromise,
     FileError,
@@ -30,6 +32,7 @@ from fountainstore.fleet.admission import (
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.markers import read_marker
 from fountainstore.fleet.settings import (
+    DEFAULT_TIMEOUT,
     FILE_NAME,
     MAX_TARGETS,
     Marker,
@@ -39,7 +42,9 @@ from fountainstore.fleet.settings import (
     save_settings,
 )
 from fountainstore.fleet.survey import Survey
+from fountainstore.fleet.unlocking import locks_in, open_lock, save_upkeep_key
 from fountainstore.fleet.weights import AUTO, are_separate_disks, weights_by_size
+from fountainstore.local.passwords import password_for, refuse_a_password
 from fountainstore.shards.description import CodecChoice
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.files import make_directories, write_whole
@@ -60,7 +65,8 @@ def create(
     choice: CodecChoice,
     format: int,
     keep: str | int,
-    first_files: Mapping[str, bytes],
+    password: bytes | None,
+    first_files: Callable[[Keyring], Mapping[str, bytes]],
 ) -> None:
     """Check everything, prove the layout, and only then write anything."""
     directory = fleet.directory
@@ -86,29 +92,38 @@ def create(
         options=choice.options,
         format=format,
         keep=keep,
+        encrypted=bool(password),
     )
     settings = _weighed(fleet, layouts, settings, list(map(weight_asked, specs)))
     require_layout(layouts, settings, settings.targets)
-
-    marked = []
+    keyring = Keyring.new() if password else NO_KEYRING
+    lock = Lock(1, (Slot.new(keyring, password),)) if password else None
+    files, marked = first_files(keyring) if format > 1 else {}, []
     try:
         with naming(f"{directory} cannot be made"):
             make_directories(directory)
         for member in members:
             require_unclaimed(fleet, member)  # Again: two mounts may show one directory.
-            claim(fleet, member, settings)
+            claim(fleet, member, Marker(member.id, settings, lock), keyring)
             marked.append(member)
             place = fleet.link(member).target
             with naming(f"{place.location} cannot be made a target"):
-                for name, data in first_files.items():
+                for name, data in files.items():
                     write_whole(place.create(name), data)
-        save_settings(directory, settings)
+        _save(fleet, settings, keyring)
     except BaseException:
         for member in marked:
             with suppress(OSError):
-                fleet.link(member).target.delete([*first_files, MARKER])
+                fleet.link(member).target.delete([*files, MARKER])
         raise
     layouts.remember()
+
+
+def _save(fleet: Fleet, settings: Settings, keyring: Keyring) -> None:
+    if keyring:
+        save_upkeep_key(fleet.directory, keyring)
+    save_settings(fleet.directory, settings)
+    fleet.take_keyring(keyring)
 
 
 def _weighed(fleet: Fleet, layouts: Layouts, settings: Settings, asked: list[object]) -> Settings:
@@ -144,14 +159,22 @@ def as_list(targets: Iterable[TargetSpec]) -> list[TargetSpec]:
     return list(targets)
 
 
-def attach(fleet: Fleet, targets: Iterable[TargetSpec]) -> None:
+def attach(fleet: Fleet, targets: Iterable[TargetSpec], password: str | None) -> None:
     """Write the settings from the newest marker, with the targets where they are now."""
     directory = fleet.directory
     found: dict[str, tuple[Member, Marker]] = {}
-    for given in (new_member(directory, spec) for spec in as_list(targets)):
+    places = [new_member(directory, spec) for spec in as_list(targets)]
+    sealed, keyring = fleet.sealed_markers(places, DEFAULT_TIMEOUT, 0), NO_KEYRING
+    if locks_in(sealed):
+        what = "the store on these targets"
+        keyring = open_lock(sealed, password_for(what, password), keyring, what)
+    elif sealed:
+        refuse_a_password("these targets are", password)
+    fleet.take_keyring(keyring)
+    for given in places:
         place = fleet.link(given).target
         try:
-            marker = read_marker(place)
+            marker = read_marker(place, keyring)
             found[marker.target] = given, marker
         except OSError as error:
             log.warning("%s is skipped: %s", place.location, reason(error))
@@ -167,8 +190,9 @@ def attach(fleet: Fleet, targets: Iterable[TargetSpec]) -> None:
             existing = load_settings(directory)
         except InvalidValue as error:
             raise InvalidValue(f"{error}. Mend that file, or delete it and attach again.") from None
-        if existing.id != settings.id:
+        if existing.id != settings.id or existing.encrypted > settings.encrypted:
             raise InvalidValue(f"{directory} is already another store")
+        existing = msgspec.structs.replace(existing, encrypted=settings.encrypted)
         settings = max(existing, settings, key=lambda s: s.generation)
         known = {member.id: member for member in existing.targets}
     # Mixing copies with the originals would let the new store delete from the old one.
@@ -190,7 +214,7 @@ def attach(fleet: Fleet, targets: Iterable[TargetSpec]) -> None:
         )
     with naming(f"{directory} cannot be made"):
         make_directories(directory, owner=owner_of(fleet, survey))
-    save_settings(directory, settings)
+    _save(fleet, settings, keyring)
     fleet.warn_of(survey.offline)
 
 
@@ -200,5 +224,8 @@ def _is_copy(fleet: Fleet, recorded: Member, given: Member) -> bool:
         return False
     old, new = fleet.link(recorded).target, fleet.link(given).target
     with suppress(OSError):
-        return old.whereabouts() != new.whereabouts() and read_marker(old).target == recorded.id
+        return (
+            old.whereabouts() != new.whereabouts()
+            and read_marker(old, NO_KEYRING).target == recorded.id
+        )
     return False

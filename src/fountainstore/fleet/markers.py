@@ -6,6 +6,8 @@ from functools import lru_cache
 
 import msgspec
 
+from fountainstore.crypto.keyring import Keyring
+from fountainstore.crypto.lock import Lock, newest_lock
 from fountainstore.errors import Damaged, Unsupported, raise_if_exhausted
 from fountainstore.fleet.settings import Marker, Settings
 from fountainstore.fleet.survey import Survey
@@ -14,10 +16,13 @@ from fountainstore.system.files import write_whole
 from fountainstore.targets.protocol import MARKER, Target
 
 
-def read_marker(target: Target) -> Marker:
-    """Return a target's marker, or raise an `OSError` that says why it has none."""
+def read_marker(target: Target, keyring: Keyring) -> Marker:
+    """Return a target's marker, or raise an `OSError` that says why it has none.
+
+    With an empty keyring, what an encrypted store's marker says is only a claim.
+    """
     try:
-        return _parse_marker(target.read(MARKER, MAX_RECORD_BYTES))
+        return _parse_marker(target.read(MARKER, MAX_RECORD_BYTES), keyring)
     except (FileNotFoundError, NotADirectoryError):
         raise FileNotFoundError(errno.ENOENT, "no marker") from None
     except OSError as error:
@@ -28,32 +33,40 @@ def read_marker(target: Target) -> Marker:
 
 
 @lru_cache(maxsize=512)
-def _parse_marker(data: bytes) -> Marker:
-    marker = unseal(Marker, data)
+def _parse_marker(data: bytes, keyring: Keyring) -> Marker:
+    marker = unseal(Marker, data, keyring)
     if any("\0" in member.location for member in marker.settings.targets):
         raise Damaged("a location holds a NUL character")
     return marker
 
 
-def write_marker(place: Target, target: str, settings: Settings) -> None:
-    sealed = Marker(target, settings).seal_twice()  # First, since it may be refused.
+def write_marker(place: Target, marker: Marker, keyring: Keyring) -> None:
+    if keyring and not marker.lock:
+        raise OSError(errno.ENOENT, "no target within reach has the store's passwords")
+    sealed = marker.seal_twice(keyring)  # First, since it may be refused.
     write_whole(place.create(MARKER), sealed)
 
 
-def write_markers(survey: Survey, targets: Iterable[str], settings: Settings) -> dict[str, OSError]:
+def write_markers(
+    survey: Survey, targets: Iterable[str], settings: Settings, lock: Lock | None = None
+) -> dict[str, OSError]:
     """Replace the markers of these online targets, and return the failures."""
 
     def replace(target: str, place: Target) -> None:
         # Only a marker that is there and no newer: the disk may have been unmounted meanwhile.
-        found = read_marker(place)
+        found = read_marker(place, survey.keyring)
         is_newer = (
             found.settings.generation > settings.generation or found.settings.stage > settings.stage
         )
+        newest = newest_lock([found.lock, survey.lock, lock])
         if found.target == target and not is_newer:
             # Another command may have made the same generation, to keep versions for longer.
             rivals = [found.settings] * (found.settings.generation == settings.generation)
             keep = max([settings, *rivals], key=lambda each: each.keep_seconds).keep
-            write_marker(place, target, msgspec.structs.replace(settings, keep=keep))
+            marker = Marker(target, msgspec.structs.replace(settings, keep=keep), newest)
+            write_marker(place, marker, survey.keyring)
+        elif found.target == target and found.lock != newest:
+            write_marker(place, msgspec.structs.replace(found, lock=newest), survey.keyring)
 
     return survey.change(targets, replace)
 
@@ -66,26 +79,29 @@ def damaged_markers(survey: Survey) -> list[str]:
 
 
 def outdated_markers(survey: Survey, targets: Iterable[str]) -> list[str]:
-    """Return those of these targets that missed a change of the members, parity or `keep`."""
+    """Return the targets that missed a change of the members, parity, `keep` or passwords."""
 
     def state(settings: Settings) -> tuple[int, int]:
         return settings.generation, settings.keep_seconds * (settings.format > 1)
 
-    return [t for t in targets if state(survey.markers[t].settings) < state(survey.settings)]
+    def is_behind(marker: Marker) -> bool:
+        return state(marker.settings) < state(survey.settings) or marker.lock != survey.lock
+
+    return [target for target in targets if is_behind(survey.markers[target])]
 
 
-def make_up_markers(survey: Survey) -> dict[str, OSError]:
-    """Give them that change, and return the failures that were not to be expected.
+def make_up_markers(survey: Survey, lock: Lock | None = None) -> dict[str, OSError]:
+    """Give them that change, or all a new `lock`. Return the unexpected failures.
 
     Were only they left, `attach` would find an old list of members.
     """
-    if not (outdated := outdated_markers(survey, survey.present)):
+    if not (outdated := list(survey.online) if lock else outdated_markers(survey, survey.present)):
         return {}
     # A marker's own settings come first, since the file may hold edits that are not in force.
     known = [*(marker.settings for marker in survey.markers.values()), survey.settings]
     newest = max(known, key=lambda settings: settings.generation)
     wanted = msgspec.structs.replace(newest, keep=survey.settings.keep)
-    failures = write_markers(survey, outdated, wanted)
+    failures = write_markers(survey, outdated, wanted, lock)
     return {target: error for target, error in failures.items() if target not in survey.blocked}
 
 

@@ -12,6 +12,7 @@ from msgspec import Meta
 
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
 from fountainstore.codecs.registry import load_codec
+from fountainstore.crypto.lock import Lock
 from fountainstore.errors import (
     FileError,
     FountainstoreError,
@@ -87,9 +88,12 @@ class Settings(Fields, frozen=True):
     format: Annotated[int, Meta(ge=1, le=NEWEST_FORMAT)] = 1
     upgrading: bool = False  # Format 1 is shut out, and the index is not complete yet.
     keep: str | int = 0  # How long a version stays after it was superseded, such as "30d".
+    encrypted: bool = False
 
     def __post_init__(self) -> None:
         seconds_of(self.keep)
+        if self.encrypted and not self.is_indexed:
+            raise ValueError("an encrypted store is in format 2")
         if len({member.id for member in self.targets}) < len(self.targets):
             raise ValueError("two targets have the same id")
 
@@ -120,6 +124,7 @@ class Marker(Record, frozen=True):
 
     target: Id
     settings: Settings
+    lock: Lock | None = None
 
     @property
     def format(self) -> int:

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeVar
 
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring
+from fountainstore.crypto.lock import Lock, newest_lock
 from fountainstore.errors import reason
 from fountainstore.fleet.links import Link, ask_all
 from fountainstore.fleet.settings import (
@@ -59,6 +61,7 @@ class Survey:
     markers: Mapping[str, Marker]
     offline: Mapping[str, Trouble]  # Out of sight for the work in hand, so nothing is assumed.
     blocked: Mapping[str, Trouble] = field(default_factory=dict)  # Online, but full or read-only.
+    keyring: Keyring = NO_KEYRING
     taken: float = field(default_factory=lambda: time.monotonic(), compare=False)
 
     @property
@@ -73,6 +76,10 @@ class Survey:
     @cached_property
     def members(self) -> dict[str, Member]:
         return {member.id: member for member in self.settings.targets}
+
+    @cached_property
+    def lock(self) -> Lock | None:
+        return newest_lock(marker.lock for marker in self.markers.values())
 
     @property
     def staying(self) -> list[str]:

@@ -22,7 +22,7 @@ def abandon(index: Index, packs: Collection[str]) -> set[str]:
     While a mark is there, nobody relies on a segment that names its pack.
     """
     tag, survey, began = new_tag(), index.fleet.survey(), time.time()
-    paths = [mark_path(pack, tag) for pack in packs]
+    paths = [mark_path(pack, tag, survey.keyring) for pack in packs]
 
     def mark(_: str, place: Target) -> None:
         for path in paths:

@@ -39,6 +39,8 @@ def unadopted(index: Index, scan: Scan, on_error: OnError, is_late: bool = True)
     A put that `is_late`, and ended after the upgrade, is taken only if enough targets hold it:
     one that is restored from an old copy may hold what was deleted before the upgrade.
     """
+    if scan.survey.keyring:  # It was never in format 1, and a tombstone there is a mere name.
+        return
     view = index.look_firmly()
     for folder in scan:
         if not folder.newest or folder.survey.offline or _is_known(index, view, folder):

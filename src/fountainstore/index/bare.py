@@ -2,27 +2,33 @@
 
 import logging
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from fountainstore.blobs.names import pack_folder
 from fountainstore.blobs.objects import Description
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.errors import Damaged, InvalidValue, Unrecoverable, Unsupported, printable
 from fountainstore.fleet.links import Link
 from fountainstore.fleet.settings import DEFAULT_TIMEOUT
+from fountainstore.fleet.unlocking import locks_in, open_lock
 from fountainstore.index.cache import Cache
 from fountainstore.index.entry import RETOUCH, Entry, Home
 from fountainstore.index.get import read_inline
 from fountainstore.index.packs import table_of
 from fountainstore.index.segment import Ruin, Segment
 from fountainstore.index.shelf import segment_path
+from fountainstore.local.passwords import password_for, refuse_a_password
 from fountainstore.loose import sets
 from fountainstore.loose.search import Found, Heap
 from fountainstore.shards.description import Contents
+from fountainstore.shards.records import MAX_RECORD_BYTES
 from fountainstore.system.files import Data
 from fountainstore.system.tags import VERSION
 from fountainstore.targets.directory import Directory
+from fountainstore.targets.protocol import MARKER
 
 log = logging.getLogger("fountainstore")
 
@@ -40,10 +46,15 @@ class Decodable(NamedTuple):
 def find_among(places: Iterable[Path], key: str | None, version: str | None) -> Decodable:
     """The segments say which version is newest. Without them the packs' own tables do."""
     heap = Heap.of(places)
+    if locks_in(markers := _markers(heap.unlabelled)):
+        what = "the store in these files"
+        heap = heap.under(open_lock(markers, password_for(what, None), NO_KEYRING, what))
     packs = {name for name, found in heap.versions.items() if found.key == pack_folder(name)}
-    segments = _segments(heap.unlabelled)
-    if not (packs or segments):
-        return _whole_blob(heap.choose(key, version))
+    segments = _segments(heap.unlabelled, heap.keyring)
+    if not (packs or segments or heap.keyring):
+        return _whole_blob(heap.unlocked(key, version, None).choose(key, version))
+    if not heap.keyring:
+        _require_plain(heap)
     ruins: list[Ruin] = []
     entries = _matching((e for s in segments for e in s.scan(key or "", key or "", ruins)), key)
     newest = {entry.key: entry for entry in sorted(entries, key=lambda entry: entry.order)}
@@ -66,9 +77,23 @@ def find_among(places: Iterable[Path], key: str | None, version: str | None) -> 
     return _member(heap, entry)
 
 
+def _markers(paths: list[Path]) -> list[bytes]:
+    markers = []
+    for path in (path for path in paths if path.name == MARKER):
+        with suppress(OSError), path.open("rb") as file:
+            markers.append(file.read(MAX_RECORD_BYTES))
+    return markers
+
+
+def _require_plain(heap: Heap) -> None:
+    if any(found.striping and found.striping.encrypted for found in heap.versions.values()):
+        raise InvalidValue(f"these files are encrypted. Give the {MARKER} of a target too.")
+    refuse_a_password("these files are", None)
+
+
 def _whole_blob(found: Found) -> Decodable:
     with sets.explained(found):
-        contents = found.require_contents()
+        contents = found.true_contents()
     return Decodable(found.key, found.version, contents, sorted(found.labels), sets.decode(found))
 
 
@@ -84,7 +109,7 @@ def _member(heap: Heap, entry: Entry) -> Decodable:
     return Decodable(*facts, sorted(found.labels), sets.decode(found, entry.contents))
 
 
-def _segments(paths: list[Path]) -> list[Segment]:
+def _segments(paths: list[Path], keyring: Keyring) -> list[Segment]:
     copies: dict[str, dict[Link, int]] = {}
     for path in map(Path.absolute, paths):
         if VERSION.fullmatch(path.stem) and str(path).endswith(f"/{segment_path(path.stem)}"):
@@ -92,7 +117,9 @@ def _segments(paths: list[Path]) -> list[Segment]:
             copies.setdefault(path.stem, {})[link] = path.stat().st_size
     cache = Cache()
     cache.failures = None
-    segments = [Segment(name, sizes, DEFAULT_TIMEOUT, cache) for name, sizes in copies.items()]
+    segments = [
+        Segment(name, sizes, DEFAULT_TIMEOUT, cache, keyring) for name, sizes in copies.items()
+    ]
     for segment in segments:
         segment.load()
     void = {pack for segment in segments if segment.outline for pack in segment.trailer.void}
@@ -102,7 +129,7 @@ def _segments(paths: list[Path]) -> list[Segment]:
 def _in_blobs(heap: Heap, packs: set[str], unreadable: list[str]) -> Iterator[Entry]:
     for found in heap.versions.values():
         try:
-            contents = found.require_contents()
+            contents = found.true_contents()
             if found.version in packs:
                 yield from table_of(contents, sets.decode(heap.complete(found)))
             else:

@@ -1,6 +1,6 @@
 """Look at the index, and look again whenever a merge gets in the way."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -8,10 +8,12 @@ from typing import Any, TypeVar
 from fountainstore.blobs.reading import TRIES
 from fountainstore.errors import REINDEX, InvalidValue, Unavailable
 from fountainstore.fleet.fleet import Fleet
+from fountainstore.fleet.links import Link
 from fountainstore.fleet.settings import FILE_NAME
-from fountainstore.fleet.survey import Survey
+from fountainstore.fleet.survey import Survey, Trouble
 from fountainstore.index.cache import Cache
 from fountainstore.index.history import History
+from fountainstore.index.latest import ROLLED_BACK, is_rolled_back, latest_seen, note_latest
 from fountainstore.index.layout import NO_HORIZON
 from fountainstore.index.segment import Ruin, Segment, Vanished
 from fountainstore.index.shelf import Shelf
@@ -25,6 +27,28 @@ Result = TypeVar("Result")
 
 _READS_AT_ONCE = 8
 _KEYS_AT_ONCE = 25_000
+_MOST_MISSES = 8
+
+
+class Misses(Counter[Link]):
+    """How often one read has met a segment that a target alone had listed, and did not have.
+
+    As a context it counts and swallows that error.
+    """
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> bool:
+        if isinstance(error, Vanished) and error.holder:
+            self[error.holder] += 1
+        return isinstance(error, Vanished)
+
+    def liars(self, survey: Survey) -> dict[str, Trouble]:
+        """One target must not keep every read starting over."""
+        caught = (t for t, link in survey.online.items() if self[link] >= _MOST_MISSES)
+        why = "it lists segments that it does not have"
+        return {target: Trouble(survey.where(target), why) for target in caught if survey.keyring}
 
 
 class Index:
@@ -38,38 +62,40 @@ class Index:
     def __reduce__(self) -> tuple[Any, ...]:
         return Index, (self.fleet, self._may_be_missing)
 
-    def look(self, impatient: bool = False) -> View:
+    def look(self, impatient: bool = False, misses: Misses | None = None) -> View:
         """Only a read may be `impatient`, and do without slow targets."""
+        misses = Misses() if misses is None else misses
         for _ in range(TRIES - 1):
-            with suppress(Vanished):
-                return self._look(impatient)
-        return self._look(impatient)
+            with misses:
+                return self._look(impatient, misses)
+        return self._look(impatient, misses)
 
     def look_again(self, survey: Survey) -> View:
         """Look without reading the markers, which were read a moment ago."""
-        older = self.cache.listed
+        older, seen = self.cache.listed, latest_seen(self.fleet)
         listings = survey.ask(survey.online, lambda _, place: list(place.list(INDEX)))
         # An empty mount point lists as empty, so that takes the markers after all.
         sound = {t: files for t, files in listings.items() if isinstance(files, list) and files}
         if len(sound) == len(listings):
             with suppress(Vanished):
-                return self._view_of(Shelf.of(survey, sound), older)
+                return self._view_of(Shelf.of(survey, sound), older, seen)
         return self.look()
 
-    def look_firmly(self) -> View:
+    def look_firmly(self, misses: Misses | None = None) -> View:
         """Look so that even a segment which is new to us can be found firm."""
-        older, view = self.cache.listed, self.look()
-        return view if older >= view.shelf.copies.keys() else self.look()
+        older, view = self.cache.listed, self.look(misses=misses)
+        return view if older >= view.shelf.copies.keys() else self.look(misses=misses)
 
     def using(
         self, use: Callable[[View], Result], view: View | None = None, impatient: bool = False
     ) -> Result:
         """Read from a view, or from a newer one if its segments are gone."""
+        misses = Misses()
         for _ in range(TRIES - 1):
-            with suppress(Vanished):
-                return use(view or self.look(impatient))
+            with misses:
+                return use(view or self.look(impatient, misses))
             view = None
-        return use(self.look(impatient))
+        return use(self.look(impatient, misses))
 
     def looking_ahead(
         self, view: View, items: Iterable[Item], keys_of: Callable[[Item], Iterable[str]]
@@ -90,7 +116,7 @@ class Index:
 
     def scan(self, view: View, ruins: list[Ruin], prefix: str = "") -> Iterator[History]:
         """Yield the keys with a prefix. If the view's segments go, the rest is from a newer one."""
-        start, tries = "", 0
+        start, tries, misses = "", 0, Misses()
         while True:
             try:
                 for segment in view.segments:
@@ -99,21 +125,24 @@ class Index:
                     yield history
                     start, tries = history.key + "\0", 0
                 return
-            except Vanished:
+            except Vanished as error:
+                misses.update(filter(None, [error.holder]))
                 if (tries := tries + 1) == TRIES:
                     raise
-                sight, view = view.survey.online.keys(), self.look_firmly()
+                sight, view = view.survey.online.keys(), self.look_firmly(misses)
                 if sight - view.survey.online.keys() and not view.survey.sees_everything:
                     raise Unavailable(
                         f"too many targets went away while the index was read. "
                         f"{view.survey.offline_note()}"
                     ) from None
 
-    def _look(self, impatient: bool) -> View:
-        older = self.cache.listed
-        return self._view_of(Shelf.of(*self.fleet.look(INDEX, impatient)), older)
+    def _look(self, impatient: bool, misses: Misses) -> View:
+        older, seen = self.cache.listed, latest_seen(self.fleet)
+        survey, listings = self.fleet.look(INDEX, impatient)
+        survey = survey.without(misses.liars(survey))
+        return self._view_of(Shelf.of(survey, {t: listings[t] for t in survey.online}), older, seen)
 
-    def _view_of(self, shelf: Shelf, older: frozenset[str]) -> View:
+    def _view_of(self, shelf: Shelf, older: frozenset[str], seen: str) -> View:
         self._require_format_2(shelf)
         survey, members = shelf.survey, shelf.survey.members
         in_turn = sorted(survey.online, key=lambda target: members[target].read_last)
@@ -123,6 +152,7 @@ class Index:
                 {survey.online[target]: sizes[target] for target in in_turn if target in sizes},
                 survey.settings.timeout,
                 self.cache,
+                survey.keyring,
             )
             for name, sizes in sorted(shelf.copies.items())
         ]
@@ -135,6 +165,10 @@ class Index:
         view = View(shelf, segments, older, self.supposed)
         if view.is_missing and not self._may_be_missing:
             raise Unavailable(f"the store's index is missing on every target. {REINDEX}")
+        view.is_rolled_back = is_rolled_back(view, seen) and not view.is_missing
+        if view.is_rolled_back and not self._may_be_missing:
+            raise Unavailable(f"the store's index {ROLLED_BACK} {REINDEX}")
+        note_latest(self.fleet, view, seen)
         return view
 
     def _require_format_2(self, shelf: Shelf) -> None:

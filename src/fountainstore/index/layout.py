@@ -1,33 +1,30 @@
 """The bytes of a segment: blocks of entries, a table of their last keys, and a trailer."""
 
 import struct
-import threading
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Annotated, ClassVar, NamedTuple, TypeVar
+from typing import Annotated, Any, ClassVar, NamedTuple, NoReturn, TypeVar
 
 import msgspec
 from msgspec import Meta
 from xxhash import xxh3_64_intdigest
 
+from fountainstore.crypto.keyring import Keyring, needs_the_password
+from fountainstore.crypto.primitives import Cipher
 from fountainstore.errors import Damaged
 from fountainstore.index.entry import CLOCK_KEY, Entry, IdOrNone
 from fountainstore.shards.compression import compress, decompress
 from fountainstore.shards.description import Nanoseconds, Size, VersionId
 from fountainstore.shards.records import Fields, Record, unseal_at
 from fountainstore.system.files import Data, Readable
-from fountainstore.system.scratch import Scratch
 
 Decoded = TypeVar("Decoded")
 
-BLOCK_BYTES = 32 << 10  # Before compression. A look-up decodes one block of each segment.
 _MOST_BYTES = 256 << 20  # Of a piece or a trailer.
-_TOMBSTONE_BYTES = 10  # What one takes beside its key, compressed.
 _TAIL_BYTES = 64 << 10
-_CHUNK_BYTES, _IN_MEMORY_BYTES = 512 << 10, 8 << 20  # Each target holds a chunk.
 _LENGTH = struct.Struct("<I")
-_ARRAY = struct.Struct(">BI")  # How MessagePack begins a list: 0xdd, and its length.
 
 
 class _Key(msgspec.Struct, array_like=True, gc=False):
@@ -42,13 +39,15 @@ _tables = msgspec.msgpack.Decoder(list[str])
 
 
 class Piece(Fields, frozen=True, array_like=True):
-    """A block or the table, as it is stored. The checksum needs no key, and no decoding."""
+    """A block or the table, as it is stored. The checksum needs no password, and no decoding."""
 
     size: Annotated[int, Meta(ge=1, le=_MOST_BYTES)]
     checksum: Annotated[int, Meta(ge=0)]
 
-    def matches(self, data: Data) -> bool:
-        return len(data) == self.size and xxh3_64_intdigest(data) == self.checksum
+    @classmethod
+    def of(cls, data: Data, keyring: Keyring) -> "Piece":
+        mac = keyring.mac("piece", data)[:8]
+        return cls(len(data), int.from_bytes(mac, "little") if mac else xxh3_64_intdigest(data))
 
 
 class Horizon(Fields, frozen=True, array_like=True, order=True):
@@ -72,9 +71,10 @@ class Trailer(Record, frozen=True):
     cost_to_delete: Size = 0  # About the bytes of a segment of tombstones for all its objects.
     is_merge: bool = False  # Whether it only repeats firm segments.
     horizon: Horizon = NO_HORIZON
+    floor: IdOrNone = ""  # Deletions were forgotten, so a stray segment below this must not count.
 
-    def ending(self) -> bytes:
-        sealed = self.seal()
+    def ending(self, keyring: Keyring) -> bytes:
+        sealed = self.seal(keyring)
         return sealed + _LENGTH.pack(len(sealed))
 
     @property
@@ -88,16 +88,52 @@ class Outline(NamedTuple):
 
     trailer: Trailer
     offsets: list[int]
-    last_keys: list[str]
+    last_keys: Sequence[str]
     size: int
     whole: bytes | None  # A small segment is read in one go.
+
+
+class _LockedTable(Sequence[str]):
+    """Without the password a segment can be checked and copied, and must never look empty."""
+
+    def __len__(self) -> NoReturn:
+        raise needs_the_password()
+
+    def __getitem__(self, place: Any) -> NoReturn:
+        raise needs_the_password()
+
+
+class Packing:
+    """How the pieces of one segment are stored: compressed, and then encrypted if need be."""
+
+    def __init__(self, name: str, keyring: Keyring) -> None:
+        self._name, self.keyring = name, keyring
+
+    @cached_property
+    def _cipher(self) -> Cipher:
+        return self.keyring.cipher(f"segment {self._name}")
+
+    def pack(self, number: int, data: Data) -> bytes:
+        return self._cipher.encrypt(str(number), compress(data)) if self.keyring else compress(data)
+
+    def unpack(self, number: int, piece: Data) -> bytes:
+        piece = self._cipher.decrypt(str(number), piece) if self.keyring else piece
+        try:
+            return decompress(piece, _MOST_BYTES)
+        except Damaged as error:
+            raise Damaged(f"a block {error}") from error
+
+
+def is_small(size: int) -> bool:
+    """Say whether a segment is read in one go."""
+    return size <= _TAIL_BYTES
 
 
 def read_tail(file: Readable, size: int) -> bytes:
     return bytes(file.read(max(0, size - _TAIL_BYTES), min(size, _TAIL_BYTES)))
 
 
-def parse_trailer(file: Readable, size: int, tail: bytes, name: str) -> Trailer:
+def parse_trailer(file: Readable, size: int, tail: bytes, name: str, keyring: Keyring) -> Trailer:
     """Return the trailer of one copy, given its last bytes."""
     if len(tail) < max(_LENGTH.size, min(size, _TAIL_BYTES)):
         raise Damaged("it is cut short")
@@ -105,27 +141,33 @@ def parse_trailer(file: Readable, size: int, tail: bytes, name: str) -> Trailer:
     if length > min(size, _MOST_BYTES):
         raise Damaged("its trailer fails its checksum")
     ending = tail[-length:] if length <= len(tail) else bytes(file.read(size - length, length))
-    if not (trailer := unseal_at(Trailer, ending, 0)):
+    if not (trailer := unseal_at(Trailer, ending, 0, keyring)):
         raise Damaged("its trailer fails its checksum")
     if trailer.name != name:
         raise Damaged("it belongs elsewhere")
     return trailer
 
 
-def are_sound(trailer: Trailer, offsets: list[int], first: int, data: Data) -> bool:
+def are_sound(
+    trailer: Trailer, offsets: list[int], first: int, data: Data, keyring: Keyring
+) -> bool:
     """Check the pieces from `first` up to the last of the offsets, which `data` begins with."""
     view, base = memoryview(data), offsets[first]
     return all(
-        trailer.pieces[n].matches(view[offsets[n] - base : offsets[n + 1] - base])
+        trailer.pieces[n] == Piece.of(view[offsets[n] - base : offsets[n + 1] - base], keyring)
         for n in range(first, len(offsets) - 1)
     )
 
 
-def outline_of(trailer: Trailer, table: Data, whole: bytes | None) -> Outline:
-    last_keys, offsets = _decode(_tables, unpack_piece(table)), trailer.offsets
-    if len(last_keys) != len(trailer.pieces) - 1 or any(a >= b for a, b in pairwise(last_keys)):
-        raise Damaged("its table does not fit its blocks")
-    return Outline(trailer, offsets, last_keys, offsets[-1] + len(trailer.ending()), whole)
+def outline_of(trailer: Trailer, table: Data, whole: bytes | None, packing: Packing) -> Outline:
+    offsets, blocks = trailer.offsets, len(trailer.pieces) - 1
+    last_keys: Sequence[str] = _LockedTable()
+    if not packing.keyring.is_locked:
+        last_keys = _decode(_tables, packing.unpack(blocks, table))
+        if len(last_keys) != blocks or any(a >= b for a, b in pairwise(last_keys)):
+            raise Damaged("its table does not fit its blocks")
+    size = offsets[-1] + len(trailer.ending(packing.keyring))
+    return Outline(trailer, offsets, last_keys, size, whole)
 
 
 def decode_block(outline: Outline, number: int, data: Data) -> list[Entry]:
@@ -166,79 +208,8 @@ def decode_entries(data: Data) -> list[Entry]:
     return _decode(_blocks, data)
 
 
-def unpack_piece(data: Data) -> bytes:
-    try:
-        return decompress(data, _MOST_BYTES)
-    except Damaged as error:
-        raise Damaged(f"a block {error}") from error
-
-
 def _decode(decoder: msgspec.msgpack.Decoder[Decoded], data: Data | msgspec.Raw) -> Decoded:
     try:
         return decoder.decode(data)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise Damaged(f"its entries are not valid: {error}") from error
-
-
-class Draft:
-    """A segment's file, before it is on the targets. Threads may read it at once."""
-
-    def __init__(self, name: str) -> None:
-        self.name, self.size = name, 0
-        self.outline: Outline | None = None
-        self._file, self._lock = Scratch(_IN_MEMORY_BYTES), threading.Lock()
-
-    @classmethod
-    def of(
-        cls,
-        name: str,
-        entries: Iterable[Entry],
-        packs: Iterable[str] = (),
-        void: Iterable[str] = (),
-        is_merge: bool = False,
-        horizon: Horizon = NO_HORIZON,
-    ) -> "Draft":
-        """Lay out entries that come in the order of their keys."""
-        draft, pieces, last_keys = cls(name), [], []
-        cost = 0
-        for last_key, block, keys in _blocks_of(entries):
-            pieces.append(draft.append(compress(block)))
-            last_keys.append(last_key)
-            cost += len(compress("".join(keys).encode())) + _TOMBSTONE_BYTES * len(keys)
-        pieces.append(draft.append(table := compress(msgspec.msgpack.encode(last_keys))))
-        named = tuple(sorted(packs)), tuple(sorted(void))
-        trailer = Trailer(name, tuple(pieces), *named, cost, is_merge, horizon)
-        draft.append(trailer.ending())
-        whole = b"".join(draft.chunks()) if draft.size <= _TAIL_BYTES else None
-        draft.outline = outline_of(trailer, table, whole)
-        return draft
-
-    def append(self, data: Data) -> Piece:
-        self.size += self._file.write(data)
-        return Piece(len(data), xxh3_64_intdigest(data))
-
-    def chunks(self) -> Iterator[bytes]:
-        for offset in range(0, self.size, _CHUNK_BYTES):
-            with self._lock:
-                self._file.seek(offset)
-                chunk = self._file.read(_CHUNK_BYTES)
-            yield chunk
-
-    def __del__(self) -> None:
-        self._file.close()  # Not earlier: a write that timed out may still be reading it.
-
-
-def _blocks_of(entries: Iterable[Entry]) -> Iterator[tuple[str, bytes, list[str]]]:
-    """Yield each block's last key, bytes and live keys. The entries of one key stay together."""
-    encode = msgspec.msgpack.Encoder().encode_into
-    block, count, key, live = bytearray(), 0, "", list[str]()
-    for entry in entries:
-        if len(block) >= BLOCK_BYTES and entry.key != key:
-            yield key, _ARRAY.pack(0xDD, count) + block, live
-            block, count, live = bytearray(), 0, []
-        encode(entry, block, -1)
-        count, key = count + 1, entry.key
-        if not entry.is_deleted:
-            live.append(key)
-    if count:
-        yield key, _ARRAY.pack(0xDD, count) + block, live

@@ -1,14 +1,13 @@
 """Merge segments, so that their number stays logarithmic. It takes no lock."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from fountainstore.errors import Damaged, FountainstoreError
+from fountainstore.index.draft import Draft
 from fountainstore.index.entry import Entry
-from fountainstore.index.history import History
 from fountainstore.index.index import Index
-from fountainstore.index.layout import Draft
 from fountainstore.index.publish import Sent, send, take_back
 from fountainstore.index.segment import Ruin, Segment
 from fountainstore.index.shelf import segment_path
@@ -23,7 +22,7 @@ def merge(
     index: Index,
     view: View,
     inputs: Sequence[Segment],
-    keep: Callable[[History], bool] = lambda history: True,
+    forget: bool = False,
     drop_ruins: bool = False,
 ) -> Sent:
     """Replace segments by one with a higher name. The inputs go only from targets that hold it.
@@ -39,7 +38,7 @@ def merge(
         for history in view.scan(ruins, segments=inputs):
             if ruins and not drop_ruins:
                 break
-            if keep(history):
+            if not (forget and history.is_gone):
                 yield from history.survivors(horizon.version)
         if ruins and not drop_ruins:
             index.cache.ruined.add(ruins[0].segment)
@@ -48,7 +47,8 @@ def merge(
     packs = {pack for s in readable if not s.is_firm for pack in s.trailer.packs}
     void = {pack for segment in readable for pack in segment.trailer.void}
     is_merge, shelf = all(segment.is_firm for segment in inputs), view.shelf
-    draft = Draft.of(name, survivors(), packs, void, is_merge, horizon)
+    floor = name if forget else max((segment.trailer.floor for segment in readable), default="")
+    draft = Draft.of(name, view.survey.keyring, survivors(), packs, void, is_merge, horizon, floor)
     sent = send(index, view.survey, draft, shelf.unlocked, frees_space=True)
     if not shelf.are_enough(sent.holders):
         take_back(index, draft.name, sent)

@@ -64,7 +64,7 @@ class IndexedObjects(Objects):
         view = self.index.look()
         if not dry_run:
             settle(self.index, view)
-        return max(view.shelf.copies, default="")
+        return max(view.names, default="")
 
     def only(self, key: str, on_error: OnError) -> Iterator[Listed]:
         """List one key, which may be known of a time at which the whole store is not."""

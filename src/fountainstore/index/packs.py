@@ -108,7 +108,8 @@ class PackWriter(BlobWriter):
 
 def mark_indexed(survey: Survey, packs: Sequence[str]) -> None:
     """Record that the index has named these packs, so that gc never takes them for leftovers."""
-    paths = [f"{pack_folder(pack)}{FileName(pack, 'indexed')}" for pack in packs]
+    marks = (FileName(pack, "indexed").stamped(survey.keyring) for pack in packs)
+    paths = [f"{pack_folder(mark.version)}{mark}" for mark in marks]
 
     def touch(_: str, place: Target) -> None:
         for path in paths:
@@ -120,8 +121,10 @@ def mark_indexed(survey: Survey, packs: Sequence[str]) -> None:
 
 def read_table(folder: Folder) -> list[Entry]:
     """Return a pack's table of contents, or raise `Unrecoverable`."""
-    with StoredObject(folder, load_manifest(folder)) as stored, stored.explained():
-        return table_of(stored.manifest.contents, stored.read(0, stored.manifest.contents.size))
+    with StoredObject(folder, load_manifest(folder)) as stored:
+        contents = stored.contents
+        with stored.explained():
+            return table_of(contents, stored.read(0, contents.size, contents))
 
 
 def tables_in(folders: Iterable[Folder]) -> Iterator[Table]:

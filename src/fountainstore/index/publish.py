@@ -8,11 +8,13 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
+from fountainstore.crypto.keyring import Keyring
 from fountainstore.errors import CannotKeepPromise, FountainstoreError
 from fountainstore.fleet.survey import Survey
+from fountainstore.index.draft import Draft
 from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
-from fountainstore.index.layout import Draft, Horizon
+from fountainstore.index.layout import Horizon
 from fountainstore.index.shelf import RESERVE, segment_path
 from fountainstore.index.view import View
 from fountainstore.system.files import aborting, write_whole
@@ -29,9 +31,9 @@ class Sent(NamedTuple):
     failures: dict[str, OSError]
 
 
-def first_files() -> dict[str, bytes]:
+def first_files(keyring: Keyring) -> dict[str, bytes]:
     """Return the index of a new store."""
-    draft = Draft.of(name := next_version(), (), horizon=Horizon(name, time.time_ns()))
+    draft = Draft.of(name := next_version(), keyring, (), horizon=Horizon(name, time.time_ns()))
     return {segment_path(draft.name): b"".join(draft.chunks())}
 
 
@@ -75,7 +77,7 @@ def record(
     view, entries = index.look(), sorted(entries, key=lambda entry: entry.key)
     name = view.next_name([*void, *(max(entry.order) for entry in entries)])
     horizon = horizon or view.horizon_after(name, time.time_ns())
-    draft = Draft.of(name, entries, packs, void, horizon=horizon)
+    draft = Draft.of(name, view.survey.keyring, entries, packs, void, horizon=horizon)
     sent = send(index, view.survey, draft, view.shelf.unlocked, frees_space)
     if not view.shelf.are_enough(sent.holders):
         note = view.survey.without(view.survey.troubles(sent.failures)).unwritable_note()
@@ -85,8 +87,11 @@ def record(
 def take_back(index: Index, name: str, sent: Sent) -> bool:
     """Remove a segment that too few targets took, and say whether it is gone.
 
-    It stays if anybody may have found it settled, and acted on that.
+    It stays if anybody may have found it settled, and acted on that. A target that lies may
+    have refused it and shown it, so in an encrypted store it always stays.
     """
+    if index.fleet.keyring:
+        return False
     with suppress(FountainstoreError):
         shelf = index.look().shelf
         out_of_sight = shelf.survey.offline.keys() & {*sent.holders, *sent.failures}

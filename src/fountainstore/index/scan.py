@@ -14,7 +14,8 @@ class BlobScan(Scan):
 
     def __init__(self, survey: Survey, roots: Sequence[str] = (OBJECTS, PACKS)) -> None:
         super().__init__(survey, "")
-        self._prefixes = list(roots)
+        # An encrypted store was never in format 1, whatever a target says.
+        self._prefixes = [root for root in roots if root == PACKS or not survey.keyring]
 
     def _blobs_in(self, folder: Folder) -> Iterator[Folder]:
         if pack := sole_version(folder.name):

@@ -1,17 +1,20 @@
 """Read one segment, each piece from whichever copy has it sound."""
 
 from bisect import bisect_left, bisect_right
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import groupby, pairwise
+from itertools import chain, groupby, pairwise
 from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
+from fountainstore.crypto.keyring import Keyring
 from fountainstore.errors import Damaged, FountainstoreError, Unsupported, reason
 from fountainstore.fleet.links import Link, ask_in_turn
 from fountainstore.index.cache import Cache
 from fountainstore.index.entry import Entry
 from fountainstore.index.layout import (
+    Packing,
     Trailer,
     are_sound,
     decode_block,
@@ -19,7 +22,6 @@ from fountainstore.index.layout import (
     parse_trailer,
     pick_from_block,
     read_tail,
-    unpack_piece,
 )
 from fountainstore.index.shelf import segment_path
 from fountainstore.system.files import Data, Readable
@@ -33,6 +35,8 @@ _key_of = attrgetter("key")
 
 class Vanished(FountainstoreError):
     """A segment was merged away after it was listed. A new listing shows what replaced it."""
+
+    holder: Link | None = None  # The one target that had listed it, if there was only one.
 
 
 class Ruin(NamedTuple):
@@ -53,9 +57,12 @@ class Ruin(NamedTuple):
 class Segment:
     """A segment as one listing found it."""
 
-    def __init__(self, name: str, sizes: Mapping[Link, int], timeout: float, cache: Cache) -> None:
+    def __init__(
+        self, name: str, sizes: Mapping[Link, int], timeout: float, cache: Cache, keyring: Keyring
+    ) -> None:
         """`sizes` has the copies in the order in which they are to be tried."""
         self.name, self.sizes, self._timeout, self._cache = name, sizes, timeout, cache
+        self._keyring, self._packing = keyring, Packing(name, keyring)
         self._files: dict[Link, Readable] = {}
         self.outline = cache.outlines.get(name)
         self.ruin: Ruin | None = None  # Set if there is no outline to be had.
@@ -82,15 +89,20 @@ class Segment:
         def ending(link: Link) -> tuple[Trailer, bytes, bool]:
             file, size = self.file(link), self.sizes[link]
             tail = read_tail(file, size)
-            return parse_trailer(file, size, tail, self.name), tail, len(tail) == size
+            return (
+                parse_trailer(file, size, tail, self.name, self._keyring),
+                tail,
+                len(tail) == size,
+            )
 
         try:
             trailer, tail, is_whole = self._from_any_copy(ending)
             offsets, whole = trailer.offsets, tail if is_whole else None
-            if whole and not are_sound(trailer, offsets, 0, whole):
+            if whole and not are_sound(trailer, offsets, 0, whole, self._keyring):
                 whole = None
             [table] = self._pieces(trailer, offsets, whole, len(offsets) - 2, 1)
-            self.outline = self._cache.outlines.put(self.name, outline_of(trailer, table, whole))
+            outline = outline_of(trailer, table, whole, self._packing)
+            self.outline = self._cache.outlines.put(self.name, outline)
         except Damaged as error:
             self.ruin = Ruin(self.name, str(error))
         except Unsupported as error:
@@ -99,13 +111,17 @@ class Segment:
 
     def load_whole_or_not(self) -> None:
         """Count as wholly ruined if any block is. A write must not be seen in part."""
-        if (outline := self.outline) and not outline.whole and not self._cache.sound.get(self.name):
-            try:
-                for first, count in self.runs():
-                    self.mended_pieces(first, count)
+        if not (outline := self.outline) or outline.whole or self._cache.sound.get(self.name):
+            return
+        try:
+            runs = (self.mended_pieces(first, count) for first, count in self.runs())
+            if self._keyring:  # It is kept, or a target that lies could break it later.
+                self.outline = outline._replace(whole=b"".join(chain.from_iterable(runs)))
+            else:
+                deque(runs, maxlen=0)
                 self._cache.sound.put(self.name, True)
-            except Damaged as error:
-                self.outline, self.ruin = None, Ruin(self.name, str(error))
+        except Damaged as error:
+            self.outline, self.ruin = None, Ruin(self.name, str(error))
 
     def runs(self) -> Iterator[tuple[int, int]]:
         """Cut all the pieces into runs that may be read at once."""
@@ -162,7 +178,8 @@ class Segment:
             try:
                 run = self.pieces(numbers[0], numbers[-1] + 1 - numbers[0])
                 for number in numbers:
-                    found += pick_from_block(unpack_piece(run[number - numbers[0]]), wanted[number])
+                    data = self._packing.unpack(number, run[number - numbers[0]])
+                    found += pick_from_block(data, wanted[number])
             except Damaged:
                 found = [(key, self.find(key)) for number in numbers for key in wanted[number]]
             yield from found
@@ -204,7 +221,11 @@ class Segment:
         for number in range(first, first + count):
             block: list[Entry] | Ruin
             try:
-                data = unpack_piece(run[number - first]) if run else self._unpacked(number)
+                data = (
+                    self._packing.unpack(number, run[number - first])
+                    if run
+                    else self._unpacked(number)
+                )
                 is_apart = (
                     text.encode() not in data and self.outline.last_keys[number].encode() in data
                 )
@@ -217,7 +238,9 @@ class Segment:
 
     def _unpacked(self, number: int) -> bytes:
         known, key = self._cache.unpacked, (self.name, number)
-        return known.get(key) or known.put(key, unpack_piece(self.pieces(number, 1)[0]))
+        return known.get(key) or known.put(
+            key, self._packing.unpack(number, self.pieces(number, 1)[0])
+        )
 
     def _pieces(
         self, trailer: Trailer, offsets: list[int], whole: bytes | None, first: int, count: int
@@ -226,7 +249,7 @@ class Segment:
 
         def read(link: Link) -> Data:
             data = self.file(link).read(start, min(end - start, self.sizes[link]))
-            if not are_sound(trailer, offsets[: first + count + 1], first, data):
+            if not are_sound(trailer, offsets[: first + count + 1], first, data, self._keyring):
                 raise Damaged("a block fails its checksum")
             return data
 
@@ -252,7 +275,9 @@ class Segment:
             has_vanished |= isinstance(answer, FileNotFoundError)
         self.is_damaged = damaged == len(links)
         if has_vanished or (not self.is_damaged and self._fails_for_the_first_time()):
-            raise Vanished("the index changes faster than it can be read")
+            error = Vanished("the index changes faster than it can be read")
+            error.holder = links[0] if len(links) == 1 else None
+            raise error
         raise Damaged(why)
 
     def _fails_for_the_first_time(self) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
+from fountainstore.crypto.keyring import Keyring
 from fountainstore.fleet.survey import Survey, Trouble
 from fountainstore.system.files import TEMPORARY
 from fountainstore.system.tags import TAG_LENGTH, VERSION, has_ended
@@ -15,7 +16,8 @@ RESERVE = f"{INDEX}reserve"
 
 _NAME = re.compile(
     rf"{INDEX}(?:reserve|(?P<version>{VERSION.pattern})\."
-    rf"(?:segment|(?P<marker>[0-9a-f]{{{TAG_LENGTH}}})\.abandoned))(?:{TEMPORARY.pattern})?"
+    rf"(?:segment|(?P<marker>[0-9a-f]{{{TAG_LENGTH}}})(?:\.[0-9a-f]{{32}})?\.abandoned))"
+    rf"(?:{TEMPORARY.pattern})?"
 )
 
 
@@ -23,9 +25,10 @@ def segment_path(name: str) -> str:
     return f"{INDEX}{name}.segment"
 
 
-def mark_path(pack: str, tag: str) -> str:
+def mark_path(pack: str, tag: str, keyring: Keyring) -> str:
     """Name the file by which the gc with this tag says that it may give a pack up."""
-    return f"{INDEX}{pack}.{tag}.abandoned"
+    stamp = keyring.stamp(f"{pack}.{tag}.abandoned")
+    return INDEX + ".".join(filter(None, (pack, tag, stamp, "abandoned")))
 
 
 class Stray(NamedTuple):
@@ -73,7 +76,8 @@ class Shelf:
             if writer:
                 self.temporaries.append(Stray(target, file, writer))
             elif marker:
-                self.marks.setdefault(version, []).append(Stray(target, file, marker))
+                if file.name == mark_path(version, marker, self.survey.keyring):
+                    self.marks.setdefault(version, []).append(Stray(target, file, marker))
             elif version:
                 self.copies.setdefault(version, {})[target] = file.size
                 self.written[version] = file.modified

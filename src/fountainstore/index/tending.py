@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from fountainstore.errors import CannotKeepPromise, Damaged, reason
+from fountainstore.index.draft import Draft
 from fountainstore.index.index import Index
-from fountainstore.index.layout import Draft, are_sound
+from fountainstore.index.layout import are_sound
 from fountainstore.index.merge import merge
 from fountainstore.index.publish import send
 from fountainstore.index.segment import Ruin, Segment, Vanished
@@ -60,10 +61,10 @@ def excuse_writers(index: Index, found: Inspection) -> None:
 
 
 def _inspect(view: View, read: bool, on_bytes: Callable[[int], None]) -> Inspection:
-    found, covers = Inspection(view), list[Segment]()
+    found, covers, is_locked = Inspection(view), list[Segment](), view.survey.keyring.is_locked
     for segment in reversed(view.segments):
         faults = _listed_faults(view, segment)
-        if faults and _is_covered(view, segment, covers):
+        if faults and not is_locked and _is_covered(view, segment, covers):
             found.spare.append(segment)
             continue
         if segment.ruin and not view.counts(segment.ruin) and segment.is_damaged:
@@ -73,10 +74,21 @@ def _inspect(view: View, read: bool, on_bytes: Callable[[int], None]) -> Inspect
         if read and segment.outline:
             faults = _read_faults(view, segment, on_bytes) | faults
         if segment.ruin or (read and segment.outline):
-            deque(segment.scan("", "", found.ruins), maxlen=0)
+            _look_for_ruins(segment, is_locked, found.ruins)
         if faults:
             found.faults[segment.name] = faults
     return found
+
+
+def _look_for_ruins(segment: Segment, is_locked: bool, ruins: list[Ruin]) -> None:
+    if not (is_locked and segment.outline):
+        deque(segment.scan("", "", ruins), maxlen=0)
+        return
+    try:
+        for first, count in segment.runs():
+            segment.mended_pieces(first, count)
+    except Damaged as error:
+        ruins.append(Ruin(segment.name, str(error)))
 
 
 def _listed_faults(view: View, segment: Segment) -> dict[str, str]:
@@ -112,15 +124,12 @@ def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
 def _read_faults(view: View, segment: Segment, on_bytes: Callable[[int], None]) -> dict[str, str]:
     def check(_: str, place: Target) -> str | None:
         assert segment.outline
-        trailer, offsets, ending = (
-            segment.trailer,
-            segment.outline.offsets,
-            segment.trailer.ending(),
-        )
+        trailer, offsets, keyring = segment.trailer, segment.outline.offsets, view.survey.keyring
+        ending = trailer.ending(keyring)
         with closing(place.open(segment_path(segment.name))) as file:
             for first, count in segment.runs():
                 data = file.read(offsets[first], offsets[first + count] - offsets[first])
-                if not are_sound(trailer, offsets[: first + count + 1], first, data):
+                if not are_sound(trailer, offsets[: first + count + 1], first, data, keyring):
                     return "a block fails its checksum"
             is_sound = bytes(file.read(offsets[-1], len(ending))) == ending
         return None if is_sound else "a segment's trailer is damaged"
@@ -142,11 +151,12 @@ def mend(index: Index, found: Inspection) -> dict[str, OSError]:
         with suppress(Damaged, Vanished):
             targets, shelf = found.faults[segment.name], view.shelf
             holders = {*shelf.copies[segment.name], *targets}
-            if shelf.are_enough(holders) and not shelf.is_settled(segment.name):
+            may_be_taken_back = not (shelf.is_settled(segment.name) or view.survey.keyring)
+            if shelf.are_enough(holders) and may_be_taken_back:
                 # Settled under its own name, it could be relied on and then taken back.
                 failures |= merge(index, view, [segment]).failures
             else:
-                failures |= send(index, view.survey, _copy_of(segment), targets).failures
+                failures |= send(index, view.survey, _copy_of(view, segment), targets).failures
     if found.spare or len(view.segments) < len(view.all):
         failures |= _remove_needless(inspect(index, read=False))
     return failures
@@ -164,12 +174,12 @@ def settle(index: Index, view: View) -> None:
             raise CannotKeepPromise(f"an earlier write has reached too few targets. {note}".strip())
 
 
-def _copy_of(segment: Segment) -> Draft:
+def _copy_of(view: View, segment: Segment) -> Draft:
     draft = Draft(segment.name)
     for first, count in segment.runs():
         for piece in segment.mended_pieces(first, count):
             draft.append(piece)
-    draft.append(segment.trailer.ending())
+    draft.append(segment.trailer.ending(view.survey.keyring))
     return draft
 
 
@@ -179,6 +189,8 @@ def _remove_needless(found: Inspection) -> dict[str, OSError]:
     firm = [segment for segment in found.kept if segment.is_firm]
     void = {pack for segment in firm if segment.outline for pack in segment.trailer.void}
     dead = [s for s in view.all if s.outline and not void.isdisjoint(s.trailer.packs)]
+    floor = max((segment.trailer.floor for segment in firm if segment.outline), default="")
+    dead += [s for s in view.all if s.name < floor and view.is_dead(s) and s not in dead]
     paths = {
         target: [segment_path(s.name) for s in (*found.spare, *dead) if target in copies[s.name]]
         for target in view.shelf.unlocked

@@ -10,11 +10,11 @@ from fountainstore.blobs.writer import INLINE_BYTES, TAKEN_FOR_CRASHED, lack_of_
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, printable
 from fountainstore.fleet.markers import make_up_markers
 from fountainstore.fleet.survey import Survey
+from fountainstore.index.draft import Draft
 from fountainstore.index.entry import Entry, Home
 from fountainstore.index.freeing import free_superseded
 from fountainstore.index.index import Index
 from fountainstore.index.intake import Member
-from fountainstore.index.layout import Draft
 from fountainstore.index.merge import merge_if_due
 from fountainstore.index.packs import PackWriter, mark_indexed
 from fountainstore.index.publish import replenish, send, take_back
@@ -113,7 +113,8 @@ class Transaction:
         survey = self._check_packs(view.survey)
         # Packs first: a segment must never name data that is not durable.
         packs = [pack.version for pack in self.packs]
-        draft = Draft.of(name, entries, packs, horizon=view.horizon_after(name, now_ns))
+        horizon = view.horizon_after(name, now_ns)
+        draft = Draft.of(name, survey.keyring, entries, packs, horizon=horizon)
         holders = self._publish(survey, draft, deletes_only)
         view = self._confirm(view.survey, packs)
         holders = self._follow_a_drain(view, draft, holders)

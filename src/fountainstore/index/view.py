@@ -26,10 +26,10 @@ class View:
         """
         self.shelf, self.survey, self.all = shelf, shelf.survey, segments
         self.recalled: dict[str, History] = {}  # What was looked up ahead of need.
+        self.is_rolled_back = False
         self.void = {pack for each in segments if each.outline for pack in each.trailer.void}
-        self.segments = [
-            s for s in segments if not s.outline or self.void.isdisjoint(s.trailer.packs)
-        ]
+        self._floor = max((each.trailer.floor for each in segments if each.outline), default="")
+        self.segments = [segment for segment in segments if not self.is_dead(segment)]
         for segment in self.segments:
             # gc marks a pack before it looks for the segment, so the marks are looked for after it.
             packs = segment.trailer.packs if segment.outline else ()
@@ -41,6 +41,19 @@ class View:
         self.horizon = max([supposed, *(horizon for horizon, _ in horizons)])
         self.firm_horizon = max([supposed, *(horizon for horizon, is_firm in horizons if is_firm)])
         self._horizons = Horizons(self.horizon.version, self.firm_horizon.version)
+
+    def is_dead(self, segment: Segment) -> bool:
+        """Say whether it names a void pack, or is an old copy that could undo a deletion."""
+        if segment.name < self._floor and not self.shelf.may_be_settled(segment.name):
+            return True
+        return bool(segment.outline) and not self.void.isdisjoint(segment.trailer.packs)
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the segments. Where targets may lie, a stray file's could be anything."""
+        if not self.survey.keyring:
+            return list(self.shelf.copies)
+        return [s.name for s in self.all if s.outline or self.shelf.may_be_settled(s.name)]
 
     def horizon_after(self, name: str, now_ns: int) -> Horizon:
         """What a new segment is to say. Where no past is kept, each lets all of it expire."""
@@ -57,7 +70,7 @@ class View:
 
     def next_name(self, above: Iterable[str] = ()) -> str:
         """Return an id that outranks every version here, since a name outranks its entries."""
-        return next_version([*self.shelf.copies, *above])
+        return next_version([*self.names, *above])
 
     def since(self, name: str) -> "View":
         """Return only what a write of this version says, and whatever has come after it."""

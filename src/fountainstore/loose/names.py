@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
 from pathlib import Path
 
+from fountainstore.crypto.keyring import NO_KEYRING
 from fountainstore.errors import Unsupported
 from fountainstore.shards.labels import read_labels
 from fountainstore.system.files import LocalFile
@@ -35,7 +36,7 @@ def older_files(directory: Path, key: str, paths: Iterable[Path]) -> set[Path]:
 
 def _is_shard_of(path: Path, key: str) -> bool:
     with suppress(OSError, Unsupported), closing(LocalFile(path)) as file:
-        return any(label.key == key for label in read_labels(file, path.stat().st_size))
+        return any(label.key == key for label in read_labels(file, path.stat().st_size, NO_KEYRING))
     return False
 
 

@@ -40,21 +40,23 @@ def repair_shards(
     key: str | None = None,
     deep: bool = False,
     dry_run: bool = False,
+    password: str | None = None,
     progress: Progress = no_progress,
 ) -> LooseRepair:
     """Rewrite the damaged and missing shards of a set made by `encode`.
 
     A `parity` above the set's own mints further shards. The sound ones are never rewritten.
+    An encrypted set needs its password: nothing else could tell which shards are true.
     """
     directory = Path(directory)
     if not directory.is_dir():
         raise FileError(f"{printable(str(directory))} is not a directory")
-    found = find_object([directory], key)
+    found = find_object([directory], key, password)
     label = _pattern(found, parity)
     assert label.loose and label.contents
     total, count = label.loose.data + label.loose.parity, label.run.count
     with explained(found), closing(found.reader()) as reader:
-        FrameReader(label.contents, reader.stored_bytes)  # It refuses a transform that is unknown.
+        FrameReader(found.true_contents(), reader.stored_bytes)  # It refuses an unknown transform.
         if lost := inspect_symbols(reader, deep, progress):
             raise lost
         work: dict[Path, tuple[Run, str]] = {}
@@ -98,7 +100,8 @@ def _pattern(found: Found, parity: int | None) -> Label:
         )
     shape = LooseSet(shape.data, len(seats) - shape.data)
     # Where labels disagree, those that are written must say what the symbols were read by.
-    return Label(found.key, found.version, found.striping, label.run, 0, found.contents, shape)
+    facts = found.key, found.version, found.striping, label.run, 0, found.contents
+    return Label(*facts, shape, label.slot)
 
 
 def _fault(found: Found, source: Source, pattern: Label) -> str | None:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
@@ -10,16 +11,20 @@ from pathlib import Path
 
 import numpy as np
 
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.errors import (
     Damaged,
     FileError,
     InvalidValue,
+    Locked,
     Unrecoverable,
     Unsupported,
     printable,
     raise_if_exhausted,
 )
+from fountainstore.local.passwords import password_for, refuse_a_password
 from fountainstore.shards.description import Contents, Label, Manifest, Run, Striping, within_limits
+from fountainstore.shards.hiding import reveal
 from fountainstore.shards.labels import read_labels
 from fountainstore.shards.reader import StripeReader
 from fountainstore.shards.records import MAGIC, MAX_RECORD_BYTES, unseal
@@ -38,6 +43,7 @@ class Found:
 
     key: str
     version: str
+    keyring: Keyring
     striping: Striping | None = None
     contents: Contents | None = None
     manifest: Manifest | None = None
@@ -55,10 +61,16 @@ class Found:
             raise Unrecoverable("no shard has a sound trailer, which gives the object's size.")
         return self.contents
 
+    def true_contents(self) -> Contents:
+        return reveal(self.require_contents(), self.version, self.keyring)
+
     def geometry(self) -> Geometry:
         assert self.striping
         self.striping.check([], self.require_contents())  # They may come from different files.
-        return Geometry(self.version, self.striping, self.require_contents().stored_size)
+        if self.striping.encrypted != bool(self.keyring):
+            raise Unrecoverable("it is encrypted, and the marker with its passwords is missing.")
+        size = self.require_contents().stored_size
+        return Geometry(self.version, self.striping, size, self.keyring)
 
     def reader(self) -> StripeReader:
         """Return a reader with a source for each copy of each shard."""
@@ -85,16 +97,17 @@ def _open(parts: dict[int, Path], part: int) -> Readable:
 class Heap:
     """Files of any names, sorted by the version that each belongs to."""
 
+    keyring: Keyring = NO_KEYRING  # Unless it is empty, only what it vouches for has a label.
     versions: dict[str, Found] = field(default_factory=dict)
     unlabelled: list[Path] = field(default_factory=list)
     unsupported: Unsupported | None = None
 
     @classmethod
-    def of(cls, places: Iterable[Path]) -> "Heap":
-        heap = cls()
+    def of(cls, places: Iterable[Path], keyring: Keyring = NO_KEYRING) -> "Heap":
+        heap = cls(keyring)
         for path in _files(places):
             try:
-                if not _add(heap.versions, path):
+                if not _add(heap.versions, path, keyring):
                     heap.unlabelled.append(path)
             except OSError as error:
                 raise_if_exhausted(error)
@@ -103,6 +116,30 @@ class Heap:
                 heap.unsupported = Unsupported(f"{printable(str(path))} cannot be read: {error}")
                 log.warning("%s", heap.unsupported)
         return heap
+
+    def under(self, keyring: Keyring) -> "Heap":
+        """Sort the same files again."""
+        labelled = (path for found in self.versions.values() for path in found.labels)
+        return Heap.of([*labelled, *self.unlabelled], keyring)
+
+    def unlocked(self, key: str | None, version: str | None, password: str | None) -> "Heap":
+        """If the set that is asked for is encrypted, return only its authentic shards."""
+        if not self.versions:
+            return self
+        name = _choose_key(list(self.versions.values()), key, version)
+        sets = [
+            f for v, f in self.versions.items() if f.key == name and v.startswith(version or "")
+        ]
+        slots = Counter((f.version, e.slot) for f in sets for e in f.labels.values() if e.slot)
+        if not slots:
+            refuse_a_password("these shards are", password)
+            return self
+        secret = password_for(printable(name), password)
+        for each, slot in sorted(slots, key=lambda pair: (pair[0], slots[pair]), reverse=True):
+            if (keyring := slot.open(secret)) and each in (heap := self.under(keyring)).versions:
+                _warn_of_others(sets, each)
+                return heap
+        raise Locked(f"the password does not open {printable(name)}")
 
     def choose(self, key: str | None, version: str | None = None) -> Found:
         """Return the newest version of the one object that is asked for, or is there."""
@@ -120,8 +157,8 @@ class Heap:
         return found
 
 
-def find_object(places: Iterable[Path], key: str | None, version: str | None = None) -> Found:
-    return Heap.of(places).choose(key, version)
+def find_object(places: Iterable[Path], key: str | None, password: str | None = None) -> Found:
+    return Heap.of(places).unlocked(key, None, password).choose(key)
 
 
 def _files(places: Iterable[Path]) -> Iterator[Path]:
@@ -140,10 +177,10 @@ def _files(places: Iterable[Path]) -> Iterator[Path]:
         raise FileError("there are no files to read shards from")
 
 
-def _add(versions: dict[str, Found], path: Path) -> bool:
+def _add(versions: dict[str, Found], path: Path, keyring: Keyring) -> bool:
     with closing(LocalFile(path)) as file:
-        for label in (labels := read_labels(file, path.stat().st_size)):
-            found = versions.setdefault(label.version, Found(label.key, label.version))
+        for label in (labels := read_labels(file, path.stat().st_size, keyring)):
+            found = versions.setdefault(label.version, Found(label.key, label.version, keyring))
             found.striping, found.contents = label.striping, found.contents or label.contents
             if path not in found.labels:
                 found.files.setdefault((label.run, label.part), []).append(path)
@@ -155,32 +192,42 @@ def _add(versions: dict[str, Found], path: Path) -> bool:
     half = len(data) // 2
     with suppress(Damaged):
         if data.startswith(MAGIC + Manifest.KIND) or data.startswith(MAGIC + Manifest.KIND, half):
-            manifest = unseal(Manifest, data)
-            found = versions.setdefault(manifest.version, Found(manifest.key, manifest.version))
+            manifest = unseal(Manifest, data, keyring)
+            blank = Found(manifest.key, manifest.version, keyring)
+            found = versions.setdefault(manifest.version, blank)
             found.manifest, found.contents = manifest, manifest.contents
             found.striping = manifest.sharding.striping if manifest.sharding else None
             return True
     return False
 
 
-def _choose(versions: list[Found], key: str | None, version: str | None) -> Found:
+def _choose_key(versions: list[Found], key: str | None, version: str | None) -> str:
     names = ", ".join(sorted({printable(found.key) for found in versions})[:10])
     wanted = [f for f in versions if key in (None, f.key) and f.version.startswith(version or "")]
     if not wanted:
         raise InvalidValue(f"no shard matches. These files hold: {names}")
-    if len({found.key for found in wanted}) > 1:
-        # A stray shard of something else is no reason to stop, but a real choice is the user's.
-        largest = max(wanted, key=lambda found: len(found.labels))
-        if {found.key for found in wanted if found.is_plausible} - {largest.key}:
-            raise InvalidValue(f"these files hold several objects: {names}. Choose one with --key.")
-        log.warning("Shards of objects other than %s are ignored.", printable(largest.key))
-        wanted = [found for found in wanted if found.key == largest.key]
+    # A stray shard of something else is no reason to stop, but a real choice is the user's.
+    largest = max(wanted, key=lambda found: len(found.labels))
+    if {found.key for found in wanted if found.is_plausible} - {largest.key}:
+        raise InvalidValue(f"these files hold several objects: {names}. Choose one with --key.")
+    return largest.key
+
+
+def _choose(versions: list[Found], key: str | None, version: str | None) -> Found:
+    name = _choose_key(versions, key, version)
+    wanted = [found for found in versions if found.version.startswith(version or "")]
+    if key is None and any(found.key != name for found in wanted):
+        log.warning("Shards of objects other than %s are ignored.", printable(name))
+    wanted = [found for found in wanted if found.key == name]
     newest = max(wanted, key=lambda found: (found.manifest is not None, found.version))
-    for other in wanted:
-        if other is not newest:
-            message = "Another version of %s is ignored. To get it: decode --version %s"
-            log.warning(message, printable(other.key), other.version)
+    _warn_of_others(wanted, newest.version)
     return newest
+
+
+def _warn_of_others(versions: list[Found], chosen: str) -> None:
+    for other in (found for found in versions if found.version != chosen):
+        message = "Another version of %s is ignored. To get it: decode --version %s"
+        log.warning(message, printable(other.key), other.version)
 
 
 def _identify(found: Found, path: Path) -> None:

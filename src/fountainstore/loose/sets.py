@@ -10,6 +10,8 @@ from pathlib import Path
 
 import msgspec
 
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring
+from fountainstore.crypto.lock import Slot
 from fountainstore.errors import (
     Damaged,
     FileError,
@@ -36,6 +38,7 @@ from fountainstore.shards.description import (
 )
 from fountainstore.shards.encoder import StripeCutter
 from fountainstore.shards.frames import FrameReader, FrameWriter, stored_in
+from fountainstore.shards.hiding import hide
 from fountainstore.shards.layout import Layout
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.shards.seats import Seat
@@ -111,6 +114,7 @@ def encode(
     choice: CodecChoice,
     progress: Progress,
     replace: bool = False,
+    password: bytes | None = None,
 ) -> Encoded:
     """Write `data + parity` shard files, of which any `data` give the source back."""
     seats = seats_for(shape.data, shape.parity)
@@ -123,6 +127,8 @@ def encode(
         raise FileError(f"{printable(str(min(older)))} exists. Give --force to overwrite it.")
     # The older set stays whole until the new one is. Shards may have any names meanwhile.
     interim = [free_path(path) for path in paths]
+    keyring = Keyring.new() if password else NO_KEYRING
+    slot = Slot.new(keyring, password) if password else None
 
     def write_set(pieces: Iterator[Data], attributes: Attributes) -> tuple[Layout, Contents]:
         layout = Layouts.of_user().design(choice, seats, shape.parity)
@@ -130,15 +136,18 @@ def encode(
             make_directories(directory)
         sweep_now_and_then(directory)
         sinks = loose_sinks([run for [run] in layout.runs], interim)
-        striping = choose_striping(key, layout.coding, attributes, part_bytes=None)
-        label = Label(key, next_version(), striping, sinks[0].run, loose=shape)
-        shards = ShardWriter(label, sinks, on_failure=lambda: require_written(sinks, paths))
+        striping = choose_striping(key, layout.coding, attributes, None, bool(keyring))
+        label = Label(key, next_version(), striping, sinks[0].run, loose=shape, slot=slot)
+        shards = ShardWriter(
+            label, sinks, keyring, on_failure=lambda: require_written(sinks, paths)
+        )
         stripes = StripeCutter(shards)
         frames = FrameWriter(stripes.write)
         try:
             for piece in pieces:
                 frames.write(piece)
-            stripes.finish(contents := frames.finish(attributes))
+            contents = frames.finish(attributes)
+            stripes.finish(hide(contents, label.version, keyring))
         except BaseException:
             shards.abort()
             for path in interim:
@@ -165,7 +174,7 @@ def encode(
 def decode(found: Found, member: Contents | None = None) -> Iterator[Data]:
     """Yield the object, or one member of a pack, and warn of the damage met on the way."""
     with explained(found):
-        contents = member or found.require_contents()
+        contents = member or found.true_contents()
         if not found.striping:
             assert found.manifest
             yield from FrameReader(contents, stored_in(found.manifest.inline)).read(

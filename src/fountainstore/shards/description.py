@@ -9,6 +9,9 @@ from msgspec import Meta
 
 from fountainstore.codecs.protocol import Codec, Option
 from fountainstore.codecs.registry import COMMON_ARGUMENTS, NAME, get_codec, list_codecs
+from fountainstore.crypto.keyring import Keyring
+from fountainstore.crypto.lock import Slot
+from fountainstore.crypto.primitives import CIPHER_OVERHEAD
 from fountainstore.errors import Damaged, InvalidValue, Unsupported, raise_if_exhausted
 from fountainstore.ring.program import LANE
 from fountainstore.shards.records import Fields, Record
@@ -162,6 +165,7 @@ class Contents(Fields, frozen=True):
     written_ns: Nanoseconds
     attributes: Attributes = ()
     start: Size = 0  # In a pack, the stored bytes before this belong to other objects.
+    hidden: bytes = b""  # The true contents, encrypted. Only the stored sizes are then in the open.
 
 
 class Striping(Fields, frozen=True):
@@ -170,13 +174,19 @@ class Striping(Fields, frozen=True):
     coding: Coding
     label_size: Annotated[int, Meta(ge=64, le=MAX_LABEL_BYTES)]
     part_stripes: Annotated[int, Meta(ge=1, le=MAX_STRIPES)]  # Stripes in each file of a shard.
+    encrypted: bool = False
+
+    @property
+    def footer_bytes(self) -> int:
+        """What follows the stored bytes in each stripe."""
+        return CIPHER_OVERHEAD * self.encrypted + STRIPE_DIGEST_BYTES
 
     def check(self, runs: list[Run], contents: Contents | None) -> None:
         """Refuse shards or contents that are too large for these stripes."""
         coding, most = self.coding, self.coding.max_symbols
         if sum(run.count for run in runs) > most or any(run.ids.stop > most for run in runs):
             raise InvalidValue(f"a stripe may have {most:,} symbols of this size, and no more")
-        capacity = coding.source_symbols * coding.symbol_size - STRIPE_DIGEST_BYTES
+        capacity = coding.source_symbols * coding.symbol_size - self.footer_bytes
         if contents and contents.stored_size > MAX_STRIPES * capacity:
             raise InvalidValue(f"an object may have {MAX_STRIPES:,} stripes, and no more")
 
@@ -200,6 +210,7 @@ class Label(Record, frozen=True):
     part: Annotated[int, Meta(ge=0, lt=2**32)] = 0
     contents: Contents | None = None
     loose: LooseSet | None = None
+    slot: Slot | None = None  # An encrypted loose set has no marker to keep it.
 
     def __post_init__(self) -> None:
         _check_key(self.key)
@@ -207,9 +218,9 @@ class Label(Record, frozen=True):
         if self.loose and (self.part or self.striping.part_stripes != MAX_STRIPES):
             raise InvalidValue("a loose shard has only one part")
 
-    def padded(self) -> bytes:
+    def padded(self, keyring: Keyring) -> bytes:
         """Return the label's bytes, at the fixed size that keeps symbols at known offsets."""
-        sealed = self.seal()
+        sealed = self.seal(keyring)
         if len(sealed) > self.striping.label_size:
             raise Damaged("its labels do not fit the room that is recorded for them")
         return sealed.ljust(self.striping.label_size, b"\0")
@@ -282,12 +293,16 @@ def _check_key(key: str) -> None:
 
 
 def choose_striping(
-    key: str, coding: Coding, attributes: Attributes, part_bytes: int | None
+    key: str,
+    coding: Coding,
+    attributes: Attributes,
+    part_bytes: int | None,
+    encrypted: bool = False,
 ) -> Striping:
     """Set aside room for the labels, and cut shards into files of `part_bytes` of the object."""
-    room = len(msgspec.json.encode([key, coding, attributes])) + 448
+    room = len(msgspec.json.encode([key, coding, attributes])) + (1280 if encrypted else 448)
     if room > MAX_LABEL_BYTES:
         raise InvalidValue(f"the codec's options are too long to record: {room:,} bytes")
     stripe = coding.source_symbols * coding.symbol_size
     each = MAX_STRIPES if part_bytes is None else max(1, part_bytes // stripe)
-    return Striping(coding, room, each)
+    return Striping(coding, room, each, encrypted)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fountainstore.ring.program import Symbols
-from fountainstore.shards.description import STRIPE_DIGEST_BYTES, Contents, Run
+from fountainstore.shards.description import Contents, Run
 from fountainstore.shards.stripes import CHECKSUM_BYTES, Batch, Geometry
 from fountainstore.shards.writer import ShardWriter
 from fountainstore.system.buffers import empty
@@ -78,7 +78,7 @@ class StripeCutter:
     def _begin_batch(self) -> None:
         each = self._geometry.striping.part_stripes
         count = min(self._batch_stripes, each - self._first % each)
-        self._stripes = empty(count, self._geometry.capacity + STRIPE_DIGEST_BYTES)
+        self._stripes = empty(count, self._geometry.capacity + self._geometry.striping.footer_bytes)
         self._filled = 0
 
     def _add_whole_stripes(self, count: int) -> None:
@@ -89,11 +89,6 @@ class StripeCutter:
             self._first += count
 
     def _code(self, batch: Batch, stripes: Symbols) -> tuple[Batch, list[Symbols]]:
-        def sealed(number: int, stripe: Symbols) -> Symbols:
-            digest = self._geometry.digest(number, stripe)
-            stripe[-STRIPE_DIGEST_BYTES:] = np.frombuffer(digest, np.uint8)
-            return stripe
-
         # Lazily, so that taking a stripe's digest brings it into the cache for its coding.
-        whole = map(sealed, batch.stripes, stripes)
+        whole = map(self._geometry.sealed, batch.stripes, stripes)
         return batch, code_batch(self._geometry, batch, whole, self._shards.runs)

@@ -7,9 +7,9 @@ from itertools import takewhile
 
 import numpy as np
 
+from fountainstore.crypto.keyring import Keyring
 from fountainstore.errors import Damaged, Unrecoverable
 from fountainstore.shards.description import Label
-from fountainstore.shards.encoder import code_batch
 from fountainstore.shards.reader import StripeReader
 from fountainstore.shards.records import is_padded, unseal_at
 from fountainstore.shards.source import Source
@@ -22,6 +22,7 @@ def inspect_symbols(
 ) -> Unrecoverable | None:
     """Check every symbol, and with `deep` encode it again. Return why the object is lost, if so."""
     geometry, lost = reader.geometry, None
+    deep |= bool(geometry.keyring)  # Nothing less shows a target that lies.
     batches = geometry.batches(range(geometry.stripes), reader.batch_stripes)
     # The first loss ends it. Otherwise a size that no file bears out could keep us here for ever.
     wanted = takewhile(lambda _: not lost, batches)
@@ -37,25 +38,17 @@ def _inspect_batch(
 ) -> tuple[int, Unrecoverable | None]:
     geometry = reader.geometry
     fetched = reader.fetch_all(batch, reader.sources)
-    size = sum(each.records.size for each in fetched.values())
-    if not deep and all(each.good.all() for each in fetched.values()):
-        ids = np.array(sorted(i for each in fetched.values() for i in each.run.ids), np.int64)
+    size = sum(each.records.size for each in fetched)
+    if not deep and all(each.good.all() for each in fetched):
+        ids = np.array(sorted(i for each in fetched for i in each.run.ids), np.int64)
         if ids.tobytes() not in decodable:
             decodable[ids.tobytes()] = geometry.striping.coding.load().can_decode(ids)
         if decodable[ids.tobytes()]:
             return size, None
     try:
-        stripes = reader.require(reader.rebuild(batch, list(fetched.values())))
+        reader.require(reader.rebuild(batch, fetched, deep))
     except Unrecoverable as loss:
         return size, loss
-    if deep:
-        fresh = code_batch(geometry, batch, stripes, [source.run for source in fetched])
-        for (source, stored), records in zip(fetched.items(), fresh, strict=True):
-            if (wrong := (stored.records != records).any(axis=2) & stored.good).any():
-                stripe = batch.first + int(wrong.any(axis=1).argmax())
-                source.suspect = True
-                fault = f"wrong symbols with sound checksums in stripe {stripe}"
-                source.faults.setdefault(geometry.part_of(stripe), fault)
     return size, None
 
 
@@ -68,12 +61,14 @@ def inspect_labels(source: Source, geometry: Geometry, part: int, labels: Sequen
     offsets = 0, geometry.file_size(source.run, part) - size
     for name, offset, label in zip(("header", "trailer"), offsets, labels, strict=True):
         found = source.read(part, offset, size, size)
-        if found is not None and not (_says(bytes(found), label) and len(found) == size):
+        if found is not None and not (
+            _says(bytes(found), label, geometry.keyring) and len(found) == size
+        ):
             source.faults.setdefault(part, f"damaged {name}")
 
 
-def _says(data: bytes, label: Label) -> bool:
+def _says(data: bytes, label: Label, keyring: Keyring) -> bool:
     """Compare fields, not bytes: another writer may spell its JSON otherwise, or add to it."""
     with suppress(Damaged):
-        return unseal_at(Label, data, 0) == label and is_padded(data)
+        return unseal_at(Label, data, 0, keyring) == label and is_padded(data, keyring)
     return False

@@ -24,7 +24,9 @@ class Minter:
     ) -> None:
         """With `read_all` every shard is read, so that its faults come to light on the way."""
         self._reader, self._geometry = reader, reader.geometry
-        self._label, self._contents, self._read_all = label, contents, read_all
+        # A symbol's checksum has no key, so a copy could carry a lie to an honest target.
+        self._is_wary = bool(reader.geometry.keyring)
+        self._label, self._contents, self._read_all = label, contents, read_all or self._is_wary
         self._spare = 0
 
     def write_part(self, part: int, sinks: Sequence[Sink], timeout: float | None = None) -> None:
@@ -33,7 +35,8 @@ class Minter:
         The files get their names only when they are whole. Until then a damaged shard stays, and
         lends its good symbols.
         """
-        geometry, writer = self._geometry, ShardWriter(self._label, sinks, timeout)
+        geometry = self._geometry
+        writer = ShardWriter(self._label, sinks, geometry.keyring, timeout)
         numbers = geometry.part_range(part)
         runs = [source.run for source in self._reader.sources] + writer.runs
         from_bucket = any(source.read_bytes for source in self._reader.sources)
@@ -54,10 +57,11 @@ class Minter:
         reader = self._reader
         sources = [source for source in reader.sources if self._read_all or source.run in runs]
         fetched = reader.fetch_all(batch, sources)
-        records = {f.run: f.records for s, f in fetched.items() if f.good.all() and not s.suspect}
+        sound = (each for each in fetched if each.good.all() and not each.source.suspect)
+        records = {} if self._is_wary else {each.run: each.records for each in sound}
         if lacking := [run for run in runs if run not in records]:
             if self._read_all:
-                recovered = reader.rebuild(batch, list(fetched.values()))
+                recovered = reader.rebuild(batch, fetched, deep=self._is_wary)
             else:
                 recovered = reader.recover(batch)
             minted = code_batch(self._geometry, batch, reader.require(recovered), lacking)

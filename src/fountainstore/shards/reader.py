@@ -3,17 +3,19 @@
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fountainstore.errors import NotEnoughSymbols, Unrecoverable
+from fountainstore.errors import Damaged, NotEnoughSymbols, Unrecoverable
 from fountainstore.ring.program import Indexes, Symbols
-from fountainstore.shards.description import MAX_STRIPE_BYTES
+from fountainstore.shards.description import MAX_STRIPE_BYTES, MAX_STRIPE_SYMBOLS
 from fountainstore.shards.source import Fetched, Source
 from fountainstore.shards.stripes import CHECKSUM_BYTES, Batch, Geometry
+from fountainstore.shards.suspects import note_wrong_symbols, without_each_place
 from fountainstore.system.buffers import empty
 from fountainstore.system.files import Data
 from fountainstore.system.threads import DEPTH, Call, map_ahead, spawn, spawn_all, wait_while_alive
@@ -21,7 +23,6 @@ from fountainstore.system.threads import DEPTH, Call, map_ahead, spawn, spawn_al
 PATIENCE_SECONDS = 0.75  # A read that takes longer, and far longer than usual, is not waited for.
 _BRIEF_BYTES = 256 << 10
 _READS_AT_ONCE = 16
-_MOST_SUSPECTS = 256  # Each takes a solve, so more shards than this are left out in groups.
 _LARGEST_BATCH_BYTES = 32 << 20
 
 
@@ -42,7 +43,7 @@ class Recovered(NamedTuple):
 
 
 class StripeReader:
-    """Reads one object version. Every stripe that it returns has matched its digest."""
+    """Reads one object version. Every stored byte that it returns has been checked."""
 
     def __init__(
         self, geometry: Geometry, sources: Sequence[Source], timeout: float | None = None
@@ -80,15 +81,24 @@ class StripeReader:
             numbers = numbers[1:]
             yield stripe
         batches = self.geometry.batches(numbers, self.batch_stripes)
-        ahead = len(numbers) > 1
-        for each in (
-            map_ahead(self.recover, batches, DEPTH) if ahead else map(self.recover, batches)
-        ):
-            batch, stripes = each.batch, self.require(each)
-            if batch.stripes[-1] == numbers[-1]:
+        read = self._stored_in
+        for last, stripes in map_ahead(read, batches, DEPTH) if numbers[1:] else map(read, batches):
+            if last == numbers[-1]:
                 recent = list(self._recent.items())[-3:]
-                self._recent = dict([*recent, (numbers[-1], stripes[-1].copy())])
+                self._recent = dict([*recent, (last, stripes[-1].copy())])
             yield from stripes
+
+    def _stored_in(self, batch: Batch) -> tuple[int, list[Symbols]]:
+        """Return a batch's last stripe's number, and the stored bytes of each."""
+
+        def opened(recovered: Recovered) -> tuple[int, list[Symbols]]:
+            stripes = map(self.geometry.opened, batch.stripes, self.require(recovered))
+            return batch.stripes[-1], list(stripes)
+
+        if self.geometry.keyring:  # Decrypting checks as much as the digest does.
+            with suppress(Damaged):
+                return opened(self.recover(batch, is_checked=False))
+        return opened(self.recover(batch))
 
     def require(self, recovered: Recovered) -> list[Symbols]:
         """Return a batch's stripes, or say why one of them is lost."""
@@ -99,16 +109,17 @@ class StripeReader:
                 raise Unrecoverable(
                     f"stripe {number} has {found} of the {self._needed} symbols it needs."
                     if found < self._needed
-                    else f"the {found} symbols left of stripe {number} do not rebuild it."
+                    else f"the {found} symbols left of stripe {number} do not rebuild it, and "
+                    f"no one place can be blamed."
                 )
         return [stripe for stripe in stripes if stripe is not None]
 
-    def recover(self, batch: Batch) -> Recovered:
+    def recover(self, batch: Batch, is_checked: bool = True) -> Recovered:
         """Read as few shards as rebuild a batch, turning to others where one fails or stalls."""
         part = self.geometry.part_of(batch.first)
         waiting = sorted(
             (source for source in self.sources if not source.is_gone(part)),
-            key=lambda source: (source.slow, source.read_last, source.run),
+            key=lambda source: (source.suspect, source.slow, source.read_last, source.run),
             reverse=True,
         )
         reads = _Reads(self.geometry, batch, waiting)
@@ -118,31 +129,33 @@ class StripeReader:
             patience = max(PATIENCE_SECONDS, 5 * self._usual_seconds)
             progressed = reads.gather(lacking, patience, self._timeout)
             pool = _pool(batch, reads.fetched)
-            self._rebuild(batch, pool, stripes)
+            is_misled = self._rebuild(batch, pool, stripes, is_checked)
             lost = [i for i, stripe in enumerate(stripes) if stripe is None]
             if not lost or not progressed:
                 break
             lacking = max(1, self._needed - int(pool.good[lost].sum(axis=1).min()))
+            lacking = MAX_STRIPE_SYMBOLS if is_misled else lacking
         self._usual_seconds = reads.note_laggards()
-        if lost:
-            self._rebuild_without_one_shard(batch, reads.fetched, stripes)
+        if lost and is_misled:
+            pool = self._find_the_liar(batch, reads.fetched, stripes)
         return Recovered(batch, stripes, pool)
 
-    def fetch_all(self, batch: Batch, sources: Sequence[Source]) -> dict[Source, Fetched]:
+    def fetch_all(self, batch: Batch, sources: Sequence[Source]) -> list[Fetched]:
         """Read a batch from every one of these shards that answers."""
         reads = _Reads(self.geometry, batch, list(sources))
         reads.gather(sum(source.run.count for source in sources), None, self._timeout)
-        return dict(zip(reads.answered, reads.fetched, strict=True))
+        return reads.fetched
 
-    def rebuild(self, batch: Batch, fetched: Sequence[Fetched]) -> Recovered:
-        """Rebuild a batch from records that were already read."""
+    def rebuild(self, batch: Batch, fetched: Sequence[Fetched], deep: bool) -> Recovered:
+        """Rebuild a batch from records that were already read. `deep` holds each against it."""
         stripes: list[Symbols | None] = [None] * batch.count
-        self._rebuild(batch, pool := _pool(batch, fetched), stripes)
-        if any(stripe is None for stripe in stripes):
-            self._rebuild_without_one_shard(batch, fetched, stripes)
+        if self._rebuild(batch, pool := _pool(batch, fetched), stripes) or deep:
+            pool = self._find_the_liar(batch, fetched, stripes)
         return Recovered(batch, stripes, pool)
 
-    def _rebuild(self, batch: Batch, pool: Pool, stripes: list[Symbols | None]) -> bool:
+    def _rebuild(
+        self, batch: Batch, pool: Pool, stripes: list[Symbols | None], is_checked: bool = True
+    ) -> bool:
         """Fill in the stripes that the pool allows. Return whether any failed its digest."""
         needed, mismatch = self._needed, False
         in_order = self._codec.systematic and np.array_equal(pool.ids[:needed], np.arange(needed))
@@ -158,24 +171,22 @@ class StripeReader:
                     )
             except NotEnoughSymbols:
                 continue
-            if self.geometry.is_sound(batch.first + i, source.reshape(-1)):
+            if not is_checked or self.geometry.is_sound(batch.first + i, source.reshape(-1)):
                 stripes[i] = source.reshape(-1)
             else:
                 mismatch = True
         return mismatch
 
-    def _rebuild_without_one_shard(
+    def _find_the_liar(
         self, batch: Batch, fetched: Sequence[Fetched], stripes: list[Symbols | None]
-    ) -> None:
-        """A symbol that was wrong when written passes its checksum. Try leaving each shard out."""
-        if not self._rebuild(batch, _pool(batch, fetched), stripes):
-            return
-        group = -(-len(fetched) // _MOST_SUSPECTS)
-        for first in range(0, len(fetched), group):
-            others = [*fetched[:first], *fetched[first + group :]]
-            self._rebuild(batch, _pool(batch, others), stripes)
-            if all(stripe is not None for stripe in stripes):
-                return
+    ) -> Pool:
+        """Fill in the stripes that one place spoils. If all are there, no wrong symbol is good."""
+        for others in without_each_place(fetched):
+            if any(stripe is None for stripe in stripes):
+                self._rebuild(batch, _pool(batch, others), stripes)
+        if len(sound := [stripe for stripe in stripes if stripe is not None]) == batch.count:
+            note_wrong_symbols(self.geometry, batch, sound, fetched)
+        return _pool(batch, fetched)
 
 
 class _Reads:
@@ -187,7 +198,6 @@ class _Reads:
         self._stalled: set[Source] = set()
         self._seconds: dict[Source, float] = {}
         self.fetched: list[Fetched] = []
-        self.answered: list[Source] = []
 
     def gather(self, symbols: int, patience: float | None, timeout: float | None) -> bool:
         """Read shards until they have brought this many symbols. Return False if none came."""
@@ -219,7 +229,6 @@ class _Reads:
                 self._seconds[source] = time.monotonic() - began
                 if fetched := future.result():
                     self.fetched.append(fetched)
-                    self.answered.append(source)
                     symbols -= source.run.count
         return len(self.fetched) > before
 

@@ -1,14 +1,17 @@
 """Sealed records: JSON behind a magic number and a format version, with a checksum.
 
 The seal is the same in every format version, so a later record is told from a damaged one.
+What is encrypted adds a MAC, without which nothing in a record is believed.
 """
 
 import struct
+from hmac import compare_digest
 from typing import ClassVar, TypeVar
 
 import msgspec
 from xxhash import xxh3_64_digest
 
+from fountainstore.crypto.keyring import MAC_BYTES, NO_KEYRING, Keyring
 from fountainstore.errors import Damaged, InvalidValue, Unsupported
 
 MAGIC = b"\x89FTN\r\n"
@@ -32,18 +35,18 @@ class Record(Fields, frozen=True):
         """The format that a reader must know to act on this record."""
         return self.NEWEST_FORMAT
 
-    def seal(self) -> bytes:
+    def seal(self, keyring: Keyring = NO_KEYRING) -> bytes:
         """Return the record's bytes."""
         body = msgspec.json.encode(self, order="deterministic")
         sealed = _HEAD.pack(MAGIC, self.KIND, self.format, len(body)) + body
-        return sealed + xxh3_64_digest(sealed)
+        return sealed + xxh3_64_digest(sealed) + keyring.mac("record", sealed)
 
-    def seal_twice(self) -> bytes:
+    def seal_twice(self, keyring: Keyring = NO_KEYRING) -> bytes:
         """Return a small file's bytes: two copies, so that one flipped bit does not cost it.
 
         What a reader would refuse is refused here, before it is written.
         """
-        data, name = self.seal() * 2, type(self).__name__.lower()
+        data, name = self.seal(keyring) * 2, type(self).__name__.lower()
         if len(data) > MAX_RECORD_BYTES:
             raise InvalidValue(
                 f"a {name} may take {MAX_RECORD_BYTES:,} bytes, and this one takes {len(data):,}"
@@ -58,7 +61,9 @@ class Record(Fields, frozen=True):
 Sealed = TypeVar("Sealed", bound=Record)
 
 
-def unseal_at(kind: type[Sealed], data: bytes, start: int) -> Sealed | None:
+def unseal_at(
+    kind: type[Sealed], data: bytes, start: int, keyring: Keyring = NO_KEYRING
+) -> Sealed | None:
     """Return the record of this kind that begins at `start`, if a sound one does."""
     if start + _HEAD.size > len(data):
         return None
@@ -67,6 +72,9 @@ def unseal_at(kind: type[Sealed], data: bytes, start: int) -> Sealed | None:
     checksum = data[end : end + _CHECKSUM_BYTES]
     if (magic, found) != (MAGIC, kind.KIND) or xxh3_64_digest(data[start:end]) != checksum:
         return None
+    mac = keyring.mac("record", data[start:end])
+    if not compare_digest(mac, data[end + _CHECKSUM_BYTES :][: len(mac)]):
+        raise Damaged("it is not authentic")
     if not version:
         raise Damaged("there is no format 0")
     if version > kind.NEWEST_FORMAT:
@@ -80,17 +88,22 @@ def unseal_at(kind: type[Sealed], data: bytes, start: int) -> Sealed | None:
         raise Damaged(f"its fields are not valid: {error}") from error
 
 
-def is_padded(data: bytes) -> bool:
+def is_padded(data: bytes, keyring: Keyring) -> bool:
     """Say whether only zeros follow the sound record at the start of `data`."""
-    return not data[_HEAD.size + _HEAD.unpack_from(data)[-1] + _CHECKSUM_BYTES :].strip(b"\0")
+    end = _HEAD.size + _HEAD.unpack_from(data)[-1] + _CHECKSUM_BYTES + MAC_BYTES * bool(keyring)
+    return not data[end:].strip(b"\0")
 
 
-def unseal(kind: type[Sealed], data: bytes) -> Sealed:
+def unseal(kind: type[Sealed], data: bytes, keyring: Keyring = NO_KEYRING) -> Sealed:
     """Return the first sound copy in a small file."""
+    failure = Damaged("it fails its checksum")
     for start in (0, data.find(MAGIC, 1), data.rfind(MAGIC)):
-        if start >= 0 and (record := unseal_at(kind, data, start)):
-            return record
-    raise Damaged("it fails its checksum")
+        try:
+            if start >= 0 and (record := unseal_at(kind, data, start, keyring)):
+                return record
+        except Damaged as error:  # The checksum does not cover the MAC, which may only have rotted.
+            failure = error
+    raise failure
 
 
 def copies_agree(data: bytes) -> bool:

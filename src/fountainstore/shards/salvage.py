@@ -88,10 +88,11 @@ class _StoredRemains:
         [batch] = geometry.batches(range(number, number + 1), 1)
         _, [stripe], pool = self._reader.recover(batch)
         if stripe is not None:
-            return stripe, np.ones(len(stripe), np.bool_)
+            return geometry.opened(number, stripe), np.ones(geometry.capacity, np.bool_)
         # A stripe that cannot be decoded may still have source symbols, each with its checksum.
         codec = geometry.striping.coding.load()
-        kept = pool.good[0] & (pool.ids < codec.source_symbols * codec.systematic)
+        is_plain = codec.systematic and not geometry.keyring
+        kept = pool.good[0] & (pool.ids < codec.source_symbols * is_plain)
         data = np.zeros((codec.source_symbols, batch.symbol_size), np.uint8)
         known = np.zeros(data.shape, np.bool_)
         data[pool.ids[kept]], known[pool.ids[kept]] = pool.symbols[0, kept], True

@@ -22,9 +22,13 @@ _BAD_SECTOR = (errno.EIO, errno.EBADMSG, errno.EILSEQ)
 class Fetched(NamedTuple):
     """One shard's share of a batch."""
 
-    run: Run
+    source: "Source"
     records: Symbols  # (stripes, symbols, symbol size + checksum)
     good: NDArray[np.bool_]  # (stripes, symbols)
+
+    @property
+    def run(self) -> Run:
+        return self.source.run
 
 
 @dataclass(eq=False)
@@ -75,7 +79,7 @@ class Source:
         if not good.all():
             stripe = batch.first + int(good.all(axis=1).argmin())
             self.faults.setdefault(part, f"bad checksum in stripe {stripe}")
-        return Fetched(self.run, records, good)
+        return Fetched(self, records, good)
 
     def read(self, part: int, offset: int, size: int, unit: int) -> Data | None:
         """Read bytes. Around a bad sector, only the units that touch it come back as zeros."""

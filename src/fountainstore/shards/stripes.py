@@ -2,19 +2,24 @@
 
 A shard file is a label, then its run of symbols for each stripe, then the label again. Each
 symbol is followed by its checksum. Each stripe ends in a digest of the rest of it.
+If it is encrypted, that digest is a MAC.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from hmac import compare_digest
 from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest, xxh3_128_digest
 
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring
+from fountainstore.crypto.primitives import Cipher
 from fountainstore.ring.program import Symbols
 from fountainstore.shards.description import STRIPE_DIGEST_BYTES, Run, Striping
+from fountainstore.system.buffers import empty
 
 CHECKSUM_BYTES = 8
 _BATCH_BYTES = 8 << 20  # Waking a thread costs as much as coding 200 kB, so batches are large.
@@ -45,12 +50,13 @@ class Geometry:
     version: str
     striping: Striping
     stored_size: int
+    keyring: Keyring = NO_KEYRING
 
     @cached_property
     def capacity(self) -> int:
         """The stored bytes in a whole stripe."""
         coding = self.striping.coding
-        return coding.source_symbols * coding.symbol_size - STRIPE_DIGEST_BYTES
+        return coding.source_symbols * coding.symbol_size - self.striping.footer_bytes
 
     @cached_property
     def stripes(self) -> int:
@@ -64,7 +70,7 @@ class Geometry:
     def last_batch(self) -> Batch:
         """The last stripe has as many symbols as the others, only smaller: one proof covers all."""
         coding, last = self.striping.coding, self.stripes - 1
-        size = self.stored_size - last * self.capacity + STRIPE_DIGEST_BYTES
+        size = self.stored_size - last * self.capacity + self.striping.footer_bytes
         units = -(-size // (coding.source_symbols * coding.alignment))
         return Batch(last, 1, units * coding.alignment)
 
@@ -110,12 +116,31 @@ class Geometry:
     def salt(self) -> int:
         return xxh3_64_intdigest(self.version.encode())
 
-    def digest(self, number: int, stripe: Symbols) -> bytes:
-        """Return the digest that a flat stripe must end in."""
-        return xxh3_128_digest(stripe[:-STRIPE_DIGEST_BYTES].data, self.salt ^ number)
+    def sealed(self, number: int, stripe: Symbols) -> Symbols:
+        """Return a flat stripe as it is coded, given its stored bytes and room for a footer."""
+        if self.keyring:
+            plain, stripe = stripe[: -self.striping.footer_bytes], empty(len(stripe))
+            self._cipher.encrypt_into(str(number), plain.data, stripe[:-STRIPE_DIGEST_BYTES].data)
+        stripe[-STRIPE_DIGEST_BYTES:] = np.frombuffer(self._digest(number, stripe), np.uint8)
+        return stripe
+
+    def opened(self, number: int, stripe: Symbols) -> Symbols:
+        """Return the stored bytes of a flat stripe. Decrypting checks it, or raises `Damaged`."""
+        body = stripe[:-STRIPE_DIGEST_BYTES]
+        return np.asarray(self._cipher.decrypt(str(number), body.data)) if self.keyring else body
 
     def is_sound(self, number: int, stripe: Symbols) -> bool:
-        return self.digest(number, stripe) == stripe[-STRIPE_DIGEST_BYTES:].tobytes()
+        return compare_digest(self._digest(number, stripe), stripe[-STRIPE_DIGEST_BYTES:].tobytes())
+
+    def _digest(self, number: int, stripe: Symbols) -> bytes:
+        body = stripe[:-STRIPE_DIGEST_BYTES].data
+        if self.keyring:
+            return self.keyring.mac(f"stripe {self.version} {number}", body)
+        return xxh3_128_digest(body, self.salt ^ number)
+
+    @cached_property
+    def _cipher(self) -> Cipher:
+        return self.keyring.cipher(f"blob {self.version}")
 
     def addresses(self, records: Symbols) -> Checksums:
         """Return what each record's checksum says it is: stripe << 32 | id, or noise.

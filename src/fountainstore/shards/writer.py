@@ -8,6 +8,7 @@ from functools import partial
 
 import msgspec
 
+from fountainstore.crypto.keyring import Keyring
 from fountainstore.errors import raise_if_exhausted
 from fountainstore.ring.program import Symbols
 from fountainstore.shards.description import Contents, Label, Run
@@ -36,11 +37,12 @@ class ShardWriter:
         self,
         label: Label,
         sinks: Sequence[Sink],
+        keyring: Keyring,
         timeout: float | None = None,
         on_failure: Callable[[], None] = lambda: None,
     ) -> None:
         """`label` is the pattern for every file's. `on_failure` may raise, to give up."""
-        self.geometry = Geometry(label.version, label.striping, stored_size=0)
+        self.geometry = Geometry(label.version, label.striping, 0, keyring)
         self.runs = [sink.run for sink in sinks]
         self._label, self._sinks = label, sinks
         self._on_failure, self._timeout = on_failure, timeout
@@ -70,18 +72,18 @@ class ShardWriter:
         self._settle()
         before, part = self._part, self.geometry.part_of(batch.first)
         self._part = part
-        shards = dict(zip(self._sinks, records, strict=True))
+        shards, keyring = dict(zip(self._sinks, records, strict=True)), self.geometry.keyring
 
         def append(sink: Sink) -> None:
             label = partial(msgspec.structs.replace, self._label, run=sink.run)
             if sink.file and part != before:
-                _close(sink, label(part=before))
+                _close(sink, label(part=before).padded(keyring))
             if not sink.file:
                 sink.file = sink.create(part)
-                sink.file.write(label(part=part).padded())
+                sink.file.write(label(part=part).padded(keyring))
             sink.file.write(shards[sink].reshape(-1).data)
             if closing:
-                _close(sink, label(part=part, contents=contents))
+                _close(sink, label(part=part, contents=contents).padded(keyring))
 
         lanes = self._lanes()
         calls = spawn_all([partial(_write_lane, append, lane) for lane in lanes], brief=False)
@@ -125,8 +127,8 @@ def _abort_lane(lane: list[Sink]) -> None:
             sink.file.abort()
 
 
-def _close(sink: Sink, trailer: Label) -> None:
+def _close(sink: Sink, trailer: bytes) -> None:
     assert sink.file
-    sink.file.write(trailer.padded())
+    sink.file.write(trailer)
     sink.file.commit()
     sink.file = None

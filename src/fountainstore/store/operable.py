@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 
 from fountainstore.fleet.admission import TargetSpec
 from fountainstore.fleet.fleet import Fleet
+from fountainstore.local.passwords import password_source
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.store.arguments import Location, as_depth
 from fountainstore.upkeep.broom import Broom
@@ -34,6 +35,15 @@ class Operable:
     _fleet: Fleet
     _layouts: Layouts
 
+    def _ready(self, needs_password: object = False) -> Fleet:
+        """Return the fleet, unlocked if that is needed or costs no prompt."""
+        if needs_password or password_source(None):
+            self._fleet.unlock()
+        return self._fleet
+
+    def _members(self, progress: OnObject) -> Membership:
+        return Membership(self._ready(), self._layouts, progress)
+
     def targets(self) -> list[TargetStatus]:
         """Describe the targets without listing them."""
         survey = self._fleet.probed().survey()
@@ -41,7 +51,7 @@ class Operable:
 
     def status(self, *, progress: OnObject = ignore_key) -> Status:
         """Say how safe the objects are, from listings alone."""
-        return status(self._fleet.probed(), self._layouts, progress)
+        return status(self._ready().probed(), self._layouts, progress)
 
     def scrub(
         self,
@@ -60,7 +70,13 @@ class Operable:
         that moves on each day. `max_rate` is in bytes a second.
         """
         return scrub(
-            self._fleet, prefix, as_depth(quick, deep), fraction, max_rate, progress, executor
+            self._ready(prefix),
+            prefix,
+            as_depth(quick, deep),
+            fraction,
+            max_rate,
+            progress,
+            executor,
         )
 
     def repair(
@@ -85,7 +101,8 @@ class Operable:
         whose code has run out of symbols. `reindex` first rebuilds lost entries from the packs,
         with `grace` as in `gc`.
         """
-        fleet = self._fleet if dry_run else self._fleet.probed()
+        fleet = self._ready(prefix or recode or reindex)
+        fleet = fleet if dry_run else fleet.probed()
         goal = choose_goal(fleet.survey(), parity, rebalance, recode)
         report, depth = RepairReport(dry_run=dry_run), as_depth(quick, deep)
         rebuilt = rebuild_index(Broom(fleet, grace, dry_run)) if reindex else RepairReport()
@@ -93,7 +110,7 @@ class Operable:
         report.repaired = list(dict.fromkeys(rebuilt.repaired + report.repaired))
         report.mended[:0] = rebuilt.mended
         if parity and not prefix and not dry_run:
-            Membership(self._fleet, self._layouts, progress).raise_parity(parity, report)
+            self._members(progress).raise_parity(parity, report)
         return report
 
     def gc(
@@ -111,7 +128,7 @@ class Operable:
         without a write. `forget` also drops the record of deletions, and must run alone.
         `trust_clock` lets old versions expire even where the time seems to have leapt.
         """
-        broom = Broom(self._fleet, grace, dry_run)
+        broom = Broom(self._ready(needs_password=True), grace, dry_run)
         return collect(broom, self._layouts, forget, trust_clock, progress)
 
     def upgrade(self, *, progress: OnObject = ignore_key) -> UpgradeReport:
@@ -120,13 +137,13 @@ class Operable:
 
     def add_target(self, target: TargetSpec, *, progress: OnObject = ignore_key) -> RepairReport:
         """Add a target. New objects use it; `repair(rebalance=True)` moves old ones."""
-        return Membership(self._fleet, self._layouts, progress).add(target)
+        return self._members(progress).add(target)
 
     def replace_target(
         self, old: Location, new: TargetSpec, *, progress: OnObject = ignore_key
     ) -> RepairReport:
         """Move or rebuild a target's shards onto a new one, which may be at the same path."""
-        return Membership(self._fleet, self._layouts, progress).replace(old, new)
+        return self._members(progress).replace(old, new)
 
     def remove_target(
         self, target: Location, *, force: bool = False, progress: OnObject = ignore_key
@@ -135,8 +152,8 @@ class Operable:
 
         With `force` it is dropped even if it may hold the last of some objects.
         """
-        return Membership(self._fleet, self._layouts, progress).remove(target, force)
+        return self._members(progress).remove(target, force)
 
     def keep_target(self, target: Location, *, progress: OnObject = ignore_key) -> RepairReport:
         """Let a target that is leaving stay after all."""
-        return Membership(self._fleet, self._layouts, progress).keep(target)
+        return self._members(progress).keep(target)

@@ -25,6 +25,12 @@ from fountainstore.errors import (
 from fountainstore.fleet import founding
 from fountainstore.fleet.admission import TargetSpec
 from fountainstore.fleet.fleet import Fleet
+from fountainstore.fleet.passwords import (
+    PasswordInfo,
+    add_password,
+    list_passwords,
+    remove_password,
+)
 from fountainstore.fleet.settings import DEFAULT_CODEC, FILE_NAME, NEWEST_FORMAT, as_keep
 from fountainstore.index.either import indexed_objects, objects_of
 from fountainstore.index.entry import check_metadata
@@ -35,6 +41,7 @@ from fountainstore.index.past import purge, versions_of
 from fountainstore.index.publish import first_files
 from fountainstore.local.attributes import Shortfalls
 from fountainstore.local.inputs import Input
+from fountainstore.local.passwords import as_password, refuse_a_password
 from fountainstore.shards.description import CodecChoice
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.store.arguments import Location, Span, as_path
@@ -64,10 +71,15 @@ class Store(Browsable, Operable):
     A `Store` holds no lock and nothing that must be closed. Threads and processes may share one.
     """
 
-    def __init__(self, directory: Location) -> None:
-        """Open the store whose settings are in this directory."""
+    def __init__(self, directory: Location, *, password: str | None = None) -> None:
+        """Open the store whose settings are in this directory.
+
+        Without a `password`, an encrypted one looks for it when it is first needed.
+        """
         self._begin(directory)
         _ = self._fleet.settings
+        if password is not None:
+            self.unlock(password)
 
     def _begin(self, directory: Location) -> Self:
         self.directory = Path(os.path.expanduser(as_path(directory))).absolute()
@@ -83,14 +95,16 @@ class Store(Browsable, Operable):
 
     @property
     def _objects(self) -> Objects:
+        self._fleet.unlock()
         return objects_of(self._index, self._layouts)
 
     def _indexed(self, purpose: str) -> IndexedObjects:
+        self._fleet.unlock()
         return indexed_objects(self._index, self._layouts, purpose)
 
     def _check_prefix(self, prefix: str) -> str:
         encode_key(prefix, "prefix", shortest=0)
-        if prefix := "" if prefix in HERE else prefix:
+        if prefix:
             self._check_key(prefix.removesuffix("/") or prefix, "prefix")
         return prefix
 
@@ -110,27 +124,34 @@ class Store(Browsable, Operable):
         width: int = DEFAULT_WIDTH,
         format: int = NEWEST_FORMAT,
         keep: Span = "0",
+        password: str | None = None,
         **options: Option,
     ) -> Self:
         """Make a store. Without `targets` it gets six directories inside its own.
 
         `parity` is 2, or 1 for two targets. `options` go to the codec. `format=1` makes a store
-        that the first release can share. `keep` is how long old versions stay.
+        that the first release can share. `keep` is how long old versions stay. With a
+        `password` it is encrypted, and to lose that is to lose the data.
         """
         store = cls.__new__(cls)._begin(directory)
         choice = CodecChoice(codec, require_int("width", width, -(2**31), 2**31), options)
         format = require_int("format", format, 1, NEWEST_FORMAT)
-        files = first_files() if format > 1 else {}
-        if (span := as_keep(keep)) and format == 1:
+        span, secret = as_keep(keep), None if password is None else as_password(password)
+        if span and format == 1:
             raise needs_format_2("history")
-        founding.create(store._fleet, store._layouts, targets, parity, choice, format, span, files)
+        if secret and format == 1:
+            raise InvalidValue("a store in format 1 cannot be encrypted")
+        kind = choice, format, span, secret, first_files
+        founding.create(store._fleet, store._layouts, targets, parity, *kind)
         return store
 
     @classmethod
-    def attach(cls, directory: Location, targets: Iterable[TargetSpec]) -> Self:
+    def attach(
+        cls, directory: Location, targets: Iterable[TargetSpec], *, password: str | None = None
+    ) -> Self:
         """Rebuild a store's directory from enough of its targets, in any order and any place."""
         store = cls.__new__(cls)._begin(directory)
-        founding.attach(store._fleet, targets)
+        founding.attach(store._fleet, targets, password)
         return store
 
     def __enter__(self) -> Self:
@@ -168,6 +189,28 @@ class Store(Browsable, Operable):
         span = as_keep(keep)
         self._indexed("history")
         Membership(self._fleet, self._layouts, ignore_key).set_keep(span)
+
+    @property
+    def encrypted(self) -> bool:
+        return self._fleet.settings.encrypted
+
+    def unlock(self, password: str | None = None) -> None:
+        """Get the password now: from the argument, the environment, or a prompt on a terminal."""
+        if password is not None and not self.encrypted:
+            refuse_a_password(f"{self.directory} is", password)
+        self._fleet.unlock(password)
+
+    def passwords(self) -> builtins.list[PasswordInfo]:
+        """Describe the passwords that open the store, oldest first."""
+        return list_passwords(self._fleet)
+
+    def add_password(self, password: str) -> PasswordInfo:
+        """Let another password open the store too."""
+        return add_password(self._ready(needs_password=True), as_password(password))
+
+    def remove_password(self, id: str) -> None:
+        """Remove any but the last. Whoever has had it may have kept the key that it opened."""
+        remove_password(self._ready(needs_password=True), id)
 
     def put(
         self,
@@ -242,6 +285,7 @@ class Store(Browsable, Operable):
         """
         if directory == "":  # An unset variable must not come to mean the current directory.
             raise InvalidValue("the directory's path is empty")
+        prefix = "" if prefix in HERE else prefix
         source = as_path(directory), as_directory(self._check_prefix(prefix)), Exclusions(exclude)
         return Sync(
             self._indexed("sync"),

@@ -10,6 +10,7 @@ from blake3 import blake3
 
 from fountainstore.blobs.info import Listed
 from fountainstore.blobs.objects import Objects
+from fountainstore.crypto.keyring import NO_KEYRING
 from fountainstore.errors import FileError, FountainstoreError, InvalidValue, printable
 from fountainstore.fleet.markers import read_marker
 from fountainstore.fleet.settings import FILE_NAME
@@ -69,7 +70,7 @@ def has_status(found: os.stat_result, listed: Listed) -> bool:
 
 def refuse_a_target(objects: Objects, path: Path) -> None:
     with suppress(OSError):
-        if read_marker(Directory(str(path))).settings.id == objects.fleet.settings.id:
+        if read_marker(Directory(str(path)), NO_KEYRING).settings.id == objects.fleet.settings.id:
             raise InvalidValue(f"{printable(str(path))} is one of this store's targets")
 
 

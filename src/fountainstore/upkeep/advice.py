@@ -11,12 +11,14 @@ from fountainstore.blobs.scan import Scan
 from fountainstore.errors import REINDEX, FountainstoreError, raise_if_exhausted
 from fountainstore.fleet.survey import Survey, Trouble
 from fountainstore.index.history import OLD_LABEL
+from fountainstore.local.passwords import VARIABLE
 from fountainstore.shards.layout import OutOfSymbols
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.targets.directory import probe_directory
 from fountainstore.targets.protocol import Space
 from fountainstore.upkeep.examine import Health
 from fountainstore.upkeep.index_faults import OF_THE_INDEX
+from fountainstore.upkeep.locked_stock import REMNANT
 from fountainstore.upkeep.planning import Goal, Room, plan
 from fountainstore.upkeep.reports import Status
 from fountainstore.upkeep.retelling import STRANDED
@@ -118,6 +120,8 @@ class Advisor:
         return None
 
     def _for_the_lost(self, report: Status) -> str | None:
+        if report.locked and (report.lost or any(f.problem == REMNANT for f in report.faults)):
+            return f"set {VARIABLE}, then fountainstore {'status' if report.lost else 'gc'}"
         if not report.lost:
             return None
         lost = min(report.lost, key=lambda label: bool(OLD_LABEL.fullmatch(label)))

@@ -19,6 +19,8 @@ from fountainstore.upkeep.broom import Broom
 from fountainstore.upkeep.index_faults import forgotten, unknown_members
 from fountainstore.upkeep.seen import Seen
 
+_HALF_OF_ALL_IDS = "8"  # No clock shows so late a time.
+
 
 @dataclass
 class DeadBlobs:
@@ -44,7 +46,7 @@ class DeadBlobs:
                 freed.append(self.broom.remove_blob(pack.name))
             elif pack.is_indexed or pack.version in committed:
                 once_named.append(pack.name)
-            elif self.broom.is_over(pack.modified, pack.version[-TAG_LENGTH:]):
+            elif self._may_be_abandoned(pack):
                 suspects.append(pack.version)
             else:
                 self.broom.report.recent += pack.files
@@ -58,6 +60,11 @@ class DeadBlobs:
         doomed = abandon(self.index, suspects) if is_for_real else set(suspects)
         freed += [each in doomed and self.broom.remove_blob(pack_folder(each)) for each in suspects]
         return all(freed)
+
+    def _may_be_abandoned(self, pack: Seen) -> bool:
+        """A void outranks its pack, so a name that a target has made up could use up all ids."""
+        is_credible = not self.view.survey.keyring or pack.version < _HALF_OF_ALL_IDS
+        return is_credible and self.broom.is_over(pack.modified, pack.version[-TAG_LENGTH:])
 
     def _is_superseded(self, view: View, table: Table) -> bool:
         """The pack was committed, so either its entries are outranked or they have been lost."""

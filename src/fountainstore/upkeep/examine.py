@@ -172,7 +172,8 @@ def _examine_manifests(health: Health, manifest: Manifest, read: bool) -> None:
     folder = health.folder
     files = folder.files_of(manifest.version, "manifest")
     current = {file.target: file for file in files if file.name.number == manifest.revision}
-    usual_size = 2 * len(manifest.seal())  # Fields that we do not know make a sound one larger.
+    # Fields that we do not know make a sound one larger.
+    usual_size = 2 * len(manifest.seal(folder.survey.keyring))
     owed = folder.owed(manifest.version, manifest.parity)
     for target in (t for t in folder.survey.present if t in owed or t in current):
         try:
@@ -207,7 +208,8 @@ def _examine_bytes(
         examine_labels(stored)
         within_reach = sum(shard.run.count for shard in folder.found_shards(manifest.version))
         if within_reach < stored.stripes.geometry.striping.coding.source_symbols:
-            list(stored.stripes.stored_bytes(0, 1))  # This raises, and spares reading the rest.
+            [first] = stored.stripes.geometry.batches(range(1), 1)
+            stored.stripes.require(stored.stripes.recover(first))  # This spares reading the rest.
         lost = inspect_symbols(stored.stripes, deep, on_bytes)
         note_faults(health, stored)
         if lost:
@@ -217,7 +219,7 @@ def _examine_bytes(
 def examine_labels(stored: StoredObject) -> None:
     """Check the header and trailer of every shard file."""
     manifest = stored.manifest
-    geometry, pattern = geometry_of(manifest), label_of(manifest)
+    geometry, pattern = geometry_of(manifest, stored.folder.survey.keyring), label_of(manifest)
 
     def examine_target(target: str, _: object, part: int) -> None:
         for shard, source in stored.sources.items():

@@ -47,7 +47,7 @@ def _merge_twice(index: Index, view: View) -> str | None:
     view = index.look_firmly()
     if why := _obstacle(view) or (_BUSY if len(view.all) > 1 else None):
         return why
-    return _failures(view, merge(index, view, view.all, keep=lambda history: not history.is_gone))
+    return _failures(view, merge(index, view, view.all, forget=True))
 
 
 def _failures(view: View, sent: Sent) -> str | None:

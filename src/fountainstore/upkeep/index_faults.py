@@ -1,5 +1,6 @@
 """Report what is wrong with the index, which concerns no key in particular."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 from fountainstore.blobs.catalog import look_up
@@ -7,9 +8,11 @@ from fountainstore.blobs.folder import Folder
 from fountainstore.errors import REINDEX, Unrecoverable, Unsupported, printable, reason
 from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
+from fountainstore.index.latest import ROLLED_BACK
 from fountainstore.index.listing import describe
 from fountainstore.index.packs import read_table
 from fountainstore.index.publish import replenish
+from fountainstore.index.segment import Segment
 from fountainstore.index.tending import Inspection, inspect, mend
 from fountainstore.index.view import View
 from fountainstore.upkeep.reports import UNWRITABLE, Fault, Findings, RepairReport
@@ -36,9 +39,10 @@ def _report_losses(found: Inspection, report: Findings) -> None:
     problems = [describe(ruin) for ruin in dict.fromkeys(found.ruins)]
     if is_missing := view.is_missing:
         problems.append("it is missing on every target.")
+    problems += [f"it {ROLLED_BACK}"] * view.is_rolled_back
     report.faults += [Fault(None, None, f"{OF_THE_INDEX}{each} {REINDEX}") for each in problems]
-    if is_missing or any(map(view.counts, found.ruins)) or not view.survey.sees_everything:
-        report.complete = False
+    has_gaps = is_missing or view.is_rolled_back or any(map(view.counts, found.ruins))
+    report.complete &= view.survey.sees_everything and not has_gaps
 
 
 def mend_index(index: Index, found: Inspection, report: RepairReport) -> None:
@@ -70,6 +74,19 @@ def tiny_keys(index: Index, found: Inspection, prefix: str) -> list[str]:
         for entry, segment in history.kept
         if segment.name in found.faults and entry.extents and not entry.folders
     ]
+
+
+def thin_segments(index: Index, parity: int, holder: str | None) -> Iterator[Segment]:
+    """Yield those that so many losses could hide. With a `holder`, only those that it has."""
+    found = inspect(index, read=False)
+    shelf = found.view.shelf
+    for segment in found.kept:
+        holders = shelf.copies[segment.name].keys()
+        if not shelf.are_enough(holders & shelf.survey.staying, parity) and holder in {
+            None,
+            *holders,
+        }:
+            yield segment
 
 
 def unknown_members(index: Index, view: View, members: list[Entry]) -> list[Entry]:

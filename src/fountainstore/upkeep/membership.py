@@ -9,6 +9,7 @@ from pathlib import Path
 import msgspec
 
 from fountainstore.blobs.catalog import remove
+from fountainstore.crypto.keyring import NO_KEYRING
 from fountainstore.errors import CannotKeepPromise, InvalidValue, naming, require_int
 from fountainstore.fleet.admission import (
     TargetSpec,
@@ -23,7 +24,7 @@ from fountainstore.fleet.admission import (
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.founding import require_layout
 from fountainstore.fleet.markers import read_marker, write_markers
-from fountainstore.fleet.settings import MAX_TARGETS, Member, Settings, save_settings
+from fountainstore.fleet.settings import MAX_TARGETS, Marker, Member, Settings, save_settings
 from fountainstore.fleet.survey import Survey, failures_of
 from fountainstore.fleet.weights import AUTO, are_separate_disks, follow_sizes, weight_beside
 from fountainstore.index.scan import BlobScan
@@ -70,9 +71,7 @@ class Membership:
         takes_its_place = leaver.id in survey.offline and survey.where(leaver.id) == place
         if takes_its_place and self._lost_only_its_marker(new):
             # It has counted as offline ever since, so every deletion that it missed is on record.
-            claim(
-                self._fleet, _moved_to(leaver, new), survey.settings, owner_of(self._fleet, survey)
-            )
+            self._claim(survey, _moved_to(leaver, new), survey.settings)
             return self._repair()
         if not (leaver.leaving and place in map(survey.where, survey.online.keys() - {leaver.id})):
             others = [m for m in survey.settings.targets if m != leaver or not takes_its_place]
@@ -174,7 +173,7 @@ class Membership:
 
     def _lost_only_its_marker(self, member: Member) -> bool:
         with suppress(OSError):
-            read_marker(self._fleet.link(member).target)
+            read_marker(self._fleet.link(member).target, self._fleet.keyring)
             return False
         return holds_objects(self._fleet, member)
 
@@ -190,7 +189,7 @@ class Membership:
         # A store that is short of domains may have to gain them one target at a time.
         if leaver or len({member.failure_domain for member in staying}) > settings.parity:
             require_layout(self._layouts, survey.settings, staying)
-        claim(self._fleet, new, settings, owner_of(self._fleet, survey))
+        self._claim(survey, new, settings)
         failures = self._commit(survey, settings)
         # Another machine would not know of the new member, and its deletions would pass it by.
         if failures and failures.keys() == survey.online.keys():
@@ -198,13 +197,17 @@ class Membership:
             note = survey.without(survey.troubles(failures)).offline_note()
             raise CannotKeepPromise(f"no target could record the new one. {note} Mend one first.")
 
+    def _claim(self, survey: Survey, member: Member, settings: Settings) -> None:
+        marker = Marker(member.id, settings, survey.lock)
+        claim(self._fleet, member, marker, survey.keyring, owner_of(self._fleet, survey))
+
     def _is_half_admitted(self, survey: Survey, new: Member) -> bool:
         """Say whether an interrupted command left our marker there, and nothing else."""
         try:
-            ours = read_marker(self._fleet.link(new).target).settings.id == survey.settings.id
+            marker = read_marker(self._fleet.link(new).target, NO_KEYRING)
         except OSError:
             return False
-        if ours and holds_objects(self._fleet, new):
+        if (ours := marker.settings.id == survey.settings.id) and holds_objects(self._fleet, new):
             raise InvalidValue(
                 f"{new.location} was once a target of this store, and its old files could bring "
                 f"deleted objects back. Empty it first."

@@ -57,7 +57,7 @@ def heal(fleet: Fleet, health: Health, wanted: Manifest, verify: bool) -> None:
     spoilt = [target for target in before.survey.present if target in health.copies]
     targets = before.owed(wanted.version, wanted.parity) if revised else spoilt
     name = FileName(wanted.version, "manifest", wanted.revision)
-    failures |= write_everywhere(before, name, wanted.seal_twice(), targets)
+    failures |= write_everywhere(before, name, wanted.seal_twice(before.survey.keyring), targets)
     after = look_up(fleet, before.name) if targets else before
     if _was_deleted(before, after, wanted, targets):
         remove_versions(after.survey, after.files_of(wanted.version))

@@ -32,8 +32,10 @@ from fountainstore.upkeep.index_faults import (
     lost_entries,
     mend_index,
     report_index,
+    thin_segments,
     tiny_keys,
 )
+from fountainstore.upkeep.locked_stock import LockedStock
 from fountainstore.upkeep.reports import Fault, Findings, OnObject, RepairReport, ignore_key
 from fountainstore.upkeep.retelling import Retelling
 from fountainstore.upkeep.stock import Stock, Tally
@@ -43,7 +45,7 @@ def stock_of(fleet: Fleet, prefix: str = "", progress: OnObject = ignore_key) ->
     encode_key(prefix, "prefix", shortest=0)
     survey = fleet.survey()
     kind = PackedStock if survey.settings.is_indexed else Stock
-    return kind(fleet, survey, prefix, progress)
+    return (LockedStock if survey.keyring.is_locked else kind)(fleet, survey, prefix, progress)
 
 
 class PackedStock(Stock):
@@ -171,12 +173,7 @@ class PackedStock(Stock):
 
     def thin(self, parity: int, holder: str | None = None) -> Iterator[str | None]:
         yield from super().thin(parity, holder)
-        found = inspect(self._index, read=False)
-        shelf = found.view.shelf
-        for holders in (shelf.copies[segment.name] for segment in found.kept):
-            staying = holders.keys() & shelf.survey.staying
-            if not shelf.are_enough(staying, parity) and holder in {None, *holders}:
-                yield None
+        yield from (None for _ in thin_segments(self._index, parity, holder))
 
     def _keys_in(self, folder: Folder) -> list[str]:
         return self.keys_of(folder.name)

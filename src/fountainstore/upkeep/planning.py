@@ -72,9 +72,11 @@ def _lay_out(layouts: Layouts, health: Health, goal: Goal) -> Manifest:
     if not wanted:
         return manifest
     revisions = [f.name.number for f in health.folder.files_of(manifest.version, "manifest")]
+    # Where targets may lie, a name above that of the highest authentic manifest could be anything.
+    highest = manifest.revision if survey.keyring else max(revisions, default=manifest.revision)
     return msgspec.structs.replace(
         manifest,
-        revision=max(revisions, default=manifest.revision) + 1,
+        revision=highest + 1,
         parity=parity,
         sharding=wanted,
     )

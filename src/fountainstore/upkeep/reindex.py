@@ -8,6 +8,7 @@ from fountainstore.index.adoption import adopt, unadopted
 from fountainstore.index.entry import Entry
 from fountainstore.index.history import History
 from fountainstore.index.index import Index
+from fountainstore.index.latest import forget_latest
 from fountainstore.index.merge import merge, merge_if_due
 from fountainstore.index.packs import Table, tables_in
 from fountainstore.index.publish import record
@@ -53,11 +54,13 @@ def rebuild_index(broom: Broom) -> RepairReport:
         )
     if ruins and not dry_run:
         _drop_ruins(index, ruins)
+    if (view.is_rolled_back or view.is_missing) and not dry_run:
+        forget_latest(fleet)
     report.repaired = sorted(set(rebuilt))
     report.mended = [
         Fault(key, None, f"{OF_THE_INDEX}its entry is lost") for key in report.repaired
     ]
-    if ruins or rebuilt:
+    if ruins or rebuilt or view.is_rolled_back:
         report.mended.append(Fault(None, None, f"{OF_THE_INDEX}entries were lost. {UNKNOWABLE}"))
     return report
 

@@ -76,7 +76,8 @@ class Repair:
             step(self, (item for item, _ in items))
             return
         blank = RepairReport(dry_run=self.report.dry_run)
-        job = replace(self, progress=ignore_key, report=blank, executor=None)
+        fleet = self.fleet if self.goal.recode else self.fleet.locked()
+        job = replace(self, fleet=fleet, progress=ignore_key, report=blank, executor=None)
         task = partial(_on_worker, job, set(self.fleet.survey().online), step)
         for part, keys in dispatch(self.executor, task, items):
             self.report.absorb(part)

@@ -34,6 +34,8 @@ class Findings:
     lost: list[str] = field(default_factory=list)  # Keys that cannot be recovered.
     unknown: list[Fault] = field(default_factory=list)  # Later formats and missing codecs.
     complete: bool = True  # False if so many targets are away that objects may be hidden.
+    # Without the password of an encrypted store, packs stand for objects, here and in every count.
+    locked: bool = field(default=False, kw_only=True)
 
     def absorb(self, part: "Findings") -> None:
         """Add a worker's report to this one."""

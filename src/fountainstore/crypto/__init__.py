@@ -1,0 +1,1 @@
+"""Keys, passwords and the cipher. `docs/format-encryption.md` specifies them."""

@@ -1,0 +1,70 @@
+"""All that we take from `cryptography`. It is imported on first use, since it is an extra."""
+
+import os
+from importlib.util import find_spec
+
+from fountainstore.errors import Damaged, Unsupported
+from fountainstore.system.buffers import empty
+from fountainstore.system.files import Data
+
+KEY_BYTES = 32
+_NONCE_BYTES, _TAG_BYTES = 12, 16
+CIPHER_OVERHEAD = _TAG_BYTES + _NONCE_BYTES
+
+
+def require_cryptography() -> None:
+    if not find_spec("cryptography"):
+        raise Unsupported("encryption needs an extra: pip install 'fountainstore[crypto]'")
+
+
+def derive(master: bytes, purpose: str) -> bytes:
+    """HKDF-SHA256."""
+    require_cryptography()
+    from cryptography.hazmat.primitives.hashes import SHA256
+    from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+    return HKDF(SHA256(), KEY_BYTES, None, f"fountainstore {purpose}".encode()).derive(master)
+
+
+def stretch(password: bytes, salt: bytes, kib: int, passes: int, lanes: int) -> bytes:
+    """Argon2id."""
+    require_cryptography()
+    from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
+
+    costs = {"memory_cost": kib, "iterations": passes, "lanes": lanes}
+    return Argon2id(salt=salt, length=KEY_BYTES, ad=None, secret=None, **costs).derive(password)
+
+
+class Cipher:
+    """AES-256-GCM under one key. A message is its ciphertext, its tag and its nonce.
+
+    Each nonce is drawn from the system, so no retry, fork or rewrite can use one twice. The
+    message's `place` is its associated data, so it is accepted nowhere else.
+    """
+
+    def __init__(self, key: bytes) -> None:
+        from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+        self._aes = AESGCM(key)
+
+    def encrypt(self, place: str, data: Data) -> bytes:
+        self.encrypt_into(
+            place, data, message := memoryview(bytearray(len(data) + CIPHER_OVERHEAD))
+        )
+        return bytes(message)
+
+    def encrypt_into(self, place: str, data: Data, message: memoryview) -> None:
+        message[-_NONCE_BYTES:] = nonce = os.urandom(_NONCE_BYTES)
+        self._aes.encrypt_into(nonce, data, place.encode(), message[:-_NONCE_BYTES])
+
+    def decrypt(self, place: str, message: Data) -> memoryview:
+        from cryptography.exceptions import InvalidTag
+
+        if len(view := memoryview(message)) < CIPHER_OVERHEAD:
+            raise Damaged("it is cut short")
+        data = empty(len(view) - CIPHER_OVERHEAD).data
+        try:
+            self._aes.decrypt_into(view[-_NONCE_BYTES:], view[:-_NONCE_BYTES], place.encode(), data)
+        except InvalidTag:
+            raise Damaged("it is not authentic") from None
+        return data

@@ -1,0 +1,63 @@
+"""From a password and the markers to a store's keys."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring
+from fountainstore.crypto.lock import Lock, newest_lock
+from fountainstore.crypto.primitives import KEY_BYTES
+from fountainstore.errors import Damaged, Locked, Unavailable, Unsupported, naming
+from fountainstore.fleet.settings import FILE_NAME, Marker
+from fountainstore.shards.records import unseal
+from fountainstore.system.files import AtomicFile, write_whole
+from fountainstore.system.owners import Owner
+
+KEY_FILE = "upkeep.key"
+
+
+def locks_in(markers: Iterable[bytes], keyring: Keyring = NO_KEYRING) -> list[Lock]:
+    """Return the locks of those markers that this keyring vouches for, or without one of all."""
+    locks = []
+    for data in markers:
+        with suppress(Damaged, Unsupported):
+            locks.append(unseal(Marker, data, keyring).lock)
+    return [lock for lock in locks if lock]
+
+
+def open_lock(markers: Sequence[bytes], password: bytes, known: Keyring, what: str) -> Keyring:
+    """Only a holder of the password can have made a slot that it opens, so any may be tried.
+
+    Each try is slow on purpose. What most targets say comes first, and forgeries last if at all.
+    """
+    if not (locks := locks_in(markers, known) or locks_in(markers)):
+        raise Unavailable(f"{what} cannot be unlocked: no target within reach has its passwords.")
+    for slot, _ in Counter(
+        slot for lock in locks for slot in dict.fromkeys(lock.slots)
+    ).most_common():
+        keyring = slot.open(password)
+        # A target that missed the removal of a password must not let it in.
+        newest = newest_lock(locks_in(markers, keyring)) if keyring else None
+        if keyring and newest and slot in newest.slots:
+            return keyring
+    raise wrong_password(what)
+
+
+def wrong_password(what: str) -> Locked:
+    return Locked(f"the password does not open {what}")
+
+
+def load_upkeep_key(directory: Path) -> Keyring:
+    """Return the empty keyring if the file is out of reach. The password makes up for it."""
+    with suppress(OSError, ValueError):
+        if len(key := bytes.fromhex((directory / KEY_FILE).read_text("ascii"))) == KEY_BYTES:
+            return Keyring(key)
+    return NO_KEYRING
+
+
+def save_upkeep_key(directory: Path, keyring: Keyring) -> None:
+    with naming(f"{directory / KEY_FILE} cannot be written"):
+        owner = Owner.of(directory / FILE_NAME) or Owner.of(directory)
+        file = AtomicFile(directory / KEY_FILE, 0o600, owner)
+        write_whole(file, f"{keyring.upkeep.hex()}\n".encode())

@@ -1,0 +1,115 @@
+"""Where a password comes from. No message here shows one, nor a variable that may hold one."""
+
+import getpass
+import os
+import re
+import subprocess
+import sys
+import unicodedata
+from contextlib import suppress
+from pathlib import Path
+
+from fountainstore.crypto.primitives import require_cryptography
+from fountainstore.errors import InvalidType, InvalidValue, Locked, reason
+from fountainstore.local.text import text_of
+
+VARIABLE, NEW_VARIABLE = "FOUNTAINSTORE_PASSWORD", "FOUNTAINSTORE_NEW_PASSWORD"
+_FILE, _COMMAND = f"{VARIABLE}_FILE", f"{VARIABLE}_COMMAND"
+_MOST_BYTES = 64 << 10
+_NO_WAY_BACK = "Without the password the data is lost: nobody can recover it. Keep a copy of it."
+
+
+def password_source(given: str | None) -> str | None:
+    """Say where a password would come from without a prompt, if from anywhere."""
+    if given is not None:
+        return "the argument"
+    return next((name for name in (VARIABLE, _FILE, _COMMAND) if os.environ.get(name)), None)
+
+
+def password_for(what: str, given: str | None) -> bytes:
+    """Return the password of something that is encrypted."""
+    if source := password_source(given):
+        return _from(source, given)
+    if not _has_terminal():
+        raise Locked(
+            f"{what} is encrypted, and no password was given. Set {VARIABLE}, {_FILE} or "
+            f"{_COMMAND}, or run this on a terminal."
+        )
+    return _ask(f"Password for {what}: ")
+
+
+def new_password(is_first: bool) -> str:
+    """The first may come from wherever later commands will find it."""
+    require_cryptography()  # Before anybody types.
+    if os.environ.get(NEW_VARIABLE):
+        return _from(NEW_VARIABLE, None).decode()
+    if is_first and (source := password_source(None)):
+        return _from(source, None).decode()
+    if not _has_terminal():
+        names = f"{VARIABLE}, {_FILE} or {_COMMAND}" if is_first else NEW_VARIABLE
+        raise Locked(f"no new password was given. Set {names}, or run this on a terminal.")
+    if is_first:
+        print(_NO_WAY_BACK, file=sys.stderr)
+    if (password := _ask("New password: ")) != _ask("The same again: "):
+        raise InvalidValue("the two passwords differ. Nothing was changed.")
+    return password.decode()
+
+
+def refuse_a_password(what: str, given: str | None) -> None:
+    """Whoever can write the files could have put plain ones in the place of the encrypted."""
+    if source := password_source(given):
+        way_out = "leave it out" if given is not None else f"unset {source}"
+        raise InvalidValue(
+            f"a password was given, but {what} not encrypted. If that is right, {way_out}."
+        )
+
+
+def as_password(text: object, source: str = "the argument") -> bytes:
+    """Return the same bytes however a system spells the characters, or an editor ends the line."""
+    if not isinstance(text, str):
+        raise InvalidType(f"a password must be text, not {type(text).__name__}")
+    text = text.removeprefix("\ufeff").rstrip("\r\n")
+    flaws = {r"\A\Z": "is empty", "[\r\n]": "has several lines", "[\ud800-\udfff]": "is not UTF-8"}
+    for flaw in (flaw for pattern, flaw in flaws.items() if re.search(pattern, text)):
+        raise InvalidValue(f"the password from {source} {flaw}")
+    return unicodedata.normalize("NFKC", text).encode()
+
+
+def _from(source: str, given: str | None) -> bytes:
+    if given is not None:
+        return as_password(given)
+    if source not in (_FILE, _COMMAND):  # Under an ASCII locale, its bytes are still UTF-8.
+        return as_password(os.environb[source.encode()].decode(errors="surrogateescape"), source)
+    data = (_read if source == _FILE else _output_of)(os.environ[source])
+    return as_password(text_of(Path(source), data).partition("\n")[0], source)
+
+
+def _read(path: str) -> bytes:
+    try:
+        with open(os.path.expanduser(path), "rb") as file:
+            return file.read(_MOST_BYTES)
+    except OSError as error:
+        why = reason(error)
+    raise Locked(f"the file that {_FILE} names cannot be read: {why}")
+
+
+def _output_of(command: str) -> bytes:
+    # Our own stdin may be what is to be stored.
+    done = subprocess.run(command, shell=True, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE)
+    if done.returncode:
+        raise Locked(f"{_COMMAND} failed with exit code {done.returncode}")
+    return done.stdout
+
+
+def _has_terminal() -> bool:
+    with suppress(OSError):
+        if not os.isatty(0):
+            os.close(os.open("/dev/tty", os.O_RDWR | os.O_NOCTTY))
+        return os.isatty(0) or os.isatty(2)
+    return False
+
+
+def _ask(prompt: str) -> bytes:
+    with suppress(EOFError, UnicodeError):
+        return as_password(getpass.getpass(prompt), "the terminal")
+    raise Locked("no password was typed")
