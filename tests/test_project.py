@@ -44,7 +44,7 @@ def test_the_guide_runs(tmp_path):
 def test_the_page_on_encryption_runs(tmp_path):
     run_shell_examples("docs/encryption.md", tmp_path)
     check = "\nassert safe.get('numbers') == plain.get('numbers')"
-    env = {**os.environ, "FOUNTAINSTORE_PASSWORD_FILE": "password.txt"}
+    env = {**os.environ, "FOUNTAINSTORE_PASSWORD_FILE": "new.txt"}
     python(blocks("docs/encryption.md", "python") + check, cwd=tmp_path, env=env)
 
 

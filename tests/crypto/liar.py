@@ -204,6 +204,14 @@ def a_pack_with_the_last_name(liar):
 
 
 @lie
+def directories_among_its_files(liar):
+    (liar.place / f"index/{LAST[1:]}0.segment").mkdir(parents=True, exist_ok=True)
+    for pack in liar.packs:
+        for name in ("8/x", "9.manifest", "a/x"):
+            liar.plant(f"{pack_folder(pack)}{pack}.{name}")
+
+
+@lie
 def a_plain_segment_of_its_own_objects(liar):
     extent = Extent(Home.ENTRY, "", 0, 4, 0, False)
     entries = [

@@ -1,17 +1,46 @@
 """One target that lies can harm nothing. All of them together can only withhold."""
 
+import os
 import random
+import shutil
 from contextlib import contextmanager, suppress
 
 import pytest
 
 from crypto.liar import LATE, LIES, Liar
-from fountainstore import FountainstoreError, InvalidValue, ObjectNotFound, Store, Unavailable
+from fountainstore import (
+    CannotKeepPromise,
+    FountainstoreError,
+    InvalidValue,
+    Locked,
+    ObjectNotFound,
+    Store,
+    Unavailable,
+)
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring
+from fountainstore.crypto.lock import Lock, Slot
+from fountainstore.fleet.markers import read_marker, write_marker
+from fountainstore.fleet.settings import Marker
+from fountainstore.index import transaction
+from fountainstore.index.publish import Sent, first_files
 from fountainstore.index.segment import Segment
 from fountainstore.targets.directory import Directory
 from fountainstore.targets.protocol import Entry
-from helpers import MIB, destroy, make_store, noise, places, segments, snapshot, unmounted
-from index.shelves import answers, held, objects, put_all
+from fountainstore.targets.untrusted import UntrustedDirectory
+from helpers import (
+    MIB,
+    PASSWORD,
+    destroy,
+    files,
+    make_store,
+    noise,
+    places,
+    segments,
+    snapshot,
+    unmounted,
+    write_tree,
+)
+from index.shelves import answers, held, objects, packs, put_all
 
 pytestmark = pytest.mark.formats("encrypted")
 
@@ -140,14 +169,32 @@ def test_a_liars_shards_are_not_copied_to_its_successor(store, tmp_path):
     assert store.scrub().healthy
 
 
-def test_a_planted_mark_does_not_free_a_pack_that_waits_for_its_segment(store, monkeypatch):
+def test_a_planted_mark_does_not_stop_a_put_or_free_its_pack(store):
     [liar] = liars_at(places(store)[:1])
     with store.batch() as batch:
         batch.put("large", data := noise(5 * MIB))
         store.put("large", b"earlier than the batch, and later than its pack")
         liar.tell("marks")
         store.gc()
+        liar.tell("marks")
     assert store.get("large") == data
+
+
+def test_a_write_that_a_liar_refuses_and_shows_to_gc_loses_nothing(tmp_path, monkeypatch):
+    store = make_store(tmp_path, 2, 1)
+    store.put("a", noise(5000))
+    real = transaction.send
+
+    def send(index, survey, draft, targets, **named):
+        sent = real(index, survey, draft, targets, **named)
+        Store(store.directory).gc()  # It finds the write settled, and frees the old version.
+        segments(places(store)[0])[-1].unlink()
+        return Sent(sent.holders[1:], {sent.holders[0]: OSError("it lies")})
+
+    monkeypatch.setattr(transaction, "send", send)
+    with pytest.raises(CannotKeepPromise):
+        store.put("a", new := noise(5000, 1))
+    assert held(store) == {"a": new}
 
 
 def test_a_target_that_lists_what_it_does_not_have_is_done_without(store, monkeypatch, caplog):
@@ -184,6 +231,99 @@ def test_an_old_write_that_breaks_only_once_it_is_trusted_hides_nothing(store, m
     assert answers(store, contents) == contents
 
 
+@pytest.mark.parametrize("is_quick", [False, True])
+def test_links_do_not_lead_gc_or_a_drain_into_another_target(
+    store, tmp_path, monkeypatch, is_quick
+):
+    store.put("a", noise(5000))
+    liar, honest, *_ = places(store)
+    if is_quick:  # It could put each link there just after we have looked.
+        monkeypatch.setattr(UntrustedDirectory, "_link_on_the_way", lambda *_: None)
+    for top in ("index", "packs"):
+        destroy(liar / top)
+        (liar / top).symlink_to(honest / top)
+    before = set(files(honest, pattern="*.shard") + segments(honest))
+    assert not store.status().healthy
+    store.remove_target(liar, force=True)
+    assert before <= set(files(honest) + segments(honest)) and store.scrub().healthy
+
+
+def test_directories_without_end_stop_nothing(store):
+    store.put("a", data := noise(5000))
+    deepest = top = str(packs(places(store)[0])[0])
+    for _ in range(1100):
+        os.mkdir(deepest := f"{deepest}/a")
+    try:
+        assert store.get("a") == data and store.repair().healthy
+    finally:
+        while deepest != top:  # pytest could not remove them.
+            os.rmdir(deepest)
+            deepest = deepest[:-2]
+
+
+def test_a_made_up_name_neither_ends_history_nor_uses_up_the_ids(tmp_path):
+    store = make_store(tmp_path, 4, 1, keep="1d")
+    liar, away, *_ = places(store)
+    for data in (b"1", b"2"):
+        store.put("a", data)
+    store.set_keep("0")
+    (planted := liar / f"index/{'f' * 15}d{'0' * 24}.segment").mkdir()
+    store.gc()
+    with unmounted(away):
+        store.put("b", b"")
+    planted.rmdir()
+    store.set_keep("1d")
+    for data in (b"1", b"2"):
+        store.put("c", data)
+    assert len(store.history("c")) == 2
+
+
+def test_an_old_file_in_the_name_of_a_running_put_does_not_end_it(store):
+    with store.batch() as batch:
+        batch.put("a", data := noise(5 * MIB))
+        [pack] = packs(liar := places(store)[0])
+        twin = write_tree(
+            liar / "packs" / f"{int(pack.parent.name, 16) ^ 1:02x}",
+            {f"{pack.name}/{pack.name}.0-1.0.shard": b""},
+        )
+        for path in (*twin.glob("*/*"), *pack.iterdir()):
+            os.utime(path, (0, 0))
+        store.gc()
+    assert store.get("a") == data
+
+
+def test_a_forgotten_deletion_stays_though_a_target_is_away_during_a_repair(tmp_path, command):
+    store = make_store(tmp_path / "other", 4, 1)
+    [liar] = liars_at((where := places(store))[:1])
+    live_a_little(store, [liar])
+    liar.tell("all that it ever held")
+    with unmounted(where[1]), without_the_password(store) as locked:
+        locked.repair()
+    assert answers(store, ["tiny gone"]) == {"tiny gone": ObjectNotFound}
+    command(f"decode {' '.join(map(str, where))} --key 'tiny gone' -o out", code=4)
+
+
+def test_the_key_of_another_store_with_the_same_password_is_refused(store):
+    theirs = Keyring.of(b"a friend knows this one".ljust(32))
+    lock = Lock(1, (Slot.new(theirs, PASSWORD.encode()),))
+    for place in (where := places(store)):
+        marker = read_marker(Directory(str(place)), NO_KEYRING)
+        write_marker(Directory(str(place)), Marker(marker.target, marker.settings, lock), theirs)
+        destroy(place / "index")
+        write_tree(place, first_files(theirs))
+    before = snapshot(store.directory, *where)
+    with pytest.raises(Locked):
+        Store(store.directory).put("a", SECRET)
+    assert snapshot(store.directory, *where) == before
+
+
+def test_a_copy_of_a_marker_does_not_take_that_targets_place(store, tmp_path):
+    *_, honest, liar = where = places(store)
+    shutil.copy(honest / "fountainstore.marker", liar)
+    with pytest.raises(InvalidValue, match="claim to be the same target"):
+        Store.attach(tmp_path / "again", where)
+
+
 def test_a_rollback_of_every_target_is_noticed_where_a_later_state_was_seen(store, tmp_path):
     store.put("a", b"old")
     store.put("kept", kept := noise(5000))
@@ -194,8 +334,10 @@ def test_a_rollback_of_every_target_is_noticed_where_a_later_state_was_seen(stor
     for liar in liars:
         liar.tell("nothing at all")
         liar.tell("all that it ever held")
-    with pytest.raises(Unavailable, match="older on every target than this machine has seen"):
+    with pytest.raises(Unavailable, match="older on every target in reach than this machine"):
         store.get("a")
+    with unmounted(*where[:3]), pytest.raises(Unavailable, match="Reconnect"):
+        store.put("b", b"It would hide the rollback.")
     assert store.status().exit_code == 4
     assert Store.attach(tmp_path / "elsewhere", where).get("a") == b"old"
     assert store.repair(reindex=True).healthy and held(store) == {"a": b"old", "kept": kept}

@@ -6,6 +6,7 @@ import os
 import pickle
 import pty
 import select
+import shlex
 import subprocess
 import unicodedata
 from concurrent.futures import ThreadPoolExecutor
@@ -109,11 +110,13 @@ def test_with_no_terminal_and_no_password_a_command_says_how_to_give_one(store, 
     assert not (tmp_path / "new").exists()
 
 
-def on_a_terminal(arguments, answers, code=0):
+def on_a_terminal(arguments, answers, code=0, program=COMMAND):
     """Type each answer at a prompt, and return all that the terminal showed."""
     ours, theirs = pty.openpty()
     streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
-    process = subprocess.Popen([*COMMAND, *arguments], start_new_session=True, **streams)
+    process = subprocess.Popen(
+        [*program, *arguments], preexec_fn=lambda: os.login_tty(0), **streams
+    )
     shown = b""
     while process.poll() is None or select.select([ours], [], [], 0)[0]:
         if select.select([ours], [], [], 0.1)[0]:
@@ -137,13 +140,27 @@ def test_on_a_terminal_init_warns_and_asks_twice_and_shows_nothing_typed(tmp_pat
     assert b'"kib":65536,"passes":3,"lanes":4' in marker
 
 
+def test_two_commands_of_a_pipeline_ask_in_turn(store):
+    ours = shlex.join([*COMMAND, "-s", str(store.directory)])
+    shown = on_a_terminal([f"{ours} cat a | {ours} put - b"], [WORD, WORD], program=["sh", "-c"])
+    assert "Grü" not in shown and store.get("b") == b"data"
+    assert [line.count("Password") for line in shown.splitlines()[:2]] == [1, 1]
+
+
+def test_a_password_that_is_set_and_not_used_is_a_warning(command, tmp_path, monkeypatch):
+    monkeypatch.setenv(VARIABLE, "stale")
+    assert f"without the password: the password from {VARIABLE} does not" in command("repair").err
+    assert "so the store is plain" in command("-s plain init").err
+    assert "so the shards are plain" in command("encode /dev/null --data 1 --parity 1 -o set").err
+
+
 def test_the_password_is_in_no_file_repr_pickle_or_log(store, caplog):
     caplog.set_level("DEBUG")
     files = fsspec.filesystem("fountain", store=str(store.directory), password=WORD)
     files.pipe("b", noise(50_000))
     with pytest.raises(Locked) as raised:
         store.unlock(f"{WORD}!")
-    things = store, files, store._fleet.survey(), store.status(), raised.value
+    things = store, vars(files), store._fleet.survey(), store.status(), raised.value
     said = " ".join([*map(repr, things), files.to_json(), caplog.text]).encode()
     kept = [said, pickle.dumps(files), *(data for *_, data in snapshot(store.directory).values())]
     assert not any("Grü".encode() in data for data in kept)
@@ -152,7 +169,11 @@ def test_the_password_is_in_no_file_repr_pickle_or_log(store, caplog):
     assert not any(each in data for each in spellings for data in [said, *kept[2:]])
 
 
-def test_an_unlocked_store_travels_to_a_worker(store):
+def test_an_unlocked_store_travels_to_a_worker(store, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv(VARIABLE, WORD)
+        sent = pickle.dumps(fsspec.filesystem("fountain", store=str(store.directory)))
+    assert pickle.loads(sent).cat("a") == b"data"
     assert pickle.loads(pickle.dumps(store)).get("a") == b"data"
 
 
@@ -179,6 +200,7 @@ def test_passwords_are_added_and_removed_but_never_the_last(store, command, monk
     assert "FOUNTAINSTORE_NEW_PASSWORD" in command("password add", code=1).err
     monkeypatch.setenv("FOUNTAINSTORE_NEW_PASSWORD", "second")
     second = json.loads(command("password add --json").out)
+    assert "third" not in command("password add third", code=2).err
     assert "already" in command("password add", code=1).err
     assert opens(store, WORD) and opens(store, "second")
     assert "second" not in command("password remove second", code=1).err
@@ -236,4 +258,6 @@ def test_the_password_makes_up_for_a_lost_upkeep_key(store, left):
     key = path.read_bytes()
     assert path.stat().st_mode & 0o777 == 0o600
     path.write_bytes(left) if left else path.unlink()
+    with pytest.raises(Locked, match="is missing or damaged"):
+        Store(store.directory).status()
     assert opens(store, WORD) and path.read_bytes() == key

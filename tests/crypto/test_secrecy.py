@@ -3,6 +3,7 @@
 import base64
 import json
 import os
+import shutil
 from contextlib import suppress
 from pathlib import Path
 
@@ -105,6 +106,8 @@ def test_bare_targets_are_decoded_with_the_password_alone(store, command, monkey
     use(store, make_tree(Path("tree")))
     bare = [place.rename(f"bare{n}") for n, place in enumerate(places(store)[1:])]
     Liar(bare[0], [], None).tell("swapped symbols")
+    for path in files(bare[0], pattern="*.shard"):
+        shutil.copy(path, bare[0])
     destroy(store.directory)
     line = f"decode {' '.join(map(str, bare))} -o out --key"
     for name, data in FILES.items():

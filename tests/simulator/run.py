@@ -76,7 +76,7 @@ def _in_step(world):
         patch.setattr(threads, "_workers", inline)
         for module in (fleet, survey, stored):
             patch.setattr(module, "ask_all", ask_in_any_order)
-        patch.setattr(fleet, "open_target", lambda name, base, _: Wrapped(world, str(base / name)))
+        patch.setattr(fleet, "open_target", lambda name, base, *_: Wrapped(world, str(base / name)))
         patch.setattr(time, "time_ns", scheduler.time_ns)
         patch.setattr(reader, "time", SimpleNamespace(monotonic=float))
         pace = chance.choice([0, 0.002, 1])  # The seconds that a step takes.

@@ -11,10 +11,10 @@ from helpers import MIB, noise
 from servers import url
 
 
-@pytest.fixture(params=["directory", "bucket"])
+@pytest.fixture(params=["directory", "untrusted", "bucket"])
 def target(request, tmp_path, prefix):
     location = url(request.getfixturevalue("s3").port, prefix) if request.param == "bucket" else "t"
-    target = open_target(location, tmp_path, timeout=30)
+    target = open_target(location, tmp_path, 30, is_trusted=request.param != "untrusted")
     target.prepare()
     assert target.claimed_at() is None and names(target, "") == []
     write_whole(target.create(MARKER), b"marker")

@@ -138,6 +138,7 @@ def test_a_dask_cluster_finishes_though_a_worker_is_killed(tmp_path, tree, s3, p
     assert all(store.get(key) == data for key, data in FILES.items())
 
 
+@pytest.mark.formats(1, 2)
 def test_a_store_sent_to_a_worker_is_not_taken_for_another_at_the_same_path(tmp_path):
     ours = Store.create(tmp_path / "store", [tmp_path / "a", tmp_path / "b"])
     sent = pickle.dumps(ours)

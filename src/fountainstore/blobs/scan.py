@@ -9,7 +9,7 @@ from fountainstore.blobs.names import folder_prefix, may_hold_keys, spelt_key
 from fountainstore.errors import reason
 from fountainstore.fleet.markers import read_marker
 from fountainstore.fleet.survey import Survey, Trouble
-from fountainstore.targets.protocol import Entry, Target
+from fountainstore.targets.protocol import PACKS, Entry, Target
 
 _PAGE_ENTRIES = 1000
 
@@ -78,13 +78,18 @@ class Scan:
 
     def _entries(self, target: str, page: list[Entry] | OSError) -> Iterator[tuple[Entry, str]]:
         while not isinstance(page, OSError):
-            yield from ((entry, target) for entry in page)
+            yield from ((entry, target) for entry in page if not _is_below_a_pack(entry))
             if len(page) < _PAGE_ENTRIES:
                 return
             page = self.survey.ask([target], self._next_page)[target]
         self.survey = self.survey.without(
             {target: Trouble(self.survey.where(target), reason(page))}
         )
+
+
+def _is_below_a_pack(entry: Entry) -> bool:
+    """It is not ours, and would cut that pack's listing in two."""
+    return entry.name.startswith(PACKS) and entry.name.count("/") > 3
 
 
 def _directory_of(entry: Entry) -> str:

@@ -20,5 +20,6 @@ def attach(directory: Path, targets: tuple[str, ...], as_json: bool) -> None:
     if as_json:
         say_json({"store": store.directory, "targets": store.targets()})
     else:
-        say(f"Attached the store {store.directory}.")
+        state = "encrypted" if store.encrypted else "not encrypted"
+        say(f"Attached the store {store.directory}. It is {state}.")
         say_targets(store.targets())

@@ -12,9 +12,10 @@ from fountainstore.cli.capacity import spelt, what_weights_would_add
 from fountainstore.cli.options import parse_weight
 from fountainstore.cli.output import complain, counted, say, say_json, size
 from fountainstore.codecs.protocol import Option
+from fountainstore.fleet.founding import require_no_store
 from fountainstore.fleet.settings import NEWEST_FORMAT
 from fountainstore.fleet.weights import AUTO
-from fountainstore.local.passwords import new_password, password_source
+from fountainstore.local.passwords import new_password
 from fountainstore.shards.description import CodecChoice
 
 
@@ -74,6 +75,7 @@ def init(
     CodecChoice(codec, width, options).codec(1, 0)  # An option called parity would clash below.
     for name in options.keys() & {"format", "keep", "password"}:
         raise click.UsageError(f"{name} is the store's. Give this codec's in fountainstore.toml.")
+    require_no_store(directory.expanduser().absolute())  # Before anybody types a password.
     store = Store.create(
         directory,
         specs or None,
@@ -85,8 +87,6 @@ def init(
         password=new_password(is_first=True) if encrypt else None,
         **options,
     )
-    if not encrypt and (source := password_source(None)):
-        complain(f"warning: {source} is set, but without --encrypt the store is not encrypted.")
     status = store.status()
     sharing = _sharing_a_device([target.location for target in status.targets])
     advice = None if weights else what_weights_would_add(store)

@@ -29,11 +29,13 @@ def list_passwords(directory: Path, as_json: bool) -> None:
         say(f"{each.id}  added {each.added.astimezone():%Y-%m-%d %H:%M:%S}")
 
 
-@password.command()
+@password.command(context_settings={"allow_extra_args": True})
 @options.as_json
 @click.pass_obj
 def add(directory: Path, as_json: bool) -> None:
     """Add a password, from FOUNTAINSTORE_NEW_PASSWORD or a prompt. The others go on working."""
+    if click.get_current_context().args:  # click's own error would show it.
+        raise click.UsageError("a password is never an argument. Leave it out, to be asked for it.")
     store = Store(directory)
     store.passwords()  # A plain store says so before anything is asked.
     store.unlock()

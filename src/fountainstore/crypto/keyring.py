@@ -37,6 +37,11 @@ class Keyring:
     def is_locked(self) -> bool:
         return bool(self.upkeep) and not self.master
 
+    @property
+    def store_id(self) -> str:
+        """The id in the settings so pins the key, even if one password opens several stores."""
+        return self.mac("store").hex()[:16]
+
     def locked(self) -> "Keyring":
         return Keyring(self.upkeep)
 

@@ -21,6 +21,7 @@ from fountainstore.errors import (
 )
 from fountainstore.filesystem.paths import missing
 from fountainstore.index.moment import When
+from fountainstore.local.passwords import password_source
 from fountainstore.shards.description import MAX_KEY_BYTES
 from fountainstore.store.browsable import leaves_a_gap
 from fountainstore.store.past import Past
@@ -47,11 +48,20 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
         if not (store := store or os.environ.get("FOUNTAINSTORE_STORE")):
             raise InvalidValue('name the store, as in storage_options={"store": PATH}')
         self.store = store if isinstance(store, Store) else Store(store)
-        if password is not None:
+        if password_source(password):  # Now, so that the key travels to workers that have none.
             self.store.unlock(password)
         self.view: Store | Past = self.store if at is None else self.store.at(at)
         # No key stands for an empty directory, but tools look for one that they have just made.
         self._made: set[str] = set()
+
+    @property
+    def storage_options(self) -> dict[str, Any]:
+        return self._options
+
+    @storage_options.setter
+    def storage_options(self, options: dict[str, Any]) -> None:
+        """fsspec keeps what it was called with."""
+        self._options = {name: value for name, value in options.items() if name != "password"}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker has its own working directory and environment, so the store itself travels."""

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
-from fountainstore.errors import FileError, reason
+from fountainstore.errors import FileError, Locked, reason
 from fountainstore.fleet.links import Link, ask_all
 from fountainstore.fleet.markers import read_marker
 from fountainstore.fleet.settings import (
@@ -28,8 +28,7 @@ from fountainstore.fleet.settings import (
     load_settings,
 )
 from fountainstore.fleet.survey import Survey, Trouble, failures_of, refusals
-from fountainstore.fleet.unlocking import load_upkeep_key, open_lock, save_upkeep_key
-from fountainstore.local.passwords import password_for
+from fountainstore.fleet.unlocking import KEY_FILE, load_upkeep_key, open_lock, save_upkeep_key
 from fountainstore.shards.records import MAX_RECORD_BYTES
 from fountainstore.targets.access import is_bucket
 from fountainstore.targets.locations import open_target
@@ -50,7 +49,7 @@ class Fleet:
     ) -> None:
         """`settings` serve where the file is out of reach, as on another machine's worker."""
         self.directory = directory
-        self._links: dict[str, Link] = {}
+        self._links: dict[tuple[str, bool], Link] = {}  # By location, and whether it is trusted.
         self._loaded: tuple[object, Settings] | None = (None, settings) if settings else None
         self._sent = settings
         self._refusing = refusing or {}
@@ -86,10 +85,16 @@ class Fleet:
         return self._keyring_for(self.settings)
 
     def _keyring_for(self, settings: Settings) -> Keyring:
-        if settings.encrypted and not self._keyring:
-            self._keyring = load_upkeep_key(self.directory)
-            if not self._keyring:
-                self.unlock()
+        if not settings.encrypted or self._keyring:
+            return self._keyring
+        if (on_file := load_upkeep_key(self.directory)).store_id == settings.id:
+            self._keyring = self._keyring or on_file
+            return self._keyring
+        try:
+            self.unlock()
+        except Locked as error:
+            note = f"Its {KEY_FILE} is missing or damaged. One run with the password restores it."
+            raise Locked(f"{str(error).rstrip('.')}. {note}") from None
         return self._keyring
 
     def unlock(self, password: str | None = None) -> None:
@@ -99,10 +104,11 @@ class Fleet:
         with self._unlocking:
             if self._keyring.master and password is None:
                 return
-            secret = password_for(what := f"the store {self.directory}", password)
-            on_file = load_upkeep_key(self.directory)
+            what, on_file = f"the store {self.directory}", load_upkeep_key(self.directory)
             markers = self.sealed_markers(settings.targets, settings.timeout, settings.parity)
-            self._keyring = open_lock(markers, secret, self._keyring or on_file, what)
+            self._keyring = open_lock(
+                markers, password, self._keyring or on_file, what, settings.id
+            )
             if self.is_at_home and on_file != self._keyring.locked():
                 with suppress(FileError):
                     save_upkeep_key(self.directory, self._keyring)
@@ -136,12 +142,12 @@ class Fleet:
         self._links, self._unlocking = {}, threading.Lock()
 
     def link(self, member: Member) -> Link:
-        if member.location not in self._links:
-            timeout = self._loaded[1].timeout if self._loaded else DEFAULT_TIMEOUT
-            self._links[member.location] = Link(
-                open_target(member.location, self.directory, timeout)
-            )
-        return self._links[member.location]
+        settings = self._loaded[1] if self._loaded else None
+        place = member.location, not (settings and settings.encrypted)
+        if place not in self._links:
+            timeout = settings.timeout if settings else DEFAULT_TIMEOUT
+            self._links[place] = Link(open_target(place[0], self.directory, timeout, place[1]))
+        return self._links[place]
 
     def survey(self, impatient: bool = False) -> Survey:
         return self.look(None, impatient)[0]

@@ -5,6 +5,7 @@ import os
 import secrets
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 
 import msgspec
 
@@ -44,7 +45,7 @@ from fountainstore.fleet.settings import (
 from fountainstore.fleet.survey import Survey
 from fountainstore.fleet.unlocking import locks_in, open_lock, save_upkeep_key
 from fountainstore.fleet.weights import AUTO, are_separate_disks, weights_by_size
-from fountainstore.local.passwords import password_for, refuse_a_password
+from fountainstore.local.passwords import refuse_a_password
 from fountainstore.shards.description import CodecChoice
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.files import make_directories, write_whole
@@ -69,9 +70,7 @@ def create(
     first_files: Callable[[Keyring], Mapping[str, bytes]],
 ) -> None:
     """Check everything, prove the layout, and only then write anything."""
-    directory = fleet.directory
-    if os.path.lexists(directory / FILE_NAME):
-        raise InvalidValue(f"{directory} is already a store")
+    require_no_store(directory := fleet.directory)
     if targets is None:
         targets = [directory / "targets" / str(n + 1) for n in range(_EMBEDDED_TARGETS)]
     specs = as_list(targets)
@@ -82,8 +81,9 @@ def create(
     for before, member in enumerate(members):
         require_apart(fleet, member, members[:before])
         require_unclaimed(fleet, member)
+    keyring = Keyring.new() if password else NO_KEYRING
     settings = Settings(
-        secrets.token_hex(8),
+        keyring.store_id or secrets.token_hex(8),
         1,
         parity,
         choice.name,
@@ -96,7 +96,6 @@ def create(
     )
     settings = _weighed(fleet, layouts, settings, list(map(weight_asked, specs)))
     require_layout(layouts, settings, settings.targets)
-    keyring = Keyring.new() if password else NO_KEYRING
     lock = Lock(1, (Slot.new(keyring, password),)) if password else None
     files, marked = first_files(keyring) if format > 1 else {}, []
     try:
@@ -117,6 +116,11 @@ def create(
                 fleet.link(member).target.delete([*files, MARKER])
         raise
     layouts.remember()
+
+
+def require_no_store(directory: Path) -> None:
+    if os.path.lexists(directory / FILE_NAME):
+        raise InvalidValue(f"{directory} is already a store")
 
 
 def _save(fleet: Fleet, settings: Settings, keyring: Keyring) -> None:
@@ -166,8 +170,7 @@ def attach(fleet: Fleet, targets: Iterable[TargetSpec], password: str | None) ->
     places = [new_member(directory, spec) for spec in as_list(targets)]
     sealed, keyring = fleet.sealed_markers(places, DEFAULT_TIMEOUT, 0), NO_KEYRING
     if locks_in(sealed):
-        what = "the store on these targets"
-        keyring = open_lock(sealed, password_for(what, password), keyring, what)
+        keyring = open_lock(sealed, password, keyring, "the store on these targets")
     elif sealed:
         refuse_a_password("these targets are", password)
     fleet.take_keyring(keyring)
@@ -175,9 +178,15 @@ def attach(fleet: Fleet, targets: Iterable[TargetSpec], password: str | None) ->
         place = fleet.link(given).target
         try:
             marker = read_marker(place, keyring)
-            found[marker.target] = given, marker
         except OSError as error:
             log.warning("%s is skipped: %s", place.location, reason(error))
+            continue
+        if keyring and (twin := found.get(marker.target)) and twin[0].location != given.location:
+            raise InvalidValue(
+                f"{twin[0].location} and {given.location} claim to be the same target. "
+                f"Leave out the one that is a copy."
+            )
+        found[marker.target] = given, marker
     if not found:
         raise FileError("none of these is a target: no marker was found")
     settings = max((marker.settings for _, marker in found.values()), key=lambda s: s.generation)

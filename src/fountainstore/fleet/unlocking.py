@@ -8,8 +8,9 @@ from pathlib import Path
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.crypto.lock import Lock, newest_lock
 from fountainstore.crypto.primitives import KEY_BYTES
-from fountainstore.errors import Damaged, Locked, Unavailable, Unsupported, naming
+from fountainstore.errors import Damaged, Unavailable, Unsupported, naming
 from fountainstore.fleet.settings import FILE_NAME, Marker
+from fountainstore.local.passwords import password_for, wrong_password
 from fountainstore.shards.records import unseal
 from fountainstore.system.files import AtomicFile, write_whole
 from fountainstore.system.owners import Owner
@@ -26,26 +27,29 @@ def locks_in(markers: Iterable[bytes], keyring: Keyring = NO_KEYRING) -> list[Lo
     return [lock for lock in locks if lock]
 
 
-def open_lock(markers: Sequence[bytes], password: bytes, known: Keyring, what: str) -> Keyring:
+def open_lock(
+    markers: Sequence[bytes],
+    password: str | None,
+    known: Keyring,
+    what: str,
+    store_id: str | None = None,
+) -> Keyring:
     """Only a holder of the password can have made a slot that it opens, so any may be tried.
 
     Each try is slow on purpose. What most targets say comes first, and forgeries last if at all.
     """
+    secret = password_for(what, password)
     if not (locks := locks_in(markers, known) or locks_in(markers)):
         raise Unavailable(f"{what} cannot be unlocked: no target within reach has its passwords.")
     for slot, _ in Counter(
         slot for lock in locks for slot in dict.fromkeys(lock.slots)
     ).most_common():
-        keyring = slot.open(password)
+        keyring = slot.open(secret)
         # A target that missed the removal of a password must not let it in.
         newest = newest_lock(locks_in(markers, keyring)) if keyring else None
-        if keyring and newest and slot in newest.slots:
+        if keyring and newest and slot in newest.slots and store_id in (None, keyring.store_id):
             return keyring
-    raise wrong_password(what)
-
-
-def wrong_password(what: str) -> Locked:
-    return Locked(f"the password does not open {what}")
+    raise wrong_password(what, password)
 
 
 def load_upkeep_key(directory: Path) -> Keyring:

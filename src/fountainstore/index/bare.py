@@ -20,7 +20,7 @@ from fountainstore.index.get import read_inline
 from fountainstore.index.packs import table_of
 from fountainstore.index.segment import Ruin, Segment
 from fountainstore.index.shelf import segment_path
-from fountainstore.local.passwords import password_for, refuse_a_password
+from fountainstore.local.passwords import refuse_a_password
 from fountainstore.loose import sets
 from fountainstore.loose.search import Found, Heap
 from fountainstore.shards.description import Contents
@@ -47,8 +47,7 @@ def find_among(places: Iterable[Path], key: str | None, version: str | None) -> 
     """The segments say which version is newest. Without them the packs' own tables do."""
     heap = Heap.of(places)
     if locks_in(markers := _markers(heap.unlabelled)):
-        what = "the store in these files"
-        heap = heap.under(open_lock(markers, password_for(what, None), NO_KEYRING, what))
+        heap = heap.under(open_lock(markers, None, NO_KEYRING, "the store in these files"))
     packs = {name for name, found in heap.versions.items() if found.key == pack_folder(name)}
     segments = _segments(heap.unlabelled, heap.keyring)
     if not (packs or segments or heap.keyring):
@@ -74,6 +73,8 @@ def find_among(places: Iterable[Path], key: str | None, version: str | None) -> 
     entry = _choose([e for e in entries if not e.is_deleted], version)
     if not version and entry.key in newest and newest[entry.key].version > entry.version:
         log.warning("%s was deleted. This is what is left of it.", printable(entry.key))
+    if not (version or ruins) and segments and entry.key not in newest:
+        log.warning("%s is not in the index, so it may have been deleted.", printable(entry.key))
     return _member(heap, entry)
 
 
@@ -123,7 +124,9 @@ def _segments(paths: list[Path], keyring: Keyring) -> list[Segment]:
     for segment in segments:
         segment.load()
     void = {pack for segment in segments if segment.outline for pack in segment.trailer.void}
-    return [s for s in segments if not s.outline or void.isdisjoint(s.trailer.packs)]
+    floor = max((segment.trailer.floor for segment in segments if segment.outline), default="")
+    recent = (segment for segment in segments if segment.name >= floor)
+    return [s for s in recent if not s.outline or void.isdisjoint(s.trailer.packs)]
 
 
 def _in_blobs(heap: Heap, packs: set[str], unreadable: list[str]) -> Iterator[Entry]:

@@ -42,7 +42,7 @@ class Expiry(NamedTuple):
 
 def plan_expiry(index: Index, view: View, trust_clock: bool = False) -> Expiry:
     keep_ns, now_ns = view.survey.settings.keep_seconds * _NS, time.time_ns()
-    newest, horizon = max(view.shelf.copies, default=""), view.firm_horizon
+    newest, horizon = max(view.names, default=""), view.firm_horizon
     if not keep_ns and all(each.name <= horizon.version for each in view.segments if each.is_firm):
         return Expiry()
     everyone = _witnesses(index, view, max(keep_ns // _GRAINS, 1) if keep_ns else 1 << 64)

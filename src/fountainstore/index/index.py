@@ -167,7 +167,9 @@ class Index:
             raise Unavailable(f"the store's index is missing on every target. {REINDEX}")
         view.is_rolled_back = is_rolled_back(view, seen) and not view.is_missing
         if view.is_rolled_back and not self._may_be_missing:
-            raise Unavailable(f"the store's index {ROLLED_BACK} {REINDEX}")
+            note = survey.offline_note()
+            way_out = f"{note} Reconnect them and try again." if note else REINDEX
+            raise Unavailable(f"the store's index {ROLLED_BACK} {way_out}")
         note_latest(self.fleet, view, seen)
         return view
 

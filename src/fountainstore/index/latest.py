@@ -17,8 +17,8 @@ from fountainstore.system.owners import Owner
 
 _FILE = "latest"
 ROLLED_BACK = (
-    "is older on every target than this machine has seen it, so later writes are missing. Find "
-    "out why before you accept that."
+    "is older on every target in reach than this machine has seen it, so later writes are "
+    "missing. Find out why before you accept that."
 )
 
 
@@ -37,7 +37,7 @@ def latest_seen(fleet: Fleet) -> str:
 
 def is_rolled_back(view: View, seen: str) -> bool:
     """Say whether a view is older than what was `seen` before its listing."""
-    return bool(seen) and view.survey.sees_everything and max(view.names, default="") < seen
+    return max(view.names, default="") < seen
 
 
 def note_latest(fleet: Fleet, view: View, seen: str) -> None:

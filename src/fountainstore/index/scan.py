@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from fountainstore.blobs.folder import Folder
-from fountainstore.blobs.names import sole_version, spelt_key
+from fountainstore.blobs.names import pack_folder, sole_version, spelt_key
 from fountainstore.blobs.scan import Scan
 from fountainstore.fleet.survey import Survey
 from fountainstore.targets.protocol import OBJECTS, PACKS
@@ -19,7 +19,7 @@ class BlobScan(Scan):
 
     def _blobs_in(self, folder: Folder) -> Iterator[Folder]:
         if pack := sole_version(folder.name):
-            if files := folder.files_of(pack):
+            if folder.name == pack_folder(pack) and (files := folder.files_of(pack)):
                 yield Folder(folder.name, folder.survey, files)
         elif spelt_key(folder.name):
             yield from map(folder.only, sorted({file.name.version for file in folder.files}))

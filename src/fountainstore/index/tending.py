@@ -67,7 +67,10 @@ def _inspect(view: View, read: bool, on_bytes: Callable[[int], None]) -> Inspect
         if faults and not is_locked and _is_covered(view, segment, covers):
             found.spare.append(segment)
             continue
-        if segment.ruin and not view.counts(segment.ruin) and segment.is_damaged:
+        if segment.name < view.floor and not view.shelf.is_settled(segment.name):
+            continue  # It counts only while targets are away, and must not be spread meanwhile.
+        is_leaving = not view.shelf.copies[segment.name].keys() & view.survey.staying
+        if segment.ruin and not view.counts(segment.ruin) and (segment.is_damaged or is_leaving):
             found.spare.append(segment)  # It was never acknowledged, and can never be read.
             continue
         covers += [segment] * segment.is_firm

@@ -11,7 +11,7 @@ from fountainstore.index.layout import Horizon
 from fountainstore.index.moment import Moment
 from fountainstore.index.segment import Ruin, Segment
 from fountainstore.index.shelf import Shelf
-from fountainstore.system.tags import next_version
+from fountainstore.system.tags import is_far_ahead, next_version
 
 
 class View:
@@ -28,7 +28,7 @@ class View:
         self.recalled: dict[str, History] = {}  # What was looked up ahead of need.
         self.is_rolled_back = False
         self.void = {pack for each in segments if each.outline for pack in each.trailer.void}
-        self._floor = max((each.trailer.floor for each in segments if each.outline), default="")
+        self.floor = max((each.trailer.floor for each in segments if each.outline), default="")
         self.segments = [segment for segment in segments if not self.is_dead(segment)]
         for segment in self.segments:
             # gc marks a pack before it looks for the segment, so the marks are looked for after it.
@@ -44,7 +44,7 @@ class View:
 
     def is_dead(self, segment: Segment) -> bool:
         """Say whether it names a void pack, or is an old copy that could undo a deletion."""
-        if segment.name < self._floor and not self.shelf.may_be_settled(segment.name):
+        if segment.name < self.floor and not self.shelf.may_be_settled(segment.name):
             return True
         return bool(segment.outline) and not self.void.isdisjoint(segment.trailer.packs)
 
@@ -53,7 +53,13 @@ class View:
         """Those of the segments. Where targets may lie, a stray file's could be anything."""
         if not self.survey.keyring:
             return list(self.shelf.copies)
-        return [s.name for s in self.all if s.outline or self.shelf.may_be_settled(s.name)]
+        doubtful = (s.name for s in self.all if not s.outline and self.shelf.may_be_settled(s.name))
+        return [*(s.name for s in self.all if s.outline), *filter(self.is_credible, doubtful)]
+
+    def is_credible(self, version: str) -> bool:
+        """Say whether we may outrank an id that a target could have made up, to use up all ids."""
+        is_known = any(segment.outline and segment.name >= version for segment in self.all)
+        return not self.survey.keyring or is_known or not is_far_ahead(version)
 
     def horizon_after(self, name: str, now_ns: int) -> Horizon:
         """What a new segment is to say. Where no past is kept, each lets all of it expire."""

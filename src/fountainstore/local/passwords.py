@@ -1,12 +1,14 @@
 """Where a password comes from. No message here shows one, nor a variable that may hold one."""
 
+import fcntl
 import getpass
+import logging
 import os
 import re
 import subprocess
 import sys
 import unicodedata
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from fountainstore.crypto.primitives import require_cryptography
@@ -17,6 +19,8 @@ VARIABLE, NEW_VARIABLE = "FOUNTAINSTORE_PASSWORD", "FOUNTAINSTORE_NEW_PASSWORD"
 _FILE, _COMMAND = f"{VARIABLE}_FILE", f"{VARIABLE}_COMMAND"
 _MOST_BYTES = 64 << 10
 _NO_WAY_BACK = "Without the password the data is lost: nobody can recover it. Keep a copy of it."
+
+log = logging.getLogger("fountainstore")
 
 
 def password_source(given: str | None) -> str | None:
@@ -53,6 +57,16 @@ def new_password(is_first: bool) -> str:
     if (password := _ask("New password: ")) != _ask("The same again: "):
         raise InvalidValue("the two passwords differ. Nothing was changed.")
     return password.decode()
+
+
+def doubt_plain(what: str) -> None:
+    if source := password_source(None):
+        log.warning("%s is set, but no encryption was asked for, so %s plain.", source, what)
+
+
+def wrong_password(what: str, given: str | None) -> Locked:
+    source = password_source(given) if given is None else None
+    return Locked(f"the password{f' from {source}' if source else ''} does not open {what}")
 
 
 def refuse_a_password(what: str, given: str | None) -> None:
@@ -105,11 +119,22 @@ def _has_terminal() -> bool:
     with suppress(OSError):
         if not os.isatty(0):
             os.close(os.open("/dev/tty", os.O_RDWR | os.O_NOCTTY))
-        return os.isatty(0) or os.isatty(2)
+        return any(map(os.isatty, range(3)))
     return False
 
 
 def _ask(prompt: str) -> bytes:
-    with suppress(EOFError, UnicodeError):
-        return as_password(getpass.getpass(prompt), "the terminal")
-    raise Locked("no password was typed")
+    failure = "no password was typed"
+    with ExitStack() as stack:
+        # Two commands of one pipeline take turns, or one would turn the other's echo back on.
+        with suppress(OSError, StopIteration):
+            terminal = os.open(os.ttyname(next(filter(os.isatty, range(3)))), os.O_NOCTTY)
+            stack.callback(os.close, terminal)
+            fcntl.flock(terminal, fcntl.LOCK_EX)
+        try:
+            return as_password(getpass.getpass(prompt), "the terminal")
+        except UnicodeError:
+            failure = "what was typed is not in the locale's encoding. Set LANG to the terminal's."
+        except EOFError:
+            pass
+    raise Locked(failure)

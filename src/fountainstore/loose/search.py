@@ -16,13 +16,12 @@ from fountainstore.errors import (
     Damaged,
     FileError,
     InvalidValue,
-    Locked,
     Unrecoverable,
     Unsupported,
     printable,
     raise_if_exhausted,
 )
-from fountainstore.local.passwords import password_for, refuse_a_password
+from fountainstore.local.passwords import password_for, refuse_a_password, wrong_password
 from fountainstore.shards.description import Contents, Label, Manifest, Run, Striping, within_limits
 from fountainstore.shards.hiding import reveal
 from fountainstore.shards.labels import read_labels
@@ -49,6 +48,7 @@ class Found:
     manifest: Manifest | None = None
     labels: dict[Path, Label] = field(default_factory=dict)
     files: dict[tuple[Run, int], list[Path]] = field(default_factory=dict)  # By run and part.
+    keepers: dict[Path, str] = field(default_factory=dict)
 
     @property
     def is_plausible(self) -> bool:
@@ -78,10 +78,11 @@ class Found:
         for (run, part), paths in self.files.items():
             for copy, path in enumerate(paths):
                 copies.setdefault((run, copy), {})[part] = path
-        sources = [
-            Source(run, str(next(iter(parts.values()))), partial(_open, parts), read_last=copy > 0)
-            for (run, copy), parts in copies.items()
-        ]
+        sources = []
+        for (run, copy), parts in copies.items():
+            path = next(iter(parts.values()))
+            keeper = self.keepers.get(path, "")
+            sources.append(Source(run, str(path), partial(_open, parts), copy > 0, keeper))
         sources.sort(key=lambda source: source.read_last)
         geometry = self.geometry()
         return StripeReader(geometry, within_limits(geometry.striping.coding, (), sources))
@@ -101,11 +102,16 @@ class Heap:
     versions: dict[str, Found] = field(default_factory=dict)
     unlabelled: list[Path] = field(default_factory=list)
     unsupported: Unsupported | None = None
+    keepers: dict[Path, str] = field(default_factory=dict)  # The directory that each was found in.
 
     @classmethod
-    def of(cls, places: Iterable[Path], keyring: Keyring = NO_KEYRING) -> "Heap":
-        heap = cls(keyring)
-        for path in _files(places):
+    def of(cls, places: Iterable[Path]) -> "Heap":
+        return cls._of(dict(_files(places)), NO_KEYRING)
+
+    @classmethod
+    def _of(cls, keepers: dict[Path, str], keyring: Keyring) -> "Heap":
+        heap = cls(keyring, keepers=keepers)
+        for path in keepers:
             try:
                 if not _add(heap.versions, path, keyring):
                     heap.unlabelled.append(path)
@@ -119,8 +125,7 @@ class Heap:
 
     def under(self, keyring: Keyring) -> "Heap":
         """Sort the same files again."""
-        labelled = (path for found in self.versions.values() for path in found.labels)
-        return Heap.of([*labelled, *self.unlabelled], keyring)
+        return self._of(self.keepers, keyring)
 
     def unlocked(self, key: str | None, version: str | None, password: str | None) -> "Heap":
         """If the set that is asked for is encrypted, return only its authentic shards."""
@@ -139,7 +144,7 @@ class Heap:
             if (keyring := slot.open(secret)) and each in (heap := self.under(keyring)).versions:
                 _warn_of_others(sets, each)
                 return heap
-        raise Locked(f"the password does not open {printable(name)}")
+        raise wrong_password(printable(name), password)
 
     def choose(self, key: str | None, version: str | None = None) -> Found:
         """Return the newest version of the one object that is asked for, or is there."""
@@ -149,6 +154,7 @@ class Heap:
 
     def complete(self, found: Found) -> Found:
         """Add the files that have lost their labels."""
+        found.keepers = self.keepers
         for path in self.unlabelled if found.striping and found.contents else ():
             try:
                 _identify(found, path)
@@ -161,7 +167,7 @@ def find_object(places: Iterable[Path], key: str | None, password: str | None = 
     return Heap.of(places).unlocked(key, None, password).choose(key)
 
 
-def _files(places: Iterable[Path]) -> Iterator[Path]:
+def _files(places: Iterable[Path]) -> Iterator[tuple[Path, str]]:
     seen = set()
     for place in places:
         if not os.path.exists(place):
@@ -172,7 +178,7 @@ def _files(places: Iterable[Path]) -> Iterator[Path]:
             half_written = path != place and TEMPORARY.search(path.name)
             if os.path.isfile(path) and not half_written and path.resolve() not in seen:
                 seen.add(path.resolve())
-                yield path
+                yield path, str(place) * (path != place)
     if not seen:
         raise FileError("there are no files to read shards from")
 

@@ -25,6 +25,7 @@ from fountainstore.errors import (
 from fountainstore.local.inputs import Input, consume
 from fountainstore.local.leftovers import sweep_now_and_then
 from fountainstore.local.names import clash_at
+from fountainstore.local.passwords import doubt_plain
 from fountainstore.loose.names import free_path, older_files, shard_name
 from fountainstore.loose.search import Found
 from fountainstore.shards.description import (
@@ -128,6 +129,8 @@ def encode(
     # The older set stays whole until the new one is. Shards may have any names meanwhile.
     interim = [free_path(path) for path in paths]
     keyring = Keyring.new() if password else NO_KEYRING
+    if not password:
+        doubt_plain("the shards are")
     slot = Slot.new(keyring, password) if password else None
 
     def write_set(pieces: Iterator[Data], attributes: Attributes) -> tuple[Layout, Contents]:

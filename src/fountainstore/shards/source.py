@@ -39,6 +39,7 @@ class Source:
     where: str
     open: Callable[[int], Readable]  # From the part's number.
     read_last: bool = False
+    keeper: str = ""  # Of a bare file: the directory that it came in, perhaps with others.
     read_bytes: int = 0  # The size that a read should reach, where each costs money.
     lag: float = 0.0  # The seconds by which it has held the others up.
     slow: bool = False  # It is read only when the others do not suffice.

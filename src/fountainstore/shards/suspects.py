@@ -12,12 +12,15 @@ _MOST_TRIES = 256  # Each takes a solve, so more places than this are left out i
 
 def without_each_place(fetched: Sequence[Fetched]) -> Iterator[list[Fetched]]:
     """Leave out each target in turn, with all its shards. Those that are suspect go first."""
-    likeliest = sorted(fetched, key=lambda each: not each.source.suspect)
-    places = list(dict.fromkeys(each.source.where for each in likeliest))
+    likeliest = sorted((each.source for each in fetched), key=lambda source: not source.suspect)
+    places = [*(source.where for source in likeliest), *(source.keeper for source in likeliest)]
+    places = list(dict.fromkeys(filter(None, places)))
     group = 1 + len(places) // (_MOST_TRIES + 1)
     for first in range(0, len(places), group):
         left_out = set(places[first : first + group])
-        yield [each for each in fetched if each.source.where not in left_out]
+        yield [
+            each for each in fetched if left_out.isdisjoint((each.source.where, each.source.keeper))
+        ]
 
 
 def note_wrong_symbols(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from concurrent.futures import Executor
 
+from fountainstore.errors import FountainstoreError
 from fountainstore.fleet.admission import TargetSpec
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.local.passwords import password_source
@@ -37,8 +38,14 @@ class Operable:
 
     def _ready(self, needs_password: object = False) -> Fleet:
         """Return the fleet, unlocked if that is needed or costs no prompt."""
-        if needs_password or password_source(None):
-            self._fleet.unlock()
+        try:
+            if needs_password or password_source(None):
+                self._fleet.unlock()
+        except FountainstoreError as error:
+            if needs_password:
+                raise
+            # A password that has since been changed must not stop the nightly repair.
+            self._fleet.warn(f"Going on without the password: {error}")
         return self._fleet
 
     def _members(self, progress: OnObject) -> Membership:

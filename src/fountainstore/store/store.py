@@ -41,7 +41,7 @@ from fountainstore.index.past import purge, versions_of
 from fountainstore.index.publish import first_files
 from fountainstore.local.attributes import Shortfalls
 from fountainstore.local.inputs import Input
-from fountainstore.local.passwords import as_password, refuse_a_password
+from fountainstore.local.passwords import as_password, doubt_plain, refuse_a_password
 from fountainstore.shards.description import CodecChoice
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.store.arguments import Location, Span, as_path
@@ -141,6 +141,8 @@ class Store(Browsable, Operable):
             raise needs_format_2("history")
         if secret and format == 1:
             raise InvalidValue("a store in format 1 cannot be encrypted")
+        if not secret:
+            doubt_plain("the store is")
         kind = choice, format, span, secret, first_files
         founding.create(store._fleet, store._layouts, targets, parity, *kind)
         return store

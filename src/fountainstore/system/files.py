@@ -123,7 +123,7 @@ class AtomicFile(_Handle):
         self.temporary = os.path.join(directory, f"{stem}.{new_tag()}{TEMPORARY_SUFFIX}")
         self._size = self._written_back = 0
         self._waiting = b""
-        super().__init__(self.temporary, os.O_WRONLY, os.O_CREAT | os.O_EXCL, mode)
+        super().__init__(self.temporary, os.O_WRONLY | os.O_NOFOLLOW, os.O_CREAT | os.O_EXCL, mode)
         if owner:
             with aborting(self), self._descriptor() as descriptor:
                 owner.take(descriptor)

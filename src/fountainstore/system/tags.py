@@ -39,6 +39,11 @@ def version_before(version: str) -> str:
     return f"{int(version, 16) - 1:040x}"
 
 
+def is_far_ahead(version: str) -> bool:
+    """Say whether an id is over ten years ahead of our clock."""
+    return _rank_of(version) > time.time_ns() + 10 * 365 * 24 * 3600 * 10**9
+
+
 def is_copy_of(original: str, version: str) -> bool:
     return _rank_of(version) == _rank_of(original) + 1
 

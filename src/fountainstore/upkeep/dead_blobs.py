@@ -19,8 +19,6 @@ from fountainstore.upkeep.broom import Broom
 from fountainstore.upkeep.index_faults import forgotten, unknown_members
 from fountainstore.upkeep.seen import Seen
 
-_HALF_OF_ALL_IDS = "8"  # No clock shows so late a time.
-
 
 @dataclass
 class DeadBlobs:
@@ -62,9 +60,11 @@ class DeadBlobs:
         return all(freed)
 
     def _may_be_abandoned(self, pack: Seen) -> bool:
-        """A void outranks its pack, so a name that a target has made up could use up all ids."""
-        is_credible = not self.view.survey.keyring or pack.version < _HALF_OF_ALL_IDS
-        return is_credible and self.broom.is_over(pack.modified, pack.version[-TAG_LENGTH:])
+        """A target that lies could show a running put first, and with an old time."""
+        files = look_up(self.index.fleet, pack.name).files if self.view.survey.keyring else []
+        modified = max([pack.modified, *(file.entry.modified for file in files)])
+        is_over = self.broom.is_over(modified, pack.version[-TAG_LENGTH:])
+        return is_over and self.view.is_credible(pack.version)  # Its void must outrank it.
 
     def _is_superseded(self, view: View, table: Table) -> bool:
         """The pack was committed, so either its entries are outranked or they have been lost."""

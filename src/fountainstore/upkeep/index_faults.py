@@ -80,7 +80,7 @@ def thin_segments(index: Index, parity: int, holder: str | None) -> Iterator[Seg
     """Yield those that so many losses could hide. With a `holder`, only those that it has."""
     found = inspect(index, read=False)
     shelf = found.view.shelf
-    for segment in found.kept:
+    for segment in (each for each in found.kept if each.name >= found.view.floor):
         holders = shelf.copies[segment.name].keys()
         if not shelf.are_enough(holders & shelf.survey.staying, parity) and holder in {
             None,
