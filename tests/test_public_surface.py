@@ -49,20 +49,23 @@ def pinned(section):
 
 
 def widens(old, new):
-    """Say whether a call only gains keywords, or an argument only turns optional or repeated."""
+    """Say whether a call only gains optional arguments at its end, or an argument only turns optional or repeated."""
     was, now = (re.split(r"\(|, |\)", line) for line in (old, new))
     if "(" not in old:
         dropped, added = set(was) - set(now), set(now) - set(was)
         return dropped <= {"required"} and added <= {"repeated"}
     before, after = (words.index("*") if "*" in words else -1 for words in (was, now))
-    gained = set(now[after:]) - set(was[before:]) - {"*"}
+    given = len(was[:before])
+    gained = {*now[:after][given:], *now[after:]} - set(was[before:]) - {"*"}
     kept = set(was[before:]) <= set(now[after:])
-    return was[:before] == now[:after] and kept and all("=" in word for word in gained)
+    return was[:before] == now[:after][:given] and kept and all("=" in word for word in gained)
 
 
 def test_only_what_breaks_no_caller_counts_as_wider():
     assert widens("f(a, b=1)", "f(a, b=1, *, c=2)") and widens("KEY, required", "KEY, repeated")
     narrower = ["f(a, c=2, b=1)", "f(a, b=2)", "f(a, b=1, *, c)", "f(a, *, b=1)", "g(a, b=1)"]
+    narrower.append("f(a, b=1, c)")
+    assert widens("f(a, b=1)", "f(a, b=1, c=2)")
     assert not any(widens("f(a, b=1)", line) for line in narrower)
     assert not widens("KEY", "KEY, required") and not widens("KEY, repeated", "KEY")
 

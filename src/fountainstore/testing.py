@@ -1,7 +1,9 @@
 """The checks that our own codecs pass, for a plugin's tests to call."""
 
+import inspect
 import json
 import random
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -63,6 +65,43 @@ def check_symbols_depend_on_their_id_alone(codec: Codec) -> None:
     _expect(as_is or not codec.systematic, codec, "ids 0..K-1 of a systematic code are the source")
 
 
+def check_reconstruct_gives_the_symbols_asked_for(codec: Codec) -> None:
+    """Lost ones and new ones, also some that are at hand, and only from what would decode."""
+    source, ids, chance = _source(codec), _ids(codec), random.Random(0)
+    symbols, needed = codec.encode(source, ids), codec.source_symbols
+    for count in (needed - 1, needed, needed, needed + 2, len(ids)):
+        rows = chance.sample(ids, min(count, len(ids)))
+        for wanted in (chance.choices(ids, k=5), rows[:1], []):
+            try:
+                same = np.array_equal(
+                    codec.reconstruct(symbols[rows], rows, wanted), symbols[wanted]
+                )
+            except NotEnoughSymbols:
+                _expect(not codec.can_decode(rows), codec, "what decodes is enough to reconstruct")
+            else:
+                _expect(same, codec, "reconstructing gives the symbols that encoding gives")
+                _expect(codec.can_decode(rows), codec, "reconstructing needs what decoding needs")
+
+
+def check_results_go_to_out(codec: Codec) -> None:
+    """Also where its rows lie apart, or it is the input itself."""
+    source, ids = _source(codec), _ids(codec)
+    symbols, size = codec.encode(source, ids), source.shape[1]
+    kept = ids[1:] if codec.can_decode(ids[1:]) else ids
+    calls: list[tuple[Callable[..., Symbols], Symbols, Symbols]] = [
+        (partial(codec.encode, ids=ids[-len(source) :]), source, symbols[-len(source) :]),
+        (partial(codec.decode, ids=kept), symbols[kept], source),
+        (partial(codec.reconstruct, ids=kept, wanted=[0]), symbols[kept], symbols[:1]),
+    ]
+    for call, given, expected in calls:
+        if "out" not in inspect.signature(call).parameters:
+            continue  # The plugin has replaced this method with its own.
+        apart = np.zeros((len(expected), size + 1), np.uint8)[:, 1:]
+        for out in (np.zeros_like(expected), apart, (given := given.copy())[: len(expected)]):
+            is_there = call(given, out=out) is out and np.array_equal(out, expected)
+            _expect(is_there, codec, "the result is written to `out`, which is returned")
+
+
 def check_every_aligned_size_works(codec: Codec) -> None:
     """The last stripe of an object has symbols as small as the alignment."""
     _expect(codec.block_size % codec.alignment == 0, codec, "the block size is aligned")
@@ -114,6 +153,8 @@ def check_threads_may_share_it(codec: Codec) -> None:
 CHECKS = (
     check_any_sufficient_subset_decodes,
     check_symbols_depend_on_their_id_alone,
+    check_reconstruct_gives_the_symbols_asked_for,
+    check_results_go_to_out,
     check_every_aligned_size_works,
     check_arguments_are_left_alone,
     check_bad_arguments_are_refused,

@@ -9,7 +9,8 @@ import pytest
 
 from fountainstore import FountainstoreError, Store, get_codec, list_codecs, register_codec
 from fountainstore.codecs import registry
-from fountainstore.plugin import ClauseCodec, Clauses, Codec
+from fountainstore.codecs.cyclone import Cyclone
+from fountainstore.plugin import ClauseCodec, Clauses, Codec, SolitonCodec
 from fountainstore.testing import check_codec
 from helpers import ROOT, assert_survives, destroy, make_store, noise, places, python, run, snapshot
 
@@ -126,6 +127,75 @@ def test_a_codec_that_cannot_keep_the_promise_is_refused(tmp_path):
     with pytest.raises(FountainstoreError, match="useless cannot survive every loss of 2"):
         Store.create(tmp_path / "store", codec="useless")
     assert not (tmp_path / "store").exists()
+
+
+@pytest.mark.parametrize("replaced", ["encode", "_encode"])
+def test_a_plugin_that_replaces_its_parents_coding_is_never_bypassed(tmp_path, replaced):
+    class Inverted(SolitonCodec):
+        clauses = Cyclone.clauses
+
+        def __init__(self, source_symbols, width, seed):
+            super().__init__(source_symbols, width, seed)
+
+        options = {}  # noqa: RUF012
+
+    def flip(codec, ids):
+        return np.where(np.array(list(ids)) < codec.source_symbols, 0, 255).astype(np.uint8)[
+            :, None
+        ]
+
+    class Public(Inverted):
+        def encode(self, source, ids):
+            return super().encode(source, ids) ^ flip(self, ids)
+
+        def decode(self, symbols, ids):
+            return super().decode(symbols ^ flip(self, ids), ids)
+
+    class Private(Inverted):
+        def _encode(self, source, ids):
+            return super()._encode(source, ids) ^ flip(self, ids)
+
+        def _decode(self, symbols, ids, rows):
+            return super()._decode(symbols[rows] ^ flip(self, ids), ids, np.arange(len(ids)))
+
+    register_codec("inverted", Public if replaced == "encode" else Private)
+    check_codec("inverted", (10,))
+    source = np.zeros((10, 64), np.uint8)
+    assert get_codec("inverted", 10).reconstruct(source, range(10), [10]).all()
+    store = make_store(tmp_path, 3, 1, codec="inverted")
+    store.put("a", data := noise(1_200_000))
+    assert_survives(store, 1, {"a": data})
+
+
+def test_the_conformance_checks_catch_a_wrong_reconstruction():
+    class Careless(Copies):
+        def reconstruct(self, symbols, ids, wanted, out=None):
+            return super().reconstruct(symbols, ids, sorted(wanted), out)
+
+    register_codec("careless", Careless)
+    with pytest.raises(AssertionError, match="reconstructing gives the symbols"):
+        check_codec("careless")
+
+
+@pytest.mark.parametrize(
+    ("out", "message"),
+    [
+        (bytearray(128), "out must be a numpy array of uint8, not bytearray"),
+        (np.zeros((2, 64), np.int8), "not int8"),
+        (np.zeros((3, 64), np.uint8), r"shape, \(2, 64\), not \(3, 64\)"),
+        (np.frombuffer(bytes(128), np.uint8).reshape(2, 64), "read-only"),
+    ],
+)
+def test_an_unfit_out_is_refused(out, message):
+    with pytest.raises(FountainstoreError, match=message):
+        get_codec("cauchy", 4).encode(np.zeros((4, 64), np.uint8), [4, 5], out)
+
+
+def test_out_is_left_alone_when_too_few_symbols_are_given():
+    out = np.ones((4, 64), np.uint8)
+    with pytest.raises(FountainstoreError, match="3 distinct symbols do not determine"):
+        get_codec("cauchy", 4).decode(np.zeros((4, 64), np.uint8), [1, 4, 5, 5], out)
+    assert out.all()
 
 
 def test_the_conformance_checks_catch_a_wrong_decoder():

@@ -4,29 +4,29 @@ import random
 import numpy as np
 import pytest
 
+from fountainstore.ring.in_place import run_in_place
+from fountainstore.ring.in_slots import run_in_slots
 from fountainstore.ring.plan import Plan
 from fountainstore.ring.program import NO_INPUT, OUTPUT, SUM, Program
 from fountainstore.ring.reference import run_on_words
 from helpers import python
 
 
-def random_program(prime, chance):
+def random_program(prime, chance, inputs=5, divides=True):
     steps, terms, written = [], [], []
     for step in range(30):
         kind = OUTPUT if step >= 26 else SUM
-        target = step - 26 if kind == OUTPUT else step
-        source = chance.randrange(5) if not written or chance.random() < 0.5 else NO_INPUT
-        shifted, quotients = (chance.randrange(most) if written else 0 for most in (6, 3))
+        target = step - 26 if kind == OUTPUT else chance.randrange(8)
+        others = [slot for slot in written if kind == OUTPUT or slot != target]
+        source = chance.randrange(inputs) if chance.random() < 0.6 else NO_INPUT
+        counts = chance.choice([0, 0, 1, 2, 3, 7]), chance.choice([0, 0, 1, 2]) * divides
+        shifted, quotients = counts if others else (0, 0)
         for lowest in [0] * shifted + [1] * quotients:
-            terms.append((chance.choice(written), chance.randrange(lowest, prime)))
-        if kind == SUM and written and not quotients and chance.random() < 0.5:  # Add in place.
-            target = chance.choice(written)
-            begin = steps[-1][-1]
-            terms[begin:] = [(target, 0), *(term for term in terms[begin:] if term[0] != target)]
+            terms.append((chance.choice(others), chance.randrange(lowest, prime)))
         steps.append((kind, target, source, quotients, len(terms)))
         written += [target] * (kind != OUTPUT)
     program = Program(prime, np.array(steps, np.int32), np.array(terms, np.int32))
-    return program.copying(np.array([3, 0]), np.array([4, 5]))
+    return program.copying(np.array([inputs - 1, 0]), np.array([4, 5]))
 
 
 def words(block, planes, lane):
@@ -37,12 +37,15 @@ def words(block, planes, lane):
 
 @pytest.mark.parametrize("primes", [(3,), (5, 7), (11,), (17, 17), (29, 37), (59, 71), (257,)])
 @pytest.mark.parametrize("plane_bytes", [[1], [64], [64, 64, 5]])
-def test_kernel_matches_the_reference(primes, plane_bytes):
-    chance = random.Random(sum(primes))
-    plan = Plan(programs := [random_program(prime, chance) for prime in primes])
-    inputs = np.random.default_rng(0).integers(0, 256, (5, plan.width * sum(plane_bytes)), np.uint8)
+@pytest.mark.parametrize(("count", "divides"), [(5, True), (40, False)], ids=["short", "long"])
+def test_kernels_match_the_reference(primes, plane_bytes, count, divides):
+    chance = random.Random(sum(primes) + len(plane_bytes))
+    plan = Plan(programs := [random_program(prime, chance, count, divides) for prime in primes])
+    assert plan._kernel is (run_in_place if divides or primes[0] < 11 else run_in_slots)
+    shape = count, plan.width * sum(plane_bytes)
+    inputs = np.random.default_rng(0).integers(0, 256, shape, np.uint8)
     outputs = plan.run(inputs)
-    assert np.array_equal(outputs[4:], inputs[[3, 0]])
+    assert np.array_equal(outputs[4:], inputs[[-1, 0]])
     start = 0
     for size in plane_bytes:
         given, got = (
@@ -59,8 +62,13 @@ def test_kernel_matches_the_reference(primes, plane_bytes):
 
 def test_kernel_is_not_run_outside_its_arrays():
     program = random_program(5, random.Random(0))
-    with pytest.raises(ValueError, match="does not fit"):
-        Plan([program]).run(np.zeros((1, 256), np.uint8))
+    inputs, outputs = np.zeros((5, 256), np.uint8), np.zeros((6, 512), np.uint8)
+    for arrays in ([inputs[:1]], [inputs, outputs], [inputs, outputs[:, :256]]):
+        with pytest.raises(ValueError, match="does not fit"):
+            Plan([program]).run(*arrays)
+    steps = np.array([(SUM, 0, 0, 0, 0), (SUM, 0, 1, 0, 1)], np.int32)
+    with pytest.raises(ValueError, match="reads the slot that it writes"):
+        Plan([Program(5, steps, np.zeros((1, 2), np.int32))])
     program.terms[0, 1] = 5
     with pytest.raises(ValueError, match="outside"):
         Plan([program])
@@ -77,8 +85,21 @@ print(hashlib.sha256(symbols).hexdigest())
 def test_bytes_are_the_same_on_a_plain_processor_and_with_a_damaged_cache(tmp_path):
     plain = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     assert python(ENCODE, env=plain) == (expected := python(ENCODE))
-    cached = list(tmp_path.rglob("kernel*"))
+    cached = list(tmp_path.rglob("in_slots*"))
     assert cached
     for path in cached:
         path.write_bytes(path.read_bytes()[:40])
     assert python(ENCODE, env=plain) == expected
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("planes", [3, 6, 10])
+def test_kernels_match_the_reference_with_every_processors_bundle(tmp_path, planes):
+    code = f"""
+import sys, pytest
+from fountainstore.ring import vectors
+vectors._bundle_planes = lambda context: {planes}
+sys.exit(pytest.main(["-q", "{__file__}::test_kernels_match_the_reference"]))
+"""
+    assert "passed" in python(code, env={**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)})
+    assert len(list(tmp_path.rglob("*run_in*"))) == 2

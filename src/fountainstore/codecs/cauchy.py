@@ -8,28 +8,20 @@ The point of id i is D^i, which makes the factor 1 / (1 + D^(i - j)). But ids K 
 and infinity, which make it 1 and D^j: the first two coded symbols need no division.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
-import numpy as np
-
 from fountainstore.codecs.planned import PlannedCodec
 from fountainstore.codecs.protocol import DEFAULT_WIDTH
-from fountainstore.engine.clauses import Clauses
+from fountainstore.engine.formulas import Formulas, Sum
 from fountainstore.errors import InvalidValue
 from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.program import NO_INPUT, OUTPUT, SUM, Indexes, Program
+from fountainstore.ring.program import Indexes, Program
 
-if TYPE_CHECKING:
-    from fountainstore.engine.steps import Steps
-
-Point = tuple[int, int]
+Point = tuple[int, int]  # A ratio, so that infinity is one too.
 
 
 class Cauchy(PlannedCodec):
     """For a few shards: any K symbols decode, and there are 29 at the default width.
 
+    >>> import numpy as np
     >>> codec = Cauchy(source_symbols=10)
     >>> source = np.random.default_rng(0).integers(0, 256, (10, 4096), np.uint8)
     >>> ids = range(4, 14)
@@ -51,78 +43,64 @@ class Cauchy(PlannedCodec):
     def _can_decode(self, ids: Indexes) -> bool:
         return True
 
-    # In both programs, the slot of a symbol is its id.
+    def _program(
+        self, ring: Ring, ids: Indexes, rows: Indexes, wanted: Indexes, outputs: Indexes
+    ) -> Program:
+        """Take the known symbols out of the coded ones, and solve what is left."""
+        count, work = self.source_symbols, Formulas(ring)
+        given = dict(zip(ids[:count].tolist(), rows[:count].tolist(), strict=True))
+        source = {j: work.step(row=row) for j, row in given.items() if j < count}
+        missing = [j for j in range(count) if j not in source]
+        rests = []
+        for i, row in list(given.items())[len(source) :]:
+            terms, quotients = self._factors(i, source)
+            rest = work.step((), quotients, row) + terms
+            rests.append((self._point(i), rest))
+        # Infinity and zero go first: their distances are powers of D, which cost nothing.
+        solved = _solve(work, rests[1::-1] + rests[2:], [self._point(j) for j in missing])
+        source |= {
+            j: work.times(y, ring.shift(1, -j)) for j, y in zip(missing, solved, strict=True)
+        }
+        if wanted.max() >= count:
+            source = {j: work.stored(value) for j, value in source.items()}
+        for i, output in zip(wanted.tolist(), outputs.tolist(), strict=True):
+            work.output(output, *([source[i]] if i < count else self._factors(i, source)))
+        return work.program()
 
-    def _encoder(self, ring: Ring, ids: Indexes, outputs: Indexes) -> Program:
-        from fountainstore.engine.steps import Steps
+    def _point(self, i: int) -> Point:
+        return {self.source_symbols: (0, 1), self.source_symbols + 1: (1, 0)}.get(i, (1 << i, 1))
 
-        source = np.arange(self.source_symbols)
-        sums = self._sums(OUTPUT, outputs, source, ids[:, None], source)
-        return Steps.stack([_loads(source, source), sums]).compile(ring)
+    def _factors(self, i: int, source: dict[int, Sum]) -> tuple[Sum, Sum]:
+        """Return what these source symbols add to symbol i: shifted terms, and quotients."""
+        if i > self.source_symbols + 1:
+            return [], [(slot, i - j) for j, [(slot, _)] in source.items()]
+        is_infinity = i - self.source_symbols
+        return [(slot, j * is_infinity) for j, [(slot, _)] in source.items()], []
 
-    def _decoder(self, ring: Ring, ids: Indexes, rows: Indexes, missing: Indexes) -> Program:
-        """Take the known symbols out of the coded ones, and solve what is left.
 
-        The inverse of a Cauchy matrix is its transpose, with each row and each column scaled.
-        """
-        from fountainstore.engine.steps import Steps, multiples
+def _distance(a: Point, b: Point) -> int:
+    """Return a power of D or a binomial. A point's parts are powers of D, or zero."""
+    return a[0] * b[1] ^ a[1] * b[0]
 
-        count, present = self.source_symbols, self.source_symbols - len(missing)
-        known, coded = ids[:present], ids[present:count]
-        scaled = coded + ring.prime
-        before, after = self._scales(ring, coded, missing), self._scales(ring, missing, coded)
-        after = [
-            ring.shift(scale, -2 * j) for scale, j in zip(after, missing.tolist(), strict=True)
+
+def _solve(work: Formulas, equations: list[tuple[Point, Sum]], points: list[Point]) -> list[Sum]:
+    """Find the y of each of `points`, where each equation gives the sum of y / distance.
+
+    Eliminating one unknown leaves a Cauchy system again, with the others scaled. So it takes only
+    distances, and none of the dense elements that an inverse matrix is made of.
+    """
+    pivots = []
+    for b in points:
+        (a, pivot), *others = equations
+        pivots.append((a, b, pivot := work.stored(pivot) if others else pivot))
+        scaled = work.times(pivot, _distance(a, b))
+        equations = [
+            (c, work.over(work.times(value, _distance(c, b)) + scaled, _distance(c, a)))
+            for c, value in others
         ]
-        parts = [
-            _loads(known, rows[:present]),
-            self._sums(SUM, coded, known, coded[:, None], known, rows[present:count]),
-            Steps.of(SUM, scaled, multiples(coded, before)),
-            self._sums(SUM, missing, scaled, coded, missing[:, None]),
-            Steps.of(OUTPUT, missing, multiples(missing, after)),
-        ]
-        return Steps.stack(parts).compile(ring)
-
-    def _sums(
-        self,
-        kind: int,
-        targets: Indexes,
-        slots: Indexes,
-        i: Indexes,
-        j: Indexes,
-        inputs: Indexes | int = NO_INPUT,
-    ) -> Steps:
-        """Return a step for each row of the table of `i` and `j`: its factors times `slots`."""
-        from fountainstore.engine.steps import Steps
-
-        i, j = np.broadcast_arrays(i, j)
-        divides = i > self.source_symbols + 1  # Ids ascend, so quotients come last in a row.
-        shifts = np.where(divides, i - j, j * (i > self.source_symbols))
-        sums = Clauses.of([len(slots)] * len(targets), np.tile(slots, len(targets)), shifts.ravel())
-        return Steps.of(kind, targets, sums, inputs, quotients=divides.sum(axis=1))
-
-    def _scales(self, ring: Ring, ids: Indexes, opposite: Indexes) -> list[int]:
-        """For each id, its point's distances to the opposite ones over those to its fellows."""
-        # A point is a ratio, so that infinity is one too.
-        special = {self.source_symbols: (0, 1), self.source_symbols + 1: (1, 0)}
-        ours, theirs = ([special.get(i, (1 << i, 1)) for i in a.tolist()] for a in (ids, opposite))
-
-        def times_distances(element: int, point: Point, others: list[Point]) -> int:
-            for other in others:
-                if distance := point[0] * other[1] ^ point[1] * other[0]:
-                    element = ring.multiply(element, distance)
-            return element
-
-        scales = []
-        for point in ours:
-            inverse = ring.inverse(times_distances(1, point, ours))
-            assert inverse is not None, "a product of binomials is a unit"
-            scale = times_distances(inverse, point, theirs)
-            scales.append(min(scale, scale ^ ring.ones, key=int.bit_count))
-        return scales
-
-
-def _loads(slots: Indexes, rows: Indexes) -> Steps:
-    from fountainstore.engine.steps import Steps
-
-    return Steps.of(SUM, slots, Clauses.of(np.zeros(len(slots)), []), rows)
+    solved: list[tuple[Point, Sum]] = []
+    for a, b, pivot in reversed(pivots):
+        shares = [(c, work.over(y, _distance(b, c))) for c, y in solved]
+        total = pivot + [term for _, share in shares for term in share]
+        solved = [(c, work.times(share, _distance(a, c))) for c, share in [(b, total), *shares]]
+    return [y for _, y in solved]

@@ -27,9 +27,8 @@ _KEPT_CLAUSES = 1024
 class _Code(NamedTuple):
     """What is drawn once for a ring."""
 
-    source: Clauses  # What each source symbol is, in terms of the columns.
+    first: Clauses  # Of the source, then of the lowest ids: proofs ask for them over and over.
     checks: Clauses
-    first: Clauses  # Those of the lowest ids. Proving a layout asks for them over and over.
 
 
 class ClauseCodec(PlannedCodec):
@@ -85,40 +84,38 @@ class ClauseCodec(PlannedCodec):
         return np.min([np.pad(c, (0, longest - len(c)), "edge") for c in curves], axis=0)  # type: ignore[no-any-return]
 
     def _can_decode(self, ids: Indexes) -> bool:
-        if self.systematic and ids[self.source_symbols - 1] < self.source_symbols:
-            return True
-        return all(self._solver(ring, ids, ids).is_solvable() for ring in set(self.rings))
-
-    def _encoder(self, ring: Ring, ids: Indexes, outputs: Indexes) -> Program:
-        from fountainstore.engine.solver import Solver, System
-
-        code, rows = self._code(ring), np.arange(self.source_symbols)
-        inputs = np.concatenate([rows, np.full(len(code.checks), NO_INPUT)])
-        system = System(
-            ring, Clauses.stack([code.source, code.checks]), inputs, len(inputs), "single"
+        return self._has_source(ids) or all(
+            self._solver(ring, ids, ids).is_solvable() for ring in set(self.rings)
         )
-        program = Solver(system).program(self._coded_clauses(ring, ids), outputs)
-        assert program is not None, "the source clauses and the checks form a triangle"
-        return program
 
-    def _decoder(self, ring: Ring, ids: Indexes, rows: Indexes, missing: Indexes) -> Program | None:
-        wanted = self._code(ring).source.take(missing)
-        return self._solver(ring, ids, rows).program(wanted, missing)
+    def _has_source(self, ids: Indexes) -> bool:
+        return bool(ids[self.source_symbols - 1] == self._source_ids[-1])
+
+    def _program(
+        self, ring: Ring, ids: Indexes, rows: Indexes, wanted: Indexes, outputs: Indexes
+    ) -> Program | None:
+        return self._solver(ring, ids, rows).program(self._clauses_of(ring, wanted), outputs)
 
     def _solver(self, ring: Ring, ids: Indexes, rows: Indexes) -> Solver:
         from fountainstore.engine.solver import Solver, System
 
-        code = self._code(ring)
-        low = ids.searchsorted(len(code.first))
-        parts = [code.first.take(ids[:low])]
-        if low < len(ids):
-            parts.append(self._coded_clauses(ring, ids[low:]))
-        inputs = np.concatenate([rows, np.full(checks := len(code.checks), NO_INPUT)])
-        clauses, columns = Clauses.stack([*parts, code.checks]), self.source_symbols + checks
+        code, count, decoder = self._code(ring), self.source_symbols, self.decoder
+        checks = len(code.checks)
         # With few source symbols missing, the check columns peel, and the dense solve is smaller.
-        missing = self.source_symbols - ids.searchsorted(self.source_symbols)
-        inactive = 0 if missing <= checks and self.decoder == "inactivation" else checks
-        return Solver(System(ring, clauses, inputs, columns, self.decoder, inactive))
+        missing = count - ids.searchsorted(count)
+        inactive = 0 if missing <= checks and decoder == "inactivation" else checks
+        if self._has_source(ids):  # Its clauses and the checks form a triangle.
+            ids, rows, decoder, inactive = ids[:count], rows[:count], "single", 0
+        inputs = np.concatenate([rows, np.full(checks, NO_INPUT)])
+        clauses = Clauses.stack([self._clauses_of(ring, ids), code.checks])
+        return Solver(System(ring, clauses, inputs, count + checks, decoder, inactive))
+
+    def _clauses_of(self, ring: Ring, ids: Indexes) -> Clauses:
+        first, places = self._code(ring).first, ids - self._source_ids[0]
+        if (is_far := places >= len(first)).any():
+            places[is_far] = len(first) + np.arange(is_far.sum())
+            first = Clauses.stack([first, self._coded_clauses(ring, ids[is_far])])
+        return first.take(places)
 
     def _coded_clauses(self, ring: Ring, ids: Indexes) -> Clauses:
         outer = self._outer(ring, ids)
@@ -130,13 +127,12 @@ class ClauseCodec(PlannedCodec):
     def _code(self, ring: Ring) -> _Code:
         if ring not in self._codes:
             ids = np.arange(self.source_symbols)
-            source, first = Clauses.single(ids), Clauses.single(ids[:0])
-            checks = first
+            source, checks = Clauses.single(ids), Clauses.single(ids[:0])
             if self.precode:
-                first = source = self._precode(ring).source_clauses(self._outer(ring, ids))
+                source = self._precode(ring).source_clauses(self._outer(ring, ids))
                 checks = self._precode(ring).checks()
-            more = self._coded_clauses(ring, len(first) + np.arange(_KEPT_CLAUSES))
-            self._codes[ring] = _Code(source, checks, Clauses.stack([first, more]))
+            more = self._coded_clauses(ring, self._source_ids[-1] + 1 + np.arange(_KEPT_CLAUSES))
+            self._codes[ring] = _Code(Clauses.stack([source, more]), checks)
         return self._codes[ring]
 
     def _outer(self, ring: Ring, ids: Indexes) -> Clauses:

@@ -2,22 +2,23 @@
 
 import threading
 from abc import abstractmethod
-from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from cachetools import LRUCache
 
-from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec
+from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, distinct_ids
 from fountainstore.ring.arithmetic import Ring
 from fountainstore.ring.goldbach import goldbach_split
 from fountainstore.ring.plan import Plan
 from fountainstore.ring.program import LANE, Indexes, Program, Symbols
 
 PLAN_CACHE_BYTES = 64 << 20
-_ENTRY_BYTES = 2048  # What an entry costs beside its arrays.
+_ENTRY_BYTES = 3072  # What an entry costs beside its arrays.
 
 # One bound for the process, however many codecs it makes. An entry is a plan and its size.
-_plans: LRUCache[object, tuple[Plan, int]] = LRUCache(PLAN_CACHE_BYTES, lambda entry: entry[1])
+_plans: LRUCache[object, tuple[Plan | Indexes, int]]
+_plans = LRUCache(PLAN_CACHE_BYTES, lambda entry: entry[1])
 _plans_lock = threading.Lock()
 
 
@@ -31,50 +32,56 @@ class PlannedCodec(Codec):
         self.block_size = self.width * LANE
         self._identity = object()  # Names this codec's plans without keeping it alive.
 
-    @abstractmethod
-    def _encoder(self, ring: Ring, ids: Indexes, outputs: Indexes) -> Program:
-        """Return a program from the source to symbol `ids[i]` in row `outputs[i]`."""
+    @cached_property
+    def _source_ids(self) -> Indexes:
+        """Where the source symbols have no ids, negative numbers stand for them."""
+        return np.arange(self.source_symbols) - self.source_symbols * (not self.systematic)
 
     @abstractmethod
-    def _decoder(self, ring: Ring, ids: Indexes, rows: Indexes, missing: Indexes) -> Program | None:
-        """Return a program from symbol `ids[i]` in row `rows[i]` to the missing source symbols."""
+    def _program(
+        self, ring: Ring, ids: Indexes, rows: Indexes, wanted: Indexes, outputs: Indexes
+    ) -> Program | None:
+        """Return a program from `ids[i]` in input `rows[i]` to `wanted[i]` in row `outputs[i]`.
+
+        There are at least K ids, they ascend, and none of them is wanted.
+        """
 
     def _encode(self, source: Symbols, ids: Indexes) -> Symbols:
-        def encoder(ring: Ring) -> Program:
-            copied, coded = is_source.nonzero()[0], (~is_source).nonzero()[0]
-            return self._encoder(ring, ids[coded], coded).copying(ids[copied], copied)
-
-        if (is_source := ids < self.source_symbols * self.systematic).all():
-            return source[ids]
-        plan = self._plan(ids.tobytes(), b"", encoder)
-        assert plan is not None
-        return plan.run(source)
+        symbols = PlannedCodec._convert(self, source, None, ids, None)
+        assert symbols is not None
+        return symbols
 
     def _decode(self, symbols: Symbols, ids: Indexes, rows: Indexes) -> Symbols | None:
-        def decoder(ring: Ring) -> Program | None:
-            missing = np.delete(np.arange(self.source_symbols), ids[:present])
-            program = self._decoder(ring, ids, rows, missing)
-            return program and program.copying(rows[:present], ids[:present])
+        return PlannedCodec._convert(self, symbols[rows], ids, None, None)
 
-        present = ids.searchsorted(self.source_symbols * self.systematic)
-        if present == self.source_symbols:
-            return symbols[rows[:present]]
-        plan = self._plan(ids.tobytes(), rows.tobytes(), decoder)
-        return plan.run(symbols) if plan else None
-
-    def _plan(self, ids: bytes, rows: bytes, make: Callable[[Ring], Program | None]) -> Plan | None:
-        key = (self._identity, ids, rows)
+    def _convert(
+        self, given: Symbols, ids: Indexes | None, wanted: Indexes | None, out: Symbols | None
+    ) -> Symbols | None:
+        ids, wanted = (self._source_ids if each is None else each for each in (ids, wanted))
+        key = self._identity, ids.tobytes(), wanted.tobytes()
         with _plans_lock:
-            if entry := _plans.get(key):
-                return entry[0]
+            plan, _ = _plans.get(key, (None, 0))
+        if plan is None:
+            if (plan := self._plan(ids, wanted)) is None:
+                return None
+            size = plan.nbytes + ids.nbytes + wanted.nbytes + _ENTRY_BYTES
+            if size <= _plans.maxsize:
+                with _plans_lock:
+                    _plans[key] = plan, size
+        return plan.run(given, out) if isinstance(plan, Plan) else given.take(plan, 0, out, "clip")
+
+    def _plan(self, ids: Indexes, wanted: Indexes) -> Plan | Indexes | None:
+        """Where there is nothing to compute, return the rows to copy: that needs no kernel."""
+        ids, rows = distinct_ids(ids)
+        if len(ids) < self.source_symbols:
+            return None
+        places = np.minimum(ids.searchsorted(wanted), len(ids) - 1)
+        [copied], [computed] = (ids[places] == wanted).nonzero(), (ids[places] != wanted).nonzero()
+        if not len(computed):
+            return rows[places] if self._can_decode(ids) else None
         programs: dict[Ring, Program] = {}
         for ring in set(self.rings):
-            if (program := make(ring)) is None:
+            if (program := self._program(ring, ids, rows, wanted[computed], computed)) is None:
                 return None
-            programs[ring] = program
-        plan = Plan([programs[ring] for ring in self.rings])
-        size = plan.nbytes + len(ids) + len(rows) + _ENTRY_BYTES
-        if size <= _plans.maxsize:
-            with _plans_lock:
-                _plans[key] = (plan, size)
-        return plan
+            programs[ring] = program.copying(rows[places[copied]], copied)
+        return Plan([programs[ring] for ring in self.rings])

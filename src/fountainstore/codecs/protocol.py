@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from typing import ClassVar
+from functools import lru_cache
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -56,6 +57,14 @@ class Codec(ABC):
     #: Whether any K symbols are known to decode, so that loss patterns need no trying.
     mds: bool = False
 
+    def __init_subclass__(cls, **arguments: Any) -> None:
+        """A subclass that codes in its own way must not be bypassed by its parent's short cut."""
+        super().__init_subclass__(**arguments)
+        names = "_convert", "encode", "decode", "_encode", "_decode"
+        nearest = next(vars(each) for each in cls.__mro__ if vars(each).keys() & names)
+        if "_convert" not in nearest:
+            cls._convert = Codec._convert  # type: ignore[method-assign]
+
     def __init__(self, source_symbols: int, width: int = DEFAULT_WIDTH, seed: int = 0) -> None:
         self.source_symbols = require_int("source_symbols", source_symbols, 1, MAX_SOURCE_SYMBOLS)
         self.width = sum(goldbach_split(width))
@@ -71,32 +80,34 @@ class Codec(ABC):
         arguments = ", ".join(f"{k}={v!r}" for k, v in {**settings, **self.options}.items())
         return f"{type(self).__name__}({arguments})"
 
-    def encode(self, source: Symbols, ids: Ids) -> Symbols:
-        """Return the code symbols with these ids, from a uint8 array of shape (K, T)."""
-        source = self._checked_symbols("source", source, self.source_symbols, "source symbol")
-        return self._encode(source, self._checked_ids(ids))
+    def encode(self, source: Symbols, ids: Ids, out: Symbols | None = None) -> Symbols:
+        """Return the code symbols with these ids, from a uint8 array of shape (K, T).
 
-    def decode(self, symbols: Symbols, ids: Ids) -> Symbols:
+        Here and below, the result is written to `out` if that is given, which may be an input too.
+        """
+        source = self._checked_symbols("source", source, self.source_symbols, "source symbol")
+        return self._answer(source, None, self._checked_ids(ids), out)
+
+    def decode(self, symbols: Symbols, ids: Ids, out: Symbols | None = None) -> Symbols:
         """Return the source, from symbols in any order. Of repeated ids the first counts.
 
         The symbols are taken on trust: a corrupt one gives wrong bytes, so checksum them.
         """
         ids = self._checked_ids(ids)
         symbols = self._checked_symbols("symbols", symbols, len(ids), "id")
-        distinct, rows = _distinct(ids)
-        source = None
-        if len(distinct) >= self.source_symbols:
-            source = self._decode(symbols, distinct, rows)
-        if source is None:
-            raise NotEnoughSymbols(
-                f"{len(distinct):,} distinct symbols do not determine the "
-                f"{self.source_symbols:,} source symbols. Add more and try again."
-            )
-        return source
+        return self._answer(symbols, ids, None, out)
+
+    def reconstruct(
+        self, symbols: Symbols, ids: Ids, wanted: Ids, out: Symbols | None = None
+    ) -> Symbols:
+        """Return only the symbols whose ids are `wanted`, from symbols that `decode` would take."""
+        ids = self._checked_ids(ids)
+        symbols = self._checked_symbols("symbols", symbols, len(ids), "id")
+        return self._answer(symbols, ids, self._checked_ids(wanted), out)
 
     def can_decode(self, ids: Ids) -> bool:
         """Say whether `decode` would succeed with these ids, without touching data."""
-        distinct = _distinct(self._checked_ids(ids))[0]
+        distinct = distinct_ids(self._checked_ids(ids))[0]
         return len(distinct) >= self.source_symbols and self._can_decode(distinct)
 
     @abstractmethod
@@ -111,10 +122,41 @@ class Codec(ABC):
     def _can_decode(self, ids: Indexes) -> bool:
         """Say whether these ids, at least K and ascending, determine the source."""
 
+    def _answer(
+        self, given: Symbols, ids: Indexes | None, wanted: Indexes | None, out: Symbols | None
+    ) -> Symbols:
+        direct = None
+        if out is not None:
+            _check_out(
+                out, (self.source_symbols if wanted is None else len(wanted), given.shape[1])
+            )
+            direct = out if out.flags.c_contiguous and not np.may_share_memory(out, given) else None
+        result = self._convert(given, ids, wanted, direct)
+        if result is None:
+            assert ids is not None
+            raise NotEnoughSymbols(
+                f"{len(distinct_ids(ids)[0]):,} distinct symbols do not determine the "
+                f"{self.source_symbols:,} source symbols. Add more and try again."
+            )
+        if out is None or result is out:
+            return result
+        out[:] = result
+        return out
+
+    def _convert(
+        self, given: Symbols, ids: Indexes | None, wanted: Indexes | None, out: Symbols | None
+    ) -> Symbols | None:
+        """Return the wanted symbols, in `out` or a new array. No ids stand for the source."""
+        if ids is None:
+            assert wanted is not None
+            return self._encode(given, wanted)
+        if wanted is not None:
+            return self.encode(self.decode(given, ids), wanted)
+        distinct, rows = distinct_ids(ids)
+        return self._decode(given, distinct, rows) if len(distinct) >= self.source_symbols else None
+
     def _checked_symbols(self, name: str, symbols: object, count: int, each: str) -> Symbols:
-        if not isinstance(symbols, np.ndarray) or symbols.dtype != np.uint8:
-            found = getattr(symbols, "dtype", type(symbols).__name__)
-            raise InvalidType(f"{name} must be a numpy array of uint8, not {found}")
+        symbols = _require_bytes(name, symbols)
         if symbols.ndim != 2 or len(symbols) != count:
             raise InvalidValue(
                 f"{name} must have shape ({count}, T), a row for each {each}, not {symbols.shape}"
@@ -127,24 +169,56 @@ class Codec(ABC):
         return np.ascontiguousarray(symbols)
 
     def _checked_ids(self, ids: Ids) -> Indexes:
-        if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
-            raise InvalidType(f"ids must be a sequence of whole numbers, not {type(ids).__name__}")
+        most = self.max_symbols - 1
+        if (
+            isinstance(ids, range)
+            and ids
+            and min(ids[0], ids[-1]) >= 0
+            and max(ids[0], ids[-1]) <= most
+        ):
+            return np.arange(ids[0], ids[-1] + 1) if ids.step == 1 else np.array(ids, np.int64)
         if not isinstance(ids, np.ndarray):
-            ids = list(ids)
-            if set(map(type, ids)) - {int} or max(map(abs, ids), default=0) >= self.max_symbols:
-                ids = [require_int("each of the ids", i, 0, self.max_symbols - 1) for i in ids]
-            ids = np.array(ids, np.int64)
+            ids = _array_of(ids, most)
         if ids.size and ids.dtype.kind not in "iu":
             raise InvalidType(f"ids must be whole numbers, not {ids.dtype}")
         if ids.ndim != 1:
             raise InvalidValue(f"ids must be one flat sequence, not of shape {ids.shape}")
         checked = ids.astype(np.int64)
-        for wrong in ids[checked.view(np.uint64) >= self.max_symbols]:
-            require_int("each of the ids", wrong, 0, self.max_symbols - 1)
+        if _highest(checked.tobytes()) > most:
+            require_int("each of the ids", ids[checked.view(np.uint64) > most][0], 0, most)
         return checked
 
 
-def _distinct(ids: Indexes) -> tuple[Indexes, Indexes]:
+def _array_of(ids: object, most: int) -> Indexes:
+    if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
+        raise InvalidType(f"ids must be a sequence of whole numbers, not {type(ids).__name__}")
+    ids = list(ids)
+    if set(map(type, ids)) - {int} or max(map(abs, ids), default=0) > most:
+        ids = [require_int("each of the ids", i, 0, most) for i in ids]
+    return np.array(ids, np.int64)
+
+
+@lru_cache(maxsize=8)
+def _highest(ids: bytes) -> int:
+    """A negative id counts as very high. The same ids come for stripe after stripe."""
+    return int(np.frombuffer(ids, np.uint64).max(initial=0))
+
+
+def _require_bytes(name: str, array: object) -> Symbols:
+    if not isinstance(array, np.ndarray) or array.dtype != np.uint8:
+        found = getattr(array, "dtype", type(array).__name__)
+        raise InvalidType(f"{name} must be a numpy array of uint8, not {found}")
+    return array
+
+
+def _check_out(out: Symbols, shape: tuple[int, int]) -> None:
+    if _require_bytes("out", out).shape != shape:
+        raise InvalidValue(f"out must have the result's shape, {shape}, not {out.shape}")
+    if not out.flags.writeable:
+        raise InvalidValue("out is read-only")
+
+
+def distinct_ids(ids: Indexes) -> tuple[Indexes, Indexes]:
     """Return the ids in order, and the first row of each."""
     if (ids[1:] > ids[:-1]).all():  # The usual case, in a tenth of the time.
         return ids, np.arange(len(ids))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from fountainstore.engine.clauses import Clauses, spans
 from fountainstore.engine.generator import unit_table
 from fountainstore.ring.arithmetic import Ring, exponents
-from fountainstore.ring.jit import jit
+from fountainstore.ring.jit import helper, jit
 from fountainstore.ring.program import NO_INPUT, OUTPUT, Indexes, Program
 
 
@@ -66,15 +66,17 @@ class Steps:
 
     def compile(self, ring: Ring) -> Program:
         """Drop the steps that no output needs, and flatten the rest for the kernel."""
-        slots = max(self.targets.max(initial=0), self.sums.columns.max(initial=0)) + 1
-        needed, shifts = np.zeros(len(self.kinds), np.bool_), self.sums.shifts.copy()
+        count = max(self.targets.max(initial=0), self.sums.columns.max(initial=0)) + 2
+        needed, targets = np.zeros(len(self.kinds), np.bool_), self.targets.copy()
+        slots, shifts = self.sums.columns.copy(), self.sums.shifts.copy()
         _optimise(
-            (self.kinds, self.targets, self.turns, self.quotients),
-            (self.sums.starts, self.sums.columns, shifts),
-            np.zeros((2, slots), np.int64),
+            (self.kinds, targets, self.turns, self.quotients),
+            (self.sums.starts, slots, shifts),
+            np.zeros((3, count), np.int64),
             needed,
         )
-        live = replace(self, sums=replace(self.sums, shifts=shifts)).take(needed.nonzero()[0])
+        sums = replace(self.sums, columns=slots, shifts=shifts)
+        live = replace(self, sums=sums, targets=targets).take(needed.nonzero()[0])
         sums = _expand_factors(live.sums, ring)
         steps = np.array(
             [live.kinds, live.targets, live.inputs, live.quotients, sums.starts[1:]], np.int32
@@ -83,17 +85,23 @@ class Steps:
         return Program(ring.prime, steps.T.copy(), terms.T.copy())
 
 
+_StepColumns = tuple[Indexes, Indexes, Indexes, Indexes]  # Kinds, targets, turns, quotients.
+_SumColumns = tuple[Indexes, Indexes, Indexes]  # Starts, slots, shifts.
+
+
 @jit
 def _optimise(
-    steps: tuple[Indexes, Indexes, Indexes, Indexes],
-    sums: tuple[Indexes, Indexes, Indexes],
-    scratch: Indexes,
-    needed: NDArray[np.bool_],
+    steps: _StepColumns, sums: _SumColumns, scratch: Indexes, needed: NDArray[np.bool_]
 ) -> None:
-    """Move each turn into the shifts of the terms that read it, and mark the needed steps."""
+    _fold_turns(steps, sums, scratch[0])
+    _give_out_slots(steps, sums, scratch[1], scratch[2], needed)
+
+
+@helper
+def _fold_turns(steps: _StepColumns, sums: _SumColumns, turned: Indexes) -> None:
+    """Move each turn into the shifts of the terms that read it."""
     kinds, targets, turns, quotients = steps
     starts, slots, shifts = sums
-    turned, read_later = scratch[0], scratch[1]
     for step in range(len(kinds)):
         turn = turns[step]
         for term in range(starts[step], starts[step + 1]):
@@ -103,14 +111,42 @@ def _optimise(
                 turn += turned[slots[term]]
         if kinds[step] != OUTPUT:
             turned[targets[step]] = turn
+
+
+@helper
+def _give_out_slots(
+    steps: _StepColumns,
+    sums: _SumColumns,
+    places: Indexes,
+    free: Indexes,
+    needed: NDArray[np.bool_],
+) -> None:
+    """Mark the needed steps, and renumber the slots so that each is used again while it is cached.
+
+    Going backwards, a value takes a place where it is last read, and frees it where it is written.
+    Places count from one, so that zero means that nothing reads the value.
+    """
+    kinds, targets, _, _ = steps
+    starts, slots, _ = sums
+    given = freed = 0
     for step in range(len(kinds) - 1, -1, -1):
+        own = 0
         if kinds[step] != OUTPUT:
-            if not read_later[targets[step]]:
+            own, places[targets[step]] = places[targets[step]], 0
+            if not own:
                 continue
-            read_later[targets[step]] = False
         needed[step] = True
         for term in range(starts[step], starts[step + 1]):
-            read_later[slots[term]] = True
+            if not places[slots[term]] and freed:
+                freed -= 1
+                places[slots[term]] = free[freed]
+            elif not places[slots[term]]:
+                given += 1
+                places[slots[term]] = given
+            slots[term] = places[slots[term]] - 1
+        if own:
+            targets[step], free[freed] = own - 1, own
+            freed += 1
 
 
 def multiples(slots: ArrayLike, elements: Sequence[int]) -> Clauses:

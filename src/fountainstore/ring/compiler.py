@@ -1,6 +1,6 @@
 """Turn a function into machine code that runs without numba. Importing this is slow."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from itertools import count
 from typing import Any
@@ -22,14 +22,14 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False}  # With no allocator, and so 
 
 
 def compile_function(
-    function: Callable[..., Any], signature: object, helpers: Sequence[Callable[..., Any]]
+    function: Callable[..., Any], signature: object, helpers: Mapping[Callable[..., Any], bool]
 ) -> MachineCode:
     """The code takes one argument: the address of the words that `jit` makes of the real ones."""
     config.reload_config()  # The code is filed under the switches of now.
     if config.DISABLE_JIT:
         raise Unsupported("the coding kernels run only compiled: unset NUMBA_DISABLE_JIT")
-    for each in (function, *helpers):
-        _make_callable(each)
+    for each, is_inlined in [(function, False), *helpers.items()]:
+        _make_callable(each, is_inlined)
     kind = _type_of(signature)
 
     @intrinsic
@@ -58,8 +58,8 @@ def compile_function(
 
 
 @cache
-def _make_callable(function: Callable[..., Any]) -> None:
-    register_jitable(**_OPTIONS)(function)
+def _make_callable(function: Callable[..., Any], is_inlined: bool) -> None:
+    register_jitable(forceinline=is_inlined, **_OPTIONS)(function)
 
 
 def _type_of(signature: Any) -> Any:

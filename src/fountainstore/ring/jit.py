@@ -1,21 +1,24 @@
 """Run a function as machine code. numba, which is slow to import, is needed only to compile it."""
 
+import ctypes
 import logging
 import os
 import threading
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 from blake3 import blake3
+from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Value = TypeVar("Value")
 
 log = logging.getLogger("fountainstore.compile")
 
-_helpers: list[Callable[..., Any]] = []
+_helpers: dict[Callable[..., Any], bool] = {}  # Whether each is inlined.
 _lock = threading.RLock()
 # A child that is forked while another thread compiles would wait for LLVM for ever.
 os.register_at_fork(
@@ -35,8 +38,28 @@ def jit(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Let compiled functions call this one."""
-    _helpers.append(function)
+    _helpers[function] = False
     return function
+
+
+def inlined(function: Function) -> Function:
+    """Let compiled functions call this one at no cost, with their planes in registers."""
+    _helpers[function] = True
+    return function
+
+
+class Prepared(Generic[Value]):
+    """An argument that is taken apart once, for many calls."""
+
+    def __init__(self, value: Value) -> None:
+        self.value = value
+        self.words: list[int] = []
+        self.signature = _flatten(value, self.words)
+
+    @property
+    def passed(self) -> Value:
+        """What to give a compiled function in the value's place."""
+        return cast(Value, self)
 
 
 class _Compiled:
@@ -50,11 +73,11 @@ class _Compiled:
     def __call__(self, *arguments: object) -> Any:
         words: list[int] = []
         signature = _flatten(arguments, words)
-        if signature not in self._loaded:
+        if not (loaded := self._loaded.get(signature)):
             with _lock:
-                if signature not in self._loaded:
-                    self._loaded[signature] = self._load(signature)
-        return self._loaded[signature](words)
+                loaded = self._loaded.get(signature) or self._load(signature)
+                self._loaded[signature] = loaded
+        return loaded(words)
 
     def _load(self, signature: object) -> Callable[[Sequence[int]], Any]:
         from fountainstore.ring.machine_code import SealedFile
@@ -76,12 +99,26 @@ def _digest_of(package: Path) -> str:
     return blake3(b"\0".join(sources)).hexdigest()
 
 
+def address_of(array: NDArray[Any]) -> int:
+    """Return where a contiguous array begins."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # It is read-only or empty. This takes three times as long.
+        return array.ctypes.data
+
+
 def _flatten(value: object, words: list[int]) -> object:
     """Add a value to the words that are passed, and return a description of its type."""
+    if type(value) is int:
+        words.append(value)
+        return int
+    if isinstance(value, Prepared):
+        words += value.words
+        return value.signature
     if isinstance(value, np.ndarray):
         if not value.flags.c_contiguous:
             raise ValueError("a compiled function takes only contiguous arrays")
-        words += value.ctypes.data, *value.shape
+        words += address_of(value), *value.shape
         return np.ndarray, value.dtype, value.ndim
     if isinstance(value, tuple):
         return type(value), *[_flatten(item, words) for item in value]

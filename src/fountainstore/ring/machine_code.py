@@ -35,11 +35,12 @@ class MachineCode(NamedTuple):
         engine.add_object_file(llvm.ObjectFileRef.from_data(self.object_file))
         engine.finalize_object()
         entry, result = _Entry(engine.get_function_address(self.entry)), struct.Struct(self.result)
+        unread = _Result()
         engine.detach()  # Never freed: a thread may be inside the code when the process ends.
 
         def call(words: Sequence[int]) -> Any:
             answer = _Result()
-            if entry(answer, _Result(), struct.pack(f"{len(words)}q", *words)):
+            if entry(answer, unread, struct.pack(f"{len(words)}q", *words)):
                 raise IndexError("a compiled function reached outside an array")
             values = result.unpack_from(answer)
             return values[0] if len(values) == 1 else values or None

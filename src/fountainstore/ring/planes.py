@@ -6,6 +6,11 @@ These only declare them. `vectors.py` gives each its code.
 from typing import NewType
 
 Plane = NewType("Plane", object)
+Bundle = NewType("Bundle", object)  # As many planes as the processor's registers hold.
+
+
+def zero() -> Plane:
+    raise NotImplementedError
 
 
 def load(address: int) -> Plane:
@@ -21,12 +26,27 @@ def xor(left: Plane, right: Plane) -> Plane:
 
 
 def prefetch(address: int) -> None:
-    """Start fetching one plane from main memory."""
+    """Start fetching one plane from main memory. Any address will do."""
     raise NotImplementedError
 
 
-def sum_bundle(
-    to: int, first: int, symbol: int, terms: int, count: int, slots: int, prime: int, zero: int
-) -> None:
-    """Write BUNDLE planes of a sum, from plane `first` on. The sums stay in registers."""
+def bundle_bytes() -> int:
+    raise NotImplementedError
+
+
+def repeat(plane: Plane) -> Bundle:
+    raise NotImplementedError
+
+
+def add(bundle: Bundle, address: int) -> Bundle:
+    """Add the planes that begin at this address."""
+    raise NotImplementedError
+
+
+def add_around(bundle: Bundle, symbol: int, start: int, ghost: int, zeros: int) -> Bundle:
+    """Add the planes from a negative `start` on: a symbol's last, those at `zeros`, its first."""
+    raise NotImplementedError
+
+
+def store_bundle(address: int, bundle: Bundle) -> None:
     raise NotImplementedError

@@ -1,4 +1,4 @@
-"""What the kernel runs: the steps of one sub-code.
+"""What the kernels run: the steps of one sub-code.
 
 A symbol is a row of blocks, and a block is `width` planes of 64 bytes; the planes of the last
 block may be narrower. Each sub-code owns a range of planes. Bit j of each of those planes, taken
@@ -6,6 +6,7 @@ together, is one ring element, so multiplying by D^f only renumbers planes.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,7 @@ Symbols = NDArray[np.uint8]
 Indexes = NDArray[np.int64]
 
 LANE = 64  # Bytes in a plane.
-BUNDLE = 10  # Planes that the kernel sums at once, in registers.
+WIDEST_BUNDLE = 10  # The most planes that a kernel sums at once, in registers.
 
 # A step begins with its input symbol, or with zero, and adds its terms. A term (slot, shift) is the
 # slot times D^shift; but each of a step's last QUOTIENTS terms is the slot / (1 + D^shift).
@@ -27,15 +28,15 @@ NO_INPUT = -1
 
 
 def slot_planes(prime: int) -> int:
-    """A slot repeats its first planes at its end, so that every bundle lies in one piece."""
-    return prime + BUNDLE - 1
+    """The room for a slot. One kernel repeats a slot's first planes at its end."""
+    return prime + WIDEST_BUNDLE - 1
 
 
 @dataclass(frozen=True)
 class Program:
     """The steps of one sub-code. A step's terms end at its END, where the next step's begin.
 
-    A step may read the slot that it writes only with no shift.
+    No step reads the slot that it writes.
     """
 
     prime: int
@@ -50,3 +51,17 @@ class Program:
         ends = np.append(0, self.steps[:, END])[places[inputs]]
         copies = np.array(np.broadcast_arrays(OUTPUT, outputs, inputs, 0, ends)).T
         return Program(self.prime, np.insert(self.steps, places[inputs], copies, 0), self.terms)
+
+
+class Tables(NamedTuple):
+    """The programs of all sub-codes, one after another, as a kernel reads them."""
+
+    primes: Indexes
+    firsts: Indexes  # The first step of each program, and last their end.
+    steps: NDArray[np.int32]  # Ends count from the first program's first term.
+    slots: NDArray[np.uint32]  # Of each term.
+    shifts: NDArray[np.uint32]  # In bytes.
+    soon: NDArray[np.int32]  # For each step, an input that a later one will want.
+    inputs: int
+    slot_count: int
+    widest: int  # The bytes of the largest sub-code.

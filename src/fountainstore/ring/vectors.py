@@ -4,7 +4,7 @@ A plane is one LLVM `<8 x i64>` value, which LLVM lowers to whatever vectors the
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -13,26 +13,29 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from fountainstore.ring import planes
-from fountainstore.ring.program import BUNDLE, LANE
+from fountainstore.ring.program import LANE, WIDEST_BUNDLE
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(_I64, LANE // 8)
+_VECTORS = ir.ArrayType(_VECTOR, WIDEST_BUNDLE)  # LLVM drops those that are never used.
 
 
-class _PlaneType(types.Type):  # type: ignore[misc]
-    """A plane in registers."""
+class _Registers(types.Type):  # type: ignore[misc]
+    """A plane or a bundle."""
 
 
-@register_model(_PlaneType)
-class _PlaneModel(models.PrimitiveModel):  # type: ignore[misc]
+@register_model(_Registers)
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, _VECTOR if kind.name == "plane" else _VECTORS)
 
 
-_PLANE = _PlaneType("plane")
-
-
-_TYPES = {int: types.int64, planes.Plane: _PLANE, None: types.void}
+_TYPES = {
+    int: types.int64,
+    None: types.void,
+    planes.Plane: _Registers("plane"),
+    planes.Bundle: _Registers("bundle"),
+}
 
 
 def _generates(instruction: Callable[..., Any]) -> Callable[[Callable[..., Any]], None]:
@@ -61,6 +64,7 @@ def _write(builder: Any, address: Any, plane: Any) -> None:
     builder.store(plane, builder.inttoptr(address, _VECTOR.as_pointer()), align=1)
 
 
+_generates(planes.zero)(lambda context, builder: _VECTOR(None))
 _generates(planes.load)(lambda context, builder, address: _read(builder, address))
 _generates(planes.store)(lambda context, builder, address, plane: _write(builder, address, plane))
 _generates(planes.xor)(lambda context, builder, left, right: builder.xor(left, right))
@@ -74,42 +78,57 @@ def _prefetch(context: Any, builder: Any, address: Any) -> None:
     builder.call(function, [pointer, _I32(0), _I32(3), _I32(1)])
 
 
-def _planes_in_registers(context: Any) -> int:
-    features = context.codegen().magic_tuple()[2].split(",")
-    return BUNDLE if "+avx512f" in features else 5 if {"+avx2", "+neon"} & {*features} else 2
+def _bundle_planes(context: Any) -> int:
+    features = {*context.codegen().magic_tuple()[2].split(",")}
+    return WIDEST_BUNDLE if "+avx512f" in features else 6 if {"+avx2", "+neon"} & features else 3
 
 
-@_generates(planes.sum_bundle)
-def _sum_bundle(context: Any, builder: Any, *arguments: Any) -> None:
-    to, first, symbol, terms, count, slots, prime, zero = arguments
-    add, mul = builder.add, builder.mul
-    slot_planes, width = add(prime, _I64(BUNDLE - 1)), add(prime, _I64(-1))
-    terms = builder.inttoptr(terms, _I32.as_pointer())
-    at_once = _planes_in_registers(context)
-    for lowest in range(0, BUNDLE, at_once):
-        bundle = range(lowest, lowest + at_once)
-        sums = {i: cgutils.alloca_once_value(builder, _VECTOR(None)) for i in bundle}
-        with builder.if_then(builder.icmp_signed("!=", symbol, _I64(0))):
-            start, stored = add(symbol, mul(first, _I64(LANE))), builder.sub(width, first)
-            with builder.if_else(builder.icmp_signed(">=", stored, _I64(BUNDLE))) as branches:
-                for branch, is_whole in zip(branches, (True, False), strict=True):
-                    with branch:
-                        for i, total in sums.items():
-                            address = add(start, _I64(i * LANE))
-                            if not is_whole:
-                                is_stored = builder.icmp_signed(">", stored, _I64(i))
-                                address = builder.select(is_stored, address, zero)
-                            builder.store(_read(builder, address), total)
-        with cgutils.for_range(builder, count) as loop:
-            term = builder.gep(terms, [mul(loop.index, _I64(2))])
-            slot, shift = (
-                builder.zext(builder.load(builder.gep(term, [_I64(i)])), _I64) for i in (0, 1)
-            )
-            start = builder.sub(first, shift)
-            start = add(start, builder.and_(builder.ashr(start, _I64(63)), prime))
-            address = add(slots, mul(add(mul(slot, slot_planes), start), _I64(LANE)))
-            for i, total in sums.items():
-                plane = _read(builder, add(address, _I64(i * LANE)))
-                builder.store(builder.xor(builder.load(total), plane), total)
-        for i, total in sums.items():
-            _write(builder, add(to, mul(add(first, _I64(i)), _I64(LANE))), builder.load(total))
+def _places(context: Any, builder: Any, first: Any) -> list[Any]:
+    return [builder.add(first, _I64(i * LANE)) for i in range(_bundle_planes(context))]
+
+
+def _bundle_of(builder: Any, each: Iterable[Any]) -> Any:
+    bundle = _VECTORS(None)
+    for i, plane in enumerate(each):
+        bundle = builder.insert_value(bundle, plane, i)
+    return bundle
+
+
+def _added(builder: Any, bundle: Any, addresses: Iterable[Any]) -> Any:
+    sums = (
+        builder.xor(builder.extract_value(bundle, i), _read(builder, address))
+        for i, address in enumerate(addresses)
+    )
+    return _bundle_of(builder, sums)
+
+
+_generates(planes.bundle_bytes)(lambda context, builder: _I64(_bundle_planes(context) * LANE))
+
+
+@_generates(planes.repeat)
+def _repeat(context: Any, builder: Any, plane: Any) -> Any:
+    return _bundle_of(builder, [plane] * _bundle_planes(context))
+
+
+@_generates(planes.add)
+def _add(context: Any, builder: Any, bundle: Any, address: Any) -> Any:
+    return _added(builder, bundle, _places(context, builder, address))
+
+
+@_generates(planes.add_around)
+def _add_around(context: Any, builder: Any, bundle: Any, *arguments: Any) -> Any:
+    symbol, start, ghost, zeros = arguments
+    end = builder.add(symbol, builder.add(ghost, _I64(LANE)))
+
+    def address_of(place: Any) -> Any:
+        base = builder.select(builder.icmp_signed("<", place, _I64(0)), end, symbol)
+        is_ghost = builder.icmp_signed("==", place, _I64(-LANE))
+        return builder.select(is_ghost, zeros, builder.add(base, place))
+
+    return _added(builder, bundle, map(address_of, _places(context, builder, start)))
+
+
+@_generates(planes.store_bundle)
+def _store_bundle(context: Any, builder: Any, address: Any, bundle: Any) -> None:
+    for i, place in enumerate(_places(context, builder, address)):
+        _write(builder, place, builder.extract_value(bundle, i))
