@@ -23,6 +23,7 @@ install-check:
 
 bench: .venv/.installed-bench
 	$(BIN)/python benchmarks/codec_speed.py --chart docs/plots/speed.png
+	$(BIN)/python benchmarks/shards.py
 	$(BIN)/python benchmarks/large_object.py
 	$(BIN)/python benchmarks/start_up.py
 	$(BIN)/python benchmarks/real_tree.py

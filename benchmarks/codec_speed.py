@@ -2,28 +2,42 @@
 
     python benchmarks/codec_speed.py [--chart FILE.png] [--rounds 5]
 
-Stripes stream from 256 MiB of random data, so the input is not in cache. We run at the shape that
-a store uses. Each peer first tries several shapes, and runs at its best for encoding and its best
-for decoding. Every output is checked, outside the timing.
+Stripes stream from 256 MiB of random data, so the input is not in cache. Each coder first tries several
+sizes of symbol, and runs at its best for encoding and its best for rebuilding. `cyclone` keeps the
+K that a store uses. Every output is checked, outside the timing.
 """
 
 import argparse
 import os
-import platform
 import subprocess
 import sys
+import tempfile
 import time
 from collections import defaultdict
 
+import llvmlite.binding
 import numpy as np
 from xxhash import xxh3_128
 
-from coders import Cauchy, Cyclone, IsaL, IsaLAvx2, Leopard, PyECLib, RaptorQ, Zfec, aligned
+from coders import (
+    Cauchy,
+    Cyclone,
+    FirstCauchy,
+    IsaL,
+    IsaLAvx2,
+    Leopard,
+    PyECLib,
+    RaptorQ,
+    Zfec,
+    aligned,
+)
 from kernel_rate import report_kernel_rate
+from timing import first_release_in
 
 TOTAL_BYTES = 256 << 20
 TRIAL_SECONDS = 0.15
-WORKS = ("encode", "decode")
+PARITY = {4: 2, 10: 4, 100: 40, 1000: 400}
+WORKS = ("encode", "rebuild")
 AVX2_ONLY = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+bmi,+bmi2"}
 
 # Symbol sizes to try. Those just off a power of two spare a peer conflicts in the cache.
@@ -33,9 +47,10 @@ SIZES = (256, 1024, 1088, 2048, 4096, 4160, 8256, 16384, 32832, 65536, 102400, 2
 def shapes_of(kind, shards):
     """Return the (K, symbol size) that a coder may take for this many data shards."""
     if kind is Cyclone:
-        return [({10: 250, 100: 300}.get(shards, shards), 4096)]
-    if kind is Cauchy:
-        return [(shards, 102400)]
+        k = {4: 252, 10: 250, 100: 300}.get(shards, shards)
+        return [(k, blocks * 4096) for blocks in (1, 3, 5, 9)]
+    if kind in (Cauchy, Elsewhere):
+        return [(shards, blocks * 4096) for blocks in (17, 25, 65, 129, 257, 513)]
     if kind is RaptorQ:
         counts = [shards * each for each in (1, 2, 10, 25) if shards * each <= max(250, shards)]
         sizes = (1024, 4096, 8192, 16384, 32768)
@@ -52,6 +67,8 @@ def digest(pieces):
 
 def one_pass(coder, data, room, limit=np.inf):
     """Return the GB/s of encoding and of decoding, over all the data or for `limit` seconds."""
+    if isinstance(coder, Elsewhere):
+        return coder.one_pass(limit)
     size = coder.k * coder.size
     stripes, rooms = (
         a[: len(a) // size * size].reshape(-1, coder.k, coder.size) for a in (data, room)
@@ -79,9 +96,28 @@ def one_pass(coder, data, room, limit=np.inf):
     return rates
 
 
+class Elsewhere:
+    """The first release's `cauchy`, whose passes run in a process of its own."""
+
+    name, process = "cauchy, first release", None
+
+    def __init__(self, k, m, size):
+        self.k, self.m, self.size = k, m, size
+
+    def one_pass(self, limit):
+        print(self.k, self.m, self.size, limit, file=self.process.stdin, flush=True)
+        return list(map(float, self.process.stdout.readline().split()))
+
+
+def serve_passes(data, room):
+    for line in sys.stdin:
+        *shape, limit = line.split()
+        print(*one_pass(FirstCauchy(*map(int, shape)), data, room, float(limit)), flush=True)
+
+
 def best_shapes(kind, shards, data, room):
     """Return a coder at each of the two best shapes for encoding, and for decoding."""
-    coders = [kind(k, k * 4 // 10, size) for k, size in shapes_of(kind, shards)]
+    coders = [kind(k, k * PARITY[shards] // shards, size) for k, size in shapes_of(kind, shards)]
     rates = np.array([one_pass(coder, data, room, TRIAL_SECONDS) for coder in coders])
     finalists = 1 if rates.max() < 0.2 else 2
     return [coders[i] for i in np.unique(np.argsort(-rates, axis=0)[:finalists])]
@@ -97,8 +133,8 @@ def race(shards, kinds, data, room, rounds):
             if rate > best[coder.name][work][0]:
                 best[coder.name][work] = rate, f"{coder.k:,} x {coder.size:,}"
     ours = [kind.name for kind in kinds if issubclass(kind, Cyclone)]
-    heads = ["encode", "decode", *(f"{name} / it" for name in ours), "K x bytes"]
-    print(f"\n| {shards:,} + {shards * 4 // 10:,}, GB/s | {' | '.join(heads)} |")
+    heads = [*WORKS, *(f"{name} / it" for name in ours), "K x bytes"]
+    print(f"\n| {shards:,} + {PARITY[shards]:,}, GB/s | {' | '.join(heads)} |")
     print("|---" * (1 + len(heads)) + "|")
     medians = {name: np.array([rate for rate, _ in found]) for name, found in best.items()}
     for name, pair in medians.items():
@@ -114,7 +150,7 @@ def report_scaling(data, room, rounds):
     shapes = [(Cauchy, 10, 102400), *((Cyclone, k, 4096) for k in (250, 1000, 10000))]
     coders = [kind(k, k * 4 // 10, size) for kind, k, size in shapes]
     rates = np.median([[one_pass(c, data, room) for c in coders] for _ in range(rounds)], axis=0)
-    print("\n| K | encode, GB/s | decode, GB/s | first encode plan, ms | first decode plan, ms |")
+    print("\n| K | encode, GB/s | rebuild, GB/s | first plan to encode, ms | to rebuild, ms |")
     print("|---|---|---|---|---|")
     for (kind, k, size), steady in zip(shapes, rates, strict=True):
         one = data[: k * size]
@@ -123,7 +159,7 @@ def report_scaling(data, room, rounds):
             "| {}, {:,} | {:.2f} | {:.2f} | {:.1f} | {:.1f} |".format(kind.name, k, *steady, *plans)
         )
     print(
-        "\nCost a byte, K = 10,000 / 1,000: encode {:.1f} x, decode {:.1f} x".format(
+        "\nCost a byte, K = 10,000 / 1,000: encode {:.1f} x, rebuild {:.1f} x".format(
             *rates[2] / rates[3]
         )
     )
@@ -145,7 +181,7 @@ def first_plans(coder, stripe):
 def draw(results, path):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    figure = Figure(figsize=(14, 3.8), layout="constrained")
     for axes, (shards, rates) in zip(
         figure.subplots(1, len(results)), results.items(), strict=True
     ):
@@ -155,7 +191,7 @@ def draw(results, path):
             bars = axes.barh(places + 0.4 * work - 0.2, widths, 0.38, label=name)
             axes.bar_label(bars, fmt="%.2f", padding=2, fontsize=8)
         axes.set_yticks(places, list(rates))
-        axes.set(title=f"{shards:,} + {shards * 4 // 10:,}", xlabel="GB/s, one thread")
+        axes.set(title=f"{shards:,} + {PARITY[shards]:,}", xlabel="GB/s, one thread")
         axes.set_ylim(max(map(len, results.values())) - 0.4, -0.6)
         axes.margins(x=0.15)
         axes.spines[["top", "right"]].set_visible(False)
@@ -168,23 +204,33 @@ def main():
     parser.add_argument("--chart", metavar="FILE")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--avx2", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     data, room = aligned(TOTAL_BYTES), aligned(TOTAL_BYTES)
     data[:] = np.frombuffer(np.random.default_rng(0).bytes(TOTAL_BYTES), np.uint8)
+    if options.serve:
+        serve_passes(data, room)
+        return
     if options.avx2:
         race(10, [Cyclone, Cauchy, IsaLAvx2, Leopard], data, room, options.rounds)
         return
     fields = {
-        10: [Cyclone, Cauchy, IsaL, PyECLib, Leopard, RaptorQ, Zfec],
+        4: [Cyclone, Cauchy, IsaL, Leopard],
+        10: [Cyclone, Cauchy, Elsewhere, IsaL, PyECLib, Leopard, RaptorQ, Zfec],
         100: [Cyclone, IsaL, PyECLib, Leopard, RaptorQ, Zfec],
         1000: [Cyclone, Leopard, RaptorQ],
     }
-    results = {n: race(n, kinds, data, room, options.rounds) for n, kinds in fields.items()}
+    with tempfile.TemporaryDirectory() as scratch:
+        env, pipe = os.environ | {"PYTHONPATH": str(first_release_in(scratch))}, subprocess.PIPE
+        command = [sys.executable, __file__, "--serve"]
+        with subprocess.Popen(command, env=env, stdin=pipe, stdout=pipe, text=True) as process:
+            Elsewhere.process = process
+            results = {n: race(n, kinds, data, room, options.rounds) for n, kinds in fields.items()}
     report_scaling(data, room, options.rounds)
     report_kernel_rate(data)
     if options.chart:
         draw(results, options.chart)
-    if platform.machine() == "x86_64":
+    if llvmlite.binding.get_host_cpu_features().get("avx512f"):
         print("\nCompiled for AVX2 only:", flush=True)
         command = [sys.executable, __file__, "--avx2", "--rounds", str(options.rounds)]
         subprocess.run(command, env=os.environ | AVX2_ONLY, check=True)

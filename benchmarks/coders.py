@@ -1,6 +1,6 @@
 """Our codecs and the peers behind one interface.
 
-A coder takes stripes of `k` symbols of `size` bytes, and makes `m` more. Decoding loses the first
+A coder takes stripes of `k` symbols of `size` bytes, and makes `m` more. Rebuilding loses the first
 `m` source symbols, the most work there is. Only `encode` and `decode` are timed: the other methods
 give each library its input in the form that it likes best.
 """
@@ -40,24 +40,25 @@ class Coder:
 
 
 class Cyclone(Coder):
-    name = "cyclone"
+    name, restores_all = "cyclone", False
 
     def __init__(self, k, m, size):
         super().__init__(k, m, size)
         self.codec = get_codec(self.name, k)
         self.repair_ids, self.kept_ids = np.arange(k, k + m), np.arange(m, k + m)
+        self.lost_ids, self.output = np.arange(m), aligned(m * size).reshape(m, size)
 
     def prepare(self, stripe):
         return stripe
 
     def encode(self, source):
-        return self.codec.encode(source, self.repair_ids)
+        return self.codec.encode(source, self.repair_ids, self.output)
 
     def survivors(self, source, coded, room):
         return np.concatenate([source[self.m :], coded], out=room)
 
     def decode(self, symbols):
-        return self.codec.decode(symbols, self.kept_ids)
+        return self.codec.reconstruct(symbols, self.kept_ids, self.lost_ids, self.output)
 
     def pieces(self, result):
         return [result]
@@ -65,6 +66,18 @@ class Cyclone(Coder):
 
 class Cauchy(Cyclone):
     name = "cauchy"
+
+
+class FirstCauchy(Cauchy):
+    """As the first release allows, in a process that imports it."""
+
+    restores_all = True
+
+    def encode(self, source):
+        return self.codec.encode(source, self.repair_ids)
+
+    def decode(self, symbols):
+        return self.codec.decode(symbols, self.kept_ids)
 
 
 class IsaL(Coder):

@@ -10,20 +10,18 @@ import statistics
 import subprocess
 import sys
 from contextlib import ExitStack
-from pathlib import Path
 
-from timing import arguments_and_scratch, heading, row
-
-RELEASE = "577cebb"
-ROOT = Path(__file__).parent.parent
+from timing import ROOT, arguments_and_scratch, first_release_in, heading, row
 
 TURN = 50  # Small objects. The host's speed drifts, so the turns are short.
 
 # It times each line that it is given.
 PROGRAM = """
-import os, sys, time
+import logging, os, sys, time
 from pathlib import Path
 import fountainstore
+from timing import cache
+logging.disable(logging.WARNING)
 source, directory, large = sys.argv[1:]
 assert fountainstore.__file__.startswith(source)
 store, data = fountainstore.Store.create(directory), os.urandom(30_000)
@@ -37,6 +35,12 @@ def get(numbers):
     for n in numbers:
         assert store.get(f"key {n}") == data
 
+def cached(keep):
+    cache(*Path(directory).rglob("*.shard"), keep=keep)
+
+def move(old, new):
+    Path(directory, old).rename(Path(directory, new))
+
 for line in sys.stdin:
     os.sync()
     began = time.perf_counter()
@@ -47,7 +51,7 @@ for line in sys.stdin:
 
 def start(source, *arguments):
     command = [sys.executable, "-c", PROGRAM, source, *map(str, arguments)]
-    env, pipe = {**os.environ, "PYTHONPATH": source}, subprocess.PIPE
+    env, pipe = {**os.environ, "PYTHONPATH": f"{source}:{ROOT}/benchmarks"}, subprocess.PIPE
     return subprocess.Popen(command, env=env, stdin=pipe, stdout=pipe, text=True, bufsize=1)
 
 
@@ -73,11 +77,23 @@ def race_small(processes, count):
 
 
 def race_large(processes, gib, rounds):
-    lines = 'store.put("a", Path(large))', 'store.get_file("a", os.devnull)', 'store.delete("a")'
-    both = in_turns(processes, [lines] * rounds)
-    for column, label in enumerate((f"`Store.put` of {gib:g} GiB", "reading it")):
+    read = 'store.get_file("a", os.devnull)'
+    steps = [
+        (f"`Store.put` of {gib:g} GiB", 'store.put("a", Path(large))'),
+        (None, "cached(False)"),
+        ("reading it from disk", read),
+        (None, "cached(True)"),
+        ("reading it, cached", read),
+        ("`scrub`, cached", "assert store.scrub().healthy"),
+        (None, 'move("targets/2", "away")'),
+        ("reading it, one target lost", read),
+        (None, 'move("away", "targets/2"); store.delete("a")'),
+    ]
+    both = in_turns(processes, [[line for _, line in steps]] * rounds)
+    for column, (label, _) in enumerate(steps):
         ours, theirs = (statistics.median(times[column] for times in each) for each in both)
-        row(label, ours, "the first release", theirs)
+        if label:
+            row(label, ours, "the first release", theirs)
 
 
 def main():
@@ -85,18 +101,16 @@ def main():
         arguments_and_scratch(__doc__, objects=2000, gib=1.0, rounds=10) as (options, scratch),
         ExitStack() as stack,
     ):
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "src"])
-        subprocess.run(["tar", "-x", "-C", scratch], input=archive, check=True)
         with open(large := scratch / "large", "wb") as file:
             file.writelines(os.urandom(1 << 20) for _ in range(int(options.gib * 1024)))
-        sources = {"ours": ROOT.resolve() / "src", "theirs": scratch / "src"}
+        sources = {"ours": ROOT / "src", "theirs": first_release_in(scratch)}
         processes = [
             stack.enter_context(start(str(source), scratch / name, large))
             for name, source in sources.items()
         ]
         heading("4 + 2", "time", "beside", "its time", "ours / it")
-        race_small(processes, options.objects)
         race_large(processes, options.gib, options.rounds)
+        race_small(processes, options.objects)
 
 
 if __name__ == "__main__":

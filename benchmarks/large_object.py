@@ -1,6 +1,6 @@
 """One large, incompressible file: the store beside plain file I/O, the commands beside the peers'.
 
-    python benchmarks/large_object.py [--gib 2] [--rounds 3] [--directory DIR]
+    python benchmarks/large_object.py [--gib 1] [--rounds 3] [--directory DIR]
 
 It needs free space for five times the file. `--directory /dev/shm` takes the disk out of the race.
 """
@@ -18,6 +18,7 @@ import par2
 from fountainstore import Store
 from timing import (
     arguments_and_scratch,
+    cache,
     command,
     fsync,
     heading,
@@ -29,17 +30,6 @@ from timing import (
 
 BLOCK = 1 << 20
 PAR2 = Path(*par2.__path__, "binaries", "par2")  # Without its Python launcher.
-
-
-def cache(*paths, keep):
-    """Read files into the page cache, or drop them from it."""
-    buffer = bytearray(BLOCK)
-    for path in paths:
-        with path.open("rb", buffering=0) as file:
-            while keep and file.readinto(buffer):
-                pass
-            if not keep:
-                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 class Bench:
@@ -190,7 +180,7 @@ class Bench:
 
 def main():
     logging.disable(logging.WARNING)
-    with arguments_and_scratch(__doc__, gib=2.0, rounds=3) as (options, scratch):
+    with arguments_and_scratch(__doc__, gib=1.0, rounds=3) as (options, scratch):
         bench = Bench(scratch, options.gib, options.rounds)
         heading(f"{options.gib:g} GiB, 4 + 2", "time", "beside", "its time", "ours / it")
         bench.race_put()

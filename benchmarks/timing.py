@@ -12,7 +12,8 @@ from pathlib import Path
 
 import fountainstore
 
-BIN = Path(sys.executable).parent
+BIN, ROOT = Path(sys.executable).parent, Path(__file__).resolve().parent.parent
+FIRST_RELEASE = "577cebb"
 
 # A child's peak memory starts at its parent's size, so a small process stands in between.
 _MEASURE = """
@@ -33,6 +34,24 @@ def command(program, *arguments):
 def resident_mib(*arguments):
     """Run fountainstore, and return its peak resident memory."""
     return int(command("python", "-c", _MEASURE, BIN / "fountainstore", *arguments)) / 1024
+
+
+def first_release_in(directory):
+    """Take that release's source from this repository's history, and return its path."""
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", FIRST_RELEASE, "src"])
+    subprocess.run(["tar", "-x", "-C", directory], input=archive, check=True)
+    return Path(directory, "src")
+
+
+def cache(*paths, keep):
+    """Read files into the page cache, or drop them from it."""
+    buffer = bytearray(1 << 20)
+    for path in paths:
+        with path.open("rb", buffering=0) as file:
+            while keep and file.readinto(buffer):
+                pass
+            if not keep:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def seconds_of(function, *arguments):

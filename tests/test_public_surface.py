@@ -49,7 +49,7 @@ def pinned(section):
 
 
 def widens(old, new):
-    """Say whether a call only gains optional arguments at its end, or an argument only turns optional or repeated."""
+    """Say whether a call only gains optional arguments, or one turns optional or repeated."""
     was, now = (re.split(r"\(|, |\)", line) for line in (old, new))
     if "(" not in old:
         dropped, added = set(was) - set(now), set(now) - set(was)

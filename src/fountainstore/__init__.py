@@ -39,11 +39,15 @@ __all__ = [
     "Unsupported",
     "UpgradeReport",
     "Version",
+    "decode_file",
+    "encode_file",
+    "from_shards",
     "get_codec",
     "goldbach_split",
     "list_codecs",
     "register_codec",
     "repair_shards",
+    "to_shards",
 ]
 
 if sys.platform == "win32":
@@ -75,6 +79,7 @@ if TYPE_CHECKING:
         Unsupported,
     )
     from fountainstore.fleet.passwords import PasswordInfo
+    from fountainstore.loose.api import decode_file, encode_file, from_shards, to_shards
     from fountainstore.loose.repair import LooseRepair, repair_shards
     from fountainstore.ring.goldbach import goldbach_split
     from fountainstore.store.batch import Batch
@@ -94,8 +99,8 @@ if TYPE_CHECKING:
 else:
     # Imported on first use, so that the command shows its help, and handles Ctrl-C, without numpy.
     _HOMES = (
-        *("errors", "ring.goldbach", "codecs.registry", "upkeep.reports", "store.store"),
-        *("trees.report", "loose.repair", "fleet.passwords"),
+        *("errors", "ring.goldbach", "codecs.registry", "loose.api", "upkeep.reports"),
+        *("store.store", "trees.report", "loose.repair", "fleet.passwords"),
     )
 
     def __getattr__(name: str) -> object:

@@ -147,8 +147,8 @@ def test_a_zeroed_shard_is_never_fed_to_the_decoder(store, monkeypatch):
 def test_what_a_faulty_decoder_produces_is_not_handed_out(store, monkeypatch):
     store.put("a", noise(2 * MIB))
     destroy(places(store)[0])
-    decode = Codec.decode
-    monkeypatch.setattr(Codec, "decode", lambda *arguments: decode(*arguments) ^ 1)
+    real = Codec.reconstruct
+    monkeypatch.setattr(Codec, "reconstruct", lambda *arguments: real(*arguments) ^ 1)
     with pytest.raises(Unrecoverable, match="do not rebuild it"):
         store.get("a", 5, 10)
 

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from fountainstore import Unrecoverable, Unsupported
+from fountainstore.shards import compression
 from fountainstore.shards.frames import FrameReader, FrameWriter
 from fountainstore.shards.small import Small, frame_all, unframe_all
 from helpers import MIB, noise, text
@@ -51,6 +52,7 @@ def test_incompressible_frames_cost_four_bytes_and_no_compression(monkeypatch):
             return self.inner.compress(data)
 
     monkeypatch.setattr(zstandard, "ZstdCompressor", Counting)
+    monkeypatch.setattr(compression, "_contexts", compression._Contexts())
     contents, stored = framed(noise(8 * MIB))
     assert contents.transforms == () and len(stored) == 8 * MIB + 8 * 4
     assert 0 < sum(sizes) < 8 * MIB // 20

@@ -1,8 +1,9 @@
+import errno
 import os
 
 import pytest
 
-from fountainstore.system.files import write_whole
+from fountainstore.system.files import aborting, write_whole
 from fountainstore.targets.directory import Directory
 from fountainstore.targets.protocol import MARKER
 
@@ -27,3 +28,18 @@ def test_nothing_is_written_where_the_marker_is_gone(target, tmp_path):
     with pytest.raises(OSError, match="mounted"):
         target.create("o/a")
     assert os.listdir(tmp_path) == []
+
+
+@pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="nothing is synced on the way here")
+@pytest.mark.parametrize("pieces", [1, 3])
+def test_a_write_that_fails_on_its_way_to_the_disk_is_never_committed(target, monkeypatch, pieces):
+    def fail_once(descriptor):
+        monkeypatch.undo()
+        raise OSError(errno.EIO, "the disk failed")
+
+    monkeypatch.setattr(os, "fdatasync", fail_once)
+    with pytest.raises(OSError, match="the disk failed"), aborting(file := target.create("o/a")):
+        for _ in range(pieces):
+            file.write(bytes(9 << 20))
+        file.commit()
+    assert list(target.list("o/")) == []

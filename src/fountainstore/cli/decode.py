@@ -1,6 +1,5 @@
 """fountainstore decode"""
 
-import os
 import sys
 from pathlib import Path
 
@@ -9,9 +8,8 @@ import click
 from fountainstore.cli import options, paths
 from fountainstore.cli.bars import progress
 from fountainstore.cli.output import say_json
-from fountainstore.errors import FileError
 from fountainstore.index.bare import find_among
-from fountainstore.local.outputs import writing
+from fountainstore.loose.sets import write_out
 
 
 @click.command()
@@ -34,13 +32,9 @@ def decode(
     if output == options.STREAM and as_json:
         raise click.UsageError("--json needs an output other than '-'")
     found = find_among(places, key, version)
-    if os.path.realpath(output) in map(os.path.realpath, found.shards):
-        raise FileError(f"{output} is one of the shards. Choose another output.")
     contents, out = found.contents, sys.stdout.buffer if output == options.STREAM else Path(output)
-    with progress("decode", contents.size) as advance, writing(out, contents.attributes) as write:
-        for piece in found.pieces:
-            write(piece)
-            advance(len(piece))
+    with progress("decode", contents.size) as advance:
+        write_out(found.pieces, contents, found.shards, out, advance)
     if as_json:
         facts = {"size": contents.size, "blake3": contents.blake3, "shards": found.shards}
         say_json({"key": found.key, "version": found.version, **facts})

@@ -43,7 +43,7 @@ def encode(
     name = "stdin" if file == shared.STREAM else os.path.basename(file)
     choice = CodecChoice(codec, width, options)
     shape = LooseSet(data, parity)
-    sets.seats_for(data, parity)  # A mistake must show before a pipe is waited for.
+    sets.count_shards(data, parity)  # A mistake must show before a pipe is waited for.
     password = as_password(new_password(is_first=True)) if encrypt else None
     with sources.opened(file) as source, progress("encode", source.size) as advance:
         if source.is_empty_pipe and force and not allow_empty and older_files(output, name, ()):

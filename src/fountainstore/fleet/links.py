@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from fountainstore.errors import raise_if_exhausted
-from fountainstore.shards.reader import PATIENCE_SECONDS
+from fountainstore.shards.reads import PATIENCE_SECONDS
 from fountainstore.system.threads import Call, spawn, spawn_all, wait_while_alive
 from fountainstore.targets.protocol import Target
 

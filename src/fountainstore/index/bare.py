@@ -22,7 +22,8 @@ from fountainstore.index.segment import Ruin, Segment
 from fountainstore.index.shelf import segment_path
 from fountainstore.local.passwords import refuse_a_password
 from fountainstore.loose import sets
-from fountainstore.loose.search import Found, Heap
+from fountainstore.loose.found import Found
+from fountainstore.loose.search import Heap
 from fountainstore.shards.description import Contents
 from fountainstore.shards.records import MAX_RECORD_BYTES
 from fountainstore.system.files import Data

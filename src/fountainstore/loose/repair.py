@@ -9,8 +9,9 @@ import msgspec
 
 from fountainstore.errors import CannotKeepPromise, FileError, InvalidValue, printable
 from fountainstore.local.leftovers import sweep_now_and_then
+from fountainstore.loose.found import Found
 from fountainstore.loose.names import free_path, shard_name
-from fountainstore.loose.search import Found, find_object
+from fountainstore.loose.search import find_object
 from fountainstore.loose.sets import explained, loose_sinks, require_written, seats_for
 from fountainstore.shards.description import Label, LooseSet, Run
 from fountainstore.shards.frames import FrameReader

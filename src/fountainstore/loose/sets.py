@@ -3,10 +3,11 @@
 import errno
 import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 import msgspec
 
@@ -22,12 +23,13 @@ from fountainstore.errors import (
     reason,
     require_int,
 )
-from fountainstore.local.inputs import Input, consume
+from fountainstore.local.inputs import Input, consume, counted
 from fountainstore.local.leftovers import sweep_now_and_then
 from fountainstore.local.names import clash_at
+from fountainstore.local.outputs import writing
 from fountainstore.local.passwords import doubt_plain
+from fountainstore.loose.found import Found
 from fountainstore.loose.names import free_path, older_files, shard_name
-from fountainstore.loose.search import Found
 from fountainstore.shards.description import (
     Attributes,
     CodecChoice,
@@ -101,10 +103,13 @@ def require_written(sinks: Sequence[Sink], paths: Sequence[Path]) -> None:
             raise FileError(f"{printable(str(path))} cannot be written: {why}")
 
 
-def seats_for(data: int, parity: int) -> list[Seat]:
+def count_shards(data: int, parity: int) -> int:
     data = require_int("the number of data shards", data, 1, MAX_SHARDS)
-    parity = require_int("the number of parity shards", parity, 0, MAX_SHARDS - data)
-    return [Seat(domain) for domain in range(data + parity)]
+    return data + require_int("the number of parity shards", parity, 0, MAX_SHARDS - data)
+
+
+def seats_for(data: int, parity: int) -> list[Seat]:
+    return [Seat(domain) for domain in range(count_shards(data, parity))]
 
 
 def encode(
@@ -116,6 +121,7 @@ def encode(
     progress: Progress,
     replace: bool = False,
     password: bytes | None = None,
+    compress: bool = True,
 ) -> Encoded:
     """Write `data + parity` shard files, of which any `data` give the source back."""
     seats = seats_for(shape.data, shape.parity)
@@ -125,7 +131,8 @@ def encode(
     if clash := clash_at(paths[0]):
         raise FileError(f"{printable(str(paths[0]))} cannot be written: {clash}")
     if older and not replace:
-        raise FileError(f"{printable(str(min(older)))} exists. Give --force to overwrite it.")
+        way_out = "Give --force to overwrite it, or from Python overwrite=True."
+        raise FileError(f"{printable(str(min(older)))} exists. {way_out}")
     # The older set stays whole until the new one is. Shards may have any names meanwhile.
     interim = [free_path(path) for path in paths]
     keyring = Keyring.new() if password else NO_KEYRING
@@ -145,7 +152,7 @@ def encode(
             label, sinks, keyring, on_failure=lambda: require_written(sinks, paths)
         )
         stripes = StripeCutter(shards)
-        frames = FrameWriter(stripes.write)
+        frames = FrameWriter(stripes.write, compress)
         try:
             for piece in pieces:
                 frames.write(piece)
@@ -193,6 +200,20 @@ def decode(found: Found, member: Contents | None = None) -> Iterator[Data]:
                 for source in reader.sources:
                     for fault in source.faults.values():
                         log.warning("%s is damaged: %s", printable(source.where), fault)
+
+
+def write_out(
+    pieces: Iterator[Data],
+    contents: Contents,
+    shards: Iterable[Path],
+    out: Path | BinaryIO,
+    progress: Progress,
+) -> None:
+    if isinstance(out, Path) and os.path.realpath(out) in map(os.path.realpath, shards):
+        raise FileError(f"{printable(str(out))} is one of the shards. Choose another output.")
+    with writing(out, contents.attributes) as write:
+        for piece in counted(pieces, progress):
+            write(piece)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The vector instructions that compiled functions may use on planes, given their addresses.
+"""The instructions that compiled functions may use on raw addresses, mostly those of planes.
 
 These only declare them. `vectors.py` gives each its code.
 """
@@ -49,4 +49,9 @@ def add_around(bundle: Bundle, symbol: int, start: int, ghost: int, zeros: int) 
 
 
 def store_bundle(address: int, bundle: Bundle) -> None:
+    raise NotImplementedError
+
+
+def call(function: int, address: int, size: int) -> int:
+    """Call a C function of a pointer and a length that returns 64 bits."""
     raise NotImplementedError

@@ -132,3 +132,10 @@ def _add_around(context: Any, builder: Any, bundle: Any, *arguments: Any) -> Any
 def _store_bundle(context: Any, builder: Any, address: Any, bundle: Any) -> None:
     for i, place in enumerate(_places(context, builder, address)):
         _write(builder, place, builder.extract_value(bundle, i))
+
+
+@_generates(planes.call)
+def _call(context: Any, builder: Any, function: Any, address: Any, size: Any) -> Any:
+    kind = ir.FunctionType(_I64, [cgutils.voidptr_t, _I64])
+    pointer = builder.inttoptr(address, cgutils.voidptr_t)
+    return builder.call(builder.inttoptr(function, kind.as_pointer()), [pointer, size])

@@ -13,6 +13,7 @@ from fountainstore.system.files import Data
 class _Contexts(threading.local):
     def __init__(self) -> None:
         self.compressor = zstandard.ZstdCompressor(level=3, write_checksum=True)
+        self.sampler = zstandard.ZstdCompressor(level=1)
         self.decompressor = zstandard.ZstdDecompressor()
 
 
@@ -21,6 +22,10 @@ _contexts = _Contexts()
 
 def compress(data: Data) -> bytes:
     return _contexts.compressor.compress(data)
+
+
+def shrinks(sample: bytes) -> bool:
+    return len(_contexts.sampler.compress(sample)) < len(sample)
 
 
 def compress_all(pieces: Sequence[Data]) -> Sequence[Data]:

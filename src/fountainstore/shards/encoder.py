@@ -1,50 +1,50 @@
 """Stored bytes -> stripes -> symbols. Coding overlaps with the writing on threads."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
 from fountainstore.ring.program import Symbols
+from fountainstore.shards.checksums import make_records
 from fountainstore.shards.description import Contents, Run
-from fountainstore.shards.stripes import CHECKSUM_BYTES, Batch, Geometry
-from fountainstore.shards.writer import ShardWriter
+from fountainstore.shards.stripes import Batch, Geometry
 from fountainstore.system.buffers import empty
 from fountainstore.system.files import Data
 from fountainstore.system.threads import DEPTH, Pipeline
 
 
 def code_batch(
-    geometry: Geometry, batch: Batch, stripes: Iterable[Symbols], runs: Sequence[Run]
+    geometry: Geometry, batch: Batch, stripes: Sequence[Symbols] | Symbols, runs: Sequence[Run]
 ) -> list[Symbols]:
     """Return each run's records for these flat stripes, ready to append to its shard."""
     codec = geometry.striping.coding.load()
     stored_as_is = codec.source_symbols * codec.systematic
-    ids = np.concatenate([np.arange(run.first, run.first + run.count) for run in runs])
-    coded_ids = ids[ids >= stored_as_is]
-    shape = batch.symbol_size + CHECKSUM_BYTES
-    records = [empty(batch.count, run.count, shape) for run in runs]
-    for i, stripe in enumerate(stripes):
-        source = stripe.reshape(codec.source_symbols, batch.symbol_size)
-        coded = codec.encode(source, coded_ids) if len(coded_ids) else source[:0]
-        for run, shard in zip(runs, records, strict=True):
-            plain = min(max(stored_as_is - run.first, 0), run.count)
-            if plain:
-                shard[i, :plain, :-CHECKSUM_BYTES] = source[run.first : run.first + plain]
-            if plain < run.count:
-                shard[i, plain:, :-CHECKSUM_BYTES] = coded[: run.count - plain]
-                coded = coded[run.count - plain :]
-    for run, shard in zip(runs, records, strict=True):
-        geometry.stamp(shard, batch, run)
-    return records
+    ids = np.array([i for run in runs for i in range(max(run.first, stored_as_is), run.ids.stop)])
+    source = np.ascontiguousarray(stripes).reshape(batch.count, -1, batch.symbol_size)
+    coded = empty(batch.count, len(ids), batch.symbol_size)
+    for stripe, out in zip(source, coded, strict=True) if len(ids) else ():
+        out[:] = codec.encode(stripe, ids)
+    return make_records(source[:, :stored_as_is], coded, runs, geometry.salt, batch.first)
+
+
+class Shards(Protocol):
+    """Takes the records of each run, batch by batch."""
+
+    geometry: Geometry
+    runs: list[Run]
+
+    def write(self, batch: Batch, records: list[Symbols]) -> None: ...
+
+    def finish(self, batch: Batch, records: list[Symbols], contents: Contents) -> None: ...
 
 
 class StripeCutter:
-    """Cuts stored bytes of unknown length into stripes for a `ShardWriter`."""
+    """Cuts stored bytes of unknown length into stripes, and codes them."""
 
-    def __init__(self, shards: ShardWriter) -> None:
+    def __init__(self, shards: Shards) -> None:
         self._shards, self._geometry = shards, shards.geometry
-        self._batch_stripes = shards.geometry.batch_stripes(shards.runs)
         self._coding: Pipeline[tuple[Batch, list[Symbols]]] = Pipeline(DEPTH)
         self._first = 0
         self._begin_batch()
@@ -77,7 +77,8 @@ class StripeCutter:
 
     def _begin_batch(self) -> None:
         each = self._geometry.striping.part_stripes
-        count = min(self._batch_stripes, each - self._first % each)
+        so_far = replace(self._geometry, stored_size=self._first * self._geometry.capacity)
+        count = min(so_far.batch_stripes(self._shards.runs), each - self._first % each)
         self._stripes = empty(count, self._geometry.capacity + self._geometry.striping.footer_bytes)
         self._filled = 0
 
@@ -89,6 +90,5 @@ class StripeCutter:
             self._first += count
 
     def _code(self, batch: Batch, stripes: Symbols) -> tuple[Batch, list[Symbols]]:
-        # Lazily, so that taking a stripe's digest brings it into the cache for its coding.
-        whole = map(self._geometry.sealed, batch.stripes, stripes)
+        whole = self._geometry.sealed(batch, stripes)
         return batch, code_batch(self._geometry, batch, whole, self._shards.runs)

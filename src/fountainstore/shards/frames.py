@@ -7,13 +7,13 @@ compressed. If any is, the frames are followed by the offset of each.
 import struct
 import time
 from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
 from itertools import chain
 
-import zstandard
 from blake3 import blake3
 
 from fountainstore.errors import Damaged, Unrecoverable, Unsupported
-from fountainstore.shards.compression import compress, decompress
+from fountainstore.shards.compression import compress, decompress, shrinks
 from fountainstore.shards.description import Attributes, Contents
 from fountainstore.system.files import Data
 from fountainstore.system.scratch import Scratch
@@ -39,8 +39,8 @@ def stored_in(data: Data, base: int = 0) -> StoredBytes:
 class FrameWriter:
     """Hash, compress and frame an object, and pass the stored bytes on in order."""
 
-    def __init__(self, emit: Callable[[Data], None]) -> None:
-        self._emit = emit
+    def __init__(self, emit: Callable[[Data], None], compresses: bool = True) -> None:
+        self._emit, self._compresses = emit, compresses
         self._partial = bytearray()
         self._hasher = blake3()
         self._packing: Pipeline[tuple[Data, bool]] = Pipeline(CORES)
@@ -86,7 +86,7 @@ class FrameWriter:
         self._size += len(frame)
         self._hasher.update(frame)
         ready: Iterable[tuple[Data, bool]]
-        if not may_shrink(frame):
+        if not (self._compresses and may_shrink(frame)):
             ready = [*self._packing.drain(), (frame, False)]
         elif is_last:  # Nothing is left to do meanwhile, so a thread would only cost time.
             ready = [*self._packing.drain(), _pack(frame)]
@@ -107,11 +107,16 @@ def may_shrink(frame: Data) -> bool:
     """Slices from all over a frame show most redundancy, for a small part of the work."""
     if len(frame) <= 4 * _SAMPLES * _SAMPLE_BYTES:
         return True
-    # Half are evenly spaced and half are not, so that some meet in data that repeats.
-    stride = len(frame) // _SAMPLES
+    view = memoryview(frame)
+    return shrinks(b"".join(map(view.__getitem__, _samples(len(frame)))))
+
+
+@lru_cache(maxsize=2)
+def _samples(size: int) -> list[slice]:
+    """Half are evenly spaced and half are not, so that some meet in data that repeats."""
+    stride = size // _SAMPLES
     starts = (i * stride + i % 2 * i**3 * 7919 % stride for i in range(_SAMPLES))
-    sample = b"".join([frame[start : start + _SAMPLE_BYTES] for start in starts])
-    return len(zstandard.compress(sample, 1)) < len(sample)
+    return [slice(start, start + _SAMPLE_BYTES) for start in starts]
 
 
 def _pack(frame: Data) -> tuple[Data, bool]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from itertools import takewhile
 
 import numpy as np
@@ -16,6 +16,9 @@ from fountainstore.shards.source import Source
 from fountainstore.shards.stripes import Batch, Geometry
 from fountainstore.system.threads import DEPTH, map_ahead
 
+_STRETCH_BATCHES = 8
+_Outcome = tuple[int, Unrecoverable | None]  # The bytes read, and the loss that they show.
+
 
 def inspect_symbols(
     reader: StripeReader, deep: bool, on_bytes: Callable[[int], None] = lambda _: None
@@ -23,28 +26,38 @@ def inspect_symbols(
     """Check every symbol, and with `deep` encode it again. Return why the object is lost, if so."""
     geometry, lost = reader.geometry, None
     deep |= bool(geometry.keyring)  # Nothing less shows a target that lies.
-    batches = geometry.batches(range(geometry.stripes), reader.batch_stripes)
+    stretches = reader.batches(
+        range(geometry.stripes), reader.batch_stripes * (1 if deep else _STRETCH_BATCHES)
+    )
     # The first loss ends it. Otherwise a size that no file bears out could keep us here for ever.
-    wanted = takewhile(lambda _: not lost, batches)
-    decodable: dict[bytes, bool] = {}
-    for size, loss in map_ahead(partial(_inspect_batch, reader, deep, decodable), wanted, DEPTH):
+    wanted = takewhile(lambda _: not lost, stretches)
+    codec = geometry.striping.coding.load()
+    decodes = lru_cache(8)(lambda ids: codec.can_decode(np.frombuffer(ids, np.int64)))
+    inspect = partial(_rebuild, reader, deep) if deep else partial(_scan, reader, decodes)
+    for size, loss in map_ahead(inspect, wanted, DEPTH if deep else 1):
         on_bytes(size)
         lost = lost or loss
     return lost
 
 
-def _inspect_batch(
-    reader: StripeReader, deep: bool, decodable: dict[bytes, bool], batch: Batch
-) -> tuple[int, Unrecoverable | None]:
-    geometry = reader.geometry
+def _scan(reader: StripeReader, decodes: Callable[[bytes], bool], stretch: Batch) -> _Outcome:
+    """Each shard is read through on its own. A stripe is put together only to explain its loss."""
+    scan = partial(Source.scan, at_once=reader.batch_stripes)
+    fetched = sorted(reader.fetch_all(stretch, reader.sources, scan), key=lambda each: each.run)
+    size = sum(stretch.size(each.run) for each in fetched)
+    ids = np.array([i for each in fetched for i in each.run.ids], np.int64)
+    good = np.hstack([np.empty((stretch.count, 0), np.bool_), *(each.good for each in fetched)])
+    if not decodes(ids[good.all(axis=0)].tobytes()):
+        for number, marks in zip(stretch.stripes, good, strict=True):
+            stripe = Batch(number, 1, stretch.symbol_size)
+            if not decodes(ids[marks].tobytes()) and (loss := _rebuild(reader, False, stripe)[1]):
+                return size, loss
+    return size, None
+
+
+def _rebuild(reader: StripeReader, deep: bool, batch: Batch) -> _Outcome:
     fetched = reader.fetch_all(batch, reader.sources)
     size = sum(each.records.size for each in fetched)
-    if not deep and all(each.good.all() for each in fetched):
-        ids = np.array(sorted(i for each in fetched for i in each.run.ids), np.int64)
-        if ids.tobytes() not in decodable:
-            decodable[ids.tobytes()] = geometry.striping.coding.load().can_decode(ids)
-        if decodable[ids.tobytes()]:
-            return size, None
     try:
         reader.require(reader.rebuild(batch, fetched, deep))
     except Unrecoverable as loss:

@@ -15,14 +15,15 @@ def read_labels(file: Readable, size: int, keyring: Keyring) -> list[Label]:
 
     The object may itself hold shard files, so a label counts only in exactly its place.
     """
-    labels = []
+    labels: list[Label] = []
     with _passing_over_damage():
-        if header := unseal_at(Label, bytes(file.read(0, MAX_LABEL_BYTES)), 0, keyring):
+        if header := unseal_at(Label, head := bytes(file.read(0, MAX_LABEL_BYTES)), 0, keyring):
             labels.append(header)
     with _passing_over_damage():
         tail = bytes(file.read(max(0, size - MAX_LABEL_BYTES), MAX_LABEL_BYTES))
         start = max(0, tail.rfind(MAGIC))
-        trailer = unseal_at(Label, tail, start, keyring)
+        is_copy = labels and tail[start:] == head[: labels[0].striping.label_size]
+        trailer = labels[0] if is_copy else unseal_at(Label, tail, start, keyring)
         if trailer and start + trailer.striping.label_size == len(tail):
             labels.append(trailer)
     return labels

@@ -8,6 +8,7 @@ from typing import ClassVar
 from fountainstore.codecs.protocol import Codec
 from fountainstore.codecs.registry import package_of
 from fountainstore.errors import CannotKeepPromise
+from fountainstore.shards.checksums import CHECKSUM_BYTES
 from fountainstore.shards.description import (
     MAX_STRIPE_BYTES,
     MAX_STRIPE_SYMBOLS,
@@ -19,7 +20,6 @@ from fountainstore.shards.description import (
 from fountainstore.shards.proof import least_spare, prove
 from fountainstore.shards.records import Record
 from fountainstore.shards.seats import Seat, fair_shares, worst_case
-from fountainstore.shards.stripes import CHECKSUM_BYTES
 
 SYMBOL_BYTES = 4096
 STRIPE_SYMBOLS = 250

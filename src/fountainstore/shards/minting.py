@@ -7,10 +7,11 @@ import numpy as np
 
 from fountainstore.errors import FountainstoreError, NotEnoughSymbols
 from fountainstore.ring.program import Symbols
+from fountainstore.shards.checksums import CHECKSUM_BYTES
 from fountainstore.shards.description import Contents, Label, Run
 from fountainstore.shards.encoder import code_batch
 from fountainstore.shards.reader import Recovered, StripeReader
-from fountainstore.shards.stripes import CHECKSUM_BYTES, Batch
+from fountainstore.shards.stripes import Batch
 from fountainstore.shards.writer import ShardWriter, Sink
 from fountainstore.system.files import aborting
 from fountainstore.system.threads import DEPTH, map_ahead
@@ -41,7 +42,7 @@ class Minter:
         runs = [source.run for source in self._reader.sources] + writer.runs
         from_bucket = any(source.read_bytes for source in self._reader.sources)
         most = self._reader.batch_stripes if from_bucket else geometry.batch_stripes(runs)
-        batches = geometry.batches(numbers, most)
+        batches = self._reader.batches(numbers, most)
         with aborting(writer):
             for batch, records in map_ahead(partial(self._records, writer.runs), batches, DEPTH):
                 if all(sink.error for sink in sinks):
@@ -71,21 +72,26 @@ class Minter:
 
     def _check(self, recovered: Recovered, runs: list[Run], minted: list[Symbols]) -> None:
         """Decode each stripe from the new symbols and as few old ones as will do."""
-        batch, _, pool = recovered
+        batch, stripes, pool = recovered.batch, self._reader.require(recovered), recovered.pool
         codec = self._geometry.striping.coding.load()
         ids = np.array([i for run in runs for i in run.ids])
         if codec.systematic and ids.max() < codec.source_symbols:
             return  # These are plain copies of stripes that have just matched their digests.
-        is_old = ~np.isin(pool.ids, ids)
+        # The stripes of a systematic code were rebuilt in the pool, over its coded symbols.
+        known = np.arange(codec.source_symbols) if codec.systematic else pool.ids
+        is_old = ~np.isin(known, ids)
         for i, number in enumerate(batch.stripes):
             new = [records[i, :, :-CHECKSUM_BYTES] for records in minted]
-            old = (is_old & pool.good[i]).nonzero()[0]
+            held, is_good = (
+                (stripes[i], True) if codec.systematic else (pool.symbols[i], pool.good[i])
+            )
+            held, [old] = held.reshape(len(known), -1), (is_old & is_good).nonzero()
             source = None
             while source is None:
                 used = old[: max(0, codec.source_symbols - len(ids)) + self._spare]
-                symbols = np.concatenate([*new, pool.symbols[i, used]])
+                symbols = np.concatenate([*new, held[used]])
                 try:
-                    source = codec.decode(symbols, np.concatenate([ids, pool.ids[used]]))
+                    source = codec.decode(symbols, np.concatenate([ids, known[used]]))
                 except NotEnoughSymbols:
                     if len(used) == len(old):
                         raise

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from fountainstore.errors import raise_if_exhausted, reason
 from fountainstore.ring.program import Symbols
+from fountainstore.shards.checksums import CHECKSUM_BYTES, Origin, verify
 from fountainstore.shards.description import Run
-from fountainstore.shards.stripes import CHECKSUM_BYTES, Batch, Geometry
+from fountainstore.shards.stripes import Batch, Geometry
 from fountainstore.system.files import Data, Readable
 
 # What a disk or a checksumming file system says of one bad sector. The rest may still be read.
@@ -40,6 +41,7 @@ class Source:
     open: Callable[[int], Readable]  # From the part's number.
     read_last: bool = False
     keeper: str = ""  # Of a bare file: the directory that it came in, perhaps with others.
+    at_hand: bool = False  # It is in memory, so no read of it can stall.
     read_bytes: int = 0  # The size that a read should reach, where each costs money.
     lag: float = 0.0  # The seconds by which it has held the others up.
     slow: bool = False  # It is read only when the others do not suffice.
@@ -76,11 +78,21 @@ class Source:
             self.faults.setdefault(part, "cut short")
             data = bytes(data).ljust(size, b"\0")
         records = np.frombuffer(data, np.uint8).reshape(batch.count, self.run.count, record)
-        good = geometry.verify(records, batch, self.run)
+        good = verify(records, Origin(geometry.salt, batch.first, self.run.first))
         if not good.all():
             stripe = batch.first + int(good.all(axis=1).argmin())
             self.faults.setdefault(part, f"bad checksum in stripe {stripe}")
         return Fetched(self, records, good)
+
+    def scan(self, geometry: Geometry, stretch: Batch, at_once: int) -> Fetched | None:
+        """Mark the good records of many stripes, and keep none: each read then stays cached."""
+        marks = []
+        for batch in geometry.batches(stretch.stripes, at_once):
+            if not (fetched := self.fetch(geometry, batch)):
+                return None
+            marks.append(fetched.good)
+            del fetched
+        return Fetched(self, np.empty(0, np.uint8), np.concatenate(marks))
 
     def read(self, part: int, offset: int, size: int, unit: int) -> Data | None:
         """Read bytes. Around a bad sector, only the units that touch it come back as zeros."""

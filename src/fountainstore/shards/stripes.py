@@ -9,21 +9,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from hmac import compare_digest
-from itertools import chain
 
 import numpy as np
-from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest, xxh3_128_digest
 
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.crypto.primitives import Cipher
 from fountainstore.ring.program import Symbols
+from fountainstore.shards.checksums import CHECKSUM_BYTES
 from fountainstore.shards.description import STRIPE_DIGEST_BYTES, Run, Striping
 from fountainstore.system.buffers import empty
 
-CHECKSUM_BYTES = 8
 _BATCH_BYTES = 8 << 20  # Waking a thread costs as much as coding 200 kB, so batches are large.
-Checksums = NDArray[np.uint64]
+_LARGE_BYTES = 96 << 20  # More than any pack of small objects.
 
 
 @dataclass(frozen=True)
@@ -97,8 +95,9 @@ class Geometry:
         return (last and last * self.file_size(run, 0)) + self.file_size(run, last)
 
     def batch_stripes(self, runs: list[Run]) -> int:
-        """Return how many stripes to handle at once: more where they are spread thinner."""
-        budget = min(max(_BATCH_BYTES, len(runs) << 16), 2 * _BATCH_BYTES)
+        """Return how many stripes to handle at once: more if there are many, or spread thinly."""
+        least = _BATCH_BYTES * (2 if self.stored_size >= _LARGE_BYTES else 1)
+        budget = min(max(least, len(runs) << 16), 2 * _BATCH_BYTES)
         symbols = max(sum(run.count for run in runs), self.striping.coding.source_symbols)
         return max(1, budget // (symbols * self.striping.coding.symbol_size))
 
@@ -116,13 +115,15 @@ class Geometry:
     def salt(self) -> int:
         return xxh3_64_intdigest(self.version.encode())
 
-    def sealed(self, number: int, stripe: Symbols) -> Symbols:
-        """Return a flat stripe as it is coded, given its stored bytes and room for a footer."""
-        if self.keyring:
-            plain, stripe = stripe[: -self.striping.footer_bytes], empty(len(stripe))
-            self._cipher.encrypt_into(str(number), plain.data, stripe[:-STRIPE_DIGEST_BYTES].data)
-        stripe[-STRIPE_DIGEST_BYTES:] = np.frombuffer(self._digest(number, stripe), np.uint8)
-        return stripe
+    def sealed(self, batch: Batch, stripes: Symbols) -> Symbols:
+        """Return flat stripes as they are coded, given their stored bytes and room for footers."""
+        sealed = empty(*stripes.shape) if self.keyring else stripes
+        for number, plain, stripe in zip(batch.stripes, stripes, sealed, strict=True):
+            if self.keyring:
+                body = plain[: -self.striping.footer_bytes].data
+                self._cipher.encrypt_into(str(number), body, stripe[:-STRIPE_DIGEST_BYTES].data)
+            stripe[-STRIPE_DIGEST_BYTES:] = np.frombuffer(self._digest(number, stripe), np.uint8)
+        return sealed
 
     def opened(self, number: int, stripe: Symbols) -> Symbols:
         """Return the stored bytes of a flat stripe. Decrypting checks it, or raises `Damaged`."""
@@ -141,34 +142,3 @@ class Geometry:
     @cached_property
     def _cipher(self) -> Cipher:
         return self.keyring.cipher(f"blob {self.version}")
-
-    def addresses(self, records: Symbols) -> Checksums:
-        """Return what each record's checksum says it is: stripe << 32 | id, or noise.
-
-        Records have the shape (stripes, symbols, symbol size + checksum).
-        """
-        return self._hashes(records) ^ _stored_checksums(records)
-
-    def stamp(self, records: Symbols, batch: Batch, run: Run) -> None:
-        """Fill in the checksums, which bind each symbol to its version, stripe and id."""
-        _stored_checksums(records)[:] = self._hashes(records) ^ _addresses(batch, run)
-
-    def verify(self, records: Symbols, batch: Batch, run: Run) -> NDArray[np.bool_]:
-        """Mark the records that are what their place says they are."""
-        good: NDArray[np.bool_] = self.addresses(records) == _addresses(batch, run)
-        return good
-
-    def _hashes(self, records: Symbols) -> Checksums:
-        symbols = chain.from_iterable(records[:, :, :-CHECKSUM_BYTES])
-        hashes = np.fromiter(map(xxh3_64_intdigest, symbols), np.uint64)
-        return hashes.reshape(records.shape[:2]) ^ np.uint64(self.salt)
-
-
-def _stored_checksums(records: Symbols) -> Checksums:
-    return records[:, :, -CHECKSUM_BYTES:].view("<u8")[:, :, 0]
-
-
-def _addresses(batch: Batch, run: Run) -> Checksums:
-    # Built from ranges: `np.arange` lets go of the GIL, and waiting for it again costs far more.
-    stripes, ids = (np.fromiter(numbers, np.uint64) for numbers in (batch.stripes, run.ids))
-    return stripes[:, None] << np.uint64(32) | ids

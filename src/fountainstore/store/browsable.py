@@ -17,7 +17,7 @@ from fountainstore.blobs.reading import Reading
 from fountainstore.errors import FountainstoreError, InvalidValue, NotKept, Purged, Unavailable
 from fountainstore.local.attributes import Shortfalls
 from fountainstore.local.outputs import is_stream, writing
-from fountainstore.store.arguments import Location, as_output, as_path
+from fountainstore.local.places import Location, as_output, as_path
 from fountainstore.store.streams import ObjectReader
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.trees.get import get_tree

@@ -8,8 +8,9 @@ from fountainstore.errors import FountainstoreError
 from fountainstore.fleet.admission import TargetSpec
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.local.passwords import password_source
+from fountainstore.local.places import Location
 from fountainstore.shards.layout_cache import Layouts
-from fountainstore.store.arguments import Location, as_depth
+from fountainstore.store.arguments import as_depth
 from fountainstore.upkeep.broom import Broom
 from fountainstore.upkeep.membership import Membership
 from fountainstore.upkeep.pack_gc import collect

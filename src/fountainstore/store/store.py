@@ -42,9 +42,10 @@ from fountainstore.index.publish import first_files
 from fountainstore.local.attributes import Shortfalls
 from fountainstore.local.inputs import Input
 from fountainstore.local.passwords import as_password, doubt_plain, refuse_a_password
+from fountainstore.local.places import Location, as_path
 from fountainstore.shards.description import CodecChoice
 from fountainstore.shards.layout_cache import Layouts
-from fountainstore.store.arguments import Location, Span, as_path
+from fountainstore.store.arguments import Span
 from fountainstore.store.batch import Batch
 from fountainstore.store.browsable import Browsable
 from fountainstore.store.operable import Operable

@@ -11,10 +11,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Protocol
 
+from fountainstore.errors import OutOfResources
 from fountainstore.system.buffers import empty
 from fountainstore.system.owners import Owner
 from fountainstore.system.tags import TAG_LENGTH, new_tag
-from fountainstore.system.threads import sign_of_life
+from fountainstore.system.threads import Call, sign_of_life, spawn
 
 Data = bytes | bytearray | memoryview
 
@@ -25,7 +26,7 @@ _STEM_BYTES = 100  # With the tag this fits where names are short: eCryptfs allo
 _SYNCED_BYTES = 64 << 20  # A sync shows no progress, so it gets one time-out for each of these.
 _RENAME_PAUSES = (0.01, 0.05, 0.2, 0.5, 1, 1)
 _WRITE_BACK_BYTES = 8 << 20
-_ALIGNMENT = 256 << 10  # Large writes begin and end on this, which lets the system use large pages.
+_ALIGNMENT = 64 << 10  # Large writes begin and end on this, which lets the system use large pages.
 
 # A token for each descriptor that may stay open between calls. Other files reopen every time.
 _spare_descriptors = deque([None] * min(96, os.sysconf("SC_OPEN_MAX") % 2**31 // 4))
@@ -59,6 +60,12 @@ class _Descriptor:
 
     def __init__(self, number: int) -> None:
         self.number, self.is_spare = number, False
+
+    def unload(self) -> None:
+        """Write out what is cached, and free it: fresh pages cost more than those just used."""
+        os.fdatasync(self.number)
+        with suppress(OSError):
+            os.posix_fadvise(self.number, 0, 0, os.POSIX_FADV_DONTNEED)
 
     def __del__(self, close: Callable[[int], None] = os.close) -> None:
         if self.is_spare:
@@ -110,6 +117,19 @@ class LocalFile(_Handle):
         return data[:filled]
 
 
+class HeldFile:
+    """Bytes in memory, read as a file is."""
+
+    def __init__(self, data: memoryview) -> None:
+        self._data = data
+
+    def read(self, offset: int, size: int) -> Data:
+        return self._data[offset : offset + size]
+
+    def close(self) -> None:
+        pass
+
+
 class AtomicFile(_Handle):
     """Temporary file, fsync, rename, fsync the directory."""
 
@@ -123,6 +143,7 @@ class AtomicFile(_Handle):
         self.temporary = os.path.join(directory, f"{stem}.{new_tag()}{TEMPORARY_SUFFIX}")
         self._size = self._written_back = 0
         self._waiting = b""
+        self._syncing: Call[None] | None = None
         super().__init__(self.temporary, os.O_WRONLY | os.O_NOFOLLOW, os.O_CREAT | os.O_EXCL, mode)
         if owner:
             with aborting(self), self._descriptor() as descriptor:
@@ -157,17 +178,28 @@ class AtomicFile(_Handle):
                 rest, offset = rest[written:], offset + written
                 sign_of_life()
             self._size = max(self._size, offset)
-            unsent = self._size - self._written_back
-            if unsent >= _WRITE_BACK_BYTES and hasattr(os, "posix_fadvise"):
-                # This starts the disk writing now, so that the final fsync has little left to do.
-                with suppress(OSError):
-                    os.posix_fadvise(descriptor, self._written_back, unsent, os.POSIX_FADV_DONTNEED)
-                self._written_back = self._size
+        if self._size - self._written_back >= _WRITE_BACK_BYTES:
+            self._write_back()
+
+    def _write_back(self) -> None:
+        """Have the disk work beside us, so that the final sync has little left to do."""
+        is_busy = self._syncing and not self._syncing.done()
+        if self._held and not is_busy and hasattr(os, "posix_fadvise"):
+            self._await_sync()
+            with suppress(OutOfResources):
+                self._syncing, self._written_back = spawn(self._held.unload), self._size
+
+    def _await_sync(self) -> None:
+        """The system tells of a failed write only once, so the final sync would not."""
+        if self._syncing:
+            with where_supported():
+                self._syncing.result()
 
     def commit(self) -> None:
         """Make the file durable under its name."""
         self._flush()
         sign_of_life(1 + self._size / _SYNCED_BYTES)
+        self._await_sync()
         with self._descriptor() as descriptor:
             self._seal(descriptor)
         self.close()

@@ -1,0 +1,128 @@
+"""Bytes or a file into shards and back, with no store."""
+
+from collections.abc import Iterable
+from functools import lru_cache
+from pathlib import Path
+from typing import BinaryIO
+
+from fountainstore.codecs.protocol import DEFAULT_WIDTH
+from fountainstore.errors import InvalidType, InvalidValue, Unrecoverable
+from fountainstore.local.inputs import as_bytes
+from fountainstore.local.passwords import as_password
+from fountainstore.local.places import Location, as_output, as_path
+from fountainstore.loose import sets
+from fountainstore.loose.found import Found
+from fountainstore.loose.memory import encode_bytes
+from fountainstore.loose.search import Heap, SeveralObjects
+from fountainstore.ring.goldbach import goldbach_split
+from fountainstore.shards.description import CodecChoice, LooseSet
+from fountainstore.shards.layout import Layout
+from fountainstore.shards.layout_cache import Layouts
+from fountainstore.system.files import Data
+from fountainstore.system.progress import Progress, no_progress
+
+_CAUCHY_SHARDS = min(goldbach_split(DEFAULT_WIDTH)) + 1
+
+
+def to_shards(
+    data: Data, k: int, m: int, *, codec: str | None = None, compress: bool = False
+) -> list[bytes]:
+    """Cut anything bytes-like into `k + m` shards, of which any `k` give it back.
+
+    >>> shards = to_shards(b"hello, world", 10, 4)
+    >>> from_shards(shards[4:])
+    b'hello, world'
+    """
+    view, choice = _bytes_like(data, "data"), _choose(codec, k, m)
+    return encode_bytes(
+        view, _layout(choice.name, int(k), int(m)), LooseSet(int(k), int(m)), compress
+    )
+
+
+def from_shards(shards: Iterable[Data | None], *, password: str | None = None) -> bytes:
+    """Return what was cut into shards. Those that are `None`, damaged or foreign do no harm."""
+    if isinstance(shards, str | bytes | bytearray | memoryview) or not isinstance(shards, Iterable):
+        raise InvalidType(f"shards must be a list of shards, not {type(shards).__name__}")
+    heap = Heap.of_bytes(_bytes_like(b"" if s is None else s, "each shard") for s in shards)
+    if not (heap.versions or heap.unsupported):
+        raise Unrecoverable(f"none of the {len(heap.unlabelled):,} given is a shard")
+    try:
+        found = _find(heap, None, None, password)
+    except SeveralObjects:
+        raise InvalidValue("these shards are of several objects. Give those of one.") from None
+    return b"".join(sets.decode(found))
+
+
+def encode_file(
+    path: Location,
+    directory: Location,
+    k: int,
+    m: int,
+    *,
+    codec: str | None = None,
+    compress: bool = False,
+    overwrite: bool = False,
+    password: str | None = None,
+    progress: Progress = no_progress,
+) -> list[Path]:
+    """Write `k + m` shard files, of which any `k` give the file back, and return their paths."""
+    path, directory, choice = (
+        as_path(path),
+        as_path(directory),
+        _choose(codec, k, m),
+    )
+    secret = None if password is None else as_password(password)
+    shape = LooseSet(int(k), int(m))
+    made = sets.encode(
+        path, path.name, directory, shape, choice, progress, overwrite, secret, compress
+    )
+    return list(made.shards)
+
+
+def decode_file(
+    paths: Location | Iterable[Location],
+    destination: Location | BinaryIO,
+    *,
+    key: str | None = None,
+    version: str | None = None,
+    password: str | None = None,
+    progress: Progress = no_progress,
+) -> None:
+    """Rebuild a file from shard files, or directories of them. It appears whole or not at all."""
+    given = paths if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
+    places = [as_path(path) for path in given]
+    found = _find(Heap.of(places), key, version, password)
+    with sets.explained(found):
+        contents = found.true_contents()
+    sets.write_out(sets.decode(found), contents, found.labels, as_output(destination), progress)
+
+
+def _choose(codec: str | None, k: int, m: int) -> CodecChoice:
+    """`cauchy` is the faster, as far as it reaches."""
+    shards = sets.count_shards(k, m)
+    if codec is None:
+        codec = "cauchy" if shards <= _CAUCHY_SHARDS else "cyclone"
+    if not isinstance(codec, str):
+        raise InvalidType(f"a codec's name must be text, not {codec!r}")
+    return CodecChoice(codec, DEFAULT_WIDTH, {})
+
+
+@lru_cache(maxsize=32)
+def _layout(codec: str, k: int, m: int) -> Layout:
+    return Layouts.of_user().design(CodecChoice(codec, DEFAULT_WIDTH, {}), sets.seats_for(k, m), m)
+
+
+def _find(heap: Heap, key: str | None, version: str | None, password: str | None) -> Found:
+    """A password in the environment is a store's, and is no reason to refuse plain shards."""
+    labels = (label for found in heap.versions.values() for label in found.labels.values())
+    if password is not None or any(label.slot for label in labels):
+        heap = heap.unlocked(key, version, password)
+    return heap.choose(key, version)
+
+
+def _bytes_like(data: object, name: str) -> memoryview:
+    try:
+        return as_bytes(data)
+    except InvalidType:
+        hint = " Encode it first." * isinstance(data, str)
+        raise InvalidType(f"{name} must be bytes-like, not {type(data).__name__}.{hint}") from None

@@ -1,0 +1,183 @@
+"""The checksum behind each symbol: its XXH3, plus its version's salt, plus its address.
+
+Records have the shape (stripes, symbols, symbol size + checksum). An address is stripe << 32 | id.
+A call from Python for each symbol costs more than its hashing, so the loops are compiled.
+"""
+
+import ctypes
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from itertools import accumulate, chain, pairwise
+from typing import NamedTuple
+
+import numpy as np
+import xxhash
+from numpy.typing import NDArray
+
+from fountainstore.ring.jit import inlined, jit
+from fountainstore.ring.planes import call
+from fountainstore.ring.program import Indexes, Symbols
+from fountainstore.shards.description import Run
+from fountainstore.system.buffers import empty
+
+CHECKSUM_BYTES = 8
+Checksums = NDArray[np.uint64]
+Marks = NDArray[np.bool_]
+
+# Loading compiled code costs as much as this many calls, so a short read never does it.
+_calls_left = 50_000
+_xxh3_for_reading: int | None = None
+
+
+class Origin(NamedTuple):
+    """What the first of some records is."""
+
+    salt: int
+    stripe: int
+    id: int
+
+
+def make_records(
+    plain: Symbols, coded: Symbols, runs: Sequence[Run], salt: int, stripe: int
+) -> list[Symbols]:
+    """Return each run's records, for the stripes from `stripe` on.
+
+    Symbol i is `plain[:, i]`, as far as that goes. The others are taken from `coded` in turn.
+    """
+    count, held, size = plain.shape
+    wanted = sum(max(0, run.first + run.count - max(run.first, held)) for run in runs)
+    if coded.shape != (count, wanted, size):
+        raise ValueError("these symbols do not fit the runs")
+    if not (xxh3 := _library_function()):
+        return make_records_plainly(plain, coded, runs, salt, stripe)
+    ends = list(accumulate((count * run.count for run in runs), initial=0))
+    flat = empty(ends[-1], size + CHECKSUM_BYTES)
+    table = np.array([(run.first, run.count) for run in runs], np.int64).reshape(-1, 2)
+    _copy_and_stamp((plain, coded), table, flat, _signed(salt), stripe, xxh3)
+    return [flat[start:end].reshape(count, -1, flat.shape[1]) for start, end in pairwise(ends)]
+
+
+def make_records_plainly(
+    plain: Symbols, coded: Symbols, runs: Sequence[Run], salt: int, stripe: int
+) -> list[Symbols]:
+    shards = []
+    for run in runs:
+        own = plain[:, run.first : run.ids.stop]
+        its, coded = np.split(coded, [run.count - own.shape[1]], axis=1)
+        records = empty(len(plain), run.count, plain.shape[2] + CHECKSUM_BYTES)
+        np.concatenate([own, its], axis=1, out=records[:, :, :-CHECKSUM_BYTES])
+        expected = _expected(records, Origin(salt, stripe, run.first))
+        _stored(records)[:] = _hashes(records, salt) ^ expected
+        shards.append(records)
+    return shards
+
+
+def prepare_to_verify(symbols: int) -> None:
+    """Load the compiled loop once it pays. Within a read, that would make a target look slow."""
+    global _calls_left, _xxh3_for_reading
+    _calls_left -= symbols
+    if _calls_left <= 0 and not _xxh3_for_reading and (xxh3 := _library_function()):
+        _verify(np.empty((0, 0, 0), np.uint8), 0, 0, 0, xxh3, np.empty((0, 0), np.bool_))
+        _xxh3_for_reading = xxh3
+
+
+def verify(records: Symbols, origin: Origin) -> Marks:
+    """Mark the records that are what their place says they are."""
+    if not _xxh3_for_reading:
+        good: Marks = addresses(records, origin.salt) == _expected(records, origin)
+        return good
+    good = np.empty(records.shape[:2], np.bool_)
+    _verify(records, _signed(origin.salt), origin.stripe, origin.id, _xxh3_for_reading, good)
+    return good
+
+
+def addresses(records: Symbols, salt: int) -> Checksums:
+    """Return what each record's checksum says it is: its address, or noise."""
+    return _hashes(records, salt) ^ _stored(records)
+
+
+def _hashes(records: Symbols, salt: int) -> Checksums:
+    symbols = chain.from_iterable(records[:, :, :-CHECKSUM_BYTES])
+    hashes = np.fromiter(map(xxhash.xxh3_64_intdigest, symbols), np.uint64)
+    return hashes.reshape(records.shape[:2]) ^ np.uint64(salt)
+
+
+def _stored(records: Symbols) -> Checksums:
+    return records[:, :, -CHECKSUM_BYTES:].view("<u8")[:, :, 0]
+
+
+def _expected(records: Symbols, origin: Origin) -> Checksums:
+    # Built from ranges: `np.arange` lets go of the GIL, and waiting for it again costs far more.
+    stripes, ids = (
+        np.fromiter(range(first, first + count), np.uint64)
+        for first, count in zip(origin[1:], records.shape, strict=False)
+    )
+    return stripes[:, None] << np.uint64(32) | ids
+
+
+def _signed(word: int) -> int:
+    return word - (word >> 63 << 64)
+
+
+@cache
+def _library_function() -> int | None:
+    """Return the C function inside the `xxhash` package, if this build of it lets us at one."""
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
+        return None
+    sample = bytes(range(256)) * 9
+    for name in ("XXH3_64bits_dispatch", "XXH3_64bits"):  # The first picks the widest vectors.
+        with suppress(AttributeError, OSError):
+            xxh3 = ctypes.CDLL(xxhash._xxhash.__file__)[name]  # type: ignore[attr-defined]
+            xxh3.argtypes, xxh3.restype = (ctypes.c_char_p, ctypes.c_size_t), ctypes.c_uint64
+            if xxh3(sample, len(sample)) == xxhash.xxh3_64_intdigest(sample):
+                return ctypes.cast(xxh3, ctypes.c_void_p).value
+    return None
+
+
+@inlined
+def _checksum(record: Symbols, salt: int, stripe: int, symbol: int, xxh3: int) -> int:
+    size = len(record) - CHECKSUM_BYTES
+    return call(xxh3, record.ctypes.data, size) ^ salt ^ (stripe << 32 | symbol)
+
+
+@jit
+def _verify(records: Symbols, salt: int, stripe: int, first: int, xxh3: int, good: Marks) -> None:
+    for i in range(records.shape[0]):
+        for row in range(records.shape[1]):
+            record, stored = records[i, row], 0
+            for byte in range(CHECKSUM_BYTES):
+                stored = stored << 8 | record[-1 - byte]
+            good[i, row] = stored == _checksum(record, salt, stripe + i, first + row, xxh3)
+
+
+@jit
+def _copy_and_stamp(
+    symbols: tuple[Symbols, Symbols],
+    runs: Indexes,
+    flat: Symbols,
+    salt: int,
+    stripe: int,
+    xxh3: int,
+) -> None:
+    """A symbol is hashed while its copy is still in the cache."""
+    plain, coded = symbols
+    size, written, taken = plain.shape[2], 0, 0
+    for run in range(len(runs)):
+        first, stop = runs[run, 0], runs[run, 0] + runs[run, 1]
+        lowest_coded = max(first, plain.shape[1])
+        for i in range(len(plain)):
+            for symbol in range(first, stop):
+                given = (
+                    plain[i, symbol]
+                    if symbol < lowest_coded
+                    else coded[i, taken + symbol - lowest_coded]
+                )
+                record, written = flat[written], written + 1
+                for at in range(np.uint64(size)):
+                    record[at] = given[at]
+                checksum = _checksum(record, salt, stripe + i, symbol, xxh3)
+                for byte in range(CHECKSUM_BYTES):
+                    record[size + byte] = checksum >> 8 * byte & 255
+        taken += max(0, stop - lowest_coded)

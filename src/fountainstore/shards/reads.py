@@ -1,0 +1,109 @@
+"""Read one batch from several shards at once, and turn away from those that stall."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, wait
+from functools import partial
+
+from fountainstore.shards.source import Fetched, Source
+from fountainstore.shards.stripes import Batch, Geometry
+from fountainstore.system.threads import Call, spawn, spawn_all, wait_while_alive
+
+PATIENCE_SECONDS = 0.75  # A read that takes longer, and far longer than usual, is not waited for.
+READS_AT_ONCE = 16
+_BRIEF_BYTES, _BRIEF_SECONDS = 256 << 10, 0.005
+
+Fetch = Callable[[Source, Geometry, Batch], Fetched | None]
+
+
+class Reads:
+    """The reads of one batch."""
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        batch: Batch,
+        waiting: list[Source],
+        expected_seconds: float,
+        fetch: Fetch | None = None,
+    ) -> None:
+        self._is_quick = 0 < expected_seconds < _BRIEF_SECONDS
+        self._geometry, self._batch, self._waiting = geometry, batch, waiting
+        self._fetch = fetch or Source.fetch
+        self._running: dict[Call[Fetched | None], tuple[Source, float]] = {}
+        self._stalled: set[Source] = set()
+        self._seconds: dict[Source, float] = {}
+        self.fetched: list[Fetched] = []
+
+    def gather(self, symbols: int, patience: float | None, timeout: float | None) -> bool:
+        """Read shards until they have brought this many symbols. Return False if none came."""
+        before, part = len(self.fetched), self._geometry.part_of(self._batch.first)
+        while symbols > 0 and self._waiting and self._waiting[-1].at_hand:
+            symbols -= self._take(self._fetch(self._waiting.pop(), self._geometry, self._batch))
+        while symbols > 0 and (self._waiting or self._running):
+            awaited = [s for s, _ in self._running.values() if s not in self._stalled]
+            coming = sum(source.run.count for source in awaited)
+            begun = len(awaited)
+            while self._waiting and coming < symbols and len(awaited) < READS_AT_ONCE:
+                awaited.append(source := self._waiting.pop())
+                coming += source.run.count
+            self._start(awaited[begun:])
+            can_turn_away = bool(patience and self._waiting and awaited)
+            if patience and can_turn_away:
+                done = self._wait_a_little(patience, len(awaited))
+            else:
+                done = wait_while_alive(self._running, timeout, first=True)
+            if not done and not can_turn_away:
+                for source, _ in self._running.values():
+                    source.give_up(part, TimeoutError("no answer"))
+                    source.stalled = True
+                self._running.clear()
+            elif not done:
+                self._stalled.update(awaited)
+                for source in awaited:
+                    source.slow = source.stalled = True
+            for future in done:
+                source, began = self._running.pop(future)
+                self._seconds[source] = time.monotonic() - began
+                symbols -= self._take(future.result())
+        return len(self.fetched) > before
+
+    def _take(self, fetched: Fetched | None) -> int:
+        if fetched:
+            self.fetched.append(fetched)
+        return fetched.run.count if fetched else 0
+
+    def _start(self, sources: list[Source]) -> None:
+        """A few bytes from a disk, or many from its cache, cost less than a thread for each."""
+        batch, began = self._batch, time.monotonic()
+        reads = [partial(self._fetch, source, self._geometry, batch) for source in sources]
+        size = batch.count * batch.symbol_size * sum(source.run.count for source in sources)
+        is_brief = (size <= _BRIEF_BYTES or self._is_quick) and not any(
+            s.read_bytes or s.slow for s in sources
+        )
+        calls = spawn_all(reads, brief=True) if is_brief else map(spawn, reads)
+        self._running.update((call, (s, began)) for call, s in zip(calls, sources, strict=True))
+
+    def _wait_a_little(self, patience: float, awaited: int) -> list[Call[Fetched | None]]:
+        if awaited > 2 and not self._seconds:
+            # If several are late and none has answered, it is likelier our own link.
+            return wait_while_alive(self._running, 8 * patience, first=True)
+        wait(
+            self._running,
+            max([patience, *(2 * s for s in self._seconds.values())]),
+            FIRST_COMPLETED,
+        )
+        return [call for call in self._running if call.done()]
+
+    @property
+    def usual_seconds(self) -> float:
+        ordered = sorted(self._seconds.values())
+        return ordered[(len(ordered) - 1) // 2] if ordered else 0.0
+
+    def note_laggards(self) -> None:
+        """Turn from a shard that answers, but crawls."""
+        usual = self.usual_seconds
+        for source, seconds in self._seconds.items():
+            source.lag = source.lag + seconds - usual if seconds > 5 * usual + 0.05 else 0.0
+            if source.lag > PATIENCE_SECONDS:
+                source.slow = source.stalled = True
