@@ -2,9 +2,9 @@
 
     python benchmarks/codec_speed.py [--chart FILE.png] [--rounds 5]
 
-Stripes stream from 256 MiB of random data, so the input is not in cache. Each coder first tries several
-sizes of symbol, and runs at its best for encoding and its best for rebuilding. `cyclone` keeps the
-K that a store uses. Every output is checked, outside the timing.
+Stripes stream from 256 MiB of random data, so the input is not in cache. Each coder first tries
+several shapes, and runs at its best for encoding and its best for rebuilding; `cyclone` keeps the K
+that a store uses. Every output is checked, outside the timing.
 """
 
 import argparse

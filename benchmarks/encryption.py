@@ -11,7 +11,7 @@ from collections import defaultdict
 
 from fountainstore import Store
 from real_tree import assert_same
-from timing import arguments_and_scratch, command, heading, row, seconds_of
+from timing import arguments_and_scratch, cache, command, heading, row, seconds_of
 
 PASSWORD = "benchmark"
 
@@ -19,7 +19,8 @@ PASSWORD = "benchmark"
 def large_file(store, large, here):
     store.put("first", os.urandom(3 << 20))  # This loads the kernel.
     yield "`Store.put`", lambda: store.put("a", large)
-    yield "reading it", lambda: store.get_file("a", os.devnull)
+    cache(*store.directory.rglob("*.shard"), keep=True)
+    yield "reading it, cached", lambda: store.get_file("a", os.devnull)
     yield "getting it to a file", lambda: store.get_file("a", here / "copy")
     yield "`Store.scrub`", store.scrub
     store.delete("a")

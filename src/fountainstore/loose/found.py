@@ -94,7 +94,7 @@ class Found:
         return self.medium.open(parts[part])
 
     def identify(self, path: Path) -> None:
-        """Place a file whose labels are both ruined: any sound symbol's checksum says what it is."""
+        """Place a file whose labels are both ruined: a sound symbol's checksum says what it is."""
         geometry = self.geometry()
         counts = {run.count for run, _ in self.files}
         if self.manifest and self.manifest.sharding:
