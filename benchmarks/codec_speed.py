@@ -41,7 +41,7 @@ WORKS = ("encode", "rebuild")
 AVX2_ONLY = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+bmi,+bmi2"}
 
 # Symbol sizes to try. Those just off a power of two spare a peer conflicts in the cache.
-SIZES = (256, 1024, 1088, 2048, 4096, 4160, 8256, 16384, 32832, 65536, 102400, 262208, 1 << 20)
+SIZES = (256, 1024, 1088, 2048, 4096, 4160, 8256, 16384, 32832, 65536, 102400, 262720, 1049664)
 
 
 def shapes_of(kind, shards):
@@ -123,10 +123,15 @@ def best_shapes(kind, shards, data, room):
     return [coders[i] for i in np.unique(np.argsort(-rates, axis=0)[:finalists])]
 
 
+def best_of(coders, data, room, rounds):
+    """A busy host only ever slows a pass, and ISA-L's by far the most."""
+    return np.max([[one_pass(c, data, room) for c in coders] for _ in range(rounds)], axis=0)
+
+
 def race(shards, kinds, data, room, rounds):
-    """Print a table, and return each coder's median rates."""
+    """Print a table, and return each coder's rates."""
     coders = [coder for kind in kinds for coder in best_shapes(kind, shards, data, room)]
-    rates = np.median([[one_pass(c, data, room) for c in coders] for _ in range(rounds)], axis=0)
+    rates = best_of(coders, data, room, rounds)
     best = defaultdict(lambda: [(0, None), (0, None)])
     for coder, pair in zip(coders, rates, strict=True):
         for work, rate in enumerate(pair):
@@ -136,20 +141,20 @@ def race(shards, kinds, data, room, rounds):
     heads = [*WORKS, *(f"{name} / it" for name in ours), "K x bytes"]
     print(f"\n| {shards:,} + {PARITY[shards]:,}, GB/s | {' | '.join(heads)} |")
     print("|---" * (1 + len(heads)) + "|")
-    medians = {name: np.array([rate for rate, _ in found]) for name, found in best.items()}
-    for name, pair in medians.items():
-        ratios = ["" if name in ours else "{:.2f}, {:.2f}".format(*medians[o] / pair) for o in ours]
+    pairs = {name: np.array([rate for rate, _ in found]) for name, found in best.items()}
+    for name, pair in pairs.items():
+        ratios = ["" if name in ours else "{:.2f}, {:.2f}".format(*pairs[o] / pair) for o in ours]
         shapes = "; ".join(dict.fromkeys(shape for _, shape in best[name]))
         cells = [name, *(f"{rate:.2f}" for rate in pair), *ratios, shapes]
         print(f"| {' | '.join(cells)} |", flush=True)
-    return medians
+    return pairs
 
 
 def report_scaling(data, room, rounds):
     """Print the steady rate and the cost of a first plan, as K grows."""
     shapes = [(Cauchy, 10, 102400), *((Cyclone, k, 4096) for k in (250, 1000, 10000))]
     coders = [kind(k, k * 4 // 10, size) for kind, k, size in shapes]
-    rates = np.median([[one_pass(c, data, room) for c in coders] for _ in range(rounds)], axis=0)
+    rates = best_of(coders, data, room, rounds)
     print("\n| K | encode, GB/s | rebuild, GB/s | first plan to encode, ms | to rebuild, ms |")
     print("|---|---|---|---|---|")
     for (kind, k, size), steady in zip(shapes, rates, strict=True):

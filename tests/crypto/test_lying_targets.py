@@ -24,6 +24,7 @@ from fountainstore.fleet.settings import Marker
 from fountainstore.index import transaction
 from fountainstore.index.publish import Sent, first_files
 from fountainstore.index.segment import Segment
+from fountainstore.index.shelf import segment_path
 from fountainstore.targets.directory import Directory
 from fountainstore.targets.protocol import Entry
 from fountainstore.targets.untrusted import UntrustedDirectory
@@ -188,10 +189,12 @@ def test_a_write_that_a_liar_refuses_and_shows_to_gc_loses_nothing(tmp_path, mon
     def send(index, survey, draft, targets, **named):
         sent = real(index, survey, draft, targets, **named)
         Store(store.directory).gc()  # It finds the write settled, and frees the old version.
-        segments(places(store)[0])[-1].unlink()
+        (places(store)[0] / segment_path(draft.name)).unlink()
         return Sent(sent.holders[1:], {sent.holders[0]: OSError("it lies")})
 
     monkeypatch.setattr(transaction, "send", send)
+    for name in ("merge", "merge_if_due"):  # A merge would keep a second copy of the entry.
+        monkeypatch.setattr(f"fountainstore.upkeep.pack_gc.{name}", lambda *_: None)
     with pytest.raises(CannotKeepPromise):
         store.put("a", new := noise(5000, 1))
     assert held(store) == {"a": new}

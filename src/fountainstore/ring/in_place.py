@@ -35,7 +35,7 @@ from fountainstore.ring.program import (
     Tables,
 )
 
-_LEAD = 1792  # How far ahead of the block's start its inputs are fetched from main memory.
+_LEAD = 1536  # How far ahead the inputs are fetched from main memory.
 _PRICE = 1 << 20  # The credit that buys a bundle of one input. Then the next input has its turn.
 
 
@@ -66,10 +66,10 @@ def run_in_place(
         store(at, zero())
     for slot in range(count):
         workspace[slot], workspace[count + slot] = zeros, False
-    offset, wage, span = 0, _wage(tables), tables.inputs * size
+    offset, first, span = 0, inputs + _LEAD, tables.inputs * size
+    ahead = _Ahead(first, 0, _wage(tables), size, span, first + span)
     while offset < whole:
-        begin, first = 0, inputs + offset + _LEAD
-        ahead = _Ahead(first, 0, wage, size, span, first + span)
+        begin = 0
         for program, prime in enumerate(tables.primes):
             ghost = (prime - 1) * LANE
             for step in range(tables.firsts[program], tables.firsts[program + 1]):
@@ -183,8 +183,11 @@ def _add_quotient(
         here += gap - ghost - LANE
         here += here >> 63 & ghost + LANE
         there = ghost - LANE - here
+        # Loads first: one that follows a store to the same place in another page waits for it.
         forwards = xor(forwards, xor(load(source + here), parity))
-        store(to + here, xor(load(so_far + here), forwards))
-        store(to + there, xor(load(so_far + there), backwards))
-        backwards = xor(backwards, xor(load(source + there), parity))
+        following = xor(backwards, xor(load(source + there), parity))
+        one, other = xor(load(so_far + here), forwards), xor(load(so_far + there), backwards)
+        store(to + here, one)
+        store(to + there, other)
+        backwards = following
     return ahead
