@@ -46,7 +46,10 @@ pytestmark = pytest.mark.formats(1, 2)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("data", "parity", "size"), [(4, 2, 3 * MIB), (10, 4, 40_000)])
+@pytest.mark.parametrize(
+    ("data", "parity", "size"),
+    [(4, 2, 3 * MIB), pytest.param(10, 4, 40_000, marks=pytest.mark.soak)],
+)
 def test_a_put_survives_every_loss_pattern(tmp_path, data, parity, size):
     store = make_store(tmp_path, data + parity, parity)
     store.put("a", original := noise(size))

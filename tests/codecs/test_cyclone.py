@@ -30,8 +30,9 @@ def test_every_small_k_round_trips_from_repair_symbols_alone():
         assert round_trips(get_codec("cyclone", k, seed=k), range(k, 2 * k))
 
 
-def test_the_largest_k_round_trips():
-    assert round_trips(get_codec("cyclone", 50_000), np.arange(5_000, 55_000))
+@pytest.mark.parametrize("k", [10_000, pytest.param(50_000, marks=pytest.mark.soak)])
+def test_a_large_k_round_trips(k):
+    assert round_trips(get_codec("cyclone", k), k // 10 + np.arange(k))
 
 
 def test_every_even_width_codes_real_bytes():

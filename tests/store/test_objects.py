@@ -68,7 +68,7 @@ def test_huge_objects_have_several_files_a_shard(store, small_parts, stripes):
     assert store.scrub().healthy
 
 
-@pytest.mark.slow
+@pytest.mark.soak
 def test_a_stream_of_over_4_gib_round_trips_in_bounded_memory(store):
     program = """
 import sys, random, fountainstore
