@@ -12,6 +12,7 @@ test: .venv/.installed-test
 
 soak: .venv/.installed-test
 	$(BIN)/python -m pytest -q -n auto --dist worksteal --soak
+	.ci/arm-check
 
 lint: .venv/.installed-lint .venv/.installed-test
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 import os
+import platform
 import random
 
 import numpy as np
@@ -6,10 +7,13 @@ import pytest
 
 from fountainstore.ring.in_place import run_in_place
 from fountainstore.ring.in_slots import run_in_slots
+from fountainstore.ring.machine_code import MachineCode
 from fountainstore.ring.plan import Plan
 from fountainstore.ring.program import NO_INPUT, OUTPUT, SUM, Program
 from fountainstore.ring.reference import run_on_words
 from helpers import python
+
+EOR_16B, EOR_X = (0xFFE0FC00, 0x6E201C00), (0xFF200000, 0xCA000000)  # Masks and opcodes.
 
 
 def random_program(prime, chance, inputs=5, divides=True):
@@ -103,3 +107,19 @@ sys.exit(pytest.main(["-q", "{__file__}::test_kernels_match_the_reference"]))
 """
     assert "passed" in python(code, env={**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)})
     assert len(list(tmp_path.rglob("*run_in*"))) == 2
+
+
+@pytest.mark.skipif(platform.machine() != "aarch64", reason="`make soak` runs this under qemu")
+@pytest.mark.parametrize("count", [5, 40], ids=["short", "long"])
+def test_the_kernels_are_vectorised_on_arm(monkeypatch, count):
+    plan, codes, load = (
+        Plan([random_program(29, random.Random(0), count, False)]),
+        [],
+        MachineCode.load,
+    )
+    monkeypatch.setattr(plan._kernel, "_loaded", {})
+    monkeypatch.setattr(MachineCode, "load", lambda code: codes.append(code) or load(code))
+    plan.run(np.zeros((count, 28), np.uint8))
+    words = np.frombuffer(codes[0].object_file, "<u4", len(codes[0].object_file) // 4)
+    vector, scalar = ((words & mask == eor).sum() for mask, eor in (EOR_16B, EOR_X))
+    assert vector >= 48 and scalar < 8  # A bundle takes 24 registers.

@@ -79,8 +79,10 @@ def _prefetch(context: Any, builder: Any, address: Any) -> None:
 
 
 def _bundle_planes(context: Any) -> int:
-    features = {*context.codegen().magic_tuple()[2].split(",")}
-    return WIDEST_BUNDLE if "+avx512f" in features else 6 if {"+avx2", "+neon"} & features else 3
+    triple, _, features = context.codegen().magic_tuple()
+    if "+avx512f" in (features := features.split(",")):
+        return WIDEST_BUNDLE
+    return 6 if "+avx2" in features or triple.startswith(("aarch64", "arm64")) else 3
 
 
 def _places(context: Any, builder: Any, first: Any) -> list[Any]:
