@@ -113,6 +113,20 @@ def _changed(record, change, version=1, keep_mac=True):
     return sealed(record, fields, version) + record[end : end + 16 * keep_mac]
 
 
+def relabel(path, change):
+    """Change the fields of both labels of a loose shard."""
+    data = path.read_bytes()
+    size = _fields(data)["striping"]["label_size"]
+    label = _changed(data, change).ljust(size, b"\0")
+    path.write_bytes(label + data[size:-size] + label)
+
+
+def spoil_symbols(path):
+    header, stripes, trailer = _cut(path.read_bytes())
+    records = (_vouched(old[::-1], old, checksum) for each in stripes for old, checksum in each)
+    path.write_bytes(header + b"".join(records) + trailer)
+
+
 @lie
 def wrong_symbols(liar):
     liar.change_symbols(lambda all: [[liar.chance.randbytes(len(s)) for s in each] for each in all])

@@ -25,6 +25,7 @@ from fountainstore.index import transaction
 from fountainstore.index.publish import Sent, first_files
 from fountainstore.index.segment import Segment
 from fountainstore.index.shelf import segment_path
+from fountainstore.system.tags import next_version
 from fountainstore.targets.directory import Directory
 from fountainstore.targets.protocol import Entry
 from fountainstore.targets.untrusted import UntrustedDirectory
@@ -334,9 +335,11 @@ def test_a_rollback_of_every_target_is_noticed_where_a_later_state_was_seen(stor
     for liar in liars:
         liar.remember()
     store.put("a", b"new")
+    later = segment_path(next_version())
     for liar in liars:
         liar.tell("nothing at all")
         liar.tell("all that it ever held")
+        liar.plant(later, b"A name is no proof of a later write.")
     with pytest.raises(Unavailable, match="older on every target in reach than this machine"):
         store.get("a")
     with unmounted(*where[:3]), pytest.raises(Unavailable, match="Reconnect"):

@@ -164,12 +164,12 @@ def test_nothing_is_overwritten_unasked_or_by_halves(tmp_path):
     assert source.read_bytes() == data
 
 
-def test_only_a_password_that_is_given_insists_on_encryption(tmp_path, monkeypatch):
+def test_only_a_password_that_is_given_counts_and_it_insists_on_encryption(tmp_path, monkeypatch):
     (source := tmp_path / "source").write_bytes(data := b"secret " * 999)
     hidden = [path.read_bytes() for path in encode_file(source, tmp_path, 2, 1, password="pw")]
     assert b"secret" not in b"".join(hidden) and from_shards(hidden[1:], password="pw") == data
-    monkeypatch.setenv("FOUNTAINSTORE_PASSWORD", "a store's")
-    with pytest.raises(Locked):
+    monkeypatch.setenv("FOUNTAINSTORE_PASSWORD", "pw")
+    with pytest.raises(Locked, match="Give password="):
         from_shards(hidden)
     plain = to_shards(data, 2, 1)
     assert from_shards(plain) == data

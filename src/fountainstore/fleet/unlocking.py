@@ -1,14 +1,14 @@
 """From a password and the markers to a store's keys."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.crypto.lock import Lock, newest_lock
 from fountainstore.crypto.primitives import KEY_BYTES
-from fountainstore.errors import Damaged, Unavailable, Unsupported, naming
+from fountainstore.errors import Damaged, InvalidValue, Unavailable, Unsupported, naming
 from fountainstore.fleet.settings import FILE_NAME, Marker
 from fountainstore.local.passwords import password_for, wrong_password
 from fountainstore.shards.records import unseal
@@ -34,22 +34,39 @@ def open_lock(
     what: str,
     store_id: str | None = None,
 ) -> Keyring:
+    secret = password_for(what, password)
+    if not (locks := locks_in(markers, known) or locks_in(markers)):
+        raise Unavailable(f"{what} cannot be unlocked: no target within reach has its passwords.")
+    for keyring in _opened(markers, locks, secret):
+        if store_id in (None, keyring.store_id):
+            return keyring
+    raise wrong_password(what, password)
+
+
+def open_only_store(markers: Sequence[bytes], what: str) -> Keyring:
+    """With no store's id to go by, a second store with the same password must not be a choice."""
+    secret = password_for(what, None)
+    if not (keyring := next(_opened(markers, locks_in(markers), secret), None)):
+        raise wrong_password(what, None)
+    others = [marker for marker in markers if not locks_in([marker], keyring)]
+    if next(_opened(others, locks_in(others), secret), None):
+        raise InvalidValue("these files are of several stores. Give the targets of one.")
+    return keyring
+
+
+def _opened(markers: Sequence[bytes], locks: Iterable[Lock], secret: bytes) -> Iterator[Keyring]:
     """Only a holder of the password can have made a slot that it opens, so any may be tried.
 
     Each try is slow on purpose. What most targets say comes first, and forgeries last if at all.
     """
-    secret = password_for(what, password)
-    if not (locks := locks_in(markers, known) or locks_in(markers)):
-        raise Unavailable(f"{what} cannot be unlocked: no target within reach has its passwords.")
     for slot, _ in Counter(
         slot for lock in locks for slot in dict.fromkeys(lock.slots)
     ).most_common():
         keyring = slot.open(secret)
         # A target that missed the removal of a password must not let it in.
         newest = newest_lock(locks_in(markers, keyring)) if keyring else None
-        if keyring and newest and slot in newest.slots and store_id in (None, keyring.store_id):
-            return keyring
-    raise wrong_password(what, password)
+        if keyring and newest and slot in newest.slots:
+            yield keyring
 
 
 def load_upkeep_key(directory: Path) -> Keyring:

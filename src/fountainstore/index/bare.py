@@ -9,11 +9,18 @@ from typing import NamedTuple
 
 from fountainstore.blobs.names import pack_folder
 from fountainstore.blobs.objects import Description
-from fountainstore.crypto.keyring import NO_KEYRING, Keyring
-from fountainstore.errors import Damaged, InvalidValue, Unrecoverable, Unsupported, printable
+from fountainstore.crypto.keyring import Keyring
+from fountainstore.errors import (
+    Damaged,
+    InvalidValue,
+    Locked,
+    Unrecoverable,
+    Unsupported,
+    printable,
+)
 from fountainstore.fleet.links import Link
 from fountainstore.fleet.settings import DEFAULT_TIMEOUT
-from fountainstore.fleet.unlocking import locks_in, open_lock
+from fountainstore.fleet.unlocking import locks_in, open_only_store
 from fountainstore.index.cache import Cache
 from fountainstore.index.entry import RETOUCH, Entry, Home
 from fountainstore.index.get import read_inline
@@ -48,19 +55,23 @@ def find_among(places: Iterable[Path], key: str | None, version: str | None) -> 
     """The segments say which version is newest. Without them the packs' own tables do."""
     heap = Heap.of(places)
     if locks_in(markers := _markers(heap.unlabelled)):
-        heap = heap.under(open_lock(markers, None, NO_KEYRING, "the store in these files"))
+        try:
+            heap = heap.under(open_only_store(markers, "the store in these files"))
+        except Locked:
+            if not heap.has_locked_sets:  # Otherwise the marker may be a stray.
+                raise
     packs = {name for name, found in heap.versions.items() if found.key == pack_folder(name)}
-    segments = _segments(heap.unlabelled, heap.keyring)
-    if not (packs or segments or heap.keyring):
+    segments, doubtful = _segments(heap.unlabelled, heap.keyring)
+    if heap.has_locked_sets or not (packs or segments or heap.keyring):
         return _whole_blob(heap.unlocked(key, version, None).choose(key, version))
     if not heap.keyring:
         _require_plain(heap)
     ruins: list[Ruin] = []
-    entries = _matching((e for s in segments for e in s.scan(key or "", key or "", ruins)), key)
+    entries, late = _scan(segments, key, ruins), _scan(doubtful, key, [])
     newest = {entry.key: entry for entry in sorted(entries, key=lambda entry: entry.order)}
     unreadable: list[str] = []
     if ruins or version or all(entry.is_deleted for entry in newest.values()):
-        entries += _matching(_in_blobs(heap, packs, unreadable), key)
+        entries += _matching(_in_blobs(heap, packs, unreadable), key) + late * bool(version)
     elif key is None:
         entries = [entry for entry in entries if not newest[entry.key].is_deleted]
     if unreadable and not entries:
@@ -76,6 +87,9 @@ def find_among(places: Iterable[Path], key: str | None, version: str | None) -> 
         log.warning("%s was deleted. This is what is left of it.", printable(entry.key))
     if not (version or ruins) and segments and entry.key not in newest:
         log.warning("%s is not in the index, so it may have been deleted.", printable(entry.key))
+    for other in (e for e in late if e.key == entry.key and e.version > entry.version):
+        message = "Some of these targets name a later version of %s, or its deletion: %s"
+        log.warning(message, printable(entry.key), other.version)
     return _member(heap, entry)
 
 
@@ -111,7 +125,12 @@ def _member(heap: Heap, entry: Entry) -> Decodable:
     return Decodable(*facts, sorted(found.labels), sets.decode(found, entry.contents))
 
 
-def _segments(paths: list[Path], keyring: Keyring) -> list[Segment]:
+def _segments(paths: list[Path], keyring: Keyring) -> tuple[list[Segment], list[Segment]]:
+    """Return those that count, and those that may be only replayed.
+
+    One from below the floor is either that, or a write that arrived late. Such a write is on every
+    target that has the floor.
+    """
     copies: dict[str, dict[Link, int]] = {}
     for path in map(Path.absolute, paths):
         if VERSION.fullmatch(path.stem) and str(path).endswith(f"/{segment_path(path.stem)}"):
@@ -126,8 +145,16 @@ def _segments(paths: list[Path], keyring: Keyring) -> list[Segment]:
         segment.load()
     void = {pack for segment in segments if segment.outline for pack in segment.trailer.void}
     floor = max((segment.trailer.floor for segment in segments if segment.outline), default="")
-    recent = (segment for segment in segments if segment.name >= floor)
-    return [s for s in recent if not s.outline or void.isdisjoint(s.trailer.packs)]
+    homes = {name: {link.target.location for link in sizes} for name, sizes in copies.items()}
+    floors = (homes[s.name] for s in segments if s.outline and s.trailer.floor == floor)
+    witnesses = set[str]().union(*floors)
+    live = [s for s in segments if not s.outline or void.isdisjoint(s.trailer.packs)]
+    doubtful = [s for s in live if s.name < floor and not witnesses <= homes[s.name]]
+    return [s for s in live if s not in doubtful], doubtful
+
+
+def _scan(segments: list[Segment], key: str | None, ruins: list[Ruin]) -> list[Entry]:
+    return _matching((e for s in segments for e in s.scan(key or "", key or "", ruins)), key)
 
 
 def _in_blobs(heap: Heap, packs: set[str], unreadable: list[str]) -> Iterator[Entry]:

@@ -36,8 +36,8 @@ def latest_seen(fleet: Fleet) -> str:
 
 
 def is_rolled_back(view: View, seen: str) -> bool:
-    """Say whether a view is older than what was `seen` before its listing."""
-    return max(view.names, default="") < seen
+    """Say whether a view is older than what was `seen` before its listing. A name is no proof."""
+    return max((segment.name for segment in view.all if segment.outline), default="") < seen
 
 
 def note_latest(fleet: Fleet, view: View, seen: str) -> None:

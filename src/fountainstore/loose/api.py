@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from fountainstore.codecs.protocol import DEFAULT_WIDTH
-from fountainstore.errors import InvalidType, InvalidValue, Unrecoverable
+from fountainstore.errors import InvalidType, InvalidValue, Locked, Unrecoverable
 from fountainstore.local.inputs import as_bytes
 from fountainstore.local.passwords import as_password
 from fountainstore.local.places import Location, as_output, as_path
@@ -113,11 +113,13 @@ def _layout(codec: str, k: int, m: int) -> Layout:
 
 
 def _find(heap: Heap, key: str | None, version: str | None, password: str | None) -> Found:
-    """A password in the environment is a store's, and is no reason to refuse plain shards."""
-    labels = (label for found in heap.versions.values() for label in found.labels.values())
-    if password is not None or any(label.slot for label in labels):
+    """Only the argument counts. A password in the environment is likelier a store's."""
+    if password is not None:
         heap = heap.unlocked(key, version, password)
-    return heap.choose(key, version)
+    found = heap.choose(key, version)
+    if found.is_locked:
+        raise Locked("these shards are encrypted. Give password=.")
+    return found
 
 
 def _bytes_like(data: object, name: str) -> memoryview:

@@ -1,8 +1,8 @@
 """The files of one object version, wherever they were found."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from fountainstore.shards.checksums import CHECKSUM_BYTES, addresses
 from fountainstore.shards.description import Contents, Label, Manifest, Run, Striping, within_limits
 from fountainstore.shards.hiding import reveal
 from fountainstore.shards.reader import StripeReader
-from fountainstore.shards.source import Source
+from fountainstore.shards.source import Keepers, Source
 from fountainstore.shards.stripes import Geometry
 from fountainstore.system.files import HeldFile, LocalFile, Readable
 
@@ -47,13 +47,25 @@ class Found:
     manifest: Manifest | None = None
     labels: dict[Path, Label] = field(default_factory=dict)
     files: dict[tuple[Run, int], list[Path]] = field(default_factory=dict)  # By run and part.
-    keepers: dict[Path, str] = field(default_factory=dict)
+    keepers: dict[Path, Keepers] = field(default_factory=dict)
 
     @property
     def is_plausible(self) -> bool:
         """Whether there are enough symbols, by count."""
         needed = self.striping.coding.source_symbols if self.striping else 0
         return sum(run.count for run in {run for run, _ in self.files}) >= needed
+
+    @property
+    def is_locked(self) -> bool:
+        """Whether it is an encrypted loose set that no password has opened."""
+        return not self.keyring and any(label.slot for label in self.labels.values())
+
+    def by_key(self) -> Iterator["Found"]:
+        """Until they are authenticated, the labels of one version may disagree on its name."""
+        for key in {label.key for label in self.labels.values()} or [self.key]:
+            labels = {path: label for path, label in self.labels.items() if label.key == key}
+            files = {at: paths for at, paths in self.files.items() if labels.keys() & paths}
+            yield replace(self, key=key, labels=labels, files=files)
 
     def require_contents(self) -> Contents:
         if not self.contents:
@@ -80,9 +92,9 @@ class Found:
         sources, at_hand = [], self.medium.held is not None
         for (run, copy), parts in copies.items():
             path = next(iter(parts.values()))
-            keeper = self.keepers.get(path, "")
+            keepers = self.keepers.get(path, ())
             sources.append(
-                Source(run, str(path), partial(self._open, parts), copy > 0, keeper, at_hand)
+                Source(run, str(path), partial(self._open, parts), copy > 0, keepers, at_hand)
             )
         sources.sort(key=lambda source: source.read_last)
         geometry = self.geometry()

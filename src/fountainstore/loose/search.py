@@ -3,7 +3,7 @@
 import logging
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -24,6 +24,7 @@ from fountainstore.loose.found import Found, Medium
 from fountainstore.shards.description import Label, Manifest
 from fountainstore.shards.labels import read_labels
 from fountainstore.shards.records import MAGIC, MAX_RECORD_BYTES, unseal
+from fountainstore.shards.source import Keepers
 from fountainstore.system.files import TEMPORARY
 
 log = logging.getLogger("fountainstore")
@@ -42,19 +43,19 @@ class Heap:
     versions: dict[str, Found] = field(default_factory=dict)
     unlabelled: list[Path] = field(default_factory=list)
     unsupported: Unsupported | None = None
-    keepers: dict[Path, str] = field(default_factory=dict)  # The directory that each was found in.
+    keepers: dict[Path, Keepers] = field(default_factory=dict)  # Of every file.
 
     @classmethod
     def of(cls, places: Iterable[Path]) -> "Heap":
-        return cls._of(Medium(), dict(_files(places)), NO_KEYRING)
+        return cls._of(Medium(), _files(places), NO_KEYRING)
 
     @classmethod
     def of_bytes(cls, shards: Iterable[memoryview]) -> "Heap":
         held = {_name(number): shard for number, shard in enumerate(shards)}
-        return cls._of(Medium(held), dict.fromkeys(held, ""), NO_KEYRING)
+        return cls._of(Medium(held), dict.fromkeys(held, ()), NO_KEYRING)
 
     @classmethod
-    def _of(cls, medium: Medium, keepers: dict[Path, str], keyring: Keyring) -> "Heap":
+    def _of(cls, medium: Medium, keepers: dict[Path, Keepers], keyring: Keyring) -> "Heap":
         heap = cls(medium, keyring, keepers=keepers)
         for path in keepers:
             try:
@@ -68,6 +69,10 @@ class Heap:
                 log.warning("%s", heap.unsupported)
         return heap
 
+    @property
+    def has_locked_sets(self) -> bool:
+        return any(found.is_locked for found in self.versions.values())
+
     def under(self, keyring: Keyring) -> "Heap":
         """Sort the same files again."""
         return self._of(self.medium, self.keepers, keyring)
@@ -76,10 +81,9 @@ class Heap:
         """If the set that is asked for is encrypted, return only its authentic shards."""
         if not self.versions:
             return self
-        name = _choose_key(list(self.versions.values()), key, version)
-        sets = [
-            f for v, f in self.versions.items() if f.key == name and v.startswith(version or "")
-        ]
+        claimed = [each for found in self.versions.values() for each in found.by_key()]
+        name = _choose_key(claimed, key, version)
+        sets = [f for f in claimed if f.key == name and f.version.startswith(version or "")]
         slots = Counter((f.version, e.slot) for f in sets for e in f.labels.values() if e.slot)
         if not slots:
             refuse_a_password("these shards are", password)
@@ -112,8 +116,9 @@ def find_object(places: Iterable[Path], key: str | None, password: str | None = 
     return Heap.of(places).unlocked(key, None, password).choose(key)
 
 
-def _files(places: Iterable[Path]) -> Iterator[tuple[Path, str]]:
-    seen = set()
+def _files(places: Iterable[Path]) -> dict[Path, Keepers]:
+    """Return each file once. A link never takes the place of the file's own name."""
+    found: dict[Path, tuple[Path, Keepers]] = {}
     for place in places:
         if not os.path.exists(place):
             # A lost shard is what this is for, so one name that is gone must not stop us.
@@ -121,11 +126,14 @@ def _files(places: Iterable[Path]) -> Iterator[tuple[Path, str]]:
         inside = (Path(top, name) for top, _, names in os.walk(place) for name in names)
         for path in sorted(inside) if os.path.isdir(place) else [place]:
             half_written = path != place and TEMPORARY.search(path.name)
-            if os.path.isfile(path) and not half_written and path.resolve() not in seen:
-                seen.add(path.resolve())
-                yield path, str(place) * (path != place)
-    if not seen:
+            if os.path.isfile(path) and not half_written:
+                real = path.resolve()
+                if real not in found or (found[real][0].is_symlink() and not path.is_symlink()):
+                    around = path.parents[: len(path.parts) - len(place.parts)]
+                    found[real] = path, tuple(map(str, reversed(around)))
+    if not found:
         raise FileError("there are no files to read shards from")
+    return dict(found.values())
 
 
 @lru_cache(maxsize=4096)

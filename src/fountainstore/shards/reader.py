@@ -173,8 +173,9 @@ class StripeReader:
     ) -> Pool:
         """Fill in the stripes that one place spoils. If all are there, no wrong symbol is good."""
         for others in without_each_place(fetched):
-            if any(stripe is None for stripe in stripes):
-                self._rebuild(batch, Pool.of(self._codec, batch, others), stripes)
+            if all(stripe is not None for stripe in stripes):
+                break
+            self._rebuild(batch, Pool.of(self._codec, batch, others), stripes)
         if len(sound := [stripe for stripe in stripes if stripe is not None]) == batch.count:
             note_wrong_symbols(self.geometry, batch, sound, fetched)
         return Pool.of(self._codec, batch, fetched)

@@ -19,6 +19,8 @@ from fountainstore.system.files import Data, Readable
 # What a disk or a checksumming file system says of one bad sector. The rest may still be read.
 _BAD_SECTOR = (errno.EIO, errno.EBADMSG, errno.EILSEQ)
 
+Keepers = tuple[str, ...]  # The directories that a bare file came in, from the outside in.
+
 
 class Fetched(NamedTuple):
     """One shard's share of a batch."""
@@ -40,7 +42,7 @@ class Source:
     where: str
     open: Callable[[int], Readable]  # From the part's number.
     read_last: bool = False
-    keeper: str = ""  # Of a bare file: the directory that it came in, perhaps with others.
+    keepers: Keepers = ()
     at_hand: bool = False  # It is in memory, so no read of it can stall.
     read_bytes: int = 0  # The size that a read should reach, where each costs money.
     lag: float = 0.0  # The seconds by which it has held the others up.

@@ -1,6 +1,7 @@
 """A symbol that was wrong when written, or is forged, passes its checksum. Find who holds it."""
 
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 
 from fountainstore.ring.program import Symbols
 from fountainstore.shards.encoder import code_batch
@@ -11,16 +12,18 @@ _MOST_TRIES = 256  # Each takes a solve, so more places than this are left out i
 
 
 def without_each_place(fetched: Sequence[Fetched]) -> Iterator[list[Fetched]]:
-    """Leave out each target in turn, with all its shards. Those that are suspect go first."""
-    likeliest = sorted((each.source for each in fetched), key=lambda source: not source.suspect)
-    places = [*(source.where for source in likeliest), *(source.keeper for source in likeliest)]
-    places = list(dict.fromkeys(filter(None, places)))
-    group = 1 + len(places) // (_MOST_TRIES + 1)
-    for first in range(0, len(places), group):
-        left_out = set(places[first : first + group])
-        yield [
-            each for each in fetched if left_out.isdisjoint((each.source.where, each.source.keeper))
-        ]
+    """Leave out each target in turn, with all its shards. Those that are suspect go first.
+
+    Directories come before what is in them, so no number of files within one can hide it.
+    """
+    likeliest = sorted(fetched, key=lambda each: not each.source.suspect)
+    levels = zip_longest(*((*each.source.keepers, each.source.where) for each in likeliest))
+    for level in levels:
+        places = list(dict.fromkeys(filter(None, level)))
+        group = 1 + len(places) // (_MOST_TRIES + 1)
+        for first in range(0, len(places), group):
+            left_out = set(places[first : first + group])
+            yield [each for each, at in zip(likeliest, level, strict=True) if at not in left_out]
 
 
 def note_wrong_symbols(
