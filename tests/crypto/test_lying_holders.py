@@ -1,5 +1,6 @@
 """`decode` has only files to go by. One of those who held them cannot mislead it."""
 
+import os
 import random
 import shutil
 from pathlib import Path
@@ -14,6 +15,11 @@ from fountainstore.targets.protocol import MARKER
 from helpers import PASSWORD, make_store, noise, places, segments
 
 pytestmark = pytest.mark.formats("encrypted")
+
+
+@pytest.fixture(autouse=True)
+def a_key_for_each(store_format, monkeypatch):
+    monkeypatch.setattr(Keyring, "new", lambda: Keyring.of(os.urandom(32)))
 
 
 @pytest.fixture
@@ -69,9 +75,8 @@ def test_a_write_that_lands_after_gc_has_forgotten_still_counts(store, decode, m
     assert f"a later version of a, or its deletion: {names[0]}" in decode(places(store), "a")[1]
 
 
-def test_another_store_with_the_same_password_is_never_taken_for_it(tmp_path, decode, monkeypatch):
+def test_another_store_with_the_same_password_is_never_taken_for_it(tmp_path, decode):
     ours = make_store(tmp_path / "ours", 3, 1)
-    monkeypatch.setattr("fountainstore.crypto.keyring.Keyring.new", lambda: Keyring.of(b"2" * 32))
     other = make_store(tmp_path / "other", 2, 1)
     ours.put("a", b"ours")
     other.put("a", b"the other's")

@@ -345,6 +345,8 @@ def test_a_rollback_of_every_target_is_noticed_where_a_later_state_was_seen(stor
     with unmounted(*where[:3]), pytest.raises(Unavailable, match="Reconnect"):
         store.put("b", b"It would hide the rollback.")
     assert store.status().exit_code == 4
+    for place in where:
+        (place / later).unlink()
     assert Store.attach(tmp_path / "elsewhere", where).get("a") == b"old"
     assert store.repair(reindex=True).healthy and held(store) == {"a": b"old", "kept": kept}
 
