@@ -42,8 +42,10 @@ def report_kernel_rate(data):
     codec, lost, rows = get_codec("cyclone", 250), np.arange(100), np.arange(250)
     stripe = data[: 250 * 4096].reshape(250, 4096)
     for work, programs in {
-        "encode": [codec._program(ring, rows, rows, 250 + lost, lost) for ring in codec.rings],
-        "rebuild": [codec._program(ring, 100 + rows, rows, lost, lost) for ring in codec.rings],
+        "encode": [codec._ring_program(ring, rows, rows, 250 + lost, lost) for ring in codec.rings],
+        "rebuild": [
+            codec._ring_program(ring, 100 + rows, rows, lost, lost) for ring in codec.rings
+        ],
     }.items():
         planes = sum(
             (len(p.terms) + (p.steps[:, INPUT] != NO_INPUT).sum()) * p.prime for p in programs

@@ -1,16 +1,14 @@
 """The checks that our own codecs pass, for a plugin's tests to call."""
 
-import inspect
 import json
 import random
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option
+from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option, reconstruct, takes
 from fountainstore.codecs.registry import get_codec
 from fountainstore.errors import FountainstoreError, NotEnoughSymbols
 from fountainstore.ring.program import Symbols
@@ -74,7 +72,7 @@ def check_reconstruct_gives_the_symbols_asked_for(codec: Codec) -> None:
         for wanted in (chance.choices(ids, k=5), rows[:1], []):
             try:
                 same = np.array_equal(
-                    codec.reconstruct(symbols[rows], rows, wanted), symbols[wanted]
+                    reconstruct(codec, symbols[rows], rows, wanted), symbols[wanted]
                 )
             except NotEnoughSymbols:
                 _expect(not codec.can_decode(rows), codec, "what decodes is enough to reconstruct")
@@ -88,17 +86,18 @@ def check_results_go_to_out(codec: Codec) -> None:
     source, ids = _source(codec), _ids(codec)
     symbols, size = codec.encode(source, ids), source.shape[1]
     kept = ids[1:] if codec.can_decode(ids[1:]) else ids
-    calls: list[tuple[Callable[..., Symbols], Symbols, Symbols]] = [
-        (partial(codec.encode, ids=ids[-len(source) :]), source, symbols[-len(source) :]),
-        (partial(codec.decode, ids=kept), symbols[kept], source),
-        (partial(codec.reconstruct, ids=kept, wanted=[0]), symbols[kept], symbols[:1]),
+    calls = [
+        ("encode", source, [ids[-len(source) :]], symbols[-len(source) :]),
+        ("decode", symbols[kept], [kept], source),
+        ("reconstruct", symbols[kept], [kept, [0]], symbols[:1]),
     ]
-    for call, given, expected in calls:
-        if "out" not in inspect.signature(call).parameters:
-            continue  # The plugin has replaced this method with its own.
+    for name, given, lists, expected in calls:
+        # An older plugin may have replaced the method, and must pass as it did.
+        if not takes(call := getattr(type(codec), name), "out"):
+            continue
         apart = np.zeros((len(expected), size + 1), np.uint8)[:, 1:]
         for out in (np.zeros_like(expected), apart, (given := given.copy())[: len(expected)]):
-            is_there = call(given, out=out) is out and np.array_equal(out, expected)
+            is_there = call(codec, given, *lists, out=out) is out and np.array_equal(out, expected)
             _expect(is_there, codec, "the result is written to `out`, which is returned")
 
 

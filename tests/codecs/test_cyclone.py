@@ -140,8 +140,8 @@ def test_bad_options_name_their_cause(options, message):
 def test_plans_are_solved_once_and_cached_within_a_bound(monkeypatch):
     monkeypatch.setattr(planned, "_plans", planned.LRUCache(400_000, lambda entry: entry[1]))
     codec, solves = get_codec("cyclone", 100), []
-    decoder = codec._program
-    monkeypatch.setattr(codec, "_program", lambda *a: solves.append(a) or decoder(*a))
+    decoder = codec._ring_program
+    monkeypatch.setattr(codec, "_ring_program", lambda *a: solves.append(a) or decoder(*a))
     for first in (*range(1, 30), 29, 29):
         assert round_trips(codec, range(first, first + 100))
     assert len(solves) == 2 * 29 * len(codec.rings)  # To encode, and to decode.

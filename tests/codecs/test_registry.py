@@ -167,6 +167,24 @@ def test_a_plugin_that_replaces_its_parents_coding_is_never_bypassed(tmp_path, r
     assert_survives(store, 1, {"a": data})
 
 
+def test_a_plugin_with_names_of_its_own_and_no_empty_answer_still_works(tmp_path):
+    class Wrapper(Copies):
+        def _encode(self, source, ids):
+            return np.stack([self._convert(source[i % len(source)]) for i in ids])
+
+        def _convert(self, symbol):
+            return symbol
+
+        def reconstruct(self, fragments, index):
+            raise NotImplementedError
+
+    register_codec("wrapper", Wrapper)
+    check_codec("wrapper")
+    store = make_store(tmp_path, 2, 1, codec="wrapper")
+    store.put("a", data := noise(50_000))
+    assert_survives(store, 1, {"a": data})
+
+
 def test_the_conformance_checks_catch_a_wrong_reconstruction():
     class Careless(Copies):
         def reconstruct(self, symbols, ids, wanted, out=None):

@@ -62,7 +62,15 @@ def test_cauchy_is_chosen_as_far_as_it_reaches(k, m, codec):
 
 def test_anything_bytes_like_goes_in_either_way():
     grid = np.arange(600, dtype=np.float32).reshape(20, 30)
-    for data in (bytearray(b"abc"), memoryview(b"abcdef")[::2], array("i", [1, 2]), grid, grid.T):
+    named = np.ones(3, [("Offset", "i4")])
+    for data in (
+        bytearray(b"abc"),
+        memoryview(b"abcdef")[::2],
+        array("i", [1, 2]),
+        grid,
+        grid.T,
+        named,
+    ):
         shards = to_shards(data, np.int64(2), 1)
         given = [None, bytearray(shards[1]), np.frombuffer(shards[2], np.uint8)]
         assert from_shards(given) == memoryview(data).tobytes()
@@ -91,10 +99,26 @@ def test_no_flipped_bit_gives_wrong_bytes():
 
 
 def test_two_whole_sets_are_refused_unless_they_hold_the_same():
-    first, other, again = (to_shards(data, 2, 1) for data in (b"one", b"two", b"one"))
+    first, other, again = to_shards(b"one", 2, 1), to_shards(b"two", 2, 1), to_shards(b"one", 3, 1)
+    assert from_shards([first[0], *again]) == b"one"
     assert from_shards(first + again) == from_shards([*first, again[0]]) == b"one"
     with pytest.raises(InvalidValue, match="several objects"):
         from_shards(first + other)
+
+
+def test_strays_that_outnumber_a_whole_set_are_passed_over_within_reason():
+    ours, strays = to_shards(b"ours", 4, 2), to_shards(b"theirs", 10, 4)
+    unlabelled = [spoilt(shard, 30, -600) for shard in ours[1:]]
+    for given in (strays[:7] + ours, strays[:4] + ours[2:], [strays[0]] * 20 + ours):
+        assert from_shards(given) == b"ours"
+    assert from_shards([*strays[:2], ours[0], *unlabelled]) == b"ours"
+    with pytest.raises(InvalidValue, match="several objects"):
+        from_shards(strays[:9] + to_shards(b"a whole set in one shard", 1, 0))
+
+
+def test_the_same_call_gives_the_same_shards():
+    data = text(2 * MIB)
+    assert to_shards(data, 4, 2) == to_shards(bytearray(data), 4, 2)
 
 
 def test_only_compress_compresses():
@@ -157,8 +181,10 @@ def test_nothing_is_overwritten_unasked_or_by_halves(tmp_path):
     with pytest.raises(FileError, match="overwrite=True"):
         encode_file(source, tmp_path / "shards", 2, 1)
     assert encode_file(source, tmp_path / "shards", 2, 1, overwrite=True) == paths
-    with pytest.raises(FileError, match="is one of the shards"):
-        decode_file(tmp_path / "shards", paths[0])
+    paths[2].write_bytes(spoilt(paths[2].read_bytes(), 30, -600))  # It has no label now.
+    for path in (paths[0], paths[2]):
+        with pytest.raises(FileError, match="is one of the shards"):
+            decode_file(tmp_path / "shards", path)
     with pytest.raises(Unrecoverable, match="it takes 2"):
         decode_file(paths[0], source)
     assert source.read_bytes() == data

@@ -1,8 +1,11 @@
+import os
+import signal
 import threading
 from concurrent.futures import wait
 
 import pytest
 
+from fountainstore.system.forking import cached_property
 from fountainstore.system.threads import spawn_all
 
 
@@ -15,3 +18,22 @@ def test_a_call_that_hangs_or_fails_holds_up_no_other(brief):
     assert not any(call.done() for call in hung)
     release.set()
     assert not wait(hung, 60).not_done
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_child_that_is_forked_while_another_thread_caches_a_property_can_too():
+    inside, forked, parent = threading.Event(), threading.Event(), os.getpid()
+
+    class Slow:
+        @cached_property
+        def value(self):
+            inside.set()
+            return os.getpid() != parent or forked.wait(5)
+
+    threading.Thread(target=lambda: Slow().value).start()
+    inside.wait()
+    if not (child := os.fork()):
+        signal.alarm(3)
+        os._exit(0 if Slow().value else 1)
+    forked.set()
+    assert os.waitpid(child, 0)[1] == 0

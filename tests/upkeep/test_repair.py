@@ -1,10 +1,12 @@
 """Status, scrub, repair, salvage and gc."""
 
+import errno
 import os
 import time
 
 import pytest
 
+from crypto.liar import spoil_symbols
 from fountainstore import CannotKeepPromise, Store
 from fountainstore.blobs.put import Put
 from fountainstore.codecs.protocol import Codec
@@ -252,3 +254,32 @@ def test_gc_keeps_the_old_version_of_a_lost_object(tmp_path):
 def test_gc_needs_every_target(store):
     destroy(places(store)[0])
     assert "offline" in store.gc().faults[0].problem
+
+
+def test_scrub_rebuilds_a_harmed_stripe_and_so_finds_a_wrong_symbol_beside_the_harm(tmp_path):
+    store = make_store(tmp_path, 3, 1, codec="cauchy")
+    store.put("a", noise(5000))
+    wrong, rotten, _ = (shard(place, "a") for place in places(store))
+    spoil_symbols(wrong)
+    assert store.scrub().healthy
+    flip(rotten)
+    assert store.scrub().lost == ["a"]
+
+
+def test_a_shard_that_gives_out_still_counts_for_what_it_gave(tmp_path, monkeypatch):
+    store = make_store(tmp_path, 3, 1, codec="cauchy")
+    store.put("a", noise(14 * MIB))
+    failing, rotten, _ = (shard(place, "a") for place in places(store))
+    flip(rotten, 5000)
+    preadv = os.preadv
+
+    def read(descriptor, buffers, offset):
+        if os.path.samestat(os.fstat(descriptor), failing.stat()) and MIB < offset < 6 * MIB:
+            raise OSError(errno.ESTALE, "Stale file handle")
+        return preadv(descriptor, buffers, offset)
+
+    monkeypatch.setattr(os, "preadv", read)
+    assert sorted(fault.problem for fault in store.scrub().faults) == [
+        "shard: bad checksum in stripe 0",
+        "shard: unreadable: Stale file handle",
+    ]

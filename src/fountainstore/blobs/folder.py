@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import count
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.fleet.survey import Survey, Trouble
 from fountainstore.shards.description import Manifest, Placement
 from fountainstore.shards.stripes import Geometry
+from fountainstore.system.forking import cached_property
 from fountainstore.system.tags import is_copy_of
 from fountainstore.targets.protocol import Entry
 

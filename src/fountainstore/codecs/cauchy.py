@@ -43,7 +43,7 @@ class Cauchy(PlannedCodec):
     def _can_decode(self, ids: Indexes) -> bool:
         return True
 
-    def _program(
+    def _ring_program(
         self, ring: Ring, ids: Indexes, rows: Indexes, wanted: Indexes, outputs: Indexes
     ) -> Program:
         """Take the known symbols out of the coded ones, and solve what is left."""

@@ -84,17 +84,17 @@ class ClauseCodec(PlannedCodec):
         return np.min([np.pad(c, (0, longest - len(c)), "edge") for c in curves], axis=0)  # type: ignore[no-any-return]
 
     def _can_decode(self, ids: Indexes) -> bool:
-        return self._has_source(ids) or all(
+        return self.__has_source(ids) or all(
             self._solver(ring, ids, ids).is_solvable() for ring in set(self.rings)
         )
 
-    def _has_source(self, ids: Indexes) -> bool:
-        return bool(ids[self.source_symbols - 1] == self._source_ids[-1])
+    def __has_source(self, ids: Indexes) -> bool:
+        return bool(ids[self.source_symbols - 1] == self._ids_of_source[-1])
 
-    def _program(
+    def _ring_program(
         self, ring: Ring, ids: Indexes, rows: Indexes, wanted: Indexes, outputs: Indexes
     ) -> Program | None:
-        return self._solver(ring, ids, rows).program(self._clauses_of(ring, wanted), outputs)
+        return self._solver(ring, ids, rows).program(self.__clauses_of(ring, wanted), outputs)
 
     def _solver(self, ring: Ring, ids: Indexes, rows: Indexes) -> Solver:
         from fountainstore.engine.solver import Solver, System
@@ -104,14 +104,14 @@ class ClauseCodec(PlannedCodec):
         # With few source symbols missing, the check columns peel, and the dense solve is smaller.
         missing = count - ids.searchsorted(count)
         inactive = 0 if missing <= checks and decoder == "inactivation" else checks
-        if self._has_source(ids):  # Its clauses and the checks form a triangle.
+        if self.__has_source(ids):  # Its clauses and the checks form a triangle.
             ids, rows, decoder, inactive = ids[:count], rows[:count], "single", 0
         inputs = np.concatenate([rows, np.full(checks, NO_INPUT)])
-        clauses = Clauses.stack([self._clauses_of(ring, ids), code.checks])
+        clauses = Clauses.stack([self.__clauses_of(ring, ids), code.checks])
         return Solver(System(ring, clauses, inputs, count + checks, decoder, inactive))
 
-    def _clauses_of(self, ring: Ring, ids: Indexes) -> Clauses:
-        first, places = self._code(ring).first, ids - self._source_ids[0]
+    def __clauses_of(self, ring: Ring, ids: Indexes) -> Clauses:
+        first, places = self._code(ring).first, ids - self._ids_of_source[0]
         if (is_far := places >= len(first)).any():
             places[is_far] = len(first) + np.arange(is_far.sum())
             first = Clauses.stack([first, self._coded_clauses(ring, ids[is_far])])
@@ -131,7 +131,7 @@ class ClauseCodec(PlannedCodec):
             if self.precode:
                 source = self._precode(ring).source_clauses(self._outer(ring, ids))
                 checks = self._precode(ring).checks()
-            more = self._coded_clauses(ring, self._source_ids[-1] + 1 + np.arange(_KEPT_CLAUSES))
+            more = self._coded_clauses(ring, self._ids_of_source[-1] + 1 + np.arange(_KEPT_CLAUSES))
             self._codes[ring] = _Code(Clauses.stack([source, more]), checks)
         return self._codes[ring]
 

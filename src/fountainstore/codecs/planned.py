@@ -1,8 +1,6 @@
 """Codecs that solve once into a plan, and replay it on the kernel."""
 
-import threading
 from abc import abstractmethod
-from functools import cached_property
 
 import numpy as np
 from cachetools import LRUCache
@@ -12,6 +10,7 @@ from fountainstore.ring.arithmetic import Ring
 from fountainstore.ring.goldbach import goldbach_split
 from fountainstore.ring.plan import Plan
 from fountainstore.ring.program import LANE, Indexes, Program, Symbols
+from fountainstore.system.forking import cached_property, lock_that_forks_wait_for
 
 PLAN_CACHE_BYTES = 64 << 20
 _ENTRY_BYTES = 3072  # What an entry costs beside its arrays.
@@ -19,7 +18,7 @@ _ENTRY_BYTES = 3072  # What an entry costs beside its arrays.
 # One bound for the process, however many codecs it makes. An entry is a plan and its size.
 _plans: LRUCache[object, tuple[Plan | Indexes, int]]
 _plans = LRUCache(PLAN_CACHE_BYTES, lambda entry: entry[1])
-_plans_lock = threading.Lock()
+_plans_lock = lock_that_forks_wait_for()
 
 
 class PlannedCodec(Codec):
@@ -33,12 +32,12 @@ class PlannedCodec(Codec):
         self._identity = object()  # Names this codec's plans without keeping it alive.
 
     @cached_property
-    def _source_ids(self) -> Indexes:
+    def _ids_of_source(self) -> Indexes:
         """Where the source symbols have no ids, negative numbers stand for them."""
         return np.arange(self.source_symbols) - self.source_symbols * (not self.systematic)
 
     @abstractmethod
-    def _program(
+    def _ring_program(
         self, ring: Ring, ids: Indexes, rows: Indexes, wanted: Indexes, outputs: Indexes
     ) -> Program | None:
         """Return a program from `ids[i]` in input `rows[i]` to `wanted[i]` in row `outputs[i]`.
@@ -47,17 +46,17 @@ class PlannedCodec(Codec):
         """
 
     def _encode(self, source: Symbols, ids: Indexes) -> Symbols:
-        symbols = PlannedCodec._convert(self, source, None, ids, None)
+        symbols = PlannedCodec._wanted_from_given(self, source, None, ids, None)
         assert symbols is not None
         return symbols
 
     def _decode(self, symbols: Symbols, ids: Indexes, rows: Indexes) -> Symbols | None:
-        return PlannedCodec._convert(self, symbols[rows], ids, None, None)
+        return PlannedCodec._wanted_from_given(self, symbols[rows], ids, None, None)
 
-    def _convert(
+    def _wanted_from_given(
         self, given: Symbols, ids: Indexes | None, wanted: Indexes | None, out: Symbols | None
     ) -> Symbols | None:
-        ids, wanted = (self._source_ids if each is None else each for each in (ids, wanted))
+        ids, wanted = (self._ids_of_source if each is None else each for each in (ids, wanted))
         key = self._identity, ids.tobytes(), wanted.tobytes()
         with _plans_lock:
             plan, _ = _plans.get(key, (None, 0))
@@ -81,7 +80,7 @@ class PlannedCodec(Codec):
             return rows[places] if self._can_decode(ids) else None
         programs: dict[Ring, Program] = {}
         for ring in set(self.rings):
-            if (program := self._program(ring, ids, rows, wanted[computed], computed)) is None:
+            if (program := self._ring_program(ring, ids, rows, wanted[computed], computed)) is None:
                 return None
             programs[ring] = program.copying(rows[places[copied]], copied)
         return Plan([programs[ring] for ring in self.rings])

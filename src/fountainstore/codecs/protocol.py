@@ -1,7 +1,8 @@
 """What a codec is, and the argument checks that every codec shares."""
 
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any, ClassVar
@@ -60,10 +61,10 @@ class Codec(ABC):
     def __init_subclass__(cls, **arguments: Any) -> None:
         """A subclass that codes in its own way must not be bypassed by its parent's short cut."""
         super().__init_subclass__(**arguments)
-        names = "_convert", "encode", "decode", "_encode", "_decode"
+        names = "_wanted_from_given", "encode", "decode", "_encode", "_decode"
         nearest = next(vars(each) for each in cls.__mro__ if vars(each).keys() & names)
-        if "_convert" not in nearest:
-            cls._convert = Codec._convert  # type: ignore[method-assign]
+        if "_wanted_from_given" not in nearest:
+            cls._wanted_from_given = Codec._wanted_from_given  # type: ignore[method-assign]
 
     def __init__(self, source_symbols: int, width: int = DEFAULT_WIDTH, seed: int = 0) -> None:
         self.source_symbols = require_int("source_symbols", source_symbols, 1, MAX_SOURCE_SYMBOLS)
@@ -86,7 +87,7 @@ class Codec(ABC):
         Here and below, the result is written to `out` if that is given, which may be an input too.
         """
         source = self._checked_symbols("source", source, self.source_symbols, "source symbol")
-        return self._answer(source, None, self._checked_ids(ids), out)
+        return self.__answer(source, None, self._checked_ids(ids), out)
 
     def decode(self, symbols: Symbols, ids: Ids, out: Symbols | None = None) -> Symbols:
         """Return the source, from symbols in any order. Of repeated ids the first counts.
@@ -95,7 +96,7 @@ class Codec(ABC):
         """
         ids = self._checked_ids(ids)
         symbols = self._checked_symbols("symbols", symbols, len(ids), "id")
-        return self._answer(symbols, ids, None, out)
+        return self.__answer(symbols, ids, None, out)
 
     def reconstruct(
         self, symbols: Symbols, ids: Ids, wanted: Ids, out: Symbols | None = None
@@ -103,7 +104,7 @@ class Codec(ABC):
         """Return only the symbols whose ids are `wanted`, from symbols that `decode` would take."""
         ids = self._checked_ids(ids)
         symbols = self._checked_symbols("symbols", symbols, len(ids), "id")
-        return self._answer(symbols, ids, self._checked_ids(wanted), out)
+        return self.__answer(symbols, ids, self._checked_ids(wanted), out)
 
     def can_decode(self, ids: Ids) -> bool:
         """Say whether `decode` would succeed with these ids, without touching data."""
@@ -122,7 +123,7 @@ class Codec(ABC):
     def _can_decode(self, ids: Indexes) -> bool:
         """Say whether these ids, at least K and ascending, determine the source."""
 
-    def _answer(
+    def __answer(
         self, given: Symbols, ids: Indexes | None, wanted: Indexes | None, out: Symbols | None
     ) -> Symbols:
         direct = None
@@ -131,7 +132,7 @@ class Codec(ABC):
                 out, (self.source_symbols if wanted is None else len(wanted), given.shape[1])
             )
             direct = out if out.flags.c_contiguous and not np.may_share_memory(out, given) else None
-        result = self._convert(given, ids, wanted, direct)
+        result = self._wanted_from_given(given, ids, wanted, direct)
         if result is None:
             assert ids is not None
             raise NotEnoughSymbols(
@@ -143,15 +144,16 @@ class Codec(ABC):
         out[:] = result
         return out
 
-    def _convert(
+    def _wanted_from_given(
         self, given: Symbols, ids: Indexes | None, wanted: Indexes | None, out: Symbols | None
     ) -> Symbols | None:
         """Return the wanted symbols, in `out` or a new array. No ids stand for the source."""
         if ids is None:
             assert wanted is not None
-            return self._encode(given, wanted)
+            return self._encode(given, wanted) if len(wanted) else given[:0].copy()
         if wanted is not None:
-            return self.encode(self.decode(given, ids), wanted)
+            source = self.decode(given, ids)
+            return self.encode(source, wanted) if len(wanted) else source[:0]
         distinct, rows = distinct_ids(ids)
         return self._decode(given, distinct, rows) if len(distinct) >= self.source_symbols else None
 
@@ -187,6 +189,18 @@ class Codec(ABC):
         if _highest(checked.tobytes()) > most:
             require_int("each of the ids", ids[checked.view(np.uint64) > most][0], 0, most)
         return checked
+
+
+def reconstruct(codec: Codec, symbols: Symbols, ids: Ids, wanted: Ids) -> Symbols:
+    """Call the method. A plugin that is older than it may mean something else by its name."""
+    method = type(codec).reconstruct
+    return (method if takes(method, "wanted") else Codec.reconstruct)(codec, symbols, ids, wanted)
+
+
+@lru_cache(maxsize=64)
+def takes(method: Callable[..., object], argument: str) -> bool:
+    parameters = inspect.signature(method).parameters
+    return argument in parameters or any(p.kind == p.VAR_POSITIONAL for p in parameters.values())
 
 
 def _array_of(ids: object, most: int) -> Indexes:

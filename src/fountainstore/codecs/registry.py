@@ -2,13 +2,13 @@
 
 import inspect
 import re
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option
 from fountainstore.errors import InvalidType, InvalidValue, Unsupported, raise_if_exhausted, suggest
+from fountainstore.system.forking import lock_that_forks_wait_for
 
 GROUP = "fountainstore.codecs"
 NAME = re.compile(r"[A-Za-z0-9][\w.+-]{0,63}", re.ASCII)
@@ -26,7 +26,7 @@ class _Claim:
 
 
 _claims: dict[str, list[_Claim]] = {}
-_lock = threading.RLock()
+_lock = lock_that_forks_wait_for()
 _signature = lru_cache(maxsize=64)(inspect.signature)
 
 

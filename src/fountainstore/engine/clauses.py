@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fountainstore.ring.program import Indexes
+from fountainstore.system.forking import cached_property
 
 
 @dataclass(frozen=True, eq=False)

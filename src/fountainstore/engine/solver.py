@@ -6,7 +6,6 @@ inactive columns. Substitution then runs again, with their true values.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from fountainstore.engine.steps import Steps, multiples, unit_sums
 from fountainstore.engine.substitution import substitute
 from fountainstore.ring.arithmetic import Ring
 from fountainstore.ring.program import OUTPUT, SUM, Indexes, Program
+from fountainstore.system.forking import cached_property
 
 _SURPLUS_ROWS = 32  # Unused clauses tried at first, beyond one for each inactive column.
 _BLOCK_COLUMNS = 256  # Inactive columns followed at once. This bounds the memory of a solve.

@@ -4,7 +4,6 @@ import errno
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Literal, NamedTuple, TypeVar
 
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
@@ -17,6 +16,7 @@ from fountainstore.fleet.settings import (
     Settings,
 )
 from fountainstore.shards.seats import Seat
+from fountainstore.system.forking import cached_property
 from fountainstore.targets.protocol import Entry, Space, Target
 
 Result = TypeVar("Result")

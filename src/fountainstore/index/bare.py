@@ -110,7 +110,7 @@ def _require_plain(heap: Heap) -> None:
 def _whole_blob(found: Found) -> Decodable:
     with sets.explained(found):
         contents = found.true_contents()
-    return Decodable(found.key, found.version, contents, sorted(found.labels), sets.decode(found))
+    return Decodable(found.key, found.version, contents, found.paths, sets.decode(found))
 
 
 def _member(heap: Heap, entry: Entry) -> Decodable:
@@ -122,7 +122,7 @@ def _member(heap: Heap, entry: Entry) -> Decodable:
             f"{printable(entry.key)} cannot be recovered: none of these files is one of its shards."
         )
     found = replace(heap.complete(found), key=entry.key)
-    return Decodable(*facts, sorted(found.labels), sets.decode(found, entry.contents))
+    return Decodable(*facts, found.paths, sets.decode(found, entry.contents))
 
 
 def _segments(paths: list[Path], keyring: Keyring) -> tuple[list[Segment], list[Segment]]:

@@ -3,7 +3,6 @@
 import struct
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Annotated, Any, ClassVar, NamedTuple, NoReturn, TypeVar
 
@@ -19,6 +18,7 @@ from fountainstore.shards.compression import compress, decompress
 from fountainstore.shards.description import Nanoseconds, Size, VersionId
 from fountainstore.shards.records import Fields, Record, unseal_at
 from fountainstore.system.files import Data, Readable
+from fountainstore.system.forking import cached_property
 
 Decoded = TypeVar("Decoded")
 

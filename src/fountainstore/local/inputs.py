@@ -167,7 +167,7 @@ def as_bytes(data: object) -> memoryview:
         raise InvalidType(
             f"data must be bytes, a binary file or a pathlib.Path, not {type(data).__name__}.{hint}"
         ) from None
-    if "O" in view.format:
+    if "O" in "".join(view.format.split(":")[::2]):  # Fields' names stand between colons.
         raise InvalidType("data must be bytes, not an array of Python objects")
     return view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
 

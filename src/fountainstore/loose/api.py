@@ -89,12 +89,12 @@ def decode_file(
     progress: Progress = no_progress,
 ) -> None:
     """Rebuild a file from shard files, or directories of them. It appears whole or not at all."""
-    given = paths if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
+    given = paths if isinstance(paths, Iterable) and not isinstance(paths, str | bytes) else [paths]
     places = [as_path(path) for path in given]
     found = _find(Heap.of(places), key, version, password)
     with sets.explained(found):
         contents = found.true_contents()
-    sets.write_out(sets.decode(found), contents, found.labels, as_output(destination), progress)
+    sets.write_out(sets.decode(found), contents, found.paths, as_output(destination), progress)
 
 
 def _choose(codec: str | None, k: int, m: int) -> CodecChoice:

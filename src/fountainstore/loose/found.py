@@ -56,6 +56,14 @@ class Found:
         return sum(run.count for run in {run for run, _ in self.files}) >= needed
 
     @property
+    def shards(self) -> int:
+        return len({run for run, _ in self.files})
+
+    @property
+    def paths(self) -> list[Path]:
+        return sorted(path for paths in self.files.values() for path in paths)
+
+    @property
     def is_locked(self) -> bool:
         """Whether it is an encrypted loose set that no password has opened."""
         return not self.keyring and any(label.slot for label in self.labels.values())

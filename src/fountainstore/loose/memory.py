@@ -2,7 +2,11 @@
 
 import io
 
+import msgspec
+from blake3 import blake3
 from msgspec.structs import replace
+from xxhash import xxh3_128_hexdigest
+from zstandard import ZSTD_VERSION
 
 from fountainstore.crypto.keyring import NO_KEYRING
 from fountainstore.local.inputs import pieces_of
@@ -19,19 +23,22 @@ from fountainstore.shards.encoder import StripeCutter
 from fountainstore.shards.frames import FrameWriter, plain_offset
 from fountainstore.shards.layout import Layout
 from fountainstore.shards.stripes import Batch, Geometry
-from fountainstore.system.tags import next_version
 
 _KEY_DIGITS = 16  # Bytes have no name, so the start of their hash tells one set from another.
 _ONE_STRIPE_BYTES = 4 << 20
 
 
 def encode_bytes(data: memoryview, layout: Layout, shape: LooseSet, compress: bool) -> list[bytes]:
-    shards = _Shards(layout, shape, plain_offset(len(data) - 1) + 1)
+    """The same call gives the same shards, so those of two calls can be used together."""
+    # The version salts every checksum, so it cannot wait for the slower hash of the contents.
+    recipe = xxh3_128_hexdigest(data), layout.coding, shape, compress and ZSTD_VERSION
+    version = blake3(msgspec.json.encode(recipe, order="deterministic")).hexdigest(20)
+    shards = _Shards(layout, shape, version, plain_offset(len(data) - 1) + 1)
     stripes = StripeCutter(shards)
     frames = FrameWriter(stripes.write, compress)
     for piece in pieces_of(data):
         frames.write(piece)
-    stripes.finish(frames.finish(()))
+    stripes.finish(replace(frames.finish(()), written_ns=0))
     return [file.getvalue() for file in shards.files]
 
 
@@ -43,10 +50,10 @@ def _fitted(coding: Coding, size: int) -> Coding:
 
 
 class _Shards:
-    def __init__(self, layout: Layout, shape: LooseSet, size: int) -> None:
+    def __init__(self, layout: Layout, shape: LooseSet, version: str, size: int) -> None:
         """`size` is that of the stored bytes, unless they are compressed."""
         striping = choose_striping("0" * _KEY_DIGITS, _fitted(layout.coding, size), (), None)
-        self.geometry, self._shape = Geometry(next_version(), striping, size), shape
+        self.geometry, self._shape = Geometry(version, striping, size), shape
         self.runs = [run for [run] in layout.runs]
         room = self.geometry.file_size(self.runs[0], 0)  # So that none is copied as it grows.
         self.files = [io.BytesIO(bytes(room)) for _ in self.runs]

@@ -99,12 +99,16 @@ class Heap:
         """Return the newest version of the one object that is asked for, or is there."""
         if not self.versions:
             raise self.unsupported or Unrecoverable("none of these files is a shard")
+        for found in self.versions.values():
+            if key in (None, found.key) and any(label.loose for label in found.labels.values()):
+                self.complete(found)
         return self.complete(_choose(list(self.versions.values()), key, version))
 
     def complete(self, found: Found) -> Found:
         """Add the files that have lost their labels."""
-        found.keepers = self.keepers
-        for path in self.unlabelled if found.striping and found.contents else ():
+        found.keepers, placed = self.keepers, set(found.paths)
+        unplaced = (path for path in self.unlabelled if path not in placed)
+        for path in unplaced if found.striping and found.contents else ():
             try:
                 found.identify(path)
             except OSError as error:
@@ -175,10 +179,13 @@ def _choose_key(versions: list[Found], key: str | None, version: str | None) -> 
     wanted = [f for f in versions if key in (None, f.key) and f.version.startswith(version or "")]
     if not wanted:
         raise InvalidValue(f"no shard matches. These files hold: {names}")
-    # A stray shard of something else is no reason to stop, but a real choice is the user's.
-    largest = max(wanted, key=lambda found: len(found.labels))
+    # Stray shards are no reason to stop. But a real choice is the user's, and so it is where a
+    # small whole set lies beside a much larger broken one.
+    largest = max(wanted, key=lambda f: ((1 + f.is_plausible) * f.shards, f.is_plausible))
     if {found.key for found in wanted if found.is_plausible} - {largest.key}:
-        raise SeveralObjects(f"these files hold several objects: {names}. Choose one with --key.")
+        raise SeveralObjects(
+            f"these files hold several objects: {names}. Choose one with --key, or key=."
+        )
     return largest.key
 
 

@@ -229,5 +229,5 @@ def explained(found: Found) -> Iterator[None]:
         needed = f", and it takes {shapes[0].data} sound ones" if shapes else ""
         raise Unrecoverable(
             f"{key} cannot be recovered: {str(error).rstrip('.')}. "
-            f"Shards found: {len({run for run, _ in found.files})}{needed}. Add more and try again."
+            f"Shards found: {found.shards}{needed}. Add more and try again."
         ) from None

@@ -2,8 +2,6 @@
 
 import ctypes
 import logging
-import os
-import threading
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
@@ -13,17 +11,15 @@ import numpy as np
 from blake3 import blake3
 from numpy.typing import NDArray
 
+from fountainstore.system.forking import lock_that_forks_wait_for
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Value = TypeVar("Value")
 
 log = logging.getLogger("fountainstore.compile")
 
 _helpers: dict[Callable[..., Any], bool] = {}  # Whether each is inlined.
-_lock = threading.RLock()
-# A child that is forked while another thread compiles would wait for LLVM for ever.
-os.register_at_fork(
-    before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
-)
+_lock = lock_that_forks_wait_for()
 
 
 def jit(function: Function) -> Function:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
-from itertools import takewhile
+from itertools import groupby, takewhile
 
 import numpy as np
 
@@ -41,17 +41,23 @@ def inspect_symbols(
 
 
 def _scan(reader: StripeReader, decodes: Callable[[bytes], bool], stretch: Batch) -> _Outcome:
-    """Each shard is read through on its own. A stripe is put together only to explain its loss."""
+    """Each shard is read through on its own. Only harmed stripes are read again, to rebuild."""
     scan = partial(Source.scan, at_once=reader.batch_stripes)
     fetched = sorted(reader.fetch_all(stretch, reader.sources, scan), key=lambda each: each.run)
     size = sum(stretch.size(each.run) for each in fetched)
     ids = np.array([i for each in fetched for i in each.run.ids], np.int64)
     good = np.hstack([np.empty((stretch.count, 0), np.bool_), *(each.good for each in fetched)])
-    if not decodes(ids[good.all(axis=0)].tobytes()):
-        for number, marks in zip(stretch.stripes, good, strict=True):
-            stripe = Batch(number, 1, stretch.symbol_size)
-            if not decodes(ids[marks].tobytes()) and (loss := _rebuild(reader, False, stripe)[1]):
-                return size, loss
+    is_short = not decodes(ids.tobytes())
+    for is_harmed, rows in groupby(range(stretch.count), lambda i: is_short or not good[i].all()):
+        first, *rest = (stretch.first + row for row in rows)
+        harmed = range(first, first + 1 + len(rest)) if is_harmed else range(0)
+        for batch in reader.geometry.batches(harmed, reader.batch_stripes):
+            if loss := _rebuild(reader, False, batch)[1]:
+                # A shard that gave out further on cannot be read again, but these were sound.
+                part, marks = reader.geometry.part_of(first), good[batch.first - stretch.first :]
+                gave_out = any(each.source.is_gone(part) for each in fetched)
+                if not (gave_out and all(decodes(ids[m].tobytes()) for m in marks[: batch.count])):
+                    return size, loss
     return size, None
 
 

@@ -64,7 +64,7 @@ class Minter:
             if self._read_all:
                 recovered = reader.rebuild(batch, fetched, deep=self._is_wary)
             else:
-                recovered = reader.recover(batch)
+                recovered = reader.recover(batch, held=[e for e in fetched if not e.source.suspect])
             minted = code_batch(self._geometry, batch, reader.require(recovered), lacking)
             self._check(recovered, lacking, minted)
             records.update(zip(lacking, minted, strict=True))

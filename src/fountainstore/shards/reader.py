@@ -107,17 +107,23 @@ class StripeReader:
                 )
         return [stripe for stripe in stripes if stripe is not None]
 
-    def recover(self, batch: Batch, is_checked: bool = True) -> Recovered:
-        """Read as few shards as rebuild a batch, turning to others where one fails or stalls."""
-        part = self.geometry.part_of(batch.first)
+    def recover(
+        self, batch: Batch, is_checked: bool = True, held: Sequence[Fetched] = ()
+    ) -> Recovered:
+        """Read as few shards as rebuild a batch, turning to others where one fails or stalls.
+
+        Those that are `held` already are not read again.
+        """
+        part, done = self.geometry.part_of(batch.first), {each.source for each in held}
         waiting = sorted(
-            (source for source in self.sources if not source.is_gone(part)),
+            (source for source in self.sources if not (source in done or source.is_gone(part))),
             key=lambda source: (source.suspect, source.slow, source.read_last, source.run),
             reverse=True,
         )
         reads = Reads(self.geometry, batch, waiting, self._usual_seconds)
         stripes: list[Symbols | None] = [None] * batch.count
-        lacking = self._needed
+        reads.fetched += held
+        lacking = max(1, self._needed - sum(each.run.count for each in held))
         while True:
             patience = max(PATIENCE_SECONDS, 5 * self._usual_seconds)
             progressed = reads.gather(lacking, patience, self._timeout)

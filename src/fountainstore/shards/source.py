@@ -88,13 +88,13 @@ class Source:
 
     def scan(self, geometry: Geometry, stretch: Batch, at_once: int) -> Fetched | None:
         """Mark the good records of many stripes, and keep none: each read then stays cached."""
-        marks = []
+        nothing, good = np.empty(0, np.uint8), np.zeros((stretch.count, self.run.count), np.bool_)
         for batch in geometry.batches(stretch.stripes, at_once):
             if not (fetched := self.fetch(geometry, batch)):
-                return None
-            marks.append(fetched.good)
+                return Fetched(self, nothing, good) if good.any() else None
+            good[batch.first - stretch.first :][: batch.count] = fetched.good
             del fetched
-        return Fetched(self, np.empty(0, np.uint8), np.concatenate(marks))
+        return Fetched(self, nothing, good)
 
     def read(self, part: int, offset: int, size: int, unit: int) -> Data | None:
         """Read bytes. Around a bad sector, only the units that touch it come back as zeros."""

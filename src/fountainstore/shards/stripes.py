@@ -7,7 +7,6 @@ If it is encrypted, that digest is a MAC.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from hmac import compare_digest
 
 import numpy as np
@@ -19,6 +18,7 @@ from fountainstore.ring.program import Symbols
 from fountainstore.shards.checksums import CHECKSUM_BYTES
 from fountainstore.shards.description import STRIPE_DIGEST_BYTES, Run, Striping
 from fountainstore.system.buffers import empty
+from fountainstore.system.forking import cached_property
 
 _BATCH_BYTES = 8 << 20  # Waking a thread costs as much as coding 200 kB, so batches are large.
 _LARGE_BYTES = 96 << 20  # More than any pack of small objects.
