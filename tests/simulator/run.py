@@ -23,7 +23,7 @@ from fountainstore.index import draft, layout, merge, tending, transaction
 from fountainstore.index.get import Get
 from fountainstore.index.segment import Vanished
 from fountainstore.index.view import View
-from fountainstore.shards import reader
+from fountainstore.shards import reads
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system import tags, threads
 from fountainstore.upkeep import repacking
@@ -78,7 +78,7 @@ def _in_step(world):
             patch.setattr(module, "ask_all", ask_in_any_order)
         patch.setattr(fleet, "open_target", lambda name, base, *_: Wrapped(world, str(base / name)))
         patch.setattr(time, "time_ns", scheduler.time_ns)
-        patch.setattr(reader, "time", SimpleNamespace(monotonic=float))
+        patch.setattr(reads, "time", SimpleNamespace(monotonic=float))
         pace = chance.choice([0, 0.002, 1])  # The seconds that a step takes.
         clock = SimpleNamespace(monotonic=lambda: scheduler.steps * pace, sleep=float)
         patch.setattr(survey, "time", clock)

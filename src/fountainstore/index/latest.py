@@ -17,8 +17,8 @@ from fountainstore.system.owners import Owner
 
 _FILE = "latest"
 ROLLED_BACK = (
-    "is older on every target in reach than this machine has seen it, so later writes are "
-    "missing. Find out why before you accept that."
+    "is older on every target in reach than this machine has seen it, or incomplete, so later "
+    "writes are missing. Find out why before you accept that."
 )
 
 
