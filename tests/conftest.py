@@ -52,12 +52,6 @@ def pytest_addoption(parser):
     parser.addoption("--soak", action="store_true", help="Also run what takes long.")
 
 
-@pytest.hookimpl(optionalhook=True)
-def pytest_xdist_auto_num_workers(config):
-    """One more than the cores, since many tests wait for a disk, a server or a time-out."""
-    return len(os.sched_getaffinity(0)) + 1 if hasattr(os, "sched_getaffinity") else None
-
-
 def formats_of(node):
     mark = node.get_closest_marker("formats")
     formats = mark.args if mark else (NEWEST_FORMAT,)

@@ -74,6 +74,7 @@ class SeaweedFS:
         command = [
             *(weed, "server", "-dir=data", f"-ip={LOOPBACK}", f"-ip.bind={LOOPBACK}"),
             *("-master.telemetry=false", "-master.volumeSizeLimitMB=1024", "-volume.max=100"),
+            "-master.peers=none",  # Or it waits for an election.
             *("-s3", "-s3.config=keys.json", "-s3.port.iceberg=0", "-s3.port.lance=0"),
             *(f"-{name}={port}" for name, port in self.ports.items()),
         ]

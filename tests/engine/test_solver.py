@@ -51,9 +51,9 @@ def solves(ring, clauses, columns, decoder):
 
 @pytest.mark.parametrize("prime", [3, 5, 7, 17, 31])
 @pytest.mark.parametrize("general", [False, True])
-def test_inactivation_solves_exactly_the_systems_of_full_rank(prime, general):
+def test_inactivation_solves_exactly_the_systems_of_full_rank(prime, general, is_soak):
     ring, outcomes = Ring(prime), set()
-    for seed in range(150):
+    for seed in range(500 if is_soak else 50):
         draws = Draws(seed, np.arange(7 + seed % 3))
         degrees = draws.below("degrees", 2 + seed % 4) + 2
         factors = draws.factors(degrees, ring) if general else 0

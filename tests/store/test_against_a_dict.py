@@ -133,5 +133,5 @@ class StoreAndDict(RuleBasedStateMachine):
 
 @pytest.mark.slow
 def test_the_store_behaves_as_a_dict(is_soak):
-    how_long = settings(max_examples=100 if is_soak else 12, stateful_step_count=30)
+    how_long = settings(max_examples=100 if is_soak else 6, stateful_step_count=30)
     run_state_machine_as_test(StoreAndDict, settings=how_long)

@@ -54,9 +54,10 @@ def dying_at(step):
 @pytest.mark.parametrize("who", [as_user, in_child], ids=["a user", "ourselves"])
 @pytest.mark.parametrize("over_an_earlier_one", [False, True])
 def test_a_restore_killed_at_any_step_ends_exact_when_run_again(
-    store, tree, who, over_an_earlier_one
+    store, tree, who, over_an_earlier_one, is_soak
 ):
-    for step in itertools.count():
+    first = 2 * over_an_earlier_one + (who is as_user)  # So the four cases share the steps out.
+    for step in itertools.count() if is_soak else itertools.count(first, 4):
         out = Path(f"out{step}")
 
         def restore(out=out):
