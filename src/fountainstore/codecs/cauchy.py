@@ -56,8 +56,8 @@ class Cauchy(PlannedCodec):
             terms, quotients = self._factors(i, source)
             rest = work.step((), quotients, row) + terms
             rests.append((self._point(i), rest))
-        # Infinity and zero go first: their distances are powers of D, which cost nothing.
-        solved = _solve(work, rests[1::-1] + rests[2:], [self._point(j) for j in missing])
+        # Zero and infinity come first: their distances are powers of D, which cost nothing.
+        solved = _solve(work, rests, [self._point(j) for j in missing])
         source |= {
             j: work.times(y, ring.shift(1, -j)) for j, y in zip(missing, solved, strict=True)
         }

@@ -191,6 +191,14 @@ class Codec(ABC):
         return checked
 
 
+def encode_into(codec: Codec, source: Symbols, ids: Ids, out: Symbols) -> None:
+    """An older plugin's own `encode` takes no `out`."""
+    if type(codec).encode is Codec.encode:
+        codec.encode(source, ids, out)
+    else:
+        out[:] = codec.encode(source, ids)
+
+
 def reconstruct(codec: Codec, symbols: Symbols, ids: Ids, wanted: Ids) -> Symbols:
     """Call the method. A plugin that is older than it may mean something else by its name."""
     method = type(codec).reconstruct

@@ -1,5 +1,6 @@
 """Write a program as formulas. A value stays a list of terms until it needs a step of its own."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from fountainstore.engine.clauses import Clauses
@@ -38,14 +39,14 @@ class Formulas:
     def times(self, value: Sum, element: int) -> Sum:
         shifts, prime = exponents(element), self._ring.prime
         if len(shifts) > 1 and len(value) >= _LONGEST_SUM:
-            value = self.step(value)
+            value = self._one_term(value)
         return [(slot, (shift + more) % prime) for slot, shift in value for more in shifts]
 
     def over(self, value: Sum, element: int) -> Sum:
         """Divide by a power of D or by a binomial."""
         low, *high = exponents(element)
         if high:
-            [(slot, shift)] = self.step(value) if len(value) > 1 else value
+            [(slot, shift)] = self._one_term(value)
             [(slot, _)] = self.step(quotients=[(slot, high[0] - low)])
             value = [(slot, shift)]
         return self.times(value, self._ring.shift(1, -low))
@@ -54,6 +55,14 @@ class Formulas:
         kinds, targets, rows, quotients, sizes = zip(*self._steps, strict=True)
         sums = Clauses.of(sizes, *zip(*self._terms, strict=True))
         return Steps.of(kinds, targets, sums, rows, quotients=quotients).compile(self._ring)
+
+    def _one_term(self, value: Sum) -> Sum:
+        """The commonest shift stays outside, since a term with none is the cheapest."""
+        if len(value) == 1:
+            return value
+        [(common, _)] = Counter(shift for _, shift in value).most_common(1)
+        [(slot, _)] = self.step(self.times(value, self._ring.shift(1, -common)))
+        return [(slot, common)]
 
     def _append(
         self, kind: int, target: int, terms: Sequence[Term], quotients: Sequence[Term], row: int

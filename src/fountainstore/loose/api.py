@@ -66,11 +66,7 @@ def encode_file(
     progress: Progress = no_progress,
 ) -> list[Path]:
     """Write `k + m` shard files, of which any `k` give the file back, and return their paths."""
-    path, directory, choice = (
-        as_path(path),
-        as_path(directory),
-        _choose(codec, k, m),
-    )
+    path, directory, choice = as_path(path), as_path(directory), _choose(codec, k, m)
     secret = None if password is None else as_password(password)
     shape = LooseSet(int(k), int(m))
     made = sets.encode(

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from fountainstore.codecs.protocol import encode_into
 from fountainstore.ring.program import Symbols
 from fountainstore.shards.checksums import make_records
 from fountainstore.shards.description import Contents, Run
@@ -25,7 +26,7 @@ def code_batch(
     source = np.ascontiguousarray(stripes).reshape(batch.count, -1, batch.symbol_size)
     coded = empty(batch.count, len(ids), batch.symbol_size)
     for stripe, out in zip(source, coded, strict=True) if len(ids) else ():
-        out[:] = codec.encode(stripe, ids)
+        encode_into(codec, stripe, ids, out)
     return make_records(source[:, :stored_as_is], coded, runs, geometry.salt, batch.first)
 
 
