@@ -32,6 +32,7 @@ bench: .venv/.installed-bench
 	$(BIN)/python benchmarks/many_keys.py
 	$(BIN)/python benchmarks/first_release.py
 	$(BIN)/python benchmarks/buckets.py
+	$(BIN)/python benchmarks/s3_gateway.py
 
 plots: .venv/.installed-plot
 	PATH="$(CURDIR)/$(BIN):$$PATH" sh benchmarks/paper.sh

@@ -41,6 +41,7 @@ for name in list(os.environ):
     if name.upper().startswith(("AWS_", "AZURE_", "GOOGLE_", "FOUNTAINSTORE_")):
         del os.environ[name]
 os.environ |= CREDENTIALS | {"AWS_SHARED_CREDENTIALS_FILE": os.devnull}
+os.environ |= {"AWS_CONFIG_FILE": os.devnull, "AWS_EC2_METADATA_DISABLED": "true"}
 os.environ |= {
     "AWS_ENDPOINT_URL": "http://127.0.0.1:1",
     "NO_PROXY": "127.0.0.1",

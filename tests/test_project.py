@@ -16,7 +16,7 @@ from servers import url
 LAYERS = [
     *("errors", "system", "ring", "engine", "codecs", "plugin", "testing", "crypto"),
     *("shards", "targets", "local", "loose", "fleet", "blobs", "index", "upkeep", "trees", "store"),
-    *("__init__", "simulation", "filesystem", "cli", "__main__"),
+    *("__init__", "simulation", "filesystem", "gateway", "cli", "__main__"),
 ]
 
 

@@ -15,7 +15,7 @@ from format.plain_crypto import decrypt, derived, mac, master_in
 
 MAGIC = bytes.fromhex("89 46 54 4E 0D 0A")
 FORMATS = {b"mark": (1, 2), b"mnfs": (1,), b"shrd": (1,), b"sgmt": (2,)}
-TOMBSTONE, FILE, RETOUCH, PURGE = range(4)
+TOMBSTONE, FILE, RETOUCH, PURGE, STEP = range(5)
 ENTRY_DEFAULTS = [0, 0, b"", [], {}, [], b"", []]  # From `kind` on.
 
 
@@ -64,20 +64,26 @@ def read_indexed(targets, key, at_ns, master):
                 ruins.append(name)
     if at_ns and at_ns < max(horizons)[1]:
         raise Lost("that time")
-    entries = [e for e in entries if e[4:5] != [RETOUCH] and (not at_ns or e[3] <= at_ns)]
+    entries = [e for e in entries if e[4:5] not in ([RETOUCH], [STEP])]
+    entries = [e for e in entries if not at_ns or e[3] <= at_ns]
     entry = max(entries, key=lambda entry: entry[1:3], default=[key, "", "", 0])
     if any(entry[1] <= name for name in ruins):
         raise Lost("a part of the index")
-    kind, size, digest, _, _, extents, stored, _ = [*entry[4:], *ENTRY_DEFAULTS[len(entry) - 4 :]]
+    kind, size, digest, _, _, extents, stored, *_ = [*entry[4:], *ENTRY_DEFAULTS[len(entry) - 4 :]]
     if kind == PURGE and at_ns:
         raise Lost("the past of that key")
     if kind in (TOMBSTONE, PURGE):
         return None
-    [(home, version, start, end, _, compressed)] = extents
-    if home:
+
+    def extent(home, version, start, end, own_size, compressed, own_digest=b""):
         place = folder(key) if home == 3 else pack_folder(version)
-        stored, _ = blob(files_in(targets, place), version, master)
-    return unframe(stored[start:end], size, compressed, digest.hex())
+        data = blob(files_in(targets, place), version, master)[0] if home else stored
+        its_size, its_digest = (own_size, own_digest) if home == 4 else (size, digest)
+        return unframe(data[start:end], its_size, compressed, its_digest.hex())
+
+    data = b"".join(extent(*each) for each in extents[1:] or extents)
+    assert blake3(data).digest() == digest
+    return data
 
 
 def segment_trailer(name, copies, master):

@@ -15,9 +15,11 @@ from fountainstore import (
 )
 from fountainstore.blobs.objects import Description
 from fountainstore.index import merge
+from fountainstore.index.uploads import NoUpload
 from fountainstore.shards.description import FileStatus
 from fountainstore.system.times import DAY
 from helpers import KEYRING
+from index.uploading import Upload
 from simulator.model import Violation, label
 from simulator.scheduler import Died
 
@@ -120,6 +122,24 @@ class Actor:
 
     def pack(self):
         self.batch(deletes=0, twin_bytes=1100)
+
+    def upload(self):
+        """Begin an upload, which any client may then complete or abort."""
+        key, value = self._random.choice(self._keys), self._value(SHARDED_BYTES)
+        with suppress(NoUpload):
+            self._run.uploads.append((key, Upload(self.store, key, value[:9], value[9:]).id, value))
+
+    def complete(self):
+        for key, id, value in self._run.uploads[-1:]:
+            with suppress(NoUpload):
+                self._write({key: value}, Upload(self.store, key, id=id).complete)
+                self._world.met["an upload is completed"] += 1
+
+    def abort(self):
+        for key, id, _ in self._run.uploads[-1:]:
+            with suppress(NoUpload):
+                Upload(self.store, key, id=id).abort()
+                self._world.met["an upload is aborted"] += 1
 
     def get(self):
         self._get(self._random.choice(self._keys))

@@ -27,13 +27,14 @@ from fountainstore.index.packs import PackWriter
 from fountainstore.index.publish import Sent
 from fountainstore.index.segment import Ruin
 from fountainstore.index.shelf import Shelf
+from fountainstore.index.steps import Upload
 from fountainstore.index.transaction import Transaction
 from fountainstore.index.view import View
 from fountainstore.index.writing import Batch
 from fountainstore.shards import records, stripes
 from fountainstore.system.files import write_whole
 from fountainstore.system.tags import next_version
-from fountainstore.upkeep import dead_blobs
+from fountainstore.upkeep import dead_blobs, stale_uploads
 
 
 class Guard(NamedTuple):
@@ -235,6 +236,17 @@ def a_leap_of_the_clock_is_not_believed(patch, world):
 @guard("history beside expiry, purges and moves")
 def a_retouch_lets_no_bytes_go(patch, world):
     patch.setattr(view, "RETOUCH", -1)
+
+
+@guard("an upload is completed beside its end")
+def a_pin_holds_the_parts(patch, world):
+    patch.setattr(Upload, "pins", {})
+
+
+@guard("an upload is completed beside its end")
+def a_pin_goes_only_once_its_pack_is_void(patch, world):
+    patch.setattr(stale_uploads, "abandon", lambda index, packs: set(packs))
+    patch.setattr(dead_blobs, "abandon", lambda index, packs: set())
 
 
 @guard("a target lies")

@@ -132,6 +132,7 @@ class _Run:
         self.directory, self.world, self.layouts = directory, world, _layouts
         self.model = Model(lambda: world.scheduler.steps, world.scenario.keep_days)
         self.values, self.by_digest, self.is_draining = 0, {}, False
+        self.uploads = []
 
     def prepare(self):
         shutil.copytree(_template(self.world.scenario.is_encrypted), self.directory)
@@ -196,7 +197,8 @@ class _Run:
         self._check_space(store)
 
     def _check_space(self, store):
-        needed = {info.folder for info in store.list()}
+        entries = (each.place for each in store._objects.iterate(""))
+        needed = {name for entry in entries for name in entry.folders}
         places = [Path(target.location) for target in store.targets()]
         for place in places:
             for name in (str(p.relative_to(place)) for p in place.glob("*/**/*") if p.is_file()):

@@ -99,3 +99,4 @@ class Listed(NamedTuple):
     place: object = None  # Where its bytes are, if `read_ahead` of the same format is to get them.
     traits: Traits = PLAIN
     last_write: str = ""  # The version of any later write that has left it as it was.
+    headers: Mapping[str, str] = NO_METADATA  # What the S3 gateway knows of it.

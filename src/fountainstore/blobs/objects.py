@@ -32,6 +32,7 @@ class Description(NamedTuple):
     attributes: Attributes = ()
     metadata: Mapping[str, str] = NO_METADATA
     traits: Traits = PLAIN
+    headers: Mapping[str, str] = NO_METADATA
 
 
 class Writing(ABC):
@@ -126,7 +127,7 @@ class Objects(ABC):
             contents, info = reading.contents, reading.info
             attributes = contents.attributes[: 1 + directories]
             traits = replace(reading.traits, hard_link=0)
-            description = Description(key, attributes, info.metadata, traits)
+            description = Description(key, attributes, info.metadata, traits, reading.headers)
             into.put(description, reading.read(0, contents.size))
             return info.version
 

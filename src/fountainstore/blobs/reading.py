@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
-from fountainstore.blobs.info import ObjectInfo
+from fountainstore.blobs.info import NO_METADATA, ObjectInfo
 from fountainstore.blobs.stored import StoredObject
 from fountainstore.errors import InvalidValue, ObjectChanged, Unrecoverable, printable, require_int
 from fountainstore.fleet.fleet import Fleet
@@ -26,6 +26,7 @@ class Reading(ABC):
     contents: Contents
     stored: StoredObject | None  # The blob that holds it, if any does.
     traits = PLAIN
+    headers = NO_METADATA
 
     @property
     @abstractmethod

@@ -44,6 +44,9 @@ def gc(
         if report.expired:
             verb = "would expire" if dry_run else "expired"
             say(f"{counted(report.expired, 'old version')} {verb}.")
+        if report.uploads:
+            verb = "Would end" if dry_run else "Ended"
+            say(f"{verb} {counted(report.uploads, 'unfinished upload')}.")
         if report.forgotten:
             verb = "Would forget" if dry_run else "Forgot"
             say(f"{verb} {counted(report.forgotten, 'deletion')}.")

@@ -32,6 +32,7 @@ COMMANDS = {
     "revert": "Make a key or a tree what it was.",
     "purge": "Erase old versions for good.",
     "keep": "Show or set how long old versions stay.",
+    "serve": "Serve the store to S3 clients.",
     "status": "Show how safe the objects are, and what to run next.",
     "scrub": "Check every symbol, and change nothing.",
     "repair": "Mend damage, raise the parity or rebalance.",
@@ -60,6 +61,7 @@ _SYNONYMS = {
     "rm": "remove",
     "prune": "gc",
     "heal": "repair",
+    **dict.fromkeys(("s3", "gateway"), "serve"),
     "migrate": "upgrade",
 }
 

@@ -45,6 +45,9 @@ class ConsoleLog(logging.Handler):
         if (message := record.getMessage()) != self._last:
             complain(f"warning: {message}" if record.levelno >= logging.WARNING else message)
         self._last = message
+        if record.exc_info:
+            for line in logging.Formatter().formatException(record.exc_info).splitlines():
+                complain(line)
 
 
 def to_json(value: Any) -> str:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain, starmap
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,8 +23,9 @@ from fountainstore.fleet.links import Link
 from fountainstore.fleet.settings import DEFAULT_TIMEOUT
 from fountainstore.fleet.unlocking import locks_in, open_only_store
 from fountainstore.index.cache import Cache
-from fountainstore.index.entry import RETOUCH, Entry, Home
+from fountainstore.index.entry import RETOUCH, STEP, Entry, Extent, Home
 from fountainstore.index.get import read_inline
+from fountainstore.index.joined import offsets_of
 from fountainstore.index.packs import table_of
 from fountainstore.index.segment import Ruin, Segment
 from fountainstore.index.shelf import segment_path
@@ -115,14 +117,20 @@ def _whole_blob(found: Found) -> Decodable:
 
 def _member(heap: Heap, entry: Entry) -> Decodable:
     facts = entry.key, entry.version, entry.contents
-    if not entry.extent.blob:
+    if not entry.parts[0].blob:
         return Decodable(*facts, [], read_inline(entry, 0, entry.size))
-    if not (found := heap.versions.get(entry.extent.blob)):
+    offsets_of(entry)
+    parts = [(_blob_of(heap, entry, part), entry.contents_of(part)) for part in entry.parts]
+    paths = [path for found, _ in parts for path in found.paths]
+    return Decodable(*facts, paths, chain.from_iterable(starmap(sets.decode, parts)))
+
+
+def _blob_of(heap: Heap, entry: Entry, part: Extent) -> Found:
+    if not (found := heap.versions.get(part.blob)):
         raise Unrecoverable(
             f"{printable(entry.key)} cannot be recovered: none of these files is one of its shards."
         )
-    found = replace(heap.complete(found), key=entry.key)
-    return Decodable(*facts, found.paths, sets.decode(found, entry.contents))
+    return replace(heap.complete(found), key=entry.key)
 
 
 def _segments(paths: list[Path], keyring: Keyring) -> tuple[list[Segment], list[Segment]]:
@@ -171,7 +179,7 @@ def _in_blobs(heap: Heap, packs: set[str], unreadable: list[str]) -> Iterator[En
 
 
 def _matching(entries: Iterable[Entry], key: str | None) -> list[Entry]:
-    return [entry for entry in entries if key in (None, entry.key) and entry.kind != RETOUCH]
+    return [e for e in entries if key in (None, e.key) and e.kind not in (RETOUCH, STEP)]
 
 
 def _choose(entries: list[Entry], version: str | None) -> Entry:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 
-from fountainstore.index.entry import CLOCK_KEY, Entry
+from fountainstore.index.entry import CLOCK_KEY, Entry, Extent, Home
 from fountainstore.index.history import History
 from fountainstore.index.index import Index
 from fountainstore.index.segment import Ruin, Segment
@@ -26,15 +26,19 @@ class Use:
     stored: int = 0  # The bytes in it that are or may be needed.
     copies: int = 1 << 16  # The fewest domains that hold the entry of one of the keys.
     is_firm: bool = True  # Whether all the entries that name it are sure to stay.
+    is_fixed: bool = False  # Whether it is a pack of an upload, which is never moved.
+    is_part: bool = False  # Whether its object, if it has one yet, is counted in another blob.
     _names: bytearray = field(default_factory=bytearray)  # A list would take four times the memory.
 
-    def add(self, entry: Entry, label: str) -> None:
+    def add(self, entry: Entry, label: str, extent: Extent | None) -> None:
         key = entry.key
+        self.is_fixed = extent is not None and extent.home == Home.PART
+        self.is_part = self.is_fixed and (bool(entry.step) or extent is not entry.extents[0])
         self._names += key.encode() + _END_OF_KEY + label[len(key) :].encode() + _END
         if label != key:
-            self.old_versions += entry.is_object
-            self.old_stored += sum(extent.end - extent.start for extent in entry.extents)
-        elif entry.is_object:
+            self.old_versions += entry.is_object and not self.is_part
+            self.old_stored += extent.end - extent.start if extent and not entry.step else 0
+        elif entry.is_object and not self.is_part:
             self.objects, self.size = self.objects + 1, self.size + entry.size
 
     @property
@@ -58,10 +62,12 @@ class Census:
 
     view: View
     uses: dict[str, Use] = field(default_factory=dict)
+    joined: list[list[str]] = field(default_factory=list)  # The blobs of each object in parts.
     ruins: list[Ruin] = field(default_factory=list)
     keys: int = 0
     superseded: int = 0  # Entries that a merge would drop.
     tombstones: int = 0  # Those that are all that is left of their keys.
+    ended_uploads: int = 0
 
     @classmethod
     def take(cls, index: Index, view: View, prefix: str = "") -> "Census":
@@ -81,23 +87,38 @@ class Census:
         return use.labels if (use := self.uses.get(name)) else []
 
     def _count(self, history: History, domains: Callable[..., int]) -> None:
-        kept, found = history.kept, history.found
+        kept, found, waiting = history.kept, history.found, []
         self.keys += 1
-        if len(found) > 1 or history.retouches:
+        steps = 0
+        if history.uploads:
+            uploads, waiting = history.uploads.values(), history.waiting
+            steps = sum(len(upload.steps) for upload in uploads)
+            self.ended_uploads += sum(upload.is_finished for upload in uploads)
+        if len(found) > 1 or history.retouches or steps:
             survivors = history.survivors(history.horizons.seen)
-            self.superseded += len(found) + len(history.retouches) - len(survivors)
-        self.tombstones += history.is_gone and history.key != CLOCK_KEY
-        for entry, segment in history.needed:
+            self.superseded += len(found) + len(history.retouches) + steps - len(survivors)
+        is_deletion = history.is_gone and bool(found or history.retouches)
+        self.tombstones += is_deletion and history.key != CLOCK_KEY
+        for entry, segment in history.needed + waiting:
             for extent in (extent for extent in entry.extents if extent.blob):
                 use = self._use(entry.folder_of(extent))
                 use.stored += extent.end - extent.start
-                use.is_firm &= segment.is_firm and found[0][1].is_firm
-        for entry, segment in kept[bool(history.ruin) :]:
+                use.is_firm &= segment.is_firm and (not found or found[0][1].is_firm)
+        for entry, segment in kept[bool(history.ruin) :] + waiting:
             if not entry.is_deleted:
-                use = self._use(next(iter(entry.folders), INDEX + segment.name))
-                use.add(entry, history.label(entry))
-                holding = (each for other, each in found if other.order == entry.order)
-                use.copies = min(use.copies, domains(*holding))
+                holding = [each for other, each in found if other.order == entry.order]
+                self._add(entry, history.label(entry), segment, domains(*holding or [segment]))
+
+    def _add(self, entry: Entry, label: str, segment: Segment, copies: int) -> None:
+        if entry.is_joined:
+            self.joined.append(entry.folders)
+        for extent in entry.extents or [None]:
+            has_blob = extent and extent.blob
+            use = self._use(
+                entry.folder_of(extent) if extent and has_blob else INDEX + segment.name
+            )
+            use.add(entry, label, extent)
+            use.copies = min(use.copies, copies)
 
     def _use(self, name: str) -> Use:
         if not (use := self.uses.get(name)):

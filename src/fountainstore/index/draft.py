@@ -56,14 +56,18 @@ class Draft:
             pieces.append(Piece.of(piece, keyring))
             return piece
 
-        cost = 0
-        for last_key, block, keys in _blocks_of(entries):
+        cost, uploading = 0, []
+        for last_key, block, stored in _blocks_of(entries):
+            if any(entry.is_under_way for entry in stored if entry.step):
+                uploading.append(len(pieces))
             add(block)
             last_keys.append(last_key)
+            keys = [entry.key for entry in stored]
             cost += len(compress("".join(keys).encode())) + _TOMBSTONE_BYTES * len(keys)
         table = add(msgspec.msgpack.encode(last_keys))
         named = tuple(sorted(packs)), tuple(sorted(void))
-        trailer = Trailer(name, tuple(pieces), *named, cost, is_merge, horizon, floor)
+        facts = *named, cost, is_merge, horizon, floor, tuple(uploading)
+        trailer = Trailer(name, tuple(pieces), *facts)
         draft.append(trailer.ending(keyring))
         whole = b"".join(draft.chunks()) if is_small(draft.size) else None
         draft.outline = outline_of(trailer, table, whole, packing)
@@ -83,10 +87,10 @@ class Draft:
         self._file.close()  # Not earlier: a write that timed out may still be reading it.
 
 
-def _blocks_of(entries: Iterable[Entry]) -> Iterator[tuple[str, bytes, list[str]]]:
-    """Yield each block's last key, bytes and live keys. The entries of one key stay together."""
+def _blocks_of(entries: Iterable[Entry]) -> Iterator[tuple[str, bytes, list[Entry]]]:
+    """Yield each block's last key, bytes and live entries. Those of one key stay together."""
     encode = msgspec.msgpack.Encoder().encode_into
-    block, count, key, live = bytearray(), 0, "", list[str]()
+    block, count, key, live = bytearray(), 0, "", list[Entry]()
     for entry in entries:
         if len(block) >= BLOCK_BYTES and entry.key != key:
             yield key, _ARRAY.pack(0xDD, count) + block, live
@@ -94,6 +98,6 @@ def _blocks_of(entries: Iterable[Entry]) -> Iterator[tuple[str, bytes, list[str]
         encode(entry, block, -1)
         count, key = count + 1, entry.key
         if not entry.is_deleted:
-            live.append(key)
+            live.append(entry)
     if count:
         yield key, _ARRAY.pack(0xDD, count) + block, live

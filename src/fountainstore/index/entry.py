@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from enum import IntEnum
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
 from msgspec import Meta
 
-from fountainstore.blobs.names import folder_of, pack_folder
+from fountainstore.blobs.names import folder_of, pack_folder, sole_version
 from fountainstore.blobs.objects import Description
 from fountainstore.errors import InvalidType, InvalidValue, Unsupported, printable
 from fountainstore.local.traits import PLAIN, Traits
@@ -17,13 +17,14 @@ from fountainstore.shards.description import (
     Contents,
     Nanoseconds,
     Size,
+    VersionId,
 )
 from fountainstore.shards.frames import ZSTD
 
 MAX_METADATA_BYTES = 4096
 # The kinds of entry. A retouch gives the object below it another status, and leaves its bytes.
-# A purge stands for all the versions below it, which are gone.
-DELETED, FILE, RETOUCH, PURGE = range(4)
+# A purge stands for all the versions below it, which are gone. A step belongs to an upload.
+DELETED, FILE, RETOUCH, PURGE, STEP = range(5)
 CLOCK_KEY = ""  # No object has it. Its tombstones record the time at which gc ran.
 
 IdOrNone = Annotated[str, Meta(pattern=r"^(?:[0-9a-f]{40})?\Z")]
@@ -36,9 +37,10 @@ class Home(IntEnum):
     SHARED_PACK = 1
     OWN_PACK = 2
     KEY_FOLDER = 3  # A blob of format 1, where it has always been.
+    PART = 4  # A pack of an upload, which is never moved.
 
 
-class Extent(msgspec.Struct, frozen=True, array_like=True, gc=False):
+class Extent(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     """The frames of so many bytes of an object."""
 
     home: Home
@@ -47,10 +49,26 @@ class Extent(msgspec.Struct, frozen=True, array_like=True, gc=False):
     end: Size
     size: Size
     compressed: bool
+    blake3: bytes = b""  # Of a part.
+
+    @classmethod
+    def of(cls, contents: Contents, home: Home, blob: str) -> "Extent":
+        digest = bytes.fromhex(contents.blake3) if home == Home.PART else b""
+        size, compressed = contents.size, ZSTD in contents.transforms
+        return cls(home, blob, contents.start, contents.stored_size, size, compressed, digest)
 
     def __post_init__(self) -> None:
         if self.start > self.end or bool(self.blob) != bool(self.home):
             raise ValueError("an extent contradicts itself")
+
+
+class Step(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
+    """What has happened in an upload, which gathers an object in parts."""
+
+    upload: VersionId
+    what: Literal["begin", "part", "pin", "end"]
+    number: Size = 0  # Of a part.
+    pin: IdOrNone = ""  # The pack that is to join the parts. An end lets go of that pin.
 
 
 class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -68,6 +86,8 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     extents: tuple[Extent, ...] = ()
     inline: bytes = b""
     traits: Traits = PLAIN
+    headers: dict[str, str] = {}  # What the S3 gateway knows of it.
+    step: Step | None = None
 
     @classmethod
     def of(
@@ -78,11 +98,10 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         blob: str = "",
     ) -> "Entry":
         """Describe an object that is one extent."""
-        size, compressed = contents.size, ZSTD in contents.transforms
-        extent = Extent(home, blob, contents.start, contents.stored_size, size, compressed)
-        key, _, metadata, traits = description
-        facts = size, bytes.fromhex(contents.blake3), contents.attributes, dict(metadata)
-        return cls(key, "", "", contents.written_ns, FILE, *facts, (extent,), traits=traits)
+        key, _, metadata, traits, headers = description
+        facts = contents.size, bytes.fromhex(contents.blake3), contents.attributes, dict(metadata)
+        place = (Extent.of(contents, home, blob),), b""
+        return cls(key, "", "", contents.written_ns, FILE, *facts, *place, traits, dict(headers))
 
     @property
     def order(self) -> tuple[str, str]:
@@ -99,6 +118,16 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return self.kind in (DELETED, PURGE)
 
     @property
+    def only_frees(self) -> bool:
+        """Whether even a full disk must take it."""
+        return self.step.what == "end" if self.step else self.is_deleted
+
+    @property
+    def is_under_way(self) -> bool:
+        """Whether it is a step that ends no upload."""
+        return self.step is not None and self.step.what != "end"
+
+    @property
     def is_move(self) -> bool:
         """Of an entry that is yet to be written: whether it only takes its bytes elsewhere."""
         return bool(self.version and self.extents)
@@ -106,7 +135,7 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     @property
     def is_object(self) -> bool:
         """Whether it counts as one in reports, which a directory does not."""
-        return not self.is_deleted and self.traits.kind != "directory"
+        return not (self.is_deleted or self.step) and self.traits.kind != "directory"
 
     def ends_history(self, horizon: str) -> bool:
         """Say whether the versions below it have expired."""
@@ -122,17 +151,37 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return self.extents[0]
 
     @property
+    def is_joined(self) -> bool:
+        """Whether it is the parts of an upload. Its first extent is then the pack that lists it."""
+        return len(self.extents) > 1 and all(each.home == Home.PART for each in self.extents)
+
+    @property
+    def parts(self) -> tuple[Extent, ...]:
+        """The extents that hold its bytes, in order."""
+        return self.extents[1:] if self.is_joined and self.kind == FILE else (self.extent,)
+
+    @property
     def contents(self) -> Contents:
-        """Describe the object to a reader of its home's stored bytes."""
-        extent = self.extent
-        transforms = (ZSTD,) * extent.compressed
-        facts = self.size, self.blake3.hex(), extent.end, transforms, self.written_ns
+        """Describe the object. Where it lies is said only if it is one extent."""
+        return self._describe(self.parts[0], self.size, self.blake3)
+
+    def contents_of(self, part: Extent) -> Contents:
+        """Describe one of its extents to a reader of that home's stored bytes."""
+        whole = part if part.home == Home.PART else self
+        return self._describe(part, whole.size, whole.blake3)
+
+    def _describe(self, extent: Extent, size: int, digest: bytes) -> Contents:
+        facts = size, digest.hex(), extent.end, (ZSTD,) * extent.compressed, self.written_ns
         return Contents(*facts, self.attributes, extent.start)
 
     @property
     def folders(self) -> list[str]:
         """The names of the blobs that it needs."""
         return [self.folder_of(extent) for extent in self.extents if extent.blob]
+
+    def lies_in(self, folder: str) -> bool:
+        version = sole_version(folder)
+        return any(e.blob == version and self.folder_of(e) == folder for e in self.extents)
 
     def folder_of(self, extent: Extent) -> str:
         if extent.home == Home.KEY_FOLDER:

@@ -36,14 +36,17 @@ class Facts(NamedTuple):
 
 
 def listed(entry: Entry, facts: Facts, last_write: str = "") -> Listed:
-    return Listed(info_of(entry, facts), entry.attributes, entry, entry.traits, last_write)
+    info = info_of(entry, facts)
+    return Listed(info, entry.attributes, entry, entry.traits, last_write, entry.headers)
 
 
 def info_of(entry: Entry, facts: Facts) -> ObjectInfo:
-    extent, status = entry.extent, entry.attributes[0] if entry.attributes else None
-    space = facts.space
-    if extent.home in (Home.SHARED_PACK, Home.ENTRY):
-        space = space * (extent.end - extent.start) // max(facts.stored_size, 1)
+    """The first of several parts stands for them all."""
+    parts, status = entry.parts, entry.attributes[0] if entry.attributes else None
+    extent, space = parts[0], facts.space
+    if extent.home not in (Home.OWN_PACK, Home.KEY_FOLDER):
+        stored = sum(each.end for each in parts) if parts[1:] else extent.end - extent.start
+        space = space * stored // max(facts.stored_size, 1)
     return ObjectInfo(
         entry.key,
         entry.size,

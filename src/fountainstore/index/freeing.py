@@ -1,6 +1,7 @@
 """Free at once what a write has superseded. Whatever is missed here, gc finds."""
 
 from collections.abc import Set
+from functools import partial
 
 from fountainstore.blobs.catalog import look_up, remove_versions
 from fountainstore.blobs.folder import Folder
@@ -15,9 +16,11 @@ _SPARE_LOOKUPS = 20_000
 
 def free_superseded(index: Index, view: View, write: str, keys: Set[str]) -> None:
     """A pack of one object goes with it. After a write of many, so does a pack that is all dead."""
-    if view.survey.offline:
-        return
-    outranked = index.using(lambda view: _outranked(view, write, keys), view)
+    find = partial(_outranked, write=write, keys=keys)
+    outranked = index.using(find, view)
+    if any(extents[0].home == Home.PART for extents in outranked.values()):
+        still = index.using(find)  # Only a look that begins after an upload's end shows every pin.
+        outranked = {name: extents for name, extents in outranked.items() if name in still}
     shared = {name: each for name, each in outranked.items() if each[0].home == Home.SHARED_PACK}
     for name in (name for name in outranked if name not in shared):
         _remove(look_up(index.fleet, name))
@@ -39,15 +42,15 @@ def _remove(folder: Folder) -> None:
 
 def _outranked(view: View, write: str, keys: Set[str]) -> dict[str, list[Extent]]:
     """Return the blobs that these keys are done with, and what they held in each."""
+    if view.survey.offline:
+        return {}
     if len(wanted := sorted(keys)) > 1:  # Most are new, and so only in the write's own segment.
         others = (segment for segment in view.segments if segment.name != write)
         keys = {key for segment in others for key, _ in segment.find_all(wanted)}
     outranked: dict[str, list[Extent]] = {}
     for history in view.histories(keys).values():
-        for entry, _ in history.found[1:]:
-            for extent in entry.extents:
-                if extent.blob and history.is_done_with(entry, name := entry.folder_of(extent)):
-                    outranked.setdefault(name, []).append(extent)
+        for name, extent in history.needless().items():
+            outranked.setdefault(name, []).append(extent)
     return outranked
 
 
@@ -68,4 +71,7 @@ def are_done_with(index: Index, view: View, members: list[Entry], folder: str) -
         histories = view.histories({member.key for member in members})
         return all(histories[member.key].is_done_with(member, folder) for member in members)
 
-    return index.using(check, view)
+    if not index.using(check, view):
+        return False
+    may_be_pinned = any(member.step or member.is_joined for member in members)
+    return not may_be_pinned or index.using(lambda view: not view.survey.offline and check(view))

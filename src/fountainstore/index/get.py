@@ -18,6 +18,7 @@ from fountainstore.errors import (
     printable,
 )
 from fountainstore.fleet.fleet import Fleet
+from fountainstore.fleet.survey import Survey
 from fountainstore.index.entry import Entry
 from fountainstore.index.facts import Facts, info_of
 from fountainstore.index.history import History
@@ -52,6 +53,9 @@ def locate(index: Index, key: str, moment: Moment | None, impatient: bool = True
             if moment and not moment.is_time:  # Only a version that is kept is known for sure.
                 view.require_known(moment)
             raise absence(view.survey, key)
+        if entry.is_joined:  # Each part is opened when it is read.
+            first = entry.folder_of(entry.parts[0])
+            return Located(view, entry, partial(facts_of_blob, index.fleet, view.survey, first))
         if not entry.extent.blob:
             return Located(view, entry, partial(facts_of_copies, view, history, entry))
         [name] = entry.folders
@@ -91,6 +95,14 @@ def retold(message: str, blob: str, key: str) -> str:
     return message.replace(blob, printable(key))
 
 
+def facts_of_blob(fleet: Fleet, survey: Survey, name: str) -> Facts:
+    try:
+        folder, manifest = find_blob(fleet, glance(survey, name), name)
+    except (Unrecoverable, Unsupported):  # It may only have been freed since the look.
+        return Facts.unknown(name)
+    return Facts.of(manifest, folder)
+
+
 def facts_of_copies(view: View, history: History, state: Entry) -> Facts:
     """A tiny object is as safe as the segments that hold its entry."""
     winner = history.source_of(state)
@@ -102,9 +114,10 @@ def facts_of_copies(view: View, history: History, state: Entry) -> Facts:
 class Get(Reading):
     """An object that an entry describes."""
 
-    def __init__(self, index: Index, key: str, moment: Moment | None, impatient: bool) -> None:
-        self._index, self.fleet, self.key, self._moment = index, index.fleet, key, moment
-        self._open(locate(index, key, moment, impatient))
+    def __init__(self, index: Index, located: Located, moment: Moment | None) -> None:
+        self._index, self.fleet, self._moment = index, index.fleet, moment
+        self.key, self.headers = located.entry.key, located.entry.headers
+        self._open(located)
 
     @property
     def info(self) -> ObjectInfo:
@@ -136,14 +149,15 @@ class Get(Reading):
             if now.entry.version > before.entry.version or now.view.survey.sees_everything:
                 raise replaced(self.key) from None
             return False
-        is_same = now.entry == before.entry
-        if is_same and not (
-            now.blob and before.blob and not same_files(before.blob[0], now.blob[0])
-        ):
+        if now.entry == before.entry and not self._has_other_files(now):
             return False
         self.close()
         self._open(now)
         return True
+
+    def _has_other_files(self, now: Located) -> bool:
+        before = self._located.blob
+        return bool(now.blob and before and not same_files(before[0], now.blob[0]))
 
 
 def read_inline(entry: Entry, start: int, end: int) -> Iterator[Data]:

@@ -1,20 +1,20 @@
 """All that the index says of one key, and what follows from it. Nothing here does any I/O."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from fountainstore.errors import REINDEX, NotKept, Purged, Unavailable, printable
-from fountainstore.index.entry import DELETED, PURGE, Entry
+from fountainstore.index.entry import DELETED, PURGE, Entry, Extent
 from fountainstore.index.moment import SLACK_NS, Moment
-from fountainstore.index.segment import Ruin, Segment
+from fountainstore.index.segment import Ruin
+from fountainstore.index.steps import Found, Upload
 from fountainstore.local.traits import looks_alike
 
-Found = tuple[Entry, Segment]
-
+UNFINISHED = " (unfinished upload)"
 OLD_LABEL = re.compile(r"(?P<key>.*) \(version [0-9a-f]{40}\)", re.DOTALL)
 
 
@@ -27,10 +27,11 @@ class Horizons(NamedTuple):
 
 class History(NamedTuple):
     key: str
-    found: list[Found]  # The winner first, and no retouches. It may be empty.
+    found: list[Found]  # The winner first, and no retouches or steps. It may be empty.
     horizons: Horizons
     retouches: Sequence[Found] = ()  # The highest first.
     ruins: Sequence[Ruin] = ()  # Those whose range has this key.
+    uploads: Mapping[str, Upload] = {}
 
     @property
     def ruin(self) -> Ruin | None:
@@ -98,6 +99,17 @@ class History(NamedTuple):
         return _down_to(self.horizons.firm, self.found, only_firm=True)
 
     @property
+    def waiting(self) -> list[Found]:
+        """The parts that may yet become an object."""
+        uploads = (each for each in self.uploads.values() if not each.is_finished)
+        return [part for upload in uploads for part in upload.parts]
+
+    def open_upload(self, id: str) -> Upload | None:
+        self._require_nothing_hidden(self._hiding(id))
+        upload = self.uploads.get(id)
+        return upload if upload and upload.begin else None
+
+    @property
     def firm(self) -> Entry | None:
         """The highest entry that is sure to stay. Nothing below it can ever win again."""
         return next((entry for entry, segment in self.found if segment.is_firm), None)
@@ -116,7 +128,25 @@ class History(NamedTuple):
             if retouch.version > floor and done.isdisjoint((retouch.version, retouch.blake3)):
                 entries.append(retouch)
                 done.add(retouch.blake3 if retouch.ends_history(horizon) else retouch.version)
+        for upload in self.uploads.values():
+            entries += upload.survivors
         return entries
+
+    def unforgettable(self, horizon: str) -> list[Entry]:
+        """Return the survivors, less the record of what is deleted or has ended."""
+        finished = {id for id, upload in self.uploads.items() if upload.is_finished}
+        is_gone = self.is_gone
+        return [
+            entry
+            for entry in self.survivors(horizon)
+            if not (entry.step.upload in finished if entry.step else is_gone)
+        ]
+
+    def knows(self, member: Entry) -> bool:
+        """Say whether the index has this entry of a pack's table, or a later word."""
+        if member.step and (upload := self.uploads.get(member.step.upload)):
+            return upload.knows(member)
+        return bool(self.found) and self.found[0][0].order >= member.order
 
     def accounts_for(self, member: Entry) -> bool:
         """Say whether a firm entry has the bytes that a pack lists so, or has let them expire.
@@ -133,13 +163,31 @@ class History(NamedTuple):
 
     def is_done_with(self, member: Entry, folder: str) -> bool:
         """Say whether the bytes of this entry in this blob can never be needed again."""
+        return self._is_past(member) and not any(e.lies_in(folder) for e, _ in self.needed)
+
+    def needless(self) -> dict[str, Extent]:
+        """Return the blobs that its entries name and that it is done with."""
+        parts = (part for upload in self.uploads.values() for part in upload.parts)
+        past = (e for e, _ in (*self.found[1:], *parts) if e.extents and self._is_past(e))
+        blobs = {e.folder_of(extent): extent for e in past for extent in e.extents if extent.blob}
+        needed = {name for entry, _ in self.needed for name in entry.folders} if blobs else ()
+        return {name: extent for name, extent in blobs.items() if name not in needed}
+
+    def _is_past(self, member: Entry) -> bool:
+        """Say whether only the entries that are `needed` now can ever need its bytes."""
+        if member.step or member.is_joined:
+            if self.ruins or any(upload.pins for upload in self.uploads.values()):
+                return False
+            if member.step and (upload := self.uploads.get(member.step.upload)):
+                return upload.is_over
         if not (firm := self.firm) or firm.order < member.order:
             return False
-        may_be_lost = self._hiding(member.version) and not self.accounts_for(member)
-        return not (may_be_lost or any(folder in entry.folders for entry, _ in self.needed))
+        return not self._hiding(member.version) or self.accounts_for(member)
 
     def label(self, entry: Entry) -> str:
         """Name a version in a report. An old one must not be taken for the key's object."""
+        if entry.step:
+            return self.key + UNFINISHED
         is_current = entry.version == self.found[0][0].version
         return self.key if is_current else f"{self.key} (version {entry.version})"
 

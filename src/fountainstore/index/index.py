@@ -114,9 +114,11 @@ class Index:
             yield from ((view, item) for item, _ in some)
             view.recalled = {}
 
-    def scan(self, view: View, ruins: list[Ruin], prefix: str = "") -> Iterator[History]:
+    def scan(
+        self, view: View, ruins: list[Ruin], prefix: str = "", start: str = ""
+    ) -> Iterator[History]:
         """Yield the keys with a prefix. If the view's segments go, the rest is from a newer one."""
-        start, tries, misses = "", 0, Misses()
+        tries, misses = 0, Misses()
         while True:
             try:
                 for segment in view.segments:

@@ -1,6 +1,6 @@
 """Take in one object's bytes: into memory while they are few, and then into a pack of its own."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ class Member(NamedTuple):
     entry: Entry
     stored: bytes = b""
     pack: PackWriter | None = None
+    parts: Sequence[PackWriter] = ()  # The packs of earlier writes that it names.
 
     @property
     def is_loose(self) -> bool:
@@ -78,11 +79,19 @@ def take_in(
     first = list(islice(pieces, 2))
     if len(first) < 2 and len(data := first[0] if first else b"") <= FRAME_BYTES:
         return Unframed(description, Small.of(bytes(data), attributes))
-    with aborting(intake := Intake(key, begin_pack)):
+    return stream_in(Intake(key, begin_pack), chain(first, pieces), lambda: description)
+
+
+def stream_in(
+    intake: Intake, pieces: Iterable[Data], describe: Callable[[], Description]
+) -> Member:
+    """Read an object of any size, which need not be described before its last byte."""
+    with aborting(intake):
         frames = FrameWriter(intake.write)
-        for piece in chain(first, pieces):
+        for piece in pieces:
             frames.write(piece)
-        return intake.finish(Entry.of(description, frames.finish(attributes)))
+        description = describe()
+        return intake.finish(Entry.of(description, frames.finish(description.attributes)))
 
 
 class Conveyor:

@@ -72,6 +72,7 @@ class Trailer(Record, frozen=True):
     is_merge: bool = False  # Whether it only repeats firm segments.
     horizon: Horizon = NO_HORIZON
     floor: IdOrNone = ""  # Deletions were forgotten, so a stray segment below this must not count.
+    uploading: tuple[Size, ...] = ()  # The blocks with steps that end no upload.
 
     def ending(self, keyring: Keyring) -> bytes:
         sealed = self.seal(keyring)
@@ -164,7 +165,12 @@ def outline_of(trailer: Trailer, table: Data, whole: bytes | None, packing: Pack
     last_keys: Sequence[str] = _LockedTable()
     if not packing.keyring.is_locked:
         last_keys = _decode(_tables, packing.unpack(blocks, table))
-        if len(last_keys) != blocks or any(a >= b for a, b in pairwise(last_keys)):
+        is_in_order = all(a < b for a, b in pairwise(last_keys))
+        if (
+            len(last_keys) != blocks
+            or not is_in_order
+            or max(trailer.uploading, default=-1) >= blocks
+        ):
             raise Damaged("its table does not fit its blocks")
     size = offsets[-1] + len(trailer.ending(packing.keyring))
     return Outline(trailer, offsets, last_keys, size, whole)

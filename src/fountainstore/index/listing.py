@@ -1,9 +1,8 @@
 """List objects from the index."""
 
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 
-from fountainstore.blobs.catalog import glance
 from fountainstore.blobs.info import Listed, OnError
 from fountainstore.blobs.listing import incomplete
 from fountainstore.blobs.names import encode_key
@@ -11,13 +10,12 @@ from fountainstore.errors import (
     REINDEX,
     NotKept,
     Unavailable,
-    Unrecoverable,
     Unsupported,
     printable,
 )
 from fountainstore.index.entry import CLOCK_KEY
 from fountainstore.index.facts import Facts, listed
-from fountainstore.index.get import facts_of_copies, find_blob
+from fountainstore.index.get import facts_of_blob, facts_of_copies
 from fountainstore.index.index import Index
 from fountainstore.index.moment import Moment
 from fountainstore.index.segment import Ruin
@@ -33,14 +31,7 @@ def iterate(
     if moment:
         view.require_known(moment)
 
-    @lru_cache(maxsize=4096)
-    def facts_of(name: str) -> Facts:
-        try:
-            folder, manifest = find_blob(index.fleet, glance(view.survey, name), name)
-        except (Unrecoverable, Unsupported):  # It may only have been freed since the look.
-            return Facts.unknown(name)
-        return Facts.of(manifest, folder)
-
+    facts_of = lru_cache(maxsize=4096)(partial(facts_of_blob, index.fleet, view.survey))
     for history in index.scan(view, ruins, prefix):
         if history.key == CLOCK_KEY:
             continue
@@ -49,7 +40,7 @@ def iterate(
         try:
             if not (entry := history.at(moment)):
                 continue
-            extent = entry.extent
+            extent = entry.parts[0]
         except Unavailable:
             continue  # The ruin is told once, below.
         except (NotKept, Unsupported) as error:

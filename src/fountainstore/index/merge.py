@@ -38,8 +38,7 @@ def merge(
         for history in view.scan(ruins, segments=inputs):
             if ruins and not drop_ruins:
                 break
-            if not (forget and history.is_gone):
-                yield from history.survivors(horizon.version)
+            yield from (history.unforgettable if forget else history.survivors)(horizon.version)
         if ruins and not drop_ruins:
             index.cache.ruined.add(ruins[0].segment)
             raise Damaged(ruins[0].why)

@@ -11,6 +11,7 @@ from fountainstore.errors import FountainstoreError, ObjectNotFound, Purged
 from fountainstore.index.facts import info_of, listed
 from fountainstore.index.get import Get, locate
 from fountainstore.index.index import Index
+from fountainstore.index.joined import open_located
 from fountainstore.index.listing import iterate
 from fountainstore.index.moment import Moment
 from fountainstore.index.put import Put
@@ -39,7 +40,9 @@ class IndexedObjects(Objects):
 
     def open(self, key: str, impatient: bool = True) -> Get:
         encode_key(key)
-        return Get(self.index, key, self.moment, impatient)
+        return open_located(
+            self.index, locate(self.index, key, self.moment, impatient), self.moment
+        )
 
     def stat(self, key: str) -> ObjectInfo:
         encode_key(key)

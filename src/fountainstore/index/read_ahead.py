@@ -46,6 +46,8 @@ def _read_window(fleet: Fleet, window: list[Listed]) -> list[Fetched]:
     by_blob: dict[str, list[Entry]] = {}
     for entry in (each.place for each in window if each.place and each.info.size <= _SMALL_BYTES):
         assert isinstance(entry, Entry)
+        if entry.is_joined:
+            continue
         if entry.extent.blob:
             by_blob.setdefault(entry.folder_of(entry.extent), []).append(entry)
         elif entry.extent.end == len(entry.inline):

@@ -206,6 +206,16 @@ class Segment:
                 number += 1
             count *= 1 + (offsets[number] - offsets[number - min(count, number)] < _RUN_BYTES // 2)
 
+    def uploading(self, ruins: list[Ruin]) -> Iterator[str]:
+        """Yield the keys of the steps that end no upload, noting the ruins met."""
+        ruins += [self.ruin] if self.ruin else []
+        for number in self.trailer.uploading if self.outline else ():
+            [block] = self._blocks(number, 1, "")
+            if isinstance(block, Ruin):
+                ruins.append(block)
+            else:
+                yield from (entry.key for entry in block if entry.is_under_way)
+
     def pieces(self, first: int, count: int) -> list[Data]:
         """Return these pieces as they are stored, or raise `Damaged`."""
         assert self.outline

@@ -50,15 +50,17 @@ class Transaction:
         self._index, self._layouts, self._parity, self._frees = index, layouts, parity, frees
         self.members: dict[Slot, Member] = {}
         self.packs: list[PackWriter] = []
+        self._parts: list[PackWriter] = []
         self._loose: dict[Slot, int] = {}  # The sizes of the members that wait for a pack.
         self._loose_bytes = 0
         self._may_be_visible = self.is_cancelled = False
 
     def add(self, member: Member) -> None:
-        """Take a member, in the place of any other with its key. Moves stay side by side."""
+        """Take a member, in the place of any other with its key. Moves and steps add up."""
         slot = slot_of(member.entry)
         self._loose_bytes += len(member.stored) - self._loose.pop(slot, 0)
         self.members[slot] = member
+        self._parts += member.parts
         if member.pack:
             self.packs.append(member.pack)
         elif member.is_loose:
@@ -92,7 +94,7 @@ class Transaction:
         loose = [self.members[slot] for slot in sorted(self._loose)]
         self.packs.append(pack := self.begin_pack(self._name, occasion))
         home, entries = Home.SHARED_PACK if len(loose) > 1 else Home.OWN_PACK, []
-        for entry, stored, _ in loose:
+        for entry, stored, *_ in loose:
             entries.append(entry.placed(home, pack.version, pack.size))
             pack.write(stored)
         pack.finish(entries)
@@ -101,7 +103,7 @@ class Transaction:
 
     def commit(self, occasion: Occasion | None = None) -> Committed:
         """Make it all visible, by default as of now. If this raises, call `abort`."""
-        deletes_only = all(member.entry.is_deleted for member in self.members.values())
+        deletes_only = all(member.entry.only_frees for member in self.members.values())
         view, name = occasion = occasion or self.occasion(self.look(self._name, deletes_only))
         if self.is_cancelled:  # It has its version only now, and could outrank what came after.
             raise FountainstoreError(f"{printable(self._name)} was not stored: it was cancelled")
@@ -130,7 +132,7 @@ class Transaction:
 
     def _make_good(self, targets: list[str], survey: Survey) -> None:
         """A pack may have waited long. Its targets may have gone since, or the parity risen."""
-        for pack in self.packs:
+        for pack in (*self.packs, *self._parts):
             if not pack.rests_on(targets, survey.settings.parity):
                 pack.make_good()
 
@@ -204,6 +206,8 @@ class Transaction:
 
 
 def slot_of(entry: Entry) -> Slot:
+    if entry.step:
+        return entry.key, f"{entry.step} {entry.folders}"
     return entry.key, entry.version if entry.is_move else ""
 
 

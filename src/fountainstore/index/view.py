@@ -5,12 +5,13 @@ from collections.abc import Iterable, Iterator, Set
 from copy import copy
 from itertools import groupby, repeat
 
-from fountainstore.index.entry import RETOUCH
-from fountainstore.index.history import Found, History, Horizons
+from fountainstore.index.entry import RETOUCH, STEP
+from fountainstore.index.history import History, Horizons
 from fountainstore.index.layout import Horizon
 from fountainstore.index.moment import Moment
 from fountainstore.index.segment import Ruin, Segment
 from fountainstore.index.shelf import Shelf
+from fountainstore.index.steps import Found, uploads_in
 from fountainstore.system.tags import is_far_ahead, next_version
 
 
@@ -125,6 +126,11 @@ class View:
         for key, found in groupby(heapq.merge(*streams, key=_key_of), _key_of):
             yield self.history_from(key, list(found), ruins)
 
+    def uploading(self, ruins: list[Ruin], prefix: str = "") -> Iterator[History]:
+        """Yield in order the keys with a prefix that may have an unfinished upload."""
+        keys = {key for segment in self.segments for key in segment.uploading(ruins)}
+        return map(self.history, sorted(key for key in keys if key.startswith(prefix)))
+
     def counts(self, ruin: Ruin) -> bool:
         """A segment that was never settled was never acknowledged, and may be done without.
 
@@ -135,15 +141,16 @@ class View:
         return any(each.name == ruin.segment and each.is_write for each in self.segments)
 
     def history_from(self, key: str, found: list[Found], ruins: list[Ruin]) -> History:
-        if len(found) == 1 and found[0][0].kind != RETOUCH and not ruins:
+        if len(found) == 1 and found[0][0].kind not in (RETOUCH, STEP) and not ruins:
             return History(key, found, self._horizons)
         found.sort(key=lambda each: (each[0].order, each[1].is_firm), reverse=True)
         return History(
             key,
-            [each for each in found if each[0].kind != RETOUCH],
+            [each for each in found if each[0].kind != RETOUCH and not each[0].step],
             self._horizons,
             [each for each in found if each[0].kind == RETOUCH],
             [ruin for ruin in ruins if ruin.hides(key, "") and self.counts(ruin)],
+            uploads_in(found),
         )
 
 

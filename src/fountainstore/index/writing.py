@@ -176,7 +176,7 @@ class Bulk(_Gathering):
 
     def retouch(self, description: Description, blake3: str) -> None:
         """Give an object other attributes and traits, as long as it has these bytes."""
-        key, attributes, _, traits = description
+        key, attributes, traits = description.key, description.attributes, description.traits
         digest = bytes.fromhex(blake3)
         self._add(Member(Entry(key, "", "", 0, RETOUCH, 0, digest, attributes, traits=traits)))
 

@@ -14,6 +14,7 @@ from fountainstore.shards.reads import PATIENCE_SECONDS, Fetch, Reads
 from fountainstore.shards.source import Fetched, Source
 from fountainstore.shards.stripes import Batch, Geometry
 from fountainstore.shards.suspects import note_wrong_symbols, without_each_place
+from fountainstore.system.buffers import fair_share
 from fountainstore.system.files import Data
 from fountainstore.system.threads import DEPTH, map_ahead
 
@@ -46,7 +47,7 @@ class StripeReader:
         for_buckets = min(for_buckets, MAX_STRIPE_BYTES // max(held, 1))
         self.batch_stripes = max(
             geometry.batch_stripes([source.run for source in sources]),
-            min(for_buckets, _LARGEST_BATCH_BYTES // geometry.capacity),
+            min(for_buckets, fair_share(_LARGEST_BATCH_BYTES) // geometry.capacity),
         )
 
     def close(self) -> None:

@@ -17,7 +17,7 @@ from fountainstore.crypto.primitives import Cipher
 from fountainstore.ring.program import Symbols
 from fountainstore.shards.checksums import CHECKSUM_BYTES
 from fountainstore.shards.description import STRIPE_DIGEST_BYTES, Run, Striping
-from fountainstore.system.buffers import empty
+from fountainstore.system.buffers import empty, fair_share
 from fountainstore.system.forking import cached_property
 
 _BATCH_BYTES = 8 << 20  # Waking a thread costs as much as coding 200 kB, so batches are large.
@@ -97,7 +97,7 @@ class Geometry:
     def batch_stripes(self, runs: list[Run]) -> int:
         """Return how many stripes to handle at once: more if there are many, or spread thinly."""
         least = _BATCH_BYTES * (2 if self.stored_size >= _LARGE_BYTES else 1)
-        budget = min(max(least, len(runs) << 16), 2 * _BATCH_BYTES)
+        budget = fair_share(min(max(least, len(runs) << 16), 2 * _BATCH_BYTES))
         symbols = max(sum(run.count for run in runs), self.striping.coding.source_symbols)
         return max(1, budget // (symbols * self.striping.coding.symbol_size))
 

@@ -5,7 +5,8 @@ the system's allocator keeps back, it keeps for each thread apart.
 """
 
 from collections import deque
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from math import prod
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 IDLE_BYTES = 64 << 20  # The most that waits to be used again.
 _SMALLEST_BYTES = 64 << 10
+_SHARED_BYTES = 24 << 20  # For one batch of each stream. A stream holds about five.
 _CACHE_LINE = 64
 
 
@@ -24,6 +26,7 @@ class _Memory:
 
 # No lock guards this, since a loan may end inside any code. Each deque call is atomic.
 _idle: deque[_Memory] = deque(maxlen=64)
+_streams: deque[None] = deque()
 
 
 class _Loan:
@@ -57,3 +60,19 @@ def empty(*shape: int) -> NDArray[np.uint8]:
                 _idle.remove(memory)
                 return np.asarray(_Loan(memory, shape))
     return np.asarray(_Loan(_Memory(size), shape))
+
+
+@contextmanager
+def one_of_many() -> Iterator[None]:
+    """Count as one of the streams that share a fixed amount of memory."""
+    _streams.append(None)
+    try:
+        yield
+    finally:
+        _streams.pop()
+
+
+def fair_share(wanted: int) -> int:
+    """Return how many bytes one batch may take."""
+    streams = len(_streams)
+    return min(wanted, _SHARED_BYTES // streams) if streams else wanted

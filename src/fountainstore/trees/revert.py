@@ -109,8 +109,10 @@ def _key_of(listed: Listed) -> str:
 
 
 def _has_same_contents(old: Listed, new: Listed) -> bool:
-    return (old.info.blake3, old.info.metadata) == (new.info.blake3, new.info.metadata)
+    is_described_alike = (old.info.metadata, old.headers) == (new.info.metadata, new.headers)
+    return is_described_alike and old.info.blake3 == new.info.blake3
 
 
 def _description_of(listed: Listed) -> Description:
-    return Description(listed.info.key, listed.attributes, listed.info.metadata, listed.traits)
+    info = listed.info
+    return Description(info.key, listed.attributes, info.metadata, listed.traits, listed.headers)

@@ -10,7 +10,7 @@ from fountainstore.blobs.folder import Folder
 from fountainstore.blobs.scan import Scan
 from fountainstore.errors import REINDEX, FountainstoreError, raise_if_exhausted
 from fountainstore.fleet.survey import Survey, Trouble
-from fountainstore.index.history import OLD_LABEL
+from fountainstore.index.history import OLD_LABEL, UNFINISHED
 from fountainstore.local.passwords import VARIABLE
 from fountainstore.shards.layout import OutOfSymbols
 from fountainstore.shards.layout_cache import Layouts
@@ -125,6 +125,8 @@ class Advisor:
         if not report.lost:
             return None
         lost = min(report.lost, key=lambda label: bool(OLD_LABEL.fullmatch(label)))
+        if lost.endswith(UNFINISHED):
+            return "fountainstore gc --grace 0, when no other upload is running"
         name = old["key"] if (old := OLD_LABEL.fullmatch(lost)) else lost
         key = "-- " * name.startswith("-") + quote(name)
         if old:

@@ -15,7 +15,8 @@ def forget_deletions(index: Index, report: GcReport, is_ready: bool) -> None:
     view = index.look_firmly()
     census = Census(view) if view.survey.offline else Census.take(index, view)
     why = _obstacle(view) or (None if is_ready else _UNFINISHED)
-    if not why and (census.tombstones or census.superseded) and not report.dry_run:
+    has_work = census.tombstones or census.superseded or census.ended_uploads
+    if not why and has_work and not report.dry_run:
         try:
             why = _merge_twice(index, view)
         except (Damaged, Vanished):

@@ -93,8 +93,7 @@ def unknown_members(index: Index, view: View, members: list[Entry]) -> list[Entr
     """Return those of a pack's entries of which the index has neither word nor a later one."""
 
     def unknown(view: View) -> list[Entry]:
-        histories = ((each, view.history(each.key).found) for each in members)
-        return [each for each, found in histories if not found or found[0][0].order < each.order]
+        return [member for member in members if not view.history(member.key).knows(member)]
 
     return index.using(unknown, view)
 

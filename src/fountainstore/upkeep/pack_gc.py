@@ -30,6 +30,7 @@ from fountainstore.upkeep.index_faults import OF_THE_INDEX
 from fountainstore.upkeep.repacking import Repacking
 from fountainstore.upkeep.reports import Fault, GcReport, OnObject
 from fountainstore.upkeep.seen import Seen, see
+from fountainstore.upkeep.stale_uploads import end_stale_uploads
 
 
 def collect(
@@ -58,6 +59,7 @@ class PackGc:
             try:
                 self._tidy_the_index()
                 self._expire(trust_clock)
+                end_stale_uploads(self._broom, self._index)
                 is_clean = self._collect_blobs(progress)
             except CannotKeepPromise as error:
                 report.faults.append(Fault(None, None, f"not everything could be freed: {error}"))
@@ -111,7 +113,7 @@ class PackGc:
         dead = DeadBlobs(self._broom, self._index, census.view, _lost_keys(census, used))
         is_clean = dead.free([blob for blob in blobs if blob.name not in census.uses])
         for use in census.uses.values():
-            for label in use.labels:
+            for label in () if use.is_part else use.labels:
                 progress(label)
         if not self._report.dry_run:
             unmarked = (blob for blob in used if blob.is_pack and not blob.is_indexed)

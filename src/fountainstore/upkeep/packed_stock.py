@@ -59,6 +59,7 @@ class PackedStock(Stock):
         self._index_work = RepairReport()
         self._depth: Depth = "quick"  # Of the repair.
         self._mended_tiny: list[str] = []
+        self._fixed: dict[str, Tally] = {}  # Of the packs of uploads.
 
     @cached_property
     def _census(self) -> Census:
@@ -101,7 +102,7 @@ class PackedStock(Stock):
     def tell(self, name: str) -> None:
         if name not in self._told and (use := self._census.uses.get(name)):
             self._told.add(name)
-            for label in use.labels:
+            for label in () if use.is_part else use.labels:
                 self._progress(label)
 
     def garbage_in(self, folder: Folder) -> int:
@@ -121,11 +122,22 @@ class PackedStock(Stock):
             use.old_stored * health.folder.size // (health.manifest.contents.stored_size or 1)
         )
         margin = min(blob.margin, use.copies - 1)
-        return Tally(
-            use.objects, use.size, margin, blob.proof, garbage, use.old_versions, old_space
-        )
+        tally = Tally(use.objects, use.size, margin, blob.proof, garbage, use.old_versions)
+        if use.is_fixed:
+            self._fixed[health.folder.name], tally = tally, Tally(0, 0, margin, blob.proof)
+        return tally._replace(old_space=old_space)
 
-    def tallies_without_blobs(self) -> list[Tally]:
+    def other_tallies(self) -> list[Tally]:
+        return [*self._tallies_of_tiny(), *self._tallies_of_joined()]
+
+    def _tallies_of_joined(self) -> Iterator[Tally]:
+        """An object in parts is as safe as the weakest of them."""
+        for names in self._census.joined:
+            if all(name in self._fixed for name in names):
+                weakest = min(map(self._fixed.__getitem__, names), key=lambda each: each.margin)
+                yield self._fixed[names[0]]._replace(margin=weakest.margin, proof=weakest.proof)
+
+    def _tallies_of_tiny(self) -> list[Tally]:
         parity = self.survey.settings.parity
         return [
             Tally(use.objects, use.size, min(use.copies - 1, parity), WHOLE_COPIES)._replace(

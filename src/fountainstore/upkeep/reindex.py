@@ -115,8 +115,8 @@ def _lost(index: Index, view: View, members: list[Entry], ruins: list[Ruin]) -> 
     """Return those that would be current, and the old versions that a ruin may have held."""
 
     def is_lost(history: History, member: Entry) -> bool:
-        if not history.found or history.found[0][0].order < member.order:
-            return True
+        if member.step or not history.knows(member):
+            return not history.knows(member)
         return _is_hidden(member, ruins) and bool(history.firm) and not history.accounts_for(member)
 
     return index.using(lambda view: [m for m in members if is_lost(view.history(m.key), m)], view)

@@ -35,6 +35,7 @@ class Repacking:
     def run(self, blobs: list[Seen]) -> bool:
         """Say whether all that called for it was done. Unlike parities do not share a pack."""
         by_parity: dict[int, list[Seen]] = {}
+        blobs = [blob for blob in blobs if not self.census.uses[blob.name].is_fixed]
         usable = [blob for blob in blobs if blob.is_whole and self.census.uses[blob.name].is_firm]
         for blob in usable:
             parity = max(blob.parity, self.census.view.survey.settings.parity)
@@ -148,7 +149,7 @@ def _to_move(table: Table, view: View) -> list[Entry] | None:
     moving = set(map(slot_of, entries))
     for member in table.members:
         history = view.history(member.key)
-        here = [(entry, segment) for entry, segment in history.needed if name in entry.folders]
+        here = [(entry, segment) for entry, segment in history.needed if entry.lies_in(name)]
         can_go = all(segment.is_firm and slot_of(entry) in moving for entry, segment in here)
         is_known = history.firm and history.firm.order >= member.order and not history.ruins
         if not (can_go and is_known):

@@ -85,6 +85,7 @@ class GcReport:
     dry_run: bool = False
     forgotten: int = 0  # Deletions whose record was dropped, with `forget`.
     expired: int = 0  # Old versions that had been kept for long enough.
+    uploads: int = 0  # Unfinished uploads that were ended, since they had been silent for too long.
 
     @property
     def exit_code(self) -> int:

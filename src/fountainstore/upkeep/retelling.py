@@ -18,6 +18,7 @@ from fountainstore.upkeep.reports import Fault, Findings, RepairReport
 
 STRANDED = "it can be read, but other parts of its pack are lost"
 MOST_FAULTS = 100_000  # After so many, a fault is told once for its pack.
+_MOVABLE = Home.SHARED_PACK, Home.OWN_PACK
 
 
 class Retelling:
@@ -57,7 +58,8 @@ class Retelling:
         if isinstance(report, RepairReport):
             labels_in = self._census.labels_in
             report.mended = list(_for_each_key(report.mended, report.repaired, labels_in))
-            report.repaired = [key for name in report.repaired for key in labels_in(name)]
+            keys = (key for name in report.repaired for key in labels_in(name))
+            report.repaired = list(dict.fromkeys(keys))
 
     def examine_entries(self, report: Findings, key: str, read: bool) -> None:
         """Check a key's versions that have no blob: they are tiny, or of a kind we do not know."""
@@ -87,13 +89,14 @@ class Retelling:
 
         def find(view: View) -> dict[str, Entry]:
             histories = map(view.history, self._keys_then(name))
-            return {h.label(e): e for h in histories for e, _ in h.kept if name in e.folders}
+            held = ((h, entry) for h in histories for entry, _ in h.kept + h.waiting)
+            return {history.label(e): e for history, e in held if e.lies_in(name)}
 
         return self._index.using(find, view)
 
     def _readable(self, name: str, entries: dict[str, Entry]) -> dict[str, Entry]:
         """Return the versions whose own stretch of a lost pack can still be read."""
-        packed = [each for each in entries.items() if each[1].extents[0].home != Home.KEY_FOLDER]
+        packed = [each for each in entries.items() if each[1].extents[0].home in _MOVABLE]
         fleet, readable = self._index.fleet, {}
         with suppress(Unrecoverable, Unsupported):
             folder, manifest = find_blob(fleet, look_up(fleet, name), name)
@@ -118,15 +121,15 @@ def _for_each_key(
     for fault in faults:
         by_blob.setdefault(fault.key or "", []).append(fault)
     yield from by_blob.pop("")
-    told = 0
+    told, seen = 0, set[Fault]()  # The parts of one object often have the same fault.
     for name, own in by_blob.items():
         keys, more = keys_in(name), ""
         if told >= MOST_FAULTS and len(keys) > 1:
             keys, more = keys[:1], f" (also of {len(keys) - 1:,} more objects in its pack)"
         told += len(keys) * len(own)
-        yield from (
-            Fault(k, f.target, retold(f.problem, name, k) + more) for k in keys for f in own
-        )
+        faults = [Fault(k, f.target, retold(f.problem, name, k) + more) for k in keys for f in own]
+        yield from (fault for fault in faults if fault not in seen)
+        seen.update(faults if len(keys) == 1 else ())
 
 
 def _in_key_order(fault: Fault) -> tuple[bool, str]:

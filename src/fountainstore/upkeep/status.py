@@ -45,7 +45,7 @@ def status(fleet: Fleet, layouts: Layouts, progress: OnObject) -> Status:
             stock.tell(health.key)
             if health.manifest and not health.lost and not health.unknown:
                 count(stock.tally(health))
-    for tally in stock.tallies_without_blobs():
+    for tally in stock.other_tallies():
         count(tally)
     stock.end_check(report, "quick")
     survey = scan.survey

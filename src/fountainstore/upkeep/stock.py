@@ -70,7 +70,8 @@ class Stock:
         proof = ObjectInfo.of(health.manifest).proof
         return Tally(1, health.manifest.contents.size, health.margin, proof)
 
-    def tallies_without_blobs(self) -> list[Tally]:
+    def other_tallies(self) -> list[Tally]:
+        """Return those of the objects that have no blob, or several. It follows the scan."""
         return []
 
     def index_bytes(self) -> dict[str, int]:

@@ -1,0 +1,104 @@
+"""fountainstore serve"""
+
+import logging
+import os
+import re
+import sys
+from importlib.util import find_spec
+from ipaddress import ip_address
+from pathlib import Path
+from shlex import quote
+
+import click
+
+from fountainstore.cli.opening import unlocked
+from fountainstore.cli.output import complain, say
+from fountainstore.errors import InvalidValue, Unsupported
+
+ACCESS_KEY, SECRET_KEY = "FOUNTAINSTORE_ACCESS_KEY", "FOUNTAINSTORE_SECRET_KEY"
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+def _parse_address(text: str) -> tuple[str, int]:
+    """A port alone is on loopback.
+
+    >>> _parse_address("[::1]:80"), _parse_address(":0")
+    (('::1', 80), ('127.0.0.1', 0))
+    """
+    match = re.fullmatch(r"(?:(?:\[([0-9a-fA-F:.]+)\]|([\w.-]{0,253})):)?([0-9]{1,5})", text)
+    if not match or int(match[3]) > 65535:
+        raise click.BadParameter(f"{text!r} is not HOST:PORT, such as 0.0.0.0:9000 or [::]:9000")
+    return match[1] or match[2] or "127.0.0.1", int(match[3])
+
+
+@click.command()
+@click.option(
+    "--listen",
+    "address",
+    default="127.0.0.1:9000",
+    show_default=True,
+    metavar="HOST:PORT",
+    callback=lambda context, parameter, text: _parse_address(text),
+    help="Where to listen. The port 0 takes any that is free.",
+)
+@click.option("--read-only", is_flag=True, help="Refuse every request that would change anything.")
+@click.option("--cert", type=_FILE, metavar="FILE", help="Speak HTTPS, with this PEM certificate.")
+@click.option("--key", type=_FILE, metavar="FILE", help="Its private key, unless that is in it.")
+@click.pass_obj
+def serve(
+    directory: Path, address: tuple[str, int], read_only: bool, cert: Path | None, key: Path | None
+) -> None:
+    """Serve the store to S3 clients. A bucket is the first segment of a key.
+
+    Clients sign with FOUNTAINSTORE_ACCESS_KEY and FOUNTAINSTORE_SECRET_KEY, which must be set.
+    """
+    if key and not cert:
+        raise click.UsageError("--key needs --cert")
+    if not all(map(find_spec, ("uvicorn", "httptools", "anycrc"))):
+        raise Unsupported("the gateway needs an extra: pip install 'fountainstore[serve]'")
+    from fountainstore.gateway.application import Application
+    from fountainstore.gateway.backend import Backend
+    from fountainstore.gateway.journal import log
+    from fountainstore.gateway.server import Server, listen
+    from fountainstore.gateway.signatures import Keys
+
+    keys = Keys(*_keys())
+    backend = Backend(unlocked(directory)._indexed("the gateway"))
+    server = Server(Application(backend, keys, read_only), cert, key)
+    log.setLevel(logging.INFO)
+    with listen(*address) as listener:
+        host, port = listener.getsockname()[:2]
+        server.serve_on(listener, lambda: _announce(directory, host, port, cert))
+
+
+def _keys() -> tuple[str, str]:
+    access, secret = (os.environ.get(name, "").strip() for name in (ACCESS_KEY, SECRET_KEY))
+    if not (access and secret):
+        raise InvalidValue(
+            f"the gateway has no keys. Set {ACCESS_KEY} to any name, and {SECRET_KEY} to a long "
+            f"random secret, such as what `openssl rand -hex 20` prints."
+        )
+    if not re.fullmatch(r"[!-+\--~]+", access):
+        raise InvalidValue(f"{ACCESS_KEY} must be ASCII, with no space or comma")
+    return access, secret
+
+
+def _announce(directory: Path, host: str, port: int, cert: Path | None) -> None:
+    bound = ip_address(host)
+    if not (bound.is_loopback or cert):
+        complain("warning: without --cert, anyone on the network can read what is sent.")
+    shown = (
+        ip_address("127.0.0.1" if bound.version == 4 else "::1") if bound.is_unspecified else bound
+    )
+
+    def url(address: object) -> str:
+        return (
+            f"http{'s' * bool(cert)}://{f'[{address}]' if bound.version == 6 else address}:{port}"
+        )
+
+    say(f"Serving {directory} at {url(bound)}")
+    say(
+        f'Try: AWS_ACCESS_KEY_ID="${ACCESS_KEY}" AWS_SECRET_ACCESS_KEY="${SECRET_KEY}" '
+        f"aws --region us-east-1 --endpoint-url {quote(url(shown))} s3 ls"
+    )
+    sys.stdout.flush()

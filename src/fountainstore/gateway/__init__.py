@@ -1,0 +1,1 @@
+"""The S3 gateway: one more client of a store, which keeps no state of its own."""

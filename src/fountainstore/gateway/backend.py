@@ -1,0 +1,113 @@
+"""The store as buckets. A bucket is the first segment of a key."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import TypeVar
+
+from fountainstore.blobs.listing import incomplete
+from fountainstore.blobs.objects import Description
+from fountainstore.errors import REINDEX, Unavailable
+from fountainstore.gateway.errors import S3Error
+from fountainstore.gateway.messages import key_of
+from fountainstore.index.commits import Commits
+from fountainstore.index.entry import Entry
+from fountainstore.index.intake import BeginPack, Intake, Member, stream_in
+from fountainstore.index.listing import describe
+from fountainstore.index.objects import IndexedObjects
+from fountainstore.index.segment import Ruin
+from fountainstore.index.transaction import Transaction
+from fountainstore.index.view import View
+from fountainstore.local.traits import Traits
+
+Result = TypeVar("Result")
+
+OWNER = {"ID": "fountainstore", "DisplayName": "fountainstore"}
+DIRECTORY = Traits("directory")
+_STEPS_BEFORE_A_LEAP = 64  # A leap reads a block of each segment, and a step next to nothing.
+_LAST = chr(0x10FFFF)
+
+
+class Backend:
+    def __init__(self, objects: IndexedObjects) -> None:
+        self.index, self.layouts = objects.index, objects.layouts
+        self.commits = Commits(objects.index, objects.layouts)
+
+    def look(self, use: Callable[[View], Result]) -> Result:
+        return self.index.using(lambda view: use(require_sight(view)), impatient=True)
+
+    def begin_pack(self) -> BeginPack:
+        return Transaction(self.index, self.layouts).begin_pack
+
+    def marker(self, bucket: str) -> Member:
+        """Return what records a bucket that has no keys."""
+        description = Description(key_of(bucket, ""), traits=DIRECTORY)
+        return stream_in(Intake(description.key, self.begin_pack()), (), lambda: description)
+
+
+def require_sight(view: View) -> View:
+    """S3 has no way to warn that an answer may be out of date."""
+    if not view.survey.sees_everything:
+        raise incomplete(view.survey)
+    return view
+
+
+def require_bucket(view: View, bucket: str) -> None:
+    if not has_bucket(view, bucket):
+        raise S3Error("NoSuchBucket", "There is no such bucket.", BucketName=bucket)
+
+
+def has_bucket(view: View, bucket: str) -> bool:
+    marker = key_of(bucket, "")
+    return bool(require_sight(view).history(marker).current or page(view, marker, "", marker, 1))
+
+
+def current(view: View, bucket: str, name: str) -> Entry | None:
+    """Return an object's entry, unless there is none in a bucket that is there."""
+    if not (entry := require_sight(view).history(key_of(bucket, name)).current):
+        require_bucket(view, bucket)
+    return entry
+
+
+def is_sure(view: View, key: str) -> bool:
+    """Say whether the last word on a key would survive `parity` losses."""
+    found = view.history(key).found
+    return not found or view.shelf.is_settled(found[0][1].name)
+
+
+def no_key(name: str) -> S3Error:
+    return S3Error("NoSuchKey", "There is no such key.", Key=name)
+
+
+def group_of(key: str, prefix: str, delimiter: str) -> str | None:
+    """Return the common prefix that stands for a key in a listing, if any does."""
+    place = key.find(delimiter, len(prefix)) if delimiter else -1
+    return key[: place + len(delimiter)] if place >= 0 else None
+
+
+def page(
+    view: View, prefix: str, delimiter: str, after: str, most: int
+) -> list[tuple[str | None, Entry]]:
+    """Return the objects after a key. The first with a common prefix stands for them all."""
+    ruins: list[Ruin] = []
+    found = list(islice(_walk(view, ruins, prefix, delimiter, after), most))
+    require_no_ruin(view, ruins)
+    return found
+
+
+def require_no_ruin(view: View, ruins: list[Ruin]) -> None:
+    for ruin in filter(view.counts, ruins):
+        raise Unavailable(f"the list is incomplete: {describe(ruin)} {REINDEX}")
+
+
+def _walk(
+    view: View, ruins: list[Ruin], prefix: str, delimiter: str, after: str
+) -> Iterator[tuple[str | None, Entry]]:
+    histories, steps = view.scan(ruins, prefix, after + "\0"), 0
+    while history := next(histories, None):
+        group = group_of(history.key, prefix, delimiter)
+        if group and group <= after:
+            if (steps := steps + 1) > _STEPS_BEFORE_A_LEAP:
+                histories, steps = view.scan(ruins, prefix, max(group + _LAST, history.key)), 0
+        elif entry := history.current:
+            yield group, entry
+            after, steps = group or after, 0

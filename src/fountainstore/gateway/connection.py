@@ -1,0 +1,104 @@
+"""uvicorn's HTTP connection, with the limits that it lacks."""
+
+import asyncio
+import logging
+from http import HTTPStatus
+
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+
+from fountainstore.gateway import limits
+from fountainstore.gateway.errors import S3Error
+from fountainstore.gateway.journal import Note
+from fountainstore.gateway.messages import Response
+
+logging.getLogger("uvicorn.error").setLevel(logging.ERROR)  # We say the rest ourselves.
+
+TRANSPORT = "transport"  # In a request's state.
+_TOO_LARGE = S3Error(
+    "RequestHeaderSectionTooLarge", f"The headers may take {limits.HEAD_BYTES:,} bytes."
+)
+
+
+class Connection(HttpToolsProtocol):
+    _deadline: asyncio.TimerHandle | None = None
+    _unparsed = 0  # Bytes since the last that were of any use. The parser holds them all.
+    _is_in_head = False
+    _refusal = S3Error("BadRequest", "This is not valid HTTP.")  # If the parser fails.
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self.app_state = {TRANSPORT: transport}
+        self._expect_a_request()
+        if len(self.connections) > limits.CONNECTIONS:
+            self._refuse(S3Error("SlowDown", f"There may be {limits.CONNECTIONS:,} connections."))
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._stop_the_clock()
+        super().connection_lost(exc)
+
+    def data_received(self, data: bytes) -> None:
+        if not self.transport.is_closing():
+            self._unparsed += len(data)
+            super().data_received(data)
+        if self._unparsed > limits.HEAD_BYTES:
+            self._refuse(_TOO_LARGE)
+
+    def on_message_begin(self) -> None:
+        super().on_message_begin()
+        self._is_in_head = True
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if self._is_in_head:  # Otherwise it is a trailer of HTTP, which nobody has signed.
+            super().on_header(name, value)
+
+    def on_headers_complete(self) -> None:
+        self._is_in_head, self._unparsed = False, 0
+        size = len(self.url) + sum(len(name) + len(value) + 4 for name, value in self.headers)
+        if size > limits.HEAD_BYTES:
+            self._refusal = _TOO_LARGE
+            raise OverflowError  # It stops the parser.
+        super().on_headers_complete()
+        self._stop_the_clock()
+
+    def on_body(self, body: bytes) -> None:
+        self._unparsed = 0
+        super().on_body(body)
+
+    def on_response_complete(self) -> None:
+        if not self.pipeline:
+            self._expect_a_request()
+        super().on_response_complete()
+
+    def send_400_response(self, msg: str) -> None:
+        self._refuse(self._refusal)
+
+    def _expect_a_request(self) -> None:
+        self._stop_the_clock()
+        self._deadline = self.loop.call_later(limits.HEAD_SECONDS, self._close)
+
+    def _stop_the_clock(self) -> None:
+        if self._deadline:
+            self._deadline.cancel()
+
+    def _close(self) -> None:
+        """The end of an answer may still be on its way to a slow client."""
+        self.transport.close()
+        self._stop_the_clock()
+        self._deadline = self.loop.call_later(limits.IDLE_SECONDS, self.transport.abort)
+
+    def _refuse(self, error: S3Error) -> None:
+        if self.transport.is_closing():
+            return
+        response = Response.refusal(error)
+        assert isinstance(response.body, bytes)
+        if not self.cycle or self.cycle.response_complete or not self.cycle.response_started:
+            headers = {
+                **response.headers,
+                "content-length": len(response.body),
+                "connection": "close",
+            }
+            lines = [f"HTTP/1.1 {error.status} {HTTPStatus(error.status).phrase}"]
+            lines += (f"{name}: {value}" for name, value in headers.items())
+            self.transport.write("\r\n".join([*lines, "", ""]).encode() + response.body)
+        Note(self.client, status=error.status, trouble=error.code).write()
+        self._close()

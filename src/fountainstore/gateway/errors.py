@@ -1,0 +1,62 @@
+"""Amazon's names for what can go wrong, and their status codes."""
+
+from fountainstore.errors import (
+    CannotKeepPromise,
+    FountainstoreError,
+    ObjectChanged,
+    OutOfResources,
+    Unrecoverable,
+    raise_if_exhausted,
+)
+from fountainstore.index.uploads import NoUpload
+
+_STATUSES = {
+    "AccessDenied": 403,
+    "InvalidAccessKeyId": 403,
+    "RequestTimeTooSkewed": 403,
+    "SignatureDoesNotMatch": 403,
+    "MethodNotAllowed": 405,
+    "BucketNotEmpty": 409,
+    "MissingContentLength": 411,
+    "PreconditionFailed": 412,
+    "InvalidRange": 416,
+    "InternalError": 500,
+    "NotImplemented": 501,
+    "ServiceUnavailable": 503,
+    "SlowDown": 503,
+}
+
+
+class S3Error(Exception):
+    """A refusal. Its `details` become elements of the answer."""
+
+    def __init__(self, code: str, message: str, **details: str) -> None:
+        super().__init__(message)
+        self.code, self.message, self.details = code, message, details
+        self.headers: dict[str, str] = {}
+        is_absent = code.startswith("NoSuch") or code.endswith("NotFoundError")
+        self.status = _STATUSES.get(code, 404 if is_absent else 400)
+
+
+class HungUp(Exception):
+    """The client has gone, so there is nobody to answer."""
+
+
+def as_s3_error(error: Exception) -> S3Error:
+    """Whatever may pass is a 503, which clients try again."""
+    if isinstance(error, S3Error):
+        return error
+    if isinstance(error, NoUpload):
+        return S3Error("NoSuchUpload", str(error))
+    if isinstance(error, Unrecoverable | CannotKeepPromise | ObjectChanged):
+        return S3Error("ServiceUnavailable", str(error))
+    try:
+        raise_if_exhausted(error)
+    except OutOfResources as shortage:
+        return S3Error("SlowDown", str(shortage))
+    is_ours = isinstance(error, FountainstoreError | OSError)
+    return S3Error("InternalError", str(error) if is_ours else repr(error))
+
+
+def not_built(what: str) -> S3Error:
+    return S3Error("NotImplemented", f"This gateway does not have {what}.")

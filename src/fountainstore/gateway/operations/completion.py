@@ -1,0 +1,158 @@
+"""Complete a multipart upload. Its parts are read once more, but stay where they are."""
+
+from collections import deque
+from contextlib import suppress
+from itertools import pairwise
+from typing import NamedTuple
+
+from fountainstore.gateway import limits
+from fountainstore.gateway.backend import current, is_sure
+from fountainstore.gateway.call import SMALL_BYTES, Call
+from fountainstore.gateway.checksums import COMPOSITE, FULL, Checksum, digest_of, hashing
+from fountainstore.gateway.documents import fields_of, malformed, parse
+from fountainstore.gateway.errors import S3Error
+from fountainstore.gateway.headers import checksum_of, content_headers_in, etag_of, quoted_etag
+from fountainstore.gateway.messages import Request, Response, as_number
+from fountainstore.gateway.operations.reads import PART_CHECKSUMS
+from fountainstore.gateway.operations.uploads import ALGORITHM, KIND, find_upload, identity
+from fountainstore.gateway.operations.writes import require_writable
+from fountainstore.index.entry import Entry
+from fountainstore.index.steps import Upload
+from fountainstore.index.tending import settle
+from fountainstore.index.uploads import Joining, NoUpload
+from fountainstore.index.view import View
+
+_UPLOAD = "upload"  # In an entry's headers: the upload that it came from.
+
+
+class _Wanted(NamedTuple):
+    number: int
+    etag: str
+    checksums: dict[str, str]
+
+
+def complete_multipart_upload(call: Call) -> Response:
+    request, wanted = call.request, _wanted_in(call.document)
+
+    def complete() -> Response:
+        entry: Entry | None
+        try:
+            entry = _join(call, wanted)
+        except NoUpload:
+            if not (entry := _joined_before(call, wanted)):
+                raise
+        checksum, location = checksum_of(entry), request.raw_path
+        fields = {"Location": location, **identity(request), "ETag": quoted_etag(entry)}
+        return Response.of(
+            "CompleteMultipartUploadResult", fields | (checksum.fields if checksum else {})
+        )
+
+    return call.patiently(complete)
+
+
+def _wanted_in(document: bytes) -> list[_Wanted]:
+    wanted = []
+    for fields in map(fields_of, parse(document).iterfind("Part")):
+        if not fields.keys() >= {"PartNumber", "ETag"}:
+            raise malformed("each Part needs a PartNumber and an ETag")
+        number = as_number("PartNumber", fields["PartNumber"].strip(), 1, limits.PARTS)
+        checksums = {k: v for k, v in fields.items() if k.startswith("Checksum") and v}
+        wanted.append(_Wanted(number, fields["ETag"].strip().strip('"').lower(), checksums))
+    if not wanted:
+        raise malformed("it must list at least one Part")
+    if any(one.number >= other.number for one, other in pairwise(wanted)):
+        raise S3Error("InvalidPartOrder", "The parts must be listed in ascending order.")
+    return wanted
+
+
+def _join(call: Call, wanted: list[_Wanted]) -> Entry:
+    request, backend = call.request, call.backend
+
+    def find(view: View) -> tuple[Upload, Entry]:
+        found = find_upload(view, request)
+        require_writable(view, request)
+        return found
+
+    upload, begin = backend.look(find)
+    parts = _choose(upload, wanted, request)
+    if sum(part.size for part in parts) > SMALL_BYTES:
+        call.take_turn()
+    joining = Joining(backend.index, backend.layouts, begin, parts)
+    headers = {
+        **content_headers_in(begin.headers),
+        **_read_and_check(joining, begin, parts, request),
+        "etag": _etag_of(wanted),
+        _UPLOAD: upload.id,
+    }
+
+    def decide(view: View) -> None:
+        find(view)
+
+    return joining.finish(headers, backend.commits, decide)
+
+
+def _joined_before(call: Call, wanted: list[_Wanted]) -> Entry | None:
+    """A client that missed the answer asks again, and must get the same one."""
+    request = call.request
+
+    def find(view: View) -> Entry | None:
+        entry = current(view, request.bucket, request.name)
+        if not entry or entry.headers.get(_UPLOAD) != request.query["uploadId"]:
+            return None
+        if not is_sure(view, entry.key):
+            settle(call.backend.index, view)
+        with suppress(ValueError):
+            return entry if etag_of(entry) == _etag_of(wanted) else None
+        return None
+
+    return call.backend.look(find)
+
+
+def _etag_of(parts: list[_Wanted]) -> str:
+    digests = b"".join(bytes.fromhex(part.etag) for part in parts)
+    return f"{digest_of('MD5', digests).hex()}-{len(parts)}"
+
+
+def _choose(upload: Upload, wanted: list[_Wanted], request: Request) -> list[Entry]:
+    sent, parts = upload.latest_parts, []
+    for number, etag, checksums in wanted:
+        part = sent.get(number)
+        kept = checksum.field if part and (checksum := checksum_of(part)) else {}
+        if not (part and etag_of(part) == etag and checksums.items() <= kept.items()):
+            why = f"Part {number} was not uploaded, or has another ETag or checksum."
+            raise S3Error("InvalidPart", why, PartNumber=str(number))
+        parts.append(part)
+    for each, part in zip(wanted, parts[:-1], strict=False):
+        if part.size < limits.LEAST_PART_BYTES:
+            why = f"Each part but the last must have {limits.LEAST_PART_BYTES:,} bytes."
+            raise S3Error("EntityTooSmall", why, PartNumber=str(each.number))
+    size = sum(part.size for part in parts)
+    if request.number("x-amz-mp-object-size", size, high=2**63) != size:
+        raise S3Error("InvalidRequest", f"The parts have {size:,} bytes, not x-amz-mp-object-size.")
+    return parts
+
+
+def _read_and_check(
+    joining: Joining, begin: Entry, parts: list[Entry], request: Request
+) -> dict[str, str]:
+    """Return the headers that keep the object's checksums."""
+    claimed, asked = Checksum.among(request.headers), request.headers.get(KIND, "").upper()
+    algorithm = begin.headers.get(ALGORITHM) or (claimed and claimed.algorithm)
+    kind = begin.headers.get(KIND) or asked or (claimed and claimed.kind)
+    if asked not in ("", FULL, COMPOSITE):
+        raise S3Error("InvalidRequest", f"{KIND} must be {FULL} or {COMPOSITE}.")
+    if asked not in ("", kind):
+        raise S3Error("BadDigest", f"The upload was begun with the checksum type {kind}.")
+    own = [each for each in map(checksum_of, parts) if each and each.algorithm == algorithm]
+    has_all, digests = len(own) == len(parts), dict[str, bytes]()
+    if algorithm and kind == COMPOSITE and not has_all:
+        raise S3Error("InvalidRequest", f"Not every part was uploaded with a {algorithm}.")
+    deque(hashing(joining.read(), [algorithm] if algorithm and kind == FULL else [], digests), 0)
+    if not algorithm:
+        return {}
+    whole = (
+        Checksum.of(algorithm, digests[algorithm]) if digests else Checksum.of_parts(algorithm, own)
+    )
+    if claimed:
+        whole.require(claimed)
+    return whole.header | ({PART_CHECKSUMS: " ".join(c.value for c in own)} if has_all else {})

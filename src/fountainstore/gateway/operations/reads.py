@@ -1,0 +1,131 @@
+"""Get an object, or describe it."""
+
+from fountainstore.gateway import limits
+from fountainstore.gateway.backend import current, no_key
+from fountainstore.gateway.call import Call
+from fountainstore.gateway.checksums import Checksum
+from fountainstore.gateway.conditions import is_unchanged, matches
+from fountainstore.gateway.documents import Fields
+from fountainstore.gateway.errors import S3Error
+from fountainstore.gateway.headers import checksum_of, describe, etag_of, identity_of
+from fountainstore.gateway.messages import Request, Response
+from fountainstore.gateway.sources import open_source, range_in
+from fountainstore.index.entry import Entry
+from fountainstore.index.joined import offsets_of
+
+PART_CHECKSUMS = "part-checksums"  # In an entry's headers: those of its parts, with spaces between.
+_ATTRIBUTES = "ETag", "Checksum", "ObjectParts", "StorageClass", "ObjectSize"
+
+
+def find(call: Call) -> Entry:
+    request = call.request
+    if not (entry := call.backend.look(lambda view: current(view, request.bucket, request.name))):
+        raise no_key(request.name)
+    return entry
+
+
+def head_object(call: Call) -> Response:
+    return _answer(find(call), call.request)[0]
+
+
+def get_object(call: Call) -> Response:
+    request = call.request
+    source = open_source(call, request.bucket, request.name, lambda e: _answer(e, request)[1])
+    response, _ = _answer(source.entry, request)
+    response.body = source.pieces if source.span else b""
+    return response
+
+
+def _answer(entry: Entry, request: Request) -> tuple[Response, range]:
+    """Return the answer but for its body, and the bytes that belong in that."""
+    headers = describe(entry, request)
+    if is_unchanged(entry, request.headers):
+        kept = {name: headers[name] for name in ("cache-control", "expires") if name in headers}
+        return Response(304, identity_of(entry) | kept), range(0)
+    span: range | None
+    if number := request.number("partNumber", 0, 1, limits.PARTS):
+        span, checksum = _part(entry, request, number)
+        headers |= {"x-amz-mp-parts-count": str(len(entry.parts))} if entry.is_joined else {}
+    else:
+        span, whole = _range(entry, request), checksum_of(entry)
+        checksum = whole.headers if whole and not span else {}
+    if request.headers.get("x-amz-checksum-mode", "").upper() == "ENABLED":
+        headers |= checksum
+    if span:
+        headers["content-range"] = f"bytes {span.start}-{span.stop - 1}/{entry.size}"
+    status, span = 206 if span else 200, range(entry.size) if span is None else span
+    return Response(status, {**headers, "content-length": str(len(span))}), span
+
+
+def _range(entry: Entry, request: Request) -> range | None:
+    """A client that resumes must not get the rest of another object."""
+    known = request.headers.get("if-range")
+    if known and not (matches(entry, known) or known == identity_of(entry)["last-modified"]):
+        return None
+    return range_in(request.headers.get("range", ""), entry.size)
+
+
+def _part(entry: Entry, request: Request, number: int) -> tuple[range, dict[str, str]]:
+    if "range" in request.headers:
+        raise S3Error("InvalidRequest", "A request may have a Range or a partNumber, not both.")
+    if number >= len(offsets := offsets_of(entry)):
+        raise S3Error("InvalidPart", f"The object's last part is {len(offsets) - 1:,}.")
+    whole, parts = checksum_of(entry), _part_checksums(entry)
+    headers = whole.headers if whole and not entry.is_joined else {}
+    if whole and parts:
+        headers = whole.headers | parts[number - 1].header
+    return range(offsets[number - 1], offsets[number]), headers
+
+
+def _part_checksums(entry: Entry) -> list[Checksum]:
+    """A copy by another door has the same bytes in one extent, and so no parts."""
+    whole, values = checksum_of(entry), entry.headers.get(PART_CHECKSUMS, "").split()
+    is_known = entry.is_joined and len(values) == len(entry.parts)
+    return [Checksum(whole.algorithm, value) for value in values] if whole and is_known else []
+
+
+def get_object_attributes(call: Call) -> Response:
+    request = call.request
+    wanted = {
+        name.strip() for name in request.headers.get("x-amz-object-attributes", "").split(",")
+    }
+    if not wanted <= set(_ATTRIBUTES):
+        why = f"x-amz-object-attributes must name some of {', '.join(_ATTRIBUTES)}."
+        raise S3Error("InvalidArgument", why)
+    entry = find(call)
+    if is_unchanged(entry, request.headers):
+        return Response(304, identity_of(entry))
+    checksum = checksum_of(entry)
+    fields = {
+        "ETag": etag_of(entry),
+        "Checksum": checksum and checksum.fields,
+        "ObjectParts": _parts(entry, request) if entry.is_joined else None,
+        "StorageClass": "STANDARD",
+        "ObjectSize": entry.size,
+    }
+    chosen = {name: value for name, value in fields.items() if name in wanted}
+    response = Response.of("GetObjectAttributesResponse", chosen)
+    response.headers["last-modified"] = identity_of(entry)["last-modified"]
+    return response
+
+
+def _parts(entry: Entry, request: Request) -> Fields:
+    parts, checksums = entry.parts, _part_checksums(entry)
+    after = request.number("x-amz-part-number-marker", 0)
+    most = min(request.number("x-amz-max-parts", limits.KEYS), limits.KEYS)
+    listed = range(len(parts))[after : after + most]
+    return {
+        "PartsCount": len(parts),
+        "PartNumberMarker": after,
+        "NextPartNumberMarker": after + len(listed),
+        "MaxParts": most,
+        "IsTruncated": after + most < len(parts),
+        "Part": [
+            {
+                "PartNumber": n + 1,
+                "Size": parts[n].size,
+                **(checksums[n].field if checksums else {}),
+            }
+            for n in listed
+        ],
+    }

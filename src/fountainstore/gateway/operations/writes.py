@@ -1,0 +1,102 @@
+"""Put and copy objects."""
+
+from collections.abc import Iterable, Mapping
+
+from fountainstore.blobs.objects import Description
+from fountainstore.gateway.backend import DIRECTORY, current
+from fountainstore.gateway.call import SMALL_BYTES, Call
+from fountainstore.gateway.checksums import Checksum, as_algorithm, hashing
+from fountainstore.gateway.conditions import require_for_copy, require_for_write
+from fountainstore.gateway.documents import timestamp
+from fountainstore.gateway.errors import S3Error
+from fountainstore.gateway.headers import checksum_of, content_headers_in, metadata_in, quoted_etag
+from fountainstore.gateway.messages import Request, Response
+from fountainstore.gateway.sources import copy_source, open_source
+from fountainstore.index.entry import Entry
+from fountainstore.index.intake import Intake, stream_in
+from fountainstore.index.view import View
+from fountainstore.local.traits import PLAIN
+from fountainstore.system.files import Data
+
+_NOTHING = bytes.fromhex("d41d8cd98f00b204e9800998ecf8427e")  # The MD5 of no bytes.
+
+
+def put_object(call: Call) -> Response:
+    request, payload = call.request, call.payload
+    description = described_by(request)
+    pieces = payload.pieces("MD5")
+    if payload.size is None or payload.size > SMALL_BYTES:
+        call.backend.look(lambda view: require_writable(view, request))  # Before it is all sent.
+        call.take_turn()
+    entry = _store(call, description, pieces, payload.digests, payload.algorithm)
+    checksum = checksum_of(entry)
+    return Response(headers={"etag": quoted_etag(entry), **(checksum.headers if checksum else {})})
+
+
+def copy_object(call: Call) -> Response:
+    request, (bucket, name) = call.request, copy_source(call.request)
+    directive = request.headers.get("x-amz-metadata-directive", "COPY")
+    if directive not in ("COPY", "REPLACE"):
+        raise S3Error("InvalidArgument", "x-amz-metadata-directive must be COPY or REPLACE.")
+    asked = request.headers.get("x-amz-checksum-algorithm")
+    algorithm, description = asked and as_algorithm(asked), described_by(request)
+    call.backend.look(lambda view: require_writable(view, request))
+
+    def choose(entry: Entry) -> range:
+        require_for_copy(entry, request)
+        is_changed = directive == "REPLACE" or asked or "x-amz-storage-class" in request.headers
+        if entry.key == request.key and not is_changed:
+            raise S3Error("InvalidRequest", "To copy an object onto itself, replace its metadata.")
+        return range(entry.size)
+
+    def copy() -> Response:
+        source, digests = open_source(call, bucket, name, choose), dict[str, bytes]()
+        old, new = source.entry, description
+        if directive == "COPY":
+            new = Description(request.key, (), old.metadata, PLAIN, content_headers_in(old.headers))
+        kept = algorithm or ((checksum := checksum_of(old)) and checksum.algorithm) or None
+        pieces = hashing(source.pieces, {"MD5", kept or "MD5"}, digests)
+        return copy_result("CopyObjectResult", _store(call, new, pieces, digests, kept))
+
+    return call.patiently(copy)
+
+
+def copy_result(root: str, entry: Entry) -> Response:
+    fields = {"LastModified": timestamp(entry.written_ns), "ETag": quoted_etag(entry)}
+    if checksum := checksum_of(entry):
+        fields |= checksum.field if entry.step else checksum.fields
+    return Response.of(root, fields)
+
+
+def described_by(request: Request) -> Description:
+    metadata, headers = metadata_in(request), content_headers_in(request.headers)
+    return Description(request.key, (), metadata, PLAIN, headers)
+
+
+def require_writable(view: View, request: Request) -> None:
+    require_for_write(current(view, request.bucket, request.name), request)
+
+
+def digest_headers(digests: Mapping[str, bytes], algorithm: str | None) -> dict[str, str]:
+    checksum = Checksum.of(algorithm, digests[algorithm]).header if algorithm else {}
+    return {"etag": digests["MD5"].hex(), **checksum}
+
+
+def _store(
+    call: Call,
+    description: Description,
+    pieces: Iterable[Data],
+    digests: Mapping[str, bytes],
+    algorithm: str | None,
+) -> Entry:
+    """The `digests` are known once the pieces have all come."""
+
+    def describe() -> Description:
+        is_folder = description.key.endswith("/") and digests["MD5"] == _NOTHING
+        headers = {**description.headers, **digest_headers(digests, algorithm)}
+        return description._replace(traits=DIRECTORY if is_folder else PLAIN, headers=headers)
+
+    intake = Intake(description.key, call.backend.begin_pack(), SMALL_BYTES)
+    member = stream_in(intake, pieces, describe)
+    [entry] = call.backend.commits.make([member], lambda view: require_writable(view, call.request))
+    return entry

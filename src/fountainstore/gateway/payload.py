@@ -1,0 +1,107 @@
+"""A request's body, which fails before its end unless it is all that the client said."""
+
+import binascii
+import re
+from base64 import b64decode
+from collections.abc import Iterable, Iterator
+
+from fountainstore.gateway import limits
+from fountainstore.gateway.checksums import PREFIX, Checksum, as_algorithm, hashing
+from fountainstore.gateway.chunks import Chunks
+from fountainstore.gateway.errors import S3Error
+from fountainstore.gateway.messages import Request, as_number
+from fountainstore.gateway.signatures import PAYLOAD, UNSIGNED, Signer
+
+_SIGNED_CHUNKS = "STREAMING-AWS4-HMAC-SHA256-PAYLOAD", "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER"
+_UNSIGNED_CHUNKS = "STREAMING-UNSIGNED-PAYLOAD-TRAILER"
+
+
+class Payload:
+    """What the headers say of a body. Whatever is wrong with them alone is refused at once."""
+
+    def __init__(
+        self, request: Request, raw: Iterator[bytes], signer: Signer | None, has_checksum: bool
+    ) -> None:
+        """Without `has_checksum`, one among the headers is of something else."""
+        self._raw = raw
+        headers, kind = request.headers, request.headers.get(PAYLOAD, UNSIGNED)
+        self._sha256 = bytes.fromhex(kind) if re.fullmatch("[0-9a-fA-F]{64}", kind) else None
+        self._signer = signer if kind in _SIGNED_CHUNKS else None
+        self._is_chunked = bool(self._signer) or kind == _UNSIGNED_CHUNKS
+        if not (self._sha256 or self._is_chunked or kind == UNSIGNED):
+            raise S3Error(
+                "InvalidArgument", f"{PAYLOAD} must be a SHA-256, {UNSIGNED} or STREAMING."
+            )
+        length = "x-amz-decoded-content-length" if self._is_chunked else "content-length"
+        self.size = as_number(length, headers[length]) if length in headers else None
+        self._is_declared = self.size is not None or "transfer-encoding" in headers
+        self._md5 = _md5_in(headers["content-md5"]) if "content-md5" in headers else None
+        self._checksum = Checksum.among(headers) if has_checksum else None
+        self._trailer = headers.get("x-amz-trailer", "").lower()
+        self.algorithm = self._algorithm_in(headers) if has_checksum else None
+        self.digests: dict[str, bytes] = {}  # Known once it is read.
+
+    def _algorithm_in(self, headers: dict[str, str]) -> str | None:
+        if self._trailer and (self._checksum or not self._is_chunked):
+            raise S3Error(
+                "InvalidRequest", "A trailer needs a chunked body with no other checksum."
+            )
+        if self._trailer:
+            return as_algorithm(self._trailer.removeprefix(PREFIX))
+        if "x-amz-sdk-checksum-algorithm" in headers and not self._checksum:
+            raise S3Error("InvalidRequest", "A checksum's algorithm is named, but it has no value.")
+        return self._checksum.algorithm if self._checksum else None
+
+    def document(self) -> bytes:
+        """Return a body that is no object's."""
+        message = f"This request may have a body of {limits.XML_BYTES:,} bytes."
+        return b"".join(
+            self._limited(limits.XML_BYTES, S3Error("MaxMessageLengthExceeded", message))
+        )
+
+    def pieces(self, *algorithms: str) -> Iterator[bytes]:
+        """Yield an object's bytes, and note their digests by these algorithms too."""
+        if not self._is_declared:
+            raise S3Error("MissingContentLength", "The request must say how long its body is.")
+        message = f"One request may put {limits.PUT_BYTES:,} bytes. Send more in parts."
+        return self._limited(limits.PUT_BYTES, S3Error("EntityTooLarge", message), *algorithms)
+
+    def _limited(self, most: int, too_much: S3Error, *algorithms: str) -> Iterator[bytes]:
+        if (self.size or 0) > most:
+            raise too_much
+        return self._read(most, too_much, algorithms)
+
+    def _read(self, most: int, too_much: S3Error, more: Iterable[str]) -> Iterator[bytes]:
+        chunks, size = Chunks(self._raw, self._signer) if self._is_chunked else None, 0
+        algorithms = [*more, self.algorithm, self._md5 and "MD5", self._sha256 and "SHA256"]
+        wanted = dict.fromkeys(each for each in algorithms if isinstance(each, str))
+        for piece in hashing(chunks or self._raw, wanted, self.digests):
+            if (size := size + len(piece)) > most:
+                raise too_much
+            yield piece
+        if self.size not in (None, size):
+            raise S3Error(
+                "IncompleteBody", f"The body has {size:,} bytes instead of {self.size:,}."
+            )
+        self._verify(chunks.trailers if chunks else {})
+
+    def _verify(self, trailers: dict[str, str]) -> None:
+        if self._sha256 and self._sha256 != self.digests["SHA256"]:
+            raise S3Error(
+                "XAmzContentSHA256Mismatch", f"{PAYLOAD} does not match what has arrived."
+            )
+        if self._md5 and self._md5 != self.digests["MD5"]:
+            raise S3Error("BadDigest", "The Content-MD5 does not match what has arrived.")
+        if list(trailers) != [self._trailer] * bool(self._trailer):
+            raise S3Error("MalformedTrailerError", "The trailers are not those of x-amz-trailer.")
+        if self.algorithm and (claimed := self._checksum or Checksum.among(trailers)):
+            Checksum.of(self.algorithm, self.digests[self.algorithm]).require(claimed)
+
+
+def _md5_in(header: str) -> bytes:
+    try:
+        if len(digest := b64decode(header, validate=True)) == 16:
+            return digest
+    except (binascii.Error, ValueError):
+        pass
+    raise S3Error("InvalidDigest", "The Content-MD5 must be 16 bytes in base64.")

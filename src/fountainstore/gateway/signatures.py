@@ -1,0 +1,214 @@
+"""Check that a request comes from whoever has the keys, and is as they sent it."""
+
+import hmac
+import re
+import time
+from base64 import b64encode
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from hashlib import sha256
+from urllib.parse import quote
+
+from fountainstore.gateway import limits
+from fountainstore.gateway.errors import S3Error
+from fountainstore.gateway.messages import Request, as_bytes, as_seconds
+
+PAYLOAD, UNSIGNED = "x-amz-content-sha256", "UNSIGNED-PAYLOAD"
+NOTHING = sha256().hexdigest()
+_V4 = "AWS4-HMAC-SHA256"
+_V4_FIELDS = "Credential", "SignedHeaders", "Signature"
+_V4_QUERY = [f"X-Amz-{name}" for name in (*_V4_FIELDS, "Algorithm", "Date", "Expires")]
+_V2_QUERY = "AWSAccessKeyId", "Signature", "Expires"
+_V2_HEADERS = "content-md5", "content-type"
+
+
+@dataclass(frozen=True)
+class Keys:
+    access: str
+    secret: str = field(repr=False)
+
+
+@dataclass
+class Signer:
+    """Signs as version 4 does. Each signature of a body's chunks builds on the one before."""
+
+    key: bytes = field(repr=False)
+    date: str
+    scope: str
+    last: str = field(default="", repr=False)
+
+    def sign(self, kind: str, *lines: str) -> str:
+        text = "\n".join([_V4 + kind, self.date, self.scope, *lines])
+        return hmac.digest(self.key, as_bytes(text), "sha256").hex()
+
+    def require_next(self, kind: str, lines: Iterable[str], claimed: str) -> None:
+        self.last = self.sign(kind, self.last, *lines)
+        _require_one_of([self.last], claimed)
+
+
+def authenticate(request: Request, keys: Keys) -> Signer | None:
+    """Raise unless the request is signed. Return what signs its body, if anything can.
+
+    A presigned URL may have headers in its query. They become headers here.
+    """
+    authorization, query = request.headers.get("authorization"), request.query
+    if authorization and is_presigned(request):
+        raise S3Error(
+            "InvalidArgument", "A request is signed in its header or its query, not both."
+        )
+    if not (authorization or is_presigned(request)):
+        raise S3Error("AccessDenied", "The request is not signed. There is no anonymous access.")
+    scheme, _, rest = (authorization or "").partition(" ")
+    if scheme == "AWS" or query.keys() & _V2_QUERY[:2]:
+        _adopt_headers(request, _V2_HEADERS)
+        _check_v2(request, keys, rest if authorization else None)
+        return None
+    if authorization and scheme != _V4:
+        raise S3Error("InvalidArgument", f"The Authorization must be of the kind {_V4}.")
+    signer = (
+        _check_v4_header(request, keys, rest) if authorization else _check_v4_query(request, keys)
+    )
+    _adopt_headers(request, ())
+    return signer
+
+
+def is_presigned(request: Request) -> bool:
+    return bool(request.query.keys() & {*_V2_QUERY[:2], *_V4_QUERY[:4]})
+
+
+def _adopt_headers(request: Request, others: Iterable[str]) -> None:
+    for name in list(request.query):
+        if name.lower().startswith("x-amz-") or name in others:
+            value = request.query.pop(name)
+            if name not in _V4_QUERY and request.headers.setdefault(name.lower(), value) != value:
+                raise S3Error("InvalidArgument", f"{name} differs in the query and the headers.")
+
+
+def _check_v4_header(request: Request, keys: Keys, text: str) -> Signer:
+    fields = dict(part.strip().partition("=")[::2] for part in text.split(","))
+    if fields.keys() != set(_V4_FIELDS):
+        message = f"The Authorization must have {', '.join(_V4_FIELDS)}."
+        raise S3Error("AuthorizationHeaderMalformed", message)
+    seconds = _require_now(request)
+    headers = request.headers
+    has_body = headers.get("content-length", "0") != "0" or "transfer-encoding" in headers
+    if not (payload := headers.get(PAYLOAD, "" if has_body else NOTHING)):
+        raise S3Error("InvalidRequest", f"A request with a body needs the header {PAYLOAD}.")
+    return _check_v4(request, keys, fields, seconds, payload, "AuthorizationHeaderMalformed")
+
+
+def _check_v4_query(request: Request, keys: Keys) -> Signer:
+    query, code = request.query, "AuthorizationQueryParametersError"
+    if not query.keys() >= set(_V4_QUERY) or query["X-Amz-Algorithm"] != _V4:
+        raise S3Error(code, f"A presigned URL is of the kind {_V4}, with {', '.join(_V4_QUERY)}.")
+    seconds, span = as_seconds(query["X-Amz-Date"]), query["X-Amz-Expires"]
+    if seconds is None:
+        raise S3Error(code, "X-Amz-Date must have the form 20260131T235959Z.")
+    if not re.fullmatch("[0-9]{1,9}", span) or int(span) > limits.PRESIGNED_SECONDS:
+        raise S3Error(
+            code, f"X-Amz-Expires must be from 0 to {limits.PRESIGNED_SECONDS:,} seconds."
+        )
+    if seconds > time.time() + limits.SKEW_SECONDS:
+        raise S3Error("AccessDenied", "Request is not valid yet")
+    _require_unexpired(seconds + int(span))
+    fields = {name: query[f"X-Amz-{name}"] for name in _V4_FIELDS}
+    is_signed = PAYLOAD in fields["SignedHeaders"].split(";")
+    payload = request.headers.get(PAYLOAD, "") if is_signed else UNSIGNED
+    return _check_v4(
+        request, keys, fields, seconds, query.get("X-Amz-Content-Sha256", payload), code
+    )
+
+
+def _check_v4(
+    request: Request, keys: Keys, fields: dict[str, str], seconds: float, payload: str, code: str
+) -> Signer:
+    access, *scope = fields["Credential"].rsplit("/", 4)
+    date = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(seconds))
+    if len(scope) != 4 or scope != [date[:8], scope[1], "s3", "aws4_request"]:
+        raise S3Error(code, f"The Credential must end in /{date[:8]}/REGION/s3/aws4_request.")
+    _require_access_key(keys, access)
+    signed = fields["SignedHeaders"].split(";")
+    vital = {"host", *(name for name in request.headers if name.startswith("x-amz-"))}
+    if unsigned := ", ".join(sorted(vital - {*signed, PAYLOAD})):
+        raise S3Error("AccessDenied", f"These headers must be signed: {unsigned}.")
+    key = as_bytes(f"AWS4{keys.secret}")
+    for part in scope:
+        key = hmac.digest(key, as_bytes(part), "sha256")
+    signer = Signer(key, date, "/".join(scope), fields["Signature"])
+    pairs = sorted((quote(name, ""), quote(value, "")) for name, value in request.query.items())
+    rest = [
+        "&".join(f"{name}={value}" for name, value in pairs if name != "X-Amz-Signature"),
+        *(f"{name}:{_trimmed(request.headers.get(name, ''))}" for name in signed),
+        *("", fields["SignedHeaders"], payload),
+    ]
+    texts = ("\n".join([request.method, path, *rest]) for path in _spellings(request))
+    digests = (sha256(as_bytes(text)).hexdigest() for text in texts)
+    _require_one_of([signer.sign("", digest) for digest in digests], fields["Signature"])
+    return signer
+
+
+def _check_v2(request: Request, keys: Keys, credentials: str | None) -> None:
+    """Version 2 leaves some parameters unsigned. We sign all, so a request with those fails."""
+    query, headers = request.query, request.headers
+    if credentials is not None:
+        access, colon, claimed = credentials.rpartition(":")
+        if not colon:
+            raise S3Error("InvalidArgument", "The Authorization must be AWS KEY:SIGNATURE.")
+        _require_now(request)
+        dates = [headers.get("date", ""), *[""] * ("x-amz-date" in headers)]
+    else:
+        access, claimed, expires = (query.pop(name, "") for name in _V2_QUERY)
+        if not (access and claimed and re.fullmatch("[0-9]{1,19}", expires)):
+            raise S3Error("AccessDenied", f"A presigned URL needs {', '.join(_V2_QUERY)}.")
+        _require_unexpired(int(expires))
+        dates = [expires]
+    _require_access_key(keys, access)
+    amz = [f"{name}:{headers[name]}" for name in sorted(headers) if name.startswith("x-amz-")]
+    parameters = "&".join(f"{k}={v}" if v else k for k, v in sorted(query.items()))
+    paths = _spellings(request) | ({f"/{quote(request.bucket)}/"} if not request.name else set())
+    start = [request.method, *(headers.get(name, "") for name in _V2_HEADERS)]
+    resources = [path + f"?{parameters}" * bool(parameters) for path in paths]
+    texts = ("\n".join([*start, date, *amz, each]) for date in dates for each in resources)
+    digests = (hmac.digest(as_bytes(keys.secret), as_bytes(text), "sha1") for text in texts)
+    advice = " Version 2 cannot sign every parameter, so try version 4." * bool(query)
+    _require_one_of([b64encode(digest).decode() for digest in digests], claimed, advice)
+
+
+def _spellings(request: Request) -> set[str]:
+    """Some clients sign the path as they send it, and some as Amazon spells it."""
+    return {request.raw_path, quote(request.path)}
+
+
+def _trimmed(value: str) -> str:
+    return re.sub("[ \t]+", " ", value)
+
+
+def _require_now(request: Request) -> float:
+    seconds = as_seconds(request.headers.get("x-amz-date", request.headers.get("date", "")))
+    if seconds is None or seconds < 0:
+        raise S3Error("AccessDenied", "The request needs a valid Date or x-amz-date header.")
+    if abs(seconds - time.time()) > limits.SKEW_SECONDS:
+        message = f"The clocks differ by more than {limits.SKEW_SECONDS // 60} minutes."
+        raise S3Error("RequestTimeTooSkewed", message)
+    return seconds
+
+
+def _require_unexpired(seconds: float) -> None:
+    if time.time() > seconds:
+        raise S3Error("AccessDenied", "Request has expired")
+
+
+def _require_access_key(keys: Keys, access: str) -> None:
+    if not _are_equal(keys.access, access):
+        raise S3Error("InvalidAccessKeyId", "This is not the gateway's access key.")
+
+
+def _require_one_of(right: list[str], claimed: str, advice: str = "") -> None:
+    if not sum(_are_equal(signature, claimed) for signature in right):
+        message = "The signature does not match. The secret key is wrong, or the request changed."
+        raise S3Error("SignatureDoesNotMatch", message + advice)
+
+
+def _are_equal(one: str, other: str) -> bool:
+    """The time that this takes tells nothing of either, not even of a length."""
+    return hmac.compare_digest(sha256(as_bytes(one)).digest(), sha256(as_bytes(other)).digest())

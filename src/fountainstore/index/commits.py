@@ -1,0 +1,130 @@
+"""Commit the changes of many threads in turn. Those that wait together share one write."""
+
+import threading
+from collections.abc import Callable, Sequence, Set
+from concurrent.futures import Future
+from copy import copy
+from dataclasses import dataclass, field
+from functools import partial
+
+from fountainstore.index.entry import Entry
+from fountainstore.index.index import Index
+from fountainstore.index.intake import Member
+from fountainstore.index.segment import Vanished
+from fountainstore.index.transaction import PACK_BYTES, Transaction, slot_of
+from fountainstore.index.view import View
+from fountainstore.shards.layout_cache import Layouts
+from fountainstore.system.files import aborting
+
+Decide = Callable[[View], Sequence[Member] | None]
+
+
+@dataclass(eq=False)
+class _Change:
+    members: Sequence[Member]
+    decide: Decide
+    keys: Set[str]
+    outcome: Future[list[Entry]] = field(default_factory=Future)
+
+    @property
+    def only_frees(self) -> bool:
+        return all(member.entry.only_frees for member in self.members)
+
+    def refuse(self, error: BaseException) -> None:
+        try:
+            for member in self.members:
+                if member.pack:
+                    member.pack.abort()
+        finally:
+            self.outcome.set_exception(error)
+
+
+class Commits:
+    """None of our changes comes between the look that another is judged by and its write."""
+
+    def __init__(self, index: Index, layouts: Layouts) -> None:
+        self._index, self._layouts = Index(index.fleet), layouts
+        # What was read is shared. What was listed is not, or readers would keep our writes unfirm.
+        self._index.cache = copy(index.cache)
+        self._waiting: list[_Change] = []
+        self._turn, self._is_busy = threading.Condition(), False
+
+    def make(self, members: Sequence[Member], decide: Decide = lambda view: None) -> list[Entry]:
+        """Write these members, whose packs are ours from now on. Return them once they are durable.
+
+        `decide` may raise to refuse, or return other members to be written in their place.
+        """
+        keys = {member.entry.key for member in members if not member.entry.is_under_way}
+        change = _Change(members, decide, keys)
+        with self._turn:
+            self._waiting.append(change)
+        while group := self._lead_or_wait(change):
+            try:
+                self._commit(group)
+            except BaseException as error:
+                for each in (each for each in group if not each.outcome.done()):
+                    each.outcome.set_exception(error)
+            finally:
+                with self._turn:
+                    self._is_busy = False
+                    self._turn.notify_all()
+        return change.outcome.result()
+
+    def _lead_or_wait(self, change: _Change) -> list[_Change]:
+        """Return the next group, if it falls to us, or nothing once our change is made."""
+        with self._turn:
+            self._turn.wait_for(lambda: change.outcome.done() or not self._is_busy)
+            if change.outcome.done():
+                return []
+            self._is_busy = True
+            group, self._waiting = _split(self._waiting)
+            return group
+
+    def _commit(self, group: list[_Change]) -> None:
+        transaction, accepted = Transaction(self._index, self._layouts), {}
+        try:
+            view, verdicts = self._index.using(partial(_judge, group))
+        except Exception as error:
+            verdicts = [error] * len(group)
+        for change, verdict in zip(group, verdicts, strict=True):
+            if isinstance(verdict, Exception):
+                change.refuse(verdict)
+                continue
+            accepted[change] = verdict
+            for member in verdict:
+                transaction.add(member)
+        written = {}
+        if slots := sorted(transaction.members):
+            with aborting(transaction):
+                transaction.look(slots[0][0], group[0].only_frees, view)
+                entries = transaction.commit(transaction.occasion(view)).entries
+            written = dict(zip(slots, entries, strict=True))
+        for change, members in accepted.items():
+            change.outcome.set_result([written[slot_of(member.entry)] for member in members])
+
+
+def _split(waiting: list[_Change]) -> tuple[list[_Change], list[_Change]]:
+    """A group changes no key twice. Deletions go apart, since full disks take nothing else."""
+    group, rest, keys, size = [], [], set[str](), 0
+    for change in waiting:
+        is_alike = change.only_frees == waiting[0].only_frees
+        if is_alike and keys.isdisjoint(change.keys) and size < PACK_BYTES:
+            group.append(change)
+            keys |= change.keys
+            size += sum(len(member.stored) for member in change.members)
+        else:
+            rest.append(change)
+    return group, rest
+
+
+def _judge(group: list[_Change], view: View) -> tuple[View, list[Sequence[Member] | Exception]]:
+    def verdict(change: _Change) -> Sequence[Member] | Exception:
+        try:
+            members = change.decide(view)
+        except Vanished:
+            raise
+        except Exception as error:
+            return error
+        return change.members if members is None else members
+
+    return view, list(map(verdict, group))

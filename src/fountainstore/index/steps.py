@@ -1,0 +1,74 @@
+"""What the steps in the index say of a key's uploads. Nothing here does any I/O."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from fountainstore.index.entry import Entry
+from fountainstore.index.segment import Segment
+
+Found = tuple[Entry, Segment]
+
+
+@dataclass
+class Upload:
+    """An object that arrives in parts. Its steps may come in any order, from any writer."""
+
+    id: str
+    steps: list[Found] = field(default_factory=list)  # The highest first.
+
+    @property
+    def begin(self) -> Entry | None:
+        """Its first step, while it is open."""
+        begins = self._only("begin")
+        return begins[0][0] if begins and not self._only("end") else None
+
+    @property
+    def is_over(self) -> bool:
+        """Whether it is sure never to be open again."""
+        return any(segment.is_firm for _, segment in self._only("end"))
+
+    @property
+    def parts(self) -> list[Found]:
+        """All that were sent, even if their numbers were then sent again."""
+        return self._only("part")
+
+    @property
+    def latest_parts(self) -> dict[int, Entry]:
+        """The part that counts for each number, in order."""
+        parts = sorted((e for e, _ in self.parts), key=lambda e: (e.order, e.folders))
+        return dict(sorted({part.step.number: part for part in parts if part.step}.items()))
+
+    @property
+    def pins(self) -> dict[str, Entry]:
+        """The attempts to join the parts that may yet succeed, by the packs that they write."""
+        ends = (entry.step for entry, segment in self._only("end") if segment.is_firm)
+        released = {step.pin for step in ends if step}
+        pins = {entry.step.pin: entry for entry, _ in self._only("pin") if entry.step}
+        return {pack: entry for pack, entry in pins.items() if pack not in released}
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether nothing but the record of its end is of any use."""
+        return self.is_over and not self.pins
+
+    @property
+    def survivors(self) -> list[Entry]:
+        """What a merge must repeat. An end stays, as a tombstone does."""
+        return [entry for entry, _ in (self._only("end") if self.is_finished else self.steps)]
+
+    def knows(self, part: Entry) -> bool:
+        return bool(self._only("end")) or any(e.extents == part.extents for e, _ in self.parts)
+
+    def _only(self, what: str) -> list[Found]:
+        return [each for each in self.steps if each[0].step and each[0].step.what == what]
+
+
+def uploads_in(found: Iterable[Found]) -> dict[str, Upload]:
+    """Sort the steps among these entries by their uploads. Of equal ones the first is kept."""
+    uploads: dict[str, Upload] = {}
+    seen = set()
+    for entry, segment in found:
+        if (step := entry.step) and (identity := (entry.order, step, entry.extents)) not in seen:
+            seen.add(identity)
+            uploads.setdefault(step.upload, Upload(step.upload)).steps.append((entry, segment))
+    return uploads

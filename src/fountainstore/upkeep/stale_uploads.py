@@ -1,0 +1,50 @@
+"""End the uploads that nobody is going to finish. Their packs then go as any dead ones do."""
+
+import time
+
+from msgspec.structs import replace
+
+from fountainstore.index.abandoning import abandon
+from fountainstore.index.entry import Entry
+from fountainstore.index.index import Index
+from fountainstore.index.publish import record
+from fountainstore.index.steps import Upload
+from fountainstore.index.uploads import ending
+from fountainstore.index.view import View
+from fountainstore.system.tags import TAG_LENGTH
+from fountainstore.upkeep.broom import Broom
+
+
+def end_stale_uploads(broom: Broom, index: Index) -> None:
+    """An upload outlives its gateway, so only silence ends it. A pin dies with its process too."""
+    unfinished = index.using(_unfinished, index.look_firmly())
+    stale = [(key, upload) for key, upload in unfinished if _is_stale(broom, upload)]
+    broom.report.uploads = sum(bool(upload.begin) for _, upload in stale)
+    if broom.report.dry_run:
+        return
+    ends = [ending(key, upload.id) for key, upload in stale if not upload.is_over]
+    pins = {
+        pack: ending(key, upload.id, pack)
+        for key, upload in stale
+        for pack, pin in upload.pins.items()
+        if broom.is_over(_time_of(pin), pack[-TAG_LENGTH:])
+    }
+    # Once its pack is void, the write that a pin was made for can never count.
+    ends += [pins[pack] for pack in abandon(index, pins)] if pins else []
+    if ends:
+        version, now_ns = index.look().next_name(), time.time_ns()
+        entries = (replace(end.entry, version=version, written_ns=now_ns) for end in ends)
+        record(index, entries, frees_space=True)
+
+
+def _unfinished(view: View) -> list[tuple[str, Upload]]:
+    whole = (history for history in view.uploading([]) if not history.ruins)
+    return [(h.key, each) for h in whole for each in h.uploads.values() if not each.is_finished]
+
+
+def _is_stale(broom: Broom, upload: Upload) -> bool:
+    return upload.is_over or broom.is_over(max(_time_of(entry) for entry, _ in upload.steps), "")
+
+
+def _time_of(entry: Entry) -> float:
+    return entry.written_ns / 1e9

@@ -1,0 +1,238 @@
+"""Failing disks, clients that are slow or cut off, the limits, and the process."""
+
+import http.client
+import logging
+import os
+import signal
+import socket
+from contextlib import ExitStack, suppress
+
+import pytest
+
+from fountainstore import Store
+from fountainstore.gateway import limits
+from gateway.serving import KEYS, Bucket, Process, answer_on, in_this_process, refused
+from helpers import MIB, assert_survives, files, noise, overwrite, places, run, snapshot, unmounted
+from servers import SECRET
+
+
+def until_closed(connection):
+    received = b""
+    with suppress(ConnectionError):
+        while data := connection.recv(MIB):
+            received += data
+    return received
+
+
+def test_too_many_targets_away_is_503_and_never_404(bucket, gateway, store):
+    bucket.put("a", b"1")
+    upload, url = bucket.upload("b", b"2"), bucket.client.generate_presigned_url("list_buckets")
+    with unmounted(*places(store)[:3]):
+        for call in (
+            *(bucket.client.list_buckets, bucket.list_objects, bucket.list_multipart_uploads),
+            *(bucket.create_bucket, bucket.delete_bucket, upload.complete, upload.list_parts),
+            *(lambda: bucket.get("a"), lambda: bucket.get("none"), lambda: bucket.put("c")),
+            *(lambda: bucket.delete_object("none"), Bucket(bucket.client, "none").list_objects),
+        ):
+            with refused(503, "ServiceUnavailable"):
+                call()
+        with refused(503):
+            bucket.head_object("none")
+        assert b"targets/1" in gateway.call("GET", "/").body
+        assert (
+            b"targets/1" not in (hidden := gateway.send("GET", url)).body and hidden.status == 503
+        )
+    assert bucket.keys() == ["a"]
+
+
+def test_a_200_survives_parity_losses_even_with_targets_away(bucket, store, tiny_parts):
+    upload = bucket.upload("a", data := noise(50_000))
+    with unmounted(*places(store)[:2]):
+        upload.send(2, data)
+        upload.complete()
+        bucket.put("b", data)
+        assert_survives(store, 2, {"bucket/a": data * 2, "bucket/b": data})
+
+
+def test_a_cut_upload_leaves_the_old_object(store):
+    store.put("bucket/a", b"old")
+    with in_this_process(store) as gateway:
+        for size in (100, 20 * MIB):
+            with gateway.begin("PUT", "/bucket/a", size) as connection:
+                connection.sendall(noise(size - 1))
+    assert store.get("bucket/a") == b"old" and files(places(store)[0]) == []
+
+
+def test_a_read_that_fails_midway_breaks_the_connection(bucket, gateway, store):
+    bucket.put("a", noise(40 * MIB))
+    for place in places(store)[:3]:
+        overwrite(files(place, pattern="*.shard")[0], -MIB, bytes(MIB // 2))
+    with pytest.raises((http.client.IncompleteRead, ConnectionError)):
+        gateway.call("GET", "/bucket/a")
+    with refused(503, "ServiceUnavailable"):
+        bucket.get("a", Range=f"bytes={37 * MIB}-")
+
+
+def test_a_read_outlasts_an_overwrite(bucket):
+    bucket.put("a", data := noise(40 * MIB))
+    body = bucket.get_object("a")["Body"]
+    bucket.put("a", b"new")
+    assert body.read() == data
+
+
+def test_continue_is_said_only_to_a_request_that_may_go_on(bucket, gateway):
+    expect = {"Expect": "100-continue"}
+    for size in (0, 3):
+        with gateway.begin("PUT", "/bucket/a", size, expect) as connection:
+            assert connection.recv(25) == b"HTTP/1.1 100 Continue\r\n\r\n"
+            connection.sendall(bytes(size))
+            assert answer_on(connection).status == 200
+    with gateway.begin("PUT", "/none/a", 9 * MIB, expect) as connection:
+        assert until_closed(connection).startswith(b"HTTP/1.1 404")
+
+
+def test_slow_clients_hold_up_no_other(store, monkeypatch):
+    monkeypatch.setattr("fountainstore.gateway.crowd.PLACES", 2)
+    monkeypatch.setattr("fountainstore.gateway.crowd._PATIENCE_SECONDS", 600)
+    store.put("bucket/large", noise(30 * MIB))
+    with in_this_process(store) as gateway, ExitStack() as slow:
+        for _ in range(3):
+            slow.enter_context(gateway.begin("PUT", "/bucket/a", 9 * MIB)).sendall(b"1")
+            slow.enter_context(gateway.begin("GET", "/bucket/large"))
+            slow.enter_context(gateway.connect()).sendall(b"GET /")
+        assert gateway.call("PUT", "/bucket/a", data := noise(3 * MIB)).status == 200
+        assert gateway.call("GET", "/bucket/a").body == data
+
+
+def test_idle_clients_are_sent_away(store, monkeypatch):
+    monkeypatch.setattr(limits, "HEAD_SECONDS", 0.5)
+    monkeypatch.setattr(limits, "IDLE_SECONDS", 0.2)
+    store.put("bucket/large", noise(30 * MIB))
+    with in_this_process(store) as gateway, gateway.begin("GET", "/bucket/large") as deaf:
+        with gateway.connect() as silent, gateway.connect() as trickling:
+            trickling.sendall(b"GET / HTTP/1.1\r\nA: b")
+            assert until_closed(silent) == until_closed(trickling) == b""
+        with gateway.begin("PUT", "/bucket/a", 2) as stalled:
+            assert b"<Code>RequestTimeout</Code>" in until_closed(stalled)
+        with gateway.begin("GET", "/") as done:
+            assert until_closed(done).startswith(b"HTTP/1.1 200")
+        assert 0 < len(until_closed(deaf)) < 30 * MIB
+
+
+def test_connections_are_limited(gateway, monkeypatch):
+    monkeypatch.setattr(limits, "CONNECTIONS", 2)
+    with gateway.begin("GET", "/") as first, gateway.begin("GET", "/") as second:
+        assert answer_on(first).status == answer_on(second).status == 200
+        with gateway.connect() as third:
+            assert answer_on(third).outcome == (503, "SlowDown")
+
+
+def test_headers_are_limited(gateway):
+    too_large = 400, "RequestHeaderSectionTooLarge"
+    assert gateway.call("GET", "/", headers={"a": "b" * 30_000}).status == 200
+    assert gateway.call("GET", "/", headers={"a": "b" * 33_000}).outcome == too_large
+    for endless, outcome in (
+        (b"GET /" + b"a" * 33_000, too_large),
+        (b"GET / HTTP/1.1\r\nA: " + b"b" * 33_000, too_large),
+        (b"\x16\x03\x01 hello", (400, "BadRequest")),
+    ):
+        with gateway.connect() as connection:
+            connection.sendall(endless)
+            assert answer_on(connection).outcome == outcome
+
+
+def test_xml_is_limited_and_has_no_entities(bucket, gateway):
+    bucket.put("a")
+    wish = "<Delete><Object><Key>{}</Key></Object>{}</Delete>".format
+    for document in (
+        '<!DOCTYPE d [<!ENTITY e "a">]>' + wish("&e;", ""),
+        '<!DOCTYPE d [<!ENTITY e SYSTEM "file:///dev/null">]>' + wish("a&e;", ""),
+        '<?xml version="1.0" encoding="none"?>' + wish("a", ""),
+        *(wish("a", "<x>" * 8 + "</x>" * 8), wish("a", "<x/>" * 100_000), wish("a<b/>", "")),
+        *(wish("", ""), wish("a", "").replace("Delete", "Other"), ""),
+    ):
+        answer = gateway.call("POST", "/bucket?delete", document.encode())
+        assert answer.outcome == (400, "MalformedXML"), document[:80]
+    with gateway.begin("POST", "/bucket?delete", limits.XML_BYTES + 1) as connection:
+        assert answer_on(connection).outcome == (400, "MaxMessageLengthExceeded")
+    assert bucket.keys() == ["a"]
+
+
+def test_a_read_only_gateway_changes_nothing(store):
+    store.put("bucket/a", b"1")
+    was = snapshot(*places(store))
+    with in_this_process(store, read_only=True) as gateway:
+        for method, path in (
+            *(("PUT", "/bucket/b"), ("PUT", "/other"), ("DELETE", "/bucket/a")),
+            *(("POST", "/bucket?delete"), ("POST", "/bucket/a?uploads"), ("DELETE", "/bucket")),
+        ):
+            assert gateway.call(method, path).outcome == (403, "AccessDenied")
+        assert gateway.call("GET", "/bucket/a").body == b"1"
+    assert snapshot(*places(store)) == was
+
+
+def test_the_log_has_a_line_a_request_and_no_secret(store, caplog):
+    caplog.set_level(logging.INFO, "fountainstore.gateway")
+    store.put("bucket/a\nb", b"123")
+    with in_this_process(store) as gateway:
+        url = gateway.client().generate_presigned_url(
+            "get_object", {"Bucket": "bucket", "Key": "a\nb"}
+        )
+        id = gateway.send("GET", url).headers["x-amz-request-id"]
+        gateway.send("GET", f"{url}0")
+    lines = sorted(line.split()[1:] for line in caplog.messages if "/bucket" in line)
+    got, denied = sorted(lines, key=lambda words: words[5])
+    assert got[:-1] == [
+        id,
+        "127.0.0.1",
+        "GET",
+        "/bucket/a%0Ab",
+        "GetObject",
+        "200",
+        "in=0",
+        "out=3",
+    ]
+    assert (denied[5], denied[-1]) == ("403", "SignatureDoesNotMatch")
+    assert not any(secret in caplog.text for secret in (SECRET, "Signature="))
+
+
+@pytest.mark.formats(2, "encrypted")
+def test_sigterm_lets_a_running_request_finish(store):
+    store.put("bucket/a", b"old")
+    with Process(store.directory) as gateway, gateway.connect() as idle:
+        assert f"--endpoint-url {gateway.url} s3 ls" in gateway.said and SECRET not in gateway.said
+        with gateway.begin("PUT", "/bucket/a", 3, {"Expect": "100-continue"}) as running:
+            assert running.recv(25).startswith(b"HTTP/1.1 100")
+            gateway.process.send_signal(signal.SIGTERM)
+            assert until_closed(idle) == b""
+            running.sendall(b"new")
+            assert answer_on(running).status == 200
+        assert gateway.process.wait(60) == 0
+        assert " PUT /bucket/a PutObject 200 " in gateway.log.read_text()
+    assert store.get("bucket/a") == b"new"
+
+
+def test_an_upload_outlives_its_gateway(store):
+    with Process(store.directory) as first:
+        (bucket := Bucket(first.client())).create_bucket()
+        upload = bucket.upload("a", data := noise(5 * MIB))
+    assert not store.gc().uploads
+    with in_this_process(store) as second:
+        upload.bucket = Bucket(second.client())
+        upload.send(2, b"end")
+        upload.complete()
+    assert store.get("bucket/a") == data + b"end"
+
+
+def test_serve_says_why_it_cannot_start(store, tmp_path, tls):
+    def error(*flags, code=1, directory=store.directory, **variables):
+        env = os.environ | KEYS | variables
+        return run("-s", directory, "serve", *flags, code=code, env=env, timeout=60).stderr.decode()
+
+    assert all("has no keys" in error(**{name: ""}) for name in KEYS)
+    assert "HOST:PORT" in error("--listen", "nowhere", code=2)
+    assert "--key needs --cert" in error("--key", tls[1], code=2)
+    assert "in PEM" in error("--cert", tls[1], "--key", tls[0])
+    assert "upgrade" in error(directory=Store.create(tmp_path / "old", format=1).directory)
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert "already in use" in error("--listen", f":{taken.getsockname()[1]}")

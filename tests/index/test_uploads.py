@@ -1,0 +1,221 @@
+"""Objects in parts, and unfinished uploads, beside everything else that a store does."""
+
+import io
+import shutil
+
+import fsspec
+import pytest
+
+from format import plain_reader
+from fountainstore import CannotKeepPromise, ObjectChanged, Store, Unrecoverable
+from fountainstore.index import transaction
+from fountainstore.index.packs import PackWriter
+from fountainstore.index.uploads import NoUpload
+from helpers import (
+    MIB,
+    assert_survives,
+    destroy,
+    files,
+    flip,
+    keys,
+    noise,
+    paused,
+    places,
+    read_tree,
+    segments,
+    text,
+    unmounted,
+)
+from index.uploading import Upload
+
+PARTS = text(MIB + 5), noise(40_000), b"", b"end"
+WHOLE = b"".join(PARTS)
+
+
+@pytest.fixture
+def joined(store):
+    return Upload(store, "d/a", *PARTS).complete()
+
+
+def assert_nothing_is_left(store):
+    assert not store.gc(grace=0).faults and store.scrub().healthy
+    assert [path for place in places(store) for path in files(place)] == []
+
+
+@pytest.mark.formats(2, "encrypted")
+def test_every_reader_reads_it(store, joined, command, tmp_path):
+    assert store.get("d/a") == WHOLE and store.get("d/a", MIB, len(WHOLE) - 1) == WHOLE[MIB:-1]
+    with store.open("d/a") as file:
+        assert file.seek(-5, 2) and file.read() == WHOLE[-5:]
+        assert not file.seek(0) and b"".join(iter(lambda: file.read(99_999), b"")) == WHOLE
+    store.get_tree("d", tmp_path / "out")
+    assert read_tree(tmp_path / "out") == {"a": WHOLE}
+    fsspec.filesystem("fountain", store=str(store.directory)).copy("d/a", "b")
+    assert store.get("b") == WHOLE and store.list("d/") == [store.stat("d/a")]
+    command(f"decode {' '.join(map(str, places(store)[2:]))} --key d/a -o bare")
+    assert (tmp_path / "here/bare").read_bytes() == WHOLE
+
+
+def test_the_format_page_is_enough_to_read_it(store, joined):
+    Upload(store, "d/a", b"unfinished")
+    assert plain_reader.read(places(store)[2:], "d/a") == WHOLE
+
+
+def test_it_is_one_object_in_every_report(store, joined):
+    Upload(store, "d/unfinished", noise(5000))
+    status, told = store.status(), []
+    assert (status.objects, status.size, status.survives) == (1, len(WHOLE), {2: 1})
+    assert (status.garbage, status.old_versions, keys(store)) == (0, 0, ["d/a"])
+    assert store.scrub("d/", progress=told.append).objects == 1 and told == ["d/a"]
+    [path] = (places(store)[0] / joined.folders[2]).glob("*.shard")
+    path.unlink()
+    assert store.status().survives == {1: 1}
+    for path in files(places(store)[1], pattern="*.shard"):
+        flip(path)
+    assert sorted(store.repair().repaired) == ["d/a", "d/unfinished (unfinished upload)"]
+    assert store.scrub().healthy
+
+
+def test_the_parts_follow_the_targets(store, tmp_path):
+    upload = Upload(store, "a", *PARTS)
+    for number in range(3):
+        destroy(old := places(store)[0])
+        assert store.replace_target(old, tmp_path / f"new{number}").healthy
+    store.repair(parity=3)
+    upload.complete()
+    assert_survives(store, 3, {"a": WHOLE})
+
+
+def test_completing_makes_up_for_a_part_that_has_lost_shards(store):
+    upload = Upload(store, "a", *PARTS)
+    for path in files(places(store)[0], pattern="*.shard"):
+        path.unlink()
+    upload.complete()
+    assert_survives(store, 2, {"a": WHOLE})
+
+
+def test_a_lost_part_does_not_replace_the_old_object(store):
+    store.put("a", b"old")
+    upload = Upload(store, "a", noise(5000))
+    for path in (path for place in places(store)[:3] for path in files(place, pattern="*.shard")):
+        path.unlink()
+    with pytest.raises(Unrecoverable):
+        upload.complete()
+    assert store.get("a") == b"old" and "gc --grace 0" in store.status().next_command
+    assert_nothing_is_left(store)
+
+
+def test_the_other_parts_of_a_lost_one_can_be_read(store, joined):
+    destroy(*(place / joined.folders[2] for place in places(store)))
+    start, end = len(PARTS[0]), len(PARTS[0] + PARTS[1])
+    with pytest.raises(Unrecoverable, match="d/a"):
+        store.get("d/a")
+    assert store.get("d/a", end) == b"end" and store.scrub().lost == ["d/a"]
+    assert store.salvage("d/a", out := io.BytesIO()) == [(start, end)]
+    assert out.getvalue() == WHOLE[:start] + bytes(end - start) + WHOLE[end:]
+    assert store.status().survives == {}
+
+
+def test_a_reader_is_told_of_an_overwrite(store, joined):
+    with store.open("d/a") as file:
+        store.put("d/a", b"new")
+        with pytest.raises(ObjectChanged):
+            file.read()
+
+
+def test_gc_ends_only_stale_uploads(store, command):
+    upload = Upload(store, "a", *PARTS)
+    assert store.gc().uploads == 0 and store.gc(grace=0, dry_run=True).uploads == 1
+    assert store.gc(forget=True).exit_code == 0
+    upload.send(9, b"still open")
+    assert "Ended 1 unfinished upload" in command("gc --grace 0").out
+    assert files(places(store)[0]) == []
+    with pytest.raises(NoUpload):
+        upload.complete()
+
+
+def test_gc_moves_no_part_and_forgets_the_uploads(store):
+    for number in range(10):
+        Upload(store, str(number), noise(3000, number), b"end").complete()
+    Upload(store, "aborted", b"1").abort()
+    was = files(places(store)[0])
+    assert store.gc(forget=True).exit_code == 0 and files(places(store)[0]) == was
+    assert not any(history.uploads for history in store._index.look().scan([]))
+    assert store.repair(reindex=True).repaired == [] and store.get("9") == noise(3000, 9) + b"end"
+    with unmounted(places(store)[0]):
+        store.delete_tree("0")
+    for key in keys(store):
+        store.delete(key)
+    assert_nothing_is_left(store)
+
+
+def test_history_keeps_the_object_but_not_an_aborted_upload(store):
+    store.set_keep("1d")
+    version = Upload(store, "a", *PARTS).complete().version
+    store.put("a", b"new")
+    was = files(places(store)[0])
+    Upload(store, "a", noise(5000)).abort()
+    assert not store.gc().faults and files(places(store)[0]) == was
+    assert len(store.history("a")) == 2 and store.at(version).get("a") == WHOLE
+    assert store.status().old_versions == 1
+    store.purge("a")
+    assert_nothing_is_left(store)
+
+
+def test_a_lost_index_is_rebuilt(store, joined):
+    Upload(store, "b", noise(5000))
+    for path in (path for place in places(store) for path in segments(place)):
+        path.unlink()
+    store = Store(store.directory)
+    assert store.repair(reindex=True).healthy and keys(store) == ["d/a"]
+    assert not store.gc(grace=0).faults and store.get("d/a") == WHOLE
+    store.delete("d/a")
+    assert_nothing_is_left(store)
+
+
+def test_an_old_copy_of_a_target_opens_no_upload_again(store, tmp_path):
+    upload = Upload(store, "a", noise(5000))
+    shutil.copytree(place := places(store)[0], tmp_path / "copy")
+    upload.abort()
+    store.gc()
+    destroy(place)
+    shutil.copytree(tmp_path / "copy", place)
+    with pytest.raises(NoUpload):
+        upload.complete()
+    assert_nothing_is_left(store)
+
+
+@pytest.mark.parametrize("rival", ["abort", "complete and overwrite", "gc"])
+@pytest.mark.parametrize("moment", ["after its pin", "after its last look"])
+def test_a_completion_that_sleeps_never_names_freed_parts(store, monkeypatch, rival, moment):
+    upload, other = Upload(store, "a", *PARTS), Store(store.directory)
+    store.put("a", now := b"old")
+    if moment == "after its pin":
+        wake = paused(monkeypatch, PackWriter, "finish", upload.complete)
+    else:
+        real = transaction.Transaction._check_packs
+        monkeypatch.setattr(transaction, "sleep", lambda: None, raising=False)
+
+        def check_packs(write, survey):
+            if write.packs:
+                transaction.sleep()
+            return real(write, survey)
+
+        monkeypatch.setattr(transaction.Transaction, "_check_packs", check_packs)
+        wake = paused(monkeypatch, transaction, "sleep", upload.complete)
+    if rival == "abort":
+        Upload(other, "a", id=upload.id).abort()
+    elif rival == "gc":
+        other.gc(grace=0)
+    else:
+        Upload(other, "a", id=upload.id).complete()
+        other.put("a", now := b"new")
+    if moment == "after its last look" and rival != "gc":
+        wake()
+        now = WHOLE if rival == "abort" else now
+    else:
+        with pytest.raises((NoUpload, CannotKeepPromise)):
+            wake()
+    assert store.get("a") == now
+    store.delete("a")
+    assert_nothing_is_left(store)
