@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test soak lint install-check bench plots
+.PHONY: demo test soak lint install-check programs bench plots
 
 demo: .venv/.installed
 	@$(BIN)/python examples/demo.py $(if $(FILE),"$$FILE")
@@ -22,7 +22,9 @@ lint: .venv/.installed-lint .venv/.installed-test
 install-check:
 	PYTHON="$(PYTHON)" .ci/install-check $(SOURCE)
 
-bench: .venv/.installed-bench
+programs: .venv/programs/bin/weed
+
+bench: .venv/.installed-bench $(if $(shell command -v weed),,programs)
 	$(BIN)/python benchmarks/codec_speed.py --chart docs/plots/speed.png
 	$(BIN)/python benchmarks/shards.py
 	$(BIN)/python benchmarks/large_object.py
@@ -45,3 +47,9 @@ plots: .venv/.installed-plot
 .venv/.installed-%: .venv/.installed
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	@touch $@
+
+# SeaweedFS and rclone, from conda-forge. The tests that need them skip without them.
+.venv/programs/bin/weed: | .venv/.installed
+	@command -v micromamba > /dev/null || { echo "This needs micromamba." >&2; exit 1; }
+	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv/programs" \
+		--override-channels --channel conda-forge seaweedfs rclone

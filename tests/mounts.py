@@ -3,12 +3,12 @@
 import os
 import shutil
 import subprocess
-import sys
 import time
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 
 import pytest
+
+from programs import program
 
 
 def _must(*command):
@@ -63,9 +63,8 @@ def rclone(path):
     """It only pretends to set modes, and writes a file once, from start to end."""
     path.mkdir()
     (behind := path.with_suffix(".behind")).mkdir()
-    program = shutil.which("rclone", path=Path(sys.executable).parent) or "rclone"
     _must("fusermount3", "--version")
-    command = [program, "mount", "--config", os.devnull, behind, path]
+    command = [program("rclone"), "mount", "--config", os.devnull, behind, path]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL, start_new_session=True) as process:
         try:
             for _ in range(300):

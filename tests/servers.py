@@ -21,6 +21,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from socketserver import BaseRequestHandler, ThreadingTCPServer
 
+from programs import program
+
 KEY, SECRET, BUCKET = "dummy-key-id", "dummy-secret-of-the-tests", "tests"
 CREDENTIALS = {"AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": SECRET}
 LOOPBACK = "127.0.0.1"
@@ -70,12 +72,14 @@ class SeaweedFS:
         (self.directory / "data").mkdir()
 
     def __enter__(self):
-        weed = shutil.which("weed", path=Path(sys.executable).parent) or "weed"
+        weed = program("weed")
+        flags = subprocess.run([weed, "server", "-h"], capture_output=True, text=True).stderr
+        unwanted = [port for port in ("-s3.port.iceberg", "-s3.port.lance") if port in flags]
         command = [
             *(weed, "server", "-dir=data", f"-ip={LOOPBACK}", f"-ip.bind={LOOPBACK}"),
             *("-master.telemetry=false", "-master.volumeSizeLimitMB=1024", "-volume.max=100"),
             "-master.peers=none",  # Or it waits for an election.
-            *("-s3", "-s3.config=keys.json", "-s3.port.iceberg=0", "-s3.port.lance=0"),
+            *("-s3", "-s3.config=keys.json", *(f"{port}=0" for port in unwanted)),
             *(f"-{name}={port}" for name, port in self.ports.items()),
         ]
         with (self.directory / "log").open("ab") as log:

@@ -10,6 +10,7 @@ import pytest
 
 from gateway.serving import REGION, Bucket, Process
 from helpers import MIB, destroy, keys, noise, places, python, read_tree, text, write_tree
+from programs import program
 from servers import KEY, LOOPBACK, SECRET
 
 TREE = {"large": noise(16 * MIB + 1), "d/a b+é": text(30_000), "d/e/empty": b""}
@@ -85,7 +86,7 @@ def test_rclone(gateway, tool, store, tmp_path):
     settings |= {"access_key_id": KEY, "secret_access_key": SECRET}
     lines = (f"{name} = {value}\n" for name, value in settings.items())
     (tmp_path / ".rclone.conf").write_text("[s]\n" + "".join(lines))
-    rclone = "rclone" + f" --ca-cert {gateway.cert}" * bool(gateway.cert)
+    rclone = program("rclone") + f" --ca-cert {gateway.cert}" * bool(gateway.cert)
     tool(f"{rclone} sync in s:bucket/first")
     tool(f"{rclone} copyto --s3-upload-cutoff 1M in/large s:bucket/first/large --ignore-times")
     tool(f"{rclone} move s:bucket/first s:bucket/second")

@@ -149,7 +149,7 @@ def gc_publishes_a_void_before_it_removes(patch, world):
     patch.setattr(abandoning, "record", lambda *given, **named: None)
 
 
-@guard("a put sleeps while gc runs")
+@guard("a put sleeps while gc runs", first_seed=167)
 def a_marked_segment_is_not_firm(patch, world):
     def blind(real, view, shelf, *rest):
         marks, shelf.marks = shelf.marks, {}
@@ -164,7 +164,7 @@ def gc_gives_a_pack_up_before_it_frees_it(patch, world):
     patch.setattr(dead_blobs, "abandon", lambda index, packs: set(packs))
 
 
-@guard("a block is ruined everywhere", first_seed=23)
+@guard("a block is ruined everywhere", first_seed=44)
 def a_lost_entry_frees_nothing(patch, world):
     def trusting(take, index, view):
         census = take(index, view)
@@ -238,7 +238,7 @@ def a_retouch_lets_no_bytes_go(patch, world):
     patch.setattr(view, "RETOUCH", -1)
 
 
-@guard("an upload is completed beside its end")
+@guard("an upload is completed beside its end", first_seed=634)
 def a_pin_holds_the_parts(patch, world):
     patch.setattr(Upload, "pins", {})
 

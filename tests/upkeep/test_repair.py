@@ -1,6 +1,7 @@
 """Status, scrub, repair, salvage and gc."""
 
 import errno
+import operator
 import os
 import time
 
@@ -75,8 +76,8 @@ def test_quick_scrub_sees_presence_and_size_only(store, monkeypatch):
 def test_only_a_deep_scrub_catches_parity_that_was_wrong_when_written(store, monkeypatch):
     encode = Codec.encode
 
-    def faulty(codec, source, ids):
-        symbols = encode(codec, source, ids)
+    def faulty(*arguments):
+        symbols = encode(*arguments)
         symbols[0, 0] ^= 1
         return symbols
 
@@ -163,7 +164,7 @@ def test_repair_checks_what_it_rebuilt_before_it_replaces_anything(store, monkey
     store.put("a", noise(2 * MIB))
     flip(shard(places(store)[5], "a"))
     before, encode = snapshot(*places(store)), Codec.encode
-    monkeypatch.setattr(Codec, "encode", lambda *arguments: encode(*arguments) ^ 1)
+    monkeypatch.setattr(Codec, "encode", lambda *arguments: operator.ixor(encode(*arguments), 1))
     report = store.repair()
     assert report.exit_code == 3 and "nothing was replaced" in report.faults[0].problem
     assert snapshot(*places(store)) == before
