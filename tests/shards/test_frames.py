@@ -41,18 +41,15 @@ def test_any_range_reads_back(data):
 
 
 def test_incompressible_frames_cost_four_bytes_and_no_compression(monkeypatch):
-    sizes, compressor = [], zstandard.ZstdCompressor
+    sizes, compressor = [], zstandard.ZstdCompressor()
 
     class Counting:
-        def __init__(self, **options):
-            self.inner = compressor(**options)
-
         def compress(self, data):
             sizes.append(len(data))
-            return self.inner.compress(data)
+            return compressor.compress(data)
 
-    monkeypatch.setattr(zstandard, "ZstdCompressor", Counting)
-    monkeypatch.setattr(compression, "_contexts", compression._Contexts())
+    for name in ("_compressors", "_samplers"):
+        monkeypatch.setattr(compression, name, compression._Pool(Counting))
     contents, stored = framed(noise(8 * MIB))
     assert contents.transforms == () and len(stored) == 8 * MIB + 8 * 4
     assert 0 < sum(sizes) < 8 * MIB // 20

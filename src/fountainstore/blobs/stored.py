@@ -126,14 +126,12 @@ class StoredObject:
             raise Unrecoverable(" ".join(filter(None, notes))) from None
 
     def _source(self, shard: Placement) -> Source:
-        survey = self.folder.survey
+        folder, survey, version = self.folder, self.folder.survey, self.manifest.version
         link = survey.online[shard.target]
         return Source(
             shard.run,
             link.target.location,
-            lambda part: link.target.open(
-                shard_path(self.folder, self.manifest.version, shard, part)
-            ),
+            lambda part: link.target.open(shard_path(folder, version, shard, part)),
             read_last=survey.members[shard.target].read_last,
             read_bytes=link.target.read_bytes,
             slow=link.is_slow,

@@ -1,5 +1,7 @@
 """Code stored bytes over the targets, going on without those that fail."""
 
+import weakref
+
 import msgspec
 
 from fountainstore.blobs.catalog import (
@@ -87,8 +89,9 @@ class BlobWriter:
         self._sinks = sinks_for(self._folder, self._version, self._sharding.shards)
         label = Label(self._key, self._version, striping, self._sharding.shards[0].run)
         sinks = list(self._sinks.values())
+        this = weakref.proxy(self)  # A cycle would keep the buffers until Python next collects.
         self._shards = ShardWriter(
-            label, sinks, self._keyring, settings.timeout, self._note_failed_sinks
+            label, sinks, self._keyring, settings.timeout, lambda: this._note_failed_sinks()
         )
         return StripeCutter(self._shards)
 

@@ -1,38 +1,54 @@
-"""zstd, with a context for each thread: making one takes longer than a small file does."""
+"""zstd. Its contexts are used again, since making one takes longer than a small file does."""
 
-import threading
 from array import array
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Generic, TypeVar
 
 import zstandard
 
 from fountainstore.errors import Damaged, raise_if_exhausted
 from fountainstore.system.files import Data
 
-
-class _Contexts(threading.local):
-    def __init__(self) -> None:
-        self.compressor = zstandard.ZstdCompressor(level=3, write_checksum=True)
-        self.sampler = zstandard.ZstdCompressor(level=1)
-        self.decompressor = zstandard.ZstdDecompressor()
+Context = TypeVar("Context")
+Result = TypeVar("Result")
 
 
-_contexts = _Contexts()
+class _Pool(Generic[Context]):
+    """A context takes about a megabyte, which is too much for each thread of a server to keep."""
+
+    def __init__(self, make: Callable[[], Context]) -> None:
+        self._make, self._idle = make, deque[Context](maxlen=8)
+
+    def use(self, work: Callable[[Context], Result]) -> Result:
+        try:
+            context = self._idle.pop()
+        except IndexError:
+            context = self._make()
+        result = work(context)
+        self._idle.append(context)
+        return result
+
+
+_compressors = _Pool(partial(zstandard.ZstdCompressor, level=3, write_checksum=True))
+_samplers = _Pool(partial(zstandard.ZstdCompressor, level=1))
+_decompressors = _Pool(zstandard.ZstdDecompressor)
 
 
 def compress(data: Data) -> bytes:
-    return _contexts.compressor.compress(data)
+    return _compressors.use(lambda context: context.compress(data))
 
 
 def shrinks(sample: bytes) -> bool:
-    return len(_contexts.sampler.compress(sample)) < len(sample)
+    return len(_samplers.use(lambda context: context.compress(sample))) < len(sample)
 
 
 def compress_all(pieces: Sequence[Data]) -> Sequence[Data]:
     """Compress each alone. Taking the GIL back after each would cost as much as a small one."""
     if "multi_compress_to_buffer" not in zstandard.backend_features or not pieces:
         return list(map(compress, pieces))
-    packed = _contexts.compressor.multi_compress_to_buffer(list(pieces))
+    packed = _compressors.use(lambda context: context.multi_compress_to_buffer(list(pieces)))
     return [memoryview(packed[place]) for place in range(len(pieces))]  # type: ignore[arg-type]
 
 
@@ -41,7 +57,7 @@ def decompress(data: Data, most: int) -> bytes:
     try:
         if not 0 <= zstandard.frame_content_size(data) <= most:
             raise Damaged("has the wrong size")
-        return _contexts.decompressor.decompress(data)
+        return _decompressors.use(lambda context: context.decompress(data))
     except zstandard.ZstdError as error:
         raise_if_exhausted(error)
         raise Damaged(f"does not decompress: {error}") from error
@@ -51,9 +67,10 @@ def decompress_all(pieces: Sequence[Data], sizes: Sequence[int]) -> Sequence[Dat
     """Return each piece's bytes, which must be of its size."""
     if "multi_decompress_to_buffer" not in zstandard.backend_features or not pieces:
         return list(map(decompress, pieces, sizes))
+    table = array("Q", sizes).tobytes()
     try:
-        found = _contexts.decompressor.multi_decompress_to_buffer(
-            list(pieces), array("Q", sizes).tobytes()
+        found = _decompressors.use(
+            lambda context: context.multi_decompress_to_buffer(list(pieces), table)
         )
     except (zstandard.ZstdError, ValueError) as error:
         raise_if_exhausted(error)

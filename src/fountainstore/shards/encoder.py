@@ -75,6 +75,7 @@ class StripeCutter:
         for coded in self._coding.drain():
             self._shards.write(*coded)
         self._shards.finish(*coded_last, contents)
+        del self._stripes  # A finished pack may wait long for its entry.
 
     def _begin_batch(self) -> None:
         each = self._geometry.striping.part_stripes
