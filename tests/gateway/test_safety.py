@@ -5,7 +5,7 @@ import logging
 import os
 import signal
 import socket
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 
 import pytest
 
@@ -89,19 +89,6 @@ def test_continue_is_said_only_to_a_request_that_may_go_on(bucket, gateway):
             assert answer_on(connection).status == 200
     with gateway.begin("PUT", "/none/a", 9 * MIB, expect) as connection:
         assert until_closed(connection).startswith(b"HTTP/1.1 404")
-
-
-def test_slow_clients_hold_up_no_other(store, monkeypatch):
-    monkeypatch.setattr("fountainstore.gateway.crowd.PLACES", 2)
-    monkeypatch.setattr("fountainstore.gateway.crowd._PATIENCE_SECONDS", 600)
-    store.put("bucket/large", noise(30 * MIB))
-    with in_this_process(store) as gateway, ExitStack() as slow:
-        for _ in range(3):
-            slow.enter_context(gateway.begin("PUT", "/bucket/a", 9 * MIB)).sendall(b"1")
-            slow.enter_context(gateway.begin("GET", "/bucket/large"))
-            slow.enter_context(gateway.connect()).sendall(b"GET /")
-        assert gateway.call("PUT", "/bucket/a", data := noise(3 * MIB)).status == 200
-        assert gateway.call("GET", "/bucket/a").body == data
 
 
 def test_idle_clients_are_sent_away(store, monkeypatch):

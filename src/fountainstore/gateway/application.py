@@ -23,7 +23,7 @@ class Application:
 
     def __init__(self, backend: Backend, keys: Keys, is_read_only: bool) -> None:
         self._backend, self._keys, self._is_read_only = backend, keys, is_read_only
-        self._crowd = Crowd()
+        self._uploads, self._others = Crowd(), Crowd()  # Only an upload can be kept waiting.
 
     async def __call__(self, scope: Message, receive: Receive, send: Send) -> None:
         line = Line(scope, receive, send)
@@ -47,6 +47,7 @@ class Application:
                 note.trouble = note.trouble or response.trouble
         except HungUp as error:
             note.trouble = str(error)
+            error.__traceback__ = None
             with suppress(HungUp):
                 line.hang_up()
         except Exception as error:
@@ -67,7 +68,9 @@ class Application:
             payload = Payload(request, line.pieces(), signer, operation.has_checksum)
 
             def take_turn() -> None:
-                line.on_slow = resources.enter_context(self._crowd.turn()).give_up
+                crowd = self._uploads if operation.streams else self._others
+                turn = crowd.turn(lambda: operation.streams and line.keep_sending(payload.size))
+                line.mark_at_work = resources.enter_context(turn)
 
             document = b"" if operation.streams else payload.document()
             return operation.run(
@@ -86,4 +89,5 @@ class Application:
 def _explain(error: Exception) -> S3Error:
     if not isinstance(error, S3Error | FountainstoreError | OSError):
         log.error("a request met a fault in fountainstore", exc_info=error)
+    error.__traceback__ = None  # Its frames hold buffers, and are often part of a cycle.
     return as_s3_error(error)

@@ -58,6 +58,8 @@ class Connection(HttpToolsProtocol):
             self._refusal = _TOO_LARGE
             raise OverflowError  # It stops the parser.
         super().on_headers_complete()
+        if self.expect_100_continue:  # Clients soon send it anyway. It can wait outside our memory.
+            self.flow.pause_reading()
         self._stop_the_clock()
 
     def on_body(self, body: bytes) -> None:

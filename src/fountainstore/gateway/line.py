@@ -1,12 +1,13 @@
 """The line to a client, for the thread that serves its request. Each call waits for the loop."""
 
 import asyncio
+from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine, Iterator, Mapping
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 from fountainstore.gateway import limits
 from fountainstore.gateway.connection import TRANSPORT
-from fountainstore.gateway.crowd import SLOW_SECONDS
 from fountainstore.gateway.errors import HungUp, S3Error
 from fountainstore.gateway.journal import Note
 from fountainstore.gateway.messages import Response, as_bytes, as_text
@@ -19,6 +20,9 @@ Send = Callable[[Message], Awaitable[None]]
 
 PIECE_BYTES = 1 << 20  # To hand less to a thread would cost more than it takes to store.
 _SLICE_BYTES = 512 << 10  # A client must take so much before it counts as idle.
+_SLOW_SECONDS = 0.5  # For a piece.
+_SOCKET_BYTES = 4 << 20  # What a client's system may take from it, as if it were sent.
+_AHEAD_BYTES = 3 << 19  # It takes more only once a third of that has gone.
 
 
 class Line:
@@ -27,7 +31,9 @@ class Line:
         self._loop = asyncio.get_running_loop()
         self._transport: asyncio.Transport = scope["state"][TRANSPORT]
         self.note = Note(scope["client"], scope["method"], as_text(scope["raw_path"]))
-        self.on_slow: Callable[[], None] = lambda: None  # For when the client keeps us waiting.
+        # It is told False when a slow client keeps us waiting, and True when that is over.
+        self.mark_at_work: Callable[[bool], None] = lambda _: None
+        self._ahead: deque[Future[tuple[bytes, bool]]] = deque()
         headers = dict(scope["headers"])
         # While this is set, the client may or may not be holding its body back.
         self._owes_continue = b"expect" in headers
@@ -40,9 +46,24 @@ class Line:
         """Yield the request's body, as it was sent."""
         has_more, self._owes_continue = self._has_body or self._owes_continue, False
         while has_more:
-            piece, has_more = self._wait(self._gather())
+            coming = self._ahead.popleft() if self._ahead else self._start(self._gather())
+            piece, has_more = coming.result()
             self.note.received += len(piece)
             yield piece
+
+    def keep_sending(self, size: int | None) -> bool:
+        """Take a little of a body before its time, so that its client does not give up.
+
+        Return False if that is of no use, since the client may be waiting for the answer.
+        """
+        if self._ahead and not self._ahead[-1].done():
+            return True
+        if self._ahead and (self._ahead[-1].exception() or not self._ahead[-1].result()[1]):
+            return False
+        if size is None or size - len(self._ahead) * _AHEAD_BYTES <= _SOCKET_BYTES:
+            return False
+        self._ahead.append(self._start(self._gather(_AHEAD_BYTES)))
+        return True
 
     def answer(self, response: Response) -> None:
         """If the body fails, the connection is broken, so that no client takes it for whole."""
@@ -72,18 +93,23 @@ class Line:
             pass
 
     def _wait(self, work: Coroutine[Any, Any, Result]) -> Result:
+        return self._start(work).result()
+
+    def _start(self, work: Coroutine[Any, Any, Result]) -> Future[Result]:
         async def timed() -> Result:
-            alarm = self._loop.call_later(SLOW_SECONDS, self.on_slow)
+            mark = self.mark_at_work
+            alarm = self._loop.call_later(_SLOW_SECONDS, mark, False)
             try:
                 return await work
             finally:
                 alarm.cancel()
+                mark(True)
 
-        return asyncio.run_coroutine_threadsafe(timed(), self._loop).result()
+        return asyncio.run_coroutine_threadsafe(timed(), self._loop)
 
-    async def _gather(self) -> tuple[bytes, bool]:
+    async def _gather(self, wanted: int = PIECE_BYTES) -> tuple[bytes, bool]:
         gathered, size, has_more = [], 0, True
-        while has_more and size < PIECE_BYTES:
+        while has_more and size < wanted:
             try:
                 async with asyncio.timeout(limits.IDLE_SECONDS):
                     message = await self._receive()
