@@ -121,7 +121,8 @@ class SeaweedFS:
                 for bucket in (BUCKET, OPEN_BUCKET):
                     filer.request("POST", f"/buckets/{bucket}/")
                     filer.getresponse().read()
-                store.put("ready", bytes(10_000))
+                for _ in range(2):  # It may take one, and then stall until 15 seconds are up.
+                    store.put("ready", bytes(1_000_000))
                 return
             assert self.process.poll() is None, (self.directory / "log").read_text()
             time.sleep(0.1)
