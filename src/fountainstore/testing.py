@@ -69,7 +69,7 @@ def check_reconstruct_gives_the_symbols_asked_for(codec: Codec) -> None:
     symbols, needed = codec.encode(source, ids), codec.source_symbols
     for count in (needed - 1, needed, needed, needed + 2, len(ids)):
         rows = chance.sample(ids, min(count, len(ids)))
-        for wanted in (chance.choices(ids, k=5), rows[:1], []):
+        for wanted in (chance.choices(ids, k=5), rows[:1] * 2, []):
             try:
                 same = np.array_equal(
                     reconstruct(codec, symbols[rows], rows, wanted), symbols[wanted]
@@ -86,13 +86,17 @@ def check_results_go_to_out(codec: Codec) -> None:
     source, ids = _source(codec), _ids(codec)
     symbols, size = codec.encode(source, ids), source.shape[1]
     kept = ids[1:] if codec.can_decode(ids[1:]) else ids
+    # Backwards, so that a row which is written in place spoils one that is still needed.
+    kept, first, last = kept[::-1], ids[: len(source)][::-1], ids[-len(source) :]
     calls = [
-        ("encode", source, [ids[-len(source) :]], symbols[-len(source) :]),
+        ("encode", source, [first], symbols[first]),
+        ("encode", source, [last], symbols[last]),
+        ("decode", symbols[ids[::-1]], [ids[::-1]], source),
         ("decode", symbols[kept], [kept], source),
         ("reconstruct", symbols[kept], [kept, [0]], symbols[:1]),
     ]
     for name, given, lists, expected in calls:
-        # An older plugin may have replaced the method, and must pass as it did.
+        # An older plugin may mean something else by `reconstruct`, and must pass as it did.
         if not takes(call := getattr(type(codec), name), "out"):
             continue
         apart = np.zeros((len(expected), size + 1), np.uint8)[:, 1:]

@@ -162,6 +162,8 @@ def test_a_plugin_that_replaces_its_parents_coding_is_never_bypassed(tmp_path, r
     check_codec("inverted", (10,))
     source = np.zeros((10, 64), np.uint8)
     assert get_codec("inverted", 10).reconstruct(source, range(10), [10]).all()
+    out = np.zeros((1, 64), np.uint8)
+    assert get_codec("inverted", 10).encode(source, [10], out=out) is out and out.all()
     store = make_store(tmp_path, 3, 1, codec="inverted")
     store.put("a", data := noise(1_200_000))
     assert_survives(store, 1, {"a": data})
@@ -195,6 +197,19 @@ def test_the_conformance_checks_catch_a_wrong_reconstruction():
         check_codec("careless")
 
 
+def test_the_conformance_checks_catch_an_out_that_spoils_the_input():
+    class Hasty(Copies):
+        def encode(self, source, ids, out=None):
+            result = super().encode(source, ids)
+            for row, number in enumerate(() if out is None else ids):
+                out[row] = source[number % len(source)]
+            return result if out is None else out
+
+    register_codec("hasty", Hasty)
+    with pytest.raises(AssertionError, match="written to `out`"):
+        check_codec("hasty")
+
+
 @pytest.mark.parametrize(
     ("out", "message"),
     [
@@ -202,6 +217,7 @@ def test_the_conformance_checks_catch_a_wrong_reconstruction():
         (np.zeros((2, 64), np.int8), "not int8"),
         (np.zeros((3, 64), np.uint8), r"shape, \(2, 64\), not \(3, 64\)"),
         (np.frombuffer(bytes(128), np.uint8).reshape(2, 64), "read-only"),
+        (np.lib.stride_tricks.as_strided(np.zeros(64, np.uint8), (2, 64), (0, 1)), "overlap"),
     ],
 )
 def test_an_unfit_out_is_refused(out, message):

@@ -106,14 +106,15 @@ def test_two_whole_sets_are_refused_unless_they_hold_the_same():
         from_shards(first + other)
 
 
-def test_strays_that_outnumber_a_whole_set_are_passed_over_within_reason():
+def test_strays_are_passed_over_unless_they_may_be_what_is_wanted():
     ours, strays = to_shards(b"ours", 4, 2), to_shards(b"theirs", 10, 4)
     unlabelled = [spoilt(shard, 30, -600) for shard in ours[1:]]
-    for given in (strays[:7] + ours, strays[:4] + ours[2:], [strays[0]] * 20 + ours):
+    for given in (strays[:6] + ours, strays[:4] + ours[2:], [strays[0]] * 20 + ours):
         assert from_shards(given) == b"ours"
     assert from_shards([*strays[:2], ours[0], *unlabelled]) == b"ours"
-    with pytest.raises(InvalidValue, match="several objects"):
-        from_shards(strays[:9] + to_shards(b"a whole set in one shard", 1, 0))
+    for few in (to_shards(b"a whole set in one shard", 1, 0), ours[:4], ours):
+        with pytest.raises(InvalidValue, match=r"several objects.*shards\[6\]; or shards\[7\]"):
+            from_shards(strays[:7] + few)
 
 
 def test_the_same_call_gives_the_same_shards():
@@ -139,6 +140,8 @@ def test_only_compress_compresses():
         (lambda: from_shards({0: b""}), InvalidType, "each shard must be bytes-like, not int"),
         (lambda: from_shards([b"a", None]), Unrecoverable, "none of the 2 given is a shard"),
         (lambda: encode_file(b"bytes", "d", 2, 1), InvalidType, "a path must be"),
+        (lambda: encode_file("f", "d", 2, 1, overwrite="no"), InvalidType, "True or False"),
+        (lambda: decode_file([None, "gone"], "out"), FileError, "shards from at gone"),
         (lambda: decode_file([b"a shard"], "out"), InvalidType, "a path must be"),
     ],
 )

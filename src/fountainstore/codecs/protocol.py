@@ -61,6 +61,9 @@ class Codec(ABC):
     def __init_subclass__(cls, **arguments: Any) -> None:
         """A subclass that codes in its own way must not be bypassed by its parent's short cut."""
         super().__init_subclass__(**arguments)
+        for name in ("encode", "decode"):
+            if "out" not in inspect.signature(method := getattr(cls, name)).parameters:
+                setattr(cls, name, _with_out(method))
         names = "_wanted_from_given", "encode", "decode", "_encode", "_decode"
         nearest = next(vars(each) for each in cls.__mro__ if vars(each).keys() & names)
         if "_wanted_from_given" not in nearest:
@@ -104,7 +107,7 @@ class Codec(ABC):
         """Return only the symbols whose ids are `wanted`, from symbols that `decode` would take."""
         ids = self._checked_ids(ids)
         symbols = self._checked_symbols("symbols", symbols, len(ids), "id")
-        return self.__answer(symbols, ids, self._checked_ids(wanted), out)
+        return self.__answer(symbols, ids, self._checked_ids(wanted, "wanted ids"), out)
 
     def can_decode(self, ids: Ids) -> bool:
         """Say whether `decode` would succeed with these ids, without touching data."""
@@ -170,7 +173,7 @@ class Codec(ABC):
             )
         return np.ascontiguousarray(symbols)
 
-    def _checked_ids(self, ids: Ids) -> Indexes:
+    def _checked_ids(self, ids: Ids, name: str = "ids") -> Indexes:
         most = self.max_symbols - 1
         if (
             isinstance(ids, range)
@@ -180,19 +183,33 @@ class Codec(ABC):
         ):
             return np.arange(ids[0], ids[-1] + 1) if ids.step == 1 else np.array(ids, np.int64)
         if not isinstance(ids, np.ndarray):
-            ids = _array_of(ids, most)
+            ids = _array_of(ids, most, name)
         if ids.size and ids.dtype.kind not in "iu":
-            raise InvalidType(f"ids must be whole numbers, not {ids.dtype}")
+            raise InvalidType(f"{name} must be whole numbers, not {ids.dtype}")
         if ids.ndim != 1:
-            raise InvalidValue(f"ids must be one flat sequence, not of shape {ids.shape}")
+            raise InvalidValue(f"{name} must be one flat sequence, not of shape {ids.shape}")
         checked = ids.astype(np.int64)
         if _highest(checked.tobytes()) > most:
-            require_int("each of the ids", ids[checked.view(np.uint64) > most][0], 0, most)
+            require_int(f"each of the {name}", ids[checked.view(np.uint64) > most][0], 0, most)
         return checked
 
 
+def _with_out(method: Callable[..., Symbols]) -> Callable[..., Symbols]:
+    """Give `out=` to an older plugin's own `encode` or `decode`."""
+
+    def call(*arguments: Any, out: Symbols | None = None, **named: Any) -> Symbols:
+        result = method(*arguments, **named)
+        if out is None:
+            return result
+        _check_out(out, result.shape)
+        out[:] = result
+        return out
+
+    return call
+
+
 def encode_into(codec: Codec, source: Symbols, ids: Ids, out: Symbols) -> None:
-    """An older plugin's own `encode` takes no `out`."""
+    """A plugin's own `encode` may mean something else by `out`."""
     if type(codec).encode is Codec.encode:
         codec.encode(source, ids, out)
     else:
@@ -211,12 +228,12 @@ def takes(method: Callable[..., object], argument: str) -> bool:
     return argument in parameters or any(p.kind == p.VAR_POSITIONAL for p in parameters.values())
 
 
-def _array_of(ids: object, most: int) -> Indexes:
+def _array_of(ids: object, most: int, name: str) -> Indexes:
     if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
-        raise InvalidType(f"ids must be a sequence of whole numbers, not {type(ids).__name__}")
+        raise InvalidType(f"{name} must be a sequence of whole numbers, not {type(ids).__name__}")
     ids = list(ids)
     if set(map(type, ids)) - {int} or max(map(abs, ids), default=0) > most:
-        ids = [require_int("each of the ids", i, 0, most) for i in ids]
+        ids = [require_int(f"each of the {name}", i, 0, most) for i in ids]
     return np.array(ids, np.int64)
 
 
@@ -233,11 +250,13 @@ def _require_bytes(name: str, array: object) -> Symbols:
     return array
 
 
-def _check_out(out: Symbols, shape: tuple[int, int]) -> None:
+def _check_out(out: Symbols, shape: tuple[int, ...]) -> None:
     if _require_bytes("out", out).shape != shape:
         raise InvalidValue(f"out must have the result's shape, {shape}, not {out.shape}")
     if not out.flags.writeable:
         raise InvalidValue("out is read-only")
+    if not out.flags.c_contiguous and np.shares_memory(out[0], out[1:]):
+        raise InvalidValue("the rows of out overlap")
 
 
 def distinct_ids(ids: Indexes) -> tuple[Indexes, Indexes]:

@@ -49,7 +49,10 @@ def from_shards(shards: Iterable[Data | None], *, password: str | None = None) -
     try:
         found = _find(heap, None, None, password)
     except SeveralObjects:
-        raise InvalidValue("these shards are of several objects. Give those of one.") from None
+        raise _several(heap) from None
+    # Bytes have no name that would show the caller that they are a stray's.
+    if any(each.key != found.key and each.shards > found.shards for each in heap.versions.values()):
+        raise _several(heap)
     return b"".join(sets.decode(found))
 
 
@@ -67,6 +70,8 @@ def encode_file(
 ) -> list[Path]:
     """Write `k + m` shard files, of which any `k` give the file back, and return their paths."""
     path, directory, choice = as_path(path), as_path(directory), _choose(codec, k, m)
+    if not isinstance(overwrite, bool):
+        raise InvalidType(f"overwrite must be True or False, not {overwrite!r}")
     secret = None if password is None else as_password(password)
     shape = LooseSet(int(k), int(m))
     made = sets.encode(
@@ -76,7 +81,7 @@ def encode_file(
 
 
 def decode_file(
-    paths: Location | Iterable[Location],
+    paths: Location | Iterable[Location | None],
     destination: Location | BinaryIO,
     *,
     key: str | None = None,
@@ -86,11 +91,17 @@ def decode_file(
 ) -> None:
     """Rebuild a file from shard files, or directories of them. It appears whole or not at all."""
     given = paths if isinstance(paths, Iterable) and not isinstance(paths, str | bytes) else [paths]
-    places = [as_path(path) for path in given]
+    places = [as_path(path) for path in given if path is not None]
     found = _find(Heap.of(places), key, version, password)
     with sets.explained(found):
         contents = found.true_contents()
     sets.write_out(sets.decode(found), contents, found.paths, as_output(destination), progress)
+
+
+def _several(heap: Heap) -> InvalidValue:
+    held = (set(found.paths) for found in heap.versions.values())
+    groups = "; or ".join(", ".join(str(p) for p in heap.keepers if p in paths) for paths in held)
+    return InvalidValue(f"these shards are of several objects. Give those of one: {groups}")
 
 
 def _choose(codec: str | None, k: int, m: int) -> CodecChoice:

@@ -123,7 +123,7 @@ def find_object(places: Iterable[Path], key: str | None, password: str | None = 
 def _files(places: Iterable[Path]) -> dict[Path, Keepers]:
     """Return each file once. A link never takes the place of the file's own name."""
     found: dict[Path, tuple[Path, Keepers]] = {}
-    for place in places:
+    for place in (places := list(places)):
         if not os.path.exists(place):
             # A lost shard is what this is for, so one name that is gone must not stop us.
             log.warning("%s does not exist", printable(str(place)))
@@ -136,7 +136,8 @@ def _files(places: Iterable[Path]) -> dict[Path, Keepers]:
                     around = path.parents[: len(path.parts) - len(place.parts)]
                     found[real] = path, tuple(map(str, reversed(around)))
     if not found:
-        raise FileError("there are no files to read shards from")
+        where = f" at {printable(str(places[0]))}" if len(places) == 1 else ""
+        raise FileError(f"there are no files to read shards from{where}")
     return dict(found.values())
 
 
