@@ -3,10 +3,11 @@
 import hashlib
 import zlib
 from base64 import b64decode, b64encode
+from contextlib import suppress
 
 import pytest
 
-from gateway.serving import Bucket, in_this_process, refused
+from gateway.serving import Bucket, answer_on, in_this_process, refused
 from helpers import MIB, files, noise, places
 
 DATA = b"123456789"
@@ -137,3 +138,32 @@ def test_an_upload_needs_a_type_that_its_algorithm_has(bucket):
     ):
         with refused(400, "InvalidRequest"):
             bucket.upload("a", **asked)
+
+
+@pytest.mark.parametrize(
+    ("headers", "payload", "outcome"),
+    [
+        ({"Connection": "Upgrade", "Upgrade": "h2c"}, "UNSIGNED-PAYLOAD", (400, "BadRequest")),
+        ({"Transfer-Encoding": "gzip, chunked"}, "UNSIGNED-PAYLOAD", (501, "NotImplemented")),
+        ({"x-amz-decoded-content-length": "3"}, "UNSIGNED-PAYLOAD", (400, "InvalidRequest")),
+        ({"x-amz-trailer": "crc32"}, "STREAMING-UNSIGNED-PAYLOAD-TRAILER", (400, "InvalidRequest")),
+    ],
+)
+def test_a_body_that_we_would_misread_is_refused(bucket, gateway, headers, payload, outcome):
+    bucket.put("a", b"old")
+    headers = {"Transfer-Encoding": "chunked", **headers}
+    with gateway.begin("PUT", "/bucket/a", None, headers, payload) as connection:
+        with suppress(ConnectionError):
+            connection.sendall(b"3\r\nnew\r\n0\r\n\r\n")
+        assert answer_on(connection).outcome == outcome
+    assert bucket.get("a") == b"old"
+
+
+def test_a_completion_that_is_sent_again_is_checked_again(bucket):
+    upload = bucket.upload("a", b"1", ChecksumAlgorithm="SHA256")  # Its part comes with a CRC32.
+    right = upload.complete()["ChecksumSHA256"]
+    assert upload.complete(ChecksumSHA256=right, MpuObjectSize=1)["ChecksumSHA256"] == right
+    with refused(400, "BadDigest"):
+        upload.complete(ChecksumSHA256="wrong")
+    with refused(400, "InvalidRequest"):
+        upload.complete(MpuObjectSize=2)

@@ -300,3 +300,20 @@ def test_probes_get_the_true_defaults(bucket):
         bucket.get_bucket_policy()
     with refused(404, "ObjectLockConfigurationNotFoundError"):
         bucket.get_object_lock_configuration()
+
+
+@pytest.mark.parametrize(
+    ("headers", "status"),
+    [
+        ({"If-None-Match": '"*"'}, 412),
+        ({"If-Unmodified-Since": "Sat, 29 Oct 1994 19:43:31 GMT"}, 412),
+        ({"x-amz-tagging": "REPLACE"}, 501),
+        ({"x-amz-acl": "public-ready"}, 400),
+        ({"x-amz-copy-source": "bucket/b", "x-amz-copy-source-range": "bytes=0-0"}, 400),
+    ],
+)
+def test_no_header_of_a_put_is_passed_over(bucket, gateway, headers, status):
+    bucket.put("a", b"old")
+    bucket.put("b", b"other")
+    assert gateway.call("PUT", "/bucket/a", headers=headers).status == status
+    assert bucket.get("a") == b"old"

@@ -103,7 +103,7 @@ def test_presigned_urls_work_and_expire(bucket, gateway, monkeypatch, version):
 
 def test_a_presigned_url_lasts_a_week_at_most(gateway):
     client = gateway.client(signature_version="s3v4")
-    for seconds, status in ((604_800, 200), (604_801, 400), (-1, 400)):
+    for seconds, status in ((604_800, 200), (604_801, 400), (-1, 403)):
         url = client.generate_presigned_url("list_buckets", ExpiresIn=seconds)
         assert gateway.send("GET", url).status == status
 
@@ -150,3 +150,12 @@ def test_chunks_must_add_up_to_their_length(bucket, gateway):
         body = b"".join(signed_chunks(headers, chunks))
         assert gateway.send("PUT", "/bucket/a", body, headers).status == status
     assert bucket.get("a") == data
+
+
+def test_version_2_lets_no_parameter_slip_in_or_merge(bucket, gateway):
+    asked = {"Bucket": "bucket", "Key": "a", "Metadata": {"a": "1", "b": "2"}}
+    url = gateway.client(signature_version="s3").generate_presigned_url("put_object", asked)
+    merged = url.replace("=1&x-amz-meta-b=2", "=1%0Ax-amz-meta-b%3A2")
+    assert gateway.send("PUT", merged).outcome == (400, "InvalidArgument")
+    assert gateway.send("PUT", f"{url}&X-Amz-Expires=1").outcome == (403, "SignatureDoesNotMatch")
+    assert gateway.send("PUT", url).status == 200

@@ -75,7 +75,9 @@ def is_sure(view: View, key: str) -> bool:
 
 
 def no_key(name: str) -> S3Error:
-    return S3Error("NoSuchKey", "There is no such key.", Key=name)
+    error = S3Error("NoSuchKey", "There is no such key.", Key=name)
+    error.headers["x-amz-delete-marker"] = "false"
+    return error
 
 
 def group_of(key: str, prefix: str, delimiter: str) -> str | None:

@@ -36,6 +36,8 @@ def require_for_write(old: Entry | None, request: Request) -> None:
         if not old:
             raise no_key(request.name)
         _require(matches(old, wanted), "If-Match")
+    elif old and (time := as_seconds(request.headers.get("if-unmodified-since", ""))) is not None:
+        _require(old.written_ns // 10**9 <= time, "If-Unmodified-Since")
     if old and (unwanted := request.headers.get("if-none-match")):
         _require(not matches(old, unwanted), "If-None-Match")
 
@@ -57,7 +59,7 @@ def require_time(entry: Entry, time: str, name: str) -> None:
 
 def matches(entry: Entry, etags: str) -> bool:
     listed = {etag.strip().removeprefix("W/").strip('"') for etag in etags.split(",")}
-    return etags == "*" or etag_of(entry) in listed
+    return not listed.isdisjoint(("*", etag_of(entry)))
 
 
 def _require(holds: bool, name: str) -> None:

@@ -2,7 +2,9 @@
 
 import asyncio
 import logging
+from collections.abc import Mapping
 from http import HTTPStatus
+from typing import NoReturn
 
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
@@ -17,6 +19,11 @@ TRANSPORT = "transport"  # In a request's state.
 _TOO_LARGE = S3Error(
     "RequestHeaderSectionTooLarge", f"The headers may take {limits.HEAD_BYTES:,} bytes."
 )
+_NO_UPGRADE = S3Error("BadRequest", "A request with a body cannot have an Upgrade. Use HTTP/1.1.")
+
+
+def declares_a_body(headers: Mapping[bytes, bytes]) -> bool:
+    return b"transfer-encoding" in headers or headers.get(b"content-length", b"0") != b"0"
 
 
 class Connection(HttpToolsProtocol):
@@ -55,8 +62,9 @@ class Connection(HttpToolsProtocol):
         self._is_in_head, self._unparsed = False, 0
         size = len(self.url) + sum(len(name) + len(value) + 4 for name, value in self.headers)
         if size > limits.HEAD_BYTES:
-            self._refusal = _TOO_LARGE
-            raise OverflowError  # It stops the parser.
+            self._stop_parsing(_TOO_LARGE)
+        if self.parser.should_upgrade() and declares_a_body(dict(self.headers)):
+            self._stop_parsing(_NO_UPGRADE)  # The parser would take the body for empty.
         super().on_headers_complete()
         if self.expect_100_continue:  # Clients soon send it anyway. It can wait outside our memory.
             self.flow.pause_reading()
@@ -73,6 +81,10 @@ class Connection(HttpToolsProtocol):
 
     def send_400_response(self, msg: str) -> None:
         self._refuse(self._refusal)
+
+    def _stop_parsing(self, refusal: S3Error) -> NoReturn:
+        self._refusal = refusal
+        raise ValueError(refusal.message)
 
     def _expect_a_request(self) -> None:
         self._stop_the_clock()

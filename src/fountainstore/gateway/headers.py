@@ -18,12 +18,18 @@ CONTENT_HEADERS = (
 _META = "x-amz-meta-"
 _TOKEN = re.compile(r"[-!#$%&'*+.^_`|~0-9a-zA-Z]+")
 _CONTROL = re.compile("[\x00-\x08\x0a-\x1f\x7f]")
+_OWNER_ALONE = "private", "bucket-owner-full-control", "bucket-owner-read"
+_ACLS = (
+    *(*_OWNER_ALONE, "public-read", "public-read-write", "authenticated-read"),
+    *("aws-exec-read", "log-delivery-write"),
+)
 
 # How the headers that ask for more than we have begin, with the values that ask for nothing.
 _FEATURES = {
-    "x-amz-acl": ("ACLs", "private", "bucket-owner-full-control", "bucket-owner-read"),
+    "x-amz-acl": ("ACLs", *_OWNER_ALONE),
     "x-amz-grant-": ("ACLs",),
-    "x-amz-tagging": ("tags", "", "COPY", "REPLACE"),
+    "x-amz-tagging-directive": ("tags", "COPY", "REPLACE"),
+    "x-amz-tagging": ("tags", ""),
     "x-amz-object-lock-": ("locks", "OFF"),
     "x-amz-bucket-object-lock-": ("locks", "false", "False"),
     "x-amz-server-side-encryption": ("encryption by the request",),
@@ -37,9 +43,13 @@ _FEATURES = {
 
 def refuse_features(request: Request) -> None:
     """A client must not be left to think that it has got what it asked for."""
+    if request.headers.get("x-amz-acl", "private") not in _ACLS:
+        raise S3Error("InvalidArgument", "x-amz-acl names no canned ACL.")
     for name, value in request.headers.items():
         for start, (feature, *harmless) in _FEATURES.items() if name.startswith("x-amz-") else ():
-            if name.startswith(start) and value not in harmless:
+            if name.startswith(start):
+                if value in harmless:
+                    break
                 raise not_built(f"{feature} ({name})")
 
 

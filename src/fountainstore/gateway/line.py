@@ -7,7 +7,7 @@ from concurrent.futures import Future
 from typing import Any, TypeVar
 
 from fountainstore.gateway import limits
-from fountainstore.gateway.connection import TRANSPORT
+from fountainstore.gateway.connection import TRANSPORT, declares_a_body
 from fountainstore.gateway.errors import HungUp, S3Error
 from fountainstore.gateway.journal import Note
 from fountainstore.gateway.messages import Response, as_bytes, as_text
@@ -37,9 +37,7 @@ class Line:
         headers = dict(scope["headers"])
         # While this is set, the client may or may not be holding its body back.
         self._owes_continue = b"expect" in headers
-        self._has_body = (
-            b"transfer-encoding" in headers or headers.get(b"content-length", b"0") != b"0"
-        )
+        self._has_body = declares_a_body(headers)
         self._must_close = False
 
     def pieces(self) -> Iterator[bytes]:

@@ -57,7 +57,7 @@ class Request:
 
     def number(self, name: str, default: int, low: int = 0, high: int = 2**31 - 1) -> int:
         """Return a parameter or a header as a number."""
-        text = self.query.get(name, self.headers.get(name))
+        text = (self.headers if name.startswith("x-amz-") else self.query).get(name)
         return as_number(name, text, low, high) if text else default
 
 

@@ -8,11 +8,12 @@ from collections.abc import Iterable, Iterator
 from fountainstore.gateway import limits
 from fountainstore.gateway.checksums import PREFIX, Checksum, as_algorithm, hashing
 from fountainstore.gateway.chunks import Chunks
-from fountainstore.gateway.errors import S3Error
+from fountainstore.gateway.errors import S3Error, not_built
 from fountainstore.gateway.messages import Request, as_number
 from fountainstore.gateway.signatures import PAYLOAD, UNSIGNED, Signer
 
 _SIGNED_CHUNKS = "STREAMING-AWS4-HMAC-SHA256-PAYLOAD", "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER"
+_DECODED = "x-amz-decoded-content-length"
 _UNSIGNED_CHUNKS = "STREAMING-UNSIGNED-PAYLOAD-TRAILER"
 
 
@@ -32,7 +33,11 @@ class Payload:
             raise S3Error(
                 "InvalidArgument", f"{PAYLOAD} must be a SHA-256, {UNSIGNED} or STREAMING."
             )
-        length = "x-amz-decoded-content-length" if self._is_chunked else "content-length"
+        if headers.get("transfer-encoding", "chunked").lower() != "chunked":
+            raise not_built("any Transfer-Encoding but chunked")
+        if _DECODED in headers and not self._is_chunked:
+            raise S3Error("InvalidRequest", f"With {_DECODED}, {PAYLOAD} must be STREAMING.")
+        length = _DECODED if self._is_chunked else "content-length"
         self.size = as_number(length, headers[length]) if length in headers else None
         self._is_declared = self.size is not None or "transfer-encoding" in headers
         self._md5 = _md5_in(headers["content-md5"]) if "content-md5" in headers else None
@@ -46,6 +51,8 @@ class Payload:
             raise S3Error(
                 "InvalidRequest", "A trailer needs a chunked body with no other checksum."
             )
+        if self._trailer and not self._trailer.startswith(PREFIX):
+            raise S3Error("InvalidRequest", f"x-amz-trailer must begin with {PREFIX}.")
         if self._trailer:
             return as_algorithm(self._trailer.removeprefix(PREFIX))
         if "x-amz-sdk-checksum-algorithm" in headers and not self._checksum:

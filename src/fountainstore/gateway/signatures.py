@@ -4,7 +4,7 @@ import hmac
 import re
 import time
 from base64 import b64encode
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 from hashlib import sha256
 from urllib.parse import quote
@@ -60,7 +60,7 @@ def authenticate(request: Request, keys: Keys) -> Signer | None:
         raise S3Error("AccessDenied", "The request is not signed. There is no anonymous access.")
     scheme, _, rest = (authorization or "").partition(" ")
     if scheme == "AWS" or query.keys() & _V2_QUERY[:2]:
-        _adopt_headers(request, _V2_HEADERS)
+        _adopt_headers(request, _V2_HEADERS, but=())
         _check_v2(request, keys, rest if authorization else None)
         return None
     if authorization and scheme != _V4:
@@ -68,7 +68,7 @@ def authenticate(request: Request, keys: Keys) -> Signer | None:
     signer = (
         _check_v4_header(request, keys, rest) if authorization else _check_v4_query(request, keys)
     )
-    _adopt_headers(request, ())
+    _adopt_headers(request, (), but=_V4_QUERY)
     return signer
 
 
@@ -76,11 +76,12 @@ def is_presigned(request: Request) -> bool:
     return bool(request.query.keys() & {*_V2_QUERY[:2], *_V4_QUERY[:4]})
 
 
-def _adopt_headers(request: Request, others: Iterable[str]) -> None:
+def _adopt_headers(request: Request, others: Container[str], but: Container[str]) -> None:
     for name in list(request.query):
         if name.lower().startswith("x-amz-") or name in others:
-            value = request.query.pop(name)
-            if name not in _V4_QUERY and request.headers.setdefault(name.lower(), value) != value:
+            if "\n" in (value := request.query.pop(name)):  # It could pass for two headers.
+                raise S3Error("InvalidArgument", f"{name} cannot hold a line break.")
+            if name not in but and request.headers.setdefault(name.lower(), value) != value:
                 raise S3Error("InvalidArgument", f"{name} differs in the query and the headers.")
 
 
@@ -104,13 +105,13 @@ def _check_v4_query(request: Request, keys: Keys) -> Signer:
     seconds, span = as_seconds(query["X-Amz-Date"]), query["X-Amz-Expires"]
     if seconds is None:
         raise S3Error(code, "X-Amz-Date must have the form 20260131T235959Z.")
-    if not re.fullmatch("[0-9]{1,9}", span) or int(span) > limits.PRESIGNED_SECONDS:
+    if not re.fullmatch("-?[0-9]{1,9}", span) or int(span) > limits.PRESIGNED_SECONDS:
         raise S3Error(
             code, f"X-Amz-Expires must be from 0 to {limits.PRESIGNED_SECONDS:,} seconds."
         )
     if seconds > time.time() + limits.SKEW_SECONDS:
         raise S3Error("AccessDenied", "Request is not valid yet")
-    _require_unexpired(seconds + int(span))
+    _require_unexpired(seconds + int(span) if int(span) >= 0 else 0)
     fields = {name: query[f"X-Amz-{name}"] for name in _V4_FIELDS}
     is_signed = PAYLOAD in fields["SignedHeaders"].split(";")
     payload = request.headers.get(PAYLOAD, "") if is_signed else UNSIGNED

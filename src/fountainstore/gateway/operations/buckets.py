@@ -48,7 +48,10 @@ def list_buckets(call: Call) -> Response:
 
 def create_bucket(call: Call) -> Response:
     bucket = call.request.bucket
-    if call.document and parse(call.document).find("Tags/Tag") is not None:
+    if (
+        call.document
+        and parse(call.document, "CreateBucketConfiguration").find("Tags/Tag") is not None
+    ):
         raise not_built("tags")
 
     def decide(view: View) -> list[Member] | None:

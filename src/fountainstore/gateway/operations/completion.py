@@ -41,6 +41,7 @@ def complete_multipart_upload(call: Call) -> Response:
         except NoUpload:
             if not (entry := _joined_before(call, wanted)):
                 raise
+            _require_as_claimed(entry, request)
         checksum, location = checksum_of(entry), request.raw_path
         fields = {"Location": location, **identity(request), "ETag": quoted_etag(entry)}
         return Response.of(
@@ -108,6 +109,17 @@ def _joined_before(call: Call, wanted: list[_Wanted]) -> Entry | None:
     return call.backend.look(find)
 
 
+def _require_as_claimed(entry: Entry, request: Request) -> None:
+    _require_size(entry.size, request)
+    if claimed := Checksum.among(request.headers):
+        (checksum_of(entry) or Checksum(claimed.algorithm, "")).require(claimed)
+
+
+def _require_size(size: int, request: Request) -> None:
+    if request.number("x-amz-mp-object-size", size, high=2**63) != size:
+        raise S3Error("InvalidRequest", f"The parts have {size:,} bytes, not x-amz-mp-object-size.")
+
+
 def _etag_of(parts: list[_Wanted]) -> str:
     digests = b"".join(bytes.fromhex(part.etag) for part in parts)
     return f"{digest_of('MD5', digests).hex()}-{len(parts)}"
@@ -126,9 +138,7 @@ def _choose(upload: Upload, wanted: list[_Wanted], request: Request) -> list[Ent
         if part.size < limits.LEAST_PART_BYTES:
             why = f"Each part but the last must have {limits.LEAST_PART_BYTES:,} bytes."
             raise S3Error("EntityTooSmall", why, PartNumber=str(each.number))
-    size = sum(part.size for part in parts)
-    if request.number("x-amz-mp-object-size", size, high=2**63) != size:
-        raise S3Error("InvalidRequest", f"The parts have {size:,} bytes, not x-amz-mp-object-size.")
+    _require_size(sum(part.size for part in parts), request)
     return parts
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from fountainstore.blobs.objects import Description
 from fountainstore.gateway import limits
 from fountainstore.gateway.call import Call
-from fountainstore.gateway.checksums import Checksum, hashing
+from fountainstore.gateway.checksums import hashing
 from fountainstore.gateway.conditions import require_for_copy
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.headers import checksum_of, quoted_etag
@@ -26,10 +26,8 @@ def upload_part(call: Call) -> Response:
     pieces = payload.pieces("MD5", algorithm or "MD5")
     call.take_turn()
     part = _store(call, step, pieces, payload.digests, algorithm)
-    headers = {"etag": quoted_etag(part)}
-    if payload.algorithm:
-        headers |= Checksum.of(payload.algorithm, payload.digests[payload.algorithm]).header
-    return Response(headers=headers | (kept.header if (kept := checksum_of(part)) else {}))
+    kept = checksum_of(part)
+    return Response(headers={"etag": quoted_etag(part), **(kept.header if kept else {})})
 
 
 def upload_part_copy(call: Call) -> Response:

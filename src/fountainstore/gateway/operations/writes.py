@@ -38,6 +38,8 @@ def copy_object(call: Call) -> Response:
     directive = request.headers.get("x-amz-metadata-directive", "COPY")
     if directive not in ("COPY", "REPLACE"):
         raise S3Error("InvalidArgument", "x-amz-metadata-directive must be COPY or REPLACE.")
+    if "x-amz-copy-source-range" in request.headers:
+        raise S3Error("InvalidRequest", "Only a part can be copied from a range.")
     asked = request.headers.get("x-amz-checksum-algorithm")
     algorithm, description = asked and as_algorithm(asked), described_by(request)
     call.backend.look(lambda view: require_writable(view, request))
