@@ -1,7 +1,6 @@
 """Many large transfers at once: whose turn it is, and what they leave in memory."""
 
 import gc
-import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -10,17 +9,10 @@ import pytest
 
 from fountainstore.gateway import crowd, line
 from fountainstore.system import buffers
-from gateway.serving import answer_on
+from gateway.serving import answer_on, until
 from helpers import MIB, noise
 
 LONG = 600
-
-
-def until(is_true):
-    deadline = time.monotonic() + 30
-    while not is_true():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 @pytest.fixture

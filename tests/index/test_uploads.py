@@ -10,14 +10,16 @@ from format import plain_reader
 from fountainstore import CannotKeepPromise, ObjectChanged, Store, Unrecoverable
 from fountainstore.index import transaction
 from fountainstore.index.packs import PackWriter
-from fountainstore.index.uploads import NoUpload
+from fountainstore.index.uploads import Joining, NoUpload
 from helpers import (
     MIB,
     assert_survives,
+    before,
     destroy,
     files,
     flip,
     keys,
+    make_store,
     noise,
     paused,
     places,
@@ -66,6 +68,7 @@ def test_it_is_one_object_in_every_report(store, joined):
     status, told = store.status(), []
     assert (status.objects, status.size, status.survives) == (1, len(WHOLE), {2: 1})
     assert (status.garbage, status.old_versions, keys(store)) == (0, 0, ["d/a"])
+    assert list(status.proofs) == [store.stat("d/a").proof]
     assert store.scrub("d/", progress=told.append).objects == 1 and told == ["d/a"]
     [path] = (places(store)[0] / joined.folders[2]).glob("*.shard")
     path.unlink()
@@ -218,4 +221,47 @@ def test_a_completion_that_sleeps_never_names_freed_parts(store, monkeypatch, ri
             wake()
     assert store.get("a") == now
     store.delete("a")
+    assert_nothing_is_left(store)
+
+
+def test_a_tiny_part_makes_up_for_a_target_that_has_died(tmp_path):
+    first, second, third = places(store := make_store(tmp_path, 3, 1))
+    upload = Upload(store, "a", PARTS[1])
+    with unmounted(third):
+        upload.send(2, b"end")
+    destroy(first)
+    upload.complete()
+    destroy(second)
+    assert Store(store.directory).get("a") == PARTS[1] + b"end"
+
+
+def test_completing_makes_up_for_the_rot_that_it_meets(store, caplog):
+    upload = Upload(store, "a", data := noise(600_000))
+    for place in places(store)[:2]:
+        flip(files(place, None, "*.shard")[0])
+    upload.complete()
+    assert "has a damaged shard" in caplog.text
+    with unmounted(*places(store)[2:4]):
+        assert Store(store.directory).get("a") == data
+
+
+def test_an_upload_ends_though_its_object_was_reindexed(store):
+    Upload(store, "a", data := noise(50_000)).complete()
+    for place in places(store):
+        (last := segments(place)[-1]).write_bytes(bytes(last.stat().st_size))
+    (store := Store(store.directory)).repair(reindex=True)
+    store.gc()
+    Upload(store, "a", data).abort()
+    assert store.get("a") == data and len(files(places(store)[0], None, "*.shard")) == 1
+    store.delete("a")
+    assert_nothing_is_left(store)
+
+
+def test_a_pin_that_comes_after_the_parts_have_gone_shows_no_loss(store, monkeypatch):
+    upload = Upload(store, "a", noise(50_000))
+    before(monkeypatch, Joining, "finish", upload.abort)
+    resume = paused(monkeypatch, Joining, "_whole", upload.complete)
+    assert store.scrub().healthy and store.repair().healthy
+    with pytest.raises(NoUpload):
+        resume()
     assert_nothing_is_left(store)

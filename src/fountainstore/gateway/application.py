@@ -1,6 +1,7 @@
 """Serve one request: authenticate it, find its operation, and answer."""
 
 import asyncio
+from concurrent.futures import Future, wait
 from contextlib import ExitStack, closing, suppress
 from types import GeneratorType
 
@@ -37,12 +38,13 @@ class Application:
             line.note.write()
 
     def _serve(self, line: Line) -> None:
-        note = line.note
+        note, workers = line.note, list[Future[Response]]()
         try:
-            with ExitStack() as resources:
-                response = self._respond(line, resources)
+            with ExitStack() as resources, ExitStack() as work:
+                work.callback(wait, workers)
+                response = self._respond(line, resources, workers)
                 if isinstance(response.body, GeneratorType):
-                    resources.enter_context(closing(response.body))
+                    work.enter_context(closing(response.body))
                 line.answer(response)
                 note.trouble = note.trouble or response.trouble
         except HungUp as error:
@@ -54,7 +56,9 @@ class Application:
             note.trouble = f"the connection was broken: {_explain(error).message}"
         note.write()
 
-    def _respond(self, line: Line, resources: ExitStack) -> Response:
+    def _respond(
+        self, line: Line, resources: ExitStack, workers: list[Future[Response]]
+    ) -> Response:
         scope, may_know_why = line.scope, False
         try:
             raw = scope["raw_path"], scope["query_string"], scope["headers"]
@@ -74,7 +78,7 @@ class Application:
 
             document = b"" if operation.streams else payload.document()
             return operation.run(
-                Call(self._backend, request, payload, document, take_turn, resources)
+                Call(self._backend, request, payload, document, take_turn, resources, workers)
             )
         except HungUp:
             raise

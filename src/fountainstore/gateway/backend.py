@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import TypeVar
 
-from fountainstore.blobs.listing import incomplete
 from fountainstore.blobs.objects import Description
 from fountainstore.errors import REINDEX, Unavailable
 from fountainstore.gateway.errors import S3Error
@@ -47,7 +46,7 @@ class Backend:
 def require_sight(view: View) -> View:
     """S3 has no way to warn that an answer may be out of date."""
     if not view.survey.sees_everything:
-        raise incomplete(view.survey)
+        raise Unavailable(f"too many targets are away. {view.survey.offline_note()}")
     return view
 
 
@@ -69,9 +68,9 @@ def current(view: View, bucket: str, name: str) -> Entry | None:
 
 
 def is_sure(view: View, key: str) -> bool:
-    """Say whether the last word on a key would survive `parity` losses."""
+    """Say whether the last word on a key is sure to stay."""
     found = view.history(key).found
-    return not found or view.shelf.is_settled(found[0][1].name)
+    return not found or found[0][1].is_firm
 
 
 def no_key(name: str) -> S3Error:

@@ -1,7 +1,7 @@
 """What an operation has to work with."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import wait
+from concurrent.futures import Future, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -23,7 +23,8 @@ class Call:
     payload: Payload
     document: bytes  # The body, unless it is an object's.
     take_turn: Callable[[], None]  # Waits until there is memory for a large transfer.
-    resources: ExitStack  # They are closed once the answer is sent.
+    resources: ExitStack  # They are closed once the answer is sent,
+    workers: list[Future[Response]]  # and these have ended.
 
     def patiently(self, work: Callable[[], Response]) -> Response:
         """Keep the client from giving up on long work, as Amazon does: with a 200, and spaces.
@@ -31,7 +32,7 @@ class Call:
         The document that follows them may then be an error.
         """
         running = spawn(work)
-        self.resources.callback(wait, [running])
+        self.workers.append(running)
         if wait([running], PULSE_SECONDS).done:
             return running.result()
 

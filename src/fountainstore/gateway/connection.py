@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from http import HTTPStatus
 from typing import NoReturn
 
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
 from fountainstore.gateway import limits
 from fountainstore.gateway.errors import S3Error
@@ -35,12 +35,16 @@ class Connection(HttpToolsProtocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
         self.app_state = {TRANSPORT: transport}
+        self._unanswered: list[RequestResponseCycle] = []
         self._expect_a_request()
         if len(self.connections) > limits.CONNECTIONS:
             self._refuse(S3Error("SlowDown", f"There may be {limits.CONNECTIONS:,} connections."))
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._stop_the_clock()
+        for cycle in self._unanswered:  # uvicorn tells only the last request.
+            cycle.disconnected = not cycle.response_complete
+            cycle.message_event.set()
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
@@ -66,6 +70,8 @@ class Connection(HttpToolsProtocol):
         if self.parser.should_upgrade() and declares_a_body(dict(self.headers)):
             self._stop_parsing(_NO_UPGRADE)  # The parser would take the body for empty.
         super().on_headers_complete()
+        cycles = (*self._unanswered, self.cycle)
+        self._unanswered = [cycle for cycle in cycles if not cycle.response_complete]
         if self.expect_100_continue:  # Clients soon send it anyway. It can wait outside our memory.
             self.flow.pause_reading()
         self._stop_the_clock()

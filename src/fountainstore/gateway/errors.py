@@ -17,6 +17,7 @@ _STATUSES = {
     "SignatureDoesNotMatch": 403,
     "MethodNotAllowed": 405,
     "BucketNotEmpty": 409,
+    "OperationAborted": 409,
     "MissingContentLength": 411,
     "PreconditionFailed": 412,
     "InvalidRange": 416,

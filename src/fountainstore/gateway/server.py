@@ -39,6 +39,7 @@ class Server(uvicorn.Server):
             timeout_keep_alive=limits.HEAD_SECONDS,
             ssl_certfile=cert,
             ssl_keyfile=key,
+            ssl_keyfile_password="none",  # Or OpenSSL would ask, even with no terminal.
         )
         with naming(f"cannot read {cert} or {key or 'its key'}"):
             try:
@@ -46,7 +47,7 @@ class Server(uvicorn.Server):
             except ssl.SSLError as error:
                 raise InvalidValue(
                     f"{cert} and {key or 'the key in it'} must be a certificate and its private "
-                    f"key, in PEM ({error.reason or 'they are not'})"
+                    f"key, in PEM and with no passphrase ({error.reason or 'they are not'})"
                 ) from None
         super().__init__(config)
 

@@ -66,9 +66,9 @@ class Step(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc=
     """What has happened in an upload, which gathers an object in parts."""
 
     upload: VersionId
-    what: Literal["begin", "part", "pin", "end"]
+    what: Literal["begin", "part", "pin", "unpin", "end"]
     number: Size = 0  # Of a part.
-    pin: IdOrNone = ""  # The pack that is to join the parts. An end lets go of that pin.
+    pin: IdOrNone = ""  # The pack that is to join the parts. An unpin or an end lets it go.
 
 
 class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -120,12 +120,12 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     @property
     def only_frees(self) -> bool:
         """Whether even a full disk must take it."""
-        return self.step.what == "end" if self.step else self.is_deleted
+        return self.step.what in ("unpin", "end") if self.step else self.is_deleted
 
     @property
     def is_under_way(self) -> bool:
-        """Whether it is a step that ends no upload."""
-        return self.step is not None and self.step.what != "end"
+        """Whether it is a step that lets nothing go."""
+        return self.step is not None and not self.only_frees
 
     @property
     def is_move(self) -> bool:

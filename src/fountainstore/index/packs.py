@@ -16,7 +16,7 @@ from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.survey import Survey
 from fountainstore.index.entry import Entry
 from fountainstore.index.layout import decode_entries
-from fountainstore.shards.description import Contents, Manifest
+from fountainstore.shards.description import Contents, Manifest, Placement
 from fountainstore.shards.frames import PACK, FrameWriter
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.files import Data
@@ -45,6 +45,7 @@ class PackWriter(BlobWriter):
         folder = Folder(pack_folder(version), survey, [])
         super().__init__(fleet, layouts, folder, folder.name, version, parity, name=name)
         self.version, self.size = version, 0
+        self._holders: set[str] = set()  # Of its manifest, which is all that a tiny pack has.
 
     @property
     def survey(self) -> Survey:
@@ -63,16 +64,27 @@ class PackWriter(BlobWriter):
         contents = msgspec.structs.replace(
             table, start=start, stored_size=self.size, transforms=(*table.transforms, PACK)
         )
-        self.manifest = self._write_shards(contents)
-        self._drop(self._write_manifests(self.manifest))
+        self._publish(self._write_shards(contents))
+
+    def take_over(self, folder: Folder, manifest: Manifest, damaged: Sequence[Placement]) -> None:
+        """Answer for a pack that was finished long ago, and has just been read."""
+        self.manifest, self._holders = manifest, folder.holders(manifest.version)
+        is_sound = not (damaged or folder.shard_faults(manifest))
+        if not (is_sound and self.rests_on(folder.survey.present, self._parity)):
+            self.make_good(damaged)
+
+    def _publish(self, manifest: Manifest) -> None:
+        self._drop(self._write_manifests(manifest))
+        self.manifest, self._holders = manifest, set(self._survey.writable)
 
     def rests_on(self, targets: Iterable[str], parity: int) -> bool:
         """Say whether it keeps the promise with these targets alone."""
-        shards = self.manifest.sharding.shards if self.manifest.sharding else ()
-        is_placed = {shard.target for shard in shards} <= set(targets)
-        return is_placed and (not shards or self.manifest.parity >= parity)
+        if not (sharding := self.manifest.sharding):
+            return self._survey.domains(self._holders.intersection(targets)) > parity
+        is_placed = {shard.target for shard in sharding.shards} <= set(targets)
+        return is_placed and self.manifest.parity >= parity
 
-    def make_good(self) -> None:
+    def make_good(self, damaged: Iterable[Placement] = ()) -> None:
         """Make up for what has become of the targets since the pack was finished."""
         folder = look_up(self._fleet, self._folder.name)
         survey = self._survey = folder.survey
@@ -83,14 +95,14 @@ class PackWriter(BlobWriter):
             raise self._failure("its shards were removed before it was complete") from None
         self._parity = max(self._parity, manifest.parity)
         leaving = dict.fromkeys(survey.online.keys() - survey.present, OSError("it is leaving"))
-        self._drop(
-            leaving | {s.target: OSError("a shard vanished") for s in folder.shard_faults(manifest)}
-        )
-        while not self.rests_on(self._survey.online, self._parity):
+        vanished = {s.target: OSError("a shard vanished") for s in folder.shard_faults(manifest)}
+        self._drop(leaving | vanished | {s.target: OSError("a shard is damaged") for s in damaged})
+        self._holders = folder.holders(manifest.version)
+        if self.rests_on(self._survey.online, self._parity):
+            return
+        while manifest.sharding and not self.rests_on(self._survey.online, self._parity):
             self.manifest = self._top_up(folder, self.manifest)
-        if self.manifest is not manifest:
-            self.manifest = msgspec.structs.replace(self.manifest, revision=manifest.revision + 1)
-            self._drop(self._write_manifests(self.manifest))
+        self._publish(msgspec.structs.replace(self.manifest, revision=manifest.revision + 1))
 
     def _find_losses(self, manifest: Manifest) -> Folder | None:
         """A small pack that every target took at once is not looked for. gc's word comes later."""

@@ -41,7 +41,7 @@ class Upload:
     @property
     def pins(self) -> dict[str, Entry]:
         """The attempts to join the parts that may yet succeed, by the packs that they write."""
-        ends = (entry.step for entry, segment in self._only("end") if segment.is_firm)
+        ends = (entry.step for entry, segment in self._only("unpin", "end") if segment.is_firm)
         released = {step.pin for step in ends if step}
         pins = {entry.step.pin: entry for entry, _ in self._only("pin") if entry.step}
         return {pack: entry for pack, entry in pins.items() if pack not in released}
@@ -54,13 +54,15 @@ class Upload:
     @property
     def survivors(self) -> list[Entry]:
         """What a merge must repeat. An end stays, as a tombstone does."""
-        return [entry for entry, _ in (self._only("end") if self.is_finished else self.steps)]
+        if not self.is_over:
+            return [entry for entry, _ in self.steps]
+        return [*(entry for entry, _ in self._only("unpin", "end")), *self.pins.values()]
 
     def knows(self, part: Entry) -> bool:
         return bool(self._only("end")) or any(e.extents == part.extents for e, _ in self.parts)
 
-    def _only(self, what: str) -> list[Found]:
-        return [each for each in self.steps if each[0].step and each[0].step.what == what]
+    def _only(self, *what: str) -> list[Found]:
+        return [each for each in self.steps if each[0].step and each[0].step.what in what]
 
 
 def uploads_in(found: Iterable[Found]) -> dict[str, Upload]:

@@ -4,6 +4,7 @@ Anyone may end an upload and free its parts, so whoever joins them first pins th
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 
 from blake3 import blake3
 from msgspec.structs import replace
@@ -91,21 +92,25 @@ class Joining:
         """Make the object and end the upload, in one write that `decide` may refuse."""
         assert len(self._packs) == len(self._parts)
         listing = Transaction(self._index, self._layouts).begin_pack(self._key)
-        pin = Step(self._id, "pin", pin=listing.version)
+        pin, may_count = Step(self._id, "pin", pin=listing.version), False
         commits.make([Member(_step(self._key, pin))], decide)
-        with aborting(listing):
-            listing.finish([whole := self._whole(listing.version, headers)])
-        end = ending(self._key, self._id, listing.version)
 
         # Pin, and then look. Whoever frees parts sees their end, and then looks for a pin.
         def look(view: View) -> None:
+            nonlocal may_count
             require_upload(view, self._key, self._id)
             decide(view)
+            may_count = True
 
         try:
+            with aborting(listing):
+                listing.finish([whole := self._whole(listing.version, headers)])
+            end = ending(self._key, self._id, listing.version)
             return commits.make([Member(whole, pack=listing, parts=self._packs), end], look)[0]
-        except NoUpload:
-            commits.make([end])
+        except Exception:
+            if not may_count:
+                with suppress(FountainstoreError):  # Then gc lets it go.
+                    commits.make([Member(_step(self._key, replace(pin, what="unpin")))])
             raise
 
     def _require_open(self) -> None:
@@ -117,13 +122,12 @@ class Joining:
         folder, manifest = find_blob(fleet, look_up(fleet, part.folder_of(extent)), self._key)
         with StoredObject(folder, manifest, self._key) as stored:
             yield from stored.read(0, extent.size, part.contents_of(extent))
-        survey = folder.survey
-        pack = PackWriter(fleet, self._layouts, survey, extent.blob, 0, self._key)
-        pack.manifest = manifest
-        if folder.shard_faults(manifest) or not pack.rests_on(
-            survey.present, survey.settings.parity
-        ):
-            pack.make_good()
+        for warning in stored.warnings():
+            fleet.warn(warning)
+        pack = PackWriter(fleet, self._layouts, folder.survey, extent.blob, 0, self._key)
+        pack.take_over(
+            folder, manifest, [s for s, source in stored.sources.items() if source.faults]
+        )
         self._packs.append(pack)
 
     def _whole(self, listing: str, headers: Mapping[str, str]) -> Entry:

@@ -134,7 +134,8 @@ class PackedStock(Stock):
         """An object in parts is as safe as the weakest of them."""
         for names in self._census.joined:
             if all(name in self._fixed for name in names):
-                weakest = min(map(self._fixed.__getitem__, names), key=lambda each: each.margin)
+                packs = map(self._fixed.__getitem__, names)
+                weakest = min(packs, key=lambda each: (each.margin, each.proof == WHOLE_COPIES))
                 yield self._fixed[names[0]]._replace(margin=weakest.margin, proof=weakest.proof)
 
     def _tallies_of_tiny(self) -> list[Tally]:

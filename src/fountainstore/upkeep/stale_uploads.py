@@ -17,17 +17,19 @@ from fountainstore.upkeep.broom import Broom
 
 def end_stale_uploads(broom: Broom, index: Index) -> None:
     """An upload outlives its gateway, so only silence ends it. A pin dies with its process too."""
-    unfinished = index.using(_unfinished, index.look_firmly())
+    unfinished, joined = index.using(_unfinished, index.look_firmly())
     stale = [(key, upload) for key, upload in unfinished if _is_stale(broom, upload)]
     broom.report.uploads = sum(bool(upload.begin) for _, upload in stale)
     if broom.report.dry_run:
         return
     ends = [ending(key, upload.id) for key, upload in stale if not upload.is_over]
+    # A reindex brings back the object that an upload has made, but not the upload's end.
+    ends += [ending(k, each.id, pin) for k, each in unfinished for pin in joined & set(each.pins)]
     pins = {
         pack: ending(key, upload.id, pack)
         for key, upload in stale
         for pack, pin in upload.pins.items()
-        if broom.is_over(_time_of(pin), pack[-TAG_LENGTH:])
+        if pack not in joined and broom.is_over(_time_of(pin), pack[-TAG_LENGTH:])
     }
     # Once its pack is void, the write that a pin was made for can never count.
     ends += [pins[pack] for pack in abandon(index, pins)] if pins else []
@@ -37,9 +39,12 @@ def end_stale_uploads(broom: Broom, index: Index) -> None:
         record(index, entries, frees_space=True)
 
 
-def _unfinished(view: View) -> list[tuple[str, Upload]]:
-    whole = (history for history in view.uploading([]) if not history.ruins)
-    return [(h.key, each) for h in whole for each in h.uploads.values() if not each.is_finished]
+def _unfinished(view: View) -> tuple[list[tuple[str, Upload]], set[str]]:
+    """Also return the pinned packs whose objects are sure to have been made."""
+    whole = [history for history in view.uploading([]) if not history.ruins]
+    uploads = [(h.key, each) for h in whole for each in h.uploads.values() if not each.is_finished]
+    firm = (entry for history in whole for entry, segment in history.found if segment.is_firm)
+    return uploads, {entry.extents[0].blob for entry in firm if entry.is_joined}
 
 
 def _is_stale(broom: Broom, upload: Upload) -> bool:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -94,19 +95,25 @@ def _join(call: Call, wanted: list[_Wanted]) -> Entry:
 
 def _joined_before(call: Call, wanted: list[_Wanted]) -> Entry | None:
     """A client that missed the answer asks again, and must get the same one."""
-    request = call.request
+    request, index = call.request, call.backend.index
 
     def find(view: View) -> Entry | None:
         entry = current(view, request.bucket, request.name)
         if not entry or entry.headers.get(_UPLOAD) != request.query["uploadId"]:
             return None
-        if not is_sure(view, entry.key):
-            settle(call.backend.index, view)
         with suppress(ValueError):
             return entry if etag_of(entry) == _etag_of(wanted) else None
         return None
 
-    return call.backend.look(find)
+    def confirm(view: View) -> Entry | None:
+        if (entry := find(view)) and not is_sure(view, entry.key):
+            raise S3Error("ServiceUnavailable", "An earlier completion is not yet sure to stay.")
+        return entry
+
+    if not call.backend.look(find):
+        return None
+    call.backend.look(partial(settle, index))
+    return index.using(confirm, index.look_firmly())
 
 
 def _require_as_claimed(entry: Entry, request: Request) -> None:

@@ -79,4 +79,5 @@ def _tombstones(view: View, bucket: str, wish: _Wish) -> list[Member]:
     require_no_version(wish.version)
     if old := view.history(key := key_of(bucket, wish.name)).current:
         require_for_delete(old, wish.etag, wish.size, wish.time)
-    return [tombstone(key)] if old or not is_sure(view, key) else []
+    is_gone = not (old or view.survey.offline) and is_sure(view, key)
+    return [] if is_gone else [tombstone(key)]

@@ -58,7 +58,8 @@ def copy_object(call: Call) -> Response:
             new = Description(request.key, (), old.metadata, PLAIN, content_headers_in(old.headers))
         kept = algorithm or ((checksum := checksum_of(old)) and checksum.algorithm) or None
         pieces = hashing(source.pieces, {"MD5", kept or "MD5"}, digests)
-        return copy_result("CopyObjectResult", _store(call, new, pieces, digests, kept))
+        base = old if old.key == request.key else None
+        return copy_result("CopyObjectResult", _store(call, new, pieces, digests, kept, base))
 
     return call.patiently(copy)
 
@@ -90,8 +91,14 @@ def _store(
     pieces: Iterable[Data],
     digests: Mapping[str, bytes],
     algorithm: str | None,
+    base: Entry | None = None,
 ) -> Entry:
-    """The `digests` are known once the pieces have all come."""
+    """The `digests` are known once the pieces have all come. A `base` must still be current."""
+
+    def decide(view: View) -> None:
+        require_writable(view, call.request)
+        if base and not ((now := view.history(base.key).current) and now.version == base.version):
+            raise S3Error("OperationAborted", "The object changed while it was copied onto itself.")
 
     def describe() -> Description:
         is_folder = description.key.endswith("/") and digests["MD5"] == _NOTHING
@@ -100,5 +107,5 @@ def _store(
 
     intake = Intake(description.key, call.backend.begin_pack(), SMALL_BYTES)
     member = stream_in(intake, pieces, describe)
-    [entry] = call.backend.commits.make([member], lambda view: require_writable(view, call.request))
+    [entry] = call.backend.commits.make([member], decide)
     return entry

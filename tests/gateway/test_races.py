@@ -1,0 +1,94 @@
+"""Requests that meet other requests, gc, or a client that leaves."""
+
+import threading
+
+import pytest
+
+from fountainstore import Store
+from fountainstore.index import abandoning, transaction
+from fountainstore.index.commits import Commits
+from fountainstore.index.intake import Intake
+from fountainstore.index.packs import PackWriter
+from fountainstore.index.uploads import Joining
+from fountainstore.system import buffers
+from gateway.serving import refused, until
+from helpers import MIB, before, files, noise, paused, places, unmounted
+
+
+def test_a_completion_that_gc_is_voiding_is_not_confirmed(bucket, store, monkeypatch):
+    bucket.put("a", b"old")
+    upload, going_on = bucket.upload("a", noise(50_000)), []
+
+    def begin_a_gc():
+        gc = Store(store.directory).gc
+        going_on.append(paused(monkeypatch, abandoning, "record", lambda: gc(grace=0)))
+
+    def before_the_segment():
+        before(monkeypatch, transaction, "send", begin_a_gc)
+
+    before(monkeypatch, Joining, "_whole", before_the_segment)
+    for _ in range(2):
+        with refused(503, "ServiceUnavailable"):
+            upload.complete()
+    going_on[0]()
+    assert bucket.get("a") == b"old"
+
+
+def test_a_refused_completion_holds_no_parts(bucket, store, monkeypatch):
+    upload = bucket.upload("a", noise(50_000))
+    before(monkeypatch, PackWriter, "finish", lambda: bucket.put("a", b"rival"))
+    with refused(412, "PreconditionFailed"):
+        upload.complete(IfNoneMatch="*")
+    upload.abort_multipart_upload()
+    assert [files(place, None, "*.shard") for place in places(store)] == [[]] * 6
+
+
+@pytest.mark.parametrize("rival", ["put", "delete_object"])
+def test_a_copy_onto_itself_undoes_no_write(bucket, monkeypatch, rival):
+    bucket.put("a", b"old")
+    before(monkeypatch, Commits, "make", lambda: getattr(bucket, rival)("a"))
+    with refused(409, "OperationAborted"):
+        bucket.copy_object("a", CopySource="bucket/a", MetadataDirective="REPLACE")
+    assert list(map(bucket.get, bucket.keys())) == [b""] * (rival == "put")
+
+
+def test_a_delete_also_holds_for_what_only_an_absent_target_knows(bucket, store, monkeypatch):
+    first, send = places(store)[0], transaction.send
+
+    def die_after_one(index, survey, draft, targets, **named):
+        send(index, survey, draft, [t for t in targets if survey.where(t) == str(first)], **named)
+        raise OSError("killed")
+
+    with monkeypatch.context() as patch, refused(500, "InternalError"):
+        patch.setattr(transaction, "send", die_after_one)
+        bucket.put("a", b"1")
+    assert bucket.keys() == ["a"]
+    with unmounted(first):
+        bucket.delete_object("a")
+    assert bucket.keys() == []
+
+
+def test_a_client_that_leaves_ends_all_its_requests(bucket, gateway):
+    bucket.put("a", noise(24 * MIB))
+    with gateway.begin("GET", "/bucket/a") as connection:
+        connection.sendall(b"GET / HTTP/1.1\r\n\r\n")
+        assert connection.recv(1000)
+    until(lambda: not buffers._streams)
+
+
+def test_a_copy_keeps_what_it_needs_after_its_client_has_left(bucket, gateway, monkeypatch):
+    bucket.put("a", data := noise(3 * MIB))
+    monkeypatch.setattr("fountainstore.gateway.call.PULSE_SECONDS", 0.01)
+    has_left, streams = threading.Event(), []
+    monkeypatch.setattr("fountainstore.gateway.line.Line.hang_up", lambda line: has_left.set())
+
+    def look_later():
+        assert has_left.wait(30)
+        threading.Event().wait(0.1)
+        streams.append(len(buffers._streams))
+
+    before(monkeypatch, Intake, "write", look_later)
+    with gateway.begin("PUT", "/bucket/b", 0, {"x-amz-copy-source": "bucket/a"}) as connection:
+        assert connection.recv(100)
+    until(lambda: bucket.keys() == ["a", "b"])
+    assert set(streams) == {1} and bucket.get("b") == data
