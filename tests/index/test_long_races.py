@@ -202,6 +202,7 @@ def test_a_put_makes_up_for_a_drain_that_passed_it_by(store, monkeypatch):
 
 
 def test_what_is_put_while_the_parity_is_raised_gets_it_too(store, monkeypatch):
+    monkeypatch.setattr("fountainstore.fleet.survey._RECENT_SECONDS", 1)  # However fast all is.
     stream = store.open("open", "wb")
     stream.write(noise(3 << 20))
     before(monkeypatch, Membership, "raise_parity", lambda: store.put("during", NEW))

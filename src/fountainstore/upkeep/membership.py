@@ -122,6 +122,7 @@ class Membership:
             report.faults.append(Fault(None, None, problem))
         else:
             self._commit(survey, msgspec.structs.replace(_changed(survey.settings), parity=parity))
+            self._fleet.survey().outlast()
             late = self._repair()  # What was put meanwhile has the old parity.
             report.repaired += late.repaired
             report.mended += late.mended
