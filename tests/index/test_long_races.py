@@ -15,6 +15,7 @@ from fountainstore.index.merge import merge, mergeable
 from fountainstore.index.packs import PackWriter
 from fountainstore.index.segment import Segment
 from fountainstore.index.shelf import mark_path, segment_path
+from fountainstore.index.transaction import Transaction
 from fountainstore.index.view import View
 from fountainstore.upkeep.membership import Membership
 from helpers import (
@@ -238,3 +239,13 @@ def test_the_mark_of_another_machines_gc_holds_space_for_a_day_only(store, monke
     for mark in marks:
         os.utime(mark, (0, time.time() - 25 * 3600))
     assert store.gc().files == 10 and store.get("a") == NEW
+
+
+def test_a_tiny_put_follows_a_target_that_is_newer_than_its_survey(tmp_path, monkeypatch):
+    store = make_store(tmp_path, 2, 1)
+
+    def replace():
+        Store(store.directory).replace_target(places(store)[0], tmp_path / "new")
+
+    before(monkeypatch, Transaction, "_confirm", replace)
+    assert store.put("a", b"tiny").parity == 1

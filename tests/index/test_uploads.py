@@ -9,6 +9,7 @@ import pytest
 from format import plain_reader
 from fountainstore import CannotKeepPromise, ObjectChanged, Store, Unrecoverable
 from fountainstore.index import transaction
+from fountainstore.index.merge import merge, mergeable
 from fountainstore.index.packs import PackWriter
 from fountainstore.index.uploads import Joining, NoUpload
 from helpers import (
@@ -265,3 +266,28 @@ def test_a_pin_that_comes_after_the_parts_have_gone_shows_no_loss(store, monkeyp
     with pytest.raises(NoUpload):
         resume()
     assert_nothing_is_left(store)
+
+
+def test_a_rotten_copy_of_a_tiny_part_does_not_count(tmp_path):
+    upload = Upload(store := make_store(tmp_path, 3, 1), "a", b"tiny")
+    for path in (path for place in places(store)[:2] for path in files(place, None, "*.manifest")):
+        path.write_bytes(bytes(path.stat().st_size))
+    upload.complete()
+    assert_survives(store, 1, {"a": b"tiny"})
+
+
+def test_pinned_parts_follow_the_targets_though_their_upload_is_over(store, tmp_path, monkeypatch):
+    upload, other = Upload(store, "a", *PARTS), Store(store.directory)
+
+    def end_and_replace():
+        Upload(other, "a", id=upload.id).abort()
+        merge(other._index, view := other._index.look_firmly(), mergeable(view))
+        for number, place in enumerate(places(store)[:3]):
+            assert not other.replace_target(place, tmp_path / f"new{number}").faults
+
+    def before_the_segment():
+        before(monkeypatch, transaction, "send", end_and_replace)
+
+    before(monkeypatch, Joining, "_whole", before_the_segment)
+    upload.complete()
+    assert other.get("a") == WHOLE

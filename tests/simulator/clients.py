@@ -201,10 +201,12 @@ class Actor:
                     self._model.acknowledge(writes)
 
     def retouch(self):
-        """It changes no bytes, so the model does not hear of it."""
+        """It changes no bytes, but the same bytes' older version may then expire."""
         key, status = self._random.choice(self._keys), FileStatus(0o600, self._scheduler.steps)
+        retouches = self._model.begin_retouch(key)
         with suppress(ObjectNotFound), self.store._objects.bulk() as changes:
             changes.retouch(Description(key, (status,)), self.store.stat(key).blake3)
+        self._model.acknowledge(retouches)
 
     def purge(self):
         purges = self._model.begin_purge(key := self._random.choice(self._keys))

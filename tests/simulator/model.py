@@ -21,7 +21,7 @@ class Model:
     def __init__(self, clock, keep_days):
         self._clock, self._keep_days = clock, keep_days
         self._days = []  # When each day began.
-        self._purges = defaultdict(list)
+        self._purges, self._retouches = defaultdict(list), defaultdict(list)
         self._writes = defaultdict(lambda: [Write(None, -2, -1)])
 
     def begin(self, values):
@@ -41,11 +41,14 @@ class Model:
         self._purges[key].append(purge := Write(None, self._clock()))
         return [purge]
 
-    def may_be_gone(self, key, write):
+    def begin_retouch(self, key):
+        self._retouches[key].append(retouch := Write(None, self._clock()))
+        return [retouch]
+
+    def may_be_gone(self, key, write, retouches=()):
         """Say whether a write may have been superseded, and since have expired or been purged."""
-        successors = [
-            w.began for w in self._writes[key] if w is not write and w.ended >= write.began
-        ]
+        others = *self._writes[key], *retouches
+        successors = [w.began for w in others if w is not write and w.ended >= write.began]
         if not successors:
             return False
         superseded = max(min(successors), write.began)
@@ -74,7 +77,8 @@ class Model:
 
     def check_readable(self, key, value):
         """An old version could not be read."""
-        if not any(w.value == value and self.may_be_gone(key, w) for w in self._writes[key]):
+        writes = (write for write in self._writes[key] if write.value == value)
+        if not any(self.may_be_gone(key, write, self._retouches[key]) for write in writes):
             raise Violation(f"{label(value)} of {key} is listed, and cannot be read")
 
     def withdraw(self, key, began):

@@ -100,13 +100,13 @@ class History(NamedTuple):
 
     @property
     def waiting(self) -> list[Found]:
-        """The parts that upkeep looks after. Once an upload is over, whoever has a pin does."""
-        uploads = (each for each in self.uploads.values() if not each.is_over)
+        """The parts that may yet become an object."""
+        uploads = (each for each in self.uploads.values() if not each.is_finished)
         return [part for upload in uploads for part in upload.parts]
 
     @property
     def awaited(self) -> list[Found]:
-        """Those whose loss would be one. With targets away, a firm end may not look so."""
+        """Those whose loss would be one. A pin may come late, to parts that were rightly freed."""
         return [part for upload in self.uploads.values() if upload.begin for part in upload.parts]
 
     def open_upload(self, id: str) -> Upload | None:

@@ -19,9 +19,11 @@ from fountainstore.index.layout import decode_entries
 from fountainstore.shards.description import Contents, Manifest, Placement
 from fountainstore.shards.frames import PACK, FrameWriter
 from fountainstore.shards.layout_cache import Layouts
+from fountainstore.shards.records import MAX_RECORD_BYTES
 from fountainstore.system.files import Data
 from fountainstore.targets.protocol import Target
 
+_DAMAGED = "a shard is damaged, which `fountainstore repair` mends"
 _MOST_TABLE_BYTES = 256 << 20
 
 
@@ -68,7 +70,7 @@ class PackWriter(BlobWriter):
 
     def take_over(self, folder: Folder, manifest: Manifest, damaged: Sequence[Placement]) -> None:
         """Answer for a pack that was finished long ago, and has just been read."""
-        self.manifest, self._holders = manifest, folder.holders(manifest.version)
+        self.manifest, self._holders = manifest, _sound_holders(folder, manifest)
         is_sound = not (damaged or folder.shard_faults(manifest))
         if not (is_sound and self.rests_on(folder.survey.present, self._parity)):
             self.make_good(damaged)
@@ -96,8 +98,8 @@ class PackWriter(BlobWriter):
         self._parity = max(self._parity, manifest.parity)
         leaving = dict.fromkeys(survey.online.keys() - survey.present, OSError("it is leaving"))
         vanished = {s.target: OSError("a shard vanished") for s in folder.shard_faults(manifest)}
-        self._drop(leaving | vanished | {s.target: OSError("a shard is damaged") for s in damaged})
-        self._holders = folder.holders(manifest.version)
+        self._drop(leaving | vanished | {s.target: OSError(_DAMAGED) for s in damaged})
+        self._holders = _sound_holders(folder, manifest)
         if self.rests_on(self._survey.online, self._parity):
             return
         while manifest.sharding and not self.rests_on(self._survey.online, self._parity):
@@ -116,6 +118,17 @@ class PackWriter(BlobWriter):
         with suppress(FountainstoreError):
             folder = look_up(self._fleet, self._folder.name)
             remove_versions(folder.survey, folder.files)
+
+
+def _sound_holders(folder: Folder, manifest: Manifest) -> set[str]:
+    """Only where the manifest is all there is does it pay to read each copy."""
+    holders = folder.holders(manifest.version)
+    if manifest.sharding:
+        return holders
+    path = folder.path(FileName(manifest.version, "manifest", manifest.revision))
+    copies = folder.survey.ask(holders, lambda _, place: place.read(path, MAX_RECORD_BYTES))
+    right = manifest.seal_twice(folder.survey.keyring)
+    return {target for target, copy in copies.items() if copy == right}
 
 
 def mark_indexed(survey: Survey, packs: Sequence[str]) -> None:

@@ -54,9 +54,8 @@ class Upload:
     @property
     def survivors(self) -> list[Entry]:
         """What a merge must repeat. An end stays, as a tombstone does."""
-        if not self.is_over:
-            return [entry for entry, _ in self.steps]
-        return [*(entry for entry, _ in self._only("unpin", "end")), *self.pins.values()]
+        steps = self._only("unpin", "end") if self.is_finished else self.steps
+        return [entry for entry, _ in steps]
 
     def knows(self, part: Entry) -> bool:
         return bool(self._only("end")) or any(e.extents == part.extents for e, _ in self.parts)

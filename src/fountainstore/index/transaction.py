@@ -123,7 +123,7 @@ class Transaction:
         self._make_good(view.survey.staying, view.survey)
         with suppress(FountainstoreError):  # The write is done, and gc can do the rest.
             self._tidy_up(view, name, packs, entries)
-        return Committed(entries, survey, holders)
+        return Committed(entries, view.survey, holders)
 
     def abort(self) -> None:
         """Remove the packs, unless a segment may name them. Then only gc can tell."""
