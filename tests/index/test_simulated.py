@@ -31,6 +31,18 @@ def test_no_schedule_breaks_a_promise(name, is_soak):
     assert [race for race in scenario.meets if not met[race]] == []
 
 
+RARE = {
+    "a leaving target alone has a broken segment": ("a target lies", 20107),
+    "a late pin is settled beside stale steps": ("uploads beside faults", 5380),
+}
+
+
+@pytest.mark.parametrize("case", RARE)
+def test_a_rare_schedule_keeps_the_promises(case):
+    name, seed = RARE[case]
+    assert simulate(SCENARIOS[name], seed).total() > 0
+
+
 @pytest.mark.parametrize("guard", GUARDS)
 def test_a_store_without_a_guard_is_caught(guard):
     scenario = SCENARIOS[GUARDS[guard].scenario]

@@ -69,8 +69,8 @@ def _inspect(view: View, read: bool, on_bytes: Callable[[int], None]) -> Inspect
             continue
         if segment.name < view.floor and not view.shelf.is_settled(segment.name):
             continue  # It counts only while targets are away, and must not be spread meanwhile.
-        is_leaving = not view.shelf.copies[segment.name].keys() & view.survey.staying
-        if segment.ruin and not view.counts(segment.ruin) and (segment.is_damaged or is_leaving):
+        is_hopeless = segment.is_damaged or _is_leaving(view, segment)
+        if segment.ruin and not view.counts(segment.ruin) and is_hopeless:
             found.spare.append(segment)  # It was never acknowledged, and can never be read.
             continue
         covers += [segment] * segment.is_firm
@@ -121,7 +121,13 @@ def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
         history = view.history_from(entry.key, [*later, (entry, segment)], [])
         if any(each is entry for each in history.survivors(horizon)):
             return False
-    return not ruins and horizon >= segment.trailer.horizon.version
+    # What was never acknowledged, and cannot be read, must not keep its target from leaving.
+    may_hide = any(view.counts(ruin) or not _is_leaving(view, segment) for ruin in ruins)
+    return not may_hide and horizon >= segment.trailer.horizon.version
+
+
+def _is_leaving(view: View, segment: Segment) -> bool:
+    return view.shelf.copies[segment.name].keys().isdisjoint(view.survey.staying)
 
 
 def _read_faults(view: View, segment: Segment, on_bytes: Callable[[int], None]) -> dict[str, str]:
