@@ -31,16 +31,8 @@ def test_no_schedule_breaks_a_promise(name, is_soak):
     assert [race for race in scenario.meets if not met[race]] == []
 
 
-RARE = {
-    "a leaving target alone has a broken segment": ("a target lies", 20107),
-    "a late pin is settled beside stale steps": ("uploads beside faults", 5380),
-}
-
-
-@pytest.mark.parametrize("case", RARE)
-def test_a_rare_schedule_keeps_the_promises(case):
-    name, seed = RARE[case]
-    assert simulate(SCENARIOS[name], seed).total() > 0
+def test_a_target_leaves_though_it_alone_has_a_broken_segment():
+    assert simulate(SCENARIOS["a target lies"], 20107)["a target lies"]
 
 
 @pytest.mark.parametrize("guard", GUARDS)

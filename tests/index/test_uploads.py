@@ -291,3 +291,23 @@ def test_pinned_parts_follow_the_targets_though_their_upload_is_over(store, tmp_
     before(monkeypatch, Joining, "_whole", before_the_segment)
     upload.complete()
     assert other.get("a") == WHOLE
+
+
+def test_one_repair_mends_the_stale_steps_that_a_late_pin_revives(store, monkeypatch):
+    upload, (first, *others) = Upload(store, "a", noise(5000)), places(store)
+    stale = {path: path.read_bytes() for path in segments(first)}
+
+    def end():
+        upload.abort()
+        merge(store._index, view := store._index.look_firmly(), mergeable(view))
+
+    before(monkeypatch, Joining, "finish", end)
+    monkeypatch.setattr(transaction, "merge_if_due", lambda *given: None)
+    resume = paused(monkeypatch, Joining, "_whole", upload.complete)
+    for place in others:
+        segments(place)[-1].unlink()  # The pin's.
+    for path, data in stale.items():
+        path.write_bytes(data)
+    assert store.repair().healthy and store.scrub().healthy
+    with pytest.raises(NoUpload):
+        resume()

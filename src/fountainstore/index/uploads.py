@@ -125,9 +125,8 @@ class Joining:
         for warning in stored.warnings():
             fleet.warn(warning)
         pack = PackWriter(fleet, self._layouts, folder.survey, extent.blob, 0, self._key)
-        pack.take_over(
-            folder, manifest, [s for s, source in stored.sources.items() if source.faults]
-        )
+        damaged = [shard for shard, source in stored.sources.items() if source.faults]
+        pack.take_over(folder, manifest, damaged)
         self._packs.append(pack)
 
     def _whole(self, listing: str, headers: Mapping[str, str]) -> Entry:
