@@ -238,12 +238,12 @@ def a_retouch_lets_no_bytes_go(patch, world):
     patch.setattr(view, "RETOUCH", -1)
 
 
-@guard("an upload is completed beside its end", first_seed=634)
+@guard("an upload is completed beside its end", first_seed=1212)
 def a_pin_holds_the_parts(patch, world):
     patch.setattr(Upload, "pins", {})
 
 
-@guard("an upload is completed beside its end")
+@guard("an upload is completed beside its end", first_seed=358)
 def a_pin_goes_only_once_its_pack_is_void(patch, world):
     patch.setattr(stale_uploads, "abandon", lambda index, packs: set(packs))
     patch.setattr(dead_blobs, "abandon", lambda index, packs: set())
