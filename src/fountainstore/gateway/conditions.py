@@ -14,15 +14,14 @@ def is_unchanged(entry: Entry, headers: Mapping[str, str], start: str = "") -> b
 
     The names of the conditions begin with `start`. One on the ETag outdoes one on the time.
     """
-    modified = entry.written_ns // 10**9
     if wanted := headers.get(f"{start}if-match"):
         _require(matches(entry, wanted), f"{start}If-Match")
-    elif (time := as_seconds(headers.get(f"{start}if-unmodified-since", ""))) is not None:
-        _require(modified <= time, f"{start}If-Unmodified-Since")
+    else:
+        _require_unmodified(entry, headers, start)
     if known := headers.get(f"{start}if-none-match"):
         return matches(entry, known)
     time = as_seconds(headers.get(f"{start}if-modified-since", ""))
-    return time is not None and modified <= time
+    return time is not None and _modified(entry) <= time
 
 
 def require_for_copy(entry: Entry, request: Request) -> None:
@@ -36,8 +35,8 @@ def require_for_write(old: Entry | None, request: Request) -> None:
         if not old:
             raise no_key(request.name)
         _require(matches(old, wanted), "If-Match")
-    elif old and (time := as_seconds(request.headers.get("if-unmodified-since", ""))) is not None:
-        _require(old.written_ns // 10**9 <= time, "If-Unmodified-Since")
+    elif old:
+        _require_unmodified(old, request.headers)
     if old and (unwanted := request.headers.get("if-none-match")):
         _require(not matches(old, unwanted), "If-None-Match")
 
@@ -54,12 +53,21 @@ def require_for_delete(old: Entry, etag: str | None, size: str | None, time: str
 def require_time(entry: Entry, time: str, name: str) -> None:
     if (seconds := as_seconds(time)) is None:
         raise S3Error("InvalidArgument", f"{name} is no time.")
-    _require(entry.written_ns // 10**9 == int(seconds), name)
+    _require(_modified(entry) == int(seconds), name)
 
 
 def matches(entry: Entry, etags: str) -> bool:
     listed = {etag.strip().removeprefix("W/").strip('"') for etag in etags.split(",")}
     return not listed.isdisjoint(("*", etag_of(entry)))
+
+
+def _require_unmodified(entry: Entry, headers: Mapping[str, str], start: str = "") -> None:
+    time = as_seconds(headers.get(f"{start}if-unmodified-since", ""))
+    _require(time is None or _modified(entry) <= time, f"{start}If-Unmodified-Since")
+
+
+def _modified(entry: Entry) -> int:
+    return entry.written_ns // 10**9
 
 
 def _require(holds: bool, name: str) -> None:

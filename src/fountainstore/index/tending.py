@@ -167,7 +167,10 @@ def mend(index: Index, found: Inspection) -> dict[str, OSError]:
             else:
                 failures |= send(index, view.survey, _copy_of(view, segment), targets).failures
     if found.spare or len(view.segments) < len(view.all):
-        failures |= _remove_needless(inspect(index, read=False))
+        now = inspect(index, read=False)
+        # A pin that has just been settled makes the steps of its upload count again.
+        is_revived = not failures and any(segment.name in now.faults for segment in found.spare)
+        failures |= mend(index, now) if is_revived else _remove_needless(now)
     return failures
 
 

@@ -55,9 +55,6 @@ def mend_index(index: Index, found: Inspection, report: RepairReport) -> None:
     failures = mend(index, found)
     replenish(found.view)
     after = inspect(index, read=bool(failures or found.ruins)) if faults else found
-    if not failures and after.faults.keys() & {segment.name for segment in found.spare}:
-        failures = mend(index, after)  # A pin that was settled has made an upload's steps count.
-        after = inspect(index, read=bool(failures or found.ruins))
     left = [fault for fault in _copy_faults(after) if fault in faults]
     report.mended += [fault for fault in faults if fault not in left]
     report.faults += left

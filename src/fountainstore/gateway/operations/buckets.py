@@ -48,10 +48,8 @@ def list_buckets(call: Call) -> Response:
 
 def create_bucket(call: Call) -> Response:
     bucket = call.request.bucket
-    if (
-        call.document
-        and parse(call.document, "CreateBucketConfiguration").find("Tags/Tag") is not None
-    ):
+    settings = parse(call.document, "CreateBucketConfiguration") if call.document else None
+    if settings is not None and settings.findall("Tags/Tag"):
         raise not_built("tags")
 
     def decide(view: View) -> list[Member] | None:
