@@ -142,6 +142,7 @@ def test_only_compress_compresses():
         (lambda: encode_file(b"bytes", "d", 2, 1), InvalidType, "a path must be"),
         (lambda: encode_file("f", "d", 2, 1, overwrite="no"), InvalidType, "True or False"),
         (lambda: decode_file([None, "gone"], "out"), FileError, "shards from at gone"),
+        (lambda: decode_file("d", io.StringIO()), InvalidType, "open in text mode"),
         (lambda: decode_file([b"a shard"], "out"), InvalidType, "a path must be"),
     ],
 )

@@ -1,5 +1,6 @@
 """Check what a user gives as a path, or as a path or a stream."""
 
+import io
 import os
 from pathlib import Path
 from typing import BinaryIO, cast
@@ -18,4 +19,6 @@ def as_path(location: Location) -> Path:
 
 
 def as_output(file: Location | BinaryIO) -> Path | BinaryIO:
+    if isinstance(file, io.TextIOBase):
+        raise InvalidType("the output is open in text mode. Open it with 'wb'.")
     return cast(BinaryIO, file) if hasattr(file, "write") else as_path(file)

@@ -92,10 +92,11 @@ def decode_file(
     """Rebuild a file from shard files, or directories of them. It appears whole or not at all."""
     given = paths if isinstance(paths, Iterable) and not isinstance(paths, str | bytes) else [paths]
     places = [as_path(path) for path in given if path is not None]
+    output = as_output(destination)
     found = _find(Heap.of(places), key, version, password)
     with sets.explained(found):
         contents = found.true_contents()
-    sets.write_out(sets.decode(found), contents, found.paths, as_output(destination), progress)
+    sets.write_out(sets.decode(found), contents, found.paths, output, progress)
 
 
 def _several(heap: Heap) -> InvalidValue:
