@@ -5,6 +5,7 @@ import itertools
 import os
 import random
 import shutil
+import threading
 
 import pytest
 
@@ -186,6 +187,23 @@ def test_requests_are_large_and_few(buckets, proxy):
     proxy.requests.clear()
     assert buckets.get("a") == data
     assert len(proxy.requests) < 60 and sum(size for *_, size in proxy.requests) < 1.05 * len(data)
+
+
+@pytest.mark.formats(2)
+@pytest.mark.parametrize("tool", ["status", "repair", "gc"])
+def test_upkeep_does_not_wait_for_one_manifest_before_it_asks_for_the_next(buckets, proxy, tool):
+    for number in range(4):
+        buckets.put(f"{number}", noise(3000, number))
+    together, asked = threading.Barrier(4, timeout=30), set()
+
+    def hold_first_reads(method, path):
+        if path.endswith(".manifest") and (name := path.rpartition("/")[2]) not in asked:
+            asked.add(name)
+            together.wait()
+
+    proxy.fault = hold_first_reads
+    assert getattr(buckets, tool)().exit_code == 0
+    assert len(asked) == 4 and not together.broken
 
 
 def test_a_target_marked_read_last_is_read_only_when_needed(tmp_path, proxy, prefix):

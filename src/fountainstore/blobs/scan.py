@@ -1,17 +1,22 @@
 """Go through the folders of many keys, on all the targets at once."""
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, groupby, islice
+from typing import TypeVar
 
 from fountainstore.blobs.folder import Folder, hides_files
 from fountainstore.blobs.names import folder_prefix, may_hold_keys, spelt_key
 from fountainstore.errors import reason
 from fountainstore.fleet.markers import read_marker
 from fountainstore.fleet.survey import Survey, Trouble
+from fountainstore.system.threads import map_ahead
 from fountainstore.targets.protocol import PACKS, Entry, Target
 
+Result = TypeVar("Result")
+
 _PAGE_ENTRIES = 1000
+_LOOKS_AT_ONCE = 32
 
 
 class Scan:
@@ -85,6 +90,11 @@ class Scan:
         self.survey = self.survey.without(
             {target: Trouble(self.survey.where(target), reason(page))}
         )
+
+
+def side_by_side(look: Callable[[Folder], Result], folders: Iterable[Folder]) -> Iterator[Result]:
+    """Yield in order what a short look makes of each folder. Its time is mostly a round trip."""
+    return map_ahead(look, folders, _LOOKS_AT_ONCE)
 
 
 def _is_below_a_pack(entry: Entry) -> bool:

@@ -29,7 +29,7 @@ from fountainstore.upkeep.gc import Gc
 from fountainstore.upkeep.index_faults import OF_THE_INDEX
 from fountainstore.upkeep.repacking import Repacking
 from fountainstore.upkeep.reports import Fault, GcReport, OnObject
-from fountainstore.upkeep.seen import Seen, see
+from fountainstore.upkeep.seen import Seen, see_all
 from fountainstore.upkeep.stale_uploads import end_stale_uploads
 
 
@@ -101,7 +101,7 @@ class PackGc:
         """Say whether all the dead bytes that were to go have gone."""
         # Blobs first: a pack that is seen to be indexed then has its entries in the census.
         scan = BlobScan(self._index.fleet.survey())
-        blobs = [see(self._broom, folder) for folder in scan]
+        blobs = see_all(self._broom, scan)
         census = Census.take(self._index, self._index.look_firmly())
         self._broom.report_troubles({**scan.troubles, **census.view.survey.offline})
         for ruin in census.ruins[:1]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from fountainstore.blobs.catalog import look_up
 from fountainstore.blobs.folder import Folder, geometry_of
-from fountainstore.blobs.scan import Scan
+from fountainstore.blobs.scan import Scan, side_by_side
 from fountainstore.errors import (
     FountainstoreError,
     Unrecoverable,
@@ -107,23 +107,28 @@ class Repair:
             self._treat(health, verify=False)
 
     def _in_visible_need(self, folders: Iterable[Folder]) -> Iterator[tuple[int, str, bool, int]]:
-        for folder in folders:
-            self._finish_what_was_begun(folder)
-            if not (health := examine(self.fleet, folder, "quick")):
+        for health, refused in side_by_side(self._first_look, folders):
+            for place, error in refused.items():
+                self._note_unwritable(place, error)
+            if not health:
                 continue
             self.report.objects += 1
-            if health.faults(self.goal.parity) or health.unknown or self.goal.rebalance:
+            if self._needs_work(health):
+                folder = health.folder
                 yield health.margin, folder.name, _rebuild_reads_everything(health), folder.size
-                continue
-            if health.manifest and not self.report.dry_run:
-                retire_revisions(health.folder, health.manifest)
-            if self.depth == "quick":
+            elif self.depth == "quick":
                 self.progress(health.key)
 
-    def _finish_what_was_begun(self, folder: Folder) -> None:
-        if not self.report.dry_run:
-            for target, error in spread_tombstone(folder).items():
-                self._note_unwritable(folder.survey, target, error)
+    def _first_look(self, folder: Folder) -> tuple[Health | None, dict[str, OSError]]:
+        """Judge a blob by its listing, and finish what a delete or an earlier repair began."""
+        refused = {} if self.report.dry_run else spread_tombstone(folder)
+        health = examine(self.fleet, folder, "quick")
+        if health and health.manifest and not (self.report.dry_run or self._needs_work(health)):
+            retire_revisions(health.folder, health.manifest)
+        return health, {folder.survey.where(target): error for target, error in refused.items()}
+
+    def _needs_work(self, health: Health) -> bool:
+        return bool(health.faults(self.goal.parity) or health.unknown or self.goal.rebalance)
 
     def _treat(self, health: Health | None, verify: bool) -> None:
         """Heal one object. Whatever goes wrong is reported, and the run goes on."""
@@ -199,11 +204,11 @@ class Repair:
         damaged = faults.keys() - outdated_markers(survey, survey.present)
         failures |= write_markers(survey, {*damaged, *stale}, survey.settings)
         for target, error in failures.items():
-            self._note_unwritable(survey, target, error)
+            self._note_unwritable(survey.where(target), error)
         self.report.mended += [fault for t, fault in faults.items() if t not in failures]
 
-    def _note_unwritable(self, survey: Survey, target: str, error: OSError) -> None:
-        fault = Fault(None, survey.where(target), f"{UNWRITABLE}: {reason(error)}")
+    def _note_unwritable(self, place: str, error: OSError) -> None:
+        fault = Fault(None, place, f"{UNWRITABLE}: {reason(error)}")
         if fault not in self.report.faults:
             self.report.faults.append(fault)
 

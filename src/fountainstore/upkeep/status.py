@@ -1,8 +1,11 @@
 """How safe a store is, from its listings and one manifest an object."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import partial
 
+from fountainstore.blobs.folder import Folder
+from fountainstore.blobs.scan import side_by_side
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.survey import Survey, Trouble
 from fountainstore.fleet.weights import capacity
@@ -31,20 +34,25 @@ def status(fleet: Fleet, layouts: Layouts, progress: OnObject) -> Status:
         margins.update({tally.margin: tally.objects} if tally.objects else {})
         proofs.update({tally.proof: tally.objects} if tally.objects else {})
 
+    def blobs_in_use() -> Iterator[Folder]:
+        for folder in scan:
+            for file in folder.files:
+                used[file.target] += file.entry.size
+            report.garbage += stock.garbage_in(folder)
+            advisor.try_folder(folder)
+            if stock.holds_objects(folder):
+                yield folder
+
     for root in ROOTS:
         advisor.try_root(root)
-    for folder in scan:
-        for file in folder.files:
-            used[file.target] += file.entry.size
-        report.garbage += stock.garbage_in(folder)
-        advisor.try_folder(folder)
-        if stock.holds_objects(folder) and (health := examine(fleet, folder, "quick")):
-            report.objects += 1
-            health.report_to(report)
-            advisor.consider(health, stock.keys_of(health.key))
-            stock.tell(health.key)
-            if health.manifest and not health.lost and not health.unknown:
-                count(stock.tally(health))
+    look = partial(examine, fleet, depth="quick")
+    for health in filter(None, side_by_side(look, blobs_in_use())):
+        report.objects += 1
+        health.report_to(report)
+        advisor.consider(health, stock.keys_of(health.key))
+        stock.tell(health.key)
+        if health.manifest and not health.lost and not health.unknown:
+            count(stock.tally(health))
     for tally in stock.other_tallies():
         count(tally)
     stock.end_check(report, "quick")
