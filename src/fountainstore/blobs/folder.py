@@ -103,7 +103,7 @@ class Folder:
 
     def is_settled(self, version: str) -> bool:
         """Say whether a version would still be seen after any `parity` losses."""
-        return self.survey.domains(self.holders(version)) > self.survey.settings.parity
+        return self.survey.are_enough(self.holders(version))
 
     def is_thin(self, parity: int) -> bool:
         """Say whether so many losses among the targets that stay could hide the newest version."""
@@ -117,7 +117,7 @@ class Folder:
         """
         survey = self.survey
         copies = self.holders(version).intersection(survey.staying).union(survey.writable)
-        enough = survey.writable and survey.domains(copies) > max(parity, survey.settings.parity)
+        enough = survey.writable and survey.are_enough(copies, parity)
         return survey.writable if enough else survey.present
 
     def superseded(self, version: str) -> list[File]:

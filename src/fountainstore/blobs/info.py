@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import NamedTuple
 
 from fountainstore.blobs.folder import Folder, geometry_of
@@ -12,6 +12,7 @@ from fountainstore.fleet.survey import Survey
 from fountainstore.local.traits import PLAIN, Kind, Traits
 from fountainstore.shards.description import Attributes, Manifest
 from fountainstore.shards.frames import PACK
+from fountainstore.system.times import datetime_of
 
 WHOLE_COPIES = "a whole copy on every target"
 NO_METADATA: Mapping[str, str] = {}
@@ -58,7 +59,7 @@ class ObjectInfo:
             size=contents.size,
             blake3=contents.blake3,
             version=manifest.version,
-            written=datetime.fromtimestamp(contents.written_ns / 1e9, UTC),
+            written=datetime_of(contents.written_ns),
             mtime_ns=status.mtime_ns if status else None,
             mode=status.mode if status else None,
             compressed=bool(contents.transforms),

@@ -62,11 +62,11 @@ def _change(fleet: Fleet, before: Lock, slots: list[Slot]) -> None:
     survey, wanted = fleet.survey(), before.changed_to(slots)
     if _lock_of(survey) != before:
         raise CannotKeepPromise("the passwords have just been changed by another command")
-    if survey.domains(survey.writable) > survey.settings.parity:
+    if survey.are_enough(survey.writable):
         make_up_markers(survey, wanted)
     survey = fleet.survey()
     holders = [target for target, marker in survey.markers.items() if marker.lock == wanted]
-    if survey.domains(holders) <= survey.settings.parity or survey.lock != wanted:
+    if not survey.are_enough(holders) or survey.lock != wanted:
         raise CannotKeepPromise(
             f"too few targets took the change, so do not rely on it. See `fountainstore password "
             f"list`. {survey.unwritable_note()}".strip()

@@ -106,6 +106,10 @@ class Survey:
         members = self.members
         return len({members[target].failure_domain for target in targets})
 
+    def are_enough(self, targets: Iterable[str], parity: int = 0) -> bool:
+        """Say whether what these hold would be seen after so many losses, or the store's parity."""
+        return self.domains(targets) > max(parity, self.settings.parity)
+
     @property
     def sees_everything(self) -> bool:
         """Every version is on more than `parity` domains, so with fewer away none is hidden."""

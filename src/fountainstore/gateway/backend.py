@@ -5,13 +5,13 @@ from itertools import islice
 from typing import TypeVar
 
 from fountainstore.blobs.objects import Description
-from fountainstore.errors import REINDEX, Unavailable
+from fountainstore.errors import Unavailable
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.messages import key_of
 from fountainstore.index.commits import Commits
 from fountainstore.index.entry import Entry
 from fountainstore.index.intake import BeginPack, Intake, Member, stream_in
-from fountainstore.index.listing import describe
+from fountainstore.index.listing import cut_short_by
 from fountainstore.index.objects import IndexedObjects
 from fountainstore.index.segment import Ruin
 from fountainstore.index.transaction import Transaction
@@ -97,7 +97,7 @@ def page(
 
 def require_no_ruin(view: View, ruins: list[Ruin]) -> None:
     for ruin in filter(view.counts, ruins):
-        raise Unavailable(f"the list is incomplete: {describe(ruin)} {REINDEX}")
+        raise cut_short_by(ruin)
 
 
 def _walk(

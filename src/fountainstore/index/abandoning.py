@@ -7,6 +7,7 @@ from fountainstore.blobs.names import pack_folder
 from fountainstore.index.census import Census
 from fountainstore.index.index import Index
 from fountainstore.index.publish import record
+from fountainstore.index.segment import packs_of
 from fountainstore.index.shelf import Stray, mark_path
 from fountainstore.index.view import View
 from fountainstore.system.files import write_whole
@@ -48,7 +49,7 @@ def _unnamed(index: Index, view: View, packs: Collection[str]) -> set[str]:
     census = Census.take(index, view)
     if census.ruins or not all(segment.outline for segment in view.all):
         return set()
-    listed = {pack for segment in view.segments for pack in segment.trailer.packs}
+    listed = packs_of(view.segments)
     return {pack for pack in packs if pack not in listed and pack_folder(pack) not in census.uses}
 
 
@@ -71,7 +72,7 @@ def clear_marks(index: Index, tags: Collection[str]) -> None:
         voids = [s for s in view.all if s.outline and pack in s.trailer.void]
         informed = {t for s in voids if s.is_firm for t in view.shelf.copies[s.name]}
         for mark in marks:
-            is_owed = mark.target in view.shelf.unlocked or not informed
+            is_owed = mark.target in view.shelf.taking_deletions or not informed
             if (mark.target in informed or not is_owed) if voids else mark.tag in tags:
                 paths.setdefault(mark.target, []).append(mark.file.name)
     view.survey.remove(paths)

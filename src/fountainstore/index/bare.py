@@ -27,7 +27,7 @@ from fountainstore.index.entry import RETOUCH, STEP, Entry, Extent, Home
 from fountainstore.index.get import read_inline
 from fountainstore.index.joined import offsets_of
 from fountainstore.index.packs import table_of
-from fountainstore.index.segment import Ruin, Segment
+from fountainstore.index.segment import Ruin, Segment, floor_of, void_of
 from fountainstore.index.shelf import segment_path
 from fountainstore.local.passwords import refuse_a_password
 from fountainstore.loose import sets
@@ -151,8 +151,7 @@ def _segments(paths: list[Path], keyring: Keyring) -> tuple[list[Segment], list[
     ]
     for segment in segments:
         segment.load()
-    void = {pack for segment in segments if segment.outline for pack in segment.trailer.void}
-    floor = max((segment.trailer.floor for segment in segments if segment.outline), default="")
+    void, floor = void_of(segments), floor_of(segments)
     homes = {name: {link.target.location for link in sizes} for name, sizes in copies.items()}
     floors = (homes[s.name] for s in segments if s.outline and s.trailer.floor == floor)
     witnesses = set[str]().union(*floors)

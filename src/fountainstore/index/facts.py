@@ -1,12 +1,12 @@
 """Describe an object from its entry, and from the manifest of the pack that holds it."""
 
-from datetime import UTC, datetime
 from typing import NamedTuple
 
 from fountainstore.blobs.folder import Folder
 from fountainstore.blobs.info import WHOLE_COPIES, Listed, ObjectInfo
 from fountainstore.index.entry import Entry, Home
 from fountainstore.shards.description import Manifest
+from fountainstore.system.times import datetime_of
 from fountainstore.targets.protocol import INDEX
 
 
@@ -52,7 +52,7 @@ def info_of(entry: Entry, facts: Facts) -> ObjectInfo:
         entry.size,
         entry.blake3.hex(),
         entry.version,
-        datetime.fromtimestamp(entry.written_ns / 1e9, UTC),
+        datetime_of(entry.written_ns),
         status.mtime_ns if status else None,
         status.mode if status else None,
         extent.compressed,

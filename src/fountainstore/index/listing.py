@@ -58,7 +58,11 @@ def iterate(
     if not view.survey.sees_everything:
         on_error(prefix, incomplete(view.survey))
     for ruin in [ruin for ruin in ruins if view.counts(ruin)][:1]:
-        on_error(prefix, Unavailable(f"the list is incomplete: {describe(ruin)} {REINDEX}"))
+        on_error(prefix, cut_short_by(ruin))
+
+
+def cut_short_by(ruin: Ruin) -> Unavailable:
+    return Unavailable(f"the list is incomplete: {describe(ruin)} {REINDEX}")
 
 
 def describe(ruin: Ruin) -> str:

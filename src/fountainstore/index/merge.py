@@ -9,7 +9,7 @@ from fountainstore.index.draft import Draft
 from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
 from fountainstore.index.publish import Sent, send, take_back
-from fountainstore.index.segment import Ruin, Segment
+from fountainstore.index.segment import Ruin, Segment, floor_of, packs_of, void_of
 from fountainstore.index.shelf import segment_path
 from fountainstore.index.view import View
 
@@ -43,13 +43,12 @@ def merge(
             index.cache.ruined.add(ruins[0].segment)
             raise Damaged(ruins[0].why)
 
-    packs = {pack for s in readable if not s.is_firm for pack in s.trailer.packs}
-    void = {pack for segment in readable for pack in segment.trailer.void}
+    packs, void = packs_of(segment for segment in inputs if not segment.is_firm), void_of(inputs)
     is_merge, shelf = all(segment.is_firm for segment in inputs), view.shelf
-    floor = name if forget else max((segment.trailer.floor for segment in readable), default="")
+    floor = name if forget else floor_of(inputs)
     draft = Draft.of(name, view.survey.keyring, survivors(), packs, void, is_merge, horizon, floor)
-    sent = send(index, view.survey, draft, shelf.unlocked, frees_space=True)
-    if not shelf.are_enough(sent.holders):
+    sent = send(index, view.survey, draft, shelf.taking_deletions, frees_space=True)
+    if not shelf.survey.are_enough(sent.holders):
         take_back(index, draft.name, sent)
         return sent
     paths = {
@@ -61,9 +60,9 @@ def merge(
 
 def mergeable(view: View) -> list[Segment]:
     """Return the firm segments that a merge could also remove. It would meet the others again."""
-    shelf, unlocked = view.shelf, set(view.shelf.unlocked)
+    shelf, unlocked = view.shelf, set(view.shelf.taking_deletions)
     firm = (segment for segment in view.segments if segment.is_firm and segment.outline)
-    return [s for s in firm if shelf.are_enough(unlocked.intersection(shelf.copies[s.name]))]
+    return [s for s in firm if shelf.survey.are_enough(unlocked.intersection(shelf.copies[s.name]))]
 
 
 def due(segments: Iterable[Segment], least: int = SMALL_AT_ONCE) -> list[Segment]:
@@ -92,7 +91,9 @@ def merge_if_due(index: Index, view: View) -> None:
     """A writer's share of the upkeep. If it fails nothing is lost, and the next writer tries."""
     shelf = view.shelf
     # On a full disk each small file that a merge saves is room for one more deletion.
-    is_tight = any(t in view.survey.blocked and t not in shelf.reserves for t in shelf.unlocked)
+    is_tight = any(
+        t in view.survey.blocked and t not in shelf.reserves for t in shelf.taking_deletions
+    )
     with suppress(FountainstoreError):
         while True:
             sound = [s for s in mergeable(view) if s.name not in index.cache.ruined]

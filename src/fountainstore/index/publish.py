@@ -78,8 +78,8 @@ def record(
     name = view.next_name([*void, *(max(entry.order) for entry in entries)])
     horizon = horizon or view.horizon_after(name, time.time_ns())
     draft = Draft.of(name, view.survey.keyring, entries, packs, void, horizon=horizon)
-    sent = send(index, view.survey, draft, view.shelf.unlocked, frees_space)
-    if not view.shelf.are_enough(sent.holders):
+    sent = send(index, view.survey, draft, view.shelf.taking_deletions, frees_space)
+    if not view.survey.are_enough(sent.holders):
         note = view.survey.without(view.survey.troubles(sent.failures)).unwritable_note()
         raise CannotKeepPromise(f"too few targets took the change to the index. {note}".strip())
 
@@ -107,7 +107,7 @@ def replenish(view: View) -> None:
     shelf, survey = view.shelf, view.survey
     needed = sum(segment.trailer.cost_to_delete for segment in view.segments if segment.outline)
     size = min(max(needed * 3 // 2, _LEAST_RESERVE), _MOST_RESERVE)
-    disks = (target for target in shelf.unlocked if survey.online[target].target.is_local)
+    disks = (target for target in shelf.taking_deletions if survey.online[target].target.is_local)
     if lacking := [target for target in disks if shelf.reserves.get(target, 0) < 0.75 * size]:
         data = os.urandom(size)
         survey.change(lacking, partial(_write_reserve, data))

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain, groupby, pairwise
 from operator import attrgetter
@@ -294,3 +294,15 @@ class Segment:
         """Its holders may only have gone offline since the listing, which the next would show."""
         failures, key = self._cache.failures, (self.name, *self.sizes)
         return failures is not None and not failures.get(key) and failures.put(key, True)
+
+
+def packs_of(segments: Iterable[Segment]) -> set[str]:
+    return {pack for each in segments if each.outline for pack in each.trailer.packs}
+
+
+def void_of(segments: Iterable[Segment]) -> set[str]:
+    return {pack for each in segments if each.outline for pack in each.trailer.void}
+
+
+def floor_of(segments: Iterable[Segment]) -> str:
+    return max((each.trailer.floor for each in segments if each.outline), default="")

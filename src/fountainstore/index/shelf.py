@@ -1,7 +1,7 @@
 """What the targets hold in their `index/` directories. Nothing here does any I/O."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
@@ -16,7 +16,7 @@ RESERVE = f"{INDEX}reserve"
 
 _NAME = re.compile(
     rf"{INDEX}(?:reserve|(?P<version>{VERSION.pattern})\."
-    rf"(?:segment|(?P<marker>[0-9a-f]{{{TAG_LENGTH}}})(?:\.[0-9a-f]{{32}})?\.abandoned))"
+    rf"(?:segment|(?P<gc>[0-9a-f]{{{TAG_LENGTH}}})(?:\.[0-9a-f]{{32}})?\.abandoned))"
     rf"(?:{TEMPORARY.pattern})?"
 )
 
@@ -71,13 +71,13 @@ class Shelf:
         for file in files:
             if not (parsed := _parse(file.name)):
                 continue  # It is not ours, and is left alone.
-            version, marker, writer = parsed
+            version, tag, writer = parsed
             used += file.size
             if writer:
                 self.temporaries.append(Stray(target, file, writer))
-            elif marker:
-                if file.name == mark_path(version, marker, self.survey.keyring):
-                    self.marks.setdefault(version, []).append(Stray(target, file, marker))
+            elif tag:
+                if file.name == mark_path(version, tag, self.survey.keyring):
+                    self.marks.setdefault(version, []).append(Stray(target, file, tag))
             elif version:
                 self.copies.setdefault(version, {})[target] = file.size
                 self.written[version] = file.modified
@@ -85,12 +85,8 @@ class Shelf:
                 self.reserves[target] = file.size
         self.used[target] = used
 
-    def are_enough(self, targets: Iterable[str], parity: int = 0) -> bool:
-        """Say whether what these targets hold would still be seen after any `parity` losses."""
-        return self.survey.domains(targets) > max(parity, self.survey.settings.parity)
-
     def is_settled(self, name: str) -> bool:
-        return self.are_enough(self.copies.get(name, ()))
+        return self.survey.are_enough(self.copies.get(name, ()))
 
     def is_arriving(self, name: str) -> bool:
         """Say whether a process that may be alive is writing a copy of a segment."""
@@ -98,10 +94,10 @@ class Shelf:
         return not all(map(has_ended, writers))
 
     def may_be_settled(self, name: str) -> bool:
-        return self.are_enough({*self.copies[name], *self.survey.offline})
+        return self.survey.are_enough({*self.copies[name], *self.survey.offline})
 
     @property
-    def unlocked(self) -> list[str]:
+    def taking_deletions(self) -> list[str]:
         """The targets that get deletions and merges: also the full ones, which they relieve."""
         blocked = self.survey.blocked
         return [t for t in self.survey.present if t not in blocked or blocked[t].state == "full"]
@@ -114,4 +110,4 @@ def is_ours(name: str) -> bool:
 @lru_cache(maxsize=1024)
 def _parse(name: str) -> tuple[str, str, str] | None:
     match = _NAME.fullmatch(name)
-    return (match["version"] or "", match["marker"], match["tag"]) if match else None
+    return (match["version"] or "", match["gc"], match["tag"]) if match else None

@@ -13,7 +13,7 @@ from fountainstore.index.index import Index
 from fountainstore.index.layout import are_sound
 from fountainstore.index.merge import merge
 from fountainstore.index.publish import send
-from fountainstore.index.segment import Ruin, Segment, Vanished
+from fountainstore.index.segment import Ruin, Segment, Vanished, floor_of, void_of
 from fountainstore.index.shelf import segment_path
 from fountainstore.index.view import View
 from fountainstore.system.progress import no_progress
@@ -98,7 +98,7 @@ def _listed_faults(view: View, segment: Segment) -> dict[str, str]:
     """A target that is full or read-only is let off, if there are enough copies without it."""
     survey, sizes = view.survey, view.shelf.copies[segment.name]
     copies = {*survey.writable, *(target for target in sizes if target in survey.staying)}
-    owed = survey.writable if survey.writable and view.shelf.are_enough(copies) else survey.present
+    owed = survey.writable if survey.writable and view.survey.are_enough(copies) else survey.present
     faults = {target: MISSING for target in owed if target not in sizes}
     for target in (
         target for target in survey.present if sizes.get(target, segment.size) != segment.size
@@ -112,7 +112,7 @@ def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
     covers = [cover for cover in covers if cover.outline]
     if not (covers and segment.outline):
         return False
-    if not {pack for cover in covers for pack in cover.trailer.void} >= set(segment.trailer.void):
+    if not void_of(covers) >= set(segment.trailer.void):
         return False
     horizon = max(cover.trailer.horizon for cover in covers).version
     ruins: list[Ruin] = []
@@ -161,7 +161,7 @@ def mend(index: Index, found: Inspection) -> dict[str, OSError]:
             targets, shelf = found.faults[segment.name], view.shelf
             holders = {*shelf.copies[segment.name], *targets}
             may_be_taken_back = not (shelf.is_settled(segment.name) or view.survey.keyring)
-            if shelf.are_enough(holders) and may_be_taken_back:
+            if shelf.survey.are_enough(holders) and may_be_taken_back:
                 # Settled under its own name, it could be relied on and then taken back.
                 failures |= merge(index, view, [segment]).failures
             else:
@@ -181,7 +181,7 @@ def settle(index: Index, view: View) -> None:
         found.faults = {name: faults for name, faults in found.faults.items() if name in weak}
         failures, survey = mend(index, found), found.view.survey
         survey = survey.without(survey.troubles(failures))
-        if found.faults and not found.view.shelf.are_enough(survey.writable):
+        if found.faults and not found.view.survey.are_enough(survey.writable):
             note = survey.unwritable_note()
             raise CannotKeepPromise(f"an earlier write has reached too few targets. {note}".strip())
 
@@ -199,13 +199,12 @@ def _remove_needless(found: Inspection) -> dict[str, OSError]:
     """A target loses a segment only if it holds all the firm ones, so that it never knows less."""
     view, copies = found.view, found.view.shelf.copies
     firm = [segment for segment in found.kept if segment.is_firm]
-    void = {pack for segment in firm if segment.outline for pack in segment.trailer.void}
+    void, floor = void_of(firm), floor_of(firm)
     dead = [s for s in view.all if s.outline and not void.isdisjoint(s.trailer.packs)]
-    floor = max((segment.trailer.floor for segment in firm if segment.outline), default="")
     dead += [s for s in view.all if s.name < floor and view.is_dead(s) and s not in dead]
     paths = {
         target: [segment_path(s.name) for s in (*found.spare, *dead) if target in copies[s.name]]
-        for target in view.shelf.unlocked
+        for target in view.shelf.taking_deletions
         if firm and all(target in copies[segment.name] for segment in firm)
     }
     return view.survey.remove(paths)

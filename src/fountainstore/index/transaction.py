@@ -171,7 +171,7 @@ class Transaction:
         for pack in packs:
             if pack in view.shelf.marks or pack in view.void:
                 raise not_stored(self._name, TAKEN_FOR_CRASHED, view.survey)
-            if not view.shelf.are_enough(view.survey.online):
+            if not view.survey.are_enough(view.survey.online):
                 raise self._unconfirmed(view.survey)
         return view
 
@@ -179,10 +179,10 @@ class Transaction:
         """Targets that began to leave while we slept may be dropped without another look."""
         survey = view.survey
         holders = [target for target in holders if target in survey.staying]
-        if not view.shelf.are_enough(holders):
+        if not view.survey.are_enough(holders):
             others = [target for target in survey.writable if target not in holders]
             holders += send(self._index, survey, draft, others).holders
-        if not view.shelf.are_enough(holders):
+        if not view.survey.are_enough(holders):
             raise self._unconfirmed(survey)
         return holders
 

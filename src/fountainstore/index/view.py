@@ -9,7 +9,7 @@ from fountainstore.index.entry import RETOUCH, STEP
 from fountainstore.index.history import History, Horizons
 from fountainstore.index.layout import Horizon
 from fountainstore.index.moment import Moment
-from fountainstore.index.segment import Ruin, Segment
+from fountainstore.index.segment import Ruin, Segment, floor_of, void_of
 from fountainstore.index.shelf import Shelf
 from fountainstore.index.steps import Found, uploads_in
 from fountainstore.system.tags import is_far_ahead, next_version
@@ -28,8 +28,7 @@ class View:
         self.shelf, self.survey, self.all = shelf, shelf.survey, segments
         self.recalled: dict[str, History] = {}  # What was looked up ahead of need.
         self.is_rolled_back = False
-        self.void = {pack for each in segments if each.outline for pack in each.trailer.void}
-        self.floor = max((each.trailer.floor for each in segments if each.outline), default="")
+        self.void, self.floor = void_of(segments), floor_of(segments)
         self.segments = [segment for segment in segments if not self.is_dead(segment)]
         for segment in self.segments:
             # gc marks a pack before it looks for the segment, so the marks are looked for after it.

@@ -23,7 +23,6 @@ class Stage:
 
     def __init__(self, directory: Path) -> None:
         self._descriptor = os.open(directory, os.O_RDONLY)
-        self.device = os.fstat(self._descriptor).st_dev
         self._tag, self._count = new_tag(), 0
 
     @classmethod

@@ -13,6 +13,7 @@ from fountainstore.index.entry import Entry
 from fountainstore.index.freeing import are_done_with
 from fountainstore.index.index import Index
 from fountainstore.index.packs import Table, tables_in
+from fountainstore.index.segment import packs_of, void_of
 from fountainstore.index.view import View
 from fountainstore.system.tags import TAG_LENGTH
 from fountainstore.upkeep.broom import Broom
@@ -35,9 +36,8 @@ class DeadBlobs:
         return all([self._free_packs(packs), *map(self._free_format_1, folders)])
 
     def _free_packs(self, packs: list[Seen]) -> bool:
-        firm = [segment for segment in self.view.segments if segment.is_firm and segment.outline]
-        committed = {pack for segment in firm for pack in segment.trailer.packs}
-        void = {pack for segment in firm for pack in segment.trailer.void}
+        firm = [segment for segment in self.view.segments if segment.is_firm]
+        committed, void = packs_of(firm), void_of(firm)
         suspects, once_named, freed = [], [], []
         for pack in packs:
             if pack.version in void:

@@ -36,7 +36,7 @@ _UNFINISHED = (
 
 def _obstacle(view: View) -> str | None:
     survey = view.survey
-    if set(view.shelf.unlocked) != survey.members.keys():
+    if set(view.shelf.taking_deletions) != survey.members.keys():
         note = survey.unwritable_note() or "One is leaving."
         return f"it needs every target online and writable. {note}"
     return None if all(segment.is_firm for segment in view.all) else _BUSY

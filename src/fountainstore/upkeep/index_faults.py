@@ -82,7 +82,7 @@ def thin_segments(index: Index, parity: int, holder: str | None) -> Iterator[Seg
     shelf = found.view.shelf
     for segment in (each for each in found.kept if each.name >= found.view.floor):
         holders = shelf.copies[segment.name].keys()
-        if not shelf.are_enough(holders & shelf.survey.staying, parity) and holder in {
+        if not shelf.survey.are_enough(holders & shelf.survey.staying, parity) and holder in {
             None,
             *holders,
         }:

@@ -10,6 +10,7 @@ from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.survey import Survey
 from fountainstore.index.index import Index
 from fountainstore.index.scan import BlobScan
+from fountainstore.index.segment import packs_of
 from fountainstore.index.tending import excuse_writers, inspect
 from fountainstore.index.view import View
 from fountainstore.shards.layout_cache import Layouts
@@ -40,7 +41,7 @@ class LockedStock(Stock):
 
     @cached_property
     def _committed(self) -> set[str]:
-        return {pack for each in self._view.segments if each.outline for pack in each.trailer.packs}
+        return packs_of(self._view.segments)
 
     def scan(self) -> Scan:
         return BlobScan(self._fleet.survey())
@@ -50,7 +51,7 @@ class LockedStock(Stock):
         if not (pack := folder.live) or pack in self._view.void:
             return False
         survey, holders = folder.survey, {file.target for file in folder.files_of(pack, "shard")}
-        if survey.domains({*holders, *survey.offline}) <= survey.settings.parity:
+        if not survey.are_enough({*holders, *survey.offline}):
             self._remnants.add(folder.name)
         is_named = pack in self._committed or bool(folder.files_of(pack, "indexed"))
         return is_named or folder.is_settled(pack)

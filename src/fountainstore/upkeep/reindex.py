@@ -13,7 +13,7 @@ from fountainstore.index.merge import merge, merge_if_due
 from fountainstore.index.packs import Table, tables_in
 from fountainstore.index.publish import record
 from fountainstore.index.scan import BlobScan
-from fountainstore.index.segment import Ruin
+from fountainstore.index.segment import Ruin, packs_of
 from fountainstore.index.shelf import segment_path
 from fountainstore.index.tending import inspect
 from fountainstore.index.view import View
@@ -72,18 +72,18 @@ def _leave_a_ruin(view: View, dry_run: bool) -> Ruin:
     """
     name = view.next_name([max((blob.live or "0" for blob in BlobScan(view.survey)), default="0")])
     if not dry_run:
-        path, targets = segment_path(name), view.shelf.unlocked
+        path, targets = segment_path(name), view.shelf.taking_deletions
         failures = view.survey.change(
             targets, lambda _, place: write_whole(place.create(path), b"")
         )
-        if not view.shelf.are_enough(targets - failures.keys()):
+        if not view.survey.are_enough(targets - failures.keys()):
             raise CannotKeepPromise(_NOT_TAKEN)
     return Ruin(name, "it is missing")
 
 
 def _from_packs(index: Index, view: View, scan: Scan, ruins: list[Ruin], broom: Broom) -> list[str]:
     keys, pending, dry_run = list[str](), list[Entry](), broom.report.dry_run
-    committed = {pack for each in view.segments if each.outline for pack in each.trailer.packs}
+    committed = packs_of(view.segments)
     # A power cut or a full disk can take the mark. So can a crash before the segment.
     live = (folder for folder in scan if folder.live and folder.live not in view.void)
     packs = (folder for folder in live if ruins or _is_indexed(folder))
@@ -155,5 +155,5 @@ def _drop_ruins(index: Index, rebuilt: list[Ruin]) -> None:
     for name in sorted(ruined):
         view = index.look_firmly()
         inputs = [segment for segment in view.segments if segment.name == name]
-        if not view.shelf.are_enough(merge(index, view, inputs, drop_ruins=True).holders):
+        if not view.survey.are_enough(merge(index, view, inputs, drop_ruins=True).holders):
             raise CannotKeepPromise(_NOT_TAKEN)

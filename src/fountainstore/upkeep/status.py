@@ -116,7 +116,7 @@ def _usable(
     survey: Survey, targets: list[str], spaces: Mapping[str, Space], used: Counter[str]
 ) -> int | None:
     parity = survey.settings.parity
-    if survey.domains(targets) <= parity:
+    if not survey.are_enough(targets):
         return 0
     held = [used[target] for target in targets]
     return capacity(survey.seats(targets), parity, list(map(spaces.get, targets)), held)

@@ -73,7 +73,7 @@ def _require_room(survey: Survey, size: int) -> None:
     spaces, size = survey.spaces(), size + _SPARE_BYTES
     sharing = Counter(space.device for space in spaces.values())
     tight = [t for t, space in spaces.items() if space.free < size * sharing[space.device]]
-    if survey.domains(survey.online.keys() - tight) <= survey.settings.parity:
+    if not survey.are_enough(survey.online.keys() - tight):
         raise CannotKeepPromise(
             f"the store was not upgraded: its index needs up to {size:,} bytes on each target. "
             f"Make room on {', '.join(map(survey.where, tight))}."
