@@ -12,15 +12,18 @@ from pathlib import Path
 
 from fountainstore import Store
 from fountainstore.blobs.names import folder_of, pack_folder
+from fountainstore.crypto import lock
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.errors import Damaged, Unsupported
-from fountainstore.index import layout
+from fountainstore.fleet.settings import NEWEST_FORMAT
+from fountainstore.index import segment_format
 from fountainstore.index.entry import Home
 from fountainstore.index.intake import Conveyor
 from fountainstore.system.threads import spawn
 
 MIB = 1 << 20
 ROOT = Path(__file__).parent.parent
+IN_MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # For temporary directories.
 COMMAND = [sys.executable, "-m", "fountainstore"]
 PASSWORD, KEYRING = "correct horse", Keyring.of(bytes(range(32)))  # Of the format "encrypted".
 
@@ -32,6 +35,18 @@ def noise(size, seed=0):
 def text(size, seed=0):
     """Bytes that zstd shrinks to about half."""
     return noise(size // 2 + 1, seed).hex().encode()[:size]
+
+
+def take_format(patch, format):
+    """Have `Store.create` take 1, 2 or "encrypted" in this process. Return the format's number."""
+    patch.setattr(lock, "COSTS", (64, 1, 1))  # Only a test of the real ones waits for them.
+    if format == "encrypted":
+        format = NEWEST_FORMAT
+        patch.setenv("FOUNTAINSTORE_PASSWORD", PASSWORD)
+        patch.setitem(Store.create.__kwdefaults__, "password", PASSWORD)
+        patch.setattr(Keyring, "new", lambda: KEYRING)
+    patch.setitem(Store.create.__kwdefaults__, "format", format)
+    return format
 
 
 def make_store(root, targets, parity, **options):
@@ -74,12 +89,12 @@ def entries_in(segment):
     """The entries of one copy of a segment, as far as it is sound."""
     with suppress(OSError, Damaged, Unsupported):
         data, keyring = segment.read_bytes(), keyring_of_the_test()
-        trailer = layout.parse_trailer(None, len(data), data, segment.stem, keyring)
-        packing = layout.Packing(segment.stem, keyring)
+        trailer = segment_format.parse_trailer(None, len(data), data, segment.stem, keyring)
+        packing = segment_format.Packing(segment.stem, keyring)
         *blocks, table = (data[start:end] for start, end in itertools.pairwise(trailer.offsets))
-        outline = layout.outline_of(trailer, table, data, packing)
+        outline = segment_format.outline_of(trailer, table, data, packing)
         for number, block in enumerate(blocks):
-            yield from layout.decode_block(outline, number, packing.unpack(number, block))
+            yield from segment_format.decode_block(outline, number, packing.unpack(number, block))
 
 
 def shard(place, key):

@@ -27,7 +27,7 @@ from fountainstore.index.segment import Segment
 from fountainstore.index.shelf import segment_path
 from fountainstore.system.tags import next_version
 from fountainstore.targets.directory import Directory
-from fountainstore.targets.protocol import Entry
+from fountainstore.targets.protocol import StoredFile
 from fountainstore.targets.untrusted import UntrustedDirectory
 from helpers import (
     MIB,
@@ -208,7 +208,7 @@ def test_a_target_that_lists_what_it_does_not_have_is_done_without(store, monkey
     def listing(target, prefix):
         yield from real(target, prefix)
         if target.location == liar and prefix == "index/":
-            yield Entry(f"index/{int(LATE, 16) + next(names):x}.segment", 100, 0)
+            yield StoredFile(f"index/{int(LATE, 16) + next(names):x}.segment", 100, 0)
 
     monkeypatch.setattr(Directory, "list", listing)
     store.put("b", b"b")
@@ -217,7 +217,7 @@ def test_a_target_that_lists_what_it_does_not_have_is_done_without(store, monkey
 
 
 def test_an_old_write_that_breaks_only_once_it_is_trusted_hides_nothing(store, monkeypatch):
-    monkeypatch.setattr("fountainstore.index.layout._TAIL_BYTES", 600)
+    monkeypatch.setattr("fountainstore.index.segment_format._TAIL_BYTES", 600)
     contents = put_all(store, objects(50, size=10))
     old = segments(places(store)[0])[-1]
     data, real = old.read_bytes(), Segment.load_whole_or_not

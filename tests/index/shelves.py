@@ -6,7 +6,7 @@ from itertools import pairwise
 import pytest
 
 from fountainstore import ObjectNotFound, Store, Unavailable
-from fountainstore.index.layout import parse_trailer
+from fountainstore.index.segment_format import parse_trailer
 from fountainstore.index.transaction import Transaction
 from helpers import flip, keyring_of_the_test, noise, places, segments
 

@@ -8,7 +8,7 @@ from functools import partial
 import pytest
 
 from fountainstore import CannotKeepPromise, FountainstoreError, Store, Unavailable
-from fountainstore.index import abandoning, draft, layout, transaction
+from fountainstore.index import abandoning, draft, segment_format, transaction
 from fountainstore.index.cache import Recent
 from fountainstore.index.index import Index
 from fountainstore.index.merge import merge, mergeable
@@ -41,7 +41,7 @@ OLD, NEW = noise(9000, 1), noise(9000, 2)
 def store(tmp_path, monkeypatch):
     """Each key has a block of its own, and a batch's packs are written at once."""
     monkeypatch.setattr(draft, "BLOCK_BYTES", 1)
-    monkeypatch.setattr(layout, "_TAIL_BYTES", 16)
+    monkeypatch.setattr(segment_format, "_TAIL_BYTES", 16)
     packing_at_once(monkeypatch, 2)
     return make_store(tmp_path, 5, 1)
 

@@ -22,10 +22,10 @@ from fountainstore.index.census import Census
 from fountainstore.index.entry import Entry
 from fountainstore.index.get import Get
 from fountainstore.index.history import History
-from fountainstore.index.layout import Horizon
 from fountainstore.index.packs import PackWriter
 from fountainstore.index.publish import Sent
 from fountainstore.index.segment import Ruin
+from fountainstore.index.segment_format import Horizon
 from fountainstore.index.shelf import Shelf
 from fountainstore.index.steps import Upload
 from fountainstore.index.transaction import Transaction

@@ -1,7 +1,6 @@
 """Run one schedule, and then check the store at rest."""
 
 import logging
-import os
 import random
 import secrets
 import shutil
@@ -18,8 +17,8 @@ from fountainstore import Store
 from fountainstore.blobs import stored
 from fountainstore.crypto import lock, primitives
 from fountainstore.crypto.keyring import Keyring
-from fountainstore.fleet import fleet, links, survey
-from fountainstore.index import draft, layout, merge, tending, transaction
+from fountainstore.fleet import fleet, survey
+from fountainstore.index import draft, merge, segment_format, tending, transaction
 from fountainstore.index.get import Get
 from fountainstore.index.segment import Vanished
 from fountainstore.index.view import View
@@ -27,7 +26,7 @@ from fountainstore.shards import reads
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system import tags, threads
 from fountainstore.upkeep import repacking
-from helpers import KEYRING, PASSWORD
+from helpers import IN_MEMORY, KEYRING, PASSWORD
 from simulator.clients import Actor
 from simulator.guards import GUARDS, around
 from simulator.model import Model, Violation
@@ -44,8 +43,7 @@ def simulate(scenario, seed, guard=None, trace=None):
     """Raise `Violation` if this schedule breaks a promise. Return what it met with."""
     scheduler = Scheduler(random.Random(seed), [] if trace is None else trace)
     world = World(scheduler, scenario)
-    in_memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
-    with tempfile.TemporaryDirectory(dir=in_memory) as top, _in_step(world) as patch:
+    with tempfile.TemporaryDirectory(dir=IN_MEMORY) as top, _in_step(world) as patch:
         run = _Run(Path(top, "store"), world)
         _observe(patch, world)
         run.prepare()
@@ -63,10 +61,15 @@ def _in_step(world):
     inline = SimpleNamespace(claim_idle=lambda: True, callers=[])
     inline.calls = SimpleNamespace(put=lambda call: call.run())
 
-    def ask_in_any_order(asked, *rest, **options):
-        asked = sorted(asked, key=lambda link: link.target.location)
+    def ask_in_any_order(asked, question, *rest, **options):
+        asked, answers = sorted(asked, key=lambda link: link.target.location), {}
         chance.shuffle(asked)
-        return links.ask_all(asked, *rest, **options)
+        for link in asked:
+            try:
+                answers[link] = question(link)
+            except OSError as error:
+                answers[link] = error
+        return answers
 
     def signal(process, _):
         if process in scheduler.ended:
@@ -94,7 +97,7 @@ def _in_step(world):
         patch.setattr(logging.getLogger("fountainstore"), "disabled", True)
         # A few keys then make many blocks, merges and gatherings.
         patch.setattr(draft, "BLOCK_BYTES", chance.choice([1, 1 << 15]))
-        patch.setattr(layout, "_TAIL_BYTES", chance.choice([300, 1 << 16]))
+        patch.setattr(segment_format, "_TAIL_BYTES", chance.choice([300, 1 << 16]))
         patch.setattr(merge, "SMALL_AT_ONCE", chance.choice([2, 3, 8]))
         patch.setattr(repacking, "SMALL_AT_ONCE", chance.choice([2, 8]))
         patch.setattr("fountainstore.index.index._KEYS_AT_ONCE", chance.choice([1, 1000]))

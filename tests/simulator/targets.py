@@ -4,9 +4,11 @@ import errno
 import os
 import re
 import shutil
+from functools import lru_cache
 from pathlib import Path
 
 from fountainstore.targets.directory import Directory
+from fountainstore.targets.protocol import INDEX
 
 BLOCK = 4096
 
@@ -16,7 +18,7 @@ class Disk:
 
     def __init__(self, path):
         self.path, self.is_away, self.blocks = Path(path), False, None
-        self.copy = None
+        self.name, self.copy = self.path.name, None
 
     def used(self):
         files = (path for path in self.path.rglob("*") if path.is_file())
@@ -49,7 +51,7 @@ class Wrapped:
         return getattr(self._real, name)
 
     def call(self, verb, name):
-        self._world.scheduler.step(f"{verb} {kind_of(name)}", f"{self.disk.path.name}/{name}")
+        self._world.scheduler.step(f"{verb} {kind_of(name)}", f"{self.disk.name}/{name}")
         if self.disk.is_away:
             raise OSError(errno.ENODEV, "it is away")
 
@@ -84,7 +86,7 @@ class Wrapped:
         last = ""
         self.call("list", prefix)
         while True:
-            rest = [entry for entry in self._real.list(prefix) if entry.name > last]
+            rest = [entry for entry in self._listed(prefix) if entry.name > last]
             if self._world.lists_carelessly:  # It reads the names, and later looks at each file.
                 self.call("page", prefix)
                 yield from (entry for entry in rest if (self.disk.path / entry.name).exists())
@@ -94,6 +96,10 @@ class Wrapped:
                 return
             last = page[-1].name
             self.call("page", prefix)
+
+    def _listed(self, prefix):
+        """Nothing runs meanwhile, so the index need not be read twice."""
+        return self._real._walk(prefix, "") if prefix == INDEX else self._real.list(prefix)
 
 
 class _Reader:
@@ -145,6 +151,7 @@ class _Writer:
         return file
 
 
+@lru_cache(maxsize=1024)
 def kind_of(name):
     """Return `segment`, `shard`, `marker` and so on, or for a listing its top directory."""
     return re.split(r"[./]", name)[-1] if "." in name else name.split("/")[name == "index/reserve"]

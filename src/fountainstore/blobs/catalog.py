@@ -24,7 +24,7 @@ from fountainstore.shards.description import NO_PROOF, Label, Manifest, Sharding
 from fountainstore.shards.labels import read_labels
 from fountainstore.shards.records import MAX_RECORD_BYTES, unseal
 from fountainstore.system.files import write_whole
-from fountainstore.targets.protocol import Entry, Target
+from fountainstore.targets.protocol import StoredFile, Target
 
 UPGRADE_UNFINISHED = (
     "the store is being upgraded. If that was cut off, run `fountainstore upgrade`."
@@ -47,7 +47,7 @@ def glance(survey: Survey, folder: str) -> Folder:
     """
     at_hand: dict[tuple[str, str], bytes] = {}
 
-    def visit(target: str, place: Target) -> list[Entry]:
+    def visit(target: str, place: Target) -> list[StoredFile]:
         entries = list(place.list(folder))
         manifests = [each.name for each in entries if each.name.endswith(".manifest")]
         if manifests and place.is_local and not (at_hand or survey.members[target].read_last):

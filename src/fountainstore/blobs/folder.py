@@ -12,7 +12,7 @@ from fountainstore.shards.description import Manifest, Placement
 from fountainstore.shards.stripes import Geometry
 from fountainstore.system.forking import cached_property
 from fountainstore.system.tags import is_copy_of
-from fountainstore.targets.protocol import Entry
+from fountainstore.targets.protocol import StoredFile
 
 Copies = Mapping[tuple[str, str], bytes]  # By target and path.
 
@@ -22,7 +22,7 @@ class File(NamedTuple):
 
     target: str
     name: FileName
-    entry: Entry
+    entry: StoredFile
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Folder:
         cls,
         name: str,
         survey: Survey,
-        listings: Mapping[str, Iterable[Entry]],
+        listings: Mapping[str, Iterable[StoredFile]],
         at_hand: Copies | None = None,
     ) -> "Folder":
         files, unreadable = [], {}
@@ -186,7 +186,7 @@ def _is_ours(name: FileName, keyring: Keyring) -> bool:
     return name.kind in ("shard", "manifest", "temporary") or name == name.stamped(keyring)
 
 
-def hides_files(entry: Entry) -> bool:
+def hides_files(entry: StoredFile) -> bool:
     """Say whether this stands for something of ours that could not be listed."""
     name = entry.name.rpartition("/")[2]
     return bool(entry.error) and (not name or bool(parse_file_name(name)))

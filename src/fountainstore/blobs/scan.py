@@ -1,17 +1,23 @@
-"""Go through the folders of many keys, on all the targets at once."""
+"""Go through the folders of many keys or packs, on all the targets at once."""
 
 import heapq
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, groupby, islice
 from typing import TypeVar
 
 from fountainstore.blobs.folder import Folder, hides_files
-from fountainstore.blobs.names import folder_prefix, may_hold_keys, spelt_key
+from fountainstore.blobs.names import (
+    folder_prefix,
+    may_hold_keys,
+    pack_folder,
+    sole_version,
+    spelt_key,
+)
 from fountainstore.errors import reason
 from fountainstore.fleet.markers import read_marker
 from fountainstore.fleet.survey import Survey, Trouble
 from fountainstore.system.threads import map_ahead
-from fountainstore.targets.protocol import PACKS, Entry, Target
+from fountainstore.targets.protocol import OBJECTS, PACKS, StoredFile, Target
 
 Result = TypeVar("Result")
 
@@ -25,9 +31,9 @@ class Scan:
     def __init__(self, survey: Survey, prefix: str, impatient: bool = False) -> None:
         """Only a read may be `impatient`, and do without targets that are slow to begin."""
         self.survey = survey  # A target that fails midway counts as offline from there on.
-        self.unreadable: dict[str, Entry] = {}  # The first such place on each target.
+        self.unreadable: dict[str, StoredFile] = {}  # The first such place on each target.
         self._prefixes, self._impatient = [folder_prefix(prefix)], impatient
-        self._listings: dict[str, Iterator[Entry]] = {}
+        self._listings: dict[str, Iterator[StoredFile]] = {}
         self._blind_together: set[frozenset[str]] = set()  # The targets that hid one place.
 
     @property
@@ -54,11 +60,13 @@ class Scan:
         spare = max(0, survey.settings.parity - len(survey.offline)) * self._impatient
         first = survey.ask(survey.online, self._next_page, spare)
         merged = heapq.merge(*map(self._entries, first, first.values()), key=lambda e: e[0].name)
-        hidden: list[tuple[Entry, str]] = []  # What cannot be read, here or in a directory above.
+        hidden: list[
+            tuple[StoredFile, str]
+        ] = []  # What cannot be read, here or in a directory above.
         for name, found in groupby(merged, lambda item: _directory_of(item[0])):
             here = list(found)
             hidden = [item for item in hidden if name.startswith(_directory_of(item[0]))]
-            listings: dict[str, list[Entry]] = {}
+            listings: dict[str, list[StoredFile]] = {}
             for entry, target in hidden + here:
                 if target in self.survey.online:
                     listings.setdefault(target, []).append(entry)
@@ -74,14 +82,16 @@ class Scan:
         if spelt_key(folder.name) and folder.files:
             yield folder
 
-    def _next_page(self, target: str, place: Target) -> list[Entry]:
+    def _next_page(self, target: str, place: Target) -> list[StoredFile]:
         page = list(islice(self._listings[target], _PAGE_ENTRIES))
         if place.is_local:
             # A disk that was unmounted midway would seem to have ended.
             read_marker(place, self.survey.keyring)
         return page
 
-    def _entries(self, target: str, page: list[Entry] | OSError) -> Iterator[tuple[Entry, str]]:
+    def _entries(
+        self, target: str, page: list[StoredFile] | OSError
+    ) -> Iterator[tuple[StoredFile, str]]:
         while not isinstance(page, OSError):
             yield from ((entry, target) for entry in page if not _is_below_a_pack(entry))
             if len(page) < _PAGE_ENTRIES:
@@ -92,15 +102,31 @@ class Scan:
         )
 
 
+class BlobScan(Scan):
+    """Each pack, and each version that is left from format 1, whether an entry names it or not."""
+
+    def __init__(self, survey: Survey, roots: Sequence[str] = (OBJECTS, PACKS)) -> None:
+        super().__init__(survey, "")
+        # An encrypted store was never in format 1, whatever a target says.
+        self._prefixes = [root for root in roots if root == PACKS or not survey.keyring]
+
+    def _blobs_in(self, folder: Folder) -> Iterator[Folder]:
+        if pack := sole_version(folder.name):
+            if folder.name == pack_folder(pack) and (files := folder.files_of(pack)):
+                yield Folder(folder.name, folder.survey, files)
+        elif spelt_key(folder.name):
+            yield from map(folder.only, sorted({file.name.version for file in folder.files}))
+
+
 def side_by_side(look: Callable[[Folder], Result], folders: Iterable[Folder]) -> Iterator[Result]:
     """Yield in order what a short look makes of each folder. Its time is mostly a round trip."""
     return map_ahead(look, folders, _LOOKS_AT_ONCE)
 
 
-def _is_below_a_pack(entry: Entry) -> bool:
+def _is_below_a_pack(entry: StoredFile) -> bool:
     """It is not ours, and would cut that pack's listing in two."""
     return entry.name.startswith(PACKS) and entry.name.count("/") > 3
 
 
-def _directory_of(entry: Entry) -> str:
+def _directory_of(entry: StoredFile) -> str:
     return entry.name.rpartition("/")[0] + "/"

@@ -32,7 +32,7 @@ from fountainstore.fleet.unlocking import KEY_FILE, load_upkeep_key, open_lock, 
 from fountainstore.shards.records import MAX_RECORD_BYTES
 from fountainstore.targets.access import is_bucket
 from fountainstore.targets.locations import open_target
-from fountainstore.targets.protocol import MARKER, Entry, Target
+from fountainstore.targets.protocol import MARKER, StoredFile, Target
 
 log = logging.getLogger("fountainstore")
 
@@ -158,7 +158,7 @@ class Fleet:
 
     def look(
         self, folder: str | None, impatient: bool = False
-    ) -> tuple[Survey, dict[str, list[Entry]]]:
+    ) -> tuple[Survey, dict[str, list[StoredFile]]]:
         """Identify every location and list a folder on it. Only a read may be `impatient`."""
         found = self._look(settings := self.settings, folder, impatient)
         if found[0].offline and self.settings != settings:  # A target was added meanwhile.
@@ -167,7 +167,7 @@ class Fleet:
 
     def _look(
         self, settings: Settings, folder: str | None, impatient: bool
-    ) -> tuple[Survey, dict[str, list[Entry]]]:
+    ) -> tuple[Survey, dict[str, list[StoredFile]]]:
         keyring = self._keyring_for(settings)
 
         def visit(link: Link) -> _Visit:
@@ -219,7 +219,7 @@ class Fleet:
 class _Visit(NamedTuple):
     link: Link
     marker: Marker
-    entries: list[Entry]
+    entries: list[StoredFile]
     refusal: Trouble | None
 
 

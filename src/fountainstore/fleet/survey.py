@@ -17,7 +17,7 @@ from fountainstore.fleet.settings import (
 )
 from fountainstore.shards.seats import Seat
 from fountainstore.system.forking import cached_property
-from fountainstore.targets.protocol import Entry, Space, Target
+from fountainstore.targets.protocol import Space, StoredFile, Target
 
 Result = TypeVar("Result")
 
@@ -43,7 +43,7 @@ class Trouble(NamedTuple):
         return cls(place, reason(error), _STATES.get(error.errno, "offline"))
 
     @classmethod
-    def of_listing(cls, place: str, unlisted: Entry) -> "Trouble":
+    def of_listing(cls, place: str, unlisted: StoredFile) -> "Trouble":
         assert unlisted.error
         why = f"{unlisted.name} cannot be read: {reason(unlisted.error)}"
         return cls(place, why, "partly unreadable")

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from typing import Generic, TypeVar
 
 from fountainstore.index.entry import Entry
-from fountainstore.index.layout import Outline
+from fountainstore.index.segment_format import Outline
 
 Value = TypeVar("Value")
 

@@ -8,7 +8,7 @@ import msgspec
 
 from fountainstore.crypto.keyring import Keyring
 from fountainstore.index.entry import Entry
-from fountainstore.index.layout import (
+from fountainstore.index.segment_format import (
     NO_HORIZON,
     Horizon,
     Outline,

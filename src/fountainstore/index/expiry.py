@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from fountainstore.index.entry import CLOCK_KEY, PURGE, Entry
 from fountainstore.index.index import Index
-from fountainstore.index.layout import Horizon
 from fountainstore.index.publish import record
+from fountainstore.index.segment_format import Horizon
 from fountainstore.index.view import View
 from fountainstore.system.times import DAY, datetime_of, spell_span
 

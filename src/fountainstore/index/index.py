@@ -14,8 +14,8 @@ from fountainstore.fleet.survey import Survey, Trouble
 from fountainstore.index.cache import Cache
 from fountainstore.index.history import History
 from fountainstore.index.latest import ROLLED_BACK, is_rolled_back, latest_seen, note_latest
-from fountainstore.index.layout import NO_HORIZON
 from fountainstore.index.segment import Ruin, Segment, Vanished
+from fountainstore.index.segment_format import NO_HORIZON
 from fountainstore.index.shelf import Shelf
 from fountainstore.index.view import View
 from fountainstore.system.groups import in_groups

@@ -60,9 +60,9 @@ def merge(
 
 def mergeable(view: View) -> list[Segment]:
     """Return the firm segments that a merge could also remove. It would meet the others again."""
-    shelf, unlocked = view.shelf, set(view.shelf.taking_deletions)
+    copies, targets = view.shelf.copies, view.shelf.taking_deletions
     firm = (segment for segment in view.segments if segment.is_firm and segment.outline)
-    return [s for s in firm if shelf.survey.are_enough(unlocked.intersection(shelf.copies[s.name]))]
+    return [s for s in firm if view.survey.are_enough(copies[s.name].keys() & targets)]
 
 
 def due(segments: Iterable[Segment], least: int = SMALL_AT_ONCE) -> list[Segment]:
@@ -89,11 +89,9 @@ def _tier(size: int) -> int:
 
 def merge_if_due(index: Index, view: View) -> None:
     """A writer's share of the upkeep. If it fails nothing is lost, and the next writer tries."""
-    shelf = view.shelf
+    reserveless = set(view.shelf.taking_deletions) - view.shelf.reserves.keys()
     # On a full disk each small file that a merge saves is room for one more deletion.
-    is_tight = any(
-        t in view.survey.blocked and t not in shelf.reserves for t in shelf.taking_deletions
-    )
+    is_tight = not reserveless.isdisjoint(view.survey.blocked)
     with suppress(FountainstoreError):
         while True:
             sound = [s for s in mergeable(view) if s.name not in index.cache.ruined]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fountainstore.errors import NotKept
 from fountainstore.index.entry import Entry
-from fountainstore.index.layout import Horizon
+from fountainstore.index.segment_format import Horizon
 from fountainstore.system.tags import VERSION
 from fountainstore.system.times import EPOCH, datetime_of, spell_time, time_of
 

@@ -15,7 +15,7 @@ from fountainstore.errors import Damaged, FountainstoreError, Unrecoverable, Uns
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.survey import Survey
 from fountainstore.index.entry import Entry
-from fountainstore.index.layout import decode_entries
+from fountainstore.index.segment_format import decode_entries
 from fountainstore.shards.description import Contents, Manifest, Placement
 from fountainstore.shards.frames import PACK, FrameWriter
 from fountainstore.shards.layout_cache import Layouts

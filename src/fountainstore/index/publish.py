@@ -14,7 +14,7 @@ from fountainstore.fleet.survey import Survey
 from fountainstore.index.draft import Draft
 from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
-from fountainstore.index.layout import Horizon
+from fountainstore.index.segment_format import Horizon
 from fountainstore.index.shelf import RESERVE, segment_path
 from fountainstore.index.view import View
 from fountainstore.system.files import aborting, write_whole

@@ -13,7 +13,7 @@ from fountainstore.errors import Damaged, FountainstoreError, Unsupported, reaso
 from fountainstore.fleet.links import Link, ask_in_turn
 from fountainstore.index.cache import Cache
 from fountainstore.index.entry import Entry
-from fountainstore.index.layout import (
+from fountainstore.index.segment_format import (
     Packing,
     Trailer,
     are_sound,

@@ -10,7 +10,7 @@ from fountainstore.crypto.keyring import Keyring
 from fountainstore.fleet.survey import Survey, Trouble
 from fountainstore.system.files import TEMPORARY
 from fountainstore.system.tags import TAG_LENGTH, VERSION, has_ended
-from fountainstore.targets.protocol import INDEX, Entry
+from fountainstore.targets.protocol import INDEX, StoredFile
 
 RESERVE = f"{INDEX}reserve"
 
@@ -35,7 +35,7 @@ class Stray(NamedTuple):
     """A mark or a temporary file, and the tag of the process that made it."""
 
     target: str
-    file: Entry
+    file: StoredFile
     tag: str
 
 
@@ -49,11 +49,11 @@ class Shelf:
     marks: dict[str, list[Stray]] = field(default_factory=dict)  # By pack.
     temporaries: list[Stray] = field(default_factory=list)
     reserves: dict[str, int] = field(default_factory=dict)
-    unreadable: dict[str, Entry] = field(default_factory=dict)
+    unreadable: dict[str, StoredFile] = field(default_factory=dict)
     used: dict[str, int] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, survey: Survey, listings: Mapping[str, list[Entry]]) -> "Shelf":
+    def of(cls, survey: Survey, listings: Mapping[str, list[StoredFile]]) -> "Shelf":
         shelf = cls(survey)
         for target, files in listings.items():
             if hidden := [f for f in files if f.error and (f.name == INDEX or _parse(f.name))]:
@@ -66,7 +66,7 @@ class Shelf:
         )
         return shelf
 
-    def _take(self, target: str, files: list[Entry]) -> None:
+    def _take(self, target: str, files: list[StoredFile]) -> None:
         used = 0
         for file in files:
             if not (parsed := _parse(file.name)):

@@ -10,10 +10,10 @@ from functools import partial
 from fountainstore.errors import CannotKeepPromise, Damaged, reason
 from fountainstore.index.draft import Draft
 from fountainstore.index.index import Index
-from fountainstore.index.layout import are_sound
 from fountainstore.index.merge import merge
 from fountainstore.index.publish import send
 from fountainstore.index.segment import Ruin, Segment, Vanished, floor_of, void_of
+from fountainstore.index.segment_format import are_sound
 from fountainstore.index.shelf import segment_path
 from fountainstore.index.view import View
 from fountainstore.system.progress import no_progress

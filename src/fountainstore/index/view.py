@@ -7,9 +7,9 @@ from itertools import groupby, repeat
 
 from fountainstore.index.entry import RETOUCH, STEP
 from fountainstore.index.history import History, Horizons
-from fountainstore.index.layout import Horizon
 from fountainstore.index.moment import Moment
 from fountainstore.index.segment import Ruin, Segment, floor_of, void_of
+from fountainstore.index.segment_format import Horizon
 from fountainstore.index.shelf import Shelf
 from fountainstore.index.steps import Found, uploads_in
 from fountainstore.system.tags import is_far_ahead, next_version

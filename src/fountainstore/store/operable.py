@@ -12,8 +12,8 @@ from fountainstore.local.places import Location
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.store.arguments import as_depth
 from fountainstore.upkeep.broom import Broom
+from fountainstore.upkeep.gc import collect
 from fountainstore.upkeep.membership import Membership
-from fountainstore.upkeep.pack_gc import collect
 from fountainstore.upkeep.planning import choose_goal
 from fountainstore.upkeep.reindex import rebuild_index
 from fountainstore.upkeep.repair import Repair

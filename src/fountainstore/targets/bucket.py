@@ -17,7 +17,7 @@ from fountainstore.system.scratch import Scratch
 from fountainstore.system.tags import new_tag
 from fountainstore.system.threads import sign_of_life
 from fountainstore.targets.access import Address, Use, connect, signed_url
-from fountainstore.targets.protocol import MARKER, Entry
+from fountainstore.targets.protocol import MARKER, StoredFile
 from fountainstore.targets.refusals import translate
 from fountainstore.targets.retries import Retries
 from fountainstore.targets.upload import PIECE_BYTES, Declined, upload
@@ -126,7 +126,7 @@ class Bucket:
     def touch(self, name: str) -> None:
         write_whole(self.create(name), b"")
 
-    def list(self, prefix: str) -> Iterator[Entry]:
+    def list(self, prefix: str) -> Iterator[StoredFile]:
         # obstore takes a prefix as whole path steps, so the rest of ours becomes a place to start.
         directory, _, stem = prefix.rpartition("/")
         done = prefix[:-1] + chr(ord(prefix[-1]) - 1) + "z" if stem else ""
@@ -157,7 +157,7 @@ class Bucket:
             done = page[-1]["path"]
             for found in page:
                 if (name := found["path"]).startswith(prefix):
-                    yield Entry(name, found["size"], found["last_modified"].timestamp())
+                    yield StoredFile(name, found["size"], found["last_modified"].timestamp())
                 elif name > prefix:
                     return
 

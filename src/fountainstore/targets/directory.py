@@ -19,7 +19,7 @@ from fountainstore.system.files import (
 )
 from fountainstore.system.owners import Owner
 from fountainstore.system.threads import sign_of_life
-from fountainstore.targets.protocol import INDEX, MARKER, ROOTS, Entry, Space
+from fountainstore.targets.protocol import INDEX, MARKER, ROOTS, Space, StoredFile
 
 _PRIVATE = 0o700
 _PROBE_BYTES = 4096
@@ -127,13 +127,13 @@ class Directory:
             self._durable.clear()
         self._durable.add(directory)
 
-    def list(self, prefix: str) -> Iterator[Entry]:
+    def list(self, prefix: str) -> Iterator[StoredFile]:
         directory, slash, stem = prefix.rpartition("/")
         yield from self._at_one_moment() if prefix == INDEX else self._walk(directory + slash, stem)
 
-    def _at_one_moment(self) -> Iterator[Entry]:
+    def _at_one_moment(self) -> Iterator[StoredFile]:
         """A directory is read in no order, so it is read until no file vanishes meanwhile."""
-        found: dict[str, Sequence[Entry]] = {}
+        found: dict[str, Sequence[StoredFile]] = {}
         for _ in range(_LISTING_TRIES):
             try:
                 before, names = os.listdir(path := self._path(INDEX)), os.listdir(path)
@@ -146,7 +146,7 @@ class Directory:
                 return chain.from_iterable(found.values())
         raise OSError(errno.EAGAIN, "its index changes faster than it can be listed")
 
-    def _walk(self, directory: str, stem: str) -> Iterator[Entry]:
+    def _walk(self, directory: str, stem: str) -> Iterator[StoredFile]:
         try:
             with os.scandir(self._path(directory)) as entries:
                 names = sorted(
@@ -161,14 +161,14 @@ class Directory:
             sign_of_life()
             yield from self._walk(name, "") if name.endswith("/") else self._describe(name)
 
-    def _describe(self, name: str) -> Sequence[Entry]:
+    def _describe(self, name: str) -> Sequence[StoredFile]:
         try:
             status = os.stat(self._path(name))
         except OSError as error:
             if isinstance(error, FileNotFoundError) and os.path.islink(self._path(name)):
-                return [Entry(name, 0, 0)]  # A link to nowhere has not vanished.
+                return [StoredFile(name, 0, 0)]  # A link to nowhere has not vanished.
             return _unlisted(name, error)
-        return [Entry(name, status.st_size, status.st_mtime)]
+        return [StoredFile(name, status.st_size, status.st_mtime)]
 
     def delete(self, names: Sequence[str]) -> None:
         for name in names:
@@ -197,7 +197,7 @@ def probe_directory(path: str) -> None:
         os.pwrite(file.fileno(), bytes(_PROBE_BYTES), 0)
 
 
-def _unlisted(name: str, error: OSError) -> list[Entry]:
+def _unlisted(name: str, error: OSError) -> list[StoredFile]:
     """What cannot be listed costs only what is in it, not the whole target."""
     raise_if_exhausted(error)
-    return [] if isinstance(error, FileNotFoundError) else [Entry(name, 0, 0, error)]
+    return [] if isinstance(error, FileNotFoundError) else [StoredFile(name, 0, 0, error)]

@@ -12,7 +12,7 @@ ROOTS = INDEX, OBJECTS, PACKS = "index/", "objects/", "packs/"  # Everything els
 _RESERVE_BYTES = 16 << 20
 
 
-class Entry(NamedTuple):
+class StoredFile(NamedTuple):
     """A stored file. With an `error` it is a file or a `directory/` that could not be listed."""
 
     name: str
@@ -69,7 +69,7 @@ class Target(Protocol):
     def touch(self, name: str) -> None:
         """Make an empty file beside others, in a hurry: a power cut may take it away again."""
 
-    def list(self, prefix: str) -> Iterator[Entry]:
+    def list(self, prefix: str) -> Iterator[StoredFile]:
         """Yield every file whose name starts with `prefix`, in the order of their names.
 
         Where a file in `INDEX` gives way to one with a higher name, one of the two is listed.

@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from fountainstore.system.files import AtomicFile, sync, where_supported
 from fountainstore.system.threads import sign_of_life
 from fountainstore.targets.directory import Directory
-from fountainstore.targets.protocol import Entry
+from fountainstore.targets.protocol import StoredFile
 
 _DEEPEST = 3  # packs/<xx>/<pack>/
 
@@ -17,12 +17,12 @@ _DEEPEST = 3  # packs/<xx>/<pack>/
 class UntrustedDirectory(Directory):
     """A link in it would be followed on our side, and could lead to another target. None is."""
 
-    def list(self, prefix: str) -> Iterator[Entry]:
+    def list(self, prefix: str) -> Iterator[StoredFile]:
         if error := self._link_on_the_way(prefix):
-            return iter([Entry(prefix[: prefix.rfind("/") + 1], 0, 0, error)])
+            return iter([StoredFile(prefix[: prefix.rfind("/") + 1], 0, 0, error)])
         return super().list(prefix)
 
-    def _walk(self, directory: str, stem: str) -> Iterator[Entry]:
+    def _walk(self, directory: str, stem: str) -> Iterator[StoredFile]:
         return super()._walk(directory, stem) if directory.count("/") <= _DEEPEST else iter(())
 
     def create(self, name: str) -> AtomicFile:

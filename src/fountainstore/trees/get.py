@@ -28,8 +28,8 @@ from fountainstore.trees.clashes import one_for_each_path
 from fountainstore.trees.destination import Destination
 from fountainstore.trees.keys import as_directory, safe_name
 from fountainstore.trees.obstacles import already_there, make_way, refuse_a_target
-from fountainstore.trees.placing import Placer, Supply
 from fountainstore.trees.report import Renamed, TreeReport, skipped_for
+from fountainstore.trees.restoring import Placer, Supply
 
 
 def get_tree(objects: Objects, prefix: str, root: Path, progress: Progress) -> TreeReport:

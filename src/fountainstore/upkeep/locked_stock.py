@@ -5,20 +5,18 @@ from dataclasses import replace
 from functools import cached_property
 
 from fountainstore.blobs.folder import Folder
-from fountainstore.blobs.scan import Scan
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.survey import Survey
-from fountainstore.index.index import Index
-from fountainstore.index.scan import BlobScan
 from fountainstore.index.segment import packs_of
-from fountainstore.index.tending import excuse_writers, inspect
+from fountainstore.index.tending import inspect
 from fountainstore.index.view import View
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.progress import no_progress
 from fountainstore.upkeep.examine import Depth, Health
-from fountainstore.upkeep.index_faults import mend_index, report_index, thin_segments
+from fountainstore.upkeep.index_faults import mend_index, thin_segments
+from fountainstore.upkeep.indexed_stock import IndexedStock
 from fountainstore.upkeep.reports import Findings, OnObject, RepairReport
-from fountainstore.upkeep.stock import Stock, Tally
+from fountainstore.upkeep.stock import Tally
 
 REMNANT = (
     "too little is left of it to be read. It may only be the rest of what was deleted: "
@@ -26,13 +24,11 @@ REMNANT = (
 )
 
 
-class LockedStock(Stock):
+class LockedStock(IndexedStock):
     """Each pack that the index has named is taken for needed, and stands for one object."""
 
     def __init__(self, fleet: Fleet, survey: Survey, prefix: str, progress: OnObject) -> None:
         super().__init__(fleet, survey, prefix, progress)
-        self._index = Index(fleet, may_be_missing=True)
-        self._index_work = RepairReport()
         self._remnants: set[str] = set()
 
     @cached_property
@@ -42,9 +38,6 @@ class LockedStock(Stock):
     @cached_property
     def _committed(self) -> set[str]:
         return packs_of(self._view.segments)
-
-    def scan(self) -> Scan:
-        return BlobScan(self._fleet.survey())
 
     def holds_objects(self, folder: Folder) -> bool:
         """A power cut can take a pack's marks. Its manifests then still show it to be finished."""
@@ -74,8 +67,7 @@ class LockedStock(Stock):
 
     def end_repair(self, report: RepairReport, layouts: Layouts, parity: int) -> None:
         self._retell(report)
-        report.absorb(self._index_work)
-        report.complete &= self._index_work.complete
+        self._report_index_work(report)
 
     def end_check(
         self,
@@ -85,8 +77,7 @@ class LockedStock(Stock):
         on_bytes: Callable[[int], None] = no_progress,
     ) -> None:
         self._retell(report)
-        excuse_writers(self._index, found := inspect(self._index, depth != "quick", on_bytes))
-        report_index(found, report)
+        self._check_index(report, depth, on_bytes)
 
     def thin(self, parity: int, holder: str | None = None) -> Iterator[str | None]:
         for folder in filter(self.holds_objects, self.scan()):

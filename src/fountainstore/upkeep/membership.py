@@ -9,6 +9,7 @@ from pathlib import Path
 import msgspec
 
 from fountainstore.blobs.catalog import remove
+from fountainstore.blobs.scan import BlobScan
 from fountainstore.crypto.keyring import NO_KEYRING
 from fountainstore.errors import CannotKeepPromise, InvalidValue, naming, require_int
 from fountainstore.fleet.admission import (
@@ -27,16 +28,15 @@ from fountainstore.fleet.markers import read_marker, write_markers
 from fountainstore.fleet.settings import MAX_TARGETS, Marker, Member, Settings, save_settings
 from fountainstore.fleet.survey import Survey, failures_of
 from fountainstore.fleet.weights import AUTO, are_separate_disks, follow_sizes, weight_beside
-from fountainstore.index.scan import BlobScan
 from fountainstore.index.shelf import is_ours
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.targets.locations import open_target
 from fountainstore.targets.protocol import INDEX, MARKER, Target
 from fountainstore.upkeep.index_faults import OF_THE_INDEX
-from fountainstore.upkeep.packed_stock import stock_of
 from fountainstore.upkeep.planning import Goal
 from fountainstore.upkeep.repair import Repair
 from fountainstore.upkeep.reports import UNWRITABLE, Fault, OnObject, RepairReport
+from fountainstore.upkeep.stocktaking import stock_of
 
 
 class Membership:

@@ -39,7 +39,7 @@ class Unwritten(FileError):
         self.troubles = troubles
 
 
-def heal(fleet: Fleet, health: Health, wanted: Manifest, verify: bool) -> None:
+def mend_blob(fleet: Fleet, health: Health, wanted: Manifest, verify: bool) -> None:
     """Write the shards, then the manifests, then remove what they replace.
 
     With `verify` the other shards are checked while they are read, and mended too.

@@ -2,48 +2,31 @@
 
 from contextlib import suppress
 
-from fountainstore.blobs.catalog import require_format_1
 from fountainstore.blobs.info import ignore_error
-from fountainstore.blobs.keyed import needs_format_2
-from fountainstore.blobs.scan import Scan
+from fountainstore.blobs.scan import BlobScan, Scan
 from fountainstore.errors import REINDEX, CannotKeepPromise, Damaged
 from fountainstore.index.abandoning import clear_marks, is_expired
 from fountainstore.index.adoption import adopt
 from fountainstore.index.census import Census
 from fountainstore.index.expiry import plan_expiry, record_expiry
 from fountainstore.index.index import Index
-from fountainstore.index.layout import NO_HORIZON
 from fountainstore.index.listing import describe
 from fountainstore.index.merge import merge, merge_if_due, mergeable
 from fountainstore.index.packs import mark_indexed
 from fountainstore.index.publish import replenish
-from fountainstore.index.scan import BlobScan
 from fountainstore.index.segment import Vanished
+from fountainstore.index.segment_format import NO_HORIZON
 from fountainstore.index.tending import inspect, mend
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.targets.protocol import INDEX
 from fountainstore.upkeep.broom import Broom
 from fountainstore.upkeep.dead_blobs import DeadBlobs
 from fountainstore.upkeep.forgetting import forget_deletions
-from fountainstore.upkeep.gc import Gc
 from fountainstore.upkeep.index_faults import OF_THE_INDEX
 from fountainstore.upkeep.repacking import Repacking
 from fountainstore.upkeep.reports import Fault, GcReport, OnObject
 from fountainstore.upkeep.seen import Seen, see_all
 from fountainstore.upkeep.stale_uploads import end_stale_uploads
-
-
-def collect(
-    broom: Broom, layouts: Layouts, forget: bool, trust_clock: bool, progress: OnObject
-) -> GcReport:
-    """Run the gc of the store's format."""
-    survey = broom.fleet.survey()
-    if survey.settings.is_indexed:
-        return PackGc(broom, layouts, forget).run(trust_clock, progress)
-    require_format_1(survey, "gc cannot run")
-    if forget:
-        raise needs_format_2("--forget")
-    return Gc(broom).run(progress)
 
 
 class PackGc:

@@ -7,7 +7,6 @@ from functools import cached_property, partial
 
 from fountainstore.blobs.folder import Folder
 from fountainstore.blobs.info import WHOLE_COPIES, OnError
-from fountainstore.blobs.names import encode_key
 from fountainstore.blobs.scan import Scan
 from fountainstore.blobs.writer import lack_of_targets
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, raise_if_exhausted
@@ -16,12 +15,10 @@ from fountainstore.fleet.survey import Survey
 from fountainstore.index.adoption import adopt
 from fountainstore.index.census import MOSTLY_DEAD, Census
 from fountainstore.index.expiry import plan_expiry
-from fountainstore.index.index import Index
-from fountainstore.index.layout import NO_HORIZON
 from fountainstore.index.moving import Mover, entries_in
 from fountainstore.index.packs import mark_indexed
-from fountainstore.index.scan import BlobScan
-from fountainstore.index.tending import excuse_writers, inspect
+from fountainstore.index.segment_format import NO_HORIZON
+from fountainstore.index.tending import inspect
 from fountainstore.index.transaction import slot_of
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.progress import no_progress
@@ -31,32 +28,22 @@ from fountainstore.upkeep.examine import Depth, Health
 from fountainstore.upkeep.index_faults import (
     lost_entries,
     mend_index,
-    report_index,
     thin_segments,
     tiny_keys,
 )
-from fountainstore.upkeep.locked_stock import LockedStock
-from fountainstore.upkeep.reports import Fault, Findings, OnObject, RepairReport, ignore_key
+from fountainstore.upkeep.indexed_stock import IndexedStock
+from fountainstore.upkeep.reports import Fault, Findings, OnObject, RepairReport
 from fountainstore.upkeep.retelling import Retelling
-from fountainstore.upkeep.stock import Stock, Tally
+from fountainstore.upkeep.stock import Tally
 
 
-def stock_of(fleet: Fleet, prefix: str = "", progress: OnObject = ignore_key) -> Stock:
-    encode_key(prefix, "prefix", shortest=0)
-    survey = fleet.survey()
-    kind = PackedStock if survey.settings.is_indexed else Stock
-    return (LockedStock if survey.keyring.is_locked else kind)(fleet, survey, prefix, progress)
-
-
-class PackedStock(Stock):
+class PackedStock(IndexedStock):
     def __init__(self, fleet: Fleet, survey: Survey, prefix: str, progress: OnObject) -> None:
         super().__init__(fleet, survey, prefix, progress)
-        self._index = Index(fleet, may_be_missing=True)  # It has no cache yet to hide damage.
         self._unseen: set[str] | None = None  # The blobs that the index names and no scan has met.
         self._strangers: dict[str, Fault | None] = {}  # Packs that the index names no longer.
         self._unmarked: list[str] = []
         self._told: set[str] = set()
-        self._index_work = RepairReport()
         self._depth: Depth = "quick"  # Of the repair.
         self._mended_tiny: list[str] = []
         self._fixed: dict[str, Tally] = {}  # Of the packs of uploads.
@@ -73,7 +60,7 @@ class PackedStock(Stock):
     def scan(self) -> Scan:
         if self._unseen is None:
             self._unseen = {name for name in self._census.uses if not name.startswith(INDEX)}
-        return BlobScan(self._fleet.survey())
+        return super().scan()
 
     def holds_objects(self, folder: Folder) -> bool:
         use = self._census.uses.get(folder.name)
@@ -167,8 +154,7 @@ class PackedStock(Stock):
         retelling = self._retell(report, self._depth)
         if not report.dry_run:
             self._rescue(retelling, report, layouts, parity)
-        report.absorb(self._index_work)
-        report.complete &= self._index_work.complete
+        self._report_index_work(report)
         report.repaired += self._mended_tiny if self._index_work.mended else []
 
     def end_check(
@@ -179,10 +165,7 @@ class PackedStock(Stock):
         on_bytes: Callable[[int], None] = no_progress,
     ) -> None:
         self._retell(report, depth, is_due)
-        found = inspect(self._index, depth != "quick", on_bytes)
-        excuse_writers(self._index, found)
-        found.ruins += self._census.ruins
-        report_index(found, report)
+        self._check_index(report, depth, on_bytes, self._census.ruins)
 
     def thin(self, parity: int, holder: str | None = None) -> Iterator[str | None]:
         yield from super().thin(parity, holder)

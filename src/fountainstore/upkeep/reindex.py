@@ -2,7 +2,7 @@
 
 from fountainstore.blobs.folder import Folder
 from fountainstore.blobs.keyed import needs_format_2
-from fountainstore.blobs.scan import Scan
+from fountainstore.blobs.scan import BlobScan, Scan
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, printable
 from fountainstore.index.adoption import adopt, unadopted
 from fountainstore.index.entry import Entry
@@ -12,7 +12,6 @@ from fountainstore.index.latest import forget_latest
 from fountainstore.index.merge import merge, merge_if_due
 from fountainstore.index.packs import Table, tables_in
 from fountainstore.index.publish import record
-from fountainstore.index.scan import BlobScan
 from fountainstore.index.segment import Ruin, packs_of
 from fountainstore.index.shelf import segment_path
 from fountainstore.index.tending import inspect

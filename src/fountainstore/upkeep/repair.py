@@ -28,11 +28,17 @@ from fountainstore.shards.layout import OutOfSymbols
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.upkeep.dispatch import dispatch, require_same_view
 from fountainstore.upkeep.examine import Depth, Health, examine, marker_faults, report_targets
-from fountainstore.upkeep.mend import Unwritten, heal, recode, retire_revisions, spread_tombstone
-from fountainstore.upkeep.packed_stock import stock_of
+from fountainstore.upkeep.mend import (
+    Unwritten,
+    mend_blob,
+    recode,
+    retire_revisions,
+    spread_tombstone,
+)
 from fountainstore.upkeep.planning import Goal, Room, avoiding, bytes_to_write, plan
 from fountainstore.upkeep.reports import UNWRITABLE, Fault, OnObject, RepairReport, ignore_key
 from fountainstore.upkeep.stock import Stock
+from fountainstore.upkeep.stocktaking import stock_of
 
 Step = Callable[["Repair", Iterable[Any]], None]
 
@@ -168,7 +174,7 @@ class Repair:
             return None
         try:
             if not self.report.dry_run:
-                heal(self.fleet, health, wanted, verify)
+                mend_blob(self.fleet, health, wanted, verify)
         except Unwritten as error:
             # A quota shows only now, and so may rot on a read-only disk. The next plan avoids them.
             refused = refusals(error.troubles)

@@ -14,8 +14,8 @@ from fountainstore.errors import InvalidValue
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.upkeep.dispatch import dispatch, require_same_view
 from fountainstore.upkeep.examine import Depth, examine, marker_faults, report_targets
-from fountainstore.upkeep.packed_stock import stock_of
 from fountainstore.upkeep.reports import OnObject, ScrubReport
+from fountainstore.upkeep.stocktaking import stock_of
 
 _DAY_SECONDS = 86400
 

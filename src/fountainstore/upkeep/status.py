@@ -13,9 +13,9 @@ from fountainstore.shards.layout_cache import Layouts
 from fountainstore.targets.protocol import ROOTS, Space
 from fountainstore.upkeep.advice import Advisor, once_writable
 from fountainstore.upkeep.examine import examine, marker_faults, report_targets
-from fountainstore.upkeep.packed_stock import stock_of
 from fountainstore.upkeep.reports import Fault, OnObject, Status, TargetStatus
 from fountainstore.upkeep.stock import Tally
+from fountainstore.upkeep.stocktaking import stock_of
 
 
 def status(fleet: Fleet, layouts: Layouts, progress: OnObject) -> Status:
