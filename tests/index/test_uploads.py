@@ -276,12 +276,16 @@ def test_a_rotten_copy_of_a_tiny_part_does_not_count(tmp_path):
     assert_survives(store, 1, {"a": b"tiny"})
 
 
-def test_pinned_parts_follow_the_targets_though_their_upload_is_over(store, tmp_path, monkeypatch):
+@pytest.mark.parametrize("merges_the_pin", [True, False])
+def test_pinned_parts_follow_the_targets_though_their_upload_is_over(
+    store, tmp_path, monkeypatch, merges_the_pin
+):
     upload, other = Upload(store, "a", *PARTS), Store(store.directory)
 
     def end_and_replace():
         Upload(other, "a", id=upload.id).abort()
-        merge(other._index, view := other._index.look_firmly(), mergeable(view))
+        *steps, pin, end = mergeable(view := other._index.look_firmly())
+        merge(other._index, view, [*steps, *[pin] * merges_the_pin, end])
         for number, place in enumerate(places(store)[:3]):
             assert not other.replace_target(place, tmp_path / f"new{number}").faults
 
@@ -289,6 +293,7 @@ def test_pinned_parts_follow_the_targets_though_their_upload_is_over(store, tmp_
         before(monkeypatch, transaction, "send", end_and_replace)
 
     before(monkeypatch, Joining, "_whole", before_the_segment)
+    monkeypatch.setattr(transaction, "merge_if_due", lambda *given: None)
     upload.complete()
     assert other.get("a") == WHOLE
 

@@ -39,6 +39,7 @@ def merge(
             if ruins and not drop_ruins:
                 break
             yield from (history.unforgettable if forget else history.survivors)(horizon.version)
+            yield from view.parts_held(history) if history.uploads and not forget else ()
         if ruins and not drop_ruins:
             index.cache.ruined.add(ruins[0].segment)
             raise Damaged(ruins[0].why)

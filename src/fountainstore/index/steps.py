@@ -20,12 +20,16 @@ class Upload:
     def begin(self) -> Entry | None:
         """Its first step, while it is open."""
         begins = self._only("begin")
-        return begins[0][0] if begins and not self._only("end") else None
+        return begins[0][0] if begins and not self.ends else None
+
+    @property
+    def ends(self) -> list[Found]:
+        return self._only("end")
 
     @property
     def is_over(self) -> bool:
         """Whether it is sure never to be open again."""
-        return any(segment.is_firm for _, segment in self._only("end"))
+        return any(segment.is_firm for _, segment in self.ends)
 
     @property
     def parts(self) -> list[Found]:
@@ -58,7 +62,7 @@ class Upload:
         return [entry for entry, _ in steps]
 
     def knows(self, part: Entry) -> bool:
-        return bool(self._only("end")) or any(e.extents == part.extents for e, _ in self.parts)
+        return bool(self.ends) or any(e.extents == part.extents for e, _ in self.parts)
 
     def _only(self, *what: str) -> list[Found]:
         return [each for each in self.steps if each[0].step and each[0].step.what in what]

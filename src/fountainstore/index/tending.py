@@ -119,7 +119,7 @@ def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
     for entry in segment.scan("", "", ruins):
         later = [(e, c) for c in covers if isinstance(es := c.find(entry.key), list) for e in es]
         history = view.history_from(entry.key, [*later, (entry, segment)], [])
-        if any(each is entry for each in history.survivors(horizon)):
+        if any(each is entry for each in history.survivors(horizon) + view.parts_held(history)):
             return False
     # What was never acknowledged, and cannot be read, must not keep its target from leaving.
     may_hide = any(view.counts(ruin) or not _is_leaving(view, segment) for ruin in ruins)

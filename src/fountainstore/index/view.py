@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator, Set
 from copy import copy
 from itertools import groupby, repeat
 
-from fountainstore.index.entry import RETOUCH, STEP
+from fountainstore.index.entry import RETOUCH, STEP, Entry
 from fountainstore.index.history import History, Horizons
 from fountainstore.index.moment import Moment
 from fountainstore.index.segment import Ruin, Segment, floor_of, void_of
 from fountainstore.index.segment_format import Horizon
 from fountainstore.index.shelf import Shelf
-from fountainstore.index.steps import Found, uploads_in
+from fountainstore.index.steps import Found, Upload, uploads_in
 from fountainstore.system.tags import is_far_ahead, next_version
 
 
@@ -27,7 +27,7 @@ class View:
         """
         self.shelf, self.survey, self.all = shelf, shelf.survey, segments
         self.recalled: dict[str, History] = {}  # What was looked up ahead of need.
-        self.is_rolled_back = False
+        self.is_rolled_back, self._older = False, older
         self.void, self.floor = void_of(segments), floor_of(segments)
         self.segments = [segment for segment in segments if not self.is_dead(segment)]
         for segment in self.segments:
@@ -129,6 +129,21 @@ class View:
         """Yield in order the keys with a prefix that may have an unfinished upload."""
         keys = {key for segment in self.segments for key in segment.uploading(ruins)}
         return map(self.history, sorted(key for key in keys if key.startswith(prefix)))
+
+    def parts_held(self, in_part: History) -> list[Entry]:
+        """Return the parts that some segments would let go, though a pin may lie in another."""
+        ended = [each for each in in_part.uploads.values() if each.is_finished and each.parts]
+        if not ended:
+            return []
+        whole = self.history(in_part.key)
+        is_blind = whole.ruins or not self.survey.sees_everything
+
+        def is_held(upload: Upload) -> bool:
+            # Only a listing that begins after an upload's end shows every pin.
+            is_early = self._older.isdisjoint(segment.name for _, segment in upload.ends)
+            return bool(is_blind or is_early or whole.uploads.get(upload.id, upload).pins)
+
+        return [part for upload in filter(is_held, ended) for part, _ in upload.parts]
 
     def counts(self, ruin: Ruin) -> bool:
         """A segment that was never settled was never acknowledged, and may be done without.
