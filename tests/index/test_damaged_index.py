@@ -5,8 +5,20 @@ import time
 import pytest
 
 from fountainstore import ObjectNotFound, Store, Unavailable
+from fountainstore.index.merge import merge, mergeable
 from fountainstore.index.publish import record
-from helpers import destroy, flip, keys, noise, places, read_tree, segments, snapshot, unmounted
+from helpers import (
+    destroy,
+    flip,
+    keys,
+    make_store,
+    noise,
+    places,
+    read_tree,
+    segments,
+    snapshot,
+    unmounted,
+)
 from index.shelves import (
     SMALL_BLOCKS,
     answers,
@@ -242,3 +254,18 @@ def test_reindexing_takes_the_newest_of_a_moved_and_an_overwritten_object(store)
     destroy(*(place / "index" for place in places(store)))
     assert store.repair(reindex=True).healthy and held(store) == objects(3) | {"d/0001": new}
     assert {info.key: info.version for info in store.list()} == versions
+
+
+def test_reindexing_clears_a_rotten_merge_that_was_killed_after_one_copy(tmp_path):
+    store = make_store(tmp_path, 4, 1)
+    contents, (first, *others) = put_all(store, objects(3)), places(store)
+    inputs = {path: path.read_bytes() for place in places(store) for path in segments(place)}
+    merge(store._index, view := store._index.look_firmly(), mergeable(view))
+    for place in others:
+        segments(place)[-1].unlink()
+    for path, data in inputs.items():
+        path.write_bytes(data)
+    flip(segments(first)[-1], 20)
+    assert any("--reindex" in fault.problem for fault in store.repair().faults)
+    assert store.repair(reindex=True).healthy and store.scrub().healthy
+    assert held(store) == contents

@@ -51,8 +51,9 @@ def rebuild_index(broom: Broom) -> RepairReport:
         raise CannotKeepPromise(
             f"reindexing needs every target. {view.survey.without(troubles).offline_note()}"
         )
-    if ruins and not dry_run:
-        _drop_ruins(index, ruins)
+    # A ruin that never counted, as in the one copy of a killed merge, goes with the rest.
+    if (ruins or found.ruins) and not dry_run:
+        _drop_ruins(index, ruins + found.ruins)
     if (view.is_rolled_back or view.is_missing) and not dry_run:
         forget_latest(fleet)
     report.repaired = sorted(set(rebuilt))
