@@ -13,7 +13,18 @@ from fountainstore import CannotKeepPromise, FountainstoreError, ObjectNotFound,
 from fountainstore.errors import InvalidValue
 from fountainstore.system.files import write_whole
 from fountainstore.targets.locations import open_target
-from helpers import MIB, destroy, noise, python, run, set_timeout, snapshot, text, write_tree
+from helpers import (
+    MIB,
+    destroy,
+    noise,
+    python,
+    run,
+    segments,
+    set_timeout,
+    snapshot,
+    text,
+    write_tree,
+)
 from servers import KEY, SECRET, SeaweedFS, free_port, url
 from trees.exact import counts, picture
 
@@ -204,6 +215,26 @@ def test_upkeep_does_not_wait_for_one_manifest_before_it_asks_for_the_next(bucke
     proxy.fault = hold_first_reads
     assert getattr(buckets, tool)().exit_code == 0
     assert len(asked) == 4 and not together.broken
+
+
+@pytest.mark.formats(2)
+def test_a_segment_stays_while_a_bucket_s_failed_write_may_yet_land(tmp_path, proxy, prefix):
+    store = Store.create(tmp_path / "store", [tmp_path / "disk", url(proxy.port, prefix)])
+    store, known = set_timeout(store, 1), segments(tmp_path / "disk")
+    proxy.fault = lambda method, path: (504, "") if method == "PUT" else None
+    with pytest.raises(CannotKeepPromise):
+        store.put("a", b"tiny")
+    assert len(segments(tmp_path / "disk")) == len(known) + 1
+
+
+@pytest.mark.formats(2)
+def test_a_console_s_mark_of_a_folder_is_passed_over(buckets, proxy, prefix):
+    when = "<LastModified>2026-01-01T00:00:00.000Z</LastModified>"
+    files = {"x/a.1": 1, "x/a/": 0, "x/b": 1}.items()
+    found = (f"<Key>{prefix}/t0/{name}</Key><Size>{size}</Size>{when}" for name, size in files)
+    page = "".join(f"<Contents>{each}</Contents>" for each in found)
+    proxy.fault = lambda method, path: (200, f"<ListBucketResult>{page}</ListBucketResult>")
+    assert [file.name for file in opened(buckets, 0).list("x/")] == ["x/a.1", "x/b"]
 
 
 def test_a_target_marked_read_last_is_read_only_when_needed(tmp_path, proxy, prefix):

@@ -87,15 +87,20 @@ def record(
 def take_back(index: Index, name: str, sent: Sent) -> bool:
     """Remove a segment that too few targets took, and say whether it is gone.
 
-    It stays if anybody may have found it settled, and acted on that. A target that lies may
-    have refused it and shown it, so in an encrypted store it always stays.
+    It stays if anybody may have found it settled, and acted on that. A write to a bucket may
+    land after it has failed. A target that lies may have refused it and shown it, so in an
+    encrypted store it always stays.
     """
     if index.fleet.keyring:
         return False
     with suppress(FountainstoreError):
         shelf = index.look().shelf
         out_of_sight = shelf.survey.offline.keys() & {*sent.holders, *sent.failures}
-        may_land = any(isinstance(error, TimeoutError) for error in sent.failures.values())
+        online = shelf.survey.online
+        may_land = any(
+            isinstance(error, TimeoutError) or not (t in online and online[t].target.is_local)
+            for t, error in sent.failures.items()
+        )
         if not (out_of_sight or may_land or shelf.is_settled(name)):
             paths = {target: [segment_path(name)] for target in shelf.copies.get(name, ())}
             return not shelf.survey.remove(paths)

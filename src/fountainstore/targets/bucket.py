@@ -140,15 +140,18 @@ class Bucket:
                 stream = client.list(
                     directory or None, offset=done or None, chunk_size=_PAGE_ENTRIES
                 )
-            fresh = []
+            fresh: list[Any] = []
             for page in stream:
                 sign_of_life()
                 for found in page:
-                    if found["path"] < last:
+                    if (name := found["path"]) >= last:
+                        last = name
+                        # Some servers ignore the place to start. What comes again is no progress.
+                        fresh += [found] * (name > done)
+                    # A console marks a folder by an empty file, whose last slash obstore drops.
+                    elif found["size"] or not last.startswith(name):
                         raise OSError(errno.ENOTSUP, "the server lists names out of order")
-                    last = found["path"]
-                # Some servers ignore the place to start. What comes again is no progress.
-                if fresh := [found for found in page if found["path"] > done]:
+                if fresh:
                     break
             pages = stream
             return fresh

@@ -25,6 +25,7 @@ _CODE = re.compile(r'(?:<Code>|code: ")((?:[A-Z]+[a-z]+){1,8})[<"]')
 _SILENCES: Causes = (  # By the text, where there is no answer.
     ("Too many open files", errno.EMFILE, "too many open files"),
     ("BareRedirect", errno.EINVAL, "the bucket is in another region"),
+    ("empty path segment", errno.EILSEQ, "a name in the bucket has two slashes in a row"),
     ("StartTooLarge", errno.ERANGE, "the range is past the end"),
     ("(?i)connection ?refused", errno.ECONNREFUSED, "the server refuses the connection"),
     ("(?i)dns error", errno.EHOSTUNREACH, "the server's name is not known"),
