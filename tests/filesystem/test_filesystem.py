@@ -2,6 +2,8 @@ import gc
 import gzip
 import os
 import pickle
+import tarfile
+import zipfile
 
 import fsspec
 import numpy as np
@@ -289,8 +291,10 @@ def test_a_closed_gzip_is_stored_and_a_file_that_is_dropped_says_that_it_is_not(
     with pytest.warns(RuntimeWarning, match="never closed") as said:
         fountain.open("b", "wb").write(b"half")
         gzip.GzipFile(mode="wb", fileobj=fountain.open("c", "wb")).write(b"half")
+        zipfile.ZipFile(fountain.open("d", "wb"), "w").writestr("one of two", b"half")
+        tarfile.open(mode="w|", fileobj=fountain.open("e", "wb")).addfile(tarfile.TarInfo("one"))  # noqa: SIM115
         gc.collect()
-    assert sum("never closed" in str(each.message) for each in said) == 2
+    assert sum("never closed" in str(each.message) for each in said) == 4
     assert keys(store) == ["a"] and gzip.decompress(store.get("a")) == b"whole"
 
 

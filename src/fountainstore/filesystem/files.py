@@ -197,11 +197,12 @@ def _is_unwinding() -> bool:
 
 def _wrapper_is_closing() -> bool:
     """Say whether a file that wraps ours was told to close, and is not just being collected."""
-    ours = takewhile(lambda frame: _package_of(frame) in _WRAPPERS, _callers())
-    closers = [frame for frame in ours if frame.f_code.co_name == "close"]
-    return bool(closers) and not any(
-        getattr(frame.f_locals.get("self"), "_finalizing", False) for frame in closers
+    frames = list(takewhile(lambda frame: _package_of(frame) in _WRAPPERS, _callers()))
+    is_collected = any(
+        frame.f_code.co_name == "__del__" or getattr(frame.f_locals.get("self"), "_finalizing", 0)
+        for frame in frames
     )
+    return not is_collected and any(frame.f_code.co_name == "close" for frame in frames)
 
 
 def _package_of(frame: FrameType) -> str:

@@ -41,6 +41,7 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
         self,
         store: Store | str | os.PathLike[str] | None = None,
         at: When | None = None,
+        *,
         password: str | None = None,
         **options: Any,
     ) -> None:
