@@ -13,11 +13,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import fsspec
 import pytest
+from cryptography.exceptions import UnsupportedAlgorithm
 
-from fountainstore import CannotKeepPromise, InvalidType, InvalidValue, Locked, Store
+from fountainstore import CannotKeepPromise, InvalidType, InvalidValue, Locked, Store, Unsupported
 from fountainstore.crypto import lock
 from fountainstore.local import passwords
-from helpers import COMMAND, destroy, noise, places, run, snapshot, unmounted
+from helpers import COMMAND, destroy, noise, places, python, run, snapshot, unmounted
 
 WORD = "Grüße, \N{FULLWIDTH LATIN SMALL LETTER F}riend "
 VARIABLE = "FOUNTAINSTORE_PASSWORD"
@@ -261,3 +262,28 @@ def test_the_password_makes_up_for_a_lost_upkeep_key(store, left):
     with pytest.raises(Locked, match="is missing or damaged"):
         Store(store.directory).status()
     assert opens(store, WORD) and path.read_bytes() == key
+
+
+def test_a_child_that_is_forked_during_a_derivation_can_derive_too():
+    program = """if True:
+        import os, signal, threading, time
+        from fountainstore.crypto.primitives import stretch
+
+        given = b"password", bytes(16), 64 << 10, 3, 4
+        right = stretch(*given)
+        threading.Thread(target=stretch, args=given).start()
+        time.sleep(0.02)
+        if not os.fork():
+            signal.alarm(30)
+            os._exit(stretch(*given) != right)
+        print(os.wait()[1])"""
+    assert python(program) == "0\n"
+
+
+def test_an_openssl_without_argon2id_is_named(tmp_path, monkeypatch):
+    def lacking(**_):
+        raise UnsupportedAlgorithm("no")
+
+    monkeypatch.setattr("cryptography.hazmat.primitives.kdf.argon2.Argon2id", lacking)
+    with pytest.raises(Unsupported, match="OpenSSL"):
+        Store.create(tmp_path / "other", password="any")

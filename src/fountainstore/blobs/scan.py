@@ -60,9 +60,7 @@ class Scan:
         spare = max(0, survey.settings.parity - len(survey.offline)) * self._impatient
         first = survey.ask(survey.online, self._next_page, spare)
         merged = heapq.merge(*map(self._entries, first, first.values()), key=lambda e: e[0].name)
-        hidden: list[
-            tuple[StoredFile, str]
-        ] = []  # What cannot be read, here or in a directory above.
+        hidden: list[tuple[StoredFile, str]] = []  # What cannot be read, here or further up.
         for name, found in groupby(merged, lambda item: _directory_of(item[0])):
             here = list(found)
             hidden = [item for item in hidden if name.startswith(_directory_of(item[0]))]

@@ -3,13 +3,15 @@
 import os
 from importlib.util import find_spec
 
-from fountainstore.errors import Damaged, Unsupported
+from fountainstore.errors import Damaged, Unsupported, raise_if_exhausted
 from fountainstore.system.buffers import empty
 from fountainstore.system.files import Data
+from fountainstore.system.forking import lock_that_forks_wait_for
 
 KEY_BYTES = 32
 _NONCE_BYTES, _TAG_BYTES = 12, 16
 CIPHER_OVERHEAD = _TAG_BYTES + _NONCE_BYTES
+_stretching = lock_that_forks_wait_for()  # A child would wait for OpenSSL's threads for ever.
 
 
 def require_cryptography() -> None:
@@ -29,10 +31,22 @@ def derive(master: bytes, purpose: str) -> bytes:
 def stretch(password: bytes, salt: bytes, kib: int, passes: int, lanes: int) -> bytes:
     """Argon2id."""
     require_cryptography()
+    from cryptography.exceptions import UnsupportedAlgorithm
     from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
 
     costs = {"memory_cost": kib, "iterations": passes, "lanes": lanes}
-    return Argon2id(salt=salt, length=KEY_BYTES, ad=None, secret=None, **costs).derive(password)
+    try:
+        with _stretching:
+            argon = Argon2id(salt=salt, length=KEY_BYTES, ad=None, secret=None, **costs)
+            return argon.derive(password)
+    except UnsupportedAlgorithm:
+        raise Unsupported(
+            "passwords need Argon2id, which this OpenSSL lacks: it is older than 3.2, or in FIPS "
+            "mode. The wheel of `cryptography` has it: pip install --force-reinstall cryptography"
+        ) from None
+    except MemoryError as error:
+        raise_if_exhausted(error)
+        raise
 
 
 class Cipher:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
 
 from fountainstore.blobs.folder import Folder
 from fountainstore.fleet.fleet import Fleet
@@ -11,6 +10,7 @@ from fountainstore.index.segment import packs_of
 from fountainstore.index.tending import inspect
 from fountainstore.index.view import View
 from fountainstore.shards.layout_cache import Layouts
+from fountainstore.system.forking import cached_property
 from fountainstore.system.progress import no_progress
 from fountainstore.upkeep.examine import Depth, Health
 from fountainstore.upkeep.index_faults import mend_index, thin_segments

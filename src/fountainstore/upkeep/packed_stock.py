@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import datetime
-from functools import cached_property, partial
+from functools import partial
 
 from fountainstore.blobs.folder import Folder
 from fountainstore.blobs.info import WHOLE_COPIES, OnError
@@ -21,6 +21,7 @@ from fountainstore.index.segment_format import NO_HORIZON
 from fountainstore.index.tending import inspect
 from fountainstore.index.transaction import slot_of
 from fountainstore.shards.layout_cache import Layouts
+from fountainstore.system.forking import cached_property
 from fountainstore.system.progress import no_progress
 from fountainstore.system.times import datetime_of
 from fountainstore.targets.protocol import INDEX, PACKS
