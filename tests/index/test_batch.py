@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
+import numpy as np
 import pytest
 
 from fountainstore import CannotKeepPromise, FileError, InvalidValue, ObjectNotFound, Store
@@ -173,3 +174,14 @@ def test_a_change_that_is_dropped_while_it_is_compressed_fails_the_batch(store, 
 def test_a_batch_outside_a_with_block_says_so(store):
     with pytest.raises(InvalidValue, match="nothing would commit"):
         store.batch().put("a", b"lost")
+
+
+def test_keys_may_be_of_a_subclass_of_text(store):
+    a, b, c = np.array(["a", "b", "c"])
+    store.put(a, b"1")
+    with store.open(b, "wb") as file, store.batch() as batch:
+        file.write(b"2")
+        batch.put(c, noise(3000))
+        batch.delete(a)
+    store.delete(b)
+    assert [info.key for info in store.list()] == ["c"] and store.delete_tree(c).objects == 1

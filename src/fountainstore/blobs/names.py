@@ -89,6 +89,11 @@ def encode_key(key: object, what: str = "key", shortest: int = 1) -> bytes:
     return encoded
 
 
+def as_key(key: object, what: str = "key", shortest: int = 1) -> str:
+    """Return a key as plain text. One of a subclass, as numpy gives, could not be stored."""
+    return encode_key(key, what, shortest).decode()
+
+
 def folder_of(key: str) -> str:
     """Return the folder that holds every version of a key.
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, Self
 
-from fountainstore.blobs.names import encode_key
+from fountainstore.blobs.names import as_key
 from fountainstore.blobs.objects import Changes, Description, put_into
 from fountainstore.errors import InvalidValue
 from fountainstore.index.entry import check_metadata
@@ -16,7 +16,7 @@ class Batch:
     """Puts and deletes for a `with` block, which threads may share. A key's last change counts."""
 
     def __init__(
-        self, block: AbstractContextManager[Changes], check_key: Callable[[str], None]
+        self, block: AbstractContextManager[Changes], check_key: Callable[[str], str]
     ) -> None:
         self._block, self._check_key = block, check_key
         self._entered: Changes | None = None
@@ -45,10 +45,9 @@ class Batch:
         progress: Progress = no_progress,
     ) -> None:
         """Add bytes, a binary file or a path. They are read now."""
-        self._check_key(key)
+        key = self._check_key(key)
         put_into(self._changes, Description(key, (), check_metadata(metadata)), data, progress)
 
     def delete(self, key: str) -> None:
         """Add a deletion. The object must be in the store, or in this batch."""
-        encode_key(key)
-        self._changes.delete(key)
+        self._changes.delete(as_key(key))

@@ -15,7 +15,7 @@ from typing import Any, Literal, Self, overload
 
 from fountainstore.blobs.info import ObjectInfo, Version
 from fountainstore.blobs.keyed import needs_format_2
-from fountainstore.blobs.names import encode_key
+from fountainstore.blobs.names import as_key, encode_key
 from fountainstore.blobs.objects import Description, Objects
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
 from fountainstore.errors import (
@@ -104,15 +104,14 @@ class Store(Browsable, Operable):
         return indexed_objects(self._index, self._layouts, purpose)
 
     def _check_prefix(self, prefix: str) -> str:
-        encode_key(prefix, "prefix", shortest=0)
-        if prefix:
+        if prefix := as_key(prefix, "prefix", shortest=0):
             self._check_key(prefix.removesuffix("/") or prefix, "prefix")
         return prefix
 
-    def _check_key(self, key: str, what: str = "key") -> None:
-        encode_key(key, what)
-        if warning := warning_for(key, what):
+    def _check_key(self, key: str, what: str = "key") -> str:
+        if warning := warning_for(key := as_key(key, what), what):
             self._fleet.warn(warning)
+        return key
 
     @classmethod
     def create(
@@ -224,7 +223,7 @@ class Store(Browsable, Operable):
         progress: Progress = no_progress,
     ) -> ObjectInfo:
         """Store bytes, a binary file or a path. When this returns, `parity` losses are survived."""
-        self._check_key(key)
+        key = self._check_key(key)
         return self._objects.put(Description(key, (), check_metadata(metadata)), data, progress)
 
     def batch(self) -> Batch:
@@ -242,7 +241,7 @@ class Store(Browsable, Operable):
     ) -> io.BufferedIOBase:
         """Open one version to read and seek in, or a new one that a clean close commits."""
         if mode == "wb":
-            self._check_key(key)
+            key = self._check_key(key)
             return ObjectWriter(
                 self._objects.begin(Description(key, (), check_metadata(metadata))), key
             )
@@ -254,7 +253,7 @@ class Store(Browsable, Operable):
 
     def delete(self, key: str) -> None:
         """Delete an object. It stays deleted when an offline target returns."""
-        self._objects.delete(key)
+        self._objects.delete(as_key(key))
 
     def put_tree(
         self,
@@ -303,8 +302,7 @@ class Store(Browsable, Operable):
 
     def delete_tree(self, prefix: str, *, progress: OnObject = ignore_key) -> TreeReport:
         """Delete the object `prefix`, if there is one, and every object under `prefix/`."""
-        encode_key(prefix, "prefix")
-        return delete_tree(self._objects, prefix, progress)
+        return delete_tree(self._objects, as_key(prefix, "prefix"), progress)
 
     def history(self, key: str) -> builtins.list[Version]:
         """Return the versions and deletions of a key that are kept, newest first."""
@@ -325,13 +323,13 @@ class Store(Browsable, Operable):
         progress: Progress = no_progress,
     ) -> SyncReport:
         """Make a key, and everything under `key/`, what it was. That too can be reverted."""
-        encode_key(key, shortest=not recursive)
+        key = as_key(key, shortest=not recursive)
         both = self._indexed("history"), self.at(when)._objects
         return Revert(*both, key, recursive, SyncReport(dry_run=dry_run), progress).run()
 
     def purge(self, key: str, *, recursive: bool = False, dry_run: bool = False) -> TreeReport:
         """Erase the old versions of a key for good, or also of everything under `key/`."""
-        encode_key(key, shortest=not recursive)
+        key = as_key(key, shortest=not recursive)
         report, tree = TreeReport(), as_directory(key) if recursive else None
         purge(self._indexed("history"), key, tree, dry_run, lambda size: report.add(Stored(size)))
         return report
