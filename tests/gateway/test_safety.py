@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import socket
+import time
 from contextlib import suppress
 
 import pytest
@@ -13,7 +14,7 @@ from fountainstore import Store
 from fountainstore.gateway import limits
 from gateway.serving import KEYS, Bucket, Process, answer_on, in_this_process, refused
 from helpers import MIB, assert_survives, files, noise, overwrite, places, run, snapshot, unmounted
-from servers import SECRET
+from servers import LOOPBACK, SECRET
 
 
 def until_closed(connection):
@@ -112,6 +113,34 @@ def test_connections_are_limited(gateway, monkeypatch):
         assert answer_on(first).status == answer_on(second).status == 200
         with gateway.connect() as third:
             assert answer_on(third).outcome == (503, "SlowDown")
+
+
+def test_sockets_that_never_begin_tls_are_limited_too(store, tls, monkeypatch):
+    monkeypatch.setattr(limits, "SOCKETS", 2)
+    with in_this_process(store, tls=tls) as gateway:
+        silent = [socket.create_connection((LOOPBACK, gateway.port), 10) for _ in range(3)]
+        assert until_closed(silent[-1]) == b""
+        for connection in silent:
+            connection.shutdown(socket.SHUT_WR)
+            until_closed(connection)
+            connection.close()
+        assert gateway.call("GET", "/").status == 200
+
+
+def test_an_idle_client_of_tls_does_not_hold_up_the_end(store, tls):
+    with Process(store.directory, tls) as gateway, gateway.begin("GET", "/") as idle:
+        assert answer_on(idle).status == 200
+        gateway.process.send_signal(signal.SIGTERM)
+        assert gateway.process.wait(20) == 0  # asyncio would wait for 30 seconds.
+
+
+def test_a_slow_reader_is_not_taken_for_idle(store, monkeypatch):
+    monkeypatch.setattr(limits, "IDLE_SECONDS", 0.8)
+    store.put("bucket/large", data := noise(12 * MIB))
+    with in_this_process(store) as gateway, gateway.begin("GET", "/bucket/large") as connection:
+        (response := http.client.HTTPResponse(connection)).begin()
+        start = b"".join(time.sleep(0.1) or response.read(50_000) for _ in range(20))
+        assert start + response.read() == data
 
 
 def test_headers_are_limited(gateway):

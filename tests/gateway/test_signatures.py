@@ -2,11 +2,16 @@
 
 import time
 from datetime import UTC, datetime, timedelta
+from urllib.parse import urlencode
 
 import pytest
+from botocore.auth import S3SigV4QueryAuth
+from botocore.awsrequest import AWSRequest
+from botocore.credentials import Credentials
 
 from gateway.serving import Bucket, refused, signed_chunks
 from helpers import keys, noise
+from servers import KEY, SECRET
 
 CHUNKED = "STREAMING-AWS4-HMAC-SHA256-PAYLOAD"
 MISMATCH = 403, "SignatureDoesNotMatch"
@@ -159,3 +164,12 @@ def test_version_2_lets_no_parameter_slip_in_or_merge(bucket, gateway):
     assert gateway.send("PUT", merged).outcome == (400, "InvalidArgument")
     assert gateway.send("PUT", f"{url}&X-Amz-Expires=1").outcome == (403, "SignatureDoesNotMatch")
     assert gateway.send("PUT", url).status == 200
+
+
+@pytest.mark.parametrize(("crc32", "status"), [("AAAAAA==", 200), ("AAAAAQ==", 400)])
+def test_a_presigned_checksum_counts_unless_it_is_that_of_no_bytes(bucket, gateway, crc32, status):
+    query = {"x-amz-checksum-crc32": crc32, "x-amz-sdk-checksum-algorithm": "CRC32"}
+    request = AWSRequest("PUT", f"{gateway.url}/bucket/a?{urlencode(query)}")
+    S3SigV4QueryAuth(Credentials(KEY, SECRET), "s3", "us-east-1").add_auth(request)
+    assert gateway.send("PUT", request.url, b"body").status == status
+    assert bucket.keys() == ["a"] * (status == 200)

@@ -1,8 +1,12 @@
 """uvicorn's HTTP connection, with the limits that it lacks."""
 
 import asyncio
+import fcntl
 import logging
+import sys
+import termios
 from collections.abc import Mapping
+from contextlib import suppress
 from http import HTTPStatus
 from typing import NoReturn
 
@@ -24,6 +28,15 @@ _NO_UPGRADE = S3Error("BadRequest", "A request with a body cannot have an Upgrad
 
 def declares_a_body(headers: Mapping[bytes, bytes]) -> bool:
     return b"transfer-encoding" in headers or headers.get(b"content-length", b"0") != b"0"
+
+
+def unsent(transport: asyncio.Transport) -> int:
+    """Return the bytes that the client has yet to take, with the system's where it tells."""
+    size = transport.get_write_buffer_size()
+    with suppress(OSError, ValueError, TypeError):  # The last two, once the socket is closed.
+        queued = fcntl.ioctl(transport.get_extra_info("socket"), termios.TIOCOUTQ, bytes(4))
+        size += int.from_bytes(queued, sys.byteorder)
+    return size
 
 
 class Connection(HttpToolsProtocol):
@@ -84,6 +97,14 @@ class Connection(HttpToolsProtocol):
         if not self.pipeline:
             self._expect_a_request()
         super().on_response_complete()
+
+    def shutdown(self) -> None:
+        """To end TLS politely takes the client's answer, which an idle one never gives."""
+        is_idle = not self.cycle or self.cycle.response_complete
+        if is_idle and not (self.transport.is_closing() or unsent(self.transport)):
+            self.transport.abort()
+        else:
+            super().shutdown()
 
     def send_400_response(self, msg: str) -> None:
         self._refuse(self._refusal)

@@ -1,6 +1,7 @@
 """What one client may ask of the gateway. Those of the protocol are Amazon's."""
 
 CONNECTIONS = 1024
+SOCKETS = CONNECTIONS + 256  # With those that have yet to begin TLS, or are being refused.
 HEAD_BYTES = 32 << 10  # A request's line and headers.
 HEAD_SECONDS = 20  # From the connection's start, or the last answer, to the end of the headers.
 IDLE_SECONDS = 60  # Of silence within a body, either way.

@@ -4,10 +4,11 @@ import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine, Iterator, Mapping
 from concurrent.futures import Future
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from fountainstore.gateway import limits
-from fountainstore.gateway.connection import TRANSPORT, declares_a_body
+from fountainstore.gateway.connection import TRANSPORT, declares_a_body, unsent
 from fountainstore.gateway.errors import HungUp, S3Error
 from fountainstore.gateway.journal import Note
 from fountainstore.gateway.messages import Response, as_bytes, as_text
@@ -19,7 +20,7 @@ Receive = Callable[[], Awaitable[Message]]
 Send = Callable[[Message], Awaitable[None]]
 
 PIECE_BYTES = 1 << 20  # To hand less to a thread would cost more than it takes to store.
-_SLICE_BYTES = 512 << 10  # A client must take so much before it counts as idle.
+_SLICE_BYTES = 512 << 10  # A transport copies what the client does not take at once.
 _SLOW_SECONDS = 0.5  # For a piece.
 _SOCKET_BYTES = 4 << 20  # What a client's system may take from it, as if it were sent.
 _AHEAD_BYTES = 3 << 19  # It takes more only once a third of that has gone.
@@ -134,9 +135,15 @@ class Line:
                 if view or start or has_more:  # Once it has every byte, it need not stay.
                     raise HungUp("the client went away")
                 await self._leave()
-            try:
-                async with asyncio.timeout(limits.IDLE_SECONDS):
-                    await self._send(message)
-            except TimeoutError:
-                raise HungUp("the client stopped reading") from None
+            await self._deliver(message)
             self.note.sent += len(message.get("body", b""))
+
+    async def _deliver(self, message: Message) -> None:
+        """The system asks for more only once megabytes have gone, so we watch what is left."""
+        left = None
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(limits.IDLE_SECONDS / 2):
+                    return await self._send(message)
+            if left == (left := unsent(self._transport)):
+                raise HungUp("the client stopped reading")

@@ -37,7 +37,9 @@ class Request:
         if not path.startswith(b"/"):
             raise S3Error("InvalidURI", "The path must begin with a slash.")
         joined: dict[str, str] = {}
-        for name, value in ((as_text(name), as_text(value)) for name, value in headers):
+        for name, value in (
+            (as_text(name), as_text(value.strip(b" \t"))) for name, value in headers
+        ):
             joined[name] = f"{joined[name]},{value}" if name in joined else value
         return cls(method, as_text(path), unquoted(path), parameters, joined)
 

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from types import FrameType
+from typing import Any
+from weakref import WeakSet
 
 import uvicorn
 
@@ -69,11 +71,29 @@ class Server(uvicorn.Server):
         self.should_exit = True
 
 
+class _Listener(socket.socket):
+    """A `Connection` counts only once TLS has begun. Well past their limit, none is taken."""
+
+    def __init__(self, family: int, kind: int, protocol: int) -> None:
+        super().__init__(family, kind, protocol)
+        self._taken: WeakSet[socket.socket] = WeakSet()
+
+    def accept(self) -> tuple[socket.socket, Any]:
+        taken, address = super().accept()
+        if len(self._taken) >= limits.SOCKETS:
+            self._taken = WeakSet(each for each in self._taken if each.fileno() >= 0)
+        if len(self._taken) >= limits.SOCKETS:
+            taken.close()
+            raise ConnectionAbortedError
+        self._taken.add(taken)
+        return taken, address
+
+
 def listen(host: str, port: int) -> socket.socket:
     with naming(f"cannot listen on {host}:{port}"):
         found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
         family, kind, protocol, _, address = min(found, key=lambda each: each[0])  # IPv4 first.
-        listener = socket.socket(family, kind, protocol)
+        listener = _Listener(family, kind, protocol)
         try:
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             listener.bind(address)

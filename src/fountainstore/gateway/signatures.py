@@ -10,6 +10,7 @@ from hashlib import sha256
 from urllib.parse import quote
 
 from fountainstore.gateway import limits
+from fountainstore.gateway.checksums import HASHERS, Checksum, digest_of
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.messages import Request, as_bytes, as_seconds
 
@@ -20,6 +21,7 @@ _V4_FIELDS = "Credential", "SignedHeaders", "Signature"
 _V4_QUERY = [f"X-Amz-{name}" for name in (*_V4_FIELDS, "Algorithm", "Date", "Expires")]
 _V2_QUERY = "AWSAccessKeyId", "Signature", "Expires"
 _V2_HEADERS = "content-md5", "content-type"
+_SDK_CHECKSUM = "x-amz-sdk-checksum-algorithm"
 
 
 @dataclass(frozen=True)
@@ -68,12 +70,22 @@ def authenticate(request: Request, keys: Keys) -> Signer | None:
     signer = (
         _check_v4_header(request, keys, rest) if authorization else _check_v4_query(request, keys)
     )
+    _drop_a_blind_checksum(request.query)
     _adopt_headers(request, (), but=_V4_QUERY)
     return signer
 
 
 def is_presigned(request: Request) -> bool:
     return bool(request.query.keys() & {*_V2_QUERY[:2], *_V4_QUERY[:4]})
+
+
+def _drop_a_blind_checksum(query: dict[str, str]) -> None:
+    """Amazon's JavaScript SDK presigns the checksum of a body that it has not seen, as of none."""
+    algorithm = query.get(_SDK_CHECKSUM, "").upper()
+    if algorithm in HASHERS:
+        blind = Checksum.of(algorithm, digest_of(algorithm, b"")).header
+        for name in (_SDK_CHECKSUM, *blind) if blind.items() <= query.items() else ():
+            del query[name]
 
 
 def _adopt_headers(request: Request, others: Container[str], but: Container[str]) -> None:

@@ -65,7 +65,7 @@ def create_bucket(call: Call) -> Response:
 
 def head_bucket(call: Call) -> Response:
     call.backend.look(lambda view: require_bucket(view, call.request.bucket))
-    return Response()
+    return Response(headers={"x-amz-bucket-region": "us-east-1"})  # As an empty location means.
 
 
 def get_bucket_location(call: Call) -> Response:
