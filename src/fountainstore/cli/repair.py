@@ -13,7 +13,7 @@ from fountainstore.cli.findings import finish_repair
 from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import say, say_json
 from fountainstore.loose.repair import LooseRepair
-from fountainstore.upkeep.reports import HEALTHY, REPAIRABLE
+from fountainstore.upkeep.reports import GRACE_SECONDS, HEALTHY, REPAIRABLE
 
 
 @click.command()
@@ -55,6 +55,8 @@ def repair(
     options.exclusive(loose=loose, scheduler=address)
     if key is not None and not loose:
         raise click.UsageError("--key is for --loose. In a store, give a PREFIX.")
+    if grace != GRACE_SECONDS and not reindex:
+        raise click.UsageError("--grace is for --reindex")
     if loose and prefix:
         raise click.UsageError("--loose takes no PREFIX. Choose a set with --key.")
     if loose:

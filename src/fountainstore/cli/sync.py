@@ -18,7 +18,7 @@ from fountainstore.trees.exclusions import read_patterns
 @click.option(
     "--force",
     is_flag=True,
-    help="With --delete: even if DIR is empty, or a disk under it is no longer mounted.",
+    help="Take an empty DIR, or a disk that is no longer mounted in it, for meant.",
 )
 @click.option(
     "--exclude",

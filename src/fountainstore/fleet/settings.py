@@ -150,7 +150,7 @@ def load_settings(directory: Path) -> Settings:
     # These concern new objects only, so they must not keep anyone from the old ones.
     for keys, problem in _obstacles_to_puts(settings):
         log.warning("%s: %s", file.where(keys), problem)
-    return settings
+    return msgspec.structs.replace(settings, keep=as_keep(settings.keep))  # Markers have one form.
 
 
 def save_settings(directory: Path, settings: Settings) -> None:

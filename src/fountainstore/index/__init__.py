@@ -1,1 +1,1 @@
-"""Format 2: which version of which key lies where. See docs/format.md for the invariants."""
+"""Format 2: which version of which key lies where. See docs/format-index.md for the invariants."""
