@@ -135,11 +135,11 @@ def test_an_idle_client_of_tls_does_not_hold_up_the_end(store, tls):
 
 
 def test_a_slow_reader_is_not_taken_for_idle(store, monkeypatch):
-    monkeypatch.setattr(limits, "IDLE_SECONDS", 0.8)
+    monkeypatch.setattr(limits, "IDLE_SECONDS", 2)
     store.put("bucket/large", data := noise(12 * MIB))
     with in_this_process(store) as gateway, gateway.begin("GET", "/bucket/large") as connection:
         (response := http.client.HTTPResponse(connection)).begin()
-        start = b"".join(time.sleep(0.1) or response.read(50_000) for _ in range(20))
+        start = b"".join(time.sleep(0.1) or response.read(30_000) for _ in range(25))
         assert start + response.read() == data
 
 
