@@ -1,41 +1,58 @@
-"""Store a real file, destroy two of six targets, and get the same bytes back.
+"""Take a real tree through two dead disks and a mistaken delete.
 
-python examples/demo.py [FILE]
+python examples/demo.py [DIRECTORY or FILE]
 """
 
 import filecmp
 import shutil
 import sys
+import sysconfig
 import tempfile
+from datetime import UTC, datetime
 from pathlib import Path
-
-import blake3
 
 from fountainstore import FountainstoreError, Store
 
 
-def demo(original: Path, scratch: Path) -> bool:
+def demo(tree: Path, scratch: Path) -> bool:
     print("Making a store on six directories. The first run also compiles the kernels.")
-    store = Store.create(scratch / "store")
-    info = store.put("demo", original)
-    print(f"Stored {original}: {info.size:,} bytes. Any {info.parity} targets may be lost.")
+    store = Store.create(scratch / "store", keep="30d")
+    stored = store.sync(tree, "demo")
+    print(f"Stored {tree}: {stored.added:,} files, {stored.size:,} bytes.")
 
-    for target in store.targets()[:2]:
+    dead = store.targets()[:2]
+    for target in dead:
         shutil.rmtree(target.location)
-        print(f"Deleted the target {target.location}.")
+        print(f"Destroyed the target {target.location}.")
+    survives = is_whole(store, tree, scratch / "from four", "from the other four")
+    for target in dead:
+        store.replace_target(target.id, target.location)
+    print("Rebuilt both targets.")
 
-    store.get_file("demo", scratch / "copy")
-    same = filecmp.cmp(original, scratch / "copy", shallow=False)
-    print(f"Got it back from the other four: {'identical' if same else 'DIFFERENT'}.")
-    return same
+    before = datetime.now(UTC)
+    print(f"Deleted {store.delete_tree('demo').objects:,} files by mistake.")
+    store.revert("demo", before)
+    return is_whole(store, tree, scratch / "undone", "after a revert") and survives
+
+
+def is_whole(store: Store, tree: Path, copy: Path, how: str) -> bool:
+    store.get_tree("demo", copy)
+    names = [path.relative_to(tree) for path in tree.rglob("*") if path.is_file()]
+    files = [name for name in names if not (tree / name).is_symlink()]
+    same, _, _ = filecmp.cmpfiles(tree, copy, files, shallow=False)
+    print(f"Got them back {how}: {'identical' if same == files else 'DIFFERENT'}.")
+    return same == files
 
 
 if __name__ == "__main__":
-    # Without an argument, take a real file that is sure to be there: a compiled library.
-    libraries = Path(blake3.__file__).parent.iterdir()
-    file = Path(sys.argv[1]) if sys.argv[1:] else max(libraries, key=lambda p: p.stat().st_size)
+    # Without an argument, take a real tree that is sure to be there: a part of Python's library.
+    source = Path(sys.argv[1] if sys.argv[1:] else Path(sysconfig.get_path("stdlib"), "encodings"))
     with tempfile.TemporaryDirectory() as directory:
+        source, scratch = source.expanduser(), Path(directory)
+        if source.is_file():
+            (scratch / "tree").mkdir()
+            source = Path(shutil.copy(source, scratch / "tree")).parent
         try:
-            sys.exit(not demo(file.expanduser(), Path(directory)))
+            sys.exit(not demo(source, scratch))
         except FountainstoreError as error:
             sys.exit(f"error: {error}")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from helpers import ROOT, noise, python
+from helpers import ROOT, noise, python, write_tree
 from servers import url
 
 LAYERS = [
@@ -48,10 +48,12 @@ def test_the_page_on_encryption_runs(tmp_path):
     python(blocks("docs/encryption.md", "python") + check, cwd=tmp_path, env=env)
 
 
-def test_the_demo_takes_a_file(tmp_path):
-    (path := tmp_path / "my file").write_bytes(noise(100_000))
-    said = subprocess.check_output([sys.executable, ROOT / "examples" / "demo.py", path], text=True)
-    assert said.count("Deleted") == 2 and said.endswith("identical.\n")
+@pytest.mark.parametrize("name", ["my tree", "my tree/a file"])
+def test_the_demo_takes_a_tree_or_a_file(tmp_path, name):
+    write_tree(tmp_path / "my tree", {"a file": noise(100_000), "in/another": b""})
+    command = [sys.executable, ROOT / "examples" / "demo.py", tmp_path / name]
+    said = subprocess.check_output(command, text=True)
+    assert said.count("Destroyed") == 2 == said.count("identical.\n")
 
 
 @pytest.mark.parametrize(
