@@ -19,11 +19,9 @@ from hypothesis import HealthCheck, settings
 
 from fountainstore import Store
 from fountainstore.cli.group import run
-from fountainstore.crypto import lock
-from fountainstore.crypto.keyring import Keyring
 from fountainstore.fleet.settings import NEWEST_FORMAT
 from fountainstore.system.times import datetime_of
-from helpers import KEYRING, PASSWORD
+from helpers import take_format
 from servers import CREDENTIALS, OPEN_BUCKET, Azurite, Proxy, SeaweedFS, dummy_google_key, url
 
 settings.register_profile(
@@ -82,15 +80,7 @@ def is_soak(pytestconfig):
 def store_format(request):
     """The test's format, which `Store.create` takes in this process unless it is given another."""
     with pytest.MonkeyPatch.context() as patch:  # Its own, which a test's `undo` leaves alone.
-        number = getattr(request, "param", NEWEST_FORMAT)
-        patch.setattr(lock, "COSTS", (64, 1, 1))  # Only a test of the real ones waits for them.
-        if number == "encrypted":
-            number = NEWEST_FORMAT
-            patch.setenv("FOUNTAINSTORE_PASSWORD", PASSWORD)
-            patch.setitem(Store.create.__kwdefaults__, "password", PASSWORD)
-            patch.setattr(Keyring, "new", lambda: KEYRING)
-        patch.setitem(Store.create.__kwdefaults__, "format", number)
-        yield number
+        yield take_format(patch, getattr(request, "param", NEWEST_FORMAT))
 
 
 @pytest.fixture(scope="session", autouse=True)

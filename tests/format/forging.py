@@ -9,7 +9,7 @@ from xxhash import xxh3_64_digest, xxh3_64_intdigest, xxh3_128_digest
 from fountainstore import get_codec
 from fountainstore.crypto.keyring import NO_KEYRING
 from fountainstore.index.draft import Draft
-from helpers import entries_in, places, segments
+from helpers import entries_in, keyring_of_the_test, places, segments
 
 
 def fields_of(record):
@@ -21,7 +21,7 @@ def sealed(like, fields, version=1):
     tight = {"separators": (",", ":")}
     body = fields if isinstance(fields, bytes) else json.dumps(fields, **tight).encode()
     record = like[:10] + struct.pack("<HI", version, len(body)) + body
-    return record + xxh3_64_digest(record)
+    return record + xxh3_64_digest(record) + keyring_of_the_test().mac("record", record)
 
 
 def forge(path, change, version=1):

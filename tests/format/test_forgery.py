@@ -7,7 +7,6 @@ import pytest
 from msgspec.structs import replace
 
 from format.forging import forge, forge_entries, setting
-from format.fuzzer import Fuzzer
 from fountainstore import Store, Unrecoverable, Unsupported, repair_shards
 from fountainstore.loose import sets
 from fountainstore.shards.description import CodecChoice, LooseSet
@@ -43,14 +42,6 @@ def forge_all(store, key, change):
     for place in places(store):
         for path in shards_and_manifests(place, key):
             forge(path, change)
-
-
-@pytest.mark.slow
-def test_forgeries_give_one_of_our_errors_or_the_right_bytes(tmp_path, store_format):
-    fuzzer = Fuzzer(tmp_path, "cyclone", store_format)
-    for seed in range(60):
-        fuzzer.round(seed)
-    assert {"returned", "Unrecoverable", "Unsupported"} <= fuzzer.outcomes.keys()
 
 
 def test_an_unknown_field_is_no_damage(store):

@@ -155,8 +155,10 @@ def in_this_process(store, read_only=False, tls=(None, None)):
         thread = threading.Thread(target=server.serve_on, args=(listener, ready.set), daemon=True)
         thread.start()
         assert ready.wait(60)
+        endpoint = Endpoint(url, tls[0])
+        endpoint.server, endpoint.faults = server, faults.found
         try:
-            yield Endpoint(url, tls[0])
+            yield endpoint
         finally:
             server.should_exit = True
             thread.join(60)

@@ -2,7 +2,6 @@
 
 import io
 import json
-import random
 import struct
 from contextlib import suppress
 
@@ -187,13 +186,3 @@ def test_a_wrong_hash_is_noticed(store):
     forge_entry(store, blake3=bytes(32))
     with pytest.raises(Unrecoverable):
         Store(store.directory).get("a")
-
-
-@pytest.mark.soak
-@pytest.mark.parametrize("seed", range(150))
-def test_random_changes_to_a_block_raise_only_our_errors(store, tmp_path, seed):
-    chance, block = random.Random(seed), bytearray(msgspec.msgpack.encode(entries(store)))
-    for _ in range(chance.randint(1, 2)):
-        block[chance.randrange(len(block))] = chance.randrange(256)
-    forge(store, [zstandard.compress(block), piece(["dead"])])
-    try_everything(store, tmp_path / "out")

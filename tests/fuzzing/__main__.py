@@ -1,0 +1,6 @@
+import sys
+
+from fuzzing.run import fuzz
+
+name, format, *numbers = sys.argv[1:]
+sys.exit(fuzz(name, int(format) if format.isdigit() else format, *map(int, numbers)))

@@ -1,0 +1,51 @@
+"""Whatever is stored, sent or typed, the outcome is one of our errors or the right bytes."""
+
+import subprocess
+import sys
+
+import pytest
+
+from fuzzing.records import Records
+from fuzzing.requests import Requests
+from fuzzing.segments import Segments
+from fuzzing.texts import Texts
+from helpers import ROOT
+
+SOAK_SECONDS = 240
+SOAKED = [
+    *(("records", format) for format in (1, 2, "encrypted")),
+    *(("segments", 2), ("segments", "encrypted"), ("requests", 2), ("texts", "encrypted")),
+]
+
+
+def outcomes_of(fuzzer, rounds):
+    with fuzzer:
+        for seed in range(rounds):
+            fuzzer.round(seed)
+    return fuzzer.outcomes.keys()
+
+
+def test_forged_records(tmp_path):
+    met = outcomes_of(Records(tmp_path, ["cyclone"]), 60)
+    assert met >= {"returned", "Unrecoverable", "Unsupported"}
+
+
+@pytest.mark.formats(2, "encrypted")
+def test_forged_segments_and_tables(tmp_path):
+    assert outcomes_of(Segments(tmp_path), 8) >= {"returned", "Unavailable"}
+
+
+def test_spoilt_requests(tmp_path):
+    assert outcomes_of(Requests(tmp_path), 150) >= {200, 206, "InvalidArgument"}
+
+
+@pytest.mark.formats("encrypted")
+def test_spoilt_texts(tmp_path):
+    assert outcomes_of(Texts(tmp_path), 1000) >= {"returned", "InvalidValue"}
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize(("name", "format"), SOAKED)
+def test_at_length(name, format):
+    command = [sys.executable, "-m", "fuzzing", name, str(format), str(SOAK_SECONDS)]
+    subprocess.run(command, cwd=ROOT / "tests", check=True)
