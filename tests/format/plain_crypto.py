@@ -9,7 +9,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
 
-from format.plain_codecs import Lost
+from format.plain_errors import Lost
 
 
 def master_in(slot, password):

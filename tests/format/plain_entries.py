@@ -1,0 +1,113 @@
+"""Entries, and the states that they add up to, from docs/format-index.md alone."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from format.plain_errors import Lost, Purged
+
+TOMBSTONE, OBJECT, RETOUCH, PURGE, STEP = range(5)
+INLINE, SHARED_PACK, OWN_PACK, FORMAT_1, UPLOAD = HOMES = range(5)
+TRAIT_KINDS = "file", "link", "directory"
+STEPS = "begin", "part", "pin", "unpin", "end"
+EMPTY = {}
+
+
+class Extent(NamedTuple):
+    home: int
+    blob: str
+    start: int
+    end: int
+    size: int
+    compressed: bool
+    blake3: bytes = b""
+
+
+class Traits(NamedTuple):
+    kind: str = "file"
+    fingerprint: int = 0
+    hard_link: int = 0
+    has_holes: bool = False
+    is_escaped: bool = False
+    special_bits: int = 0
+
+
+class Entry(NamedTuple):
+    key: str
+    version: str
+    revision: str
+    written_ns: int
+    kind: int = TOMBSTONE
+    size: int = 0
+    blake3: bytes = b""
+    attributes: Sequence = ()
+    metadata: Mapping = EMPTY
+    extents: Sequence = ()
+    inline: bytes = b""
+    traits: Traits = Traits()
+    headers: Mapping = EMPTY
+    step: list | None = None
+
+    @property
+    def mode(self):
+        return self.attributes[0][0] if self.attributes else None
+
+    @property
+    def mtime_ns(self):
+        return self.attributes[0][1] if self.attributes else None
+
+    @property
+    def arrival(self):
+        return self.revision if self.kind == TOMBSTONE and self.revision else self.version
+
+
+def parse(fields):
+    """Return the entry in an array. What this raises ruins the block."""
+    entry = named(Entry, fields)
+    extents, traits = [named(Extent, each) for each in entry.extents], named(Traits, entry.traits)
+    if any(extent.home not in HOMES for extent in extents) or traits.kind not in TRAIT_KINDS:
+        raise Lost("an unknown home or trait")
+    if entry.step and entry.step[1] not in STEPS:
+        raise Lost("an unknown step")
+    return entry._replace(extents=extents, traits=traits)
+
+
+def named(shape, fields):
+    return shape(*fields[: len(shape._fields)])
+
+
+class State(NamedTuple):
+    entry: Entry  # As the retouches have left it.
+    origin: str  # The version that its entry had before them.
+
+
+def states_of(entries, horizon):
+    """Return one key's states from the highest down, as far as its history goes."""
+    ranked = sorted(entries, key=lambda entry: (entry.version, entry.revision))
+    states = []
+    for entry in {entry.version: entry for entry in ranked if entry.kind != STEP}.values():
+        if entry.kind != RETOUCH:
+            states.append(State(entry, entry.version))
+        elif states and states[-1].entry.blake3 == entry.blake3:
+            before, origin = states[-1]
+            after = before._replace(attributes=entry.attributes, traits=entry.traits)
+            if looks(after) == looks(before):
+                states.pop()
+            else:
+                after = after._replace(version=entry.version, written_ns=entry.written_ns)
+            states.append(State(after, origin))
+    ends = (n for n, (e, _) in enumerate(states) if e.kind == PURGE or e.arrival <= horizon)
+    return states[max(ends, default=0) :][::-1]
+
+
+def looks(entry):
+    return entry.mode, entry.mtime_ns, entry.traits._replace(fingerprint=0)
+
+
+def state_at(states, horizon, at_ns):
+    """Return the state at a time that is not before the horizon's, or None if there was none."""
+    state = next((state for state in states if state.entry.written_ns <= at_ns), None)
+    if state and state.entry.kind == PURGE:
+        raise Purged("a past that was purged")
+    if not state and states and states[-1].entry.arrival <= horizon:
+        raise Lost("a past that has expired")
+    return state

@@ -1,0 +1,150 @@
+"""Segments, and which of them count, from docs/format-index.md alone."""
+
+from collections import defaultdict
+from contextlib import suppress
+from itertools import pairwise
+from typing import NamedTuple
+
+import msgspec
+import zstandard
+from xxhash import xxh3_64_intdigest
+
+from format.plain_blobs import files_in, matching, unseal
+from format.plain_crypto import decrypt, derived, mac
+from format.plain_entries import OBJECT, PURGE, TOMBSTONE, parse, state_at, states_of
+from format.plain_errors import Lost, Purged
+
+LISTINGS = 8  # Of a target that names segments which it does not have.
+
+
+class Ruin(NamedTuple):
+    """The keys that a segment may hide. Text compares as its UTF-8 bytes do."""
+
+    name: str
+    above: str = ""
+    last: str | None = None
+
+    def covers(self, key):
+        return self.above < key and (self.last is None or key <= self.last)
+
+
+class Index:
+    """The entries and the ruins of all the segments that count."""
+
+    def __init__(self, targets):
+        segments = segments_that_count(targets)
+        if not segments:
+            raise Lost("the whole index")
+        self.ruins = [ruin for segment in segments for ruin in segment.ruins]
+        self.horizon, self.since = max(s.trailer.get("horizon", ["", 0]) for s in segments)
+        self.entries = defaultdict(list)
+        for entry in (entry for segment in segments for entry in segment.entries):
+            self.entries[entry.key].append(entry)
+
+    def find(self, key, at_ns=None):
+        """Return the entry of a key's object, now or at a time, or None if there is no object."""
+        self.check_time(at_ns)
+        states = states_of(self.entries.get(key, []), self.horizon)
+        if at_ns is None:
+            state = states[0] if states else None
+        else:
+            state = state_at(states, self.horizon, at_ns)
+        # A ruin may hide any version up to its name, even one between a retouch and its object.
+        entry, origin = state or (None, "")
+        if any(ruin.covers(key) and origin <= ruin.name for ruin in self.ruins):
+            raise Lost("a part of the index")
+        return entry if entry and entry.kind not in (TOMBSTONE, PURGE) else None
+
+    def listing(self, at_ns=None):
+        self.check_time(at_ns)
+        if self.ruins:
+            raise Lost("a part of the index")
+        keys = []
+        for key in sorted(self.entries):
+            with suppress(Purged):
+                if (entry := self.find(key, at_ns)) and entry.kind == OBJECT:
+                    keys.append(key)
+        return keys
+
+    def check_time(self, at_ns):
+        if at_ns is not None and at_ns < self.since:
+            raise Lost("a time before the horizon")
+
+
+def segments_that_count(targets):
+    segments = [Segment(*each, targets.master) for each in copies_on(targets).items()]
+    void = {pack for segment in segments for pack in segment.trailer.get("void", [])}
+    floor = max((segment.trailer.get("floor", "") for segment in segments), default="")
+    counting = []
+    for segment in segments:
+        if void.intersection(segment.trailer.get("packs", [])):
+            continue
+        if not targets.may_be_settled(segment.copies):
+            is_whole = not segment.ruins
+            if segment.name < floor or not (is_whole or segment.trailer.get("is_merge")):
+                continue
+            segment.ruins = []
+        if segment.is_readable or segment.ruins:
+            counting.append(segment)
+    return counting
+
+
+def copies_on(targets):
+    """Return the bytes of each segment, by its name and then by member."""
+    copies = defaultdict(dict)
+    for member, directory in list(targets.online.items()):
+        if (held := segments_in(directory)) is None:
+            del targets.online[member]
+        for name, data in (held or {}).items():
+            copies[name][member] = data
+    return copies
+
+
+def segments_in(directory):
+    for _ in range(LISTINGS):
+        with suppress(FileNotFoundError):
+            listed = matching(files_in([directory], "index"), r"([0-9a-f]{40})\.segment")
+            return {name: path.read_bytes() for path, name in listed}
+    return None
+
+
+class Segment:
+    """What the copies of one segment give between them."""
+
+    def __init__(self, name, copies, master):
+        self.name, self.copies, self.master = name, copies, master
+        self.trailer, self.entries, self.ruins = {}, [], []
+        try:
+            self.trailer = self.sound_trailer()
+            table = self.piece(len(self.trailer["pieces"]) - 1)
+        except Lost:
+            self.is_readable, self.ruins = False, [Ruin(name)]
+            return
+        self.is_readable = True
+        for number, (above, last) in enumerate(pairwise(["", *table])):
+            try:
+                self.entries += [parse(fields) for fields in self.piece(number)]
+            except Lost:
+                self.ruins.append(Ruin(name, above, last))
+
+    def sound_trailer(self):
+        for data in self.copies.values():
+            sealed = data[-4 - int.from_bytes(data[-4:], "little") : -4]
+            if (found := unseal(sealed, b"sgmt", self.master)) and found["name"] == self.name:
+                return found
+        raise Lost("a trailer")
+
+    def piece(self, number):
+        start = sum(size for size, _ in self.trailer["pieces"][:number])
+        size, checksum = self.trailer["pieces"][number]
+        for data in (copy[start : start + size] for copy in self.copies.values()):
+            if self.checksum(data) == checksum:
+                if self.master:
+                    data = decrypt(derived(self.master, f"segment {self.name}"), number, data)
+                return msgspec.msgpack.decode(zstandard.decompress(data))
+        raise Lost("a piece")
+
+    def checksum(self, data):
+        if self.master:
+            return int.from_bytes(mac(self.master, "piece", data)[:8], "little")
+        return xxh3_64_intdigest(data)
