@@ -73,20 +73,16 @@ class Index:
 
 def segments_that_count(targets):
     segments = [Segment(*each, targets.master) for each in copies_on(targets).items()]
-    void = {pack for segment in segments for pack in segment.trailer.get("void", [])}
-    floor = max((segment.trailer.get("floor", "") for segment in segments), default="")
-    counting = []
-    for segment in segments:
-        if void.intersection(segment.trailer.get("packs", [])):
-            continue
-        if not targets.may_be_settled(segment.copies):
-            is_whole = not segment.ruins
-            if segment.name < floor or not (is_whole or segment.trailer.get("is_merge")):
-                continue
-            segment.ruins = []
-        if segment.is_readable or segment.ruins:
-            counting.append(segment)
-    return counting
+    strays = [segment for segment in segments if not targets.may_be_settled(segment.copies)]
+    for stray in (stray for stray in strays if stray.ruins):
+        stray.ruins = []
+        if not (stray.is_readable and stray.trailer.get("is_merge")):
+            segments.remove(stray)
+    trailers = [segment.trailer for segment in segments if segment.is_readable]
+    void = {pack for trailer in trailers for pack in trailer.get("void", [])}
+    floor = max((trailer.get("floor", "") for trailer in trailers), default="")
+    live = (segment for segment in segments if void.isdisjoint(segment.trailer.get("packs", [])))
+    return [segment for segment in live if segment.name >= floor or segment not in strays]
 
 
 def copies_on(targets):
