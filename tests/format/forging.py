@@ -9,28 +9,28 @@ from xxhash import xxh3_64_digest, xxh3_64_intdigest, xxh3_128_digest
 from fountainstore import get_codec
 from fountainstore.crypto.keyring import NO_KEYRING
 from fountainstore.index.draft import Draft
-from helpers import entries_in, keyring_of_the_test, places, segments
+from helpers import entries_in, places, segments
 
 
 def fields_of(record):
     return json.loads(record[16:][: int.from_bytes(record[12:16], "little")])
 
 
-def sealed(like, fields, version=1):
+def sealed(like, fields, version=1, keyring=NO_KEYRING):
     """Return a record of the same kind as `like`, from fields or from the JSON's bytes."""
     tight = {"separators": (",", ":")}
     body = fields if isinstance(fields, bytes) else json.dumps(fields, **tight).encode()
     record = like[:10] + struct.pack("<HI", version, len(body)) + body
-    return record + xxh3_64_digest(record) + keyring_of_the_test().mac("record", record)
+    return record + xxh3_64_digest(record) + keyring.mac("record", record)
 
 
-def forge(path, change, version=1):
+def forge(path, change, version=1, keyring=NO_KEYRING):
     """Rewrite each record in a file. `change` edits the fields, or returns other JSON."""
     data = path.read_bytes()
 
     def changed(record):
         fields = fields_of(record)
-        return sealed(record, change(fields) or fields, version)
+        return sealed(record, change(fields) or fields, version, keyring)
 
     if path.suffix != ".shard":
         path.write_bytes(changed(data) * 2)

@@ -46,7 +46,7 @@ def change_fields(paths, chance, notes):
         return json.dumps(fields).encode()[:-9] if cut else None
 
     for path in paths:
-        forge(path, change, version)
+        forge(path, change, version, keyring_of_the_test())
 
 
 def change_frames(stored, chance):

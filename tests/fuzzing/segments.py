@@ -39,7 +39,7 @@ def put_together(name, pieces, trailer, change):
     stored = [Packing(name, keyring).pack(number, piece) for number, piece in enumerate(pieces)]
     sums = [list(msgspec.structs.astuple(Piece.of(piece, keyring))) for piece in stored]
     change(trailer := trailer | {"pieces": sums})
-    record = sealed(b"\x89FTN\r\nsgmt", json.dumps(trailer).encode(), 2)
+    record = sealed(b"\x89FTN\r\nsgmt", json.dumps(trailer).encode(), 2, keyring)
     return b"".join(stored) + record + struct.pack("<I", len(record))
 
 
