@@ -6,6 +6,7 @@ newest of its formats only, and a `soak` test not at all, unless `--soak` is giv
 counts as a format: it is the newest, with a password in the environment.
 """
 
+import compileall
 import os
 import shlex
 import signal
@@ -21,7 +22,7 @@ from fountainstore import Store
 from fountainstore.cli.group import run
 from fountainstore.fleet.settings import NEWEST_FORMAT
 from fountainstore.system.times import datetime_of
-from helpers import take_format
+from helpers import ROOT, take_format
 from servers import CREDENTIALS, OPEN_BUCKET, Azurite, Proxy, SeaweedFS, dummy_google_key, url
 
 settings.register_profile(
@@ -49,6 +50,12 @@ os.environ |= {
 
 def pytest_addoption(parser):
     parser.addoption("--soak", action="store_true", help="Also run what takes long.")
+
+
+def pytest_sessionstart(session):
+    """Under PYTHONDONTWRITEBYTECODE, each command that a test runs would compile the package."""
+    if not hasattr(session.config, "workerinput"):
+        compileall.compile_dir(ROOT / "src", quiet=1)
 
 
 def formats_of(node):

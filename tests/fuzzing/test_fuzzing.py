@@ -30,7 +30,7 @@ def test_forged_records(tmp_path):
     assert met >= {"returned", "Unrecoverable", "Unsupported"}
 
 
-@pytest.mark.formats(2, "encrypted")
+@pytest.mark.formats("encrypted")
 def test_forged_segments_and_tables(tmp_path):
     assert outcomes_of(Segments(tmp_path), 8) >= {"returned", "Unavailable"}
 

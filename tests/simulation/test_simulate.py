@@ -16,7 +16,7 @@ def paper(label, n, trials):
     ("label", "n", "trials", "median", "within"),
     [
         ("Cyclone, Robust", 8192, 400, 0.034, 0.006),
-        ("LT, Robust", 8192, 1000, 0.045, 0.006),
+        pytest.param("LT, Robust", 8192, 1000, 0.045, 0.006, marks=pytest.mark.soak),
         ("Cyclone, Ideal", 100, 1000, 0.18, 0.02),
     ],
 )
