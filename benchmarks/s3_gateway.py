@@ -87,8 +87,8 @@ def crowd(directory, source, name, put):
     with Process(directory) as gateway, ThreadPoolExecutor(CLIENTS) as threads:
         clients = [gateway.client() for _ in range(CLIENTS)]
         seconds = seconds_of(lambda: list(threads.map(move, clients, count())))
-        status = Path(f"/proc/{gateway.process.pid}/status").read_text()
-    peak = int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1024
+        statuses = [Path(f"/proc/{id}/status").read_text() for id in gateway.ids]
+    peak = sum(int(re.search(r"VmHWM:\s*(\d+)", status)[1]) for status in statuses) / 1024
     print(f"| {name} | {peak:.0f} MiB | {seconds:.0f} s |", flush=True)
 
 
@@ -101,7 +101,7 @@ def main():
             ours.client().create_bucket(Bucket=BUCKET)
             race(ours, Endpoint(f"http://{LOOPBACK}:{weed.port}"), source, options.rounds)
         os.truncate(source, 100_000_000)
-        heading(f"{CLIENTS} clients each put 100 MB and get it", "the gateway's peak", "time")
+        heading(f"{CLIENTS} clients each put 100 MB and get it", "the two processes' peaks", "time")
         crowd(store.directory, source, "in one request", in_one_request)
         crowd(store.directory, source, "in parts, ten at once", in_parts)
 

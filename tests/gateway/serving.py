@@ -12,10 +12,11 @@ import ssl
 import subprocess
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from functools import cache
 from ipaddress import ip_address
+from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
@@ -180,6 +181,13 @@ class Process(Endpoint):
         assert self.said, self.log.read_text()
         super().__init__(re.search(r"https?://127\.0\.0\.1:\d+", self.said)[0], tls and tls[0])
 
+    @property
+    def ids(self):
+        """Those of the process and of its twin."""
+        statuses = {path: _read_if_there(path) for path in Path("/proc").glob("[0-9]*/status")}
+        [twin] = (p for p, text in statuses.items() if f"\nPPid:\t{self.process.pid}\n" in text)
+        return self.process.pid, int(twin.parent.name)
+
     def __enter__(self):
         return self
 
@@ -187,6 +195,12 @@ class Process(Endpoint):
         self.process.send_signal(signal.SIGKILL)
         self.process.communicate()
         assert "Traceback" not in self.log.read_text()
+
+
+def _read_if_there(path):
+    with suppress(OSError):
+        return path.read_text()
+    return ""
 
 
 def certify(directory):

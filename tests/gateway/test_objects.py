@@ -195,9 +195,9 @@ def test_racing_conditional_writes_lose_no_update(bucket):
 
 
 def test_puts_that_arrive_together_share_a_write(bucket, store, monkeypatch):
-    waiting, wait = threading.Semaphore(0), Commits._lead_or_wait
+    waiting, wait = threading.Semaphore(0), Commits._must_lead
     finish = paused(monkeypatch, Transaction, "commit", lambda: bucket.put("first"))
-    monkeypatch.setattr(Commits, "_lead_or_wait", lambda *given: waiting.release() or wait(*given))
+    monkeypatch.setattr(Commits, "_must_lead", lambda *given: waiting.release() or wait(*given))
     with ThreadPoolExecutor(9) as threads:
         puts = [threads.submit(bucket.put, str(n), noise(8000, n)) for n in range(8)]
         doomed = threads.submit(outcome, bucket.put, "x", IfMatch="*")

@@ -4,6 +4,7 @@ import logging
 import os
 import re
 import sys
+from functools import partial
 from importlib.util import find_spec
 from ipaddress import ip_address
 from pathlib import Path
@@ -11,9 +12,11 @@ from shlex import quote
 
 import click
 
+from fountainstore import Store
 from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import complain, say
 from fountainstore.errors import InvalidValue, Unsupported
+from fountainstore.index.commits import Turn
 
 ACCESS_KEY, SECRET_KEY = "FOUNTAINSTORE_ACCESS_KEY", "FOUNTAINSTORE_SECRET_KEY"
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -61,14 +64,19 @@ def serve(
     from fountainstore.gateway.journal import log
     from fountainstore.gateway.server import Server, listen
     from fountainstore.gateway.signatures import Keys
+    from fountainstore.gateway.twin import serve_with_a_twin
 
     keys = Keys(*_keys())
-    backend = Backend(unlocked(directory)._indexed("the gateway"))
-    server = Server(Application(backend, keys, read_only), cert, key)
+
+    def make_server(store: Store, turn: Turn) -> Server:
+        backend = Backend(store._indexed("the gateway"), turn)
+        return Server(Application(backend, keys, read_only), cert, key)
+
     log.setLevel(logging.INFO)
     with listen(*address) as listener:
         host, port = listener.getsockname()[:2]
-        server.serve_on(listener, lambda: _announce(directory, host, port, cert))
+        announce = partial(_announce, directory, host, port, cert)
+        serve_with_a_twin(listener, partial(unlocked, directory), make_server, announce)
 
 
 def _keys() -> tuple[str, str]:

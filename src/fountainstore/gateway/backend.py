@@ -1,6 +1,7 @@
 """The store as buckets. A bucket is the first segment of a key."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from itertools import islice
 from typing import TypeVar
 
@@ -8,7 +9,7 @@ from fountainstore.blobs.objects import Description
 from fountainstore.errors import Unavailable
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.messages import key_of
-from fountainstore.index.commits import Commits
+from fountainstore.index.commits import Commits, Turn
 from fountainstore.index.entry import Entry
 from fountainstore.index.intake import BeginPack, Intake, Member, stream_in
 from fountainstore.index.listing import cut_short_by
@@ -27,9 +28,9 @@ _LAST = chr(0x10FFFF)
 
 
 class Backend:
-    def __init__(self, objects: IndexedObjects) -> None:
+    def __init__(self, objects: IndexedObjects, turn: Turn = nullcontext) -> None:
         self.index, self.layouts = objects.index, objects.layouts
-        self.commits = Commits(objects.index, objects.layouts)
+        self.commits = Commits(objects.index, objects.layouts, turn)
 
     def look(self, use: Callable[[View], Result]) -> Result:
         return self.index.using(lambda view: use(require_sight(view)), impatient=True)

@@ -8,7 +8,7 @@ from functools import partial
 
 from fountainstore.system.buffers import one_of_many
 
-PLACES = 16
+PLACES = 8  # In each of the two processes.
 _PACE_SECONDS = 0.5  # However long the others take, the first in the queue waits no longer.
 _PATIENCE_SECONDS = 45  # Clients give up after 60.
 

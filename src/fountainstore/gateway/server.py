@@ -25,6 +25,8 @@ _OPEN_FILES = 64 * limits.CONNECTIONS
 class Server(uvicorn.Server):
     """The first signal lets running requests finish. A second ends the process, which is safe."""
 
+    _was_signalled = False
+
     def __init__(self, application: Application, cert: Path | None, key: Path | None) -> None:
         config = uvicorn.Config(
             application,
@@ -53,22 +55,31 @@ class Server(uvicorn.Server):
                 ) from None
         super().__init__(config)
 
-    def serve_on(self, listener: socket.socket, on_ready: Callable[[], None]) -> None:
+    def serve_on(
+        self,
+        listener: socket.socket,
+        on_ready: Callable[[], None] = lambda: None,
+        on_ending: Callable[[], None] = lambda: None,
+    ) -> None:
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         most = _OPEN_FILES if hard == resource.RLIM_INFINITY else hard
         with suppress(OSError, ValueError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(most, _OPEN_FILES)), hard))
-        self._on_ready = on_ready
+        self._on_ready, self._on_ending = on_ready, on_ending
         self.run([listener])
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
         self._on_ready()
 
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._on_ending()
+        await super().shutdown(sockets)
+
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
-        if self.should_exit:
+        if self._was_signalled:
             os._exit(_INTERRUPTED)
-        self.should_exit = True
+        self.should_exit = self._was_signalled = True
 
 
 class _Listener(socket.socket):

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Sequence, Set
 from concurrent.futures import Future
+from contextlib import AbstractContextManager, nullcontext
 from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,6 +18,7 @@ from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.files import aborting
 
 Decide = Callable[[View], Sequence[Member] | None]
+Turn = Callable[[], AbstractContextManager[None]]
 
 
 @dataclass(eq=False)
@@ -42,8 +44,9 @@ class _Change:
 class Commits:
     """None of our changes comes between the look that another is judged by and its write."""
 
-    def __init__(self, index: Index, layouts: Layouts) -> None:
-        self._index, self._layouts = Index(index.fleet), layouts
+    def __init__(self, index: Index, layouts: Layouts, turn: Turn = nullcontext) -> None:
+        """Those of other processes count as ours if they wait for the same `turn`."""
+        self._index, self._layouts, self._among_processes = Index(index.fleet), layouts, turn
         # What was read is shared. What was listed is not, or readers would keep our writes unfirm.
         self._index.cache = copy(index.cache)
         self._waiting: list[_Change] = []
@@ -58,27 +61,33 @@ class Commits:
         change = _Change(members, decide, keys)
         with self._turn:
             self._waiting.append(change)
-        while group := self._lead_or_wait(change):
+        while self._must_lead(change):
             try:
-                self._commit(group)
-            except BaseException as error:
-                for each in (each for each in group if not each.outcome.done()):
-                    each.outcome.set_exception(error)
+                with self._among_processes():  # Those who come meanwhile join the group.
+                    self._commit_a_group()
             finally:
                 with self._turn:
                     self._is_busy = False
                     self._turn.notify_all()
         return change.outcome.result()
 
-    def _lead_or_wait(self, change: _Change) -> list[_Change]:
-        """Return the next group, if it falls to us, or nothing once our change is made."""
+    def _must_lead(self, change: _Change) -> bool:
+        """Wait until our change is made, or the next group falls to us."""
         with self._turn:
             self._turn.wait_for(lambda: change.outcome.done() or not self._is_busy)
             if change.outcome.done():
-                return []
+                return False
             self._is_busy = True
+            return True
+
+    def _commit_a_group(self) -> None:
+        with self._turn:
             group, self._waiting = _split(self._waiting)
-            return group
+        try:
+            self._commit(group)
+        except BaseException as error:
+            for change in (change for change in group if not change.outcome.done()):
+                change.outcome.set_exception(error)
 
     def _commit(self, group: list[_Change]) -> None:
         transaction, accepted = Transaction(self._index, self._layouts), {}

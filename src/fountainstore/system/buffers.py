@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 IDLE_BYTES = 64 << 20  # The most that waits to be used again.
 _SMALLEST_BYTES = 64 << 10
-_SHARED_BYTES = 24 << 20  # For one batch of each stream. A stream holds about five.
+_SHARED_BYTES = 12 << 20  # For one batch of each stream. A stream holds about five.
 _CACHE_LINE = 64
 
 

@@ -1,0 +1,85 @@
+"""Serve one socket from two processes.
+
+Threads that make many system calls spend much of their time handing the GIL over. Two halves of
+them, each with its own, take a fifth less time over an upload.
+"""
+
+import fcntl
+import os
+import signal
+import socket
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection, Pipe
+from tempfile import TemporaryFile
+from typing import NoReturn
+
+from fountainstore.gateway.journal import log
+from fountainstore.gateway.server import Server
+from fountainstore.index.commits import Turn
+from fountainstore.store.store import Store
+from fountainstore.system.threads import spawn
+
+MakeServer = Callable[[Store, Turn], Server]
+
+
+def serve_with_a_twin(
+    listener: socket.socket,
+    open_store: Callable[[], Store],
+    make_server: MakeServer,
+    on_ready: Callable[[], None],
+) -> None:
+    """The twin ends with us, gently or not. If it dies, we go on alone."""
+    turn, (ours, theirs) = _turn_between_processes(), Pipe()
+    if not (twin := os.fork()):  # Before the store is open: a bucket's client survives no fork.
+        ours.close()
+        _be_the_twin(listener, theirs, make_server, turn)
+    theirs.close()
+
+    def tell(message: Store | None) -> None:
+        with suppress(OSError):
+            ours.send(message)
+
+    with ours:
+        server = make_server(store := open_store(), turn)
+        tell(store)
+        server.serve_on(listener, on_ready, on_ending=lambda: tell(None))
+        with suppress(ChildProcessError):
+            os.waitpid(twin, 0)
+
+
+def _be_the_twin(
+    listener: socket.socket, first: Connection, make_server: MakeServer, turn: Turn
+) -> NoReturn:
+    def follow(server: Server) -> None:
+        with suppress(EOFError, OSError):
+            while not first.recv():
+                server.should_exit = True
+        os._exit(1)
+
+    try:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_IGN)
+        with suppress(EOFError):
+            spawn(follow, server := make_server(first.recv(), turn))
+            server.serve_on(listener)
+    except BaseException:
+        log.exception("the gateway's second process has failed, and the first goes on alone")
+    finally:
+        os._exit(0)
+
+
+def _turn_between_processes() -> Turn:
+    """The system takes this lock from a process that dies."""
+    has_memfd = hasattr(os, "memfd_create")  # It needs no directory that can be written.
+    file = os.fdopen(os.memfd_create("turn"), "wb") if has_memfd else TemporaryFile()  # noqa: SIM115
+
+    @contextmanager
+    def turn() -> Iterator[None]:
+        fcntl.lockf(file, fcntl.LOCK_EX)
+        try:
+            yield
+        finally:
+            fcntl.lockf(file, fcntl.LOCK_UN)
+
+    return turn
