@@ -49,7 +49,7 @@ def one_round(client, source, data):
     # Neither server is charged for what the other, or the client, has left to be written.
     times = [os.sync() or seconds_of(work) for work in works]
     assert cmp(source, out, shallow=False)
-    client.delete_object(Bucket=BUCKET, Key=key)
+    # Nothing is deleted. Only ours would free its memory at once, and just in time for the other.
     return times
 
 
