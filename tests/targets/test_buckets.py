@@ -218,13 +218,29 @@ def test_upkeep_does_not_wait_for_one_manifest_before_it_asks_for_the_next(bucke
 
 
 @pytest.mark.formats(2)
-def test_a_segment_stays_while_a_bucket_s_failed_write_may_yet_land(tmp_path, proxy, prefix):
+@pytest.mark.parametrize(("statuses", "stays"), [([504], True), ([403], False), ([504, 403], True)])
+def test_a_segment_stays_while_a_bucket_s_write_may_land(tmp_path, proxy, prefix, statuses, stays):
     store = Store.create(tmp_path / "store", [tmp_path / "disk", url(proxy.port, prefix)])
     store, known = set_timeout(store, 1), segments(tmp_path / "disk")
-    proxy.fault = lambda method, path: (504, "") if method == "PUT" else None
-    with pytest.raises(CannotKeepPromise):
+    answers = itertools.chain(statuses, itertools.repeat(statuses[-1]))
+    proxy.fault = lambda method, path: (next(answers), "") if method == "PUT" else None
+    with pytest.raises(CannotKeepPromise) as caught:
         store.put("a", b"tiny")
-    assert len(segments(tmp_path / "disk")) == len(known) + 1
+    assert len(segments(tmp_path / "disk")) == len(known) + stays
+    assert ("may count after all" in str(caught.value)) == stays
+
+
+@pytest.mark.formats(2)
+def test_tries_to_settle_a_segment_do_not_double_it(tmp_path, proxy, prefix):
+    store = Store.create(tmp_path / "store", [tmp_path / "disk", url(proxy.port, prefix)])
+    store, known = set_timeout(store, 1), segments(tmp_path / "disk")
+    proxy.fault = lambda method, path: (501, "") if method == "PUT" else None
+    for _ in range(4):
+        with pytest.raises(CannotKeepPromise):
+            store.sync(write_tree(tmp_path / "tree", {"a": b"tiny"}), "tree")
+    assert len(segments(tmp_path / "disk")) <= len(known) + 4
+    proxy.fault = lambda method, path: None
+    assert store.repair().healthy and store.get("tree/a") == b"tiny"
 
 
 @pytest.mark.formats(2)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from fountainstore.crypto.keyring import Keyring
 from fountainstore.errors import CannotKeepPromise, FountainstoreError
-from fountainstore.fleet.survey import Survey
+from fountainstore.fleet.survey import Survey, refusals
 from fountainstore.index.draft import Draft
 from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
@@ -87,24 +87,26 @@ def record(
 def take_back(index: Index, name: str, sent: Sent) -> bool:
     """Remove a segment that too few targets took, and say whether it is gone.
 
-    It stays if anybody may have found it settled, and acted on that. A write to a bucket may
-    land after it has failed. A target that lies may have refused it and shown it, so in an
-    encrypted store it always stays.
+    It stays if anybody may have found it settled, and acted on that. A target that lies may
+    have refused it and shown it, so in an encrypted store it always stays.
     """
     if index.fleet.keyring:
         return False
     with suppress(FountainstoreError):
         shelf = index.look().shelf
         out_of_sight = shelf.survey.offline.keys() & {*sent.holders, *sent.failures}
-        online = shelf.survey.online
-        may_land = any(
-            isinstance(error, TimeoutError) or not (t in online and online[t].target.is_local)
-            for t, error in sent.failures.items()
-        )
+        may_land = any(_may_land(shelf.survey, *failure) for failure in sent.failures.items())
         if not (out_of_sight or may_land or shelf.is_settled(name)):
             paths = {target: [segment_path(name)] for target in shelf.copies.get(name, ())}
             return not shelf.survey.remove(paths)
     return False
+
+
+def _may_land(survey: Survey, target: str, error: OSError) -> bool:
+    """Only a clear refusal shows that a bucket will not yet carry a write out."""
+    is_local = target in survey.online and survey.online[target].target.is_local
+    is_refused = refusals(survey.troubles({target: error}))
+    return isinstance(error, TimeoutError) or not (is_local or is_refused)
 
 
 def replenish(view: View) -> None:

@@ -155,17 +155,19 @@ def _read_faults(view: View, segment: Segment, on_bytes: Callable[[int], None]) 
 
 def mend(index: Index, found: Inspection) -> dict[str, OSError]:
     """Write what is missing or damaged, then remove what is needless. Return the failures."""
-    view, failures = found.view, dict[str, OSError]()
+    view, failures, can_settle = found.view, dict[str, OSError](), True
     for segment in (s for s in view.segments if s.name in found.faults and s.outline):
         with suppress(Damaged, Vanished):
             targets, shelf = found.faults[segment.name], view.shelf
             holders = {*shelf.copies[segment.name], *targets}
             may_be_taken_back = not (shelf.is_settled(segment.name) or view.survey.keyring)
-            if shelf.survey.are_enough(holders) and may_be_taken_back:
-                # Settled under its own name, it could be relied on and then taken back.
-                failures |= merge(index, view, [segment]).failures
-            else:
+            if not (shelf.survey.are_enough(holders) and may_be_taken_back):
                 failures |= send(index, view.survey, _copy_of(view, segment), targets).failures
+            elif can_settle:  # Each try that fails may leave one more to be settled.
+                # Settled under its own name, it could be relied on and then taken back.
+                sent = merge(index, view, [segment])
+                failures |= sent.failures
+                can_settle = view.survey.are_enough(sent.holders)
     if found.spare or len(view.segments) < len(view.all):
         now = inspect(index, read=False)
         # A pin that has just been settled makes the steps of its upload count again.

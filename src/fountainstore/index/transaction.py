@@ -155,7 +155,8 @@ class Transaction:
         sent = send(self._index, survey, draft, targets, frees_space=deletes_only)
         survey = survey.without(survey.troubles(sent.failures))
         if lack := lack_of_targets(survey, sent.holders, max(self._parity, survey.settings.parity)):
-            take_back(self._index, draft.name, sent)
+            if not take_back(self._index, draft.name, sent) and sent.holders:
+                lack += ". Some did take it, so it may count after all"
             raise _failure(self._name, deletes_only, lack, survey)
         self._index.fleet.warn_of(
             survey.offline if deletes_only else {**survey.blocked, **survey.offline}

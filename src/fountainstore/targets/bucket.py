@@ -199,10 +199,11 @@ class Bucket:
             return b""
 
     def upload(self, name: str, file: IO[bytes]) -> None:
-        size = file.seek(0, os.SEEK_END)
+        size, tries = file.seek(0, os.SEEK_END), 0
 
         def attempt() -> None:
-            declined = None
+            nonlocal tries
+            declined, tries = None, tries + 1
             if PIECE_BYTES < size <= UPLOAD_BYTES and self._watches_uploads:
                 try:
                     with self._client("usual") as client:
@@ -215,7 +216,13 @@ class Bucket:
                 self._watches_uploads = False
             return None
 
-        self._writes.run(attempt)
+        try:
+            self._writes.run(attempt)
+        except OSError as error:
+            if tries > 1 and error.errno in (errno.EACCES, errno.EPERM, errno.ENOSPC):
+                why = f"a first try broke off, and may yet land; then {error.strerror}"
+                raise OSError(errno.ECONNABORTED, why) from None
+            raise
 
     def _upload_watched(self, client: ObjectStore, name: str, file: IO[bytes]) -> None:
         if not (url := signed_url(client, self.address, name)):
