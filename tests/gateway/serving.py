@@ -289,8 +289,8 @@ def etag(data):
     return f'"{hashlib.md5(data).hexdigest()}"'
 
 
-def until(is_true):
-    deadline = time.monotonic() + 30
+def until(is_true, seconds=30):
+    deadline = time.monotonic() + seconds
     while not is_true():
         assert time.monotonic() < deadline
         time.sleep(0.01)

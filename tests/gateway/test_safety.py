@@ -12,7 +12,7 @@ import pytest
 
 from fountainstore import Store
 from fountainstore.gateway import limits
-from gateway.serving import KEYS, Bucket, Process, answer_on, in_this_process, refused
+from gateway.serving import KEYS, Bucket, Process, answer_on, in_this_process, refused, until
 from helpers import MIB, assert_survives, files, noise, overwrite, places, run, snapshot, unmounted
 from servers import LOOPBACK, SECRET
 
@@ -127,11 +127,16 @@ def test_sockets_that_never_begin_tls_are_limited_too(store, tls, monkeypatch):
         assert gateway.call("GET", "/").status == 200
 
 
-def test_an_idle_client_of_tls_does_not_hold_up_the_end(store, tls):
-    with Process(store.directory, tls) as gateway, gateway.begin("GET", "/") as idle:
+@pytest.mark.parametrize("is_sent_away", [False, True])
+def test_an_idle_client_of_tls_does_not_hold_up_the_end(store, tls, monkeypatch, is_sent_away):
+    """asyncio would wait 30 seconds for its answer."""
+    monkeypatch.setattr(limits, "HEAD_SECONDS", 0.2 if is_sent_away else 60)
+    with in_this_process(store, tls=tls) as gateway, gateway.begin("GET", "/") as idle:
         assert answer_on(idle).status == 200
-        gateway.process.send_signal(signal.SIGTERM)
-        assert gateway.process.wait(20) == 0  # asyncio would wait for 30 seconds.
+        connections = gateway.server.server_state.connections
+        until(lambda: all(each.transport.is_closing() == is_sent_away for each in [*connections]))
+        gateway.server.should_exit = True
+        until(lambda: not connections, seconds=15)
 
 
 def test_a_slow_reader_is_not_taken_for_idle(store, monkeypatch):

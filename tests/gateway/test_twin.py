@@ -82,5 +82,6 @@ def test_the_first_goes_on_without_the_twin(gateway):
     with second, suppress(ConnectionError):
         assert second.recv(1) == b""
     assert finish(first) == gateway.call("GET", "/bucket/a").status == 200
+    until(lambda: "goes on alone" in gateway.log.read_text())
     gateway.process.terminate()
     assert gateway.process.wait(60) == 0

@@ -19,7 +19,7 @@ def say(line: str = "") -> None:
 
 def complain(line: str) -> None:
     with suppress(OSError):  # The work must not fail because a warning cannot be shown.
-        print(printable(line), file=sys.stderr)
+        sys.stderr.write(printable(line) + "\n")  # In one piece: the gateway has two processes.
 
 
 def ask(*lines: str) -> bool | None:

@@ -101,7 +101,7 @@ class Connection(HttpToolsProtocol):
     def shutdown(self) -> None:
         """To end TLS politely takes the client's answer, which an idle one never gives."""
         is_idle = not self.cycle or self.cycle.response_complete
-        if is_idle and not (self.transport.is_closing() or unsent(self.transport)):
+        if is_idle and not unsent(self.transport):
             self.transport.abort()
         else:
             super().shutdown()
@@ -123,7 +123,8 @@ class Connection(HttpToolsProtocol):
 
     def _close(self) -> None:
         """The end of an answer may still be on its way to a slow client."""
-        self.transport.close()
+        if not self.transport.is_closing():  # One of TLS that is closed twice cannot be aborted.
+            self.transport.close()
         self._stop_the_clock()
         self._deadline = self.loop.call_later(limits.IDLE_SECONDS, self.transport.abort)
 

@@ -40,12 +40,18 @@ def serve_with_a_twin(
         with suppress(OSError):
             ours.send(message)
 
-    with ours:
-        server = make_server(store := open_store(), turn)
-        tell(store)
-        server.serve_on(listener, on_ready, on_ending=lambda: tell(None))
+    def watch(server: Server) -> None:
         with suppress(ChildProcessError):
             os.waitpid(twin, 0)
+        if not server.should_exit:
+            log.warning("The gateway's second process has ended. The first goes on alone.")
+
+    with ours:
+        watching = spawn(watch, server := make_server(store := open_store(), turn))
+        tell(store)
+        server.serve_on(listener, on_ready, on_ending=lambda: tell(None))
+        tell(None)  # An older uvicorn that is signalled as it starts skips its shutdown.
+        watching.result()
 
 
 def _be_the_twin(
@@ -64,7 +70,7 @@ def _be_the_twin(
             spawn(follow, server := make_server(first.recv(), turn))
             server.serve_on(listener)
     except BaseException:
-        log.exception("the gateway's second process has failed, and the first goes on alone")
+        log.exception("the gateway's second process has failed")
     finally:
         os._exit(0)
 
