@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test soak lint install-check programs bench plots
+.PHONY: demo test soak lint install-check extras-check programs bench plots
 
 demo: .venv/.installed
 	@$(BIN)/python examples/demo.py $(if $(FILE),"$$FILE")
@@ -21,6 +21,9 @@ lint: .venv/.installed-lint .venv/.installed-test
 
 install-check:
 	PYTHON="$(PYTHON)" .ci/install-check $(SOURCE)
+
+extras-check:
+	PYTHON="$(PYTHON)" .ci/extras-check
 
 programs: .venv/programs/bin/weed
 
