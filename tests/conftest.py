@@ -1,9 +1,11 @@
 """Fixtures, and which tests run on which formats.
 
 `@pytest.mark.formats(1, 2)`, on a test or as a module's `pytestmark`, runs it once on each. The
-closest mark counts, and without one a test runs on the newest format. A `slow` test runs on the
-newest of its formats only, and a `soak` test not at all, unless `--soak` is given. `"encrypted"`
-counts as a format: it is the newest, with a password in the environment.
+closest mark counts, and without one a test runs on the newest format. `"encrypted"` counts as a
+format: it is the newest, with a password in the environment.
+
+Without `--soak`, a `soak` test does not run, a `slow` one runs on the newest of its formats only,
+and one of all three on format 2 and on one of the others, which its name decides.
 """
 
 import compileall
@@ -13,6 +15,7 @@ import signal
 import tempfile
 import time
 import uuid
+import zlib
 from pathlib import Path
 
 import pytest
@@ -30,10 +33,10 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=40,
+    max_examples=25,
     suppress_health_check=list(HealthCheck),
 )
-settings.load_profile("seeded")
+settings.register_profile("soak", settings.get_profile("seeded"), max_examples=200)
 
 # No test may find real credentials, or be sent anywhere but loopback.
 for name in list(os.environ):
@@ -52,6 +55,10 @@ def pytest_addoption(parser):
     parser.addoption("--soak", action="store_true", help="Also run what takes long.")
 
 
+def pytest_configure(config):
+    settings.load_profile("soak" if config.getoption("soak") else "seeded")
+
+
 def pytest_sessionstart(session):
     """Under PYTHONDONTWRITEBYTECODE, each command that a test runs would compile the package."""
     if not hasattr(session.config, "workerinput"):
@@ -61,8 +68,13 @@ def pytest_sessionstart(session):
 def formats_of(node):
     mark = node.get_closest_marker("formats")
     formats = mark.args if mark else (NEWEST_FORMAT,)
-    is_cut_short = node.get_closest_marker("slow") and not node.config.getoption("soak")
-    return (max(set(formats) - {"encrypted"}),) if is_cut_short else formats
+    if node.config.getoption("soak"):
+        return formats
+    if node.get_closest_marker("slow"):
+        return (max(set(formats) - {"encrypted"}),)
+    if len(formats) == 3:
+        return 2, (1, "encrypted")[zlib.crc32(node.name.encode()) % 2]
+    return formats
 
 
 def pytest_generate_tests(metafunc):

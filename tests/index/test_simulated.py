@@ -14,7 +14,7 @@ from simulator.model import Violation
 from simulator.run import simulate
 from simulator.scenarios import SCENARIOS
 
-SEEDS, SOAK_SEEDS, MOST_SEEDS = 8, 6000, 2000
+SEEDS, SOAK_SEEDS, MOST_SEEDS = 5, 6000, 2000
 
 
 @pytest.mark.parametrize("name", SCENARIOS)

@@ -308,7 +308,8 @@ def test_a_put_gives_up_a_stalled_bucket_and_keeps_the_promise(buckets, proxy):
     assert Store(buckets.directory).get("a") == data
 
 
-@pytest.mark.parametrize("disks", [4, pytest.param(2, marks=pytest.mark.soak)])
+@pytest.mark.soak  # A server of its own takes 15 seconds to start.
+@pytest.mark.parametrize("disks", [4, 2])
 def test_killing_the_server_in_mid_put(tmp_path, disks):
     (tmp_path / "s3").mkdir()
     with SeaweedFS(tmp_path / "s3") as server:

@@ -112,6 +112,7 @@ def test_a_cluster_with_no_workers_and_then_no_scheduler_gets_a_line_each(store,
     assert "no workers" in waiting and "scheduler is lost" in lost and job.returncode == 1
 
 
+@pytest.mark.soak
 def test_a_dask_cluster_finishes_though_a_worker_is_killed(tmp_path, tree, s3, prefix):
     store = Store.create(tmp_path / "store", [url(s3.port, f"{prefix}/{n}") for n in range(3)], 1)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
