@@ -30,7 +30,8 @@ from botocore.exceptions import ClientError
 
 from fountainstore.gateway.application import Application
 from fountainstore.gateway.backend import Backend
-from fountainstore.gateway.server import Server, listen
+from fountainstore.gateway.listener import listen
+from fountainstore.gateway.server import Server
 from fountainstore.gateway.signatures import Keys
 from helpers import COMMAND
 from servers import KEY, LOOPBACK, SECRET

@@ -12,6 +12,7 @@ import pytest
 
 from fountainstore import Store
 from fountainstore.gateway import limits
+from fountainstore.gateway.listener import listen
 from gateway.serving import KEYS, Bucket, Process, answer_on, in_this_process, refused, until
 from helpers import MIB, assert_survives, files, noise, overwrite, places, run, snapshot, unmounted
 from servers import LOOPBACK, SECRET
@@ -139,6 +140,34 @@ def test_an_idle_client_of_tls_does_not_hold_up_the_end(store, tls, monkeypatch,
         until(lambda: not connections, seconds=15)
 
 
+def test_a_client_yet_to_begin_tls_is_not_served_after_the_end(store, tls):
+    with in_this_process(store, tls=tls) as gateway, gateway.begin("PUT", "/bucket/a", 1):
+        late = socket.create_connection((LOOPBACK, gateway.port), 10)
+        assert gateway.call("GET", "/").status == 200
+        gateway.server.should_exit = True
+        with late:
+            assert until_closed(late) == b""
+
+
+@pytest.mark.parametrize("cause", ["idle", "asked", "the end"])
+def test_a_slow_reader_of_tls_gets_the_last_byte(store, tls, monkeypatch, cause):
+    monkeypatch.setattr("asyncio.constants.SSL_SHUTDOWN_TIMEOUT", 0.05)
+    monkeypatch.setattr(limits, "HEAD_SECONDS", 0.3)
+    store.put("bucket/large", data := noise(6 * MIB))
+    headers = {"Connection": "close"} if cause == "asked" else {}
+    with in_this_process(store, tls=tls) as gateway:
+        gateway.server.servers[0].sockets[0].setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 8192)
+        connections = gateway.server.server_state.connections
+        with gateway.begin("GET", "/bucket/large", headers=headers) as connection:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 65536)
+            (response := http.client.HTTPResponse(connection)).begin()
+            gateway.server.should_exit = cause == "the end"
+            received = response.read(len(data) - 400_000)
+            time.sleep(0.8)
+            assert received + response.read() == data
+            until(lambda: not connections, seconds=15)
+
+
 def test_a_slow_reader_is_not_taken_for_idle(store, monkeypatch):
     monkeypatch.setattr(limits, "IDLE_SECONDS", 2)
     store.put("bucket/large", data := noise(12 * MIB))
@@ -243,6 +272,11 @@ def test_an_upload_outlives_its_gateway(store):
         upload.send(2, b"end")
         upload.complete()
     assert store.get("bucket/a") == data + b"end"
+
+
+def test_a_port_is_taken_before_the_store_is_opened():
+    with listen(LOOPBACK, 0) as first, pytest.raises(OSError, match="cannot listen on 127"):
+        listen(LOOPBACK, first.getsockname()[1])
 
 
 def test_serve_says_why_it_cannot_start(store, tmp_path, tls):

@@ -62,7 +62,8 @@ def serve(
     from fountainstore.gateway.application import Application
     from fountainstore.gateway.backend import Backend
     from fountainstore.gateway.journal import log
-    from fountainstore.gateway.server import Server, listen
+    from fountainstore.gateway.listener import listen
+    from fountainstore.gateway.server import Server
     from fountainstore.gateway.signatures import Keys
     from fountainstore.gateway.twin import serve_with_a_twin
 

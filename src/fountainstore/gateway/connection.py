@@ -1,14 +1,10 @@
 """uvicorn's HTTP connection, with the limits that it lacks."""
 
 import asyncio
-import fcntl
 import logging
-import sys
-import termios
 from collections.abc import Mapping
-from contextlib import suppress
 from http import HTTPStatus
-from typing import NoReturn
+from typing import NoReturn, cast
 
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
@@ -16,6 +12,7 @@ from fountainstore.gateway import limits
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.journal import Note
 from fountainstore.gateway.messages import Response
+from fountainstore.gateway.transport import Lingering
 
 logging.getLogger("uvicorn.error").setLevel(logging.ERROR)  # We say the rest ourselves.
 
@@ -30,15 +27,6 @@ def declares_a_body(headers: Mapping[bytes, bytes]) -> bool:
     return b"transfer-encoding" in headers or headers.get(b"content-length", b"0") != b"0"
 
 
-def unsent(transport: asyncio.Transport) -> int:
-    """Return the bytes that the client has yet to take, with the system's where it tells."""
-    size = transport.get_write_buffer_size()
-    with suppress(OSError, ValueError, TypeError):  # The last two, once the socket is closed.
-        queued = fcntl.ioctl(transport.get_extra_info("socket"), termios.TIOCOUTQ, bytes(4))
-        size += int.from_bytes(queued, sys.byteorder)
-    return size
-
-
 class Connection(HttpToolsProtocol):
     _deadline: asyncio.TimerHandle | None = None
     _unparsed = 0  # Bytes since the last that were of any use. The parser holds them all.
@@ -46,8 +34,9 @@ class Connection(HttpToolsProtocol):
     _refusal = S3Error("BadRequest", "This is not valid HTTP.")  # If the parser fails.
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(transport)
-        self.app_state = {TRANSPORT: transport}
+        super().connection_made(cast(asyncio.Transport, Lingering(transport)))
+        self.socket = transport.get_extra_info("socket")
+        self.app_state = {TRANSPORT: self.transport}
         self._unanswered: list[RequestResponseCycle] = []
         self._expect_a_request()
         if len(self.connections) > limits.CONNECTIONS:
@@ -98,14 +87,6 @@ class Connection(HttpToolsProtocol):
             self._expect_a_request()
         super().on_response_complete()
 
-    def shutdown(self) -> None:
-        """To end TLS politely takes the client's answer, which an idle one never gives."""
-        is_idle = not self.cycle or self.cycle.response_complete
-        if is_idle and not unsent(self.transport):
-            self.transport.abort()
-        else:
-            super().shutdown()
-
     def send_400_response(self, msg: str) -> None:
         self._refuse(self._refusal)
 
@@ -115,18 +96,11 @@ class Connection(HttpToolsProtocol):
 
     def _expect_a_request(self) -> None:
         self._stop_the_clock()
-        self._deadline = self.loop.call_later(limits.HEAD_SECONDS, self._close)
+        self._deadline = self.loop.call_later(limits.HEAD_SECONDS, self.transport.close)
 
     def _stop_the_clock(self) -> None:
         if self._deadline:
             self._deadline.cancel()
-
-    def _close(self) -> None:
-        """The end of an answer may still be on its way to a slow client."""
-        if not self.transport.is_closing():  # One of TLS that is closed twice cannot be aborted.
-            self.transport.close()
-        self._stop_the_clock()
-        self._deadline = self.loop.call_later(limits.IDLE_SECONDS, self.transport.abort)
 
     def _refuse(self, error: S3Error) -> None:
         if self.transport.is_closing():
@@ -143,4 +117,4 @@ class Connection(HttpToolsProtocol):
             lines += (f"{name}: {value}" for name, value in headers.items())
             self.transport.write("\r\n".join([*lines, "", ""]).encode() + response.body)
         Note(self.client, status=error.status, trouble=error.code).write()
-        self._close()
+        self.transport.close()

@@ -8,10 +8,11 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from fountainstore.gateway import limits
-from fountainstore.gateway.connection import TRANSPORT, declares_a_body, unsent
+from fountainstore.gateway.connection import TRANSPORT, declares_a_body
 from fountainstore.gateway.errors import HungUp, S3Error
 from fountainstore.gateway.journal import Note
 from fountainstore.gateway.messages import Response, as_bytes, as_text
+from fountainstore.gateway.transport import Lingering
 from fountainstore.system.files import Data
 
 Result = TypeVar("Result")
@@ -30,7 +31,7 @@ class Line:
     def __init__(self, scope: Message, receive: Receive, send: Send) -> None:
         self.scope, self._receive, self._send = scope, receive, send
         self._loop = asyncio.get_running_loop()
-        self._transport: asyncio.Transport = scope["state"][TRANSPORT]
+        self._transport: Lingering = scope["state"][TRANSPORT]
         self.note = Note(scope["client"], scope["method"], as_text(scope["raw_path"]))
         # It is told False when a slow client keeps us waiting, and True when that is over.
         self.mark_at_work: Callable[[bool], None] = lambda _: None
@@ -145,5 +146,5 @@ class Line:
             with suppress(TimeoutError):
                 async with asyncio.timeout(limits.IDLE_SECONDS / 2):
                     return await self._send(message)
-            if left == (left := unsent(self._transport)):
+            if left == (left := self._transport.unsent()):
                 raise HungUp("the client stopped reading")

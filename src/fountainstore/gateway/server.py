@@ -1,4 +1,4 @@
-"""Listen, and serve until a signal comes."""
+"""Serve until a signal comes."""
 
 import os
 import resource
@@ -8,8 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from types import FrameType
-from typing import Any
-from weakref import WeakSet
+from typing import cast
 
 import uvicorn
 
@@ -17,6 +16,7 @@ from fountainstore.errors import InvalidValue, naming
 from fountainstore.gateway import limits
 from fountainstore.gateway.application import Application
 from fountainstore.gateway.connection import Connection
+from fountainstore.gateway.listener import Listener
 
 _INTERRUPTED = 130
 _OPEN_FILES = 64 * limits.CONNECTIONS
@@ -57,7 +57,7 @@ class Server(uvicorn.Server):
 
     def serve_on(
         self,
-        listener: socket.socket,
+        listener: Listener,
         on_ready: Callable[[], None] = lambda: None,
         on_ending: Callable[[], None] = lambda: None,
     ) -> None:
@@ -65,7 +65,7 @@ class Server(uvicorn.Server):
         most = _OPEN_FILES if hard == resource.RLIM_INFINITY else hard
         with suppress(OSError, ValueError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(most, _OPEN_FILES)), hard))
-        self._on_ready, self._on_ending = on_ready, on_ending
+        self._listener, self._on_ready, self._on_ending = listener, on_ready, on_ending
         self.run([listener])
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
@@ -74,41 +74,12 @@ class Server(uvicorn.Server):
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._on_ending()
+        # uvicorn ends only the connections that it knows. One yet to begin TLS would be served on.
+        known = cast(set[Connection], self.server_state.connections)
+        self._listener.hang_up_on_all_but({each.socket.fileno() for each in known})
         await super().shutdown(sockets)
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
         if self._was_signalled:
             os._exit(_INTERRUPTED)
         self.should_exit = self._was_signalled = True
-
-
-class _Listener(socket.socket):
-    """A `Connection` counts only once TLS has begun. Well past their limit, none is taken."""
-
-    def __init__(self, family: int, kind: int, protocol: int) -> None:
-        super().__init__(family, kind, protocol)
-        self._taken: WeakSet[socket.socket] = WeakSet()
-
-    def accept(self) -> tuple[socket.socket, Any]:
-        taken, address = super().accept()
-        if len(self._taken) >= limits.SOCKETS:
-            self._taken = WeakSet(each for each in self._taken if each.fileno() >= 0)
-        if len(self._taken) >= limits.SOCKETS:
-            taken.close()
-            raise ConnectionAbortedError
-        self._taken.add(taken)
-        return taken, address
-
-
-def listen(host: str, port: int) -> socket.socket:
-    with naming(f"cannot listen on {host}:{port}"):
-        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
-        family, kind, protocol, _, address = min(found, key=lambda each: each[0])  # IPv4 first.
-        listener = _Listener(family, kind, protocol)
-        try:
-            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            listener.bind(address)
-        except OSError:
-            listener.close()
-            raise
-        return listener

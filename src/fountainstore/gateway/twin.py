@@ -7,7 +7,6 @@ them, each with its own, take a fifth less time over an upload.
 import fcntl
 import os
 import signal
-import socket
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, Pipe
@@ -15,6 +14,7 @@ from tempfile import TemporaryFile
 from typing import NoReturn
 
 from fountainstore.gateway.journal import log
+from fountainstore.gateway.listener import Listener
 from fountainstore.gateway.server import Server
 from fountainstore.index.commits import Turn
 from fountainstore.store.store import Store
@@ -24,7 +24,7 @@ MakeServer = Callable[[Store, Turn], Server]
 
 
 def serve_with_a_twin(
-    listener: socket.socket,
+    listener: Listener,
     open_store: Callable[[], Store],
     make_server: MakeServer,
     on_ready: Callable[[], None],
@@ -55,7 +55,7 @@ def serve_with_a_twin(
 
 
 def _be_the_twin(
-    listener: socket.socket, first: Connection, make_server: MakeServer, turn: Turn
+    listener: Listener, first: Connection, make_server: MakeServer, turn: Turn
 ) -> NoReturn:
     def follow(server: Server) -> None:
         with suppress(EOFError, OSError):
