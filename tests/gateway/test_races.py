@@ -52,7 +52,9 @@ def test_a_copy_onto_itself_undoes_no_write(bucket, monkeypatch, rival):
     assert list(map(bucket.get, bucket.keys())) == [b""] * (rival == "put")
 
 
-def test_a_delete_also_holds_for_what_only_an_absent_target_knows(bucket, store, monkeypatch):
+@pytest.fixture
+def first_alone(bucket, store, monkeypatch):
+    """Return the one target that knows of the key `a`, whose writer has died."""
     first, send = places(store)[0], transaction.send
 
     def die_after_one(index, survey, draft, targets, **named):
@@ -63,9 +65,26 @@ def test_a_delete_also_holds_for_what_only_an_absent_target_knows(bucket, store,
         patch.setattr(transaction, "send", die_after_one)
         bucket.put("a", b"1")
     assert bucket.keys() == ["a"]
-    with unmounted(first):
+    return first
+
+
+def test_a_delete_also_holds_for_what_only_an_absent_target_knows(bucket, first_alone):
+    with unmounted(first_alone):
         bucket.delete_object("a")
     assert bucket.keys() == []
+
+
+@pytest.mark.parametrize("write", ["small", "large", "copy", "parts"])
+def test_what_a_412_rests_on_is_safe(bucket, first_alone, write):
+    with refused(412, "PreconditionFailed"):
+        if write == "copy":
+            bucket.copy_object("a", CopySource="bucket/none", IfNoneMatch="*")
+        elif write == "parts":
+            bucket.upload("a", b"2").complete(IfNoneMatch="*")
+        else:
+            bucket.put("a", noise(2 * MIB if write == "large" else 1), IfNoneMatch="*")
+    with unmounted(first_alone):
+        assert bucket.get("a") == b"1"
 
 
 def test_a_client_that_leaves_ends_all_its_requests(bucket, gateway):

@@ -227,7 +227,7 @@ def test_a_segment_stays_while_a_bucket_s_write_may_land(tmp_path, proxy, prefix
     with pytest.raises(CannotKeepPromise) as caught:
         store.put("a", b"tiny")
     assert len(segments(tmp_path / "disk")) == len(known) + stays
-    assert ("may count after all" in str(caught.value)) == stays
+    assert ("may not have been stored" in str(caught.value)) == stays
 
 
 @pytest.mark.formats(2)

@@ -1,7 +1,7 @@
 """The store as buckets. A bucket is the first segment of a key."""
 
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from itertools import islice
 from typing import TypeVar
 
@@ -15,6 +15,7 @@ from fountainstore.index.intake import BeginPack, Intake, Member, stream_in
 from fountainstore.index.listing import cut_short_by
 from fountainstore.index.objects import IndexedObjects
 from fountainstore.index.segment import Ruin
+from fountainstore.index.tending import settle
 from fountainstore.index.transaction import Transaction
 from fountainstore.index.view import View
 from fountainstore.local.traits import Traits
@@ -34,6 +35,20 @@ class Backend:
 
     def look(self, use: Callable[[View], Result]) -> Result:
         return self.index.using(lambda view: use(require_sight(view)), impatient=True)
+
+    def settle(self, key: str) -> None:
+        """Make the last word on a key sure to stay, though its writer was cut off."""
+        self.look(lambda view: None if is_sure(view, key) else settle(self.index, view))
+
+    @contextmanager
+    def writing(self, key: str) -> Iterator[None]:
+        """A client that repeats a failed write may take a 412 to mean that its first try counts."""
+        try:
+            yield
+        except S3Error as refusal:
+            if refusal.code == "PreconditionFailed":
+                self.settle(key)
+            raise
 
     def begin_pack(self) -> BeginPack:
         return Transaction(self.index, self.layouts).begin_pack

@@ -101,9 +101,13 @@ class Transaction:
         self.members.update((slot_of(entry), Member(entry, pack=pack)) for entry in entries)
         self._loose, self._loose_bytes = {}, 0
 
+    @property
+    def _deletes_only(self) -> bool:
+        return all(member.entry.only_frees for member in self.members.values())
+
     def commit(self, occasion: Occasion | None = None) -> Committed:
         """Make it all visible, by default as of now. If this raises, call `abort`."""
-        deletes_only = all(member.entry.only_frees for member in self.members.values())
+        deletes_only = self._deletes_only
         view, name = occasion = occasion or self.occasion(self.look(self._name, deletes_only))
         if self.is_cancelled:  # It has its version only now, and could outrank what came after.
             raise FountainstoreError(f"{printable(self._name)} was not stored: it was cancelled")
@@ -156,7 +160,7 @@ class Transaction:
         survey = survey.without(survey.troubles(sent.failures))
         if lack := lack_of_targets(survey, sent.holders, max(self._parity, survey.settings.parity)):
             if not take_back(self._index, draft.name, sent) and sent.holders:
-                lack += ". Some did take it, so it may count after all"
+                raise self._in_doubt(f"{lack}, but some took it. {survey.unwritable_note()}")
             raise _failure(self._name, deletes_only, lack, survey)
         self._index.fleet.warn_of(
             survey.offline if deletes_only else {**survey.blocked, **survey.offline}
@@ -188,10 +192,14 @@ class Transaction:
         return holders
 
     def _unconfirmed(self, survey: Survey) -> CannotKeepPromise:
-        return CannotKeepPromise(
-            f"{printable(self._name)} may not have been stored: too many targets went away "
-            f"before that could be confirmed. {survey.offline_note()}".strip()
-        )
+        cause = "too many targets went away before that could be confirmed"
+        return self._in_doubt(f"{cause}. {survey.offline_note()}")
+
+    def _in_doubt(self, why: str) -> CannotKeepPromise:
+        deed, why = "deleted" if self._deletes_only else "stored", why.strip()
+        error = CannotKeepPromise(f"{printable(self._name)} may not have been {deed}: {why}")
+        error.why = why
+        return error
 
     def _tidy_up(self, view: View, name: str, packs: list[str], entries: list[Entry]) -> None:
         mark_indexed(view.survey, packs)

@@ -2,7 +2,6 @@
 
 from collections import deque
 from contextlib import suppress
-from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -19,7 +18,6 @@ from fountainstore.gateway.operations.uploads import ALGORITHM, KIND, find_uploa
 from fountainstore.gateway.operations.writes import require_writable
 from fountainstore.index.entry import Entry
 from fountainstore.index.steps import Upload
-from fountainstore.index.tending import settle
 from fountainstore.index.uploads import Joining, NoUpload
 from fountainstore.index.view import View
 
@@ -38,7 +36,8 @@ def complete_multipart_upload(call: Call) -> Response:
     def complete() -> Response:
         entry: Entry | None
         try:
-            entry = _join(call, wanted)
+            with call.backend.writing(request.key):
+                entry = _join(call, wanted)
         except NoUpload:
             if not (entry := _joined_before(call, wanted)):
                 raise
@@ -112,7 +111,7 @@ def _joined_before(call: Call, wanted: list[_Wanted]) -> Entry | None:
 
     if not call.backend.look(find):
         return None
-    call.backend.look(partial(settle, index))
+    call.backend.settle(request.key)
     return index.using(confirm, index.look_firmly())
 
 

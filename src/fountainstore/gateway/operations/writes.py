@@ -26,7 +26,7 @@ def put_object(call: Call) -> Response:
     description = described_by(request)
     pieces = payload.pieces("MD5")
     if payload.size is None or payload.size > SMALL_BYTES:
-        call.backend.look(lambda view: require_writable(view, request))  # Before it is all sent.
+        _refuse_early(call)
         call.take_turn()
     entry = _store(call, description, pieces, payload.digests, payload.algorithm)
     checksum = checksum_of(entry)
@@ -42,7 +42,7 @@ def copy_object(call: Call) -> Response:
         raise S3Error("InvalidRequest", "Only a part can be copied from a range.")
     asked = request.headers.get("x-amz-checksum-algorithm")
     algorithm, description = asked and as_algorithm(asked), described_by(request)
-    call.backend.look(lambda view: require_writable(view, request))
+    _refuse_early(call)
 
     def choose(entry: Entry) -> range:
         require_for_copy(entry, request)
@@ -85,6 +85,11 @@ def digest_headers(digests: Mapping[str, bytes], algorithm: str | None) -> dict[
     return {"etag": digests["MD5"].hex(), **checksum}
 
 
+def _refuse_early(call: Call) -> None:
+    with call.backend.writing(call.request.key):
+        call.backend.look(lambda view: require_writable(view, call.request))
+
+
 def _store(
     call: Call,
     description: Description,
@@ -107,5 +112,6 @@ def _store(
 
     intake = Intake(description.key, call.backend.begin_pack(), SMALL_BYTES)
     member = stream_in(intake, pieces, describe)
-    [entry] = call.backend.commits.make([member], decide)
+    with call.backend.writing(description.key):
+        [entry] = call.backend.commits.make([member], decide)
     return entry
