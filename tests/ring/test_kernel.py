@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from fountainstore.ring.in_place import run_in_place
+from fountainstore.ring.in_registers import run_in_registers
 from fountainstore.ring.in_slots import run_in_slots
 from fountainstore.ring.machine_code import MachineCode
 from fountainstore.ring.plan import Plan
@@ -39,13 +40,22 @@ def words(block, planes, lane):
     return [sum(int(bit) << i for i, bit in enumerate(row)) for row in bits]
 
 
-@pytest.mark.parametrize("primes", [(3,), (5, 7), (11,), (17, 17), (29, 37), (59, 71), (257,)])
+def pretend(monkeypatch, is_wide):
+    monkeypatch.setattr("fountainstore.ring.machine_code.has_wide_registers", lambda: is_wide)
+
+
+PRIMES = [(3,), (5, 7), (11,), (17, 17), (29, 37), (59, 71), (257,)]
+
+
+@pytest.mark.parametrize(("primes", "is_wide"), [*((p, False) for p in PRIMES), ((29, 37), True)])
 @pytest.mark.parametrize("plane_bytes", [[1], [64], [64, 64, 5]])
 @pytest.mark.parametrize(("count", "divides"), [(5, True), (40, False)], ids=["short", "long"])
-def test_kernels_match_the_reference(primes, plane_bytes, count, divides):
+def test_kernels_match_the_reference(monkeypatch, primes, is_wide, plane_bytes, count, divides):
+    pretend(monkeypatch, is_wide)
     chance = random.Random(sum(primes) + len(plane_bytes))
     plan = Plan(programs := [random_program(prime, chance, count, divides) for prime in primes])
-    assert plan._kernel is (run_in_place if divides or primes[0] < 11 else run_in_slots)
+    narrow = run_in_place if divides or primes[0] < 11 else run_in_slots
+    assert plan._kernel is (run_in_registers if is_wide else narrow)
     shape = count, plan.width * sum(plane_bytes)
     inputs = np.random.default_rng(0).integers(0, 256, shape, np.uint8)
     outputs = plan.run(inputs)
@@ -62,6 +72,20 @@ def test_kernels_match_the_reference(primes, plane_bytes, count, divides):
             for lane in (0, chance.randrange(8 * size), 8 * size - 1):
                 expected = run_on_words(program, words(given, planes, lane))
                 assert dict(enumerate(words(got, planes, lane))) == expected
+
+
+def test_every_shift_and_gap_is_the_same_in_registers(monkeypatch):
+    def program(prime):
+        terms = [(0, shift) for shift in (*range(prime), *range(1, prime))]
+        steps = [(OUTPUT, i, NO_INPUT, i >= prime, i + 1) for i in range(len(terms))]
+        steps += [(OUTPUT, i, NO_INPUT, 0, len(terms)) for i in range(len(terms), 73)]
+        return Program(prime, np.array([(SUM, 0, 0, 0, 0), *steps], np.int32), np.array(terms))
+
+    inputs, outputs = np.random.default_rng(0).integers(0, 256, (1, 8192), np.uint8), []
+    for is_wide in (False, True):
+        pretend(monkeypatch, is_wide)
+        outputs.append(Plan([program(29), program(37)]).run(inputs))
+    assert np.array_equal(*outputs) and outputs[0].any(axis=1).all()
 
 
 def test_kernel_is_not_run_outside_its_arrays():
@@ -106,7 +130,7 @@ vectors._bundle_planes = lambda context: {planes}
 sys.exit(pytest.main(["-q", "{__file__}::test_kernels_match_the_reference"]))
 """
     assert "passed" in python(code, env={**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)})
-    assert len(list(tmp_path.rglob("*run_in*"))) == 2
+    assert len(list(tmp_path.rglob("*run_in*"))) == 3
 
 
 @pytest.mark.skipif(platform.machine() != "aarch64", reason="`make soak` runs this under qemu")

@@ -5,13 +5,16 @@ import logging
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, Generic, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 import numpy as np
 from blake3 import blake3
 from numpy.typing import NDArray
 
 from fountainstore.system.forking import lock_that_forks_wait_for
+
+if TYPE_CHECKING:
+    from fountainstore.ring.machine_code import MachineCode
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Value = TypeVar("Value")
@@ -29,7 +32,12 @@ def jit(function: Function) -> Function:
     nothing, and returns a few numbers at most. It may use constants and helpers from its own
     package and from this one.
     """
-    return cast(Function, _Compiled(function))
+    return cast(Function, _Compiled(function, _through_numba))
+
+
+def emitted(write: Callable[..., None]) -> Callable[..., None]:
+    """As `jit`, for a function that writes its own code. It gets a `Code` before its arguments."""
+    return _Compiled(write, _through_emitter)
 
 
 def helper(function: Function) -> Function:
@@ -58,9 +66,21 @@ class Prepared(Generic[Value]):
         return cast(Value, self)
 
 
+def _through_numba(function: Callable[..., Any], signature: object) -> "MachineCode":
+    from fountainstore.ring.compiler import compile_function
+
+    return compile_function(function, signature, _helpers)
+
+
+def _through_emitter(function: Callable[..., Any], signature: object) -> "MachineCode":
+    from fountainstore.ring.emitter import emit_function
+
+    return emit_function(function, signature)
+
+
 class _Compiled:
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Any], compile: Callable[..., "MachineCode"]) -> None:
+        self._function, self._compile = function, compile
         # Now, since the files may have been upgraded by the time of the first call.
         packages = Path(function.__code__.co_filename).parent, Path(__file__).parent
         self._sources = "".join(map(_digest_of, packages))
@@ -81,9 +101,7 @@ class _Compiled:
         file = SealedFile(self._function, self._sources, signature)
         if not ((code := file.read()) and (loaded := code.load())):
             log.info("Compiling the coding kernels for this processor. This happens once.")
-            from fountainstore.ring.compiler import compile_function
-
-            file.write(code := compile_function(self._function, signature, _helpers))
+            file.write(code := self._compile(self._function, signature))
             loaded = code.load()
         assert loaded, f"{self._function.__name__} needs {code.needs}"
         return loaded

@@ -5,6 +5,7 @@ import os
 import struct
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -55,6 +56,19 @@ def target_machine(processor: str = "", features: str = "") -> Any:
     return target.create_target_machine(processor, features, opt=3, jit=True)
 
 
+def host_features() -> str:
+    with suppress(RuntimeError):  # LLVM cannot tell on every system.
+        return str(llvm.get_host_cpu_features().flatten())
+    return ""
+
+
+@cache
+def has_wide_registers() -> bool:
+    """Say whether this processor has AVX-512, and numba was not told to compile for another."""
+    switches = {"NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX"}
+    return "+avx512f" in host_features().split(",") and switches.isdisjoint(os.environ)
+
+
 class SealedFile:
     """The place on disk of one function's code, for one signature, processor and set of switches.
 
@@ -96,10 +110,7 @@ def _machine() -> object:
     """Return all that decides the code, beside its source."""
     switches = {name: value for name, value in os.environ.items() if name.startswith("NUMBA_")}
     switches.pop("NUMBA_CACHE_DIR", None)
-    features = ""
-    with suppress(RuntimeError):  # LLVM cannot tell on every system.
-        features = llvm.get_host_cpu_features().flatten()
-    processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+    processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), host_features()
     return processor, llvmlite.__version__, sorted(switches.items())
 
 

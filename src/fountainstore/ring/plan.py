@@ -1,12 +1,13 @@
 """A solved encoding or decoding, and its replay on symbols."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fountainstore.ring.in_place import run_in_place
+from fountainstore.ring.in_registers import PRIMES, Schedule, run_in_registers, schedule_of
 from fountainstore.ring.in_slots import run_in_slots
 from fountainstore.ring.jit import Prepared, address_of
 from fountainstore.ring.program import (
@@ -45,12 +46,11 @@ class Plan:
         tables = _join(programs)
         primes, steps = tables.primes.tolist(), tables.steps
         self.width = sum(primes) - len(primes)
-        self.nbytes = sum(array.nbytes for array in tables if isinstance(array, np.ndarray))
-        self._tables, self._inputs = Prepared(tables), tables.inputs
+        self._kernel, passed = _kernel_for(tables)
+        self.nbytes = sum(array.nbytes for array in passed if isinstance(array, np.ndarray))
+        self._tables, self._inputs = Prepared(passed), tables.inputs
         self._outputs = int(steps[steps[:, KIND] == OUTPUT, TARGET].max(initial=-1)) + 1
         self._workspace = (1 + tables.slot_count) * (1 + slot_planes(max(primes))) * LANE
-        is_plain = min(primes) > WIDEST_BUNDLE and not steps[:, QUOTIENTS].any()
-        self._kernel = run_in_slots if is_plain and tables.inputs > _FEW_INPUTS else run_in_place
 
     def run(self, inputs: Symbols, outputs: Symbols | None = None) -> Symbols:
         """Return the outputs, by default as a new array. They must lie apart from the inputs."""
@@ -87,6 +87,15 @@ class Plan:
         self._kernel(self._tables.passed, *addresses, inputs.shape[1], whole, workspace.passed)
         if workspace.value.nbytes <= _KEPT_WORKSPACE_BYTES:
             _workspaces.append(workspace)
+
+
+def _kernel_for(tables: Tables) -> tuple[Callable[..., None], Tables | Schedule]:
+    from fountainstore.ring.machine_code import has_wide_registers  # LLVM is slow to import.
+
+    if tuple(tables.primes) == PRIMES and has_wide_registers():
+        return run_in_registers, schedule_of(tables)
+    is_plain = min(tables.primes) > WIDEST_BUNDLE and not tables.steps[:, QUOTIENTS].any()
+    return run_in_slots if is_plain and tables.inputs > _FEW_INPUTS else run_in_place, tables
 
 
 def _check(program: Program) -> None:
