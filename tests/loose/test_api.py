@@ -22,6 +22,8 @@ from fountainstore import (
     to_shards,
 )
 from fountainstore.cli.group import run
+from fountainstore.loose import memory
+from fountainstore.loose.one_stripe import decode_stripe
 from helpers import MIB, noise, text
 
 STRIPE = 1_024_000 - 16  # What one stripe holds at 10 + 4.
@@ -120,6 +122,16 @@ def test_strays_are_passed_over_unless_they_may_be_what_is_wanted():
 def test_the_same_call_gives_the_same_shards():
     data = text(2 * MIB)
     assert to_shards(data, 4, 2) == to_shards(bytearray(data), 4, 2)
+
+
+@pytest.mark.parametrize("codec", ["cauchy", "cyclone"])
+@pytest.mark.parametrize("size", [0, 1, 70_000, MIB, MIB + 1, 1_900_000])
+def test_the_short_cut_for_one_stripe_gives_what_the_general_way_does(monkeypatch, size, codec):
+    shards = to_shards(data := noise(size), 4, 2, codec=codec)
+    assert decode_stripe([memoryview(shard) for shard in shards[:1:-1]]) == data
+    monkeypatch.setattr(memory, "_at_once", memory._streamed)
+    monkeypatch.setattr("fountainstore.loose.api.decode_stripe", lambda shards: None)
+    assert to_shards(data, 4, 2, codec=codec) == shards and from_shards(shards[2:]) == data
 
 
 def test_only_compress_compresses():

@@ -160,6 +160,8 @@ def _unchanged(
 
 def as_bytes(data: object) -> memoryview:
     """Return a flat view of anything bytes-like."""
+    if type(data) is bytes:
+        return memoryview(data)
     try:
         view = memoryview(data)  # type: ignore[arg-type]
     except (TypeError, ValueError):

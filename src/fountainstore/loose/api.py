@@ -13,6 +13,7 @@ from fountainstore.local.places import Location, as_output, as_path
 from fountainstore.loose import sets
 from fountainstore.loose.found import Found
 from fountainstore.loose.memory import encode_bytes
+from fountainstore.loose.one_stripe import decode_stripe
 from fountainstore.loose.search import Heap, SeveralObjects
 from fountainstore.ring.goldbach import goldbach_split
 from fountainstore.shards.description import CodecChoice, LooseSet
@@ -43,7 +44,10 @@ def from_shards(shards: Iterable[Data | None], *, password: str | None = None) -
     """Return what was cut into shards. Those that are `None`, damaged or foreign do no harm."""
     if isinstance(shards, str | bytes | bytearray | memoryview) or not isinstance(shards, Iterable):
         raise InvalidType(f"shards must be a list of shards, not {type(shards).__name__}")
-    heap = Heap.of_bytes(_bytes_like(b"" if s is None else s, "each shard") for s in shards)
+    given = [_bytes_like(b"" if shard is None else shard, "each shard") for shard in shards]
+    if password is None and (data := decode_stripe(list(filter(len, given)))) is not None:
+        return data
+    heap = Heap.of_bytes(given)
     if not (heap.versions or heap.unsupported):
         raise Unrecoverable(f"none of the {len(heap.unlabelled):,} given is a shard")
     try:

@@ -1,15 +1,17 @@
 """Make a set of loose shards in memory."""
 
 import io
+from typing import NamedTuple
 
 import msgspec
 from blake3 import blake3
-from msgspec.structs import replace
+from msgspec.structs import force_setattr, replace
 from xxhash import xxh3_128_hexdigest
 from zstandard import ZSTD_VERSION
 
 from fountainstore.crypto.keyring import NO_KEYRING
 from fountainstore.local.inputs import pieces_of
+from fountainstore.loose.one_stripe import encode_stripe
 from fountainstore.ring.program import Symbols
 from fountainstore.shards.description import (
     STRIPE_DIGEST_BYTES,
@@ -17,10 +19,11 @@ from fountainstore.shards.description import (
     Contents,
     Label,
     LooseSet,
+    Run,
     choose_striping,
 )
 from fountainstore.shards.encoder import StripeCutter
-from fountainstore.shards.frames import FrameWriter, plain_offset
+from fountainstore.shards.frames import FrameWriter, frame_plainly, plain_offset
 from fountainstore.shards.layout import Layout
 from fountainstore.shards.stripes import Batch, Geometry
 
@@ -33,8 +36,35 @@ def encode_bytes(data: memoryview, layout: Layout, shape: LooseSet, compress: bo
     # The version salts every checksum, so it cannot wait for the slower hash of the contents.
     recipe = xxh3_128_hexdigest(data), layout.coding, shape, compress and ZSTD_VERSION
     version = blake3(msgspec.json.encode(recipe, order="deterministic")).hexdigest(20)
-    shards = _Shards(layout, shape, version, plain_offset(len(data) - 1) + 1)
-    stripes = StripeCutter(shards)
+    size = plain_offset(len(data) - 1) + 1  # That of the stored bytes, unless they are compressed.
+    striping = choose_striping("0" * _KEY_DIGITS, _fitted(layout.coding, size), (), None)
+    made = _Set(Geometry(version, striping, size), [run for [run] in layout.runs], shape)
+    if compress or made.geometry.stripes > 1:
+        return _streamed(data, made, compress)
+    return _at_once(data, made)
+
+
+class _Set(NamedTuple):
+    geometry: Geometry
+    runs: list[Run]
+    shape: LooseSet
+
+    def labels(self, contents: Contents) -> list[bytes]:
+        facts = contents.blake3[:_KEY_DIGITS], self.geometry.version, self.geometry.striping
+        label, labels = Label(*facts, self.runs[-1], 0, contents, self.shape), []
+        for run in self.runs:  # Checking a new label takes longer than sealing it.
+            force_setattr(label, "run", run)
+            labels.append(label.padded(NO_KEYRING))
+        return labels
+
+
+def _at_once(data: memoryview, made: _Set) -> list[bytes]:
+    stored, contents = frame_plainly(pieces_of(data))
+    return encode_stripe(stored, made.geometry, made.runs, made.labels(contents))
+
+
+def _streamed(data: memoryview, made: _Set, compress: bool = False) -> list[bytes]:
+    stripes = StripeCutter(shards := _Shards(made))
     frames = FrameWriter(stripes.write, compress)
     for piece in pieces_of(data):
         frames.write(piece)
@@ -50,15 +80,12 @@ def _fitted(coding: Coding, size: int) -> Coding:
 
 
 class _Shards:
-    def __init__(self, layout: Layout, shape: LooseSet, version: str, size: int) -> None:
-        """`size` is that of the stored bytes, unless they are compressed."""
-        striping = choose_striping("0" * _KEY_DIGITS, _fitted(layout.coding, size), (), None)
-        self.geometry, self._shape = Geometry(version, striping, size), shape
-        self.runs = [run for [run] in layout.runs]
+    def __init__(self, made: _Set) -> None:
+        self.geometry, self.runs, self._labels = made.geometry, made.runs, made.labels
         room = self.geometry.file_size(self.runs[0], 0)  # So that none is copied as it grows.
         self.files = [io.BytesIO(bytes(room)) for _ in self.runs]
         for file in self.files:
-            file.seek(striping.label_size)
+            file.seek(self.geometry.striping.label_size)
 
     def write(self, batch: Batch, records: list[Symbols]) -> None:
         for file, shard in zip(self.files, records, strict=True):
@@ -66,9 +93,8 @@ class _Shards:
 
     def finish(self, batch: Batch, records: list[Symbols], contents: Contents) -> None:
         self.write(batch, records)
-        facts = contents.blake3[:_KEY_DIGITS], self.geometry.version, self.geometry.striping
-        for file, run in zip(self.files, self.runs, strict=True):
-            file.write(label := Label(*facts, run, 0, contents, self._shape).padded(NO_KEYRING))
+        for file, label in zip(self.files, self._labels(contents), strict=True):
+            file.write(label)
             file.truncate()
             file.seek(0)
             file.write(label)

@@ -21,6 +21,7 @@ from fountainstore.ring.planes import call
 from fountainstore.ring.program import Indexes, Symbols
 from fountainstore.shards.description import Run
 from fountainstore.system.buffers import empty
+from fountainstore.system.files import Data
 
 CHECKSUM_BYTES = 8
 Checksums = NDArray[np.uint64]
@@ -91,6 +92,12 @@ def verify(records: Symbols, origin: Origin) -> Marks:
     good = np.empty(records.shape[:2], np.bool_)
     _verify(records, _signed(origin.salt), origin.stripe, origin.id, _xxh3_for_reading, good)
     return good
+
+
+def checksum_of(data: Data, salt: int, stripe: int, symbol: int) -> bytes:
+    """Return what follows one symbol."""
+    word = xxhash.xxh3_64_intdigest(data) ^ salt ^ (stripe << 32 | symbol)
+    return word.to_bytes(CHECKSUM_BYTES, "little")
 
 
 def addresses(records: Symbols, salt: int) -> Checksums:

@@ -103,6 +103,16 @@ class FrameWriter:
         self._any_compressed |= compressed
 
 
+def frame_plainly(frames: Iterable[Data]) -> tuple[list[Data], Contents]:
+    """Return at once what a `FrameWriter` that does not compress makes, with no time in it."""
+    stored, hasher, size = list[Data](), blake3(), 0
+    for frame in frames:
+        stored += HEADER.pack(len(frame)), frame
+        hasher.update(frame)
+        size += len(frame)
+    return stored, Contents(size, hasher.hexdigest(), sum(map(len, stored)), (), written_ns=0)
+
+
 def may_shrink(frame: Data) -> bool:
     """Slices from all over a frame show most redundancy, for a small part of the work."""
     if len(frame) <= 4 * _SAMPLES * _SAMPLE_BYTES:
