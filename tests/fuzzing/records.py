@@ -6,7 +6,7 @@ import struct
 from unittest.mock import patch
 
 from format.forging import fields_of, forge, forge_stored_bytes
-from fountainstore import Store, list_codecs, repair_shards
+from fountainstore import Store, list_codecs, from_shards, repair_shards
 from fountainstore.index.bare import find_among
 from fountainstore.loose import sets
 from fountainstore.shards.description import CodecChoice, LooseSet
@@ -145,6 +145,8 @@ class Records(Fuzzer):
             chance.choice(shards).unlink()
         before = self.attempt(decode, [directory])
         assert before in (None, OBJECTS[key])
+        held = [path.read_bytes() for path in shards if path.is_file()]
+        assert self.attempt(from_shards, held) in (None, OBJECTS[key])
         self.attempt(repair_shards, directory, chance.choice([None, 2]), deep=chance.random() < 0.5)
         assert self.attempt(decode, [directory]) in (before, OBJECTS[key])
 
