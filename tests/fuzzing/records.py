@@ -6,7 +6,7 @@ import struct
 from unittest.mock import patch
 
 from format.forging import fields_of, forge, forge_stored_bytes
-from fountainstore import Store, list_codecs, from_shards, repair_shards
+from fountainstore import Store, from_shards, list_codecs, repair_shards
 from fountainstore.index.bare import find_among
 from fountainstore.loose import sets
 from fountainstore.shards.description import CodecChoice, LooseSet
