@@ -6,7 +6,7 @@ import os
 import signal
 import socket
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -166,6 +166,21 @@ def test_a_slow_reader_of_tls_gets_the_last_byte(store, tls, monkeypatch, cause)
             time.sleep(0.8)
             assert received + response.read() == data
             until(lambda: not connections, seconds=15)
+
+
+def test_a_client_that_half_closes_and_reads_no_more_is_dropped(store, monkeypatch):
+    monkeypatch.setattr(limits, "IDLE_SECONDS", 0.5)
+    store.put("bucket/a", noise(MIB))
+    with in_this_process(store) as gateway, ExitStack() as stack:
+        gateway.server.servers[0].sockets[0].setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 8192)
+        connections = gateway.server.server_state.connections
+        for size in range(40_000, 280_000, 30_000):  # One of them ends in asyncio's buffer.
+            headers = {"Range": f"bytes=0-{size}"}
+            connection = stack.enter_context(gateway.begin("GET", "/bucket/a", headers=headers))
+            assert connection.recv(12) == b"HTTP/1.1 206"
+            time.sleep(0.05)
+            connection.shutdown(socket.SHUT_WR)
+        until(lambda: not connections, seconds=15)
 
 
 def test_a_slow_reader_is_not_taken_for_idle(store, monkeypatch):

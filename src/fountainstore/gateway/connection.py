@@ -49,6 +49,9 @@ class Connection(HttpToolsProtocol):
             cycle.message_event.set()
         super().connection_lost(exc)
 
+    def eof_received(self) -> None:
+        self.transport.close()  # asyncio's own close has no limit on the client's silence.
+
     def data_received(self, data: bytes) -> None:
         if not self.transport.is_closing():
             self._unparsed += len(data)

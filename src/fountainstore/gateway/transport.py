@@ -42,7 +42,7 @@ class Lingering:
 
     async def _linger(self) -> None:
         left, silence, pause = None, 0.0, _FIRST_PAUSE
-        while not self._transport.is_closing() and (unsent := self.unsent()):
+        while self._socket.fileno() >= 0 and (unsent := self.unsent()):
             left, silence = unsent, silence + pause if unsent == left else 0
             if silence > limits.IDLE_SECONDS:
                 self.abort()
