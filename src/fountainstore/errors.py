@@ -1,6 +1,7 @@
 """Every error that fountainstore raises on purpose."""
 
 import errno
+import io
 import re
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -99,6 +100,12 @@ def require_int(name: str, value: object, low: int, high: int) -> int:
     return number
 
 
+def require_bool(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise InvalidType(f"{name} must be True or False, not {value!r}")
+    return value
+
+
 def suggest(word: object, choices: Iterable[str]) -> str:
     """Return a sentence that points from a misspelt word to the right one.
 
@@ -132,6 +139,8 @@ def printable(text: str) -> str:
 
 def reason(error: BaseException) -> str:
     """Return an error's cause, without its number and path."""
+    if isinstance(error, io.UnsupportedOperation) and str(error) in ("read", "write"):
+        return f"it is not open to {error}"
     return getattr(error, "strerror", None) or str(error) or type(error).__name__
 
 

@@ -218,6 +218,7 @@ def test_the_conformance_checks_catch_an_out_that_spoils_the_input():
         (np.zeros((3, 64), np.uint8), r"shape, \(2, 64\), not \(3, 64\)"),
         (np.frombuffer(bytes(128), np.uint8).reshape(2, 64), "read-only"),
         (np.lib.stride_tricks.as_strided(np.zeros(64, np.uint8), (2, 64), (0, 1)), "overlap"),
+        (np.lib.stride_tricks.as_strided(np.zeros(64, np.uint8), (2, 64), (1, 0)), "overlap"),
     ],
 )
 def test_an_unfit_out_is_refused(out, message):

@@ -148,11 +148,18 @@ def test_only_compress_compresses():
         (lambda: to_shards(b"", 0, 1), InvalidValue, "data shards"),
         (lambda: to_shards(b"", 2, -1), InvalidValue, "parity shards"),
         (lambda: to_shards(b"", 2.0, 1), InvalidType, "data shards"),
+        (lambda: to_shards(b"", 4096, 1), InvalidValue, "all shards must be from 1 to 4,096"),
+        (lambda: to_shards(b"", 2, 1, compress=0), InvalidType, "compress must be True or False"),
+        (lambda: to_shards(np.array([None]), 2, 1), InvalidType, "not an array of object"),
         (lambda: from_shards(b"one shard"), InvalidType, "a list of shards, not bytes"),
         (lambda: from_shards({0: b""}), InvalidType, "each shard must be bytes-like, not int"),
         (lambda: from_shards([b"a", None]), Unrecoverable, "none of the 2 given is a shard"),
         (lambda: encode_file(b"bytes", "d", 2, 1), InvalidType, "a path must be"),
         (lambda: encode_file("f", "d", 2, 1, overwrite="no"), InvalidType, "True or False"),
+        (lambda: encode_file("f", "d", 2, 1, compress="no"), InvalidType, "True or False"),
+        (lambda: encode_file("f", "d", 2, 1, progress=None), InvalidType, "must be a function"),
+        (lambda: decode_file("d", "out", progress=None), InvalidType, "must be a function"),
+        (lambda: decode_file("d", "out", version=3), InvalidType, "version must be text, not int"),
         (lambda: decode_file([None, "gone"], "out"), FileError, "shards from at gone"),
         (lambda: decode_file("d", io.StringIO()), InvalidType, "open in text mode"),
         (lambda: decode_file([b"a shard"], "out"), InvalidType, "a path must be"),
@@ -161,6 +168,24 @@ def test_only_compress_compresses():
 def test_mistakes_name_their_cause(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_decode_says_what_is_wrong_with_its_output_or_version(tmp_path):
+    (path := tmp_path / "file").write_bytes(b"bytes")
+    shards = encode_file(path, tmp_path, 2, 1)
+    with open(path, "rb") as file, pytest.raises(FileError, match="it is not open to write"):
+        decode_file(shards, file)
+    with pytest.raises(InvalidValue, match="the output is closed"):
+        decode_file(shards, file)
+    with pytest.raises(InvalidValue, match=r"These files hold: versions \w+$"):
+        decode_file(shards, path, version="z")
+
+
+@pytest.mark.soak
+def test_sound_shards_that_a_sample_has_missed_are_not_called_damaged():
+    shards, lost = to_shards(b"hello", 20, 10, codec="lt"), (1, 9, 10, 14, 15, 18, 21, 25, 27, 29)
+    with pytest.raises(Unrecoverable, match="some of them follow from the others"):
+        from_shards(shard for number, shard in enumerate(shards) if number not in lost)
 
 
 def test_shards_in_memory_and_in_files_are_one_format(tmp_path):

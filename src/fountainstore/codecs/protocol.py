@@ -255,8 +255,8 @@ def _check_out(out: Symbols, shape: tuple[int, ...]) -> None:
         raise InvalidValue(f"out must have the result's shape, {shape}, not {out.shape}")
     if not out.flags.writeable:
         raise InvalidValue("out is read-only")
-    if not out.flags.c_contiguous and np.shares_memory(out[0], out[1:]):
-        raise InvalidValue("the rows of out overlap")
+    if not out.flags.c_contiguous and (not out.strides[1] or np.shares_memory(out[0], out[1:])):
+        raise InvalidValue("the bytes of out overlap")
 
 
 def distinct_ids(ids: Indexes) -> tuple[Indexes, Indexes]:

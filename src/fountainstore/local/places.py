@@ -21,4 +21,6 @@ def as_path(location: Location) -> Path:
 def as_output(file: Location | BinaryIO) -> Path | BinaryIO:
     if isinstance(file, io.TextIOBase):
         raise InvalidType("the output is open in text mode. Open it with 'wb'.")
+    if isinstance(file, io.IOBase) and file.closed:
+        raise InvalidValue("the output is closed")
     return cast(BinaryIO, file) if hasattr(file, "write") else as_path(file)

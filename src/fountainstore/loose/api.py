@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from fountainstore.codecs.protocol import DEFAULT_WIDTH
-from fountainstore.errors import InvalidType, InvalidValue, Locked, Unrecoverable
+from fountainstore.errors import InvalidType, InvalidValue, Locked, Unrecoverable, require_bool
 from fountainstore.local.inputs import as_bytes
 from fountainstore.local.passwords import as_password
 from fountainstore.local.places import Location, as_output, as_path
@@ -30,14 +30,15 @@ def to_shards(
 ) -> list[bytes]:
     """Cut anything bytes-like into `k + m` shards, of which any `k` give it back.
 
+    Beyond `cauchy`'s 29 shards, that may be shown only for a sample of the choices of `k`.
+
     >>> shards = to_shards(b"hello, world", 10, 4)
     >>> from_shards(shards[4:])
     b'hello, world'
     """
     view, choice = _bytes_like(data, "data"), _choose(codec, k, m)
-    return encode_bytes(
-        view, _layout(choice.name, int(k), int(m)), LooseSet(int(k), int(m)), compress
-    )
+    layout, shape = _layout(choice.name, int(k), int(m)), LooseSet(int(k), int(m))
+    return encode_bytes(view, layout, shape, require_bool("compress", compress))
 
 
 def from_shards(shards: Iterable[Data | None], *, password: str | None = None) -> bytes:
@@ -74,8 +75,9 @@ def encode_file(
 ) -> list[Path]:
     """Write `k + m` shard files, of which any `k` give the file back, and return their paths."""
     path, directory, choice = as_path(path), as_path(directory), _choose(codec, k, m)
-    if not isinstance(overwrite, bool):
-        raise InvalidType(f"overwrite must be True or False, not {overwrite!r}")
+    require_bool("compress", compress)
+    require_bool("overwrite", overwrite)
+    _require_function(progress)
     secret = None if password is None else as_password(password)
     shape = LooseSet(int(k), int(m))
     made = sets.encode(
@@ -97,10 +99,19 @@ def decode_file(
     given = paths if isinstance(paths, Iterable) and not isinstance(paths, str | bytes) else [paths]
     places = [as_path(path) for path in given if path is not None]
     output = as_output(destination)
+    _require_function(progress)
+    for name, value in (("key", key), ("version", version)):
+        if not isinstance(value, str | None):
+            raise InvalidType(f"{name} must be text, not {type(value).__name__}")
     found = _find(Heap.of(places), key, version, password)
     with sets.explained(found):
         contents = found.true_contents()
     sets.write_out(sets.decode(found), contents, found.paths, output, progress)
+
+
+def _require_function(progress: Progress) -> None:
+    if not callable(progress):
+        raise InvalidType(f"progress must be a function, not {progress!r}")
 
 
 def _several(heap: Heap) -> InvalidValue:
@@ -139,4 +150,5 @@ def _bytes_like(data: object, name: str) -> memoryview:
         return as_bytes(data)
     except InvalidType:
         hint = " Encode it first." * isinstance(data, str)
-        raise InvalidType(f"{name} must be bytes-like, not {type(data).__name__}.{hint}") from None
+        kind = f"an array of {data.dtype}" if hasattr(data, "dtype") else type(data).__name__
+        raise InvalidType(f"{name} must be bytes-like, not {kind}.{hint}") from None

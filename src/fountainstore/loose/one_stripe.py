@@ -1,6 +1,6 @@
 """A short cut for a set of one stripe in memory, where streaming would cost more than coding.
 
-It gives what the general way gives, and the tests compare the two.
+Its shards are those of the general way, and the tests compare the two.
 """
 
 from collections.abc import Iterable, Sequence

@@ -179,6 +179,8 @@ def _choose_key(versions: list[Found], key: str | None, version: str | None) -> 
     names = ", ".join(sorted({printable(found.key) for found in versions})[:10])
     wanted = [f for f in versions if key in (None, f.key) and f.version.startswith(version or "")]
     if not wanted:
+        if others := sorted(printable(f.version) for f in versions if key in (None, f.key)):
+            names = f"versions {', '.join(others[-10:])}"
         raise InvalidValue(f"no shard matches. These files hold: {names}")
     # Stray shards are no reason to stop. But a real choice is the user's, and so it is where a
     # small whole set lies beside a much larger broken one.

@@ -105,7 +105,8 @@ def require_written(sinks: Sequence[Sink], paths: Sequence[Path]) -> None:
 
 def count_shards(data: int, parity: int) -> int:
     data = require_int("the number of data shards", data, 1, MAX_SHARDS)
-    return data + require_int("the number of parity shards", parity, 0, MAX_SHARDS - data)
+    shards = data + require_int("the number of parity shards", parity, 0, MAX_SHARDS - 1)
+    return require_int("the number of all shards", shards, 1, MAX_SHARDS)
 
 
 def seats_for(data: int, parity: int) -> list[Seat]:

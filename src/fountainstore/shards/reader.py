@@ -99,14 +99,18 @@ class StripeReader:
         batch, stripes, pool = recovered
         for number, stripe, good in zip(batch.stripes, stripes, pool.good, strict=True):
             if stripe is None:
-                found = len(set(pool.ids[good].tolist()))
-                raise Unrecoverable(
-                    f"stripe {number} has {found} of the {self._needed} symbols it needs."
-                    if found < self._needed
-                    else f"the {found} symbols left of stripe {number} do not rebuild it, and "
-                    f"no one place can be blamed."
-                )
+                raise Unrecoverable(self._why_lost(number, sorted(set(pool.ids[good].tolist()))))
         return [stripe for stripe in stripes if stripe is not None]
+
+    def _why_lost(self, stripe: int, ids: list[int]) -> str:
+        if len(ids) < self._needed:
+            return f"stripe {stripe} has {len(ids)} of the {self._needed} symbols it needs."
+        why = (
+            "and no one place can be blamed"
+            if self._codec.can_decode(ids)
+            else "since some of them follow from the others"
+        )
+        return f"the {len(ids)} symbols left of stripe {stripe} do not rebuild it, {why}."
 
     def recover(
         self, batch: Batch, is_checked: bool = True, held: Sequence[Fetched] = ()
