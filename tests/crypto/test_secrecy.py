@@ -12,9 +12,21 @@ import zstandard
 from blake3 import blake3
 
 from crypto.liar import Liar
-from fountainstore import Locked, Store, repair_shards
+from format.forging import forge, setting
+from fountainstore import Locked, Store, encode_file, from_shards, repair_shards
 from fountainstore.crypto.primitives import Cipher
-from helpers import MIB, PASSWORD, destroy, files, flip, noise, places, snapshot, write_tree
+from helpers import (
+    MIB,
+    PASSWORD,
+    destroy,
+    files,
+    flip,
+    keyring_of_the_test,
+    noise,
+    places,
+    snapshot,
+    write_tree,
+)
 
 pytestmark = pytest.mark.formats("encrypted")
 
@@ -140,6 +152,15 @@ def test_loose_shards_show_only_their_name_and_come_back_past_a_liar(command, sh
     assert len(repair_shards("set").written) == 2
     command(f"decode {shards[0]} {shards[3]} {shards[4]} -o again")
     assert Path("again").read_bytes() == FILES["large-name"]
+
+
+@pytest.mark.parametrize("number", range(3))
+def test_repair_spreads_only_a_slot_that_opens(tmp_path, number):
+    (path := tmp_path / "file").write_bytes(b"bytes")
+    shards = encode_file(path, tmp_path / "set", 2, 1, password=PASSWORD)
+    forge(shards[number], setting({"lanes": 2}), keyring=keyring_of_the_test())
+    assert [*repair_shards(tmp_path / "set", password=PASSWORD).written] == [str(shards[number])]
+    assert from_shards(map(Path.read_bytes, shards), password=PASSWORD) == b"bytes"
 
 
 def test_loose_shards_need_their_password(command, shards, monkeypatch):

@@ -148,6 +148,8 @@ class Segments(Served):
         self.attempt(store.repair, reindex=True, grace=0)
 
     def require_right(self, key, data):
+        if key.endswith("/") and not data:  # A directory that is made out to be a file.
+            return
         allowed = self.written.values() if self.are_keys_forged else [self.written.get(key, ())]
         assert data is None or any(data in values for values in allowed), f"{key}: {data!r:.80}"
 

@@ -8,13 +8,16 @@ from contextlib import suppress
 import msgspec
 import pytest
 import zstandard
+from msgspec.structs import replace
 from xxhash import xxh3_64_intdigest
 
-from format.forging import sealed
+from format.forging import forge_entries, sealed
 from fountainstore import FountainstoreError, Store, Unavailable, Unrecoverable, Unsupported
 from fountainstore.index.bare import find_among
+from fountainstore.index.entry import Home
 from helpers import entries_in, make_store, noise, places, segments, text
 from index.shelves import copies, packs, put_all
+from index.uploading import Upload
 
 OBJECTS = {"a": text(9000), "b": noise(5000)}
 FIELDS = "key version revision written_ns kind size blake3 attributes metadata extents inline"
@@ -180,6 +183,27 @@ def test_an_entry_of_a_later_kind_is_unsupported_and_keeps_its_pack(store):
     store.delete("dead")
     assert store.gc().exit_code == 0 and pack in packs(places(store)[0])
     assert store.get("b") == OBJECTS["b"]
+
+
+def test_an_object_is_held_to_its_own_hash_though_its_extent_has_one(store):
+    second = entries(store)[1]
+    part = [Home.PART, *second[9][0][1:6], second[6]]
+    forge_entry(store, size=second[5], extents=[part])
+    with pytest.raises(Unrecoverable):
+        Store(store.directory).get("a")
+    with pytest.raises(Unrecoverable):
+        b"".join(find_among(places(store), "a", None).pieces)
+
+
+@pytest.mark.parametrize("homes", [[], [Home.OWN_PACK], [Home.PART] * 2])
+def test_a_part_that_is_not_one_extent_is_not_joined(store, homes):
+    upload = Upload(store, "a", b"part")
+    forge_entries(
+        store, lambda e: replace(e, extents=tuple(replace(e.extents[0], home=h) for h in homes))
+    )
+    with pytest.raises(Unrecoverable, match="Send it again"):
+        Upload(Store(store.directory), "a", id=upload.id).complete()
+    assert store.get("a") == OBJECTS["a"]
 
 
 def test_a_wrong_hash_is_noticed(store):

@@ -167,7 +167,7 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
     def contents_of(self, part: Extent) -> Contents:
         """Describe one of its extents to a reader of that home's stored bytes."""
-        whole = part if part.home == Home.PART else self
+        whole = part if self.is_joined else self
         return self._describe(part, whole.size, whole.blake3)
 
     def _describe(self, extent: Extent, size: int, digest: bytes) -> Contents:

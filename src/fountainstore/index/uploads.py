@@ -118,6 +118,10 @@ class Joining:
 
     def _read(self, part: Entry) -> Iterator[Data]:
         """A part may be days old, so it first makes up for what has become of the targets."""
+        if [extent.home for extent in part.extents] != [Home.PART]:
+            raise Unrecoverable(
+                f"a part of {printable(self._key)} is recorded wrongly. Send it again."
+            )
         fleet, [extent] = self._index.fleet, part.extents
         folder, manifest = find_blob(fleet, look_up(fleet, part.folder_of(extent)), self._key)
         with StoredObject(folder, manifest, self._key) as stored:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fountainstore.crypto.keyring import Keyring
+from fountainstore.crypto.lock import Slot
 from fountainstore.errors import Unrecoverable
 from fountainstore.shards.checksums import CHECKSUM_BYTES, addresses
 from fountainstore.shards.description import Contents, Label, Manifest, Run, Striping, within_limits
@@ -45,6 +46,7 @@ class Found:
     striping: Striping | None = None
     contents: Contents | None = None
     manifest: Manifest | None = None
+    slot: Slot | None = None  # The one that gave the keyring.
     labels: dict[Path, Label] = field(default_factory=dict)
     files: dict[tuple[Run, int], list[Path]] = field(default_factory=dict)  # By run and part.
     keepers: dict[Path, Keepers] = field(default_factory=dict)

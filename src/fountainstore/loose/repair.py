@@ -102,7 +102,7 @@ def _pattern(found: Found, parity: int | None) -> Label:
     shape = LooseSet(shape.data, len(seats) - shape.data)
     # Where labels disagree, those that are written must say what the symbols were read by.
     facts = found.key, found.version, found.striping, label.run, 0, found.contents
-    return Label(*facts, shape, label.slot)
+    return Label(*facts, shape, found.slot)
 
 
 def _fault(found: Found, source: Source, pattern: Label) -> str | None:
