@@ -136,8 +136,8 @@ class Segments(Served):
         stand_in = SimpleNamespace(**{**vars(msgspec), kind: SimpleNamespace(encode=forger)})
         self.are_keys_forged, store = True, self.reopen()
         self.notes.append(forger.__name__)
-        with patch(module, stand_in), patch("fountainstore.index.merge.SMALL_AT_ONCE", 100):
-            with store.batch() as batch:
+        with patch("fountainstore.index.merge.SMALL_AT_ONCE", 100):
+            with patch(module, stand_in), store.batch() as batch:
                 for key in ("bucket/own", "bucket/new"):
                     batch.put(key, value := noise(2000, key))
                     self.written.setdefault(key, set()).add(value)
