@@ -90,7 +90,7 @@ def rates(store, data):
     print("\n| on directories | scrub | repair --quick of one target |\n|---|---|---|")
     print(f"| one object of 1 GiB | {' | '.join(large)} |")
     print(f"| each object of 20 kB | {' | '.join(small)} |")
-    print(f"\nListing and judging an object, as status and repair do first: {listing:.2f} ms")
+    print(f"\nListing and judging a pack, as status and repair do first: {listing:.2f} ms")
 
 
 def main():
