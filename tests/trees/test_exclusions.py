@@ -1,5 +1,6 @@
 """Patterns mean what they mean to git, in a file as people save it."""
 
+import os
 import random
 import shutil
 import subprocess
@@ -8,7 +9,7 @@ import pytest
 
 from fountainstore import InvalidValue
 from fountainstore.trees.exclusions import Exclusions, read_patterns
-from helpers import write_tree
+from helpers import COMMAND, write_tree
 
 DIRECTORIES = ["", "a/", "b/", "a/b/", "a/a/", "b/a/", "a/b/c.d/"]
 NAMES = [directory + name for directory in DIRECTORIES for name in ("x.py", "y1", ".h", "#z ")]
@@ -53,6 +54,16 @@ def test_a_line_that_would_be_misread_is_named(tmp_path, data, problem):
     (path := tmp_path / "ignore").write_bytes(data)
     with pytest.raises(InvalidValue, match=f"line 2: .*{problem}"):
         read_patterns(path)
+
+
+def test_patterns_match_in_any_locale(store, tmp_path):
+    tree = write_tree(tmp_path / "tree", {"é": b"", "ü": b"", "ö": b""})
+    (tmp_path / "list").write_bytes("é".encode())
+    ascii = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    flags = "--exclude-from", tmp_path / "list", "--exclude", "ü"
+    command = [*COMMAND, "-s", store.directory, "sync", tree, "t", *flags]
+    subprocess.run(command, env=os.environ | ascii, check=True)
+    assert [info.key for info in store.list()] == ["t/ö"]
 
 
 def test_a_whole_path_gets_a_warning_and_one_pattern_needs_no_list(store, tmp_path, caplog):

@@ -8,6 +8,7 @@ from fountainstore.cli import options, paths
 from fountainstore.cli.bars import tree_progress
 from fountainstore.cli.findings import finish_sync
 from fountainstore.cli.opening import unlocked
+from fountainstore.local.traits import as_utf8
 from fountainstore.trees.exclusions import read_patterns
 
 
@@ -57,7 +58,8 @@ def sync(
     """
     if not prefix:  # An unset variable must not come to mean the whole store.
         raise click.UsageError("PREFIX is empty. For none, give '.'")
-    patterns = [*(line for path in exclude_from for line in read_patterns(path)), *exclude]
+    patterns = [line for path in exclude_from for line in read_patterns(path)]
+    patterns += map(as_utf8, exclude)
     store = unlocked(directory)
     with tree_progress("sync") as meter:
         report = store.sync(

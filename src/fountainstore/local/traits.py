@@ -54,8 +54,12 @@ def escape(path: str) -> str:
     """
     if path.isascii():
         return path
-    text = os.fsencode(path).decode(errors="surrogateescape")
-    return re.sub(f"[\udc80-\udcff]|\ufffd(?={_BYTE})", _spelt, text)
+    return re.sub(f"[\udc80-\udcff]|\ufffd(?={_BYTE})", _spelt, as_utf8(path))
+
+
+def as_utf8(path: str) -> str:
+    """Return a path as a UTF-8 locale would have read it."""
+    return os.fsencode(path).decode(errors="surrogateescape")
 
 
 def _spelt(match: re.Match[str]) -> str:

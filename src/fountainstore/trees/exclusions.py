@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from fountainstore.errors import InvalidType, InvalidValue, naming, printable
 from fountainstore.local.text import text_of
-from fountainstore.local.traits import unescape
+from fountainstore.local.traits import as_utf8, unescape
 
 
 class Exclusions:
@@ -36,7 +36,8 @@ class Exclusions:
         """Judge a path by itself, as in a walk that has entered the directories around it."""
         if not self._rules:
             return False
-        path, is_directory = _composed(unescape(name)).removesuffix("/"), name.endswith("/")
+        path = _composed(as_utf8(unescape(name))).removesuffix("/")
+        is_directory = name.endswith("/")
         return next((r.excludes for r in self._rules if r.matches(path, is_directory)), False)
 
     def covers(self, name: str) -> bool:
