@@ -3,6 +3,7 @@
 import base64
 import json
 import struct
+from pathlib import Path
 from unittest.mock import patch
 
 from format.forging import fields_of, forge, forge_stored_bytes
@@ -127,7 +128,7 @@ class Records(Fuzzer):
         self.attempt(store.stat, key)
         self.attempt(store.salvage, key, Capped())
         assert self.attempt(decode, self.targets, key) in (None, data)
-        before = self.attempt(store.get, key)
+        before, copies = self.attempt(store.get, key), [*map(Path.read_bytes, manifests)]
         assert before in (None, data)
         # One bad object must not stop what is done for the whole store, so these may not raise.
         assert "bystander" in [info.key for info in store.list()]
@@ -135,7 +136,10 @@ class Records(Fuzzer):
         store.scrub(deep=chance.random() < 0.5)
         store.repair(quick=chance.random() < 0.3, rebalance=chance.random() < 0.2)
         store.gc(grace=0)
-        assert self.attempt(store.get, key) in (before, data)
+        if (after := self.attempt(store.get, key)) not in (before, data):
+            # Where copies differ, the first to answer counts. Then none may have been replaced.
+            assert after is None and len({*copies}) > 1
+            assert [*map(Path.read_bytes, manifests)] == copies
         assert store.get("bystander") == BYSTANDER
 
     def loose(self, key, chance, notes):
