@@ -37,7 +37,7 @@ def ask_for_too_much(root, store):
     refused("from 2 to 1024", make_store, root / "new", 3, 1, width=1026)
     refused("1 to 262,144", get_codec, "cyclone", 2**18 + 1)
     refused("1 to 4,096", encode, 4097, 0, 64)
-    refused("0 to 96", encode, 4000, 97, 64)
+    refused("1 to 4,096, not 4,097", encode, 4000, 97, 64)
     refused("512 source symbols", encode, 513, 0, 1024)
     assert not (root / "new").exists()
     wordy = [{"location": root / "new" / name, "domain": name * 300_000} for name in "ab"]
