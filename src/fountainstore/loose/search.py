@@ -92,7 +92,8 @@ class Heap:
         for each, slot in sorted(slots, key=lambda pair: (pair[0], slots[pair]), reverse=True):
             if (keyring := slot.open(secret)) and each in (heap := self.under(keyring)).versions:
                 _warn_of_others(sets, each)
-                heap.versions[each].slot = slot
+                for found in heap.versions.values():
+                    found.slot = slot
                 return heap
         raise wrong_password(printable(name), password)
 
