@@ -1,63 +1,58 @@
-"""Count how often exactly K symbols, or one or two more, fail to decode.
+"""Count how often exactly K symbols, or one more, fail to decode.
 
     python benchmarks/failures.py [--scale 0.01]
 
-The full run takes about half an hour on one core. Both codes face the same losses.
+The full run takes about an hour on two cores. Each seed is another code, and meets 1,001 losses.
 """
 
 import argparse
-import itertools
+import math
 import random
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import combinations, product
 
 import numpy as np
 import raptorq
 
 from fountainstore import get_codec
+from timing import heading
 
 SHARDS, LOST = 14, 4
-TRIALS_A_SEED = 250
+KEPT = np.array(list(combinations(range(SHARDS), SHARDS - LOST)))
 
 
 def shards_lost(k, spare, chance):
-    """Ten of the 14 shards of a 10 + 4 layout, and spare symbols from beyond them."""
+    """Every ten of the 14 shards of a 10 + 4 layout, and spare symbols from beyond them."""
     run = k // (SHARDS - LOST)
-    kept = np.array(chance.sample(range(SHARDS), SHARDS - LOST))
-    ids = (kept[:, None] * run + np.arange(run)).ravel()
-    return np.append(ids, SHARDS * run + np.arange(spare))
+    ids = (KEPT[:, :, None] * run + np.arange(run)).reshape(len(KEPT), k)
+    return np.hstack([ids, np.tile(SHARDS * run + np.arange(spare), (len(KEPT), 1))])
 
 
 def half_lost(k, spare, chance):
-    return np.array(chance.sample(range(2 * k), k + spare))
+    return (chance.choice(2 * k, k + spare, replace=False) for _ in KEPT)
 
 
 def any_ids(k, spare, chance):
-    return np.array(chance.sample(range(1 << 24), k + spare))
+    return (chance.choice(1 << 24, k + spare, replace=False) for _ in KEPT)
 
 
 def few_lost(k, spare, chance):
-    return np.array(chance.sample(range(k + spare + chance.randint(1, 8)), k + spare))
+    return (chance.permutation(k + spare + chance.integers(1, 9))[: k + spare] for _ in KEPT)
 
 
-def count_cyclone(k, pattern, spare, trials):
-    chance, failures = random.Random(1), 0
-    for trial in range(trials):
-        if trial % TRIALS_A_SEED == 0:
-            codec = get_codec("cyclone", k, seed=trial // TRIALS_A_SEED)
-        failures += not codec.can_decode(pattern(k, spare, chance))
-    return failures
+def count_cyclone(k, losses, spare, seed):
+    codec, chance = get_codec("cyclone", k, seed=seed), np.random.default_rng(seed)
+    return sum(not codec.can_decode(ids) for ids in losses(k, spare, chance))
 
 
-def count_raptorq(k, spare, trials):
+def count_raptorq(k, losses, spare, seed):
     """RaptorQ has no seed, so the shards are cut from another stretch of repair ids instead."""
-    size, run = 8, k // (SHARDS - LOST)
-    data = random.Random(0).randbytes(k * size)
-    stretch = LOST * run + spare
-    stretches = -(-trials // TRIALS_A_SEED)
-    packets = raptorq.Encoder.with_defaults(data, size).get_encoded_packets(stretches * stretch)
-    chance, failures = random.Random(1), 0
-    for trial in range(trials):
-        ids = shards_lost(k, spare, chance)
-        ids[ids >= k] += trial // TRIALS_A_SEED * stretch
+    size, stretch = 8, LOST * k // (SHARDS - LOST) + spare
+    data, failures = random.Random(0).randbytes(k * size), 0
+    packets = raptorq.Encoder.with_defaults(data, size).get_encoded_packets((seed + 1) * stretch)
+    for ids in losses(k, spare, None):
+        ids[ids >= k] += seed * stretch
         decoder = raptorq.Decoder.with_defaults(len(data), size)
         failures += not any(decoder.decode(packets[i]) == data for i in ids.tolist())
     return failures
@@ -65,34 +60,22 @@ def count_raptorq(k, spare, trials):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scale", type=float, default=1, help="the share of the trials to run")
-    scale = parser.parse_args().scale
-
-    def report(code, k, pattern, spare, trials, count):
-        trials = max(1, int(trials * scale))
-        row = f"| {code} | {k:,} | {pattern.__name__} | {spare} | {count(trials):,} | {trials:,} |"
-        print(row, flush=True)
-
-    print("| code | K | ids | spare | failures | trials |\n|---|---|---|---|---|---|")
-    cyclone = [
-        *((k, p, 0, 40_000) for k in (250, 1000) for p in (any_ids, half_lost, few_lost)),
-        (250, shards_lost, 0, 500_000),
-        (1000, shards_lost, 0, 320_000),
-        *((k, shards_lost, spare, 5_000) for k in (250, 1000) for spare in (1, 2)),
+    parser.add_argument("--scale", type=float, default=1, help="the share of the seeds to run")
+    scale, sizes = parser.parse_args().scale, (250, 1000)
+    rows = [
+        (count_cyclone, 250, shards_lost, 0, 5000),
+        (count_cyclone, 1000, shards_lost, 0, 100),
+        *product([count_cyclone], sizes, (any_ids, half_lost, few_lost), [0], [20]),
+        *product([count_raptorq], sizes, [shards_lost], (0, 1), [5]),
     ]
-    for k, pattern, spare, trials in cyclone:
-        report(
-            "cyclone",
-            k,
-            pattern,
-            spare,
-            trials,
-            lambda n, a=(k, pattern, spare): count_cyclone(*a, n),
-        )
-    for k, spare in itertools.product((250, 1000), (0, 1, 2)):
-        report(
-            "raptorq", k, shards_lost, spare, 5_000, lambda n, a=(k, spare): count_raptorq(*a, n)
-        )
+    heading("code", "K", "ids", "spare", "failures", "trials", "seeds that fail")
+    for count, k, losses, spare, seeds in rows:
+        with ProcessPoolExecutor() as cores:
+            of_a_seed = partial(count, k, losses, spare)
+            failures = list(cores.map(of_a_seed, range(math.ceil(seeds * scale))))
+        case = count.__name__.removeprefix("count_"), k, losses.__name__, spare
+        found = sum(failures), f"{len(failures) * len(KEPT):,}", sum(map(bool, failures))
+        print("|", " | ".join(map(str, (*case, *found))), "|", flush=True)
 
 
 if __name__ == "__main__":
