@@ -2,6 +2,7 @@
 
 import random
 import shutil
+import signal
 import subprocess
 import time
 from contextlib import suppress
@@ -74,14 +75,13 @@ class Syncer(Runner):
 
 
 class Gateway(Runner):
-    process = None
-
     def start(self):
-        self.process = Process(self.directory)
-        self.bucket = Bucket(self.process.client(read_timeout=300))
+        """The pair changes at once, so that a client knows which process it has called."""
+        served = Process(self.directory)
+        self.running = served, Bucket(served.client(read_timeout=300))
 
     def stop(self):
-        self.process.__exit__()
+        self.running[0].__exit__()
 
     def lap(self):
         time.sleep(self.chance.uniform(5, 30))
@@ -96,14 +96,13 @@ class Client(Runner):
         self._gateway, self._names = gateway, [f"{seed}/{number}" for number in range(12)]
 
     def lap(self):
-        name, bucket = self.chance.choice(self._names), self._gateway.bucket
+        name, (served, bucket) = self.chance.choice(self._names), self._gateway.running
         act = self.chance.choice([self.put] * 6 + [self.get] * 6 + [self.delete, self.upload])
         try:
             act(bucket, name, f"{BUCKET}/{name}")
         except BotoCoreError as error:
             time.sleep(1)
-            is_killed = bucket is not self._gateway.bucket or self._gateway.process.process.poll()
-            assert is_killed, error
+            assert served.process.poll() == -signal.SIGKILL, error
         except ClientError as error:
             self.ledger.note("requests refused", error)
             excuses = () if act == self.get else ("NoSuchUpload", *_GIVEN_UP)

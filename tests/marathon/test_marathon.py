@@ -49,7 +49,7 @@ def test_nothing_that_was_acknowledged_is_lost(tmp_path, s3, prefix):
     on = store.directory, ledger
     (gateway := Gateway(*on, 0)).start()
     try:
-        gateway.bucket.create_bucket()
+        gateway.running[1].create_bucket()
         clients = [Client(*on, seed, gateway) for seed in (1, 2)]
         race([gateway, *clients, Syncer(*on, 3), Janitor(*on, 4), Replacer(*on, 5, bucket_url)])
     finally:
