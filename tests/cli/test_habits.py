@@ -73,6 +73,22 @@ def test_on_a_terminal_a_glob_is_asked_about(store, answer, code, stored):
     os.close(theirs)
 
 
+@pytest.mark.formats(2)
+@pytest.mark.parametrize("line", ["purge -r .", "keep 0"])
+def test_on_a_terminal_history_goes_only_with_a_yes(store, line):
+    store.set_keep("30d")
+    store.put("b.jpg", b"old")
+    store.put("b.jpg", b"new")
+    ours, theirs = pty.openpty()
+    os.write(ours, b"n\nn\n")
+    for flags, code, versions in [((), 1, 2), (("--yes",), 0, 1)]:
+        run(*line.split(), *flags, stdin=theirs, code=code, start_new_session=True)
+        store.gc()
+        assert len(store.history("b.jpg")) == versions
+    os.close(ours)
+    os.close(theirs)
+
+
 @pytest.mark.parametrize(
     ("line", "code", "meant"),
     [

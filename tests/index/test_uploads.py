@@ -2,6 +2,7 @@
 
 import io
 import shutil
+import time
 
 import fsspec
 import pytest
@@ -136,6 +137,16 @@ def test_gc_ends_only_stale_uploads(store, command):
     assert files(places(store)[0]) == []
     with pytest.raises(NoUpload):
         upload.complete()
+
+
+def test_the_grace_is_seconds_or_a_span(store, command, monkeypatch):
+    Upload(store, "a", *PARTS)
+    later = time.time() + 6 * 3600
+    monkeypatch.setattr(time, "time", lambda: later)
+    for grace, ends in {"7h": False, "25000": False, "5h": True, "18000.5": True}.items():
+        assert ("Would end 1" in command(f"gc --dry-run --grace {grace}").out) == ends
+    assert "2min" in command("gc --grace 2m", code=2).err
+    command("gc --grace -1", code=2)
 
 
 def test_gc_moves_no_part_and_forgets_the_uploads(store):

@@ -11,6 +11,7 @@ from fountainstore.codecs.registry import list_codecs
 from fountainstore.errors import InvalidValue
 from fountainstore.fleet.settings import DEFAULT_CODEC
 from fountainstore.fleet.weights import AUTO
+from fountainstore.system.times import seconds_of
 from fountainstore.upkeep.reports import GRACE_SECONDS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -25,13 +26,31 @@ dry_run = click.option("--dry-run", is_flag=True, help="Show the work, and do no
 recursive = click.option("-r", "--recursive", is_flag=True, help="Take a whole tree.")
 quick = click.option("--quick", is_flag=True, help="Check presence and size only.")
 deep = click.option("--deep", is_flag=True, help="Also encode again, to catch wrong parity.")
+yes = click.option("-y", "--yes", is_flag=True, help="Do not ask first on a terminal.")
+
+
+class _Seconds(click.FloatRange):
+    """A number of seconds, or a span such as 2h."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            seconds = float(value)
+        except ValueError:
+            try:
+                seconds = seconds_of(value)
+            except InvalidValue as error:
+                self.fail(str(error), param, ctx)
+        return super().convert(seconds, param, ctx)
+
+
 grace = click.option(
     "--grace",
-    type=click.FloatRange(min=0),
+    type=_Seconds(min=0),
     default=GRACE_SECONDS,
     show_default=True,
-    metavar="SECONDS",
-    help="How long a put that may still be running must be silent to count as crashed.",
+    metavar="SPAN",
+    help="How long a put that may still be running must be silent to count as crashed: "
+    "seconds, or a span such as 2h.",
 )
 
 

@@ -14,9 +14,12 @@ from fountainstore.errors import FountainstoreError
 @click.argument("key")
 @options.recursive
 @options.dry_run
+@options.yes
 @options.as_json
 @click.pass_obj
-def purge(directory: Path, key: str, recursive: bool, dry_run: bool, as_json: bool) -> None:
+def purge(
+    directory: Path, key: str, recursive: bool, dry_run: bool, yes: bool, as_json: bool
+) -> None:
     """Erase the old versions of KEY for good, or with -r also of everything under KEY/.
 
     The current version stays. To erase that too, `rm` it first.
@@ -24,7 +27,8 @@ def purge(directory: Path, key: str, recursive: bool, dry_run: bool, as_json: bo
     store = unlocked(directory)
     with slips.guessing(store, key, "purge", "-r", key):
         top = past.key_or_all(key, recursive)
-        if recursive and not dry_run and ask(f"Erase all the history under {key}?") is False:
+        is_doubtful = recursive and not (dry_run or yes)
+        if is_doubtful and ask(f"Erase all the history under {key}?") is False:
             raise FountainstoreError("nothing was purged")
         report = store.purge(top, recursive=recursive, dry_run=dry_run)
     if as_json:
@@ -33,4 +37,4 @@ def purge(directory: Path, key: str, recursive: bool, dry_run: bool, as_json: bo
     what = f"{counted(report.objects, 'old version')} ({size(report.size)})"
     say(f"{'Would purge' if dry_run else 'Purged'} {what}.")
     if report.objects and not dry_run:
-        say("`gc` frees their space, and `gc --forget` leaves none of their bytes on the targets.")
+        say("`gc` frees what they still take, and after `gc --forget` none of their bytes remain.")

@@ -18,11 +18,11 @@ _WARNING = (
 
 
 @click.command()
-@click.option("-y", "--yes", is_flag=True, help="Do not ask first on a terminal.")
+@options.yes
 @options.as_json
 @click.pass_obj
 def upgrade(directory: Path, yes: bool, as_json: bool) -> None:
-    """Turn a format 1 store into format 2, which shuts the first release out.
+    """Turn a format 1 store into format 2, which shuts fountainstore 0.1 out.
 
     It needs every target. It may be killed and run again.
     """
