@@ -33,7 +33,7 @@ from fountainstore.shards.description import CodecChoice
     type=click.IntRange(1, NEWEST_FORMAT),
     default=NEWEST_FORMAT,
     show_default=True,
-    help="1 makes a store that the first release can share.",
+    help="1 makes a store that fountainstore 0.1 can share.",
 )
 @click.option(
     "--keep",

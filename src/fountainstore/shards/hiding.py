@@ -7,7 +7,7 @@ from fountainstore.errors import Damaged
 from fountainstore.shards.description import Contents
 from fountainstore.shards.frames import PACK
 
-_TRANSFORM = "aes-256-gcm"  # The first release says of it that it needs a later one.
+_TRANSFORM = "aes-256-gcm"  # Release 0.1 says of it that it needs a later one.
 _PLACE = "contents"
 
 

@@ -140,7 +140,7 @@ class Operable:
         return collect(broom, self._layouts, forget, trust_clock, progress)
 
     def upgrade(self, *, progress: OnObject = ignore_key) -> UpgradeReport:
-        """Turn format 1 into format 2, which shuts the first release out. No shard is rewritten."""
+        """Turn format 1 into format 2, which shuts fountainstore 0.1 out. No shard is rewritten."""
         return upgrade(self._fleet, progress)
 
     def add_target(self, target: TargetSpec, *, progress: OnObject = ignore_key) -> RepairReport:

@@ -130,7 +130,7 @@ class Store(Browsable, Operable):
         """Make a store. Without `targets` it gets six directories inside its own.
 
         `parity` is 2, or 1 for two targets. `options` go to the codec. `format=1` makes a store
-        that the first release can share. `keep` is how long old versions stay. With a
+        that fountainstore 0.1 can share. `keep` is how long old versions stay. With a
         `password` it is encrypted, and to lose that is to lose the data.
         """
         store = cls.__new__(cls)._begin(directory)
