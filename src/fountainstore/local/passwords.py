@@ -14,6 +14,7 @@ from pathlib import Path
 from fountainstore.crypto.primitives import require_cryptography
 from fountainstore.errors import InvalidType, InvalidValue, Locked, reason
 from fountainstore.local.text import text_of
+from fountainstore.local.traits import as_utf8
 
 VARIABLE, NEW_VARIABLE = "FOUNTAINSTORE_PASSWORD", "FOUNTAINSTORE_NEW_PASSWORD"
 _FILE, _COMMAND = f"{VARIABLE}_FILE", f"{VARIABLE}_COMMAND"
@@ -93,7 +94,7 @@ def _from(source: str, given: str | None) -> bytes:
     if given is not None:
         return as_password(given)
     if source not in (_FILE, _COMMAND):  # Under an ASCII locale, its bytes are still UTF-8.
-        return as_password(os.environb[source.encode()].decode(errors="surrogateescape"), source)
+        return as_password(as_utf8(os.environ[source]), source)
     data = (_read if source == _FILE else _output_of)(os.environ[source])
     return as_password(text_of(Path(source), data).partition("\n")[0], source)
 

@@ -57,9 +57,9 @@ def escape(path: str) -> str:
     return re.sub(f"[\udc80-\udcff]|\ufffd(?={_BYTE})", _spelt, as_utf8(path))
 
 
-def as_utf8(path: str) -> str:
-    """Return a path as a UTF-8 locale would have read it."""
-    return os.fsencode(path).decode(errors="surrogateescape")
+def as_utf8(text: str) -> str:
+    """Return a path, an argument or a variable as a UTF-8 locale would have read it."""
+    return os.fsencode(text).decode(errors="surrogateescape")
 
 
 def _spelt(match: re.Match[str]) -> str:
