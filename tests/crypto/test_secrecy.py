@@ -163,6 +163,17 @@ def test_repair_spreads_only_a_slot_that_opens(tmp_path, number):
     assert from_shards(map(Path.read_bytes, shards), password=PASSWORD) == b"bytes"
 
 
+def test_repair_takes_the_slot_that_opens_from_an_older_set(tmp_path):
+    (path := tmp_path / "file").write_bytes(b"bytes")
+    shards = encode_file(path, tmp_path / "set", 2, 1, password=PASSWORD)
+    older = Path(shutil.copy(shards[0], tmp_path / "set/older.shard"))
+    forge(older, setting({"version": "0" * 40}), keyring=keyring_of_the_test())
+    for shard in shards:
+        forge(shard, setting({"lanes": 2}), keyring=keyring_of_the_test())
+    assert len(repair_shards(tmp_path / "set", password=PASSWORD).written) == 3
+    assert from_shards(map(Path.read_bytes, shards), password=PASSWORD) == b"bytes"
+
+
 def test_loose_shards_need_their_password(command, shards, monkeypatch):
     shards[0].unlink()
     monkeypatch.setenv("FOUNTAINSTORE_PASSWORD", "wrong")
