@@ -48,7 +48,7 @@ class Fleet:
         keyring: Keyring = NO_KEYRING,
     ) -> None:
         """`settings` serve where the file is out of reach, as on another machine's worker."""
-        self.directory = directory
+        self.directory, self._file = directory, str(directory / FILE_NAME)
         self._links: dict[tuple[str, bool], Link] = {}  # By location, and whether it is trusted.
         self._loaded: tuple[object, Settings] | None = (None, settings) if settings else None
         self._sent = settings
@@ -59,7 +59,7 @@ class Fleet:
     @property
     def settings(self) -> Settings:
         try:
-            status = os.stat(self.directory / FILE_NAME)
+            status = os.stat(self._file)
             stamp: object = (status.st_ino, status.st_mtime_ns, status.st_size)
         except OSError:  # The targets alone are enough to go on with.
             stamp = self._loaded and self._loaded[0]
@@ -74,7 +74,7 @@ class Fleet:
     @property
     def is_at_home(self) -> bool:
         """Whether the directory is this store's. On a worker it may be another's, or absent."""
-        return self.settings is not self._sent and (self.directory / FILE_NAME).exists()
+        return self.settings is not self._sent and os.path.exists(self._file)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fleet, (self.directory, self.settings, self._refusing, self.keyring)
