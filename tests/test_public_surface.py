@@ -93,13 +93,14 @@ def members(kind):
             kind,
             *(base for base in ours if base.__module__.startswith("fountainstore.store")),
         ]
-        names = {name for part in parts for name in vars(part)} - set(fields or ())
+        names = {name for part in parts for name in vars(part) | inspect.get_annotations(part)}
+        names -= set(fields or ())
     yield from (f"field {name}" for name in fields or () if not name.startswith("_"))
     abstract = getattr(kind, "__abstractmethods__", ())
     for name in sorted(names):
         is_public = not name.startswith("_") or name in PROTOCOLS or name in abstract
         if is_public and name not in INTERNAL.get(kind.__name__, ()):
-            value = getattr(kind, name)
+            value = getattr(kind, name, None)
             if inspect.isfunction(value) or inspect.ismethod(value):
                 yield f"{'abstract ' * (name in abstract)}{name}{signature(value)}"
             else:

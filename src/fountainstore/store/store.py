@@ -72,6 +72,8 @@ class Store(Browsable, Operable):
     A `Store` holds no lock and nothing that must be closed. Threads and processes may share one.
     """
 
+    directory: Path
+
     def __init__(self, directory: Location, *, password: str | None = None) -> None:
         """Open the store whose settings are in this directory.
 

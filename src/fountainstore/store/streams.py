@@ -73,12 +73,13 @@ class ObjectReader(io.RawIOBase):
 class ObjectWriter(io.BufferedIOBase):
     """Commits on a clean close only: not after an error, and not when garbage collected."""
 
+    info: ObjectInfo | None = None  # Set by a close that succeeds.
+
     def __init__(self, put: Writing, key: str) -> None:
         self._put: Writing | None = put
         self._position = 0
         self._process = os.getpid()
         self.name = key
-        self.info: ObjectInfo | None = None  # Set by a close that succeeds.
 
     def writable(self) -> bool:
         return True
