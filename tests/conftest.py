@@ -55,6 +55,12 @@ def pytest_addoption(parser):
     parser.addoption("--soak", action="store_true", help="Also run what takes long.")
 
 
+@pytest.hookimpl(wrapper=True, optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than the cores, since a test waits for disks and servers a quarter of its time."""
+    return (yield) + 1
+
+
 def pytest_configure(config):
     settings.load_profile("soak" if config.getoption("soak") else "seeded")
 

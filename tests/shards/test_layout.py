@@ -34,7 +34,10 @@ def assert_every_loss_decodes(layout, seats, parity):
         assert np.array_equal(codec.decode(symbols[ids], ids), source), lost
 
 
-@pytest.mark.parametrize(("data", "parity"), [(4, 2), (10, 4), (1, 1), (1, 5), (2, 0), (254, 1)])
+@pytest.mark.parametrize(
+    ("data", "parity"),
+    [(4, 2), (8, 3), (1, 1), (1, 5), (2, 0), (254, 1), pytest.param(10, 4, marks=pytest.mark.soak)],
+)
 def test_every_loss_pattern_decodes_real_bytes_with_no_spare_symbol(data, parity):
     seats = equal(data + parity)
     layout = design_layout(CYCLONE, seats, parity)

@@ -182,7 +182,9 @@ def test_a_tiny_object_takes_one_small_file_a_target(store):
         assert file == record_of(place, "a") and file.stat().st_size < 1024
 
 
-@pytest.mark.parametrize(("targets", "parity"), [(2, 0), (2, 1), (3, 2), (255, 1)])
+@pytest.mark.parametrize(
+    ("targets", "parity"), [(2, 0), (2, 1), (3, 2), pytest.param(255, 1, marks=pytest.mark.slow)]
+)
 def test_extreme_shapes(tmp_path, targets, parity):
     store = make_store(tmp_path, targets, parity)
     store.put("a", data := noise(2 * MIB))
