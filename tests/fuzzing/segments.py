@@ -1,5 +1,6 @@
 """Forge the index and the packs' tables behind sound checksums, and use every door."""
 
+import binascii
 import json
 import struct
 from contextlib import suppress
@@ -12,10 +13,11 @@ from blake3 import blake3
 from botocore.exceptions import BotoCoreError, ClientError
 
 from format.forging import fields_of, sealed
+from fountainstore.errors import Damaged
 from fountainstore.index.segment_format import Packing, Piece
 from fuzzing.fuzzer import Capped
 from fuzzing.records import decode
-from fuzzing.served import BYSTANDER, Served
+from fuzzing.served import BYSTANDER, PARTS, Served
 from fuzzing.values import garbled, near, set_at, spots, value_at
 from gateway.serving import Bucket
 from helpers import flip, keyring_of_the_test, noise, segments
@@ -62,7 +64,7 @@ class Segments(Served):
         self.take_a_copy(self.sound)
         self.targets = sorted(self.work.glob("store/targets/*"))
         self.written = {key: set(values) for key, values in self.values.items()}
-        self.written["bucket/open"] = self.values["bucket/joined"]
+        self.written["bucket/open"] = {*self.values["bucket/joined"], *PARTS}
         self.are_keys_forged = False
         chance.choice([self.forge_a_segment] * 4 + [self.forge_a_pack])(chance)
         store = self.reopen()
@@ -137,7 +139,8 @@ class Segments(Served):
         self.are_keys_forged, store = True, self.reopen()
         self.notes.append(forger.__name__)
         with patch("fountainstore.index.merge.SMALL_AT_ONCE", 100):
-            with patch(module, stand_in), store.batch() as batch:
+            # Contents that are too long for their labels are not even written.
+            with suppress(Damaged), patch(module, stand_in), store.batch() as batch:
                 for key in ("bucket/own", "bucket/new"):
                     batch.put(key, value := noise(2000, key))
                     self.written.setdefault(key, set()).add(value)
@@ -184,7 +187,7 @@ class Segments(Served):
             lambda: bucket.list_parts("open", **upload),
             self.upload.complete,
         ):
-            with suppress(BotoCoreError, ClientError):
+            with suppress(BotoCoreError, ClientError, binascii.Error):  # It refuses a checksum.
                 ask()
         self.require_no_fault()
 

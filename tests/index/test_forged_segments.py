@@ -195,6 +195,15 @@ def test_an_object_is_held_to_its_own_hash_though_its_extent_has_one(store):
         b"".join(find_among(places(store), "a", None).pieces)
 
 
+def test_parts_in_the_wrong_order_are_noticed_though_each_has_its_own_hash(store):
+    Upload(store, "a", noise(3000, 1), noise(3000, 2)).complete()
+    forge_entries(store, lambda e: replace(e, extents=(*e.extents[:1], *e.extents[:0:-1])))
+    with pytest.raises(Unrecoverable, match=r"^a cannot be recovered: .*BLAKE3"):
+        Store(store.directory).get("a")
+    with pytest.raises(Unrecoverable, match="BLAKE3"):
+        b"".join(find_among(places(store), "a", None).pieces)
+
+
 @pytest.mark.parametrize("homes", [[], [Home.OWN_PACK], [Home.PART] * 2])
 def test_a_part_that_is_not_one_extent_is_not_joined(store, homes):
     upload = Upload(store, "a", b"part")

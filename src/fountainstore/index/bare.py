@@ -25,7 +25,7 @@ from fountainstore.fleet.unlocking import locks_in, open_only_store
 from fountainstore.index.cache import Cache
 from fountainstore.index.entry import RETOUCH, STEP, Entry, Extent, Home
 from fountainstore.index.get import read_inline
-from fountainstore.index.joined import offsets_of
+from fountainstore.index.joined import as_a_whole, offsets_of
 from fountainstore.index.packs import table_of
 from fountainstore.index.segment import Ruin, Segment, floor_of, void_of
 from fountainstore.index.shelf import segment_path
@@ -122,7 +122,8 @@ def _member(heap: Heap, entry: Entry) -> Decodable:
     offsets_of(entry)
     parts = [(_blob_of(heap, entry, part), entry.contents_of(part)) for part in entry.parts]
     paths = [path for found, _ in parts for path in found.paths]
-    return Decodable(*facts, paths, chain.from_iterable(starmap(sets.decode, parts)))
+    pieces = chain.from_iterable(starmap(sets.decode, parts))
+    return Decodable(*facts, paths, as_a_whole(entry, pieces) if entry.is_joined else pieces)
 
 
 def _blob_of(heap: Heap, entry: Entry, part: Extent) -> Found:

@@ -1,7 +1,7 @@
 """Read an object that an upload has joined from parts, each in a pack of its own."""
 
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import accumulate
 
 from fountainstore.blobs.catalog import glance, look_up
@@ -14,7 +14,7 @@ from fountainstore.index.get import Get, Located, find_blob
 from fountainstore.index.index import Index
 from fountainstore.index.moment import Moment
 from fountainstore.local.outputs import Write
-from fountainstore.shards.frames import FRAME_BYTES
+from fountainstore.shards.frames import FRAME_BYTES, checked
 from fountainstore.shards.salvage import salvage
 from fountainstore.system.files import Data
 
@@ -33,6 +33,11 @@ def offsets_of(entry: Entry) -> list[int]:
     return offsets
 
 
+def as_a_whole(entry: Entry, pieces: Iterable[Data]) -> Iterator[Data]:
+    """Each part has a digest of its own, but only the object's says that they belong so."""
+    return checked(pieces, entry.contents, f"{printable(entry.key)} cannot be recovered: ")
+
+
 class Joined(Get):
     """Only the part that is being read is open, so the others do not outlast an overwrite."""
 
@@ -44,6 +49,10 @@ class Joined(Get):
         self._offsets = offsets_of(located.entry)
 
     def _read(self, start: int, end: int) -> Iterator[Data]:
+        pieces = self._read_parts(start, end)
+        return as_a_whole(self._entry, pieces) if end - start == self._entry.size else pieces
+
+    def _read_parts(self, start: int, end: int) -> Iterator[Data]:
         while start < end:
             number = bisect_right(self._offsets, start) - 1
             base, stop = self._offsets[number], min(end, self._offsets[number + 1])

@@ -163,21 +163,7 @@ class FrameReader:
     def read(self, start: int, end: int) -> Iterator[Data]:
         """Yield a range within the object. All of it is also checked against its BLAKE3 digest."""
         pieces = self._read(start, end) if start < end else iter(())
-        return self._checked(pieces) if end - start == self._contents.size else pieces
-
-    def _checked(self, pieces: Iterator[Data]) -> Iterator[Data]:
-        hasher = blake3()
-        last: Data = b""
-        for piece in pieces:
-            hasher.update(piece)
-            # The last piece is held back, so that no reader gets to the end of wrong bytes.
-            if last:
-                yield last
-            last = piece
-        if hasher.hexdigest() != self._contents.blake3:
-            raise Unrecoverable("its bytes do not match its BLAKE3 digest")
-        if last:
-            yield last
+        return checked(pieces, self._contents) if end - start == self._contents.size else pieces
 
     def _read(self, start: int, end: int) -> Iterator[Data]:
         frames = range(start // FRAME_BYTES, (end - 1) // FRAME_BYTES + 1)
@@ -238,6 +224,22 @@ class FrameReader:
     def _next_frame(self, cursor: "_Cursor", frame: int) -> tuple[bytes, bool]:
         length, compressed = self._header(cursor, frame)
         return cursor.read(length), compressed
+
+
+def checked(pieces: Iterable[Data], contents: Contents, lead: str = "") -> Iterator[Data]:
+    """Pass on all of an object, and hold it to its digest. `lead` begins the error's message."""
+    hasher = blake3()
+    last: Data = b""
+    for piece in pieces:
+        hasher.update(piece)
+        # The last piece is held back, so that no reader gets to the end of wrong bytes.
+        if last:
+            yield last
+        last = piece
+    if hasher.hexdigest() != contents.blake3:
+        raise Unrecoverable(f"{lead}its bytes do not match its BLAKE3 digest")
+    if last:
+        yield last
 
 
 def plain_offset(position: int) -> int:
