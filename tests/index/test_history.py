@@ -197,6 +197,13 @@ def test_a_lost_old_version_is_not_taken_for_its_key(store):
     assert store.scrub().healthy and store.get("a") == B
 
 
+@pytest.mark.parametrize("key", [f"a (version {'0' * 40})", "a (unfinished upload)"])
+def test_a_lost_key_is_not_taken_for_an_old_version_or_an_upload(store, key):
+    folder = store.put(key, A).folder
+    destroy(*(place / folder for place in places(store)[:2]))
+    assert store.status().next_command == f"fountainstore get --salvage '{key}' DEST"
+
+
 def test_status_shows_the_space_of_old_versions(store):
     store.put("a", noise(300_000))
     taken = space(store)
@@ -251,6 +258,32 @@ def test_a_ruined_old_version_is_unavailable_until_it_is_rebuilt(store):
         with pytest.raises(Unavailable):
             read()
     assert store.repair(reindex=True).healthy and past_of(store, "a") == [B, A]
+
+
+@pytest.mark.parametrize("loss", ["every segment", "the last trailer"])
+def test_what_has_expired_does_not_seem_absent_once_the_horizon_is_lost(store, clock, loss):
+    store.put("d/a", A)
+    then = clock.now()
+    clock.days = 1
+    store.put("d/a", B)
+    clock.days = 40
+    store.put("d/a", C)
+    assert store.gc(trust_clock=True).expired == 1
+    if loss == "every segment":
+        destroy(*(place / "index" for place in places(store)))
+    else:
+        ruin(store, offset=-20)
+    store = Store(store.directory)
+    report = store.repair(reindex=True)
+    assert report.healthy and "how far history reaches" in str(report.mended)
+    with pytest.raises(NotKept):
+        store.revert("d", then)
+    rebuilt = clock.now()
+    store.put("d/a", A)
+    assert store.gc().expired == 0 and past_of(store, "d/a") == [A, C, B]
+    assert store.at(rebuilt).get("d/a") == C
+    clock.days = 80
+    assert store.gc(trust_clock=True).expired == 2 and past_of(store, "d/a") == [A]
 
 
 def test_what_a_batch_has_itself_replaced_is_no_version_and_is_freed(store):

@@ -1,6 +1,5 @@
 """All that the index says of one key, and what follows from it. Nothing here does any I/O."""
 
-import re
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,9 +12,6 @@ from fountainstore.index.moment import SLACK_NS, Moment
 from fountainstore.index.segment import Ruin
 from fountainstore.index.steps import Found, Upload
 from fountainstore.local.traits import looks_alike
-
-UNFINISHED = " (unfinished upload)"
-OLD_LABEL = re.compile(r"(?P<key>.*) \(version [0-9a-f]{40}\)", re.DOTALL)
 
 
 class Horizons(NamedTuple):
@@ -192,7 +188,7 @@ class History(NamedTuple):
     def label(self, entry: Entry) -> str:
         """Name a version in a report. An old one must not be taken for the key's object."""
         if entry.step:
-            return self.key + UNFINISHED
+            return f"{self.key} (unfinished upload)"
         is_current = entry.version == self.found[0][0].version
         return self.key if is_current else f"{self.key} (version {entry.version})"
 

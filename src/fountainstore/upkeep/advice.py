@@ -10,7 +10,7 @@ from fountainstore.blobs.folder import Folder
 from fountainstore.blobs.scan import Scan
 from fountainstore.errors import REINDEX, FountainstoreError, raise_if_exhausted
 from fountainstore.fleet.survey import Survey, Trouble
-from fountainstore.index.history import OLD_LABEL, UNFINISHED
+from fountainstore.index.entry import Entry
 from fountainstore.local.passwords import VARIABLE
 from fountainstore.shards.layout import OutOfSymbols
 from fountainstore.shards.layout_cache import Layouts
@@ -75,7 +75,11 @@ class Advisor:
         self._mendable |= not stuck
 
     def next_command(
-        self, report: Status, ailing: Mapping[str, Trouble], bad_markers: list[str]
+        self,
+        report: Status,
+        ailing: Mapping[str, Trouble],
+        bad_markers: list[str],
+        not_current: Mapping[str, Entry],
     ) -> str | None:
         survey = self._scan.survey
         leaving = [target for target in survey.members if target not in survey.staying]
@@ -102,7 +106,7 @@ class Advisor:
             return "fountainstore repair"
         return (
             self._for_what_is_out_of_sight()
-            or self._for_the_lost(report)
+            or self._for_the_lost(report, not_current)
             or self._for_writing(report, ailing, leaving)
         )
 
@@ -119,15 +123,15 @@ class Advisor:
                 return f"reconnect {place}, or if it is gone for good: {forced}"
         return None
 
-    def _for_the_lost(self, report: Status) -> str | None:
+    def _for_the_lost(self, report: Status, not_current: Mapping[str, Entry]) -> str | None:
         if report.locked and (report.lost or any(f.problem == REMNANT for f in report.faults)):
             return f"set {VARIABLE}, then fountainstore {'status' if report.lost else 'gc'}"
         if not report.lost:
             return None
-        lost = min(report.lost, key=lambda label: bool(OLD_LABEL.fullmatch(label)))
-        if lost.endswith(UNFINISHED):
+        lost = min(report.lost, key=not_current.__contains__)
+        if (old := not_current.get(lost)) and old.step:
             return "fountainstore gc --grace 0, when no other upload is running"
-        name = old["key"] if (old := OLD_LABEL.fullmatch(lost)) else lost
+        name = old.key if old else lost
         key = "-- " * name.startswith("-") + quote(name)
         if old:
             return f"fountainstore purge {key}"

@@ -165,7 +165,7 @@ class PackedStock(IndexedStock):
         is_due: Callable[[str], bool] = bool,
         on_bytes: Callable[[int], None] = no_progress,
     ) -> None:
-        self._retell(report, depth, is_due)
+        self.not_current = self._retell(report, depth, is_due).not_current
         self._check_index(report, depth, on_bytes, self._census.ruins)
 
     def thin(self, parity: int, holder: str | None = None) -> Iterator[str | None]:

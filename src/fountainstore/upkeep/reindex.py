@@ -1,5 +1,7 @@
 """Rebuild lost entries from the packs' tables of contents."""
 
+import time
+
 from fountainstore.blobs.folder import Folder
 from fountainstore.blobs.keyed import needs_format_2
 from fountainstore.blobs.scan import BlobScan, Scan
@@ -13,6 +15,7 @@ from fountainstore.index.merge import merge, merge_if_due
 from fountainstore.index.packs import Table, tables_in
 from fountainstore.index.publish import record
 from fountainstore.index.segment import Ruin, packs_of
+from fountainstore.index.segment_format import Horizon
 from fountainstore.index.shelf import segment_path
 from fountainstore.index.tending import inspect
 from fountainstore.index.view import View
@@ -25,8 +28,12 @@ from fountainstore.upkeep.index_faults import OF_THE_INDEX
 from fountainstore.upkeep.reports import Fault, RepairReport
 
 UNKNOWABLE = (
-    "Packs do not record deletions, nor tiny objects that were put alone. Where entries were "
-    "lost, such objects may be missing or older than they were, and deleted ones may be back."
+    "Packs do not record deletions, nor writes that compress to 2 KiB or less. Where entries were "
+    "lost, the objects of such writes may be missing or older, and deleted ones may be back."
+)
+_PAST_UNKNOWN = (
+    "the record of how far history reaches was lost. Old versions stay, but `--at` takes no "
+    "earlier time than now. Give it a version from `history KEY` instead."
 )
 _NOT_TAKEN = "too few targets took the rebuilt index."
 
@@ -51,6 +58,9 @@ def rebuild_index(broom: Broom) -> RepairReport:
         raise CannotKeepPromise(
             f"reindexing needs every target. {view.survey.without(troubles).offline_note()}"
         )
+    is_past_unknown = bool(view.survey.settings.keep_seconds) and _hide_a_horizon(view, ruins)
+    if is_past_unknown and not dry_run:
+        _disown_the_past(index)
     # A ruin that never counted, as in the one copy of a killed merge, goes with the rest.
     if (ruins or found.ruins) and not dry_run:
         _drop_ruins(index, ruins + found.ruins)
@@ -62,7 +72,19 @@ def rebuild_index(broom: Broom) -> RepairReport:
     ]
     if ruins or rebuilt or view.is_rolled_back:
         report.mended.append(Fault(None, None, f"{OF_THE_INDEX}entries were lost. {UNKNOWABLE}"))
+    report.mended += [Fault(None, None, OF_THE_INDEX + _PAST_UNKNOWN)] * is_past_unknown
     return report
+
+
+def _hide_a_horizon(view: View, ruins: list[Ruin]) -> bool:
+    readable = {segment.name for segment in view.segments if segment.outline}
+    return any(ruin.segment not in readable for ruin in ruins)
+
+
+def _disown_the_past(index: Index) -> None:
+    """Any version may have been freed, so no earlier time is known whole. Nothing expires by it."""
+    last = index.look_firmly().firm_horizon
+    record(index, (), horizon=Horizon(last.version, max(last.since_ns, time.time_ns())))
 
 
 def _leave_a_ruin(view: View, dry_run: bool) -> Ruin:

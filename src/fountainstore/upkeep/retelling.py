@@ -30,6 +30,7 @@ class Retelling:
         self._keys_now: dict[str, list[str]] = {}  # Of the blobs that are in trouble.
         self._fates: dict[str | None, str] = {}  # Of the keys in packs that are partly lost.
         self.stranded: dict[str, dict[str, Entry]] = {}  # By pack and label.
+        self.not_current: dict[str, Entry] = {}  # The lost old versions and parts, by label.
 
     def apply(self, report: Findings, missing: Iterable[str]) -> None:
         """`missing` are the blobs that the index names, and of which no file was found."""
@@ -43,6 +44,8 @@ class Retelling:
         for view, name in views:
             entries = self._entries(view, name)
             self._keys_now[name] = list(entries)
+            if name in lost:
+                self._note_lost(entries)
             if name in lost and (readable := self._readable(name, entries)):
                 self.stranded[name] = readable
         saved = {key for keys in self.stranded.values() for key in keys}
@@ -77,6 +80,10 @@ class Retelling:
             except Unrecoverable as error:
                 report.faults.append(Fault(label, None, str(error)))
                 report.lost.append(label)
+                self._note_lost({label: entry})
+
+    def _note_lost(self, entries: dict[str, Entry]) -> None:
+        self.not_current |= {label: e for label, e in entries.items() if label != e.key}
 
     def _by_key(self, faults: list[Fault]) -> Iterator[Fault]:
         return _for_each_key(faults, [], self._keys_now.__getitem__)

@@ -73,7 +73,7 @@ def status(fleet: Fleet, layouts: Layouts, progress: OnObject) -> Status:
     settings, seats = survey.settings, survey.seats(survey.writable)
     if layout := layouts.known_design(settings.choice, seats, settings.parity):
         report.proof, report.space_factor = str(layout.proof), layout.space_factor
-    advice = advisor.next_command(report, _ailing(survey), list(markers))
+    advice = advisor.next_command(report, _ailing(survey), list(markers), stock.not_current)
     report.next_command = once_writable(fleet.directory, advice)
     return report
 

@@ -10,6 +10,7 @@ from fountainstore.blobs.info import ObjectInfo
 from fountainstore.blobs.scan import Scan
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.survey import Survey
+from fountainstore.index.entry import Entry
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.progress import no_progress
 from fountainstore.upkeep.examine import Depth, Health
@@ -33,6 +34,8 @@ class Stock:
 
     def __init__(self, fleet: Fleet, survey: Survey, prefix: str, progress: OnObject) -> None:
         self._fleet, self.survey, self._prefix, self._progress = fleet, survey, prefix, progress
+        # After a check: the lost old versions and parts of uploads, by what the report calls them.
+        self.not_current: dict[str, Entry] = {}
 
     def suppose_a_gc(self) -> datetime | None:
         """Count what has had its time as garbage. Return the earliest time that can be read now."""
