@@ -133,6 +133,13 @@ def test_get_without_a_destination_replaces_nothing_unasked(command, store):
     assert read_tree(".") == PHOTOS | dict.fromkeys(["new.jpg", "x/new.jpg", "x/a.jpg"], b"stored")
 
 
+@pytest.mark.parametrize("tool", ["scrub", "repair"])
+def test_a_prefix_that_matches_nothing_does_not_pass_for_healthy(command, tool):
+    command("put a.jpg")
+    assert "no object's key begins with ." in command(f"{tool} .").err
+    assert not command(f"{tool} a").err and not command(tool).err
+
+
 def test_get_from_a_glob_says_what_it_replaces(command):
     command("put a.jpg b.jpg ./")
     assert "the file b.jpg is replaced by the object a.jpg" in command("get a.jpg b.jpg").err

@@ -4,6 +4,7 @@ import errno
 import operator
 import os
 import time
+from datetime import timedelta
 
 import pytest
 
@@ -224,6 +225,7 @@ def test_gc_spares_a_put_in_flight_and_files_that_are_not_ours(store):
         file.write(data := noise(30 * MIB))
         (note := files(places(store)[0])[0].with_name("notes.txt")).write_text("mine")
         report = Store(store.directory).gc()
+        assert store.gc(grace=timedelta(hours=1)) == report
         assert report.files == 0 and report.recent == 6
     assert store.get("a") == data and note.exists()
 

@@ -61,6 +61,12 @@ def verdict(report: Findings) -> str:
     return "All is well."
 
 
+def warn_if_empty(report: Findings, prefix: str) -> None:
+    """A mistyped prefix must not pass for a healthy one."""
+    if prefix and not report.objects:
+        complain(f"warning: no object's key begins with {printable(prefix)}")
+
+
 def finish(report: Findings, as_json: bool, summary: str) -> NoReturn:
     if as_json:
         say_json(report)

@@ -88,9 +88,10 @@ def _name_here(store: Browsable, key: str, recursive: bool) -> str:
     dest = f"./{name}" if name.startswith("-") else name
     if os.path.lexists(dest):
         fits = os.path.isdir(dest) == recursive
-        if not (fits and ask(f"{name} exists. {'Write into' if recursive else 'Replace'} it?")):
+        if not (fits and ask(f"{name} exists. Replace {'what differs in ' * recursive}it?")):
             meant = slips.command("get", *["-r"] * recursive, key, dest if fits else "DEST")
-            raise FileError(f"{name} exists, and is left as it is. Name the destination: {meant}")
+            how = "To replace what differs, name" if fits else "Name"
+            raise FileError(f"{name} exists, and is left as it is. {how} the destination: {meant}")
     return dest
 
 

@@ -9,7 +9,7 @@ from fountainstore import repair_shards
 from fountainstore.cli import options, paths
 from fountainstore.cli.bars import progress
 from fountainstore.cli.cluster import executor_at, scheduler
-from fountainstore.cli.findings import finish_repair
+from fountainstore.cli.findings import finish_repair, warn_if_empty
 from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import say, say_json
 from fountainstore.loose.repair import LooseRepair
@@ -81,6 +81,7 @@ def repair(
             progress=advance,
             executor=executor,
         )
+    warn_if_empty(report, prefix)
     finish_repair(report, as_json)
 
 

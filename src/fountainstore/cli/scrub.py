@@ -8,7 +8,7 @@ import click
 from fountainstore.cli import options
 from fountainstore.cli.bars import progress
 from fountainstore.cli.cluster import executor_at, scheduler
-from fountainstore.cli.findings import count_of, finish
+from fountainstore.cli.findings import count_of, finish, warn_if_empty
 from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import size
 
@@ -64,5 +64,7 @@ def scrub(
             progress=advance,
             executor=executor,
         )
+    if fraction == 1:
+        warn_if_empty(report, prefix)
     summary = f"Checked {count_of(report, report.objects)}, read {size(report.bytes_read)}."
     finish(report, as_json, summary)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
+from datetime import timedelta
 
 from fountainstore.errors import FountainstoreError
 from fountainstore.fleet.admission import TargetSpec
@@ -96,7 +97,7 @@ class Operable:
         rebalance: bool = False,
         recode: bool = False,
         reindex: bool = False,
-        grace: float = GRACE_SECONDS,
+        grace: float | timedelta = GRACE_SECONDS,
         quick: bool = False,
         deep: bool = False,
         progress: OnObject = ignore_key,
@@ -124,7 +125,7 @@ class Operable:
     def gc(
         self,
         *,
-        grace: float = GRACE_SECONDS,
+        grace: float | timedelta = GRACE_SECONDS,
         dry_run: bool = False,
         forget: bool = False,
         trust_clock: bool = False,

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping
 from contextlib import suppress
+from datetime import timedelta
 
 from fountainstore.blobs.catalog import (
     load_manifest,
@@ -22,9 +23,12 @@ from fountainstore.upkeep.reports import GRACE_SECONDS, Fault, GcReport
 class Broom:
     """A file is left over once its writer has ended, or after `grace` of silence."""
 
-    def __init__(self, fleet: Fleet, grace: float, dry_run: bool) -> None:
+    def __init__(self, fleet: Fleet, grace: float | timedelta, dry_run: bool) -> None:
+        grace = grace.total_seconds() if isinstance(grace, timedelta) else grace
         if not isinstance(grace, int | float) or not grace >= 0:
-            raise InvalidValue(f"grace must be 0 seconds or more, not {grace!r}")
+            raise InvalidValue(
+                f"grace must be 0 seconds or more, or such a timedelta, not {grace!r}"
+            )
         self.fleet, self._grace = fleet, grace
         self.report = GcReport(dry_run=dry_run)
 
