@@ -30,7 +30,7 @@ from fountainstore.index.shelf import Shelf
 from fountainstore.index.steps import Upload
 from fountainstore.index.transaction import Transaction
 from fountainstore.index.view import View
-from fountainstore.index.writing import Batch
+from fountainstore.index.writing import Atomic
 from fountainstore.shards import records, stripes
 from fountainstore.system.files import write_whole
 from fountainstore.system.tags import next_version
@@ -90,7 +90,7 @@ def a_batch_is_one_segment(patch, world):
         batch._transaction.commit()
         batch._transaction = Transaction(batch._index, batch._transaction._layouts)
 
-    around(patch, Batch, "_add", add_and_commit)
+    around(patch, Atomic, "_add", add_and_commit)
 
 
 @guard("clocks differ")

@@ -18,7 +18,7 @@ from fountainstore.index.put import Put
 from fountainstore.index.read_ahead import read_ahead
 from fountainstore.index.tending import settle
 from fountainstore.index.transaction import Transaction
-from fountainstore.index.writing import Batch, Bulk, require_object, tombstone
+from fountainstore.index.writing import Atomic, Bulk, require_object, tombstone
 from fountainstore.local.traits import Kind
 from fountainstore.system.files import Data
 
@@ -90,8 +90,8 @@ class IndexedObjects(Objects):
             transaction.occasion(transaction.look(key, deletes_only=True, view=view))
         )
 
-    def batch(self) -> Batch:
-        return Batch(self.index, self.layouts)
+    def batch(self) -> Atomic:
+        return Atomic(self.index, self.layouts)
 
     def bulk(self) -> Bulk:
         return Bulk(self.index, self.layouts)

@@ -102,7 +102,7 @@ class _Gathering(ABC):
         """Commit or abort, now that the block has ended."""
 
 
-class Batch(_Gathering):
+class Atomic(_Gathering):
     """Changes that are seen all together when the block ends, or else never."""
 
     def __init__(self, index: Index, layouts: Layouts) -> None:

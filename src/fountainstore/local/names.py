@@ -37,7 +37,7 @@ class Names:
             return None
         others = twins or sorted(each for each in listed if _folded(each) == _folded(name))
         # macOS may list a name in another Unicode form than it was given. That is the same name.
-        if not twins and (not listed or _composed(name) in map(_composed, others)):
+        if not twins and (not listed or composed(name) in map(composed, others)):
             return None
         other = printable(others[0]) if others else "that of another file"
         return f"this file system takes its name for {other}"
@@ -60,7 +60,8 @@ def clash_at(path: Path) -> str | None:
 _is_plain = re.compile(r"[\w.-]+", re.ASCII).fullmatch
 
 
-def _composed(name: str) -> str:
+def composed(name: str) -> str:
+    """Editors and file systems spell é in two ways."""
     return unicodedata.normalize("NFC", name)
 
 

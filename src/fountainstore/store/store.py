@@ -32,7 +32,7 @@ from fountainstore.fleet.passwords import (
     remove_password,
 )
 from fountainstore.fleet.settings import DEFAULT_CODEC, FILE_NAME, NEWEST_FORMAT, as_keep
-from fountainstore.index.either import indexed_objects, objects_of
+from fountainstore.index.either_format import indexed_objects, objects_of
 from fountainstore.index.entry import check_metadata
 from fountainstore.index.index import Index
 from fountainstore.index.moment import Moment, When

@@ -3,13 +3,13 @@
 import os
 import re
 import sys
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 from fountainstore.errors import InvalidType, InvalidValue, naming, printable
+from fountainstore.local.names import composed
 from fountainstore.local.text import text_of
 from fountainstore.local.traits import as_utf8, unescape
 
@@ -36,7 +36,7 @@ class Exclusions:
         """Judge a path by itself, as in a walk that has entered the directories around it."""
         if not self._rules:
             return False
-        path = _composed(as_utf8(unescape(name))).removesuffix("/")
+        path = composed(as_utf8(unescape(name))).removesuffix("/")
         is_directory = name.endswith("/")
         return next((r.excludes for r in self._rules if r.matches(path, is_directory)), False)
 
@@ -63,7 +63,7 @@ def _lines_of(text: object) -> list[str]:
 
 def _pattern_in(line: str) -> str:
     """Return nothing for a comment or a blank line."""
-    pattern = _composed(re.sub(r"(?<!\\)[ \t]*\Z", "", line))
+    pattern = composed(re.sub(r"(?<!\\)[ \t]*\Z", "", line))
     if pattern.startswith("#") or not pattern.strip("!/"):
         return ""
     if re.search(r"\\(\w|\Z)", pattern.replace("\\\\", "")):
@@ -90,8 +90,3 @@ def read_patterns(path: Path) -> list[str]:
         except InvalidValue as error:
             raise InvalidValue(f"{path}, line {number}: {error}") from None
     return lines
-
-
-def _composed(text: str) -> str:
-    """An editor may spell é otherwise than a file system does."""
-    return unicodedata.normalize("NFC", text)

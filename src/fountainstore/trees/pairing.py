@@ -7,7 +7,7 @@ Left = TypeVar("Left")
 Right = TypeVar("Right")
 
 
-def side_by_side(
+def paired(
     lefts: Iterator[Left],
     left_key: Callable[[Left], str],
     rights: Iterator[Right],
@@ -15,7 +15,7 @@ def side_by_side(
 ) -> Iterator[tuple[str, Left | None, Right | None]]:
     """Yield each key of two ordered streams, with what each has for it.
 
-    >>> list(side_by_side(iter("ab"), str, iter("bc"), str))
+    >>> list(paired(iter("ab"), str, iter("bc"), str))
     [('a', 'a', None), ('b', 'b', 'b'), ('c', None, 'c')]
     """
     right = next(rights, None)

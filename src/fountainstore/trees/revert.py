@@ -14,7 +14,7 @@ from fountainstore.local.traits import looks_alike
 from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress
 from fountainstore.trees.keys import as_directory
-from fountainstore.trees.pairing import side_by_side
+from fountainstore.trees.pairing import paired
 from fountainstore.trees.report import Change, SyncReport, skipped_or_raise
 
 
@@ -52,7 +52,7 @@ class Revert:
     def _to_copy(self, changes: Bulk) -> Iterator[Listed]:
         """Deal with all the rest."""
         report, (olds, news) = self.report, map(self._listing, (self.then, self.now))
-        for key, old, new in side_by_side(olds, _key_of, news, _key_of):
+        for key, old, new in paired(olds, _key_of, news, _key_of):
             is_directory = any(each and each.traits.kind == "directory" for each in (old, new))
             self._is_known = True
             if key in self._unknown:

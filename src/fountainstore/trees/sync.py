@@ -33,7 +33,7 @@ from fountainstore.trees.compare import (
 )
 from fountainstore.trees.crew import each_file
 from fountainstore.trees.exclusions import Exclusions
-from fountainstore.trees.pairing import side_by_side
+from fountainstore.trees.pairing import paired
 from fountainstore.trees.report import Change, Skipped, SyncReport, skipped_for, skipped_or_raise
 from fountainstore.trees.walk import VANISHED, Found, Unseen, require_readable, walk
 from fountainstore.upkeep.reports import HEALTHY, OnObject, ignore_key
@@ -141,7 +141,7 @@ class Sync:
             report.add(skipped_for(key, error))
 
         store, matches = self.objects.fleet.directory, self.exclusions.matches
-        return side_by_side(
+        return paired(
             walk(self.root, store, matches, self.one_file_system),
             lambda found: self.prefix + found.name,
             self.objects.iterate(self.prefix, skip, brief=True),

@@ -12,12 +12,11 @@ from fountainstore.blobs.catalog import look_up
 from fountainstore.blobs.folder import Folder
 from fountainstore.errors import InvalidValue
 from fountainstore.fleet.fleet import Fleet
+from fountainstore.system.times import DAY
 from fountainstore.upkeep.dispatch import dispatch, require_same_view
 from fountainstore.upkeep.examine import Depth, examine, marker_faults, report_targets
 from fountainstore.upkeep.reports import OnObject, ScrubReport
 from fountainstore.upkeep.stocktaking import stock_of
-
-_DAY_SECONDS = 86400
 
 
 def scrub(
@@ -36,7 +35,7 @@ def scrub(
         raise InvalidValue(f"the read rate must be above 0 bytes a second, not {max_rate!r}")
     if max_rate and executor:
         raise InvalidValue("a read rate cannot be held across workers. Use fewer of them instead.")
-    day = int(time.time() // _DAY_SECONDS)
+    day = int(time.time() // DAY)
     is_due_today = partial(is_due, fraction=fraction, day=day)
     stock, report = stock_of(fleet, prefix, progress), ScrubReport()
     scan, count = stock.scan(), _counter(report, max_rate)
