@@ -19,11 +19,14 @@ import zlib
 from pathlib import Path
 
 import pytest
+from cachetools import cached
 from hypothesis import HealthCheck, settings
 
 from fountainstore import Store
 from fountainstore.cli.group import run
+from fountainstore.codecs.registry import package_of
 from fountainstore.fleet.settings import NEWEST_FORMAT
+from fountainstore.shards import layout, layout_cache
 from fountainstore.system.times import datetime_of
 from helpers import ROOT, take_format
 from servers import CREDENTIALS, OPEN_BUCKET, Azurite, Proxy, SeaweedFS, dummy_google_key, url
@@ -111,6 +114,18 @@ def store_format(request):
 @pytest.fixture(scope="session", autouse=True)
 def own_user_cache(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def few_proofs():
+    """Most tests make a store, and each would prove one of a few layouts again."""
+
+    def question(choice, seats, parity):
+        return repr((choice, package_of(choice.name), seats, parity, layout.STRIPE_SYMBOLS))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(layout_cache, "design_layout", cached({}, question)(layout.design_layout))
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -59,7 +59,7 @@ def around(patch, owner, name, wrapper):
     patch.setattr(owner, name, lambda *given, **named: wrapper(real, *given, **named))
 
 
-@guard("a reader beside moves and overwrites")
+@guard("a reader beside moves and overwrites", first_seed=7)
 def packs_come_before_the_segment(patch, world):
     def finish_later(finish, pack, members):
         pack.finish_now = lambda: finish(pack, members)
@@ -82,7 +82,7 @@ def a_write_needs_a_settled_segment(patch, world):
     patch.setattr(Transaction, "_follow_a_drain", lambda transaction, view, draft, holders: holders)
 
 
-@guard("clocks differ")
+@guard("clocks differ", first_seed=13)
 def a_batch_is_one_segment(patch, world):
     def add_and_commit(add, batch, member):
         add(batch, member)
@@ -100,7 +100,7 @@ def a_version_outranks_what_was_seen(patch, world):
     )
 
 
-@guard("a segment reaches few targets")
+@guard("a segment reaches few targets", first_seed=5)
 def a_merge_publishes_before_it_removes(patch, world):
     def pretend(send, index, survey, draft, targets, **options):
         send(index, survey, draft, targets, **options)
@@ -109,7 +109,7 @@ def a_merge_publishes_before_it_removes(patch, world):
     around(patch, merge, "send", pretend)
 
 
-@guard("a listing beside a merge")
+@guard("a listing beside a merge", first_seed=9)
 def a_listing_meets_a_segment_or_its_successor(patch, world):
     world.lists_carelessly = True
 
@@ -139,7 +139,7 @@ def gc_marks_before_it_looks(patch, world):
     around(patch, abandoning, "_unnamed", late)
 
 
-@guard("a put sleeps while gc runs")
+@guard("a put sleeps while gc runs", first_seed=25)
 def gc_looks_again_after_marking(patch, world):
     patch.setattr(abandoning, "_unnamed", lambda index, view, packs: set(packs))
 
@@ -175,7 +175,7 @@ def a_lost_entry_frees_nothing(patch, world):
     patch.setattr(dead_blobs, "are_done_with", lambda *given: True)
 
 
-@guard("gc moves beside writes and gc")
+@guard("gc moves beside writes and gc", first_seed=5)
 def a_move_keeps_the_version(patch, world):
     patch.setattr(
         Entry, "stamped", lambda entry, new, *_: msgspec.structs.replace(entry, version=new)
@@ -189,7 +189,7 @@ def a_failed_writer_leaves_its_packs_to_gc(patch, world):
     )
 
 
-@guard("a target returns or is rolled back")
+@guard("a target returns or is rolled back", first_seed=4)
 def merges_keep_tombstones(patch, world):
     def forgetful(real, *given, **named):
         return real(*given, forget=True, **named)
@@ -197,12 +197,12 @@ def merges_keep_tombstones(patch, world):
     around(patch, merge, "merge", forgetful)
 
 
-@guard("a reader beside moves and overwrites")
+@guard("a reader beside moves and overwrites", first_seed=7)
 def a_reader_looks_again(patch, world):
     patch.setattr(Get, "_follow", lambda get: False)
 
 
-@guard("a block is ruined everywhere")
+@guard("a block is ruined everywhere", first_seed=11)
 def a_ruined_block_makes_keys_unavailable(patch, world):
     patch.setattr(Ruin, "hides", lambda ruin, key, version: False)
 
@@ -259,7 +259,7 @@ def a_stripe_needs_its_mac(patch, world):
     patch.setattr(stripes, "compare_digest", lambda *given: True)
 
 
-@guard("a target lies")
+@guard("a target lies", first_seed=6)
 def a_stray_name_does_not_lead_the_index(patch, world):
     patch.setattr(View, "names", property(lambda view: list(view.shelf.copies)))
 

@@ -25,7 +25,7 @@ OLD, NEW, OTHER = noise(20_000, 1), noise(30_000, 2), noise(9_000, 3)
 TREE = {"d/a": OLD, "d/b": noise(5000, 4), "d/c": noise(4000, 5)}
 LONE = {f"d/{n}": noise(3000, n) for n in range(2)}
 BATCHED = {"d/a": NEW, "d/c": TREE["d/c"], "d/large": noise(50_000, 6), "d/tiny": b"tiny"}
-CRASHES, FAILURES = 3, 1  # The size of each sample. The soak takes every step.
+CRASHES, FAILURES = 2, 1  # The size of each sample. The soak takes every step.
 
 
 class Case(NamedTuple):
