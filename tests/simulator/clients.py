@@ -185,9 +185,9 @@ class Actor:
                     readable[version.version] = value
                     self._world.met["an old version is read"] += version is not versions[0]
                 elif value:
-                    self._model.check_readable(key, value)
+                    self._model.check_readable(key, value, began)
             except (NotKept, ObjectNotFound):
-                self._model.check_readable(key, value)
+                self._model.check_readable(key, value, began)
         return readable
 
     def revert(self):

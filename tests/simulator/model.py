@@ -75,10 +75,10 @@ class Model:
             if old.ended < new.began and values.index(old.value) < values.index(new.value):
                 raise Violation(f"the past of {key} is out of order")
 
-    def check_readable(self, key, value):
-        """An old version could not be read."""
-        writes = (write for write in self._writes[key] if write.value == value)
-        if not any(self.may_be_gone(key, write, self._retouches[key]) for write in writes):
+    def check_readable(self, key, value, began):
+        """A version could not be read. One that was still under way may have come to nothing."""
+        writes, retouches = (w for w in self._writes[key] if w.value == value), self._retouches[key]
+        if not any(w.ended >= began or self.may_be_gone(key, w, retouches) for w in writes):
             raise Violation(f"{label(value)} of {key} is listed, and cannot be read")
 
     def withdraw(self, key, began):

@@ -179,8 +179,10 @@ class _Run:
             if (target.problem or has_lied) and target.state != "leaving":
                 store.replace_target(target.id, self.directory / f"targets/spare{number}")
         for target in store.targets():
-            if target.state == "leaving":
-                store.remove_target(target.id)
+            if target.state == "leaving" and store.remove_target(target.id).exit_code:
+                store.gc(grace=0)  # The pin of a failed upload may hold it.
+                if (report := store.remove_target(target.id)).exit_code:
+                    raise Violation(f"a target cannot leave: {report}")
         for tool in (store.repair, partial(store.gc, grace=0), store.scrub):
             if (report := tool()).exit_code:
                 raise Violation(f"the store cannot be made sound: {report}")

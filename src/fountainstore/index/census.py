@@ -80,7 +80,7 @@ class Census:
 
         for history in index.scan(view, ruins, prefix):
             census._count(history, domains)
-        census.ruins = [ruin for ruin in dict.fromkeys(ruins) if view.counts(ruin)]
+        census.ruins = list(dict.fromkeys(ruins))
         return census
 
     def labels_in(self, name: str) -> list[str]:

@@ -117,17 +117,23 @@ class Index:
     def scan(
         self, view: View, ruins: list[Ruin], prefix: str = "", start: str = ""
     ) -> Iterator[History]:
-        """Yield the keys with a prefix. If the view's segments go, the rest is from a newer one."""
+        """Yield the keys with a prefix. If the view's segments go, the rest is from a newer one.
+
+        In the end `ruins` has those that count. Only the view that met one can tell.
+        """
         tries, misses = 0, Misses()
         while True:
+            met: list[Ruin] = []
             try:
                 for segment in view.segments:
                     segment.pin()
-                for history in view.scan(ruins, prefix, start):
+                for history in view.scan(met, prefix, start):
                     yield history
                     start, tries = history.key + "\0", 0
+                ruins += filter(view.counts, met)
                 return
             except Vanished as error:
+                ruins += filter(view.counts, met)
                 misses.update(filter(None, [error.holder]))
                 if (tries := tries + 1) == TRIES:
                     raise

@@ -57,8 +57,8 @@ def iterate(
     index.fleet.warn_of(view.survey.offline)
     if not view.survey.sees_everything:
         on_error(prefix, incomplete(view.survey))
-    for ruin in [ruin for ruin in ruins if view.counts(ruin)][:1]:
-        on_error(prefix, cut_short_by(ruin))
+    if ruins:
+        on_error(prefix, cut_short_by(ruins[0]))
 
 
 def cut_short_by(ruin: Ruin) -> Unavailable:

@@ -60,8 +60,8 @@ def purge(
                     erased(entry.size)
             if history.firm and not dry_run:
                 changes.purge(history.firm, min(entry.written_ns for entry, _ in history.needed))
-    for ruin in filter(view.counts, ruins):
-        raise Unavailable(f"not everything may be purged: {describe(ruin)} {REINDEX}")
+    if ruins:
+        raise Unavailable(f"not everything may be purged: {describe(ruins[0])} {REINDEX}")
     if not is_known:
         raise absence(view.survey, key)
 

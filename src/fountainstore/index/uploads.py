@@ -10,7 +10,9 @@ from blake3 import blake3
 from msgspec.structs import replace
 
 from fountainstore.blobs.catalog import absence, look_up
+from fountainstore.blobs.get import same_files
 from fountainstore.blobs.objects import Description
+from fountainstore.blobs.reading import TRIES
 from fountainstore.blobs.stored import StoredObject
 from fountainstore.errors import FountainstoreError, Unrecoverable, printable
 from fountainstore.index.commits import Commits, Decide
@@ -123,9 +125,18 @@ class Joining:
                 f"a part of {printable(self._key)} is recorded wrongly. Send it again."
             )
         fleet, [extent] = self._index.fleet, part.extents
-        folder, manifest = find_blob(fleet, look_up(fleet, part.folder_of(extent)), self._key)
-        with StoredObject(folder, manifest, self._key) as stored:
-            yield from stored.read(0, extent.size, part.contents_of(extent))
+        folder, done = look_up(fleet, part.folder_of(extent)), 0
+        for tries_left in reversed(range(TRIES)):
+            folder, manifest = find_blob(fleet, folder, self._key)
+            try:
+                with StoredObject(folder, manifest, self._key) as stored:
+                    for piece in stored.read(done, extent.size, part.contents_of(extent)):
+                        yield piece
+                        done += len(piece)
+                break
+            except Unrecoverable:  # A repair or a drain may only have moved its shards.
+                if same_files(folder, folder := look_up(fleet, folder.name)) or not tries_left:
+                    raise
         for warning in stored.warnings():
             fleet.warn(warning)
         pack = PackWriter(fleet, self._layouts, folder.survey, extent.blob, 0, self._key)

@@ -22,7 +22,9 @@ Data = bytes | bytearray | memoryview
 TEMPORARY_SUFFIX = ".tmp"
 TEMPORARY = re.compile(rf"\.(?P<tag>[0-9a-f]{{{TAG_LENGTH}}}){re.escape(TEMPORARY_SUFFIX)}\Z")
 _UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.ENOTTY)
-_STEM_BYTES = 100  # With the tag this fits where names are short: eCryptfs allows 143 bytes.
+# With the tag this is the 143 bytes that eCryptfs allows. No name on a target may be longer,
+# or gc would not know its temporary file.
+_STEM_BYTES = 114
 _SYNCED_BYTES = 64 << 20  # A sync shows no progress, so it gets one time-out for each of these.
 _RENAME_PAUSES = (0.01, 0.05, 0.2, 0.5, 1, 1)
 _WRITE_BACK_BYTES = 8 << 20
