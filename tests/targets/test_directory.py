@@ -3,9 +3,12 @@ import os
 
 import pytest
 
+from fountainstore.index.shelf import is_ours, mark_path
 from fountainstore.system.files import aborting, write_whole
+from fountainstore.system.tags import new_tag, next_version
 from fountainstore.targets.directory import Directory
 from fountainstore.targets.protocol import MARKER
+from helpers import KEYRING
 
 
 @pytest.fixture
@@ -21,6 +24,12 @@ def test_deleting_takes_empty_directories_along_and_they_come_back(target, tmp_p
     assert os.listdir(tmp_path / "o") == []
     write_whole(target.create("o/a/b/c"), b"2")
     assert target.read("o/a/b/c", 9) == b"2"
+
+
+def test_the_longest_name_is_still_known_while_its_file_is_half_written(target):
+    target.create(mark_path(next_version(), new_tag(), KEYRING)).close()
+    [half_written] = target.list("index/")
+    assert is_ours(half_written.name) and half_written.name.endswith(".tmp")
 
 
 def test_nothing_is_written_where_the_marker_is_gone(target, tmp_path):
