@@ -3,7 +3,8 @@
 import struct
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate, groupby, pairwise
+from operator import attrgetter
 from typing import Annotated, Any, ClassVar, NamedTuple, NoReturn, TypeVar
 
 import msgspec
@@ -24,6 +25,7 @@ Decoded = TypeVar("Decoded")
 
 _MOST_BYTES = 256 << 20  # Of a piece or a trailer.
 _TAIL_BYTES = 64 << 10
+_FEW_KEYS = 32  # To search a block's bytes for more of them costs more than to decode it all.
 _LENGTH = struct.Struct("<I")
 
 
@@ -193,7 +195,11 @@ def decode_block(outline: Outline, number: int, data: Data) -> list[Entry]:
 
 
 def pick_from_block(data: bytes, keys: Sequence[str]) -> Iterator[tuple[str, list[Entry]]]:
-    """Yield the entries of those of these keys that a block has, and decode no others."""
+    """Yield the entries of those of these keys that a block has. For few, decode no others."""
+    if len(keys) > _FEW_KEYS:
+        wanted, by_key = set(keys), groupby(decode_entries(data), attrgetter("key"))
+        yield from ((key, list(entries)) for key, entries in by_key if key in wanted)
+        return
     if not (keys := [key for key in keys if key.encode() in data]):
         return
     undecoded = _decode(_undecoded, data)
