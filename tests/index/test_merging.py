@@ -31,6 +31,17 @@ def test_a_key_that_is_put_again_and_again_leaves_the_index_small(store):
     assert sum(path.stat().st_size for path in segments(places(store)[0])) < 12_000
 
 
+@pytest.mark.parametrize("step", [1, 3, 100])
+def test_keys_that_are_looked_up_together_have_the_entries_that_each_has_alone(store, step):
+    store.set_keep("1d")
+    for every in (1, 2, 7, 3, 5, 4, 9, 11, 13):  # They are merged, so keys share a block.
+        put_all(store, {f"{n:04}": bytes([every]) for n in range(0, 900, every)})
+    view, wanted = store._index.look(), {f"{n:04}" for n in range(0, 1000, step)}
+    together = {key: history.found for key, history in view.histories(wanted).items()}
+    assert together == {key: view.history(key).found for key in wanted}
+    assert len(together["0000"]) == 9 and not together["0900"]
+
+
 def test_a_target_that_missed_merges_is_brought_up_to_date(store):
     first, *others = places(store)
     contents = put_all(store, objects(3))
