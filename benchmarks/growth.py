@@ -31,7 +31,7 @@ def of_keys(here, count):
     one = key_of(count // 2)
     steps = [("get", one, here / "one"), ("put", here / "one", "new"), ("ls",), ("status",)]
     steps += [("scrub",), ("target replace",), ("gc",), ("rm -r", "tree")]
-    return count, weigh(fill(here / "store", count), steps)
+    return count, weigh(fill(here / "store", count, at_once=10_000), steps)
 
 
 def of_files(here, copies):

@@ -21,13 +21,13 @@ def key_of(number):
     return f"tree/{number // 1000:04}/file-{number:07}"
 
 
-def fill(directory, count):
+def fill(directory, count, at_once=BATCH):
     store, chance = Store.create(directory), random.Random(0)
     numbers = list(range(count))
     chance.shuffle(numbers)  # So every segment has keys from all over, which is the worst case.
-    for first in range(0, count, BATCH):
+    for first in range(0, count, at_once):
         with store.batch() as batch:
-            for number in numbers[first : first + BATCH]:
+            for number in numbers[first : first + at_once]:
                 batch.put(key_of(number), chance.randbytes(100))
     return store
 
