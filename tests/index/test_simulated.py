@@ -38,6 +38,7 @@ RARE = {
     "an upload is completed while a drain moves its parts": ("uploads beside faults", 832),
     "a late pin holds a target until gc": ("uploads beside faults", 882),
     "gc dies while it writes a stamped mark": ("everything, encrypted", 386),
+    "the one marker that names a new target lands unconfirmed": ("everything, encrypted", 1946),
 }
 
 

@@ -193,10 +193,15 @@ class Membership:
         self._claim(survey, new, settings)
         failures = self._commit(survey, settings)
         # Another machine would not know of the new member, and its deletions would pass it by.
-        if failures and failures.keys() == survey.online.keys():
+        if failures and failures.keys() == survey.online.keys() and not self._is_known(new):
             save_settings(self._fleet.directory, survey.settings)
             note = survey.without(survey.troubles(failures)).offline_note()
             raise CannotKeepPromise(f"no target could record the new one. {note} Mend one first.")
+
+    def _is_known(self, new: Member) -> bool:
+        """Say whether another target's marker names it. A write that failed may have landed."""
+        markers = (marker for t, marker in self._fleet.survey().markers.items() if t != new.id)
+        return any(member.id == new.id for marker in markers for member in marker.settings.targets)
 
     def _claim(self, survey: Survey, member: Member, settings: Settings) -> None:
         marker = Marker(member.id, settings, survey.lock)
