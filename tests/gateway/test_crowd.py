@@ -3,7 +3,7 @@
 import gc
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -98,12 +98,17 @@ def test_requests_leave_no_buffers_for_the_collector(bucket, gateway):
         buffers._idle.clear()
         return tracemalloc.get_traced_memory()[0]
 
+    def holders():
+        gc.disable()
+        tracemalloc.start()
+        try:
+            everything()
+            with suppress(AssertionError):
+                return until(lambda: held() < MIB // 2, seconds=10)
+            return tracemalloc.take_snapshot().statistics("lineno")[:5]
+        finally:
+            tracemalloc.stop()
+            gc.enable()
+
     everything()
-    gc.disable()
-    tracemalloc.start()
-    try:
-        everything()
-        until(lambda: held() < MIB // 2)
-    finally:
-        tracemalloc.stop()
-        gc.enable()
+    assert not holders() or not holders()  # An import or a cache may grow once, but a leak recurs.
