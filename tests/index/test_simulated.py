@@ -39,6 +39,7 @@ RARE = {
     "a late pin holds a target until gc": ("uploads beside faults", 882),
     "gc dies while it writes a stamped mark": ("everything, encrypted", 386),
     "the one marker that names a new target lands unconfirmed": ("everything, encrypted", 1946),
+    "a failed move was settled until a target was rolled back": ("everything", 2673),
 }
 
 

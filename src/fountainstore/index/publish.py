@@ -96,9 +96,12 @@ def take_back(index: Index, name: str, sent: Sent) -> bool:
         shelf = index.look().shelf
         out_of_sight = shelf.survey.offline.keys() & {*sent.holders, *sent.failures}
         may_land = any(_may_land(shelf.survey, *failure) for failure in sent.failures.items())
-        if not (out_of_sight or may_land or shelf.is_settled(name)):
-            paths = {target: [segment_path(name)] for target in shelf.copies.get(name, ())}
-            return not shelf.survey.remove(paths)
+        copies = shelf.copies.get(name, ())
+        # A write that failed may have landed, been counted, and been lost since with its target.
+        unclear = sent.failures.keys() - refusals(shelf.survey.troubles(sent.failures)).keys()
+        may_have_settled = shelf.survey.are_enough({*sent.holders, *unclear, *copies})
+        if not (out_of_sight or may_land or may_have_settled):
+            return not shelf.survey.remove({target: [segment_path(name)] for target in copies})
     return False
 
 
