@@ -1,5 +1,6 @@
 """Schedules that take large segments, several disks or another format, and so are forced here."""
 
+import errno
 import os
 import time
 from contextlib import suppress
@@ -13,6 +14,7 @@ from fountainstore.index.cache import Recent
 from fountainstore.index.index import Index
 from fountainstore.index.merge import merge, mergeable
 from fountainstore.index.packs import PackWriter
+from fountainstore.index.publish import Sent
 from fountainstore.index.segment import Segment
 from fountainstore.index.shelf import mark_path, segment_path
 from fountainstore.index.transaction import Transaction
@@ -32,7 +34,7 @@ from helpers import (
     segments,
     unmounted,
 )
-from index.shelves import copies, held, put_all, ruin
+from index.shelves import copies, held, packs, put_all, ruin
 
 OLD, NEW = noise(9000, 1), noise(9000, 2)
 
@@ -249,3 +251,36 @@ def test_a_tiny_put_follows_a_target_that_is_newer_than_its_survey(tmp_path, mon
 
     before(monkeypatch, Transaction, "_confirm", replace)
     assert store.put("a", b"tiny").parity == 1
+
+
+def test_a_failed_write_that_gc_has_relied_on_is_not_taken_back(tmp_path, monkeypatch):
+    store, real = make_store(tmp_path, 3, 1), transaction.send
+    store.put("a", OLD)
+    [old] = packs(places(store)[0])
+
+    def send(index, survey, draft, targets, **named):
+        taking, erring, full = targets
+        real(index, survey, draft, [taking, erring], **named)
+        Store(store.directory).gc()
+        for target in (erring, full):  # Their copies are lost again.
+            survey.online[target].target.delete([segment_path(draft.name)])
+        return Sent([taking], {erring: OSError(errno.EIO, ""), full: OSError(errno.ENOSPC, "")})
+
+    monkeypatch.setattr(transaction, "send", send)
+    with pytest.raises(CannotKeepPromise, match="may not have been stored"):
+        store.put("a", NEW)
+    assert not old.exists() and store.get("a") == NEW
+
+
+@pytest.mark.parametrize(
+    ("code", "said"), [(errno.ETIMEDOUT, "may not have been stored"), (errno.ENOSPC, "was not")]
+)
+def test_a_write_that_no_target_confirmed_is_in_doubt_unless_all_refused(
+    store, monkeypatch, code, said
+):
+    def send(index, survey, draft, targets, **named):
+        return Sent([], dict.fromkeys(targets, OSError(code, os.strerror(code))))
+
+    monkeypatch.setattr(transaction, "send", send)
+    with pytest.raises(CannotKeepPromise, match=said):
+        store.put("a", b"tiny")

@@ -30,6 +30,10 @@ class Sent(NamedTuple):
     holders: list[str]
     failures: dict[str, OSError]
 
+    def unclear(self, survey: Survey) -> set[str]:
+        """Return the targets that failed without refusing: the write may have landed there."""
+        return self.failures.keys() - refusals(survey.troubles(self.failures)).keys()
+
 
 def first_files(keyring: Keyring) -> dict[str, bytes]:
     """Return the index of a new store."""
@@ -94,22 +98,19 @@ def take_back(index: Index, name: str, sent: Sent) -> bool:
         return False
     with suppress(FountainstoreError):
         shelf = index.look().shelf
-        out_of_sight = shelf.survey.offline.keys() & {*sent.holders, *sent.failures}
-        may_land = any(_may_land(shelf.survey, *failure) for failure in sent.failures.items())
-        copies = shelf.copies.get(name, ())
-        # A write that failed may have landed, been counted, and been lost since with its target.
-        unclear = sent.failures.keys() - refusals(shelf.survey.troubles(sent.failures)).keys()
-        may_have_settled = shelf.survey.are_enough({*sent.holders, *unclear, *copies})
-        if not (out_of_sight or may_land or may_have_settled):
-            return not shelf.survey.remove({target: [segment_path(name)] for target in copies})
+        survey, copies = shelf.survey, shelf.copies.get(name, ())
+        unclear = sent.unclear(survey)  # A copy there may have been counted, and lost since.
+        out_of_sight = survey.offline.keys() & {*sent.holders, *sent.failures}
+        may_land = any(_may_land(survey, target, sent.failures[target]) for target in unclear)
+        if not (out_of_sight or may_land or survey.are_enough({*sent.holders, *unclear, *copies})):
+            return not survey.remove({target: [segment_path(name)] for target in copies})
     return False
 
 
 def _may_land(survey: Survey, target: str, error: OSError) -> bool:
-    """Only a clear refusal shows that a bucket will not yet carry a write out."""
+    """A bucket may yet carry out a write that failed, and so may a disk that hangs."""
     is_local = target in survey.online and survey.online[target].target.is_local
-    is_refused = refusals(survey.troubles({target: error}))
-    return isinstance(error, TimeoutError) or not (is_local or is_refused)
+    return isinstance(error, TimeoutError) or not is_local
 
 
 def replenish(view: View) -> None:

@@ -157,10 +157,11 @@ class Transaction:
         targets = survey.present if deletes_only else survey.writable
         self._may_be_visible = True
         sent = send(self._index, survey, draft, targets, frees_space=deletes_only)
+        may_have_landed = sent.holders or sent.unclear(survey)
         survey = survey.without(survey.troubles(sent.failures))
         if lack := lack_of_targets(survey, sent.holders, max(self._parity, survey.settings.parity)):
-            if not take_back(self._index, draft.name, sent) and sent.holders:
-                raise self._in_doubt(f"{lack}, but some took it. {survey.unwritable_note()}")
+            if not take_back(self._index, draft.name, sent) and may_have_landed:
+                raise self._in_doubt(f"{lack}, but some may have it. {survey.unwritable_note()}")
             raise _failure(self._name, deletes_only, lack, survey)
         self._index.fleet.warn_of(
             survey.offline if deletes_only else {**survey.blocked, **survey.offline}

@@ -4,17 +4,20 @@ Anyone may end an upload and free its parts, so whoever joins them first pins th
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 
 from blake3 import blake3
 from msgspec.structs import replace
 
 from fountainstore.blobs.catalog import absence, look_up
+from fountainstore.blobs.folder import Folder
 from fountainstore.blobs.get import same_files
+from fountainstore.blobs.info import ObjectInfo
 from fountainstore.blobs.objects import Description
-from fountainstore.blobs.reading import TRIES
+from fountainstore.blobs.reading import Reading
 from fountainstore.blobs.stored import StoredObject
 from fountainstore.errors import FountainstoreError, Unrecoverable, printable
+from fountainstore.fleet.fleet import Fleet
 from fountainstore.index.commits import Commits, Decide
 from fountainstore.index.entry import FILE, STEP, Entry, Extent, Home, Step
 from fountainstore.index.get import find_blob
@@ -68,6 +71,38 @@ def write_part(
     return Member(part, pack=pack)
 
 
+class _Part(Reading):
+    """A part keeps its pack, though a repair or a drain may move the shards."""
+
+    stored: StoredObject
+
+    def __init__(self, fleet: Fleet, entry: Entry) -> None:
+        if [extent.home for extent in entry.extents] != [Home.PART]:
+            raise Unrecoverable(
+                f"a part of {printable(entry.key)} is recorded wrongly. Send it again."
+            )
+        self.fleet, self.key, self.contents = fleet, entry.key, entry.contents_of(entry.extents[0])
+        self._open(look_up(fleet, entry.folder_of(entry.extents[0])))
+
+    @property
+    def info(self) -> ObjectInfo:
+        return ObjectInfo.of(self.stored.manifest, self.stored.folder)
+
+    def _open(self, folder: Folder) -> None:
+        self.stored = StoredObject(*find_blob(self.fleet, folder, self.key), self.key)
+        self.survey = self.stored.folder.survey
+
+    def _read(self, start: int, end: int) -> Iterator[Data]:
+        return self.stored.read(start, end, self.contents)
+
+    def _follow(self) -> bool:
+        folder = look_up(self.fleet, self.stored.folder.name)
+        if has_moved := not same_files(self.stored.folder, folder):
+            self.close()
+            self._open(folder)
+        return has_moved
+
+
 class Joining:
     """Some parts of an upload, on their way to being its object: first `read`, then `finish`."""
 
@@ -118,30 +153,15 @@ class Joining:
     def _require_open(self) -> None:
         self._index.using(lambda view: require_upload(view, self._key, self._id))
 
-    def _read(self, part: Entry) -> Iterator[Data]:
+    def _read(self, entry: Entry) -> Iterator[Data]:
         """A part may be days old, so it first makes up for what has become of the targets."""
-        if [extent.home for extent in part.extents] != [Home.PART]:
-            raise Unrecoverable(
-                f"a part of {printable(self._key)} is recorded wrongly. Send it again."
-            )
-        fleet, [extent] = self._index.fleet, part.extents
-        folder, done = look_up(fleet, part.folder_of(extent)), 0
-        for tries_left in reversed(range(TRIES)):
-            folder, manifest = find_blob(fleet, folder, self._key)
-            try:
-                with StoredObject(folder, manifest, self._key) as stored:
-                    for piece in stored.read(done, extent.size, part.contents_of(extent)):
-                        yield piece
-                        done += len(piece)
-                break
-            except Unrecoverable:  # A repair or a drain may only have moved its shards.
-                if same_files(folder, folder := look_up(fleet, folder.name)) or not tries_left:
-                    raise
-        for warning in stored.warnings():
-            fleet.warn(warning)
-        pack = PackWriter(fleet, self._layouts, folder.survey, extent.blob, 0, self._key)
+        with closing(part := _Part(self._index.fleet, entry)):
+            yield from part.read(0, part.contents.size)
+        part.warn_of_damage()
+        stored, blob = part.stored, entry.extents[0].blob
+        pack = PackWriter(part.fleet, self._layouts, part.survey, blob, 0, self._key)
         damaged = [shard for shard, source in stored.sources.items() if source.faults]
-        pack.take_over(folder, manifest, damaged)
+        pack.take_over(stored.folder, stored.manifest, damaged)
         self._packs.append(pack)
 
     def _whole(self, listing: str, headers: Mapping[str, str]) -> Entry:
