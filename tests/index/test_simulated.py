@@ -43,6 +43,7 @@ RARE = {
     "gc dies while it writes a stamped mark": ("everything, encrypted", 386),
     "the one marker that names a new target lands unconfirmed": ("everything, encrypted", 1946),
     "a failed move was settled until a target was rolled back": ("everything", 2673),
+    "a target is removed before a failed write is taken back": ("everything", 4688),
 }
 
 

@@ -99,18 +99,18 @@ def take_back(index: Index, name: str, sent: Sent) -> bool:
     with suppress(FountainstoreError):
         shelf = index.look().shelf
         survey, copies = shelf.survey, shelf.copies.get(name, ())
+        if {*sent.holders, *sent.failures} - survey.online.keys():  # Away, or since removed.
+            return False
         unclear = sent.unclear(survey)  # A copy there may have been counted, and lost since.
-        out_of_sight = survey.offline.keys() & {*sent.holders, *sent.failures}
         may_land = any(_may_land(survey, target, sent.failures[target]) for target in unclear)
-        if not (out_of_sight or may_land or survey.are_enough({*sent.holders, *unclear, *copies})):
+        if not (may_land or survey.are_enough({*sent.holders, *unclear, *copies})):
             return not survey.remove({target: [segment_path(name)] for target in copies})
     return False
 
 
 def _may_land(survey: Survey, target: str, error: OSError) -> bool:
     """A bucket may yet carry out a write that failed, and so may a disk that hangs."""
-    is_local = target in survey.online and survey.online[target].target.is_local
-    return isinstance(error, TimeoutError) or not is_local
+    return isinstance(error, TimeoutError) or not survey.online[target].target.is_local
 
 
 def replenish(view: View) -> None:
