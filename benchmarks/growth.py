@@ -2,9 +2,10 @@
 
     python benchmarks/growth.py [--keys 10000000] [--copies 13] [--directory DIR]
 
-It takes hours, and 40 GB of disk. The tree is so many copies of Python's own library.
+It takes an hour or two, and 15 GB of disk. The tree is so many copies of Python's own library.
 """
 
+import os
 import shutil
 import sysconfig
 import time
@@ -13,25 +14,27 @@ from fountainstore import Store
 from many_keys import fill, key_of
 from timing import arguments_and_scratch, heading, resident_mib
 
+BATCH = 10_000
 
-def weigh(store, steps):
-    """Return the seconds and the peak MiB of each command."""
-    found, targets = {}, store.directory / "targets"
-    for name, *arguments in steps:
-        if name == "target replace":
-            shutil.rmtree(targets / "1")
-            arguments = targets / "1", targets / "7"
-        began = time.monotonic()
-        peak = resident_mib("-s", store.directory, *name.partition(",")[0].split(), *arguments)
-        found[name] = time.monotonic() - began, peak
-    return found
+
+def weigh(store, name, *arguments):
+    """Return the seconds and the peak MiB of a command."""
+    if name == "target replace":
+        arguments = store.directory / "targets/1", store.directory / "targets/7"
+        shutil.rmtree(arguments[0])
+    began = time.monotonic()
+    peak = resident_mib("-s", store.directory, *name.partition(",")[0].split(), *arguments)
+    return time.monotonic() - began, peak
 
 
 def of_keys(here, count):
-    one = key_of(count // 2)
-    steps = [("get", one, here / "one"), ("put", here / "one", "new"), ("ls",), ("status",)]
-    steps += [("scrub",), ("target replace",), ("gc",), ("rm -r", "tree")]
-    return count, weigh(fill(here / "store", count, at_once=10_000), steps)
+    for number in range(0, count, max(1, count // BATCH)):
+        (path := here / f"{key_of(number)}+").parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(os.urandom(100))
+    steps = [("get", key_of(count // 2), here / "one"), ("put", here / "one", "new"), ("ls",)]
+    steps += [("status",), ("scrub",), ("target replace",), ("gc",)]
+    steps += [(f"put -r, {BATCH:,} scattered keys", here / "tree", "tree"), ("rm -r", "tree")]
+    return count, fill(here / "store", count, at_once=BATCH), steps
 
 
 def of_files(here, copies):
@@ -40,22 +43,20 @@ def of_files(here, copies):
         shutil.copytree(library, tree / str(number), ignore=lambda *_: ["site-packages"])
     steps = [("sync, the first", tree, "tree"), ("sync, no change", tree, "tree"), ("ls",)]
     steps += [("scrub",), ("target replace",), ("get -r", "tree", here / "copy"), ("rm -r", "tree")]
-    count = sum(path.is_file() for path in tree.rglob("*"))
-    return count, weigh(Store.create(here / "store"), steps)
+    return sum(path.is_file() for path in tree.rglob("*")), Store.create(here / "store"), steps
 
 
-def compare(what, measure, sizes, scratch):
-    results = []
-    for size in sizes:
-        (here := scratch / f"{size} {what}").mkdir()
-        results.append(measure(here, size))
-        shutil.rmtree(here)
-    (few, small), (many, large) = results
+def compare(what, prepare, sizes, scratch):
+    """Each command runs on one store and then on the other, since a machine's pace drifts."""
+    jobs = (prepare(scratch / what / str(size), size) for size in sizes)
+    (few, many), stores, steps = zip(*jobs, strict=True)
     heading(f"{many / few:.0f} x the {what}", f"{few:,}", f"{many:,}", "time", "memory")
-    for name in small:
-        cells = [f"{seconds:,.1f} s, {mib:,.0f} MiB" for seconds, mib in (small[name], large[name])]
-        cells += [f"{b / a:.1f} x" for a, b in zip(small[name], large[name], strict=True)]
-        print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
+    for pair in zip(*steps, strict=True):
+        small, large = (weigh(store, *step) for store, step in zip(stores, pair, strict=True))
+        cells = [f"{seconds:,.1f} s, {mib:,.0f} MiB" for seconds, mib in (small, large)]
+        cells += [f"{b / a:.1f} x" for a, b in zip(small, large, strict=True)]
+        print(f"| `{pair[0][0]}` | {' | '.join(cells)} |", flush=True)
+    shutil.rmtree(scratch / what)
 
 
 def main():
