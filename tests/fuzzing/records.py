@@ -58,7 +58,7 @@ def change_frames(stored, chance):
         header += 4 + struct.unpack_from("<I", stored, header)[0] % 2**31
     near_header = chance.choice(headers) + chance.choice([0, 0, *range(16)])
     in_index = len(stored) - 8 * chance.randint(1, 3)
-    at = chance.choice([near_header, in_index, chance.randrange(len(stored))])
+    at = chance.choice([near_header, in_index, chance.randrange(len(stored))]) % len(stored)
     number = abs(chance.choice([*NUMBERS, *headers, len(stored)])) + chance.choice([0, 2**31])
     new = struct.pack("<Q", number % 2**64)[: min(chance.choice([1, 4, 8]), len(stored) - at)]
     stored[at : at + len(new)] = new
