@@ -33,7 +33,7 @@ from fountainstore.gateway.backend import Backend
 from fountainstore.gateway.listener import listen
 from fountainstore.gateway.server import Server
 from fountainstore.gateway.signatures import Keys
-from helpers import COMMAND
+from helpers import COMMAND, MIB
 from servers import KEY, LOOPBACK, SECRET
 
 BUCKET, REGION = "bucket", "us-east-1"
@@ -100,14 +100,25 @@ class Endpoint:
         context = ssl.create_default_context(cafile=self.cert)
         return context.wrap_socket(plain, server_hostname=LOOPBACK)
 
-    def begin(self, method, path, size=None, headers=(), payload="UNSIGNED-PAYLOAD"):
-        """Send a request's head alone, and return the socket."""
+    def head(self, method, path, size=None, headers=(), payload="UNSIGNED-PAYLOAD"):
         headers = self.sign(method, path, headers=headers, payload=payload)
         headers |= {"Host": f"{LOOPBACK}:{self.port}"}
         headers |= {} if size is None else {"Content-Length": size}
         lines = [f"{method} {path} HTTP/1.1", *(f"{k}: {v}" for k, v in headers.items()), "", ""]
-        (connection := self.connect()).sendall("\r\n".join(lines).encode())
+        return "\r\n".join(lines).encode()
+
+    def begin(self, *request, **options):
+        """Send a request's head alone, and return the socket."""
+        (connection := self.connect()).sendall(self.head(*request, **options))
         return connection
+
+
+def until_closed(connection):
+    received = b""
+    with suppress(ConnectionError):
+        while data := connection.recv(MIB):
+            received += data
+    return received
 
 
 def answer_on(connection):

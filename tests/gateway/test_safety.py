@@ -6,24 +6,25 @@ import os
 import signal
 import socket
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 
 import pytest
 
 from fountainstore import Store
 from fountainstore.gateway import limits
 from fountainstore.gateway.listener import listen
-from gateway.serving import KEYS, Bucket, Process, answer_on, in_this_process, refused, until
+from gateway.serving import (
+    KEYS,
+    Bucket,
+    Process,
+    answer_on,
+    in_this_process,
+    refused,
+    until,
+    until_closed,
+)
 from helpers import MIB, assert_survives, files, noise, overwrite, places, run, snapshot, unmounted
 from servers import LOOPBACK, SECRET
-
-
-def until_closed(connection):
-    received = b""
-    with suppress(ConnectionError):
-        while data := connection.recv(MIB):
-            received += data
-    return received
 
 
 def test_too_many_targets_away_is_503_and_never_404(bucket, gateway, store):

@@ -32,6 +32,7 @@ class Connection(HttpToolsProtocol):
     _unparsed = 0  # Bytes since the last that were of any use. The parser holds them all.
     _is_in_head = False
     _refusal = S3Error("BadRequest", "This is not valid HTTP.")  # If the parser fails.
+    _owed: S3Error | None = None  # A refusal that waits for the answers before it.
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(cast(asyncio.Transport, Lingering(transport)))
@@ -53,7 +54,7 @@ class Connection(HttpToolsProtocol):
         self.transport.close()  # asyncio's own close has no limit on the client's silence.
 
     def data_received(self, data: bytes) -> None:
-        if not self.transport.is_closing():
+        if not (self._owed or self.transport.is_closing()):
             self._unparsed += len(data)
             super().data_received(data)
         if self._unparsed > limits.HEAD_BYTES:
@@ -89,6 +90,8 @@ class Connection(HttpToolsProtocol):
         if not self.pipeline:
             self._expect_a_request()
         super().on_response_complete()
+        if self._owed:
+            self._refuse(self._owed)
 
     def send_400_response(self, msg: str) -> None:
         self._refuse(self._refusal)
@@ -108,6 +111,9 @@ class Connection(HttpToolsProtocol):
     def _refuse(self, error: S3Error) -> None:
         if self.transport.is_closing():
             return
+        self._owed = error = self._owed or error
+        if any(not (cycle.more_body or cycle.response_complete) for cycle in self._unanswered):
+            return  # That request has come whole and will be done. This would pass for its answer.
         response = Response.refusal(error)
         assert isinstance(response.body, bytes)
         if not self.cycle or self.cycle.response_complete or not self.cycle.response_started:
