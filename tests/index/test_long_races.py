@@ -9,6 +9,7 @@ from functools import partial
 import pytest
 
 from fountainstore import CannotKeepPromise, FountainstoreError, Store, Unavailable
+from fountainstore.fleet import fleet
 from fountainstore.index import abandoning, draft, segment_format, transaction
 from fountainstore.index.cache import Recent
 from fountainstore.index.index import Index
@@ -200,6 +201,20 @@ def test_a_put_makes_up_for_a_drain_that_passed_it_by(store, monkeypatch):
     other = Store(store.directory)
     before(monkeypatch, PackWriter, "_write_manifests", lambda: other.remove_target("targets/1"))
     store.put("a", NEW)
+    assert len(store.targets()) == 4
+    assert_survives(store, 1, {"a": NEW})
+
+
+def test_a_put_that_stalls_once_it_has_read_the_markers_reads_them_again(store, monkeypatch):
+    monkeypatch.setattr("fountainstore.fleet.survey._RECENT_SECONDS", 1)  # However fast all is.
+    drain, ends = partial(Store(store.directory).remove_target, "targets/1"), []
+
+    def drain_all_but_the_files():
+        ends.append(paused(monkeypatch, Membership, "_empty", drain))
+
+    before(monkeypatch, fleet, "_with_newest_members", drain_all_but_the_files)
+    store.put("a", NEW)
+    ends.pop()()
     assert len(store.targets()) == 4
     assert_survives(store, 1, {"a": NEW})
 

@@ -56,7 +56,7 @@ def test_a_rare_schedule_keeps_the_promises(name, seed):
 def test_a_store_without_a_guard_is_caught(guard):
     scenario = SCENARIOS[GUARDS[guard].scenario]
     with pytest.raises(Violation):
-        for seed in range(GUARDS[guard].first_seed, MOST_SEEDS):
+        for seed in range(first := GUARDS[guard].first_seed, first + MOST_SEEDS):
             simulate(scenario, seed, guard)
     simulate(scenario, seed)  # With the guard, the same seed is sound.
 

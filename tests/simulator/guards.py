@@ -8,6 +8,7 @@ import msgspec
 
 from fountainstore.blobs.scan import Scan
 from fountainstore.crypto.keyring import NO_KEYRING
+from fountainstore.fleet.survey import Survey
 from fountainstore.index import (
     abandoning,
     adoption,
@@ -187,6 +188,11 @@ def a_failed_writer_leaves_its_packs_to_gc(patch, world):
     patch.setattr(
         Transaction, "abort", lambda transaction: [pack.abort() for pack in transaction.packs]
     )
+
+
+@guard("repair and a drain beside merges and gc", first_seed=2956)
+def a_drain_waits_out_those_who_have_not_heard_of_it(patch, world):
+    patch.setattr(Survey, "outlast", lambda survey: None)
 
 
 @guard("a target returns or is rolled back", first_seed=4)

@@ -82,8 +82,9 @@ def _in_step(world):
         patch.setattr(fleet, "open_target", lambda name, base, *_: Wrapped(world, str(base / name)))
         patch.setattr(time, "time_ns", scheduler.time_ns)
         patch.setattr(reads, "time", SimpleNamespace(monotonic=float))
-        pace = chance.choice([0, 0.002, 1])  # The seconds that a step takes.
-        clock = SimpleNamespace(monotonic=lambda: scheduler.steps * pace, sleep=float)
+        pace, slept = chance.choice([0, 0.002, 1]), []  # The seconds that a step takes.
+        clock = SimpleNamespace(clock_gettime=lambda _: scheduler.steps * pace + sum(slept))
+        clock.sleep = lambda seconds: slept.append(seconds + 1e-6)  # It never wakes early.
         patch.setattr(survey, "time", clock)
         patch.setattr(tending, "_PAUSES", (0,))
         patch.setattr(secrets, "token_hex", lambda size: chance.randbytes(size).hex())

@@ -27,7 +27,7 @@ from fountainstore.fleet.settings import (
     Settings,
     load_settings,
 )
-from fountainstore.fleet.survey import Survey, Trouble, failures_of, refusals
+from fountainstore.fleet.survey import Survey, Trouble, failures_of, now, refusals
 from fountainstore.fleet.unlocking import KEY_FILE, load_upkeep_key, open_lock, save_upkeep_key
 from fountainstore.shards.records import MAX_RECORD_BYTES
 from fountainstore.targets.access import is_bucket
@@ -168,7 +168,7 @@ class Fleet:
     def _look(
         self, settings: Settings, folder: str | None, impatient: bool
     ) -> tuple[Survey, dict[str, list[StoredFile]]]:
-        keyring = self._keyring_for(settings)
+        keyring, began = self._keyring_for(settings), now()
 
         def visit(link: Link) -> _Visit:
             marker = read_marker(link.target, keyring)
@@ -203,7 +203,7 @@ class Fleet:
         blocked = refusals({target: trouble for target, trouble in refused.items() if trouble})
         markers = {target: seen.marker for target, seen in found.items()}
         listings = {target: seen.entries for target, seen in found.items()}
-        return Survey(settings, online, markers, offline, blocked, keyring), listings
+        return Survey(settings, online, markers, offline, blocked, keyring, began), listings
 
     def warn(self, message: str) -> None:
         """Log a warning, but not the same one for every object."""

@@ -1,6 +1,7 @@
 """The store's targets at one moment: who is there, and what follows from that."""
 
 import errno
+import math
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -25,10 +26,16 @@ Result = TypeVar("Result")
 State = Literal["offline", "full", "read-only", "partly unreadable"]
 
 _RECENT_SECONDS = 0.1
+_CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 _STATES: dict[int | None, State] = {
     **dict.fromkeys((errno.ENOSPC, errno.EDQUOT), "full"),
     **dict.fromkeys((errno.EROFS, errno.EACCES, errno.EPERM), "read-only"),
 }
+
+
+def now() -> float:
+    """Return seconds that, unlike `time.monotonic`, also pass while the machine is suspended."""
+    return time.clock_gettime(_CLOCK)
 
 
 class Trouble(NamedTuple):
@@ -62,16 +69,16 @@ class Survey:
     offline: Mapping[str, Trouble]  # Out of sight for the work in hand, so nothing is assumed.
     blocked: Mapping[str, Trouble] = field(default_factory=dict)  # Online, but full or read-only.
     keyring: Keyring = NO_KEYRING
-    taken: float = field(default_factory=lambda: time.monotonic(), compare=False)
+    began: float = field(default=-math.inf, compare=False)  # `now`, before any marker was read.
 
     @property
     def is_recent(self) -> bool:
         """Whether another look would hardly narrow the time in which a target can go unnoticed."""
-        return time.monotonic() - self.taken < _RECENT_SECONDS
+        return now() - self.began < _RECENT_SECONDS
 
     def outlast(self) -> None:
         """Wait until nobody goes by a survey that is as old as this one."""
-        time.sleep(max(0, self.taken + _RECENT_SECONDS - time.monotonic()))
+        time.sleep(max(0, self.began + _RECENT_SECONDS - now()))
 
     @cached_property
     def members(self) -> dict[str, Member]:
