@@ -269,3 +269,21 @@ def test_reindexing_clears_a_rotten_merge_that_was_killed_after_one_copy(tmp_pat
     assert any("--reindex" in fault.problem for fault in store.repair().faults)
     assert store.repair(reindex=True).healthy and store.scrub().healthy
     assert held(store) == contents
+
+
+def test_a_target_leaves_though_it_alone_has_a_broken_segment(store):
+    def merge_all():
+        view = store._index.look_firmly()
+        merge(store._index, view, mergeable(view))
+
+    contents = put_all(store, objects(3))
+    merge_all()
+    old = copies(store)[0]
+    data = old.read_bytes()
+    contents |= put_all(store, objects(3, prefix="e/"))
+    merge_all()
+    assert not old.exists()
+    old.write_bytes(data)
+    flip(old, 20)
+    assert store.remove_target(places(store)[0]).exit_code == 0
+    assert held(store) == contents

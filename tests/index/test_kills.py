@@ -96,6 +96,16 @@ def test_a_gc_that_is_killed_while_it_gives_up_a_pack_leaves_no_mark_for_ever(tm
     assert not packs(places(store)[0])
 
 
+@pytest.mark.formats("encrypted")
+def test_a_gc_that_is_killed_while_it_writes_its_mark_leaves_no_temporary_file(tmp_path):
+    """A stamped mark has the longest name on a target."""
+    store = make_store(tmp_path, 4, 1)
+    kill(store, "replace .segment 0", "put", "-r", write_tree(tmp_path / "t", objects(3)), "t")
+    kill(store, "replace .abandoned 0", "gc")
+    assert list(tmp_path.rglob("index/*.abandoned.*.tmp"))
+    assert_tidies_up(store, {})
+
+
 @pytest.mark.parametrize(
     "point", ["replace .segment 9", soak("replace .marker 1"), soak("replace .marker 5")]
 )

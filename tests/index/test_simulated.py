@@ -31,16 +31,11 @@ def test_no_schedule_breaks_a_promise(name, is_soak):
     assert [race for race in scenario.meets if not met[race]] == []
 
 
-def test_a_target_leaves_though_it_alone_has_a_broken_segment():
-    assert simulate(SCENARIOS["a target lies"], 20107)["a target lies"]
-
-
 RARE = {
     "a listing that looks again meets a forged segment": ("a target lies", 464),
     "a listing that looks again meets an old copy, broken": ("a target lies", 683),
     "an upload is completed while a drain moves its parts": ("uploads beside faults", 832),
     "a late pin holds a target until gc": ("uploads beside faults", 882),
-    "gc dies while it writes a stamped mark": ("everything, encrypted", 386),
     "the one marker that names a new target lands unconfirmed": ("everything, encrypted", 1946),
     "a failed move was settled until a target was rolled back": ("everything", 2673),
     "a target is removed before a failed write is taken back": ("everything", 4688),

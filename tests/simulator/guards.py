@@ -75,7 +75,7 @@ def packs_come_before_the_segment(patch, world):
     around(patch, Transaction, "_confirm", confirm)
 
 
-@guard("a segment reaches few targets", first_seed=30)
+@guard("a segment reaches few targets", first_seed=49)
 def a_write_needs_a_settled_segment(patch, world):
     patch.setattr(
         transaction, "lack_of_targets", lambda survey, usable, parity: None if usable else "no"
@@ -234,7 +234,7 @@ def old_versions_hold_their_packs(patch, world):
     patch.setattr(History, "accounts_for", lambda history, member: True)
 
 
-@guard("history where clocks differ", first_seed=53)
+@guard("history where clocks differ", first_seed=95)
 def a_leap_of_the_clock_is_not_believed(patch, world):
     patch.setattr(expiry, "_PLAUSIBLE_NS", 1 << 64)
 
@@ -244,7 +244,7 @@ def a_retouch_lets_no_bytes_go(patch, world):
     patch.setattr(view, "RETOUCH", -1)
 
 
-@guard("an upload is completed beside its end", first_seed=1212)
+@guard("an upload is completed beside its end", first_seed=1596)
 def a_pin_holds_the_parts(patch, world):
     patch.setattr(Upload, "pins", {})
 
