@@ -10,6 +10,8 @@ import threading
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import pytest
+
 from fountainstore import Store
 from fountainstore.blobs.names import folder_of, pack_folder
 from fountainstore.crypto import lock
@@ -25,6 +27,7 @@ MIB = 1 << 20
 ROOT = Path(__file__).parent.parent
 IN_MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # For temporary directories.
 COMMAND = [sys.executable, "-m", "fountainstore"]
+DEFAULT_KEEP = Store.create.__kwdefaults__["keep"]  # As users get it. See `take_format`.
 PASSWORD, KEYRING = "correct horse", Keyring.of(bytes(range(32)))  # Of the format "encrypted".
 
 
@@ -46,6 +49,7 @@ def take_format(patch, format):
         patch.setitem(Store.create.__kwdefaults__, "password", PASSWORD)
         patch.setattr(Keyring, "new", lambda: KEYRING)
     patch.setitem(Store.create.__kwdefaults__, "format", format)
+    patch.setitem(Store.create.__kwdefaults__, "keep", "0")  # Most tests watch space being freed.
     return format
 
 
@@ -54,6 +58,19 @@ def make_store(root, targets, parity, **options):
     directory = root / "store"
     places = [directory / "targets" / str(n + 1) for n in range(targets)]
     return Store.create(directory, places, parity, **options)
+
+
+def independent(*locations):
+    """Targets that count as one loss each, though some of them share a device."""
+    return [{"location": place, "domain": f"disk {n}"} for n, place in enumerate(locations)]
+
+
+@contextmanager
+def no_password():
+    """For making what is plain in a test of the format "encrypted"."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("FOUNTAINSTORE_PASSWORD", raising=False)
+        yield
 
 
 def places(store):
@@ -201,10 +218,13 @@ def destroy(*directories):
 def assert_survives(store, losses, objects):
     """Every object reads back whole, whichever `losses` of the online targets are away."""
     online = [Path(target.location) for target in store.targets() if not target.problem]
+    reader = store
+    if sum(target.state == "offline" for target in store.targets()) + losses > store.parity:
+        reader = Store(store.directory, allow_stale=True)  # So many may hide a later write.
     for lost in itertools.combinations(online, losses):
         with unmounted(*lost):
             for key, data in objects.items():
-                assert store.get(key) == data, f"{key} without {lost}"
+                assert reader.get(key) == data, f"{key} without {lost}"
 
 
 @contextmanager

@@ -71,6 +71,10 @@ class CannotKeepPromise(FountainstoreError):
     why = ""  # The cause alone, where the message also names an object.
 
 
+class StoreFull(CannotKeepPromise):
+    """A write was refused, and at least one of the targets that it needed is out of room."""
+
+
 class Unsupported(FountainstoreError):
     """Data needs a later fountainstore or a codec that is not installed. It is not damaged."""
 

@@ -61,7 +61,7 @@ def test_one_loss_too_many_names_the_cause_and_leaves_the_destination(store, tmp
     (out := tmp_path / "out").write_bytes(b"precious")
     lost = places(store)[:3]
     with unmounted(*lost), pytest.raises(Unrecoverable) as raised:
-        store.get_file("photos/a", out)
+        Store(store.directory, allow_stale=True).get_file("photos/a", out)
     assert "photos/a cannot be recovered: stripe 0 has 189 of the 252 symbols" in str(raised.value)
     assert all(str(place) in str(raised.value) for place in lost)
     assert out.read_bytes() == b"precious" and sorted(os.listdir(tmp_path)) == ["out", "store"]
@@ -341,10 +341,15 @@ def test_a_put_gives_up_a_hung_target_and_keeps_the_promise(store, hang):
         assert store.get("a") == data
 
 
-def test_a_read_with_too_many_targets_away_warns_that_it_may_be_stale(store, caplog):
+def test_a_read_that_may_be_stale_fails_unless_that_is_allowed(store, caplog):
     store.put("a", b"tiny")
-    with unmounted(*places(store)[:3]):
-        assert store.get("a") == b"tiny"
+    lost = places(store)[:3]
+    with unmounted(*lost):
+        for read in (store.get, store.stat, store.open):
+            with pytest.raises(Unavailable, match="--allow-stale") as raised:
+                read("a")
+            assert all(str(place) in str(raised.value) for place in lost)
+        assert Store(store.directory, allow_stale=True).get("a") == b"tiny"
     assert "may hide a newer version or a deletion" in caplog.text
 
 

@@ -72,7 +72,7 @@ def test_a_write_that_lands_after_gc_has_forgotten_still_counts(store, decode, m
     store.put("a", b"new")
     assert decode(places(store), "a") == (b"new", "")
     (places(store)[0] / f"index/{names[0]}.segment").unlink()
-    assert f"a later version of a, or its deletion: {names[0]}" in decode(places(store), "a")[1]
+    assert f"a later version of a, or its deletion: {names[0]}" in decode(places(store), "a", 4)
 
 
 def test_another_store_with_the_same_password_is_never_taken_for_it(tmp_path, decode):

@@ -35,6 +35,7 @@ from helpers import (
     destroy,
     files,
     make_store,
+    no_password,
     noise,
     places,
     segments,
@@ -353,7 +354,8 @@ def test_a_rollback_of_every_target_is_noticed_where_a_later_state_was_seen(stor
 
 def test_plain_targets_are_not_attached_in_the_place_of_encrypted_ones(tmp_path):
     where = [tmp_path / name for name in "abc"]
-    destroy(Store.create(tmp_path / "theirs", where, password=None).directory)
+    with no_password():
+        destroy(Store.create(tmp_path / "theirs", where, password=None).directory)
     with pytest.raises(InvalidValue, match=r"not encrypted.*unset FOUNTAINSTORE_PASSWORD"):
         Store.attach(tmp_path / "ours", where)
 

@@ -10,6 +10,7 @@ import shlex
 import subprocess
 import unicodedata
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import fsspec
 import pytest
@@ -148,11 +149,45 @@ def test_two_commands_of_a_pipeline_ask_in_turn(store):
     assert [line.count("Password") for line in shown.splitlines()[:2]] == [1, 1]
 
 
-def test_a_password_that_is_set_and_not_used_is_a_warning(command, tmp_path, monkeypatch):
+def test_a_password_that_does_not_fit_is_only_a_warning_to_repair(command, tmp_path, monkeypatch):
     monkeypatch.setenv(VARIABLE, "stale")
     assert f"without the password: the password from {VARIABLE} does not" in command("repair").err
-    assert "so the store is plain" in command("-s plain init").err
-    assert "so the shards are plain" in command("encode /dev/null --data 1 --parity 1 -o set").err
+
+
+@pytest.mark.parametrize("name", ["PASSWORD", "PASSWORD_FILE", "PASSWORD_COMMAND", "NEW_PASSWORD"])
+def test_nothing_plain_is_made_while_a_password_is_at_hand(command, monkeypatch, name):
+    monkeypatch.delenv(VARIABLE, raising=False)
+    monkeypatch.setenv(f"FOUNTAINSTORE_{name}", "anything")
+    for line in ("-s plain init", "encode /dev/null --data 1 --parity 1 -o set"):
+        assert f"FOUNTAINSTORE_{name} is set" in command(line, code=1).err
+    with pytest.raises(InvalidValue, match="would not be encrypted"):
+        Store.create("plain", password=None)
+    assert os.listdir() == []
+
+
+@pytest.mark.parametrize(
+    ("secret", "cause"),
+    [("BEGIN KEY\nc2VjcmV0\nEND KEY\n", "several lines"), ("x" * 70_000, "more than 65,536")],
+    ids=["wrapped", "long"],
+)
+@pytest.mark.parametrize(("name", "value"), [("FILE", "key"), ("COMMAND", "cat key")])
+def test_a_new_password_is_never_a_part_of_the_secret(
+    command, monkeypatch, secret, cause, name, value
+):
+    Path("key").write_text(secret)
+    monkeypatch.delenv(VARIABLE, raising=False)
+    monkeypatch.setenv(f"{VARIABLE}_{name}", value)
+    assert cause in command("-s new init --encrypt", code=1).err and not Path("new").exists()
+
+
+def test_a_password_on_stdin_takes_nothing_from_the_data(store, tmp_path):
+    env = {name: value for name, value in os.environ.items() if name != VARIABLE}
+    env |= {f"{VARIABLE}_FILE": "/dev/stdin", "FOUNTAINSTORE_STORE": str(store.directory)}
+    (both := tmp_path / "both").write_text(f"{WORD}\nrow\n")
+    with both.open() as file:
+        for given in ({"stdin": file}, {"input": both.read_bytes()}):
+            assert b"cannot carry both" in run("put", "-", "dump", env=env, code=1, **given).stderr
+    assert run("ls", env=env, input=f"{WORD}\n".encode()).stdout == b""
 
 
 def test_the_password_is_in_no_file_repr_pickle_or_log(store, caplog):

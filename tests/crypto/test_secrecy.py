@@ -22,6 +22,7 @@ from helpers import (
     files,
     flip,
     keyring_of_the_test,
+    no_password,
     noise,
     places,
     snapshot,
@@ -89,7 +90,8 @@ def use(store, tree):
     [(PASSWORD, set()), (None, {"contents", "name", "metadata", "hash", "time"})],
 )
 def test_no_stored_byte_or_name_shows_plain_text(tmp_path, password, found):
-    store = Store.create(tmp_path / "store", keep="1d", password=password)
+    with no_password():
+        store = Store.create(tmp_path / "store", keep="1d", password=password)
     use(store, make_tree(tmp_path / "tree"))
     assert leaks([store.directory]) == found
 
@@ -127,7 +129,7 @@ def test_bare_targets_are_decoded_with_the_password_alone(store, command, monkey
         assert Path("out").read_bytes() == data
     for place in bare:
         destroy(place / "index")
-    command(f"{line} large-name")
+    command(f"{line} large-name --allow-stale")
     monkeypatch.setenv("FOUNTAINSTORE_PASSWORD", "wrong")
     assert "does not open" in command(f"{line} large-name", code=1).err
 
@@ -186,7 +188,8 @@ def test_loose_shards_need_their_password(command, shards, monkeypatch):
 
 def test_plain_shards_are_not_taken_for_the_encrypted_ones(command, shards):
     write_tree("forged", {"file": b"forged"})
-    command("encode forged/file --data 1 --parity 5 -o set/more")
+    with no_password():
+        command("encode forged/file --data 1 --parity 5 -o set/more")
     command("decode set -o out")
     assert Path("out").read_bytes() == FILES["large-name"]
     assert "these shards are not encrypted" in command("decode set/more -o out", code=1).err

@@ -38,7 +38,8 @@ def test_where_targets_share_a_device_init_says_what_equal_weights_cost(tmp_path
     disks = [disk("small", 20), disk("large", 80), disk("shared", 160)]
     for name, more in (("equal", []), ("auto", ["--weights", "auto"])):
         places = [f"{place}/{name}" for place in (*disks, f"{disks[-1]}2")]
-        assert run(["-s", str(tmp_path / name), "init", *places, "--parity", "1", *more]) == 0
+        more += ["--parity", "1", "--domains", "a,b,c,d"]
+        assert run(["-s", str(tmp_path / name), "init", *places, *more]) == 0
     said = capsys.readouterr().out
     assert "holds 60.0 MiB" in said and "weights 1,4,4,4 it would hold 180.0 MiB" in said
     assert weights(Store(tmp_path / "equal")) == [1] * 4

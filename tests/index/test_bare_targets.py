@@ -25,10 +25,11 @@ def targets(store):
 
 @pytest.fixture
 def decode(command):
-    def decode(places, options):
+    def decode(places, options, code=0):
         Path("out").unlink(missing_ok=True)
-        said = command(f"decode {' '.join(map(str, places))} -o out {options}")
-        return Path("out").read_bytes(), said.err
+        said = command(f"decode {' '.join(map(str, places))} -o out {options}", code)
+        assert Path("out").exists() == (code == 0)
+        return code or Path("out").read_bytes(), said.err
 
     return decode
 
@@ -53,16 +54,32 @@ def test_without_segments_the_packs_tell_and_say_what_they_cannot(targets, decod
         assert found == data and "may not be the newest" in warning
 
 
-def test_a_ruined_block_is_done_without_and_named(store, targets, decode):
+def test_a_ruined_block_is_done_without_only_on_request(store, targets, decode):
     store.put("a", LONE)
     ruin(store)
-    found, warning = decode(targets, "--key a")
+    assert "may not be the newest" in decode(targets, "--key a", code=4)[1]
+    found, warning = decode(targets, "--key a --allow-stale")
     assert found == LONE and "may not be the newest" in warning
 
 
-def test_what_is_left_of_a_deleted_object_comes_with_a_warning(targets, decode):
-    found, warning = decode(targets, "--key deleted")
-    assert found == noise(4000) and "was deleted" in warning
+def test_what_is_left_of_a_deleted_object_comes_only_by_its_version(targets, decode):
+    _, error = decode(targets, "--key deleted", code=1)
+    assert "was deleted" in error
+    assert decode(targets, f"--key deleted --version {error.split()[-1]}")[0] == noise(4000)
+
+
+def test_too_few_targets_do_not_pass_an_old_version_for_current(store, targets, decode):
+    with unmounted(*targets[:2]):
+        store.put("tiny", b"newer")
+    assert "only 2 of the store's 6 targets" in decode(targets[:2], "--key tiny", code=4)[1]
+
+
+def test_a_deletion_in_format_1_counts_too(tmp_path, decode):
+    store = Store.create(tmp_path / "old", format=1)
+    store.put("gone", LONE)
+    with unmounted(places(store)[0]):
+        store.delete("gone")
+    assert "was deleted" in decode(places(store), "--key gone", code=1)[1]
 
 
 def test_an_older_version_can_be_asked_for(store, targets, decode):
@@ -84,9 +101,9 @@ def test_errors_speak_of_the_keys_and_write_nothing(targets, command):
     every, few = (" ".join(map(str, some)) for some in (targets, targets[:3]))
     assert "a, a/frames, changed, empty, tiny." in command(f"decode {every} -o out", 1).err
     assert "no object" in command(f"decode {every} -o out --key other", 1).err
-    assert "a cannot be recovered" in command(f"decode {few} -o out --key a", 4).err
+    assert "a cannot be recovered" in command(f"decode {few} -o out --key a --allow-stale", 4).err
     destroy(*(target / "index" for target in targets))
-    assert "cannot be recovered" in command(f"decode {few} -o out --key a", 4).err
+    assert "cannot be recovered" in command(f"decode {few} -o out --key a --allow-stale", 4).err
     assert not Path("out").exists()
 
 
@@ -98,7 +115,7 @@ def test_an_upgraded_store_gives_its_old_blobs_and_what_replaced_them(tmp_path, 
     with unmounted(places(store)[0]):  # So the old blob stays.
         store.put("changed", noise(8000))
     targets, expected = places(store), {"blob": LONE, "tiny": b"tiny", "changed": noise(8000)}
-    for _ in range(2):
-        assert {key: decode(targets, f"--key {key}")[0] for key in expected} == expected
+    for option in ("", "--allow-stale"):
+        assert {key: decode(targets, f"--key {key} {option}")[0] for key in expected} == expected
         for target in targets:
             shutil.rmtree(target / "index", ignore_errors=True)

@@ -178,6 +178,7 @@ def test_a_missing_segment_is_noticed_and_frees_nothing(store):
     contents = put_all(store, objects(5))
     for path in copies(store):
         path.unlink()
+    (store.directory / "latest").unlink()  # As on a machine that has not seen the write.
     store, before = Store(store.directory), shards(store)
     for report in (store.gc(grace=0), store.gc(grace=0, forget=True), store.scrub()):
         assert "lost the entries of d/0000 and 4 more" in report.faults[0].problem
@@ -287,3 +288,16 @@ def test_a_target_leaves_though_it_alone_has_a_broken_segment(store):
     flip(old, 20)
     assert store.remove_target(places(store)[0]).exit_code == 0
     assert held(store) == contents
+
+
+@pytest.mark.parametrize("change", ["add", "overwrite", "delete"])
+def test_a_newest_segment_that_is_gone_from_every_target_is_noticed(store, command, change):
+    store.put("a", b"old")
+    store.delete("a") if change == "delete" else store.put("ab"[change == "add"], b"new")
+    for place in places(store):
+        segments(place)[-1].unlink()
+    for line in ("ls", "cat a", "status"):
+        assert "--reindex" in "".join(command(line, code=4))
+    assert command("cat a --allow-stale").out == "old"
+    command("repair --reindex")
+    assert command("cat a").out == "old"

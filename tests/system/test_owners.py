@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from fountainstore import Store
+from fountainstore import Store, encode_file, repair_shards
 from helpers import destroy, make_store, noise, places, shard
 from users import USER, as_user, give, needs_root
 
@@ -78,3 +78,38 @@ def test_the_settings_keep_their_mode_and_their_link(store, tmp_path):
     store.add_target(tmp_path / "added")
     assert settings.is_symlink() and "added" in real.read_text()
     assert real.stat().st_mode & 0o777 == 0o600
+
+
+def open_to_others(*tops):
+    return [path for top in tops for path in top.rglob("*") if path.stat().st_mode & 0o077]
+
+
+@pytest.fixture
+def no_umask():
+    before = os.umask(0)
+    yield
+    os.umask(before)
+
+
+def test_shards_and_settings_are_private_whatever_the_umask(tmp_path, no_umask):
+    given = [tmp_path / name for name in "abc"]
+    for place in given:
+        place.mkdir()
+    store = Store.create(tmp_path / "s", given, 1)
+    store.put("a", noise(9000))
+    shard(given[0], "a").unlink()
+    assert store.repair().healthy
+    encode_file(shard(given[0], "a"), tmp_path / "loose", 2, 1)
+    min((tmp_path / "loose").iterdir()).unlink()
+    repair_shards(tmp_path / "loose")
+    assert open_to_others(*given, tmp_path / "loose") == []
+    assert store.directory.stat().st_mode & 0o077 == 0
+    assert (store.directory / "fountainstore.toml").stat().st_mode & 0o077 == 0
+
+
+def test_the_first_write_closes_targets_that_an_earlier_release_left_open(store):
+    store.put("a", noise(9000))
+    for path in (path for place in places(store) for path in place.rglob("*")):
+        path.chmod(0o755 if path.is_dir() else 0o644)
+    Store(store.directory).put("b", b"tiny")
+    assert not any(path.stat().st_mode & 0o077 for p in places(store) for path in p.iterdir())

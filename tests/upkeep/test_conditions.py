@@ -18,6 +18,7 @@ from helpers import (
     destroy,
     files,
     flip,
+    independent,
     keys,
     make_store,
     noise,
@@ -42,7 +43,9 @@ def disk(tmp_path):
 @pytest.fixture
 def small(tmp_path, disk):
     """A store whose first target is on a small disk."""
-    return fill(Store.create(tmp_path / "s", [disk / "t", *(tmp_path / n for n in "abcd")]))
+    return fill(
+        Store.create(tmp_path / "s", independent(disk / "t", *(tmp_path / n for n in "abcd")))
+    )
 
 
 def test_a_disk_with_no_inode_left_is_full(small, disk):
@@ -313,7 +316,7 @@ def test_the_parity_is_not_raised_past_what_disks_that_fill_meanwhile_allow(
     tmp_path, disk, monkeypatch
 ):
     store = Store.create(
-        tmp_path / "s", [tmp_path / "a", tmp_path / "b", disk / "c", disk / "d"], 1
+        tmp_path / "s", independent(tmp_path / "a", tmp_path / "b", disk / "c", disk / "d"), 1
     )
     store.put("a", b"tiny")
     with unmounted(disk / "c", disk / "d"):

@@ -56,9 +56,10 @@ def test_leaving_can_be_cancelled(exhausted):
 def test_a_target_that_is_kept_while_it_drains_is_not_dropped(store):
     leaver, pending = places(fill(store))[0], [True]
     other = Store(store.directory)
-    store.remove_target(
-        leaver, progress=lambda _: pending and pending.pop() and other.keep_target(leaver)
-    )
+    with pytest.raises(FountainstoreError, match="another command has kept it"):
+        store.remove_target(
+            leaver, progress=lambda _: pending and pending.pop() and other.keep_target(leaver)
+        )
     assert states(store) == ["online"] * 6
     assert_survives(store, 2, OBJECTS)
 

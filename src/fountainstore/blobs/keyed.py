@@ -10,6 +10,7 @@ from fountainstore.blobs.info import Listed, ObjectInfo, OnError, ignore_error
 from fountainstore.blobs.listing import iterate
 from fountainstore.blobs.objects import Changes, Description, Objects
 from fountainstore.blobs.put import Put
+from fountainstore.blobs.reading import require_current
 from fountainstore.errors import ObjectNotFound, Unsupported
 from fountainstore.system.files import Data
 
@@ -20,11 +21,15 @@ class KeyedObjects(Objects):
             raise needs_format_2("metadata")
         return Put(self.fleet, self.layouts, description.key, description.attributes)
 
-    def open(self, key: str, impatient: bool = True) -> Get:
-        return Get(self.fleet, key, impatient)
+    def open(self, key: str, salvaging: bool = False) -> Get:
+        reading = Get(self.fleet, key, impatient=not salvaging)
+        if not salvaging:
+            require_current(self.fleet, reading.survey, key)
+        return reading
 
     def stat(self, key: str) -> ObjectInfo:
         folder, manifest = find_key(self.fleet, key)
+        require_current(self.fleet, folder.survey, key)
         return ObjectInfo.of(manifest, folder)
 
     def iterate(

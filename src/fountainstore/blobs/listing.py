@@ -6,6 +6,7 @@ from itertools import groupby
 from fountainstore.blobs.catalog import describe_key, require_no_index
 from fountainstore.blobs.get import find
 from fountainstore.blobs.info import Listed, ObjectInfo, OnError
+from fountainstore.blobs.reading import warn_of_absences
 from fountainstore.blobs.scan import Scan
 from fountainstore.errors import (
     ObjectNotFound,
@@ -35,9 +36,12 @@ def iterate(fleet: Fleet, prefix: str, on_error: OnError) -> Iterator[Listed]:
         yield from sorted(wanted, key=lambda each: each.info.key)
     fleet.warn_of(scan.troubles)
     if not scan.saw_everything:
-        on_error(prefix, incomplete(scan.survey.without(scan.troubles)))
+        report_incomplete(fleet, scan.survey.without(scan.troubles), prefix, on_error)
 
 
-def incomplete(survey: Survey) -> Unavailable:
-    note = survey.offline_note()
-    return Unavailable(f"the list may be incomplete: too many targets are away. {note}")
+def report_incomplete(fleet: Fleet, survey: Survey, prefix: str, on_error: OnError) -> None:
+    if fleet.allows_stale:
+        warn_of_absences(fleet, survey)
+    else:
+        why = f"too many targets are away. {survey.offline_note()}"
+        on_error(prefix, Unavailable(f"the list may be incomplete: {why}"))

@@ -80,8 +80,11 @@ class Objects(ABC):
         """Begin a put."""
 
     @abstractmethod
-    def open(self, key: str, impatient: bool = True) -> Reading:
-        """Open a key's current version. An `impatient` reader does without slow targets."""
+    def open(self, key: str, salvaging: bool = False) -> Reading:
+        """Open a key's current version.
+
+        A reader that is `salvaging` waits for slow targets, and takes a version that may be stale.
+        """
 
     @abstractmethod
     def stat(self, key: str) -> ObjectInfo:

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 import msgspec
 
 from fountainstore.blobs.stored import StoredObject, label_of, sinks_for
-from fountainstore.errors import CannotKeepPromise
 from fountainstore.fleet.survey import Survey
 from fountainstore.shards.description import Placement, Sharding, Striping
 from fountainstore.shards.layout import Layout
@@ -45,7 +44,7 @@ def top_up(
     at_best = [sum(run.count for run in seat.held) if seat.closed else needed for seat in seats]
     closed = [seat.closed for seat in seats]
     if all(closed) or (any(closed) and worst_case(seats, at_best, parity) < needed):
-        raise CannotKeepPromise(
+        raise survey.refusal(
             f"too few targets can be written to survive {parity} losses. {survey.unwritable_note()}"
         )
     return place(layouts.extend(striping.coding, seats, parity), targets, striping)

@@ -5,7 +5,14 @@ from collections.abc import Iterator
 
 from fountainstore.blobs.info import NO_METADATA, ObjectInfo
 from fountainstore.blobs.stored import StoredObject
-from fountainstore.errors import InvalidValue, ObjectChanged, Unrecoverable, printable, require_int
+from fountainstore.errors import (
+    InvalidValue,
+    ObjectChanged,
+    Unavailable,
+    Unrecoverable,
+    printable,
+    require_int,
+)
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.survey import Survey
 from fountainstore.local.outputs import Write
@@ -83,6 +90,17 @@ class Reading(ABC):
         warn_of_absences(self.fleet, self.survey)
         for warning in self.stored.warnings() if self.stored else ():
             self.fleet.warn(warning)
+
+
+def require_current(fleet: Fleet, survey: Survey, key: str) -> None:
+    """Refuse a read if the targets that are away may hold a later write, unless it is allowed."""
+    if not (survey.sees_everything or fleet.allows_stale):
+        raise Unavailable(
+            f"{printable(key)} is unavailable: so many targets are away that they may hide a newer "
+            f"version or a deletion. {survey.offline_note()} Reconnect one and try again. "
+            f"--allow-stale reads the newest version within reach, and `get --salvage` saves "
+            f"what is left of it."
+        )
 
 
 def warn_of_absences(fleet: Fleet, survey: Survey) -> None:

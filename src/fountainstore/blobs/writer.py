@@ -172,7 +172,7 @@ class BlobWriter:
 
 def not_stored(name: str, cause: str, survey: Survey) -> CannotKeepPromise:
     why = f"{cause}. {survey.unwritable_note()}".strip()
-    error = CannotKeepPromise(f"{printable(name)} was not stored: {why}")
+    error = survey.refusal(f"{printable(name)} was not stored: {why}")
     error.why = why
     return error
 

@@ -3,10 +3,10 @@
 import msgspec
 
 from fountainstore import Store
-from fountainstore.cli.output import size
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.settings import FILE_NAME
 from fountainstore.fleet.weights import capacity, weights_by_size
+from fountainstore.system.sizes import size
 
 
 def what_weights_would_add(store: Store) -> str | None:

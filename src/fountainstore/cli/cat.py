@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from fountainstore.cli import past, slips
+from fountainstore.cli.opening import allow_stale
 from fountainstore.cli.output import complain
 from fountainstore.errors import ObjectNotFound
 from fountainstore.upkeep.reports import FAILED, HEALTHY
@@ -14,6 +15,7 @@ from fountainstore.upkeep.reports import FAILED, HEALTHY
 @click.command()
 @click.argument("keys", nargs=-1, required=True, metavar="KEY...")
 @past.at
+@allow_stale
 @click.pass_obj
 def cat(directory: Path, keys: tuple[str, ...], when: str | None) -> None:
     """Write objects to stdout, one after another."""

@@ -8,12 +8,13 @@ import click
 from fountainstore.cli import options as shared
 from fountainstore.cli import paths, sources
 from fountainstore.cli.bars import progress
-from fountainstore.cli.output import say, say_json, size
+from fountainstore.cli.output import say, say_json
 from fountainstore.codecs.protocol import Option
 from fountainstore.local.passwords import as_password, new_password
 from fountainstore.loose import sets
 from fountainstore.loose.names import older_files
 from fountainstore.shards.description import CodecChoice, LooseSet
+from fountainstore.system.sizes import size
 
 
 @click.command()

@@ -5,8 +5,9 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NoReturn
 
-from fountainstore.cli.output import complain, counted, say, say_json, say_table, size
+from fountainstore.cli.output import complain, say, say_json, say_table
 from fountainstore.errors import REINDEX, printable
+from fountainstore.system.sizes import counted, size
 from fountainstore.trees.report import Renamed, SyncReport, TreeReport
 from fountainstore.upkeep.reports import LOST, Fault, Findings, RepairReport, TargetStatus
 

@@ -9,7 +9,8 @@ from fountainstore.cli import options
 from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import say_faults
 from fountainstore.cli.opening import unlocked
-from fountainstore.cli.output import counted, say, say_json, size
+from fountainstore.cli.output import say, say_json
+from fountainstore.system.sizes import counted, size
 
 
 @click.command()

@@ -10,9 +10,11 @@ from fountainstore import TreeReport
 from fountainstore.cli import options, past, paths, slips
 from fountainstore.cli.bars import progress, tree_progress
 from fountainstore.cli.findings import finish_tree
-from fountainstore.cli.output import ask, complain, say_json, size
+from fountainstore.cli.opening import allow_stale
+from fountainstore.cli.output import ask, complain, say_json
 from fountainstore.errors import FileError, ObjectNotFound
 from fountainstore.store.browsable import Browsable
+from fountainstore.system.sizes import size
 from fountainstore.trees.keys import HERE, safe_name
 from fountainstore.upkeep.reports import LOST
 
@@ -26,6 +28,7 @@ from fountainstore.upkeep.reports import LOST
 )
 @click.option("--salvage", is_flag=True, help="Write what is left of a lost object.")
 @past.at
+@allow_stale
 @options.as_json
 @click.pass_obj
 def get(

@@ -13,6 +13,7 @@ from fountainstore.cli.output import ConsoleLog, complain
 from fountainstore.errors import (
     FountainstoreError,
     Unrecoverable,
+    printable,
     raise_if_exhausted,
     reason,
     suggest,
@@ -133,7 +134,7 @@ def run(arguments: list[str] | None = None) -> int:
         if isinstance(error, click.NoSuchOption) and error.option_name in ("-s", "--store"):
             error = click.UsageError(f"{error.option_name} goes before the command", error.ctx)
         with suppress(OSError):
-            error.show()
+            _as_text(error).show()
         return error.exit_code
     except BrokenPipeError:
         return FAILED  # The reader has gone, as `head` does. There is nobody to tell.
@@ -146,6 +147,13 @@ def run(arguments: list[str] | None = None) -> int:
         return FAILED
     finally:
         log.removeHandler(console)
+
+
+def _as_text(error: click.ClickException) -> click.ClickException:
+    """click quotes arguments as they are, and a file's name may hold a terminal's control codes."""
+    if isinstance(error, click.exceptions.NoArgsIsHelpError):
+        return error
+    return click.UsageError(printable(error.format_message()), getattr(error, "ctx", None))
 
 
 def _run(arguments: list[str] | None) -> int:

@@ -6,13 +6,15 @@ import click
 
 from fountainstore import Version
 from fountainstore.cli import options, slips
-from fountainstore.cli.opening import unlocked
-from fountainstore.cli.output import say_json, say_table, size
+from fountainstore.cli.opening import allow_stale, unlocked
+from fountainstore.cli.output import say_json, say_table
+from fountainstore.system.sizes import size
 from fountainstore.system.times import spell_time
 
 
 @click.command()
 @click.argument("key")
+@allow_stale
 @options.as_json
 @click.pass_obj
 def history(directory: Path, key: str, as_json: bool) -> None:

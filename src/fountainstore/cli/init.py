@@ -1,6 +1,5 @@
 """fountainstore init"""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +9,22 @@ from fountainstore import Store
 from fountainstore.cli import options, past, paths
 from fountainstore.cli.capacity import spelt, what_weights_would_add
 from fountainstore.cli.options import parse_weight
-from fountainstore.cli.output import complain, counted, say, say_json, size
+from fountainstore.cli.output import complain, say, say_json
+from fountainstore.cli.status import say_shared_devices
 from fountainstore.codecs.protocol import Option
 from fountainstore.fleet.founding import require_no_store
-from fountainstore.fleet.settings import NEWEST_FORMAT
+from fountainstore.fleet.settings import DEFAULT_KEEP, NEWEST_FORMAT
 from fountainstore.fleet.weights import AUTO
 from fountainstore.local.passwords import new_password
 from fountainstore.shards.description import CodecChoice
+from fountainstore.system.sizes import counted, size
 
 
 @click.command()
 @click.argument("targets", nargs=-1, type=paths.TARGET, metavar="[TARGET]...")
-@click.option("--parity", type=int, help="How many targets may be lost.  [default: 2]")
+@click.option(
+    "--parity", type=int, help="How many devices may be lost.  [default: 2, or 1 on two devices]"
+)
 @click.option(
     "--weights",
     metavar="W,W,...|auto",
@@ -38,9 +41,9 @@ from fountainstore.shards.description import CodecChoice
 @click.option(
     "--keep",
     type=past.SPAN,
-    default="0",
+    default=DEFAULT_KEEP,
     show_default=True,
-    help="How long overwritten and deleted versions stay, such as 30d.",
+    help="How long overwritten and deleted versions stay. 0 keeps none.",
 )
 @options.encrypt
 @options.codec_options
@@ -88,40 +91,29 @@ def init(
         **options,
     )
     status = store.status()
-    sharing = _sharing_a_device([target.location for target in status.targets])
     advice = None if weights else what_weights_would_add(store)
     if as_json:
         if advice:
             complain(f"warning: {advice}")
-        facts = {
-            name: getattr(status, name) for name in ("parity", "proof", "space_factor", "targets")
-        }
-        say_json({"store": store.directory, **facts, "sharing_a_device": sharing})
+        names = "parity", "proof", "space_factor", "targets", "sharing_a_device"
+        say_json({"store": store.directory} | {name: getattr(status, name) for name in names})
         return
     say(f"Made the store {store.directory} on {counted(len(status.targets), 'target')}.")
-    unit = "failure domain" if domains else "target"
+    by_domain: dict[str, list[str]] = {}
+    for target in (target for target in status.targets if target.domain):
+        by_domain.setdefault(target.domain, []).append(target.location)
+    for group in () if domains else by_domain.values():
+        say(f"{', '.join(group)} share one device, so they count as one failure domain.")
+    unit = "failure domain" if by_domain else "target"
     say(f"It survives the loss of {counted(status.parity, unit)}: {status.proof}.")
     say(f"With {codec}, an object takes {status.space_factor:.3f} times its size, before zstd.")
     if encrypt:
         say("It is encrypted. Without its password, nobody can get the data back.")
     if status.keep:
-        say(f"Old versions are kept for {keep}. `fountainstore gc` then frees them.")
+        say(f"Overwritten and deleted versions are kept for {keep}.")
     chosen = [target.weight for target in status.targets]
     if len(set(chosen)) > 1 and status.usable_capacity:
         say(f"With the weights {spelt(chosen)} it holds {size(status.usable_capacity)}.")
     if advice:
         say(f"Note: {advice}")
-    for group in sharing:
-        say(
-            f"Note: {', '.join(group)} share one device. That protects against bad sectors, "
-            f"bit rot and deleted files or directories. It does not protect against the loss of "
-            f"the device, which would take {len(group)} targets at once. For that, give each "
-            f"target a disk of its own."
-        )
-
-
-def _sharing_a_device(locations: list[str]) -> list[list[str]]:
-    groups: dict[int, list[str]] = {}
-    for location in filter(os.path.isdir, locations):
-        groups.setdefault(os.stat(location).st_dev, []).append(location)
-    return [group for group in groups.values() if len(group) > 1]
+    say_shared_devices(status)

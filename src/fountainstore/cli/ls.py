@@ -6,13 +6,16 @@ from pathlib import Path
 import click
 
 from fountainstore.cli import options, past
-from fountainstore.cli.output import complain, say, size, to_json
+from fountainstore.cli.opening import allow_stale
+from fountainstore.cli.output import complain, say, to_json
+from fountainstore.system.sizes import size
 from fountainstore.trees.report import TreeReport, skipped_for
 
 
 @click.command()
 @click.argument("prefix", default="")
 @past.at
+@allow_stale
 @options.as_json
 @click.pass_obj
 def ls(directory: Path, prefix: str, when: str | None, as_json: bool) -> None:

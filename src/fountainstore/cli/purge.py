@@ -6,8 +6,9 @@ import click
 
 from fountainstore.cli import options, past, slips
 from fountainstore.cli.opening import unlocked
-from fountainstore.cli.output import ask, counted, say, say_json, size
+from fountainstore.cli.output import ask, say, say_json
 from fountainstore.errors import FountainstoreError
+from fountainstore.system.sizes import counted, size
 
 
 @click.command()

@@ -14,13 +14,14 @@ from fountainstore.cli.bars import progress
 from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import finish_tree
 from fountainstore.cli.opening import unlocked
-from fountainstore.cli.output import complain, say, say_json, size
+from fountainstore.cli.output import complain, say, say_json
 from fountainstore.errors import (
     FileError,
     FountainstoreError,
     ObjectNotFound,
 )
 from fountainstore.local.outputs import is_stream
+from fountainstore.system.sizes import size
 from fountainstore.trees.keys import HERE
 from fountainstore.trees.report import Stored, skipped_or_raise
 

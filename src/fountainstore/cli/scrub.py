@@ -10,7 +10,7 @@ from fountainstore.cli.bars import progress
 from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import count_of, finish, warn_if_empty
 from fountainstore.cli.opening import unlocked
-from fountainstore.cli.output import size
+from fountainstore.system.sizes import size
 
 
 def _parse_fraction(text: str) -> float:

@@ -6,12 +6,15 @@ from pathlib import Path
 import click
 
 from fountainstore.cli import options, past, slips
-from fountainstore.cli.output import say, say_json, size
+from fountainstore.cli.opening import allow_stale
+from fountainstore.cli.output import say, say_json
+from fountainstore.system.sizes import size
 
 
 @click.command()
 @click.argument("key")
 @past.at
+@allow_stale
 @options.as_json
 @click.pass_obj
 def stat(directory: Path, key: str, when: str | None, as_json: bool) -> None:

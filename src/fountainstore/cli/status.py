@@ -5,14 +5,17 @@ from pathlib import Path
 
 import click
 
-from fountainstore import Store
+from fountainstore import Status, Store
 from fountainstore.cli import options
 from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import count_of, say_faults, say_targets, verdict
-from fountainstore.cli.output import counted, say, say_json, size
-from fountainstore.cli.slips import as_typed
+from fountainstore.cli.output import say, say_json
+from fountainstore.cli.slips import as_typed, command
 from fountainstore.errors import REINDEX
+from fountainstore.fleet.settings import DEFAULT_KEEP
+from fountainstore.system.sizes import counted, size
 from fountainstore.system.times import spell_span
+from fountainstore.upkeep.advice import about_history
 
 
 @click.command()
@@ -43,9 +46,17 @@ def status(directory: Path, as_json: bool) -> None:
         old = f"{counted(report.old_versions, 'old version')} in {size(report.old_space)}"
         since = f"{report.history_since.astimezone():%Y-%m-%d %H:%M}"
         say(f"History: {old}, kept for {spell_span(report.keep)}. It reaches back to {since}.")
+        if any(target.state == "full" for target in report.targets) and report.old_versions:
+            say(about_history(report))
+    elif report.keep:
+        say(f"History: old versions are kept for {spell_span(report.keep)}.")
+    else:
+        turn_on = command("keep", DEFAULT_KEEP)
+        say(f"History is off, so an overwrite or a delete is final. To turn it on: {turn_on}")
     if report.garbage:
         what = "Expired versions" if report.keep else "Old versions"
         say(f"{what} and unfinished puts: {size(report.garbage)}")
+    say_shared_devices(report)
     lost = set(report.lost[:10])
     say_faults("lost", [f for f in report.faults if f.key in lost and not f.target][:10])
     say_faults("lost", [f for f in report.faults if f.problem.endswith(REINDEX)][:10])
@@ -56,3 +67,13 @@ def status(directory: Path, as_json: bool) -> None:
     if report.next_command:
         say(f"Next: {as_typed(report.next_command)}")
     sys.exit(report.exit_code)
+
+
+def say_shared_devices(report: Status) -> None:
+    for group in report.sharing_a_device:
+        which = "All the targets" if len(group) == len(report.targets) else ", ".join(group)
+        say(
+            f"Note: {which} share one device. That protects against bad sectors, bit rot and "
+            f"deleted files or directories. It does not protect against the loss of the device, "
+            f"which would take {len(group)} targets at once. For that, give each a disk of its own."
+        )

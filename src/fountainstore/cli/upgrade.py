@@ -7,9 +7,10 @@ import click
 from fountainstore import Store
 from fountainstore.cli import options
 from fountainstore.cli.bars import progress
-from fountainstore.cli.output import ask, complain, counted, say, say_json
+from fountainstore.cli.output import ask, complain, say, say_json
 from fountainstore.errors import FountainstoreError
 from fountainstore.fleet.settings import NEWEST_FORMAT
+from fountainstore.system.sizes import counted
 
 _WARNING = (
     "After this, a fountainstore that knows only format 1 is shut out of this store, on every "

@@ -30,7 +30,7 @@ from fountainstore.fleet.weights import AUTO
 from fountainstore.system.owners import Owner
 from fountainstore.system.tags import VERSION
 from fountainstore.targets.access import is_bucket
-from fountainstore.targets.locations import open_target
+from fountainstore.targets.locations import open_target, refuse_a_remote_name
 from fountainstore.targets.protocol import ROOTS
 
 # A location, or a table like one of the [[targets]] in the settings, without the id.
@@ -46,6 +46,7 @@ def new_member(directory: Path, spec: TargetSpec) -> Member:
     if not isinstance(location := fields.get("location"), str | os.PathLike):
         raise InvalidType(f"a target's location must be a path or a URL, not {location!r}")
     location = given = os.fspath(location)
+    refuse_a_remote_name(location)
     shown = location and open_target(location, Path.cwd(), timeout=1).location
     if location and not is_bucket(location):
         relative = os.path.relpath(shown, directory)

@@ -54,6 +54,7 @@ class Fleet:
         self._sent = settings
         self._refusing = refusing or {}
         self._warned: set[str] = set()
+        self.allows_stale = False  # Whether reads go on when they may miss the latest writes.
         self._keyring, self._unlocking = keyring, threading.Lock()
 
     @property

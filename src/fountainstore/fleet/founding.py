@@ -30,6 +30,8 @@ from fountainstore.fleet.admission import (
     require_unclaimed,
     weight_asked,
 )
+from fountainstore.fleet.copies import is_outside, note_home, original_of
+from fountainstore.fleet.domains import grouped
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.markers import read_marker
 from fountainstore.fleet.settings import (
@@ -49,6 +51,7 @@ from fountainstore.local.passwords import refuse_a_password
 from fountainstore.shards.description import CodecChoice
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.files import make_directories, write_whole
+from fountainstore.system.owners import PRIVATE_DIRECTORY
 from fountainstore.targets.access import is_bucket
 from fountainstore.targets.protocol import MARKER
 
@@ -76,11 +79,12 @@ def create(
     specs = as_list(targets)
     members = [new_member(directory, spec) for spec in specs]
     require_int("the number of targets", len(members), 2, MAX_TARGETS)
-    parity = min(DEFAULT_PARITY, len(members) - 1) if parity is None else parity
-    parity = require_int(f"with {len(members)} targets, parity", parity, 0, len(members) - 1)
+    if parity is not None:
+        parity = require_int(f"with {len(members)} targets, parity", parity, 0, len(members) - 1)
     for before, member in enumerate(members):
         require_apart(fleet, member, members[:before])
         require_unclaimed(fleet, member)
+    members, parity = _with_domains(fleet, members, parity)
     keyring = Keyring.new() if password else NO_KEYRING
     settings = Settings(
         keyring.store_id or secrets.token_hex(8),
@@ -100,7 +104,7 @@ def create(
     files, marked = first_files(keyring) if format > 1 else {}, []
     try:
         with naming(f"{directory} cannot be made"):
-            make_directories(directory)
+            make_directories(directory, PRIVATE_DIRECTORY)
         for member in members:
             require_unclaimed(fleet, member)  # Again: two mounts may show one directory.
             claim(fleet, member, Marker(member.id, settings, lock), keyring)
@@ -118,6 +122,25 @@ def create(
     layouts.remember()
 
 
+def _with_domains(
+    fleet: Fleet, given: list[Member], parity: int | None
+) -> tuple[list[Member], int]:
+    """Group the targets by device, and choose a parity that those groups allow."""
+    with naming("the devices of the targets cannot be found"):
+        devices = {member.id: fleet.link(member).target.device() for member in given}
+    members = grouped(given, devices, devices)
+    domains = len({member.failure_domain for member in members})
+    if parity is None:
+        return members, max(1, min(DEFAULT_PARITY, domains - 1))
+    if parity >= domains and members != given:
+        raise CannotKeepPromise(
+            f"parity {parity} takes {parity + 1} devices, and these targets are on {domains}. "
+            f"Is each disk mounted? Give more disks, or a lower parity. If targets on one device "
+            f"do fail independently, give each a name of its own with --domains."
+        )
+    return members, parity
+
+
 def require_no_store(directory: Path) -> None:
     if os.path.lexists(directory / FILE_NAME):
         raise InvalidValue(f"{directory} is already a store")
@@ -127,6 +150,7 @@ def _save(fleet: Fleet, settings: Settings, keyring: Keyring) -> None:
     if keyring:
         save_upkeep_key(fleet.directory, keyring)
     save_settings(fleet.directory, settings)
+    note_home(fleet.directory)
     fleet.take_keyring(keyring)
 
 
@@ -181,7 +205,7 @@ def attach(fleet: Fleet, targets: Iterable[TargetSpec], password: str | None) ->
         except OSError as error:
             log.warning("%s is skipped: %s", place.location, reason(error))
             continue
-        if keyring and (twin := found.get(marker.target)) and twin[0].location != given.location:
+        if (twin := found.get(marker.target)) and not _is_same_place(fleet, twin[0], given):
             raise InvalidValue(
                 f"{twin[0].location} and {given.location} claim to be the same target. "
                 f"Leave out the one that is a copy."
@@ -204,8 +228,18 @@ def attach(fleet: Fleet, targets: Iterable[TargetSpec], password: str | None) ->
         existing = msgspec.structs.replace(existing, encrypted=settings.encrypted)
         settings = max(existing, settings, key=lambda s: s.generation)
         known = {member.id: member for member in existing.targets}
+        if original_of(directory, existing):  # What lies outside a copy is the original's.
+            known = {id: member for id, member in known.items() if not is_outside(member.location)}
     # Mixing copies with the originals would let the new store delete from the old one.
-    copies = any(_is_copy(fleet, m, found[m.id][0]) for m in settings.targets if m.id in found)
+    pairs = [(m, found[m.id][0]) for m in settings.targets if m.id in found]
+    copies = [given for recorded, given in pairs if _is_copy(fleet, recorded, given)]
+    for recorded, given in pairs if copies else ():
+        if is_outside(recorded.location) and _is_same_place(fleet, recorded, given):
+            raise InvalidValue(
+                f"{copies[0].location} is a copy of a target that is still in its place, and "
+                f"{given.location} is an original. Give only copies, or only originals. To move "
+                f"one target, take the old one away first."
+            )
     members = []
     for member in (known.get(member.id, member) for member in settings.targets):
         location = found[member.id][0].location if member.id in found else member.location
@@ -222,7 +256,7 @@ def attach(fleet: Fleet, targets: Iterable[TargetSpec], password: str | None) ->
             f"too few at parity {settings.parity}. {survey.offline_note()} Give more of them."
         )
     with naming(f"{directory} cannot be made"):
-        make_directories(directory, owner=owner_of(fleet, survey))
+        make_directories(directory, PRIVATE_DIRECTORY, owner_of(fleet, survey))
     _save(fleet, settings, keyring)
     fleet.warn_of(survey.offline)
 
@@ -231,10 +265,15 @@ def _is_copy(fleet: Fleet, recorded: Member, given: Member) -> bool:
     """Say whether a target that was given at a new path is also still at its old one."""
     if is_bucket(recorded.location):
         return False
-    old, new = fleet.link(recorded).target, fleet.link(given).target
     with suppress(OSError):
-        return (
-            old.whereabouts() != new.whereabouts()
-            and read_marker(old, NO_KEYRING).target == recorded.id
-        )
+        is_still_there = read_marker(fleet.link(recorded).target, NO_KEYRING).target == recorded.id
+        return is_still_there and not _is_same_place(fleet, recorded, given)
     return False
+
+
+def _is_same_place(fleet: Fleet, one: Member, other: Member) -> bool:
+    """Two mounts may show one directory."""
+    first, second = fleet.link(one).target, fleet.link(other).target
+    with suppress(OSError):
+        return os.path.samefile(first.location, second.location)
+    return first.whereabouts() == second.whereabouts()

@@ -48,9 +48,16 @@ def write_marker(place: Target, marker: Marker, keyring: Keyring) -> None:
 
 
 def write_markers(
-    survey: Survey, targets: Iterable[str], settings: Settings, lock: Lock | None = None
+    survey: Survey,
+    targets: Iterable[str],
+    settings: Settings,
+    lock: Lock | None = None,
+    is_new: bool = False,
 ) -> dict[str, OSError]:
-    """Replace the markers of these online targets, and return the failures."""
+    """Replace the markers of these online targets, and return the failures.
+
+    A generation that `is_new` leaves alone the markers that a rival has written first.
+    """
 
     def replace(target: str, place: Target) -> None:
         # Only a marker that is there and no newer: the disk may have been unmounted meanwhile.
@@ -58,6 +65,7 @@ def write_markers(
         is_newer = (
             found.settings.generation > settings.generation or found.settings.stage > settings.stage
         )
+        is_newer |= is_new and are_rivals(found.settings, settings)
         newest = newest_lock([found.lock, survey.lock, lock])
         if found.target == target and not is_newer:
             # Another command may have made the same generation, to keep versions for longer.
@@ -69,6 +77,15 @@ def write_markers(
             write_marker(place, msgspec.structs.replace(found, lock=newest), survey.keyring)
 
     return survey.change(targets, replace)
+
+
+def are_rivals(one: Settings, other: Settings) -> bool:
+    """Say whether two commands made the same generation, with other members or another parity."""
+
+    def decisions(settings: Settings) -> object:
+        return settings.parity, {(member.id, member.leaving) for member in settings.targets}
+
+    return one.generation == other.generation and decisions(one) != decisions(other)
 
 
 def damaged_markers(survey: Survey) -> list[str]:

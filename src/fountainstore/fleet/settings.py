@@ -26,7 +26,7 @@ from fountainstore.fleet.toml_file import BACKSLASH_ADVICE, Keys, TomlFile
 from fountainstore.shards.description import CodecChoice
 from fountainstore.shards.records import MAX_RECORD_BYTES, Fields, Record
 from fountainstore.system.files import AtomicFile, write_whole
-from fountainstore.system.owners import Owner
+from fountainstore.system.owners import PRIVATE_FILE, Owner, private_mode
 from fountainstore.system.times import seconds_of, spell_span
 from fountainstore.targets.access import Address, is_bucket
 
@@ -36,6 +36,7 @@ FILE_NAME = "fountainstore.toml"
 MAX_TARGETS = 255
 DEFAULT_TIMEOUT = 60.0
 DEFAULT_CODEC = "cyclone"
+DEFAULT_KEEP = "30d"  # Of a new store. Settings that name none keep no history.
 NEWEST_FORMAT = 2
 
 Id = Annotated[str, Meta(pattern=r"^[0-9a-f]{16}\Z")]
@@ -170,7 +171,7 @@ def save_settings(directory: Path, settings: Settings) -> None:
     with naming(f"{path} cannot be written"):
         # Through a link, if it is one, and for whoever owns it: root must not take it over.
         owner = Owner.of(path) or Owner.of(directory)
-        mode = path.stat().st_mode & 0o777 if path.exists() else 0o666
+        mode = private_mode(path.stat()) if path.exists() else PRIVATE_FILE
         write_whole(AtomicFile(os.path.realpath(path), mode, owner), text.encode())
 
 

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, TypeVar
 
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.crypto.lock import Lock, newest_lock
-from fountainstore.errors import reason
+from fountainstore.errors import CannotKeepPromise, StoreFull, reason
 from fountainstore.fleet.links import Link, ask_all
 from fountainstore.fleet.settings import (
     Marker,
@@ -147,6 +147,12 @@ class Survey:
     def unwritable_note(self) -> str:
         """Say why a write may lack a place."""
         return _note({**self.blocked, **self.offline}.values())
+
+    def refusal(self, message: str) -> CannotKeepPromise:
+        """Return the error for a write that too few targets can take."""
+        troubles = {**self.blocked, **self.offline}.values()
+        is_full = any(trouble.state == "full" for trouble in troubles)
+        return StoreFull(message) if is_full else CannotKeepPromise(message)
 
     def ask(
         self,

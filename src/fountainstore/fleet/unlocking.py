@@ -13,7 +13,7 @@ from fountainstore.fleet.settings import FILE_NAME, Marker
 from fountainstore.local.passwords import password_for, wrong_password
 from fountainstore.shards.records import unseal
 from fountainstore.system.files import AtomicFile, write_whole
-from fountainstore.system.owners import Owner
+from fountainstore.system.owners import PRIVATE_FILE, Owner
 
 KEY_FILE = "upkeep.key"
 
@@ -80,5 +80,5 @@ def load_upkeep_key(directory: Path) -> Keyring:
 def save_upkeep_key(directory: Path, keyring: Keyring) -> None:
     with naming(f"{directory / KEY_FILE} cannot be written"):
         owner = Owner.of(directory / FILE_NAME) or Owner.of(directory)
-        file = AtomicFile(directory / KEY_FILE, 0o600, owner)
+        file = AtomicFile(directory / KEY_FILE, PRIVATE_FILE, owner)
         write_whole(file, f"{keyring.upkeep.hex()}\n".encode())

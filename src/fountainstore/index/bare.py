@@ -8,19 +8,22 @@ from itertools import chain, starmap
 from pathlib import Path
 from typing import NamedTuple
 
-from fountainstore.blobs.names import pack_folder
+from fountainstore.blobs.names import folder_of, pack_folder
 from fountainstore.blobs.objects import Description
 from fountainstore.crypto.keyring import Keyring
 from fountainstore.errors import (
     Damaged,
+    FountainstoreError,
     InvalidValue,
     Locked,
+    ObjectNotFound,
+    Unavailable,
     Unrecoverable,
     Unsupported,
     printable,
 )
 from fountainstore.fleet.links import Link
-from fountainstore.fleet.settings import DEFAULT_TIMEOUT
+from fountainstore.fleet.settings import DEFAULT_TIMEOUT, Marker
 from fountainstore.fleet.unlocking import locks_in, open_only_store
 from fountainstore.index.cache import Cache
 from fountainstore.index.entry import RETOUCH, STEP, Entry, Extent, Home
@@ -34,7 +37,7 @@ from fountainstore.loose import sets
 from fountainstore.loose.found import Found
 from fountainstore.loose.search import Heap
 from fountainstore.shards.description import Contents
-from fountainstore.shards.records import MAX_RECORD_BYTES
+from fountainstore.shards.records import MAX_RECORD_BYTES, unseal
 from fountainstore.system.files import Data
 from fountainstore.system.tags import VERSION
 from fountainstore.targets.directory import Directory
@@ -53,8 +56,10 @@ class Decodable(NamedTuple):
     pieces: Iterator[Data]
 
 
-def find_among(places: Iterable[Path], key: str | None, version: str | None) -> Decodable:
-    """The segments say which version is newest. Without them the packs' own tables do."""
+def find_among(
+    places: Iterable[Path], key: str | None, version: str | None, allow_stale: bool
+) -> Decodable:
+    """Find a version, by default the current one. Refuse one that may not be current."""
     heap = Heap.of(places)
     if locks_in(markers := _markers(heap.unlabelled)):
         try:
@@ -62,10 +67,36 @@ def find_among(places: Iterable[Path], key: str | None, version: str | None) -> 
         except Locked:
             if not heap.has_locked_sets:  # Otherwise the marker may be a stray.
                 raise
+    doubts: list[FountainstoreError] = []
+    found = _find(heap, markers, key, version, doubts)
+    for doubt in () if version else doubts:
+        if not allow_stale:
+            way_out = f"To get the version that is in these files: --version {found.version}"
+            raise type(doubt)(f"{doubt} {way_out}")
+        log.warning("%s", doubt)
+    return found
+
+
+def _find(
+    heap: Heap,
+    markers: list[bytes],
+    key: str | None,
+    version: str | None,
+    doubts: list[FountainstoreError],
+) -> Decodable:
+    """The segments say which version is newest. Without them the packs' own tables do.
+
+    `doubts` gets each reason why the version that is found may not be the current one.
+    """
     packs = {name for name, found in heap.versions.items() if found.key == pack_folder(name)}
     segments, doubtful = _segments(heap.unlabelled, heap.keyring)
     if heap.has_locked_sets or not (packs or segments or heap.keyring):
-        return _whole_blob(heap.unlocked(key, version, None).choose(key, version))
+        blob = heap.unlocked(key, version, None).choose(key, version)
+        if _has_a_later_tombstone(heap, blob):
+            doubts.append(ObjectNotFound(f"{printable(blob.key)} was deleted."))
+        if not any(label.loose for label in blob.labels.values()):
+            doubts += _too_few_targets(markers, heap.keyring)
+        return _whole_blob(blob)
     if not heap.keyring:
         _require_plain(heap)
     ruins: list[Ruin] = []
@@ -81,18 +112,50 @@ def find_among(places: Iterable[Path], key: str | None, version: str | None) -> 
             f"{printable(key or 'the object')} cannot be recovered: no entry names it, and some "
             f"packs cannot be read from these files. Give more of the store's targets."
         )
-    if not version and (ruins or not segments):
-        why = "A part of the index cannot be read" if ruins else "The index is not in these files"
-        log.warning("%s, so this may not be the newest version.", why)
     entry = _choose([e for e in entries if not e.is_deleted], version)
-    if not version and entry.key in newest and newest[entry.key].version > entry.version:
-        log.warning("%s was deleted. This is what is left of it.", printable(entry.key))
-    if not (version or ruins) and segments and entry.key not in newest:
-        log.warning("%s is not in the index, so it may have been deleted.", printable(entry.key))
+    name, stale = printable(entry.key), "so this may not be the newest version."
+    if ruins:
+        doubts.append(Unavailable(f"a part of the index cannot be read, {stale}"))
+    elif segments and entry.key not in newest:
+        doubts.append(ObjectNotFound(f"{name} is not in the index, so it may have been deleted."))
+    elif not segments and markers:
+        doubts.append(Unavailable(f"the index is missing on these targets, {stale}"))
+    elif not (segments or version):  # The user has picked these very shards.
+        log.warning("The index is not in these files, %s", stale)
+    if entry.key in newest and newest[entry.key].version > entry.version:
+        doubts.append(ObjectNotFound(f"{name} was deleted."))
     for other in (e for e in late if e.key == entry.key and e.version > entry.version):
-        message = "Some of these targets name a later version of %s, or its deletion: %s"
-        log.warning(message, printable(entry.key), other.version)
+        later = f"a later version of {name}, or its deletion: {other.version}."
+        doubts.append(Unavailable(f"some of these targets name {later}"))
+    doubts += _too_few_targets(markers, heap.keyring)
     return _member(heap, entry)
+
+
+def _too_few_targets(markers: list[bytes], keyring: Keyring) -> Iterator[Unavailable]:
+    """Yield an error if the targets that are not among the files may hold a later write."""
+    found: list[Marker] = []
+    for data in markers:
+        with suppress(Damaged, Unsupported):
+            found.append(unseal(Marker, data, keyring))
+    if found:
+        settings = max((marker.settings for marker in found), key=lambda each: each.generation)
+        given = {marker.target for marker in found}
+        absent = {each.failure_domain for each in settings.targets if each.id not in given}
+        if len(absent) > settings.parity:
+            yield Unavailable(
+                f"only {len(given)} of the store's {len(settings.targets)} targets are among these "
+                f"files. The others may hold a newer version or a deletion."
+            )
+
+
+def _has_a_later_tombstone(heap: Heap, blob: Found) -> bool:
+    """In format 1 a deletion is an empty file in the key's folder."""
+    folder = "/" + folder_of(blob.key).rstrip("/")
+    tombstones = (path for path in heap.unlabelled if path.suffix == ".deleted")
+    return any(
+        path.stem > blob.version and str(path.absolute().parent).endswith(folder)
+        for path in tombstones
+    )
 
 
 def _markers(paths: list[Path]) -> list[bytes]:

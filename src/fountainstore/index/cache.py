@@ -39,5 +39,5 @@ class Cache:
         self.unpacked: Recent[bytes] = Recent(256)
         self.sound: Recent[bool] = Recent(256)
         self.failures: Recent[bool] | None = Recent(256)  # None if there is no looking again.
-        self.ruined: set[str] = set()  # Names that a merge could not read.
+        self.unmergeable: set[str] = set()  # Names that are ruined, or too large to merge.
         self.listed: frozenset[str] = frozenset()  # Names that a finished listing or write showed.

@@ -104,10 +104,13 @@ class Census:
                 use = self._use(entry.folder_of(extent))
                 use.stored += extent.end - extent.start
                 use.is_firm &= segment.is_firm and (not found or found[0][1].is_firm)
+        holding: dict[tuple[str, str], list[Segment]] = {}
+        for entry, segment in found if len(found) > 1 else ():
+            holding.setdefault(entry.order, []).append(segment)
         for entry, segment in kept[bool(history.ruin) :] + waiting:
             if not entry.is_deleted:
-                holding = [each for other, each in found if other.order == entry.order]
-                self._add(entry, history.label(entry), segment, domains(*holding or [segment]))
+                copies = domains(*holding.get(entry.order, [segment]))
+                self._add(entry, history.label(entry), segment, copies)
 
     def _add(self, entry: Entry, label: str, segment: Segment, copies: int) -> None:
         if entry.is_joined:

@@ -44,8 +44,8 @@ class _Either(Objects):
             return self._current().begin(description)
         return self._try(lambda objects: objects.begin(description))
 
-    def open(self, key: str, impatient: bool = True) -> Reading:
-        return self._try(lambda objects: objects.open(key, impatient))
+    def open(self, key: str, salvaging: bool = False) -> Reading:
+        return self._try(lambda objects: objects.open(key, salvaging))
 
     def stat(self, key: str) -> ObjectInfo:
         return self._try(lambda objects: objects.stat(key))

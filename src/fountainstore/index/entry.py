@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from fountainstore.blobs.names import folder_of, pack_folder, sole_version
+from fountainstore.blobs.names import folder_of, pack_folder
 from fountainstore.blobs.objects import Description
 from fountainstore.errors import InvalidType, InvalidValue, Unsupported, printable
 from fountainstore.local.traits import PLAIN, Traits
@@ -178,10 +178,6 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     def folders(self) -> list[str]:
         """The names of the blobs that it needs."""
         return [self.folder_of(extent) for extent in self.extents if extent.blob]
-
-    def lies_in(self, folder: str) -> bool:
-        version = sole_version(folder)
-        return any(e.blob == version and self.folder_of(e) == folder for e in self.extents)
 
     def folder_of(self, extent: Extent) -> str:
         if extent.home == Home.KEY_FOLDER:

@@ -1,6 +1,7 @@
 """All that the index says of one key, and what follows from it. Nothing here does any I/O."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -21,13 +22,17 @@ class Horizons(NamedTuple):
     firm: str
 
 
-class History(NamedTuple):
+@dataclass(slots=True)
+class History:
     key: str
     found: list[Found]  # The winner first, and no retouches or steps. It may be empty.
     horizons: Horizons
     retouches: Sequence[Found] = ()  # The highest first.
     ruins: Sequence[Ruin] = ()  # Those whose range has this key.
-    uploads: Mapping[str, Upload] = {}
+    uploads: Mapping[str, Upload] = field(default_factory=dict)
+    # Maintenance asks about one blob after another, and a key may have a blob for each version.
+    _kept_by_blob: dict[str, list[Found]] | None = None
+    _needed_by_blob: dict[str, list[Found]] | None = None
 
     @property
     def ruin(self) -> Ruin | None:
@@ -93,6 +98,18 @@ class History(NamedTuple):
     def needed(self) -> list[Found]:
         """Those that are kept, or would be if a write that is under way came to nothing."""
         return _down_to(self.horizons.firm, self.found, only_firm=True)
+
+    def kept_in(self, blob: str) -> list[Found]:
+        """Return the `kept` and `awaited` entries whose bytes lie in a blob."""
+        if self._kept_by_blob is None:
+            self._kept_by_blob = _by_blob(self.kept + self.awaited)
+        return self._kept_by_blob.get(blob, [])
+
+    def needed_in(self, blob: str) -> list[Found]:
+        """Return the `needed` entries whose bytes lie in a blob."""
+        if self._needed_by_blob is None:
+            self._needed_by_blob = _by_blob(self.needed)
+        return self._needed_by_blob.get(blob, [])
 
     @property
     def waiting(self) -> list[Found]:
@@ -164,15 +181,14 @@ class History(NamedTuple):
 
     def is_done_with(self, member: Entry, folder: str) -> bool:
         """Say whether the bytes of this entry in this blob can never be needed again."""
-        return self._is_past(member) and not any(e.lies_in(folder) for e, _ in self.needed)
+        return self._is_past(member) and not self.needed_in(folder)
 
     def needless(self) -> dict[str, Extent]:
         """Return the blobs that its entries name and that it is done with."""
         parts = (part for upload in self.uploads.values() for part in upload.parts)
         past = (e for e, _ in (*self.found[1:], *parts) if e.extents and self._is_past(e))
         blobs = {e.folder_of(extent): extent for e in past for extent in e.extents if extent.blob}
-        needed = {name for entry, _ in self.needed for name in entry.folders} if blobs else ()
-        return {name: extent for name, extent in blobs.items() if name not in needed}
+        return {name: extent for name, extent in blobs.items() if not self.needed_in(name)}
 
     def _is_past(self, member: Entry) -> bool:
         """Say whether only the entries that are `needed` now can ever need its bytes."""
@@ -195,10 +211,11 @@ class History(NamedTuple):
     def _states(self) -> list[Entry]:
         """A retouch counts only for the version just below it, and only if that has its bytes."""
         states: list[Entry] = []
-        retouches = [retouch for retouch, _ in self.retouches]
+        retouches = [retouch for retouch, _ in reversed(self.retouches)]
         for entry, _ in self.kept:
-            above = [each for each in retouches if each.version > entry.version]
-            retouches = retouches[len(above) :]
+            above = []
+            while retouches and retouches[-1].version > entry.version:
+                above.append(retouches.pop())
             own = [each for each in above if entry.extents and each.blake3 == entry.blake3]
             for state in _retouched(entry, own):
                 states.append(state)
@@ -215,6 +232,14 @@ class History(NamedTuple):
                 f"{printable(self.key)} is unavailable: no copy of its part of the index can be "
                 f"read ({ruin.why}). {REINDEX}"
             )
+
+
+def _by_blob(found: list[Found]) -> dict[str, list[Found]]:
+    blobs: dict[str, list[Found]] = {}
+    for each in found:
+        for name in set(each[0].folders):
+            blobs.setdefault(name, []).append(each)
+    return blobs
 
 
 def _down_to(horizon: str, found: list[Found], only_firm: bool) -> list[Found]:

@@ -177,7 +177,9 @@ class Index:
         if view.is_rolled_back and not self._may_be_missing:
             note = survey.offline_note()
             way_out = f"{note} Reconnect them and try again." if note else REINDEX
-            raise Unavailable(f"the store's index {ROLLED_BACK} {way_out}")
+            if not self.fleet.allows_stale:
+                raise Unavailable(f"the store's index {ROLLED_BACK} {way_out}")
+            self.fleet.warn(f"The store's index {ROLLED_BACK}")
         note_latest(self.fleet, view, seen)
         return view
 

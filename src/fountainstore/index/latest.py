@@ -1,19 +1,16 @@
-"""Notice when every target of an encrypted store has gone back to an earlier state.
+"""Notice when the newest write is gone from every target, as after a rollback or a clean-up.
 
-That state was once true, so only one who has seen a later one can tell.
+What is left was once true, so only a machine that has seen the later state can tell.
 """
 
-import os
-from contextlib import suppress
 from typing import ClassVar
 
-from fountainstore.errors import Damaged, Unsupported, naming
+from fountainstore.errors import naming
 from fountainstore.fleet.fleet import Fleet
-from fountainstore.fleet.settings import FILE_NAME
+from fountainstore.fleet.notes import read_note, write_note
 from fountainstore.index.view import View
 from fountainstore.shards.description import VersionId
-from fountainstore.shards.records import Record, unseal
-from fountainstore.system.owners import Owner
+from fountainstore.shards.records import Record
 
 _FILE = "latest"
 ROLLED_BACK = (
@@ -26,34 +23,32 @@ class _Latest(Record, frozen=True):
     KIND: ClassVar[bytes] = b"ltst"
 
     name: VersionId  # Of a firm segment, which gives way only to one with a higher name.
+    store: str = ""  # The id of a plain store. In an encrypted one the MAC says whose it is.
 
 
 def latest_seen(fleet: Fleet) -> str:
-    with suppress(OSError, Damaged, Unsupported):
-        if fleet.keyring and fleet.is_at_home:
-            return unseal(_Latest, (fleet.directory / _FILE).read_bytes(), fleet.keyring).name
-    return ""
+    note = read_note(fleet.directory / _FILE, _Latest, fleet.keyring)
+    return note.name if note and note.store == _store_id(fleet) else ""
+
+
+def _store_id(fleet: Fleet) -> str:
+    return "" if fleet.keyring else fleet.settings.id
 
 
 def is_rolled_back(view: View, seen: str) -> bool:
-    """Say whether a view is older than what was `seen` before its listing. A name is no proof."""
-    return max((segment.name for segment in view.all if segment.outline), default="") < seen
+    """Say whether a view is older than what was `seen` before its listing.
+
+    Where targets may lie, a name alone is no proof that its segment is there.
+    """
+    names = (each.name for each in view.all if each.outline or not view.survey.keyring)
+    return max(names, default="") < seen
 
 
 def note_latest(fleet: Fleet, view: View, seen: str) -> None:
     """To lose this file, or to lose a race for it, costs no more than the check."""
     latest = max((segment.name for segment in view.segments if segment.is_firm), default="")
-    if not (fleet.keyring and latest > seen and fleet.is_at_home):
-        return
-    with suppress(OSError), open(fleet.directory / _FILE, "wb", opener=_open_no_link) as file:
-        file.write(_Latest(latest).seal(fleet.keyring))
-        if owner := Owner.of(fleet.directory / FILE_NAME):
-            owner.take(file.fileno())
-
-
-def _open_no_link(path: str, flags: int) -> int:
-    """Nor is it emptied first, so that other processes always find a record."""
-    return os.open(path, flags & ~os.O_TRUNC | os.O_NOFOLLOW, 0o666)
+    if latest > seen and fleet.is_at_home:
+        write_note(fleet.directory / _FILE, _Latest(latest, _store_id(fleet)), fleet.keyring)
 
 
 def forget_latest(fleet: Fleet) -> None:

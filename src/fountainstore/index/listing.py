@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import lru_cache, partial
 
 from fountainstore.blobs.info import Listed, OnError
-from fountainstore.blobs.listing import incomplete
+from fountainstore.blobs.listing import report_incomplete
 from fountainstore.blobs.names import encode_key
 from fountainstore.errors import (
     REINDEX,
@@ -56,7 +56,7 @@ def iterate(
         yield listed(entry, facts, last_write)
     index.fleet.warn_of(view.survey.offline)
     if not view.survey.sees_everything:
-        on_error(prefix, incomplete(view.survey))
+        report_incomplete(index.fleet, view.survey, prefix, on_error)
     if ruins:
         on_error(prefix, cut_short_by(ruins[0]))
 

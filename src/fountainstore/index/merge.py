@@ -10,6 +10,7 @@ from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
 from fountainstore.index.publish import Sent, send, take_back
 from fountainstore.index.segment import Ruin, Segment, floor_of, packs_of, void_of
+from fountainstore.index.segment_format import TooLarge
 from fountainstore.index.shelf import segment_path
 from fountainstore.index.view import View
 
@@ -41,13 +42,18 @@ def merge(
             yield from (history.unforgettable if forget else history.survivors)(horizon.version)
             yield from view.parts_held(history) if history.uploads and not forget else ()
         if ruins and not drop_ruins:
-            index.cache.ruined.add(ruins[0].segment)
+            index.cache.unmergeable.add(ruins[0].segment)
             raise Damaged(ruins[0].why)
 
     packs, void = packs_of(segment for segment in inputs if not segment.is_firm), void_of(inputs)
     is_merge, shelf = all(segment.is_firm for segment in inputs), view.shelf
     floor = name if forget else floor_of(inputs)
-    draft = Draft.of(name, view.survey.keyring, survivors(), packs, void, is_merge, horizon, floor)
+    keyring = view.survey.keyring
+    try:
+        draft = Draft.of(name, keyring, survivors(), packs, void, is_merge, horizon, floor)
+    except TooLarge as error:  # One key has more versions than a block holds, so they stay apart.
+        index.cache.unmergeable.add(max(inputs, key=lambda segment: segment.size).name)
+        raise Damaged(str(error)) from None
     sent = send(index, view.survey, draft, shelf.taking_deletions, frees_space=True)
     if not shelf.survey.are_enough(sent.holders):
         take_back(index, draft.name, sent)
@@ -95,8 +101,8 @@ def merge_if_due(index: Index, view: View) -> None:
     is_tight = not reserveless.isdisjoint(view.survey.blocked)
     with suppress(FountainstoreError):
         while True:
-            sound = [s for s in mergeable(view) if s.name not in index.cache.ruined]
-            with suppress(Damaged):  # Then one more is known to be ruined.
+            sound = [s for s in mergeable(view) if s.name not in index.cache.unmergeable]
+            with suppress(Damaged):  # Then one more is known to be unmergeable.
                 if inputs := due(sound, 2 if is_tight else SMALL_AT_ONCE):
                     merge(index, view, inputs)
                 return

@@ -23,9 +23,9 @@ def entries_in(view: View, blob: str, keys: Iterable[str]) -> list[Entry]:
 
     Those that only a later release understands are left where they are.
     """
-    needed = (each for key in sorted(set(keys)) for each in view.history(key).needed)
+    needed = (each for key in sorted(set(keys)) for each in view.history(key).needed_in(blob))
     plain = (e for e, segment in needed if segment.is_firm and e.kind == FILE and not e.extents[1:])
-    return sorted((e for e in plain if e.folders == [blob]), key=lambda entry: entry.extent.start)
+    return sorted(plain, key=lambda entry: entry.extent.start)
 
 
 class Mover:

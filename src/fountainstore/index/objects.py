@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 from fountainstore.blobs.info import Listed, ObjectInfo, OnError, ignore_error
 from fountainstore.blobs.names import encode_key
 from fountainstore.blobs.objects import Description, Objects
-from fountainstore.errors import FountainstoreError, ObjectNotFound, Purged
+from fountainstore.blobs.reading import require_current
+from fountainstore.errors import FountainstoreError, InvalidValue, ObjectNotFound, Purged
 from fountainstore.index.facts import info_of, listed
-from fountainstore.index.get import Get, locate
+from fountainstore.index.get import Get, Located, locate
 from fountainstore.index.index import Index
 from fountainstore.index.joined import open_located
 from fountainstore.index.listing import iterate
@@ -33,20 +34,24 @@ class IndexedObjects(Objects):
         if moment.is_time:
             self.index.look(impatient=True).require_known(moment)
         if moment.is_to_come:
-            self.fleet.warn(f"{moment.text} is yet to come, so this is the store as it is now.")
+            raise InvalidValue(f"{moment.text} is yet to come. Give a time in the past.")
 
     def begin(self, description: Description) -> Put:
         return Put(self.index, self.layouts, description)
 
-    def open(self, key: str, impatient: bool = True) -> Get:
+    def open(self, key: str, salvaging: bool = False) -> Get:
+        return open_located(self.index, self._locate(key, salvaging), self.moment)
+
+    def _locate(self, key: str, salvaging: bool = False) -> Located:
         encode_key(key)
-        return open_located(
-            self.index, locate(self.index, key, self.moment, impatient), self.moment
-        )
+        located = locate(self.index, key, self.moment, impatient=not salvaging)
+        is_the_named_version = self.moment and self.moment.text == located.entry.version
+        if not (salvaging or is_the_named_version):
+            require_current(self.fleet, located.view.survey, key)
+        return located
 
     def stat(self, key: str) -> ObjectInfo:
-        encode_key(key)
-        located = locate(self.index, key, self.moment)
+        located = self._locate(key)
         return info_of(located.entry, located.facts())
 
     def iterate(
@@ -72,7 +77,7 @@ class IndexedObjects(Objects):
     def only(self, key: str, on_error: OnError) -> Iterator[Listed]:
         """List one key, which may be known of a time at which the whole store is not."""
         try:
-            located = locate(self.index, key, self.moment)
+            located = self._locate(key)
         except Purged as error:
             on_error(key, error)
         except ObjectNotFound:

@@ -5,7 +5,7 @@ from itertools import chain
 
 from fountainstore.blobs.catalog import absence
 from fountainstore.blobs.info import Version
-from fountainstore.blobs.reading import warn_of_absences
+from fountainstore.blobs.reading import require_current, warn_of_absences
 from fountainstore.errors import REINDEX, Unavailable
 from fountainstore.index.entry import PURGE, Entry
 from fountainstore.index.history import History
@@ -21,6 +21,7 @@ def versions_of(objects: IndexedObjects, key: str) -> list[Version]:
     view, history = index.using(lambda view: (view, view.history(key)), impatient=True)
     if not (states := history.versions):
         raise absence(view.survey, key)
+    require_current(index.fleet, view.survey, key)
     warn_of_absences(index.fleet, view.survey)
     return list(map(_describe, states))
 

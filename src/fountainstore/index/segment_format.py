@@ -13,7 +13,7 @@ from xxhash import xxh3_64_intdigest
 
 from fountainstore.crypto.keyring import Keyring, needs_the_password
 from fountainstore.crypto.primitives import Cipher
-from fountainstore.errors import Damaged
+from fountainstore.errors import Damaged, InvalidValue
 from fountainstore.index.entry import CLOCK_KEY, Entry, IdOrNone
 from fountainstore.shards.compression import compress, decompress
 from fountainstore.shards.description import Nanoseconds, Size, VersionId
@@ -27,6 +27,10 @@ _MOST_BYTES = 256 << 20  # Of a piece or a trailer.
 _TAIL_BYTES = 64 << 10
 _FEW_KEYS = 32  # To search a block's bytes for more of them costs more than to decode it all.
 _LENGTH = struct.Struct("<I")
+
+
+class TooLarge(InvalidValue):
+    """A segment cannot be written, since a reader would refuse one of its pieces."""
 
 
 class _Key(msgspec.Struct, array_like=True, gc=False):
@@ -117,7 +121,13 @@ class Packing:
         return self.keyring.cipher(f"segment {self._name}")
 
     def pack(self, number: int, data: Data) -> bytes:
-        return self._cipher.encrypt(str(number), compress(data)) if self.keyring else compress(data)
+        """Return a piece as it is stored, or raise `TooLarge` if `unpack` would refuse it."""
+        piece = compress(data)
+        if self.keyring:
+            piece = self._cipher.encrypt(str(number), piece)
+        if max(len(data), len(piece)) > _MOST_BYTES:
+            raise TooLarge(f"a block of the index may take {_MOST_BYTES:,} bytes")
+        return piece
 
     def unpack(self, number: int, piece: Data) -> bytes:
         piece = self._cipher.decrypt(str(number), piece) if self.keyring else piece

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import groupby
+from operator import attrgetter
 
 from fountainstore.errors import CannotKeepPromise, Damaged, reason
 from fountainstore.index.draft import Draft
@@ -116,10 +118,12 @@ def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
         return False
     horizon = max(cover.trailer.horizon for cover in covers).version
     ruins: list[Ruin] = []
-    for entry in segment.scan("", "", ruins):
-        later = [(e, c) for c in covers if isinstance(es := c.find(entry.key), list) for e in es]
-        history = view.history_from(entry.key, [*later, (entry, segment)], [])
-        if any(each is entry for each in history.survivors(horizon) + view.parts_held(history)):
+    for key, entries in groupby(segment.scan("", "", ruins), attrgetter("key")):
+        own = [(entry, segment) for entry in entries]
+        later = [(e, c) for c in covers if isinstance(es := c.find(key), list) for e in es]
+        history = view.history_from(key, later + own, [])
+        survivors = {id(each) for each in history.survivors(horizon) + view.parts_held(history)}
+        if any(id(entry) in survivors for entry, _ in own):
             return False
     # What was never acknowledged, and cannot be read, must not keep its target from leaving.
     may_hide = any(view.counts(ruin) or not _is_leaving(view, segment) for ruin in ruins)

@@ -161,7 +161,8 @@ class Transaction:
         survey = survey.without(survey.troubles(sent.failures))
         if lack := lack_of_targets(survey, sent.holders, max(self._parity, survey.settings.parity)):
             if not take_back(self._index, draft.name, sent) and may_have_landed:
-                raise self._in_doubt(f"{lack}, but some may have it. {survey.unwritable_note()}")
+                why = f"{lack}, but some may have it. {survey.unwritable_note()}"
+                raise self._in_doubt(why, survey)
             raise _failure(self._name, deletes_only, lack, survey)
         self._index.fleet.warn_of(
             survey.offline if deletes_only else {**survey.blocked, **survey.offline}
@@ -194,11 +195,11 @@ class Transaction:
 
     def _unconfirmed(self, survey: Survey) -> CannotKeepPromise:
         cause = "too many targets went away before that could be confirmed"
-        return self._in_doubt(f"{cause}. {survey.offline_note()}")
+        return self._in_doubt(f"{cause}. {survey.offline_note()}", survey)
 
-    def _in_doubt(self, why: str) -> CannotKeepPromise:
+    def _in_doubt(self, why: str, survey: Survey) -> CannotKeepPromise:
         deed, why = "deleted" if self._deletes_only else "stored", why.strip()
-        error = CannotKeepPromise(f"{printable(self._name)} may not have been {deed}: {why}")
+        error = survey.refusal(f"{printable(self._name)} may not have been {deed}: {why}")
         error.why = why
         return error
 

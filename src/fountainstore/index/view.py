@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Set
 from copy import copy
 from itertools import groupby, repeat
 
+from fountainstore.index.cache import Recent
 from fountainstore.index.entry import RETOUCH, STEP, Entry
 from fountainstore.index.history import History, Horizons
 from fountainstore.index.moment import Moment
@@ -13,6 +14,9 @@ from fountainstore.index.segment_format import Horizon
 from fountainstore.index.shelf import Shelf
 from fountainstore.index.steps import Found, Upload, uploads_in
 from fountainstore.system.tags import is_far_ahead, next_version
+
+# Maintenance looks a key up once for each of its packs, so long histories are remembered.
+_LONG_HISTORY, _MOST_LONG_HISTORIES = 32, 256
 
 
 class View:
@@ -27,6 +31,7 @@ class View:
         """
         self.shelf, self.survey, self.all = shelf, shelf.survey, segments
         self.recalled: dict[str, History] = {}  # What was looked up ahead of need.
+        self._long: Recent[History] = Recent(_MOST_LONG_HISTORIES)
         self.is_rolled_back, self._older = False, older
         self.void, self.floor = void_of(segments), floor_of(segments)
         self.segments = [segment for segment in segments if not self.is_dead(segment)]
@@ -82,10 +87,11 @@ class View:
         """Return only what a write of this version says, and whatever has come after it."""
         later = copy(self)
         later.segments, later.recalled = [s for s in self.segments if s.name >= name], {}
+        later._long = Recent(_MOST_LONG_HISTORIES)
         return later
 
     def history(self, key: str) -> History:
-        if recalled := self.recalled.get(key):
+        if recalled := self.recalled.get(key) or self._long.get(key):
             return recalled
         found: list[Found] = []
         ruins = []
@@ -94,7 +100,8 @@ class View:
                 ruins.append(entries)
             elif entries:
                 found += zip(entries, repeat(segment))
-        return self.history_from(key, found, ruins)
+        history = self.history_from(key, found, ruins)
+        return self._long.put(key, history) if len(found) > _LONG_HISTORY else history
 
     def histories(self, keys: Set[str]) -> dict[str, History]:
         """Look many keys up at once, which takes one pass over each segment."""

@@ -83,6 +83,11 @@ def consume(data: Input, progress: Progress, use: Use[Result]) -> Result:
     return use(counted(pieces, progress), ())
 
 
+def can_be_read_again(data: Input) -> bool:
+    """Say whether a second `consume` gives all the bytes again, as a pipe or a stream does not."""
+    return os.path.isfile(data) if isinstance(data, os.PathLike) else not hasattr(data, "read")
+
+
 def digest_of(path: PlainFile, progress: Progress = no_progress) -> str:
     """Return the BLAKE3 of a file as it is at one moment."""
 

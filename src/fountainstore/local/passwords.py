@@ -2,7 +2,6 @@
 
 import fcntl
 import getpass
-import logging
 import os
 import re
 import subprocess
@@ -19,9 +18,8 @@ from fountainstore.local.traits import as_utf8
 VARIABLE, NEW_VARIABLE = "FOUNTAINSTORE_PASSWORD", "FOUNTAINSTORE_NEW_PASSWORD"
 _FILE, _COMMAND = f"{VARIABLE}_FILE", f"{VARIABLE}_COMMAND"
 _MOST_BYTES = 64 << 10
+_TERMINAL_LINE_BYTES = 4095 if sys.platform == "linux" else 1023
 _NO_WAY_BACK = "Without the password the data is lost: nobody can recover it. Keep a copy of it."
-
-log = logging.getLogger("fountainstore")
 
 
 def password_source(given: str | None) -> str | None:
@@ -49,7 +47,7 @@ def new_password(is_first: bool) -> str:
     if os.environ.get(NEW_VARIABLE):
         return _from(NEW_VARIABLE, None).decode()
     if is_first and (source := password_source(None)):
-        return _from(source, None).decode()
+        return _from(source, None, is_new=True).decode()
     if not _has_terminal():
         names = f"{VARIABLE}, {_FILE} or {_COMMAND}" if is_first else NEW_VARIABLE
         raise Locked(f"no new password was given. Set {names}, or run this on a terminal.")
@@ -60,9 +58,14 @@ def new_password(is_first: bool) -> str:
     return password.decode()
 
 
-def doubt_plain(what: str) -> None:
-    if source := password_source(None):
-        log.warning("%s is set, but no encryption was asked for, so %s plain.", source, what)
+def refuse_to_stay_plain(what: str) -> None:
+    """Whoever has set a password takes what they make for encrypted."""
+    for source in (NEW_VARIABLE, VARIABLE, _FILE, _COMMAND):
+        if os.environ.get(source):
+            raise InvalidValue(
+                f"{source} is set, but {what} would not be encrypted. Give --encrypt, or in "
+                f"Python password=. If no encryption is wanted, unset {source}."
+            )
 
 
 def wrong_password(what: str, given: str | None) -> Locked:
@@ -90,22 +93,44 @@ def as_password(text: object, source: str = "the argument") -> bytes:
     return unicodedata.normalize("NFKC", text).encode()
 
 
-def _from(source: str, given: str | None) -> bytes:
+def _from(source: str, given: str | None, is_new: bool = False) -> bytes:
     if given is not None:
         return as_password(given)
     if source not in (_FILE, _COMMAND):  # Under an ASCII locale, its bytes are still UTF-8.
         return as_password(as_utf8(os.environ[source]), source)
     data = (_read if source == _FILE else _output_of)(os.environ[source])
-    return as_password(text_of(Path(source), data).partition("\n")[0], source)
+    if len(data) > _MOST_BYTES:
+        raise InvalidValue(f"{source} gives more than {_MOST_BYTES:,} bytes, which is no password")
+    password, _, rest = text_of(Path(source), data).partition("\n")
+    if is_new and rest.strip():  # It may be one key, wrapped. Its first line would be a weak one.
+        raise InvalidValue(
+            f"{source} gives several lines, and a password is one. Join them, or if the first "
+            f"alone is the password, cut the others off with `head -1`."
+        )
+    return as_password(password, source)
 
 
 def _read(path: str) -> bytes:
     try:
         with open(os.path.expanduser(path), "rb") as file:
-            return file.read(_MOST_BYTES)
+            data = file.read(_MOST_BYTES + 1)
+            is_stdin = _is_stdin(file.fileno())
     except OSError as error:
         why = reason(error)
+    else:
+        if is_stdin and data.partition(b"\n")[2].strip(b"\0"):
+            raise InvalidValue(
+                f"{_FILE} names stdin, on which more than a password came. Stdin cannot carry "
+                f"both the password and the data: give the password in another way."
+            )
+        return data
     raise Locked(f"the file that {_FILE} names cannot be read: {why}")
+
+
+def _is_stdin(descriptor: int) -> bool:
+    with suppress(OSError):
+        return descriptor != 0 and os.path.sameopenfile(descriptor, 0)
+    return False
 
 
 def _output_of(command: str) -> bytes:
@@ -133,7 +158,10 @@ def _ask(prompt: str) -> bytes:
             stack.callback(os.close, terminal)
             fcntl.flock(terminal, fcntl.LOCK_EX)
         try:
-            return as_password(getpass.getpass(prompt), "the terminal")
+            typed = getpass.getpass(prompt)
+            if len(typed.encode()) < _TERMINAL_LINE_BYTES:
+                return as_password(typed, "the terminal")
+            failure = f"a terminal may cut so long a password short. Give it in {_FILE}."
         except UnicodeError:
             failure = "what was typed is not in the locale's encoding. Set LANG to the terminal's."
         except EOFError:

@@ -19,7 +19,6 @@ from fountainstore.shards.inspection import inspect_labels, inspect_symbols
 from fountainstore.shards.minting import Minter
 from fountainstore.shards.proof import prove
 from fountainstore.shards.source import Source
-from fountainstore.system.owners import Owner
 from fountainstore.system.progress import Progress, no_progress
 
 
@@ -69,9 +68,7 @@ def repair_shards(
                 work[_free_path(found, directory, index, total)] = run, "missing"
         if work and not dry_run:
             sweep_now_and_then(directory)
-            sinks = loose_sinks(
-                [run for run, _ in work.values()], list(work), Owner.of(min(found.labels))
-            )
+            sinks = loose_sinks([run for run, _ in work.values()], list(work), min(found.labels))
             Minter(reader, label, label.contents).write_part(0, sinks)
             require_written(sinks, list(work))
     written = {str(path): why for path, (_, why) in work.items()}

@@ -27,7 +27,7 @@ from fountainstore.local.inputs import Input, consume, counted
 from fountainstore.local.leftovers import sweep_now_and_then
 from fountainstore.local.names import clash_at
 from fountainstore.local.outputs import writing
-from fountainstore.local.passwords import doubt_plain
+from fountainstore.local.passwords import refuse_to_stay_plain
 from fountainstore.loose.found import Found
 from fountainstore.loose.names import free_path, older_files, shard_name
 from fountainstore.shards.description import (
@@ -47,7 +47,7 @@ from fountainstore.shards.layout_cache import Layouts
 from fountainstore.shards.seats import Seat
 from fountainstore.shards.writer import ShardWriter, Sink
 from fountainstore.system.files import AtomicFile, Data, make_directories, rename, sync_directory
-from fountainstore.system.owners import Owner
+from fountainstore.system.owners import PRIVATE_FILE, Owner, private_mode
 from fountainstore.system.progress import Progress
 from fountainstore.system.tags import next_version
 
@@ -87,10 +87,15 @@ class _LooseFile(AtomicFile):
 
 
 def loose_sinks(
-    runs: Sequence[Run], paths: Sequence[Path], owner: Owner | None = None
+    runs: Sequence[Run], paths: Sequence[Path], sibling: Path | None = None
 ) -> list[Sink]:
+    """Shards are private. Those that join a set get the owner and mode of a `sibling`."""
+    mode, owner = PRIVATE_FILE, None
+    if sibling:
+        mode, owner = private_mode(sibling.stat()), Owner.of(sibling)
+
     def creator(path: Path) -> Callable[[int], AtomicFile]:
-        return lambda part: _LooseFile(path, owner=owner)
+        return lambda part: _LooseFile(path, mode, owner)
 
     pairs = enumerate(zip(runs, paths, strict=True))
     return [Sink(run, creator(path), lane=i % _LANES) for i, (run, path) in pairs]
@@ -138,7 +143,7 @@ def encode(
     interim = [free_path(path) for path in paths]
     keyring = Keyring.new() if password else NO_KEYRING
     if not password:
-        doubt_plain("the shards are")
+        refuse_to_stay_plain("the shards")
     slot = Slot.new(keyring, password) if password else None
 
     def write_set(pieces: Iterator[Data], attributes: Attributes) -> tuple[Layout, Contents]:

@@ -96,8 +96,9 @@ class _Compiled:
         return loaded(words)
 
     def _load(self, signature: object) -> Callable[[Sequence[int]], Any]:
-        from fountainstore.ring.machine_code import SealedFile
+        from fountainstore.ring.machine_code import SealedFile, require_executable_memory
 
+        require_executable_memory()
         file = SealedFile(self._function, self._sources, signature)
         if not ((code := file.read()) and (loaded := code.load())):
             log.info("Compiling the coding kernels for this processor. This happens once.")

@@ -14,6 +14,7 @@ import llvmlite.binding as llvm
 import msgspec
 from blake3 import blake3
 
+from fountainstore.errors import OutOfResources, raise_if_exhausted
 from fountainstore.system.caches import user_cache
 
 # numba's own convention. It takes where the result goes, where an error goes, and the arguments.
@@ -47,6 +48,19 @@ class MachineCode(NamedTuple):
             return values[0] if len(values) == 1 else values or None
 
         return call
+
+
+@cache
+def require_executable_memory() -> None:
+    """LLVM would load the code all the same, and the first call would crash the process."""
+    try:
+        llvm.check_jit_execution()
+    except OSError as error:
+        raise_if_exhausted(error)
+        raise OutOfResources(
+            "the coding kernels cannot run, since this process may not make memory executable. "
+            "Under systemd, set MemoryDenyWriteExecute=no. Under SELinux, allow execmem."
+        ) from None
 
 
 def target_machine(processor: str = "", features: str = "") -> Any:

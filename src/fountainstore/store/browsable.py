@@ -63,7 +63,7 @@ class Browsable(ABC):
     def salvage(self, key: str, file: Location | BinaryIO) -> builtins.list[tuple[int, int]]:
         """Write what is left of an object, with zeros for the rest. Return the missing ranges."""
         with (
-            closing(self._objects.open(key, impatient=False)) as reading,
+            closing(self._objects.open(key, salvaging=True)) as reading,
             writing(as_output(file)) as write,
         ):
             return reading.salvage(write)

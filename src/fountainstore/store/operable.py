@@ -12,6 +12,7 @@ from fountainstore.local.passwords import password_source
 from fountainstore.local.places import Location
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.store.arguments import as_depth
+from fountainstore.upkeep.auto_gc import AutoGc
 from fountainstore.upkeep.broom import Broom
 from fountainstore.upkeep.gc import collect
 from fountainstore.upkeep.membership import Membership
@@ -37,6 +38,7 @@ from fountainstore.upkeep.upgrade import upgrade
 class Operable:
     _fleet: Fleet
     _layouts: Layouts
+    _auto_gc: AutoGc
 
     def _ready(self, needs_password: object = False) -> Fleet:
         """Return the fleet, unlocked if that is needed or costs no prompt."""
@@ -138,6 +140,8 @@ class Operable:
         `trust_clock` lets old versions expire even where the time seems to have leapt.
         """
         broom = Broom(self._ready(needs_password=True), grace, dry_run)
+        if not dry_run:
+            self._auto_gc.note_run()
         return collect(broom, self._layouts, forget, trust_clock, progress)
 
     def upgrade(self, *, progress: OnObject = ignore_key) -> UpgradeReport:

@@ -20,10 +20,12 @@ from fountainstore.blobs.objects import Description, Objects
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
 from fountainstore.errors import (
     InvalidValue,
+    require_bool,
     require_int,
 )
 from fountainstore.fleet import founding
 from fountainstore.fleet.admission import TargetSpec
+from fountainstore.fleet.copies import refuse_a_copy
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.passwords import (
     PasswordInfo,
@@ -31,7 +33,13 @@ from fountainstore.fleet.passwords import (
     list_passwords,
     remove_password,
 )
-from fountainstore.fleet.settings import DEFAULT_CODEC, FILE_NAME, NEWEST_FORMAT, as_keep
+from fountainstore.fleet.settings import (
+    DEFAULT_CODEC,
+    DEFAULT_KEEP,
+    FILE_NAME,
+    NEWEST_FORMAT,
+    as_keep,
+)
 from fountainstore.index.either_format import indexed_objects, objects_of
 from fountainstore.index.entry import check_metadata
 from fountainstore.index.index import Index
@@ -40,8 +48,8 @@ from fountainstore.index.objects import IndexedObjects
 from fountainstore.index.past import purge, versions_of
 from fountainstore.index.publish import first_files
 from fountainstore.local.attributes import Shortfalls
-from fountainstore.local.inputs import Input
-from fountainstore.local.passwords import as_password, doubt_plain, refuse_a_password
+from fountainstore.local.inputs import Input, can_be_read_again
+from fountainstore.local.passwords import as_password, refuse_a_password, refuse_to_stay_plain
 from fountainstore.local.places import Location, as_path
 from fountainstore.shards.description import CodecChoice
 from fountainstore.shards.layout_cache import Layouts
@@ -59,6 +67,7 @@ from fountainstore.trees.put import put_tree
 from fountainstore.trees.report import Stored, SyncReport, TreeReport
 from fountainstore.trees.revert import Revert
 from fountainstore.trees.sync import Sync
+from fountainstore.upkeep.auto_gc import AutoGc
 from fountainstore.upkeep.membership import Membership
 from fountainstore.upkeep.reports import (
     OnObject,
@@ -74,13 +83,17 @@ class Store(Browsable, Operable):
 
     directory: Path
 
-    def __init__(self, directory: Location, *, password: str | None = None) -> None:
+    def __init__(
+        self, directory: Location, *, password: str | None = None, allow_stale: bool = False
+    ) -> None:
         """Open the store whose settings are in this directory.
 
-        Without a `password`, an encrypted one looks for it when it is first needed.
+        Without a `password`, an encrypted one looks for it when it is first needed. With
+        `allow_stale`, reads go on when so many targets are away that they may miss a later write.
         """
         self._begin(directory)
-        _ = self._fleet.settings
+        self._fleet.allows_stale = require_bool("allow_stale", allow_stale)
+        refuse_a_copy(self._fleet.directory, self._fleet.settings)
         if password is not None:
             self.unlock(password)
 
@@ -95,6 +108,7 @@ class Store(Browsable, Operable):
     def _forget(self) -> None:
         self._index = Index(self._fleet)
         self._layouts = Layouts(self.directory / "cache", self.directory / FILE_NAME)
+        self._auto_gc = AutoGc(self._fleet, self._layouts)
 
     @property
     def _objects(self) -> Objects:
@@ -125,7 +139,7 @@ class Store(Browsable, Operable):
         codec: str = DEFAULT_CODEC,
         width: int = DEFAULT_WIDTH,
         format: int = NEWEST_FORMAT,
-        keep: Span = "0",
+        keep: Span = DEFAULT_KEEP,
         password: str | None = None,
         **options: Option,
     ) -> Self:
@@ -139,14 +153,17 @@ class Store(Browsable, Operable):
         choice = CodecChoice(codec, require_int("width", width, -(2**31), 2**31), options)
         format = require_int("format", format, 1, NEWEST_FORMAT)
         span, secret = as_keep(keep), None if password is None else as_password(password)
-        if span and format == 1:
-            raise needs_format_2("history")
+        if format == 1:
+            if span not in (0, DEFAULT_KEEP):
+                raise needs_format_2("history")
+            span = 0
         if secret and format == 1:
             raise InvalidValue("a store in format 1 cannot be encrypted")
         if not secret:
-            doubt_plain("the store is")
+            refuse_to_stay_plain("the store")
         kind = choice, format, span, secret, first_files
         founding.create(store._fleet, store._layouts, targets, parity, *kind)
+        store._auto_gc.note_run()
         return store
 
     @classmethod
@@ -225,12 +242,15 @@ class Store(Browsable, Operable):
         progress: Progress = no_progress,
     ) -> ObjectInfo:
         """Store bytes, a binary file or a path. When this returns, `parity` losses are survived."""
-        key = self._check_key(key)
-        return self._objects.put(Description(key, (), check_metadata(metadata)), data, progress)
+        description = Description(self._check_key(key), (), check_metadata(metadata))
+        put = partial(self._objects.put, description, data, progress)
+        return self._auto_gc.write(put, can_repeat=can_be_read_again(data))
 
     def batch(self) -> Batch:
         """Gather puts and deletes, to be seen together when the block ends. An error drops them."""
-        return Batch(self._objects.batch(), self._check_key)
+        objects = self._objects
+        self._auto_gc.run_if_space_is_low()
+        return Batch(objects.batch(), self._check_key, self._auto_gc.making_room)
 
     @overload
     def open(self, key: str, mode: Literal["rb"] = "rb") -> io.BufferedReader: ...
@@ -267,7 +287,8 @@ class Store(Browsable, Operable):
     ) -> TreeReport:
         """Put every file under a directory, each as `prefix/` and its relative path."""
         prefix = self._check_prefix(prefix)
-        return put_tree(self._objects, as_path(directory), prefix, progress, executor)
+        put = partial(put_tree, self._objects, as_path(directory), prefix, progress, executor)
+        return self._auto_gc.write(put, can_repeat=True)
 
     def sync(
         self,
@@ -291,7 +312,7 @@ class Store(Browsable, Operable):
             raise InvalidValue("the directory's path is empty")
         prefix = "" if prefix in HERE else prefix
         source = as_path(directory), as_directory(self._check_prefix(prefix)), Exclusions(exclude)
-        return Sync(
+        sync = Sync(
             self._indexed("sync"),
             *source,
             delete=delete,
@@ -300,7 +321,12 @@ class Store(Browsable, Operable):
             one_file_system=one_file_system,
             dry_run=dry_run,
             progress=progress,
-        ).run()
+        )
+        if dry_run:
+            return sync.run()
+        report = self._auto_gc.write(sync.run, can_repeat=True)
+        self._auto_gc.run_if_due()
+        return report
 
     def delete_tree(self, prefix: str, *, progress: OnObject = ignore_key) -> TreeReport:
         """Delete the object `prefix`, if there is one, and every object under `prefix/`."""

@@ -6,6 +6,25 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+PRIVATE_FILE, PRIVATE_DIRECTORY = 0o600, 0o700
+
+
+def private_mode(status: os.stat_result) -> int:
+    """Return the mode for a store's new files, given the status of its marker or its settings.
+
+    Only the owner may read them, unless the store was shared with a group on purpose. A
+    directory's mode shows no such purpose, and nor does the 0644 that the usual umask gives.
+    """
+    mode = status.st_mode
+    if stat.S_ISDIR(mode) or (mode & stat.S_IROTH and not mode & stat.S_IWGRP):
+        return PRIVATE_FILE
+    return PRIVATE_FILE | mode & (stat.S_IRGRP | stat.S_IWGRP)
+
+
+def directory_mode(file_mode: int) -> int:
+    """Let whoever may read the files enter their directory."""
+    return file_mode | (file_mode & 0o444) >> 2
+
 
 class Owner(NamedTuple):
     """Somebody else, on whose behalf we make files."""
@@ -18,14 +37,15 @@ class Owner(NamedTuple):
     def of(cls, path: str | Path) -> "Owner | None":
         """Return the owner of a file or directory, unless that is us or there is none."""
         try:
-            status = os.stat(path)
+            return cls.of_status(os.stat(path))
         except (FileNotFoundError, NotADirectoryError):
             return None
+
+    @classmethod
+    def of_status(cls, status: os.stat_result) -> "Owner | None":
         if status.st_uid == os.geteuid():
             return None
-        # That all may write in a directory, as in /tmp, does not mean that all may in its files.
-        bits = 0o644 if stat.S_ISDIR(status.st_mode) else 0o666
-        return cls(status.st_uid, status.st_gid, status.st_mode & bits | 0o600)
+        return cls(status.st_uid, status.st_gid, private_mode(status))
 
     def take(self, descriptor: int, mode: int | None = None) -> None:
         """Hand an open file or directory over, as far as we may. Only root can give one away."""
@@ -42,6 +62,6 @@ class Owner(NamedTuple):
         with suppress(OSError):
             descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
             try:
-                self.take(descriptor, mode or self.mode | (self.mode & 0o444) >> 2)
+                self.take(descriptor, mode or directory_mode(self.mode))
             finally:
                 os.close(descriptor)

@@ -21,7 +21,11 @@ _UNITS = {
     **dict.fromkeys(("y", "year", "years"), 365 * DAY),
 }
 _PART = re.compile(r"([0-9]{1,12}(?:\.[0-9]+)?)\s*([a-z]+)\s*")
-_DATE = re.compile(r"[0-9]{4}(-[0-9]{2}-[0-9]{2}|[0-9]{4})([T ][0-9].*)?")
+# `fromisoformat` alone takes 09.15 for 09:00 and a fraction, and 09-15 for 09:00 in another zone.
+_CLOCK = r"\d\d(:\d\d(:\d\d([.,]\d+)?)?|\d\d(\d\d([.,]\d+)?)?)"
+_ZONE = r"( ?(Z|UTC|[+-]\d\d(:?\d\d(:\d\d)?)?))?"
+_TIME = re.compile(rf"(?=\d\d:){_CLOCK}{_ZONE}", re.ASCII)
+_DATE = re.compile(rf"\d{{4}}(-\d\d-\d\d|\d{{4}})([T ](\d\dZ?|{_CLOCK}{_ZONE}))?", re.ASCII)
 
 
 def seconds_of(span: object) -> int:
@@ -99,12 +103,13 @@ def _parse_time(text: str, now: datetime) -> datetime | timedelta:
     today, age = now.astimezone().date(), text.lower().removesuffix("ago").strip()
     if re.fullmatch(r"[0-9]{1,3}", age) or (age and not _PART.sub("", age)):
         return timedelta(seconds=seconds_of(age))
+    iso = re.sub(r" (?=[Z+-])", "", text.upper().replace("UTC", "Z"))
     with suppress(ValueError):
         if _DATE.fullmatch(text.upper()):
-            return datetime.fromisoformat(re.sub(r" ?UTC$", "Z", text.upper()))
-    with suppress(ValueError):
-        if re.match(r"[0-9]{2}:[0-9]{2}", text):
-            found = datetime.combine(today, time.fromisoformat(text))
+            return datetime.fromisoformat(iso)
+        if _TIME.fullmatch(text.upper()):
+            clock_time = time.fromisoformat(iso)
+            found = datetime.combine(now.astimezone(clock_time.tzinfo).date(), clock_time)
             if found.astimezone() <= now:
                 return found
     raise InvalidValue(

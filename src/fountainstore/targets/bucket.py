@@ -114,6 +114,9 @@ class Bucket:
         address = self.address
         return address.server, address.bucket, *filter(None, address.prefix.split("/"))
 
+    def device(self) -> str:
+        return self.location  # What lies under a bucket is not known.
+
     def read(self, name: str, limit: int) -> bytes:
         return bytes(self.open(name).read(0, limit))
 

@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import stat
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import chain
@@ -10,6 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryFile
 
 from fountainstore.errors import raise_if_exhausted
+from fountainstore.system.devices import device_of
 from fountainstore.system.files import (
     TEMPORARY_SUFFIX,
     AtomicFile,
@@ -17,11 +19,16 @@ from fountainstore.system.files import (
     make_directories,
     sync_directory,
 )
-from fountainstore.system.owners import Owner
+from fountainstore.system.owners import (
+    PRIVATE_DIRECTORY,
+    PRIVATE_FILE,
+    Owner,
+    directory_mode,
+    private_mode,
+)
 from fountainstore.system.threads import sign_of_life
 from fountainstore.targets.protocol import INDEX, MARKER, ROOTS, Space, StoredFile
 
-_PRIVATE = 0o700
 _PROBE_BYTES = 4096
 _CREATE_TRIES = 20
 _LISTING_TRIES = 200
@@ -42,9 +49,9 @@ class Directory:
     def prepare(self, owner: Owner | None = None) -> None:
         if os.path.lexists(self.location) and not os.path.isdir(self.location):
             raise NotADirectoryError(errno.ENOTDIR, "it is not a directory")
-        make_directories(Path(self.location), _PRIVATE, owner)
+        make_directories(Path(self.location), PRIVATE_DIRECTORY, owner)
         if owner and set(os.listdir(self.location)) <= {"lost+found"}:  # A fresh disk is root's.
-            owner.take_directory(os.path.realpath(self.location), _PRIVATE)
+            owner.take_directory(os.path.realpath(self.location), PRIVATE_DIRECTORY)
 
     def owner(self) -> Owner | None:
         """It is the marker's. One that root wrote into a user's directory does not count."""
@@ -78,6 +85,9 @@ class Directory:
     def whereabouts(self) -> tuple[str, ...]:
         return Path(os.path.realpath(self.location)).parts
 
+    def device(self) -> str:
+        return device_of(self.location)
+
     def _path(self, name: str) -> str:
         return f"{self.location}/{name}"
 
@@ -92,33 +102,58 @@ class Directory:
         return LocalFile(self._path(name))
 
     def create(self, name: str) -> AtomicFile:
-        directory, owner = name.rpartition("/")[0], self.owner()
+        directory, owner, mode = name.rpartition("/")[0], self.owner(), self._file_mode()
         for _ in range(_CREATE_TRIES):
             # An unmounted disk leaves an empty mount point, which must stay empty.
             if name != MARKER and not os.path.exists(self._path(MARKER)):
                 raise OSError(errno.ENODEV, "its marker is gone. Is the disk mounted?")
             # A delete elsewhere may remove a directory at any moment while it is empty.
             with suppress(FileNotFoundError):
-                self._make(directory, owner)
-                return AtomicFile(self._path(name), owner=owner)
+                self._make(directory, mode, owner)
+                return AtomicFile(self._path(name), mode, owner)
             self._durable.clear()
-        return AtomicFile(self._path(name), owner=owner)
+        return AtomicFile(self._path(name), mode, owner)
 
     def touch(self, name: str) -> None:
-        descriptor = os.open(self._path(name), os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+        descriptor = os.open(self._path(name), flags, self._file_mode())
         try:
             if owner := self.owner():
                 owner.take(descriptor)
         finally:
             os.close(descriptor)
 
-    def _make(self, directory: str, owner: Owner | None) -> None:
+    def _file_mode(self) -> int:
+        """New files are private, unless the marker shows that a group shares the target."""
+        with suppress(FileNotFoundError):
+            return private_mode(os.stat(self._path(MARKER)))
+        return PRIVATE_FILE
+
+    def _close_to_others(self, mode: int, owner: Owner | None) -> None:
+        """Take away the access that earlier releases left to the umask.
+
+        The top directories are enough, since every shard and segment lies below one of them.
+        What root has left in a user's target stays open, or that user would be locked out.
+        """
+        user = owner.user if owner else os.geteuid()
+        for name in (*ROOTS, MARKER):
+            allowed = mode if name == MARKER else directory_mode(mode)
+            with suppress(OSError):
+                path = self._path(name.rstrip("/"))
+                status = os.lstat(path)
+                excess = status.st_mode & 0o077 & ~allowed
+                if excess and status.st_uid == user and not stat.S_ISLNK(status.st_mode):
+                    os.chmod(path, stat.S_IMODE(status.st_mode) & ~excess)
+
+    def _make(self, directory: str, mode: int, owner: Owner | None) -> None:
         if not directory or directory in self._durable:
             return
         parent = directory.rpartition("/")[0]
-        self._make(parent, owner)
+        self._make(parent, mode, owner)
+        if not parent:
+            self._close_to_others(mode, owner)
         with suppress(FileExistsError):
-            os.mkdir(self._path(directory))
+            os.mkdir(self._path(directory), directory_mode(mode))
         # Even if it was there: whoever made it may not have lived to make it durable.
         if owner:
             owner.take_directory(self._path(directory))

@@ -1,12 +1,30 @@
 """From a location to the right kind of target."""
 
 import os
+import re
 from pathlib import Path
 
+from fountainstore.errors import InvalidValue, printable
 from fountainstore.targets.access import Address, is_bucket
 from fountainstore.targets.directory import Directory
 from fountainstore.targets.protocol import Target
 from fountainstore.targets.untrusted import UntrustedDirectory
+
+# host:path, s3:bucket, C:\path, user@host, \\host\share, //host/share and a.host.name/path
+_REMOTE = re.compile(r"[^/]*[:@]|\\\\|//[^/]|[\w-]+(\.[\w-]+){2,}/")
+
+
+def refuse_a_remote_name(location: str) -> None:
+    """Other tools name other machines so. Taken for a path, it would be a directory here."""
+    if is_bucket(location) or not _REMOTE.match(location):
+        return
+    if not os.path.isdir(re.sub(r"(?<=[^/])/.*", "", location)):  # Its first directory.
+        # Not all of it is shown, since it may hold a password.
+        raise InvalidValue(
+            "this looks like the name of another machine or of a bucket: "
+            f"{printable(location.rpartition('@')[2])}. Write a bucket as s3://BUCKET/PREFIX, and "
+            "mount another machine's disk first. If a local directory is meant, begin with ./"
+        )
 
 
 def open_target(location: str, base: Path, timeout: float, is_trusted: bool = True) -> Target:

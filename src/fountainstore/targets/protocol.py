@@ -57,6 +57,9 @@ class Target(Protocol):
     def whereabouts(self) -> tuple[str, ...]:
         """Return the place's true name in steps. That of a place inside it begins with them."""
 
+    def device(self) -> str:
+        """Name what this target would fail with. Targets with the same name fail together."""
+
     def read(self, name: str, limit: int) -> bytes:
         """Return the first `limit` bytes of a small file."""
 

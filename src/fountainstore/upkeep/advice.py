@@ -14,6 +14,8 @@ from fountainstore.index.entry import Entry
 from fountainstore.local.passwords import VARIABLE
 from fountainstore.shards.layout import OutOfSymbols
 from fountainstore.shards.layout_cache import Layouts
+from fountainstore.system.sizes import counted, size
+from fountainstore.system.times import spell_span
 from fountainstore.targets.directory import probe_directory
 from fountainstore.targets.protocol import Space
 from fountainstore.upkeep.examine import Health
@@ -178,6 +180,17 @@ def _mends_more(report: Status, survey: Survey) -> bool:
         (fault.problem.startswith(OF_THE_INDEX) and fault.target in places)
         or (fault.problem == STRANDED and not survey.offline and bool(places))
         for fault in report.faults
+    )
+
+
+def about_history(report: Status) -> str:
+    """Tell the owner of a full store how much of it is history, and how to free that."""
+    if not report.old_versions:
+        return ""
+    return (
+        f"History takes {size(report.old_space)} in {counted(report.old_versions, 'old version')}. "
+        f"To give some of it up, run `fountainstore purge -r PREFIX`, or keep less than "
+        f"{spell_span(report.keep)} with `fountainstore keep SPAN`."
     )
 
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from itertools import chain
 from pathlib import Path
 
@@ -22,9 +22,11 @@ from fountainstore.fleet.admission import (
     require_unclaimed,
     weight_asked,
 )
+from fountainstore.fleet.domains import devices_in, grouped, inherited_domain
+from fountainstore.fleet.editing import CHANGED_MEANWHILE, commit_settings, editing_settings
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.founding import require_layout
-from fountainstore.fleet.markers import read_marker, write_markers
+from fountainstore.fleet.markers import read_marker
 from fountainstore.fleet.settings import MAX_TARGETS, Marker, Member, Settings, save_settings
 from fountainstore.fleet.survey import Survey, failures_of
 from fountainstore.fleet.weights import AUTO, are_separate_disks, follow_sizes, weight_beside
@@ -47,7 +49,11 @@ class Membership:
 
     def add(self, spec: TargetSpec) -> RepairReport:
         """Add a target for new objects, and copy the manifests to it."""
-        survey = self._fleet.survey()
+        with self._editing() as survey:
+            new = self._add(survey, spec)
+        return self._confirmed(self._repair(), new)
+
+    def _add(self, survey: Survey, spec: TargetSpec) -> str:
         require_int("the number of targets", len(survey.members) + 1, 2, MAX_TARGETS)
         new = self._weighed(survey, new_member(self._fleet.directory, spec), weight_asked(spec))
         for leaver in (m for m in survey.settings.targets if m.leaving and m.id in survey.online):
@@ -57,56 +63,73 @@ class Membership:
                     f"fountainstore target keep {leaver.id}"
                 )
         self._admit(survey, new, survey.settings.targets)
-        return self._repair()
+        return self._fleet.link(new).target.location
 
     def replace(self, old: str | os.PathLike[str], spec: TargetSpec) -> RepairReport:
         """Put a new target in the place of one that is dead or alive, and move its shards over."""
-        survey = self._fleet.survey()
-        leaver = self._find(survey, old)
-        inherited = {"weight": leaver.weight, "domain": leaver.domain}
-        fields = spec if isinstance(spec, Mapping) else {"location": spec}
-        new = new_member(self._fleet.directory, {**inherited, **fields})
-        new = self._weighed(survey, new, weight_asked(spec))
-        place = self._fleet.link(new).target.location
-        takes_its_place = leaver.id in survey.offline and survey.where(leaver.id) == place
-        if takes_its_place and self._lost_only_its_marker(new):
-            # It has counted as offline ever since, so every deletion that it missed is on record.
-            self._claim(survey, _moved_to(leaver, new), survey.settings)
-            return self._repair()
-        if not (leaver.leaving and place in map(survey.where, survey.online.keys() - {leaver.id})):
-            others = [m for m in survey.settings.targets if m != leaver or not takes_its_place]
-            self._admit(survey, new, others, leaver)
-        return self._drain(leaver)
+        with self._editing() as survey:
+            leaver = self._find(survey, old)
+            inherited = {"weight": leaver.weight, "domain": inherited_domain(leaver)}
+            fields = spec if isinstance(spec, Mapping) else {"location": spec}
+            new = new_member(self._fleet.directory, {**inherited, **fields})
+            new = self._weighed(survey, new, weight_asked(spec))
+            place = self._fleet.link(new).target.location
+            takes_its_place = leaver.id in survey.offline and survey.where(leaver.id) == place
+            other_places = map(survey.where, survey.online.keys() - {leaver.id})
+            if is_back := takes_its_place and self._lost_only_its_marker(new):
+                # It has counted as offline since, so each deletion that it missed is on record.
+                self._claim(survey, _moved_to(leaver, new), survey.settings)
+            elif not (leaver.leaving and place in other_places):
+                others = [m for m in survey.settings.targets if m != leaver or not takes_its_place]
+                self._admit(survey, new, others, leaver)
+        return self._confirmed(self._repair() if is_back else self._drain(leaver), place)
 
     def remove(self, old: str | os.PathLike[str], force: bool) -> RepairReport:
         """Give a target's share to the others, and then let it go."""
-        survey = self._fleet.survey()
-        leaver = self._find(survey, old)
-        staying = [m for m in survey.settings.targets if m != leaver and not m.leaving]
-        if len(staying) < 2:
-            raise CannotKeepPromise("a store needs at least 2 targets")
-        if not leaver.leaving:
-            self._require_room(survey, [m for m in staying if m.id in survey.writable])
-            self._commit(survey, _changed(survey.settings, leaver=leaver))
+        with self._editing() as survey:
+            leaver = self._find(survey, old)
+            staying = [m for m in survey.settings.targets if m != leaver and not m.leaving]
+            if len(staying) < 2:
+                raise CannotKeepPromise("a store needs at least 2 targets")
+            if not leaver.leaving:
+                self._require_room(survey, [m for m in staying if m.id in survey.writable])
+                self._commit(survey, _changed(survey.settings, leaver=leaver))
         return self._drain(leaver, force)
 
     def keep(self, target: str | os.PathLike[str]) -> RepairReport:
         """Let a target that is leaving stay after all, and give it what it has missed."""
-        survey = self._fleet.survey()
-        if (leaver := self._find(survey, target)).leaving:
-            kept = msgspec.structs.replace(leaver, leaving=False)
-            others = [
-                _relocated(self._fleet, survey, m) for m in survey.settings.targets if m != leaver
-            ]
-            require_apart(self._fleet, _relocated(self._fleet, survey, leaver), others)
-            members = tuple(kept if m == leaver else m for m in survey.settings.targets)
-            staying = [member for member in members if not member.leaving]
-            require_int("the number of targets", len(staying), 2, MAX_TARGETS)
-            require_layout(self._layouts, survey.settings, staying)
-            self._commit(
-                survey, msgspec.structs.replace(_changed(survey.settings), targets=members)
-            )
+        with self._editing() as survey:
+            if (leaver := self._find(survey, target)).leaving:
+                self._keep(survey, leaver)
         return self._repair()
+
+    def _keep(self, survey: Survey, leaver: Member) -> None:
+        kept = msgspec.structs.replace(leaver, leaving=False)
+        others = [
+            _relocated(self._fleet, survey, m) for m in survey.settings.targets if m != leaver
+        ]
+        require_apart(self._fleet, _relocated(self._fleet, survey, leaver), others)
+        members = tuple(kept if m == leaver else m for m in survey.settings.targets)
+        staying = [member for member in members if not member.leaving]
+        require_int("the number of targets", len(staying), 2, MAX_TARGETS)
+        require_layout(self._layouts, survey.settings, staying)
+        self._commit(survey, msgspec.structs.replace(_changed(survey.settings), targets=members))
+
+    def _editing(self) -> AbstractContextManager[Survey]:
+        return editing_settings(self._fleet)
+
+    def _commit(self, survey: Survey, settings: Settings) -> dict[str, OSError]:
+        members = tuple(_relocated(self._fleet, survey, member) for member in settings.targets)
+        return commit_settings(
+            self._fleet, survey, msgspec.structs.replace(settings, targets=members)
+        )
+
+    def _confirmed(self, report: RepairReport, place: str) -> RepairReport:
+        """Check at the end that no other command has undone the admission of a target."""
+        survey = self._fleet.survey()
+        if place not in map(survey.where, survey.staying):
+            raise CannotKeepPromise(f"{place} is not a target after all: {CHANGED_MEANWHILE}")
+        return report
 
     def raise_parity(self, parity: int, report: RepairReport) -> None:
         """Make this the store's parity, if the repair has brought every object up to it.
@@ -121,7 +144,10 @@ class Membership:
             problem = f"the store's parity stays {survey.settings.parity} until the rest is mended"
             report.faults.append(Fault(None, None, problem))
         else:
-            self._commit(survey, msgspec.structs.replace(_changed(survey.settings), parity=parity))
+            with self._editing() as now:
+                if now.settings.generation != survey.settings.generation:
+                    raise CannotKeepPromise(f"the parity was not raised: {CHANGED_MEANWHILE}")
+                self._commit(now, msgspec.structs.replace(_changed(now.settings), parity=parity))
             self._fleet.survey().outlast()
             late = self._repair()  # What was put meanwhile has the old parity.
             report.repaired += late.repaired
@@ -131,7 +157,10 @@ class Membership:
 
     def set_keep(self, keep: str | int) -> None:
         """Every writer must meet a marker that says so, or it would free what is to be kept."""
-        survey = self._fleet.survey()
+        with self._editing() as survey:
+            self._set_keep(survey, keep)
+
+    def _set_keep(self, survey: Survey, keep: str | int) -> None:
         missed, parity = dict(survey.offline), survey.settings.parity
 
         def is_enough() -> bool:
@@ -185,7 +214,7 @@ class Membership:
         require_apart(self._fleet, new, [_relocated(self._fleet, survey, m) for m in others])
         if not self._is_half_admitted(survey, new):
             require_unclaimed(self._fleet, new)
-        settings = _changed(survey.settings, leaver, new)
+        settings = self._with_domain(survey, _changed(survey.settings, leaver, new), new)
         staying = [member for member in settings.targets if not member.leaving]
         # A store that is short of domains may have to gain them one target at a time.
         if leaver or len({member.failure_domain for member in staying}) > settings.parity:
@@ -197,6 +226,18 @@ class Membership:
             save_settings(self._fleet.directory, survey.settings)
             note = survey.without(survey.troubles(failures)).offline_note()
             raise CannotKeepPromise(f"no target could record the new one. {note} Mend one first.")
+
+    def _with_domain(self, survey: Survey, settings: Settings, new: Member) -> Settings:
+        """Put a new target in one failure domain with those on its device."""
+        place, staying = (
+            self._fleet.link(new).target,
+            {m.id for m in settings.targets if not m.leaving},
+        )
+        with naming(f"{place.location} cannot be made a target"):
+            devices = devices_in(survey) | {new.id: place.device()}
+        devices = {target: device for target, device in devices.items() if target in staying}
+        members = grouped(settings.targets, devices, [new.id])
+        return msgspec.structs.replace(settings, targets=tuple(members))
 
     def _is_known(self, new: Member) -> bool:
         """Say whether another target's marker names it. A write that failed may have landed."""
@@ -227,13 +268,6 @@ class Membership:
             note = survey.unwritable_note()
             raise CannotKeepPromise(f"{str(error).rstrip('.')}. {note}".strip()) from None
 
-    def _commit(self, survey: Survey, settings: Settings) -> dict[str, OSError]:
-        """A marker that is missed here is older than the rest, and the next write makes it up."""
-        members = tuple(_relocated(self._fleet, survey, member) for member in settings.targets)
-        settings = msgspec.structs.replace(settings, targets=members)
-        save_settings(self._fleet.directory, settings)
-        return write_markers(survey, survey.online.keys() & {m.id for m in members}, settings)
-
     def _repair(self) -> RepairReport:
         goal = Goal(self._fleet.survey().settings.parity)
         return Repair(self._fleet, self._layouts, goal, "quick", self._progress).run("")
@@ -247,8 +281,12 @@ class Membership:
         report.repaired[:0], report.mended[:0] = first.repaired, first.mended
         report.bytes_written += first.bytes_written
         survey = self._fleet.survey()
-        if not (now := survey.members.get(leaver.id)) or not now.leaving:
-            return report  # Another command has kept it, or has dropped it already.
+        if not (now := survey.members.get(leaver.id)):
+            return report  # Another command has dropped it already.
+        if not now.leaving:
+            raise CannotKeepPromise(
+                f"{survey.where(leaver.id)} stays: another command has kept it."
+            )
         if survey.settings.generation != before.settings.generation:  # It may have stayed a while.
             return self._drain(leaver, force)
         needed = report.unknown or not report.complete or _has_work_left(report)
@@ -262,7 +300,12 @@ class Membership:
             report.faults.append(Fault(None, survey.where(leaver.id), problem))
             return report
         members = tuple(m for m in survey.settings.targets if m.id != leaver.id)
-        self._commit(survey, msgspec.structs.replace(_changed(survey.settings), targets=members))
+        dropped = msgspec.structs.replace(_changed(survey.settings), targets=members)
+        with self._editing() as latest:
+            if is_current := latest.settings.generation == survey.settings.generation:
+                self._commit(survey, dropped)
+        if not is_current:
+            return self._drain(leaver, force)
         if leaver.id in survey.online and not needed:
             self._empty(survey, leaver.id)
         report.faults = [f for f in report.faults if f.key or f.target != survey.where(leaver.id)]

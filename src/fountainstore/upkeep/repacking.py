@@ -149,7 +149,7 @@ def _to_move(table: Table, view: View) -> list[Entry] | None:
     moving = set(map(slot_of, entries))
     for member in table.members:
         history = view.history(member.key)
-        here = [(entry, segment) for entry, segment in history.needed if entry.lies_in(name)]
+        here = history.needed_in(name)
         can_go = all(segment.is_firm and slot_of(entry) in moving for entry, segment in here)
         is_known = history.firm and history.firm.order >= member.order and not history.ruins
         if not (can_go and is_known):

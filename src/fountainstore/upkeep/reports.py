@@ -135,3 +135,5 @@ class Status(Findings):
     history_since: datetime | None = None  # The earliest time that can be read, if any is kept.
     old_versions: int = 0
     old_space: int = 0  # What they take on all the targets.
+    # Each list has targets that count as several losses, though one dead device takes them all.
+    sharing_a_device: list[list[str]] = field(default_factory=list)

@@ -96,8 +96,7 @@ class Retelling:
 
         def find(view: View) -> dict[str, Entry]:
             histories = map(view.history, self._keys_then(name))
-            held = ((h, entry) for h in histories for entry, _ in h.kept + h.awaited)
-            return {history.label(e): e for history, e in held if e.lies_in(name)}
+            return {h.label(entry): entry for h in histories for entry, _ in h.kept_in(name)}
 
         return self._index.using(find, view)
 

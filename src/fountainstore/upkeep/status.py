@@ -3,9 +3,11 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from functools import partial
+from shlex import quote
 
 from fountainstore.blobs.folder import Folder
 from fountainstore.blobs.scan import side_by_side
+from fountainstore.fleet.domains import breaks_the_promise, sharing_a_device
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.survey import Survey, Trouble
 from fountainstore.fleet.weights import capacity
@@ -74,6 +76,12 @@ def status(fleet: Fleet, layouts: Layouts, progress: OnObject) -> Status:
     if layout := layouts.known_design(settings.choice, seats, settings.parity):
         report.proof, report.space_factor = str(layout.proof), layout.space_factor
     advice = advisor.next_command(report, _ailing(survey), list(markers), stock.not_current)
+    for group in sharing_a_device(survey):
+        report.sharing_a_device.append(places := list(map(survey.where, group)))
+        if breaks_the_promise(survey, group):
+            problem = f"it shares a device with {len(group) - 1} more, which parity does not cover"
+            report.faults.append(Fault(None, places[0], problem))
+            advice = advice or f"fountainstore target replace {quote(places[0])} NEW"
     report.next_command = once_writable(fleet.directory, advice)
     return report
 

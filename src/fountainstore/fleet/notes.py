@@ -1,0 +1,38 @@
+"""Small files in the store directory, in which this machine remembers what it has seen.
+
+They are not synced, and are never needed to read the data. A note that is missing, torn or
+cannot be written costs only the check that it serves.
+"""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar
+
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring
+from fountainstore.errors import Damaged, Unsupported
+from fountainstore.fleet.settings import FILE_NAME
+from fountainstore.shards.records import Record, unseal
+from fountainstore.system.owners import Owner, private_mode
+
+Note = TypeVar("Note", bound=Record)
+
+
+def read_note(path: Path, kind: type[Note], keyring: Keyring = NO_KEYRING) -> Note | None:
+    with suppress(OSError, Damaged, Unsupported):
+        return unseal(kind, path.read_bytes(), keyring)
+    return None
+
+
+def write_note(path: Path, note: Record, keyring: Keyring = NO_KEYRING) -> None:
+    """Write a note with the owner and permissions of the settings beside it.
+
+    The file is not truncated first, so that other processes always find a record in it.
+    """
+    with suppress(OSError):
+        settings = os.stat(path.parent / FILE_NAME)
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, private_mode(settings))
+        with open(descriptor, "wb") as file:
+            file.write(note.seal(keyring))
+            if owner := Owner.of_status(settings):
+                owner.take(descriptor)

@@ -1,0 +1,125 @@
+"""Run gc without being asked: about once a day, and whenever a write finds the disks full."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar, TypeVar
+
+from fountainstore.errors import FountainstoreError, StoreFull, raise_if_exhausted
+from fountainstore.fleet.fleet import Fleet
+from fountainstore.fleet.notes import read_note, write_note
+from fountainstore.shards.layout_cache import Layouts
+from fountainstore.shards.records import Record
+from fountainstore.system.times import DAY
+from fountainstore.upkeep.advice import about_history
+from fountainstore.upkeep.broom import Broom
+from fountainstore.upkeep.gc import collect
+from fountainstore.upkeep.reports import GcReport, ignore_key
+from fountainstore.upkeep.status import status
+
+Result = TypeVar("Result")
+
+_NOTE = "last-gc"
+_INTERVAL = 20 * 3600  # Less than a day, so that a nightly job never just misses it.
+_GRACE = 7 * DAY  # Nobody asked for this gc, so it waits longer for a silent writer or upload.
+_LOW_SPACE = 0.25  # The share of a disk that is still free.
+_LONG_RUN_SECONDS = 2
+
+
+class _LastRun(Record, frozen=True):
+    KIND: ClassVar[bytes] = b"lsgc"
+
+    time_ns: int
+
+
+class AutoGc:
+    """Frees expired versions and dead space, so that nobody needs cron for that."""
+
+    def __init__(self, fleet: Fleet, layouts: Layouts) -> None:
+        self._fleet, self._layouts = fleet, layouts
+        self._lock = threading.Lock()
+        self._next_space_check = self._next_attempt = 0.0
+        self._last_attempt = False, ""  # Whether it freed anything, and what to tell the user.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return AutoGc, (self._fleet, self._layouts)
+
+    @property
+    def interval(self) -> float:
+        """The seconds between two runs."""
+        keep = self._fleet.settings.keep_seconds
+        return min(_INTERVAL, keep / 4) if keep else _INTERVAL
+
+    def note_run(self) -> None:
+        write_note(self._fleet.directory / _NOTE, _LastRun(time.time_ns()))
+
+    def run_if_due(self) -> None:
+        if self._is_due():
+            self._run()
+
+    def write(self, write: Callable[[], Result], can_repeat: bool) -> Result:
+        """Make a write. If the disks are full and gc frees some room, make it again."""
+        self.run_if_space_is_low()
+        try:
+            return write()
+        except StoreFull as error:
+            has_freed, advice = self._make_room()
+            if not (has_freed and can_repeat):
+                raise _explained(error, has_freed, advice) from None
+        with self.making_room():
+            return write()
+
+    @contextmanager
+    def making_room(self) -> Iterator[None]:
+        """If a write in this block finds the disks full, run gc, and add advice to the error."""
+        try:
+            yield
+        except StoreFull as error:
+            raise _explained(error, *self._make_room()) from None
+
+    def run_if_space_is_low(self) -> None:
+        """Run a gc that is due before a write, since a stream cannot be written a second time."""
+        if time.monotonic() < self._next_space_check:
+            return
+        self._next_space_check = time.monotonic() + min(60, self.interval)
+        if self._is_due():
+            spaces = self._fleet.survey(impatient=True).spaces().values()
+            if any(space.free < _LOW_SPACE * space.total for space in spaces):
+                self._run()
+
+    def _is_due(self) -> bool:
+        if not (self._fleet.is_at_home and self._fleet.settings.is_indexed):
+            return False
+        last = read_note(self._fleet.directory / _NOTE, _LastRun)
+        return not last or abs(time.time_ns() - last.time_ns) >= self.interval * 1e9
+
+    def _run(self) -> GcReport:
+        """Run gc. Its failure is not that of the command which it follows."""
+        self.note_run()  # First, so that other processes do not start one too.
+        broom = Broom(self._fleet, _GRACE, dry_run=False)
+        try:
+            collect(broom, self._layouts, forget=False, trust_clock=False, progress=ignore_key)
+        except FountainstoreError as error:
+            raise_if_exhausted(error)
+            self._fleet.warn(f"Old versions could not be freed: {error}")
+        return broom.report
+
+    def _make_room(self) -> tuple[bool, str]:
+        """Run gc. Return whether that freed anything, and how to free more.
+
+        Where gc takes long, clients that keep retrying must not keep it running all the time.
+        """
+        with self._lock:
+            if (began := time.monotonic()) >= self._next_attempt:
+                has_freed = self._run().bytes_freed > 0
+                report = status(self._fleet, self._layouts, ignore_key)
+                self._last_attempt = has_freed, about_history(report)
+                if (took := time.monotonic() - began) > _LONG_RUN_SECONDS:
+                    self._next_attempt = began + 10 * took
+            return self._last_attempt
+
+
+def _explained(error: StoreFull, has_freed: bool, advice: str) -> StoreFull:
+    freed = "gc has now freed some space, so try again." if has_freed else ""
+    return StoreFull(" ".join(filter(None, (str(error), freed, advice))))
