@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any, Literal, cast
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from fountainstore.errors import InvalidValue, require_choice
+from fountainstore.targets.encryption import asks_for_encryption, check_s3_encryption
 
 if TYPE_CHECKING:
     from obstore.store import ObjectStore
@@ -168,6 +169,7 @@ def connect(address: Address, timeout: float, use: Use) -> ObjectStore:
     if not _NAME.fullmatch(region := region or "us-east-1"):
         raise OSError(errno.EINVAL, "the region must be a name such as eu-west-1")
     config |= {"region": region, "virtual_hosted_style_request": False, "s3_express": False}
+    check_s3_encryption()
     config["disable_bulk_delete"] = use == "single deletes"
     if own:
         # A provider, so that no token from the environment is mixed in with another target's key.
@@ -182,7 +184,8 @@ def signed_url(client: ObjectStore, address: Address, name: str) -> str | None:
 
     import obstore
 
-    if not _holds_signing_key(address):
+    # A signed URL cannot carry the headers of server-side encryption, since they must be signed.
+    if not _holds_signing_key(address) or asks_for_encryption(address.scheme):
         return None
     url: str = obstore.sign(cast(Any, client), "PUT", name, _SIGNED_FOR)
     parts = urlsplit(url)
