@@ -3,6 +3,7 @@
 import json
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 
@@ -20,6 +21,7 @@ from helpers import (
     python,
     segments,
     snapshot,
+    write_tree,
 )
 from index.shelves import objects, packs, put_all, ruin
 
@@ -109,20 +111,39 @@ def test_what_a_restored_target_has_of_a_freed_pack_is_not_called_lost(store, un
     assert unlocked.gc().exit_code == 0 and store.status().healthy
 
 
-def test_workers_mend_and_never_get_the_master_key(unlocked):
-    sent = []
+class Wire(ThreadPoolExecutor):
+    """Its tasks are pickled, as on their way to another process."""
 
-    class Wire(ThreadPoolExecutor):
-        def submit(self, function, *arguments):
-            sent.append(pickle.dumps(arguments))
-            return super().submit(function, *pickle.loads(sent[-1]))
+    def __init__(self):
+        super().__init__(1)
+        self.sent = []
 
+    def submit(self, function, *arguments):
+        self.sent.append(pickle.dumps(arguments))
+        return super().submit(function, *pickle.loads(self.sent[-1]))
+
+
+def test_workers_mend_and_are_sent_no_key(unlocked):
     flip(files(places(unlocked)[0], pattern="*.shard")[0])
-    with Wire(1) as executor:
+    with Wire() as executor:
         assert unlocked.scrub(executor=executor).exit_code == 3
         assert set(unlocked.repair(executor=executor).repaired) <= CONTENTS.keys()
     assert unlocked.scrub().healthy
-    assert sent and not any(unlocked._fleet.keyring.master in data for data in sent)
+    keyring, sent = unlocked._fleet.keyring, b"".join(executor.sent)
+    assert sent and keyring.master not in sent and keyring.upkeep not in sent
+
+
+def test_a_worker_that_needs_the_password_takes_its_own_or_says_so(unlocked, tmp_path, monkeypatch):
+    tree = write_tree(tmp_path / "tree", {"new": b"data"})
+    (unlocked.directory / "upkeep.key").unlink()
+    with Wire() as executor:
+        for work in (unlocked.scrub, partial(unlocked.put_tree, tree)):
+            with pytest.raises(Locked, match="each worker's environment"):
+                work(executor=executor)
+        monkeypatch.setenv("FOUNTAINSTORE_PASSWORD", PASSWORD)
+        assert unlocked.scrub(executor=executor).healthy
+        assert unlocked.put_tree(tree, executor=executor).objects == 1
+    assert unlocked.get("new") == b"data"
 
 
 def test_upkeep_runs_without_cryptography_and_the_rest_names_the_extra(store):

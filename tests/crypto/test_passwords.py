@@ -1,6 +1,7 @@
 """Where a password comes from, where it never goes, and how it is changed."""
 
 import codecs
+import copy
 import json
 import os
 import pickle
@@ -205,11 +206,27 @@ def test_the_password_is_in_no_file_repr_pickle_or_log(store, caplog):
     assert not any(each in data for each in spellings for data in [said, *kept[2:]])
 
 
-def test_an_unlocked_store_travels_to_a_worker(store, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setenv(VARIABLE, WORD)
-        sent = pickle.dumps(fsspec.filesystem("fountain", store=str(store.directory)))
-    assert pickle.loads(sent).cat("a") == b"data"
+def test_a_pickle_holds_no_key_and_opens_with_the_workers_own_password(store, monkeypatch):
+    files = fsspec.filesystem("fountain", store=store)
+    then = store.stat("a").version
+    reads = {
+        pickle.dumps(store): lambda sent: sent.get("a"),
+        pickle.dumps(store.at(then)): lambda sent: sent.get("a"),
+        pickle.dumps(files): lambda sent: sent.cat("a"),
+        pickle.dumps(fsspec.filesystem("fountain", store=store, at=then)): lambda fs: fs.cat("a"),
+        pickle.dumps(files.open("a")): lambda sent: sent.read(),
+    }
+    keyring = store._fleet.keyring
+    for sent, read in reads.items():
+        assert keyring.master not in sent and keyring.upkeep not in sent
+        with pytest.raises(Locked, match="each worker's environment"):
+            read(pickle.loads(sent))
+    assert copy.deepcopy(files).cat("a") == b"data"
+    with pytest.raises(TypeError, match="cannot be pickled"):
+        pickle.dumps(store._fleet.survey().keyring)
+    monkeypatch.setenv(VARIABLE, WORD)
+    assert [read(pickle.loads(sent)) for sent, read in reads.items()] == [b"data"] * len(reads)
+    monkeypatch.setattr("fountainstore.crypto.lock.stretch", None)  # The next task is spared that.
     assert pickle.loads(pickle.dumps(store)).get("a") == b"data"
 
 

@@ -9,7 +9,9 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
+from fountainstore import Store
 from gateway.serving import Process, answer_on, until
+from helpers import PASSWORD
 from servers import LOOPBACK
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the twin is found through /proc")
@@ -85,3 +87,13 @@ def test_the_first_goes_on_without_the_twin(gateway):
     until(lambda: "goes on alone" in gateway.log.read_text())
     gateway.process.terminate()
     assert gateway.process.wait(60) == 0
+
+
+def test_the_twin_of_an_encrypted_store_does_not_ask_for_the_password_again(tmp_path, monkeypatch):
+    store = Store.create(tmp_path / "store", codec="cauchy", password=PASSWORD)
+    store.put("bucket/a", b"data")
+    (once := tmp_path / "once").write_text(PASSWORD)
+    monkeypatch.setenv("FOUNTAINSTORE_PASSWORD_COMMAND", f"cat '{once}' && rm '{once}'")
+    with Process(store.directory) as gateway:
+        os.kill(gateway.process.pid, signal.SIGSTOP)  # So that only the twin can answer.
+        assert gateway.call("GET", "/bucket/a").body == b"data"

@@ -33,6 +33,12 @@ class Keyring:
     def __bool__(self) -> bool:
         return bool(self.upkeep)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """Pickles end up in caches, logs and schedulers, so none may hold a key."""
+        if self:
+            raise TypeError("the keys of an encrypted store cannot be pickled")
+        return Keyring, ()
+
     @property
     def is_locked(self) -> bool:
         return bool(self.upkeep) and not self.master

@@ -28,7 +28,13 @@ from fountainstore.fleet.settings import (
     load_settings,
 )
 from fountainstore.fleet.survey import Survey, Trouble, failures_of, now, refusals
-from fountainstore.fleet.unlocking import KEY_FILE, load_upkeep_key, open_lock, save_upkeep_key
+from fountainstore.fleet.unlocking import (
+    KEY_FILE,
+    load_upkeep_key,
+    open_lock,
+    require_own_password,
+    save_upkeep_key,
+)
 from fountainstore.shards.records import MAX_RECORD_BYTES
 from fountainstore.targets.access import is_bucket
 from fountainstore.targets.locations import open_target
@@ -45,7 +51,6 @@ class Fleet:
         directory: Path,
         settings: Settings | None = None,
         refusing: Mapping[str, Trouble] | None = None,
-        keyring: Keyring = NO_KEYRING,
     ) -> None:
         """`settings` serve where the file is out of reach, as on another machine's worker."""
         self.directory, self._file = directory, str(directory / FILE_NAME)
@@ -55,7 +60,7 @@ class Fleet:
         self._refusing = refusing or {}
         self._warned: set[str] = set()
         self.allows_stale = False  # Whether reads go on when they may miss the latest writes.
-        self._keyring, self._unlocking = keyring, threading.Lock()
+        self._keyring, self._unlocking = NO_KEYRING, threading.Lock()
 
     @property
     def settings(self) -> Settings:
@@ -78,7 +83,12 @@ class Fleet:
         return self.settings is not self._sent and os.path.exists(self._file)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fleet, (self.directory, self.settings, self._refusing, self.keyring)
+        """No key travels. A worker gets its own from the store's directory or the password."""
+        return Fleet, (self.directory, self.settings, self._refusing)
+
+    def __deepcopy__(self, memo: object) -> "Fleet":
+        """A copy within this process stays unlocked."""
+        return self
 
     @property
     def keyring(self) -> Keyring:
@@ -94,6 +104,8 @@ class Fleet:
         try:
             self.unlock()
         except Locked as error:
+            if not self.is_at_home:
+                raise
             note = f"Its {KEY_FILE} is missing or damaged. One run with the password restores it."
             raise Locked(f"{str(error).rstrip('.')}. {note}") from None
         return self._keyring
@@ -106,9 +118,12 @@ class Fleet:
             if self._keyring.master and password is None:
                 return
             what, on_file = f"the store {self.directory}", load_upkeep_key(self.directory)
+            is_worker = self._sent is not None
+            if is_worker:
+                require_own_password(what, password)
             markers = self.sealed_markers(settings.targets, settings.timeout, settings.parity)
             self._keyring = open_lock(
-                markers, password, self._keyring or on_file, what, settings.id
+                markers, password, self._keyring or on_file, what, settings.id, remember=is_worker
             )
             if self.is_at_home and on_file != self._keyring.locked():
                 with suppress(FileError):
@@ -116,12 +131,6 @@ class Fleet:
 
     def take_keyring(self, keyring: Keyring) -> None:
         self._keyring = keyring
-
-    def locked(self) -> "Fleet":
-        """Return the fleet for a worker that has no need of the master key."""
-        if not self.keyring.master:
-            return self
-        return Fleet(self.directory, self.settings, self._refusing, self.keyring.locked())
 
     def sealed_markers(self, members: Iterable[Member], timeout: float, spare: int) -> list[bytes]:
         def read(link: Link) -> bytes:

@@ -3,14 +3,15 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
-from fountainstore.crypto.lock import Lock, newest_lock
+from fountainstore.crypto.lock import MOST_SLOTS, Lock, Slot, newest_lock
 from fountainstore.crypto.primitives import KEY_BYTES
-from fountainstore.errors import Damaged, InvalidValue, Unavailable, Unsupported, naming
+from fountainstore.errors import Damaged, InvalidValue, Locked, Unavailable, Unsupported, naming
 from fountainstore.fleet.settings import FILE_NAME, Marker
-from fountainstore.local.passwords import password_for, wrong_password
+from fountainstore.local.passwords import VARIABLE, password_for, password_source, wrong_password
 from fountainstore.shards.records import unseal
 from fountainstore.system.files import AtomicFile, write_whole
 from fountainstore.system.owners import PRIVATE_FILE, Owner
@@ -33,14 +34,25 @@ def open_lock(
     known: Keyring,
     what: str,
     store_id: str | None = None,
+    remember: bool = False,
 ) -> Keyring:
+    """A worker unpickles the store anew for each task, so it may `remember` the slow step."""
     secret = password_for(what, password)
     if not (locks := locks_in(markers, known) or locks_in(markers)):
         raise Unavailable(f"{what} cannot be unlocked: no target within reach has its passwords.")
-    for keyring in _opened(markers, locks, secret):
+    for keyring in _opened(markers, locks, secret, remember):
         if store_id in (None, keyring.store_id):
             return keyring
     raise wrong_password(what, password)
+
+
+def require_own_password(what: str, password: str | None) -> None:
+    """A worker never prompts, since many may share one terminal."""
+    if not password_source(password):
+        raise Locked(
+            f"{what} is encrypted, and its key does not travel to workers or in a pickle. Set "
+            f"{VARIABLE}, {VARIABLE}_FILE or {VARIABLE}_COMMAND in each worker's environment."
+        )
 
 
 def open_only_store(markers: Sequence[bytes], what: str) -> Keyring:
@@ -54,7 +66,9 @@ def open_only_store(markers: Sequence[bytes], what: str) -> Keyring:
     return keyring
 
 
-def _opened(markers: Sequence[bytes], locks: Iterable[Lock], secret: bytes) -> Iterator[Keyring]:
+def _opened(
+    markers: Sequence[bytes], locks: Iterable[Lock], secret: bytes, remember: bool = False
+) -> Iterator[Keyring]:
     """Only a holder of the password can have made a slot that it opens, so any may be tried.
 
     Each try is slow on purpose. What most targets say comes first, and forgeries last if at all.
@@ -62,11 +76,16 @@ def _opened(markers: Sequence[bytes], locks: Iterable[Lock], secret: bytes) -> I
     for slot, _ in Counter(
         slot for lock in locks for slot in dict.fromkeys(lock.slots)
     ).most_common():
-        keyring = slot.open(secret)
+        keyring = _open_once(slot, secret) if remember else slot.open(secret)
         # A target that missed the removal of a password must not let it in.
         newest = newest_lock(locks_in(markers, keyring)) if keyring else None
         if keyring and newest and slot in newest.slots:
             yield keyring
+
+
+@lru_cache(maxsize=MOST_SLOTS)
+def _open_once(slot: Slot, secret: bytes) -> Keyring | None:
+    return slot.open(secret)
 
 
 def load_upkeep_key(directory: Path) -> Keyring:

@@ -13,6 +13,7 @@ from multiprocessing.connection import Connection, Pipe
 from tempfile import TemporaryFile
 from typing import NoReturn
 
+from fountainstore.crypto.keyring import Keyring
 from fountainstore.gateway.journal import log
 from fountainstore.gateway.listener import Listener
 from fountainstore.gateway.server import Server
@@ -49,6 +50,8 @@ def serve_with_a_twin(
     with ours:
         watching = spawn(watch, server := make_server(store := open_store(), turn))
         tell(store)
+        with suppress(OSError):  # A pickle holds no key, and only the twin can read this socket.
+            ours.send_bytes(store._fleet.keyring.master)
         server.serve_on(listener, on_ready, on_ending=lambda: tell(None))
         tell(None)  # An older uvicorn that is signalled as it starts skips its shutdown.
         watching.result()
@@ -67,7 +70,10 @@ def _be_the_twin(
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_IGN)
         with suppress(EOFError):
-            spawn(follow, server := make_server(first.recv(), turn))
+            store = first.recv()
+            if master := first.recv_bytes():
+                store._fleet.take_keyring(Keyring.of(master))
+            spawn(follow, server := make_server(store, turn))
             server.serve_on(listener)
     except BaseException:
         log.exception("the gateway's second process has failed")

@@ -79,6 +79,7 @@ class _TreePut:
     def _on_worker(
         self, online: set[str], items: list[Found | Skipped]
     ) -> list[Outcome | _Differs]:
+        self.objects.fleet.unlock()
         require_same_view(self.objects.fleet, online)
         same, differing = [], []
         for item in items:

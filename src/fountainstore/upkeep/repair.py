@@ -82,8 +82,7 @@ class Repair:
             step(self, (item for item, _ in items))
             return
         blank = RepairReport(dry_run=self.report.dry_run)
-        fleet = self.fleet if self.goal.recode else self.fleet.locked()
-        job = replace(self, fleet=fleet, progress=ignore_key, report=blank, executor=None)
+        job = replace(self, progress=ignore_key, report=blank, executor=None)
         task = partial(_on_worker, job, set(self.fleet.survey().online), step)
         for part, keys in dispatch(self.executor, task, items):
             self.report.absorb(part)
@@ -222,6 +221,8 @@ class Repair:
 def _on_worker(
     job: Repair, online: set[str], step: Step, items: list[Any]
 ) -> tuple[RepairReport, list[str]]:
+    if job.goal.recode:
+        job.fleet.unlock()
     require_same_view(job.fleet, online)
     keys: list[str] = []
     job = replace(job, progress=keys.append, report=RepairReport(dry_run=job.report.dry_run))

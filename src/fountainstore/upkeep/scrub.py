@@ -43,7 +43,7 @@ def scrub(
     if executor:
         named = ((folder.name, folder.size) for folder in due)
         for part, keys in dispatch(
-            executor, partial(_check_batch, fleet.locked(), set(scan.survey.online), depth), named
+            executor, partial(_check_batch, fleet, set(scan.survey.online), depth), named
         ):
             report.absorb(part)
             for key in keys:
