@@ -85,7 +85,7 @@ if TYPE_CHECKING:
     from fountainstore.store.batch import Batch
     from fountainstore.store.past import Past
     from fountainstore.store.store import Store
-    from fountainstore.store.streams import ObjectWriter
+    from fountainstore.store.writer import ObjectWriter
     from fountainstore.trees.report import Change, Skipped, SyncReport, TreeReport
     from fountainstore.upkeep.reports import (
         Fault,

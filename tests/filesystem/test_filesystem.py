@@ -359,3 +359,57 @@ def test_a_dot_means_the_directorys_contents(fountain, store, tmp_path, monkeypa
     assert keys(store) == ["backup/f"]
     with pytest.raises(IsADirectoryError):
         fountain.mv("b*", "new/")
+
+
+def test_an_empty_path_means_neither_the_whole_store_nor_the_working_directory(fountain, store):
+    store.put("d/a", b"data")
+    for root in ("", "/", "fountain://", ["d", ""]):
+        with pytest.raises(InvalidValue, match="empty or the root"):
+            fountain.rm(root, recursive=True)
+        with pytest.raises(InvalidValue, match="empty or the root"):
+            fountain.mv(root, "new", recursive=True)
+    for act, paths in [
+        (fountain.mv, ("d/a", "")),
+        (fountain.get, ("d", "")),
+        (fountain.put, ("", "d")),
+    ]:
+        with pytest.raises(InvalidValue, match="empty"):
+            act(*paths, recursive=True)
+    assert keys(store) == ["d/a"]
+    fountain.rm("*", recursive=True)
+    assert keys(store) == []
+
+
+def test_nothing_is_created_under_a_name_that_is_taken(fountain, store):
+    fountain.pipe({"file": b"", "directory/a": b""})
+    for create in (
+        lambda: fountain.mkdir("file"),
+        lambda: fountain.makedirs("file", exist_ok=True),
+        lambda: fountain.pipe("directory", b"", mode="create"),
+        lambda: fountain.pipe({"directory": b""}, mode="create"),
+        lambda: fountain.open("directory", "xb"),
+    ):
+        with pytest.raises(FileExistsError):
+            create()
+    with pytest.raises(NotADirectoryError):
+        fountain.makedirs("file/inside")
+    assert keys(store) == ["directory/a", "file"] and not fountain.isdir("file/")
+
+
+@pytest.mark.formats(2)
+def test_a_synced_tree_keeps_its_links_and_empty_directories(fountain, store, tmp_path):
+    tree = write_tree(tmp_path / "tree", {"top/in/x": b"data", "other": b""})
+    (tree / "top/empty").mkdir(0o710)
+    (tree / "top/empty").chmod(0o1710)
+    (tree / "top/link").symlink_to("in/x")
+    (tree / "top/twin").hardlink_to(tree / "top/in/x")
+    store.sync(tree, "a")
+    fountain.copy("a", "b", recursive=True)
+    fountain.mv("b/*", "c/", recursive=True)
+    store.get_tree("", back := tmp_path / "back")
+    copy = back / "c/top"
+    assert sorted(os.listdir(back)) == ["a", "b", "c"] and not os.listdir(back / "b")
+    assert status_of(copy) == status_of(tree / "top")
+    assert (copy / "empty").stat().st_mode == (tree / "top/empty").stat().st_mode
+    assert os.readlink(copy / "link") == "in/x"
+    assert (copy / "twin").samefile(copy / "in/x") and (copy / "twin").stat().st_nlink == 2

@@ -96,3 +96,16 @@ def test_xarray_and_open_files_work_on_dask_workers_with_another_directory(
         with fsspec.open("fountain://lines", store="store") as file:
             file.readline()
             assert client.submit(lambda sent: sent.read(), file).result() == b"two\n"
+
+
+def test_duckdbs_threads_get_the_right_sum_from_one_open_file(fs):
+    rows = 400_000
+    layout = {"compression": "none", "use_dictionary": False, "row_group_size": 20_000}
+    pq.write_table(pa.table({"n": np.arange(rows)}), "t.parquet", filesystem=fs, **layout)
+    for _ in range(5):
+        with duckdb.connect(
+            config={"threads": 4, "autoinstall_known_extensions": False}
+        ) as database:
+            database.register_filesystem(fs)
+            found = database.execute("SELECT sum(n) FROM 'fountain://t.parquet'").fetchall()
+            assert found == [(sum(range(rows)),)]

@@ -265,7 +265,8 @@ def test_a_writer_commits_on_a_clean_close_only(store):
     with pytest.raises(KeyError), store.open("a", "wb") as file:
         file.write(noise(20 * MIB))
         raise KeyError
-    store.open("a", "wb").write(noise(20 * MIB))
+    with pytest.warns(RuntimeWarning, match="never closed"):
+        store.open("a", "wb").write(noise(20 * MIB))
     gc.collect()
     assert store.get("a") == b"old"
     assert_only_a_tiny_object_is_left(store)

@@ -1,9 +1,11 @@
 """All that the layers above need of objects, whichever format holds them."""
 
+import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from dataclasses import dataclass
+from posixpath import dirname
 from typing import NamedTuple, Protocol, TypeVar
 
 from msgspec.structs import replace
@@ -33,6 +35,24 @@ class Description(NamedTuple):
     metadata: Mapping[str, str] = NO_METADATA
     traits: Traits = PLAIN
     headers: Mapping[str, str] = NO_METADATA
+
+    def copied_to(self, key: str, directories: int = 0, link_mask: int = 0) -> "Description":
+        """Describe a copy under another key, which has all that this object has.
+
+        The status of so many `directories` around it goes along, and of all if it stays among
+        them. A `link_mask` gives the copies of hard links a group of their own.
+        """
+        stays = dirname(key.rstrip("/")) == dirname(self.key.rstrip("/"))
+        attributes = self.attributes if stays else self.attributes[: 1 + directories]
+        traits = self.traits
+        if traits.hard_link:
+            traits = replace(traits, hard_link=traits.hard_link ^ link_mask)
+        return self._replace(key=key, attributes=attributes, traits=traits)
+
+
+def new_link_mask() -> int:
+    """Return a mask for one copy. A restore must not link the copies to their originals."""
+    return (1 + secrets.randbits(61)) << 1  # Even, so that no group, which is odd, becomes 0.
 
 
 class Writing(ABC):
@@ -123,15 +143,15 @@ class Objects(ABC):
         encode_key(description.key)
         return consume(data, progress, store)
 
-    def copy(self, source: str, key: str, directories: int, into: Changes) -> str:
-        """Copy an object with its status, and that of so many directories. Return its version."""
+    def copy(self, source: str, key: str, directories: int, into: Changes, link_mask: int) -> str:
+        """Copy an object as `Description.copied_to` says. Return the version that was copied."""
 
         def copy(reading: Reading) -> str:
             contents, info = reading.contents, reading.info
-            attributes = contents.attributes[: 1 + directories]
-            traits = replace(reading.traits, hard_link=0)
-            description = Description(key, attributes, info.metadata, traits, reading.headers)
-            into.put(description, reading.read(0, contents.size))
+            own = Description(
+                source, contents.attributes, info.metadata, reading.traits, reading.headers
+            )
+            into.put(own.copied_to(key, directories, link_mask), reading.read(0, contents.size))
             return info.version
 
         return self.with_whole_version(source, copy)

@@ -21,7 +21,6 @@ from fountainstore.errors import (
 )
 from fountainstore.filesystem.paths import missing
 from fountainstore.index.moment import When
-from fountainstore.local.passwords import password_source
 from fountainstore.shards.description import MAX_KEY_BYTES
 from fountainstore.store.browsable import leaves_a_gap
 from fountainstore.store.past import Past
@@ -36,6 +35,7 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
 
     protocol = "fountain"
     cachable = False
+    _strip_tokenize_options = ("password",)  # fsspec would keep a fast hash of it.
 
     def __init__(
         self,
@@ -49,7 +49,7 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
         if not (store := store or os.environ.get("FOUNTAINSTORE_STORE")):
             raise InvalidValue('name the store, as in storage_options={"store": PATH}')
         self.store = store if isinstance(store, Store) else Store(store)
-        if password_source(password):  # Now, so that the key travels to workers that have none.
+        if password is not None:
             self.store.unlock(password)
         self.view: Store | Past = self.store if at is None else self.store.at(at)
         # No key stands for an empty directory, but tools look for one that they have just made.
@@ -65,8 +65,11 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
         self._options = {name: value for name, value in options.items() if name != "password"}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A worker has its own working directory and environment, so the store itself travels."""
-        return type(self), (self.store, self.when), {"_made": set(self._made)}
+        """A worker has its own working directory and environment, so the store itself travels.
+
+        Its key does not. Unpickling needs no password, since Dask's scheduler does that too.
+        """
+        return type(self), (self.store,), {"view": self.view, "_made": set(self._made)}
 
     @property
     def when(self) -> str | None:
@@ -152,10 +155,13 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
 
     def makedirs(self, path: str, exist_ok: bool = False) -> None:
         self._require_the_present()
-        key = self._strip_protocol(path)
-        while key:
-            self._made.add(key)
+        key = wanted = self._strip_protocol(path)
+        while key and (key == wanted or key not in self._made):
+            if self._file(key) and not next(self._files_under(f"{key}/"), None):
+                number = errno.EEXIST if key == wanted else errno.ENOTDIR
+                raise OSError(number, os.strerror(number), key)
             key = self._parent(key)
+        self._remember_directory(wanted)
 
     def rmdir(self, path: str) -> None:
         if next(self._below(as_directory(key := self._strip_protocol(path)), 1), None):
@@ -177,6 +183,12 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
         with suppress(ObjectNotFound, InvalidValue):
             if self.store.stat(f"{key}/").kind == "directory":
                 changes.delete(f"{key}/")
+
+    def _remember_directory(self, path: str) -> None:
+        key = self._strip_protocol(path)
+        while key:
+            self._made.add(key)
+            key = self._parent(key)
 
     def _forget_directories(self, top: str) -> None:
         under = as_directory(top)

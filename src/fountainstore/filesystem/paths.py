@@ -33,6 +33,21 @@ def as_list(paths: Paths) -> list[str]:
     )
 
 
+def refuse_empty(paths: Paths) -> None:
+    """An unset variable must not come to mean the working directory, or the store's root."""
+    if "" in as_list(paths):
+        raise InvalidValue("a path is empty")
+
+
+def refuse_the_root(fs: Any, paths: Paths, verb: str) -> None:
+    """An unset variable must not come to mean the whole store."""
+    if "" in fs._strip_protocol(as_list(paths)):
+        raise InvalidValue(
+            f"the path is empty or the root, so nothing was {verb}. "
+            'If the whole store is meant, give the pattern "*".'
+        )
+
+
 def is_pattern(fs: Any, path: str) -> bool:
     return has_magic(path) and not fs.exists(path)
 
@@ -81,6 +96,17 @@ def plan(
     return transfers
 
 
+def plan_copies(
+    fs: Any, sources: Paths, destinations: Paths, recursive: bool, maxdepth: int | None
+) -> list[Transfer]:
+    """Plan transfers within one file system, and refuse to write over a source."""
+    transfers = plan(fs, sources, fs, destinations, recursive, maxdepth)
+    copies = [t for t in transfers if t.source != t.destination]
+    if {t.destination for t in copies if t.is_file} & {t.source for t in transfers if t.is_file}:
+        raise InvalidValue("this would write over one of the files that it copies or moves")
+    return copies
+
+
 def _into(
     fs: Any, sources: Paths, to_fs: Any, place: str, recursive: bool, maxdepth: int | None
 ) -> list[Transfer]:
@@ -98,7 +124,16 @@ def _into(
     names = [name for name in sorted(found) if found[name] or (recursive and maxdepth is None)]
     places = names and other_paths(names, place, exists=len(names) == 1, flatten=is_list)
     pairs = zip(names, map(to_fs._strip_protocol, places), strict=True)
-    return [Transfer(name, place, found[name]) for name, place in pairs]
+    directories = set() if is_list else {name for name in found if not found[name]}
+    return [Transfer(name, place, found[name], _depth(name, directories)) for name, place in pairs]
+
+
+def _depth(name: str, directories: set[str]) -> int:
+    """Count the directories around a name that are among these."""
+    depth = 0
+    while (name := name.rpartition("/")[0]) and name in directories:
+        depth += 1
+    return depth
 
 
 def _as(fs: Any, source: str, place: str, recursive: bool, maxdepth: int | None) -> list[Transfer]:

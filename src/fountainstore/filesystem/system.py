@@ -1,9 +1,10 @@
 """The methods of fsspec's file systems, on a store."""
 
 import errno
+import logging
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from datetime import datetime
 from functools import partial
 from itertools import compress
@@ -15,9 +16,16 @@ from fsspec.compression import compr
 from fsspec.core import get_compression
 from fsspec.implementations.local import LocalFileSystem
 
-from fountainstore.blobs.objects import Changes, Description, put_into
+from fountainstore.blobs.objects import Changes, Description, Writing, put_into
 from fountainstore.errors import FileError, InvalidValue, ObjectChanged, ObjectNotFound, printable
-from fountainstore.filesystem.files import Reader, TextWriter, Writer
+from fountainstore.filesystem.copying import Copier
+from fountainstore.filesystem.files import (
+    FilePut,
+    Reader,
+    TextWriter,
+    Writer,
+    is_failed_write_to_a_cache,
+)
 from fountainstore.filesystem.listing import Listing, details_of
 from fountainstore.filesystem.paths import (
     Paths,
@@ -27,12 +35,17 @@ from fountainstore.filesystem.paths import (
     is_pattern,
     missing,
     plan,
+    plan_copies,
+    refuse_empty,
+    refuse_the_root,
 )
 from fountainstore.index.entry import check_metadata
 from fountainstore.local.inputs import Input, as_bytes
 from fountainstore.local.names import Names
 from fountainstore.system.files import aborting, make_directories
 from fountainstore.system.progress import Progress, no_progress
+
+log = logging.getLogger("fountainstore")
 
 _WHOLE = "objects are written whole: no updating in place, and no transactions"
 
@@ -76,16 +89,22 @@ class FountainFileSystem(Listing):
             metadata = options.get("metadata")
             if mode == "ab" and metadata is None:
                 metadata = (self._file(key) or {}).get("metadata")
-            writer = self.store.open(key, "wb", metadata=metadata)
-            if mode == "ab":
-                check = partial(self._check_unchanged, key, self._pour(key, writer))
-            return Writer(writer, options.get("compress"), check)
+            description = Description(self.store._check_key(key), (), check_metadata(metadata))
+            put, size = self.store._objects.begin(description), 0
+            with aborting(put):
+                if mode == "ab":
+                    version, size = self._pour(key, put)
+                    check = partial(self._check_unchanged, key, version)
+                return Writer(FilePut(put, options.get("compress"), check), key, size)
 
-    def _pour(self, key: str, writer: Any) -> str | None:
-        """Begin an append with what the object holds, and return the version of that."""
-        with aborting(writer), suppress(ObjectNotFound):
-            return self.store.get_file(key, writer).version
-        return None
+    def _pour(self, key: str, put: Writing) -> tuple[str | None, int]:
+        """Begin an append with what the object holds. Return the version and size of that."""
+        with suppress(ObjectNotFound):
+            info = self.store._objects.read(
+                key, lambda *_: nullcontext(lambda piece: put.write(bytes(piece))), retry=False
+            )
+            return info.version, info.size
+        return None, 0
 
     def _check_unchanged(self, key: str, version: str | None) -> None:
         if (self._file(key) or {}).get("version") != version:
@@ -139,6 +158,10 @@ class FountainFileSystem(Listing):
         maxdepth: int | None = None,
         **options: Any,
     ) -> None:
+        refuse_empty(lpath)
+        if is_failed_write_to_a_cache():
+            log.warning("%s is not stored, since its `with` block failed.", printable(str(rpath)))
+            return
         transfers = plan(LocalFileSystem(), lpath, self, rpath, recursive, maxdepth)
         with self._changing() as changes:
             for source, key, child in _with_progress(transfers, callback):
@@ -160,7 +183,7 @@ class FountainFileSystem(Listing):
         self, changes: Changes, lpath: str, rpath: str, callback: Any, options: dict[str, Any]
     ) -> None:
         if os.path.isdir(lpath):
-            self.makedirs(rpath)
+            self._remember_directory(rpath)
         else:
             callback.set_size(os.path.getsize(lpath))
             self._add(changes, rpath, Path(lpath), options, callback.relative_update)
@@ -183,6 +206,7 @@ class FountainFileSystem(Listing):
         maxdepth: int | None = None,
         **options: Any,
     ) -> None:
+        refuse_empty(lpath)
         transfers = plan(self, rpath, LocalFileSystem(), lpath, recursive, maxdepth)
         for key in (t.source for t in transfers if ".." in t.source.split("/")[-t.depth :]):
             if key not in as_list(rpath):
@@ -226,9 +250,10 @@ class FountainFileSystem(Listing):
             path2 = list(compress(path2, there)) if isinstance(path2, list) else path2
             path1 = list(compress(path1, there))
         with suppress(*ignored), self._changing() as changes:
-            for transfer in self._plan_copies(path1, path2, recursive, maxdepth):
+            copier = Copier(self.store._objects, changes, is_move=False)
+            for transfer in plan_copies(self, path1, path2, recursive, maxdepth):
                 with suppress(*ignored):
-                    self._copy(changes, transfer)
+                    self._copy(copier, transfer)
 
     def cp_file(self, path1: str, path2: str, **options: Any) -> None:
         self.copy([path1], [path2])
@@ -243,14 +268,17 @@ class FountainFileSystem(Listing):
     ) -> None:
         """fsspec's own removes all that `path1` matches afterwards, which may include the copy."""
         sources, places = (self._strip_protocol(as_list(path)) for path in (path1, path2))
+        refuse_the_root(self, path1, "moved")
+        refuse_empty(path2)
         if sources == places:
             return
         for source in () if recursive else as_list(path1):
             if set(expand(self, source, False, maxdepth).values()) == {False}:
                 raise _needs_recursion(source)
-        transfers = self._plan_copies(path1, path2, recursive, maxdepth)
+        transfers = plan_copies(self, path1, path2, recursive, maxdepth)
         with self._changing() as changes:
-            copied = {transfer.source: self._copy(changes, transfer) for transfer in transfers}
+            copier = Copier(self.store._objects, changes, is_move=True)
+            copied = {transfer.source: self._copy(copier, transfer) for transfer in transfers}
         with self._changing() as changes:
             for key, version in copied.items():
                 if version:
@@ -266,6 +294,7 @@ class FountainFileSystem(Listing):
                 self.store.delete(key)
 
     def rm(self, path: Paths, recursive: bool = False, maxdepth: int | None = None) -> None:
+        refuse_the_root(self, path, "removed")
         # A directory vanishes with its last file, so pick out the files before deleting any.
         found: dict[str, bool] = {}
         for each in as_list(path):
@@ -285,34 +314,20 @@ class FountainFileSystem(Listing):
                     self._remove_directory(changes, name)
                     self._forget_directories(name)
 
-    def _plan_copies(
-        self, path1: Paths, path2: Paths, recursive: bool, maxdepth: int | None
-    ) -> list[Transfer]:
-        transfers = plan(self, path1, self, path2, recursive, maxdepth)
-        copies = [t for t in transfers if t.source != t.destination]
-        if {t.destination for t in copies if t.is_file} & {
-            t.source for t in transfers if t.is_file
-        }:
-            raise InvalidValue("this would write over one of the files that it copies or moves")
-        return copies
-
-    def _copy(self, changes: Changes, transfer: Transfer) -> str | None:
+    def _copy(self, copier: Copier, transfer: Transfer) -> str | None:
         """Return the version that was copied, if it is a file."""
-        if not transfer.is_file:
-            self.makedirs(transfer.destination)
-            return None
         self._check_write(transfer.destination, replace=True)
-        try:
-            source, key, _, depth = transfer
-            return self.store._objects.copy(source, key, depth, changes)
-        except ObjectNotFound:
-            raise missing(transfer.source) from None
+        if transfer.is_file:
+            return copier.copy_file(transfer)
+        self._remember_directory(transfer.destination)
+        copier.copy_directory(transfer)
+        return None
 
     def _check_write(self, path: str, replace: bool) -> None:
         self._require_the_present()
         if self._intrans:
             raise NotImplementedError(_WHOLE)
-        if not replace and self.isfile(path):
+        if not replace and self.exists(path):
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), path)
 
     @contextmanager

@@ -18,7 +18,7 @@ from fountainstore.errors import FountainstoreError, InvalidValue, NotKept, Purg
 from fountainstore.local.attributes import Shortfalls
 from fountainstore.local.outputs import is_stream, writing
 from fountainstore.local.places import Location, as_output, as_path
-from fountainstore.store.streams import ObjectReader
+from fountainstore.store.reader import ObjectReader, SharedReader
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.trees.get import get_tree
 from fountainstore.trees.report import TreeReport
@@ -69,12 +69,12 @@ class Browsable(ABC):
             return reading.salvage(write)
 
     def open(self, key: str, mode: Literal["rb"] = "rb") -> io.BufferedReader:
-        """Open one version to read and seek in."""
+        """Open one version to read and seek in. Threads may share the file."""
         if mode != "rb":
             raise InvalidValue(f"the past can only be read, so mode must be 'rb', not {mode!r}")
         reading = self._objects.open(key)
         reading.pin()
-        return io.BufferedReader(ObjectReader(reading), 1 << 16)
+        return SharedReader(ObjectReader(reading))
 
     def stat(self, key: str) -> ObjectInfo:
         """Describe an object without reading it."""

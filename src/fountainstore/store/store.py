@@ -58,7 +58,7 @@ from fountainstore.store.batch import Batch
 from fountainstore.store.browsable import Browsable
 from fountainstore.store.operable import Operable
 from fountainstore.store.past import Past
-from fountainstore.store.streams import ObjectWriter
+from fountainstore.store.writer import ObjectWriter
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.trees.delete import delete_tree
 from fountainstore.trees.exclusions import Exclusions

@@ -1,0 +1,148 @@
+"""Find out from the call stack why a method was called.
+
+A file is not told why it is closed. A wrapper calls `close` in the same way after a success, after
+an error and from its finalizer, so the stack is the only evidence.
+"""
+
+import dis
+import gc
+import io
+import re
+import sys
+import threading
+from collections import OrderedDict
+from collections.abc import Iterator
+from functools import partial
+from itertools import dropwhile, takewhile
+from types import FrameType
+
+# These instructions call nothing. Code runs during one only because it has dropped a reference.
+_DROPPING = re.compile("POP_(TOP|EXCEPT)|RERAISE|(STORE|DELETE)_(FAST|NAME|GLOBAL|DEREF)")
+_FINALIZERS = ("__del__", "finalize.__call__")
+_CLEANING_UP = ("close", "flush", "__exit__")
+# These write the end of their format, and leave the file under them open.
+_FORMAT_CLOSERS = frozenset(
+    f"{name}.close"
+    for name in (
+        *("BZ2File", "GzipFile", "LZ4FrameFile", "LZMAFile", "ZstdFile"),
+        *("ParquetWriter", "TarFile", "ZipFile"),
+    )
+)
+
+# The collector calls each of these with "start" or "stop", and a new dict. They are all written in
+# C, since a callback in Python would swallow a Ctrl-C that came during a collection.
+_gc_phases: OrderedDict[str, object] = OrderedDict(start=None, stop=None)  # The latest is last.
+_gc_phases_of_thread = threading.local()
+gc.callbacks.extend(
+    [_gc_phases.__setitem__, _gc_phases.move_to_end, partial(setattr, _gc_phases_of_thread)]  # type: ignore[list-item]
+)
+
+
+def callers() -> Iterator[FrameType]:
+    """Yield the frames of the code that has called this package, innermost first."""
+    frame: FrameType | None = sys._getframe()
+    while frame and module_of(frame).startswith("fountainstore."):
+        frame = frame.f_back
+    while frame:
+        yield frame
+        frame = frame.f_back
+
+
+def module_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__"))
+
+
+def current_call() -> object:
+    """Return a value that stays the same for as long as the caller is in one call."""
+    return next(((id(frame), frame.f_code, frame.f_lasti) for frame in callers()), ())
+
+
+def is_passing_on() -> bool:
+    """Say whether a write seems to come from a wrapper, which may have held the data back."""
+    names = [frame.f_code.co_name for frame in callers()]
+    return names[:1] == ["write"] or any(name in _CLEANING_UP for name in names)
+
+
+def is_unwinding() -> bool:
+    """Say whether a `with` block or pandas is cleaning up after an error, and will pass it on."""
+    return any(_leaves_a_failed_block(f) or module_of(f) == "pandas.io.common" for f in callers())
+
+
+def is_closing_a_failed_block() -> bool:
+    """Say whether this call only closes the file of a `with` block that has failed."""
+
+    def passes_it_on(frame: FrameType) -> bool:
+        is_cleanup = frame.f_code.co_name in _CLEANING_UP or module_of(frame).startswith("fsspec.")
+        return is_cleanup and not _leaves_a_failed_block(frame)
+
+    frame = next(dropwhile(passes_it_on, callers()), None)
+    return frame is not None and _leaves_a_failed_block(frame)
+
+
+def is_finalizing() -> bool:
+    """Say whether the call comes from the finalizer of an object that is being collected."""
+    frames = list(callers())
+    if frames and _DROPPING.match(_instruction(frames[0])):
+        return True  # A destructor in C has no frame of its own.
+    return sys.is_finalizing() or _is_in_cycle_collector() or any(map(_runs_a_finalizer, frames))
+
+
+def format_closer() -> FrameType | None:
+    """Return the frame of `GzipFile.close` or the like, if that is what writes to us."""
+    frames = callers()
+    if not (first := next(frames, None)):
+        return None
+    for frame in (first, *takewhile(lambda f: f.f_globals is first.f_globals, frames)):
+        if frame.f_code.co_qualname in _FORMAT_CLOSERS:
+            return frame
+    return None
+
+
+def is_in_a_collected_wrapper(file: object) -> bool:
+    """Say whether a wrapper around this file is being collected. It scans the whole heap.
+
+    The wrappers of `io` are written in C, so the stack does not show them.
+    """
+    if not isinstance(file, io.IOBase):
+        return False
+    wrappers = (io.TextIOWrapper, io.BufferedWriter)
+    return any(
+        getattr(wrapper, "_finalizing", False) or is_in_a_collected_wrapper(wrapper)
+        for wrapper in gc.get_referrers(file)
+        if issubclass(type(wrapper), wrappers)
+    )
+
+
+def current_error() -> BaseException | None:
+    """Return the exception that is being handled, or the one that is ending the program."""
+    if threading.main_thread().is_alive() or hasattr(sys, "ps1"):
+        return sys.exception()
+    return sys.exception() or getattr(sys, "last_value", None)
+
+
+def pool_task() -> object:
+    """Return the task of a `ThreadPoolExecutor` that this thread is running, if any."""
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_code.co_qualname != "_WorkItem.run":
+        frame = frame.f_back
+    return frame and frame.f_locals.get("self")
+
+
+def _is_in_cycle_collector() -> bool:
+    is_running = [*_gc_phases][-1] == "start"
+    return is_running and getattr(_gc_phases_of_thread, "start", None) is _gc_phases["start"]
+
+
+def _instruction(frame: FrameType) -> str:
+    return dis.opname[frame.f_code.co_code[frame.f_lasti]]
+
+
+def _leaves_a_failed_block(frame: FrameType) -> bool:
+    return _instruction(frame) == "WITH_EXCEPT_START"
+
+
+def _runs_a_finalizer(frame: FrameType) -> bool:
+    code = frame.f_code
+    if code.co_name == "close" and getattr(frame.f_locals.get("self"), "_finalizing", None) is True:
+        return True  # `io` sets this attribute before its finalizer calls `close`.
+    return code.co_qualname.endswith(_FINALIZERS)
