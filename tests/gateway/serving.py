@@ -158,10 +158,10 @@ class _Faults(logging.Handler):
 
 
 @contextmanager
-def in_this_process(store, read_only=False, tls=(None, None)):
+def in_this_process(store, read_only=False, tls=(None, None), host_names=()):
     """It fails the test if any request meets a fault of ours, or uvicorn has a complaint."""
     backend, ready = Backend(store._indexed("the gateway")), threading.Event()
-    server = Server(Application(backend, Keys(KEY, SECRET), read_only), *tls)
+    server = Server(Application(backend, Keys(KEY, SECRET), read_only, host_names), *tls)
     logging.root.addHandler(faults := _Faults())
     with listen(LOOPBACK, 0) as listener:
         url = f"http{'s' * bool(tls[0])}://{LOOPBACK}:{listener.getsockname()[1]}"

@@ -14,8 +14,9 @@ import click
 
 from fountainstore import Store
 from fountainstore.cli.opening import unlocked
-from fountainstore.cli.output import complain, say
+from fountainstore.cli.output import say
 from fountainstore.errors import InvalidValue, Unsupported
+from fountainstore.gateway.secret import weakness_of
 from fountainstore.index.commits import Turn
 
 ACCESS_KEY, SECRET_KEY = "FOUNTAINSTORE_ACCESS_KEY", "FOUNTAINSTORE_SECRET_KEY"
@@ -47,13 +48,32 @@ def _parse_address(text: str) -> tuple[str, int]:
 @click.option("--read-only", is_flag=True, help="Refuse every request that would change anything.")
 @click.option("--cert", type=_FILE, metavar="FILE", help="Speak HTTPS, with this PEM certificate.")
 @click.option("--key", type=_FILE, metavar="FILE", help="Its private key, unless that is in it.")
+@click.option(
+    "--insecure-http",
+    is_flag=True,
+    help="Serve other machines without --cert, so that the network sees all the data.",
+)
+@click.option(
+    "--host-name",
+    "host_names",
+    multiple=True,
+    metavar="NAME",
+    help="A name of this gateway, which is then never taken for a bucket's. May be repeated.",
+)
 @click.pass_obj
 def serve(
-    directory: Path, address: tuple[str, int], read_only: bool, cert: Path | None, key: Path | None
+    directory: Path,
+    address: tuple[str, int],
+    read_only: bool,
+    cert: Path | None,
+    key: Path | None,
+    insecure_http: bool,
+    host_names: tuple[str, ...],
 ) -> None:
     """Serve the store to S3 clients. A bucket is the first segment of a key.
 
     Clients sign with FOUNTAINSTORE_ACCESS_KEY and FOUNTAINSTORE_SECRET_KEY, which must be set.
+    The secret must be long and random, such as what `openssl rand -hex 20` prints.
     """
     if key and not cert:
         raise click.UsageError("--key needs --cert")
@@ -62,16 +82,21 @@ def serve(
     from fountainstore.gateway.application import Application
     from fountainstore.gateway.backend import Backend
     from fountainstore.gateway.journal import log
-    from fountainstore.gateway.listener import listen
+    from fountainstore.gateway.listener import is_loopback, listen
     from fountainstore.gateway.server import Server
     from fountainstore.gateway.signatures import Keys
     from fountainstore.gateway.twin import serve_with_a_twin
 
     keys = Keys(*_keys())
+    if not (cert or insecure_http or is_loopback(*address)):
+        raise InvalidValue(
+            f"other machines can reach {address[0]}, and without HTTPS anyone on the network could "
+            f"read the data. Give --cert and --key, or on a network that you trust --insecure-http."
+        )
 
     def make_server(store: Store, turn: Turn) -> Server:
         backend = Backend(store._indexed("the gateway"), turn)
-        return Server(Application(backend, keys, read_only), cert, key)
+        return Server(Application(backend, keys, read_only, host_names), cert, key)
 
     log.setLevel(logging.INFO)
     with listen(*address) as listener:
@@ -89,13 +114,16 @@ def _keys() -> tuple[str, str]:
         )
     if not re.fullmatch(r"[!-+\--~]+", access):
         raise InvalidValue(f"{ACCESS_KEY} must be ASCII, with no space or comma")
+    if weakness := weakness_of(secret, access):
+        raise InvalidValue(
+            f"{SECRET_KEY} could be guessed: it {weakness}. Set it to a long random secret, such "
+            f"as what `openssl rand -hex 20` prints."
+        )
     return access, secret
 
 
 def _announce(directory: Path, host: str, port: int, cert: Path | None) -> None:
     bound = ip_address(host)
-    if not (bound.is_loopback or cert):
-        complain("warning: without --cert, anyone on the network can read what is sent.")
     shown = (
         ip_address("127.0.0.1" if bound.version == 4 else "::1") if bound.is_unspecified else bound
     )

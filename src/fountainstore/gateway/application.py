@@ -1,6 +1,7 @@
 """Serve one request: authenticate it, find its operation, and answer."""
 
 import asyncio
+from collections.abc import Iterable
 from concurrent.futures import Future, wait
 from contextlib import ExitStack, closing, suppress
 from types import GeneratorType
@@ -10,6 +11,7 @@ from fountainstore.gateway.backend import Backend
 from fountainstore.gateway.call import Call
 from fountainstore.gateway.crowd import Crowd
 from fountainstore.gateway.errors import HungUp, S3Error, as_s3_error
+from fountainstore.gateway.hosts import host_name, require_path_style
 from fountainstore.gateway.journal import log
 from fountainstore.gateway.line import Line, Message, Receive, Send
 from fountainstore.gateway.messages import Request, Response
@@ -22,7 +24,10 @@ from fountainstore.system.threads import spawn
 class Application:
     """Each request has a thread to itself, so a slow client holds up no other."""
 
-    def __init__(self, backend: Backend, keys: Keys, is_read_only: bool) -> None:
+    def __init__(
+        self, backend: Backend, keys: Keys, is_read_only: bool, host_names: Iterable[str] = ()
+    ) -> None:
+        self._host_names = set(map(host_name, host_names))
         self._backend, self._keys, self._is_read_only = backend, keys, is_read_only
         self._uploads, self._others = Crowd(), Crowd()  # Only an upload can be kept waiting.
 
@@ -65,6 +70,7 @@ class Application:
             request = Request.parse(scope["method"], *raw)
             may_know_why = not is_presigned(request)
             signer = authenticate(request, self._keys)
+            require_path_style(request, self._host_names, self._backend.is_bucket)
             operation = route(request)
             line.note.operation = operation.name
             if operation.writes and self._is_read_only:

@@ -36,6 +36,9 @@ class Backend:
     def look(self, use: Callable[[View], Result]) -> Result:
         return self.index.using(lambda view: use(require_sight(view)), impatient=True)
 
+    def is_bucket(self, name: str) -> bool:
+        return self.look(lambda view: has_bucket(view, name))
+
     def settle(self, key: str) -> None:
         """Make the last word on a key sure to stay, though its writer was cut off."""
         self.look(lambda view: None if is_sure(view, key) else settle(self.index, view))

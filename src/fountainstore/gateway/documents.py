@@ -13,7 +13,7 @@ from fountainstore.gateway.errors import S3Error
 DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>\n'
 _NAMESPACE = ' xmlns="http://s3.amazonaws.com/doc/2006-03-01/"'
 _NOT_IN_XML = "\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff"
-_SPECIAL = re.compile(f"[&<>\t\n\r{_NOT_IN_XML}]")
+_SPECIAL = re.compile(f"[&<>\t\n\r\x7f-\x9f{_NOT_IN_XML}]")
 _ENTITIES = {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
 
 # By the name of each element: text, a number, a flag, more fields, a list of those, or None.

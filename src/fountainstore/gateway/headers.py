@@ -17,7 +17,7 @@ CONTENT_HEADERS = (
 )
 _META = "x-amz-meta-"
 _TOKEN = re.compile(r"[-!#$%&'*+.^_`|~0-9a-zA-Z]+")
-_CONTROL = re.compile("[\x00-\x08\x0a-\x1f\x7f]")
+_CONTROL = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f]")
 _OWNER_ALONE = "private", "bucket-owner-full-control", "bucket-owner-read"
 _ACLS = (
     *(*_OWNER_ALONE, "public-read", "public-read-write", "authenticated-read"),

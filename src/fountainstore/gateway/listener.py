@@ -2,6 +2,7 @@
 
 import socket
 from contextlib import suppress
+from ipaddress import ip_address
 from typing import Any
 from weakref import WeakSet
 
@@ -32,10 +33,20 @@ class Listener(socket.socket):
                 each.shutdown(socket.SHUT_RDWR)
 
 
+def is_loopback(host: str, port: int) -> bool:
+    """Say whether only this machine could reach a listener there."""
+    with naming(f"cannot listen on {host}:{port}"):
+        return ip_address(_resolve(host, port)[4][0]).is_loopback
+
+
+def _resolve(host: str, port: int) -> tuple[Any, ...]:
+    found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    return min(found, key=lambda each: each[0])  # IPv4 first.
+
+
 def listen(host: str, port: int) -> Listener:
     with naming(f"cannot listen on {host}:{port}"):
-        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
-        family, kind, protocol, _, address = min(found, key=lambda each: each[0])  # IPv4 first.
+        family, kind, protocol, _, address = _resolve(host, port)
         listener = Listener(family, kind, protocol)
         try:
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)

@@ -21,6 +21,7 @@ _V4_FIELDS = "Credential", "SignedHeaders", "Signature"
 _V4_QUERY = [f"X-Amz-{name}" for name in (*_V4_FIELDS, "Algorithm", "Date", "Expires")]
 _V2_QUERY = "AWSAccessKeyId", "Signature", "Expires"
 _V2_HEADERS = "content-md5", "content-type"
+_NO_PREFIX = " The path is signed, so a proxy cannot strip a prefix from it."
 _SDK_CHECKSUM = "x-amz-sdk-checksum-algorithm"
 
 
@@ -156,7 +157,8 @@ def _check_v4(
     ]
     texts = ("\n".join([request.method, path, *rest]) for path in _spellings(request))
     digests = (sha256(as_bytes(text)).hexdigest() for text in texts)
-    _require_one_of([signer.sign("", digest) for digest in digests], fields["Signature"])
+    advice = _NO_PREFIX if "x-forwarded-prefix" in request.headers else ""
+    _require_one_of([signer.sign("", digest) for digest in digests], fields["Signature"], advice)
     return signer
 
 

@@ -66,7 +66,8 @@ def write_part(
         frames = FrameWriter(pack.write)
         for piece in pieces:
             frames.write(piece)
-        part = Entry.of(describe(), frames.finish(()), Home.PART, pack.version)
+        description = describe()
+        part = Entry.of(description, frames.finish(description.attributes), Home.PART, pack.version)
         pack.finish([part := replace(part, kind=STEP, step=step)])
     return Member(part, pack=pack)
 
@@ -125,8 +126,22 @@ class Joining:
             self._require_open()  # If it has ended, its parts were freed and not lost.
             raise
 
-    def finish(self, headers: Mapping[str, str], commits: Commits, decide: Decide) -> Entry:
-        """Make the object and end the upload, in one write that `decide` may refuse."""
+    @property
+    def blake3(self) -> bytes:
+        """The digest of the object, once it has been read."""
+        return self._hasher.digest()
+
+    def finish(
+        self,
+        headers: Mapping[str, str],
+        commits: Commits,
+        decide: Decide,
+        like: Entry | None = None,
+    ) -> Entry:
+        """Make the object and end the upload, in one write that `decide` may refuse.
+
+        It gets the attributes and traits of `like`, and its metadata unless the upload has any.
+        """
         assert len(self._packs) == len(self._parts)
         listing = Transaction(self._index, self._layouts).begin_pack(self._key)
         pin, may_count = Step(self._id, "pin", pin=listing.version), False
@@ -141,7 +156,9 @@ class Joining:
 
         try:
             with aborting(listing):
-                listing.finish([whole := self._whole(listing.version, headers)])
+                listing.finish(
+                    [whole := self._whole(listing.version, headers, like or self._begin)]
+                )
             end = ending(self._key, self._id, listing.version)
             return commits.make([Member(whole, pack=listing, parts=self._packs), end], look)[0]
         except Exception:
@@ -164,13 +181,15 @@ class Joining:
         pack.take_over(stored.folder, stored.manifest, damaged)
         self._packs.append(pack)
 
-    def _whole(self, listing: str, headers: Mapping[str, str]) -> Entry:
+    def _whole(self, listing: str, headers: Mapping[str, str], like: Entry) -> Entry:
         parts = [part.extents[0] for part in self._parts]
         return Entry(
             *(self._key, "", "", self._parts[-1].written_ns, FILE),
             size=sum(part.size for part in parts),
-            blake3=self._hasher.digest(),
-            metadata=self._begin.metadata,
+            blake3=self.blake3,
+            attributes=like.attributes,
+            metadata=self._begin.metadata or like.metadata,
             extents=(Extent(Home.PART, listing, 0, 0, 0, False), *parts),
+            traits=like.traits,
             headers=dict(headers),
         )

@@ -1,6 +1,7 @@
 """Make, find and delete buckets."""
 
 import re
+from urllib.parse import quote
 
 from fountainstore.gateway.backend import (
     OWNER,
@@ -60,7 +61,7 @@ def create_bucket(call: Call) -> Response:
         return [] if view.history(key).current and is_sure(view, key) else None
 
     call.backend.commits.make([call.backend.marker(bucket)], decide)
-    return Response(headers={"location": call.request.raw_path.removesuffix("/")})
+    return Response(headers={"location": f"/{quote(bucket)}"})
 
 
 def head_bucket(call: Call) -> Response:

@@ -13,6 +13,7 @@ from fountainstore.gateway.documents import fields_of, malformed, parse
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.headers import checksum_of, content_headers_in, etag_of, quoted_etag
 from fountainstore.gateway.messages import Request, Response, as_number
+from fountainstore.gateway.operations.parts import COPY_OF
 from fountainstore.gateway.operations.reads import PART_CHECKSUMS
 from fountainstore.gateway.operations.uploads import ALGORITHM, KIND, find_upload, identity
 from fountainstore.gateway.operations.writes import require_writable
@@ -79,17 +80,16 @@ def _join(call: Call, wanted: list[_Wanted]) -> Entry:
     if sum(part.size for part in parts) > SMALL_BYTES:
         call.take_turn()
     joining = Joining(backend.index, backend.layouts, begin, parts)
-    headers = {
-        **content_headers_in(begin.headers),
-        **_read_and_check(joining, begin, parts, request),
-        "etag": _etag_of(wanted),
-        _UPLOAD: upload.id,
-    }
+    checksums = _read_and_check(joining, begin, parts, request)
+    # Clients copy a large object in parts. The copy keeps whatever the upload does not set.
+    original = parts[0] if parts[0].headers.get(COPY_OF) == joining.blake3.hex() else begin
+    content = content_headers_in(begin.headers) or content_headers_in(original.headers)
+    headers = {**content, **checksums, "etag": _etag_of(wanted), _UPLOAD: upload.id}
 
     def decide(view: View) -> None:
         find(view)
 
-    return joining.finish(headers, backend.commits, decide)
+    return joining.finish(headers, backend.commits, decide, like=original)
 
 
 def _joined_before(call: Call, wanted: list[_Wanted]) -> Entry | None:

@@ -35,7 +35,7 @@ class _Page(Paging):
         """`each` is added to every object's element."""
         groups = [group for group, _ in self.found if group]
         objects = [{**self._describe(entry), **each} for group, entry in self.found if not group]
-        common = {"Name": self._bucket, **self.fields(groups, self.last is not None)}
+        common = {"Name": legible(self._bucket), **self.fields(groups, self.last is not None)}
         return Response.of(root, {**common, "MaxKeys": self.asked, **own, element: objects})
 
     def _describe(self, entry: Entry) -> Fields:

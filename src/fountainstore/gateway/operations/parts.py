@@ -12,12 +12,14 @@ from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.headers import checksum_of, quoted_etag
 from fountainstore.gateway.messages import Response, as_number
 from fountainstore.gateway.operations.uploads import ALGORITHM, find_upload
-from fountainstore.gateway.operations.writes import copy_result, digest_headers
+from fountainstore.gateway.operations.writes import copy_of, copy_result, digest_headers
 from fountainstore.gateway.sources import copy_source, open_source
 from fountainstore.index.entry import Entry, Step
 from fountainstore.index.uploads import write_part
 from fountainstore.index.view import View
 from fountainstore.system.files import Data
+
+COPY_OF = "copy-of"  # In a part's headers: the BLAKE3 of the object whose start it copies.
 
 
 def upload_part(call: Call) -> Response:
@@ -25,7 +27,7 @@ def upload_part(call: Call) -> Response:
     algorithm = algorithm or payload.algorithm
     pieces = payload.pieces("MD5", algorithm or "MD5")
     call.take_turn()
-    part = _store(call, step, pieces, payload.digests, algorithm)
+    part = _store(call, step, Description(call.request.key), pieces, payload.digests, algorithm)
     kept = checksum_of(part)
     return Response(headers={"etag": quoted_etag(part), **(kept.header if kept else {})})
 
@@ -47,7 +49,14 @@ def upload_part_copy(call: Call) -> Response:
     def copy() -> Response:
         source, digests = open_source(call, bucket, name, choose), dict[str, bytes]()
         pieces = hashing(source.pieces, {"MD5", algorithm or "MD5"}, digests)
-        return copy_result("CopyPartResult", _store(call, step, pieces, digests, algorithm))
+        description = Description(request.key)
+        if source.span.start == 0 and source.entry.is_object:
+            # The parts may add up to the whole source. Completing then finds here what it had.
+            description = copy_of(source.entry, request.key)
+            headers = {**description.headers, COPY_OF: source.entry.blake3.hex()}
+            description = description._replace(headers=headers)
+        part = _store(call, step, description, pieces, digests, algorithm)
+        return copy_result("CopyPartResult", part)
 
     return call.patiently(copy)
 
@@ -74,6 +83,7 @@ def _begin(call: Call) -> tuple[Step, str | None]:
 def _store(
     call: Call,
     step: Step,
+    description: Description,
     pieces: Iterable[Data],
     digests: Mapping[str, bytes],
     algorithm: str | None,
@@ -81,7 +91,8 @@ def _store(
     key, backend = call.request.key, call.backend
 
     def describe() -> Description:
-        return Description(key, headers=digest_headers(digests, algorithm))
+        headers = {**description.headers, **digest_headers(digests, algorithm)}
+        return description._replace(headers=headers)
 
     def require_open(view: View) -> None:
         find_upload(view, call.request)

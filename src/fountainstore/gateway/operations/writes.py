@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from fountainstore.blobs.objects import Description
+from fountainstore.blobs.objects import Description, new_link_mask
 from fountainstore.gateway.backend import DIRECTORY, current
 from fountainstore.gateway.call import SMALL_BYTES, Call
 from fountainstore.gateway.checksums import Checksum, as_algorithm, hashing
@@ -53,15 +53,24 @@ def copy_object(call: Call) -> Response:
 
     def copy() -> Response:
         source, digests = open_source(call, bucket, name, choose), dict[str, bytes]()
-        old, new = source.entry, description
-        if directive == "COPY":
-            new = Description(request.key, (), old.metadata, PLAIN, content_headers_in(old.headers))
+        old, new = source.entry, copy_of(source.entry, request.key)
+        if directive == "REPLACE":  # That is of what S3 can set. The mode, time and kind stay.
+            new = new._replace(metadata=description.metadata, headers=description.headers)
         kept = algorithm or ((checksum := checksum_of(old)) and checksum.algorithm) or None
         pieces = hashing(source.pieces, {"MD5", kept or "MD5"}, digests)
         base = old if old.key == request.key else None
         return copy_result("CopyObjectResult", _store(call, new, pieces, digests, kept, base))
 
     return call.patiently(copy)
+
+
+def copy_of(entry: Entry, key: str) -> Description:
+    """Describe a copy, without its digests. A directory whose key loses its slash is a file."""
+    headers = content_headers_in(entry.headers)
+    if entry.traits.kind == "directory" and not key.endswith("/"):
+        return Description(key, (), entry.metadata, PLAIN, headers)
+    own = Description(entry.key, entry.attributes, entry.metadata, entry.traits, headers)
+    return own if key == entry.key else own.copied_to(key, link_mask=new_link_mask())
 
 
 def copy_result(root: str, entry: Entry) -> Response:
@@ -106,9 +115,15 @@ def _store(
             raise S3Error("OperationAborted", "The object changed while it was copied onto itself.")
 
     def describe() -> Description:
-        is_folder = description.key.endswith("/") and digests["MD5"] == _NOTHING
+        traits = description.traits
+        if (
+            description.key.endswith("/")
+            and digests["MD5"] == _NOTHING
+            and traits.kind != "directory"
+        ):
+            traits = DIRECTORY
         headers = {**description.headers, **digest_headers(digests, algorithm)}
-        return description._replace(traits=DIRECTORY if is_folder else PLAIN, headers=headers)
+        return description._replace(traits=traits, headers=headers)
 
     intake = Intake(description.key, call.backend.begin_pack(), SMALL_BYTES)
     member = stream_in(intake, pieces, describe)

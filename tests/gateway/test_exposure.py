@@ -1,0 +1,95 @@
+"""Who can reach the gateway, under which names, and what its answers can do to a terminal."""
+
+import logging
+import re
+import secrets
+
+import pytest
+
+from fountainstore.gateway.secret import weakness_of
+from gateway.serving import KEYS, in_this_process, until
+from helpers import keys
+
+STORED = ["backups/db", "my.photos/a", "photos/a"]
+
+
+@pytest.fixture
+def named(store):
+    with store.batch() as batch:
+        for key in STORED:
+            batch.put(key, b"old")
+    with in_this_process(store, host_names=["Photos.Example.org", "nas"]) as endpoint:
+        yield endpoint
+
+
+def test_a_bucket_in_the_host_never_reaches_another_bucket(store, named):
+    hosts = "photos.localhost:9000", "PHOTOS.example.com.", "my.photos.example.com"
+    absent = "new.localhost", "new.s3.example.com", "new.127.0.0.1:9000", "new.nas"
+    requests = [("GET", "/"), ("GET", "/backups")]
+    requests += [(method, "/backups/db") for method in ("GET", "PUT", "DELETE")]
+    for host in (*hosts, *absent):
+        for method, path in requests:
+            answer = named.call(method, path, headers={"Host": host})
+            assert answer.outcome == (400, "InvalidRequest") and b"path-style" in answer.body
+    assert keys(store) == STORED and store.get("backups/db") == b"old"
+
+
+def test_an_ordinary_host_name_is_served_by_path(named):
+    for host in (
+        *("localhost:9000", "photos", "[::1]:9000", "10.0.0.1", "s3.localhost"),
+        *("nas.example.com", "s3.example.com", "backups.example.com", "photos.example.org:443"),
+    ):
+        assert named.call("GET", "/backups/db", headers={"Host": host}).body == b"old", host
+
+
+def test_a_proxys_prefix_is_not_taken_for_a_bucket(store, named):
+    answer = named.call("PUT", "/backups/photos/b", headers={"X-Forwarded-Prefix": "/backups"})
+    assert answer.status == 400 and b"proxy" in answer.body
+    headers = named.sign("PUT", "/storage/photos/b") | {"X-Forwarded-Prefix": "/storage"}
+    answer = named.send("PUT", "/photos/b", headers=headers)
+    assert answer.status == 403 and b"proxy" in answer.body and keys(store) == STORED
+
+
+def test_names_stay_text_in_answers_and_in_the_log(store, gateway, caplog):
+    caplog.set_level(logging.INFO, "fountainstore.gateway")
+    name, spelt = "x\x1b]0;\x07\x9b\n", "x%1B%5D0%3B%07%C2%9B%0A"
+    store.put(f"{name}/{name}", b"", metadata={"a": name})
+    requests = [
+        *(("GET", path) for path in ("/", f"/{spelt}", f"/{spelt}/{spelt}2", f"/{spelt}2")),
+        ("GET", f"/{spelt}/{spelt}?response-content-type=%C2%9B"),
+        ("PUT", f"/{spelt}?{spelt}="),
+        ("PUT", f"/{spelt}"),
+    ]
+    for request in requests:
+        answer = gateway.call(*request)
+        headers = "".join(answer.headers.values()).encode("latin-1")
+        assert not re.search("[\x07\x1b\x9b]", (headers + answer.body).decode()), request
+    until(lambda: len(caplog.messages) >= len(requests))
+    assert all(message.isprintable() for message in caplog.messages)
+
+
+def test_a_secret_that_can_be_guessed_is_refused(command, monkeypatch):
+    for secret in (
+        *("minioadmin", "a" * 40, "password" * 5, "1234567890" * 4, "abcdefghijklmnopqrstuvwxyz"),
+        *("MySecretPassword123!", "the-name-of-the-access-key"),
+        "wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY",
+    ):
+        monkeypatch.setenv("FOUNTAINSTORE_ACCESS_KEY", "the-name-of-the-access-key")
+        monkeypatch.setenv("FOUNTAINSTORE_SECRET_KEY", secret)
+        said = command("serve --listen :0", 1).err
+        assert "could be guessed" in said and secret not in said
+    good = ["0123456789abcdef" * 2 + "01234567", *(secrets.token_hex(20) for _ in range(1000))]
+    assert not any(weakness_of(secret, access) for secret in good for access in ("me", "a"))
+
+
+def test_clear_text_on_a_network_takes_an_option(command, monkeypatch):
+    def listen(host, port):
+        raise OSError(f"it would listen on {host}")
+
+    monkeypatch.setattr("fountainstore.gateway.listener.listen", listen)
+    for name, value in KEYS.items():
+        monkeypatch.setenv(name, value)
+    for address in ("0.0.0.0:0", "[::]:0"):
+        assert "--insecure-http" in command(f"serve --listen {address}", 1).err
+    assert "would listen" in command("serve --listen 0.0.0.0:0 --insecure-http", 1).err
+    assert "would listen" in command("serve --listen localhost:0", 1).err
