@@ -74,6 +74,8 @@ class CannotKeepPromise(FountainstoreError):
 class StoreFull(CannotKeepPromise):
     """A write was refused, and at least one of the targets that it needed is out of room."""
 
+    has_freed: bool | None = None  # Whether gc has made room since. None until it has tried.
+
 
 class Unsupported(FountainstoreError):
     """Data needs a later fountainstore or a codec that is not installed. It is not damaged."""

@@ -20,7 +20,7 @@ def test_any_signal_that_ends_a_put_leaves_nothing_behind(store, names):
             time.sleep(0.05)
         for name in names.split():
             process.send_signal(getattr(signal, f"SIG{name}"))
-        assert process.wait(60) == 130 and process.stderr.read() == b"interrupted\n"
+        assert process.wait(60) == 130 and process.stderr.read().strip() == b"interrupted"
     assert not any(map(files, places(store)))
 
 

@@ -74,7 +74,7 @@ def full(tmp_path):
     """A store whose disks are full of the versions of one key."""
     with ExitStack() as stack:
         disks = [stack.enter_context(mounts.tmpfs(tmp_path / n, "size=2m")) for n in "abc"]
-        store = Store.create(tmp_path / "store", disks, 1, keep="1d", codec="cauchy")
+        store = Store.create(tmp_path / "full", disks, 1, keep="1d", codec="cauchy")
         with pytest.raises(CannotKeepPromise) as raised:
             for number in range(20):
                 store.put("log", noise(SIZE, number))

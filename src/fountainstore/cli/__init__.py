@@ -10,16 +10,12 @@ import sys
 import threading
 import time
 
+from fountainstore.system.signals import ending_signals
+
 INTERRUPTED = 130
 _LINGER_SECONDS = 2
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 10_000  # We make many small objects, and few cycles.
-# Each of these would end the process, so each cleans up as Ctrl-C does. Not all systems have all.
-_SIGNAL_NAMES = "INT TERM HUP QUIT USR1 USR2 ALRM VTALRM PROF XCPU PWR POLL STKFLT"
-_SIGNALS = [
-    *filter(None, (getattr(signal, f"SIG{name}", None) for name in _SIGNAL_NAMES.split())),
-    *range(getattr(signal, "SIGRTMIN", 1), getattr(signal, "SIGRTMAX", 0) + 1),
-]
 # numpy would start a thread for each core, which we never use. If it cannot, it sends us Ctrl-C.
 OWN_SETTINGS = {} if "OPENBLAS_NUM_THREADS" in os.environ else {"OPENBLAS_NUM_THREADS": "1"}
 
@@ -30,9 +26,8 @@ class _Interrupts:
     def __init__(self) -> None:
         self.seen = False
         self._raising, self._quiet_until = True, 0.0
-        for number in _SIGNALS:
-            if signal.getsignal(number) != signal.SIG_IGN:
-                signal.signal(number, self._handle)
+        for number in ending_signals():  # Each cleans up as Ctrl-C does.
+            signal.signal(number, self._handle)
         sys.unraisablehook = self._swallowed
 
     def _handle(self, number: int, frame: object) -> None:

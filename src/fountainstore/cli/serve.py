@@ -18,6 +18,7 @@ from fountainstore.cli.output import say
 from fountainstore.errors import InvalidValue, Unsupported
 from fountainstore.gateway.secret import weakness_of
 from fountainstore.index.commits import Turn
+from fountainstore.system.threads import spawn
 
 ACCESS_KEY, SECRET_KEY = "FOUNTAINSTORE_ACCESS_KEY", "FOUNTAINSTORE_SECRET_KEY"
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -98,11 +99,15 @@ def serve(
         backend = Backend(store._indexed("the gateway"), turn)
         return Server(Application(backend, keys, read_only, host_names), cert, key)
 
+    def on_ready(store: Store) -> None:
+        if not read_only:
+            spawn(store._auto_gc.run_for_ever)
+        _announce(directory, host, port, cert)
+
     log.setLevel(logging.INFO)
     with listen(*address) as listener:
         host, port = listener.getsockname()[:2]
-        announce = partial(_announce, directory, host, port, cert)
-        serve_with_a_twin(listener, partial(unlocked, directory), make_server, announce)
+        serve_with_a_twin(listener, partial(unlocked, directory), make_server, on_ready)
 
 
 def _keys() -> tuple[str, str]:

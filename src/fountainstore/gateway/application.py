@@ -83,9 +83,11 @@ class Application:
                 line.mark_at_work = resources.enter_context(turn)
 
             document = b"" if operation.streams else payload.document()
-            return operation.run(
-                Call(self._backend, request, payload, document, take_turn, resources, workers)
-            )
+            call = Call(self._backend, request, payload, document, take_turn, resources, workers)
+            if operation.writes:
+                self._backend.reclaimer.before_write()
+            with self._backend.reclaimer.if_full():
+                return operation.run(call)
         except HungUp:
             raise
         except Exception as error:

@@ -30,7 +30,7 @@ _LAST = chr(0x10FFFF)
 
 class Backend:
     def __init__(self, objects: IndexedObjects, turn: Turn = nullcontext) -> None:
-        self.index, self.layouts = objects.index, objects.layouts
+        self.index, self.layouts, self.reclaimer = objects.index, objects.layouts, objects.reclaimer
         self.commits = Commits(objects.index, objects.layouts, turn)
 
     def look(self, use: Callable[[View], Result]) -> Result:

@@ -2,8 +2,10 @@
 
 import os
 import resource
+import signal
 import socket
 import ssl
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +19,7 @@ from fountainstore.gateway import limits
 from fountainstore.gateway.application import Application
 from fountainstore.gateway.connection import Connection
 from fountainstore.gateway.listener import Listener
+from fountainstore.system.signals import ending_signals
 
 _INTERRUPTED = 130
 _OPEN_FILES = 64 * limits.CONNECTIONS
@@ -66,6 +69,9 @@ class Server(uvicorn.Server):
         with suppress(OSError, ValueError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(most, _OPEN_FILES)), hard))
         self._listener, self._on_ready, self._on_ending = listener, on_ready, on_ending
+        if threading.current_thread() is threading.main_thread():
+            for number in set(ending_signals()) - set(uvicorn.server.HANDLED_SIGNALS):
+                signal.signal(number, lambda *_: setattr(self, "should_exit", True))
         self.run([listener])
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:

@@ -9,6 +9,7 @@ import os
 import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from multiprocessing.connection import Connection, Pipe
 from tempfile import TemporaryFile
 from typing import NoReturn
@@ -28,7 +29,7 @@ def serve_with_a_twin(
     listener: Listener,
     open_store: Callable[[], Store],
     make_server: MakeServer,
-    on_ready: Callable[[], None],
+    on_ready: Callable[[Store], None],
 ) -> None:
     """The twin ends with us, gently or not. If it dies, we go on alone."""
     turn, (ours, theirs) = _turn_between_processes(), Pipe()
@@ -52,7 +53,7 @@ def serve_with_a_twin(
         tell(store)
         with suppress(OSError):  # A pickle holds no key, and only the twin can read this socket.
             ours.send_bytes(store._fleet.keyring.master)
-        server.serve_on(listener, on_ready, on_ending=lambda: tell(None))
+        server.serve_on(listener, partial(on_ready, store), on_ending=lambda: tell(None))
         tell(None)  # An older uvicorn that is signalled as it starts skips its shutdown.
         watching.result()
 

@@ -12,24 +12,27 @@ from fountainstore.blobs.objects import Changes, Description, Objects, Writing
 from fountainstore.blobs.reading import Reading
 from fountainstore.index.index import Index
 from fountainstore.index.objects import IndexedObjects
+from fountainstore.index.reclaiming import Reclaimer
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.files import Data
 
 Result = TypeVar("Result")
 
 
-def objects_of(index: Index, layouts: Layouts) -> Objects:
-    indexed = IndexedObjects(index.fleet, layouts, index)
+def objects_of(index: Index, layouts: Layouts, reclaimer: Reclaimer) -> Objects:
+    indexed = IndexedObjects(index.fleet, layouts, index, reclaimer)
     if index.fleet.settings.is_indexed or index.cache.listed:
         return indexed
     return _Either(index.fleet, layouts, KeyedObjects(index.fleet, layouts), indexed)
 
 
-def indexed_objects(index: Index, layouts: Layouts, purpose: str) -> IndexedObjects:
+def indexed_objects(
+    index: Index, layouts: Layouts, reclaimer: Reclaimer, purpose: str
+) -> IndexedObjects:
     """Return the objects for a purpose that only format 2 serves."""
     if not (index.fleet.settings.is_indexed or index.fleet.survey().settings.is_indexed):
         raise needs_format_2(purpose)
-    return IndexedObjects(index.fleet, layouts, index)
+    return IndexedObjects(index.fleet, layouts, index, reclaimer)
 
 
 @dataclass(frozen=True)

@@ -56,8 +56,9 @@ class Intake:
         return Member(entry, pack=self._pack)
 
     def abort(self) -> None:
-        if self._pack:
-            self._pack.abort()
+        pack, self._pack = self._pack, None
+        if pack:
+            pack.abort()
 
 
 class Unframed(NamedTuple):

@@ -17,6 +17,7 @@ from fountainstore.index.listing import iterate
 from fountainstore.index.moment import Moment
 from fountainstore.index.put import Put
 from fountainstore.index.read_ahead import read_ahead
+from fountainstore.index.reclaiming import Reclaimer
 from fountainstore.index.tending import settle
 from fountainstore.index.transaction import Transaction
 from fountainstore.index.writing import Atomic, Bulk, require_object, tombstone
@@ -27,6 +28,7 @@ from fountainstore.system.files import Data
 @dataclass(frozen=True)
 class IndexedObjects(Objects):
     index: Index
+    reclaimer: Reclaimer
     moment: Moment | None = None  # If it is set, they are read as they were then.
 
     def require_known(self, moment: Moment) -> None:
@@ -37,7 +39,9 @@ class IndexedObjects(Objects):
             raise InvalidValue(f"{moment.text} is yet to come. Give a time in the past.")
 
     def begin(self, description: Description) -> Put:
-        return Put(self.index, self.layouts, description)
+        self.reclaimer.before_write()
+        with self.reclaimer.if_full():
+            return Put(self.index, self.layouts, self.reclaimer, description)
 
     def open(self, key: str, salvaging: bool = False) -> Get:
         return open_located(self.index, self._locate(key, salvaging), self.moment)
@@ -96,10 +100,10 @@ class IndexedObjects(Objects):
         )
 
     def batch(self) -> Atomic:
-        return Atomic(self.index, self.layouts)
+        return Atomic(self.index, self.layouts, self.reclaimer)
 
     def bulk(self) -> Bulk:
-        return Bulk(self.index, self.layouts)
+        return Bulk(self.index, self.layouts, self.reclaimer)
 
     def read_ahead(self, wanted: Iterable[Listed]) -> Iterator[tuple[Listed, Data | None]]:
         return read_ahead(self.fleet, wanted)

@@ -9,16 +9,20 @@ from fountainstore.index.entry import Entry
 from fountainstore.index.facts import Facts, info_of
 from fountainstore.index.index import Index
 from fountainstore.index.intake import Intake
+from fountainstore.index.reclaiming import Reclaimer
 from fountainstore.index.transaction import Transaction
 from fountainstore.shards.frames import FrameWriter
 from fountainstore.shards.layout_cache import Layouts
-from fountainstore.system.files import Data
+from fountainstore.system.files import Data, aborting
 
 
 class Put(Writing):
     """One object, streamed into a pack of its own unless it is tiny."""
 
-    def __init__(self, index: Index, layouts: Layouts, description: Description) -> None:
+    def __init__(
+        self, index: Index, layouts: Layouts, reclaimer: Reclaimer, description: Description
+    ) -> None:
+        self._reclaimer = reclaimer
         self._description, self._transaction = description, Transaction(index, layouts)
         self._occasion = self._transaction.occasion(self._transaction.look(description.key))
         begin_pack = partial(self._transaction.begin_pack, occasion=self._occasion)
@@ -26,9 +30,14 @@ class Put(Writing):
         self._frames = FrameWriter(self._intake.write)
 
     def write(self, data: Data) -> None:
-        self._frames.write(data)
+        with self._reclaimer.if_full(), aborting(self):
+            self._frames.write(data)
 
     def commit(self) -> ObjectInfo:
+        with self._reclaimer.if_full(), aborting(self):
+            return self._commit()
+
+    def _commit(self) -> ObjectInfo:
         assert self._intake
         contents = self._frames.finish(self._description.attributes)
         member = self._intake.finish(Entry.of(self._description, contents))

@@ -11,11 +11,18 @@ from typing import Self
 
 from fountainstore.blobs.catalog import absence
 from fountainstore.blobs.objects import Description
-from fountainstore.errors import FountainstoreError, InvalidValue, ObjectNotFound, printable
+from fountainstore.errors import (
+    FountainstoreError,
+    InvalidValue,
+    ObjectNotFound,
+    StoreFull,
+    printable,
+)
 from fountainstore.index.entry import PURGE, RETOUCH, Entry
 from fountainstore.index.get import no_object
 from fountainstore.index.index import Index
 from fountainstore.index.intake import Conveyor, Member, Unframed, size_of, take_in
+from fountainstore.index.reclaiming import Reclaimer
 from fountainstore.index.transaction import PACK_BYTES, Transaction
 from fountainstore.index.view import View
 from fountainstore.shards.layout_cache import Layouts
@@ -46,10 +53,10 @@ def require_object(index: Index, view: View | None, key: str) -> None:
 class _Gathering(ABC):
     """Changes that any thread may add. A failure that may have dropped one of them ends all."""
 
-    def __init__(self, index: Index, layouts: Layouts) -> None:
+    def __init__(self, index: Index, layouts: Layouts, reclaimer: Reclaimer) -> None:
         self._index, self._new_transaction = index, partial(Transaction, index, layouts)
         self._transaction, self._conveyor = self._new_transaction(), Conveyor()
-        self._lock = threading.Lock()
+        self._reclaimer, self._lock = reclaimer, threading.Lock()
         self._failure: BaseException | None = None
 
     def put(self, description: Description, pieces: Iterator[Data]) -> int:
@@ -58,12 +65,15 @@ class _Gathering(ABC):
         return size_of(item)
 
     def __enter__(self) -> Self:
+        self._reclaimer.before_write()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        with self._lock:
+        with self._lock, self._reclaimer.if_full():
             try:
                 self._end(kind)
+                if isinstance(error := details[0], StoreFull):
+                    raise error
             except BaseException:
                 self._transaction.abort()
                 raise
@@ -105,8 +115,8 @@ class _Gathering(ABC):
 class Atomic(_Gathering):
     """Changes that are seen all together when the block ends, or else never."""
 
-    def __init__(self, index: Index, layouts: Layouts) -> None:
-        super().__init__(index, layouts)
+    def __init__(self, index: Index, layouts: Layouts, reclaimer: Reclaimer) -> None:
+        super().__init__(index, layouts, reclaimer)
         self._seen: View | None = None
         self._exists: dict[str, bool] = {}  # For the keys that this batch changes.
 
@@ -151,8 +161,8 @@ class Atomic(_Gathering):
 class Bulk(_Gathering):
     """Changes that are committed in slices, each while the next is gathered."""
 
-    def __init__(self, index: Index, layouts: Layouts) -> None:
-        super().__init__(index, layouts)
+    def __init__(self, index: Index, layouts: Layouts, reclaimer: Reclaimer) -> None:
+        super().__init__(index, layouts, reclaimer)
         self._committing: tuple[Transaction, Future[None]] | None = None
         self._size, self._due = 0, time.monotonic() + SLICE_SECONDS
         self._has_looked = False

@@ -16,12 +16,9 @@ class Batch:
     """Puts and deletes for a `with` block, which threads may share. A key's last change counts."""
 
     def __init__(
-        self,
-        block: AbstractContextManager[Changes],
-        check_key: Callable[[str], str],
-        making_room: Callable[[], AbstractContextManager[None]],
+        self, block: AbstractContextManager[Changes], check_key: Callable[[str], str]
     ) -> None:
-        self._block, self._check_key, self._making_room = block, check_key, making_room
+        self._block, self._check_key = block, check_key
         self._entered: Changes | None = None
 
     def __enter__(self) -> Self:
@@ -31,8 +28,7 @@ class Batch:
         return self
 
     def __exit__(self, *exception: Any) -> None:
-        with self._making_room():
-            self._block.__exit__(*exception)
+        self._block.__exit__(*exception)
 
     @property
     def _changes(self) -> Changes:
@@ -50,8 +46,7 @@ class Batch:
     ) -> None:
         """Add bytes, a binary file or a path. They are read now."""
         key = self._check_key(key)
-        with self._making_room():
-            put_into(self._changes, Description(key, (), check_metadata(metadata)), data, progress)
+        put_into(self._changes, Description(key, (), check_metadata(metadata)), data, progress)
 
     def delete(self, key: str) -> None:
         """Add a deletion. The object must be in the store, or in this batch."""

@@ -67,7 +67,7 @@ from fountainstore.trees.put import put_tree
 from fountainstore.trees.report import Stored, SyncReport, TreeReport
 from fountainstore.trees.revert import Revert
 from fountainstore.trees.sync import Sync
-from fountainstore.upkeep.auto_gc import AutoGc
+from fountainstore.upkeep.auto_gc import AutoGc, again_if_freed
 from fountainstore.upkeep.membership import Membership
 from fountainstore.upkeep.reports import (
     OnObject,
@@ -113,11 +113,11 @@ class Store(Browsable, Operable):
     @property
     def _objects(self) -> Objects:
         self._fleet.unlock()
-        return objects_of(self._index, self._layouts)
+        return objects_of(self._index, self._layouts, self._auto_gc)
 
     def _indexed(self, purpose: str) -> IndexedObjects:
         self._fleet.unlock()
-        return indexed_objects(self._index, self._layouts, purpose)
+        return indexed_objects(self._index, self._layouts, self._auto_gc, purpose)
 
     def _check_prefix(self, prefix: str) -> str:
         if prefix := as_key(prefix, "prefix", shortest=0):
@@ -244,13 +244,11 @@ class Store(Browsable, Operable):
         """Store bytes, a binary file or a path. When this returns, `parity` losses are survived."""
         description = Description(self._check_key(key), (), check_metadata(metadata))
         put = partial(self._objects.put, description, data, progress)
-        return self._auto_gc.write(put, can_repeat=can_be_read_again(data))
+        return again_if_freed(put) if can_be_read_again(data) else put()
 
     def batch(self) -> Batch:
         """Gather puts and deletes, to be seen together when the block ends. An error drops them."""
-        objects = self._objects
-        self._auto_gc.run_if_space_is_low()
-        return Batch(objects.batch(), self._check_key, self._auto_gc.making_room)
+        return Batch(self._objects.batch(), self._check_key)
 
     @overload
     def open(self, key: str, mode: Literal["rb"] = "rb") -> io.BufferedReader: ...
@@ -288,7 +286,7 @@ class Store(Browsable, Operable):
         """Put every file under a directory, each as `prefix/` and its relative path."""
         prefix = self._check_prefix(prefix)
         put = partial(put_tree, self._objects, as_path(directory), prefix, progress, executor)
-        return self._auto_gc.write(put, can_repeat=True)
+        return again_if_freed(put)
 
     def sync(
         self,
@@ -324,7 +322,7 @@ class Store(Browsable, Operable):
         )
         if dry_run:
             return sync.run()
-        report = self._auto_gc.write(sync.run, can_repeat=True)
+        report = again_if_freed(sync.run)
         self._auto_gc.run_if_due()
         return report
 

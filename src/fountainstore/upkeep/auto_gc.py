@@ -3,12 +3,13 @@
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, ClassVar, TypeVar
+from contextlib import contextmanager, suppress
+from typing import Any, ClassVar, NoReturn, TypeVar
 
 from fountainstore.errors import FountainstoreError, StoreFull, raise_if_exhausted
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.notes import read_note, write_note
+from fountainstore.index.reclaiming import Reclaimer
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.shards.records import Record
 from fountainstore.system.times import DAY
@@ -24,7 +25,7 @@ _NOTE = "last-gc"
 _INTERVAL = 20 * 3600  # Less than a day, so that a nightly job never just misses it.
 _GRACE = 7 * DAY  # Nobody asked for this gc, so it waits longer for a silent writer or upload.
 _LOW_SPACE = 0.25  # The share of a disk that is still free.
-_LONG_RUN_SECONDS = 2
+_CHECK_SECONDS, _LONG_RUN_SECONDS = 60, 2
 
 
 class _LastRun(Record, frozen=True):
@@ -33,7 +34,7 @@ class _LastRun(Record, frozen=True):
     time_ns: int
 
 
-class AutoGc:
+class AutoGc(Reclaimer):
     """Frees expired versions and dead space, so that nobody needs cron for that."""
 
     def __init__(self, fleet: Fleet, layouts: Layouts) -> None:
@@ -58,31 +59,27 @@ class AutoGc:
         if self._is_due():
             self._run()
 
-    def write(self, write: Callable[[], Result], can_repeat: bool) -> Result:
-        """Make a write. If the disks are full and gc frees some room, make it again."""
-        self.run_if_space_is_low()
-        try:
-            return write()
-        except StoreFull as error:
-            has_freed, advice = self._make_room()
-            if not (has_freed and can_repeat):
-                raise _explained(error, has_freed, advice) from None
-        with self.making_room():
-            return write()
+    def run_for_ever(self) -> NoReturn:
+        """Do the same for a server, on a thread of its own."""
+        while True:
+            time.sleep(min(_CHECK_SECONDS, self.interval))
+            with suppress(FountainstoreError, OSError):  # Requests report what is wrong.
+                self.run_if_due()
 
     @contextmanager
-    def making_room(self) -> Iterator[None]:
-        """If a write in this block finds the disks full, run gc, and add advice to the error."""
+    def if_full(self) -> Iterator[None]:
         try:
             yield
         except StoreFull as error:
+            if error.has_freed is not None:  # An inner block has seen to it.
+                raise
             raise _explained(error, *self._make_room()) from None
 
-    def run_if_space_is_low(self) -> None:
-        """Run a gc that is due before a write, since a stream cannot be written a second time."""
+    def before_write(self) -> None:
+        """A stream cannot be written a second time, so do not wait until the disks are full."""
         if time.monotonic() < self._next_space_check:
             return
-        self._next_space_check = time.monotonic() + min(60, self.interval)
+        self._next_space_check = time.monotonic() + min(_CHECK_SECONDS, self.interval)
         if self._is_due():
             spaces = self._fleet.survey(impatient=True).spaces().values()
             if any(space.free < _LOW_SPACE * space.total for space in spaces):
@@ -122,4 +119,16 @@ class AutoGc:
 
 def _explained(error: StoreFull, has_freed: bool, advice: str) -> StoreFull:
     freed = "gc has now freed some space, so try again." if has_freed else ""
-    return StoreFull(" ".join(filter(None, (str(error), freed, advice))))
+    explained = StoreFull(" ".join(filter(None, (str(error), freed, advice))))
+    explained.has_freed, explained.why = has_freed, error.why
+    return explained
+
+
+def again_if_freed(write: Callable[[], Result]) -> Result:
+    """Make a write that can be repeated, and repeat it if gc has made room after it failed."""
+    try:
+        return write()
+    except StoreFull as error:
+        if not error.has_freed:
+            raise
+    return write()
