@@ -73,6 +73,11 @@ def no_password():
         yield
 
 
+def forget_latest(store):
+    """Be a machine that has not seen the store's latest write."""
+    (store.directory / "latest").unlink()
+
+
 def places(store):
     return [Path(target.location) for target in store.targets()]
 

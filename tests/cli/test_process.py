@@ -14,12 +14,15 @@ from helpers import COMMAND, MIB, files, keys, noise, places, run
 @pytest.mark.parametrize("names", ["HUP HUP", "TERM HUP", "QUIT", "USR1", "XCPU"])
 def test_any_signal_that_ends_a_put_leaves_nothing_behind(store, names):
     command = [*COMMAND, "-s", store.directory, "put", "-", "a"]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        command, bufsize=0, stdin=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as process:
         while not files(places(store)[0]):
             process.stdin.write(noise(8 * MIB))
             time.sleep(0.05)
         for name in names.split():
             process.send_signal(getattr(signal, f"SIG{name}"))
+        process.stdin.close()
         assert process.wait(60) == 130 and process.stderr.read().strip() == b"interrupted"
     assert not any(map(files, places(store)))
 

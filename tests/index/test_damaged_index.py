@@ -10,6 +10,7 @@ from fountainstore.index.publish import record
 from helpers import (
     destroy,
     flip,
+    forget_latest,
     keys,
     make_store,
     noise,
@@ -178,7 +179,7 @@ def test_a_missing_segment_is_noticed_and_frees_nothing(store):
     contents = put_all(store, objects(5))
     for path in copies(store):
         path.unlink()
-    (store.directory / "latest").unlink()  # As on a machine that has not seen the write.
+    forget_latest(store)
     store, before = Store(store.directory), shards(store)
     for report in (store.gc(grace=0), store.gc(grace=0, forget=True), store.scrub()):
         assert "lost the entries of d/0000 and 4 more" in report.faults[0].problem

@@ -78,7 +78,8 @@ def test_gc_frees_dead_packs_where_it_has_no_room_to_rewrite_others(store, disks
     for key in ("half/0000", *put_all(store, objects(2, 100_000))):
         store.delete(key)
         kept.pop(key, None)
-    fill_up(store, disks)
+    for disk in disks:
+        mounts.fill(disk)
     assert store.gc().bytes_freed > 200_000 and len(packs(places(store)[0])) == 1
     assert held(store) == kept
 

@@ -349,7 +349,9 @@ def test_a_longer_keep_outlasts_a_change_of_targets_beside_it(tmp_path, monkeypa
     store = make_store(tmp_path, 3, 1)
     other = Store.attach(tmp_path / "other", places(store))
     before(monkeypatch, Membership, "_commit", lambda: store.set_keep("1d"))
-    other.add_target(tmp_path / "new")
+    with pytest.raises(CannotKeepPromise, match="run this again"):
+        other.add_target(tmp_path / "new")
+    assert other.add_target(tmp_path / "new").healthy
     assert other.keep == timedelta(days=1)
 
 

@@ -26,6 +26,7 @@ from helpers import (
     before,
     destroy,
     flip,
+    forget_latest,
     keys,
     make_store,
     noise,
@@ -60,6 +61,7 @@ def test_gc_keeps_a_pack_of_which_its_census_saw_only_a_part(store, monkeypatch,
         arrive()
         for path in copies(store):
             path.unlink()
+        forget_latest(store)
         arrive = partial(Store(store.directory).repair, reindex=True)
     scan, waiting = View.scan, [arrive]
 
@@ -87,6 +89,9 @@ def test_a_write_that_reached_one_target_and_rotted_there_is_not_seen_in_part(st
     for place in places(store)[1:4]:
         segments(place)[-1].unlink()
     flip(segments(places(store)[0])[-1], 12)
+    with pytest.raises(Unavailable, match="later writes are missing"):
+        keys(Store(store.directory))  # This machine saw it acknowledged.
+    forget_latest(store)
     assert keys(Store(store.directory)) == ["a", "b"]
     assert store.repair().healthy and store.scrub().healthy and keys(store) == ["a", "b"]
 
@@ -193,7 +198,7 @@ def test_a_batch_fails_if_its_pack_is_lost_before_its_commit(store):
         batch.put("a", NEW)
         batch.put("b", NEW)
         destroy(*places(store)[:2])
-    assert store.get("a") == b"tiny"
+    assert Store(store.directory, allow_stale=True).get("a") == b"tiny"
 
 
 def test_a_put_makes_up_for_a_drain_that_passed_it_by(store, monkeypatch):

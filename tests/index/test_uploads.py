@@ -244,7 +244,7 @@ def test_a_tiny_part_makes_up_for_a_target_that_has_died(tmp_path):
     destroy(first)
     upload.complete()
     destroy(second)
-    assert Store(store.directory).get("a") == PARTS[1] + b"end"
+    assert Store(store.directory, allow_stale=True).get("a") == PARTS[1] + b"end"
 
 
 def test_completing_makes_up_for_the_rot_that_it_meets(store, caplog):

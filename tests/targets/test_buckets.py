@@ -16,6 +16,7 @@ from fountainstore.targets.locations import open_target
 from helpers import (
     MIB,
     destroy,
+    independent,
     noise,
     python,
     run,
@@ -53,7 +54,7 @@ def test_the_whole_life_of_a_store_on_disks_and_buckets(tmp_path, s3, prefix):
         tmp_path / "b",
         url(s3.port, f"{prefix}/2"),
     ]
-    store = Store.create(tmp_path / "store", locations, parity=2)
+    store = Store.create(tmp_path / "store", independent(*locations), parity=2)
     objects = {"a": b"", "a/b": text(3 * MIB), "A": noise(70 * MIB), "é" * 512: noise(9000)}
     for key, data in objects.items():
         store.put(key, b"old")
@@ -288,7 +289,7 @@ def test_a_get_turns_from_a_crawling_bucket_and_later_gets_avoid_it(
     tmp_path, proxy, prefix, caplog
 ):
     store = Store.create(
-        tmp_path / "s", [url(proxy.port, prefix), *(tmp_path / n for n in "abc")], 1
+        tmp_path / "s", independent(url(proxy.port, prefix), *(tmp_path / n for n in "abc")), 1
     )
     store.put("a", data := noise(150 * MIB))
     proxy.fault = lambda method, path: 0.6 if path.endswith(".shard") else None
@@ -305,7 +306,7 @@ def test_a_put_gives_up_a_stalled_bucket_and_keeps_the_promise(buckets, proxy):
     proxy.fault = lambda method, path: "stall" if method == "PUT" and "/t0/" in path else None
     Store(buckets.directory).put("a", data := noise(MIB))
     proxy.fault = on(0, 1, 2, fault="503")
-    assert Store(buckets.directory).get("a") == data
+    assert Store(buckets.directory, allow_stale=True).get("a") == data
 
 
 @pytest.mark.soak  # A server of its own takes 15 seconds to start.

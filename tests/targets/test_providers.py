@@ -9,7 +9,18 @@ import pytest
 from fountainstore import Store
 from fountainstore.system.files import write_whole
 from fountainstore.targets.locations import open_target
-from helpers import MIB, destroy, files, keys, noise, path_of, places, set_timeout, unmounted
+from helpers import (
+    MIB,
+    destroy,
+    files,
+    independent,
+    keys,
+    noise,
+    path_of,
+    places,
+    set_timeout,
+    unmounted,
+)
 from servers import SlowLink, url
 
 pytestmark = [pytest.mark.formats(1, 2), pytest.mark.slow]
@@ -125,7 +136,7 @@ def test_a_read_does_not_wait_for_a_busy_server(tmp_path, proxy, prefix, kind):
 
 
 def test_a_server_that_stays_busy_is_not_waited_for_by_every_put(tmp_path, proxy, prefix):
-    locations = [url(proxy.port, prefix), tmp_path / "a", tmp_path / "b"]
+    locations = independent(url(proxy.port, prefix), tmp_path / "a", tmp_path / "b")
     store, refused = set_timeout(Store.create(tmp_path / "s", locations, 1), 3), []
     proxy.fault = lambda method, path: refused.append(path) or "503" if method == "PUT" else None
     tries = []

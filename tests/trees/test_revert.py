@@ -8,7 +8,7 @@ import shlex
 import fsspec
 import pytest
 
-from fountainstore import Change, NotKept, ObjectNotFound, Store
+from fountainstore import Change, InvalidValue, NotKept, ObjectNotFound, Store
 from helpers import MIB, destroy, keys, make_store, noise, places, snapshot, write_tree
 from index.shelves import held, put_all
 from trees.exact import counts
@@ -50,7 +50,8 @@ def test_a_wrong_clock_is_told_and_does_not_spoil_the_undoing(store, clock, capl
     assert store.get("a") == b"one" and "a clock was wrong" in caplog.text
     store.revert("a", report.before)
     assert store.get("a") == b"three"
-    assert store.at("2200-01-01").get("a") == b"three" and "yet to come" in caplog.text
+    with pytest.raises(InvalidValue, match="yet to come"):
+        store.at("2200-01-01")
 
 
 def test_what_was_reverted_outlasts_the_versions_that_it_came_from(store, then):

@@ -8,6 +8,7 @@ import pytest
 
 import mounts
 from fountainstore import CannotKeepPromise, Store
+from fountainstore.system.sizes import size
 from helpers import DEFAULT_KEEP, files, noise, places, unmounted, write_tree
 
 SIZE = 600_000
@@ -83,10 +84,11 @@ def full(tmp_path):
 
 def test_a_full_store_says_how_much_is_history_and_how_to_free_it(full, command):
     store, disks, error = full
-    assert "History takes 4.4 MiB in 5 old versions" in error and "purge" in error
+    history = f"History takes {size(store.status().old_space)} in 5 old versions"
+    assert history in error and "purge" in error and store.status().old_space > 5 * 1.5 * SIZE
     for disk in disks:
         mounts.fill(disk)
-    assert "History takes 4.4 MiB" in command(f"-s {store.directory} status", code=3).out
+    assert history in command(f"-s {store.directory} status", code=3).out
     assert len(store.history("log")) == 6
 
 

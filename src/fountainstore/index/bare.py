@@ -57,7 +57,7 @@ class Decodable(NamedTuple):
 
 
 def find_among(
-    places: Iterable[Path], key: str | None, version: str | None, allow_stale: bool
+    places: Iterable[Path], key: str | None, version: str | None, allow_stale: bool = False
 ) -> Decodable:
     """Find a version, by default the current one. Refuse one that may not be current."""
     heap = Heap.of(places)

@@ -40,7 +40,9 @@ def is_rolled_back(view: View, seen: str) -> bool:
 
     Where targets may lie, a name alone is no proof that its segment is there.
     """
-    names = (each.name for each in view.all if each.outline or not view.survey.keyring)
+    names = [each.name for each in view.all if each.outline]
+    if not view.survey.keyring:  # A ruined segment that counts is an error for its own keys.
+        names += filter(view.shelf.may_be_settled, view.shelf.copies)
     return max(names, default="") < seen
 
 
