@@ -31,7 +31,7 @@ def demo(tree: Path, scratch: Path) -> bool:
 
     before = datetime.now(UTC)
     print(f"Deleted {store.delete_tree('demo').objects:,} files by mistake.")
-    store.revert("demo", before)
+    store.revert("demo", before, recursive=True)
     return is_whole(store, tree, scratch / "undone", "after a revert") and survives
 
 

@@ -21,14 +21,33 @@ def _must(*command):
 
 
 @contextmanager
-def tmpfs(path, options):
-    """A small disk of its own, such as `size=4m` or `nr_inodes=20`."""
+def _mounted(path, *arguments):
     path.mkdir(exist_ok=True)
-    _must("mount", "-t", "tmpfs", "-o", options, "tmpfs", path)
+    _must("mount", *arguments, path)
     try:
         yield path
     finally:
         subprocess.run(["umount", "--lazy", path], check=True)
+
+
+def tmpfs(path, options):
+    """A small disk of its own, such as `size=4m` or `nr_inodes=20`."""
+    return _mounted(path, "-t", "tmpfs", "-o", options, "tmpfs")
+
+
+def bound(path, source):
+    """A bind mount, which has the device number of its source."""
+    source.mkdir(exist_ok=True)
+    return _mounted(path, "--bind", source)
+
+
+def overlay(path):
+    """The root file system of a container."""
+    layers = {name: path.with_suffix(f".{name}") for name in ("lowerdir", "upperdir", "workdir")}
+    for layer in layers.values():
+        layer.mkdir()
+    options = ",".join(f"{name}={layer}" for name, layer in layers.items())
+    return _mounted(path, "-t", "overlay", "-o", options, "overlay")
 
 
 def remount(path, options):

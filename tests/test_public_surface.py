@@ -7,6 +7,7 @@ A line that begins with `+` widens the one before it: all that was allowed there
 import dataclasses
 import inspect
 import json
+import os
 import re
 from importlib import import_module
 from pathlib import Path
@@ -177,7 +178,7 @@ def test_json_fields_and_exit_codes_stay(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("tree").mkdir()
     Path("tree/a").write_bytes(noise(20_000))
-    Path("tree/link").symlink_to("a")
+    os.mkfifo("tree/pipe")
     found = []
 
     def record(*lines):

@@ -72,7 +72,7 @@ def test_pipes_ranges_and_json(cli):
         (["put", "/no/such/file"], 1, "cannot be read: No such file"),
         (["put", "/"], 1, "Give -r"),
         (["put", "-"], 2, "give a KEY"),
-        (["rm", "-r", ""], 1, "prefix must be 1 to"),
+        (["rm", "-r", ""], 2, "it is empty"),
         (["init"], 1, "already a store"),
         (["scrub", "--quick", "--deep"], 2, "cannot be used together"),
         (["scrub", "--fraction", "2"], 2, "not a fraction"),
@@ -134,12 +134,12 @@ def test_what_a_tree_put_skips_is_named_and_the_rest_goes_on(store, tmp_path, mo
 
     monkeypatch.setattr("builtins.open", guarded)
     report = store.put_tree(tmp_path)
-    assert [info.key for info in store.list()] == ["good"] and report.exit_code == 1
+    odd = {"bad\ufffdFF": "bad\udcff", "hollow/": "hollow", "link": "link"}
+    stored = ["good"] if store.format == 1 else sorted(["good", *odd])
+    assert [info.key for info in store.list()] == stored and report.exit_code == 1
     skipped = {os.path.basename(each.name) for each in report.skipped}
-    assert skipped == {"unreadable", "bad\udcff", "link", "pipe", "hollow", "socket", "store"}
-    assert (
-        b"bad\\udcff: its name is not UTF-8" in run("-s", "store", "put", "-r", ".", code=1).stderr
-    )
+    left_out = {name for key, name in odd.items() if key not in stored}
+    assert skipped == {"unreadable", "pipe", "socket", "store", *left_out}
 
 
 def test_no_key_reaches_outside_the_destination(cli, store, tmp_path):
@@ -159,7 +159,9 @@ def test_no_key_reaches_outside_the_destination(cli, store, tmp_path):
     for key in [*hostile, "t/a", "t/z"]:
         store.put(key, b"data")
     report = parsed(cli("get", "-r", "t", dest, "--json", code=1))
-    assert {each["name"] for each in report["skipped"]} == set(hostile)
+    assert {each["name"] for each in report["skipped"]} == {"t/../", "t//", *hostile[2:]}
+    [stand_in] = dest.glob("*~*/outside/x")
+    assert stand_in.read_bytes() == b"data"
     assert not list(outside.iterdir()) and (dest / "z").read_bytes() == b"data"
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from fountainstore import InvalidValue, ObjectNotFound
 from helpers import COMMAND, keys, read_tree, run, write_tree
 
 pytestmark = pytest.mark.formats(1, 2)
@@ -33,33 +34,73 @@ def test_several_sources_go_under_a_prefix(command, store):
 
 
 @pytest.mark.parametrize(
-    ("line", "made", "meant"),
+    ("line", "made"),
     [
-        ("put a.jpg b.jpg", {"b.jpg": b"first"}, "put a.jpg b.jpg ./"),
-        ("put a.jpg trip", {"trip": b"first"}, "put a.jpg trip ./"),
-        ("put -r trip/ more/", {"more/c.jpg": b"third"}, "put -r trip/ more/ ./"),
-        ("put ./a.jpg a.jpg", {"a.jpg": b"first"}, None),
-        ("put a.jpg trip/", {"trip/a.jpg": b"first"}, None),
-        ("put a.jpg .", {".": b"first"}, "it is no relative path."),
-        ("put -r trip .", {"./c.jpg": b"third"}, "For no prefix, give ''."),
-        ("put -r trip ''", {"c.jpg": b"third"}, None),
-        ("put -r trip ./x", {"./x/c.jpg": b"third"}, "Did you mean x?"),
-        ("put -r trip /x/", {"/x/c.jpg": b"third"}, "Did you mean x?"),
-        ("put a.jpg x//y/", {"x//y/a.jpg": b"first"}, "Did you mean x/y/a.jpg?"),
-        ("put a.jpg ../x", {"../x": b"first"}, "Did you mean x?"),
-        (f"put a.jpg {'x' * 256}", {"x" * 256: b"first"}, "longer than 255 bytes."),
+        ("put a.jpg --to b.jpg", {"b.jpg": b"first"}),
+        ("put -r trip/ --to trip/c.jpg/", {"trip/c.jpg/c.jpg": b"third"}),
+        ("put ./a.jpg a.jpg", {"a.jpg": b"first"}),
+        ("put a.jpg trip/", {"trip/a.jpg": b"first"}),
+        ("put a.jpg .", {"a.jpg": b"first"}),
+        ("put -r trip .", {"c.jpg": b"third"}),
     ],
 )
-def test_a_doubtful_key_keeps_its_meaning_with_a_warning(command, store, line, made, meant):
-    os.mkdir("more")
-    said = command(line).err
-    assert contents(store) == made and (said.rstrip().endswith(meant) if meant else not said)
+def test_a_key_that_is_clearly_meant_is_taken(command, store, line, made):
+    assert not command(line).err and contents(store) == made
 
 
-def test_a_tree_put_under_a_dot_comes_back_by_the_same_spelling(command):
+def test_a_dot_is_the_whole_store(command, store):
     command("put -r trip .")
+    store.put(".hidden", b"")
+    assert len(command("ls .").out.splitlines()) == 2 == len(store.list("."))
+    assert store.scrub(".").objects == 2 == store.repair(".").objects
+    assert not command("scrub .").err and not command("repair .").err
     command("get -r . out")
-    assert read_tree("out") == read_tree("trip")
+    assert read_tree("out") == {"c.jpg": b"third", ".hidden": b""}
+    command("rm -r .")
+    assert keys(store) == []
+
+
+def test_keys_that_begin_with_a_dot_and_a_slash_can_still_be_named(command, store):
+    store.put("./a", b"odd")
+    store.put("b", b"plain")
+    command("get -r ./ out")
+    assert read_tree("out") == {"a": b"odd"}
+    command("get -r . all", code=1)
+    assert sorted(read_tree("all").values()) == [b"odd", b"plain"]
+    command("rm -r ./")
+    assert keys(store) == ["b"]
+
+
+@pytest.mark.formats(2)
+@pytest.mark.parametrize("prefix", ["", "./"])
+def test_in_python_an_unset_variable_destroys_nothing(store, prefix):
+    then = store.put("a", b"old").version
+    store.put("a", b"new")
+    for call in (
+        lambda: store.delete_tree(prefix),
+        lambda: store.purge(prefix, recursive=True),
+        lambda: store.revert(prefix, then, recursive=True),
+        lambda: store.sync("trip", prefix, delete=True),
+        lambda: store.get_tree(".", ""),
+        lambda: store.put_tree(""),
+    ):
+        with pytest.raises((InvalidValue, ObjectNotFound)):
+            call()
+    assert contents(store) == {"a": b"new"} and read_tree(".") == PHOTOS
+
+
+@pytest.mark.formats(2)
+@pytest.mark.parametrize(
+    ("line", "code"),
+    [
+        *((f"{words} {{}}/r\xe9sum\xe9", 1) for words in ("cat", "stat", "get", "rm", "history")),
+        *((f"{words} {{}}", 1) for words in ("get -r", "rm -r", "purge -r", "revert --at 0s -r")),
+        *((f"{words} {{}}", 0) for words in ("ls", "scrub", "repair", "sync trip", "put -r trip")),
+    ],
+)
+def test_a_key_with_its_accents_spelled_another_way_is_pointed_to(command, store, line, code):
+    store.put("cafe\u0301/r\xe9sum\xe9", b"")
+    assert "Copy this one: cafe\u0301" in command(line.format("caf\xe9"), code).err
 
 
 @pytest.mark.parametrize(("answer", "code", "stored"), [("y", 0, b"first"), ("", 1, b"second")])
@@ -106,7 +147,20 @@ def test_on_a_terminal_history_goes_only_with_a_yes(store, line):
         ("get /2026/d.jpg", 1, "Did you mean 2026/d.jpg?"),
         ("rm 2026", 1, "fountainstore rm -r 2026"),
         ("rm '2026/*.jpg'", 1, "fountainstore ls 2026/"),
-        ("rm -r .", 1, "and none under it"),
+        ("rm -r ./", 1, "The whole store is '.'"),
+        ("rm .", 1, "fountainstore rm -r ."),
+        ("put a.jpg b.jpg", 1, "put a.jpg b.jpg ./"),
+        ("put a.jpg trip", 1, "put a.jpg trip ./"),
+        ("put -r trip ./x", 1, "Did you mean x?"),
+        ("put -r trip /x/", 1, "Did you mean x?"),
+        ("put a.jpg x//y/", 1, "Did you mean x/y?"),
+        ("put a.jpg ../x", 1, "Did you mean x?"),
+        (f"put a.jpg {'x' * 256}", 1, "longer than 255 bytes."),
+        ("put --run true 2026/d.jpg", 1, "give --allow-empty."),
+        *(
+            (f"{words} ''", 2, "The whole store is '.'")
+            for words in ("put a.jpg", "put -r trip", "get -r", "ls", "rm -r", "scrub", "repair")
+        ),
         ("cat 2026", 1, "fountainstore ls 2026"),
         ("-s ../store stat 2026", 1, "fountainstore -s ../store ls 2026"),
         ("restore 2026", 2, "Did you mean 'get'?"),
@@ -127,22 +181,32 @@ def test_get_without_a_destination_replaces_nothing_unasked(command, store):
     store.put("dangling", b"stored")
     command("get x/new.jpg")
     command("get -r x")
-    assert command("get x/a.jpg", 1).err.rstrip().endswith("fountainstore get x/a.jpg a.jpg")
-    for line in ("get -r trip", "get dangling", "get x/a.jpg --salvage"):
-        assert "is left as it is" in command(line, 1).err
+    command("get x/new.jpg .")
+    for line in ("x/a.jpg", "x/a.jpg .", "trip/c.jpg trip/", "-r trip", "dangling", "dangling ."):
+        assert "has no copy of" in command(f"get {line}", 1).err
+    for line in ("x/a.jpg --salvage", "x/a.jpg . --salvage", "x/a.jpg . --range 0:1"):
+        assert "has no copy of" in command(f"get {line}", 1).err
     assert read_tree(".") == PHOTOS | dict.fromkeys(["new.jpg", "x/new.jpg", "x/a.jpg"], b"stored")
+    for line in ("x/a.jpg .", "-r trip", "dangling"):
+        command(f"get {line} --overwrite")
+    assert {name for name, data in read_tree(".").items() if data != b"stored"} == {"b.jpg"}
+    assert not Path("nowhere").exists()
 
 
 @pytest.mark.parametrize("tool", ["scrub", "repair"])
 def test_a_prefix_that_matches_nothing_does_not_pass_for_healthy(command, tool):
     command("put a.jpg")
-    assert "no object's key begins with ." in command(f"{tool} .").err
+    assert "no object's key begins with z" in command(f"{tool} z").err
     assert not command(f"{tool} a").err and not command(tool).err
 
 
-def test_get_from_a_glob_says_what_it_replaces(command):
-    command("put a.jpg b.jpg ./")
-    assert "the file b.jpg is replaced by the object a.jpg" in command("get a.jpg b.jpg").err
+def test_get_from_a_glob_replaces_nothing_unless_it_is_meant(command):
+    command("put a.jpg")
+    assert "give --overwrite" in command("get a.jpg b.jpg", code=1).err
+    assert read_tree(".") == PHOTOS
+    command("get a.jpg b.jpg --overwrite")
+    command("get a.jpg b.jpg")
+    assert Path("b.jpg").read_bytes() == b"first"
 
 
 def test_cat_and_rm_take_several_keys_and_go_on_past_a_missing_one(command, store):

@@ -277,7 +277,7 @@ def test_what_has_expired_does_not_seem_absent_once_the_horizon_is_lost(store, c
     report = store.repair(reindex=True)
     assert report.healthy and "how far history reaches" in str(report.mended)
     with pytest.raises(NotKept):
-        store.revert("d", then)
+        store.revert("d", then, recursive=True)
     rebuilt = clock.now()
     store.put("d/a", A)
     assert store.gc().expired == 0 and past_of(store, "d/a") == [A, C, B]

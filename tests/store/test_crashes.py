@@ -168,7 +168,7 @@ def overwrite_with_history(store):
 
 
 def revert(store):
-    return store.revert("d", store.history("d/b")[-1].version)
+    return store.revert("d", store.history("d/b")[-1].version, recursive=True)
 
 
 def shorten_and_gc(store):

@@ -173,7 +173,7 @@ def test_a_tree_and_its_past_live_on_buckets(buckets, proxy, tmp_path):
     report = buckets.sync(tree, "t", delete=True)
     assert counts(report) == (0, 1, 13, 27)
     buckets.gc(grace=0)
-    buckets.revert("t", report.before)
+    buckets.revert("t", report.before, recursive=True)
     assert buckets.get_tree("t", tmp_path / "back").exit_code == 0
     assert picture(tmp_path / "back") == then
 

@@ -4,6 +4,7 @@ import os
 import random
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -66,8 +67,43 @@ def test_patterns_match_in_any_locale(store, tmp_path):
     assert [info.key for info in store.list()] == ["t/ö"]
 
 
-def test_a_whole_path_gets_a_warning_and_one_pattern_needs_no_list(store, tmp_path, caplog):
-    tree = write_tree(tmp_path / "tree", {"cache/a": b"", "t": b"", "x.tmp": b""})
-    assert store.sync(tree, "", exclude="*.tmp", dry_run=True).added == 2
-    store.sync(tree, "", exclude=[str(tree / "cache")])
-    assert "may be meant as /cache" in caplog.text
+def test_one_pattern_needs_no_list(store, tmp_path):
+    tree = write_tree(tmp_path / "tree", {"t": b"", "x.tmp": b""})
+    assert store.sync(tree, "", exclude="*.tmp", dry_run=True).added == 1
+
+
+@pytest.mark.parametrize("root", ["me", "link", "{top}/me"])
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        *("{top}/me/.ssh", "{top}/me/.ssh/", "{top}/link/.ssh", "{top}/m*/.ssh", "{top}/me//.ssh"),
+        *("~/.ssh", "$HOME/.ssh", "me/.ssh", "./me/.ssh/*"),
+    ],
+)
+def test_a_path_through_the_directory_is_read_as_meant(tmp_path, monkeypatch, root, pattern):
+    monkeypatch.chdir(write_tree(tmp_path, {"me/.ssh/id": b""}))
+    monkeypatch.setenv("HOME", str(tmp_path / "me"))
+    os.symlink("me", "link")
+    patterns = [pattern.format(top=tmp_path), "~$*", "*.bak", f"!{tmp_path}/me/keep.bak"]
+    exclusions = Exclusions(patterns, Path(root.format(top=tmp_path)))
+    names = [".ssh/id", "~$a.docx", "a.bak", "keep.bak", "notes", "d/.ssh/id"]
+    assert list(filter(exclusions.covers, names)) == names[:3]
+
+
+def test_a_path_with_two_readings_is_refused_with_a_spelling_for_each(tmp_path):
+    write_tree(tmp_path, {f"{str(tmp_path)[1:]}/x": b""})
+    with pytest.raises(InvalidValue, match=f"Write ./x or .{tmp_path}/x"):
+        Exclusions([f"{tmp_path}/x"], tmp_path)
+    exclusions = Exclusions([f".{tmp_path}/x"], tmp_path)
+    assert exclusions.covers(f"{str(tmp_path)[1:]}/x") and not exclusions.covers("x")
+
+
+@pytest.mark.parametrize("rule", [b"Icon\r\r\n", b"Icon\r\r\r\n", b"Icon[\r]\n"])
+def test_the_rule_for_the_finders_icon_file_matches_only_that(tmp_path, rule):
+    (path := tmp_path / "ignore").write_bytes(b"a\n" + rule + b"b\r\r\n")
+    names = ["a", "d/Icon\r", "b", "Icon/logo.svg", "Icon"]
+    assert list(filter(Exclusions(read_patterns(path)).covers, names)) == names[:3]
+
+
+def test_the_deepest_key_is_judged():
+    assert not Exclusions(["x"]).covers("d/" * 511 + "f")

@@ -182,7 +182,7 @@ def test_of_a_file_and_a_directory_the_newer_is_restored_also_over_the_older(sto
         store.put_tree(write_tree("source", contents), "n")
         report = store.get_tree("n", "out")
         assert status_of(Path("out")) == status_of(Path("source"))
-    [skipped] = report.skipped
+    [skipped] = [each for each in report.skipped if not each.name.endswith("/")]
     assert skipped.why.endswith(f"fountainstore rm n/{next(iter(older))}")
 
 
@@ -206,14 +206,15 @@ def test_no_key_replaces_the_files_of_a_store(store, home):
     assert Store(store.directory).scrub().healthy and len(keys(store)) == len(TREE) + 2
 
 
-def test_on_exfat_no_later_run_takes_the_place_of_another_name_unsaid(store, home, caplog):
+def test_on_exfat_no_later_run_takes_the_place_of_another_name_unsaid(store, home):
     for key in ("one/README", "two/readme"):
         store.put(key, key.encode())
     with mounts.exfat(home / "mount") as place:
         assert [store.get_tree(key, place / "out").exit_code for key in ("one", "two")] == [0, 1]
         assert sorted(read_tree(place / "out").values()) == [b"one/README", b"two/readme"]
-        store.get_file("two/readme", place / "out/readme")
-        assert "replaces another file: this file system takes its name for README" in caplog.text
+        with pytest.raises(FileError, match="this file system takes its name for README"):
+            store.get_file("two/readme", place / "out/readme")
+        assert (place / "out/README").read_bytes() == b"one/README"
         write_tree(".", {"A": b"A", "a": b"a"})
         encode = ["--data", "1", "--parity", "0", "--codec", "cauchy", "--force", "-o", str(place)]
         assert [run(["encode", name, *encode]) for name in "Aa"] == [0, 1]

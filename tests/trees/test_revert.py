@@ -33,12 +33,15 @@ def then(store, clock):
 
 def test_a_tree_becomes_what_it_was_and_that_can_be_undone(store, then, clock):
     untouched, later, now = snapshot(*places(store)), held(store), clock.now()
-    dry = store.revert("d", then, dry_run=True)
+    dry = store.revert("d", then, recursive=True, dry_run=True)
     assert snapshot(*places(store)) == untouched and Change("deleted", "d/new") in dry.changes
-    assert counts(store.revert("d", then)) == counts(dry) == (1, 2, 1, 1)
+    assert counts(store.revert("d", then, recursive=True)) == counts(dry) == (1, 2, 1, 1)
     assert held(store) == THEN | {"d2": b"later"} and store.stat("d").metadata == {"a": "b"}
-    assert counts(store.revert("d", then)) == (0, 0, 0, 4) and len(store.history("d/large")) == 3
-    store.revert("d", now)
+    assert (
+        counts(store.revert("d", then, recursive=True)) == (0, 0, 0, 4)
+        and len(store.history("d/large")) == 3
+    )
+    store.revert("d", now, recursive=True)
     assert held(store) == later
 
 
@@ -55,17 +58,17 @@ def test_a_wrong_clock_is_told_and_does_not_spoil_the_undoing(store, clock, capl
 
 
 def test_what_was_reverted_outlasts_the_versions_that_it_came_from(store, then):
-    store.revert("", then)
+    store.revert(".", then, recursive=True)
     store.set_keep("0")
     assert store.gc().expired and held(store) == THEN and store.scrub().healthy
 
 
 def test_one_key_can_be_reverted_alone(store, then):
-    assert counts(store.revert("d", then, recursive=False)) == (0, 1, 0, 0)
+    assert counts(store.revert("d", then)) == (0, 1, 0, 0)
     with pytest.raises(ObjectNotFound):
         store.revert("never", then)
     with pytest.raises(NotKept):
-        store.revert("d", "1h")
+        store.revert("d", "1h", recursive=True)
     assert keys(store) == ["d", "d/large", "d/new", "d/same", "d2"]
 
 
@@ -73,7 +76,7 @@ def test_a_key_whose_past_is_purged_or_lost_stays_as_it_is(store, then):
     store.purge("d")
     folder = store.at(then).stat("d/large").folder
     destroy(*(place / folder for place in places(store)[:2]))
-    report = store.revert("d", then)
+    report = store.revert("d", then, recursive=True)
     assert {each.name: each.exit_code for each in report.skipped} == {"d": 1, "d/large": 4}
     assert store.get("d") == store.get("d/large") == b"later" and store.get("d/gone")
 
@@ -108,8 +111,8 @@ def test_the_commands_undo_a_mistake(store, command, clock):
 def test_the_commands_guard_against_an_unset_variable_and_a_short_keep(command):
     write_tree("home", {"a": b""})
     command("sync home '' --delete", code=2)
-    command("purge -r ''", code=1)
-    command("revert -r '' --at 0s", code=1)
+    command("purge -r ''", code=2)
+    command("revert -r '' --at 0s", code=2)
     assert "go for good" in command("keep 1d").err
     assert command("keep").out == "Old versions are kept for 1d.\n"
 

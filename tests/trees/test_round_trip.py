@@ -80,7 +80,7 @@ def test_random_edits_come_back_at_each_past_time(store, tmp_path, clock, seed):
             assert not store.sync(root, "t", delete=True, force=True).skipped
         past[clock.now()] = picture(root)
         if chance.random() < 0.3:
-            store.revert("t", when := chance.choice(list(past)))
+            store.revert("t", when := chance.choice(list(past)), recursive=True)
             past[clock.now()] = past[when]
         assert store.repair().healthy and store.gc().exit_code == 0
         clock.days += 1
@@ -224,7 +224,7 @@ def test_a_restore_goes_on_where_it_stopped_and_trusts_no_time(store, tmp_path, 
     flip(out / "a")
     shutil.copystat(tree / "a", out / "a")
     with counting_reads(monkeypatch) as sizes:
-        assert store.get_tree("t", out).objects == 4
+        assert store.get_tree("t", out, overwrite=True).objects == 4
     assert picture(out) == picture(tree) and 10 * MIB < sum(sizes) < 11 * MIB
 
 

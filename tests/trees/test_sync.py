@@ -12,8 +12,7 @@ import mounts
 from fountainstore import Change, FileError, InvalidValue, Store
 from fountainstore.index import writing
 from fountainstore.local import inputs
-from fountainstore.trees import sync as syncing
-from fountainstore.trees import walk
+from fountainstore.trees import storing, walk
 from helpers import before, keys, make_store, noise, places, snapshot, unmounted, write_tree
 from index.shelves import copies, space
 from trees.exact import counts, picture
@@ -38,6 +37,7 @@ def tree(tmp_path, store):
 def opened(monkeypatch):
     """The names of the user's files that are read."""
     names, real = [], inputs._open_plain
+    monkeypatch.setattr("fountainstore.trees.sync.is_in_memory", lambda path: False)
     monkeypatch.setattr(
         inputs,
         "_open_plain",
@@ -84,7 +84,7 @@ def test_a_file_that_stood_in_for_a_moment_does_not_stay(store, tmp_path, monkey
     for name in "12":
         write_tree(tmp_path / name, {"a": name.encode()})
     point_at("1")
-    before(monkeypatch, syncing, "consume", lambda: point_at("2"))
+    before(monkeypatch, storing, "consume", lambda: point_at("2"))
     store.sync(tmp_path / "current", "t")
     point_at("1")
     assert store.sync(tmp_path / "current", "t").changed == 1 and store.get("t/a") == b"1"
@@ -132,7 +132,7 @@ def test_a_restored_copy_is_read_once_and_makes_no_new_versions(store, tree, tmp
 
 def test_a_retouch_loses_to_a_put_that_came_between(store, tree, monkeypatch):
     (tree / "a").chmod(0o600)
-    before(monkeypatch, syncing.Bulk, "retouch", lambda: Store(store.directory).put("t/a", b"x"))
+    before(monkeypatch, writing.Bulk, "retouch", lambda: Store(store.directory).put("t/a", b"x"))
     store.sync(tree, "t")
     assert store.get("t/a") == b"x" and store.stat("t/a").mode is None
     assert store.gc().exit_code == 0 and store.scrub().healthy
@@ -270,20 +270,18 @@ def test_what_cannot_be_stored_is_named_and_the_rest_goes_on(tmp_path, monkeypat
     long = "/".join(["x" * 250] * 4) + "/" + "y" * 50
     tree = write_tree(tmp_path / "tree", {"fleeting": b"", "z": b"z", long: b""})
     os.mkfifo(tree / "pipe")
-    before(monkeypatch, syncing, "consume", (tree / "fleeting").unlink)
+    before(monkeypatch, storing, "consume", (tree / "fleeting").unlink)
     report = store.sync(tree, "t")
     found = {Path(each.name).name[:8]: each.exit_code for each in report.skipped}
     assert found == {"fleeting": 0, "pipe": 0, "store": 0, "y" * 8: 1} and store.get("t/z") == b"z"
 
 
 def test_put_still_fails_for_what_a_sync_only_names(store, tmp_path, monkeypatch):
-    tree, names_in = write_tree(tmp_path / "tree", {"fleeting": b"", "z": b"z"}), walk._names_in
+    tree, names_in = write_tree(tmp_path / "tree", {"z": b"z"}), walk._names_in
     os.mkfifo(tree / os.fsdecode(b"pipe\xe9"))
-    monkeypatch.setattr(
-        walk, "_names_in", lambda path: (names_in(path), os.unlink(tree / "fleeting"))[0]
-    )
+    monkeypatch.setattr(walk, "_names_in", lambda path: ["fleeting", *names_in(path)])
     report = store.put_tree(tree, "t")
-    assert [each.exit_code for each in report.skipped] == [1, 1] and keys(store) == ["t/z"]
+    assert [each.exit_code for each in report.skipped] == [1, 0] and keys(store) == ["t/z"]
 
 
 def test_an_interrupted_sync_goes_on_and_has_deleted_nothing(store, tree, monkeypatch, opened):

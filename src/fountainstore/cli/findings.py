@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NoReturn
 
+from fountainstore import Store
+from fountainstore.cli.accents import warn_of_another_spelling
 from fountainstore.cli.output import complain, say, say_json, say_table
 from fountainstore.errors import REINDEX, printable
 from fountainstore.system.sizes import counted, size
@@ -62,10 +64,11 @@ def verdict(report: Findings) -> str:
     return "All is well."
 
 
-def warn_if_empty(report: Findings, prefix: str) -> None:
+def warn_if_empty(report: Findings, prefix: str, store: Store) -> None:
     """A mistyped prefix must not pass for a healthy one."""
     if prefix and not report.objects:
-        complain(f"warning: no object's key begins with {printable(prefix)}")
+        complain(f"warning: no object's key begins with {prefix}")
+        warn_of_another_spelling(store, prefix)
 
 
 def finish(report: Findings, as_json: bool, summary: str) -> NoReturn:

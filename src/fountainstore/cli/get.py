@@ -3,6 +3,7 @@
 import os
 import sys
 from pathlib import Path
+from typing import BinaryIO
 
 import click
 
@@ -12,21 +13,28 @@ from fountainstore.cli.bars import progress, tree_progress
 from fountainstore.cli.findings import finish_tree
 from fountainstore.cli.opening import allow_stale
 from fountainstore.cli.output import ask, complain, say_json
-from fountainstore.errors import FileError, ObjectNotFound
+from fountainstore.errors import FileError, InvalidValue, ObjectNotFound
+from fountainstore.local.attributes import Shortfalls
+from fountainstore.local.outputs import is_stream
 from fountainstore.store.browsable import Browsable
 from fountainstore.system.sizes import size
-from fountainstore.trees.keys import HERE, safe_name
+from fountainstore.trees.keys import HERE, is_a_name, local_name
+from fountainstore.trees.obstacles import is_in_the_store
+from fountainstore.trees.single import get_whole_file
 from fountainstore.upkeep.reports import LOST
 
 
 @click.command(context_settings={"allow_extra_args": True})
-@click.argument("key")
+@click.argument("key", type=options.KEY)
 @click.argument("dest", type=paths.PATH_OR_STREAM, required=False)
 @options.recursive
 @click.option(
     "--range", "span", metavar="A:B", help="Bytes from A up to B. Either may be left out."
 )
 @click.option("--salvage", is_flag=True, help="Write what is left of a lost object.")
+@click.option(
+    "--overwrite", is_flag=True, help="Also replace local files of which the store has no copy."
+)
 @past.at
 @allow_stale
 @options.as_json
@@ -38,12 +46,14 @@ def get(
     recursive: bool,
     span: str | None,
     salvage: bool,
+    overwrite: bool,
     when: str | None,
     as_json: bool,
 ) -> None:
     """Write an object to a file or stdout ('-'), or a tree to a directory.
 
-    Without DEST it gets the last part of KEY as its name, here, and replaces nothing unasked.
+    Without DEST it gets the last part of KEY as its name, here. `-r .` is the whole store.
+    A local file is replaced only if DEST names it, or if the store holds its bytes.
     """
     if extra := click.get_current_context().args:
         raise click.UsageError(
@@ -55,70 +65,88 @@ def get(
         raise click.UsageError("-r and --json need a DEST other than '-'")
     start, end = _parse_range(":" if span is None else span)
     store = past.store_at(directory, when)
-    typed, overwrite = [key, *filter(None, [dest])], dest is not None
+    typed = [key, *filter(None, [dest])]
     with slips.guessing(store, key, "get", "-r", *typed, for_object=("get", *typed)):
-        if dest is None:
-            dest = _name_here(store, key, recursive)
-            overwrite = os.path.lexists(dest)
-        elif not recursive:
-            _doubt(store, key, dest)
         if recursive:
-            finish_tree(_get_tree(store, key, dest), as_json, "Wrote")
-        if dest != options.STREAM and (os.path.isdir(dest) or dest.endswith("/")):
-            dest = os.path.join(dest, _file_name(store, key))
-        out = sys.stdout.buffer if dest == options.STREAM else dest
+            report = _get_tree(store, key, dest or _directory_here(key), overwrite)
+            finish_tree(report, as_json, "Wrote")
+        out: str | BinaryIO = sys.stdout.buffer
+        may_replace = True
+        if dest != options.STREAM:
+            out, may_replace = _destination(store, key, dest, overwrite)
         if salvage:
-            _report_salvage(key, store.salvage(key, out), as_json)
+            _report_salvage(key, store.salvage(key, out, overwrite=may_replace), as_json)
             return
         total = store.stat(key).size if span is None and sys.stderr.isatty() else None
         with progress("get", total) as advance:
-            info = store.get_file(key, out, start, end, overwrite=overwrite, progress=advance)
+            if overwrite and span is None and isinstance(out, str) and not is_stream(Path(out)):
+                # Only this flag lets the logs of a database go too. They were not named.
+                info = get_whole_file(
+                    store._objects, key, Path(out), True, Shortfalls(), advance, overwrite_logs=True
+                )
+            else:
+                info = store.get_file(key, out, start, end, overwrite=may_replace, progress=advance)
     if as_json:
         say_json(info)
 
 
-def _file_name(store: Browsable, key: str) -> str:
+def _destination(store: Browsable, key: str, dest: str | None, overwrite: bool) -> tuple[str, bool]:
+    """Return the path for one object, and whether a file there may be replaced."""
+    if dest is not None and not (os.path.isdir(dest) or dest.endswith("/")):
+        _doubt_a_glob(store, key, dest, overwrite)
+        return dest, True
     store.stat(key)  # That it is missing says more than that its name is none.
-    return safe_name(key.rpartition("/")[2])
+    path = os.path.join(dest or "", _last_name(key))
+    if not os.path.lexists(path):
+        return path, False
+    if not (os.path.islink(path) or os.path.isfile(path)):
+        raise FileError(f"{path} is in the way, and is left as it is. Give another DEST.")
+    is_safe = overwrite or is_in_the_store(store._objects, Path(path), key)
+    if not (is_safe or ask(f"The store has no copy of {path}. Replace it?")):
+        raise FileError(
+            f"the store has no copy of {path}, so it is left as it is. "
+            f"Move it away, give another DEST, or give --overwrite."
+        )
+    if os.path.islink(path):  # Nobody has named the file behind it.
+        os.unlink(path)
+    return path, True
 
 
-def _name_here(store: Browsable, key: str, recursive: bool) -> str:
-    if recursive and key in ("", *HERE):
+def _last_name(key: str) -> str:
+    if not is_a_name(name := key.rpartition("/")[2]):
+        raise InvalidValue(f"{name!r} cannot be a file's name. Give a DEST that is one.")
+    return local_name(name)
+
+
+def _directory_here(key: str) -> str:
+    if key in HERE:
         raise click.UsageError(
             f"give a DEST for everything: {slips.command('get', '-r', key, 'DEST')}"
         )
-    name = safe_name(key.rstrip("/").rpartition("/")[2]) if recursive else _file_name(store, key)
-    dest = f"./{name}" if name.startswith("-") else name
-    if os.path.lexists(dest):
-        fits = os.path.isdir(dest) == recursive
-        if not (fits and ask(f"{name} exists. Replace {'what differs in ' * recursive}it?")):
-            meant = slips.command("get", *["-r"] * recursive, key, dest if fits else "DEST")
-            how = "To replace what differs, name" if fits else "Name"
-            raise FileError(f"{name} exists, and is left as it is. {how} the destination: {meant}")
-    return dest
+    return _last_name(key.rstrip("/"))
 
 
-def _doubt(store: Browsable, key: str, dest: str) -> None:
+def _doubt_a_glob(store: Browsable, key: str, dest: str, overwrite: bool) -> None:
     """Look twice where KEY is also a local file: the two may be swapped, or come from a glob."""
-    if key == dest or not os.path.isfile(key) or not slips.is_object(store, dest):
+    if not os.path.lexists(key) or os.path.abspath(key) == os.path.abspath(dest):
         return
     if not slips.is_object(store, key):
-        raise ObjectNotFound(
-            f"there is no object {key}. The KEY comes first: {slips.command('get', dest, key)}"
+        if slips.is_object(store, dest):
+            meant = slips.command("get", dest, key)
+            raise ObjectNotFound(f"there is no object {key}. The KEY comes first: {meant}")
+        return
+    is_at_risk = os.path.isfile(dest) and not (overwrite or is_stream(Path(dest)))
+    if is_at_risk and not is_in_the_store(store._objects, Path(dest), key):
+        slips.confirm(
+            f"the file {dest} would be replaced by the object {key}. "
+            f"If that is meant, give --overwrite."
         )
-    if os.path.isfile(dest):
-        slips.confirm(f"the file {dest} is replaced by the object {key}, not by the object {dest}.")
 
 
-def _get_tree(store: Browsable, key: str, dest: str) -> TreeReport:
+def _get_tree(store: Browsable, key: str, dest: str, overwrite: bool) -> TreeReport:
     with tree_progress("get") as meter:
-        report = store.get_tree(key, dest, progress=meter)
-    if key in HERE and slips.is_tree(store, key):
-        complain(
-            f"warning: only the keys that begin with ./ were written. "
-            f"For all: {slips.command('get', '-r', '', dest)}"
-        )
-    elif slips.is_object(store, key.rstrip("/")):
+        report = store.get_tree(key, dest, overwrite, progress=meter)
+    if key not in HERE and slips.is_object(store, key.rstrip("/")):
         complain(
             f"warning: {key.rstrip('/')} is also an object, which only a get without -r writes."
         )

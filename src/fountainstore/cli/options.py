@@ -29,6 +29,18 @@ deep = click.option("--deep", is_flag=True, help="Also encode again, to catch wr
 yes = click.option("-y", "--yes", is_flag=True, help="Do not ask first on a terminal.")
 
 
+class _Key(click.types.StringParamType):
+    """A key or a prefix. An empty one is refused, since that is what an unset variable gives."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if value == "":
+            self.fail("it is empty. The whole store is '.'", param, ctx)
+        return super().convert(value, param, ctx)
+
+
+KEY = _Key()
+
+
 class _Seconds(click.FloatRange):
     """A number of seconds, or a span such as 2h."""
 

@@ -7,13 +7,11 @@ from typing import Any
 import click
 from click.types import StringParamType
 
-from fountainstore.blobs.names import encode_key
 from fountainstore.cli.opening import unlocked
 from fountainstore.errors import InvalidValue
 from fountainstore.index.moment import Moment
 from fountainstore.store.browsable import Browsable
 from fountainstore.system.times import seconds_of, spell_span
-from fountainstore.trees.keys import HERE
 
 
 class _Parsed(StringParamType):
@@ -37,9 +35,3 @@ at = click.option("--at", "when", type=WHEN, help=f"Read the store as it was. {W
 
 def store_at(directory: Path, when: str | None) -> Browsable:
     return unlocked(directory).at(when) if when else unlocked(directory)
-
-
-def key_or_all(key: str, recursive: bool) -> str:
-    """Everything is '.', since an unset variable must not come to mean that."""
-    encode_key(key)
-    return "" if recursive and key in HERE else key

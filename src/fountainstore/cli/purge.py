@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from fountainstore.cli import options, past, slips
+from fountainstore.cli import options, slips
 from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import ask, say, say_json
 from fountainstore.errors import FountainstoreError
@@ -12,7 +12,7 @@ from fountainstore.system.sizes import counted, size
 
 
 @click.command()
-@click.argument("key")
+@click.argument("key", type=options.KEY)
 @options.recursive
 @options.dry_run
 @options.yes
@@ -23,15 +23,14 @@ def purge(
 ) -> None:
     """Erase the old versions of KEY for good, or with -r also of everything under KEY/.
 
-    The current version stays. To erase that too, `rm` it first.
+    `-r .` is the whole store. The current version stays. To erase that too, `rm` it first.
     """
     store = unlocked(directory)
     with slips.guessing(store, key, "purge", "-r", key):
-        top = past.key_or_all(key, recursive)
         is_doubtful = recursive and not (dry_run or yes)
         if is_doubtful and ask(f"Erase all the history under {key}?") is False:
             raise FountainstoreError("nothing was purged")
-        report = store.purge(top, recursive=recursive, dry_run=dry_run)
+        report = store.purge(key, recursive=recursive, dry_run=dry_run)
     if as_json:
         say_json(report)
         return

@@ -14,12 +14,13 @@ from fountainstore.cli.bars import progress
 from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import finish_tree
 from fountainstore.cli.opening import unlocked
-from fountainstore.cli.output import complain, say, say_json
+from fountainstore.cli.output import say, say_json
 from fountainstore.errors import (
     FileError,
     FountainstoreError,
     ObjectNotFound,
 )
+from fountainstore.local.databases import database_name, logs_beside
 from fountainstore.local.outputs import is_stream
 from fountainstore.system.sizes import size
 from fountainstore.trees.keys import HERE
@@ -30,6 +31,12 @@ from fountainstore.trees.report import Stored, skipped_or_raise
 @click.argument("src", type=paths.ANY, required=False, metavar="SRC...")
 @click.argument("key", type=paths.ANY, nargs=-1, metavar="[KEY | PREFIX/]")
 @options.recursive
+@click.option(
+    "--to",
+    type=options.KEY,
+    metavar="KEY",
+    help="The KEY or PREFIX/. Every argument is then a SRC.",
+)
 @click.option("--run", metavar="COMMAND", help="Store this shell command's output, if it succeeds.")
 @sources.allow_empty
 @scheduler
@@ -40,6 +47,7 @@ def put(
     src: str | None,
     key: tuple[str, ...],
     recursive: bool,
+    to: str | None,
     run: str | None,
     allow_empty: bool,
     address: str | None,
@@ -49,30 +57,33 @@ def put(
 
     \b
     put FILE [KEY]           KEY defaults to the file's name
-    put -r DIR [PREFIX]      PREFIX defaults to the directory's name; '' is none
+    put -r DIR [PREFIX]      PREFIX defaults to the directory's name; '.' is the whole store
     put SRC... PREFIX/       each under PREFIX/ and its own name
     put --run COMMAND KEY
     """
     if run is not None:
-        options.exclusive(run=True, recursive=recursive, scheduler=address)
-        if not src or key or not run.strip():
+        options.exclusive(run=True, to=to, recursive=recursive, scheduler=address)
+        if not src or key or src in HERE or not run.strip():
             raise click.UsageError(
                 "give the command in quotes, then a KEY: put --run 'COMMAND' KEY"
             )
         store = unlocked(directory)
-        held_bytes = _holds_bytes(store, src)
-        with sources.output_of(run) as source:
-            if not _put_one(store, src, source, as_json).size and held_bytes and not allow_empty:
-                complain(f"warning: the command succeeded with no output, so {src} is now empty.")
+        slips.check_destination(store, src)
+        victim = src if not allow_empty and _holds_bytes(store, src) else None
+        with sources.output_of(run, victim) as source:
+            _put_one(store, src, source, as_json)
         return
     if src is None:
         raise click.UsageError("Missing argument 'SRC'.")
+    key = (*key, to) if to else key
     names = [paths.PATH_OR_STREAM.convert(name, None, None) for name in (src, *key[:-1])]
-    last = key[-1] if key else None
+    last = options.KEY.convert(key[-1], None, None) if key else None
     _check(names, last, recursive, address)
     store = unlocked(directory)
-    if last is not None:
+    if last is not None and not to:
         _doubt_a_glob(names, last, recursive)
+    if last is not None:
+        slips.check_destination(store, last)
     if len(names) > 1 or _is_directory(src):
         finish_tree(_put_many(store, names, last, address), as_json, "Stored")
     if not os.path.lexists(src) and src != options.STREAM and slips.is_object(store, src):
@@ -87,11 +98,11 @@ def put(
 
 def _check(names: Sequence[str], last: str | None, recursive: bool, address: str | None) -> None:
     typed = [*names, *([] if last is None else [last])]
-    if options.STREAM in names and (not last or len(names) > 1):
+    if options.STREAM in names and (not last or last in HERE or len(names) > 1):
         raise click.UsageError("give a KEY for what comes from stdin, and no other SRC")
     if len(names) > 1 and last is not None and not (last.endswith("/") or last in HERE):
-        typed = [*typed, "PREFIX/"] if os.path.lexists(last) else [*names, f"{last or '.'}/"]
-        meant = slips.command("put", *["-r"] * recursive, *typed)
+        typed = [*typed, "PREFIX/"] if os.path.lexists(last) else [*names, f"{last}/"]
+        meant = slips.command("put", *_flags(recursive), *typed)
         raise click.UsageError(f"several files go under a PREFIX/ that ends in a slash: {meant}")
     trees = list(filter(_is_directory, names))
     if trees and not recursive:
@@ -106,18 +117,27 @@ def _check(names: Sequence[str], last: str | None, recursive: bool, address: str
 
 def _doubt_a_glob(names: Sequence[str], last: str, recursive: bool) -> None:
     """`put *.jpg` has no key, so the last match would become one. So would the last of `*/`."""
-    if options.STREAM in names or last in HERE or not os.path.exists(last):
+    if options.STREAM in names or last in HERE or not os.path.lexists(last):
+        return
+    if os.path.isabs(names[0]) != os.path.isabs(last):  # No pattern gives both kinds.
         return
     if last.endswith("/") and not all(name.endswith("/") for name in names):
         return
     is_pipe = is_stream(Path(names[0])) and not os.path.isdir(names[0])
-    if is_pipe or not os.path.exists(names[0]) or os.path.samefile(names[0], last):
+    if is_pipe or not os.path.exists(names[0]):
         return
-    meant = slips.command("put", *["-r"] * recursive, *names, last, "./")
+    if os.path.abspath(names[0]) == os.path.abspath(last):
+        return
+    literal = slips.command("put", *_flags(recursive), *names, "--to", last)
+    meant = slips.command("put", *_flags(recursive), *names, last, "./")
     slips.confirm(
         f"{last} is taken as the key for {' '.join(names)}, and the local {last} is not stored. "
-        f"To store each under its own name: {meant}"
+        f"If that is meant: `{literal}`. To store each under its own name: {meant}"
     )
+
+
+def _flags(recursive: bool) -> list[str]:
+    return ["-r"] if recursive else []
 
 
 def _put_one(store: Store, key: str, source: sources.Source, as_json: bool) -> ObjectInfo:
@@ -138,12 +158,16 @@ def _put_many(store: Store, names: list[str], last: str | None, address: str | N
             return store.put_tree(names[0], prefix, progress=advance, executor=executor)
         with store._objects.bulk() as changes:
             for name in names:
-                key = _key_for(name, None if last in HERE else last)
+                key = _key_for(name, last)
                 try:
                     if os.path.isdir(name):
                         report.absorb(
                             store.put_tree(name, key, progress=advance, executor=executor)
                         )
+                    elif logs_beside(name):
+                        report.add(store.put(key, Path(name), progress=advance))
+                    elif (base := database_name(name)) in names and base and logs_beside(base):
+                        continue  # It is stored with its database.
                     else:
                         store._check_key(key)
                         report.add(Stored(put_into(changes, Description(key), Path(name), advance)))
@@ -153,7 +177,7 @@ def _put_many(store: Store, names: list[str], last: str | None, address: str | N
 
 
 def _key_for(src: str, given: str | None) -> str:
-    if given is None:
+    if given is None or given in HERE:
         return _name_of(src)
     return given + _name_of(src) if given.endswith("/") and src != options.STREAM else given
 

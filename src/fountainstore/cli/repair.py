@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from fountainstore import repair_shards
-from fountainstore.cli import options, paths
+from fountainstore.cli import options, paths, slips
 from fountainstore.cli.bars import progress
 from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import finish_repair, warn_if_empty
@@ -17,7 +17,7 @@ from fountainstore.upkeep.reports import GRACE_SECONDS, HEALTHY, REPAIRABLE
 
 
 @click.command()
-@click.argument("prefix", default="")
+@click.argument("prefix", type=options.KEY, required=False, callback=slips.whole_store_by_default)
 @options.dry_run
 @click.option("--parity", type=int, help="Raise the parity to this, by minting new symbols.")
 @click.option("--rebalance", is_flag=True, help="Move shards toward the targets' weights.")
@@ -81,7 +81,7 @@ def repair(
             progress=advance,
             executor=executor,
         )
-    warn_if_empty(report, prefix)
+    warn_if_empty(report, prefix, store)
     finish_repair(report, as_json)
 
 

@@ -12,7 +12,7 @@ from fountainstore.cli.opening import unlocked
 
 
 @click.command()
-@click.argument("key")
+@click.argument("key", type=options.KEY)
 @options.recursive
 @click.option("--at", "when", type=past.WHEN, required=True, help=past.WHEN_HELP)
 @options.dry_run
@@ -26,10 +26,9 @@ def revert(
     What was added since is deleted. This writes new versions, so it can itself be reverted.
     """
     store, words = unlocked(directory), ("revert", *["-r"] * recursive, key)
-    top = past.key_or_all(key, recursive)
     try:
         with progress("revert") as advance:
-            report = store.revert(top, when, recursive=recursive, dry_run=dry_run, progress=advance)
+            report = store.revert(key, when, recursive=recursive, dry_run=dry_run, progress=advance)
     except ObjectNotFound:
         with slips.guessing(store.at(when), key, "revert", "-r", key):
             raise

@@ -10,21 +10,25 @@ from fountainstore.cli import options, slips
 from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import finish_tree
 from fountainstore.cli.opening import unlocked
-from fountainstore.cli.output import say, say_json
-from fountainstore.errors import ObjectNotFound, Unrecoverable, Unsupported
+from fountainstore.cli.output import ask, say, say_json
+from fountainstore.errors import FountainstoreError, ObjectNotFound, Unrecoverable, Unsupported
+from fountainstore.trees.keys import EVERYTHING
 from fountainstore.trees.report import skipped_for
 
 
 @click.command()
-@click.argument("key", nargs=-1, required=True, metavar="KEY...")
+@click.argument("key", nargs=-1, type=options.KEY, required=True, metavar="KEY...")
 @options.recursive
+@options.yes
 @options.as_json
 @click.pass_obj
-def rm(directory: Path, key: tuple[str, ...], recursive: bool, as_json: bool) -> None:
-    """Delete objects, or with -r also everything under each KEY/."""
+def rm(directory: Path, key: tuple[str, ...], recursive: bool, yes: bool, as_json: bool) -> None:
+    """Delete objects, or with -r also everything under each KEY/. `-r .` is the whole store."""
     store, keys = unlocked(directory), list(dict.fromkeys(key))
     for each in keys:
         encode_key(each, "prefix" if recursive else "key")
+    if recursive and EVERYTHING in keys and not yes and ask("Delete every object?") is False:
+        raise FountainstoreError("nothing was deleted")
     report = TreeReport()
     with progress("rm", unit="objects") as advance:
         for each in keys:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from fountainstore.cli import options
+from fountainstore.cli import options, slips
 from fountainstore.cli.bars import progress
 from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import count_of, finish, warn_if_empty
@@ -25,7 +25,7 @@ def _parse_fraction(text: str) -> float:
 
 
 @click.command()
-@click.argument("prefix", default="")
+@click.argument("prefix", type=options.KEY, required=False, callback=slips.whole_store_by_default)
 @options.quick
 @options.deep
 @click.option(
@@ -65,6 +65,6 @@ def scrub(
             executor=executor,
         )
     if fraction == 1:
-        warn_if_empty(report, prefix)
+        warn_if_empty(report, prefix, store)
     summary = f"Checked {count_of(report, report.objects)}, read {size(report.bytes_read)}."
     finish(report, as_json, summary)

@@ -10,10 +10,11 @@ from glob import has_magic
 import click
 
 from fountainstore import Past, Store
-from fountainstore.cli.output import ask, complain
-from fountainstore.errors import FountainstoreError, ObjectNotFound
+from fountainstore.cli.accents import spelling_hint, warn_of_another_spelling
+from fountainstore.cli.output import ask
+from fountainstore.errors import FountainstoreError, InvalidValue, ObjectNotFound
 from fountainstore.store.browsable import Browsable
-from fountainstore.trees.keys import as_directory
+from fountainstore.trees.keys import EVERYTHING, HERE, as_directory, flaw_of, without_dot
 
 
 def as_typed(advice: str) -> str:
@@ -29,13 +30,28 @@ def command(*words: str) -> str:
     return as_typed(shlex.join(["fountainstore", *words]))
 
 
+def whole_store_by_default(context: click.Context, _: click.Parameter, prefix: str | None) -> str:
+    """Return an optional PREFIX, which is empty for the whole store."""
+    return without_dot(prefix or "")
+
+
 def confirm(doubt: str) -> None:
-    """Ask on a terminal. Elsewhere the command keeps its meaning, and says so."""
+    """Ask on a terminal. Where nobody can be asked, refuse."""
     answer = ask(doubt, "Go on?")
     if answer is None:
-        complain(f"warning: {doubt}")
-    elif not answer:
+        raise FountainstoreError(f"nothing was changed, since this looks like a slip: {doubt}")
+    if not answer:
         raise FountainstoreError("nothing was changed")
+
+
+def check_destination(store: Store, key: str) -> None:
+    """Refuse to begin a key or a prefix that cannot be a path, such as "$UNSET/photos" gives."""
+    if key in HERE:
+        return
+    flaw = flaw_of(key.removesuffix("/"))
+    if flaw and not (is_object(store, key) or is_tree(store, key)):
+        raise InvalidValue(f"`get -r` could not restore {key} under that name: {flaw}")
+    warn_of_another_spelling(store, key)
 
 
 def is_object(store: Browsable, key: str) -> bool:
@@ -66,7 +82,11 @@ def guessing(
     except ObjectNotFound as error:
         plain = os.path.normpath(key or ".").strip("/")
         at = ["--at", store.when] if isinstance(store, Past) else []
-        if is_tree(store, key):
+        if key == EVERYTHING and for_tree:
+            guess = f"It is the whole store: {command(*for_tree, *at)}"
+        elif key in HERE and not is_tree(store, key):
+            guess = "The whole store is '.'"
+        elif is_tree(store, key):
             guess = f"It is a tree: {command(*for_tree, *at)}"
         elif for_object and is_object(store, key.rstrip("/")):
             guess = f"It is one object: {command(*for_object, *at)}"
@@ -76,6 +96,8 @@ def guessing(
             guess = f"It was deleted. See: {command('history', key)}"
         elif isinstance(store, Store) and _has_a_past(store, as_directory(key)):
             guess = f"It is a tree that was deleted. See: {command('history', as_directory(key))}"
+        elif hint := spelling_hint(store, key):
+            guess = hint
         elif has_magic(key):
             guess = f"Keys are not patterns. See: {command('ls', re.split(r'[*?[]', key)[0])}"
         else:

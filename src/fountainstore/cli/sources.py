@@ -21,7 +21,7 @@ from fountainstore.local.inputs import Input
 from fountainstore.local.outputs import descriptor_named
 
 allow_empty = click.option(
-    "--allow-empty", is_flag=True, help="Let an empty stdin or pipe replace what is there."
+    "--allow-empty", is_flag=True, help="Let empty input or output replace what is there."
 )
 
 
@@ -33,8 +33,8 @@ class Source(NamedTuple):
     def refuse_if_empty(self, victim: str) -> None:
         if self.is_empty_pipe:
             raise FileError(
-                f"the input is empty, so {victim} was not replaced. Did the command before the "
-                f"pipe fail? If it is meant to be empty, give --allow-empty."
+                f"the input is empty, so {printable(victim)} was not replaced. Did the command "
+                f"before the pipe fail? If it is meant to be empty, give --allow-empty."
             )
 
 
@@ -64,8 +64,11 @@ def _piped(stream: BinaryIO) -> Source:
 
 
 @contextmanager
-def output_of(command: str) -> Iterator[Source]:
-    """Yield a shell command's output. If the command fails, it ends in an error."""
+def output_of(command: str, victim: str | None = None) -> Iterator[Source]:
+    """Yield a shell command's output. If the command fails, it ends in an error.
+
+    So it does if there is no output, and that would replace a `victim`.
+    """
     # Without pipefail, `dump | gzip` would succeed whatever the dump did.
     shell = [bash, "-o", "pipefail"] if (bash := shutil.which("bash")) else ["/bin/sh"]
     users = {name: value for name, value in os.environ.items() if name not in OWN_SETTINGS}
@@ -73,22 +76,33 @@ def output_of(command: str) -> Iterator[Source]:
         process = subprocess.Popen([*shell, "-c", command], stdout=subprocess.PIPE, env=users)
     with process:
         try:
-            yield Source(cast(BinaryIO, _Output(process)))
+            yield Source(cast(BinaryIO, _Output(process, victim)))
         finally:
             with suppress(OSError):
                 process.terminate()
 
 
 class _Output:
-    def __init__(self, process: subprocess.Popen[bytes]) -> None:
-        self._process = process
+    def __init__(self, process: subprocess.Popen[bytes], victim: str | None) -> None:
+        self._process, self._victim = process, victim
 
     def read(self, size: int) -> bytes:
         assert self._process.stdout
-        if (data := self._process.stdout.read(size)) or not (code := self._process.wait()):
-            return data
-        end = f"was ended by signal {-code}" if code < 0 else f"exited with status {code}"
-        hint = " If a part of it may stop early, as with `head`, begin with `set +o pipefail;`."
-        raise FountainstoreError(
-            f"the command {end}, so nothing was stored.{hint * (code == 128 + signal.SIGPIPE)}"
-        )
+        if data := self._process.stdout.read(size):
+            self._victim = None
+        elif code := self._process.wait():
+            raise _failure(code)
+        elif self._victim:
+            raise FileError(
+                f"the command succeeded with no output, so {printable(self._victim)} was not "
+                f"replaced. If it is meant to be empty, give --allow-empty."
+            )
+        return data
+
+
+def _failure(code: int) -> FountainstoreError:
+    end = f"was ended by signal {-code}" if code < 0 else f"exited with status {code}"
+    message = f"the command {end}, so nothing was stored."
+    if code == 128 + signal.SIGPIPE:
+        message += " If a part of it may stop early, as with `head`, begin with `set +o pipefail;`."
+    return FountainstoreError(message)

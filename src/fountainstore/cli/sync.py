@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from fountainstore.cli import options, paths
+from fountainstore.cli import options, paths, slips
 from fountainstore.cli.bars import tree_progress
 from fountainstore.cli.findings import finish_sync
 from fountainstore.cli.opening import unlocked
@@ -14,7 +14,7 @@ from fountainstore.trees.exclusions import read_patterns
 
 @click.command()
 @click.argument("source", type=paths.PATH, metavar="DIR")
-@click.argument("prefix")
+@click.argument("prefix", type=options.KEY)
 @click.option("--delete", is_flag=True, help="Also delete what is gone from DIR.")
 @click.option(
     "--force",
@@ -52,15 +52,14 @@ def sync(
     dry_run: bool,
     as_json: bool,
 ) -> None:
-    """Store what is new or changed in DIR, under PREFIX/. The PREFIX '.' is none.
+    """Store what is new or changed in DIR, under PREFIX/. The PREFIX '.' is the whole store.
 
     `get -r` brings it back with its links, empty directories, holes, modes and times.
     """
-    if not prefix:  # An unset variable must not come to mean the whole store.
-        raise click.UsageError("PREFIX is empty. For none, give '.'")
     patterns = [line for path in exclude_from for line in read_patterns(path)]
     patterns += map(as_utf8, exclude)
     store = unlocked(directory)
+    slips.check_destination(store, prefix)
     with tree_progress("sync") as meter:
         report = store.sync(
             source,

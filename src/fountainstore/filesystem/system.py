@@ -212,14 +212,19 @@ class FountainFileSystem(Listing):
             if key not in as_list(rpath):
                 raise InvalidValue(f"{printable(key)} would be written outside the destination")
         names: dict[Path, Names] = {}
+        links: set[Path] = set()  # Those that this call has made. Nothing may go through one.
         for key, place, child in _with_progress(transfers, callback):
             path = Path(place)
+            if links.intersection((path, *path.parents)):
+                raise FileError(f"{printable(key)} would be written through a stored link")
             if path.parent not in names:
                 names[path.parent] = Names(path.parent)
             if len(transfers) > 1 and (clash := names[path.parent].clash(path.name)):
                 raise FileError(f"{printable(key)} cannot be written: {clash}")
             self.get_file(key, place, callback=child, **options)
             names[path.parent].claim(path.name)
+            if path.is_symlink() and self.info(key).get("islink"):
+                links.add(path)
 
     def get_file(
         self, rpath: str, lpath: Any = None, callback: Any = DEFAULT_CALLBACK, **options: Any

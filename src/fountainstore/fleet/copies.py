@@ -7,12 +7,10 @@ from shlex import quote
 from typing import ClassVar
 
 from fountainstore.errors import FountainstoreError, InvalidValue, printable
-from fountainstore.fleet.notes import read_note, write_note
+from fountainstore.fleet.notes import HOME, read_note, write_note
 from fountainstore.fleet.settings import Settings, load_settings
 from fountainstore.shards.records import Record
 from fountainstore.targets.access import is_bucket
-
-_NOTE = "home"
 
 
 class _Home(Record, frozen=True):
@@ -22,12 +20,12 @@ class _Home(Record, frozen=True):
 
 
 def note_home(directory: Path) -> None:
-    write_note(directory / _NOTE, _Home(os.fsencode(os.path.realpath(directory))))
+    write_note(directory / HOME, _Home(os.fsencode(os.path.realpath(directory))))
 
 
 def original_of(directory: Path, settings: Settings) -> Path | None:
     """Return the directory that this one was copied from, if that is still the same store."""
-    if note := read_note(directory / _NOTE, _Home):
+    if note := read_note(directory / HOME, _Home):
         home = Path(os.fsdecode(note.path))
         with suppress(OSError, FountainstoreError):
             if not home.samefile(directory) and load_settings(home).id == settings.id:
@@ -45,7 +43,7 @@ def refuse_a_copy(directory: Path, settings: Settings) -> None:
             f"still names that one's targets. Say which targets it is to use: "
             f"fountainstore -s {quote(str(directory))} attach TARGET..."
         )
-    note = read_note(directory / _NOTE, _Home)
+    note = read_note(directory / HOME, _Home)
     if not note or os.fsdecode(note.path) != os.path.realpath(directory):
         note_home(directory)
 

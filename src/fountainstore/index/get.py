@@ -8,6 +8,7 @@ from fountainstore.blobs.catalog import absence, describe_key, glance, look_up
 from fountainstore.blobs.folder import Folder
 from fountainstore.blobs.get import find, same_files
 from fountainstore.blobs.info import ObjectInfo, parity_of_copies
+from fountainstore.blobs.losses import note_losses
 from fountainstore.blobs.reading import TRIES, Reading, replaced, restless
 from fountainstore.blobs.stored import StoredObject
 from fountainstore.errors import (
@@ -125,12 +126,21 @@ class Get(Reading):
 
     def _open(self, located: Located) -> None:
         if located.failure:
+            if isinstance(located.failure, Unrecoverable):
+                note_losses(self.fleet, located.view.survey, located.entry.folders)
             raise located.failure
         if not located.entry.is_object:
             raise no_object(self.key)
         self._located, self.contents = located, located.entry.contents
         self.stored = StoredObject(*located.blob, self.key) if located.blob else None
         self.survey, self.traits = located.view.survey, located.entry.traits
+
+    def read(self, start: int, end: int) -> Iterator[Data]:
+        try:
+            yield from super().read(start, end)
+        except Unrecoverable:
+            note_losses(self.fleet, self.survey, self._located.entry.folders)
+            raise
 
     def _read(self, start: int, end: int) -> Iterator[Data]:
         if self.stored:

@@ -7,12 +7,11 @@ from typing import ClassVar
 
 from fountainstore.errors import naming
 from fountainstore.fleet.fleet import Fleet
-from fountainstore.fleet.notes import read_note, write_note
+from fountainstore.fleet.notes import LATEST, read_note, write_note
 from fountainstore.index.view import View
 from fountainstore.shards.description import VersionId
 from fountainstore.shards.records import Record
 
-_FILE = "latest"
 ROLLED_BACK = (
     "is older on every target in reach than this machine has seen it, or incomplete, so later "
     "writes are missing. Find out why before you accept that."
@@ -27,7 +26,7 @@ class _Latest(Record, frozen=True):
 
 
 def latest_seen(fleet: Fleet) -> str:
-    note = read_note(fleet.directory / _FILE, _Latest, fleet.keyring)
+    note = read_note(fleet.directory / LATEST, _Latest, fleet.keyring)
     return note.name if note and note.store == _store_id(fleet) else ""
 
 
@@ -50,9 +49,9 @@ def note_latest(fleet: Fleet, view: View, seen: str) -> None:
     """To lose this file, or to lose a race for it, costs no more than the check."""
     latest = max((segment.name for segment in view.segments if segment.is_firm), default="")
     if latest > seen and fleet.is_at_home:
-        write_note(fleet.directory / _FILE, _Latest(latest, _store_id(fleet)), fleet.keyring)
+        write_note(fleet.directory / LATEST, _Latest(latest, _store_id(fleet)), fleet.keyring)
 
 
 def forget_latest(fleet: Fleet) -> None:
-    with naming(f"{fleet.directory / _FILE} cannot be removed"):
-        (fleet.directory / _FILE).unlink(missing_ok=True)
+    with naming(f"{fleet.directory / LATEST} cannot be removed"):
+        (fleet.directory / LATEST).unlink(missing_ok=True)

@@ -68,7 +68,8 @@ class IndexedObjects(Objects):
             for entry in self.index.using(lambda view: view.history(key)).versions:
                 if entry.blake3.hex() == blake3 and entry.traits.kind == kind:
                     then = replace(self, moment=Moment(entry.version))
-                    return Objects.can_give_back(then, key, blake3, kind)
+                    if Objects.can_give_back(then, key, blake3, kind):
+                        return True
         return False
 
     def begin_comparing(self, dry_run: bool) -> str:

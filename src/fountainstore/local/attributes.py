@@ -2,11 +2,11 @@
 
 import logging
 import os
-import stat
 from contextlib import suppress
 from pathlib import Path
 
 from fountainstore.errors import printable
+from fountainstore.local.inputs import FAT_TICK_NS
 from fountainstore.shards.description import FileStatus
 
 log = logging.getLogger("fountainstore")
@@ -26,18 +26,36 @@ class Shortfalls:
     def __init__(self) -> None:
         self._said: set[object] = set()
 
-    def check(self, path: Path, wanted: FileStatus) -> None:
-        """Compare a file with what it should have, and warn once for each file system."""
+    def check(self, path: Path, wanted: FileStatus, special_bits: int = 0) -> None:
+        """Compare a file with what it should have. What a whole file system lacks is said once."""
         try:
             found = os.stat(path)
         except OSError:
             return
+        is_named = _warn_of_a_wrong_time(path, found, wanted)
         kept = {
-            "Permissions": stat.S_IMODE(found.st_mode) & 0o777 == wanted.mode,
-            "Exact times": found.st_mtime_ns == wanted.mtime_ns,
+            "Permissions": found.st_mode & (0o777 | special_bits) == wanted.mode | special_bits,
+            "Exact times": is_named or found.st_mtime_ns == wanted.mtime_ns,
         }
         for what in kept:
             if not kept[what] and (what, found.st_dev) not in self._said:
                 self._said.add((what, found.st_dev))
                 message = "%s cannot be kept on the file system of %s. The bytes are whole."
                 log.warning(message, what, printable(str(path)))
+
+
+def is_an_ordinary_time(status: FileStatus) -> bool:
+    """Say whether every file system has room for this time: from 1981 to 2037."""
+    return 347_155_200 <= status.mtime_ns // 10**9 < 2_145_916_800
+
+
+def check_the_time_of_a_link(path: Path, wanted: FileStatus) -> None:
+    with suppress(OSError):
+        _warn_of_a_wrong_time(path, os.lstat(path), wanted)
+
+
+def _warn_of_a_wrong_time(path: Path, found: os.stat_result, wanted: FileStatus) -> bool:
+    """Name each file whose time is more than rounded, and say whether this one is."""
+    if is_wrong := abs(found.st_mtime_ns - wanted.mtime_ns) > FAT_TICK_NS:
+        log.warning("The time of %s cannot be kept on its file system.", printable(str(path)))
+    return is_wrong

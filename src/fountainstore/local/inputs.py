@@ -1,6 +1,7 @@
 """Read what a user gives to be stored: bytes, a stream or a path."""
 
 import io
+import logging
 import os
 import stat
 import time
@@ -12,6 +13,8 @@ from typing import BinaryIO, NamedTuple, TypeVar, cast
 from blake3 import blake3
 
 from fountainstore.errors import FileError, InvalidType, naming, printable
+from fountainstore.local.access import open_without_atime
+from fountainstore.local.filesystems import start_write_back
 from fountainstore.shards.description import Attributes, FileStatus
 from fountainstore.shards.frames import FRAME_BYTES
 from fountainstore.system.buffers import empty
@@ -25,11 +28,30 @@ Use = Callable[[Iterator[Data], Attributes], Result]
 _TRIES = 3
 _FINE_TICK = 0.015  # Seconds: that of the kernel's clock for files.
 FAT_TICK_NS = 2 * 10**9  # The coarsest of any file system.
+_EARLIEST_NS, _LATEST_NS = -(2**63), 2**63 - 1
+
+log = logging.getLogger("fountainstore")
 
 
 def status_of(status: os.stat_result) -> FileStatus:
     """Keep the permission bits and the time. Without the owner, set-user-id would be unsafe."""
-    return FileStatus(status.st_mode & 0o777, min(max(status.st_mtime_ns, -(2**63)), 2**63 - 1))
+    return FileStatus(
+        status.st_mode & 0o777, min(max(status.st_mtime_ns, _EARLIEST_NS), _LATEST_NS)
+    )
+
+
+def warn_of_what_is_not_kept(path: str, status: os.stat_result) -> None:
+    """Name a file whose mode or time a restore will not bring back."""
+    special_bits = stat.S_ISUID
+    if not stat.S_ISDIR(status.st_mode):
+        special_bits |= stat.S_ISGID | stat.S_ISVTX
+    if status.st_mode & special_bits:
+        mode = stat.S_IMODE(status.st_mode)
+        message = "%s is stored with the mode %04o, not %04o: set-id and sticky bits are not kept."
+        log.warning(message, printable(path), mode & ~special_bits, mode)
+    if not _EARLIEST_NS <= status.st_mtime_ns <= _LATEST_NS:
+        message = "The time of %s cannot be kept: it is not within the years 1678 to 2261."
+        log.warning(message, printable(path))
 
 
 class Stamp(NamedTuple):
@@ -104,7 +126,8 @@ def _consume_path(path: os.PathLike[str], progress: Progress, use: Use[Result]) 
     name = printable(os.fspath(path))
     failure, is_plain = f"{name} cannot be read", isinstance(path, PlainFile)
     with naming(failure):
-        file = open(path, "rb", buffering=0, opener=_open_plain if is_plain else None)  # noqa: SIM115
+        opener = _open_plain if is_plain else open_without_atime
+        file = open(path, "rb", buffering=0, opener=opener)  # noqa: SIM115
     with file:
         status = _at_rest(file.fileno())
         is_regular = stat.S_ISREG(status.st_mode)
@@ -112,13 +135,15 @@ def _consume_path(path: os.PathLike[str], progress: Progress, use: Use[Result]) 
             if not is_regular:
                 raise FileError(f"{name} is no longer a regular file")
             path.opened = status
+        elif is_regular:
+            warn_of_what_is_not_kept(os.fspath(path), status)
         pieces = _own_file_pieces(file, status.st_size if is_regular else 0, failure)
         pieces = _unchanged(pieces, file.fileno(), status, name)
-        return use(counted(pieces, progress), (status_of(status),) * is_regular)
+        return use(counted(pieces, progress), (status_of(status),) if is_regular else ())
 
 
 def _open_plain(path: str, flags: int) -> int:
-    return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK)
+    return open_without_atime(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK)
 
 
 def _descriptor_of(file: object) -> int | None:
@@ -142,8 +167,11 @@ def _at_rest(descriptor: int) -> os.stat_result:
     stamps = status.st_mtime_ns, status.st_ctime_ns
     tick = tick_of(status)
     ages = [age for stamp in stamps if abs(age := time.time() - stamp / 1e9) < tick]
-    if ages and stat.S_ISREG(status.st_mode):
-        time.sleep(tick - min(ages))
+    if stat.S_ISREG(status.st_mode):
+        if ages:
+            time.sleep(tick - min(ages))
+        # After the wait: a write within the tick would dirty its page again, and move no time.
+        start_write_back(descriptor, status)
     return status
 
 

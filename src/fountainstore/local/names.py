@@ -6,6 +6,7 @@ import unicodedata
 from pathlib import Path
 
 from fountainstore.errors import printable
+from fountainstore.local.access import entries_of
 
 
 class Names:
@@ -44,7 +45,7 @@ class Names:
 
     def _listed(self) -> set[str]:
         try:
-            return set(os.listdir(self._directory))
+            return set(entries_of(self._directory))
         except (PermissionError, FileNotFoundError):  # A drop box, or one that is yet to be made.
             return set()
 

@@ -2,7 +2,6 @@
 
 import errno
 import fcntl
-import logging
 import os
 import stat
 from collections.abc import Callable, Iterator
@@ -13,7 +12,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from fountainstore.errors import naming, printable
+from fountainstore.errors import FileError, naming, printable
 from fountainstore.local.attributes import Shortfalls, apply_status
 from fountainstore.local.leftovers import STEM, sweep_now_and_then
 from fountainstore.local.names import clash_at
@@ -22,8 +21,6 @@ from fountainstore.shards.description import Attributes, FileStatus
 from fountainstore.system.files import AtomicFile, Data, aborting, where_supported
 
 Write = Callable[[Data], object]
-
-log = logging.getLogger("fountainstore")
 
 _MOST_LINKS = 40
 _BLOCK_BYTES = 4096
@@ -49,13 +46,10 @@ def writing(
             with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
                 yield stream.write
             return
-        path = Path(os.path.realpath(path)) if overwrite else path
-        if overwrite and (clash := clash_at(path)):
-            log.warning("%s replaces another file: %s.", printable(str(path)), clash)
+        if overwrite and traits.kind != "link":  # A link's text must not go into its target.
+            path = Path(os.path.realpath(path))
+        refuse_a_clash(path)
         sweep_now_and_then(path.parent)
-        if traits.kind == "link":
-            message = "%s gets a link's target as text. `get -r` of its directory makes the link."
-            log.warning(message, printable(str(path)))
         with new_file(path, attributes, traits, shortfalls or Shortfalls(), overwrite) as write:
             yield write
 
@@ -76,6 +70,14 @@ def new_file(
         file.commit()
     if status:
         shortfalls.check(path, status)
+
+
+def refuse_a_clash(path: Path) -> None:
+    """On a file system that ignores case, `readme` would replace a README that nobody named."""
+    if clash := clash_at(path):
+        raise FileError(
+            f"{printable(str(path))} is not written: {clash}. Give another name, or that one."
+        )
 
 
 def is_stream(path: Path | BinaryIO) -> bool:
@@ -113,7 +115,7 @@ class _UserFile(AtomicFile):
         with suppress(FileNotFoundError):
             self._replaced = path.lstat()
             if not overwrite:
-                raise _exists()
+                raise already_exists()
         super().__init__(path, 0o600 if status or self._replaced else 0o666, stem=STEM)
         with suppress(OSError), self._descriptor() as descriptor:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)  # So that no sweep takes it.
@@ -130,7 +132,7 @@ class _UserFile(AtomicFile):
                 return os.unlink(self.temporary)
             except OSError:  # Also where there are no links.
                 if os.path.lexists(self._final):
-                    raise _exists() from None
+                    raise already_exists() from None
         return super()._rename()
 
 
@@ -167,7 +169,7 @@ def dress(descriptor: int, status: FileStatus | None, replaced: os.stat_result |
             os.chown(descriptor, -1 if os.geteuid() else replaced.st_uid, replaced.st_gid)
 
 
-def _exists() -> FileExistsError:
+def already_exists() -> FileExistsError:
     return FileExistsError(errno.EEXIST, "it exists, and is not to be replaced")
 
 

@@ -13,6 +13,8 @@ Location = str | os.PathLike[str]
 def as_path(location: Location) -> Path:
     if not isinstance(location, str | os.PathLike):
         raise InvalidType(f"a path must be text or a pathlib.Path, not {type(location).__name__}")
+    if location == "":  # An unset variable must not come to mean the current directory.
+        raise InvalidValue("the path is empty. For the current directory, give '.'")
     if "\0" in os.fspath(location):
         raise InvalidValue("a path cannot hold a NUL character")
     return Path(location)

@@ -2,20 +2,28 @@
 
 import ctypes
 import os
-import sys
 from contextlib import suppress
 from pathlib import Path
 
+from fountainstore.local.filesystems import (
+    BTRFS,
+    EXT4,
+    F2FS,
+    OVERLAY,
+    TMPFS,
+    XFS,
+    ZFS,
+    libc,
+    type_of,
+)
 from fountainstore.local.leftovers import STEM
 from fountainstore.local.outputs import dress
 from fountainstore.shards.description import FileStatus
 from fountainstore.system.files import TEMPORARY_SUFFIX, Data
 from fountainstore.system.tags import new_tag
 
-# ext4, XFS, Btrfs, tmpfs, F2FS, ZFS and overlays. On FUSE, say, `syncfs` does nothing.
-_SYNC_AS_A_WHOLE = {0xEF53, 0x58465342, 0x9123683E, 0x1021994, 0xF2F52010, 0x2FC12FC1, 0x794C7630}
-
-_libc = ctypes.CDLL(None, use_errno=True) if sys.platform == "linux" else None
+# On FUSE, say, `syncfs` does nothing.
+_SYNC_AS_A_WHOLE = {EXT4, XFS, BTRFS, TMPFS, F2FS, ZFS, OVERLAY}
 
 
 class Stage:
@@ -28,12 +36,7 @@ class Stage:
     @classmethod
     def at(cls, directory: Path) -> "Stage | None":
         """Return a stage, if this file system can be synced as a whole."""
-        facts = (ctypes.c_ulong * 32)()  # A `struct statfs`, which begins with the type.
-        if (
-            _libc
-            and not _libc.statfs(os.fsencode(directory), facts)
-            and facts[0] in _SYNC_AS_A_WHOLE
-        ):
+        if type_of(directory) in _SYNC_AS_A_WHOLE:
             with suppress(PermissionError):
                 return cls(directory)
         return None
@@ -64,8 +67,8 @@ class Stage:
         return path
 
     def sync(self) -> None:
-        assert _libc
-        if _libc.syncfs(self._descriptor):
+        assert libc
+        if libc.syncfs(self._descriptor):
             raise OSError(number := ctypes.get_errno(), os.strerror(number))
 
     def close(self) -> None:

@@ -4,18 +4,23 @@ import codecs
 import re
 from pathlib import Path
 
-from fountainstore.errors import InvalidValue
+from fountainstore.errors import InvalidValue, printable
 
 
 def text_of(path: Path, data: bytes) -> str:
     """Decode UTF-8, 16 or 32, with or without a byte-order mark, and with any line ends."""
+    return _with_newlines(decoded(path, data))
+
+
+def decoded(path: Path, data: bytes) -> str:
+    """As `text_of`, but leave the line ends as they are."""
     encoding = _encoding(data)
     try:
-        return _with_newlines(data.decode(encoding)).lstrip("\ufeff")
+        return data.decode(encoding).lstrip("\ufeff")
     except UnicodeDecodeError as error:
         line = _with_newlines(data[: error.start].decode(encoding, "replace")).count("\n") + 1
         problem = f"not {encoding.upper()}. Save the file as UTF-8."
-        raise InvalidValue(f"{path}, line {line}: {problem}") from None
+        raise InvalidValue(f"{printable(str(path))}, line {line}: {problem}") from None
 
 
 def _encoding(data: bytes) -> str:

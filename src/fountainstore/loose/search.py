@@ -3,7 +3,7 @@
 import logging
 import os
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -19,6 +19,7 @@ from fountainstore.errors import (
     printable,
     raise_if_exhausted,
 )
+from fountainstore.local.access import entries_of
 from fountainstore.local.passwords import password_for, refuse_a_password, wrong_password
 from fountainstore.loose.found import Found, Medium
 from fountainstore.shards.description import Label, Manifest
@@ -129,8 +130,7 @@ def _files(places: Iterable[Path]) -> dict[Path, Keepers]:
         if not os.path.exists(place):
             # A lost shard is what this is for, so one name that is gone must not stop us.
             log.warning("%s does not exist", printable(str(place)))
-        inside = (Path(top, name) for top, _, names in os.walk(place) for name in names)
-        for path in sorted(inside) if os.path.isdir(place) else [place]:
+        for path in sorted(_files_under(place)) if os.path.isdir(place) else [place]:
             half_written = path != place and TEMPORARY.search(path.name)
             if os.path.isfile(path) and not half_written:
                 real = path.resolve()
@@ -141,6 +141,21 @@ def _files(places: Iterable[Path]) -> dict[Path, Keepers]:
         where = f" at {printable(str(places[0]))}" if len(places) == 1 else ""
         raise FileError(f"there are no files to read shards from{where}")
     return dict(found.values())
+
+
+def _files_under(top: Path) -> Iterator[Path]:
+    """`os.walk` recurses, and fails in a very deep directory."""
+    directories = [top]
+    while directories:
+        directory = directories.pop()
+        try:
+            entries = entries_of(directory)
+        except OSError as error:
+            raise_if_exhausted(error)
+            log.warning("%s is skipped: %s", printable(str(directory)), error.strerror)
+            continue
+        directories += [directory / name for name in entries if entries[name]]
+        yield from (directory / name for name in entries if not entries[name])
 
 
 @lru_cache(maxsize=4096)

@@ -8,20 +8,30 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import closing
 from functools import partial
+from pathlib import Path
 from typing import BinaryIO, Literal
 
 from fountainstore.blobs.info import ObjectInfo, OnError
 from fountainstore.blobs.names import encode_key
 from fountainstore.blobs.objects import Objects
 from fountainstore.blobs.reading import Reading
-from fountainstore.errors import FountainstoreError, InvalidValue, NotKept, Purged, Unavailable
+from fountainstore.errors import (
+    FountainstoreError,
+    InvalidValue,
+    NotKept,
+    Purged,
+    Unavailable,
+    require_bool,
+)
 from fountainstore.local.attributes import Shortfalls
 from fountainstore.local.outputs import is_stream, writing
 from fountainstore.local.places import Location, as_output, as_path
 from fountainstore.store.reader import ObjectReader, SharedReader
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.trees.get import get_tree
+from fountainstore.trees.keys import EVERYTHING
 from fountainstore.trees.report import TreeReport
+from fountainstore.trees.single import get_whole_file
 
 
 class Browsable(ABC):
@@ -55,16 +65,21 @@ class Browsable(ABC):
         """Write an object to a binary stream, or to a path.
 
         A path gets the whole object, with the mode and time that it had, or is left as it was.
+        There a link comes back as a link, and a database with its logs.
         """
         path = as_output(file)
+        if isinstance(path, Path) and not is_stream(path) and (start, end) == (0, None):
+            return get_whole_file(self._objects, key, path, overwrite, self._shortfalls, progress)
         output = partial(writing, path, overwrite=overwrite, shortfalls=self._shortfalls)
         return self._objects.read(key, output, start, end, progress, retry=not is_stream(path))
 
-    def salvage(self, key: str, file: Location | BinaryIO) -> builtins.list[tuple[int, int]]:
+    def salvage(
+        self, key: str, file: Location | BinaryIO, *, overwrite: bool = True
+    ) -> builtins.list[tuple[int, int]]:
         """Write what is left of an object, with zeros for the rest. Return the missing ranges."""
         with (
             closing(self._objects.open(key, salvaging=True)) as reading,
-            writing(as_output(file)) as write,
+            writing(as_output(file), (), reading.traits, overwrite) as write,
         ):
             return reading.salvage(write)
 
@@ -96,14 +111,29 @@ class Browsable(ABC):
                 raise error
             self._objects.fleet.warn(str(error))
 
+        prefix = "" if prefix == EVERYTHING else prefix
         return _shown(each.info for each in self._objects.iterate(prefix, on_error or warn))
 
     def get_tree(
-        self, prefix: str, directory: Location, *, progress: Progress = no_progress
+        self,
+        prefix: str,
+        directory: Location,
+        overwrite: bool = False,
+        *,
+        progress: Progress = no_progress,
     ) -> TreeReport:
-        """Write every object under `prefix/` into a directory, with its mode and time."""
+        """Write every object under `prefix/` into a directory, with its mode and time.
+
+        Without `overwrite`, a local file is replaced only if the store holds its bytes.
+        """
         encode_key(prefix, "prefix", shortest=0)
-        return get_tree(self._objects, prefix, as_path(directory), progress)
+        return get_tree(
+            self._objects,
+            prefix,
+            as_path(directory),
+            require_bool("overwrite", overwrite),
+            progress,
+        )
 
 
 def leaves_a_gap(error: FountainstoreError) -> bool:

@@ -12,6 +12,7 @@ from fountainstore.local.passwords import password_source
 from fountainstore.local.places import Location
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.store.arguments import as_depth
+from fountainstore.trees.keys import without_dot
 from fountainstore.upkeep.auto_gc import AutoGc
 from fountainstore.upkeep.broom import Broom
 from fountainstore.upkeep.gc import collect
@@ -80,6 +81,7 @@ class Operable:
         `quick` checks presence and size only; `deep` also encodes again. `fraction` takes a slice
         that moves on each day. `max_rate` is in bytes a second.
         """
+        prefix = without_dot(prefix)
         return scrub(
             self._ready(prefix),
             prefix,
@@ -112,6 +114,7 @@ class Operable:
         whose code has run out of symbols. `reindex` first rebuilds lost entries from the packs,
         with `grace` as in `gc`.
         """
+        prefix = without_dot(prefix)
         fleet = self._ready(prefix or recode or reindex)
         fleet = fleet if dry_run else fleet.probed()
         goal = choose_goal(fleet.survey(), parity, rebalance, recode)

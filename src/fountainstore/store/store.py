@@ -8,6 +8,7 @@ import os
 import weakref
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
+from contextlib import suppress
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
@@ -20,6 +21,8 @@ from fountainstore.blobs.objects import Description, Objects
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
 from fountainstore.errors import (
     InvalidValue,
+    Unsupported,
+    printable,
     require_bool,
     require_int,
 )
@@ -48,6 +51,7 @@ from fountainstore.index.objects import IndexedObjects
 from fountainstore.index.past import purge, versions_of
 from fountainstore.index.publish import first_files
 from fountainstore.local.attributes import Shortfalls
+from fountainstore.local.databases import logs_beside
 from fountainstore.local.inputs import Input, can_be_read_again
 from fountainstore.local.passwords import as_password, refuse_a_password, refuse_to_stay_plain
 from fountainstore.local.places import Location, as_path
@@ -62,8 +66,8 @@ from fountainstore.store.writer import ObjectWriter
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.trees.delete import delete_tree
 from fountainstore.trees.exclusions import Exclusions
-from fountainstore.trees.keys import HERE, as_directory, warning_for
-from fountainstore.trees.put import put_tree
+from fountainstore.trees.keys import as_directory, flaw_of, prefix_to_destroy, without_dot
+from fountainstore.trees.put import put_database, put_tree
 from fountainstore.trees.report import Stored, SyncReport, TreeReport
 from fountainstore.trees.revert import Revert
 from fountainstore.trees.sync import Sync
@@ -119,14 +123,20 @@ class Store(Browsable, Operable):
         self._fleet.unlock()
         return indexed_objects(self._index, self._layouts, self._auto_gc, purpose)
 
+    def _newest_objects(self) -> Objects:
+        """As `_objects`, but `IndexedObjects` whenever the targets are in format 2."""
+        with suppress(Unsupported):
+            return self._indexed("a tree")
+        return self._objects
+
     def _check_prefix(self, prefix: str) -> str:
-        if prefix := as_key(prefix, "prefix", shortest=0):
+        if prefix := without_dot(as_key(prefix, "prefix", shortest=0)):
             self._check_key(prefix.removesuffix("/") or prefix, "prefix")
         return prefix
 
     def _check_key(self, key: str, what: str = "key") -> str:
-        if warning := warning_for(key := as_key(key, what), what):
-            self._fleet.warn(warning)
+        if flaw := flaw_of(key := as_key(key, what)):
+            self._fleet.warn(f"`get -r` will give the {what} {printable(key)} another name: {flaw}")
         return key
 
     @classmethod
@@ -241,8 +251,14 @@ class Store(Browsable, Operable):
         metadata: Mapping[str, str] | None = None,
         progress: Progress = no_progress,
     ) -> ObjectInfo:
-        """Store bytes, a binary file or a path. When this returns, `parity` losses are survived."""
+        """Store bytes, a binary file or a path. When this returns, `parity` losses are survived.
+
+        The path of a database that has a log brings that along, as `KEY-wal` for instance.
+        """
         description = Description(self._check_key(key), (), check_metadata(metadata))
+        if isinstance(data, os.PathLike) and logs_beside(path := os.path.realpath(as_path(data))):
+            objects = self._indexed("a database with a log")
+            return again_if_freed(partial(put_database, objects, description, path, progress))
         put = partial(self._objects.put, description, data, progress)
         return again_if_freed(put) if can_be_read_again(data) else put()
 
@@ -283,10 +299,10 @@ class Store(Browsable, Operable):
         progress: Progress = no_progress,
         executor: Executor | None = None,
     ) -> TreeReport:
-        """Put every file under a directory, each as `prefix/` and its relative path."""
+        """Put every file, link and directory in a directory, under `prefix/` and its path."""
         prefix = self._check_prefix(prefix)
-        put = partial(put_tree, self._objects, as_path(directory), prefix, progress, executor)
-        return again_if_freed(put)
+        source = self._newest_objects(), as_path(directory), prefix
+        return again_if_freed(partial(put_tree, *source, progress, executor))
 
     def sync(
         self,
@@ -306,10 +322,10 @@ class Store(Browsable, Operable):
         `delete` removes what is gone, and refuses an empty directory without `force`. `exclude`
         takes lines of a gitignore file. `checksum` reads every file.
         """
-        if directory == "":  # An unset variable must not come to mean the current directory.
-            raise InvalidValue("the directory's path is empty")
-        prefix = "" if prefix in HERE else prefix
-        source = as_path(directory), as_directory(self._check_prefix(prefix)), Exclusions(exclude)
+        root = as_path(directory)
+        if delete and prefix in ("", "./"):  # An unset variable gives these.
+            raise InvalidValue("the prefix is empty. For the whole store, give '.'")
+        source = root, as_directory(self._check_prefix(prefix)), Exclusions(exclude, root)
         sync = Sync(
             self._indexed("sync"),
             *source,
@@ -328,7 +344,8 @@ class Store(Browsable, Operable):
 
     def delete_tree(self, prefix: str, *, progress: OnObject = ignore_key) -> TreeReport:
         """Delete the object `prefix`, if there is one, and every object under `prefix/`."""
-        return delete_tree(self._objects, as_key(prefix, "prefix"), progress)
+        prefix = prefix_to_destroy(as_key(prefix, "prefix", shortest=0))
+        return delete_tree(self._objects, prefix, progress)
 
     def history(self, key: str) -> builtins.list[Version]:
         """Return the versions and deletions of a key that are kept, newest first."""
@@ -344,21 +361,25 @@ class Store(Browsable, Operable):
         key: str,
         when: When,
         *,
-        recursive: bool = True,
+        recursive: bool = False,
         dry_run: bool = False,
         progress: Progress = no_progress,
     ) -> SyncReport:
-        """Make a key, and everything under `key/`, what it was. That too can be reverted."""
-        key = as_key(key, shortest=not recursive)
+        """Make a key what it was, or also everything under `key/`. That too can be reverted."""
+        key = _key_or_tree(key, recursive)
         both = self._indexed("history"), self.at(when)._objects
         return Revert(*both, key, recursive, SyncReport(dry_run=dry_run), progress).run()
 
     def purge(self, key: str, *, recursive: bool = False, dry_run: bool = False) -> TreeReport:
         """Erase the old versions of a key for good, or also of everything under `key/`."""
-        key = as_key(key, shortest=not recursive)
+        key = _key_or_tree(key, recursive)
         report, tree = TreeReport(), as_directory(key) if recursive else None
         purge(self._indexed("history"), key, tree, dry_run, lambda size: report.add(Stored(size)))
         return report
+
+
+def _key_or_tree(key: str, recursive: bool) -> str:
+    return prefix_to_destroy(as_key(key, shortest=0)) if recursive else as_key(key)
 
 
 def _after_fork() -> None:

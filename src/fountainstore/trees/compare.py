@@ -42,7 +42,7 @@ class Describer:
 
 
 def is_unchanged(wanted: Description, stored: Listed) -> bool:
-    """Say whether the status alone shows that. What `put` stored has no fingerprint."""
+    """Say whether the status alone shows that. A plain `put` stores no fingerprint."""
     is_alike = wanted.traits.kind != "directory" or looks_alike(wanted, stored)
     return is_alike and stored.traits.fingerprint == wanted.traits.fingerprint
 

@@ -21,6 +21,6 @@ def delete_tree(objects: Objects, prefix: str, progress: OnObject) -> TreeReport
                 report.add(info)
                 progress(info.key)
                 is_there = True
-    if not (is_there or report.skipped):
+    if prefix and not (is_there or report.skipped):
         raise ObjectNotFound(f"there is no object {printable(prefix)}, and none under it")
     return report

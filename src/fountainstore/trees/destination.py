@@ -13,12 +13,13 @@ from xxhash import xxh32_hexdigest
 
 from fountainstore.errors import FileError, printable
 from fountainstore.local.attributes import Shortfalls, apply_status
+from fountainstore.local.databases import LOGS
 from fountainstore.local.leftovers import STEM, sweep
 from fountainstore.local.names import Names
 from fountainstore.local.traits import Traits
 from fountainstore.shards.description import FileStatus
 from fountainstore.system.files import sync_directory
-from fountainstore.trees.keys import NAME_BYTES
+from fountainstore.trees.keys import NAME_BYTES, is_a_name
 
 Made = TypeVar("Made")
 
@@ -71,6 +72,9 @@ class Destination:
         self.note(_LAST_WORD, status)
         self._special_bits = traits.special_bits
 
+    def had_a_log_for(self, name: str) -> bool:
+        return bool(self._names.before) and any(name + log in self._names.before for log in LOGS)
+
     def close(self, shortfalls: Shortfalls) -> None:
         if not (status := self._status):
             return
@@ -82,12 +86,13 @@ class Destination:
             # Files that are not ours must not be opened to more people than they were.
             status = FileStatus(status.mode & (self._mode | _OURS), status.mtime_ns)
         apply_status(self.path, status, self._special_bits)
-        shortfalls.check(self.path, status)
+        shortfalls.check(self.path, status, self._special_bits)
 
     def place(self, name: str, make: Callable[[Path], Made]) -> tuple[Made, str | None]:
         """Make something under this name, or else under a stand-in: then say why, and which."""
         try:
-            if not (why := self._names.clash(name)):
+            why = self._names.clash(name) if is_a_name(name) else "no file can have its name"
+            if not why:
                 made = make(self.path / name)
                 self._names.claim(name)
                 return made, None

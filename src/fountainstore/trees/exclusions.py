@@ -3,34 +3,34 @@
 import os
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 from fountainstore.errors import InvalidType, InvalidValue, naming, printable
+from fountainstore.local.access import open_without_atime
 from fountainstore.local.names import composed
-from fountainstore.local.text import text_of
+from fountainstore.local.text import decoded
 from fountainstore.local.traits import as_utf8, unescape
+
+# Any line end, but for the carriage return that ends the name of the macOS Finder's icon file.
+# Git users write that as `Icon`, two returns and a newline, or as `Icon[`, a return and `]`.
+_LINE_END = re.compile(r"\r?\n|(?<!Icon)\r(?!\])|\r(?![\r\]])")
+_HOME = re.compile(r"(?:(?P<tilde>~[\w.-]*)|\$HOME|\$\{HOME\})(?=/)")
 
 
 class Exclusions:
     """The last pattern that matches decides. Nothing in an excluded directory can be let in."""
 
-    def __init__(self, patterns: Iterable[str] | str) -> None:
+    def __init__(self, patterns: Iterable[str] | str, root: Path | None = None) -> None:
+        """With a `root`, a pattern may also be a whole path to something in that directory."""
         is_list = isinstance(patterns, Iterable) and not isinstance(patterns, str | bytes)
         texts = list(patterns) if is_list else [patterns]
-        self._lines = [line for text in texts for line in _lines_of(text)]
-        self._rules = [_compile(each) for each in map(_pattern_in, self._lines) if each][::-1]
-        self._covers = lru_cache(maxsize=256)(self.covers)
-
-    def doubts(self, root: Path) -> Iterator[str]:
-        """Other tools take whole paths, which here would match nothing."""
-        for line in self._lines:
-            path, top = os.path.expanduser(line.strip()), os.path.join(os.path.abspath(root), "")
-            if path.startswith(top) and top != "/":
-                meant = printable(path[len(top) - 1 :])
-                yield f"Patterns begin at {top}, so {printable(line)} may be meant as {meant}."
+        found = filter(None, (_pattern_in(line) for text in texts for line in _lines_of(text)))
+        self._rules = [_compile(_from_root(each, root) if root else each) for each in found][::-1]
+        self._matches_directory = lru_cache(maxsize=1024)(self.matches)
 
     def matches(self, name: str) -> bool:
         """Judge a path by itself, as in a walk that has entered the directories around it."""
@@ -42,8 +42,8 @@ class Exclusions:
 
     def covers(self, name: str) -> bool:
         """Say whether a path is excluded, or any directory around it."""
-        above = name[: name.rfind("/", 0, -1) + 1]
-        return bool(name) and (self._covers(above) or self.matches(name))
+        above = (name[: slash.end()] for slash in re.finditer("/(?!$)", name))
+        return bool(name) and (any(map(self._matches_directory, above)) or self.matches(name))
 
 
 class _Rule(NamedTuple):
@@ -72,21 +72,66 @@ def _pattern_in(line: str) -> str:
 
 
 def _compile(pattern: str) -> _Rule:
-    from wcmatch import glob  # Unlike pathspec it agrees with git, but it is slow to import.
-
     path = pattern.removeprefix("!").removesuffix("/")
     path = re.sub(r"^\.?/", "", path) if "/" in path else f"**/{path}"
-    compiled = glob.compile(path, flags=glob.GLOBSTAR | glob.DOTGLOB | glob.FORCEUNIX)
-    return _Rule(compiled.match, not pattern.startswith("!"), pattern.endswith("/"))
+    return _Rule(_glob(path), not pattern.startswith("!"), pattern.endswith("/"))
+
+
+def _glob(path: str) -> Callable[[str], bool]:
+    from wcmatch import glob  # Unlike pathspec it agrees with git, but it is slow to import.
+
+    return glob.compile(path, flags=glob.GLOBSTAR | glob.DOTGLOB | glob.FORCEUNIX).match
+
+
+def _from_root(pattern: str, root: Path) -> str:
+    """Turn a path that leads through the root, as a shell gives it, into a pattern from there."""
+    path = pattern.removeprefix("!")
+    negation = pattern.removesuffix(path)
+    if home := _HOME.match(path):
+        path = os.path.expanduser(home["tilde"] or "~") + path[home.end() :]
+    parts, real_root = path.split("/"), os.path.realpath(root)
+    for count in range(1, len(parts)):
+        head, rest = "/".join(parts[:count]), "/".join(parts[count:])
+        if head in ("", ".") or not _leads_to(head, root, real_root):
+            continue
+        if not rest.strip("/") and not home:
+            break
+        if parts[count - 1] == "**":
+            rest = f"**/{rest}"
+        # In git's reading it begins at the root, where the same names may lie once more.
+        if not home and ".." not in parts and os.path.lexists(f"{root}/{head}"):
+            if not path.startswith("/"):
+                break
+            doubt = f"the pattern {pattern} may be a whole path, or begin at {root}"
+            raise InvalidValue(printable(f"{doubt}. Write ./{rest} or .{path}"))
+        return f"{negation}/{rest.lstrip('/') or '*'}"
+    return pattern
+
+
+def _leads_to(head: str, root: Path, real_root: str) -> bool:
+    """Say whether the first parts of a pattern name the root. A whole path may have wildcards."""
+    if "\0" in head:
+        return False
+    spellings = {composed(as_utf8(each)) for each in (os.path.abspath(root), real_root)}
+    with suppress(UnicodeEncodeError):
+        if os.path.realpath(head) == real_root:
+            return True
+    is_whole_path = re.match(r"/[^/*?[]+(/|$)", head)
+    return bool(is_whole_path) and (head in spellings or any(map(_glob(head), spellings)))
 
 
 def read_patterns(path: Path) -> list[str]:
-    with naming(f"{printable(str(path))} cannot be read"):
-        data = sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
-        lines = text_of(path, data).split("\n")
+    name = printable(str(path))
+    with naming(f"{name} cannot be read"):
+        if str(path) == "-":
+            data = sys.stdin.buffer.read()
+        else:
+            with open(path, "rb", opener=open_without_atime) as file:
+                data = file.read()
+    lines = _LINE_END.split(decoded(path, data))
     for number, line in enumerate(lines, 1):
         try:
             _pattern_in(line)
         except InvalidValue as error:
-            raise InvalidValue(f"{path}, line {number}: {error}") from None
+            raise InvalidValue(f"{name}, line {number}: {error}") from None
     return lines

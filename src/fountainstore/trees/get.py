@@ -1,9 +1,8 @@
 """Get a directory tree. What cannot be done is named, and the rest goes on."""
 
 import os
-import stat
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
@@ -13,12 +12,12 @@ from fountainstore.blobs.objects import Objects
 from fountainstore.errors import (
     FileError,
     FountainstoreError,
-    InvalidValue,
     ObjectNotFound,
     naming,
     printable,
 )
 from fountainstore.local.attributes import Shortfalls
+from fountainstore.local.databases import database_name, is_database
 from fountainstore.local.traits import escape, unescape
 from fountainstore.shards.description import Attributes, FileStatus
 from fountainstore.system.files import Data, make_directories
@@ -26,30 +25,36 @@ from fountainstore.system.progress import Progress, Tracking
 from fountainstore.trees.backlog import FEWEST_FILES, Backlog
 from fountainstore.trees.clashes import one_for_each_path
 from fountainstore.trees.destination import Destination
-from fountainstore.trees.keys import as_directory, safe_name
+from fountainstore.trees.keys import as_directory, is_a_name, local_name, prefix_to_read
+from fountainstore.trees.logs import is_outdated, remove_if_empty
 from fountainstore.trees.obstacles import already_there, make_way, refuse_a_target
-from fountainstore.trees.report import Renamed, TreeReport, skipped_for
+from fountainstore.trees.report import Renamed, Skipped, TreeReport, skipped_for
 from fountainstore.trees.restoring import Placer, Supply
+from fountainstore.upkeep.reports import HEALTHY
 
 
-def get_tree(objects: Objects, prefix: str, root: Path, progress: Progress) -> TreeReport:
-    under = as_directory(prefix)
-    if under == "./" and not next(objects.iterate(under), None):
-        under = ""
-    return _Restore(objects, under, root, progress).run()
+def get_tree(
+    objects: Objects, prefix: str, root: Path, overwrite: bool, progress: Progress
+) -> TreeReport:
+    under = as_directory(prefix_to_read(objects, prefix))
+    return _Restore(objects, under, root, overwrite, progress).run()
 
 
 class _Restore:
     """One run. Keys come in order, so only the directories on the way to one file are open."""
 
-    def __init__(self, objects: Objects, prefix: str, root: Path, progress: Progress) -> None:
+    def __init__(
+        self, objects: Objects, prefix: str, root: Path, overwrite: bool, progress: Progress
+    ) -> None:
         self._objects, self._prefix, self._root = objects, prefix, root
         self._report, self._shortfalls, self._backlog = TreeReport(), Shortfalls(), Backlog()
-        self._placer = Placer(objects, self._backlog, self._shortfalls, progress)
+        self._placer = Placer(objects, self._backlog, self._shortfalls, progress, overwrite)
         self._tracking = Tracking(progress, self._sizes)
         self._open: list[tuple[str, Destination]] = []
         self._entered: object = None  # How the innermost was last entered.
         self._there: dict[str, os.stat_result] = {}  # Of the keys on their way.
+        self._last_file: Listed | None = None  # The last that was no sidecar.
+        self._failed: set[str] = set()
 
     def run(self) -> TreeReport:
         listing = self._objects.iterate(self._prefix, self._skip, brief=True)
@@ -83,21 +88,22 @@ class _Restore:
             self._skip(listed.info.key, error)
 
     def _skip(self, key: str, error: FountainstoreError) -> None:
+        self._failed.add(key)
         self._report.add(skipped_for(key, error))
 
     def _parts_of(self, listed: Listed) -> list[str]:
         """Return the names on the way from the root to an object, and its own."""
         path = listed.info.key[len(self._prefix) :]
         parts = path.split("/")[: -1 if listed.traits.kind == "directory" else None]
-        names = list(map(safe_name, parts))
-        return list(map(unescape, parts)) if listed.traits.is_escaped else names
+        return list(map(unescape if listed.traits.is_escaped else local_name, parts))
 
     def _look_for(self, listed: Listed) -> Listed:
         """What an earlier run has finished is not fetched again."""
-        with suppress(InvalidValue):
-            if status := already_there(os.path.join(self._root, *self._parts_of(listed)), listed):
-                self._there[listed.info.key] = status
-                return listed._replace(place=None)
+        parts = self._parts_of(listed)
+        path = os.path.join(self._root, *parts)
+        if all(map(is_a_name, parts)) and (status := already_there(path, listed)):
+            self._there[listed.info.key] = status
+            return listed._replace(place=None)
         return listed
 
     def _restore(self, listed: Listed, data: Data | None, is_one_of_many: bool) -> None:
@@ -109,6 +115,11 @@ class _Restore:
         *way, name = parts
         there, staged = self._there.pop(listed.info.key, None), None
         directory = self._enter(way, listed.info.version, listed.attributes[1:])
+        if (file := self._last_file) and database_name(listed.info.key) == file.info.key:
+            step = partial(self._place_sidecar, database=file, supply=Supply(data, there=there))
+            self._backlog.then(lambda _: self._try(step, listed, directory, name))
+            return
+        self._last_file = listed
         if data is not None and is_one_of_many and traits.kind == "file" and not traits.has_holes:
             staged = self._backlog.stage(directory, name, data, status)
         if not staged:
@@ -121,6 +132,22 @@ class _Restore:
             self._backlog.drop(staged)
 
         self._backlog.then(place)
+
+    def _place_sidecar(
+        self, listed: Listed, directory: Destination, name: str, *, database: Listed, supply: Supply
+    ) -> None:
+        """It follows the file that it is named after, which may turn out to be a database."""
+        key = database.info.key
+        if is_database(f"{directory.path}/{database_name(name)}"):
+            if key in self._failed:
+                raise FileError(f"it belongs to {printable(key)}, which was not restored")
+            if is_outdated(listed, database):
+                why = f"it belongs to an older version of {printable(key)}"
+                self._report.add(Skipped(listed.info.key, why, HEALTHY))
+                return
+            if not supply.there:
+                remove_if_empty(directory.path / name)
+        self._place(listed, supply, directory, name)
 
     def _place(self, listed: Listed, supply: Supply, directory: Destination, name: str) -> None:
         info, why = directory.place(name, partial(self._placer.place, listed, supply, directory))
@@ -153,7 +180,7 @@ class _Restore:
         key = self._prefix + escape("/".join(way))
 
         def make(path: Path) -> Destination:
-            make_way(self._objects, path, key, stat.S_ISDIR)
+            make_way(self._objects, path, key, is_directory=True, overwrite=self._placer.overwrite)
             refuse_a_target(self._objects, path)
             return Destination(path, status, will_be_synced=self._backlog.covers)
 

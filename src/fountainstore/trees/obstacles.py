@@ -2,7 +2,6 @@
 
 import os
 import stat
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,36 +13,68 @@ from fountainstore.crypto.keyring import NO_KEYRING
 from fountainstore.errors import FileError, FountainstoreError, InvalidValue, printable
 from fountainstore.fleet.markers import read_marker
 from fountainstore.fleet.settings import FILE_NAME
+from fountainstore.local.access import entries_of
 from fountainstore.local.inputs import FAT_TICK_NS, PlainFile, digest_of, status_of
 from fountainstore.local.traits import escape
 from fountainstore.targets.directory import Directory
 
 
-def make_way(objects: Objects, path: Path, key: str, may_stay: Callable[[int], bool]) -> None:
-    """Remove something of another kind, but only if the store can give all of it back."""
+def make_way(
+    objects: Objects, path: Path, key: str, *, is_directory: bool, overwrite: bool, coming: str = ""
+) -> None:
+    """Prepare a path for a directory, or else for a file or link whose BLAKE3 is `coming`.
+
+    What is there may go only if the store can give it back. With `overwrite`, any file or link
+    may go, but still no directory that holds something unknown.
+    """
     try:
         mode = path.lstat().st_mode
     except FileNotFoundError:
         return
-    if may_stay(mode):
-        return
-    everything = [path, *sorted(path.rglob("*"))] if stat.S_ISDIR(mode) else [path]
-    files = {each for each in everything if each.is_symlink() or not each.is_dir()}
-    if not all(
-        _is_copy(objects, file, key + escape(str(file)[len(str(path)) :])) for file in files
-    ):
-        what = "a link, which is not followed" if stat.S_ISLNK(mode) else "in the way"
-        raise FileError(f"{printable(str(path))} is {what}. Move it away, and run this again.")
-    for each in reversed(everything):
-        (os.unlink if each in files else os.rmdir)(each)
+    if stat.S_ISDIR(mode):
+        if not is_directory:
+            _remove_directory(objects, path, key)
+    elif not (stat.S_ISREG(mode) or stat.S_ISLNK(mode)):
+        raise _in_the_way(path)
+    elif not (overwrite or is_in_the_store(objects, path, key, coming)):
+        what = "a link, which is not followed," if stat.S_ISLNK(mode) else "in the way,"
+        raise FileError(
+            f"{printable(str(path))} is {what} and the store has no copy of it. "
+            f"Move it away, or give --overwrite."
+        )
+    elif is_directory:
+        path.unlink()
 
 
-def _is_copy(objects: Objects, path: Path, key: str) -> bool:
+def _remove_directory(objects: Objects, top: Path, key: str) -> None:
+    directories, files = [top], list[Path]()
+    for directory in directories:  # The list grows, which unlike recursion works at any depth.
+        for name, is_directory in entries_of(directory).items():
+            (directories if is_directory else files).append(directory / name)
+    for file in files:
+        if not is_in_the_store(objects, file, key + escape(str(file).removeprefix(str(top)))):
+            raise _in_the_way(top)
+    for file in files:
+        file.unlink()
+    for directory in reversed(directories):
+        directory.rmdir()
+
+
+def _in_the_way(path: Path) -> FileError:
+    return FileError(f"{printable(str(path))} is in the way. Move it away, and run this again.")
+
+
+def is_in_the_store(objects: Objects, path: Path, key: str, coming: str = "") -> bool:
+    """Say whether a version of a key that can be read has the bytes of this file or link.
+
+    `coming` is the BLAKE3 of what is to replace it. Those bytes need not be read to be sure.
+    """
     with suppress(FountainstoreError):
         if path.is_symlink():
-            target = os.readlink(os.fsencode(path))
-            return objects.can_give_back(key, blake3(target).hexdigest(), "link")
-        return objects.can_give_back(key, digest_of(PlainFile(path)), "file")
+            digest = blake3(os.readlink(os.fsencode(path))).hexdigest()
+            return digest == coming or objects.can_give_back(key, digest, "link")
+        digest = digest_of(PlainFile(path))
+        return digest == coming or objects.can_give_back(key, digest, "file")
     return False
 
 

@@ -4,30 +4,28 @@ from __future__ import annotations
 
 import logging
 import os
-import stat
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from fountainstore.blobs.objects import Changes, Description, Objects, put_into
-from fountainstore.errors import (
-    FileError,
-    FountainstoreError,
-    printable,
-    raise_if_exhausted,
-)
-from fountainstore.local.inputs import PlainFile, Stamp, stamp_of
-from fountainstore.local.traits import unescape
+from fountainstore.blobs.info import Listed, ObjectInfo
+from fountainstore.blobs.keyed import needs_format_2
+from fountainstore.blobs.objects import Description, Objects
+from fountainstore.errors import FileError, naming, printable, raise_if_exhausted
+from fountainstore.index.objects import IndexedObjects
+from fountainstore.local.inputs import Stamp, stamp_of, warn_of_what_is_not_kept
 from fountainstore.system.progress import Progress, no_progress
+from fountainstore.trees.compare import Describer
 from fountainstore.trees.crew import each_file
+from fountainstore.trees.databases import Databases, DatabaseStorer
 from fountainstore.trees.keys import as_directory
-from fountainstore.trees.report import Outcome, Skipped, Stored, TreeReport, skipped_or_raise
-from fountainstore.trees.walk import VANISHED, Found, Unseen, require_readable, walk
+from fountainstore.trees.report import Change, Skipped, Stored, TreeReport, Vanished
+from fountainstore.trees.storing import Storer, Task, once_at_rest
+from fountainstore.trees.walk import Found, Unseen, require_readable, walk
 from fountainstore.upkeep.dispatch import dispatch, require_same_view
-from fountainstore.upkeep.reports import FAILED, HEALTHY
+from fountainstore.upkeep.reports import FAILED
 
 _WORKER_FILES = 2000  # What a worker gets at once becomes a pack.
 
@@ -37,105 +35,138 @@ log = logging.getLogger("fountainstore")
 def put_tree(
     objects: Objects, root: Path, prefix: str, progress: Progress, executor: Executor | None
 ) -> TreeReport:
-    report = TreeReport()
-    job = _TreePut(objects, root, prefix, no_progress if executor else progress)
-    for outcome in job.run_on(executor) if executor else job.run():
-        report.add(outcome)
-        progress(outcome.size if executor and isinstance(outcome, Stored) else 0)
-    return report
+    require_readable(root)
+    root = root.absolute() if executor else root  # A worker has another working directory.
+    return _TreePut(objects, root, as_directory(prefix), progress).run(executor)
+
+
+def put_database(
+    objects: Objects, description: Description, path: str, progress: Progress
+) -> ObjectInfo:
+    """Put a database under a key, and its sidecars under that key with their suffixes."""
+    key, metadata = description.key, description.metadata
+
+    def task_for(found: Found, stored: Listed | None) -> Task:
+        wanted = Describer(key).describe(found)
+        return Task(found, wanted if found.name else wanted._replace(metadata=metadata))
+
+    with naming(f"{printable(path)} cannot be read"):
+        database = Found("", path, os.lstat(path), (), is_mount=False)
+    with objects.bulk() as changes:
+        DatabaseStorer(objects, Storer(changes, progress), task_for).store(database, key)
+    return objects.stat(key)
+
+
+class _TreePut:
+    """Stores what a sync would, but without comparing it with what is there."""
+
+    def __init__(self, objects: Objects, root: Path, prefix: str, progress: Progress) -> None:
+        self._objects, self._root, self._prefix, self._progress = objects, root, prefix, progress
+        self._report, self._describer, self._databases = (
+            TreeReport(),
+            Describer(prefix),
+            Databases(),
+        )
+
+    def run(self, executor: Executor | None) -> TreeReport:
+        tasks = once_at_rest(self._tasks())
+        if executor:
+            self._run_on(executor, tasks)
+        else:
+            self._add(_put_all(self._objects, tasks, self._progress))
+        with self._objects.bulk() as changes:
+            storer = DatabaseStorer(self._objects, Storer(changes, self._progress), self._task_for)
+            for name, found in self._databases.found.items():
+                outcome = storer.attempt(found, self._prefix + name)
+                if isinstance(outcome, Skipped):
+                    self._add([outcome])
+                else:
+                    self._add(Stored(each.size) for each in outcome if each.action != "deleted")
+        return self._report
+
+    def _run_on(self, executor: Executor, tasks: Iterator[Task]) -> None:
+        worker = _Worker(self._objects, set(self._objects.fleet.survey().online))
+        sized = ((task, task.size) for task in tasks)
+        for outcomes, differing in dispatch(executor, worker.run, sized, _WORKER_FILES):
+            outcomes += _put_all(self._objects, map(_taken_back, differing), no_progress)
+            self._add(outcomes)
+            for outcome in outcomes:
+                self._progress(outcome.size if isinstance(outcome, Stored) else 0)
+
+    def _add(self, outcomes: Iterable[Stored | Skipped]) -> None:
+        for outcome in outcomes:
+            if isinstance(outcome, Vanished):  # Only a sync would make up for it the next time.
+                outcome = replace(outcome, exit_code=FAILED)
+            self._report.add(outcome)
+
+    def _tasks(self) -> Iterator[Task]:
+        for found in walk(self._root, self._objects.fleet):
+            if isinstance(found, Unseen):
+                found.raise_if_root()
+                self._add([found.skipped])
+            elif not self._prefix + found.name:  # With no prefix, the root has no key.
+                continue
+            elif not isinstance(self._objects, IndexedObjects):
+                yield from self._for_format_1(self._task_for(found))
+            elif not (
+                self._databases.takes_sidecar(found.name, found) or self._databases.takes(found)
+            ):
+                yield self._task_for(found)
+
+    def _task_for(self, found: Found, stored: Listed | None = None) -> Task:
+        warn_of_what_is_not_kept(found.path, found.status)
+        return Task(found, self._describer.describe(found))
+
+    def _for_format_1(self, task: Task) -> Iterator[Task]:
+        """That format has only regular files, with names in UTF-8."""
+        traits = task.wanted.traits
+        if traits.kind == "file" and not traits.is_escaped:
+            yield task
+        elif not task.is_directory or task.found.is_empty:
+            what = "a link, an empty directory or a name that is not UTF-8"
+            self._add([Skipped(task.found.shown, str(needs_format_2(what)))])
+
+
+def _put_all(
+    objects: Objects, tasks: Iterable[Task], progress: Progress
+) -> Iterator[Stored | Skipped]:
+    with objects.bulk() as changes:
+        attempt = Storer(changes, progress).attempt
+        for task, outcome in each_file(attempt, tasks, lambda task: task.size):
+            if not isinstance(outcome, Change):
+                yield outcome
+            elif not task.is_directory:
+                yield Stored(outcome.size)
 
 
 class _Differs(NamedTuple):
     """A worker's answer for a file that it does not see as it was listed."""
 
-    listed: Found
+    task: Task
     seen: Stamp | None
 
 
 @dataclass(frozen=True)
-class _TreePut:
-    """Puts each regular file under `root`, with the status of the directories around it."""
-
+class _Worker:
     objects: Objects
-    root: Path
-    prefix: str
-    progress: Progress
+    online: set[str]
 
-    def run(self) -> Iterator[Outcome]:
-        return self._put_all(self._walk())
-
-    def run_on(self, executor: Executor) -> Iterator[Outcome]:
-        job = replace(self, root=self.root.absolute())  # A worker has another working directory.
-        sized = ((item, _size_of(item)) for item in job._walk())
-        online = set(self.objects.fleet.survey().online)
-        for answers in dispatch(executor, partial(job._on_worker, online), sized, _WORKER_FILES):
-            yield from (answer for answer in answers if not isinstance(answer, _Differs))
-            yield from job._put_all(_taken_back(a) for a in answers if isinstance(a, _Differs))
-
-    def _walk(self) -> Iterator[Found | Skipped]:
-        require_readable(self.root)
-        return _plain_files(self.root, self.objects.fleet.directory)
-
-    def _on_worker(
-        self, online: set[str], items: list[Found | Skipped]
-    ) -> list[Outcome | _Differs]:
+    def run(self, tasks: list[Task]) -> tuple[list[Stored | Skipped], list[_Differs]]:
         self.objects.fleet.unlock()
-        require_same_view(self.objects.fleet, online)
+        require_same_view(self.objects.fleet, self.online)
         same, differing = [], []
-        for item in items:
-            if isinstance(item, Found) and (seen := _stamp_now(item.path)) != stamp_of(item.status):
-                differing.append(_Differs(item, seen))
+        for task in tasks:
+            found = task.found
+            if task.is_directory or (seen := _stamp_now(found.path)) == stamp_of(found.status):
+                same.append(task)
             else:
-                same.append(item)
-        return [*self._put_all(same), *differing]
-
-    def _put_all(self, items: Iterable[Found | Skipped]) -> Iterator[Outcome]:
-        prefix, root = as_directory(self.prefix), len(os.path.join(self.root, ""))
-
-        def put_one(changes: Changes, item: Found | Skipped) -> Outcome:
-            if isinstance(item, Skipped):
-                return item
-            description = Description(prefix + item.path[root:], item.around)
-            try:
-                return Stored(put_into(changes, description, PlainFile(item.path), self.progress))
-            except FountainstoreError as error:
-                return skipped_or_raise(item.shown, error)
-
-        with self.objects.bulk() as changes:
-            yield from each_file(partial(put_one, changes), items, _size_of)
+                differing.append(_Differs(task, seen))
+        return list(_put_all(self.objects, same, no_progress)), differing
 
 
-def _plain_files(root: Path, store: Path) -> Iterator[Found | Skipped]:
-    """Name whatever else is there."""
-    passed: str | None = None  # A directory whose name is no key.
-    for item in walk(root, store):
-        if passed and item.name.startswith(passed):
-            continue
-        if not item.name.isascii() and not _is_utf8(unescape(item.name)):
-            passed = item.name if item.name.endswith("/") else None
-            shown = item.skipped.name if isinstance(item, Unseen) else item.shown
-            yield Skipped(shown, "its name is not UTF-8", FAILED)
-        elif isinstance(item, Unseen):
-            is_lost = item.skipped.why == VANISHED  # A sync would make up for it the next time.
-            yield replace(item.skipped, exit_code=FAILED) if is_lost else item.skipped
-        elif stat.S_ISREG(item.status.st_mode):
-            yield item
-        elif item.is_empty or stat.S_ISLNK(item.status.st_mode):
-            what = "an empty directory" if item.is_empty else "a link"
-            yield Skipped(item.shown, f"it is {what}", HEALTHY)
-
-
-def _is_utf8(name: str) -> bool:
-    return os.fsencode(name).decode(errors="replace") == name
-
-
-def _size_of(item: Found | Skipped) -> int:
-    return item.status.st_size if isinstance(item, Found) else 0
-
-
-def _taken_back(answer: _Differs) -> Found:
+def _taken_back(answer: _Differs) -> Task:
     """Return a file to be put from here: it has changed, or the worker has only a copy of it."""
-    listed, seen = answer
+    listed, seen = answer.task.found, answer.seen
     if _stamp_now(listed.path) == (stamp := stamp_of(listed.status)):
         if not seen or (seen.size, seen.mtime_ns) != (stamp.size, stamp.mtime_ns):
             raise FileError(
@@ -145,7 +176,7 @@ def _taken_back(answer: _Differs) -> Found:
         log.warning(
             "The workers have copies of the files, which may differ. They are put from here."
         )
-    return listed
+    return answer.task
 
 
 def _stamp_now(path: str) -> Stamp | None:

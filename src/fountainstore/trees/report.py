@@ -19,7 +19,7 @@ from fountainstore.upkeep.reports import FAILED, HEALTHY, LOST
 
 @dataclass(frozen=True)
 class Skipped:
-    """Something that was left out. `exit_code` is 0 for what holds no bytes, such as a link."""
+    """Something that was left out. `exit_code` is 0 for what holds no bytes, such as a socket."""
 
     name: str
     why: str
@@ -28,6 +28,14 @@ class Skipped:
 
 class Renamed(Skipped):
     """Its bytes were written, but under a stand-in for its name."""
+
+
+class Vanished(Skipped):
+    """It was listed, and was gone when its turn came."""
+
+
+def vanished(name: str) -> Vanished:
+    return Vanished(name, "it was removed or replaced meanwhile", HEALTHY)
 
 
 class Stored(NamedTuple):

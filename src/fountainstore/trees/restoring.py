@@ -1,8 +1,8 @@
 """Give one restored object its path: as a file, a link, or another name of a file."""
 
 import os
-import stat
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -13,9 +13,9 @@ from blake3 import blake3
 from fountainstore.blobs.info import Listed, ObjectInfo
 from fountainstore.blobs.objects import Objects
 from fountainstore.blobs.reading import Reading
-from fountainstore.errors import raise_if_exhausted, reason
-from fountainstore.local.attributes import Shortfalls, apply_status
-from fountainstore.local.inputs import stamp_of
+from fountainstore.errors import FileError, printable, raise_if_exhausted, reason
+from fountainstore.local.attributes import Shortfalls, apply_status, is_an_ordinary_time
+from fountainstore.local.inputs import Stamp, stamp_of
 from fountainstore.local.links import MOST_TARGET_BYTES, new_hard_link, new_symlink
 from fountainstore.local.outputs import Write, new_file
 from fountainstore.local.traits import Traits
@@ -24,6 +24,7 @@ from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress
 from fountainstore.trees.backlog import Backlog
 from fountainstore.trees.destination import Destination
+from fountainstore.trees.logs import check_local_logs, stored_logs
 from fountainstore.trees.obstacles import has_status, make_way, refuse_the_settings
 
 
@@ -41,6 +42,7 @@ class Placer:
     backlog: Backlog
     shortfalls: Shortfalls
     progress: Progress
+    overwrite: bool
     _first_names: dict[bytes, str] = field(default_factory=dict)  # Of the files that have several.
     _identities: dict[int, bytes] = field(default_factory=dict)  # By inode, of those found there.
 
@@ -48,20 +50,38 @@ class Placer:
         self, listed: Listed, supply: Supply, directory: Destination, path: Path
     ) -> ObjectInfo:
         """Return what was written, which is a later version if the listed one has gone."""
-        is_link = listed.traits.kind == "link"
-        if not (supply.staged and directory.was_empty):  # Then the directory has just looked.
-            make_way(self.objects, path, listed.info.key, _is_a_leaf if is_link else stat.S_ISREG)
         refuse_the_settings(self.objects, path)
+        key, stale_logs = listed.info.key, []
+        if listed.traits.kind == "file" and directory.had_a_log_for(path.name):
+            stale_logs = self._stale_logs(key, str(path))
+        # A directory that this run has made has just looked for the name.
+        is_free = supply.staged and directory.was_empty
+        if not (is_free or (supply.there and _is_still(path, supply.there))):
+            make_way(
+                self.objects,
+                path,
+                key,
+                is_directory=False,
+                overwrite=self.overwrite,
+                coming=listed.info.blake3,
+            )
         if self._link_to_sibling(listed, path) or self._use(listed, supply, directory, path):
             info = listed.info
             self.progress(info.size)
         else:
-            info = self.objects.read(
-                listed.info.key, partial(self._output, path), progress=self.progress
-            )
+            output = partial(self._guarded_output, path, _stamp_at(path))
+            info = self.objects.read(key, output, progress=self.progress)
+        for log in stale_logs:
+            os.unlink(log)
         if listed.traits.hard_link and info.blake3 == listed.info.blake3:
             self._first_names.setdefault(_identity(listed), str(path))
         return info
+
+    def _stale_logs(self, key: str, path: str) -> list[str]:
+        """Return the local logs of a database that no stored log is going to replace."""
+        logs = check_local_logs(self.objects, path, key, self.overwrite)
+        coming = {path + suffix for suffix in stored_logs(self.objects, key)} if logs else set()
+        return [log for log in logs if log not in coming]
 
     def _use(self, listed: Listed, supply: Supply, directory: Destination, path: Path) -> bool:
         """Make do without another read, and say whether that could be done."""
@@ -72,7 +92,7 @@ class Placer:
             with self._output(path, listed.attributes, listed.traits) as write:
                 write(supply.data)
         elif supply.staged and self.backlog.publish(supply.staged, path):
-            if status and not directory.is_checked:
+            if status and not (directory.is_checked and is_an_ordinary_time(status)):
                 directory.is_checked = True
                 self.shortfalls.check(path, status)
         elif supply.there and self._may_stay(listed, path, supply.there):
@@ -114,6 +134,18 @@ class Placer:
     ) -> AbstractContextManager[Write]:
         return new_file(path, attributes, traits, self.shortfalls)
 
+    @contextmanager
+    def _guarded_output(
+        self, path: Path, before: Stamp | None, attributes: Attributes, traits: Traits
+    ) -> Iterator[Write]:
+        """A large object takes a while, and somebody may save work under its name meanwhile."""
+        with self._output(path, attributes, traits) as write:
+            yield write
+            if not self.overwrite and _stamp_at(path) != before:
+                raise FileError(
+                    f"{printable(str(path))} was changed meanwhile, and is left as it is"
+                )
+
 
 def _identity(listed: Listed) -> bytes:
     """A sync that was cut off may have stored only one of a file's names anew."""
@@ -121,8 +153,10 @@ def _identity(listed: Listed) -> bytes:
     return blake3(repr(facts).encode()).digest(16)
 
 
-def _is_a_leaf(mode: int) -> bool:
-    return stat.S_ISREG(mode) or stat.S_ISLNK(mode)
+def _stamp_at(path: Path) -> Stamp | None:
+    with suppress(OSError):
+        return stamp_of(os.lstat(path))
+    return None
 
 
 def _is_still(path: Path, before: os.stat_result) -> bool:

@@ -1,7 +1,9 @@
 """Make keys what they once were, by new versions."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import chain
 
 from fountainstore.blobs.info import Listed
 from fountainstore.blobs.objects import Description
@@ -9,9 +11,11 @@ from fountainstore.blobs.reading import Reading
 from fountainstore.errors import FountainstoreError, ObjectNotFound, Unavailable, printable
 from fountainstore.index.objects import IndexedObjects
 from fountainstore.index.writing import Bulk
+from fountainstore.local.databases import HEADER_BYTES, SIDECARS, looks_like_a_database
 from fountainstore.local.inputs import as_bytes, counted, pieces_of
 from fountainstore.local.traits import looks_alike
 from fountainstore.system.files import Data
+from fountainstore.system.forking import cached_property
 from fountainstore.system.progress import Progress
 from fountainstore.trees.keys import as_directory
 from fountainstore.trees.pairing import paired
@@ -41,7 +45,7 @@ class Revert:
             for key in () if self.report.dry_run else self._gone:
                 changes.delete(key)
         if not (self._is_known or self.report.skipped):
-            under = ", or any under it" * self.is_recursive
+            under = ", or any under it" if self.is_recursive else ""
             raise ObjectNotFound(
                 f"neither then nor now is there an object {printable(self.key)}{under}"
             )
@@ -96,12 +100,31 @@ class Revert:
                 self._unknown.add(key)
 
         if not self.is_recursive:
-            return objects.only(self.key, skip)
+            return chain.from_iterable(objects.only(key, skip) for key in self._own_keys)
         found = objects.iterate(self.key, skip, brief=True)
         return (each for each in found if self._is_meant(each.info.key))
 
     def _is_meant(self, key: str) -> bool:
-        return key == self.key or key.startswith(as_directory(self.key))
+        return key in self._own_keys or key.startswith(as_directory(self.key))
+
+    @cached_property
+    def _own_keys(self) -> list[str]:
+        """The key, and if it was a database then its sidecars, which must go back with it."""
+
+        def header(reading: Reading) -> bytes:
+            return b"".join(reading.read(*reading.clip(0, HEADER_BYTES)))
+
+        sidecars = sorted(self.key + suffix for suffix in SIDECARS)
+        with suppress(FountainstoreError):
+            if self.key and any(map(self._is_stored, sidecars)):
+                start = self.then.with_whole_version(self.key, header)
+                if looks_like_a_database(self.key, start):
+                    return [self.key, *filter(self._is_stored, sidecars)]
+        return [self.key]
+
+    def _is_stored(self, key: str) -> bool:
+        """Say whether any version of a key is kept."""
+        return bool(self.now.index.using(lambda view: view.history(key)).found)
 
 
 def _key_of(listed: Listed) -> str:

@@ -2,20 +2,23 @@
 
 import os
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from fountainstore.errors import naming, printable
-from fountainstore.fleet.settings import FILE_NAME
+from fountainstore.errors import InvalidValue, naming, printable
+from fountainstore.fleet.fleet import Fleet
+from fountainstore.local.access import entries_of
+from fountainstore.local.filesystems import MountTable
 from fountainstore.local.inputs import status_of
 from fountainstore.local.traits import escape, unescape
 from fountainstore.shards.description import MAX_DIRECTORIES, Attributes
-from fountainstore.targets.protocol import MARKER
-from fountainstore.trees.report import Skipped, skipped_for
+from fountainstore.trees.own_files import EMBEDDED_TARGETS, own_names
+from fountainstore.trees.report import Skipped, skipped_for, vanished
 from fountainstore.upkeep.reports import HEALTHY
 
-VANISHED = "it was removed or replaced meanwhile"
+LOST_AND_FOUND = "lost+found/"  # A blank disk has it.
+_OURS = "it is the store's own"
 
 
 class Found(NamedTuple):
@@ -39,6 +42,10 @@ class Unseen(NamedTuple):
     name: str
     skipped: Skipped
 
+    def raise_if_root(self) -> None:
+        if not self.name:
+            raise InvalidValue(f"{printable(self.skipped.name)} is not stored: {self.skipped.why}")
+
 
 class _Level(NamedTuple):
     """A directory that is being gone through."""
@@ -48,23 +55,25 @@ class _Level(NamedTuple):
     path: str
     around: Attributes
     device: int | None
+    own_names: Collection[str] = ()  # Those that belong to the store.
 
 
 def require_readable(root: Path) -> list[str]:
     with naming(f"{printable(str(root))} cannot be read"):
-        return os.listdir(root)
+        return _names_in(str(root))
 
 
 def walk(
     root: Path,
-    store: Path,
+    fleet: Fleet,
     is_excluded: Callable[[str], bool] = lambda name: False,
     one_file_system: bool = False,
 ) -> Iterator[Found | Unseen]:
     """No link is followed but the root, and nothing that is excluded is even looked at."""
     levels = [_Level(iter([""]), "", str(root), (), None)]
+    mounts, real_root = MountTable(), os.path.realpath(root)
     while levels:
-        names, above, inside, around, device = levels[-1]
+        names, above, inside, around, device, own = levels[-1]
         if (last := next(names, None)) is None:
             levels.pop()
             continue
@@ -73,45 +82,42 @@ def walk(
             continue
         try:
             status = os.stat(path, follow_symlinks=not name)
-            is_mount = status.st_dev != device if name else os.path.ismount(os.path.realpath(path))
-            found = Found(name, path, status, around, is_mount)
-            if why := _oddity(found):
-                yield _unseen(name, path, why)
-            elif name and not name.endswith("/"):
-                yield found
-            elif one_file_system and is_mount and name:
-                yield found
+            is_directory = not name or name.endswith("/")
+            if last in own:
+                yield _unseen(name, path, _OURS)
+            elif stat.S_ISDIR(status.st_mode) != is_directory:
+                yield Unseen(name, vanished(str(Path(path))))
+            elif stat.S_ISREG(status.st_mode) or stat.S_ISLNK(status.st_mode):
+                yield Found(name, path, status, around, is_mount=False)
+            elif not is_directory:
+                yield _unseen(name, path, "it is a socket, pipe or device")
+            elif one_file_system and name and status.st_dev != device:
+                yield Found(name, path, status, around, is_mount=True)
                 yield _unseen(name, path, "it is another file system")
-            elif _is_ours(found, store, inner := _names_in(path)):
-                yield _unseen(name, path, "it is a store's own directory")
             else:
-                yield found._replace(is_empty=not inner)
-                around = (status_of(status), *around)[:MAX_DIRECTORIES]
+                own = own_names(fleet, path, inner := _names_in(path))
+                if own and not set(inner) - {*own, EMBEDDED_TARGETS, LOST_AND_FOUND}:
+                    yield _unseen(name, path, f"{_OURS} directory")
+                    continue
+                if name:
+                    real_path = os.path.join(real_root, unescape(name[:-1]))
+                    is_mount = status.st_dev != device or mounts.lists(real_path)
+                else:
+                    is_mount = mounts.is_mount(real_root)
+                yield Found(name, path, status, around, is_mount, inner in ([], [LOST_AND_FOUND]))
+                around, inside = (status_of(status), *around), os.path.join(path, "")
                 levels.append(
-                    _Level(iter(inner), name, os.path.join(path, ""), around, status.st_dev)
+                    _Level(iter(inner), name, inside, around[:MAX_DIRECTORIES], status.st_dev, own)
                 )
         except FileNotFoundError:
-            yield _unseen(name, path, VANISHED)
+            yield Unseen(name, vanished(str(Path(path))))
         except OSError as error:
             yield Unseen(name, skipped_for(str(Path(path)), error))
 
 
 def _names_in(directory: str) -> list[str]:
-    with os.scandir(directory) as entries:
-        return sorted(escape(e.name) + "/" * e.is_dir(follow_symlinks=False) for e in entries)
-
-
-def _oddity(found: Found) -> str | None:
-    mode = found.status.st_mode
-    if stat.S_ISDIR(mode) != (not found.name or found.name.endswith("/")):
-        return VANISHED
-    is_usual = stat.S_ISREG(mode) or stat.S_ISDIR(mode) or stat.S_ISLNK(mode)
-    return None if is_usual else "it is a socket, pipe or device"
-
-
-def _is_ours(directory: Found, store: Path, names: list[str]) -> bool:
-    may_be_the_store = bool(directory.name) and FILE_NAME in names
-    return MARKER in names or (may_be_the_store and os.path.samefile(directory.path, store))
+    entries = entries_of(directory).items()
+    return sorted(escape(f"{name}/" if is_directory else name) for name, is_directory in entries)
 
 
 def _unseen(name: str, path: str, why: str) -> Unseen:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NoReturn, TypeVar
 
 from fountainstore.errors import FountainstoreError, StoreFull, raise_if_exhausted
 from fountainstore.fleet.fleet import Fleet
-from fountainstore.fleet.notes import read_note, write_note
+from fountainstore.fleet.notes import LAST_GC, read_note, write_note
 from fountainstore.index.reclaiming import Reclaimer
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.shards.records import Record
@@ -21,7 +21,6 @@ from fountainstore.upkeep.status import status
 
 Result = TypeVar("Result")
 
-_NOTE = "last-gc"
 _INTERVAL = 20 * 3600  # Less than a day, so that a nightly job never just misses it.
 _GRACE = 7 * DAY  # Nobody asked for this gc, so it waits longer for a silent writer or upload.
 _LOW_SPACE = 0.25  # The share of a disk that is still free.
@@ -53,7 +52,7 @@ class AutoGc(Reclaimer):
         return min(_INTERVAL, keep / 4) if keep else _INTERVAL
 
     def note_run(self) -> None:
-        write_note(self._fleet.directory / _NOTE, _LastRun(time.time_ns()))
+        write_note(self._fleet.directory / LAST_GC, _LastRun(time.time_ns()))
 
     def run_if_due(self) -> None:
         if self._is_due():
@@ -88,7 +87,7 @@ class AutoGc(Reclaimer):
     def _is_due(self) -> bool:
         if not (self._fleet.is_at_home and self._fleet.settings.is_indexed):
             return False
-        last = read_note(self._fleet.directory / _NOTE, _LastRun)
+        last = read_note(self._fleet.directory / LAST_GC, _LastRun)
         return not last or abs(time.time_ns() - last.time_ns) >= self.interval * 1e9
 
     def _run(self) -> GcReport:

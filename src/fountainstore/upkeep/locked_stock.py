@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from fountainstore.blobs.folder import Folder
+from fountainstore.blobs.losses import note_losses
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.survey import Survey
 from fountainstore.index.segment import packs_of
@@ -87,6 +88,7 @@ class LockedStock(IndexedStock):
 
     def _retell(self, report: Findings) -> None:
         """A target that was restored, or lies, shows packs that were freed long ago."""
+        note_losses(self._fleet, self.survey, report.lost)
         unsure = self._remnants.intersection(report.lost)
         report.locked, report.lost = True, [name for name in report.lost if name not in unsure]
         faults = (fault for fault in report.faults if not (fault.key in unsure and fault.target))

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cache
 
 from fountainstore.blobs.catalog import look_up
+from fountainstore.blobs.losses import note_losses
 from fountainstore.blobs.stored import StoredObject
 from fountainstore.errors import Unrecoverable, Unsupported
 from fountainstore.index.census import Census
@@ -37,6 +38,7 @@ class Retelling:
         note = self._census.view.survey.offline_note()
         report.faults += [Fault(name, None, missing_pack(name, note)) for name in missing]
         lost = dict.fromkeys([*report.lost, *missing])
+        note_losses(self._index.fleet, self._census.view.survey, lost)
         troubled = dict.fromkeys([*lost, *(f.key for f in report.faults + report.unknown if f.key)])
         views = (
             self._index.looking_ahead(self._look(), troubled, self._keys_then) if troubled else ()

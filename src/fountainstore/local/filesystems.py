@@ -1,0 +1,74 @@
+"""Ask the kernel about file systems: their types, their mount points and their dirty pages."""
+
+import ctypes
+import os
+import re
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+# The types that `statfs` reports.
+EXT4, XFS, BTRFS, F2FS, ZFS = 0xEF53, 0x58465342, 0x9123683E, 0xF2F52010, 0x2FC12FC1
+TMPFS, RAMFS, HUGETLBFS, OVERLAY = 0x1021994, 0x858458F6, 0x958458F6, 0x794C7630
+
+_WAIT_BEFORE_AND_WRITE = 3  # Flags of `sync_file_range`.
+_LONGEST_DIRTY_SECONDS = 3600  # Kernels write dirty pages out far sooner, usually after 30.
+
+libc = ctypes.CDLL(None, use_errno=True) if sys.platform == "linux" else None
+if libc:
+    libc.sync_file_range.argtypes = ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint
+
+
+def type_of(file: int | str | Path) -> int | None:
+    """Return the type of the file system that holds a descriptor or a path, if it is known."""
+    if not libc:
+        return None
+    facts = (ctypes.c_ulong * 32)()  # A `struct statfs`, which begins with the type.
+    if isinstance(file, int):
+        has_failed = libc.fstatfs(file, facts)
+    else:
+        has_failed = libc.statfs(os.fsencode(file), facts)
+    return None if has_failed else facts[0]
+
+
+def is_in_memory(path: str) -> bool:
+    """Say whether a path is on a file system, such as tmpfs, that never writes pages back.
+
+    There a write through `mmap` need not move any of the file's times.
+    """
+    return type_of(path) in (TMPFS, RAMFS, HUGETLBFS)
+
+
+def start_write_back(descriptor: int, status: os.stat_result) -> None:
+    """Make the next write through `mmap` move the file's times.
+
+    Only the first write to a clean page does so, and write-back makes the pages clean.
+    """
+    is_on_a_block_device = os.major(status.st_dev) != 0
+    if libc and (is_on_a_block_device or type_of(descriptor) != OVERLAY):
+        libc.sync_file_range(descriptor, 0, 0, _WAIT_BEFORE_AND_WRITE)
+    elif time.time() - status.st_ctime < _LONGEST_DIRTY_SECONDS:
+        # An overlay does not pass `sync_file_range` on. A real sync is too slow for every file.
+        with suppress(OSError):
+            os.fsync(descriptor)
+
+
+class MountTable:
+    """The mount points at one moment. Device numbers alone do not show a bind mount."""
+
+    def __init__(self) -> None:
+        self._points: set[str] = set()
+        with suppress(OSError), open("/proc/self/mountinfo", "rb") as lines:
+            self._points = {_without_octal_escapes(line.split(b" ")[4]) for line in lines}
+
+    def lists(self, real_path: str) -> bool:
+        return real_path in self._points
+
+    def is_mount(self, real_path: str) -> bool:
+        """Also look at the devices, for Btrfs subvolumes and for systems without the table."""
+        return self.lists(real_path) or os.path.ismount(real_path)
+
+
+def _without_octal_escapes(field: bytes) -> str:
+    return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), field))

@@ -1,0 +1,133 @@
+"""Store a database and its sidecar files as they all were at one moment, in one commit."""
+
+import os
+import stat
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from fountainstore.blobs.info import Listed
+from fountainstore.blobs.objects import Objects
+from fountainstore.errors import FileError, FountainstoreError, naming, printable
+from fountainstore.local.databases import SHARED_MEMORY, SIDECARS, database_name, is_database
+from fountainstore.local.inputs import stamp_of
+from fountainstore.trees.report import Change, Skipped
+from fountainstore.trees.storing import Storer, Task, once_at_rest, skipped_after
+from fountainstore.trees.walk import Found
+
+_TRIES = 5
+
+Statuses = dict[str, os.stat_result]  # By suffix. That of the database itself is empty.
+
+
+class Databases:
+    """Picks the databases and their sidecars out of a walk, to be stored after the other files."""
+
+    def __init__(self) -> None:
+        self.found: dict[str, Found] = {}
+        self._files: list[Found] = []  # Those whose names the current name begins with.
+
+    def takes_sidecar(self, name: str, found: Found | None) -> bool:
+        """Say whether a name is the sidecar of a database. It must be given every name, in order.
+
+        `found` is None for a name that only the store has.
+        """
+        if found and not stat.S_ISREG(found.status.st_mode):
+            return False
+        while self._files and not name.startswith(self._files[-1].name):
+            self._files.pop()
+        if base := database_name(name):
+            database = next((file for file in self._files if file.name == base), None)
+            if database and self.takes(database):
+                return True
+        if found:
+            self._files.append(found)
+        return False
+
+    def takes(self, found: Found) -> bool:
+        """Say whether a file is a database. One without a log may have one by its turn."""
+        if stat.S_ISREG(found.status.st_mode) and is_database(found.path, found.status.st_size):
+            self.found[found.name] = found
+        return found.name in self.found
+
+
+class _InUse(FileError):
+    """One file of a database changed while another was read."""
+
+
+@dataclass(frozen=True)
+class DatabaseStorer:
+    objects: Objects
+    storer: Storer
+    task_for: Callable[[Found, Listed | None], Task | None]  # None if the file is unchanged.
+    is_excluded: Callable[[str], bool] = field(default=lambda name: False)
+
+    def attempt(self, database: Found, key: str) -> list[Change] | Skipped:
+        try:
+            return self.store(database, key)
+        except FountainstoreError as error:
+            return skipped_after(database, error)
+
+    def store(self, database: Found, key: str) -> list[Change]:
+        """Store what has changed, and delete the stored sidecars that are gone."""
+        with naming(f"{printable(database.shown)} cannot be read"):
+            stored = dict(self._stored(key))
+            for _ in range(_TRIES - 1):
+                with suppress(_InUse):
+                    return self._store_once(database, key, stored)
+            return self._store_once(database, key, stored)
+
+    def _stored(self, key: str) -> Iterator[tuple[str, Listed]]:
+        def fail(_: str, error: FountainstoreError) -> None:
+            raise error
+
+        for listed in self.objects.iterate(key, fail, brief=True):
+            if (suffix := listed.info.key.removeprefix(key)) in ("", *SIDECARS):
+                yield suffix, listed
+
+    def _store_once(self, database: Found, key: str, stored: dict[str, Listed]) -> list[Change]:
+        statuses, tasks, done = _statuses(database.path), [], []
+        excluded = {suffix for suffix in SIDECARS if self.is_excluded(database.name + suffix)}
+        for suffix in sorted(statuses.keys() - excluded):
+            name, path = database.name + suffix, database.path + suffix
+            found = database._replace(name=name, path=path, status=statuses[suffix])
+            if task := self.task_for(found, stored.get(suffix)):
+                tasks.append(task)
+            else:
+                done.append(Change("unchanged", key + suffix))
+        # An excluded sidecar stays in the store only for as long as it fits the database there.
+        gone = [
+            key + suffix
+            for suffix in stored
+            if (bool(tasks) if suffix in excluded else not os.path.lexists(database.path + suffix))
+        ]
+        verify = partial(_require_unchanged, database, statuses)
+        needs_a_batch = len(tasks) + len(gone) > 1 and not self.storer.dry_run
+        with self.objects.batch() if needs_a_batch else nullcontext(self.storer.changes) as changes:
+            storer = replace(self.storer, changes=changes, verify=verify)
+            done += map(storer.store, once_at_rest(tasks))
+            for each in () if storer.dry_run else gone:
+                changes.delete(each)
+        return done + [Change("deleted", each) for each in gone]
+
+
+def _statuses(path: str) -> Statuses:
+    statuses = {"": os.lstat(path)}
+    for suffix in SIDECARS:
+        with suppress(OSError):
+            if stat.S_ISREG((status := os.lstat(path + suffix)).st_mode):
+                statuses[suffix] = status
+    return statuses
+
+
+def _require_unchanged(database: Found, before: Statuses) -> None:
+    def stamps(statuses: Statuses) -> dict[str, object]:
+        relevant = statuses.keys() - {SHARED_MEMORY}  # Even a reader writes to that.
+        return {each: (statuses[each].st_ino, stamp_of(statuses[each])) for each in relevant}
+
+    if stamps(_statuses(database.path)) != stamps(before):
+        raise _InUse(
+            f"the database {printable(database.shown)} was written to each time that it was read, "
+            f"so it was not stored. Try again when it is at rest, or store a dump of it."
+        )

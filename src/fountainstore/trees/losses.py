@@ -1,0 +1,61 @@
+"""Find the objects that a sync must store again, although their files have not changed."""
+
+import time
+
+from fountainstore.blobs.catalog import glance, look_up
+from fountainstore.blobs.info import Listed
+from fountainstore.blobs.names import sole_version
+from fountainstore.fleet.fleet import Fleet
+from fountainstore.fleet.notes import LOST_PACKS, NotedNames
+from fountainstore.fleet.survey import Survey
+from fountainstore.index.entry import Entry
+from fountainstore.system.forking import cached_property
+from fountainstore.upkeep.examine import Depth, examine
+
+# The time that may go into listing packs that nothing has found lost.
+_SPARE_SECONDS, _SPARE_SHARE = 0.05, 0.05
+
+
+class Losses:
+    """Examines each pack that was noted as lost, and lists as many others as time allows."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet, self._notes = fleet, NotedNames(fleet.directory / LOST_PACKS)
+        self._noted = self._notes.read()
+        self._is_lost: dict[str, bool] = {}  # By pack.
+        self._began, self._spent = time.monotonic(), 0.0
+
+    def includes(self, stored: Listed) -> bool:
+        entry = stored.place
+        assert isinstance(entry, Entry)
+        for extent in entry.extents:
+            if extent.blob and extent.blob not in self._is_lost:
+                self._is_lost[extent.blob] = self._check(entry.folder_of(extent))
+            if self._is_lost.get(extent.blob):
+                return True
+        return False
+
+    def _check(self, folder: str) -> bool:
+        if (pack := sole_version(folder) or "") not in self._noted:
+            return self._lacks_shards(folder) and self._examine(folder, "quick")
+        if not (is_lost := self._examine(folder, "full")):
+            self._notes.update(remove=[pack])  # A target has come back.
+        return is_lost
+
+    def _lacks_shards(self, folder: str) -> bool:
+        now = time.monotonic()
+        if self._spent > _SPARE_SECONDS + _SPARE_SHARE * (now - self._began):
+            return False
+        holders = {f.target for f in glance(self._survey, folder).files if f.name.kind == "shard"}
+        self._spent += time.monotonic() - now
+        return not holders.issuperset(self._survey.online)
+
+    def _examine(self, folder: str, depth: Depth) -> bool:
+        now = time.monotonic()
+        health = examine(self._fleet, look_up(self._fleet, folder), depth)
+        self._spent += time.monotonic() - now
+        return health is None or bool(health.lost)
+
+    @cached_property
+    def _survey(self) -> Survey:
+        return self._fleet.survey(impatient=True)

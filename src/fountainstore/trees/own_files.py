@@ -1,0 +1,37 @@
+"""Recognise the store's own files, so that a backup does not contain itself."""
+
+import os
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+
+from fountainstore.fleet.fleet import Fleet
+from fountainstore.fleet.notes import NOTES
+from fountainstore.fleet.settings import FILE_NAME
+from fountainstore.fleet.unlocking import KEY_FILE
+from fountainstore.targets.protocol import INDEX, MARKER, OBJECTS, PACKS
+
+_IN_A_TARGET = {MARKER, INDEX, OBJECTS, PACKS}
+_IN_THE_DIRECTORY = {FILE_NAME, KEY_FILE, "cache/", *NOTES}
+EMBEDDED_TARGETS = "targets/"
+
+
+def own_names(fleet: Fleet, directory: str, names: Collection[str]) -> set[str]:
+    """Return those of a directory's names that are this store's. Subdirectories end in a slash.
+
+    The directory must be the store's own or one of its targets. A name alone proves nothing.
+    """
+    own: set[str] = set()
+    if FILE_NAME in names and _is_same(directory, fleet.directory):
+        own |= _IN_THE_DIRECTORY
+    if MARKER in names:
+        targets = (link.target for link in fleet.survey(impatient=True).online.values())
+        if any(each.is_local and _is_same(directory, each.location) for each in targets):
+            own |= _IN_A_TARGET
+    return own.intersection(names) if own else own
+
+
+def _is_same(one: str, other: str | Path) -> bool:
+    with suppress(OSError):
+        return os.path.samefile(one, other)
+    return False

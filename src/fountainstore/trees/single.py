@@ -1,0 +1,51 @@
+"""Write one object to the path that the user named."""
+
+import os
+from contextlib import AbstractContextManager
+from functools import partial
+from pathlib import Path
+
+from fountainstore.blobs.info import ObjectInfo
+from fountainstore.blobs.objects import Objects
+from fountainstore.errors import naming, printable
+from fountainstore.local.attributes import Shortfalls
+from fountainstore.local.databases import is_database
+from fountainstore.local.links import writing_a_link
+from fountainstore.local.outputs import Write, new_file, writing
+from fountainstore.local.traits import Traits
+from fountainstore.shards.description import Attributes
+from fountainstore.system.progress import Progress
+from fountainstore.trees.logs import check_local_logs, stored_logs
+from fountainstore.trees.obstacles import refuse_the_settings
+
+
+def get_whole_file(
+    objects: Objects,
+    key: str,
+    path: Path,
+    overwrite: bool,
+    shortfalls: Shortfalls,
+    progress: Progress,
+    overwrite_logs: bool = False,
+) -> ObjectInfo:
+    """A link comes back as a link, and a database with its logs."""
+    real, local_logs = os.path.realpath(path), list[str]()
+
+    def output(attributes: Attributes, traits: Traits) -> AbstractContextManager[Write]:
+        if traits.kind == "link":
+            return writing_a_link(path, attributes, overwrite)
+        with naming(f"{printable(str(path))} cannot be written"):
+            refuse_the_settings(objects, Path(real))
+            local_logs[:] = check_local_logs(objects, real, key, overwrite_logs)
+        return writing(path, attributes, traits, overwrite, shortfalls)
+
+    info = objects.read(key, output, progress=progress)
+    if info.kind == "file" and (local_logs or is_database(real, info.size)):
+        with naming(f"the log of {printable(str(path))} cannot be written"):
+            suffixes = stored_logs(objects, key)
+            for log in set(local_logs) - {real + suffix for suffix in suffixes}:
+                os.unlink(log)
+            for suffix in suffixes:
+                log_file = partial(new_file, Path(real + suffix), shortfalls=shortfalls)
+                objects.read(key + suffix, log_file)
+    return info

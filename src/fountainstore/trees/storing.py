@@ -1,0 +1,146 @@
+"""Store one file, link or directory. `sync` and `put -r` both do it this way."""
+
+import os
+import stat
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from fountainstore.blobs.info import Listed
+from fountainstore.blobs.names import encode_key
+from fountainstore.blobs.objects import Changes, Description
+from fountainstore.errors import FountainstoreError, naming, printable
+from fountainstore.local.inputs import PlainFile, consume, digest_of, tick_of
+from fountainstore.local.traits import looks_alike
+from fountainstore.shards.description import Attributes
+from fountainstore.system.files import Data
+from fountainstore.system.progress import Progress, no_progress
+from fountainstore.trees.compare import may_be_same, only_the_clock_differs
+from fountainstore.trees.report import Change, Skipped, skipped_or_raise, vanished
+from fountainstore.trees.walk import Found
+
+_MOST_WAITING = 5000
+
+Retouch = Callable[[Description, str], None]
+
+
+class Task(NamedTuple):
+    """A name that has to be read."""
+
+    found: Found
+    wanted: Description
+    stored: Listed | None = None  # If it has the same bytes, they are not stored again.
+    is_lost: bool = False  # Whether the bytes of `stored` can no longer be read.
+
+    @property
+    def size(self) -> int:
+        return self.found.status.st_size if self.wanted.traits.kind == "file" else 0
+
+    @property
+    def is_directory(self) -> bool:
+        return self.wanted.traits.kind == "directory"
+
+
+def _do_nothing(*_: object) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Storer:
+    changes: Changes
+    progress: Progress
+    retouch: Retouch = _do_nothing  # Only a task with a `stored` object needs it.
+    dry_run: bool = False
+    verify: Callable[[], None] = _do_nothing  # It runs after a file is read, and may refuse it.
+
+    def attempt(self, task: Task) -> tuple[Task, Change | Skipped]:
+        """Store a name, or say why it was skipped."""
+        try:
+            return task, self.store(task)
+        except FountainstoreError as error:
+            return task, skipped_after(task.found, error)
+
+    def store(self, task: Task) -> Change:
+        (found, wanted, stored, is_lost), progress = task, self.progress
+        encode_key(wanted.key)
+        data = _contents_of(found)
+        if stored and not is_lost and may_be_same(found, stored):
+            if _digest_of(found, data, progress) == stored.info.blake3:
+                self.verify()
+                return self._retouch(wanted, stored)
+            progress = no_progress
+        if self.dry_run:
+            size = task.size if isinstance(data, PlainFile) else len(data)
+        elif isinstance(data, PlainFile):
+            size = consume(data, progress, partial(self._put_file, task, data))
+        else:
+            size = self.changes.put(wanted, iter([data]))
+        return Change("changed" if stored else "added", wanted.key, size)
+
+    def _retouch(self, wanted: Description, stored: Listed) -> Change:
+        """Even a new fingerprint alone is recorded, or the file would be read every time."""
+        is_alike = looks_alike(wanted, stored)
+        if not (self.dry_run or (is_alike and wanted.traits == stored.traits)):
+            self.retouch(wanted, stored.info.blake3)
+        is_same = is_alike or only_the_clock_differs(wanted, stored)
+        return Change("unchanged" if is_same else "changed", wanted.key)
+
+    def _put_file(
+        self, task: Task, file: PlainFile, pieces: Iterator[Data], own: Attributes
+    ) -> int:
+        """The path may lead to another file by now, for which the fingerprint must not vouch."""
+        found, wanted = task.found, task.wanted
+        traits = wanted.traits if file.was(found.status) else wanted.traits.restored
+        description = wanted._replace(attributes=own + found.around, traits=traits)
+        return self.changes.put(description, self._verified(pieces))
+
+    def _verified(self, pieces: Iterator[Data]) -> Iterator[Data]:
+        yield from pieces
+        self.verify()
+
+
+def skipped_after(found: Found, error: FountainstoreError) -> Skipped:
+    if isinstance(error.__cause__, FileNotFoundError):
+        return vanished(found.shown)
+    return skipped_or_raise(found.shown, error)
+
+
+def _digest_of(found: Found, data: PlainFile | bytes, progress: Progress) -> str | None:
+    """Return None if the path has come to lead to another file."""
+    if isinstance(data, bytes):
+        return blake3(data).hexdigest()
+    digest = digest_of(data, progress)
+    return digest if data.was(found.status) else None
+
+
+def _contents_of(found: Found) -> PlainFile | bytes:
+    if stat.S_ISLNK(found.status.st_mode):
+        with naming(f"{printable(found.shown)} cannot be read"):
+            return os.readlink(os.fsencode(found.path))
+    return PlainFile(found.path) if stat.S_ISREG(found.status.st_mode) else b""
+
+
+def once_at_rest(tasks: Iterable[Task]) -> Iterator[Task]:
+    """Hold each file back for a tick of its clock, whatever time that clock shows.
+
+    A write is then either among the bytes that are read, or changes the fingerprint.
+    """
+    waiting: deque[tuple[float, Task]] = deque()
+
+    def first() -> Task:
+        due, task = waiting.popleft()
+        if (left := due - time.monotonic()) > 0:
+            time.sleep(left)
+        return task
+
+    for task in tasks:
+        waiting.append((time.monotonic() + tick_of(task.found.status), task))
+        while waiting and (len(waiting) > _MOST_WAITING or waiting[0][0] <= time.monotonic()):
+            yield first()
+    while waiting:
+        yield first()
