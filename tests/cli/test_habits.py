@@ -74,6 +74,7 @@ def test_keys_that_begin_with_a_dot_and_a_slash_can_still_be_named(command, stor
 @pytest.mark.formats(2)
 @pytest.mark.parametrize("prefix", ["", "./"])
 def test_in_python_an_unset_variable_destroys_nothing(store, prefix):
+    store.set_keep("30d")
     then = store.put("a", b"old").version
     store.put("a", b"new")
     for call in (

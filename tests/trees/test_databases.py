@@ -60,7 +60,12 @@ def test_a_checkpoint_between_the_reads_loses_no_commit(store, database, back_up
 def test_a_database_that_never_rests_fails_and_the_old_state_stands(store, database):
     store.sync("home", "t")
     add_rows(database)
-    report = store.sync("home", "t", progress=lambda _: os.utime("home/app"))
+
+    def touch_the_database(amount):
+        if amount == os.path.getsize("home/app-wal"):
+            os.utime("home/app")
+
+    report = store.sync("home", "t", progress=touch_the_database)
     assert report.exit_code == 1 and "database" in report.skipped[0].why
     store.get_tree("t", "out")
     assert rows_in("out/app") == 10

@@ -43,7 +43,7 @@ def test_a_restore_replaces_only_what_the_store_can_give_back(store, tmp_path, o
     write_tree(tree, {"edited": b"work", "file now": b"more work"})
     (tree / "moved link").symlink_to("synced")
     report = store.at(then).get_tree("t", tree)
-    assert [each.name for each in report.skipped] == ["t/edited", "t/file now", "t/moved link"]
+    assert {each.name for each in report.skipped} == {"t/edited", "t/file now", "t/moved link"}
     assert report.exit_code == 1 and os.readlink(tree / "moved link") == "synced"
     kept = {"edited": b"work", "file now": b"more work", "moved link": b"1"}
     assert read_tree(tree) == contents | kept

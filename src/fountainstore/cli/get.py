@@ -137,7 +137,7 @@ def _doubt_a_glob(store: Browsable, key: str, dest: str, overwrite: bool) -> Non
         return
     is_at_risk = os.path.isfile(dest) and not (overwrite or is_stream(Path(dest)))
     if is_at_risk and not is_in_the_store(store._objects, Path(dest), key):
-        slips.confirm(
+        slips.confirm_or_refuse(
             f"the file {dest} would be replaced by the object {key}. "
             f"If that is meant, give --overwrite."
         )

@@ -130,7 +130,7 @@ def _doubt_a_glob(names: Sequence[str], last: str, recursive: bool) -> None:
         return
     literal = slips.command("put", *_flags(recursive), *names, "--to", last)
     meant = slips.command("put", *_flags(recursive), *names, last, "./")
-    slips.confirm(
+    slips.confirm_or_refuse(
         f"{last} is taken as the key for {' '.join(names)}, and the local {last} is not stored. "
         f"If that is meant: `{literal}`. To store each under its own name: {meant}"
     )

@@ -11,7 +11,7 @@ import click
 
 from fountainstore import Past, Store
 from fountainstore.cli.accents import spelling_hint, warn_of_another_spelling
-from fountainstore.cli.output import ask
+from fountainstore.cli.output import ask, complain
 from fountainstore.errors import FountainstoreError, InvalidValue, ObjectNotFound
 from fountainstore.store.browsable import Browsable
 from fountainstore.trees.keys import EVERYTHING, HERE, as_directory, flaw_of, without_dot
@@ -36,6 +36,15 @@ def whole_store_by_default(context: click.Context, _: click.Parameter, prefix: s
 
 
 def confirm(doubt: str) -> None:
+    """Ask on a terminal. Elsewhere the command keeps its meaning, and says so."""
+    answer = ask(doubt, "Go on?")
+    if answer is None:
+        complain(f"warning: {doubt}")
+    elif not answer:
+        raise FountainstoreError("nothing was changed")
+
+
+def confirm_or_refuse(doubt: str) -> None:
     """Ask on a terminal. Where nobody can be asked, refuse."""
     answer = ask(doubt, "Go on?")
     if answer is None:
