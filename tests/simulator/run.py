@@ -43,7 +43,7 @@ def simulate(scenario, seed, guard=None, trace=None):
     """Raise `Violation` if this schedule breaks a promise. Return what it met with."""
     scheduler = Scheduler(random.Random(seed), [] if trace is None else trace)
     world = World(scheduler, scenario)
-    with tempfile.TemporaryDirectory(dir=IN_MEMORY) as top, _in_step(world) as patch:
+    with tempfile.TemporaryDirectory(dir=IN_MEMORY) as top, in_step(world) as patch:
         run = _Run(Path(top, "store"), world)
         _observe(patch, world)
         run.prepare()
@@ -55,7 +55,7 @@ def simulate(scenario, seed, guard=None, trace=None):
 
 
 @contextmanager
-def _in_step(world):
+def in_step(world):
     """Make every thread of the store's a plain call, and every clock and chance the seed's."""
     scheduler, chance = world.scheduler, world.random
     inline = SimpleNamespace(claim_idle=lambda: True, callers=[])
@@ -222,7 +222,7 @@ def _template(is_encrypted):
     """Make the empty store once, with ids and a first segment that no run's seed decides."""
     _templates.append(top := tempfile.TemporaryDirectory())
     directory = Path(top.name, "store")
-    with _in_step(World(Scheduler(random.Random(0), []), None)) as patch:
+    with in_step(World(Scheduler(random.Random(0), []), None)) as patch:
         patch.setattr(Keyring, "new", lambda: KEYRING)
         places = [directory / "targets" / str(n + 1) for n in range(TARGETS)]
         Store.create(

@@ -23,6 +23,11 @@ from fountainstore.upkeep.reports import GRACE_SECONDS, HEALTHY, REPAIRABLE
 @click.option("--rebalance", is_flag=True, help="Move shards toward the targets' weights.")
 @click.option("--recode", is_flag=True, help="Put again what has run out of symbols.")
 @click.option("--reindex", is_flag=True, help="First rebuild lost index entries from the packs.")
+@click.option(
+    "--accept-loss",
+    is_flag=True,
+    help="Stop reporting lost old versions, and end uploads that lost a part.",
+)
 @options.grace
 @options.quick
 @options.deep
@@ -39,6 +44,7 @@ def repair(
     rebalance: bool,
     recode: bool,
     reindex: bool,
+    accept_loss: bool,
     grace: float,
     quick: bool,
     deep: bool,
@@ -52,6 +58,7 @@ def repair(
     options.exclusive(loose=loose, rebalance=rebalance)
     options.exclusive(loose=loose, recode=recode)
     options.exclusive(loose=loose, reindex=reindex)
+    options.exclusive(loose=loose, accept_loss=accept_loss)
     options.exclusive(loose=loose, scheduler=address)
     if key is not None and not loose:
         raise click.UsageError("--key is for --loose. In a store, give a PREFIX.")
@@ -66,7 +73,7 @@ def repair(
             )
         _finish_loose(mended, as_json)
         return
-    store = unlocked(directory, prefix or recode or reindex)
+    store = unlocked(directory, prefix or recode or reindex or accept_loss)
     with progress("repair", unit="objects") as advance, executor_at(address) as executor:
         report = store.repair(
             prefix,
@@ -80,6 +87,7 @@ def repair(
             deep=deep,
             progress=advance,
             executor=executor,
+            accept_loss=accept_loss,
         )
     warn_if_empty(report, prefix, store)
     finish_repair(report, as_json)

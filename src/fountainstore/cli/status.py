@@ -64,6 +64,8 @@ def status(directory: Path, as_json: bool) -> None:
     say(f"By the listings: {verdict(report).partition(' `')[0]} Only `scrub` finds bit rot.")
     if " --salvage " in (report.next_command or ""):
         say("Once what is left of a lost object is saved, `rm` it or put it again.")
+    if (report.next_command or "").endswith("--accept-loss"):
+        say("That erases no version. `get KEY DEST --at VERSION --salvage` saves what is left.")
     if report.next_command:
         say(f"Next: {as_typed(report.next_command)}")
     sys.exit(report.exit_code)

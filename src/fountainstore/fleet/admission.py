@@ -105,7 +105,10 @@ def require_unclaimed(fleet: Fleet, member: Member) -> None:
             f"To open that store, use `fountainstore attach`."
         )
     if holds_objects(fleet, member):
-        raise InvalidValue(f"{place.location} holds the shards of some store. Empty it first.")
+        raise InvalidValue(
+            f"{place.location} holds the shards of some store, which may still need them. "
+            f"Choose an empty directory."
+        )
 
 
 def holds_objects(fleet: Fleet, member: Member) -> bool:

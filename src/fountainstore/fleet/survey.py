@@ -104,6 +104,11 @@ class Survey:
         return [target for target in self.present if target not in self.blocked]
 
     @property
+    def writable_or_full(self) -> list[str]:
+        """The targets that take new files, or would if they had room."""
+        return [t for t in self.present if t not in self.blocked or self.blocked[t].state == "full"]
+
+    @property
     def gone(self) -> dict[str, Trouble]:
         """The targets that are offline as a whole."""
         return {t: trouble for t, trouble in self.offline.items() if trouble.state == "offline"}

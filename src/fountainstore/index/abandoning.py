@@ -1,7 +1,7 @@
 """Give up packs that no segment names, though their writer may only be asleep."""
 
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Set
 
 from fountainstore.blobs.names import pack_folder
 from fountainstore.index.census import Census
@@ -31,10 +31,8 @@ def abandon(index: Index, packs: Collection[str]) -> set[str]:
 
     unmarked = survey.change(survey.online, mark)
     view = index.look()
-    is_sure = (
-        not (unmarked or view.survey.offline) and view.survey.online.keys() <= survey.online.keys()
-    )
-    doomed = _unnamed(index, view, packs) if is_sure else set()
+    marked = survey.online.keys() - unmarked.keys()
+    doomed = _unnamed(index, view, packs) if _covers_every_target(view, marked) else set()
     if doomed and time.time() - began < MARK_SECONDS / 2:
         record(index, (), void=doomed, frees_space=True)
         marks = index.look().shelf.marks
@@ -43,6 +41,11 @@ def abandon(index: Index, packs: Collection[str]) -> set[str]:
         doomed = set()
     clear_marks(index, {tag})
     return doomed
+
+
+def _covers_every_target(view: View, marked: Set[str]) -> bool:
+    """A writer could miss a mark that some target lacks, and we a segment on one that is away."""
+    return not view.survey.offline and view.survey.online.keys() <= marked
 
 
 def _unnamed(index: Index, view: View, packs: Collection[str]) -> set[str]:

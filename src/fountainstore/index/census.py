@@ -28,6 +28,7 @@ class Use:
     is_firm: bool = True  # Whether all the entries that name it are sure to stay.
     is_fixed: bool = False  # Whether it is a pack of an upload, which is never moved.
     is_part: bool = False  # Whether its object, if it has one yet, is counted in another blob.
+    has_lost: bool = False  # Whether it holds an accepted loss, which cannot be moved.
     _names: bytearray = field(default_factory=bytearray)  # A list would take four times the memory.
 
     def add(self, entry: Entry, label: str, extent: Extent | None) -> None:
@@ -103,12 +104,13 @@ class Census:
             for extent in (extent for extent in entry.extents if extent.blob):
                 use = self._use(entry.folder_of(extent))
                 use.stored += extent.end - extent.start
+                use.has_lost |= extent.is_lost
                 use.is_firm &= segment.is_firm and (not found or found[0][1].is_firm)
         holding: dict[tuple[str, str], list[Segment]] = {}
         for entry, segment in found if len(found) > 1 else ():
             holding.setdefault(entry.order, []).append(segment)
         for entry, segment in kept[bool(history.ruin) :] + waiting:
-            if not entry.is_deleted:
+            if not (entry.is_deleted or history.is_accepted_loss(entry)):
                 copies = domains(*holding.get(entry.order, [segment]))
                 self._add(entry, history.label(entry), segment, copies)
 

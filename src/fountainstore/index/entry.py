@@ -50,6 +50,7 @@ class Extent(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, g
     size: Size
     compressed: bool
     blake3: bytes = b""  # Of a part.
+    is_lost: bool = False  # Whether the operator has accepted that its version cannot be read.
 
     @classmethod
     def of(cls, contents: Contents, home: Home, blob: str) -> "Extent":

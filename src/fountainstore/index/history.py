@@ -201,6 +201,11 @@ class History:
             return False
         return not self._hiding(member.version) or self.accounts_for(member)
 
+    def is_accepted_loss(self, entry: Entry) -> bool:
+        """Say whether this is an old version whose loss is no longer to be reported."""
+        is_flagged = any(extent.is_lost for extent in entry.extents)
+        return is_flagged and entry.version != self.found[0][0].version
+
     def label(self, entry: Entry) -> str:
         """Name a version in a report. An old one must not be taken for the key's object."""
         if entry.step:

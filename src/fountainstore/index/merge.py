@@ -6,9 +6,10 @@ from contextlib import suppress
 
 from fountainstore.errors import Damaged, FountainstoreError
 from fountainstore.index.draft import Draft
-from fountainstore.index.entry import Entry
+from fountainstore.index.entry import DELETED, FILE, PURGE, Entry
+from fountainstore.index.history import History
 from fountainstore.index.index import Index
-from fountainstore.index.publish import Sent, send, take_back
+from fountainstore.index.publish import Sent, free_bytes, send, take_back
 from fountainstore.index.segment import Ruin, Segment, floor_of, packs_of, void_of
 from fountainstore.index.segment_format import TooLarge
 from fountainstore.index.shelf import segment_path
@@ -17,6 +18,7 @@ from fountainstore.index.view import View
 SMALL_BYTES = 16 << 10
 SMALL_AT_ONCE = 8  # So many small segments are merged, and so many of each larger tier:
 TIER_AT_ONCE = 4
+_ROOM_FACTOR = 16  # A writer merges a larger segment only if the disks have so many times its size.
 
 
 def merge(
@@ -25,22 +27,28 @@ def merge(
     inputs: Sequence[Segment],
     forget: bool = False,
     drop_ruins: bool = False,
+    others: Sequence[Segment] = (),
 ) -> Sent:
     """Replace segments by one with a higher name. The inputs go only from targets that hold it.
 
-    What the inputs that are not firm depend on, the result depends on too.
+    What the inputs that are not firm depend on, the result depends on too. Entries that the firm
+    segments `others` supersede are left out, so a target must hold those as well.
     """
     ruins: list[Ruin] = []
     readable = [segment for segment in inputs if segment.outline]
     own = view.horizon_after(name := view.next_name(), time.time_ns())
     horizon = max([own, *(segment.trailer.horizon for segment in readable)])
+    newest = max((segment.name for segment in inputs), default="")
 
     def survivors() -> Iterator[Entry]:
         for history in view.scan(ruins, segments=inputs):
             if ruins and not drop_ruins:
                 break
-            yield from (history.unforgettable if forget else history.survivors)(horizon.version)
-            yield from view.parts_held(history) if history.uploads and not forget else ()
+            if forget:
+                yield from history.unforgettable(horizon.version)
+            else:
+                yield from unsuperseded(history, horizon.version, others, newest)
+                yield from view.parts_held(history) if history.uploads else ()
         if ruins and not drop_ruins:
             index.cache.unmergeable.add(ruins[0].segment)
             raise Damaged(ruins[0].why)
@@ -61,8 +69,34 @@ def merge(
     paths = {
         target: [segment_path(s.name) for s in inputs if target in shelf.copies[s.name]]
         for target in sent.holders
+        if all(target in shelf.copies[segment.name] for segment in others)
     }
     return Sent(sent.holders, sent.failures | view.survey.remove(paths))
+
+
+def unsuperseded(
+    history: History, horizon: str, others: Sequence[Segment], newest: str
+) -> list[Entry]:
+    """Return the entries of a key that a merge must keep, given the firm segments `others`.
+
+    `newest` is the highest name among the merge's inputs. A listing beside the merge is sure to
+    meet only segments with higher names, so a superseding entry from a lower one is copied.
+    """
+    own = history.survivors(horizon)
+    endings = [
+        (entry, segment.name)
+        for segment in others
+        if not isinstance(entries := segment.find(history.key), Ruin)
+        for entry in entries
+        if entry.kind in (DELETED, FILE, PURGE) and not entry.step and entry.ends_history(horizon)
+    ]
+    if not endings:
+        return own
+    ending, name = max(endings, key=lambda each: (each[0].order, each[1]))
+    kept = [entry for entry in own if entry.step or entry.version >= ending.version]
+    if len(kept) < len(own) and name < newest:
+        kept.append(ending)
+    return kept
 
 
 def mergeable(view: View) -> list[Segment]:
@@ -103,6 +137,18 @@ def merge_if_due(index: Index, view: View) -> None:
         while True:
             sound = [s for s in mergeable(view) if s.name not in index.cache.unmergeable]
             with suppress(Damaged):  # Then one more is known to be unmergeable.
-                if inputs := due(sound, 2 if is_tight else SMALL_AT_ONCE):
+                if inputs := _due_within_room(view, sound, 2 if is_tight else SMALL_AT_ONCE):
                     merge(index, view, inputs)
                 return
+
+
+def _due_within_room(view: View, segments: list[Segment], least: int) -> list[Segment]:
+    """Keep segments small beside the free space, so that gc can rewrite them on a full disk."""
+    inputs = due(segments, least)
+    if all(segment.size < SMALL_BYTES for segment in inputs):
+        return inputs
+    targets = view.survey.writable or view.shelf.taking_deletions
+    if not (free := free_bytes(view.survey, targets)):
+        return inputs
+    limit = max(SMALL_BYTES, min(free.values()) // _ROOM_FACTOR)
+    return due((segment for segment in segments if segment.size < limit), least)

@@ -3,6 +3,7 @@
 import errno
 import os
 import time
+from collections import Counter
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from functools import partial
@@ -111,6 +112,13 @@ def take_back(index: Index, name: str, sent: Sent) -> bool:
 def _may_land(survey: Survey, target: str, error: OSError) -> bool:
     """A bucket may yet carry out a write that failed, and so may a disk that hangs."""
     return isinstance(error, TimeoutError) or not survey.online[target].target.is_local
+
+
+def free_bytes(survey: Survey, targets: Collection[str]) -> dict[str, int]:
+    """Return the size of the file that each target with a limit could take, if all took one."""
+    spaces = {target: space for target, space in survey.spaces().items() if target in targets}
+    sharing = Counter(space.device for space in spaces.values())
+    return {target: space.free // sharing[space.device] for target, space in spaces.items()}
 
 
 def replenish(view: View) -> None:

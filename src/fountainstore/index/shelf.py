@@ -99,8 +99,7 @@ class Shelf:
     @property
     def taking_deletions(self) -> list[str]:
         """The targets that get deletions and merges: also the full ones, which they relieve."""
-        blocked = self.survey.blocked
-        return [t for t in self.survey.present if t not in blocked or blocked[t].state == "full"]
+        return self.survey.writable_or_full
 
 
 def is_ours(name: str) -> bool:

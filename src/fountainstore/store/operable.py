@@ -106,18 +106,20 @@ class Operable:
         deep: bool = False,
         progress: OnObject = ignore_key,
         executor: Executor | None = None,
+        accept_loss: bool = False,
     ) -> RepairReport:
         """Mend what `scrub` would find, the most endangered objects first.
 
         `parity` raises that of the objects, and without a prefix that of the store.
         `rebalance` moves shards toward the targets' weights. `recode` puts those objects again
         whose code has run out of symbols. `reindex` first rebuilds lost entries from the packs,
-        with `grace` as in `gc`.
+        with `grace` as in `gc`. `accept_loss` stops reporting the old versions that cannot be
+        recovered, and ends the uploads that have lost a part.
         """
         prefix = without_dot(prefix)
-        fleet = self._ready(prefix or recode or reindex)
+        fleet = self._ready(prefix or recode or reindex or accept_loss)
         fleet = fleet if dry_run else fleet.probed()
-        goal = choose_goal(fleet.survey(), parity, rebalance, recode)
+        goal = choose_goal(fleet.survey(), parity, rebalance, recode, accept_loss)
         report, depth = RepairReport(dry_run=dry_run), as_depth(quick, deep)
         rebuilt = rebuild_index(Broom(fleet, grace, dry_run)) if reindex else RepairReport()
         Repair(fleet, self._layouts, goal, depth, progress, report, executor).run(prefix)

@@ -23,7 +23,6 @@ from fountainstore.upkeep.index_faults import OF_THE_INDEX
 from fountainstore.upkeep.locked_stock import REMNANT
 from fountainstore.upkeep.planning import Goal, Room, plan
 from fountainstore.upkeep.reports import Status
-from fountainstore.upkeep.retelling import STRANDED
 
 _CURES = {"full": "make room on {}", "read-only": "make {} writable"}
 
@@ -35,6 +34,7 @@ class Advisor:
         self._layouts, self._scan, self._room = layouts, scan, Room(spaces)
         self._mendable = self._recodable = self._stuck = False
         self._salvageable: set[str] = set()  # The lost objects that still have a layout.
+        self._unreadable: dict[str, Path] = {}  # On each target, a file that may not be read.
         self.shut: dict[str, Path] = {}  # On each target, a directory that takes no writes.
 
     def try_folder(self, folder: Folder) -> None:
@@ -55,7 +55,28 @@ class Advisor:
                 if not os.access(nearest, os.W_OK) and os.path.isdir(nearest):
                     self.shut[target] = nearest
 
+    def _try_reading(self, folder: Folder) -> None:
+        """An object only seems lost if this user may not read its files."""
+        for file in folder.files:
+            place = folder.survey.online[file.target].target
+            path = Path(place.location, file.entry.name)
+            if place.is_local and os.path.exists(path) and not os.access(path, os.R_OK):
+                self._unreadable.setdefault(file.target, path)
+
+    def consider_stranded(self, size: int, usable_free: int | None) -> None:
+        """A repair moves these bytes out of packs that are partly lost, if there is room."""
+        if not size:
+            return
+        if self._takes_puts(self._scan.survey) and (usable_free is None or usable_free > size):
+            self._mendable = True
+        else:
+            self._stuck = True
+
     def consider(self, health: Health, keys: list[str]) -> None:
+        if not keys:
+            return  # It holds only accepted losses, or versions that no reader gets.
+        if health.lost:
+            self._try_reading(health.folder)
         if health.lost and health.manifest and health.manifest.sharding:
             self._salvageable.update(keys)
         if health.lost or health.unknown or not health.faults():
@@ -91,7 +112,7 @@ class Advisor:
                 return _permitting_in(
                     Path(survey.where(target)), Path(survey.where(target), entry.name)
                 )
-        for target, path in self.shut.items():
+        for target, path in (self._unreadable | self.shut).items():
             return _permitting_in(Path(survey.where(target)), path)
         for place, why, _ in survey.offline.values():
             if why == os.strerror(errno.EACCES) and os.path.isdir(place):
@@ -104,25 +125,33 @@ class Advisor:
             return "fountainstore repair --recode"
         if leaving and all_known and not self._stuck and survey.writable:
             return f"fountainstore target remove {leaving[0]}"
-        if self._mendable or _mends_more(report, survey) or {*bad_markers} & {*survey.writable}:
+        if self._mendable or _mends_index(report, survey) or {*bad_markers} & {*survey.writable}:
             return "fountainstore repair"
         return (
-            self._for_what_is_out_of_sight()
+            self._for_what_is_out_of_sight(report, bool(ailing))
             or self._for_the_lost(report, not_current)
             or self._for_writing(report, ailing, leaving)
         )
 
-    def _for_what_is_out_of_sight(self) -> str | None:
+    def _for_what_is_out_of_sight(self, report: Status, is_any_ailing: bool) -> str | None:
+        """While a target is offline nothing is freed, and what seems lost may not be."""
         survey = self._scan.survey
         troubles = self._scan.troubles
         for target in sorted(troubles, key=lambda target: target not in survey.staying):
             place = quote(troubles[target].place)
             if target in survey.staying:
                 replace = f"fountainstore target replace {place} NEW"
-                return f"reconnect {place}, or: {replace}" if target in survey.offline else replace
-            if not self._stuck:
+                if target not in survey.offline:
+                    return replace
+                is_short_of_room = is_any_ailing and report.garbage
+                if is_short_of_room and survey.are_enough(survey.writable_or_full):
+                    remove = f"fountainstore target remove {place}"
+                    return f"reconnect {place}, or: {replace}, or to do without it: {remove}"
+                return f"reconnect {place}, or: {replace}"
+            if survey.are_enough(survey.writable_or_full):
                 forced = f"fountainstore target remove {target} --force"
                 return f"reconnect {place}, or if it is gone for good: {forced}"
+            return f"reconnect {place}, or: fountainstore target add NEW"
         return None
 
     def _for_the_lost(self, report: Status, not_current: Mapping[str, Entry]) -> str | None:
@@ -131,12 +160,9 @@ class Advisor:
         if not report.lost:
             return None
         lost = min(report.lost, key=not_current.__contains__)
-        if (old := not_current.get(lost)) and old.step:
-            return "fountainstore gc --grace 0, when no other upload is running"
-        name = old.key if old else lost
-        key = "-- " * name.startswith("-") + quote(name)
-        if old:
-            return f"fountainstore purge {key}"
+        if lost in not_current:
+            return "fountainstore repair --accept-loss"
+        key = f"-- {quote(lost)}" if lost.startswith("-") else quote(lost)
         if lost in self._salvageable:
             return f"fountainstore get --salvage {key} DEST"
         return f"fountainstore rm {key}"
@@ -148,7 +174,7 @@ class Advisor:
         if not (survey.writable or ailing):
             return None  # We may only read.
         is_read_only = any(trouble.state == "read-only" for trouble in survey.blocked.values())
-        if report.garbage and ailing and not is_read_only and not leaving:
+        if report.garbage and (ailing or self._stuck) and not is_read_only:
             return "fountainstore gc"
         for place, _, state in ailing.values():
             cure = _CURES[state]
@@ -173,13 +199,11 @@ class Advisor:
         return True
 
 
-def _mends_more(report: Status, survey: Survey) -> bool:
-    """Say whether a repair would mend the index, or move objects out of a lost pack."""
+def _mends_index(report: Status, survey: Survey) -> bool:
+    """Say whether a repair would mend a copy of the index."""
     places = set(map(survey.where, survey.writable))
     return any(
-        (fault.problem.startswith(OF_THE_INDEX) and fault.target in places)
-        or (fault.problem == STRANDED and not survey.offline and bool(places))
-        for fault in report.faults
+        fault.problem.startswith(OF_THE_INDEX) and fault.target in places for fault in report.faults
     )
 
 

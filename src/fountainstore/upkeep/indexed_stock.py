@@ -37,4 +37,5 @@ class IndexedStock(Stock):
         """`ruins` are those that were met on the way."""
         excuse_writers(self._index, found := inspect(self._index, depth != "quick", on_bytes))
         found.ruins += ruins
+        self.is_index_damaged = bool(found.faults)
         report_index(found, report)

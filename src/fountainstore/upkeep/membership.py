@@ -92,7 +92,10 @@ class Membership:
             if len(staying) < 2:
                 raise CannotKeepPromise("a store needs at least 2 targets")
             if not leaver.leaving:
-                self._require_room(survey, [m for m in staying if m.id in survey.writable])
+                # Full disks get no room while a target is offline, so they must not keep it in.
+                is_dead = leaver.id in survey.offline
+                usable = survey.writable_or_full if is_dead else survey.writable
+                self._require_room(survey, [m for m in staying if m.id in usable])
                 self._commit(survey, _changed(survey.settings, leaver=leaver))
         return self._drain(leaver, force)
 

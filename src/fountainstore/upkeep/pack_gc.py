@@ -8,6 +8,7 @@ from fountainstore.errors import REINDEX, CannotKeepPromise, Damaged
 from fountainstore.index.abandoning import clear_marks, is_expired
 from fountainstore.index.adoption import adopt
 from fountainstore.index.census import Census
+from fountainstore.index.compaction import compact, is_cramped
 from fountainstore.index.expiry import plan_expiry, record_expiry
 from fountainstore.index.index import Index
 from fountainstore.index.listing import describe
@@ -112,6 +113,9 @@ class PackGc:
     def _compact(self, census: Census) -> None:
         view = self._index.look_firmly()
         inputs = mergeable(view)
+        if is_cramped(view):
+            compact(self._index, view)
+            return
         if len(inputs) > 1 and 3 * census.superseded >= max(census.keys, 1):
             with suppress(Damaged, Vanished):
                 merge(self._index, view, inputs)

@@ -14,6 +14,7 @@ from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.survey import Survey
 from fountainstore.index.adoption import adopt
 from fountainstore.index.census import MOSTLY_DEAD, Census
+from fountainstore.index.compaction import is_cramped, plan_compaction
 from fountainstore.index.expiry import plan_expiry
 from fountainstore.index.moving import Mover, entries_in
 from fountainstore.index.packs import mark_indexed
@@ -33,6 +34,7 @@ from fountainstore.upkeep.index_faults import (
     tiny_keys,
 )
 from fountainstore.upkeep.indexed_stock import IndexedStock
+from fountainstore.upkeep.losses import accept_losses
 from fountainstore.upkeep.reports import Fault, Findings, OnObject, RepairReport
 from fountainstore.upkeep.retelling import Retelling
 from fountainstore.upkeep.stock import Tally
@@ -105,7 +107,9 @@ class PackedStock(IndexedStock):
         dead = use.dead_share(health.manifest.contents.start)
         survey = health.folder.survey
         can_rewrite = not lack_of_targets(survey, survey.writable, health.manifest.parity)
-        garbage = int(dead * health.folder.size) * (dead > MOSTLY_DEAD and can_rewrite)
+        garbage = 0
+        if dead > MOSTLY_DEAD and can_rewrite and not use.has_lost:
+            garbage = int(dead * health.folder.size)
         old_space = (
             use.old_stored * health.folder.size // (health.manifest.contents.stored_size or 1)
         )
@@ -136,6 +140,13 @@ class PackedStock(IndexedStock):
             if name.startswith(INDEX)
         ]
 
+    def index_garbage(self) -> int:
+        view = self._census.view
+        if view.survey.offline or self._census.ruins or not is_cramped(view):
+            return 0
+        gain = sum(rewrite.gain for rewrite in self._index.using(plan_compaction, view))
+        return gain * len(view.shelf.taking_deletions)
+
     def index_bytes(self) -> dict[str, int]:
         return self._census.view.shelf.used
 
@@ -158,6 +169,9 @@ class PackedStock(IndexedStock):
         self._report_index_work(report)
         report.repaired += self._mended_tiny if self._index_work.mended else []
 
+    def accept_losses(self, report: RepairReport) -> None:
+        accept_losses(self._index, self.not_current, report)
+
     def end_check(
         self,
         report: Findings,
@@ -165,7 +179,7 @@ class PackedStock(IndexedStock):
         is_due: Callable[[str], bool] = bool,
         on_bytes: Callable[[int], None] = no_progress,
     ) -> None:
-        self.not_current = self._retell(report, depth, is_due).not_current
+        self._retell(report, depth, is_due)
         self._check_index(report, depth, on_bytes, self._census.ruins)
 
     def thin(self, parity: int, holder: str | None = None) -> Iterator[str | None]:
@@ -198,13 +212,16 @@ class PackedStock(IndexedStock):
         if forgotten := [fault for fault in self._strangers.values() if fault]:
             report.faults += forgotten
             report.complete = False
+        self.not_current = retelling.not_current
+        stranded = (entry for each in retelling.stranded.values() for entry in each.values())
+        self.stranded_bytes = sum(entry.extent.end - entry.extent.start for entry in stranded)
         return retelling
 
     def _rescue(
         self, retelling: Retelling, report: RepairReport, layouts: Layouts, parity: int
     ) -> None:
         """Move the objects that can still be read out of packs that cannot be mended."""
-        if not retelling.stranded or self.survey.offline:
+        if not retelling.stranded:
             return
         mover, view = Mover(self._index, layouts, parity), self._index.look_firmly()
         try:

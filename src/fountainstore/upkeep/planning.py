@@ -24,9 +24,12 @@ class Goal:
     parity: int
     rebalance: bool = False
     recode: bool = False
+    accept_loss: bool = False
 
 
-def choose_goal(survey: Survey, parity: int | None, rebalance: bool, recode: bool) -> Goal:
+def choose_goal(
+    survey: Survey, parity: int | None, rebalance: bool, recode: bool, accept_loss: bool
+) -> Goal:
     """Check what the user asks of a repair against the targets that there are."""
     current, most = survey.settings.parity, survey.domains(survey.staying) - 1
     parity = current if parity is None else parity
@@ -43,7 +46,7 @@ def choose_goal(survey: Survey, parity: int | None, rebalance: bool, recode: boo
         )
     if rebalance and (survey.offline or "read-only" in states):  # It may relieve a full one.
         raise CannotKeepPromise(f"rebalancing needs every target. {survey.unwritable_note()}")
-    return Goal(parity, rebalance, recode)
+    return Goal(parity, rebalance, recode, accept_loss)
 
 
 def plan(layouts: Layouts, health: Health, goal: Goal, room: "Room") -> Manifest:

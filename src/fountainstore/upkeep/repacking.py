@@ -36,12 +36,16 @@ class Repacking:
         """Say whether all that called for it was done. Unlike parities do not share a pack."""
         by_parity: dict[int, list[Seen]] = {}
         blobs = [blob for blob in blobs if not self.census.uses[blob.name].is_fixed]
-        usable = [blob for blob in blobs if blob.is_whole and self.census.uses[blob.name].is_firm]
+        usable = list(filter(self._can_move, blobs))
         for blob in usable:
             parity = max(blob.parity, self.census.view.survey.settings.parity)
             by_parity.setdefault(parity, []).append(blob)
         done = [self._move(self._choose(alike), parity) for parity, alike in by_parity.items()]
         return all(done) and len(usable) == len(blobs)
+
+    def _can_move(self, blob: Seen) -> bool:
+        use = self.census.uses[blob.name]
+        return blob.is_whole and use.is_firm and not use.has_lost
 
     def _choose(self, blobs: list[Seen]) -> list[Seen]:
         """Return them by their first keys, so that neighbours come to share a pack."""

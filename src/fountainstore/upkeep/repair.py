@@ -28,6 +28,7 @@ from fountainstore.shards.layout import OutOfSymbols
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.upkeep.dispatch import dispatch, require_same_view
 from fountainstore.upkeep.examine import Depth, Health, examine, marker_faults, report_targets
+from fountainstore.upkeep.known_damage import load_damaged, save_damaged
 from fountainstore.upkeep.mend import (
     Unwritten,
     mend_blob,
@@ -45,7 +46,7 @@ Step = Callable[["Repair", Iterable[Any]], None]
 
 @dataclass
 class Repair:
-    """One run of repair. It keeps no state on disk, so it can be killed and run again."""
+    """One run of repair. It can be killed and run again."""
 
     fleet: Fleet
     layouts: Layouts
@@ -61,9 +62,18 @@ class Repair:
         self._mend_markers(stock.survey)
         stock.begin_repair(self.report, self.depth)
         scan = replace(self, progress=stock.tell)._mend_blobs(stock)
+        if stock.survey.settings.is_indexed and not self.report.dry_run:
+            self._remember_damage(has_read_all=self.depth != "quick" and not prefix)
         stock.end_repair(self.report, self.layouts, self.goal.parity)
+        if self.goal.accept_loss:
+            stock.accept_losses(self.report)
         report_targets(scan, self.report)
         return self.report
+
+    def _remember_damage(self, has_read_all: bool) -> None:
+        """Call it while the report still names blobs instead of keys."""
+        names = {fault.key for fault in self.report.faults if fault.key}
+        save_damaged(self.fleet, names if has_read_all else names | load_damaged(self.fleet))
 
     def _mend_blobs(self, stock: Stock) -> Scan:
         scan = stock.scan()

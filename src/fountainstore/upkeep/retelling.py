@@ -46,10 +46,11 @@ class Retelling:
         for view, name in views:
             entries = self._entries(view, name)
             self._keys_now[name] = list(entries)
-            if name in lost:
-                self._note_lost(entries)
-            if name in lost and (readable := self._readable(name, entries)):
+            if name not in lost or not entries:
+                continue
+            if readable := self._readable(name, entries):
                 self.stranded[name] = readable
+            self._note_lost({label: e for label, e in entries.items() if label not in readable})
         saved = {key for keys in self.stranded.values() for key in keys}
         report.lost = sorted({key for name in lost for key in self._keys_now[name]} - saved)
         report.faults = [
@@ -70,7 +71,7 @@ class Retelling:
         """Check a key's versions that have no blob: they are tiny, or of a kind we do not know."""
         history = self._index.using(lambda view: view.history(key), self._look())
         for entry, _ in history.kept[bool(history.ruin) :]:
-            if entry.is_deleted or entry.folders:
+            if entry.is_deleted or entry.folders or history.is_accepted_loss(entry):
                 continue
             label = history.label(entry)
             report.objects += entry.is_object and label == key
@@ -98,7 +99,8 @@ class Retelling:
 
         def find(view: View) -> dict[str, Entry]:
             histories = map(view.history, self._keys_then(name))
-            return {h.label(entry): entry for h in histories for entry, _ in h.kept_in(name)}
+            held = ((h, entry) for h in histories for entry, _ in h.kept_in(name))
+            return {h.label(entry): entry for h, entry in held if not h.is_accepted_loss(entry)}
 
         return self._index.using(find, view)
 

@@ -1,4 +1,4 @@
-"""Check a store, and change nothing."""
+"""Check a store, and change nothing on its targets."""
 
 import time
 from collections.abc import Callable, Iterable
@@ -13,8 +13,10 @@ from fountainstore.blobs.folder import Folder
 from fountainstore.errors import InvalidValue
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.system.times import DAY
+from fountainstore.targets.protocol import INDEX
 from fountainstore.upkeep.dispatch import dispatch, require_same_view
 from fountainstore.upkeep.examine import Depth, examine, marker_faults, report_targets
+from fountainstore.upkeep.known_damage import load_damaged, save_damaged
 from fountainstore.upkeep.reports import OnObject, ScrubReport
 from fountainstore.upkeep.stocktaking import stock_of
 
@@ -50,7 +52,12 @@ def scrub(
                 stock.tell(key)
     else:
         _check(fleet, depth, due, report, count, stock.tell)
+    damaged = {fault.key for fault in report.faults if fault.key}  # These are still blob names.
     stock.end_check(report, depth, is_due_today, count)
+    if stock.survey.settings.is_indexed and depth != "quick":
+        if stock.is_index_damaged:
+            damaged.add(INDEX)
+        save_damaged(fleet, damaged | load_damaged(fleet) if prefix or fraction < 1 else damaged)
     report.faults += marker_faults(scan.survey).values()
     report_targets(scan, report)
     return report

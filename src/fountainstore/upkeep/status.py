@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from functools import partial
 from shlex import quote
 
 from fountainstore.blobs.folder import Folder
@@ -12,12 +11,15 @@ from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.survey import Survey, Trouble
 from fountainstore.fleet.weights import capacity
 from fountainstore.shards.layout_cache import Layouts
-from fountainstore.targets.protocol import ROOTS, Space
+from fountainstore.targets.protocol import INDEX, ROOTS, Space
 from fountainstore.upkeep.advice import Advisor, once_writable
-from fountainstore.upkeep.examine import examine, marker_faults, report_targets
+from fountainstore.upkeep.examine import Depth, Health, examine, marker_faults, report_targets
+from fountainstore.upkeep.known_damage import load_damaged
 from fountainstore.upkeep.reports import Fault, OnObject, Status, TargetStatus
 from fountainstore.upkeep.stock import Tally
 from fountainstore.upkeep.stocktaking import stock_of
+
+_MOST_REREAD_BYTES = 256 << 20  # After so much, the other known damage waits for its turn.
 
 
 def status(fleet: Fleet, layouts: Layouts, progress: OnObject) -> Status:
@@ -36,18 +38,28 @@ def status(fleet: Fleet, layouts: Layouts, progress: OnObject) -> Status:
         margins.update({tally.margin: tally.objects} if tally.objects else {})
         proofs.update({tally.proof: tally.objects} if tally.objects else {})
 
-    def blobs_in_use() -> Iterator[Folder]:
+    damaged = load_damaged(fleet)
+
+    def blobs_in_use() -> Iterator[tuple[Folder, Depth]]:
+        budget = _MOST_REREAD_BYTES
         for folder in scan:
             for file in folder.files:
                 used[file.target] += file.entry.size
             report.garbage += stock.garbage_in(folder)
             advisor.try_folder(folder)
-            if stock.holds_objects(folder):
-                yield folder
+            if not stock.holds_objects(folder):
+                continue
+            if folder.name in damaged and budget > 0 and stock.keys_of(folder.name):
+                budget -= folder.size
+                yield folder, "full"
+            else:
+                yield folder, "quick"
+
+    def look(blob: tuple[Folder, Depth]) -> Health | None:
+        return examine(fleet, *blob)
 
     for root in ROOTS:
         advisor.try_root(root)
-    look = partial(examine, fleet, depth="quick")
     for health in filter(None, side_by_side(look, blobs_in_use())):
         report.objects += 1
         health.report_to(report)
@@ -57,7 +69,8 @@ def status(fleet: Fleet, layouts: Layouts, progress: OnObject) -> Status:
             count(stock.tally(health))
     for tally in stock.other_tallies():
         count(tally)
-    stock.end_check(report, "quick")
+    stock.end_check(report, "full" if INDEX in damaged else "quick")
+    report.garbage += stock.index_garbage()
     survey = scan.survey
     markers = marker_faults(survey)
     report.faults += markers.values()
@@ -75,6 +88,7 @@ def status(fleet: Fleet, layouts: Layouts, progress: OnObject) -> Status:
     settings, seats = survey.settings, survey.seats(survey.writable)
     if layout := layouts.known_design(settings.choice, seats, settings.parity):
         report.proof, report.space_factor = str(layout.proof), layout.space_factor
+    advisor.consider_stranded(stock.stranded_bytes, report.usable_free)
     advice = advisor.next_command(report, _ailing(survey), list(markers), stock.not_current)
     for group in sharing_a_device(survey):
         report.sharing_a_device.append(places := list(map(survey.where, group)))

@@ -36,6 +36,8 @@ class Stock:
         self._fleet, self.survey, self._prefix, self._progress = fleet, survey, prefix, progress
         # After a check: the lost old versions and parts of uploads, by what the report calls them.
         self.not_current: dict[str, Entry] = {}
+        self.is_index_damaged = False  # After a check.
+        self.stranded_bytes = 0  # After a check: what can be read in packs that are partly lost.
 
     def suppose_a_gc(self) -> datetime | None:
         """Count what has had its time as garbage. Return the earliest time that can be read now."""
@@ -77,6 +79,10 @@ class Stock:
         """Return those of the objects that have no blob, or several. It follows the scan."""
         return []
 
+    def index_garbage(self) -> int:
+        """Return the bytes that gc would free in the index, where room is short."""
+        return 0
+
     def index_bytes(self) -> dict[str, int]:
         return {}
 
@@ -85,6 +91,9 @@ class Stock:
 
     def end_repair(self, report: RepairReport, layouts: Layouts, parity: int) -> None:
         """Do what takes more than one blob, and make the report speak of keys."""
+
+    def accept_losses(self, report: RepairReport) -> None:
+        """After a repair: stop reporting the old versions and uploads that it found lost."""
 
     def end_check(
         self,
