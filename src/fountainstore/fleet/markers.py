@@ -14,6 +14,7 @@ from fountainstore.fleet.survey import Survey
 from fountainstore.shards.records import MAX_RECORD_BYTES, copies_agree, unseal
 from fountainstore.system.files import write_whole
 from fountainstore.targets.protocol import MARKER, Target
+from fountainstore.targets.reserve import spending_reserve
 
 
 def read_marker(target: Target, keyring: Keyring) -> Marker:
@@ -44,7 +45,8 @@ def write_marker(place: Target, marker: Marker, keyring: Keyring) -> None:
     if keyring and not marker.lock:
         raise OSError(errno.ENOENT, "no target within reach has the store's passwords")
     sealed = marker.seal_twice(keyring)  # First, since it may be refused.
-    write_whole(place.create(MARKER), sealed)
+    # Full disks must be able to record a change of targets, which may be what gives them room.
+    spending_reserve(place, lambda: write_whole(place.create(MARKER), sealed))
 
 
 def write_markers(

@@ -1,21 +1,29 @@
 """Move objects to new packs: the same versions, at a higher revision."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from copy import copy
 from functools import partial
 
 from fountainstore.blobs.catalog import look_up
 from fountainstore.blobs.info import ObjectInfo
 from fountainstore.blobs.stored import StoredObject
 from fountainstore.errors import Unrecoverable, Unsupported
+from fountainstore.fleet.survey import Survey, Trouble
+from fountainstore.fleet.weights import capacity
 from fountainstore.index.entry import FILE, Entry
 from fountainstore.index.get import find_blob
 from fountainstore.index.index import Index
 from fountainstore.index.intake import Intake
-from fountainstore.index.transaction import Slot, Transaction, slot_of
+from fountainstore.index.packs import PackWriter
+from fountainstore.index.transaction import Occasion, Slot, Transaction, slot_of
 from fountainstore.index.view import View
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.files import aborting
+from fountainstore.targets.protocol import Space
+
+_OVERHEAD_BYTES = 24 << 10  # What a new pack takes on each target beside its share of the bytes.
+_OVERHEAD_FACTOR = 1.1  # For padding, checksums and the spare symbols of a fountain code.
 
 
 def entries_in(view: View, blob: str, keys: Iterable[str]) -> list[Entry]:
@@ -28,12 +36,48 @@ def entries_in(view: View, blob: str, keys: Iterable[str]) -> list[Entry]:
     return sorted(plain, key=lambda entry: entry.extent.start)
 
 
+def with_room_for(
+    survey: Survey, spaces: Mapping[str, Space], size: int, parity: int = 0
+) -> Survey | None:
+    """Return the survey with the targets closed that lack room for their share of a pack.
+
+    Return None if too few are left. The size of a move is known, unlike that of a put, so it need
+    not fail on disks that are nearly full while others have room.
+    """
+    parity = max(parity, survey.settings.parity)
+    left = {t: space._replace(free=space.room - _OVERHEAD_BYTES) for t, space in spaces.items()}
+    while survey.are_enough(targets := survey.writable, parity):
+        limited = [target for target in targets if target in left]
+        if all(left[target].free > 0 for target in limited):
+            seats, nothing = survey.seats(targets), [0] * len(targets)
+            most = capacity(seats, parity, list(map(left.get, targets)), nothing)
+            if most is None or most >= size * _OVERHEAD_FACTOR:
+                return survey
+        fullest = min(limited, key=lambda t: left[t].free / survey.members[t].weight)
+        trouble = Trouble(survey.where(fullest), "it has no room for this pack", "full")
+        survey = survey.blocking({fullest: trouble})
+    return None
+
+
+class _Move(Transaction):
+    """A transaction whose packs go only to the targets that have room for them."""
+
+    size = 0  # The bytes that it has taken or is about to.
+
+    def begin_pack(self, name: str, occasion: Occasion | None = None) -> PackWriter:
+        view, version = occasion or self.occasion(self.look(name))
+        if roomy := with_room_for(view.survey, view.survey.spaces(), self.size, self._parity):
+            view = copy(view)
+            view.survey = roomy
+        return super().begin_pack(name, Occasion(view, version))
+
+
 class Mover:
     """Gathers the entries of old blobs into new packs."""
 
     def __init__(self, index: Index, layouts: Layouts, parity: int, frees: bool = True) -> None:
         self._index = index
-        self._new_transaction = partial(Transaction, index, layouts, parity, frees)
+        self._new_transaction = partial(_Move, index, layouts, parity, frees)
         self._transaction = self._new_transaction()
         self.moved: set[Slot] = set()
         self.unreadable: list[Entry] = []
@@ -56,6 +100,7 @@ class Mover:
             StoredObject(*find_blob(fleet, look_up(fleet, blob), key), key) as stored,
         ):
             for entry in entries:
+                self._transaction.size += entry.extent.end - entry.extent.start
                 with suppress(Unrecoverable), aborting(intake := self._intake(entry)):
                     for piece in stored.stored_bytes(entry.extent.start, entry.extent.end):
                         intake.write(bytes(piece))

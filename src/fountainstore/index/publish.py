@@ -1,6 +1,5 @@
 """Put segments on the targets and take them off, also where the disks are full."""
 
-import errno
 import os
 import time
 from collections import Counter
@@ -16,11 +15,12 @@ from fountainstore.index.draft import Draft
 from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
 from fountainstore.index.segment_format import Horizon
-from fountainstore.index.shelf import RESERVE, segment_path
+from fountainstore.index.shelf import segment_path
 from fountainstore.index.view import View
 from fountainstore.system.files import aborting, write_whole
 from fountainstore.system.tags import next_version
 from fountainstore.targets.protocol import Target
+from fountainstore.targets.reserve import RESERVE, spending_reserve
 
 _LEAST_RESERVE, _MOST_RESERVE = 32 << 10, 4 << 20
 
@@ -54,12 +54,9 @@ def send(
             file.commit()
 
     def write_somehow(_: str, place: Target) -> None:
-        try:
-            write(place)
-        except OSError as error:
-            if not (frees_space and error.errno in (errno.ENOSPC, errno.EDQUOT)):
-                raise
-            place.delete([RESERVE])
+        if frees_space:
+            spending_reserve(place, partial(write, place))
+        else:
             write(place)
 
     if draft.outline:

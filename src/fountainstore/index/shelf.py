@@ -12,8 +12,6 @@ from fountainstore.system.files import TEMPORARY
 from fountainstore.system.tags import TAG_LENGTH, VERSION, has_ended
 from fountainstore.targets.protocol import INDEX, StoredFile
 
-RESERVE = f"{INDEX}reserve"
-
 _NAME = re.compile(
     rf"{INDEX}(?:reserve|(?P<version>{VERSION.pattern})\."
     rf"(?:segment|(?P<gc>[0-9a-f]{{{TAG_LENGTH}}})(?:\.[0-9a-f]{{32}})?\.abandoned))"

@@ -11,6 +11,7 @@ from fountainstore.blobs.scan import Scan
 from fountainstore.errors import REINDEX, FountainstoreError, raise_if_exhausted
 from fountainstore.fleet.survey import Survey, Trouble
 from fountainstore.index.entry import Entry
+from fountainstore.index.moving import with_room_for
 from fountainstore.local.passwords import VARIABLE
 from fountainstore.shards.layout import OutOfSymbols
 from fountainstore.shards.layout_cache import Layouts
@@ -32,6 +33,7 @@ class Advisor:
 
     def __init__(self, layouts: Layouts, scan: Scan, spaces: Mapping[str, Space]) -> None:
         self._layouts, self._scan, self._room = layouts, scan, Room(spaces)
+        self._spaces = spaces
         self._mendable = self._recodable = self._stuck = False
         self._salvageable: set[str] = set()  # The lost objects that still have a layout.
         self._unreadable: dict[str, Path] = {}  # On each target, a file that may not be read.
@@ -63,11 +65,12 @@ class Advisor:
             if place.is_local and os.path.exists(path) and not os.access(path, os.R_OK):
                 self._unreadable.setdefault(file.target, path)
 
-    def consider_stranded(self, size: int, usable_free: int | None) -> None:
+    def consider_stranded(self, size: int) -> None:
         """A repair moves these bytes out of packs that are partly lost, if there is room."""
         if not size:
             return
-        if self._takes_puts(self._scan.survey) and (usable_free is None or usable_free > size):
+        roomy = with_room_for(self._scan.survey, self._spaces, size)
+        if roomy and self._takes_puts(roomy):
             self._mendable = True
         else:
             self._stuck = True

@@ -8,7 +8,6 @@ from functools import partial
 from fountainstore.blobs.folder import Folder
 from fountainstore.blobs.info import WHOLE_COPIES, OnError
 from fountainstore.blobs.scan import Scan
-from fountainstore.blobs.writer import lack_of_targets
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, raise_if_exhausted
 from fountainstore.fleet.fleet import Fleet
 from fountainstore.fleet.survey import Survey
@@ -16,7 +15,7 @@ from fountainstore.index.adoption import adopt
 from fountainstore.index.census import MOSTLY_DEAD, Census
 from fountainstore.index.compaction import is_cramped, plan_compaction
 from fountainstore.index.expiry import plan_expiry
-from fountainstore.index.moving import Mover, entries_in
+from fountainstore.index.moving import Mover, entries_in, with_room_for
 from fountainstore.index.packs import mark_indexed
 from fountainstore.index.segment_format import NO_HORIZON
 from fountainstore.index.tending import inspect
@@ -25,7 +24,7 @@ from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.forking import cached_property
 from fountainstore.system.progress import no_progress
 from fountainstore.system.times import datetime_of
-from fountainstore.targets.protocol import INDEX, PACKS
+from fountainstore.targets.protocol import INDEX, PACKS, Space
 from fountainstore.upkeep.examine import Depth, Health
 from fountainstore.upkeep.index_faults import (
     lost_entries,
@@ -54,6 +53,10 @@ class PackedStock(IndexedStock):
     @cached_property
     def _census(self) -> Census:
         return Census.take(self._index, self._index.look_firmly(), self._prefix)
+
+    @cached_property
+    def _spaces(self) -> dict[str, Space]:
+        return self.survey.spaces()
 
     def suppose_a_gc(self) -> datetime | None:
         view = self._index.look_firmly()
@@ -105,10 +108,9 @@ class PackedStock(IndexedStock):
         assert health.manifest
         use, blob = self._census.uses[health.folder.name], super().tally(health)
         dead = use.dead_share(health.manifest.contents.start)
-        survey = health.folder.survey
-        can_rewrite = not lack_of_targets(survey, survey.writable, health.manifest.parity)
-        garbage = 0
-        if dead > MOSTLY_DEAD and can_rewrite and not use.has_lost:
+        survey, parity, garbage = health.folder.survey, health.manifest.parity, 0
+        is_due = dead > MOSTLY_DEAD and not use.has_lost
+        if is_due and with_room_for(survey, self._spaces, use.stored, parity):
             garbage = int(dead * health.folder.size)
         old_space = (
             use.old_stored * health.folder.size // (health.manifest.contents.stored_size or 1)

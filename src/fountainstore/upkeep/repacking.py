@@ -11,9 +11,9 @@ from fountainstore.index.census import MOSTLY_DEAD, Census
 from fountainstore.index.entry import Entry
 from fountainstore.index.freeing import are_done_with
 from fountainstore.index.index import Index
-from fountainstore.index.moving import Mover, entries_in
+from fountainstore.index.moving import Mover, entries_in, with_room_for
 from fountainstore.index.packs import Table, read_table, tables_in
-from fountainstore.index.transaction import slot_of
+from fountainstore.index.transaction import PACK_BYTES, slot_of
 from fountainstore.index.view import View
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.upkeep.broom import Broom
@@ -82,6 +82,12 @@ class Repacking:
             report.files += sum(blob.files for blob in blobs)
             report.bytes_freed += sum(map(self._gain, blobs))
             return True
+        live = {blob: self.census.uses[blob.name].stored for blob in blobs}
+        size = min(sum(live.values()), PACK_BYTES)
+        if len(blobs) > 1 and not with_room_for(survey, survey.spaces(), size, parity):
+            # One at a time, the smallest first: each makes room for the next.
+            dead = sorted(filter(self._dead_share, blobs), key=live.__getitem__)
+            return all(self._move([blob], parity) for blob in dead) and len(dead) == len(blobs)
         mover = Mover(self.index, self.layouts, parity, frees=False)
         try:
             return self._move_with(mover, blobs)
@@ -100,7 +106,7 @@ class Repacking:
         if any(map(self._dead_share, blobs)):
             problem = (
                 f"dead space in packs stays, since no new pack could be written. {why} Nothing is "
-                f"lost. Make room, or delete the objects that share those packs too."
+                f"lost. Make room, or add a target."
             )
             self.broom.report.faults.append(Fault(None, None, problem))
         return False
