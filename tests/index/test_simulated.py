@@ -11,6 +11,7 @@ from fountainstore.index.index import Index
 from helpers import ROOT, noise
 from simulator.guards import GUARDS
 from simulator.model import Violation
+from simulator.recovery import recover
 from simulator.run import simulate
 from simulator.scenarios import SCENARIOS
 
@@ -54,6 +55,26 @@ def test_a_store_without_a_guard_is_caught(guard):
         for seed in range(first := GUARDS[guard].first_seed, first + MOST_SEEDS):
             simulate(scenario, seed, guard)
     simulate(scenario, seed)  # With the guard, the same seed is sound.
+
+
+def follow_advice_in(seeds):
+    advised = Counter()
+    for seed in seeds:
+        try:
+            advised += recover(seed)
+        except Exception as error:
+            error.add_note(f"To replay it, in tests/: python -m simulator recovery {seed}")
+            raise
+    return advised
+
+
+def test_the_advice_of_status_leads_out_of_dead_full_and_rotten_disks():
+    assert follow_advice_in(range(6)).keys() >= {"target", "target --force", "repair"}
+
+
+@pytest.mark.soak
+def test_the_advice_of_status_leads_out_of_thousands_of_states():
+    assert follow_advice_in(range(2000)).keys() >= {"gc", "make room", "repair --accept-loss"}
 
 
 def test_a_seed_replays_in_another_process():

@@ -220,6 +220,23 @@ class Actor:
             if inputs := merge.mergeable(view := index.look_firmly()):
                 merge.merge(index, view, inputs)
 
+    def compact(self):
+        """Rewrite one segment without what the others supersede, as gc does on full disks."""
+        index = self.store._index
+        with suppress(FountainstoreError):
+            if firm := merge.mergeable(view := index.look_firmly()):
+                chosen = firm.pop(self._random.randrange(len(firm)))
+                merge.merge(index, view, [chosen], others=firm)
+                self._world.met["a segment is compacted"] += 1
+
+    def back_up(self):
+        """Take now the copies that a target may later be rolled back to."""
+        for disk in self._world.disks.values():
+            disk.back_up()
+
+    def forget(self):
+        self._world.met["a deletion is forgotten"] += self.store.gc(forget=True).forgotten
+
     def gc(self):
         self._world.met["a version expires"] += self.store.gc(grace=0).expired
 

@@ -15,7 +15,7 @@ from fountainstore.index import (
     expiry,
     history,
     merge,
-    publish,
+    tending,
     transaction,
     view,
 )
@@ -35,6 +35,7 @@ from fountainstore.index.writing import Atomic
 from fountainstore.shards import records, stripes
 from fountainstore.system.files import write_whole
 from fountainstore.system.tags import next_version
+from fountainstore.targets import reserve
 from fountainstore.upkeep import dead_blobs, stale_uploads
 
 
@@ -165,6 +166,39 @@ def gc_gives_a_pack_up_before_it_frees_it(patch, world):
     patch.setattr(dead_blobs, "abandon", lambda index, packs: set(packs))
 
 
+@guard("gc cannot write its marks")
+def abandoning_needs_every_target_marked_and_seen(patch, world):
+    patch.setattr(abandoning, "_covers_every_target", lambda view, marked: True)
+
+
+@guard("a target is rolled back to before a forgotten deletion")
+def a_merge_carries_the_floor_of_its_inputs(patch, world):
+    patch.setattr(merge, "floor_of", lambda inputs: "")
+
+
+@guard("merges reach only some targets")
+def a_merge_removes_inputs_only_where_the_result_is(patch, world):
+    def pretend(send, index, survey, draft, targets, **options):
+        sent = send(index, survey, draft, targets, **options)
+        return Sent(list(targets), {}) if survey.are_enough(sent.holders) else sent
+
+    around(patch, merge, "send", pretend)
+
+
+@guard("merges reach only some targets")
+def needless_segments_stay_on_a_target_that_lacks_a_firm_one(patch, world):
+    def careless(real, found):
+        found.view.shelf.holding_all = lambda names, targets: list(targets)
+        return real(found)
+
+    around(patch, tending, "_remove_needless", careless)
+
+
+@guard("the index is compacted beside writes and listings")
+def a_compaction_spares_a_target_that_lacks_another_segment(patch, world):
+    patch.setattr(Shelf, "holding_all", lambda shelf, names, targets: list(targets))
+
+
 @guard("a block is ruined everywhere", first_seed=44)
 def a_lost_entry_frees_nothing(patch, world):
     def trusting(take, index, view):
@@ -215,7 +249,7 @@ def a_ruined_block_makes_keys_unavailable(patch, world):
 
 @guard("every disk is full")
 def a_deletion_may_spend_the_reserve(patch, world):
-    patch.setattr(publish, "RESERVE", "index/nothing")
+    patch.setattr(reserve, "RESERVE", "index/nothing")
 
 
 @guard("history where clocks differ")

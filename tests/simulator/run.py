@@ -18,7 +18,7 @@ from fountainstore.blobs import stored
 from fountainstore.crypto import lock, primitives
 from fountainstore.crypto.keyring import Keyring
 from fountainstore.fleet import fleet, survey
-from fountainstore.index import draft, merge, segment_format, tending, transaction
+from fountainstore.index import abandoning, draft, merge, segment_format, tending, transaction
 from fountainstore.index.get import Get
 from fountainstore.index.segment import Vanished
 from fountainstore.index.view import View
@@ -45,6 +45,7 @@ def simulate(scenario, seed, guard=None, trace=None):
     world = World(scheduler, scenario)
     with tempfile.TemporaryDirectory(dir=IN_MEMORY) as top, in_step(world) as patch:
         run = _Run(Path(top, "store"), world)
+        patch.setattr(survey.Survey, "spaces", lambda survey: {})  # These disks tell none.
         _observe(patch, world)
         run.prepare()
         if guard:
@@ -122,6 +123,16 @@ def _observe(patch, world):
     def spends(_, index, survey, draft, targets, **named):
         return any(not (disk.path / "index/reserve").exists() for disk in world.disks.values())
 
+    def note_firm(real, view, *given):
+        real(view, *given)
+        world.once_firm.update(segment.name for segment in view.segments if segment.is_firm)
+
+    def check_void(real, *given, void, **named):
+        world.check_void(void)
+        return real(*given, void=void, **named)
+
+    around(patch, View, "__init__", note_firm)
+    around(patch, abandoning, "record", check_void)
     around(patch, Vanished, "__init__", count("a segment vanishes"))
     around(patch, Get, "_follow", count("a reader follows a move", lambda moved, _: moved))
     around(patch, View, "history_from", count("a move loses to a write", outranks_a_move))
@@ -146,7 +157,8 @@ class _Run:
         for operation in self.world.scenario.setup.split():
             actor.perform(operation)
         for disk in self.world.disks.values():
-            disk.back_up()
+            if not disk.copy:
+                disk.back_up()
             if self.world.scenario.starts_full:
                 disk.fill()
 

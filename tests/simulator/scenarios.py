@@ -19,6 +19,7 @@ class Scenario(NamedTuple):
     starts_full: bool = False
     keep_days: int = 0
     is_encrypted: bool = False
+    checks_invariants: bool = False  # Whether invariants 5 and 8 are checked at each step.
 
 
 SCENARIOS = {
@@ -44,6 +45,16 @@ SCENARIOS = {
         keys=("a",),
         operations=1,
         deaths=0.004,
+    ),
+    "gc cannot write its marks": Scenario(
+        "put",
+        ("put+get", "gc+gc", "gc+gc"),
+        "marks",
+        hot=("put: commit segment", "gc: commit segment", "gc: list packs"),
+        meets=("a mark is not written",),
+        checks_invariants=True,
+        keys=("a",),
+        operations=1,
     ),
     "a reader beside moves and overwrites": Scenario(
         "pack put",
@@ -76,6 +87,29 @@ SCENARIOS = {
         "outage rollback",
         meets=("a target returns", "a target is rolled back"),
         operations=4,
+    ),
+    "a target is rolled back to before a forgotten deletion": Scenario(
+        "put back_up delete forget",
+        ("merge+merge+get", "merge+get list"),
+        "rollback",
+        meets=("a deletion is forgotten", "a target is rolled back"),
+        keys=("a",),
+        operations=2,
+    ),
+    "merges reach only some targets": Scenario(
+        "put put_tiny put_tiny",
+        ("merge+repair merge+gc", "put_tiny delete", "get list"),
+        "torn",
+        meets=("a write is torn",),
+        checks_invariants=True,
+    ),
+    "the index is compacted beside writes and listings": Scenario(
+        "put_tiny put_tiny",
+        ("compact+compact", "put_tiny+compact delete+compact merge", "get list"),
+        "pages torn outage",
+        hot=("list: page index", "get: page index", "put_tiny: commit segment"),
+        meets=("a segment is compacted",),
+        checks_invariants=True,
     ),
     "repair and a drain beside merges and gc": Scenario(
         "pack put",

@@ -19,6 +19,7 @@ class Disk:
     def __init__(self, path):
         self.path, self.is_away, self.blocks = Path(path), False, None
         self.name, self.copy = self.path.name, None
+        self.marked = set()  # The packs that gc has ever marked here.
 
     def used(self):
         files = (path for path in self.path.rglob("*") if path.is_file())
@@ -80,6 +81,8 @@ class Wrapped:
     def delete(self, names):
         for name in names:
             self.call("delete", name)
+            if name.endswith(".segment"):
+                self._world.check_removal(self.disk.path / name)
             self._real.delete([name])
 
     def list(self, prefix):
@@ -139,6 +142,8 @@ class _Writer:
         fault = target._world.write_fault(self._name)
         if fault != "lost":
             self._begin(self._data).commit()
+            if self._name.endswith(".abandoned"):
+                disk.marked.add(self._name.removeprefix(INDEX).partition(".")[0])
         if fault:
             raise OSError(errno.EIO, f"the write was {fault}")
 

@@ -3,6 +3,8 @@
 from collections import Counter
 
 from crypto.liar import LIES, Liar
+from helpers import entries_in
+from simulator.model import Violation
 from simulator.scheduler import YEAR_NS
 
 
@@ -16,6 +18,7 @@ class World:
         self.liar = None  # It is then the victim.
         self.is_ruined = self.lists_carelessly = False
         self.met = Counter()
+        self.once_firm = set()  # The segments that some client has found firm.
         self._away, self._returned = None, -1
 
     def page_size(self):
@@ -29,11 +32,30 @@ class World:
 
     def write_fault(self, name):
         """A write may fail before its file appears, or after."""
+        if "marks" in self.faults and name.endswith(".abandoned") and self.random.random() < 0.8:
+            self.met["a mark is not written"] += 1
+            return "lost"
         chance = 0.45 if name.endswith(".segment") else 0.03
         if "torn" in self.faults and self.random.random() < chance:
             self.met["a write is torn"] += 1
             return self.random.choice(["lost", "lost", "lost", "unconfirmed"])
         return None
+
+    def check_removal(self, path):
+        """Invariant 5: a target that loses a firm segment still knows as much of every key."""
+        if not (self.faults and self.scenario.checks_invariants and path.stem in self.once_firm):
+            return
+        others = (other for other in path.parent.glob("*.segment") if other != path)
+        known = [entry for other in others for entry in entries_in(other)]
+        for entry in entries_in(path):
+            if not any(each.key == entry.key and each.order >= entry.order for each in known):
+                raise Violation(f"{path.parent.parent.name} knows less of {entry.key} than it did")
+
+    def check_void(self, packs):
+        """Invariant 8: gc gives a pack up only after it has marked it on every target."""
+        for pack in packs if self.scenario.checks_invariants else ():
+            if unmarked := [d.name for d in self.disks.values() if pack not in d.marked]:
+                raise Violation(f"{pack} is given up with no mark on {unmarked}")
 
     def on_step(self):
         if self.faults and self.random.random() < self.scenario.mishaps:

@@ -68,8 +68,7 @@ def merge(
         return sent
     paths = {
         target: [segment_path(s.name) for s in inputs if target in shelf.copies[s.name]]
-        for target in sent.holders
-        if all(target in shelf.copies[segment.name] for segment in others)
+        for target in shelf.holding_all((s.name for s in others), sent.holders)
     }
     return Sent(sent.holders, sent.failures | view.survey.remove(paths))
 

@@ -1,7 +1,7 @@
 """What the targets hold in their `index/` directories. Nothing here does any I/O."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
@@ -85,6 +85,11 @@ class Shelf:
 
     def is_settled(self, name: str) -> bool:
         return self.survey.are_enough(self.copies.get(name, ()))
+
+    def holding_all(self, names: Iterable[str], targets: Iterable[str]) -> list[str]:
+        """Return those of the targets that hold every one of these segments."""
+        holders = [self.copies[name] for name in names]
+        return [target for target in targets if all(target in each for each in holders)]
 
     def is_arriving(self, name: str) -> bool:
         """Say whether a process that may be alive is writing a copy of a segment."""

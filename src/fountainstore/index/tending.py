@@ -208,9 +208,10 @@ def _remove_needless(found: Inspection) -> dict[str, OSError]:
     void, floor = void_of(firm), floor_of(firm)
     dead = [s for s in view.all if s.outline and not void.isdisjoint(s.trailer.packs)]
     dead += [s for s in view.all if s.name < floor and view.is_dead(s) and s not in dead]
+    if not firm:
+        return {}
     paths = {
         target: [segment_path(s.name) for s in (*found.spare, *dead) if target in copies[s.name]]
-        for target in view.shelf.taking_deletions
-        if firm and all(target in copies[segment.name] for segment in firm)
+        for target in view.shelf.holding_all((s.name for s in firm), view.shelf.taking_deletions)
     }
     return view.survey.remove(paths)

@@ -37,7 +37,8 @@ from fountainstore.targets.protocol import INDEX, MARKER, Target
 from fountainstore.upkeep.index_faults import OF_THE_INDEX
 from fountainstore.upkeep.planning import Goal
 from fountainstore.upkeep.repair import Repair
-from fountainstore.upkeep.reports import UNWRITABLE, Fault, OnObject, RepairReport
+from fountainstore.upkeep.reports import LOST, UNWRITABLE, Fault, OnObject, RepairReport, ignore_key
+from fountainstore.upkeep.status import status
 from fountainstore.upkeep.stocktaking import stock_of
 
 
@@ -62,7 +63,7 @@ class Membership:
                     f"{survey.where(leaver.id)} is a target that is leaving. To cancel that: "
                     f"fountainstore target keep {leaver.id}"
                 )
-        self._admit(survey, new, survey.settings.targets)
+        self._admit(survey, self._with_former_id(survey, new), survey.settings.targets)
         return self._fleet.link(new).target.location
 
     def replace(self, old: str | os.PathLike[str], spec: TargetSpec) -> RepairReport:
@@ -204,6 +205,21 @@ class Membership:
             return msgspec.structs.replace(new, weight=weight_beside(weights, spaces))
         return new
 
+    def _with_former_id(self, survey: Survey, new: Member) -> Member:
+        """Give a removed target its old id again if data is lost, so that its shards count.
+
+        It revives nothing, since the index keeps the record of deletions.
+        """
+        with suppress(OSError):
+            marker = read_marker(self._fleet.link(new).target, survey.keyring)
+            was_ours = marker.settings.id == survey.settings.id and survey.settings.is_indexed
+            if was_ours and marker.target not in survey.members and self._is_data_lost():
+                return msgspec.structs.replace(new, id=marker.target)
+        return new
+
+    def _is_data_lost(self) -> bool:
+        return status(self._fleet, self._layouts, ignore_key).exit_code == LOST
+
     def _lost_only_its_marker(self, member: Member) -> bool:
         with suppress(OSError):
             read_marker(self._fleet.link(member).target, self._fleet.keyring)
@@ -257,12 +273,24 @@ class Membership:
             marker = read_marker(self._fleet.link(new).target, NO_KEYRING)
         except OSError:
             return False
-        if (ours := marker.settings.id == survey.settings.id) and holds_objects(self._fleet, new):
+        ours = marker.settings.id == survey.settings.id
+        if not ours or marker.target == new.id or not holds_objects(self._fleet, new):
+            return ours
+        if marker.target in survey.offline:
             raise InvalidValue(
-                f"{new.location} was once a target of this store, and its old files could bring "
-                f"deleted objects back. Empty it first."
+                f"{new.location} holds the target that is missing at "
+                f"{survey.where(marker.target)}. Mount it there, or give all the targets' present "
+                f"paths to `fountainstore attach`."
             )
-        return ours
+        if survey.offline or self._is_data_lost():
+            raise InvalidValue(
+                f"{new.location} was once a target of this store, and may hold shards that the "
+                f"store lacks. Keep its files. If objects are lost, `target add` takes it back."
+            )
+        raise InvalidValue(
+            f"{new.location} was once a target of this store, and its old files could bring "
+            f"deleted objects back. Empty it first."
+        )
 
     def _require_room(self, survey: Survey, members: list[Member]) -> None:
         try:

@@ -10,6 +10,7 @@ from fountainstore.blobs.catalog import look_up
 from fountainstore.blobs.folder import Folder, geometry_of
 from fountainstore.blobs.scan import Scan, side_by_side
 from fountainstore.errors import (
+    CannotKeepPromise,
     FountainstoreError,
     Unrecoverable,
     Unsupported,
@@ -155,6 +156,11 @@ class Repair:
             else:
                 self._heal(health, verify)
         except FountainstoreError as error:
+            if verify and isinstance(error, CannotKeepPromise):
+                # The rebuild was to read the other shards, and they may be rotten.
+                folder = look_up(self.fleet, health.folder.name)
+                self._treat(examine(self.fleet, folder, self.depth), verify=False)
+                return
             self._report_failure(health, error)
         self.progress(health.key)
 
