@@ -192,7 +192,7 @@ def test_a_lost_old_version_is_not_taken_for_its_key(store):
     destroy(*(place / old.folder for place in places(store)[:2]))
     status = store.status()
     assert status.lost == [f"a (version {old.version})"]
-    assert status.next_command == "fountainstore purge a"
+    assert status.next_command == "fountainstore repair --accept-loss"
     store.purge("a")
     assert store.scrub().healthy and store.get("a") == B
 

@@ -106,7 +106,7 @@ def test_a_lost_part_does_not_replace_the_old_object(store):
         path.unlink()
     with pytest.raises(Unrecoverable):
         upload.complete()
-    assert store.get("a") == b"old" and "gc --grace 0" in store.status().next_command
+    assert store.get("a") == b"old" and "--accept-loss" in store.status().next_command
     assert_nothing_is_left(store)
 
 

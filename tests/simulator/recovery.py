@@ -52,6 +52,7 @@ def recover(seed, trace=None):
         patch.setattr(
             fleet, "open_target", lambda name, base, *_: Measured(world, str(base / name))
         )
+        patch.setenv("XDG_CACHE_HOME", top)
         patch.setenv("FOUNTAINSTORE_PASSWORD", PASSWORD)
         patch.setattr("fountainstore.index.merge.SMALL_AT_ONCE", 8)
         recovery = _Recovery(Path(top), world, [] if trace is None else trace)
@@ -91,6 +92,11 @@ class _Recovery:
                     batch.put(key, value)
             self.versions |= {(key, store.stat(key).version): values[key] for key in values}
 
+        if chance.random() < 0.3:  # These live in the index, which then takes much of the room.
+            for _ in range(40):
+                key, value = chance.choice("abcdefgh"), chance.randbytes(1900)
+                self.versions[key, store.put(key, value).version] = value
+
     def break_disks(self):
         chance, disks = self.random, [self.world.disks[str(place)] for place in self.places]
         if chance.random() < 0.6:
@@ -114,6 +120,9 @@ class _Recovery:
             with suppress(FountainstoreError):
                 self.open().delete(key)
                 self.trace.append(f"{key} is deleted")
+                if self.random.random() < 0.5:
+                    self.open().purge(key)
+                    self.trace.append(f"{key} is purged")
 
     def _rot(self, disk, may_hit_index):
         """Some copy of the index stays sound. Its loss is the subject of another scenario."""

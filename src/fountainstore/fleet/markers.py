@@ -2,7 +2,7 @@
 
 import errno
 from collections.abc import Iterable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import msgspec
 
@@ -45,8 +45,7 @@ def write_marker(place: Target, marker: Marker, keyring: Keyring) -> None:
     if keyring and not marker.lock:
         raise OSError(errno.ENOENT, "no target within reach has the store's passwords")
     sealed = marker.seal_twice(keyring)  # First, since it may be refused.
-    # Full disks must be able to record a change of targets, which may be what gives them room.
-    spending_reserve(place, lambda: write_whole(place.create(MARKER), sealed))
+    write_whole(place.create(MARKER), sealed)
 
 
 def write_markers(
@@ -78,7 +77,12 @@ def write_markers(
         elif found.target == target and found.lock != newest:
             write_marker(place, msgspec.structs.replace(found, lock=newest), survey.keyring)
 
-    return survey.change(targets, replace)
+    def replace_even_if_full(target: str, place: Target) -> None:
+        spending_reserve(place, partial(replace, target, place))
+
+    # Nothing is freed while a dead target is a member, so full disks must be able to let it go.
+    is_any_leaving = any(m.leaving for m in (*survey.settings.targets, *settings.targets))
+    return survey.change(targets, replace_even_if_full if is_any_leaving else replace)
 
 
 def are_rivals(one: Settings, other: Settings) -> bool:

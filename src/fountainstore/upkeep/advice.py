@@ -26,6 +26,7 @@ from fountainstore.upkeep.planning import Goal, Room, plan
 from fountainstore.upkeep.reports import Status
 
 _CURES = {"full": "make room on {}", "read-only": "make {} writable"}
+_MARKER_BYTES = 8 << 10
 
 
 class Advisor:
@@ -37,6 +38,7 @@ class Advisor:
         self._mendable = self._recodable = self._stuck = False
         self._salvageable: set[str] = set()  # The lost objects that still have a layout.
         self._unreadable: dict[str, Path] = {}  # On each target, a file that may not be read.
+        self.freeable = 0  # The bytes that gc would free now.
         self.shut: dict[str, Path] = {}  # On each target, a directory that takes no writes.
 
     def try_folder(self, folder: Folder) -> None:
@@ -131,12 +133,12 @@ class Advisor:
         if self._mendable or _mends_index(report, survey) or {*bad_markers} & {*survey.writable}:
             return "fountainstore repair"
         return (
-            self._for_what_is_out_of_sight(report, bool(ailing))
+            self._for_what_is_out_of_sight(report)
             or self._for_the_lost(report, not_current)
-            or self._for_writing(report, ailing, leaving)
+            or self._for_writing(ailing, leaving)
         )
 
-    def _for_what_is_out_of_sight(self, report: Status, is_any_ailing: bool) -> str | None:
+    def _for_what_is_out_of_sight(self, report: Status) -> str | None:
         """While a target is offline nothing is freed, and what seems lost may not be."""
         survey = self._scan.survey
         troubles = self._scan.troubles
@@ -146,7 +148,9 @@ class Advisor:
                 replace = f"fountainstore target replace {place} NEW"
                 if target not in survey.offline:
                     return replace
-                is_short_of_room = is_any_ailing and report.garbage
+                is_short_of_room = (
+                    report.usable_free is not None and self.freeable > report.usable_free
+                )
                 if is_short_of_room and survey.are_enough(survey.writable_or_full):
                     remove = f"fountainstore target remove {place}"
                     return f"reconnect {place}, or: {replace}, or to do without it: {remove}"
@@ -170,27 +174,31 @@ class Advisor:
             return f"fountainstore get --salvage {key} DEST"
         return f"fountainstore rm {key}"
 
-    def _for_writing(
-        self, report: Status, ailing: Mapping[str, Trouble], leaving: list[str]
-    ) -> str | None:
+    def _for_writing(self, ailing: Mapping[str, Trouble], leaving: list[str]) -> str | None:
         survey = self._scan.survey
         if not (survey.writable or ailing):
             return None  # We may only read.
         is_read_only = any(trouble.state == "read-only" for trouble in survey.blocked.values())
-        if report.garbage and (ailing or self._stuck) and not is_read_only:
+        if self.freeable and (ailing or self._stuck) and not is_read_only:
             return "fountainstore gc"
         for place, _, state in ailing.values():
             cure = _CURES[state]
             # With no other target to write to, a replacement alone would not be enough.
+            needs_more = self._stuck and not self._takes_puts(survey)
             verb = (
-                f"replace {quote(place)}" if not self._stuck or self._takes_puts(survey) else "add"
+                "add" if needs_more and (leaving or self._has_room()) else f"replace {quote(place)}"
             )
             return f"{cure.format(quote(place))}, or: fountainstore target {verb} NEW"
         if leaving and leaving[0] in survey.online:
             return f"fountainstore target keep {leaving[0]}"
         if self._stuck:
             return "fountainstore target add NEW"
-        return "fountainstore gc" if report.garbage else None
+        return "fountainstore gc" if self.freeable else None
+
+    def _has_room(self) -> bool:
+        """Say whether some target could record a new one. Only a leaving one spends the reserve."""
+        spaces = map(self._spaces.get, self._scan.survey.present)
+        return any(not space or space.free >= _MARKER_BYTES for space in spaces)
 
     def _takes_puts(self, survey: Survey) -> bool:
         settings = survey.settings

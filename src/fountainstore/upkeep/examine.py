@@ -71,7 +71,7 @@ class Health:
             return None
         staying = set(survey.staying)
         if any(shard.target not in staying for shard in manifest.sharding.shards):
-            return "it has shards on a target that is leaving"
+            return "it has shards on a target that is leaving or has left"
         if manifest.is_pieced_together:
             return "its manifest had to be rebuilt from its shards"
         have = min(

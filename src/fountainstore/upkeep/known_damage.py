@@ -1,35 +1,44 @@
 """Remember which packs `scrub` and `repair` found damaged, so that `status` can check those.
 
 `status` reads only listings, which do not show bit rot. Without this list it would go on advising
-a repair that has already failed. The list is only a hint: every name in it is checked again.
+a repair that has already failed. The list is only a hint, since every name in it is checked again.
+It is in the user's cache: a scrub changes nothing in the store, whose disks may also be full.
 """
 
+import os
 from collections.abc import Set
 from contextlib import suppress
+from pathlib import Path
+
+from xxhash import xxh3_128_hexdigest
 
 from fountainstore.fleet.fleet import Fleet
-from fountainstore.fleet.settings import FILE_NAME
+from fountainstore.system.caches import user_cache
 from fountainstore.system.files import AtomicFile, write_whole
 from fountainstore.system.owners import Owner
-
-_FILE = "damaged"
 
 
 def load_damaged(fleet: Fleet) -> set[str]:
     """Return the names of the damaged blobs. `index/` stands for the index."""
     with suppress(OSError):
-        return set((fleet.directory / _FILE).read_text("utf-8", "replace").splitlines())
+        return set(_path_of(fleet).read_text("utf-8", "replace").splitlines())
     return set()
 
 
 def save_damaged(fleet: Fleet, names: Set[str]) -> None:
-    """Replace the list. A user who may not write in the store directory does without it."""
-    if not fleet.is_at_home or names == load_damaged(fleet):
-        return
-    path = fleet.directory / _FILE
+    """Replace the list, unless this user has no cache directory of their own."""
+    home, path = user_cache()[1], _path_of(fleet)
     with suppress(OSError):
+        if names == load_damaged(fleet) or not home.is_absolute() or Owner.of(home):
+            return
         if names:
-            file = AtomicFile(path, owner=Owner.of(fleet.directory / FILE_NAME))
-            write_whole(file, "".join(f"{name}\n" for name in sorted(names)).encode())
+            path.parent.mkdir(parents=True, exist_ok=True)
+            lines = "".join(f"{name}\n" for name in sorted(names))
+            write_whole(AtomicFile(path, mode=0o600), lines.encode())
         else:
             path.unlink()
+
+
+def _path_of(fleet: Fleet) -> Path:
+    digest = xxh3_128_hexdigest(os.fsencode(os.path.realpath(fleet.directory)))
+    return user_cache()[0] / f"{digest}.damaged"

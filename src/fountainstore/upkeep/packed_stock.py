@@ -7,6 +7,7 @@ from functools import partial
 
 from fountainstore.blobs.folder import Folder
 from fountainstore.blobs.info import WHOLE_COPIES, OnError
+from fountainstore.blobs.names import sole_version
 from fountainstore.blobs.scan import Scan
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, raise_if_exhausted
 from fountainstore.fleet.fleet import Fleet
@@ -17,14 +18,17 @@ from fountainstore.index.compaction import is_cramped, plan_compaction
 from fountainstore.index.expiry import plan_expiry
 from fountainstore.index.moving import Mover, entries_in, with_room_for
 from fountainstore.index.packs import mark_indexed
+from fountainstore.index.segment import packs_of
 from fountainstore.index.segment_format import NO_HORIZON
 from fountainstore.index.tending import inspect
 from fountainstore.index.transaction import slot_of
 from fountainstore.shards.layout_cache import Layouts
 from fountainstore.system.forking import cached_property
 from fountainstore.system.progress import no_progress
+from fountainstore.system.tags import TAG_LENGTH
 from fountainstore.system.times import datetime_of
 from fountainstore.targets.protocol import INDEX, PACKS, Space
+from fountainstore.upkeep.broom import Broom
 from fountainstore.upkeep.examine import Depth, Health
 from fountainstore.upkeep.index_faults import (
     lost_entries,
@@ -34,7 +38,7 @@ from fountainstore.upkeep.index_faults import (
 )
 from fountainstore.upkeep.indexed_stock import IndexedStock
 from fountainstore.upkeep.losses import accept_losses
-from fountainstore.upkeep.reports import Fault, Findings, OnObject, RepairReport
+from fountainstore.upkeep.reports import GRACE_SECONDS, Fault, Findings, OnObject, RepairReport
 from fountainstore.upkeep.retelling import Retelling
 from fountainstore.upkeep.stock import Tally
 
@@ -53,6 +57,10 @@ class PackedStock(IndexedStock):
     @cached_property
     def _census(self) -> Census:
         return Census.take(self._index, self._index.look_firmly(), self._prefix)
+
+    @cached_property
+    def _committed(self) -> set[str]:
+        return packs_of(self._census.view.segments)
 
     @cached_property
     def _spaces(self) -> dict[str, Space]:
@@ -102,7 +110,21 @@ class PackedStock(IndexedStock):
         if folder.name in self._census.uses:
             return super().garbage_in(folder)
         is_in_doubt = self._census.ruins or self._census.view.is_missing or self._look_into(folder)
-        return 0 if is_in_doubt else folder.size
+        if is_in_doubt:
+            return 0
+        if self._may_be_under_way(folder):
+            self.recent_garbage += folder.size
+        return folder.size
+
+    def _may_be_under_way(self, folder: Folder) -> bool:
+        """Say whether gc would leave an unused pack alone, for the sake of its writer."""
+        pack = sole_version(folder.name)
+        if not (pack and folder.name.startswith(PACKS)) or folder.files_of(pack, "indexed"):
+            return False
+        if pack in self._committed or pack in self._census.view.void:
+            return False
+        broom = Broom(self._fleet, GRACE_SECONDS, dry_run=True)
+        return bool(folder.files) and not broom.is_idle(folder.files, pack[-TAG_LENGTH:])
 
     def tally(self, health: Health) -> Tally:
         assert health.manifest
@@ -143,8 +165,8 @@ class PackedStock(IndexedStock):
         ]
 
     def index_garbage(self) -> int:
-        view = self._census.view
-        if view.survey.offline or self._census.ruins or not is_cramped(view):
+        census, view = self._census, self._census.view
+        if view.survey.offline or census.ruins or not (census.superseded and is_cramped(view)):
             return 0
         gain = sum(rewrite.gain for rewrite in self._index.using(plan_compaction, view))
         return gain * len(view.shelf.taking_deletions)

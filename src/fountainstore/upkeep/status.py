@@ -88,6 +88,7 @@ def status(fleet: Fleet, layouts: Layouts, progress: OnObject) -> Status:
     settings, seats = survey.settings, survey.seats(survey.writable)
     if layout := layouts.known_design(settings.choice, seats, settings.parity):
         report.proof, report.space_factor = str(layout.proof), layout.space_factor
+    advisor.freeable = report.garbage - stock.recent_garbage
     advisor.consider_stranded(stock.stranded_bytes)
     advice = advisor.next_command(report, _ailing(survey), list(markers), stock.not_current)
     for group in sharing_a_device(survey):

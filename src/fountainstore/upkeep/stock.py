@@ -36,6 +36,7 @@ class Stock:
         self._fleet, self.survey, self._prefix, self._progress = fleet, survey, prefix, progress
         # After a check: the lost old versions and parts of uploads, by what the report calls them.
         self.not_current: dict[str, Entry] = {}
+        self.recent_garbage = 0  # The part of the garbage that gc leaves to a put that may yet run.
         self.is_index_damaged = False  # After a check.
         self.stranded_bytes = 0  # After a check: what can be read in packs that are partly lost.
 
