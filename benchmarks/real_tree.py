@@ -86,7 +86,7 @@ def three_nights(tree, here, times):
     """Return the MiB that each night adds to our targets and to restic's repository."""
     store, repository = here / "kept", here / "snapshots"
     tree = shutil.copytree(tree, here / "home")
-    command("fountainstore", "-s", store, "init", "--keep", "30d")
+    command("fountainstore", "-s", store, "init")
     restic(repository, "init")
     sizes = [(size_of(store / "targets"), size_of(repository))]
     for night in NIGHTS:

@@ -16,7 +16,7 @@ from fountainstore import FountainstoreError, Store
 
 def demo(tree: Path, scratch: Path) -> bool:
     print("Making a store on six directories. The first run also compiles the kernels.")
-    store = Store.create(scratch / "store", keep="30d")
+    store = Store.create(scratch / "store")
     stored = store.sync(tree, "demo")
     print(f"Stored {tree}: {stored.added:,} files, {stored.size:,} bytes.")
 

@@ -75,7 +75,7 @@ def no_password():
 
 def forget_latest(store):
     """Be a machine that has not seen the store's latest write."""
-    (store.directory / "latest").unlink()
+    (store.directory / "latest").unlink(missing_ok=True)
 
 
 def places(store):
@@ -224,7 +224,7 @@ def assert_survives(store, losses, objects):
     """Every object reads back whole, whichever `losses` of the online targets are away."""
     online = [Path(target.location) for target in store.targets() if not target.problem]
     reader = store
-    if sum(target.state == "offline" for target in store.targets()) + losses > store.parity:
+    if len(store._fleet.survey().offline) + losses > store.parity:
         reader = Store(store.directory, allow_stale=True)  # So many may hide a later write.
     for lost in itertools.combinations(online, losses):
         with unmounted(*lost):

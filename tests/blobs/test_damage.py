@@ -338,7 +338,8 @@ def test_a_put_gives_up_a_hung_target_and_keeps_the_promise(store, hang):
     hang("fsync", hung)
     store.put("a", data := noise(2 * MIB))
     with unmounted(*others[:2]):
-        assert store.get("a") == data
+        stale = Store(store.directory, allow_stale=True)  # With the hung one, three are away.
+        assert stale.get("a") == data
 
 
 def test_a_read_that_may_be_stale_fails_unless_that_is_allowed(store, caplog):

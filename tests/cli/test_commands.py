@@ -47,7 +47,7 @@ def test_a_file_goes_in_disks_die_and_it_comes_out(tmp_path, store_format):
     assert b"offline" in run("get", "2026/a.raw", "out", **env).stderr
     assert (tmp_path / "out").read_bytes() == data
     destroy(tmp_path / "s/targets/2")
-    assert b"cannot be recovered" in run("get", "2026/a.raw", "none", code=4, **env).stderr
+    assert b"is unavailable" in run("get", "2026/a.raw", "none", code=4, **env).stderr
     assert sorted(os.listdir(tmp_path)) == ["a.raw", "out", "s"]
     assert parsed(run("get", "2026/a.raw", "part", "--salvage", "--json", code=4, **env))["missing"]
 

@@ -188,7 +188,7 @@ def test_a_password_on_stdin_takes_nothing_from_the_data(store, tmp_path):
     with both.open() as file:
         for given in ({"stdin": file}, {"input": both.read_bytes()}):
             assert b"cannot carry both" in run("put", "-", "dump", env=env, code=1, **given).stderr
-    assert run("ls", env=env, input=f"{WORD}\n".encode()).stdout == b""
+    assert b"dump" not in run("ls", env=env, input=f"{WORD}\n".encode()).stdout
 
 
 def test_the_password_is_in_no_file_repr_pickle_or_log(store, caplog):

@@ -20,6 +20,7 @@ from fountainstore import (
     errors,
 )
 from helpers import (
+    forget_latest,
     make_store,
     places,
     segments,
@@ -50,6 +51,7 @@ def outcome(question):
 def agreed(targets, of_reader, of_store, at):
     """Ask the plain reader and the store, now or at a second of 1970. They must answer alike."""
     store = Store(targets[0].parent.parent)
+    forget_latest(store)  # The plain reader has only the targets.
     ours = outcome(lambda: of_store(store.at(datetime.fromtimestamp(at, UTC)) if at else store))
     assert outcome(lambda: of_reader(Reader(targets), at and at * SECOND)) == ours
     return ours

@@ -58,7 +58,7 @@ def test_a_killed_put_of_a_tree_keeps_its_finished_slices(tmp_path, point, kept)
     tree = write_tree(tmp_path / "tree", contents) / "d"
     kill(store, point, "put", "-r", tree, "d")
     found = keys(store)
-    assert len(found) == kept
+    assert len(found) == kept - 1  # The directory takes one place in the first slice.
     assert_tidies_up(store, {key: contents[key] for key in found})
     assert len(packs(places(store)[0])) == kept // 10
     store.put_tree(tree, "d")

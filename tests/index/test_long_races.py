@@ -143,7 +143,8 @@ def test_an_unsettled_write_that_rots_under_a_reader_is_not_seen_in_part(store):
     store._index.cache.unpacked = Recent(1)
     with pytest.raises(Unavailable):
         keys(store)
-    assert keys(store) == ["a", "b", "c"]
+    forget_latest(store)
+    assert keys(Store(store.directory)) == ["a", "b", "c"]
 
 
 @pytest.mark.parametrize("value", [NEW, None], ids=["put", "delete"])

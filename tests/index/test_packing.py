@@ -76,8 +76,8 @@ def test_putting_a_tree_again_frees_the_old_packs(store, tree):
 def test_a_tree_is_published_in_slices(store, tree, monkeypatch):
     monkeypatch.setattr("fountainstore.index.writing.SLICE_MEMBERS", 100)
     store.put_tree(tree, "t")
-    versions = [info.version for info in store.list()]
-    assert sorted(map(versions.count, set(versions))) == [1, 100, 100, 100]
+    versions = [each.info.version for each in store._objects.iterate("")]  # With the directories.
+    assert sorted(map(versions.count, set(versions))) == [30, 100, 100, 100]
 
 
 def test_the_bulk_calls_of_fsspec_pack(store, fs, tmp_path):
@@ -126,7 +126,7 @@ def test_many_files_are_restored_exactly_also_over_an_older_tree(
             path.chmod([0o755, 0o700, 0o750][n % 3] & (0o777 if path.is_dir() else 0o666))
             os.utime(path, ns=(0, 10**18 + n))
         store.put_tree(tree, "t")
-        report = store.get_tree("t", tmp_path / "out")
+        report = store.get_tree("t", tmp_path / "out", overwrite=True)
         assert (report.objects, report.skipped) == (len(TREE), [])
         assert status_of(tmp_path / "out") == status_of(tree)
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from fountainstore import Store
-from helpers import unmounted
+from helpers import independent, unmounted
 from marathon.ledger import Ledger
 from marathon.runners import Client, Gateway, Janitor, Replacer, Syncer, held_by
 from servers import url
@@ -43,7 +43,7 @@ def test_nothing_that_was_acknowledged_is_lost(tmp_path, s3, prefix):
     def bucket_url(name):
         return url(s3.port, f"{prefix}/{name}")
 
-    targets = [*(tmp_path / name for name in "abcd"), *map(bucket_url, "ef")]
+    targets = independent(*(tmp_path / name for name in "abcd"), *map(bucket_url, "ef"))
     store, ledger = Store.create(tmp_path / "store", targets), Ledger(tmp_path / "ledger")
     store.set_keep("1min" if store.encrypted else "0")
     on = store.directory, ledger

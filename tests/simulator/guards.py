@@ -224,7 +224,7 @@ def a_failed_writer_leaves_its_packs_to_gc(patch, world):
     )
 
 
-@guard("repair and a drain beside merges and gc", first_seed=2956)
+@guard("a put sleeps through a drain", first_seed=25)
 def a_drain_waits_out_those_who_have_not_heard_of_it(patch, world):
     patch.setattr(Survey, "outlast", lambda survey: None)
 

@@ -119,6 +119,16 @@ SCENARIOS = {
         meets=("a segment is copied",),
         operations=2,
     ),
+    "a put sleeps through a drain": Scenario(
+        "put_tiny",
+        ("put", "drain"),
+        "death",
+        hot=("put: commit shard", "drain: delete shard", "drain: delete segment"),
+        meets=("a target dies",),
+        keys=("a",),
+        operations=1,
+        mishaps=0,
+    ),
     "clocks differ": Scenario(
         "put",
         (_WRITER, "put delete get", "gc merge list"),

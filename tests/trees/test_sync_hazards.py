@@ -9,7 +9,7 @@ import pytest
 
 import mounts
 from fountainstore import InvalidValue, Store, Unrecoverable
-from helpers import files, keys, make_store, noise, places, unmounted, write_tree
+from helpers import files, keys, make_store, noise, places, shard, unmounted, write_tree
 from trees.exact import counts
 
 DISKS = {
@@ -87,8 +87,8 @@ def read(store):
 def test_what_was_found_lost_is_stored_again(store, tmp_path, monkeypatch, find_out):
     tree = write_tree(tmp_path / "tree", {"a": noise(9000)})
     store.sync(tree, "t")
-    for shard in (files(place, "t/a", "*.shard")[0] for place in places(store)):
-        shard.write_bytes(noise(shard.stat().st_size))
+    for path in (shard(place, "t/a") for place in places(store)):
+        path.write_bytes(noise(path.stat().st_size))
     with monkeypatch.context() as patch:
         if find_out is not read:
             patch.delenv("FOUNTAINSTORE_PASSWORD", raising=False)
@@ -107,3 +107,15 @@ def test_missing_shards_are_noticed_but_an_offline_target_is_no_loss(store, tmp_
         os.unlink(files(place, "t/a", "*.shard")[0])
         assert store.sync(tree, "t").changed == changed
     assert store.get("t/a") == noise(9000)
+
+
+def test_a_lost_pack_costs_no_directory(store, tmp_path):
+    tree = write_tree(tmp_path / "tree", {"full/a": noise(9000)})
+    (tree / "empty").mkdir()
+    store.sync(tree, "t")
+    for place in places(store)[:3]:
+        shard(place, "t/full/a").unlink()
+    assert store.scrub().lost == ["t/full/a"]
+    report = store.get_tree("t", tmp_path / "out")
+    assert [each.name for each in report.skipped] == ["t/full/a"]
+    assert (tmp_path / "out/empty").is_dir()

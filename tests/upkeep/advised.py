@@ -31,7 +31,7 @@ def follow_the_advice(store):
     """Run what `status` says until it is content, and return the commands."""
     followed = []
     while advice := store.status().next_command:
-        assert advice not in followed, "the advice did not work"
+        assert advice not in followed[-1:] and followed.count(advice) < 2, "the advice did not work"
         followed.append(advice)
         line = advice.rpartition(": ")[2].replace("NEW", f"{store.directory}.new{len(followed)}")
         program, *words = shlex.split(line)

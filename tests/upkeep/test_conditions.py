@@ -111,6 +111,8 @@ def test_with_every_disk_full_a_put_says_so_no_repair_is_advised_and_rm_works(di
     mounts.fill(disk)
     with pytest.raises(CannotKeepPromise, match=r"Full: .*No space left"):
         store.put("new", b"tiny")
+    (disk / "ballast").rename(disk / "more ballast")
+    mounts.fill(disk)  # The put has run gc, which made a little room.
     assert store.status().next_command.startswith("make room on")
     assert "too few targets can be written" in store.repair().faults[0].problem
     store.delete("a/large")

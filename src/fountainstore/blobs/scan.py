@@ -19,6 +19,7 @@ from fountainstore.fleet.survey import Survey, Trouble
 from fountainstore.system.threads import map_ahead
 from fountainstore.targets.protocol import OBJECTS, PACKS, StoredFile, Target
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _PAGE_ENTRIES = 1000
@@ -116,7 +117,7 @@ class BlobScan(Scan):
             yield from map(folder.only, sorted({file.name.version for file in folder.files}))
 
 
-def side_by_side(look: Callable[[Folder], Result], folders: Iterable[Folder]) -> Iterator[Result]:
+def side_by_side(look: Callable[[Item], Result], folders: Iterable[Item]) -> Iterator[Result]:
     """Yield in order what a short look makes of each folder. Its time is mostly a round trip."""
     return map_ahead(look, folders, _LOOKS_AT_ONCE)
 

@@ -70,9 +70,10 @@ def get(
         if recursive:
             report = _get_tree(store, key, dest or _directory_here(key), overwrite)
             finish_tree(report, as_json, "Wrote")
-        out: str | BinaryIO = sys.stdout.buffer
-        may_replace = True
-        if dest != options.STREAM:
+        out: str | BinaryIO
+        if dest == options.STREAM:
+            out, may_replace = sys.stdout.buffer, True
+        else:
             out, may_replace = _destination(store, key, dest, overwrite)
         if salvage:
             _report_salvage(key, store.salvage(key, out, overwrite=may_replace), as_json)

@@ -43,12 +43,13 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
         at: When | None = None,
         *,
         password: str | None = None,
+        allow_stale: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(**options)
         if not (store := store or os.environ.get("FOUNTAINSTORE_STORE")):
             raise InvalidValue('name the store, as in storage_options={"store": PATH}')
-        self.store = store if isinstance(store, Store) else Store(store)
+        self.store = store if isinstance(store, Store) else Store(store, allow_stale=allow_stale)
         if password is not None:
             self.store.unlock(password)
         self.view: Store | Past = self.store if at is None else self.store.at(at)

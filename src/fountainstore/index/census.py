@@ -29,6 +29,7 @@ class Use:
     is_fixed: bool = False  # Whether it is a pack of an upload, which is never moved.
     is_part: bool = False  # Whether its object, if it has one yet, is counted in another blob.
     has_lost: bool = False  # Whether it holds an accepted loss, which cannot be moved.
+    directories: set[str] = field(default_factory=set)  # Their labels. They have no bytes to lose.
     _names: bytearray = field(default_factory=bytearray)  # A list would take four times the memory.
 
     def add(self, entry: Entry, label: str, extent: Extent | None) -> None:
@@ -36,6 +37,8 @@ class Use:
         self.is_fixed = extent is not None and extent.home == Home.PART
         self.is_part = self.is_fixed and (bool(entry.step) or extent is not entry.extents[0])
         self._names += key.encode() + _END_OF_KEY + label[len(key) :].encode() + _END
+        if entry.traits.kind == "directory":
+            self.directories.add(label)
         if label != key:
             self.old_versions += entry.is_object and not self.is_part
             self.old_stored += extent.end - extent.start if extent and not entry.step else 0
@@ -85,7 +88,9 @@ class Census:
         return census
 
     def labels_in(self, name: str) -> list[str]:
-        return use.labels if (use := self.uses.get(name)) else []
+        """Return what reports call the files and links in a blob."""
+        use = self.uses.get(name) or Use()
+        return [label for label in use.labels if label not in use.directories]
 
     def _count(self, history: History, domains: Callable[..., int]) -> None:
         kept, found, waiting = history.kept, history.found, []

@@ -103,7 +103,7 @@ class PackedStock(IndexedStock):
     def tell(self, name: str) -> None:
         if name not in self._told and (use := self._census.uses.get(name)):
             self._told.add(name)
-            for label in () if use.is_part else use.labels:
+            for label in () if use.is_part else self.keys_of(name):
                 self._progress(label)
 
     def garbage_in(self, folder: Folder) -> int:

@@ -100,7 +100,11 @@ class Retelling:
         def find(view: View) -> dict[str, Entry]:
             histories = map(view.history, self._keys_then(name))
             held = ((h, entry) for h in histories for entry, _ in h.kept_in(name))
-            return {h.label(entry): entry for h, entry in held if not h.is_accepted_loss(entry)}
+            return {
+                history.label(entry): entry
+                for history, entry in held
+                if entry.traits.kind != "directory" and not history.is_accepted_loss(entry)
+            }
 
         return self._index.using(find, view)
 
