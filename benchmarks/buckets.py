@@ -46,7 +46,7 @@ def count_requests(store, proxy, size, data):
     report("put", lambda: store.put("a", data))
     assert report("get", lambda: store.get("a")) == data
     assert report("scrub", store.scrub).healthy
-    target = store._fleet.survey().online[store.targets()[0].id].target
+    target = store._cluster.read_state().online[store.targets()[0].id].target
     target.delete([entry.name for entry in target.list("packs/")])
     assert report("repair --quick of one target", lambda: store.repair(quick=True)).healthy
     report("delete", lambda: store.delete("a"))

@@ -5,10 +5,10 @@ import time
 import numpy as np
 
 from fountainstore import get_codec
-from fountainstore.ring.jit import jit
-from fountainstore.ring.plan import Plan
-from fountainstore.ring.planes import load, store, xor
-from fountainstore.ring.program import INPUT, LANE, NO_INPUT
+from fountainstore.coding.ring.jit import jit
+from fountainstore.coding.ring.plan import Plan
+from fountainstore.coding.ring.planes import load, store, xor
+from fountainstore.coding.ring.program import INPUT, LANE, NO_INPUT
 
 LEVELS = {"32 KiB (L1)": 32 << 10, "512 KiB (L2)": 512 << 10, "8 MiB (L3)": 8 << 20}
 

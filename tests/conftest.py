@@ -24,9 +24,9 @@ from hypothesis import HealthCheck, settings
 
 from fountainstore import Store
 from fountainstore.cli.group import run
+from fountainstore.cluster.settings import NEWEST_FORMAT
 from fountainstore.codecs.registry import package_of
-from fountainstore.fleet.settings import NEWEST_FORMAT
-from fountainstore.shards import layout, layout_cache
+from fountainstore.shards import layout
 from fountainstore.system.times import datetime_of
 from helpers import ROOT, take_format
 from servers import CREDENTIALS, OPEN_BUCKET, Azurite, Proxy, SeaweedFS, dummy_google_key, url
@@ -120,11 +120,11 @@ def own_user_cache(tmp_path_factory):
 def few_proofs():
     """Most tests make a store, and each would prove one of a few layouts again."""
 
-    def question(choice, seats, parity):
-        return repr((choice, package_of(choice.name), seats, parity, layout.STRIPE_SYMBOLS))
+    def question(choice, slots, parity):
+        return repr((choice, package_of(choice.name), slots, parity, layout.STRIPE_SYMBOLS))
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(layout_cache, "design_layout", cached({}, question)(layout.design_layout))
+        patch.setattr(layout, "design_layout", cached({}, question)(layout.design_layout))
         yield
 
 
@@ -180,7 +180,7 @@ def store(tmp_path):
 @pytest.fixture
 def small_parts(monkeypatch):
     """Shards are cut into files of two stripes, as those of a huge object are."""
-    monkeypatch.setattr("fountainstore.blobs.writer.PART_BYTES", 2_100_000)
+    monkeypatch.setattr("fountainstore.packs.writer.PART_BYTES", 2_100_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

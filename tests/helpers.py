@@ -13,14 +13,14 @@ from pathlib import Path
 import pytest
 
 from fountainstore import Store
-from fountainstore.blobs.names import folder_of, pack_folder
-from fountainstore.crypto import lock
+from fountainstore.cluster.settings import NEWEST_FORMAT
+from fountainstore.crypto import keyring
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.errors import Damaged, Unsupported
-from fountainstore.fleet.settings import NEWEST_FORMAT
 from fountainstore.index import segment_format
-from fountainstore.index.entry import Home
-from fountainstore.index.intake import Conveyor
+from fountainstore.index.entry import ExtentKind
+from fountainstore.objects.ingest import CompressionQueue
+from fountainstore.packs.names import folder_of, pack_folder
 from fountainstore.system.threads import spawn
 
 MIB = 1 << 20
@@ -42,7 +42,7 @@ def text(size, seed=0):
 
 def take_format(patch, format):
     """Have `Store.create` take 1, 2 or "encrypted" in this process. Return the format's number."""
-    patch.setattr(lock, "COSTS", (64, 1, 1))  # Only a test of the real ones waits for them.
+    patch.setattr(keyring, "COSTS", (64, 1, 1))  # Only a test of the real ones waits for them.
     if format == "encrypted":
         format = NEWEST_FORMAT
         patch.setenv("FOUNTAINSTORE_PASSWORD", PASSWORD)
@@ -103,20 +103,20 @@ def packs_of(place, key):
         for path in place.parent.glob("*/index/*.segment")
         for entry in entries_in(path)
         for extent in entry.extents
-        if entry.key == key and extent.home in (Home.SHARED_PACK, Home.OWN_PACK)
+        if entry.key == key and extent.kind in (ExtentKind.SHARED_PACK, ExtentKind.OWN_PACK)
     }
 
 
 def entries_in(segment):
-    """The entries of one copy of a segment, as far as it is sound."""
+    """The entries of one copy of a segment, as far as it is intact."""
     with suppress(OSError, Damaged, Unsupported):
         data, keyring = segment.read_bytes(), keyring_of_the_test()
         trailer = segment_format.parse_trailer(None, len(data), data, segment.stem, keyring)
         packing = segment_format.Packing(segment.stem, keyring)
         *blocks, table = (data[start:end] for start, end in itertools.pairwise(trailer.offsets))
-        outline = segment_format.outline_of(trailer, table, data, packing)
+        directory = segment_format.directory_of(trailer, table, data, packing)
         for number, block in enumerate(blocks):
-            yield from segment_format.decode_block(outline, number, packing.unpack(number, block))
+            yield from segment_format.decode_block(directory, number, packing.unpack(number, block))
 
 
 def shard(place, key):
@@ -224,7 +224,7 @@ def assert_survives(store, losses, objects):
     """Every object reads back whole, whichever `losses` of the online targets are away."""
     online = [Path(target.location) for target in store.targets() if not target.problem]
     reader = store
-    if len(store._fleet.survey().offline) + losses > store.parity:
+    if len(store._cluster.read_state().offline) + losses > store.parity:
         reader = Store(store.directory, allow_stale=True)  # So many may hide a later write.
     for lost in itertools.combinations(online, losses):
         with unmounted(*lost):
@@ -265,9 +265,11 @@ def python(program, *arguments, **options):
 
 def packing_at_once(patch, members):
     """Have a batch write a pack as soon as it has so many members, with none held back."""
-    push = Conveyor.push
-    patch.setattr(Conveyor, "push", lambda conveyor, item: push(conveyor, item) + conveyor.drain())
-    patch.setattr("fountainstore.index.transaction.PACK_MEMBERS", members)
+    push = CompressionQueue.push
+    patch.setattr(
+        CompressionQueue, "push", lambda conveyor, item: push(conveyor, item) + conveyor.drain()
+    )
+    patch.setattr("fountainstore.objects.transaction.PACK_MEMBERS", members)
 
 
 def before(patch, owner, name, action):

@@ -13,11 +13,14 @@ import pytest
 from helpers import ROOT, noise, python, write_tree
 from servers import url
 
-LAYERS = [
-    *("errors", "system", "ring", "engine", "codecs", "plugin", "testing", "crypto"),
-    *("shards", "targets", "local", "loose", "fleet", "blobs", "index", "upkeep", "trees", "store"),
-    *("__init__", "simulation", "filesystem", "gateway", "cli", "__main__"),
-]
+# Lowest first. A package may import only those before it, or those that `ONLY` names.
+LAYERS = """
+    errors system coding.ring coding.solver codecs plugin testing simulation crypto shards backends
+    local cluster packs index objects legacy maintenance.check maintenance.repair maintenance.gc
+    maintenance trees standalone store __init__ filesystem gateway cli __main__
+""".split()  # noqa: SIM905
+ONLY = {"crypto": {"errors", "system"}, "backends": {"errors", "system"}}
+ONLY_FROM = {"simulation": "cli", "filesystem": None}
 
 
 def blocks(page, language):
@@ -75,14 +78,19 @@ def imports_of(path):
             yield node.module
 
 
+def layer_of(parts):
+    return next((n for n in (".".join(parts[:2]), *parts[:1]) if n in LAYERS), "__init__")
+
+
 def test_imports_run_one_way():
     package, graph = ROOT / "src" / "fountainstore", {}
     for path in package.rglob("*.py"):
         parts = path.relative_to(package).with_suffix("").parts
         ours = [name.split(".") for name in imports_of(path) if name.split(".")[0] == package.name]
-        for name in ours:
-            layer = name[1] if name[1:] else "__init__"
-            assert LAYERS.index(layer) <= LAYERS.index(parts[0]), f"{path} imports {layer}"
-        graph[parts] = [tuple(name[1:]) for name in ours]
+        graph[parts], own = [tuple(name[1:]) for name in ours], layer_of(parts)
+        for layer in set(map(layer_of, graph[parts])) - {own}:
+            assert LAYERS.index(layer) < LAYERS.index(own), f"{path} imports {layer}"
+            assert layer in ONLY.get(own, LAYERS), f"{path} imports {layer}"
+            assert ONLY_FROM.get(layer, own) == own, f"{path} imports {layer}"
     assert len(graph) > len(LAYERS)
     graphlib.TopologicalSorter(graph).prepare()  # Within a package, too, there is no cycle.

@@ -19,7 +19,7 @@ import pytest
 from fountainstore import FountainstoreError, Store
 from fountainstore.cli import INTERRUPTED
 from fountainstore.cli.group import COMMANDS, fountainstore, load_command, run
-from fountainstore.upkeep import reports
+from fountainstore.maintenance.check import reports
 from helpers import DEFAULT_KEEP, ROOT, destroy, flip, noise, shard
 
 # Their names have no underscore only because other modules of ours call them.
@@ -208,9 +208,11 @@ def test_json_fields_and_exit_codes_stay(tmp_path, monkeypatch, capsys):
     record("history tree/a", "revert -r tree --at 0s", "purge tree/a", "status")
     monkeypatch.setenv("FOUNTAINSTORE_STORE", "safe")
     monkeypatch.setenv("FOUNTAINSTORE_PASSWORD", "first")
-    monkeypatch.setattr("fountainstore.crypto.lock.Slot.id", property(lambda slot: str(slot.kib)))
+    monkeypatch.setattr(
+        "fountainstore.crypto.keyring.Slot.id", property(lambda slot: str(slot.kib))
+    )
     record("init --encrypt")
-    monkeypatch.setattr("fountainstore.crypto.lock.COSTS", (65, 1, 1))
+    monkeypatch.setattr("fountainstore.crypto.keyring.COSTS", (65, 1, 1))
     monkeypatch.setenv("FOUNTAINSTORE_NEW_PASSWORD", "second")
     record("password add", "password list", "password remove 65")
     assert found == pinned("json")

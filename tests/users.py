@@ -42,7 +42,7 @@ def as_user(function, user=USER, groups=()):
 def in_child(function):
     """Return what a function returns in a forked child, or None if it ends the child."""
     _warm_up()
-    reading, writing = os.pipe()
+    reader, writing = os.pipe()
     if not (child := os.fork()):
         try:
             signal.alarm(120)
@@ -54,7 +54,7 @@ def in_child(function):
         finally:
             os._exit(0)
     os.close(writing)
-    with open(reading, "rb") as pipe:
+    with open(reader, "rb") as pipe:
         data = pipe.read()
     os.waitpid(child, 0)
     worked, value = pickle.loads(data) if data else (True, None)

@@ -59,8 +59,9 @@ logging.getLogger("fountainstore").addHandler(logging.NullHandler())
 
 TYPE_CHECKING = False  # Importing typing would lengthen the moment before Ctrl-C is handled.
 if TYPE_CHECKING:
-    from fountainstore.blobs.info import ObjectInfo, Version
+    from fountainstore.cluster.passwords import PasswordInfo
     from fountainstore.codecs.registry import get_codec, list_codecs, register_codec
+    from fountainstore.coding.ring.arithmetic import goldbach_split
     from fountainstore.errors import (
         CannotKeepPromise,
         FileError,
@@ -78,16 +79,7 @@ if TYPE_CHECKING:
         Unrecoverable,
         Unsupported,
     )
-    from fountainstore.fleet.passwords import PasswordInfo
-    from fountainstore.loose.api import decode_file, encode_file, from_shards, to_shards
-    from fountainstore.loose.repair import LooseRepair, repair_shards
-    from fountainstore.ring.goldbach import goldbach_split
-    from fountainstore.store.batch import Batch
-    from fountainstore.store.past import Past
-    from fountainstore.store.store import Store
-    from fountainstore.store.writer import ObjectWriter
-    from fountainstore.trees.report import Change, Skipped, SyncReport, TreeReport
-    from fountainstore.upkeep.reports import (
+    from fountainstore.maintenance.check.reports import (
         Fault,
         GcReport,
         RepairReport,
@@ -96,11 +88,26 @@ if TYPE_CHECKING:
         TargetStatus,
         UpgradeReport,
     )
+    from fountainstore.packs.info import ObjectInfo, Version
+    from fountainstore.standalone.api import decode_file, encode_file, from_shards, to_shards
+    from fountainstore.standalone.repair import LooseRepair, repair_shards
+    from fountainstore.store.batch import Batch
+    from fountainstore.store.reading import Past
+    from fountainstore.store.store import Store
+    from fountainstore.store.writer import ObjectWriter
+    from fountainstore.trees.report import Change, Skipped, SyncReport, TreeReport
 else:
     # Imported on first use, so that the command shows its help, and handles Ctrl-C, without numpy.
     _HOMES = (
-        *("errors", "ring.goldbach", "codecs.registry", "loose.api", "upkeep.reports"),
-        *("store.store", "trees.report", "loose.repair", "fleet.passwords"),
+        "errors",
+        "coding.ring.arithmetic",
+        "codecs.registry",
+        "standalone.api",
+        "maintenance.check.reports",
+        "store.store",
+        "trees.report",
+        "standalone.repair",
+        "cluster.passwords",
     )
 
     def __getattr__(name: str) -> object:

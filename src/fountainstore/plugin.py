@@ -6,11 +6,11 @@ Subclass `ClauseCodec` or `SolitonCodec` to supply only clauses, or `Codec` to d
 from fountainstore.codecs.clause_codec import ClauseCodec
 from fountainstore.codecs.degrees import SolitonCodec
 from fountainstore.codecs.protocol import Codec, Option
-from fountainstore.engine.clauses import Clauses
-from fountainstore.engine.generator import Draws
+from fountainstore.coding.ring.arithmetic import Ring
+from fountainstore.coding.ring.program import Indexes, Symbols
+from fountainstore.coding.solver.clauses import Clauses
+from fountainstore.coding.solver.generator import Draws
 from fountainstore.errors import InvalidValue
-from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.program import Indexes, Symbols
 
 __all__ = [
     "ClauseCodec",

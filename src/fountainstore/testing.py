@@ -10,8 +10,8 @@ import numpy as np
 
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option, reconstruct, takes
 from fountainstore.codecs.registry import get_codec
+from fountainstore.coding.ring.program import Symbols
 from fountainstore.errors import FountainstoreError, NotEnoughSymbols
-from fountainstore.ring.program import Symbols
 
 __all__ = ["CHECKS", "check_codec"]
 
@@ -53,7 +53,7 @@ def check_any_sufficient_subset_decodes(codec: Codec) -> None:
 
 
 def check_symbols_depend_on_their_id_alone(codec: Codec) -> None:
-    """Repair mints one shard at a time, and must get the bytes that were stored."""
+    """Repair generates one shard at a time, and must get the bytes that were stored."""
     source, ids = _source(codec), _ids(codec)
     symbols, some = codec.encode(source, ids), [*ids[::-3], 0, 0]
     _expect(symbols.shape == (len(ids), source.shape[1]), codec, "there is a symbol for each id")

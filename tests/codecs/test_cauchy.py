@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from fountainstore import FountainstoreError, get_codec
-from fountainstore.ring.arithmetic import Ring
+from fountainstore.coding.ring.arithmetic import Ring
 from fountainstore.testing import check_codec
 from helpers import assert_survives, destroy, make_store, noise, places, unmounted
 
@@ -68,7 +68,7 @@ def test_the_smaller_prime_bounds_the_symbols_and_the_shards(tmp_path):
 
 
 @pytest.mark.formats(1, 2)
-def test_a_store_mints_around_an_absent_target_and_repairs_a_dead_one(tmp_path):
+def test_a_store_generates_around_an_absent_target_and_repairs_a_dead_one(tmp_path):
     store = make_store(tmp_path, 6, 2, codec="cauchy")
     targets, objects = places(store), {"whole": noise(1_200_000), "short": noise(5000, 1)}
     store.put("whole", objects["whole"])

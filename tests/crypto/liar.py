@@ -9,11 +9,10 @@ from contextlib import suppress
 from xxhash import xxh3_64_intdigest
 
 from format.forging import fields_of, sealed
-from fountainstore.blobs.names import folder_of, pack_folder
-from fountainstore.crypto.keyring import NO_KEYRING, Keyring
-from fountainstore.crypto.lock import Slot
-from fountainstore.index.draft import Draft
-from fountainstore.index.entry import FILE, Entry, Extent, Home
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring, Slot
+from fountainstore.index.entry import FILE, Entry, Extent, ExtentKind
+from fountainstore.index.segment_builder import SegmentBuilder
+from fountainstore.packs.names import folder_of, pack_folder
 
 LATE, LAST = "7" + "0" * 39, "f" * 40
 LIES = {}
@@ -69,8 +68,8 @@ class Liar:
         path.write_bytes(_changed(self.memory[path], change, 2, keep_mac) * 2)
 
     def plant_segment(self, name, entries, keyring=NO_KEYRING, **named):
-        draft = Draft.of(name, keyring, entries, **named)
-        self.plant(f"index/{name}.segment", b"".join(draft.chunks()))
+        builder = SegmentBuilder.of(name, keyring, entries, **named)
+        self.plant(f"index/{name}.segment", b"".join(builder.chunks()))
 
 
 class Spoilt(Exception):
@@ -227,7 +226,7 @@ def directories_among_its_files(liar):
 
 @lie
 def a_plain_segment_of_its_own_objects(liar):
-    extent = Extent(Home.ENTRY, "", 0, 4, 0, False)
+    extent = Extent(ExtentKind.INLINE, "", 0, 4, 0, False)
     entries = [
         Entry(key, LATE, "", 0, FILE, extents=(extent,), inline=bytes(4)) for key in liar.keys
     ]
@@ -241,7 +240,7 @@ def a_segment_of_tombstones_under_its_own_key(liar):
 
 @lie
 def a_segment_that_makes_every_pack_void(liar):
-    liar.plant_segment(LATE, [], void=liar.packs, floor=LATE)
+    liar.plant_segment(LATE, [], aborted=liar.packs, floor=LATE)
 
 
 @lie

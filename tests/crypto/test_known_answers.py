@@ -7,16 +7,16 @@ import pytest
 from crypto.liar import Liar
 from format import plain_crypto, plain_reader
 from fountainstore import Store
-from fountainstore.crypto import lock, primitives
-from fountainstore.crypto.lock import COSTS, Slot
+from fountainstore.crypto import keyring, primitives
+from fountainstore.crypto.keyring import COSTS, Slot
 from helpers import KEYRING, MIB, PASSWORD, ROOT, destroy, files, noise, places, text
-from index.shelves import objects, packs, put_all
+from index.stored import objects, packs, put_all
 
 
 def test_the_known_answers(monkeypatch):
     page = (ROOT / "docs/format-encryption.md").read_text().partition("## Known answers")[2]
     monkeypatch.setattr("os.urandom", lambda size: bytes(range(size)))
-    monkeypatch.setattr(lock, "COSTS", COSTS)
+    monkeypatch.setattr(keyring, "COSTS", COSTS)
     assert [bytes.fromhex(each) for each in re.findall(r"`([0-9a-f]{32,})`", page)] == [
         KEYRING.upkeep,
         KEYRING.mac("record", b"abc"),

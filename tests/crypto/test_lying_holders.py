@@ -9,9 +9,9 @@ import pytest
 
 from crypto.liar import Liar, relabel, spoil_symbols
 from fountainstore import Store, decode_file, encode_file, repair_shards
+from fountainstore.backends.protocol import MARKER
 from fountainstore.crypto.keyring import Keyring
-from fountainstore.index import transaction
-from fountainstore.targets.protocol import MARKER
+from fountainstore.objects import transaction
 from helpers import PASSWORD, make_store, noise, places, segments
 
 pytestmark = pytest.mark.formats("encrypted")
@@ -63,10 +63,10 @@ def test_a_write_that_lands_after_gc_has_forgotten_still_counts(store, decode, m
     store.delete("gone")
     real, names = transaction.send, []
 
-    def send(index, survey, draft, *rest, **named):
+    def send(index, state, builder, *rest, **named):
         assert Store(store.directory).gc(forget=True).forgotten == 1
-        names.append(draft.name)
-        return real(index, survey, draft, *rest, **named)
+        names.append(builder.name)
+        return real(index, state, builder, *rest, **named)
 
     monkeypatch.setattr(transaction, "send", send)
     store.put("a", b"new")

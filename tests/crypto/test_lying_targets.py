@@ -17,18 +17,16 @@ from fountainstore import (
     Store,
     Unavailable,
 )
-from fountainstore.crypto.keyring import NO_KEYRING, Keyring
-from fountainstore.crypto.lock import Lock, Slot
-from fountainstore.fleet.markers import read_marker, write_marker
-from fountainstore.fleet.settings import Marker
-from fountainstore.index import transaction
-from fountainstore.index.publish import Sent, first_files
+from fountainstore.backends.directory import Directory, UntrustedDirectory
+from fountainstore.backends.protocol import StoredFile
+from fountainstore.cluster.markers import read_marker, write_marker
+from fountainstore.cluster.settings import Marker
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring, Lock, Slot
+from fountainstore.index.listing import segment_path
+from fountainstore.index.publish import SendResult, first_files
 from fountainstore.index.segment import Segment
-from fountainstore.index.shelf import segment_path
+from fountainstore.objects import transaction
 from fountainstore.system.tags import next_version
-from fountainstore.targets.directory import Directory
-from fountainstore.targets.protocol import StoredFile
-from fountainstore.targets.untrusted import UntrustedDirectory
 from helpers import (
     MIB,
     PASSWORD,
@@ -43,7 +41,7 @@ from helpers import (
     unmounted,
     write_tree,
 )
-from index.shelves import answers, held, objects, packs, put_all
+from index.stored import answers, held, objects, packs, put_all
 
 pytestmark = pytest.mark.formats("encrypted")
 
@@ -130,17 +128,17 @@ def test_all_targets_together_can_forge_nothing_and_get_no_plain_text(tmp_path, 
 
 
 @pytest.mark.parametrize("which", [0, 3])
-def test_without_the_password_a_liar_is_named_and_its_shards_are_mended(tmp_path, which):
+def test_without_the_password_a_liar_is_named_and_its_shards_are_repaired(tmp_path, which):
     store = make_store(tmp_path, 4, 2)
     [liar] = liars_at([places(store)[which]])
     store.put("a", noise(2 * MIB))
-    sound = {path: data for path, (*_, data) in snapshot(*places(store)).items()}
+    intact = {path: data for path, (*_, data) in snapshot(*places(store)).items()}
     liar.tell("one wrong bit in each stripe")
     with without_the_password(store) as locked:
         [fault] = locked.scrub().faults
         assert fault.target == str(liar.place) and "wrong symbols" in fault.problem
         assert locked.repair().healthy
-    assert {path: data for path, (*_, data) in snapshot(*places(store)).items()} == sound
+    assert {path: data for path, (*_, data) in snapshot(*places(store)).items()} == intact
 
 
 def test_a_get_names_the_liar(store, caplog):
@@ -188,15 +186,15 @@ def test_a_write_that_a_liar_refuses_and_shows_to_gc_loses_nothing(tmp_path, mon
     store.put("a", noise(5000))
     real = transaction.send
 
-    def send(index, survey, draft, targets, **named):
-        sent = real(index, survey, draft, targets, **named)
-        Store(store.directory).gc()  # It finds the write settled, and frees the old version.
-        (places(store)[0] / segment_path(draft.name)).unlink()
-        return Sent(sent.holders[1:], {sent.holders[0]: OSError("it lies")})
+    def send(index, state, builder, targets, **named):
+        sent = real(index, state, builder, targets, **named)
+        Store(store.directory).gc()  # It finds the write replicated, and frees the old version.
+        (places(store)[0] / segment_path(builder.name)).unlink()
+        return SendResult(sent.holders[1:], {sent.holders[0]: OSError("it lies")})
 
     monkeypatch.setattr(transaction, "send", send)
     for name in ("merge", "merge_if_due"):  # A merge would keep a second copy of the entry.
-        monkeypatch.setattr(f"fountainstore.upkeep.pack_gc.{name}", lambda *_: None)
+        monkeypatch.setattr(f"fountainstore.maintenance.gc.collector.{name}", lambda *_: None)
     with pytest.raises(CannotKeepPromise):
         store.put("a", new := noise(5000, 1))
     assert held(store) == {"a": new}

@@ -18,7 +18,7 @@ import pytest
 from cryptography.exceptions import UnsupportedAlgorithm
 
 from fountainstore import CannotKeepPromise, InvalidType, InvalidValue, Locked, Store, Unsupported
-from fountainstore.crypto import lock
+from fountainstore.crypto import keyring
 from fountainstore.local import passwords
 from helpers import COMMAND, destroy, noise, places, python, run, snapshot, unmounted
 
@@ -197,11 +197,11 @@ def test_the_password_is_in_no_file_repr_pickle_or_log(store, caplog):
     files.pipe("b", noise(50_000))
     with pytest.raises(Locked) as raised:
         store.unlock(f"{WORD}!")
-    things = store, vars(files), store._fleet.survey(), store.status(), raised.value
+    things = store, vars(files), store._cluster.read_state(), store.status(), raised.value
     said = " ".join([*map(repr, things), files.to_json(), caplog.text]).encode()
     kept = [said, pickle.dumps(files), *(data for *_, data in snapshot(store.directory).values())]
     assert not any("Grü".encode() in data for data in kept)
-    master = store._fleet.keyring.master
+    master = store._cluster.keyring.master
     spellings = master, master.hex().encode(), repr(master).encode()
     assert not any(each in data for each in spellings for data in [said, *kept[2:]])
 
@@ -216,24 +216,26 @@ def test_a_pickle_holds_no_key_and_opens_with_the_workers_own_password(store, mo
         pickle.dumps(fsspec.filesystem("fountain", store=store, at=then)): lambda fs: fs.cat("a"),
         pickle.dumps(files.open("a")): lambda sent: sent.read(),
     }
-    keyring = store._fleet.keyring
+    keyring = store._cluster.keyring
     for sent, read in reads.items():
         assert keyring.master not in sent and keyring.upkeep not in sent
         with pytest.raises(Locked, match="each worker's environment"):
             read(pickle.loads(sent))
     assert copy.deepcopy(files).cat("a") == b"data"
     with pytest.raises(TypeError, match="cannot be pickled"):
-        pickle.dumps(store._fleet.survey().keyring)
+        pickle.dumps(store._cluster.read_state().keyring)
     monkeypatch.setenv(VARIABLE, WORD)
     assert [read(pickle.loads(sent)) for sent, read in reads.items()] == [b"data"] * len(reads)
-    monkeypatch.setattr("fountainstore.crypto.lock.stretch", None)  # The next task is spared that.
+    monkeypatch.setattr(
+        "fountainstore.crypto.keyring.stretch", None
+    )  # The next task is spared that.
     assert pickle.loads(pickle.dumps(store)).get("a") == b"data"
 
 
 def test_many_threads_derive_the_key_once(store, monkeypatch):
     monkeypatch.setenv(VARIABLE, WORD)
-    calls, real = [], lock.stretch
-    monkeypatch.setattr(lock, "stretch", lambda *given: calls.append(1) or real(*given))
+    calls, real = [], keyring.stretch
+    monkeypatch.setattr(keyring, "stretch", lambda *given: calls.append(1) or real(*given))
     with ThreadPoolExecutor(8) as threads:
         assert set(threads.map(Store(store.directory).get, "a" * 8)) == {b"data"}
     assert len(calls) == 1
@@ -306,7 +308,7 @@ def test_new_targets_alone_open_the_store(tmp_path):
 
 
 @pytest.mark.parametrize("left", [None, b"junk", b"00" * 32])
-def test_the_password_makes_up_for_a_lost_upkeep_key(store, left):
+def test_the_password_makes_up_for_a_lost_maintenance_key(store, left):
     path = store.directory / "upkeep.key"
     key = path.read_bytes()
     assert path.stat().st_mode & 0o777 == 0o600

@@ -97,10 +97,10 @@ def test_no_stored_byte_or_name_shows_plain_text(tmp_path, password, found):
 
 
 def test_no_nonce_is_used_twice_even_across_a_fork():
-    cipher, (reading, writing) = Cipher(bytes(32)), os.pipe()
+    cipher, (reader, writing) = Cipher(bytes(32)), os.pipe()
     if not (child := os.fork()):
         os._exit(os.write(writing, cipher.encrypt("0", b"same")[-12:]))
-    nonces = {cipher.encrypt("0", b"same")[-12:] for _ in range(1000)} | {os.read(reading, 12)}
+    nonces = {cipher.encrypt("0", b"same")[-12:] for _ in range(1000)} | {os.read(reader, 12)}
     assert os.waitpid(child, 0) and len(nonces) == 1001
 
 

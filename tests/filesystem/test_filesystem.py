@@ -12,8 +12,8 @@ import pytest
 from fsspec.tests import abstract
 
 from fountainstore import FileError, ObjectChanged, Store, Unavailable, Unrecoverable
-from fountainstore.blobs.objects import Objects
 from fountainstore.errors import InvalidValue
+from fountainstore.objects.base import Objects
 from helpers import (
     counting_reads,
     destroy,

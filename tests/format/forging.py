@@ -8,7 +8,7 @@ from xxhash import xxh3_64_digest, xxh3_64_intdigest, xxh3_128_digest
 
 from fountainstore import get_codec
 from fountainstore.crypto.keyring import NO_KEYRING
-from fountainstore.index.draft import Draft
+from fountainstore.index.segment_builder import SegmentBuilder
 from helpers import entries_in, places, segments
 
 
@@ -44,8 +44,8 @@ def forge_entries(store, change):
     """Write the newest segment again, with each entry changed."""
     for place in places(store):
         path = segments(place)[-1]
-        draft = Draft.of(path.stem, NO_KEYRING, map(change, entries_in(path)))
-        path.write_bytes(b"".join(draft.chunks()))
+        builder = SegmentBuilder.of(path.stem, NO_KEYRING, map(change, entries_in(path)))
+        path.write_bytes(b"".join(builder.chunks()))
 
 
 def setting(changes):

@@ -82,7 +82,7 @@ def blob(files, key, version, master=None):
 
 
 def descriptions(files, version, shards, master):
-    """Yield the sound manifests from the highest revision down, and then the last trailers."""
+    """Yield the intact manifests from the highest revision down, and then the last trailers."""
     copies = matching(files, rf"{version}\.(\d+)\.manifest")
     for path, revision in sorted(copies, key=lambda copy: -int(copy[1])):
         if (found := record(path, b"mnfs", master)) and found["revision"] == int(revision):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from format.plain_errors import Lost, Purged
 
-TOMBSTONE, OBJECT, RETOUCH, PURGE, STEP = range(5)
+TOMBSTONE, OBJECT, METADATA_UPDATE, PURGE, STEP = range(5)
 INLINE, SHARED_PACK, OWN_PACK, FORMAT_1, UPLOAD = HOMES = range(5)
 TRAIT_KINDS = "file", "link", "directory"
 STEPS = "begin", "part", "pin", "unpin", "end"
@@ -61,7 +61,7 @@ class Entry(NamedTuple):
 
 
 def parse(fields):
-    """Return the entry in an array. What this raises ruins the block."""
+    """Return the entry in an array. What this raises corrupt ranges the block."""
     entry = named(Entry, fields)
     extents, traits = [named(Extent, each) for each in entry.extents], named(Traits, entry.traits)
     if any(extent.home not in HOMES for extent in extents) or traits.kind not in TRAIT_KINDS:
@@ -76,7 +76,7 @@ def named(shape, fields):
 
 
 class State(NamedTuple):
-    entry: Entry  # As the retouches have left it.
+    entry: Entry  # As the metadata updates have left it.
     origin: str  # The version that its entry had before them.
 
 
@@ -85,7 +85,7 @@ def states_of(entries, horizon):
     ranked = sorted(entries, key=lambda entry: (entry.version, entry.revision))
     states = []
     for entry in {entry.version: entry for entry in ranked if entry.kind != STEP}.values():
-        if entry.kind != RETOUCH:
+        if entry.kind != METADATA_UPDATE:
             states.append(State(entry, entry.version))
         elif states and states[-1].entry.blake3 == entry.blake3:
             before, origin = states[-1]

@@ -17,7 +17,7 @@ from format.plain_errors import Lost, Purged
 LISTINGS = 8  # Of a target that names segments which it does not have.
 
 
-class Ruin(NamedTuple):
+class CorruptRange(NamedTuple):
     """The keys that a segment may hide. Text compares as its UTF-8 bytes do."""
 
     name: str
@@ -29,13 +29,15 @@ class Ruin(NamedTuple):
 
 
 class Index:
-    """The entries and the ruins of all the segments that count."""
+    """The entries and the corrupt ranges of all the segments that count."""
 
     def __init__(self, targets):
         segments = segments_that_count(targets)
         if not segments:
             raise Lost("the whole index")
-        self.ruins = [ruin for segment in segments for ruin in segment.ruins]
+        self.corruptions = [
+            corruption for segment in segments for corruption in segment.corruptions
+        ]
         self.horizon, self.since = max(s.trailer.get("horizon", ["", 0]) for s in segments)
         self.entries = defaultdict(list)
         for entry in (entry for segment in segments for entry in segment.entries):
@@ -49,15 +51,17 @@ class Index:
             state = states[0] if states else None
         else:
             state = state_at(states, self.horizon, at_ns)
-        # A ruin may hide any version up to its name, even one between a retouch and its object.
+        # A corrupt range may hide any version up to its name, even one between a metadata update and its object.
         entry, origin = state or (None, "")
-        if any(ruin.covers(key) and origin <= ruin.name for ruin in self.ruins):
+        if any(
+            corruption.covers(key) and origin <= corruption.name for corruption in self.corruptions
+        ):
             raise Lost("a part of the index")
         return entry if entry and entry.kind not in (TOMBSTONE, PURGE) else None
 
     def listing(self, at_ns=None):
         self.check_time(at_ns)
-        if self.ruins:
+        if self.corruptions:
             raise Lost("a part of the index")
         keys = []
         for key in sorted(self.entries):
@@ -73,9 +77,9 @@ class Index:
 
 def segments_that_count(targets):
     segments = [Segment(*each, targets.master) for each in copies_on(targets).items()]
-    strays = [segment for segment in segments if not targets.may_be_settled(segment.copies)]
-    for stray in (stray for stray in strays if stray.ruins):
-        stray.ruins = []
+    strays = [segment for segment in segments if not targets.may_be_replicated(segment.copies)]
+    for stray in (stray for stray in strays if stray.corruptions):
+        stray.corruptions = []
         if not (stray.is_readable and stray.trailer.get("is_merge")):
             segments.remove(stray)
     trailers = [segment.trailer for segment in segments if segment.is_readable]
@@ -109,19 +113,19 @@ class Segment:
 
     def __init__(self, name, copies, master):
         self.name, self.copies, self.master = name, copies, master
-        self.trailer, self.entries, self.ruins = {}, [], []
+        self.trailer, self.entries, self.corruptions = {}, [], []
         try:
             self.trailer = self.sound_trailer()
             table = self.piece(len(self.trailer["pieces"]) - 1)
         except Lost:
-            self.is_readable, self.ruins = False, [Ruin(name)]
+            self.is_readable, self.corruptions = False, [CorruptRange(name)]
             return
         self.is_readable = True
         for number, (above, last) in enumerate(pairwise(["", *table])):
             try:
                 self.entries += [parse(fields) for fields in self.piece(number)]
             except Lost:
-                self.ruins.append(Ruin(name, above, last))
+                self.corruptions.append(CorruptRange(name, above, last))
 
     def sound_trailer(self):
         for data in self.copies.values():

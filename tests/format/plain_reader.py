@@ -55,7 +55,7 @@ class Reader:
         return self.index.listing(at_ns)
 
     def describe(self, key, at_ns=None):
-        """Return an object's entry as its retouches have left it, or None."""
+        """Return an object's entry as its metadata updates have left it, or None."""
         entry = self.index.find(key, at_ns)
         if entry and entry.kind != OBJECT:
             raise Unsupported(f"the kind {entry.kind}")

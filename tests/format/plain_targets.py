@@ -27,8 +27,8 @@ class Targets:
         self.domains = {m["id"]: m.get("domain") or m["id"] for m in newest["targets"]}
         self.online = {m["target"]: p for p, m in markers.items() if m["target"] in self.domains}
 
-    def may_be_settled(self, holders):
-        """Say whether a segment on these members would be settled with every offline target."""
+    def may_be_replicated(self, holders):
+        """Say whether a segment on these members would be replicated with every offline target."""
         possible = {*holders, *(self.domains.keys() - self.online.keys())}
         return len({self.domains[member] for member in possible}) > self.parity
 

@@ -9,7 +9,7 @@ from blake3 import blake3
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
 from format.plain_blobs import MAGIC
-from format.plain_entries import INLINE, OBJECT, RETOUCH, Entry
+from format.plain_entries import INLINE, METADATA_UPDATE, OBJECT, Entry
 
 SECOND = 10**9
 
@@ -30,8 +30,8 @@ def put(key, n, data, **fields):
     return entry(key, n, OBJECT, inline=inline, **facts)._replace(**fields)
 
 
-def retouch(key, n, data, **fields):
-    return entry(key, n, RETOUCH, size=len(data), blake3=blake3(data).digest(), **fields)
+def metadata_update(key, n, data, **fields):
+    return entry(key, n, METADATA_UPDATE, size=len(data), blake3=blake3(data).digest(), **fields)
 
 
 def seal(kind, fields, format=2):
@@ -40,14 +40,14 @@ def seal(kind, fields, format=2):
     return record + xxh3_64_digest(record)
 
 
-def publish(targets, n, *blocks, ruined=None, format=2, **trailer):
+def publish(targets, n, *blocks, corrupt=None, format=2, **trailer):
     """Write the segment named version n. `ruined` is a block's number, "table" or "trailer"."""
     arrays = [*blocks, [block[-1][0] for block in blocks]]
     pieces = [zstandard.compress(msgspec.msgpack.encode(array)) for array in arrays]
     trailer |= {"name": version(n), "pieces": [[len(p), xxh3_64_intdigest(p)] for p in pieces]}
     pieces.append(seal(b"sgmt", trailer, format))
-    if ruined is not None:
-        number = {"table": -2, "trailer": -1}.get(ruined, ruined)
+    if corrupt is not None:
+        number = {"table": -2, "trailer": -1}.get(corrupt, corrupt)
         pieces[number] = bytes(len(pieces[number]))
     data = b"".join(pieces) + struct.pack("<I", len(pieces[-1]))
     for target in targets:

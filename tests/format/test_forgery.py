@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from format.forging import forge, forge_entries, setting
 from fountainstore import Store, Unrecoverable, Unsupported, repair_shards
-from fountainstore.loose import sets
 from fountainstore.shards.description import CodecChoice, LooseSet
+from fountainstore.standalone import sets
 from helpers import (
     MIB,
     assert_survives,
@@ -67,11 +67,11 @@ def test_an_unknown_transform_is_left_alone(store, loose):
     assert snapshot(loose[0].parent, *places(store)) == before
 
 
-def test_one_forged_label_is_not_copied_over_the_sound_ones(loose):
-    sound = [path.read_bytes() for path in loose]
+def test_one_forged_label_is_not_copied_over_the_intact_ones(loose):
+    intact = [path.read_bytes() for path in loose]
     forge(loose[0], setting({"seed": 7}))
     assert list(repair_shards(loose[0].parent).written) == [str(loose[0])]
-    assert [path.read_bytes() for path in loose] == sound
+    assert [path.read_bytes() for path in loose] == intact
 
 
 def test_a_shard_that_is_found_twice_counts_once(tmp_path):

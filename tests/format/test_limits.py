@@ -14,10 +14,10 @@ from fountainstore import FountainstoreError, Store, get_codec, register_codec
 from fountainstore.codecs import registry
 from fountainstore.codecs.cyclone import Cyclone
 from fountainstore.crypto.keyring import NO_KEYRING
-from fountainstore.index.entry import Extent, Home
-from fountainstore.loose import sets
+from fountainstore.index.entry import Extent, ExtentKind
 from fountainstore.shards import description as stored
 from fountainstore.shards.records import unseal
+from fountainstore.standalone import sets
 from helpers import MIB, ROOT, files, make_store, noise, places, python, shards_and_manifests
 
 
@@ -46,7 +46,7 @@ def ask_for_too_much(root, store):
 
 
 def claim_too_much(store):
-    """Every manifest and label of an object makes the claim, behind sound checksums."""
+    """Every manifest and label of an object makes the claim, behind intact checksums."""
     targets, huge, damaged = places(store), 2**51, "manifest within reach is damaged"
     claims = [
         ({"key": "é" * 1024}, damaged),
@@ -87,7 +87,7 @@ def claim_too_much(store):
             forge(*files(target, "bomb"), setting(inline | {"stored_size": len(frames)}))
         refused(damaged, store.get, "wordy")
     else:
-        extent = Extent(Home.ENTRY, "", 0, len(frames), MIB, True)
+        extent = Extent(ExtentKind.INLINE, "", 0, len(frames), MIB, True)
         forge_entries(store, lambda entry: replace(entry, extents=(extent,), inline=frames))
     refused("frame 0 has the wrong size", Store(store.directory).get, "bomb")
 

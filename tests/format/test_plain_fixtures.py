@@ -37,7 +37,7 @@ def digests_in(reader, at_ns=None):
     return {
         key: sha256(reader.read(key, at_ns))
         for key in reader.listing(at_ns)
-        if reader.describe(key, at_ns).traits.kind != "directory"
+        if reader.describe(key, at_ns).file_metadata.kind != "directory"
     }
 
 
@@ -63,7 +63,7 @@ def test_it_knows_the_etags_and_takes_no_upload_for_an_object(opened, kind):
 
 def name_in_tree(entry):
     name = entry.key.removeprefix("tree/").rstrip("/").encode() or b"."
-    if entry.traits.is_escaped:
+    if entry.file_metadata.is_escaped:
         escape = "\ufffd([89A-F][0-9A-F])".encode()
         name = re.sub(escape, lambda match: bytes([int(match[1], 16)]), name)
     return os.fsdecode(name)
@@ -74,18 +74,20 @@ def test_it_describes_a_tree_exactly(opened, kind):
     reader, expected = opened(kind)
     tree, first_names = {}, {}
     for entry in (reader.describe(key) for key in reader.listing() if key.startswith("tree/")):
-        name, traits, data = name_in_tree(entry), entry.traits, reader.read(entry.key)
-        mode = stat.filemode(FILE_TYPES[traits.kind] | traits.special_bits | entry.mode)
+        name, file_metadata, data = name_in_tree(entry), entry.file_metadata, reader.read(entry.key)
+        mode = stat.filemode(
+            FILE_TYPES[file_metadata.kind] | file_metadata.special_bits | entry.mode
+        )
         content = {"file": sha256(data), "link": os.fsdecode(data), "directory": False}
-        file = (traits.hard_link or name, entry.blake3, entry.mode, entry.mtime_ns)
+        file = (file_metadata.hard_link or name, entry.blake3, entry.mode, entry.mtime_ns)
         tree[name] = [
             mode,
             entry.mtime_ns,
-            content[traits.kind],
+            content[file_metadata.kind],
             first_names.setdefault(file, name),
         ]
     assert tree == expected["tree"]
-    assert reader.describe("tree/holes").traits.has_holes
+    assert reader.describe("tree/holes").file_metadata.has_holes
 
 
 def nanoseconds(time):

@@ -29,14 +29,14 @@ from helpers import (
     unmounted,
     write_tree,
 )
-from index.shelves import SMALL_BLOCKS, copies, middles, packs, put_all, ruin
+from index.stored import SMALL_BLOCKS, copies, corruption, middles, packs, put_all
 
 
 @pytest.fixture
 def small_stripes(monkeypatch):
     """The reader's time grows with the square of K."""
     monkeypatch.setattr("fountainstore.shards.layout.STRIPE_SYMBOLS", 16)
-    monkeypatch.setattr("fountainstore.blobs.writer.PART_BYTES", 150_000)
+    monkeypatch.setattr("fountainstore.packs.writer.PART_BYTES", 150_000)
 
 
 def test_it_imports_nothing_of_ours():
@@ -140,7 +140,7 @@ def test_it_follows_a_move_and_reads_a_table_of_contents(tmp_path, small_stripes
     assert [entry[:2] for entry in table] == [[info.key, info.version] for info in store.list()]
 
 
-def test_it_reads_the_past_and_passes_over_a_retouch(tmp_path, small_stripes):
+def test_it_reads_the_past_and_passes_over_a_metadata_update(tmp_path, small_stripes):
     store, tree = Store.create(tmp_path / "store", keep="1d"), tmp_path / "tree"
     times = []
     for data in (noise(9000), b"second"):
@@ -169,10 +169,10 @@ def test_it_leaves_out_a_segment_whose_pack_is_void(store, small_stripes):
     assert read_all(store, "a") == {"a": b"old"}
 
 
-def test_it_gives_no_older_version_in_the_place_of_a_ruined_one(store):
+def test_it_gives_no_older_version_in_the_place_of_a_corrupt_one(store):
     store.put("a", b"old")
     put_all(store, {"a": b"new", "b": b"new"})
-    ruin(store)
+    corruption(store)
     store.put("b", b"newer")
     assert read_all(store, "b") == {"b": b"newer"}
     with pytest.raises(Lost):
@@ -182,7 +182,7 @@ def test_it_gives_no_older_version_in_the_place_of_a_ruined_one(store):
 def test_it_goes_by_format_1_during_an_upgrade(tmp_path, monkeypatch):
     store = Store.create(tmp_path / "store", format=1)
     store.put("a", b"tiny")
-    monkeypatch.setattr("fountainstore.upkeep.upgrade.adopt", lambda *arguments: 1 / 0)
+    monkeypatch.setattr("fountainstore.legacy.migration.adopt", lambda *arguments: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         store.upgrade()
     assert read_all(store, "a") == {"a": b"tiny"}

@@ -10,7 +10,7 @@ from format import plain_index, plain_reader
 from format.plain_blobs import files_in, record
 from format.plain_entries import PURGE, STEP, TOMBSTONE
 from format.plain_reader import Lost, Reader, Unsupported
-from format.plain_writer import SECOND, entry, publish, put, retouch, seal, version
+from format.plain_writer import SECOND, entry, metadata_update, publish, put, seal, version
 from fountainstore import (
     NotKept,
     ObjectNotFound,
@@ -83,7 +83,7 @@ def rewrite_markers(targets, change, format=2):
         path.write_bytes(2 * seal(b"mark", marker, format))
 
 
-def test_below_the_floor_only_a_segment_that_may_be_settled_counts(targets):
+def test_below_the_floor_only_a_segment_that_may_be_replicated_counts(targets):
     publish(targets[:1], 1, [put("forgotten", 1, b"")])
     publish(targets[:3], 2, [put("settled", 2, b"")])
     publish(targets, 3, floor=version(3))
@@ -95,21 +95,21 @@ def test_below_the_floor_only_a_segment_that_may_be_settled_counts(targets):
 
 
 @pytest.mark.parametrize(
-    ("ruined", "expected"),
+    ("corrupt", "expected"),
     [(1, [b"new", Lost, Lost, b"new", None]), ("table", [Lost] * 5), ("trailer", [Lost] * 5)],
 )
-def test_a_ruin_hides_its_range_and_no_more(targets, ruined, expected):
+def test_a_corrupt_range_hides_its_range_and_no_more(targets, corrupt, expected):
     publish(targets, 1, [put("c", 1, b"old")])
-    publish(targets[:3], 2, *([put(key, 2, b"new")] for key in "ace"), ruined=ruined)
+    publish(targets[:3], 2, *([put(key, 2, b"new")] for key in "ace"), corrupt=corrupt)
     publish(targets, 3, [put("bb", 3, b"newer")])
     assert [got(targets, key) for key in "abcef"] == expected
     assert (got(targets, "bb"), listed(targets)) == (b"newer", Lost)
 
 
 @pytest.mark.parametrize(("is_merge", "rest"), [(False, b"old"), (True, b"new")])
-def test_a_ruined_write_that_was_never_settled_is_left_out_whole(targets, is_merge, rest):
+def test_a_corrupt_write_that_was_never_replicated_is_left_out_whole(targets, is_merge, rest):
     publish(targets, 1, [put(key, 1, b"old") for key in "ab"])
-    publish(targets[:2], 2, *([put(key, 2, b"new")] for key in "ab"), ruined=0, is_merge=is_merge)
+    publish(targets[:2], 2, *([put(key, 2, b"new")] for key in "ab"), corrupt=0, is_merge=is_merge)
     assert [got(targets, key) for key in "ab"] == [b"old", rest]
     with unmounted(targets[5]):
         assert [got(targets, key) for key in "ab"] == [Lost, b"new"]
@@ -117,7 +117,7 @@ def test_a_ruined_write_that_was_never_settled_is_left_out_whole(targets, is_mer
 
 def test_a_target_of_a_later_format_is_offline(targets):
     publish(targets, 1, [put("a", 1, b"old")])
-    publish(targets[:2], 2, ruined="trailer")
+    publish(targets[:2], 2, corrupt="trailer")
     assert got(targets, "a") == b"old"
     rewrite_markers(targets[5:], lambda settings: None, format=3)
     assert got(targets, "a") is Lost
@@ -130,7 +130,7 @@ def test_targets_of_one_domain_count_once(targets):
             member["domain"] = "shelf"
 
     publish(targets, 1, [put("a", 1, b"old")])
-    publish(targets[:3], 2, ruined="trailer")
+    publish(targets[:3], 2, corrupt="trailer")
     assert got(targets, "a") is Lost
     rewrite_markers(targets, join_two)
     toml = targets[0].parent.parent / "fountainstore.toml"  # Where the store looks for domains.
@@ -147,7 +147,7 @@ def test_a_target_of_another_store_is_not_read(targets):
 
 def test_without_a_readable_segment_nothing_is_called_missing(targets):
     assert got(targets, "a") is Lost
-    publish(targets[:1], 1, ruined="trailer")
+    publish(targets[:1], 1, corrupt="trailer")
     assert got(targets, "a") is Lost
     publish(targets[:1], 2)
     assert got(targets, "a") is None
@@ -166,11 +166,11 @@ def test_it_lists_again_when_a_segment_vanishes(targets, monkeypatch):
     assert plain_reader.read(targets, "a") == b"merged"
 
 
-def test_only_an_object_above_a_ruin_is_sure(targets):
+def test_only_an_object_above_a_corrupt_range_is_sure(targets):
     publish(targets, 1, [put(key, 1, b"old", **with_mode(0o644)) for key in "abc"])
-    publish(targets, 3, ruined="trailer")
-    moved, retouched = put("b", 1, b"old", revision=version(5)), retouch("c", 5, b"old")
-    publish(targets, 5, [put("a", 5, b"new"), moved, retouched])
+    publish(targets, 3, corrupt="trailer")
+    moved, updated = put("b", 1, b"old", revision=version(5)), metadata_update("c", 5, b"old")
+    publish(targets, 5, [put("a", 5, b"new"), moved, updated])
     assert [got(targets, key) for key in "abc"] == [b"new", Lost, Lost]
     assert [got(targets, "a", at) for at in (4, 5)] == [Lost, b"new"]
 
@@ -180,7 +180,7 @@ def test_it_refuses_what_a_later_format_wrote_and_ignores_further_fields(targets
         targets,
         1,
         [put("a", 1, b"", kind=7), put("b", 1, b"", extents=[[0, "", 0, 0, 0, False]] * 2)],
-        [put("c", 1, b"", traits=["pipe"]), put("d", 1, b"in the same block")],
+        [put("c", 1, b"", file_metadata=["pipe"]), put("d", 1, b"in the same block")],
         [put("e", 1, b"", extents=[[5, "", 0, 0, 0, False]])],
         [entry("f", 1, STEP, step=[version(1), "pause"])],
         [[*put("g", 1, b"long"), "more"], entry("h", 1, TOMBSTONE)[:4]],
@@ -191,21 +191,21 @@ def test_it_refuses_what_a_later_format_wrote_and_ignores_further_fields(targets
     assert got(targets, "g") is Unsupported
 
 
-def test_a_retouch_is_a_state_only_if_it_changes_the_object_that_it_saw(targets):
+def test_a_metadata_update_is_a_state_only_if_it_changes_the_object_that_it_saw(targets):
     entries = [
         put("a", 1, b"x", **with_mode(0o644)),
-        retouch("a", 2, b"x", **with_mode(0o600)),
-        retouch("a", 3, b"x", **with_mode(0o600, [0o700, 7]), traits=["file", 99]),
-        retouch("a", 4, b"other bytes", **with_mode(0o400)),
-        retouch("a", 5, b"x", **with_mode(0o644)),
+        metadata_update("a", 2, b"x", **with_mode(0o600)),
+        metadata_update("a", 3, b"x", **with_mode(0o600, [0o700, 7]), file_metadata=["file", 99]),
+        metadata_update("a", 4, b"other bytes", **with_mode(0o400)),
+        metadata_update("a", 5, b"x", **with_mode(0o644)),
         entry("a", 6, TOMBSTONE),
-        retouch("a", 7, b"x", **with_mode(0o755)),
+        metadata_update("a", 7, b"x", **with_mode(0o755)),
     ]
     publish(targets, 7, entries[::-1])
     found = [version_and_mode(targets, "a", at) for at in range(1, 6)]
     assert found == [(version(1), 0o644), *[(version(2), 0o600)] * 3, (version(5), 0o644)]
     quiet = Reader(targets).describe("a", 3 * SECOND)
-    assert (quiet.attributes[1:], quiet.traits.fingerprint) == ([[0o700, 7]], 99)
+    assert (quiet.attributes[1:], quiet.file_metadata.fingerprint) == ([[0o700, 7]], 99)
     assert got(targets, "a") is None
 
 
@@ -237,7 +237,7 @@ def test_a_tombstone_with_a_revision_deletes_one_version_and_arrives_late(target
 
 
 def test_it_refuses_a_password_that_only_an_old_marker_has(tmp_path, monkeypatch):
-    monkeypatch.setattr("fountainstore.crypto.lock.COSTS", (64, 1, 1))
+    monkeypatch.setattr("fountainstore.crypto.keyring.COSTS", (64, 1, 1))
     store = make_store(tmp_path, 6, 2, password="old")
     store.put("a", b"tiny")
     targets = places(store)
@@ -252,8 +252,8 @@ def test_it_refuses_a_password_that_only_an_old_marker_has(tmp_path, monkeypatch
             plain_reader.read(targets, "a", password=password)
 
 
-def test_a_segment_that_is_left_out_for_a_ruin_voids_nothing(targets):
+def test_a_segment_that_is_left_out_for_a_corrupt_range_voids_nothing(targets):
     publish(targets, 1, [put("a", 1, b"old")])
-    publish(targets[:1], 3, void=[version(2)], ruined="table")
+    publish(targets[:1], 3, aborted=[version(2)], corrupt="table")
     publish(targets, 4, [put("a", 4, b"new")], packs=[version(2)])
     assert got(targets, "a") == b"new"

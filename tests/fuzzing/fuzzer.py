@@ -23,11 +23,11 @@ class Capped(io.BytesIO):
 
 
 class Fuzzer(ExitStack):
-    """It makes something sound, and each round then spoils a copy. Use it as a context."""
+    """It makes something intact, and each round then spoils a copy. Use it as a context."""
 
     def __init__(self, root):
         super().__init__()
-        self.sound, self.work, self.outcomes = root / "sound", root / "work", Counter()
+        self.intact, self.work, self.outcomes = root / "sound", root / "work", Counter()
         self.enter_context(patch("os.fsync", lambda _: None))  # It would take most of the time.
 
     def round(self, seed):

@@ -8,9 +8,9 @@ from unittest.mock import patch
 
 from format.forging import fields_of, forge, forge_stored_bytes
 from fountainstore import Store, from_shards, list_codecs, repair_shards
-from fountainstore.index.bare import find_among
-from fountainstore.loose import sets
 from fountainstore.shards.description import CodecChoice, LooseSet
+from fountainstore.standalone import sets
+from fountainstore.standalone.bare_targets import find_among
 from fuzzing.fuzzer import Capped, Fuzzer
 from fuzzing.values import NUMBERS, near, set_at, spots, value_at
 from helpers import MIB, PASSWORD, files, keyring_of_the_test, make_store, noise, text
@@ -68,11 +68,11 @@ class Records(Fuzzer):
     def __init__(self, root, codecs=None):
         super().__init__(root)
         self.enter_context(patch("fountainstore.shards.layout.STRIPE_SYMBOLS", 12))
-        self.enter_context(patch("fountainstore.blobs.writer.PART_BYTES", 100_000))
+        self.enter_context(patch("fountainstore.packs.writer.PART_BYTES", 100_000))
         password, self.cases = PASSWORD.encode() if keyring_of_the_test() else None, []
         for codec in codecs or list_codecs():
             for key, data in OBJECTS.items():
-                store = make_store(place := self.sound / codec / key, 3, 1, codec=codec)
+                store = make_store(place := self.intact / codec / key, 3, 1, codec=codec)
                 if store.format > 1 and "inline" in key:
                     continue  # There a tiny object has no record of its own to forge.
                 store.put(key, data)
@@ -84,7 +84,7 @@ class Records(Fuzzer):
     def spoil(self, chance):
         codec, key = chance.choice(self.cases)
         spoil = chance.choice([self.object] * 4 + [self.loose] * 2 + [self.markers])
-        self.take_a_copy(self.sound / codec / key)
+        self.take_a_copy(self.intact / codec / key)
         self.targets = sorted(self.work.glob("store/targets/*"))
         self.notes.append(((), f"{spoil.__name__} of {key}, {codec}"))
         spoil(key, chance, self.notes)

@@ -48,7 +48,7 @@ def crc32(data):
     return b64encode(zlib.crc32(data).to_bytes(4)).decode()
 
 
-def sound_requests(upload):
+def valid_requests(upload):
     """One or two for each operation, with every parameter that it takes."""
     now, tag, of = formatdate(usegmt=True), etag(noise(2500, "simple")), {"uploadId": upload}
     page = {"prefix": "t", "delimiter": "/", "encoding-type": "url"}
@@ -58,7 +58,7 @@ def sound_requests(upload):
         f"<ChecksumCRC32>{crc32(part)}</ChecksumCRC32></Part>"
         for n, part in enumerate(PARTS, 1)
     )
-    joining = f"<CompleteMultipartUpload>{''.join(parts)}</CompleteMultipartUpload>".encode()
+    completion = f"<CompleteMultipartUpload>{''.join(parts)}</CompleteMultipartUpload>".encode()
     doomed = f"<Key>simple</Key><ETag>{tag}</ETag><Size>2500</Size><VersionId>null</VersionId>"
     deleting = f"<Delete><Quiet>false</Quiet><Object>{doomed}</Object></Delete>".encode()
     owner = '<Grantee xmlns:x="y" x:type="CanonicalUser"><ID>fountainstore</ID></Grantee>'
@@ -89,7 +89,7 @@ def sound_requests(upload):
         Asking("PUT", "open", third, body=BODY),
         Asking("PUT", "open", third, source | {"x-amz-copy-source-range": "bytes=1-9"}),
         Asking("GET", "open", of | {"max-parts": "1", "part-number-marker": "1"}),
-        Asking("POST", "open", of, {"x-amz-mp-object-size": "5500"}, joining),
+        Asking("POST", "open", of, {"x-amz-mp-object-size": "5500"}, completion),
         Asking("DELETE", "open", of),
     ]
 
@@ -104,20 +104,23 @@ class Requests(Served):
         if not self.held:  # The last round has changed the store.
             self.store = self.open_a_copy()
             self.held = held_by(self.store)
-        others = sound_requests(self.upload.id)
-        asking = chance.choice(sound_requests(self.upload.id))
+        others = valid_requests(self.upload.id)
+        asking = chance.choice(valid_requests(self.upload.id))
         is_signed_first = chance.random() < 0.3
         for _ in range(0 if is_signed_first else chance.choice([1, 1, 2, 3])):
             self.change(asking, chance.choice(others), chance)
         wire = self.signed(asking, chance)
         wire = garbled(wire, chance) if is_signed_first else wire
         self.notes += [asking.method, asking.path, asking.headers, wire[:2000] * is_signed_first]
-        names = self.store._index.look().names
+        names = self.store._index.load_view().names
         answer = self.send(wire, asking.method, 0.05 if is_signed_first else 20)
         self.require_no_fault()
         assert answer or is_signed_first
         self.outcomes[(answer.outcome[1] or answer.status) if answer else "no answer"] += 1
-        held, self.held = self.held, self.held if self.store._index.look().names == names else None
+        held, self.held = (
+            self.held,
+            self.held if self.store._index.load_view().names == names else None,
+        )
         self.check(asking, answer, held)
 
     def change(self, asking, donor, chance):

@@ -1,4 +1,4 @@
-"""Forge the index and the packs' tables behind sound checksums, and use every door."""
+"""Forge the index and the packs' tables behind intact checksums, and use every door."""
 
 import binascii
 import json
@@ -55,13 +55,13 @@ def encoded(value):
 class Segments(Served):
     def __init__(self, root):
         super().__init__(root)
-        *forgeable, _ = segments(self.sound / "store/targets/1")
+        *forgeable, _ = segments(self.intact / "store/targets/1")
         self.segments = {path.stem: take_apart(path) for path in forgeable}
         self.entries = [e for blocks, _ in self.segments.values() for b in blocks for e in b]
         self.bucket = Bucket(self.gateway.client())
 
     def spoil(self, chance):
-        self.take_a_copy(self.sound)
+        self.take_a_copy(self.intact)
         self.targets = sorted(self.work.glob("store/targets/*"))
         self.written = {key: set(values) for key, values in self.values.items()}
         self.written["bucket/open"] = {*self.values["bucket/joined"], *PARTS}

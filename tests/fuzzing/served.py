@@ -23,11 +23,11 @@ class Served(Fuzzer):
     def __init__(self, root):
         super().__init__(root)
         self.enter_context(patch("fountainstore.gateway.limits.LEAST_PART_BYTES", 0))
-        store = make_store(self.sound, 3, 1, codec="cauchy", keep="30d")
+        store = make_store(self.intact, 3, 1, codec="cauchy", keep="30d")
         self.gateway = self.enter_context(in_this_process(store))
         self.values = {}  # All that each key has held.
         with (
-            patch("fountainstore.index.draft.BLOCK_BYTES", 600),
+            patch("fountainstore.index.segment_builder.BLOCK_BYTES", 600),
             patch("fountainstore.index.merge.SMALL_AT_ONCE", 6),
         ):
             self._write_a_past(store, write_tree(root / "tree", _TREE))
@@ -36,7 +36,7 @@ class Served(Fuzzer):
             store.put("bystander", BYSTANDER)  # Its segment is the newest, and is its own.
 
     def open_a_copy(self):
-        self.take_a_copy(self.sound)
+        self.take_a_copy(self.intact)
         return self.reopen()
 
     def reopen(self):

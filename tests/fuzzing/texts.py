@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 from unittest.mock import patch
 
 from fountainstore import Store
-from fountainstore.index.moment import Moment
+from fountainstore.index.history import Moment
+from fountainstore.local.metadata import escape, unescape
 from fountainstore.local.passwords import password_for
-from fountainstore.local.traits import escape, unescape
 from fountainstore.system.times import seconds_of, spell_span
 from fountainstore.trees.exclusions import Exclusions
 from fuzzing.fuzzer import Fuzzer
@@ -24,7 +24,7 @@ _NAMES = ["a/b/", "a.tmp", "a/" * 100 + "b", "a" * 255, "caf\xe9", "\ufffdE9\uff
 class Texts(Fuzzer):
     def __init__(self, root):
         super().__init__(root)
-        store = make_store(self.sound, 3, 1, codec="cauchy", keep="30d")
+        store = make_store(self.intact, 3, 1, codec="cauchy", keep="30d")
         store.put("a", b"kept")
         self.files = [path.name for path in sorted(store.directory.iterdir()) if path.is_file()]
 
@@ -32,11 +32,11 @@ class Texts(Fuzzer):
         ways = [self.span, self.time, self.pattern, self.name] * 10 + [self.password, self.file]
         chance.choice(ways)(chance)
 
-    def spoilt(self, sound, chance):
+    def spoilt(self, intact, chance):
         for _ in range(chance.choice([1, 1, 2, 4])):
-            sound = garbled(sound, chance)
-        self.notes.append(sound)
-        return sound
+            intact = garbled(intact, chance)
+        self.notes.append(intact)
+        return intact
 
     def span(self, chance):
         if seconds := self.attempt(seconds_of, self.spoilt(chance.choice(_SPANS), chance)):
@@ -70,7 +70,7 @@ class Texts(Fuzzer):
 
     def file(self, chance):
         """No location can come to lead out of the copy: only the lines before them are spoilt."""
-        self.take_a_copy(self.sound)
+        self.take_a_copy(self.intact)
         path = self.work / "store" / chance.choice(self.files)
         head, *rest = path.read_bytes().partition(b"[[targets]]")
         path.write_bytes(b"".join([self.spoilt(head, chance), *rest]))

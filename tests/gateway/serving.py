@@ -30,8 +30,7 @@ from botocore.exceptions import ClientError
 
 from fountainstore.gateway.application import Application
 from fountainstore.gateway.backend import Backend
-from fountainstore.gateway.listener import listen
-from fountainstore.gateway.server import Server
+from fountainstore.gateway.server import Server, listen
 from fountainstore.gateway.signatures import Keys
 from helpers import COMMAND, MIB
 from servers import KEY, LOOPBACK, SECRET
@@ -195,7 +194,7 @@ class Process(Endpoint):
 
     @property
     def ids(self):
-        """Those of the process and of its twin."""
+        """Those of the process and of its worker."""
         statuses = {path: _read_if_there(path) for path in Path("/proc").glob("[0-9]*/status")}
         [twin] = (p for p, text in statuses.items() if f"\nPPid:\t{self.process.pid}\n" in text)
         return self.process.pid, int(twin.parent.name)

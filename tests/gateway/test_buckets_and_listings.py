@@ -211,5 +211,5 @@ def test_a_delimiter_skips_ahead(bucket, store, monkeypatch):
     assert (
         bucket.client.list_buckets()["Buckets"] and "Uploads" not in bucket.list_multipart_uploads()
     )
-    in_all = sum(len(each.trailer.pieces) for each in store._index.look().segments)
+    in_all = sum(len(each.trailer.pieces) for each in store._index.load_view().segments)
     assert sum(read) < 20 and in_all > 100

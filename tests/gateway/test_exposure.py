@@ -86,7 +86,7 @@ def test_clear_text_on_a_network_takes_an_option(command, monkeypatch):
     def listen(host, port):
         raise OSError(f"it would listen on {host}")
 
-    monkeypatch.setattr("fountainstore.gateway.listener.listen", listen)
+    monkeypatch.setattr("fountainstore.gateway.server.listen", listen)
     for name, value in KEYS.items():
         monkeypatch.setenv(name, value)
     for address in ("0.0.0.0:0", "[::]:0"):

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from blake3 import blake3
 
-from fountainstore.index.uploads import Joining
+from fountainstore.objects.uploads import UploadCompletion
 from gateway.serving import etag, refused, status_of
 from helpers import MIB, assert_survives, before, files, keys, noise, places, snapshot, text
 
@@ -196,12 +196,17 @@ def test_parts_may_be_copied(bucket, tiny_parts):
 
 
 def test_a_long_completion_keeps_the_client_waiting(bucket, monkeypatch):
-    monkeypatch.setattr("fountainstore.gateway.call.PULSE_SECONDS", 0.01)
+    monkeypatch.setattr("fountainstore.gateway.context.PULSE_SECONDS", 0.01)
     first, second = bucket.upload("a", b"1"), bucket.upload("a", b"2")
-    before(monkeypatch, Joining, "finish", lambda: threading.Event().wait(0.1))
+    before(monkeypatch, UploadCompletion, "finish", lambda: threading.Event().wait(0.1))
     done = first.complete()
     assert done["ResponseMetadata"]["HTTPHeaders"]["transfer-encoding"] == "chunked"
     assert done["ETag"] == etag_of_parts(b"1")
-    before(monkeypatch, Joining, "finish", lambda: (threading.Event().wait(0.1), bucket.put("a")))
+    before(
+        monkeypatch,
+        UploadCompletion,
+        "finish",
+        lambda: (threading.Event().wait(0.1), bucket.put("a")),
+    )
     with refused(500, "PreconditionFailed"):  # So botocore shows an error that follows a 200.
         second.complete(IfMatch=done["ETag"])

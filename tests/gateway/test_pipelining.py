@@ -24,12 +24,14 @@ def statuses(received):
     return [int(status) for status in re.findall(rb"HTTP/1\.1 (\d{3})", received)]
 
 
-def test_sound_requests_are_answered_before_a_spoilt_one_is_refused(bucket, gateway, store, spoilt):
+def test_intact_requests_are_answered_before_a_spoilt_one_is_refused(
+    bucket, gateway, store, spoilt
+):
     bucket.put("old", b"1")
     bucket.put("kept", b"2")
-    sound = gateway.head("DELETE", "/bucket/old") + gateway.head("PUT", "/bucket/new", 1) + b"3"
+    intact = gateway.head("DELETE", "/bucket/old") + gateway.head("PUT", "/bucket/new", 1) + b"3"
     with gateway.connect() as connection:
-        connection.sendall(sound + spoilt)
+        connection.sendall(intact + spoilt)
         assert statuses(until_closed(connection)) == [204, 200, 400]
     held = {info.key: store.get(info.key) for info in store.list("bucket/") if info.size}
     assert held == {"bucket/kept": b"2", "bucket/new": b"3"}

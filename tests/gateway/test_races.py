@@ -5,11 +5,12 @@ import threading
 import pytest
 
 from fountainstore import Store
-from fountainstore.index import abandoning, transaction
-from fountainstore.index.commits import Commits
-from fountainstore.index.intake import Intake
-from fountainstore.index.packs import PackWriter
-from fountainstore.index.uploads import Joining
+from fountainstore.maintenance.gc import aborting
+from fountainstore.objects import transaction
+from fountainstore.objects.group_commit import GroupCommitter
+from fountainstore.objects.ingest import ObjectBuffer
+from fountainstore.objects.packs import PackWriter
+from fountainstore.objects.uploads import UploadCompletion
 from fountainstore.system import buffers
 from gateway.serving import refused, until
 from helpers import MIB, before, files, noise, paused, places, unmounted
@@ -21,12 +22,12 @@ def test_a_completion_that_gc_is_voiding_is_not_confirmed(bucket, store, monkeyp
 
     def begin_a_gc():
         gc = Store(store.directory).gc
-        going_on.append(paused(monkeypatch, abandoning, "record", lambda: gc(grace=0)))
+        going_on.append(paused(monkeypatch, aborting, "record", lambda: gc(grace=0)))
 
     def before_the_segment():
         before(monkeypatch, transaction, "send", begin_a_gc)
 
-    before(monkeypatch, Joining, "_whole", before_the_segment)
+    before(monkeypatch, UploadCompletion, "_whole", before_the_segment)
     for _ in range(2):
         with refused(503, "ServiceUnavailable"):
             upload.complete()
@@ -46,7 +47,7 @@ def test_a_refused_completion_holds_no_parts(bucket, store, monkeypatch):
 @pytest.mark.parametrize("rival", ["put", "delete_object"])
 def test_a_copy_onto_itself_undoes_no_write(bucket, monkeypatch, rival):
     bucket.put("a", b"old")
-    before(monkeypatch, Commits, "make", lambda: getattr(bucket, rival)("a"))
+    before(monkeypatch, GroupCommitter, "make", lambda: getattr(bucket, rival)("a"))
     with refused(409, "OperationAborted"):
         bucket.copy_object("a", CopySource="bucket/a", MetadataDirective="REPLACE")
     assert list(map(bucket.get, bucket.keys())) == [b""] * (rival == "put")
@@ -57,8 +58,8 @@ def first_alone(bucket, store, monkeypatch):
     """Return the one target that knows of the key `a`, whose writer has died."""
     first, send = places(store)[0], transaction.send
 
-    def die_after_one(index, survey, draft, targets, **named):
-        send(index, survey, draft, [t for t in targets if survey.where(t) == str(first)], **named)
+    def die_after_one(index, state, builder, targets, **named):
+        send(index, state, builder, [t for t in targets if state.where(t) == str(first)], **named)
         raise OSError("killed")
 
     with monkeypatch.context() as patch, refused(500, "InternalError"):
@@ -97,16 +98,16 @@ def test_a_client_that_leaves_ends_all_its_requests(bucket, gateway):
 
 def test_a_copy_keeps_what_it_needs_after_its_client_has_left(bucket, gateway, monkeypatch):
     bucket.put("a", data := noise(3 * MIB))
-    monkeypatch.setattr("fountainstore.gateway.call.PULSE_SECONDS", 0.01)
+    monkeypatch.setattr("fountainstore.gateway.context.PULSE_SECONDS", 0.01)
     has_left, streams = threading.Event(), []
-    monkeypatch.setattr("fountainstore.gateway.line.Line.hang_up", lambda line: has_left.set())
+    monkeypatch.setattr("fountainstore.gateway.channel.Line.hang_up", lambda line: has_left.set())
 
     def look_later():
         assert has_left.wait(30)
         threading.Event().wait(0.1)
         streams.append(len(buffers._streams))
 
-    before(monkeypatch, Intake, "write", look_later)
+    before(monkeypatch, ObjectBuffer, "write", look_later)
     with gateway.begin("PUT", "/bucket/b", 0, {"x-amz-copy-source": "bucket/a"}) as connection:
         assert connection.recv(100)
     until(lambda: bucket.keys() == ["a", "b"])

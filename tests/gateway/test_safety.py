@@ -12,7 +12,7 @@ import pytest
 
 from fountainstore import Store
 from fountainstore.gateway import limits
-from fountainstore.gateway.listener import listen
+from fountainstore.gateway.server import listen
 from gateway.serving import (
     KEYS,
     Bucket,

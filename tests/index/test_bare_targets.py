@@ -8,7 +8,7 @@ import pytest
 
 from fountainstore import Store
 from helpers import MIB, destroy, files, noise, places, text, unmounted
-from index.shelves import put_all, ruin
+from index.stored import corruption, put_all
 
 SHARED = {"a": noise(9000), "a/frames": text(MIB + 9), "empty": b""}
 LONE = noise(20_000, 1)
@@ -54,9 +54,9 @@ def test_without_segments_the_packs_tell_and_say_what_they_cannot(targets, decod
         assert found == data and "may not be the newest" in warning
 
 
-def test_a_ruined_block_is_done_without_only_on_request(store, targets, decode):
+def test_a_corrupt_block_is_done_without_only_on_request(store, targets, decode):
     store.put("a", LONE)
-    ruin(store)
+    corruption(store)
     assert "may not be the newest" in decode(targets, "--key a", code=4)[1]
     found, warning = decode(targets, "--key a --allow-stale")
     assert found == LONE and "may not be the newest" in warning

@@ -19,7 +19,7 @@ from helpers import (
     text,
     unmounted,
 )
-from index.shelves import held, objects, packs, put_all
+from index.stored import held, objects, packs, put_all
 
 
 @pytest.fixture
@@ -128,7 +128,7 @@ def test_an_empty_batch_writes_nothing_and_an_ended_one_takes_nothing(store):
 
 
 def test_threads_may_share_it(store, monkeypatch):
-    monkeypatch.setattr("fountainstore.index.transaction.PACK_MEMBERS", 30)
+    monkeypatch.setattr("fountainstore.objects.transaction.PACK_MEMBERS", 30)
     contents = objects(200, 500)
     with store.batch() as batch, ThreadPoolExecutor(8) as pool:
         list(pool.map(batch.put, contents, contents.values()))
@@ -163,7 +163,7 @@ def test_a_change_that_is_dropped_while_it_is_compressed_fails_the_batch(store, 
         monkeypatch.undo()
         raise MemoryError
 
-    monkeypatch.setattr("fountainstore.index.intake.frame_all", fail)
+    monkeypatch.setattr("fountainstore.objects.ingest.frame_all", fail)
     with pytest.raises(MemoryError), store.batch() as batch:
         for number in range(20):
             with suppress(MemoryError):

@@ -1,4 +1,4 @@
-"""Rot in the index is mended from other copies. What no copy tells is never guessed."""
+"""Rot in the index is repaired from other copies. What no copy tells is never guessed."""
 
 import time
 
@@ -20,16 +20,16 @@ from helpers import (
     snapshot,
     unmounted,
 )
-from index.shelves import (
+from index.stored import (
     SMALL_BLOCKS,
     answers,
     copies,
+    corruption,
     held,
     middles,
     objects,
     packs,
     put_all,
-    ruin,
     without_segment,
 )
 
@@ -43,17 +43,17 @@ def shards(store):
     return snapshot(*(place / "packs" for place in places(store)))
 
 
-def test_copies_that_are_all_rotten_are_mended_piece_by_piece(store):
+def test_copies_that_are_all_rotten_are_repaired_piece_by_piece(store):
     contents = put_all(store, objects(40, 200))
     paths = copies(store)
-    sound, offsets = paths[0].read_bytes(), middles(paths[0])
+    intact, offsets = paths[0].read_bytes(), middles(paths[0])
     for piece, offset in enumerate(offsets):
         for path in (path for n, path in enumerate(paths) if n != piece % 6):
             flip(path, offset)
     assert len(offsets) > 6 and held(store) == contents
     report = store.scrub()
     assert report.exit_code == 3 and len({fault.target for fault in report.faults}) == 6
-    assert store.repair().healthy and {path.read_bytes() for path in paths} == {sound}
+    assert store.repair().healthy and {path.read_bytes() for path in paths} == {intact}
 
 
 HARMS = {
@@ -67,7 +67,7 @@ HARMS = {
 
 
 @pytest.mark.parametrize("harm", HARMS)
-def test_one_sound_copy_is_enough(store, harm):
+def test_one_intact_copy_is_enough(store, harm):
     contents = put_all(store, objects(10))
     for path in copies(store)[:5]:
         HARMS[harm](path)
@@ -78,17 +78,17 @@ def test_one_sound_copy_is_enough(store, harm):
 
 
 @pytest.fixture
-def ruined(store):
-    """Return 40 objects that each had an older version, and the keys of one ruined block."""
+def corrupt(store):
+    """Return 40 objects that each had an older version, and the keys of one corrupt block."""
     put_all(store, objects(40, 200, seed=1) | {"keeps the old pack": noise(90_000)})
     contents = put_all(store, objects(40, 200))
-    ruin(store, offset=middles(copies(store)[0])[2])
+    corruption(store, offset=middles(copies(store)[0])[2])
     hidden = [key for key, found in answers(store, contents).items() if found is Unavailable]
     return contents | {"keeps the old pack": noise(90_000)}, hidden
 
 
-def test_a_ruined_block_makes_just_its_range_unavailable(store, ruined):
-    contents, hidden = ruined
+def test_a_corrupt_block_makes_just_its_range_unavailable(store, corrupt):
+    contents, hidden = corrupt
     first = list(contents).index(hidden[0])
     assert first and 1 < len(hidden) < 12 and list(contents)[first:][: len(hidden)] == hidden
     assert answers(store, contents) == contents | dict.fromkeys(hidden, Unavailable)
@@ -101,8 +101,8 @@ def test_a_ruined_block_makes_just_its_range_unavailable(store, ruined):
     assert [info.key for info in store.list("d/0000")] == ["d/0000"]
 
 
-def test_trees_say_that_a_ruined_block_left_them_incomplete(store, ruined, tmp_path):
-    contents, hidden = ruined
+def test_trees_say_that_a_corrupt_block_left_them_incomplete(store, corrupt, tmp_path):
+    contents, hidden = corrupt
     store = Store(store.directory)
     assert store.get_tree("d", tmp_path / "out/d").skipped
     rest = {key: data for key, data in contents.items() if key[0] == "d" and key not in hidden}
@@ -110,8 +110,8 @@ def test_trees_say_that_a_ruined_block_left_them_incomplete(store, ruined, tmp_p
     assert store.delete_tree("d").skipped
 
 
-def test_no_merge_repair_or_gc_hides_a_ruined_block_or_frees_behind_it(store, ruined):
-    contents, hidden = ruined
+def test_no_merge_repair_or_gc_hides_a_corrupt_block_or_frees_behind_it(store, corrupt):
+    contents, hidden = corrupt
     store, before = Store(store.directory), shards(store)
     for n in range(20):
         store.put("tiny", b"%d" % n)
@@ -124,8 +124,8 @@ def test_no_merge_repair_or_gc_hides_a_ruined_block_or_frees_behind_it(store, ru
     assert answers(store, contents) == contents | dict.fromkeys(hidden, Unavailable)
 
 
-def test_reindexing_brings_a_ruined_block_back_and_keeps_later_writes(store, ruined, command):
-    contents, hidden = ruined
+def test_reindexing_brings_a_corrupt_block_back_and_keeps_later_writes(store, corrupt, command):
+    contents, hidden = corrupt
     Store(store.directory).put(hidden[0], b"later")
     assert answers(store, hidden[:1]) == {hidden[0]: b"later"}
     before = snapshot(*places(store))
@@ -142,7 +142,7 @@ def test_a_segment_with_no_outline_hides_every_key_that_is_not_newer(store, piec
     contents = old | put_all(store, objects(20))
     paths = copies(store)
     store.put("newer", b"x")
-    ruin(store, paths[0].name, middles(paths[0])[piece])
+    corruption(store, paths[0].name, middles(paths[0])[piece])
     found = answers(store, [*contents, "never put", "newer"])
     assert found.pop("newer") == b"x" and set(found.values()) == {Unavailable}
     assert store.repair(reindex=True).healthy and held(store) == contents | {"newer": b"x"}
@@ -195,7 +195,7 @@ def test_status_does_not_call_the_packs_of_lost_entries_garbage(store):
     assert (status.exit_code, status.garbage) == (4, 0) and "--reindex" in status.next_command
 
 
-def test_reindexing_a_sound_store_revives_nothing(store):
+def test_reindexing_an_intact_store_revives_nothing(store):
     contents = put_all(store, objects(10))
     store.delete("d/0003")
     with without_segment():
@@ -205,8 +205,8 @@ def test_reindexing_a_sound_store_revives_nothing(store):
     assert keys(store) == [key for key in contents if key != "d/0003"]
 
 
-def test_reindexing_revives_no_crashed_put_of_which_the_index_can_tell(store, ruined):
-    contents, _ = ruined
+def test_reindexing_revives_no_crashed_put_of_which_the_index_can_tell(store, corrupt):
+    contents, _ = corrupt
     with without_segment():
         store.put("d/0039", noise(9000))
     assert store.repair(reindex=True).healthy and held(store) == contents
@@ -224,8 +224,8 @@ def test_a_stopped_reindex_gives_no_old_version_from_a_clock_that_ran_ahead(stor
         record(*arguments, **options)
         seen.extend(answers(store, ["d/0000"]).values())
 
-    monkeypatch.setattr("fountainstore.upkeep.reindex.SLICE_MEMBERS", 1)
-    monkeypatch.setattr("fountainstore.upkeep.reindex.record", record_and_read)
+    monkeypatch.setattr("fountainstore.maintenance.reindex.SLICE_MEMBERS", 1)
+    monkeypatch.setattr("fountainstore.maintenance.reindex.record", record_and_read)
     assert store.repair(reindex=True).healthy
     assert seen == [Unavailable] * 2 and store.get("d/0000") == objects(1, seed=1)["d/0000"]
 
@@ -240,7 +240,7 @@ def test_reindexing_finds_packs_whose_marks_a_power_cut_took(store, monkeypatch)
     assert store.gc(grace=0).files == 0 and held(store) == contents
 
 
-def test_reindexing_needs_every_target(store, ruined, command):
+def test_reindexing_needs_every_target(store, corrupt, command):
     before = snapshot(*places(store))
     with unmounted(places(store)[0]):
         assert "needs every target" in command("repair --reindex", code=1).err
@@ -262,7 +262,7 @@ def test_reindexing_clears_a_rotten_merge_that_was_killed_after_one_copy(tmp_pat
     store = make_store(tmp_path, 4, 1)
     contents, (first, *others) = put_all(store, objects(3)), places(store)
     inputs = {path: path.read_bytes() for place in places(store) for path in segments(place)}
-    merge(store._index, view := store._index.look_firmly(), mergeable(view))
+    merge(store._index, view := store._index.load_committed_view(), mergeable(view))
     for place in others:
         segments(place)[-1].unlink()
     for path, data in inputs.items():
@@ -275,7 +275,7 @@ def test_reindexing_clears_a_rotten_merge_that_was_killed_after_one_copy(tmp_pat
 
 def test_a_target_leaves_though_it_alone_has_a_broken_segment(store):
     def merge_all():
-        view = store._index.look_firmly()
+        view = store._index.load_committed_view()
         merge(store._index, view, mergeable(view))
 
     contents = put_all(store, objects(3))

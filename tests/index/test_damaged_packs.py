@@ -1,4 +1,4 @@
-"""Damage to a pack is told, and mended, in the user's keys."""
+"""Damage to a pack is told, and repaired, in the user's keys."""
 
 import io
 
@@ -6,7 +6,7 @@ import pytest
 
 from fountainstore import Unrecoverable
 from helpers import MIB, destroy, files, flip, keys, noise, overwrite, places, read_tree, snapshot
-from index.shelves import held, objects, packs, put_all
+from index.stored import held, objects, packs, put_all
 
 
 def shards_of(store, key):
@@ -79,7 +79,7 @@ def test_a_pack_that_is_gone_is_reported_by_key_until_they_are_deleted(store):
     assert store.scrub().healthy and store.gc(forget=True).forgotten == 3
 
 
-def test_a_pack_is_read_and_mended_with_every_manifest_gone(store):
+def test_a_pack_is_read_and_repaired_with_every_manifest_gone(store):
     contents = put_all(store, objects(3))
     for place in places(store):
         files(place, pattern="*.manifest")[0].unlink()

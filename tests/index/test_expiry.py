@@ -5,7 +5,7 @@ import pytest
 import mounts
 from fountainstore import NotKept, Store
 from helpers import make_store, noise, places, snapshot
-from index.shelves import packs
+from index.stored import packs
 
 A, B, C = (noise(9000, seed) for seed in range(3))
 

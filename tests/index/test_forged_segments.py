@@ -1,4 +1,4 @@
-"""Whatever a segment holds behind sound checksums, the outcome is an answer or our own error."""
+"""Whatever a segment holds behind intact checksums, the outcome is an answer or our own error."""
 
 import io
 import json
@@ -13,10 +13,10 @@ from xxhash import xxh3_64_intdigest
 
 from format.forging import forge_entries, sealed
 from fountainstore import FountainstoreError, Store, Unavailable, Unrecoverable, Unsupported
-from fountainstore.index.bare import find_among
-from fountainstore.index.entry import Home
+from fountainstore.index.entry import ExtentKind
+from fountainstore.standalone.bare_targets import find_among
 from helpers import entries_in, make_store, noise, places, segments, text
-from index.shelves import copies, packs, put_all
+from index.stored import copies, packs, put_all
 from index.uploading import Upload
 
 OBJECTS = {"a": text(9000), "b": noise(5000)}
@@ -132,7 +132,7 @@ def test_an_entry_that_lies_spoils_no_other(store, tmp_path, changes):
     ],
     ids=str,
 )
-def test_an_entry_that_breaks_the_rules_ruins_its_block(store, changes):
+def test_an_entry_that_breaks_the_rules_corrupt_ranges_its_block(store, changes):
     forge_entry(store, **changes)
     with pytest.raises(Unavailable):
         Store(store.directory).get("a")
@@ -157,7 +157,7 @@ SEGMENTS = {
 
 
 @pytest.mark.parametrize("name", SEGMENTS)
-def test_a_malformed_segment_is_a_ruin(store, name):
+def test_a_malformed_segment_is_a_corrupt_range(store, name):
     pieces, trailer = SEGMENTS[name](piece(entries(store)))
     forge(store, pieces, **trailer)
     with pytest.raises(Unavailable):
@@ -187,7 +187,7 @@ def test_an_entry_of_a_later_kind_is_unsupported_and_keeps_its_pack(store):
 
 def test_an_object_is_held_to_its_own_hash_though_its_extent_has_one(store):
     second = entries(store)[1]
-    part = [Home.PART, *second[9][0][1:6], second[6]]
+    part = [ExtentKind.PART, *second[9][0][1:6], second[6]]
     forge_entry(store, size=second[5], extents=[part])
     with pytest.raises(Unrecoverable):
         Store(store.directory).get("a")
@@ -204,7 +204,7 @@ def test_parts_in_the_wrong_order_are_noticed_though_each_has_its_own_hash(store
         b"".join(find_among(places(store), "a", None).pieces)
 
 
-@pytest.mark.parametrize("homes", [[], [Home.OWN_PACK], [Home.PART] * 2])
+@pytest.mark.parametrize("homes", [[], [ExtentKind.OWN_PACK], [ExtentKind.PART] * 2])
 def test_a_part_that_is_not_one_extent_is_not_joined(store, homes):
     upload = Upload(store, "a", b"part")
     forge_entries(

@@ -7,7 +7,7 @@ import pytest
 import mounts
 from fountainstore import CannotKeepPromise, Store
 from helpers import keys, noise, places
-from index.shelves import held, objects, packs, put_all
+from index.stored import held, objects, packs, put_all
 
 
 @pytest.fixture(params=[1, 3], ids=["on one disk", "on three"])

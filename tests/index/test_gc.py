@@ -19,7 +19,7 @@ from helpers import (
     snapshot,
     unmounted,
 )
-from index.shelves import held, objects, packs, put_all, space, without_segment
+from index.stored import held, objects, packs, put_all, space, without_segment
 
 
 def thin_out(store, dead, count=40):
@@ -47,8 +47,8 @@ def test_a_mostly_dead_pack_is_rewritten_and_its_objects_stay_what_they_were(sto
     assert store.gc().exit_code == 0
     assert space(store) < 0.3 * used and facts(store) == before and held(store) == contents
     assert_survives(store, 2, {"d/0039": contents["d/0039"]})
-    settled = snapshot(*places(store))
-    assert store.gc().files == 0 and snapshot(*places(store)) == settled
+    replicated = snapshot(*places(store))
+    assert store.gc().files == 0 and snapshot(*places(store)) == replicated
 
 
 def test_a_little_dead_space_is_not_worth_a_rewrite(store):

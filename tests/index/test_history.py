@@ -17,8 +17,8 @@ from fountainstore import (
     Unrecoverable,
     Unsupported,
 )
-from fountainstore.index.intake import Intake
-from fountainstore.upkeep.membership import Membership
+from fountainstore.maintenance.membership import Membership
+from fountainstore.objects.ingest import ObjectBuffer
 from helpers import (
     before,
     destroy,
@@ -30,7 +30,7 @@ from helpers import (
     segments,
     unmounted,
 )
-from index.shelves import packs, put_all, ruin, space
+from index.stored import corruption, packs, put_all, space
 
 A, B, C = (noise(9000, seed) for seed in range(3))
 
@@ -156,19 +156,19 @@ def test_history_outlasts_merges_repacking_and_a_restored_target(store, tmp_path
 
 
 def test_a_pack_stays_while_one_of_its_old_versions_could_not_be_moved(store, monkeypatch):
-    monkeypatch.setattr("fountainstore.upkeep.repacking.SMALL_AT_ONCE", 2)
+    monkeypatch.setattr("fountainstore.maintenance.gc.repacking.SMALL_AT_ONCE", 2)
     for data in (A, B):
         store.put("a", data)
     assert store.gc().files and len(packs(places(store)[0])) == 1
     store.put("b", C)
-    finish, oldest = Intake.finish, store.history("a")[1].version
+    finish, oldest = ObjectBuffer.finish, store.history("a")[1].version
 
-    def failing(intake, entry):
+    def failing(buffer, entry):
         if entry.version == oldest:
             raise Unrecoverable("a disk stumbles")
-        return finish(intake, entry)
+        return finish(buffer, entry)
 
-    monkeypatch.setattr(Intake, "finish", failing)
+    monkeypatch.setattr(ObjectBuffer, "finish", failing)
     assert [fault.key for fault in store.gc().faults] == [f"a (version {oldest})"]
     assert past_of(store, "a") == [B, A]
 
@@ -247,11 +247,11 @@ def test_a_purge_of_a_tree_frees_its_space_and_spares_its_neighbours(store):
     assert past_of(store, "d2") == [None, A]
 
 
-def test_a_ruined_old_version_is_unavailable_until_it_is_rebuilt(store):
+def test_a_corrupt_old_version_is_unavailable_until_it_is_rebuilt(store):
     old = store.put("a", A)
     name = segments(places(store)[0])[-1].name
     store.put("a", B)
-    ruin(store, name)
+    corruption(store, name)
     store = Store(store.directory)
     assert store.get("a") == B and store.gc().files == 0
     for read in (lambda: store.at(old.written).get("a"), lambda: store.history("a")):
@@ -272,7 +272,7 @@ def test_what_has_expired_does_not_seem_absent_once_the_horizon_is_lost(store, c
     if loss == "every segment":
         destroy(*(place / "index" for place in places(store)))
     else:
-        ruin(store, offset=-20)
+        corruption(store, offset=-20)
     store = Store(store.directory)
     report = store.repair(reindex=True)
     assert report.healthy and "how far history reaches" in str(report.mended)
@@ -294,7 +294,7 @@ def test_what_a_batch_has_itself_replaced_is_no_version_and_is_freed(store):
 
 
 def test_a_long_put_takes_its_place_in_history_when_it_ends(store, monkeypatch):
-    monkeypatch.setattr("fountainstore.fleet.survey._RECENT_SECONDS", 0)
+    monkeypatch.setattr("fountainstore.cluster.state._RECENT_SECONDS", 0)
     store.put("a", A)
     with store.open("a", "wb") as stream:
         stream.write(B)

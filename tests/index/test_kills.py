@@ -8,7 +8,7 @@ import pytest
 
 from fountainstore import Store
 from helpers import keys, make_store, places, write_tree
-from index.shelves import held, objects, packs, put_all
+from index.stored import held, objects, packs, put_all
 
 # The command stops for good once it has renamed or removed so many files of one kind.
 STALLING = """

@@ -9,18 +9,19 @@ from functools import partial
 import pytest
 
 from fountainstore import CannotKeepPromise, FountainstoreError, Store, Unavailable
-from fountainstore.fleet import fleet
-from fountainstore.index import abandoning, draft, segment_format, transaction
-from fountainstore.index.cache import Recent
+from fountainstore.cluster import cluster
+from fountainstore.index import segment_builder, segment_format
 from fountainstore.index.index import Index
+from fountainstore.index.listing import mark_path, segment_path
 from fountainstore.index.merge import merge, mergeable
-from fountainstore.index.packs import PackWriter
-from fountainstore.index.publish import Sent
-from fountainstore.index.segment import Segment
-from fountainstore.index.shelf import mark_path, segment_path
-from fountainstore.index.transaction import Transaction
+from fountainstore.index.publish import SendResult
+from fountainstore.index.segment import Recent, Segment
 from fountainstore.index.view import View
-from fountainstore.upkeep.membership import Membership
+from fountainstore.maintenance.gc import aborting
+from fountainstore.maintenance.membership import Membership
+from fountainstore.objects import transaction
+from fountainstore.objects.packs import PackWriter
+from fountainstore.objects.transaction import Transaction
 from helpers import (
     assert_survives,
     before,
@@ -36,7 +37,7 @@ from helpers import (
     segments,
     unmounted,
 )
-from index.shelves import copies, held, packs, put_all, ruin
+from index.stored import copies, corruption, held, packs, put_all
 
 OLD, NEW = noise(9000, 1), noise(9000, 2)
 
@@ -44,14 +45,14 @@ OLD, NEW = noise(9000, 1), noise(9000, 2)
 @pytest.fixture
 def store(tmp_path, monkeypatch):
     """Each key has a block of its own, and a batch's packs are written at once."""
-    monkeypatch.setattr(draft, "BLOCK_BYTES", 1)
+    monkeypatch.setattr(segment_builder, "BLOCK_BYTES", 1)
     monkeypatch.setattr(segment_format, "_TAIL_BYTES", 16)
     packing_at_once(monkeypatch, 2)
     return make_store(tmp_path, 5, 1)
 
 
 @pytest.mark.parametrize("how", ["commit", "reindex"])
-def test_gc_keeps_a_pack_of_which_its_census_saw_only_a_part(store, monkeypatch, how):
+def test_gc_keeps_a_pack_of_which_its_live_set_saw_only_a_part(store, monkeypatch, how):
     put_all(store, dict.fromkeys("bcdefghi", OLD))
     late = Store(store.directory).batch().__enter__()
     late.put("a", NEW)
@@ -70,7 +71,11 @@ def test_gc_keeps_a_pack_of_which_its_census_saw_only_a_part(store, monkeypatch,
             yield history
             if waiting and not segments:
                 waiting.pop()()
-                merge(index := Index(store._fleet), now := index.look_firmly(), mergeable(now))
+                merge(
+                    index := Index(store._cluster),
+                    now := index.load_committed_view(),
+                    mergeable(now),
+                )
 
     monkeypatch.setattr(View, "scan", interrupted)
     monkeypatch.setattr(Segment, "file", lambda s, link: link.target.open(segment_path(s.name)))
@@ -119,8 +124,8 @@ def test_reindexing_finds_a_pack_whose_marks_met_full_disks(store, is_merged):
     for place in places(store):
         next(place.glob("packs/*/*/*.indexed")).unlink()
     if is_merged:
-        merge(index := Index(store._fleet), now := index.look_firmly(), mergeable(now))
-    ruin(store)
+        merge(index := Index(store._cluster), now := index.load_committed_view(), mergeable(now))
+    corruption(store)
     store = Store(store.directory)
     if is_merged:  # Then nothing shows that this process, which still runs, has committed it.
         with pytest.raises(CannotKeepPromise, match="--grace 0"):
@@ -130,7 +135,7 @@ def test_reindexing_finds_a_pack_whose_marks_met_full_disks(store, is_merged):
     assert store.get("a") == store.get("z") == NEW
 
 
-def test_an_unsettled_write_that_rots_under_a_reader_is_not_seen_in_part(store):
+def test_an_unreplicated_write_that_rots_under_a_reader_is_not_seen_in_part(store):
     put_all(store, dict.fromkeys("abc", b"tiny"))
     with store.batch() as batch:
         for key in "abc":
@@ -155,10 +160,10 @@ def test_a_segment_follows_a_drain_that_passed_it_by(tmp_path, monkeypatch, valu
     write = partial(mirror.put, "a", value) if value else partial(mirror.delete, "a")
     finish, commit = paused(monkeypatch, transaction, "send", write), Membership._commit
 
-    def dropping(membership, survey, settings):
+    def dropping(membership, state, settings):
         if len(settings.targets) == 2:
             finish()
-        return commit(membership, survey, settings)
+        return commit(membership, state, settings)
 
     monkeypatch.setattr(Membership, "_commit", dropping)
     assert Store(mirror.directory).replace_target(first, tmp_path / "new").healthy
@@ -180,7 +185,7 @@ def test_the_marks_of_a_running_gc_stay_however_old(store, monkeypatch, forget):
         with pytest.raises(CannotKeepPromise, match="crashed"):
             batch.__exit__(None, None, None)
 
-    before(monkeypatch, abandoning, "record", meanwhile)
+    before(monkeypatch, aborting, "record", meanwhile)
     store.gc(grace=0)
     assert held(store) == {"a": OLD}
 
@@ -203,7 +208,7 @@ def test_a_batch_fails_if_its_pack_is_lost_before_its_commit(store):
 
 
 def test_a_put_makes_up_for_a_drain_that_passed_it_by(store, monkeypatch):
-    monkeypatch.setattr("fountainstore.fleet.survey._RECENT_SECONDS", 0)
+    monkeypatch.setattr("fountainstore.cluster.state._RECENT_SECONDS", 0)
     other = Store(store.directory)
     before(monkeypatch, PackWriter, "_write_manifests", lambda: other.remove_target("targets/1"))
     store.put("a", NEW)
@@ -212,13 +217,13 @@ def test_a_put_makes_up_for_a_drain_that_passed_it_by(store, monkeypatch):
 
 
 def test_a_put_that_stalls_once_it_has_read_the_markers_reads_them_again(store, monkeypatch):
-    monkeypatch.setattr("fountainstore.fleet.survey._RECENT_SECONDS", 1)  # However fast all is.
+    monkeypatch.setattr("fountainstore.cluster.state._RECENT_SECONDS", 1)  # However fast all is.
     drain, ends = partial(Store(store.directory).remove_target, "targets/1"), []
 
     def drain_all_but_the_files():
         ends.append(paused(monkeypatch, Membership, "_empty", drain))
 
-    before(monkeypatch, fleet, "_with_newest_members", drain_all_but_the_files)
+    before(monkeypatch, cluster, "_with_newest_members", drain_all_but_the_files)
     store.put("a", NEW)
     ends.pop()()
     assert len(store.targets()) == 4
@@ -226,7 +231,7 @@ def test_a_put_that_stalls_once_it_has_read_the_markers_reads_them_again(store, 
 
 
 def test_what_is_put_while_the_parity_is_raised_gets_it_too(store, monkeypatch):
-    monkeypatch.setattr("fountainstore.fleet.survey._RECENT_SECONDS", 1)  # However fast all is.
+    monkeypatch.setattr("fountainstore.cluster.state._RECENT_SECONDS", 1)  # However fast all is.
     stream = store.open("open", "wb")
     stream.write(noise(3 << 20))
     before(monkeypatch, Membership, "raise_parity", lambda: store.put("during", NEW))
@@ -238,8 +243,8 @@ def test_what_is_put_while_the_parity_is_raised_gets_it_too(store, monkeypatch):
 def test_a_slice_that_has_no_version_at_ctrl_c_is_never_committed(store, monkeypatch):
     store.put("a", OLD)
     waiting = []
-    monkeypatch.setattr("fountainstore.index.writing.SLICE_MEMBERS", 1)
-    monkeypatch.setattr("fountainstore.index.writing.spawn", lambda *call: waiting.append(call))
+    monkeypatch.setattr("fountainstore.objects.writing.SLICE_MEMBERS", 1)
+    monkeypatch.setattr("fountainstore.objects.writing.spawn", lambda *call: waiting.append(call))
     with pytest.raises(KeyboardInterrupt), store._objects.bulk() as changes:
         changes.delete("a")
         raise KeyboardInterrupt
@@ -255,7 +260,7 @@ def test_the_mark_of_another_machines_gc_holds_space_for_a_day_only(store, monke
     with monkeypatch.context() as patch:
         patch.setattr(transaction, "free_superseded", lambda *given: None)
         pack = store.put("a", NEW).version
-    marks = [place / mark_path(pack, "f" * 24, store._fleet.keyring) for place in places(store)]
+    marks = [place / mark_path(pack, "f" * 24, store._cluster.keyring) for place in places(store)]
     for mark in marks:
         mark.touch()
     assert store.gc().files == 0
@@ -279,13 +284,15 @@ def test_a_failed_write_that_gc_has_relied_on_is_not_taken_back(tmp_path, monkey
     store.put("a", OLD)
     [old] = packs(places(store)[0])
 
-    def send(index, survey, draft, targets, **named):
+    def send(index, state, builder, targets, **named):
         taking, erring, full = targets
-        real(index, survey, draft, [taking, erring], **named)
+        real(index, state, builder, [taking, erring], **named)
         Store(store.directory).gc()
         for target in (erring, full):  # Their copies are lost again.
-            survey.online[target].target.delete([segment_path(draft.name)])
-        return Sent([taking], {erring: OSError(errno.EIO, ""), full: OSError(errno.ENOSPC, "")})
+            state.online[target].target.delete([segment_path(builder.name)])
+        return SendResult(
+            [taking], {erring: OSError(errno.EIO, ""), full: OSError(errno.ENOSPC, "")}
+        )
 
     monkeypatch.setattr(transaction, "send", send)
     with pytest.raises(CannotKeepPromise, match="may not have been stored"):
@@ -299,8 +306,8 @@ def test_a_failed_write_that_gc_has_relied_on_is_not_taken_back(tmp_path, monkey
 def test_a_write_that_no_target_confirmed_is_in_doubt_unless_all_refused(
     store, monkeypatch, code, said
 ):
-    def send(index, survey, draft, targets, **named):
-        return Sent([], dict.fromkeys(targets, OSError(code, os.strerror(code))))
+    def send(index, state, builder, targets, **named):
+        return SendResult([], dict.fromkeys(targets, OSError(code, os.strerror(code))))
 
     monkeypatch.setattr(transaction, "send", send)
     with pytest.raises(CannotKeepPromise, match=said):

@@ -25,9 +25,9 @@ def test_maintenance_goes_through_a_history_a_fixed_number_of_times(
 ):
     visited, down_to = [], history._down_to
 
-    def counting(horizon, found, only_firm):
+    def counting(horizon, found, only_committed):
         visited.append(len(found))
-        return down_to(horizon, found, only_firm)
+        return down_to(horizon, found, only_committed)
 
     def cost(versions):
         clock.days = 0

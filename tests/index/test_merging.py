@@ -8,7 +8,7 @@ import pytest
 
 from fountainstore import ObjectNotFound, Store
 from helpers import destroy, keys, make_store, noise, places, segments, unmounted
-from index.shelves import answers, held, objects, packs, put_all
+from index.stored import answers, held, objects, packs, put_all
 
 
 @pytest.mark.parametrize("puts", [200, pytest.param(3000, marks=pytest.mark.soak)])
@@ -36,7 +36,7 @@ def test_keys_that_are_looked_up_together_have_the_entries_that_each_has_alone(s
     store.set_keep("1d")
     for every in (1, 2, 7, 3, 5, 4, 9, 11, 13):  # They are merged, so keys share a block.
         put_all(store, {f"{n:04}": bytes([every]) for n in range(0, 900, every)})
-    view, wanted = store._index.look(), {f"{n:04}" for n in range(0, 1000, step)}
+    view, wanted = store._index.load_view(), {f"{n:04}" for n in range(0, 1000, step)}
     together = {key: history.found for key, history in view.histories(wanted).items()}
     assert together == {key: view.history(key).found for key in wanted}
     assert len(together["0000"]) == 9 and not together["0900"]

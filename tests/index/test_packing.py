@@ -20,7 +20,7 @@ from helpers import (
     text,
     write_tree,
 )
-from index.shelves import held, objects, packs, put_all, space
+from index.stored import held, objects, packs, put_all, space
 from servers import url
 
 TREE = {
@@ -74,7 +74,7 @@ def test_putting_a_tree_again_frees_the_old_packs(store, tree):
 
 
 def test_a_tree_is_published_in_slices(store, tree, monkeypatch):
-    monkeypatch.setattr("fountainstore.index.writing.SLICE_MEMBERS", 100)
+    monkeypatch.setattr("fountainstore.objects.writing.SLICE_MEMBERS", 100)
     store.put_tree(tree, "t")
     versions = [each.info.version for each in store._objects.iterate("")]  # With the directories.
     assert sorted(map(versions.count, set(versions))) == [30, 100, 100, 100]
@@ -98,7 +98,7 @@ def test_the_bulk_calls_of_fsspec_pack(store, fs, tmp_path):
 
 @pytest.mark.parametrize("lost", [0, 2])
 def test_getting_a_tree_reads_each_pack_once(store, tree, tmp_path, monkeypatch, lost):
-    monkeypatch.setattr("fountainstore.index.writing.SLICE_MEMBERS", 101)
+    monkeypatch.setattr("fountainstore.objects.writing.SLICE_MEMBERS", 101)
     store.put_tree(tree, "t")
     stored = space(store) * 4 / 6
     destroy(*places(store)[:lost])
@@ -118,8 +118,8 @@ def test_getting_one_small_object_does_not_read_its_whole_pack(store, monkeypatc
 def test_many_files_are_restored_exactly_also_over_an_older_tree(
     store, tree, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("fountainstore.trees.backlog._FILES_AT_ONCE", 50)
-    monkeypatch.setattr("fountainstore.index.read_ahead.WINDOW_OBJECTS", 70)
+    monkeypatch.setattr("fountainstore.trees.restoring._FILES_AT_ONCE", 50)
+    monkeypatch.setattr("fountainstore.objects.read_ahead.WINDOW_OBJECTS", 70)
     for seed in range(2):
         write_tree(tree, {name: noise(100, seed) for name in list(TREE)[:-1:5]})
         for n, path in enumerate(tree.rglob("*"), seed):
@@ -132,7 +132,7 @@ def test_many_files_are_restored_exactly_also_over_an_older_tree(
 
 
 def test_a_tree_is_restored_while_gc_moves_it(store, tmp_path, monkeypatch):
-    monkeypatch.setattr("fountainstore.index.read_ahead.WINDOW_OBJECTS", 3)
+    monkeypatch.setattr("fountainstore.objects.read_ahead.WINDOW_OBJECTS", 3)
     contents = objects(60)
     put_all(store, contents | {"dead": noise(MIB)})
     store.delete("dead")

@@ -54,7 +54,7 @@ def test_a_store_without_a_guard_is_caught(guard):
     with pytest.raises(Violation):
         for seed in range(first := GUARDS[guard].first_seed, first + MOST_SEEDS):
             simulate(scenario, seed, guard)
-    simulate(scenario, seed)  # With the guard, the same seed is sound.
+    simulate(scenario, seed)  # With the guard, the same seed is intact.
 
 
 def follow_advice_in(seeds):
@@ -87,9 +87,9 @@ def test_a_seed_replays_in_another_process():
     assert len(steps.splitlines()) > 500 and steps == replay("2")
 
 
-def test_a_segment_is_firm_only_by_a_listing_that_began_after_it_was_seen(store):
+def test_a_segment_is_committed_only_by_a_listing_that_began_after_it_was_seen(store):
     """One listing could pass the place of gc's mark too early, and still meet the segment."""
     version = store.put("a", noise(5000)).version
-    index = Index(store._fleet)
-    assert index.look().history("a").firm is None
-    assert index.look().history("a").firm.version == version
+    index = Index(store._cluster)
+    assert index.load_view().history("a").committed is None
+    assert index.load_view().history("a").committed.version == version

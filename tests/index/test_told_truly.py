@@ -3,8 +3,8 @@
 import pytest
 
 from fountainstore import Store
+from fountainstore.backends.directory import Directory
 from fountainstore.filesystem import FountainFileSystem
-from fountainstore.targets.directory import Directory
 from helpers import noise, overwrite, places, segments, shard
 
 
@@ -76,7 +76,7 @@ def test_fsspec_stores_metadata_and_appending_keeps_it(store, tmp_path):
 
 
 def test_very_many_faults_are_told_once_a_pack_but_every_key_is_repaired(store, monkeypatch):
-    monkeypatch.setattr("fountainstore.upkeep.retelling.MOST_FAULTS", 5)
+    monkeypatch.setattr("fountainstore.maintenance.check.key_faults.MOST_FAULTS", 5)
     for prefix in "ab":
         with store.batch() as batch:
             for number in range(10):

@@ -8,7 +8,7 @@ import pytest
 import mounts
 from fountainstore import CannotKeepPromise, ObjectNotFound, Store, Unavailable, Unsupported
 from helpers import destroy, files, keys, noise, places, segments, snapshot, text, unmounted
-from index.shelves import answers, held, objects, packs, put_all
+from index.stored import answers, held, objects, packs, put_all
 
 pytestmark = pytest.mark.formats(1)
 
@@ -28,7 +28,7 @@ def blobs(store):
 
 def stop_an_upgrade(store):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("fountainstore.upkeep.upgrade.adopt", lambda *arguments: 1 / 0)
+        patch.setattr("fountainstore.legacy.migration.adopt", lambda *arguments: 1 / 0)
         store.upgrade()
 
 
@@ -40,8 +40,8 @@ def test_no_shard_is_rewritten_and_no_fact_changes(store, tmp_path):
     assert (report.format, report.objects, report.was_needed, store.format) == (2, 5, True, 2)
     assert blobs(store) == before and Store(store.directory).list() == facts
     assert held(store) == OBJECTS | {"file": path.read_bytes()} and store.scrub(deep=True).healthy
-    settled = snapshot(*places(store))
-    assert not store.upgrade().was_needed and snapshot(*places(store)) == settled
+    replicated = snapshot(*places(store))
+    assert not store.upgrade().was_needed and snapshot(*places(store)) == replicated
 
 
 def test_the_command_warns_first_and_only_once(store, command):
@@ -65,7 +65,7 @@ def test_what_needs_format_2_names_upgrade_and_changes_nothing(store):
     assert snapshot(*places(store)) == before and store.format == 1
 
 
-def test_old_blobs_are_mended_gathered_and_freed_like_packs(store):
+def test_old_blobs_are_repaired_gathered_and_freed_like_packs(store):
     contents = OBJECTS | objects(6)
     for key, data in objects(6).items():
         store.put(key, data)

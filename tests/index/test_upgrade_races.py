@@ -5,11 +5,11 @@ import errno
 import pytest
 
 from fountainstore import CannotKeepPromise, Store
-from fountainstore.blobs import delete as keyed_delete
-from fountainstore.blobs import writer
-from fountainstore.blobs.put import Put
-from fountainstore.upkeep import upgrade
-from fountainstore.upkeep.broom import Broom
+from fountainstore.legacy import format_1 as keyed_delete
+from fountainstore.legacy import migration
+from fountainstore.legacy.put import Put
+from fountainstore.maintenance.gc.sweeper import Sweeper
+from fountainstore.packs import writer
 from helpers import before, keys, make_store, noise, paused
 
 OLD, NEW = noise(9000, 1), noise(9000, 2)
@@ -62,13 +62,13 @@ def test_a_failed_put_does_not_take_back_what_the_upgrade_has_adopted(store, mon
 
 def test_the_upgrade_does_not_adopt_what_gc_has_gutted(store, monkeypatch, finish_put):
     store.gc(grace=0)
-    before(monkeypatch, upgrade, "_adopt", finish_put)
+    before(monkeypatch, migration, "_adopt", finish_put)
     store.upgrade()
     assert store.get("a") == OLD
 
 
 def test_gc_does_not_remove_what_repair_adopts_meanwhile(store, monkeypatch, finish_put):
     store.upgrade()
-    before(monkeypatch, Broom, "free", lambda: (finish_put(), Store(store.directory).repair()))
+    before(monkeypatch, Sweeper, "free", lambda: (finish_put(), Store(store.directory).repair()))
     store.gc(grace=0)
     assert store.get("a") == NEW

@@ -9,10 +9,10 @@ import pytest
 
 from format import plain_reader
 from fountainstore import CannotKeepPromise, ObjectChanged, Store, Unrecoverable
-from fountainstore.index import transaction
 from fountainstore.index.merge import merge, mergeable
-from fountainstore.index.packs import PackWriter
-from fountainstore.index.uploads import Joining, NoUpload
+from fountainstore.objects import transaction
+from fountainstore.objects.packs import PackWriter
+from fountainstore.objects.uploads import NoUpload, UploadCompletion
 from helpers import (
     MIB,
     assert_survives,
@@ -155,7 +155,7 @@ def test_gc_moves_no_part_and_forgets_the_uploads(store):
     Upload(store, "aborted", b"1").abort()
     was = files(places(store)[0])
     assert store.gc(forget=True).exit_code == 0 and files(places(store)[0]) == was
-    assert not any(history.uploads for history in store._index.look().scan([]))
+    assert not any(history.uploads for history in store._index.load_view().scan([]))
     assert store.repair(reindex=True).repaired == [] and store.get("9") == noise(3000, 9) + b"end"
     with unmounted(places(store)[0]):
         store.delete_tree("0")
@@ -211,10 +211,10 @@ def test_a_completion_that_sleeps_never_names_freed_parts(store, monkeypatch, ri
         real = transaction.Transaction._check_packs
         monkeypatch.setattr(transaction, "sleep", lambda: None, raising=False)
 
-        def check_packs(write, survey):
+        def check_packs(write, state):
             if write.packs:
                 transaction.sleep()
-            return real(write, survey)
+            return real(write, state)
 
         monkeypatch.setattr(transaction.Transaction, "_check_packs", check_packs)
         wake = paused(monkeypatch, transaction, "sleep", upload.complete)
@@ -271,8 +271,8 @@ def test_an_upload_ends_though_its_object_was_reindexed(store):
 
 def test_a_pin_that_comes_after_the_parts_have_gone_shows_no_loss(store, monkeypatch):
     upload = Upload(store, "a", noise(50_000))
-    before(monkeypatch, Joining, "finish", upload.abort)
-    resume = paused(monkeypatch, Joining, "_whole", upload.complete)
+    before(monkeypatch, UploadCompletion, "finish", upload.abort)
+    resume = paused(monkeypatch, UploadCompletion, "_whole", upload.complete)
     assert store.scrub().healthy and store.repair().healthy
     with pytest.raises(NoUpload):
         resume()
@@ -295,7 +295,7 @@ def test_pinned_parts_follow_the_targets_though_their_upload_is_over(
 
     def end_and_replace():
         Upload(other, "a", id=upload.id).abort()
-        *steps, pin, end = mergeable(view := other._index.look_firmly())
+        *steps, pin, end = mergeable(view := other._index.load_committed_view())
         merge(other._index, view, [*steps, *[pin] * merges_the_pin, end])
         for number, place in enumerate(places(store)[:3]):
             assert not other.replace_target(place, tmp_path / f"new{number}").faults
@@ -303,23 +303,23 @@ def test_pinned_parts_follow_the_targets_though_their_upload_is_over(
     def before_the_segment():
         before(monkeypatch, transaction, "send", end_and_replace)
 
-    before(monkeypatch, Joining, "_whole", before_the_segment)
+    before(monkeypatch, UploadCompletion, "_whole", before_the_segment)
     monkeypatch.setattr(transaction, "merge_if_due", lambda *given: None)
     upload.complete()
     assert other.get("a") == WHOLE
 
 
-def test_one_repair_mends_the_stale_steps_that_a_late_pin_revives(store, monkeypatch):
+def test_one_repair_repairs_the_stale_steps_that_a_late_pin_revives(store, monkeypatch):
     upload, (first, *others) = Upload(store, "a", noise(5000)), places(store)
     stale = {path: path.read_bytes() for path in segments(first)}
 
     def end():
         upload.abort()
-        merge(store._index, view := store._index.look_firmly(), mergeable(view))
+        merge(store._index, view := store._index.load_committed_view(), mergeable(view))
 
-    before(monkeypatch, Joining, "finish", end)
+    before(monkeypatch, UploadCompletion, "finish", end)
     monkeypatch.setattr(transaction, "merge_if_due", lambda *given: None)
-    resume = paused(monkeypatch, Joining, "_whole", upload.complete)
+    resume = paused(monkeypatch, UploadCompletion, "_whole", upload.complete)
     for place in others:
         segments(place)[-1].unlink()  # The pin's.
     for path, data in stale.items():

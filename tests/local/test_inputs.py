@@ -7,9 +7,9 @@ import pytest
 from fsspec.callbacks import Callback
 
 from fountainstore import FileError
-from fountainstore.loose import sets
-from fountainstore.loose.search import find_object
 from fountainstore.shards.description import CodecChoice, LooseSet
+from fountainstore.standalone import sets
+from fountainstore.standalone.search import find_object
 from helpers import MIB, keys, noise, overwrite, write_tree
 
 pytestmark = pytest.mark.formats(1, 2)

@@ -11,8 +11,8 @@ from pathlib import Path
 from botocore.exceptions import BotoCoreError, ClientError
 
 from fountainstore import ObjectNotFound, Store
-from fountainstore.targets.locations import open_target
-from fountainstore.targets.protocol import MARKER
+from fountainstore.backends.locations import open_target
+from fountainstore.backends.protocol import MARKER
 from gateway.serving import BUCKET, Bucket, Process
 from helpers import COMMAND, MIB, read_tree, text, write_tree
 

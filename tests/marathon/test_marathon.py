@@ -1,4 +1,4 @@
-"""Syncs, a gateway, upkeep and replacements race on disks and buckets, and are killed.
+"""Syncs, a gateway, maintenance and replacements race on disks and buckets, and are killed.
 
 MARATHON_SECONDS=60 pytest --soak -s tests/marathon
 """

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fountainstore import FountainstoreError, goldbach_split
-from fountainstore.ring.arithmetic import Ring
+from fountainstore.coding.ring.arithmetic import Ring
 
 PRIMES = [3, 5, 7, 17, 29, 37, 71, 257]
 PAPER = {8: (4, 4), 32: (16, 16), 64: (28, 36), 128: (58, 70), 512: (256, 256), 1024: (502, 522)}

@@ -10,11 +10,11 @@ import pytest
 from numba.core import config
 
 from fountainstore import FountainstoreError
-from fountainstore.ring import jit, machine_code
+from fountainstore.coding.ring import jit, machine_code
 
 KERNEL = """
 import runpy
-from fountainstore.ring.jit import jit
+from fountainstore.coding.ring.jit import jit
 
 STEP = runpy.run_path(__file__.replace("kernel.py", "constants.py"))["STEP"]
 

@@ -5,13 +5,13 @@ import random
 import numpy as np
 import pytest
 
-from fountainstore.ring.in_place import run_in_place
-from fountainstore.ring.in_registers import run_in_registers
-from fountainstore.ring.in_slots import run_in_slots
-from fountainstore.ring.machine_code import MachineCode
-from fountainstore.ring.plan import Plan
-from fountainstore.ring.program import NO_INPUT, OUTPUT, SUM, Program
-from fountainstore.ring.reference import run_on_words
+from fountainstore.coding.ring.in_place import run_in_place
+from fountainstore.coding.ring.in_registers import run_in_registers
+from fountainstore.coding.ring.in_slots import run_in_slots
+from fountainstore.coding.ring.machine_code import MachineCode
+from fountainstore.coding.ring.plan import Plan
+from fountainstore.coding.ring.program import NO_INPUT, OUTPUT, SUM, Program
+from fountainstore.coding.ring.reference import run_on_words
 from helpers import python
 
 EOR_16B, EOR_X = (0xFFE0FC00, 0x6E201C00), (0xFF200000, 0xCA000000)  # Masks and opcodes.
@@ -41,7 +41,9 @@ def words(block, planes, lane):
 
 
 def pretend(monkeypatch, is_wide):
-    monkeypatch.setattr("fountainstore.ring.machine_code.has_wide_registers", lambda: is_wide)
+    monkeypatch.setattr(
+        "fountainstore.coding.ring.machine_code.has_wide_registers", lambda: is_wide
+    )
 
 
 PRIMES = [(3,), (5, 7), (11,), (17, 17), (29, 37), (59, 71), (257,)]
@@ -125,7 +127,7 @@ def test_bytes_are_the_same_on_a_plain_processor_and_with_a_damaged_cache(tmp_pa
 def test_kernels_match_the_reference_with_every_processors_bundle(tmp_path, planes):
     code = f"""
 import sys, pytest
-from fountainstore.ring import vectors
+from fountainstore.coding.ring import vectors
 vectors._bundle_planes = lambda context: {planes}
 sys.exit(pytest.main(["-q", "{__file__}::test_kernels_match_the_reference"]))
 """

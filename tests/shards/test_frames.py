@@ -7,8 +7,7 @@ from msgspec.structs import replace
 
 from fountainstore import Unrecoverable, Unsupported
 from fountainstore.shards import compression
-from fountainstore.shards.frames import FrameReader, FrameWriter
-from fountainstore.shards.small import Small, frame_all, unframe_all
+from fountainstore.shards.frames import FrameReader, FrameWriter, Small, frame_all, unframe_all
 from helpers import MIB, noise, text
 
 MIXED = noise(MIB + 5) + text(2 * MIB) + bytes(MIB) + noise(MIB + 77, 1)

@@ -13,9 +13,9 @@ from fountainstore import (
     Store,
     Unavailable,
 )
-from fountainstore.blobs.objects import Description
 from fountainstore.index import merge
-from fountainstore.index.uploads import NoUpload
+from fountainstore.objects.base import Description
+from fountainstore.objects.uploads import NoUpload
 from fountainstore.shards.description import FileStatus
 from fountainstore.system.times import DAY
 from helpers import KEYRING
@@ -40,7 +40,7 @@ class Actor:
         self.store = Store(self._run.directory)
         self.store._layouts = self._run.layouts
         if self._world.scenario.is_encrypted:
-            self.store._fleet.take_keyring(KEYRING)
+            self.store._cluster.take_keyring(KEYRING)
 
     def perform(self, operation):
         scheduler, world = self._scheduler, self._world
@@ -66,7 +66,7 @@ class Actor:
         world = self._world
         if "took it for crashed" in str(error) or "vanished" in str(error):
             world.met["gc gives up a sleeping put"] += 1
-        if isinstance(error, Unavailable) and world.is_ruined:
+        if isinstance(error, Unavailable) and world.is_corrupt:
             world.met["a key is unavailable"] += 1
         elif isinstance(error, ObjectChanged) and operation == "stream":
             world.met["a reader loses its version"] += 1
@@ -200,13 +200,13 @@ class Actor:
                 if report.size:  # Otherwise it may have found nothing to do.
                     self._model.acknowledge(writes)
 
-    def retouch(self):
+    def update_metadata(self):
         """It changes no bytes, but the same bytes' older version may then expire."""
         key, status = self._random.choice(self._keys), FileStatus(0o600, self._scheduler.steps)
-        retouches = self._model.begin_retouch(key)
+        metadata_updates = self._model.begin_metadata_update(key)
         with suppress(ObjectNotFound), self.store._objects.bulk() as changes:
-            changes.retouch(Description(key, (status,)), self.store.stat(key).blake3)
-        self._model.acknowledge(retouches)
+            changes.update_metadata(Description(key, (status,)), self.store.stat(key).blake3)
+        self._model.acknowledge(metadata_updates)
 
     def purge(self):
         purges = self._model.begin_purge(key := self._random.choice(self._keys))
@@ -217,16 +217,16 @@ class Actor:
     def merge(self):
         index = self.store._index
         with suppress(FountainstoreError):
-            if inputs := merge.mergeable(view := index.look_firmly()):
+            if inputs := merge.mergeable(view := index.load_committed_view()):
                 merge.merge(index, view, inputs)
 
     def compact(self):
         """Rewrite one segment without what the others supersede, as gc does on full disks."""
         index = self.store._index
         with suppress(FountainstoreError):
-            if firm := merge.mergeable(view := index.look_firmly()):
-                chosen = firm.pop(self._random.randrange(len(firm)))
-                merge.merge(index, view, [chosen], others=firm)
+            if committed := merge.mergeable(view := index.load_committed_view()):
+                chosen = committed.pop(self._random.randrange(len(committed)))
+                merge.merge(index, view, [chosen], others=committed)
                 self._world.met["a segment is compacted"] += 1
 
     def back_up(self):

@@ -6,37 +6,30 @@ from typing import NamedTuple
 
 import msgspec
 
-from fountainstore.blobs.scan import Scan
+from fountainstore.backends import reserve
+from fountainstore.cluster.state import ClusterState
 from fountainstore.crypto.keyring import NO_KEYRING
-from fountainstore.fleet.survey import Survey
-from fountainstore.index import (
-    abandoning,
-    adoption,
-    expiry,
-    history,
-    merge,
-    tending,
-    transaction,
-    view,
-)
-from fountainstore.index.census import Census
+from fountainstore.index import expiry, history, merge, replication, view
 from fountainstore.index.entry import Entry
-from fountainstore.index.get import Get
 from fountainstore.index.history import History
-from fountainstore.index.packs import PackWriter
-from fountainstore.index.publish import Sent
-from fountainstore.index.segment import Ruin
+from fountainstore.index.listing import IndexListing
+from fountainstore.index.publish import SendResult
+from fountainstore.index.segment import CorruptRange
 from fountainstore.index.segment_format import Horizon
-from fountainstore.index.shelf import Shelf
-from fountainstore.index.steps import Upload
-from fountainstore.index.transaction import Transaction
+from fountainstore.index.uploads import Upload
 from fountainstore.index.view import View
-from fountainstore.index.writing import Atomic
+from fountainstore.legacy import adoption
+from fountainstore.maintenance.check.live_set import LiveSet
+from fountainstore.maintenance.gc import aborting, dead_blobs, stale_uploads
+from fountainstore.objects import transaction
+from fountainstore.objects.locating import Get
+from fountainstore.objects.packs import PackWriter
+from fountainstore.objects.transaction import Transaction
+from fountainstore.objects.writing import Atomic
+from fountainstore.packs.scan import Scan
 from fountainstore.shards import records, stripes
 from fountainstore.system.files import write_whole
 from fountainstore.system.tags import next_version
-from fountainstore.targets import reserve
-from fountainstore.upkeep import dead_blobs, stale_uploads
 
 
 class Guard(NamedTuple):
@@ -71,7 +64,7 @@ def packs_come_before_the_segment(patch, world):
             pack.finish_now()
         return real(transaction, *given)
 
-    patch.setattr(PackWriter, "rests_on", lambda *given: True)
+    patch.setattr(PackWriter, "is_safe_on", lambda *given: True)
     around(patch, PackWriter, "finish", finish_later)
     around(patch, Transaction, "_confirm", confirm)
 
@@ -79,16 +72,18 @@ def packs_come_before_the_segment(patch, world):
 @guard("a segment reaches few targets", first_seed=49)
 def a_write_needs_a_settled_segment(patch, world):
     patch.setattr(
-        transaction, "lack_of_targets", lambda survey, usable, parity: None if usable else "no"
+        transaction, "lack_of_targets", lambda state, usable, parity: None if usable else "no"
     )
-    patch.setattr(Transaction, "_follow_a_drain", lambda transaction, view, draft, holders: holders)
+    patch.setattr(
+        Transaction, "_follow_a_drain", lambda transaction, view, builder, holders: holders
+    )
 
 
 @guard("clocks differ", first_seed=13)
 def a_batch_is_one_segment(patch, world):
     def add_and_commit(add, batch, member):
         add(batch, member)
-        batch._take(batch._conveyor.drain())
+        batch._take(batch._queue.drain())
         batch._transaction.commit()
         batch._transaction = Transaction(batch._index, batch._transaction._layouts)
 
@@ -98,15 +93,15 @@ def a_batch_is_one_segment(patch, world):
 @guard("clocks differ")
 def a_version_outranks_what_was_seen(patch, world):
     patch.setattr(
-        Transaction, "occasion", lambda _, view: transaction.Occasion(view, next_version())
+        Transaction, "occasion", lambda _, view: transaction.WriteContext(view, next_version())
     )
 
 
 @guard("a segment reaches few targets", first_seed=5)
 def a_merge_publishes_before_it_removes(patch, world):
-    def pretend(send, index, survey, draft, targets, **options):
-        send(index, survey, draft, targets, **options)
-        return Sent(list(targets), {})
+    def pretend(send, index, state, builder, targets, **options):
+        send(index, state, builder, targets, **options)
+        return SendResult(list(targets), {})
 
     around(patch, merge, "send", pretend)
 
@@ -118,12 +113,14 @@ def a_listing_meets_a_segment_or_its_successor(patch, world):
 
 @guard("a segment reaches few targets", first_seed=374)
 def only_a_settled_segment_is_firm(patch, world):
-    patch.setattr(Shelf, "is_settled", lambda shelf, name: True)
+    patch.setattr(IndexListing, "is_replicated", lambda listing, name: True)
 
 
 @guard("a put sleeps while gc runs")
 def a_writer_looks_for_marks_and_voids(patch, world):
-    patch.setattr(Transaction, "_confirm", lambda transaction, *given: transaction._index.look())
+    patch.setattr(
+        Transaction, "_confirm", lambda transaction, *given: transaction._index.load_view()
+    )
 
 
 @guard("a put sleeps while gc runs")
@@ -137,38 +134,38 @@ def gc_marks_before_it_looks(patch, world):
         return found
 
     marks = []
-    patch.setattr(abandoning, "write_whole", lambda file, data: marks.append(file))
-    around(patch, abandoning, "_unnamed", late)
+    patch.setattr(aborting, "write_whole", lambda file, data: marks.append(file))
+    around(patch, aborting, "_unnamed", late)
 
 
 @guard("a put sleeps while gc runs", first_seed=25)
 def gc_looks_again_after_marking(patch, world):
-    patch.setattr(abandoning, "_unnamed", lambda index, view, packs: set(packs))
+    patch.setattr(aborting, "_unnamed", lambda index, view, packs: set(packs))
 
 
 @guard("a put sleeps while gc runs")
 def gc_publishes_a_void_before_it_removes(patch, world):
-    patch.setattr(abandoning, "record", lambda *given, **named: None)
+    patch.setattr(aborting, "record", lambda *given, **named: None)
 
 
 @guard("a put sleeps while gc runs", first_seed=167)
 def a_marked_segment_is_not_firm(patch, world):
-    def blind(real, view, shelf, *rest):
-        marks, shelf.marks = shelf.marks, {}
-        real(view, shelf, *rest)
-        shelf.marks = marks
+    def blind(real, view, listing, *rest):
+        marks, listing.marks = listing.marks, {}
+        real(view, listing, *rest)
+        listing.marks = marks
 
     around(patch, View, "__init__", blind)
 
 
 @guard("a put sleeps while gc runs")
 def gc_gives_a_pack_up_before_it_frees_it(patch, world):
-    patch.setattr(dead_blobs, "abandon", lambda index, packs: set(packs))
+    patch.setattr(dead_blobs, "abort_packs", lambda index, packs: set(packs))
 
 
 @guard("gc cannot write its marks")
 def abandoning_needs_every_target_marked_and_seen(patch, world):
-    patch.setattr(abandoning, "_covers_every_target", lambda view, marked: True)
+    patch.setattr(aborting, "_covers_every_target", lambda view, marked: True)
 
 
 @guard("a target is rolled back to before a forgotten deletion")
@@ -178,9 +175,9 @@ def a_merge_carries_the_floor_of_its_inputs(patch, world):
 
 @guard("merges reach only some targets")
 def a_merge_removes_inputs_only_where_the_result_is(patch, world):
-    def pretend(send, index, survey, draft, targets, **options):
-        sent = send(index, survey, draft, targets, **options)
-        return Sent(list(targets), {}) if survey.are_enough(sent.holders) else sent
+    def pretend(send, index, state, builder, targets, **options):
+        sent = send(index, state, builder, targets, **options)
+        return SendResult(list(targets), {}) if state.has_quorum(sent.holders) else sent
 
     around(patch, merge, "send", pretend)
 
@@ -188,26 +185,26 @@ def a_merge_removes_inputs_only_where_the_result_is(patch, world):
 @guard("merges reach only some targets")
 def needless_segments_stay_on_a_target_that_lacks_a_firm_one(patch, world):
     def careless(real, found):
-        found.view.shelf.holding_all = lambda names, targets: list(targets)
+        found.view.listing.holding_all = lambda names, targets: list(targets)
         return real(found)
 
-    around(patch, tending, "_remove_needless", careless)
+    around(patch, replication, "_remove_redundant", careless)
 
 
 @guard("the index is compacted beside writes and listings")
 def a_compaction_spares_a_target_that_lacks_another_segment(patch, world):
-    patch.setattr(Shelf, "holding_all", lambda shelf, names, targets: list(targets))
+    patch.setattr(IndexListing, "holding_all", lambda listing, names, targets: list(targets))
 
 
 @guard("a block is ruined everywhere", first_seed=44)
 def a_lost_entry_frees_nothing(patch, world):
     def trusting(take, index, view):
-        census = take(index, view)
-        census.ruins = []
-        return census
+        live_set = take(index, view)
+        live_set.corruptions = []
+        return live_set
 
-    around(patch, Census, "take", lambda take, *given: trusting(take, *given[:2]))
-    patch.setattr(dead_blobs, "are_done_with", lambda *given: True)
+    around(patch, LiveSet, "take", lambda take, *given: trusting(take, *given[:2]))
+    patch.setattr(dead_blobs, "are_superseded", lambda *given: True)
 
 
 @guard("gc moves beside writes and gc", first_seed=5)
@@ -226,7 +223,7 @@ def a_failed_writer_leaves_its_packs_to_gc(patch, world):
 
 @guard("a put sleeps through a drain", first_seed=25)
 def a_drain_waits_out_those_who_have_not_heard_of_it(patch, world):
-    patch.setattr(Survey, "outlast", lambda survey: None)
+    patch.setattr(ClusterState, "outlast", lambda state: None)
 
 
 @guard("a target returns or is rolled back", first_seed=4)
@@ -244,7 +241,7 @@ def a_reader_looks_again(patch, world):
 
 @guard("a block is ruined everywhere", first_seed=11)
 def a_ruined_block_makes_keys_unavailable(patch, world):
-    patch.setattr(Ruin, "hides", lambda ruin, key, version: False)
+    patch.setattr(CorruptRange, "hides", lambda corruption, key, version: False)
 
 
 @guard("every disk is full")
@@ -275,7 +272,7 @@ def a_leap_of_the_clock_is_not_believed(patch, world):
 
 @guard("history beside expiry, purges and moves")
 def a_retouch_lets_no_bytes_go(patch, world):
-    patch.setattr(view, "RETOUCH", -1)
+    patch.setattr(view, "METADATA_UPDATE", -1)
 
 
 @guard("an upload is completed beside its end", first_seed=1596)
@@ -285,8 +282,8 @@ def a_pin_holds_the_parts(patch, world):
 
 @guard("an upload is completed beside its end", first_seed=358)
 def a_pin_goes_only_once_its_pack_is_void(patch, world):
-    patch.setattr(stale_uploads, "abandon", lambda index, packs: set(packs))
-    patch.setattr(dead_blobs, "abandon", lambda index, packs: set())
+    patch.setattr(stale_uploads, "abort_packs", lambda index, packs: set(packs))
+    patch.setattr(dead_blobs, "abort_packs", lambda index, packs: set())
 
 
 @guard("a target lies")
@@ -301,12 +298,12 @@ def a_stripe_needs_its_mac(patch, world):
 
 @guard("a target lies", first_seed=6)
 def a_stray_name_does_not_lead_the_index(patch, world):
-    patch.setattr(View, "names", property(lambda view: list(view.shelf.copies)))
+    patch.setattr(View, "names", property(lambda view: list(view.listing.copies)))
 
 
 @guard("a target lies")
 def a_planted_tombstone_is_not_adopted(patch, world):
     def unwary(real, index, scan, *given):
-        return real(index, Scan(replace(scan.survey, keyring=NO_KEYRING), ""), *given)
+        return real(index, Scan(replace(scan.state, keyring=NO_KEYRING), ""), *given)
 
     around(patch, adoption, "unadopted", unwary)

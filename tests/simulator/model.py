@@ -21,7 +21,7 @@ class Model:
     def __init__(self, clock, keep_days):
         self._clock, self._keep_days = clock, keep_days
         self._days = []  # When each day began.
-        self._purges, self._retouches = defaultdict(list), defaultdict(list)
+        self._purges, self._metadata_updates = defaultdict(list), defaultdict(list)
         self._writes = defaultdict(lambda: [Write(None, -2, -1)])
 
     def begin(self, values):
@@ -41,13 +41,13 @@ class Model:
         self._purges[key].append(purge := Write(None, self._clock()))
         return [purge]
 
-    def begin_retouch(self, key):
-        self._retouches[key].append(retouch := Write(None, self._clock()))
-        return [retouch]
+    def begin_metadata_update(self, key):
+        self._metadata_updates[key].append(metadata_update := Write(None, self._clock()))
+        return [metadata_update]
 
-    def may_be_gone(self, key, write, retouches=()):
+    def may_be_gone(self, key, write, metadata_updates=()):
         """Say whether a write may have been superseded, and since have expired or been purged."""
-        others = *self._writes[key], *retouches
+        others = *self._writes[key], *metadata_updates
         successors = [w.began for w in others if w is not write and w.ended >= write.began]
         if not successors:
             return False
@@ -77,8 +77,11 @@ class Model:
 
     def check_readable(self, key, value, began):
         """A version could not be read. One that was still under way may have come to nothing."""
-        writes, retouches = (w for w in self._writes[key] if w.value == value), self._retouches[key]
-        if not any(w.ended >= began or self.may_be_gone(key, w, retouches) for w in writes):
+        writes, metadata_updates = (
+            (w for w in self._writes[key] if w.value == value),
+            self._metadata_updates[key],
+        )
+        if not any(w.ended >= began or self.may_be_gone(key, w, metadata_updates) for w in writes):
             raise Violation(f"{label(value)} of {key} is listed, and cannot be read")
 
     def withdraw(self, key, began):

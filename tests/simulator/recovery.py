@@ -17,9 +17,9 @@ from itertools import combinations
 from pathlib import Path
 
 from fountainstore import FountainstoreError, Store
+from fountainstore.backends.protocol import Space
 from fountainstore.cli.group import run
-from fountainstore.fleet import fleet
-from fountainstore.targets.protocol import Space
+from fountainstore.cluster import cluster
 from helpers import IN_MEMORY, PASSWORD, overwrite
 from simulator.model import Violation
 from simulator.run import in_step
@@ -50,7 +50,7 @@ def recover(seed, trace=None):
     world = World(Scheduler(random.Random(seed), []), None)
     with tempfile.TemporaryDirectory(dir=IN_MEMORY) as top, in_step(world) as patch:
         patch.setattr(
-            fleet, "open_target", lambda name, base, *_: Measured(world, str(base / name))
+            cluster, "open_target", lambda name, base, *_: Measured(world, str(base / name))
         )
         patch.setenv("XDG_CACHE_HOME", top)
         patch.setenv("FOUNTAINSTORE_PASSWORD", PASSWORD)
@@ -125,7 +125,7 @@ class _Recovery:
                     self.trace.append(f"{key} is purged")
 
     def _rot(self, disk, may_hit_index):
-        """Some copy of the index stays sound. Its loss is the subject of another scenario."""
+        """Some copy of the index stays intact. Its loss is the subject of another scenario."""
         kinds = (".shard", ".manifest", ".segment") if may_hit_index else (".shard", ".manifest")
         for path in sorted(path for path in disk.path.rglob("*") if path.suffix in kinds):
             harm, size = self.random.random(), path.stat().st_size

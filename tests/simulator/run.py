@@ -14,18 +14,19 @@ from types import SimpleNamespace
 import pytest
 
 from fountainstore import Store
-from fountainstore.blobs import stored
-from fountainstore.crypto import lock, primitives
+from fountainstore.cluster import cluster, state
+from fountainstore.crypto import keyring, primitives
 from fountainstore.crypto.keyring import Keyring
-from fountainstore.fleet import fleet, survey
-from fountainstore.index import abandoning, draft, merge, segment_format, tending, transaction
-from fountainstore.index.get import Get
-from fountainstore.index.segment import Vanished
+from fountainstore.index import merge, replication, segment_builder, segment_format
+from fountainstore.index.segment import StaleListing
 from fountainstore.index.view import View
+from fountainstore.maintenance.gc import aborting, repacking
+from fountainstore.objects import transaction
+from fountainstore.objects.locating import Get
+from fountainstore.packs import reader
 from fountainstore.shards import reads
-from fountainstore.shards.layout_cache import Layouts
+from fountainstore.shards.layout import Layouts
 from fountainstore.system import tags, threads
-from fountainstore.upkeep import repacking
 from helpers import IN_MEMORY, KEYRING, PASSWORD
 from simulator.clients import Actor
 from simulator.guards import GUARDS, around
@@ -45,7 +46,7 @@ def simulate(scenario, seed, guard=None, trace=None):
     world = World(scheduler, scenario)
     with tempfile.TemporaryDirectory(dir=IN_MEMORY) as top, in_step(world) as patch:
         run = _Run(Path(top, "store"), world)
-        patch.setattr(survey.Survey, "spaces", lambda survey: {})  # These disks tell none.
+        patch.setattr(state.ClusterState, "spaces", lambda state: {})  # These disks tell none.
         _observe(patch, world)
         run.prepare()
         if guard:
@@ -78,27 +79,29 @@ def in_step(world):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(threads, "_workers", inline)
-        for module in (fleet, survey, stored):
+        for module in (cluster, state, reader):
             patch.setattr(module, "ask_all", ask_in_any_order)
-        patch.setattr(fleet, "open_target", lambda name, base, *_: Wrapped(world, str(base / name)))
+        patch.setattr(
+            cluster, "open_target", lambda name, base, *_: Wrapped(world, str(base / name))
+        )
         patch.setattr(time, "time_ns", scheduler.time_ns)
         patch.setattr(reads, "time", SimpleNamespace(monotonic=float))
         pace, slept = chance.choice([0, 0.002, 1]), []  # The seconds that a step takes.
         clock = SimpleNamespace(clock_gettime=lambda _: scheduler.steps * pace + sum(slept))
         clock.sleep = lambda seconds: slept.append(seconds + 1e-6)  # It never wakes early.
-        patch.setattr(survey, "time", clock)
-        patch.setattr(tending, "_PAUSES", (0,))
+        patch.setattr(state, "time", clock)
+        patch.setattr(replication, "_PAUSES", (0,))
         patch.setattr(secrets, "token_hex", lambda size: chance.randbytes(size).hex())
-        for module in (primitives, lock):
+        for module in (primitives, keyring):
             patch.setattr(module, "os", SimpleNamespace(urandom=chance.randbytes))
-        patch.setattr(lock, "COSTS", (64, 1, 1))
+        patch.setattr(keyring, "COSTS", (64, 1, 1))
         patch.setattr(tags, "_this_system", lambda: "0" * 8)
         patch.setattr(
             tags, "os", SimpleNamespace(getpid=lambda: scheduler.current.process, kill=signal)
         )
         patch.setattr(logging.getLogger("fountainstore"), "disabled", True)
         # A few keys then make many blocks, merges and gatherings.
-        patch.setattr(draft, "BLOCK_BYTES", chance.choice([1, 1 << 15]))
+        patch.setattr(segment_builder, "BLOCK_BYTES", chance.choice([1, 1 << 15]))
         patch.setattr(segment_format, "_TAIL_BYTES", chance.choice([300, 1 << 16]))
         patch.setattr(merge, "SMALL_AT_ONCE", chance.choice([2, 3, 8]))
         patch.setattr(repacking, "SMALL_AT_ONCE", chance.choice([2, 8]))
@@ -120,24 +123,26 @@ def _observe(patch, world):
     def outranks_a_move(history, *_):
         return any(e.revision and e.version < history.found[0][0].version for e, _ in history.found)
 
-    def spends(_, index, survey, draft, targets, **named):
+    def spends(_, index, state, builder, targets, **named):
         return any(not (disk.path / "index/reserve").exists() for disk in world.disks.values())
 
-    def note_firm(real, view, *given):
+    def note_committed(real, view, *given):
         real(view, *given)
-        world.once_firm.update(segment.name for segment in view.segments if segment.is_firm)
+        world.once_committed.update(
+            segment.name for segment in view.segments if segment.is_committed
+        )
 
-    def check_void(real, *given, void, **named):
-        world.check_void(void)
-        return real(*given, void=void, **named)
+    def check_aborted(real, *given, aborted, **named):
+        world.check_aborted(aborted)
+        return real(*given, aborted=aborted, **named)
 
-    around(patch, View, "__init__", note_firm)
-    around(patch, abandoning, "record", check_void)
-    around(patch, Vanished, "__init__", count("a segment vanishes"))
+    around(patch, View, "__init__", note_committed)
+    around(patch, aborting, "record", check_aborted)
+    around(patch, StaleListing, "__init__", count("a segment vanishes"))
     around(patch, Get, "_follow", count("a reader follows a move", lambda moved, _: moved))
     around(patch, View, "history_from", count("a move loses to a write", outranks_a_move))
-    around(patch, tending, "merge", count("a segment is settled by another"))
-    around(patch, tending, "_copy_of", count("a segment is copied"))
+    around(patch, replication, "merge", count("a segment is settled by another"))
+    around(patch, replication, "_copy_of", count("a segment is copied"))
     if world.scenario.starts_full:
         around(patch, transaction, "send", count("the reserve is spent", spends))
 
@@ -185,7 +190,7 @@ class _Run:
         actor, world = Actor(self), self.world
         store = actor.store
         actor.perform("get_all")
-        if world.is_ruined:
+        if world.is_corrupt:
             store.repair(reindex=True)
         for number, target in enumerate(store.targets()):
             has_lied = world.liar and target.location == str(world.liar.place)
@@ -199,7 +204,7 @@ class _Run:
         for tool in (store.repair, partial(store.gc, grace=0), store.scrub):
             if (report := tool()).exit_code:
                 raise Violation(f"the store cannot be made sound: {report}")
-        world.is_ruined, found = False, actor.get_all()
+        world.is_corrupt, found = False, actor.get_all()
         for target in store.targets():
             disk = world.disks[target.location]
             disk.is_away = True

@@ -7,8 +7,8 @@ import shutil
 from functools import lru_cache
 from pathlib import Path
 
-from fountainstore.targets.directory import Directory
-from fountainstore.targets.protocol import INDEX
+from fountainstore.backends.directory import Directory
+from fountainstore.backends.protocol import INDEX
 
 BLOCK = 4096
 
@@ -42,7 +42,9 @@ class Disk:
 class Wrapped:
     """A listing is paged like a bucket's, in the order of names, so it is no snapshot."""
 
-    file_bytes, read_bytes, is_local = None, 0, True
+    file_bytes, read_bytes = None, 0
+    low_latency = may_be_unmounted = needs_reserve = has_local_path = True
+    writes_may_land_late = uses_credentials = False
 
     def __init__(self, world, location):
         self.location, self._world, self._real = location, world, Directory(location)

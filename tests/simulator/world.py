@@ -16,9 +16,9 @@ class World:
         self.running = {}  # When each client's operation began.
         self.victim = None  # The one disk that has lost data for good.
         self.liar = None  # It is then the victim.
-        self.is_ruined = self.lists_carelessly = False
+        self.is_corrupt = self.lists_carelessly = False
         self.met = Counter()
-        self.once_firm = set()  # The segments that some client has found firm.
+        self.once_committed = set()  # The segments that some client has found committed.
         self._away, self._returned = None, -1
 
     def page_size(self):
@@ -42,8 +42,10 @@ class World:
         return None
 
     def check_removal(self, path):
-        """Invariant 5: a target that loses a firm segment still knows as much of every key."""
-        if not (self.faults and self.scenario.checks_invariants and path.stem in self.once_firm):
+        """Invariant 5: a target that loses a committed segment still knows as much of every key."""
+        if not (
+            self.faults and self.scenario.checks_invariants and path.stem in self.once_committed
+        ):
             return
         others = (other for other in path.parent.glob("*.segment") if other != path)
         known = [entry for other in others for entry in entries_in(other)]
@@ -51,7 +53,7 @@ class World:
             if not any(each.key == entry.key and each.order >= entry.order for each in known):
                 raise Violation(f"{path.parent.parent.name} knows less of {entry.key} than it did")
 
-    def check_void(self, packs):
+    def check_aborted(self, packs):
         """Invariant 8: gc gives a pack up only after it has marked it on every target."""
         for pack in packs if self.scenario.checks_invariants else ():
             if unmarked := [d.name for d in self.disks.values() if pack not in d.marked]:
@@ -122,18 +124,18 @@ class World:
         self.scheduler.current.skew_ns = self.random.choice([-1, 0, 1]) * YEAR_NS
         return "a clock jumps"
 
-    def _ruin(self):
+    def _corrupt(self):
         """Flip the same bit in every copy of a segment."""
         disks = [disk.path for _, disk in sorted(self.disks.items())]
         everywhere = set.intersection(*({p.name for p in d.glob("index/*.segment")} for d in disks))
-        if self.is_ruined or not everywhere:
+        if self.is_corrupt or not everywhere:
             return None
         name, place = self.random.choice(sorted(everywhere)), self.random.random() ** 2
         for path in (disk / "index" / name for disk in disks):
             data = bytearray(path.read_bytes())
             data[int(place * len(data))] ^= 1
             path.write_bytes(data)
-        self.is_ruined = True
+        self.is_corrupt = True
         return f"a block is ruined: {name}"
 
     def calm(self):

@@ -19,7 +19,7 @@ import pytest
 from disks import Disk, restore, watching
 from fountainstore import FountainstoreError, ObjectNotFound, Store, Unavailable
 from helpers import destroy, files, flip, make_store, noise, places, segments, shard, unmounted
-from index.shelves import packs, put_all, ruin, without_segment
+from index.stored import corruption, packs, put_all, without_segment
 
 OLD, NEW, OTHER = noise(20_000, 1), noise(30_000, 2), noise(9_000, 3)
 TREE = {"d/a": OLD, "d/b": noise(5000, 4), "d/c": noise(4000, 5)}
@@ -80,7 +80,7 @@ def put_tree(store):
 
 def batch(store):
     with pytest.MonkeyPatch.context() as patch, store.batch() as changes:
-        patch.setattr("fountainstore.index.transaction.PACK_BYTES", 40_000)
+        patch.setattr("fountainstore.objects.transaction.PACK_BYTES", 40_000)
         changes.put("d/large", BATCHED["d/large"])  # It fills a pack before the end.
         changes.put("d/a", NEW)
         changes.put("d/tiny", b"tiny")
@@ -101,7 +101,7 @@ def put_and_merge(store):
 
 def delete_in_slices(store):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("fountainstore.index.writing.SLICE_MEMBERS", 2)
+        patch.setattr("fountainstore.objects.writing.SLICE_MEMBERS", 2)
         store.delete_tree("d")
 
 
@@ -114,7 +114,7 @@ def waste_space(store):
 
 def gather(store):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("fountainstore.upkeep.repacking.SMALL_AT_ONCE", 3)
+        patch.setattr("fountainstore.maintenance.gc.repacking.SMALL_AT_ONCE", 3)
         return store.gc(grace=0)
 
 
@@ -133,10 +133,10 @@ def forget(store):
     return store.gc(grace=0, forget=True)
 
 
-def ruin_a_block(store):
+def corrupt_a_block(store):
     store.put("d/a", b"older")
     put_tree(store)
-    ruin(store, segments(places(store)[0])[-1].name)
+    corruption(store, segments(places(store)[0])[-1].name)
 
 
 def lose_the_index(store):
@@ -146,7 +146,7 @@ def lose_the_index(store):
 
 def reindex(store):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("fountainstore.upkeep.reindex.SLICE_MEMBERS", 1)
+        patch.setattr("fountainstore.maintenance.reindex.SLICE_MEMBERS", 1)
         return store.repair(reindex=True)
 
 
@@ -157,7 +157,7 @@ def fill_format_1(store):
 
 def upgrade(store):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("fountainstore.index.adoption.SLICE_MEMBERS", 2)
+        patch.setattr("fountainstore.legacy.adoption.SLICE_MEMBERS", 2)
         return store.upgrade()
 
 
@@ -200,7 +200,7 @@ CASES = {
     "gc that rewrites and gathers": Case(waste_space, gather, [without("d/a") | LONE], (2,)),
     "gc that gives up a pack": Case(crash_a_put, partial(Store.gc, grace=0), [A_OLD], (2,)),
     "gc that forgets": Case(delete_one, forget, [without("d/c")], (2,)),
-    "reindex a ruined block": Case(ruin_a_block, reindex, [TREE], (2,), harm="reads"),
+    "reindex a ruined block": Case(corrupt_a_block, reindex, [TREE], (2,), harm="reads"),
     "reindex a missing index": Case(lose_the_index, reindex, [TREE], (2,), harm="reads"),
     "revert": Case(overwrite_with_history, revert, [LATER, TREE], (2,)),
     "purge": Case(overwrite_with_history, lambda store: store.purge("d/a"), [LATER], (2,)),

@@ -11,7 +11,7 @@ import pytest
 
 from fountainstore import OutOfResources, Store, repair_shards
 from fountainstore.shards.description import _load
-from fountainstore.system.scratch import Scratch
+from fountainstore.system.buffers import Scratch
 from helpers import MIB, make_store, noise, places, shard, write_tree
 from users import in_child
 

@@ -5,8 +5,7 @@ from concurrent.futures import wait
 
 import pytest
 
-from fountainstore.system.forking import cached_property
-from fountainstore.system.threads import spawn_all
+from fountainstore.system.threads import cached_property, spawn_all
 
 
 @pytest.mark.parametrize("brief", [True, False])

@@ -10,7 +10,7 @@ import pytest
 
 from fountainstore import Change, InvalidValue, NotKept, ObjectNotFound, Store
 from helpers import MIB, destroy, keys, make_store, noise, places, snapshot, write_tree
-from index.shelves import held, put_all
+from index.stored import held, put_all
 from trees.exact import counts
 
 THEN = {"d": b"d", "d/gone": noise(9000), "d/large": noise(5 * MIB), "d/same": b"", "d2": b"1"}

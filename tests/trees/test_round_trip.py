@@ -11,8 +11,8 @@ import pytest
 
 import mounts
 from fountainstore import ObjectNotFound
-from fountainstore.blobs.objects import Description
-from fountainstore.local.traits import Traits
+from fountainstore.local.metadata import FileMetadata
+from fountainstore.objects.base import Description
 from fountainstore.shards.description import FileStatus
 from fountainstore.system.progress import Meter
 from helpers import (
@@ -160,8 +160,8 @@ def test_no_stored_link_leads_a_restore_outside(store, tmp_path, key):
     untouched = picture(outside)
     store.get_tree("t", tmp_path / "earlier")
     with store._objects.bulk() as changes:
-        traits = Traits("directory" if key.endswith("/") else "file")
-        changes.put(Description(key, (FileStatus(0o777, 0),) * 3, {}, traits), iter([b""]))
+        file_metadata = FileMetadata("directory" if key.endswith("/") else "file")
+        changes.put(Description(key, (FileStatus(0o777, 0),) * 3, {}, file_metadata), iter([b""]))
     store.get_tree("t", tmp_path / "earlier")
     (tmp_path / "foreign").mkdir()
     (tmp_path / "foreign/link").symlink_to("../outside")
@@ -191,10 +191,13 @@ def test_a_restore_in_place_undoes_every_change_of_kind(store, tmp_path, clock):
 def test_a_forged_escape_or_link_makes_no_other_path(store, tmp_path):
     with store._objects.bulk() as changes:
         changes.put(
-            Description("t/\ufffd2E\ufffd2E/x", traits=Traits(is_escaped=True)), iter([b""])
+            Description("t/\ufffd2E\ufffd2E/x", file_metadata=FileMetadata(is_escaped=True)),
+            iter([b""]),
         )
         for name, target in (("empty", b""), ("nul", b"a\0b"), ("long", bytes(5 * MIB))):
-            changes.put(Description(f"t/{name}", traits=Traits("link")), iter([target]))
+            changes.put(
+                Description(f"t/{name}", file_metadata=FileMetadata("link")), iter([target])
+            )
     report = store.get_tree("t", tmp_path / "in/out")
     assert (report.objects, len(report.skipped)) == (1, 3) and os.listdir(tmp_path / "in") == [
         "out"

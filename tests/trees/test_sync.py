@@ -10,11 +10,11 @@ import pytest
 
 import mounts
 from fountainstore import Change, FileError, InvalidValue, Store
-from fountainstore.index import writing
 from fountainstore.local import inputs
+from fountainstore.objects import writing
 from fountainstore.trees import storing, walk
 from helpers import before, keys, make_store, noise, places, snapshot, unmounted, write_tree
-from index.shelves import copies, space
+from index.stored import copies, space
 from trees.exact import counts, picture
 from users import as_user, give
 
@@ -130,7 +130,7 @@ def test_a_restored_copy_is_read_once_and_makes_no_new_versions(store, tree, tmp
     assert store.list() == listed and len(store.history("t/a")) == 1
 
 
-def test_a_retouch_loses_to_a_put_that_came_between(store, tree, monkeypatch):
+def test_a_metadata_update_loses_to_a_put_that_came_between(store, tree, monkeypatch):
     (tree / "a").chmod(0o600)
     before(monkeypatch, writing.Bulk, "retouch", lambda: Store(store.directory).put("t/a", b"x"))
     store.sync(tree, "t")
@@ -249,7 +249,7 @@ def test_delete_spares_a_disk_that_is_no_longer_mounted(store, tree, one_file_sy
 
 def test_what_is_finished_does_not_wait_for_a_large_file(store, tmp_path, monkeypatch):
     tree, late = write_tree(tmp_path / "tree", {"a": b"a", "z": noise(8 << 20)}), []
-    monkeypatch.setattr("fountainstore.trees.crew._AT_ONCE", 1)
+    monkeypatch.setattr("fountainstore.trees.workers._AT_ONCE", 1)
     monkeypatch.setattr(
         writing, "time", SimpleNamespace(monotonic=lambda: 100 * len(late), time_ns=time.time_ns)
     )
@@ -285,8 +285,8 @@ def test_put_still_fails_for_what_a_sync_only_names(store, tmp_path, monkeypatch
 
 
 def test_an_interrupted_sync_goes_on_and_has_deleted_nothing(store, tree, monkeypatch, opened):
-    monkeypatch.setattr("fountainstore.index.writing.SLICE_MEMBERS", 10)
-    monkeypatch.setattr("fountainstore.index.intake._GROUP_MEMBERS", 1)
+    monkeypatch.setattr("fountainstore.objects.writing.SLICE_MEMBERS", 10)
+    monkeypatch.setattr("fountainstore.objects.ingest._GROUP_MEMBERS", 1)
     (tree / "a").rename(tree / "z")
     write_tree(tree, {f"many/{n:02}": b"x" for n in range(60)})
 

@@ -9,22 +9,22 @@ from contextlib import suppress
 from fountainstore import Store
 from fountainstore.cli.output import complain
 from fountainstore.errors import FountainstoreError
-from fountainstore.store.browsable import Browsable
+from fountainstore.store.reading import ReadMethods
 
 
-def spelling_hint(store: Browsable, typed: str) -> str | None:
+def spelling_hint(store: ReadMethods, typed: str) -> str | None:
     """Return a sentence that gives the stored spelling of a key or prefix, if it has another."""
     if typed.isascii() or (stored := _as_stored(store, typed)) == typed:
         return None
     return f"The store spells its accents another way in Unicode. Copy this one: {stored}"
 
 
-def warn_of_another_spelling(store: Browsable, typed: str) -> None:
+def warn_of_another_spelling(store: ReadMethods, typed: str) -> None:
     if hint := spelling_hint(store, typed):
         complain(f"warning: no key begins with {typed}. {hint}")
 
 
-def _as_stored(store: Browsable, typed: str) -> str:
+def _as_stored(store: ReadMethods, typed: str) -> str:
     """Go part by part, since a directory and a file in it may come from different systems."""
     stored, parts = "", typed.split("/")
     for number, part in enumerate(parts, 1):
@@ -41,7 +41,7 @@ def _normal_forms(text: str) -> tuple[str, str]:
     return unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text)
 
 
-def _is_known(store: Browsable, prefix: str) -> bool:
+def _is_known(store: ReadMethods, prefix: str) -> bool:
     with suppress(FountainstoreError):
         return next(store._objects.iterate(prefix, brief=True), None) is not None
     return False

@@ -1,17 +1,31 @@
-"""Print the reports that several commands share, and exit with their code."""
+"""Print the reports that several commands share, and exit with their code.
+
+Say what a store's weights cost it.
+"""
 
 import sys
 from collections import Counter
 from collections.abc import Iterable
 from typing import NoReturn
 
+import msgspec
+
 from fountainstore import Store
 from fountainstore.cli.accents import warn_of_another_spelling
 from fountainstore.cli.output import complain, say, say_json, say_table
+from fountainstore.cluster.cluster import Cluster
+from fountainstore.cluster.settings import FILE_NAME
+from fountainstore.cluster.weights import capacity, weights_by_size
 from fountainstore.errors import REINDEX, printable
+from fountainstore.maintenance.check.reports import (
+    LOST,
+    Fault,
+    Findings,
+    RepairReport,
+    TargetStatus,
+)
 from fountainstore.system.sizes import counted, size
 from fountainstore.trees.report import Renamed, SyncReport, TreeReport
-from fountainstore.upkeep.reports import LOST, Fault, Findings, RepairReport, TargetStatus
 
 _MOST_ALIKE = 10
 _VERBS = {"added": "add", "changed": "change", "deleted": "delete"}
@@ -138,3 +152,26 @@ def say_targets(targets: list[TargetStatus]) -> None:
             for t in targets
         ),
     )
+
+
+def what_weights_would_add(store: Store) -> str | None:
+    state = Cluster(store.directory).read_state()
+    parity, targets = state.settings.parity, list(state.members)
+    if state.present != targets or state.domains(targets) <= parity:
+        return None
+    slots, spaces = state.slots(targets), list(map(state.spaces().get, targets))
+    spaces = [space and space._replace(free=space.total) for space in spaces]
+    better = weights_by_size(spaces)
+    weighed = [msgspec.structs.replace(s, weight=w) for s, w in zip(slots, better, strict=True)]
+    now, at_best = (capacity(each, parity, spaces, [0] * len(each)) for each in (slots, weighed))
+    if not now or not at_best or at_best < 1.05 * now:
+        return None
+    return (
+        f"with its present weights the store holds {size(now)} at most, and then one disk is full. "
+        f"With the weights {spelt(better)} it would hold {size(at_best)}. Set them in "
+        f"{store.directory / FILE_NAME}, as `init --weights auto` would."
+    )
+
+
+def spelt(weights: list[float]) -> str:
+    return ",".join(f"{weight:g}" for weight in weights)

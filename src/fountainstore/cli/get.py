@@ -1,4 +1,7 @@
-"""fountainstore get"""
+"""fountainstore get
+
+fountainstore cat
+"""
 
 import os
 import sys
@@ -8,20 +11,20 @@ from typing import BinaryIO
 import click
 
 from fountainstore import TreeReport
-from fountainstore.cli import options, past, paths, slips
+from fountainstore.cli import opening, options, paths, suggestions
 from fountainstore.cli.bars import progress, tree_progress
 from fountainstore.cli.findings import finish_tree
 from fountainstore.cli.opening import allow_stale
 from fountainstore.cli.output import ask, complain, say_json
 from fountainstore.errors import FileError, InvalidValue, ObjectNotFound
-from fountainstore.local.attributes import Shortfalls
+from fountainstore.local.metadata import Shortfalls
 from fountainstore.local.outputs import is_stream
-from fountainstore.store.browsable import Browsable
+from fountainstore.maintenance.check.reports import FAILED, HEALTHY, LOST
+from fountainstore.store.reading import ReadMethods
 from fountainstore.system.sizes import size
+from fountainstore.trees.destination import is_in_the_store
 from fountainstore.trees.keys import HERE, is_a_name, local_name
-from fountainstore.trees.obstacles import is_in_the_store
 from fountainstore.trees.single import get_whole_file
-from fountainstore.upkeep.reports import LOST
 
 
 @click.command(context_settings={"allow_extra_args": True})
@@ -35,7 +38,7 @@ from fountainstore.upkeep.reports import LOST
 @click.option(
     "--overwrite", is_flag=True, help="Also replace local files of which the store has no copy."
 )
-@past.at
+@opening.at
 @allow_stale
 @options.as_json
 @click.pass_obj
@@ -58,15 +61,15 @@ def get(
     if extra := click.get_current_context().args:
         raise click.UsageError(
             f"get takes one KEY. For a tree give -r, and to print several objects: "
-            f"{slips.command('cat', key, dest or '', *extra)}"
+            f"{suggestions.command('cat', key, dest or '', *extra)}"
         )
     options.exclusive(recursive=recursive, range=span, salvage=salvage)
     if dest == options.STREAM and (recursive or as_json):
         raise click.UsageError("-r and --json need a DEST other than '-'")
     start, end = _parse_range(":" if span is None else span)
-    store = past.store_at(directory, when)
+    store = opening.store_at(directory, when)
     typed = [key, *filter(None, [dest])]
-    with slips.guessing(store, key, "get", "-r", *typed, for_object=("get", *typed)):
+    with suggestions.guessing(store, key, "get", "-r", *typed, for_object=("get", *typed)):
         if recursive:
             report = _get_tree(store, key, dest or _directory_here(key), overwrite)
             finish_tree(report, as_json, "Wrote")
@@ -91,7 +94,9 @@ def get(
         say_json(info)
 
 
-def _destination(store: Browsable, key: str, dest: str | None, overwrite: bool) -> tuple[str, bool]:
+def _destination(
+    store: ReadMethods, key: str, dest: str | None, overwrite: bool
+) -> tuple[str, bool]:
     """Return the path for one object, and whether a file there may be replaced."""
     if dest is not None and not (os.path.isdir(dest) or dest.endswith("/")):
         _doubt_a_glob(store, key, dest, overwrite)
@@ -122,32 +127,32 @@ def _last_name(key: str) -> str:
 def _directory_here(key: str) -> str:
     if key in HERE:
         raise click.UsageError(
-            f"give a DEST for everything: {slips.command('get', '-r', key, 'DEST')}"
+            f"give a DEST for everything: {suggestions.command('get', '-r', key, 'DEST')}"
         )
     return _last_name(key.rstrip("/"))
 
 
-def _doubt_a_glob(store: Browsable, key: str, dest: str, overwrite: bool) -> None:
+def _doubt_a_glob(store: ReadMethods, key: str, dest: str, overwrite: bool) -> None:
     """Look twice where KEY is also a local file: the two may be swapped, or come from a glob."""
     if not os.path.lexists(key) or os.path.abspath(key) == os.path.abspath(dest):
         return
-    if not slips.is_object(store, key):
-        if slips.is_object(store, dest):
-            meant = slips.command("get", dest, key)
+    if not suggestions.is_object(store, key):
+        if suggestions.is_object(store, dest):
+            meant = suggestions.command("get", dest, key)
             raise ObjectNotFound(f"there is no object {key}. The KEY comes first: {meant}")
         return
     is_at_risk = os.path.isfile(dest) and not (overwrite or is_stream(Path(dest)))
     if is_at_risk and not is_in_the_store(store._objects, Path(dest), key):
-        slips.confirm_or_refuse(
+        suggestions.confirm_or_refuse(
             f"the file {dest} would be replaced by the object {key}. "
             f"If that is meant, give --overwrite."
         )
 
 
-def _get_tree(store: Browsable, key: str, dest: str, overwrite: bool) -> TreeReport:
+def _get_tree(store: ReadMethods, key: str, dest: str, overwrite: bool) -> TreeReport:
     with tree_progress("get") as meter:
         report = store.get_tree(key, dest, overwrite, progress=meter)
-    if key not in HERE and slips.is_object(store, key.rstrip("/")):
+    if key not in HERE and suggestions.is_object(store, key.rstrip("/")):
         complain(
             f"warning: {key.rstrip('/')} is also an object, which only a get without -r writes."
         )
@@ -173,3 +178,21 @@ def _report_salvage(key: str, missing: list[tuple[int, int]], as_json: bool) -> 
         lost = sum(end - start for start, end in missing)
         complain(f"error: {size(lost)} of {key} cannot be recovered, and zeros stand in its place.")
         sys.exit(LOST)
+
+
+@click.command()
+@click.argument("keys", nargs=-1, required=True, metavar="KEY...")
+@opening.at
+@allow_stale
+@click.pass_obj
+def cat(directory: Path, keys: tuple[str, ...], when: str | None) -> None:
+    """Write objects to stdout, one after another."""
+    store, code = opening.store_at(directory, when), HEALTHY
+    for key in keys:
+        try:
+            with suggestions.guessing(store, key, "ls", key):
+                store.get_file(key, sys.stdout.buffer)
+        except ObjectNotFound as error:
+            complain(f"error: {error}")
+            code = FAILED
+    sys.exit(code)

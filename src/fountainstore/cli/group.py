@@ -18,7 +18,7 @@ from fountainstore.errors import (
     reason,
     suggest,
 )
-from fountainstore.upkeep.reports import FAILED, HEALTHY, LOST
+from fountainstore.maintenance.check.reports import FAILED, HEALTHY, LOST
 
 COMMANDS = {
     "init": "Make a store.",
@@ -46,6 +46,18 @@ COMMANDS = {
     "decode": "Rebuild a file from shards.",
     "codecs": "List the installed codecs.",
     "simulate": "Count the symbols that decoders need.",
+}
+
+# The commands that are not in a module of their own name.
+_MODULES = {
+    "cat": "get",
+    "stat": "ls",
+    "attach": "init",
+    "encode": "shards",
+    "decode": "shards",
+    "revert": "history",
+    "purge": "history",
+    "keep": "history",
 }
 
 # What other tools call them.
@@ -91,7 +103,9 @@ class _LazyGroup(Group):
 
 
 def load_command(name: str) -> click.Command:
-    command: click.Command = getattr(import_module(f"{__package__}.{name}"), name)
+    command: click.Command = getattr(
+        import_module(f"{__package__}.{_MODULES.get(name, name)}"), name
+    )
     return command
 
 

@@ -1,15 +1,23 @@
-"""fountainstore history"""
+"""fountainstore history
+
+fountainstore revert
+fountainstore purge
+fountainstore keep
+"""
 
 from pathlib import Path
 
 import click
 
-from fountainstore import Version
-from fountainstore.cli import options, slips
+from fountainstore import ObjectNotFound, Store, Version
+from fountainstore.cli import opening, options, suggestions
+from fountainstore.cli.bars import progress
+from fountainstore.cli.findings import finish_sync
 from fountainstore.cli.opening import allow_stale, unlocked
-from fountainstore.cli.output import say_json, say_table
-from fountainstore.system.sizes import size
-from fountainstore.system.times import spell_time
+from fountainstore.cli.output import ask, say, say_json, say_table
+from fountainstore.errors import FountainstoreError
+from fountainstore.system.sizes import counted, size
+from fountainstore.system.times import seconds_of, spell_span, spell_time
 
 
 @click.command()
@@ -20,7 +28,7 @@ from fountainstore.system.times import spell_time
 def history(directory: Path, key: str, as_json: bool) -> None:
     """List the versions of a key, newest first. `--at` takes the time or the version of each."""
     store = unlocked(directory)
-    with slips.guessing(store, key, "ls", key):
+    with suggestions.guessing(store, key, "ls", key):
         versions = store.history(key)
     if as_json:
         say_json(versions)
@@ -33,3 +41,84 @@ def _row(version: Version) -> list[str]:
     amount = size(version.size) if what == "file" else str(what)
     mode = "-" if version.mode is None else f"{version.mode:04o}"
     return [spell_time(version.written), amount, mode, version.version]
+
+
+@click.command()
+@click.argument("key", type=options.KEY)
+@options.recursive
+@click.option("--at", "when", type=opening.WHEN, required=True, help=opening.WHEN_HELP)
+@options.dry_run
+@options.as_json
+@click.pass_obj
+def revert(
+    directory: Path, key: str, recursive: bool, when: str, dry_run: bool, as_json: bool
+) -> None:
+    """Make KEY what it was, or with -r also everything under KEY/. The KEY '.' is then all.
+
+    What was added since is deleted. This writes new versions, so it can itself be reverted.
+    """
+    store, words = unlocked(directory), ("revert", *["-r"] * recursive, key)
+    try:
+        with progress("revert") as advance:
+            report = store.revert(key, when, recursive=recursive, dry_run=dry_run, progress=advance)
+    except ObjectNotFound:
+        with suggestions.guessing(store.at(when), key, "revert", "-r", key):
+            raise
+    has_changed = report.added or report.changed or report.deleted or report.directories
+    undo = f"To undo it: {suggestions.command(*words, '--at', report.before)}"
+    finish_sync(report, as_json, undo if has_changed and not dry_run else "")
+
+
+@click.command()
+@click.argument("key", type=options.KEY)
+@options.recursive
+@options.dry_run
+@options.yes
+@options.as_json
+@click.pass_obj
+def purge(
+    directory: Path, key: str, recursive: bool, dry_run: bool, yes: bool, as_json: bool
+) -> None:
+    """Erase the old versions of KEY for good, or with -r also of everything under KEY/.
+
+    `-r .` is the whole store. The current version stays. To erase that too, `rm` it first.
+    """
+    store = unlocked(directory)
+    with suggestions.guessing(store, key, "purge", "-r", key):
+        is_doubtful = recursive and not (dry_run or yes)
+        if is_doubtful and ask(f"Erase all the history under {key}?") is False:
+            raise FountainstoreError("nothing was purged")
+        report = store.purge(key, recursive=recursive, dry_run=dry_run)
+    if as_json:
+        say_json(report)
+        return
+    what = f"{counted(report.objects, 'old version')} ({size(report.size)})"
+    say(f"{'Would purge' if dry_run else 'Purged'} {what}.")
+    if report.objects and not dry_run:
+        say("`gc` frees what they still take, and after `gc --forget` none of their bytes remain.")
+
+
+@click.command()
+@click.argument("span", type=opening.SPAN, required=False)
+@options.yes
+@options.as_json
+@click.pass_obj
+def keep(directory: Path, span: str | None, yes: bool, as_json: bool) -> None:
+    """Show or set how long overwritten and deleted versions stay, such as 30d. 0 keeps none."""
+    store = Store(directory)
+    if span is not None:
+        if seconds_of(span) < (before := seconds_of(store.keep)) and not yes:
+            suggestions.confirm(
+                f"old versions have been kept for {spell_span(before)}. Those that are too old for "
+                f"{span} go for good with the next {'gc' if seconds_of(span) else 'write or gc'}."
+            )
+        store.set_keep(span)
+    seconds = seconds_of(store.keep)
+    if as_json:
+        say_json({"keep": seconds})
+    else:
+        say(
+            f"Old versions are kept for {spell_span(seconds)}."
+            if seconds
+            else "No old versions are kept."
+        )

@@ -1,4 +1,7 @@
-"""fountainstore init"""
+"""fountainstore init
+
+fountainstore attach
+"""
 
 from pathlib import Path
 from typing import Any
@@ -6,15 +9,15 @@ from typing import Any
 import click
 
 from fountainstore import Store
-from fountainstore.cli import options, past, paths
-from fountainstore.cli.capacity import spelt, what_weights_would_add
+from fountainstore.cli import opening, options, paths
+from fountainstore.cli.findings import say_targets, spelt, what_weights_would_add
 from fountainstore.cli.options import parse_weight
 from fountainstore.cli.output import complain, say, say_json
 from fountainstore.cli.status import say_shared_devices
+from fountainstore.cluster.creation import require_no_store
+from fountainstore.cluster.settings import DEFAULT_KEEP, NEWEST_FORMAT
+from fountainstore.cluster.weights import AUTO
 from fountainstore.codecs.protocol import Option
-from fountainstore.fleet.founding import require_no_store
-from fountainstore.fleet.settings import DEFAULT_KEEP, NEWEST_FORMAT
-from fountainstore.fleet.weights import AUTO
 from fountainstore.local.passwords import new_password
 from fountainstore.shards.description import CodecChoice
 from fountainstore.system.sizes import counted, size
@@ -40,7 +43,7 @@ from fountainstore.system.sizes import counted, size
 )
 @click.option(
     "--keep",
-    type=past.SPAN,
+    type=opening.SPAN,
     default=DEFAULT_KEEP,
     show_default=True,
     help="How long overwritten and deleted versions stay. 0 keeps none.",
@@ -117,3 +120,18 @@ def init(
     if advice:
         say(f"Note: {advice}")
     say_shared_devices(status)
+
+
+@click.command()
+@click.argument("targets", nargs=-1, required=True, type=paths.TARGET, metavar="TARGET...")
+@options.as_json
+@click.pass_obj
+def attach(directory: Path, targets: tuple[str, ...], as_json: bool) -> None:
+    """Rebuild a store's directory from its targets, or tell it their new paths."""
+    store = Store.attach(directory, targets)
+    if as_json:
+        say_json({"store": store.directory, "targets": store.targets()})
+    else:
+        state = "encrypted" if store.encrypted else "not encrypted"
+        say(f"Attached the store {store.directory}. It is {state}.")
+        say_targets(store.targets())

@@ -1,14 +1,18 @@
-"""fountainstore ls"""
+"""fountainstore ls
 
+fountainstore stat
+"""
+
+import json
 import sys
 from pathlib import Path
 
 import click
 
-from fountainstore.cli import options, past
+from fountainstore.cli import opening, options, suggestions
 from fountainstore.cli.accents import warn_of_another_spelling
 from fountainstore.cli.opening import allow_stale
-from fountainstore.cli.output import complain, say, to_json
+from fountainstore.cli.output import complain, say, say_json, to_json
 from fountainstore.system.sizes import size
 from fountainstore.trees.keys import prefix_to_read
 from fountainstore.trees.report import TreeReport, skipped_for
@@ -16,14 +20,14 @@ from fountainstore.trees.report import TreeReport, skipped_for
 
 @click.command()
 @click.argument("prefix", type=options.KEY, required=False)
-@past.at
+@opening.at
 @allow_stale
 @options.as_json
 @click.pass_obj
 def ls(directory: Path, prefix: str | None, when: str | None, as_json: bool) -> None:
     """List the objects whose keys begin with PREFIX."""
     problems = TreeReport()
-    store = past.store_at(directory, when)
+    store = opening.store_at(directory, when)
     prefix = prefix_to_read(store._objects, prefix or "")
     warn_of_another_spelling(store, prefix)
     objects = store.iterate(prefix, lambda key, e: problems.add(skipped_for(key, e)))
@@ -39,3 +43,38 @@ def ls(directory: Path, prefix: str | None, when: str | None, as_json: bool) -> 
     for problem in problems.skipped:
         complain(f"error: {problem.why}")
     sys.exit(problems.exit_code)
+
+
+@click.command()
+@click.argument("key")
+@opening.at
+@allow_stale
+@options.as_json
+@click.pass_obj
+def stat(directory: Path, key: str, when: str | None, as_json: bool) -> None:
+    """Describe an object."""
+    store = opening.store_at(directory, when)
+    with suggestions.guessing(store, key, "ls", key):
+        info = store.stat(key)
+    if as_json:
+        say_json(info)
+        return
+    ratio = f", {info.space / info.size:.3f} times its size" if info.codec and info.size else ""
+    facts = {
+        "key": info.key,
+        "kind": None if info.kind == "file" else info.kind,
+        "size": f"{info.size:,} bytes",
+        "written": f"{info.written.astimezone():%Y-%m-%d %H:%M:%S %Z}",
+        "blake3": info.blake3,
+        "version": info.version,
+        "mode": None if info.mode is None else f"{info.mode:04o}",
+        "codec": info.codec,
+        "zstd": "yes" if info.compressed else "no",
+        "shards": size(info.space) + ratio if info.codec else None,
+        "parity": f"{info.parity} ({info.proof})",
+        "folder": info.folder,
+        "metadata": json.dumps(info.metadata, ensure_ascii=False) if info.metadata else None,
+    }
+    for name, value in facts.items():
+        if value is not None:
+            say(f"{name:8} {value}")

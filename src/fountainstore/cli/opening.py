@@ -1,10 +1,20 @@
-"""Open the store for a command that needs its password."""
+"""Open the store for a command that needs its password.
 
+The options of the commands that deal with a store's past. Others need not import all this.
+"""
+
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import click
+from click.types import StringParamType
 
 from fountainstore import Store
+from fountainstore.errors import InvalidValue
+from fountainstore.index.history import Moment
+from fountainstore.store.reading import ReadMethods
+from fountainstore.system.times import seconds_of, spell_span
 
 _ALLOW_STALE = "fountainstore.allow_stale"
 
@@ -27,3 +37,26 @@ def unlocked(directory: Path, is_needed: object = True) -> Store:
     if is_needed:
         store.unlock()
     return store
+
+
+class _Parsed(StringParamType):
+    """Text that the library reads. It is checked here, so that a mistake is one of usage."""
+
+    def __init__(self, name: str, parse: Callable[[str], str]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        try:
+            return self._parse(value)
+        except InvalidValue as error:
+            self.fail(str(error), param, ctx)
+
+
+SPAN = _Parsed("span", lambda text: spell_span(seconds_of(text)))
+WHEN = _Parsed("when", lambda text: Moment.of(text).text)
+WHEN_HELP = "A date or time such as 2026-03-01T09:30, an age such as 2h, or a version."
+at = click.option("--at", "when", type=WHEN, help=f"Read the store as it was. {WHEN_HELP}")
+
+
+def store_at(directory: Path, when: str | None) -> ReadMethods:
+    return unlocked(directory).at(when) if when else unlocked(directory)

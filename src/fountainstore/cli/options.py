@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 
 import click
 
+from fountainstore.cluster.settings import DEFAULT_CODEC
+from fountainstore.cluster.weights import AUTO
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option, parse_option
 from fountainstore.codecs.registry import list_codecs
 from fountainstore.errors import InvalidValue
-from fountainstore.fleet.settings import DEFAULT_CODEC
-from fountainstore.fleet.weights import AUTO
+from fountainstore.maintenance.check.reports import GRACE_SECONDS
 from fountainstore.system.times import seconds_of
-from fountainstore.upkeep.reports import GRACE_SECONDS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

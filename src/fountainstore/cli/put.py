@@ -8,13 +8,12 @@ from pathlib import Path
 import click
 
 from fountainstore import ObjectInfo, Store, TreeReport
-from fountainstore.blobs.objects import Description, put_into
-from fountainstore.cli import options, paths, slips, sources
+from fountainstore.cli import input_files, options, paths, suggestions
 from fountainstore.cli.bars import progress
-from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import finish_tree
 from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import say, say_json
+from fountainstore.cli.scheduler import executor_at, scheduler
 from fountainstore.errors import (
     FileError,
     FountainstoreError,
@@ -22,6 +21,7 @@ from fountainstore.errors import (
 )
 from fountainstore.local.databases import database_name, logs_beside
 from fountainstore.local.outputs import is_stream
+from fountainstore.objects.base import Description, put_into
 from fountainstore.system.sizes import size
 from fountainstore.trees.keys import HERE
 from fountainstore.trees.report import Stored, skipped_or_raise
@@ -38,7 +38,7 @@ from fountainstore.trees.report import Stored, skipped_or_raise
     help="The KEY or PREFIX/. Every argument is then a SRC.",
 )
 @click.option("--run", metavar="COMMAND", help="Store this shell command's output, if it succeeds.")
-@sources.allow_empty
+@input_files.allow_empty
 @scheduler
 @options.as_json
 @click.pass_obj
@@ -68,9 +68,9 @@ def put(
                 "give the command in quotes, then a KEY: put --run 'COMMAND' KEY"
             )
         store = unlocked(directory)
-        slips.check_destination(store, src)
+        suggestions.check_destination(store, src)
         victim = src if not allow_empty and _holds_bytes(store, src) else None
-        with sources.output_of(run, victim) as source:
+        with input_files.output_of(run, victim) as source:
             _put_one(store, src, source, as_json)
         return
     if src is None:
@@ -83,14 +83,14 @@ def put(
     if last is not None and not to:
         _doubt_a_glob(names, last, recursive)
     if last is not None:
-        slips.check_destination(store, last)
+        suggestions.check_destination(store, last)
     if len(names) > 1 or _is_directory(src):
         finish_tree(_put_many(store, names, last, address), as_json, "Stored")
-    if not os.path.lexists(src) and src != options.STREAM and slips.is_object(store, src):
-        meant = slips.command("get", src, *key)
+    if not os.path.lexists(src) and src != options.STREAM and suggestions.is_object(store, src):
+        meant = suggestions.command("get", src, *key)
         raise FileError(f"there is no file {src}, but there is such an object. To get it: {meant}")
     final = _key_for(src, last)
-    with sources.opened(src) as source:
+    with input_files.opened(src) as source:
         if source.is_empty_pipe and not allow_empty and _holds_bytes(store, final):
             source.refuse_if_empty(final)
         _put_one(store, final, source, as_json)
@@ -102,11 +102,11 @@ def _check(names: Sequence[str], last: str | None, recursive: bool, address: str
         raise click.UsageError("give a KEY for what comes from stdin, and no other SRC")
     if len(names) > 1 and last is not None and not (last.endswith("/") or last in HERE):
         typed = [*typed, "PREFIX/"] if os.path.lexists(last) else [*names, f"{last}/"]
-        meant = slips.command("put", *_flags(recursive), *typed)
+        meant = suggestions.command("put", *_flags(recursive), *typed)
         raise click.UsageError(f"several files go under a PREFIX/ that ends in a slash: {meant}")
     trees = list(filter(_is_directory, names))
     if trees and not recursive:
-        meant = slips.command("put", "-r", *typed)
+        meant = suggestions.command("put", "-r", *typed)
         raise FileError(f"{trees[0]} is a directory. Give -r to store a tree: {meant}")
     if address and not trees:
         raise click.UsageError("--scheduler is for a tree, with -r")
@@ -128,9 +128,9 @@ def _doubt_a_glob(names: Sequence[str], last: str, recursive: bool) -> None:
         return
     if os.path.abspath(names[0]) == os.path.abspath(last):
         return
-    literal = slips.command("put", *_flags(recursive), *names, "--to", last)
-    meant = slips.command("put", *_flags(recursive), *names, last, "./")
-    slips.confirm_or_refuse(
+    literal = suggestions.command("put", *_flags(recursive), *names, "--to", last)
+    meant = suggestions.command("put", *_flags(recursive), *names, last, "./")
+    suggestions.confirm_or_refuse(
         f"{last} is taken as the key for {' '.join(names)}, and the local {last} is not stored. "
         f"If that is meant: `{literal}`. To store each under its own name: {meant}"
     )
@@ -140,7 +140,7 @@ def _flags(recursive: bool) -> list[str]:
     return ["-r"] if recursive else []
 
 
-def _put_one(store: Store, key: str, source: sources.Source, as_json: bool) -> ObjectInfo:
+def _put_one(store: Store, key: str, source: input_files.InputFile, as_json: bool) -> ObjectInfo:
     with progress("put", source.size) as advance:
         info = store.put(key, source.data, progress=advance)
     if as_json:

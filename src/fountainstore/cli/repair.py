@@ -6,18 +6,20 @@ from pathlib import Path
 import click
 
 from fountainstore import repair_shards
-from fountainstore.cli import options, paths, slips
+from fountainstore.cli import options, paths, suggestions
 from fountainstore.cli.bars import progress
-from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import finish_repair, warn_if_empty
 from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import say, say_json
-from fountainstore.loose.repair import LooseRepair
-from fountainstore.upkeep.reports import GRACE_SECONDS, HEALTHY, REPAIRABLE
+from fountainstore.cli.scheduler import executor_at, scheduler
+from fountainstore.maintenance.check.reports import GRACE_SECONDS, HEALTHY, REPAIRABLE
+from fountainstore.standalone.repair import LooseRepair
 
 
 @click.command()
-@click.argument("prefix", type=options.KEY, required=False, callback=slips.whole_store_by_default)
+@click.argument(
+    "prefix", type=options.KEY, required=False, callback=suggestions.whole_store_by_default
+)
 @options.dry_run
 @click.option("--parity", type=int, help="Raise the parity to this, by minting new symbols.")
 @click.option("--rebalance", is_flag=True, help="Move shards toward the targets' weights.")

@@ -5,13 +5,13 @@ from pathlib import Path
 import click
 
 from fountainstore import Store, TreeReport
-from fountainstore.blobs.names import encode_key
-from fountainstore.cli import options, slips
+from fountainstore.cli import options, suggestions
 from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import finish_tree
 from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import ask, say, say_json
 from fountainstore.errors import FountainstoreError, ObjectNotFound, Unrecoverable, Unsupported
+from fountainstore.packs.names import encode_key
 from fountainstore.trees.keys import EVERYTHING
 from fountainstore.trees.report import skipped_for
 
@@ -33,7 +33,7 @@ def rm(directory: Path, key: tuple[str, ...], recursive: bool, yes: bool, as_jso
     with progress("rm", unit="objects") as advance:
         for each in keys:
             try:
-                with slips.guessing(store, each, "rm", "-r", each):
+                with suggestions.guessing(store, each, "rm", "-r", each):
                     if recursive:
                         report.absorb(store.delete_tree(each, progress=advance))
                     else:

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import click
 
-from fountainstore.cli import options, slips
+from fountainstore.cli import options, suggestions
 from fountainstore.cli.bars import progress
-from fountainstore.cli.cluster import executor_at, scheduler
 from fountainstore.cli.findings import count_of, finish, warn_if_empty
 from fountainstore.cli.opening import unlocked
+from fountainstore.cli.scheduler import executor_at, scheduler
 from fountainstore.system.sizes import size
 
 
@@ -25,7 +25,9 @@ def _parse_fraction(text: str) -> float:
 
 
 @click.command()
-@click.argument("prefix", type=options.KEY, required=False, callback=slips.whole_store_by_default)
+@click.argument(
+    "prefix", type=options.KEY, required=False, callback=suggestions.whole_store_by_default
+)
 @options.quick
 @options.deep
 @click.option(

@@ -17,7 +17,7 @@ from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import say
 from fountainstore.errors import InvalidValue, Unsupported
 from fountainstore.gateway.secret import weakness_of
-from fountainstore.index.commits import Turn
+from fountainstore.objects.group_commit import Turn
 from fountainstore.system.threads import spawn
 
 ACCESS_KEY, SECRET_KEY = "FOUNTAINSTORE_ACCESS_KEY", "FOUNTAINSTORE_SECRET_KEY"
@@ -83,10 +83,8 @@ def serve(
     from fountainstore.gateway.application import Application
     from fountainstore.gateway.backend import Backend
     from fountainstore.gateway.journal import log
-    from fountainstore.gateway.listener import is_loopback, listen
-    from fountainstore.gateway.server import Server
+    from fountainstore.gateway.server import Server, is_loopback, listen, serve_with_a_worker
     from fountainstore.gateway.signatures import Keys
-    from fountainstore.gateway.twin import serve_with_a_twin
 
     keys = Keys(*_keys())
     if not (cert or insecure_http or is_loopback(*address)):
@@ -107,7 +105,7 @@ def serve(
     log.setLevel(logging.INFO)
     with listen(*address) as listener:
         host, port = listener.getsockname()[:2]
-        serve_with_a_twin(listener, partial(unlocked, directory), make_server, on_ready)
+        serve_with_a_worker(listener, partial(unlocked, directory), make_server, on_ready)
 
 
 def _keys() -> tuple[str, str]:

@@ -11,7 +11,7 @@ from fountainstore.cli.bars import progress
 from fountainstore.cli.output import say, say_json, say_table
 from fountainstore.simulation import Result, paper_codes, parse_code, plots
 from fountainstore.simulation import simulate as run
-from fountainstore.simulation.codes import Code
+from fountainstore.simulation.trials import Code
 
 _VIEWS = ("overhead", "progress", "histogram")
 _NOT_OPTIONS = {"code", "label", "n", "progress", "seed", "source_symbols", "trials"}

@@ -10,12 +10,12 @@ from fountainstore.cli import options
 from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import count_of, say_faults, say_targets, verdict
 from fountainstore.cli.output import say, say_json
-from fountainstore.cli.slips import as_typed, command
+from fountainstore.cli.suggestions import as_typed, command
+from fountainstore.cluster.settings import DEFAULT_KEEP
 from fountainstore.errors import REINDEX
-from fountainstore.fleet.settings import DEFAULT_KEEP
+from fountainstore.maintenance.advice import about_history
 from fountainstore.system.sizes import counted, size
 from fountainstore.system.times import spell_span
-from fountainstore.upkeep.advice import about_history
 
 
 @click.command()

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import click
 
-from fountainstore.cli import options, paths, slips
+from fountainstore.cli import options, paths, suggestions
 from fountainstore.cli.bars import tree_progress
 from fountainstore.cli.findings import finish_sync
 from fountainstore.cli.opening import unlocked
-from fountainstore.local.traits import as_utf8
+from fountainstore.local.metadata import as_utf8
 from fountainstore.trees.exclusions import read_patterns
 
 
@@ -59,7 +59,7 @@ def sync(
     patterns = [line for path in exclude_from for line in read_patterns(path)]
     patterns += map(as_utf8, exclude)
     store = unlocked(directory)
-    slips.check_destination(store, prefix)
+    suggestions.check_destination(store, prefix)
     with tree_progress("sync") as meter:
         report = store.sync(
             source,

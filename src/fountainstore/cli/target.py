@@ -6,13 +6,12 @@ from typing import Any
 import click
 
 from fountainstore import Store
+from fountainstore.backends.access import is_bucket
 from fountainstore.cli import options, paths
 from fountainstore.cli.bars import progress
-from fountainstore.cli.capacity import what_weights_would_add
-from fountainstore.cli.findings import finish_repair, say_targets
+from fountainstore.cli.findings import finish_repair, say_targets, what_weights_would_add
 from fountainstore.cli.group import Group
 from fountainstore.cli.output import complain, say_json
-from fountainstore.targets.access import is_bucket
 
 _weight = click.option(
     "--weight",

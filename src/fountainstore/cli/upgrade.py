@@ -8,8 +8,8 @@ from fountainstore import Store
 from fountainstore.cli import options
 from fountainstore.cli.bars import progress
 from fountainstore.cli.output import ask, complain, say, say_json
+from fountainstore.cluster.settings import NEWEST_FORMAT
 from fountainstore.errors import FountainstoreError
-from fountainstore.fleet.settings import NEWEST_FORMAT
 from fountainstore.system.sizes import counted
 
 _WARNING = (

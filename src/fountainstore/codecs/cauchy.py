@@ -10,10 +10,10 @@ and infinity, which make it 1 and D^j: the first two coded symbols need no divis
 
 from fountainstore.codecs.planned import PlannedCodec
 from fountainstore.codecs.protocol import DEFAULT_WIDTH
-from fountainstore.engine.formulas import Formulas, Sum
+from fountainstore.coding.ring.arithmetic import Ring
+from fountainstore.coding.ring.program import Indexes, Program
+from fountainstore.coding.solver.formulas import Formulas, Sum
 from fountainstore.errors import InvalidValue
-from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.program import Indexes, Program
 
 Point = tuple[int, int]  # A ratio, so that infinity is one too.
 

@@ -10,15 +10,15 @@ import numpy as np
 
 from fountainstore.codecs.planned import PlannedCodec
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Ids, Option
-from fountainstore.engine.clauses import Clauses
-from fountainstore.engine.generator import UNIT_TABLE_SIZE, Draws
-from fountainstore.engine.precode import Precode
+from fountainstore.coding.ring.arithmetic import Ring
+from fountainstore.coding.ring.program import NO_INPUT, Indexes, Program
+from fountainstore.coding.solver.clauses import Clauses
+from fountainstore.coding.solver.generator import UNIT_TABLE_SIZE, Draws
+from fountainstore.coding.solver.precode import Precode
 from fountainstore.errors import InvalidType, InvalidValue, require_choice
-from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.program import NO_INPUT, Indexes, Program
 
 if TYPE_CHECKING:
-    from fountainstore.engine.solver import Solver
+    from fountainstore.coding.solver.solver import Solver
 
 DECODERS = ("single", "double", "inactivation")
 _KEPT_CLAUSES = 1024
@@ -71,7 +71,7 @@ class ClauseCodec(PlannedCodec):
 
     def progress(self, ids: Ids) -> Indexes:
         """Count the source symbols that peeling has solved after each id, until it has all."""
-        from fountainstore.engine.peeling import peel
+        from fountainstore.coding.solver.peeling import peel
 
         if not self.peels_only:
             raise InvalidValue("progress needs precode=False and the single or double decoder")
@@ -97,7 +97,7 @@ class ClauseCodec(PlannedCodec):
         return self._solver(ring, ids, rows).program(self.__clauses_of(ring, wanted), outputs)
 
     def _solver(self, ring: Ring, ids: Indexes, rows: Indexes) -> Solver:
-        from fountainstore.engine.solver import Solver, System
+        from fountainstore.coding.solver.solver import Solver, System
 
         code, count, decoder = self._code(ring), self.source_symbols, self.decoder
         checks = len(code.checks)

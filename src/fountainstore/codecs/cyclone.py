@@ -1,9 +1,9 @@
 """The Cyclone code of Schindelhauer, Jakoby and Köhler, with or without a precode."""
 
 from fountainstore.codecs.degrees import SolitonCodec
-from fountainstore.engine.clauses import Clauses
-from fountainstore.engine.generator import Draws
-from fountainstore.ring.arithmetic import Ring
+from fountainstore.coding.ring.arithmetic import Ring
+from fountainstore.coding.solver.clauses import Clauses
+from fountainstore.coding.solver.generator import Draws
 
 
 class Cyclone(SolitonCodec):

@@ -10,9 +10,9 @@ import numpy as np
 
 from fountainstore.codecs.clause_codec import ClauseCodec
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
-from fountainstore.engine.generator import Draws
+from fountainstore.coding.ring.program import Indexes
+from fountainstore.coding.solver.generator import Draws
 from fountainstore.errors import InvalidType, InvalidValue, require_choice
-from fountainstore.ring.program import Indexes
 
 DISTRIBUTIONS = ("tuned", "ideal", "robust")
 _ONE = 1 << 64  # Weights are fixed-point numbers.

@@ -6,11 +6,10 @@ import numpy as np
 from cachetools import LRUCache
 
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, distinct_ids
-from fountainstore.ring.arithmetic import Ring
-from fountainstore.ring.goldbach import goldbach_split
-from fountainstore.ring.plan import Plan
-from fountainstore.ring.program import LANE, Indexes, Program, Symbols
-from fountainstore.system.forking import cached_property, lock_that_forks_wait_for
+from fountainstore.coding.ring.arithmetic import Ring, goldbach_split
+from fountainstore.coding.ring.plan import Plan
+from fountainstore.coding.ring.program import LANE, Indexes, Program, Symbols
+from fountainstore.system.threads import cached_property, lock_that_forks_wait_for
 
 PLAN_CACHE_BYTES = 64 << 20
 _ENTRY_BYTES = 3072  # What an entry costs beside its arrays.

@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fountainstore.engine.generator import MAX_SYMBOLS
+from fountainstore.coding.ring.arithmetic import goldbach_split
+from fountainstore.coding.ring.program import Indexes, Symbols
+from fountainstore.coding.solver.generator import MAX_SYMBOLS
 from fountainstore.errors import InvalidType, InvalidValue, NotEnoughSymbols, require_int
-from fountainstore.ring.goldbach import goldbach_split
-from fountainstore.ring.program import Indexes, Symbols
 
 Option = bool | int | float | str
 Ids = Iterable[int] | Indexes

@@ -8,7 +8,7 @@ from functools import lru_cache, partial
 
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option
 from fountainstore.errors import InvalidType, InvalidValue, Unsupported, raise_if_exhausted, suggest
-from fountainstore.system.forking import lock_that_forks_wait_for
+from fountainstore.system.threads import lock_that_forks_wait_for
 
 GROUP = "fountainstore.codecs"
 NAME = re.compile(r"[A-Za-z0-9][\w.+-]{0,63}", re.ASCII)

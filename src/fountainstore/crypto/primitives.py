@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from fountainstore.errors import Damaged, Unsupported, raise_if_exhausted
 from fountainstore.system.buffers import empty
 from fountainstore.system.files import Data
-from fountainstore.system.forking import lock_that_forks_wait_for
+from fountainstore.system.threads import lock_that_forks_wait_for
 
 KEY_BYTES = 32
 _NONCE_BYTES, _TAG_BYTES = 12, 16

@@ -1,9 +1,9 @@
 """Copy files and directories within a store, with all that they have."""
 
-from fountainstore.blobs.names import encode_key
-from fountainstore.blobs.objects import Changes, Description, Objects, new_link_mask
 from fountainstore.errors import ObjectNotFound
 from fountainstore.filesystem.paths import Transfer, missing
+from fountainstore.objects.base import Changes, Description, Objects, new_link_mask
+from fountainstore.packs.names import encode_key
 from fountainstore.shards.description import MAX_KEY_BYTES
 
 
@@ -28,9 +28,9 @@ class Copier:
         if not transfer.destination or len(source.encode()) > MAX_KEY_BYTES:
             return
         first = next(self._objects.iterate(source, brief=True), None)
-        if first and first.info.key == source and first.traits.kind == "directory":
+        if first and first.info.key == source and first.file_metadata.kind == "directory":
             own = Description(
-                source, first.attributes, first.info.metadata, first.traits, first.headers
+                source, first.attributes, first.info.metadata, first.file_metadata, first.headers
             )
             encode_key(key)
             self._changes.put(own.copied_to(key, transfer.depth), iter([b""]))

@@ -4,9 +4,9 @@ import io
 from collections.abc import Callable
 from typing import Any
 
-from fountainstore.blobs.info import ObjectInfo
-from fountainstore.blobs.objects import Writing
 from fountainstore.errors import ObjectChanged, printable
+from fountainstore.objects.base import VersionWriter
+from fountainstore.packs.info import ObjectInfo
 from fountainstore.store.reader import SharedReader
 from fountainstore.store.writer import ObjectWriter
 from fountainstore.system import callers
@@ -48,7 +48,7 @@ def _reopen(fs: Any, path: str, version: str, position: int) -> Reader:
 class Writer(ObjectWriter):
     mode = "wb"
 
-    def __init__(self, put: Writing, key: str, position: int) -> None:
+    def __init__(self, put: VersionWriter, key: str, position: int) -> None:
         super().__init__(put, key)
         self.path, self._position = key, position
 
@@ -65,11 +65,11 @@ class TextWriter(io.TextIOWrapper):
         self._writer.__exit__(*exception)
 
 
-class FilePut(Writing):
+class FilePut(VersionWriter):
     """A put that may compress its bytes, and that makes a last check before it commits."""
 
     def __init__(
-        self, put: Writing, compress: Callable[..., Any] | None, check: Callable[[], None]
+        self, put: VersionWriter, compress: Callable[..., Any] | None, check: Callable[[], None]
     ) -> None:
         self._put, self._check, self._outlet = put, check, _Outlet(put)
         self._compressor = compress(self._outlet, mode="w") if compress else None
@@ -93,8 +93,8 @@ class FilePut(Writing):
 class _Outlet(io.BufferedIOBase):
     """What a compressor writes to. It discards the trailer that one writes after an abort."""
 
-    def __init__(self, put: Writing) -> None:
-        self.put: Writing | None = put
+    def __init__(self, put: VersionWriter) -> None:
+        self.put: VersionWriter | None = put
         self._position = 0
 
     def writable(self) -> bool:

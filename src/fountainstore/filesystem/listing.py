@@ -10,8 +10,6 @@ from typing import Any
 from fsspec import AbstractFileSystem
 from fsspec.utils import tokenize
 
-from fountainstore.blobs.info import ObjectInfo
-from fountainstore.blobs.objects import Changes
 from fountainstore.errors import (
     FountainstoreError,
     InvalidValue,
@@ -20,10 +18,11 @@ from fountainstore.errors import (
     Unsupported,
 )
 from fountainstore.filesystem.paths import missing
-from fountainstore.index.moment import When
+from fountainstore.index.history import When
+from fountainstore.objects.base import Changes
+from fountainstore.packs.info import ObjectInfo
 from fountainstore.shards.description import MAX_KEY_BYTES
-from fountainstore.store.browsable import leaves_a_gap
-from fountainstore.store.past import Past
+from fountainstore.store.reading import Past, leaves_a_gap
 from fountainstore.store.store import Store
 from fountainstore.trees.keys import as_directory
 
@@ -89,7 +88,7 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
 
     @property
     def fsid(self) -> str:
-        return f"fountain-{self.store._fleet.settings.id}"
+        return f"fountain-{self.store._cluster.settings.id}"
 
     @property
     def _fs_token(self) -> str:

@@ -16,7 +16,6 @@ from fsspec.compression import compr
 from fsspec.core import get_compression
 from fsspec.implementations.local import LocalFileSystem
 
-from fountainstore.blobs.objects import Changes, Description, Writing, put_into
 from fountainstore.errors import FileError, InvalidValue, ObjectChanged, ObjectNotFound, printable
 from fountainstore.filesystem.copying import Copier
 from fountainstore.filesystem.files import (
@@ -42,6 +41,7 @@ from fountainstore.filesystem.paths import (
 from fountainstore.index.entry import check_metadata
 from fountainstore.local.inputs import Input, as_bytes
 from fountainstore.local.names import Names
+from fountainstore.objects.base import Changes, Description, VersionWriter, put_into
 from fountainstore.system.files import aborting, make_directories
 from fountainstore.system.progress import Progress, no_progress
 
@@ -97,7 +97,7 @@ class FountainFileSystem(Listing):
                     check = partial(self._check_unchanged, key, version)
                 return Writer(FilePut(put, options.get("compress"), check), key, size)
 
-    def _pour(self, key: str, put: Writing) -> tuple[str | None, int]:
+    def _pour(self, key: str, put: VersionWriter) -> tuple[str | None, int]:
         """Begin an append with what the object holds. Return the version and size of that."""
         with suppress(ObjectNotFound):
             info = self.store._objects.read(

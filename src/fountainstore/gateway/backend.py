@@ -5,25 +5,25 @@ from contextlib import contextmanager, nullcontext
 from itertools import islice
 from typing import TypeVar
 
-from fountainstore.blobs.objects import Description
 from fountainstore.errors import Unavailable
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.messages import key_of
-from fountainstore.index.commits import Commits, Turn
 from fountainstore.index.entry import Entry
-from fountainstore.index.intake import BeginPack, Intake, Member, stream_in
-from fountainstore.index.listing import cut_short_by
-from fountainstore.index.objects import IndexedObjects
-from fountainstore.index.segment import Ruin
-from fountainstore.index.tending import settle
-from fountainstore.index.transaction import Transaction
+from fountainstore.index.replication import replicate_writes
+from fountainstore.index.segment import CorruptRange
 from fountainstore.index.view import View
-from fountainstore.local.traits import Traits
+from fountainstore.local.metadata import FileMetadata
+from fountainstore.objects.base import Description
+from fountainstore.objects.group_commit import GroupCommitter, Turn
+from fountainstore.objects.ingest import BeginPack, ObjectBuffer, PendingEntry, stream_in
+from fountainstore.objects.listing import cut_short_by
+from fountainstore.objects.objects import IndexedObjects
+from fountainstore.objects.transaction import Transaction
 
 Result = TypeVar("Result")
 
 OWNER = {"ID": "fountainstore", "DisplayName": "fountainstore"}
-DIRECTORY = Traits("directory")
+DIRECTORY = FileMetadata("directory")
 _STEPS_BEFORE_A_LEAP = 64  # A leap reads a block of each segment, and a step next to nothing.
 _LAST = chr(0x10FFFF)
 
@@ -31,17 +31,19 @@ _LAST = chr(0x10FFFF)
 class Backend:
     def __init__(self, objects: IndexedObjects, turn: Turn = nullcontext) -> None:
         self.index, self.layouts, self.reclaimer = objects.index, objects.layouts, objects.reclaimer
-        self.commits = Commits(objects.index, objects.layouts, turn)
+        self.committer = GroupCommitter(objects.index, objects.layouts, turn)
 
-    def look(self, use: Callable[[View], Result]) -> Result:
-        return self.index.using(lambda view: use(require_sight(view)), impatient=True)
+    def with_view(self, use: Callable[[View], Result]) -> Result:
+        return self.index.with_view(lambda view: use(require_sight(view)), skip_slow=True)
 
     def is_bucket(self, name: str) -> bool:
-        return self.look(lambda view: has_bucket(view, name))
+        return self.with_view(lambda view: has_bucket(view, name))
 
-    def settle(self, key: str) -> None:
+    def replicate_writes(self, key: str) -> None:
         """Make the last word on a key sure to stay, though its writer was cut off."""
-        self.look(lambda view: None if is_sure(view, key) else settle(self.index, view))
+        self.with_view(
+            lambda view: None if is_sure(view, key) else replicate_writes(self.index, view)
+        )
 
     @contextmanager
     def writing(self, key: str) -> Iterator[None]:
@@ -50,22 +52,22 @@ class Backend:
             yield
         except S3Error as refusal:
             if refusal.code == "PreconditionFailed":
-                self.settle(key)
+                self.replicate_writes(key)
             raise
 
     def begin_pack(self) -> BeginPack:
         return Transaction(self.index, self.layouts).begin_pack
 
-    def marker(self, bucket: str) -> Member:
+    def marker(self, bucket: str) -> PendingEntry:
         """Return what records a bucket that has no keys."""
-        description = Description(key_of(bucket, ""), traits=DIRECTORY)
-        return stream_in(Intake(description.key, self.begin_pack()), (), lambda: description)
+        description = Description(key_of(bucket, ""), file_metadata=DIRECTORY)
+        return stream_in(ObjectBuffer(description.key, self.begin_pack()), (), lambda: description)
 
 
 def require_sight(view: View) -> View:
     """S3 has no way to warn that an answer may be out of date."""
-    if not view.survey.sees_everything:
-        raise Unavailable(f"too many targets are away. {view.survey.offline_note()}")
+    if not view.state.has_read_quorum:
+        raise Unavailable(f"too many targets are away. {view.state.offline_note()}")
     return view
 
 
@@ -89,7 +91,7 @@ def current(view: View, bucket: str, name: str) -> Entry | None:
 def is_sure(view: View, key: str) -> bool:
     """Say whether the last word on a key is sure to stay."""
     found = view.history(key).found
-    return not found or found[0][1].is_firm
+    return not found or found[0][1].is_committed
 
 
 def no_key(name: str) -> S3Error:
@@ -108,26 +110,29 @@ def page(
     view: View, prefix: str, delimiter: str, after: str, most: int
 ) -> list[tuple[str | None, Entry]]:
     """Return the objects after a key. The first with a common prefix stands for them all."""
-    ruins: list[Ruin] = []
-    found = list(islice(_walk(view, ruins, prefix, delimiter, after), most))
-    require_no_ruin(view, ruins)
+    corruptions: list[CorruptRange] = []
+    found = list(islice(_walk(view, corruptions, prefix, delimiter, after), most))
+    require_no_corruption(view, corruptions)
     return found
 
 
-def require_no_ruin(view: View, ruins: list[Ruin]) -> None:
-    for ruin in filter(view.counts, ruins):
-        raise cut_short_by(ruin)
+def require_no_corruption(view: View, corruptions: list[CorruptRange]) -> None:
+    for corruption in filter(view.counts, corruptions):
+        raise cut_short_by(corruption)
 
 
 def _walk(
-    view: View, ruins: list[Ruin], prefix: str, delimiter: str, after: str
+    view: View, corruptions: list[CorruptRange], prefix: str, delimiter: str, after: str
 ) -> Iterator[tuple[str | None, Entry]]:
-    histories, steps = view.scan(ruins, prefix, after + "\0"), 0
+    histories, steps = view.scan(corruptions, prefix, after + "\0"), 0
     while history := next(histories, None):
         group = group_of(history.key, prefix, delimiter)
         if group and group <= after:
             if (steps := steps + 1) > _STEPS_BEFORE_A_LEAP:
-                histories, steps = view.scan(ruins, prefix, max(group + _LAST, history.key)), 0
+                histories, steps = (
+                    view.scan(corruptions, prefix, max(group + _LAST, history.key)),
+                    0,
+                )
         elif entry := history.current:
             yield group, entry
             after, steps = group or after, 0

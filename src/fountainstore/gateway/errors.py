@@ -8,7 +8,7 @@ from fountainstore.errors import (
     Unrecoverable,
     raise_if_exhausted,
 )
-from fountainstore.index.uploads import NoUpload
+from fountainstore.objects.uploads import NoUpload
 
 _STATUSES = {
     "AccessDenied": 403,

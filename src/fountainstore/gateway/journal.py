@@ -20,7 +20,7 @@ class Note:
     status: int = 0  # None was sent to a client that had gone.
     received: int = 0
     sent: int = 0
-    trouble: str = ""
+    problem: str = ""
     id: str = field(default_factory=lambda: secrets.token_hex(8).upper())
     began: float = field(default_factory=time.monotonic)
 
@@ -29,6 +29,6 @@ class Note:
         words = (
             *(now, self.id, self.client[0] if self.client else "-", self.method, self.path),
             *(self.operation, self.status or "-", f"in={self.received}", f"out={self.sent}"),
-            *(f"{(time.monotonic() - self.began) * 1000:.0f}ms", self.trouble),
+            *(f"{(time.monotonic() - self.began) * 1000:.0f}ms", self.problem),
         )
         log.info("%s", printable(" ".join(map(str, words)).rstrip()))

@@ -68,7 +68,7 @@ class Response:
     status: int = 200
     headers: dict[str, str] = field(default_factory=dict)
     body: bytes | Iterator[Data] = b""
-    trouble: str = ""  # For the log.
+    problem: str = ""  # For the log.
 
     @classmethod
     def of(cls, root: str, content: Fields | str) -> "Response":
@@ -79,8 +79,8 @@ class Response:
         fields = {"Code": error.code, "Message": printable(error.message)}
         details = {name: legible(value) for name, value in error.details.items()}
         body = render("Error", {**fields, **details, "RequestId": request_id or None})
-        trouble = f"{error.code}: {error.message}" if error.status >= 500 else error.code
-        return cls(error.status, XML | error.headers, DECLARATION + body, trouble)
+        problem = f"{error.code}: {error.message}" if error.status >= 500 else error.code
+        return cls(error.status, XML | error.headers, DECLARATION + body, problem)
 
 
 def key_of(bucket: str, name: str) -> str:

@@ -1,20 +1,106 @@
-"""A request's body, which fails before its end unless it is all that the client said."""
+"""A request's body, which fails before its end unless it is all that the client said.
+
+Bodies in the encoding `aws-chunked`: chunks that may be signed, and then trailers.
+"""
 
 import binascii
 import re
 from base64 import b64decode
 from collections.abc import Iterable, Iterator
+from hashlib import sha256
 
 from fountainstore.gateway import limits
 from fountainstore.gateway.checksums import PREFIX, Checksum, as_algorithm, hashing
-from fountainstore.gateway.chunks import Chunks
 from fountainstore.gateway.errors import S3Error, not_built
-from fountainstore.gateway.messages import Request, as_number
-from fountainstore.gateway.signatures import PAYLOAD, UNSIGNED, Signer
+from fountainstore.gateway.messages import Request, as_bytes, as_number, as_text
+from fountainstore.gateway.signatures import NOTHING, PAYLOAD, UNSIGNED, Signer
 
+_CHUNK = re.compile("([0-9a-fA-F]{1,16})(?:;chunk-signature=([0-9a-zA-Z]*))?")
+_LINE_BYTES, _TRAILER_LINES = 256, 16
+_PIECE_BYTES = 1 << 20
 _SIGNED_CHUNKS = "STREAMING-AWS4-HMAC-SHA256-PAYLOAD", "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER"
 _DECODED = "x-amz-decoded-content-length"
 _UNSIGNED_CHUNKS = "STREAMING-UNSIGNED-PAYLOAD-TRAILER"
+
+
+class Chunks:
+    """Yields the data at once, and raises later if it was not as signed."""
+
+    def __init__(self, pieces: Iterator[bytes], signer: Signer | None) -> None:
+        self._pieces, self._signer = pieces, signer
+        self._piece, self._place = b"", 0
+        self.trailers: dict[str, str] = {}
+
+    def __iter__(self) -> Iterator[bytes]:
+        gathered, size = [], 0
+        for data in self._data():
+            gathered.append(data)
+            if (size := size + len(data)) >= _PIECE_BYTES:
+                yield b"".join(gathered)
+                gathered, size = [], 0
+        self._read_trailers()
+        yield b"".join(gathered)
+
+    def _data(self) -> Iterator[memoryview]:
+        while True:
+            if not (header := _CHUNK.fullmatch(self._line())):
+                raise _incomplete("a chunk does not begin with its size")
+            size, hasher = int(header[1], 16), sha256()
+            for data in self._take(size):
+                if self._signer:
+                    hasher.update(data)
+                yield data
+            if self._signer:
+                lines = NOTHING, hasher.hexdigest()
+                self._signer.require_next("-PAYLOAD", lines, header[2] or "")
+            if not size:
+                return
+            if self._line():
+                raise _incomplete("a chunk is longer than it says")
+
+    def _read_trailers(self) -> None:
+        """Clients differ in their line ends here, and in where they leave blank lines."""
+        for _ in range(_TRAILER_LINES):
+            if not self._has_more():
+                break
+            if line := self._line():
+                name, _, value = line.partition(":")
+                self.trailers[name.strip().lower()] = value.strip()
+        if self._has_more():
+            raise S3Error("MalformedTrailerError", "Something follows the body's trailers.")
+        claimed = self.trailers.pop("x-amz-trailer-signature", "")
+        if self._signer and self.trailers:
+            text = "".join(f"{name}:{value}\n" for name, value in self.trailers.items())
+            self._signer.require_next("-TRAILER", [sha256(as_bytes(text)).hexdigest()], claimed)
+
+    def _has_more(self) -> bool:
+        while self._place == len(self._piece):
+            if (piece := next(self._pieces, None)) is None:
+                return False
+            self._piece, self._place = piece, 0
+        return True
+
+    def _take(self, size: int) -> Iterator[memoryview]:
+        while size:
+            if not self._has_more():
+                raise _incomplete("it ends within a chunk")
+            data = memoryview(self._piece)[self._place : self._place + size]
+            self._place, size = self._place + len(data), size - len(data)
+            yield data
+
+    def _line(self) -> str:
+        line = b""
+        while not line.endswith(b"\n"):
+            if len(line) > _LINE_BYTES or not self._has_more():
+                raise _incomplete("a line has no end")
+            stop = min(self._place + _LINE_BYTES, len(self._piece))
+            end = self._piece.find(b"\n", self._place, stop) + 1 or stop
+            line, self._place = line + self._piece[self._place : end], end
+        return as_text(line.removesuffix(b"\n").removesuffix(b"\r"))
+
+
+def _incomplete(why: str) -> S3Error:
+    return S3Error("IncompleteBody", f"The body is not aws-chunked: {why}.")
 
 
 class Payload:

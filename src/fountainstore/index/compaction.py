@@ -14,8 +14,8 @@ import msgspec
 from fountainstore.errors import Damaged
 from fountainstore.index.index import Index
 from fountainstore.index.merge import SMALL_BYTES, merge, mergeable, unsuperseded
-from fountainstore.index.publish import free_bytes, replenish
-from fountainstore.index.segment import Ruin, Segment, Vanished
+from fountainstore.index.publish import free_bytes, refill_reserve
+from fountainstore.index.segment import CorruptRange, Segment, StaleListing
 from fountainstore.index.view import View
 
 _BLOCK_BYTES = 4096  # A file takes whole blocks.
@@ -33,22 +33,22 @@ class Rewrite(NamedTuple):
         return sum(_on_disk(segment.size) for segment in self.inputs) - _on_disk(self.size)
 
 
-def is_cramped(view: View) -> bool:
+def lacks_room_to_merge(view: View) -> bool:
     """Say whether some target has no room for a second copy of the index."""
     size = sum(segment.size for segment in view.segments)
-    free = free_bytes(view.survey, view.shelf.taking_deletions)
+    free = free_bytes(view.state, view.listing.deletion_targets)
     return any(each < size for each in free.values())
 
 
 def plan_compaction(view: View) -> list[Rewrite]:
     """Return, in order, the rewrites that free something and that enough targets have room for."""
-    targets, reserves = view.shelf.taking_deletions, view.shelf.reserves
-    free = free_bytes(view.survey, targets)
+    targets, reserves = view.listing.deletion_targets, view.listing.reserves
+    free = free_bytes(view.state, targets)
     planned, gained = [], 0
     for rewrite in _rewrites(view):
         needed = _on_disk(rewrite.size) - gained
         roomy = [t for t in targets if t not in free or free[t] + reserves.get(t, 0) >= needed]
-        if rewrite.gain > 0 and view.survey.are_enough(roomy):
+        if rewrite.gain > 0 and view.state.has_quorum(roomy):
             planned.append(rewrite)
             gained += rewrite.gain
     return planned
@@ -56,25 +56,25 @@ def plan_compaction(view: View) -> list[Rewrite]:
 
 def compact(index: Index, view: View) -> None:
     """Carry out the plan as far as it works. A step that fails changes nothing."""
-    with suppress(Damaged, Vanished):
+    with suppress(Damaged, StaleListing):
         for rewrite in plan_compaction(view):
-            names, view = {segment.name for segment in rewrite.inputs}, index.look_firmly()
-            firm = mergeable(view)
-            inputs = [segment for segment in firm if segment.name in names]
-            others = [segment for segment in firm if segment.name not in names]
+            names, view = {segment.name for segment in rewrite.inputs}, index.load_committed_view()
+            committed = mergeable(view)
+            inputs = [segment for segment in committed if segment.name in names]
+            others = [segment for segment in committed if segment.name not in names]
             if not inputs:
                 continue  # Another process has merged them.
-            if not view.survey.are_enough(merge(index, view, inputs, others=others).holders):
+            if not view.state.has_quorum(merge(index, view, inputs, others=others).holders):
                 break
-    replenish(index.look())
+    refill_reserve(index.load_view())
 
 
 def _rewrites(view: View) -> Iterator[Rewrite]:
     """Yield the segments by what is left of them, the smallest first and in groups."""
-    firm = mergeable(view)
-    sizes = {segment: _size_after(view, segment, firm) for segment in firm}
+    committed = mergeable(view)
+    sizes = {segment: _size_after(view, segment, committed) for segment in committed}
     group, total = list[Segment](), 0
-    for segment in sorted(firm, key=sizes.__getitem__):
+    for segment in sorted(committed, key=sizes.__getitem__):
         if group and total + sizes[segment] > SMALL_BYTES:
             yield Rewrite(group, total)
             group, total = [], 0
@@ -84,15 +84,15 @@ def _rewrites(view: View) -> Iterator[Rewrite]:
         yield Rewrite(group, total)
 
 
-def _size_after(view: View, segment: Segment, firm: list[Segment]) -> int:
+def _size_after(view: View, segment: Segment, committed: list[Segment]) -> int:
     """Estimate the size of a segment without its superseded entries."""
-    others, ruins = [each for each in firm if each is not segment], list[Ruin]()
+    others, corruptions = [each for each in committed if each is not segment], list[CorruptRange]()
     before = after = 0
-    for history in view.scan(ruins, segments=[segment]):
-        left = unsuperseded(history, view.firm_horizon.version, others, segment.name)
+    for history in view.scan(corruptions, segments=[segment]):
+        left = unsuperseded(history, view.committed_horizon.version, others, segment.name)
         before += len(msgspec.msgpack.encode(segment.find(history.key)))
         after += len(msgspec.msgpack.encode(left))
-    if ruins or not before:
+    if corruptions or not before:
         return segment.size
     return segment.size * after // before
 

@@ -7,10 +7,10 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from fountainstore.blobs.names import folder_of, pack_folder
-from fountainstore.blobs.objects import Description
 from fountainstore.errors import InvalidType, InvalidValue, Unsupported, printable
-from fountainstore.local.traits import PLAIN, Traits
+from fountainstore.local.metadata import PLAIN, FileMetadata
+from fountainstore.objects.base import Description
+from fountainstore.packs.names import folder_of, pack_folder
 from fountainstore.shards.description import (
     MAX_KEY_BYTES,
     Attributes,
@@ -22,28 +22,28 @@ from fountainstore.shards.description import (
 from fountainstore.shards.frames import ZSTD
 
 MAX_METADATA_BYTES = 4096
-# The kinds of entry. A retouch gives the object below it another status, and leaves its bytes.
+# The kinds of entry. A metadata update gives the object below it another status, and leaves its bytes.
 # A purge stands for all the versions below it, which are gone. A step belongs to an upload.
-DELETED, FILE, RETOUCH, PURGE, STEP = range(5)
+DELETED, FILE, METADATA_UPDATE, PURGE, UPLOAD_EVENT = range(5)
 CLOCK_KEY = ""  # No object has it. Its tombstones record the time at which gc ran.
 
 IdOrNone = Annotated[str, Meta(pattern=r"^(?:[0-9a-f]{40})?\Z")]
 
 
-class Home(IntEnum):
+class ExtentKind(IntEnum):
     """What holds an extent."""
 
-    ENTRY = 0
+    INLINE = 0
     SHARED_PACK = 1
     OWN_PACK = 2
-    KEY_FOLDER = 3  # A blob of format 1, where it has always been.
+    FORMAT_1 = 3  # A blob of format 1, where it has always been.
     PART = 4  # A pack of an upload, which is never moved.
 
 
 class Extent(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     """The frames of so many bytes of an object."""
 
-    home: Home
+    kind: ExtentKind
     blob: IdOrNone  # The version of the pack or blob.
     start: Size
     end: Size
@@ -53,17 +53,17 @@ class Extent(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, g
     is_lost: bool = False  # Whether the operator has accepted that its version cannot be read.
 
     @classmethod
-    def of(cls, contents: Contents, home: Home, blob: str) -> "Extent":
-        digest = bytes.fromhex(contents.blake3) if home == Home.PART else b""
+    def of(cls, contents: Contents, kind: ExtentKind, blob: str) -> "Extent":
+        digest = bytes.fromhex(contents.blake3) if kind == ExtentKind.PART else b""
         size, compressed = contents.size, ZSTD in contents.transforms
-        return cls(home, blob, contents.start, contents.stored_size, size, compressed, digest)
+        return cls(kind, blob, contents.start, contents.stored_size, size, compressed, digest)
 
     def __post_init__(self) -> None:
-        if self.start > self.end or bool(self.blob) != bool(self.home):
+        if self.start > self.end or bool(self.blob) != bool(self.kind):
             raise ValueError("an extent contradicts itself")
 
 
-class Step(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
+class UploadEvent(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     """What has happened in an upload, which gathers an object in parts."""
 
     upload: VersionId
@@ -86,23 +86,25 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     metadata: dict[str, str] = {}
     extents: tuple[Extent, ...] = ()
     inline: bytes = b""
-    traits: Traits = PLAIN
+    file_metadata: FileMetadata = PLAIN
     headers: dict[str, str] = {}  # What the S3 gateway knows of it.
-    step: Step | None = None
+    event: UploadEvent | None = None
 
     @classmethod
     def of(
         cls,
         description: Description,
         contents: Contents,
-        home: Home = Home.ENTRY,
+        kind: ExtentKind = ExtentKind.INLINE,
         blob: str = "",
     ) -> "Entry":
         """Describe an object that is one extent."""
-        key, _, metadata, traits, headers = description
+        key, _, metadata, file_metadata, headers = description
         facts = contents.size, bytes.fromhex(contents.blake3), contents.attributes, dict(metadata)
-        place = (Extent.of(contents, home, blob),), b""
-        return cls(key, "", "", contents.written_ns, FILE, *facts, *place, traits, dict(headers))
+        place = (Extent.of(contents, kind, blob),), b""
+        return cls(
+            key, "", "", contents.written_ns, FILE, *facts, *place, file_metadata, dict(headers)
+        )
 
     @property
     def order(self) -> tuple[str, str]:
@@ -121,12 +123,12 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     @property
     def only_frees(self) -> bool:
         """Whether even a full disk must take it."""
-        return self.step.what in ("unpin", "end") if self.step else self.is_deleted
+        return self.event.what in ("unpin", "end") if self.event else self.is_deleted
 
     @property
     def is_under_way(self) -> bool:
         """Whether it is a step that lets nothing go."""
-        return self.step is not None and not self.only_frees
+        return self.event is not None and not self.only_frees
 
     @property
     def is_move(self) -> bool:
@@ -136,7 +138,7 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     @property
     def is_object(self) -> bool:
         """Whether it counts as one in reports, which a directory does not."""
-        return not (self.is_deleted or self.step) and self.traits.kind != "directory"
+        return not (self.is_deleted or self.event) and self.file_metadata.kind != "directory"
 
     def ends_history(self, horizon: str) -> bool:
         """Say whether the versions below it have expired."""
@@ -152,14 +154,14 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return self.extents[0]
 
     @property
-    def is_joined(self) -> bool:
+    def is_multipart(self) -> bool:
         """Whether it is the parts of an upload. Its first extent is then the pack that lists it."""
-        return len(self.extents) > 1 and all(each.home == Home.PART for each in self.extents)
+        return len(self.extents) > 1 and all(each.kind == ExtentKind.PART for each in self.extents)
 
     @property
     def parts(self) -> tuple[Extent, ...]:
         """The extents that hold its bytes, in order."""
-        return self.extents[1:] if self.is_joined and self.kind == FILE else (self.extent,)
+        return self.extents[1:] if self.is_multipart and self.kind == FILE else (self.extent,)
 
     @property
     def contents(self) -> Contents:
@@ -168,7 +170,7 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
     def contents_of(self, part: Extent) -> Contents:
         """Describe one of its extents to a reader of that home's stored bytes."""
-        whole = part if self.is_joined else self
+        whole = part if self.is_multipart else self
         return self._describe(part, whole.size, whole.blake3)
 
     def _describe(self, extent: Extent, size: int, digest: bytes) -> Contents:
@@ -181,14 +183,16 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return [self.folder_of(extent) for extent in self.extents if extent.blob]
 
     def folder_of(self, extent: Extent) -> str:
-        if extent.home == Home.KEY_FOLDER:
+        if extent.kind == ExtentKind.FORMAT_1:
             return folder_of(self.key) + extent.blob
         return pack_folder(extent.blob)
 
-    def placed(self, home: Home, blob: str = "", start: int = 0, inline: bytes = b"") -> "Entry":
+    def placed(
+        self, kind: ExtentKind, blob: str = "", start: int = 0, inline: bytes = b""
+    ) -> "Entry":
         """Return the entry with its stored bytes somewhere else."""
         old = self.extent
-        extent = Extent(home, blob, start, start + old.end - old.start, old.size, old.compressed)
+        extent = Extent(kind, blob, start, start + old.end - old.start, old.size, old.compressed)
         return msgspec.structs.replace(self, extents=(extent,), inline=inline)
 
     def stamped(self, version: str, now_ns: int | None = None) -> "Entry":

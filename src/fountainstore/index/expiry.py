@@ -22,7 +22,7 @@ _GRAINS, _SIGHTINGS = 1000, 100  # In one `keep`, at most so many witnesses, and
 
 
 @dataclass(slots=True, order=True)
-class Witness:
+class ClockSample:
     """The last of some writes that were close in time."""
 
     version: str
@@ -36,91 +36,95 @@ class Expiry(NamedTuple):
 
     horizon: Horizon | None = None  # Set if it moves.
     objects: int = 0  # The old versions that then expire.
-    needs_witness: bool = False
+    needs_sample: bool = False
     doubt: str | None = None  # Why more would expire if the clock were believed.
 
 
 def plan_expiry(index: Index, view: View, trust_clock: bool = False) -> Expiry:
-    keep_ns, now_ns = view.survey.settings.keep_seconds * _NS, time.time_ns()
-    newest, horizon = max(view.names, default=""), view.firm_horizon
-    if not keep_ns and all(each.name <= horizon.version for each in view.segments if each.is_firm):
+    keep_ns, now_ns = view.state.settings.keep_seconds * _NS, time.time_ns()
+    newest, horizon = max(view.names, default=""), view.committed_horizon
+    if not keep_ns and all(
+        each.name <= horizon.version for each in view.segments if each.is_committed
+    ):
         return Expiry()
-    everyone = _witnesses(index, view, max(keep_ns // _GRAINS, 1) if keep_ns else 1 << 64)
-    if not any(witness.entries for witness in everyone):
+    everyone = _clock_samples(index, view, max(keep_ns // _GRAINS, 1) if keep_ns else 1 << 64)
+    if not any(sample.entries for sample in everyone):
         return Expiry()
     if not keep_ns:
-        return Expiry(Horizon(newest, now_ns), sum(witness.objects for witness in everyone))
+        return Expiry(Horizon(newest, now_ns), sum(sample.objects for sample in everyone))
     sane = credible(everyone, horizon.since_ns, now_ns)
 
-    def ended_by(last: Witness | None) -> list[Witness]:
+    def ended_by(last: ClockSample | None) -> list[ClockSample]:
         return [each for each in everyone if last and each.entries and each.version <= last.version]
 
     believed = oldest_kept(sane, now_ns, keep_ns, longest_ns=keep_ns)
     last = believed if trust_clock else oldest_kept(sane, now_ns, keep_ns, keep_ns // 4)
     # A write would do as well, but a purge may erase it.
-    runs = index.using(lambda view: view.history(CLOCK_KEY).found, view)
+    runs = index.with_view(lambda view: view.history(CLOCK_KEY).found, view)
     is_fresh = any(abs(now_ns - run.written_ns) < keep_ns / _SIGHTINGS for run, _ in runs)
     return Expiry(
         Horizon(last.version, last.time_ns) if last and ended_by(last) else None,
-        sum(witness.objects for witness in ended_by(last)),
+        sum(sample.objects for sample in ended_by(last)),
         not is_fresh,
         _doubt(sane, now_ns, keep_ns) if len(ended_by(believed)) > len(ended_by(last)) else None,
     )
 
 
-def credible(witnesses: Iterable[Witness], since_ns: int, now_ns: int) -> list[Witness]:
+def credible(samples: Iterable[ClockSample], since_ns: int, now_ns: int) -> list[ClockSample]:
     """Leave out those whose time is in the future, or before that of an earlier write."""
-    sane: list[Witness] = []
+    sane: list[ClockSample] = []
     latest = since_ns if since_ns <= now_ns else 0
-    for witness in witnesses:
-        if latest <= witness.time_ns <= now_ns:
-            sane.append(witness)
-            latest = witness.time_ns
+    for sample in samples:
+        if latest <= sample.time_ns <= now_ns:
+            sane.append(sample)
+            latest = sample.time_ns
     return sane
 
 
 def oldest_kept(
-    witnesses: list[Witness], now_ns: int, keep_ns: int, longest_ns: int
-) -> Witness | None:
+    samples: list[ClockSample], now_ns: int, keep_ns: int, longest_ns: int
+) -> ClockSample | None:
     """Return the last witness that is old enough. A long silence counts as `longest_ns` at most."""
     age, later = 0, now_ns
-    for witness in reversed(witnesses):
-        silence, later = later - witness.time_ns, witness.time_ns
+    for sample in reversed(samples):
+        silence, later = later - sample.time_ns, sample.time_ns
         age += silence if silence <= _PLAUSIBLE_NS else min(silence, longest_ns)
         if age >= keep_ns:
-            return witness
+            return sample
     return None
 
 
 def record_expiry(index: Index, expiry: Expiry) -> None:
-    if expiry.horizon or expiry.needs_witness:
-        sighting = Entry(CLOCK_KEY, index.look().next_name(), "", time.time_ns())
-        entries = [sighting] * expiry.needs_witness
+    if expiry.horizon or expiry.needs_sample:
+        sighting = Entry(CLOCK_KEY, index.load_view().next_name(), "", time.time_ns())
+        entries = [sighting] * expiry.needs_sample
         record(index, entries, horizon=expiry.horizon, frees_space=bool(expiry.horizon))
 
 
-def _witnesses(index: Index, view: View, grain_ns: int) -> list[Witness]:
+def _clock_samples(index: Index, view: View, grain_ns: int) -> list[ClockSample]:
     """Return those beyond the horizon, in the order of their versions."""
-    horizon, by_time = view.firm_horizon.version, dict[int, Witness]()
+    horizon, by_time = view.committed_horizon.version, dict[int, ClockSample]()
     for history in index.scan(view, []):
         kept = [entry for entry, _ in history.kept]
         pairs = list(zip(kept, [*kept[1:], None], strict=False))
-        pairs += ((retouch, retouch) for retouch, _ in history.retouches)
+        pairs += (
+            (metadata_update, metadata_update) for metadata_update, _ in history.metadata_updates
+        )
         for entry, superseded in pairs:
             if entry.arrival <= horizon or entry.kind == PURGE:
                 continue
-            if not (witness := by_time.get(grain := entry.written_ns // grain_ns)):
-                witness = by_time[grain] = Witness(entry.arrival, entry.written_ns)
-            witness.version = max(witness.version, entry.arrival)
-            witness.time_ns = max(witness.time_ns, entry.written_ns)
+            if not (sample := by_time.get(grain := entry.written_ns // grain_ns)):
+                sample = by_time[grain] = ClockSample(entry.arrival, entry.written_ns)
+            sample.version = max(sample.version, entry.arrival)
+            sample.time_ns = max(sample.time_ns, entry.written_ns)
             if superseded and history.key != CLOCK_KEY:
-                witness.entries += 1
-                witness.objects += superseded.is_object and superseded is not entry
+                sample.entries += 1
+                sample.objects += superseded.is_object and superseded is not entry
     return sorted(by_time.values())
 
 
-def _doubt(witnesses: list[Witness], now_ns: int, keep_ns: int) -> str:
-    times = [*(witness.time_ns for witness in witnesses), now_ns]
+def _doubt(samples: list[ClockSample], now_ns: int, keep_ns: int) -> str:
+    times = [*(sample.time_ns for sample in samples), now_ns]
     leaps = (pair for pair in pairwise(times) if pair[1] - pair[0] > _PLAUSIBLE_NS)
     start, end = (f"{datetime_of(each).astimezone():%Y-%m-%d}" for each in [*leaps][-1])
     return (

@@ -1,73 +1,115 @@
-"""List objects from the index."""
+"""What the targets hold in their `index/` directories. Nothing here does any I/O."""
 
-from collections.abc import Iterator
-from functools import lru_cache, partial
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import NamedTuple
 
-from fountainstore.blobs.info import Listed, OnError
-from fountainstore.blobs.listing import report_incomplete
-from fountainstore.blobs.names import encode_key
-from fountainstore.errors import (
-    REINDEX,
-    NotKept,
-    Unavailable,
-    Unsupported,
-    printable,
+from fountainstore.backends.protocol import INDEX, StoredFile
+from fountainstore.cluster.state import ClusterState, TargetProblem
+from fountainstore.crypto.keyring import Keyring
+from fountainstore.system.files import TEMPORARY
+from fountainstore.system.tags import TAG_LENGTH, VERSION, has_ended
+
+_NAME = re.compile(
+    rf"{INDEX}(?:reserve|(?P<version>{VERSION.pattern})\."
+    rf"(?:segment|(?P<gc>[0-9a-f]{{{TAG_LENGTH}}})(?:\.[0-9a-f]{{32}})?\.abandoned))"
+    rf"(?:{TEMPORARY.pattern})?"
 )
-from fountainstore.index.entry import CLOCK_KEY
-from fountainstore.index.facts import Facts, listed
-from fountainstore.index.get import facts_of_blob, facts_of_copies
-from fountainstore.index.index import Index
-from fountainstore.index.moment import Moment
-from fountainstore.index.segment import Ruin
-
-_UNASKED = Facts(None, 0, "", "", 0)
 
 
-def iterate(
-    index: Index, prefix: str, moment: Moment | None, on_error: OnError, brief: bool
-) -> Iterator[Listed]:
-    encode_key(prefix, "prefix", shortest=0)
-    view, ruins = index.look(impatient=True), list[Ruin]()
-    if moment:
-        view.require_known(moment)
-
-    facts_of = lru_cache(maxsize=4096)(partial(facts_of_blob, index.fleet, view.survey))
-    for history in index.scan(view, ruins, prefix):
-        if history.key == CLOCK_KEY:
-            continue
-        if doubt := history.doubt(moment):
-            index.fleet.warn(doubt)
-        try:
-            if not (entry := history.at(moment)):
-                continue
-            extent = entry.parts[0]
-        except Unavailable:
-            continue  # The ruin is told once, below.
-        except (NotKept, Unsupported) as error:
-            on_error(history.key, error)
-            continue
-        if brief:
-            facts = _UNASKED
-        elif extent.blob:
-            facts = facts_of(entry.folder_of(extent))
-        else:
-            facts = facts_of_copies(view, history, entry)
-        last_write = history.last_write(moment) if history.retouches else ""
-        yield listed(entry, facts, last_write)
-    index.fleet.warn_of(view.survey.offline)
-    if not view.survey.sees_everything:
-        report_incomplete(index.fleet, view.survey, prefix, on_error)
-    if ruins:
-        on_error(prefix, cut_short_by(ruins[0]))
+def segment_path(name: str) -> str:
+    return f"{INDEX}{name}.segment"
 
 
-def cut_short_by(ruin: Ruin) -> Unavailable:
-    return Unavailable(f"the list is incomplete: {describe(ruin)} {REINDEX}")
+def mark_path(pack: str, tag: str, keyring: Keyring) -> str:
+    """Name the file by which the gc with this tag says that it may give a pack up."""
+    stamp = keyring.stamp(f"{pack}.{tag}.abandoned")
+    return INDEX + ".".join(filter(None, (pack, tag, stamp, "abandoned")))
 
 
-def describe(ruin: Ruin) -> str:
-    keys = "for any key"
-    if ruin.last is not None:
-        after = f"after {printable(ruin.after)} " * bool(ruin.after)
-        keys = f"for the keys {after}up to {printable(ruin.last)}"
-    return f"no copy of a part of the index can be read, {keys} ({ruin.why})."
+class Stray(NamedTuple):
+    """A mark or a temporary file, and the tag of the process that made it."""
+
+    target: str
+    file: StoredFile
+    tag: str
+
+
+@dataclass
+class IndexListing:
+    """One listing of the index on all the targets that answered."""
+
+    state: ClusterState
+    copies: dict[str, dict[str, int]] = field(default_factory=dict)  # Name -> target -> size.
+    written: dict[str, float] = field(default_factory=dict)  # When some copy of each was.
+    marks: dict[str, list[Stray]] = field(default_factory=dict)  # By pack.
+    temporaries: list[Stray] = field(default_factory=list)
+    reserves: dict[str, int] = field(default_factory=dict)
+    unreadable: dict[str, StoredFile] = field(default_factory=dict)
+    used: dict[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, state: ClusterState, listings: Mapping[str, list[StoredFile]]) -> "IndexListing":
+        listing = cls(state)
+        for target, files in listings.items():
+            if hidden := [f for f in files if f.error and (f.name == INDEX or _parse(f.name))]:
+                listing.unreadable[target] = hidden[0]
+            else:
+                listing._take(target, files)
+        hiding = listing.unreadable.items()
+        listing.state = state.without(
+            {t: TargetProblem.of_listing(state.where(t), f) for t, f in hiding}
+        )
+        return listing
+
+    def _take(self, target: str, files: list[StoredFile]) -> None:
+        used = 0
+        for file in files:
+            if not (parsed := _parse(file.name)):
+                continue  # It is not ours, and is left alone.
+            version, tag, writer = parsed
+            used += file.size
+            if writer:
+                self.temporaries.append(Stray(target, file, writer))
+            elif tag:
+                if file.name == mark_path(version, tag, self.state.keyring):
+                    self.marks.setdefault(version, []).append(Stray(target, file, tag))
+            elif version:
+                self.copies.setdefault(version, {})[target] = file.size
+                self.written[version] = file.modified
+            else:
+                self.reserves[target] = file.size
+        self.used[target] = used
+
+    def is_replicated(self, name: str) -> bool:
+        return self.state.has_quorum(self.copies.get(name, ()))
+
+    def holding_all(self, names: Iterable[str], targets: Iterable[str]) -> list[str]:
+        """Return those of the targets that hold every one of these segments."""
+        holders = [self.copies[name] for name in names]
+        return [target for target in targets if all(target in each for each in holders)]
+
+    def is_arriving(self, name: str) -> bool:
+        """Say whether a process that may be alive is writing a copy of a segment."""
+        writers = (s.tag for s in self.temporaries if s.file.name.startswith(segment_path(name)))
+        return not all(map(has_ended, writers))
+
+    def may_be_replicated(self, name: str) -> bool:
+        return self.state.has_quorum({*self.copies[name], *self.state.offline})
+
+    @property
+    def deletion_targets(self) -> list[str]:
+        """The targets that get deletions and merges: also the full ones, which they relieve."""
+        return self.state.writable_or_full
+
+
+def is_ours(name: str) -> bool:
+    return _parse(name) is not None
+
+
+@lru_cache(maxsize=1024)
+def _parse(name: str) -> tuple[str, str, str] | None:
+    match = _NAME.fullmatch(name)
+    return (match["version"] or "", match["gc"], match["tag"]) if match else None

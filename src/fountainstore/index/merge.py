@@ -5,14 +5,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from fountainstore.errors import Damaged, FountainstoreError
-from fountainstore.index.draft import Draft
 from fountainstore.index.entry import DELETED, FILE, PURGE, Entry
 from fountainstore.index.history import History
 from fountainstore.index.index import Index
-from fountainstore.index.publish import Sent, free_bytes, send, take_back
-from fountainstore.index.segment import Ruin, Segment, floor_of, packs_of, void_of
+from fountainstore.index.listing import segment_path
+from fountainstore.index.publish import SendResult, free_bytes, roll_back, send
+from fountainstore.index.segment import CorruptRange, Segment, aborted_packs, floor_of, packs_of
+from fountainstore.index.segment_builder import SegmentBuilder
 from fountainstore.index.segment_format import TooLarge
-from fountainstore.index.shelf import segment_path
 from fountainstore.index.view import View
 
 SMALL_BYTES = 16 << 10
@@ -26,57 +26,62 @@ def merge(
     view: View,
     inputs: Sequence[Segment],
     forget: bool = False,
-    drop_ruins: bool = False,
+    drop_corrupt: bool = False,
     others: Sequence[Segment] = (),
-) -> Sent:
+) -> SendResult:
     """Replace segments by one with a higher name. The inputs go only from targets that hold it.
 
-    What the inputs that are not firm depend on, the result depends on too. Entries that the firm
+    What the inputs that are not committed depend on, the result depends on too. Entries that the committed
     segments `others` supersede are left out, so a target must hold those as well.
     """
-    ruins: list[Ruin] = []
-    readable = [segment for segment in inputs if segment.outline]
+    corruptions: list[CorruptRange] = []
+    readable = [segment for segment in inputs if segment.directory]
     own = view.horizon_after(name := view.next_name(), time.time_ns())
     horizon = max([own, *(segment.trailer.horizon for segment in readable)])
     newest = max((segment.name for segment in inputs), default="")
 
     def survivors() -> Iterator[Entry]:
-        for history in view.scan(ruins, segments=inputs):
-            if ruins and not drop_ruins:
+        for history in view.scan(corruptions, segments=inputs):
+            if corruptions and not drop_corrupt:
                 break
             if forget:
                 yield from history.unforgettable(horizon.version)
             else:
                 yield from unsuperseded(history, horizon.version, others, newest)
                 yield from view.parts_held(history) if history.uploads else ()
-        if ruins and not drop_ruins:
-            index.cache.unmergeable.add(ruins[0].segment)
-            raise Damaged(ruins[0].why)
+        if corruptions and not drop_corrupt:
+            index.cache.unmergeable.add(corruptions[0].segment)
+            raise Damaged(corruptions[0].why)
 
-    packs, void = packs_of(segment for segment in inputs if not segment.is_firm), void_of(inputs)
-    is_merge, shelf = all(segment.is_firm for segment in inputs), view.shelf
+    packs, aborted = (
+        packs_of(segment for segment in inputs if not segment.is_committed),
+        aborted_packs(inputs),
+    )
+    is_merge, listing = all(segment.is_committed for segment in inputs), view.listing
     floor = name if forget else floor_of(inputs)
-    keyring = view.survey.keyring
+    keyring = view.state.keyring
     try:
-        draft = Draft.of(name, keyring, survivors(), packs, void, is_merge, horizon, floor)
+        builder = SegmentBuilder.of(
+            name, keyring, survivors(), packs, aborted, is_merge, horizon, floor
+        )
     except TooLarge as error:  # One key has more versions than a block holds, so they stay apart.
         index.cache.unmergeable.add(max(inputs, key=lambda segment: segment.size).name)
         raise Damaged(str(error)) from None
-    sent = send(index, view.survey, draft, shelf.taking_deletions, frees_space=True)
-    if not shelf.survey.are_enough(sent.holders):
-        take_back(index, draft.name, sent)
+    sent = send(index, view.state, builder, listing.deletion_targets, frees_space=True)
+    if not listing.state.has_quorum(sent.holders):
+        roll_back(index, builder.name, sent)
         return sent
     paths = {
-        target: [segment_path(s.name) for s in inputs if target in shelf.copies[s.name]]
-        for target in shelf.holding_all((s.name for s in others), sent.holders)
+        target: [segment_path(s.name) for s in inputs if target in listing.copies[s.name]]
+        for target in listing.holding_all((s.name for s in others), sent.holders)
     }
-    return Sent(sent.holders, sent.failures | view.survey.remove(paths))
+    return SendResult(sent.holders, sent.failures | view.state.remove(paths))
 
 
 def unsuperseded(
     history: History, horizon: str, others: Sequence[Segment], newest: str
 ) -> list[Entry]:
-    """Return the entries of a key that a merge must keep, given the firm segments `others`.
+    """Return the entries of a key that a merge must keep, given the committed segments `others`.
 
     `newest` is the highest name among the merge's inputs. A listing beside the merge is sure to
     meet only segments with higher names, so a superseding entry from a lower one is copied.
@@ -85,24 +90,24 @@ def unsuperseded(
     endings = [
         (entry, segment.name)
         for segment in others
-        if not isinstance(entries := segment.find(history.key), Ruin)
+        if not isinstance(entries := segment.find(history.key), CorruptRange)
         for entry in entries
-        if entry.kind in (DELETED, FILE, PURGE) and not entry.step and entry.ends_history(horizon)
+        if entry.kind in (DELETED, FILE, PURGE) and not entry.event and entry.ends_history(horizon)
     ]
     if not endings:
         return own
     ending, name = max(endings, key=lambda each: (each[0].order, each[1]))
-    kept = [entry for entry in own if entry.step or entry.version >= ending.version]
+    kept = [entry for entry in own if entry.event or entry.version >= ending.version]
     if len(kept) < len(own) and name < newest:
         kept.append(ending)
     return kept
 
 
 def mergeable(view: View) -> list[Segment]:
-    """Return the firm segments that a merge could also remove. It would meet the others again."""
-    copies, targets = view.shelf.copies, view.shelf.taking_deletions
-    firm = (segment for segment in view.segments if segment.is_firm and segment.outline)
-    return [s for s in firm if view.survey.are_enough(copies[s.name].keys() & targets)]
+    """Return the committed segments that a merge could also remove. It would meet the others again."""
+    copies, targets = view.listing.copies, view.listing.deletion_targets
+    committed = (segment for segment in view.segments if segment.is_committed and segment.directory)
+    return [s for s in committed if view.state.has_quorum(copies[s.name].keys() & targets)]
 
 
 def due(segments: Iterable[Segment], least: int = SMALL_AT_ONCE) -> list[Segment]:
@@ -128,15 +133,15 @@ def _tier(size: int) -> int:
 
 
 def merge_if_due(index: Index, view: View) -> None:
-    """A writer's share of the upkeep. If it fails nothing is lost, and the next writer tries."""
-    reserveless = set(view.shelf.taking_deletions) - view.shelf.reserves.keys()
+    """A writer's share of the maintenance. If it fails nothing is lost, and the next writer tries."""
+    reserveless = set(view.listing.deletion_targets) - view.listing.reserves.keys()
     # On a full disk each small file that a merge saves is room for one more deletion.
-    is_tight = not reserveless.isdisjoint(view.survey.blocked)
+    is_tight = not reserveless.isdisjoint(view.state.blocked)
     with suppress(FountainstoreError):
         while True:
-            sound = [s for s in mergeable(view) if s.name not in index.cache.unmergeable]
+            intact = [s for s in mergeable(view) if s.name not in index.cache.unmergeable]
             with suppress(Damaged):  # Then one more is known to be unmergeable.
-                if inputs := _due_within_room(view, sound, 2 if is_tight else SMALL_AT_ONCE):
+                if inputs := _due_within_room(view, intact, 2 if is_tight else SMALL_AT_ONCE):
                     merge(index, view, inputs)
                 return
 
@@ -146,8 +151,8 @@ def _due_within_room(view: View, segments: list[Segment], least: int) -> list[Se
     inputs = due(segments, least)
     if all(segment.size < SMALL_BYTES for segment in inputs):
         return inputs
-    targets = view.survey.writable or view.shelf.taking_deletions
-    if not (free := free_bytes(view.survey, targets)):
+    targets = view.state.writable or view.listing.deletion_targets
+    if not (free := free_bytes(view.state, targets)):
         return inputs
     limit = max(SMALL_BYTES, min(free.values()) // _ROOM_FACTOR)
     return due((segment for segment in segments if segment.size < limit), least)

@@ -1,45 +1,80 @@
-"""Read one segment, each piece from whichever copy has it sound."""
+"""Read one segment, each piece from whichever copy has it intact.
 
+What one process remembers of the segments that it has read or written.
+"""
+
+import threading
 from bisect import bisect_left, bisect_right
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections import OrderedDict, deque
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain, groupby, pairwise
 from operator import attrgetter
-from typing import NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
+from fountainstore.cluster.handles import TargetHandle, ask_in_turn
 from fountainstore.crypto.keyring import Keyring
 from fountainstore.errors import Damaged, FountainstoreError, Unsupported, reason
-from fountainstore.fleet.links import Link, ask_in_turn
-from fountainstore.index.cache import Cache
 from fountainstore.index.entry import Entry
+from fountainstore.index.listing import segment_path
 from fountainstore.index.segment_format import (
     Packing,
+    SegmentDirectory,
     Trailer,
-    are_sound,
+    are_intact,
     decode_block,
-    outline_of,
+    directory_of,
     parse_trailer,
     pick_from_block,
     read_tail,
 )
-from fountainstore.index.shelf import segment_path
 from fountainstore.system.files import Data, Readable
 
 Value = TypeVar("Value")
-
 _RUN_BYTES = 1 << 20  # A scan reads more blocks at once as it goes on, up to this.
 _PIECES_AT_ONCE = 256
 _key_of = attrgetter("key")
 
 
-class Vanished(FountainstoreError):
+class Recent(Generic[Value]):
+    """The values that were used last. Segments never change, so none is ever stale."""
+
+    def __init__(self, most: int) -> None:
+        self._most, self._lock = most, threading.Lock()
+        self._values: OrderedDict[Hashable, Value] = OrderedDict()
+
+    def get(self, key: Hashable) -> Value | None:
+        with self._lock:
+            if key in self._values:
+                self._values.move_to_end(key)
+            return self._values.get(key)
+
+    def put(self, key: Hashable, value: Value) -> Value:
+        with self._lock:
+            self._values[key] = value
+            if len(self._values) > self._most:
+                self._values.popitem(last=False)
+        return value
+
+
+class Cache:
+    def __init__(self) -> None:
+        self.directories: Recent[SegmentDirectory] = Recent(256)
+        self.blocks: Recent[list[Entry]] = Recent(96)
+        self.unpacked: Recent[bytes] = Recent(256)
+        self.intact: Recent[bool] = Recent(256)
+        self.failures: Recent[bool] | None = Recent(256)  # None if there is no looking again.
+        self.unmergeable: set[str] = set()  # Names that are corrupt, or too large to merge.
+        self.listed: frozenset[str] = frozenset()  # Names that a finished listing or write showed.
+
+
+class StaleListing(FountainstoreError):
     """A segment was merged away after it was listed. A new listing shows what replaced it."""
 
-    holder: Link | None = None  # The one target that had listed it, if there was only one.
+    holder: TargetHandle | None = None  # The one target that had listed it, if there was only one.
 
 
-class Ruin(NamedTuple):
+class CorruptRange(NamedTuple):
     """The keys above `after`, up to `last`, of which no copy of a segment can tell."""
 
     segment: str
@@ -58,36 +93,41 @@ class Segment:
     """A segment as one listing found it."""
 
     def __init__(
-        self, name: str, sizes: Mapping[Link, int], timeout: float, cache: Cache, keyring: Keyring
+        self,
+        name: str,
+        sizes: Mapping[TargetHandle, int],
+        timeout: float,
+        cache: Cache,
+        keyring: Keyring,
     ) -> None:
         """`sizes` has the copies in the order in which they are to be tried."""
         self.name, self.sizes, self._timeout, self._cache = name, sizes, timeout, cache
         self._keyring, self._packing = keyring, Packing(name, keyring)
-        self._files: dict[Link, Readable] = {}
-        self.outline = cache.outlines.get(name)
-        self.ruin: Ruin | None = None  # Set if there is no outline to be had.
+        self._files: dict[TargetHandle, Readable] = {}
+        self.directory = cache.directories.get(name)
+        self.corruption: CorruptRange | None = None  # Set if there is no outline to be had.
         self.is_damaged = False  # Whether every copy was read, and was found wanting.
-        self.is_firm = False  # Whether it is sure to count for ever.
+        self.is_committed = False  # Whether it is sure to count for ever.
 
     @property
     def trailer(self) -> Trailer:
-        assert self.outline
-        return self.outline.trailer
+        assert self.directory
+        return self.directory.trailer
 
     @property
     def size(self) -> int:
-        return self.outline.size if self.outline else max(self.sizes.values())
+        return self.directory.size if self.directory else max(self.sizes.values())
 
     @property
     def is_write(self) -> bool:
         """Whether it can be read, and may say what no other segment does."""
-        return bool(self.outline) and not self.trailer.is_merge
+        return bool(self.directory) and not self.trailer.is_merge
 
     def load(self) -> None:
         """Read the outline."""
 
-        def ending(link: Link) -> tuple[Trailer, bytes, bool]:
-            file, size = self.file(link), self.sizes[link]
+        def ending(handle: TargetHandle) -> tuple[Trailer, bytes, bool]:
+            file, size = self.file(handle), self.sizes[handle]
             tail = read_tail(file, size)
             return (
                 parse_trailer(file, size, tail, self.name, self._keyring),
@@ -98,30 +138,34 @@ class Segment:
         try:
             trailer, tail, is_whole = self._from_any_copy(ending)
             offsets, whole = trailer.offsets, tail if is_whole else None
-            if whole and not are_sound(trailer, offsets, 0, whole, self._keyring):
+            if whole and not are_intact(trailer, offsets, 0, whole, self._keyring):
                 whole = None
             [table] = self._pieces(trailer, offsets, whole, len(offsets) - 2, 1)
-            outline = outline_of(trailer, table, whole, self._packing)
-            self.outline = self._cache.outlines.put(self.name, outline)
+            directory = directory_of(trailer, table, whole, self._packing)
+            self.directory = self._cache.directories.put(self.name, directory)
         except Damaged as error:
-            self.ruin = Ruin(self.name, str(error))
+            self.corruption = CorruptRange(self.name, str(error))
         except Unsupported as error:
             raise Unsupported(f"the index cannot be read: {error}") from None
         self._files.clear()
 
     def load_whole_or_not(self) -> None:
-        """Count as wholly ruined if any block is. A write must not be seen in part."""
-        if not (outline := self.outline) or outline.whole or self._cache.sound.get(self.name):
+        """Count as wholly corrupt if any block is. A write must not be seen in part."""
+        if (
+            not (directory := self.directory)
+            or directory.whole
+            or self._cache.intact.get(self.name)
+        ):
             return
         try:
-            runs = (self.mended_pieces(first, count) for first, count in self.runs())
+            runs = (self.intact_pieces(first, count) for first, count in self.runs())
             if self._keyring:  # It is kept, or a target that lies could break it later.
-                self.outline = outline._replace(whole=b"".join(chain.from_iterable(runs)))
+                self.directory = directory._replace(whole=b"".join(chain.from_iterable(runs)))
             else:
                 deque(runs, maxlen=0)
-                self._cache.sound.put(self.name, True)
+                self._cache.intact.put(self.name, True)
         except Damaged as error:
-            self.outline, self.ruin = None, Ruin(self.name, str(error))
+            self.directory, self.corruption = None, CorruptRange(self.name, str(error))
 
     def runs(self) -> Iterator[tuple[int, int]]:
         """Cut all the pieces into runs that may be read at once."""
@@ -129,7 +173,7 @@ class Segment:
         for first in range(0, pieces, _PIECES_AT_ONCE):
             yield first, min(_PIECES_AT_ONCE, pieces - first)
 
-    def mended_pieces(self, first: int, count: int) -> list[Data]:
+    def intact_pieces(self, first: int, count: int) -> list[Data]:
         """Return these pieces, if need be each from another copy."""
         with suppress(Damaged):
             return self.pieces(first, count)
@@ -137,28 +181,28 @@ class Segment:
 
     def pin(self) -> None:
         """Open a copy now. On a disk it can then be read to its end, merged away or not."""
-        if self.outline and not self.outline.whole:
+        if self.directory and not self.directory.whole:
             try:
                 self._from_any_copy(self.file)
             except Damaged:
                 return
 
-    def file(self, link: Link) -> Readable:
-        if not self.sizes[link]:
+    def file(self, handle: TargetHandle) -> Readable:
+        if not self.sizes[handle]:
             raise Damaged("it is empty")
-        if link not in self._files:
-            self._files[link] = link.target.open(segment_path(self.name))
-        return self._files[link]
+        if handle not in self._files:
+            self._files[handle] = handle.target.open(segment_path(self.name))
+        return self._files[handle]
 
-    def find(self, key: str) -> list[Entry] | Ruin:
+    def find(self, key: str) -> list[Entry] | CorruptRange:
         """Return the entries of one key."""
-        if not (outline := self.outline):
-            return self.ruin or []
-        if (number := bisect_left(outline.last_keys, key)) == len(outline.last_keys):
+        if not (directory := self.directory):
+            return self.corruption or []
+        if (number := bisect_left(directory.last_keys, key)) == len(directory.last_keys):
             return []
         if not (block := self._cache.blocks.get((self.name, number))):
             [found] = self._blocks(number, 1, key)
-            if isinstance(found, Ruin) or not found:
+            if isinstance(found, CorruptRange) or not found:
                 return found
             block = self._cache.blocks.put((self.name, number), found)
         first = last = bisect_left(block, key, key=_key_of)
@@ -166,15 +210,15 @@ class Segment:
             last += 1
         return block[first:last]
 
-    def find_all(self, keys: Sequence[str]) -> Iterator[tuple[str, list[Entry] | Ruin]]:
+    def find_all(self, keys: Sequence[str]) -> Iterator[tuple[str, list[Entry] | CorruptRange]]:
         """Yield what it has of many keys that are in order, with few reads and little decoding."""
-        if not (outline := self.outline) or self._cache.sound.get(self.name) is False:
+        if not (directory := self.directory) or self._cache.intact.get(self.name) is False:
             yield from ((key, self.find(key)) for key in keys)
             return
-        ends = [bisect_right(keys, last) for last in outline.last_keys]
+        ends = [bisect_right(keys, last) for last in directory.last_keys]
         wanted = {n: keys[a:b] for n, (a, b) in enumerate(pairwise([0, *ends])) if a < b}
-        for _, near in groupby(wanted, lambda number: outline.offsets[number] // _RUN_BYTES):
-            numbers, found = list(near), list[tuple[str, list[Entry] | Ruin]]()
+        for _, near in groupby(wanted, lambda number: directory.offsets[number] // _RUN_BYTES):
+            numbers, found = list(near), list[tuple[str, list[Entry] | CorruptRange]]()
             try:
                 run = self.pieces(numbers[0], numbers[-1] + 1 - numbers[0])
                 for number in numbers:
@@ -184,18 +228,18 @@ class Segment:
                 found = [(key, self.find(key)) for number in numbers for key in wanted[number]]
             yield from found
 
-    def scan(self, start: str, prefix: str, ruins: list[Ruin]) -> Iterator[Entry]:
-        """Yield the entries with a prefix from the key `start` on, noting the ruins met."""
-        if not (outline := self.outline):
-            ruins += [self.ruin] if self.ruin else []
+    def scan(self, start: str, prefix: str, corruptions: list[CorruptRange]) -> Iterator[Entry]:
+        """Yield the entries with a prefix from the key `start` on, noting the corrupt ranges met."""
+        if not (directory := self.directory):
+            corruptions += [self.corruption] if self.corruption else []
             return
-        last_keys, offsets = outline.last_keys, outline.offsets
+        last_keys, offsets = directory.last_keys, directory.offsets
         number, count = bisect_left(last_keys, start), 1
         while number < len(last_keys):
             for block in self._blocks(number, min(count, len(last_keys) - number), prefix):
                 is_last = not last_keys[number].startswith(prefix)
-                if isinstance(block, Ruin):
-                    ruins.append(block)
+                if isinstance(block, CorruptRange):
+                    corruptions.append(block)
                 else:
                     wanted = block[bisect_left(block, start, key=_key_of) :]
                     yield from (
@@ -206,30 +250,32 @@ class Segment:
                 number += 1
             count *= 1 + (offsets[number] - offsets[number - min(count, number)] < _RUN_BYTES // 2)
 
-    def uploading(self, ruins: list[Ruin]) -> Iterator[str]:
-        """Yield the keys of the steps that end no upload, noting the ruins met."""
-        ruins += [self.ruin] if self.ruin else []
-        for number in self.trailer.uploading if self.outline else ():
+    def uploading(self, corruptions: list[CorruptRange]) -> Iterator[str]:
+        """Yield the keys of the steps that end no upload, noting the corrupt ranges met."""
+        corruptions += [self.corruption] if self.corruption else []
+        for number in self.trailer.uploading if self.directory else ():
             [block] = self._blocks(number, 1, "")
-            if isinstance(block, Ruin):
-                ruins.append(block)
+            if isinstance(block, CorruptRange):
+                corruptions.append(block)
             else:
                 yield from (entry.key for entry in block if entry.is_under_way)
 
     def pieces(self, first: int, count: int) -> list[Data]:
         """Return these pieces as they are stored, or raise `Damaged`."""
-        assert self.outline
-        return self._pieces(self.trailer, self.outline.offsets, self.outline.whole, first, count)
+        assert self.directory
+        return self._pieces(
+            self.trailer, self.directory.offsets, self.directory.whole, first, count
+        )
 
-    def _blocks(self, first: int, count: int, text: str) -> Iterator[list[Entry] | Ruin]:
+    def _blocks(self, first: int, count: int, text: str) -> Iterator[list[Entry] | CorruptRange]:
         """A block that does not have this text anywhere is not decoded, and comes as empty."""
-        assert self.outline
+        assert self.directory
         try:
             run = self.pieces(first, count) if count > 1 else None
         except Damaged:
             run = None  # No copy has them all, but each may be somewhere.
         for number in range(first, first + count):
-            block: list[Entry] | Ruin
+            block: list[Entry] | CorruptRange
             try:
                 data = (
                     self._packing.unpack(number, run[number - first])
@@ -237,13 +283,13 @@ class Segment:
                     else self._unpacked(number)
                 )
                 is_apart = (
-                    text.encode() not in data and self.outline.last_keys[number].encode() in data
+                    text.encode() not in data and self.directory.last_keys[number].encode() in data
                 )
-                block = [] if is_apart else decode_block(self.outline, number, data)
+                block = [] if is_apart else decode_block(self.directory, number, data)
             except Damaged as error:
-                self._cache.sound.put(self.name, False)
-                after, last = ["", *self.outline.last_keys][number : number + 2]
-                block = Ruin(self.name, str(error), after, last)
+                self._cache.intact.put(self.name, False)
+                after, last = ["", *self.directory.last_keys][number : number + 2]
+                block = CorruptRange(self.name, str(error), after, last)
             yield block
 
     def _unpacked(self, number: int) -> bytes:
@@ -257,9 +303,9 @@ class Segment:
     ) -> list[Data]:
         start, end = offsets[first], offsets[first + count]
 
-        def read(link: Link) -> Data:
-            data = self.file(link).read(start, min(end - start, self.sizes[link]))
-            if not are_sound(trailer, offsets[: first + count + 1], first, data, self._keyring):
+        def read(handle: TargetHandle) -> Data:
+            data = self.file(handle).read(start, min(end - start, self.sizes[handle]))
+            if not are_intact(trailer, offsets[: first + count + 1], first, data, self._keyring):
                 raise Damaged("a block fails its checksum")
             return data
 
@@ -268,25 +314,25 @@ class Segment:
             view[offsets[n] - start : offsets[n + 1] - start] for n in range(first, first + count)
         ]
 
-    def _from_any_copy(self, read: Callable[[Link], Value]) -> Value:
-        def attempt(link: Link) -> Value | Damaged:
+    def _from_any_copy(self, read: Callable[[TargetHandle], Value]) -> Value:
+        def attempt(handle: TargetHandle) -> Value | Damaged:
             try:
-                return read(link)
+                return read(handle)
             except Damaged as error:
                 return error
 
         why, has_vanished, damaged = "its targets do not answer", False, 0
         # A copy that is open may have outlasted the others.
-        links = sorted(self.sizes, key=lambda link: (link.is_slow, link not in self._files))
-        for _, answer in ask_in_turn(links, attempt, self._timeout):
+        handles = sorted(self.sizes, key=lambda handle: (handle.is_slow, handle not in self._files))
+        for _, answer in ask_in_turn(handles, attempt, self._timeout):
             if not isinstance(answer, OSError | Damaged):
                 return answer
             why, damaged = reason(answer), damaged + isinstance(answer, Damaged)
             has_vanished |= isinstance(answer, FileNotFoundError)
-        self.is_damaged = damaged == len(links)
+        self.is_damaged = damaged == len(handles)
         if has_vanished or (not self.is_damaged and self._fails_for_the_first_time()):
-            error = Vanished("the index changes faster than it can be read")
-            error.holder = links[0] if len(links) == 1 else None
+            error = StaleListing("the index changes faster than it can be read")
+            error.holder = handles[0] if len(handles) == 1 else None
             raise error
         raise Damaged(why)
 
@@ -297,12 +343,12 @@ class Segment:
 
 
 def packs_of(segments: Iterable[Segment]) -> set[str]:
-    return {pack for each in segments if each.outline for pack in each.trailer.packs}
+    return {pack for each in segments if each.directory for pack in each.trailer.packs}
 
 
-def void_of(segments: Iterable[Segment]) -> set[str]:
-    return {pack for each in segments if each.outline for pack in each.trailer.void}
+def aborted_packs(segments: Iterable[Segment]) -> set[str]:
+    return {pack for each in segments if each.directory for pack in each.trailer.aborted}
 
 
 def floor_of(segments: Iterable[Segment]) -> str:
-    return max((each.trailer.floor for each in segments if each.outline), default="")
+    return max((each.trailer.floor for each in segments if each.directory), default="")

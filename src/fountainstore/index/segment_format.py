@@ -19,7 +19,7 @@ from fountainstore.shards.compression import compress, decompress
 from fountainstore.shards.description import Nanoseconds, Size, VersionId
 from fountainstore.shards.records import Fields, Record, unseal_at
 from fountainstore.system.files import Data, Readable
-from fountainstore.system.forking import cached_property
+from fountainstore.system.threads import cached_property
 
 Decoded = TypeVar("Decoded")
 
@@ -73,9 +73,10 @@ class Trailer(Record, frozen=True):
     name: VersionId
     pieces: Annotated[tuple[Piece, ...], Meta(min_length=1)]  # The blocks, then the table.
     packs: tuple[VersionId, ...] = ()  # The segment counts only while none of these is void.
-    void: tuple[VersionId, ...] = ()  # Packs that gc gave up before any segment named them.
+    # Packs that gc gave up before any segment named them.
+    aborted: tuple[VersionId, ...] = msgspec.field(default=(), name="void")
     cost_to_delete: Size = 0  # About the bytes of a segment of tombstones for all its objects.
-    is_merge: bool = False  # Whether it only repeats firm segments.
+    is_merge: bool = False  # Whether it only repeats committed segments.
     horizon: Horizon = NO_HORIZON
     floor: IdOrNone = ""  # Deletions were forgotten, so a stray segment below this must not count.
     uploading: tuple[Size, ...] = ()  # The blocks with steps that end no upload.
@@ -90,7 +91,7 @@ class Trailer(Record, frozen=True):
         return list(accumulate((piece.size for piece in self.pieces), initial=0))
 
 
-class Outline(NamedTuple):
+class SegmentDirectory(NamedTuple):
     """All of a segment that it takes to find a key's block."""
 
     trailer: Trailer
@@ -161,7 +162,7 @@ def parse_trailer(file: Readable, size: int, tail: bytes, name: str, keyring: Ke
     return trailer
 
 
-def are_sound(
+def are_intact(
     trailer: Trailer, offsets: list[int], first: int, data: Data, keyring: Keyring
 ) -> bool:
     """Check the pieces from `first` up to the last of the offsets, which `data` begins with."""
@@ -172,7 +173,9 @@ def are_sound(
     )
 
 
-def outline_of(trailer: Trailer, table: Data, whole: bytes | None, packing: Packing) -> Outline:
+def directory_of(
+    trailer: Trailer, table: Data, whole: bytes | None, packing: Packing
+) -> SegmentDirectory:
     offsets, blocks = trailer.offsets, len(trailer.pieces) - 1
     last_keys: Sequence[str] = _LockedTable()
     if not packing.keyring.is_locked:
@@ -185,19 +188,19 @@ def outline_of(trailer: Trailer, table: Data, whole: bytes | None, packing: Pack
         ):
             raise Damaged("its table does not fit its blocks")
     size = offsets[-1] + len(trailer.ending(packing.keyring))
-    return Outline(trailer, offsets, last_keys, size, whole)
+    return SegmentDirectory(trailer, offsets, last_keys, size, whole)
 
 
-def decode_block(outline: Outline, number: int, data: Data) -> list[Entry]:
+def decode_block(directory: SegmentDirectory, number: int, data: Data) -> list[Entry]:
     """Return the entries of a block that is unpacked."""
-    entries, name = _decode(_blocks, data), outline.trailer.name
+    entries, name = _decode(_blocks, data), directory.trailer.name
     keys = [entry.key for entry in entries]
     if not (
         keys
         and keys == sorted(keys)
         and (keys[0] != CLOCK_KEY or entries[0].is_deleted)
-        and keys[-1] == outline.last_keys[number]
-        and (not number or keys[0] > outline.last_keys[number - 1])
+        and keys[-1] == directory.last_keys[number]
+        and (not number or keys[0] > directory.last_keys[number - 1])
         and all("" < entry.version <= name >= entry.revision for entry in entries)
     ):
         raise Damaged("a block's entries are out of order")

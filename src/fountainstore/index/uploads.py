@@ -1,195 +1,81 @@
-"""Gather an object in parts, and then join them where they lie.
+"""What the steps in the index say of a key's uploads. Nothing here does any I/O."""
 
-Anyone may end an upload and free its parts, so whoever joins them first pins them.
-"""
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from fountainstore.index.entry import Entry
+from fountainstore.index.segment import Segment
 
-from blake3 import blake3
-from msgspec.structs import replace
-
-from fountainstore.blobs.catalog import absence, look_up
-from fountainstore.blobs.folder import Folder
-from fountainstore.blobs.get import same_files
-from fountainstore.blobs.info import ObjectInfo
-from fountainstore.blobs.objects import Description
-from fountainstore.blobs.reading import Reading
-from fountainstore.blobs.stored import StoredObject
-from fountainstore.errors import FountainstoreError, Unrecoverable, printable
-from fountainstore.fleet.fleet import Fleet
-from fountainstore.index.commits import Commits, Decide
-from fountainstore.index.entry import FILE, STEP, Entry, Extent, Home, Step
-from fountainstore.index.get import find_blob
-from fountainstore.index.index import Index
-from fountainstore.index.intake import Member
-from fountainstore.index.packs import PackWriter
-from fountainstore.index.steps import Upload
-from fountainstore.index.transaction import Transaction
-from fountainstore.index.view import View
-from fountainstore.shards.frames import FrameWriter
-from fountainstore.shards.layout_cache import Layouts
-from fountainstore.system.files import Data, aborting
+Found = tuple[Entry, Segment]
 
 
-class NoUpload(FountainstoreError):
-    """The upload has ended, or never began."""
+@dataclass
+class Upload:
+    """An object that arrives in parts. Its steps may come in any order, from any writer."""
 
-
-def require_upload(view: View, key: str, id: str) -> Upload:
-    if not view.survey.sees_everything:
-        raise absence(view.survey, key)
-    if not (upload := view.history(key).open_upload(id)):
-        raise NoUpload(f"{printable(key)} has no such upload: it may have been completed or ended")
-    return upload
-
-
-def beginning(description: Description, id: str) -> Member:
-    metadata, headers = dict(description.metadata), dict(description.headers)
-    step = _step(description.key, Step(id, "begin"))
-    return Member(replace(step, metadata=metadata, headers=headers))
-
-
-def ending(key: str, id: str, pin: str = "") -> Member:
-    return Member(_step(key, Step(id, "end", pin=pin)))
-
-
-def _step(key: str, step: Step) -> Entry:
-    return Entry(key, "", "", 0, STEP, step=step)
-
-
-def write_part(
-    pack: PackWriter, step: Step, pieces: Iterable[Data], describe: Callable[[], Description]
-) -> Member:
-    """Fill a pack with one part, which need not be described before its last byte."""
-    with aborting(pack):
-        frames = FrameWriter(pack.write)
-        for piece in pieces:
-            frames.write(piece)
-        description = describe()
-        part = Entry.of(description, frames.finish(description.attributes), Home.PART, pack.version)
-        pack.finish([part := replace(part, kind=STEP, step=step)])
-    return Member(part, pack=pack)
-
-
-class _Part(Reading):
-    """A part keeps its pack, though a repair or a drain may move the shards."""
-
-    stored: StoredObject
-
-    def __init__(self, fleet: Fleet, entry: Entry) -> None:
-        if [extent.home for extent in entry.extents] != [Home.PART]:
-            raise Unrecoverable(
-                f"a part of {printable(entry.key)} is recorded wrongly. Send it again."
-            )
-        self.fleet, self.key, self.contents = fleet, entry.key, entry.contents_of(entry.extents[0])
-        self._open(look_up(fleet, entry.folder_of(entry.extents[0])))
+    id: str
+    events: list[Found] = field(default_factory=list)  # The highest first.
 
     @property
-    def info(self) -> ObjectInfo:
-        return ObjectInfo.of(self.stored.manifest, self.stored.folder)
-
-    def _open(self, folder: Folder) -> None:
-        self.stored = StoredObject(*find_blob(self.fleet, folder, self.key), self.key)
-        self.survey = self.stored.folder.survey
-
-    def _read(self, start: int, end: int) -> Iterator[Data]:
-        return self.stored.read(start, end, self.contents)
-
-    def _follow(self) -> bool:
-        folder = look_up(self.fleet, self.stored.folder.name)
-        if has_moved := not same_files(self.stored.folder, folder):
-            self.close()
-            self._open(folder)
-        return has_moved
-
-
-class Joining:
-    """Some parts of an upload, on their way to being its object: first `read`, then `finish`."""
-
-    def __init__(
-        self, index: Index, layouts: Layouts, begin: Entry, parts: Sequence[Entry]
-    ) -> None:
-        assert begin.step
-        self._index, self._layouts, self._begin, self._parts = index, layouts, begin, parts
-        self._key, self._id = begin.key, begin.step.upload
-        self._hasher, self._packs = blake3(), list[PackWriter]()
-
-    def read(self) -> Iterator[Data]:
-        """Yield the whole object. That gives its digest, and shows that it is all there."""
-        try:
-            for part in self._parts:
-                for piece in self._read(part):
-                    self._hasher.update(piece)
-                    yield piece
-        except Unrecoverable:
-            self._require_open()  # If it has ended, its parts were freed and not lost.
-            raise
+    def begin(self) -> Entry | None:
+        """Its first step, while it is open."""
+        begins = self._only("begin")
+        return begins[0][0] if begins and not self.ends else None
 
     @property
-    def blake3(self) -> bytes:
-        """The digest of the object, once it has been read."""
-        return self._hasher.digest()
+    def ends(self) -> list[Found]:
+        return self._only("end")
 
-    def finish(
-        self,
-        headers: Mapping[str, str],
-        commits: Commits,
-        decide: Decide,
-        like: Entry | None = None,
-    ) -> Entry:
-        """Make the object and end the upload, in one write that `decide` may refuse.
+    @property
+    def is_over(self) -> bool:
+        """Whether it is sure never to be open again."""
+        return any(segment.is_committed for _, segment in self.ends)
 
-        It gets the attributes and traits of `like`, and its metadata unless the upload has any.
-        """
-        assert len(self._packs) == len(self._parts)
-        listing = Transaction(self._index, self._layouts).begin_pack(self._key)
-        pin, may_count = Step(self._id, "pin", pin=listing.version), False
-        commits.make([Member(_step(self._key, pin))], decide)
+    @property
+    def parts(self) -> list[Found]:
+        """All that were sent, even if their numbers were then sent again."""
+        return self._only("part")
 
-        # Pin, and then look. Whoever frees parts sees their end, and then looks for a pin.
-        def look(view: View) -> None:
-            nonlocal may_count
-            require_upload(view, self._key, self._id)
-            decide(view)
-            may_count = True
+    @property
+    def latest_parts(self) -> dict[int, Entry]:
+        """The part that counts for each number, in order."""
+        parts = sorted((e for e, _ in self.parts), key=lambda e: (e.order, e.folders))
+        return dict(sorted({part.event.number: part for part in parts if part.event}.items()))
 
-        try:
-            with aborting(listing):
-                listing.finish(
-                    [whole := self._whole(listing.version, headers, like or self._begin)]
-                )
-            end = ending(self._key, self._id, listing.version)
-            return commits.make([Member(whole, pack=listing, parts=self._packs), end], look)[0]
-        except Exception:
-            if not may_count:
-                with suppress(FountainstoreError):  # Then gc lets it go.
-                    commits.make([Member(_step(self._key, replace(pin, what="unpin")))])
-            raise
-
-    def _require_open(self) -> None:
-        self._index.using(lambda view: require_upload(view, self._key, self._id))
-
-    def _read(self, entry: Entry) -> Iterator[Data]:
-        """A part may be days old, so it first makes up for what has become of the targets."""
-        with closing(part := _Part(self._index.fleet, entry)):
-            yield from part.read(0, part.contents.size)
-        part.warn_of_damage()
-        stored, blob = part.stored, entry.extents[0].blob
-        pack = PackWriter(part.fleet, self._layouts, part.survey, blob, 0, self._key)
-        damaged = [shard for shard, source in stored.sources.items() if source.faults]
-        pack.take_over(stored.folder, stored.manifest, damaged)
-        self._packs.append(pack)
-
-    def _whole(self, listing: str, headers: Mapping[str, str], like: Entry) -> Entry:
-        parts = [part.extents[0] for part in self._parts]
-        return Entry(
-            *(self._key, "", "", self._parts[-1].written_ns, FILE),
-            size=sum(part.size for part in parts),
-            blake3=self.blake3,
-            attributes=like.attributes,
-            metadata=self._begin.metadata or like.metadata,
-            extents=(Extent(Home.PART, listing, 0, 0, 0, False), *parts),
-            traits=like.traits,
-            headers=dict(headers),
+    @property
+    def pins(self) -> dict[str, Entry]:
+        """The attempts to join the parts that may yet succeed, by the packs that they write."""
+        ends = (
+            entry.event for entry, segment in self._only("unpin", "end") if segment.is_committed
         )
+        released = {event.pin for event in ends if event}
+        pins = {entry.event.pin: entry for entry, _ in self._only("pin") if entry.event}
+        return {pack: entry for pack, entry in pins.items() if pack not in released}
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether nothing but the record of its end is of any use."""
+        return self.is_over and not self.pins
+
+    @property
+    def survivors(self) -> list[Entry]:
+        """What a merge must repeat. An end stays, as a tombstone does."""
+        events = self._only("unpin", "end") if self.is_finished else self.events
+        return [entry for entry, _ in events]
+
+    def knows(self, part: Entry) -> bool:
+        return bool(self.ends) or any(e.extents == part.extents for e, _ in self.parts)
+
+    def _only(self, *what: str) -> list[Found]:
+        return [each for each in self.events if each[0].event and each[0].event.what in what]
+
+
+def uploads_in(found: Iterable[Found]) -> dict[str, Upload]:
+    """Sort the steps among these entries by their uploads. Of equal ones the first is kept."""
+    uploads: dict[str, Upload] = {}
+    seen = set()
+    for entry, segment in found:
+        if (event := entry.event) and (identity := (entry.order, event, entry.extents)) not in seen:
+            seen.add(identity)
+            uploads.setdefault(event.upload, Upload(event.upload)).events.append((entry, segment))
+    return uploads

@@ -6,7 +6,11 @@ from contextlib import suppress
 
 from fountainstore.local.access import open_without_atime
 
-LOGS = ("-journal", "-wal", ".wal")  # Replayed into the wrong state of a database, they ruin it.
+LOGS = (
+    "-journal",
+    "-wal",
+    ".wal",
+)  # Replayed into the wrong state of a database, they corrupt range it.
 SHARED_MEMORY = "-shm"  # SQLite builds it again from the log.
 SIDECARS = (*LOGS, SHARED_MEMORY)
 HEADER_BYTES = 16

@@ -1,4 +1,7 @@
-"""Read what a user gives to be stored: bytes, a stream or a path."""
+"""Read what a user gives to be stored: bytes, a stream or a path.
+
+Check what a user gives as a path, or as a path or a stream.
+"""
 
 import io
 import logging
@@ -12,7 +15,7 @@ from typing import BinaryIO, NamedTuple, TypeVar, cast
 
 from blake3 import blake3
 
-from fountainstore.errors import FileError, InvalidType, naming, printable
+from fountainstore.errors import FileError, InvalidType, InvalidValue, naming, printable
 from fountainstore.local.access import open_without_atime
 from fountainstore.local.filesystems import start_write_back
 from fountainstore.shards.description import Attributes, FileStatus
@@ -21,9 +24,10 @@ from fountainstore.system.buffers import empty
 from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress, no_progress
 
+Location = str | os.PathLike[str]
 Result = TypeVar("Result")
 Input = Data | BinaryIO | os.PathLike[str]
-Use = Callable[[Iterator[Data], Attributes], Result]
+BlobUsage = Callable[[Iterator[Data], Attributes], Result]
 
 _TRIES = 3
 _FINE_TICK = 0.015  # Seconds: that of the kernel's clock for files.
@@ -31,6 +35,24 @@ FAT_TICK_NS = 2 * 10**9  # The coarsest of any file system.
 _EARLIEST_NS, _LATEST_NS = -(2**63), 2**63 - 1
 
 log = logging.getLogger("fountainstore")
+
+
+def as_path(location: Location) -> Path:
+    if not isinstance(location, str | os.PathLike):
+        raise InvalidType(f"a path must be text or a pathlib.Path, not {type(location).__name__}")
+    if location == "":  # An unset variable must not come to mean the current directory.
+        raise InvalidValue("the path is empty. For the current directory, give '.'")
+    if "\0" in os.fspath(location):
+        raise InvalidValue("a path cannot hold a NUL character")
+    return Path(location)
+
+
+def as_output(file: Location | BinaryIO) -> Path | BinaryIO:
+    if isinstance(file, io.TextIOBase):
+        raise InvalidType("the output is open in text mode. Open it with 'wb'.")
+    if isinstance(file, io.IOBase) and file.closed:
+        raise InvalidValue("the output is closed")
+    return cast(BinaryIO, file) if hasattr(file, "write") else as_path(file)
 
 
 def status_of(status: os.stat_result) -> FileStatus:
@@ -86,7 +108,7 @@ class _Changed(FileError):
     """What was read of a file may be a mixture of two states."""
 
 
-def consume(data: Input, progress: Progress, use: Use[Result]) -> Result:
+def consume(data: Input, progress: Progress, use: BlobUsage[Result]) -> Result:
     """Give `use` the pieces of bytes, a binary file or a path, and the path's attributes.
 
     The pieces of a file that changes end in an error. A path is then read again.
@@ -122,7 +144,7 @@ def digest_of(path: PlainFile, progress: Progress = no_progress) -> str:
     return consume(path, progress, digest)
 
 
-def _consume_path(path: os.PathLike[str], progress: Progress, use: Use[Result]) -> Result:
+def _consume_path(path: os.PathLike[str], progress: Progress, use: BlobUsage[Result]) -> Result:
     name = printable(os.fspath(path))
     failure, is_plain = f"{name} cannot be read", isinstance(path, PlainFile)
     with naming(failure):

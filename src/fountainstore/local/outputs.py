@@ -1,10 +1,14 @@
-"""Write an object to where a user wants it: a path or a stream."""
+"""Write an object to where a user wants it: a path or a stream.
+
+Remove the half-written files that a killed command left among a user's own.
+"""
 
 import errno
 import fcntl
 import os
 import stat
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -13,24 +17,61 @@ from typing import BinaryIO
 import numpy as np
 
 from fountainstore.errors import FileError, naming, printable
-from fountainstore.local.attributes import Shortfalls, apply_status
-from fountainstore.local.leftovers import STEM, sweep_now_and_then
+from fountainstore.local.metadata import PLAIN, FileMetadata, Shortfalls, apply_status
 from fountainstore.local.names import clash_at
-from fountainstore.local.traits import PLAIN, Traits
 from fountainstore.shards.description import Attributes, FileStatus
-from fountainstore.system.files import AtomicFile, Data, aborting, where_supported
+from fountainstore.system.files import TEMPORARY, AtomicFile, Data, aborting, where_supported
+from fountainstore.system.tags import is_running
 
+STEM = ".fountain"  # How an unfinished output's name begins. Its own name may be as long as any.
+
+_last_sweep = Path(), 0.0  # A directory, and until when it counts as swept.
 Write = Callable[[Data], object]
 
 _MOST_LINKS = 40
 _BLOCK_BYTES = 4096
 
 
+def sweep(directory: Path, names: Iterable[str]) -> None:
+    """Remove those of these names that are ours, and whose writer is gone."""
+    for name in names:
+        if match := TEMPORARY.search(name):
+            running = is_running(match["tag"])
+            # After a restart the tag says nothing. Then the name must be ours beyond doubt.
+            if running is None and name[: match.start()] == STEM:
+                running = _is_locked(directory / name)
+            if running is False:
+                with suppress(OSError):
+                    os.unlink(directory / name)
+
+
+def sweep_now_and_then(directory: Path) -> None:
+    """Sweep, but let it take no more than a tenth of a loop that fills one large directory."""
+    global _last_sweep
+    began = time.monotonic()
+    if _last_sweep[0] != directory or began >= _last_sweep[1]:
+        with suppress(OSError):
+            sweep(directory, os.listdir(directory))
+        _last_sweep = directory, began + 10 * (time.monotonic() - began)
+
+
+def _is_locked(path: Path) -> bool:
+    try:
+        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
 @contextmanager
 def writing(
     path: Path | BinaryIO,
     attributes: Attributes = (),
-    traits: Traits = PLAIN,
+    file_metadata: FileMetadata = PLAIN,
     overwrite: bool = True,
     shortfalls: Shortfalls | None = None,
 ) -> Iterator[Write]:
@@ -46,11 +87,13 @@ def writing(
             with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
                 yield stream.write
             return
-        if overwrite and traits.kind != "link":  # A link's text must not go into its target.
+        if overwrite and file_metadata.kind != "link":  # A link's text must not go into its target.
             path = Path(os.path.realpath(path))
         refuse_a_clash(path)
         sweep_now_and_then(path.parent)
-        with new_file(path, attributes, traits, shortfalls or Shortfalls(), overwrite) as write:
+        with new_file(
+            path, attributes, file_metadata, shortfalls or Shortfalls(), overwrite
+        ) as write:
             yield write
 
 
@@ -58,13 +101,13 @@ def writing(
 def new_file(
     path: Path,
     attributes: Attributes,
-    traits: Traits,
+    file_metadata: FileMetadata,
     shortfalls: Shortfalls,
     overwrite: bool = True,
 ) -> Iterator[Write]:
     """Write a regular file at exactly this path."""
     status = attributes[0] if attributes else None
-    file = (_SparseFile if traits.has_holes else _UserFile)(path, status, overwrite)
+    file = (_SparseFile if file_metadata.has_holes else _UserFile)(path, status, overwrite)
     with aborting(file):
         yield file.write
         file.commit()

@@ -12,8 +12,8 @@ from pathlib import Path
 
 from fountainstore.crypto.primitives import require_cryptography
 from fountainstore.errors import InvalidType, InvalidValue, Locked, reason
+from fountainstore.local.metadata import as_utf8
 from fountainstore.local.text import text_of
-from fountainstore.local.traits import as_utf8
 
 VARIABLE, NEW_VARIABLE = "FOUNTAINSTORE_PASSWORD", "FOUNTAINSTORE_NEW_PASSWORD"
 _FILE, _COMMAND = f"{VARIABLE}_FILE", f"{VARIABLE}_COMMAND"

@@ -16,9 +16,9 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
-from fountainstore.ring.jit import inlined, jit
-from fountainstore.ring.planes import call
-from fountainstore.ring.program import Indexes, Symbols
+from fountainstore.coding.ring.jit import inlined, jit
+from fountainstore.coding.ring.planes import call
+from fountainstore.coding.ring.program import Indexes, Symbols
 from fountainstore.shards.description import Run
 from fountainstore.system.buffers import empty
 from fountainstore.system.files import Data

@@ -9,11 +9,10 @@ from msgspec import Meta
 
 from fountainstore.codecs.protocol import Codec, Option
 from fountainstore.codecs.registry import COMMON_ARGUMENTS, NAME, get_codec, list_codecs
-from fountainstore.crypto.keyring import Keyring
-from fountainstore.crypto.lock import Slot
+from fountainstore.coding.ring.program import LANE
+from fountainstore.crypto.keyring import Keyring, Slot
 from fountainstore.crypto.primitives import CIPHER_OVERHEAD
 from fountainstore.errors import Damaged, InvalidValue, Unsupported, raise_if_exhausted
-from fountainstore.ring.program import LANE
 from fountainstore.shards.records import Fields, Record
 
 MAX_KEY_BYTES = 1024

@@ -2,21 +2,32 @@
 
 Each frame holds 1 MiB of the object, behind four bytes that give its length and say whether it is
 compressed. If any is, the frames are followed by the offset of each.
+
+Frame and unframe many small objects at once, with one call to zstd for them all.
 """
 
 import struct
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from itertools import chain
+from typing import NamedTuple
 
 from blake3 import blake3
+from msgspec.structs import replace
 
 from fountainstore.errors import Damaged, Unrecoverable, Unsupported
-from fountainstore.shards.compression import compress, decompress, shrinks
+from fountainstore.shards.compression import (
+    compress,
+    compress_all,
+    decompress,
+    decompress_all,
+    shrinks,
+)
 from fountainstore.shards.description import Attributes, Contents
+from fountainstore.system.buffers import Scratch
 from fountainstore.system.files import Data
-from fountainstore.system.scratch import Scratch
 from fountainstore.system.threads import CORES, Pipeline, map_ahead
 
 FRAME_BYTES = 1 << 20
@@ -264,3 +275,52 @@ class _Cursor:
 
     def read(self, size: int) -> bytes:
         return b"".join(self.take(size))
+
+
+class Small(NamedTuple):
+    """An object of one frame at most, hashed but not yet compressed."""
+
+    data: Data
+    contents: Contents
+
+    @classmethod
+    def of(cls, data: Data, attributes: Attributes) -> "Small":
+        return cls(
+            data, Contents(len(data), blake3(data).hexdigest(), 0, (), time.time_ns(), attributes)
+        )
+
+
+def frame_all(objects: Sequence[Small]) -> list[tuple[bytes, Contents]]:
+    """Return what a `FrameWriter` makes of each, in far less time."""
+    tries = [bool(data) and may_shrink(data) for data, _ in objects]
+    packed = iter(
+        compress_all([each.data for each, tried in zip(objects, tries, strict=True) if tried])
+    )
+    framed = []
+    for (data, contents), is_tried in zip(objects, tries, strict=True):
+        body, compressed = smaller(next(packed), data) if is_tried else (data, False)
+        header = HEADER.pack(len(body) | COMPRESSED * compressed) if data else b""
+        stored = b"".join((header, body, OFFSET.pack(0) * compressed))
+        transforms = (ZSTD,) * compressed
+        framed.append((stored, replace(contents, stored_size=len(stored), transforms=transforms)))
+    return framed
+
+
+def unframe_all(objects: Sequence[tuple[Data, Contents]]) -> list[Data | None]:
+    """Return what a `FrameReader` makes of each object's stored bytes, or None where it fails."""
+    single = [n for n, (_, c) in enumerate(objects) if c.transforms and 0 < c.size <= FRAME_BYTES]
+    found: dict[int, Data] = {}
+    with suppress(Damaged):
+        bodies = [objects[n][0][HEADER.size : -OFFSET.size] for n in single]
+        sizes = [objects[n][1].size for n in single]
+        for n, data in zip(single, decompress_all(bodies, sizes), strict=True):
+            if blake3(data).hexdigest() == objects[n][1].blake3:
+                found[n] = data
+    return [found.get(n) or _unframe(*each) for n, each in enumerate(objects)]
+
+
+def _unframe(stored: Data, contents: Contents) -> bytes | None:
+    with suppress(Unrecoverable):
+        frames = FrameReader(contents, stored_in(stored, contents.start))
+        return b"".join(frames.read(0, contents.size))
+    return None

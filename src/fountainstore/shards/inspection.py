@@ -1,23 +1,54 @@
-"""Read every byte of an object's shards, and note on each source what is wrong with it."""
+"""Read every byte of an object's shards, and note on each source what is wrong with it.
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+Read what a shard file says of itself.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
 from itertools import groupby, takewhile
 
 import numpy as np
 
 from fountainstore.crypto.keyring import Keyring
-from fountainstore.errors import Damaged, Unrecoverable
-from fountainstore.shards.description import Label
-from fountainstore.shards.reader import StripeReader
-from fountainstore.shards.records import is_padded, unseal_at
-from fountainstore.shards.source import Source
-from fountainstore.shards.stripes import Batch, Geometry
+from fountainstore.errors import Damaged, Unrecoverable, raise_if_exhausted
+from fountainstore.shards.description import MAX_LABEL_BYTES, Label
+from fountainstore.shards.records import MAGIC, is_padded, unseal_at
+from fountainstore.shards.shard_reader import ShardReader
+from fountainstore.shards.stripe_reader import StripeReader
+from fountainstore.shards.stripes import Geometry, StripeBatch
+from fountainstore.system.files import Readable
 from fountainstore.system.threads import DEPTH, map_ahead
 
 _STRETCH_BATCHES = 8
 _Outcome = tuple[int, Unrecoverable | None]  # The bytes read, and the loss that they show.
+
+
+def read_labels(file: Readable, size: int, keyring: Keyring) -> list[Label]:
+    """Return whichever of a file's header and trailer are intact.
+
+    The object may itself hold shard files, so a label counts only in exactly its place.
+    """
+    labels: list[Label] = []
+    with _passing_over_damage():
+        if header := unseal_at(Label, head := bytes(file.read(0, MAX_LABEL_BYTES)), 0, keyring):
+            labels.append(header)
+    with _passing_over_damage():
+        tail = bytes(file.read(max(0, size - MAX_LABEL_BYTES), MAX_LABEL_BYTES))
+        start = max(0, tail.rfind(MAGIC))
+        is_copy = labels and tail[start:] == head[: labels[0].striping.label_size]
+        trailer = labels[0] if is_copy else unseal_at(Label, tail, start, keyring)
+        if trailer and start + trailer.striping.label_size == len(tail):
+            labels.append(trailer)
+    return labels
+
+
+@contextmanager
+def _passing_over_damage() -> Iterator[None]:
+    try:
+        yield
+    except (OSError, Damaged) as error:
+        raise_if_exhausted(error)
 
 
 def inspect_symbols(
@@ -40,9 +71,9 @@ def inspect_symbols(
     return lost
 
 
-def _scan(reader: StripeReader, decodes: Callable[[bytes], bool], stretch: Batch) -> _Outcome:
+def _scan(reader: StripeReader, decodes: Callable[[bytes], bool], stretch: StripeBatch) -> _Outcome:
     """Each shard is read through on its own. Only harmed stripes are read again, to rebuild."""
-    scan = partial(Source.scan, at_once=reader.batch_stripes)
+    scan = partial(ShardReader.scan, at_once=reader.batch_stripes)
     fetched = sorted(reader.fetch_all(stretch, reader.sources, scan), key=lambda each: each.run)
     size = sum(stretch.size(each.run) for each in fetched)
     ids = np.array([i for each in fetched for i in each.run.ids], np.int64)
@@ -53,7 +84,7 @@ def _scan(reader: StripeReader, decodes: Callable[[bytes], bool], stretch: Batch
         harmed = range(first, first + 1 + len(rest)) if is_harmed else range(0)
         for batch in reader.geometry.batches(harmed, reader.batch_stripes):
             if loss := _rebuild(reader, False, batch)[1]:
-                # A shard that gave out further on cannot be read again, but these were sound.
+                # A shard that gave out further on cannot be read again, but these were intact.
                 part, marks = reader.geometry.part_of(first), good[batch.first - stretch.first :]
                 gave_out = any(each.source.is_gone(part) for each in fetched)
                 if not (gave_out and all(decodes(ids[m].tobytes()) for m in marks[: batch.count])):
@@ -61,7 +92,7 @@ def _scan(reader: StripeReader, decodes: Callable[[bytes], bool], stretch: Batch
     return size, None
 
 
-def _rebuild(reader: StripeReader, deep: bool, batch: Batch) -> _Outcome:
+def _rebuild(reader: StripeReader, deep: bool, batch: StripeBatch) -> _Outcome:
     fetched = reader.fetch_all(batch, reader.sources)
     size = sum(each.records.size for each in fetched)
     try:
@@ -71,7 +102,9 @@ def _rebuild(reader: StripeReader, deep: bool, batch: Batch) -> _Outcome:
     return size, None
 
 
-def inspect_labels(source: Source, geometry: Geometry, part: int, labels: Sequence[Label]) -> None:
+def inspect_labels(
+    source: ShardReader, geometry: Geometry, part: int, labels: Sequence[Label]
+) -> None:
     """Compare a file's header and trailer with what they should be.
 
     A label of a later format is no fault: it raises `Unsupported`.

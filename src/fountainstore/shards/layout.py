@@ -1,13 +1,23 @@
-"""Decide which symbol ids go to which shard, and mend the choice until it is proved."""
+"""Decide which symbol ids go to which shard, and repair the choice until it is proved.
 
-from collections.abc import Iterator, Sequence
+Remember proved layouts, so that each is checked once. Losing this cache costs only time.
+"""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from itertools import count, groupby, islice
 from math import ceil
+from pathlib import Path
 from typing import ClassVar
+
+import msgspec
+from blake3 import blake3
+from cachetools import LRUCache
 
 from fountainstore.codecs.protocol import Codec
 from fountainstore.codecs.registry import package_of
-from fountainstore.errors import CannotKeepPromise
+from fountainstore.errors import CannotKeepPromise, Damaged, FountainstoreError, Unsupported
 from fountainstore.shards.checksums import CHECKSUM_BYTES
 from fountainstore.shards.description import (
     MAX_STRIPE_BYTES,
@@ -17,9 +27,11 @@ from fountainstore.shards.description import (
     Proof,
     Run,
 )
-from fountainstore.shards.proof import least_spare, prove
-from fountainstore.shards.records import Record
-from fountainstore.shards.seats import Seat, fair_shares, worst_case
+from fountainstore.shards.proof import PlacementSlot, fair_shares, least_spare, prove, worst_case
+from fountainstore.shards.records import Record, unseal
+from fountainstore.system.caches import user_cache
+from fountainstore.system.files import AtomicFile, make_directories, write_whole
+from fountainstore.system.owners import Owner
 
 SYMBOL_BYTES = 4096
 STRIPE_SYMBOLS = 250
@@ -34,7 +46,7 @@ class OutOfSymbols(CannotKeepPromise):
 
 
 class Layout(Record, frozen=True):
-    """The runs of each seat, in the order of the seats."""
+    """The runs of each slot, in the order of the slots."""
 
     KIND: ClassVar[bytes] = b"layt"
 
@@ -49,14 +61,14 @@ class Layout(Record, frozen=True):
         return symbols / coding.source_symbols * (1 + CHECKSUM_BYTES / coding.symbol_size)
 
 
-def design_layout(choice: CodecChoice, seats: Sequence[Seat], parity: int) -> Layout:
+def design_layout(choice: CodecChoice, slots: Sequence[PlacementSlot], parity: int) -> Layout:
     """Lay out new objects. Spare symbols come from lowering K, so shards stay as they are."""
-    shares = fair_shares(seats, parity)
+    shares = fair_shares(slots, parity)
     sample = choice.codec(1, 0)
-    counts = _counts(sample, seats, shares, parity)
-    survivors = worst_case(seats, counts, parity)
-    runs = _allocate([()] * len(seats), counts)
-    for spare in _spares(least_spare(sample, seats, parity, survivors), survivors):
+    counts = _counts(sample, slots, shares, parity)
+    survivors = worst_case(slots, counts, parity)
+    runs = _allocate([()] * len(slots), counts)
+    for spare in _spares(least_spare(sample, slots, parity, survivors), survivors):
         source_symbols = max(1, survivors - spare)
         if source_symbols * _MOST_OVERHEAD < survivors:
             break
@@ -64,38 +76,40 @@ def design_layout(choice: CodecChoice, seats: Sequence[Seat], parity: int) -> La
             codec = choice.codec(source_symbols, seed)
             if lack := _lack_of_ids(codec, choice.name, sum(counts)):
                 raise CannotKeepPromise(f"{lack} Use fewer shards or another codec.")
-            if proof := prove(codec, seats, runs, parity):
+            if proof := prove(codec, slots, runs, parity):
                 return Layout(_describe(choice.name, codec, sum(counts)), runs, proof)
     raise _too_weak(choice.name, parity)
 
 
-def extend_layout(coding: Coding, seats: Sequence[Seat], parity: int) -> Layout:
-    """Keep the runs that the seats hold, and add as few symbols as the promise needs."""
-    codec, shares = coding.load(), fair_shares(seats, parity)
+def extend_layout(coding: Coding, slots: Sequence[PlacementSlot], parity: int) -> Layout:
+    """Keep the runs that the slots hold, and add as few symbols as the promise needs."""
+    codec, shares = coding.load(), fair_shares(slots, parity)
     needed = coding.source_symbols
-    candidates = [i for i, seat in enumerate(seats) if not seat.closed]
-    held = [seat.held for seat in seats]
+    candidates = [i for i, slot in enumerate(slots) if not slot.closed]
+    held = [slot.held for slot in slots]
     counts = [sum(run.count for run in runs) for runs in held]
-    for spare in _spares(least_spare(codec, seats, parity, needed), _MOST_OVERHEAD * needed):
-        while worst_case(seats, counts, parity) < needed + spare:
+    for spare in _spares(least_spare(codec, slots, parity, needed), _MOST_OVERHEAD * needed):
+        while worst_case(slots, counts, parity) < needed + spare:
             counts[min(candidates, key=lambda i: (counts[i] + 1) / shares[i])] += 1
             if lack := _lack_of_ids(codec, coding.codec, sum(counts)):
                 raise OutOfSymbols(f"{lack} {_RECODE}")
         runs = _allocate(held, counts)
-        if proof := prove(codec, seats, runs, parity):
+        if proof := prove(codec, slots, runs, parity):
             return Layout(coding, runs, proof)
     raise OutOfSymbols(
         f"its code cannot survive every loss of {parity} on these targets. {_RECODE}"
     )
 
 
-def _counts(codec: Codec, seats: Sequence[Seat], shares: list[float], parity: int) -> list[int]:
+def _counts(
+    codec: Codec, slots: Sequence[PlacementSlot], shares: list[float], parity: int
+) -> list[int]:
     """Scale the shares to whole symbols, so that about a stripe survives the worst losses."""
     shares = [share / max(shares) for share in shares]
-    usable = worst_case(seats, [share * 2**20 for share in shares], parity) / 2**20
+    usable = worst_case(slots, [share * 2**20 for share in shares], parity) / 2**20
     size = _round_up(SYMBOL_BYTES, codec.block_size)
     wanted = STRIPE_SYMBOLS * SYMBOL_BYTES / size
-    # A codec with few ids keeps most of them free, for symbols minted later.
+    # A codec with few ids keeps most of them free, for symbols generated later.
     room = min(_CODED_STRIPE_BYTES // size, codec.max_symbols // 2)
     scale = max(1, min(ceil(wanted / usable - 1e-3), int(room / sum(shares))))
     return [max(1, round(share * scale)) for share in shares]
@@ -109,7 +123,7 @@ def _spares(least: int, most: int) -> Iterator[int]:
 
 
 def _allocate(held: Sequence[tuple[Run, ...]], counts: list[int]) -> tuple[tuple[Run, ...], ...]:
-    """Fill each seat up with the lowest free ids, so that every source symbol is held somewhere."""
+    """Fill each slot up with the lowest free ids, so that every source symbol is held somewhere."""
     taken = {i for runs in held for run in runs for i in run.ids}
     free = (i for i in count() if i not in taken)
     allocated = []
@@ -162,3 +176,71 @@ def _too_weak(name: str, parity: int) -> CannotKeepPromise:
         f"with these settings the codec {name} cannot survive every loss of {parity}, even with "
         f"{_MOST_OVERHEAD} times the symbols that the data needs. Choose other settings."
     )
+
+
+class Layouts:
+    """`design_layout` and `extend_layout`, with their answers kept in a directory."""
+
+    def __init__(self, directory: Path, owner: Path) -> None:
+        """Nothing is written while the file or directory `owner` is absent."""
+        self._directory, self._owner = directory, owner
+        self._known: LRUCache[str, Layout] = LRUCache(256)
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Layouts, (self._directory, self._owner)
+
+    @classmethod
+    def of_user(cls) -> "Layouts":
+        """Return the cache for work outside any store."""
+        return cls(*user_cache())
+
+    def design(self, choice: CodecChoice, slots: Sequence[PlacementSlot], parity: int) -> Layout:
+        name = _design_name(choice, slots, parity)
+        return self._answer(name, lambda: design_layout(choice, slots, parity))
+
+    def known_design(
+        self, choice: CodecChoice, slots: Sequence[PlacementSlot], parity: int
+    ) -> Layout | None:
+        """Return what `design` would, if that takes no proving."""
+        with self._lock, suppress(FountainstoreError):
+            return self._recall(_design_name(choice, slots, parity))
+        return None
+
+    def extend(self, coding: Coding, slots: Sequence[PlacementSlot], parity: int) -> Layout:
+        name = _name(coding, slots, parity)
+        return self._answer(name, lambda: extend_layout(coding, slots, parity))
+
+    def remember(self) -> None:
+        """Save what was proved before the owner existed."""
+        for name, layout in list(self._known.items()):
+            self._save(name, layout)
+
+    def _answer(self, name: str, work_out: Callable[[], Layout]) -> Layout:
+        with self._lock:
+            if not (layout := self._recall(name)):
+                layout = self._known[name] = work_out()
+                self._save(name, layout)
+            return layout
+
+    def _recall(self, name: str) -> Layout | None:
+        if name not in self._known:
+            with suppress(OSError, Damaged, Unsupported):
+                self._known[name] = unseal(Layout, (self._directory / name).read_bytes())
+        return self._known.get(name)
+
+    def _save(self, name: str, layout: Layout) -> None:
+        with suppress(OSError):
+            if self._owner.is_absolute() and self._owner.exists():
+                owner = Owner.of(self._owner)
+                make_directories(self._directory, owner=owner)
+                write_whole(AtomicFile(self._directory / name, owner=owner), layout.seal())
+
+
+def _design_name(choice: CodecChoice, slots: Sequence[PlacementSlot], parity: int) -> str:
+    version = choice.codec(1, 0).format_version
+    return _name(choice, package_of(choice.name), version, slots, parity)
+
+
+def _name(*question: object) -> str:
+    return blake3(msgspec.json.encode(question, order="deterministic")).hexdigest(16)

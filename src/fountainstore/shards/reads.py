@@ -1,19 +1,77 @@
-"""Read one batch from several shards at once, and turn away from those that stall."""
+"""Read one batch from several shards at once, and turn away from those that stall.
+
+The symbols that were read for a batch, laid out so that a stripe is rebuilt where it lies.
+"""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
-from functools import partial
+from functools import lru_cache, partial
+from typing import NamedTuple
 
-from fountainstore.shards.source import Fetched, Source
-from fountainstore.shards.stripes import Batch, Geometry
+import numpy as np
+
+from fountainstore.codecs.protocol import Codec, reconstruct
+from fountainstore.coding.ring.program import Indexes, Symbols
+from fountainstore.shards.checksums import CHECKSUM_BYTES, Marks
+from fountainstore.shards.description import Run
+from fountainstore.shards.shard_reader import Fetched, ShardReader
+from fountainstore.shards.stripes import Geometry, StripeBatch
+from fountainstore.system.buffers import empty
 from fountainstore.system.threads import Call, spawn, spawn_all, wait_while_alive
 
 PATIENCE_SECONDS = 0.75  # A read that takes longer, and far longer than usual, is not waited for.
 READS_AT_ONCE = 16
 _BRIEF_BYTES, _BRIEF_SECONDS = 256 << 10, 0.005
 
-Fetch = Callable[[Source, Geometry, Batch], Fetched | None]
+Fetch = Callable[[ShardReader, Geometry, StripeBatch], Fetched | None]
+
+
+class Pool(NamedTuple):
+    """Source symbol i is in row i. Coded symbols fill the gaps, and then follow."""
+
+    ids: Indexes
+    gaps: Indexes
+    symbols: Symbols  # (stripes, ids, symbol size)
+    good: Marks  # (stripes, ids)
+
+    @classmethod
+    def of(cls, codec: Codec, batch: StripeBatch, fetched: Sequence[Fetched]) -> "Pool":
+        ordered = sorted(fetched, key=lambda each: each.run)
+        runs = tuple(each.run for each in ordered)
+        ids, gaps, places = _arrange(runs, codec.source_symbols * codec.systematic)
+        symbols = empty(batch.count, len(ids), batch.symbol_size)
+        good = np.empty((batch.count, len(ids)), np.bool_)
+        for each, rows in zip(ordered, places, strict=True):
+            symbols[:, rows], good[:, rows] = each.records[:, :, :-CHECKSUM_BYTES], each.good
+        return cls(ids, gaps, symbols, good)
+
+    def source(self, codec: Codec, stripe: int) -> Symbols:
+        """Rebuild a stripe, or raise `NotEnoughSymbols`. This uses up what filled its gaps."""
+        symbols: Symbols = self.symbols[stripe]
+        good = self.good[stripe]
+        if False in good.tobytes():
+            return codec.decode(symbols[good], self.ids[good])
+        if not codec.systematic:
+            return codec.decode(symbols, self.ids)
+        if len(self.gaps):
+            symbols[self.gaps] = reconstruct(codec, symbols, self.ids, self.gaps)
+        return symbols[: codec.source_symbols]
+
+
+@lru_cache(maxsize=16)
+def _arrange(runs: tuple[Run, ...], homes: int) -> tuple[Indexes, Indexes, list[Indexes]]:
+    """Return the id in each row, the gaps, and the rows of each run. Repeated ids come last."""
+    ids = np.array([i for run in runs for i in run.ids], np.int64)
+    distinct, firsts = np.unique(ids, return_index=True)
+    is_home = distinct < homes * (len(distinct) >= homes)
+    rows = np.empty(len(ids), np.int64)
+    rows[firsts[is_home]] = distinct[is_home]
+    others = np.concatenate([firsts[~is_home], np.delete(np.arange(len(ids)), firsts)])
+    rows[others] = np.delete(np.arange(len(ids)), distinct[is_home])
+    gaps = np.delete(np.arange(homes), distinct[is_home])
+    ends = np.cumsum([run.count for run in runs], dtype=np.int64)
+    return ids[rows.argsort()], gaps, np.split(rows, ends)[:-1]
 
 
 class Reads:
@@ -22,17 +80,17 @@ class Reads:
     def __init__(
         self,
         geometry: Geometry,
-        batch: Batch,
-        waiting: list[Source],
+        batch: StripeBatch,
+        waiting: list[ShardReader],
         expected_seconds: float,
         fetch: Fetch | None = None,
     ) -> None:
         self._is_quick = 0 < expected_seconds < _BRIEF_SECONDS
         self._geometry, self._batch, self._waiting = geometry, batch, waiting
-        self._fetch = fetch or Source.fetch
-        self._running: dict[Call[Fetched | None], tuple[Source, float]] = {}
-        self._stalled: set[Source] = set()
-        self._seconds: dict[Source, float] = {}
+        self._fetch = fetch or ShardReader.fetch
+        self._running: dict[Call[Fetched | None], tuple[ShardReader, float]] = {}
+        self._stalled: set[ShardReader] = set()
+        self._seconds: dict[ShardReader, float] = {}
         self.fetched: list[Fetched] = []
 
     def gather(self, symbols: int, patience: float | None, timeout: float | None) -> bool:
@@ -73,7 +131,7 @@ class Reads:
             self.fetched.append(fetched)
         return fetched.run.count if fetched else 0
 
-    def _start(self, sources: list[Source]) -> None:
+    def _start(self, sources: list[ShardReader]) -> None:
         """A few bytes from a disk, or many from its cache, cost less than a thread for each."""
         batch, began = self._batch, time.monotonic()
         reads = [partial(self._fetch, source, self._geometry, batch) for source in sources]

@@ -64,7 +64,7 @@ Sealed = TypeVar("Sealed", bound=Record)
 def unseal_at(
     kind: type[Sealed], data: bytes, start: int, keyring: Keyring = NO_KEYRING
 ) -> Sealed | None:
-    """Return the record of this kind that begins at `start`, if a sound one does."""
+    """Return the record of this kind that begins at `start`, if an intact one does."""
     if start + _HEAD.size > len(data):
         return None
     magic, found, version, length = _HEAD.unpack_from(data, start)
@@ -89,13 +89,13 @@ def unseal_at(
 
 
 def is_padded(data: bytes, keyring: Keyring) -> bool:
-    """Say whether only zeros follow the sound record at the start of `data`."""
+    """Say whether only zeros follow the intact record at the start of `data`."""
     end = _HEAD.size + _HEAD.unpack_from(data)[-1] + _CHECKSUM_BYTES + MAC_BYTES * bool(keyring)
     return not data[end:].strip(b"\0")
 
 
 def unseal(kind: type[Sealed], data: bytes, keyring: Keyring = NO_KEYRING) -> Sealed:
-    """Return the first sound copy in a small file."""
+    """Return the first intact copy in a small file."""
     failure = Damaged("it fails its checksum")
     for start in (0, data.find(MAGIC, 1), data.rfind(MAGIC)):
         try:

@@ -8,11 +8,11 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from fountainstore.coding.ring.program import Symbols
 from fountainstore.errors import Unrecoverable
-from fountainstore.ring.program import Symbols
 from fountainstore.shards.description import Contents
 from fountainstore.shards.frames import FRAME_BYTES, FrameReader, plain_offset
-from fountainstore.shards.reader import StripeReader
+from fountainstore.shards.stripe_reader import StripeReader
 from fountainstore.system.files import Data
 
 Remains = tuple[Symbols, NDArray[np.bool_]]  # Bytes, and which of them are known.

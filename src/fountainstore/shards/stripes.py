@@ -12,20 +12,20 @@ from hmac import compare_digest
 import numpy as np
 from xxhash import xxh3_64_intdigest, xxh3_128_digest
 
+from fountainstore.coding.ring.program import Symbols
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.crypto.primitives import Cipher
-from fountainstore.ring.program import Symbols
 from fountainstore.shards.checksums import CHECKSUM_BYTES
 from fountainstore.shards.description import STRIPE_DIGEST_BYTES, Run, Striping
 from fountainstore.system.buffers import empty, fair_share
-from fountainstore.system.forking import cached_property
+from fountainstore.system.threads import cached_property
 
 _BATCH_BYTES = 8 << 20  # Waking a thread costs as much as coding 200 kB, so batches are large.
 _LARGE_BYTES = 96 << 20  # More than any pack of small objects.
 
 
 @dataclass(frozen=True)
-class Batch:
+class StripeBatch:
     """Consecutive stripes of one symbol size, within one part."""
 
     first: int
@@ -65,12 +65,12 @@ class Geometry:
         return self.part_of(self.stripes - 1) + 1
 
     @cached_property
-    def last_batch(self) -> Batch:
+    def last_batch(self) -> StripeBatch:
         """The last stripe has as many symbols as the others, only smaller: one proof covers all."""
         coding, last = self.striping.coding, self.stripes - 1
         size = self.stored_size - last * self.capacity + self.striping.footer_bytes
         units = -(-size // (coding.source_symbols * coding.alignment))
-        return Batch(last, 1, units * coding.alignment)
+        return StripeBatch(last, 1, units * coding.alignment)
 
     def part_of(self, stripe: int) -> int:
         return stripe // self.striping.part_stripes
@@ -81,12 +81,14 @@ class Geometry:
 
     def offset(self, run: Run, stripe: int) -> int:
         """Return where a stripe's symbols begin in their file."""
-        before = Batch(0, stripe % self.striping.part_stripes, self.striping.coding.symbol_size)
+        before = StripeBatch(
+            0, stripe % self.striping.part_stripes, self.striping.coding.symbol_size
+        )
         return self.striping.label_size + before.size(run)
 
     def file_size(self, run: Run, part: int) -> int:
         last, symbol_size = self.part_range(part)[-1], self.striping.coding.symbol_size
-        batch = self.last_batch if last == self.stripes - 1 else Batch(last, 1, symbol_size)
+        batch = self.last_batch if last == self.stripes - 1 else StripeBatch(last, 1, symbol_size)
         return self.offset(run, last) + batch.size(run) + self.striping.label_size
 
     def shard_size(self, run: Run) -> int:
@@ -101,12 +103,12 @@ class Geometry:
         symbols = max(sum(run.count for run in runs), self.striping.coding.source_symbols)
         return max(1, budget // (symbols * self.striping.coding.symbol_size))
 
-    def batches(self, stripes: range, most: int) -> Iterator[Batch]:
+    def batches(self, stripes: range, most: int) -> Iterator[StripeBatch]:
         """Cut a range of stripes into batches."""
         first, last = stripes.start, self.stripes - 1
         while first < min(stripes.stop, last):
             end = min(first + most, stripes.stop, last, self.part_range(self.part_of(first)).stop)
-            yield Batch(first, end - first, self.striping.coding.symbol_size)
+            yield StripeBatch(first, end - first, self.striping.coding.symbol_size)
             first = end
         if last in stripes:
             yield self.last_batch
@@ -115,7 +117,7 @@ class Geometry:
     def salt(self) -> int:
         return xxh3_64_intdigest(self.version.encode())
 
-    def sealed(self, batch: Batch, stripes: Symbols) -> Symbols:
+    def sealed(self, batch: StripeBatch, stripes: Symbols) -> Symbols:
         """Return flat stripes as they are coded, given their stored bytes and room for footers."""
         sealed = empty(*stripes.shape) if self.keyring else stripes
         for number, plain, stripe in zip(batch.stripes, stripes, sealed, strict=True):
@@ -130,7 +132,7 @@ class Geometry:
         body = stripe[:-STRIPE_DIGEST_BYTES]
         return np.asarray(self._cipher.decrypt(str(number), body.data)) if self.keyring else body
 
-    def is_sound(self, number: int, stripe: Symbols) -> bool:
+    def is_intact(self, number: int, stripe: Symbols) -> bool:
         return compare_digest(self._digest(number, stripe), stripe[-STRIPE_DIGEST_BYTES:].tobytes())
 
     def _digest(self, number: int, stripe: Symbols) -> bytes:

@@ -1,22 +1,64 @@
-"""Feed a decoder one symbol after another, many times over."""
+"""Feed a decoder one symbol after another, many times over.
 
+The codes to compare.
+"""
+
+import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from importlib import resources
 from itertools import pairwise
 
 import numpy as np
 
 from fountainstore.codecs.clause_codec import ClauseCodec
-from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option
-from fountainstore.errors import require_int
-from fountainstore.ring.program import Indexes
-from fountainstore.simulation.codes import build
+from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option, parse_option
+from fountainstore.codecs.registry import get_codec
+from fountainstore.coding.ring.arithmetic import Ring
+from fountainstore.coding.ring.program import Indexes
+from fountainstore.coding.solver.clauses import Clauses
+from fountainstore.coding.solver.generator import Draws
+from fountainstore.errors import InvalidValue, require_int
 from fountainstore.system.threads import CORES, map_ahead
 
+UNCODED = "uncoded"
+
+Code = tuple[str, dict[str, Option]]
 _CURVE_POINTS = 201
 _BINS = 25
 _MOST_SYMBOLS = 32  # A trial is given up after this many times n symbols, and 256 more.
+
+
+class _Uncoded(ClauseCodec):
+    """The baseline: each symbol is one source symbol, chosen at random."""
+
+    def clauses(self, draws: Draws, ring: Ring) -> Clauses:
+        return Clauses.single(draws.below("columns", self.source_symbols))
+
+
+def build(name: str, n: int, width: int, seed: int, options: dict[str, Option]) -> Codec:
+    if name != UNCODED:
+        return get_codec(name, n, width, seed, **options)
+    if options:
+        raise InvalidValue(f"{UNCODED} has no options")
+    return _Uncoded(n, width, seed, precode=False, decoder="single")
+
+
+def parse_code(text: str) -> Code:
+    """Read a codec's name and options.
+
+    >>> parse_code("cyclone:precode=false,c=0.03")
+    ('cyclone', {'precode': False, 'c': 0.03})
+    """
+    name, _, options = text.partition(":")
+    return name.strip(), dict(parse_option(pair) for pair in options.split(",") if pair)
+
+
+def paper_codes() -> dict[str, Code]:
+    """Return the six codes that the paper compares, by their labels."""
+    listed = tomllib.loads(resources.files(__package__).joinpath("paper.toml").read_text())
+    return {label: parse_code(code) for label, code in listed.items()}
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, Self
 
-from fountainstore.blobs.names import as_key
-from fountainstore.blobs.objects import Changes, Description, put_into
 from fountainstore.errors import InvalidValue
 from fountainstore.index.entry import check_metadata
 from fountainstore.local.inputs import Input
+from fountainstore.objects.base import Changes, Description, put_into
+from fountainstore.packs.names import as_key
 from fountainstore.system.progress import Progress, no_progress
 
 

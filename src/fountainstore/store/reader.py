@@ -7,8 +7,8 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from fountainstore.blobs.reading import Reading
 from fountainstore.errors import InvalidValue
+from fountainstore.objects.reader import VersionReader
 from fountainstore.shards.frames import FRAME_BYTES
 from fountainstore.system.callers import pool_task
 from fountainstore.system.files import Data
@@ -22,10 +22,10 @@ _Buffered = io.BufferedReader  # Calling its methods by name is faster than thro
 class ObjectReader(io.RawIOBase):
     """A seekable view of one version. It reads ahead only as far as it has been read in a row."""
 
-    def __init__(self, reading: Reading) -> None:
-        self._reading = reading
-        self.name, self.mode, self.info = reading.key, "rb", reading.info
-        self._size = reading.contents.size
+    def __init__(self, reader: VersionReader) -> None:
+        self._reader = reader
+        self.name, self.mode, self.info = reader.key, "rb", reader.info
+        self._size = reader.contents.size
         self._position = self._streak = 0
         self._pieces: Iterator[Data] = iter(())
         self._rest = memoryview(b"")
@@ -51,9 +51,9 @@ class ObjectReader(io.RawIOBase):
             return 0
         if not (rest := self._rest or memoryview(next(self._pieces, b""))):
             end = self._position + max(len(out), self._streak)
-            if self._reading.contents.transforms:
+            if self._reader.contents.transforms:
                 end += -end % FRAME_BYTES  # The whole frame is decompressed anyway.
-            self._pieces = self._reading.read(self._position, min(end, self._size))
+            self._pieces = self._reader.read(self._position, min(end, self._size))
             rest = memoryview(next(self._pieces))
         count = min(len(out), len(rest))
         out[:count], self._rest = rest[:count], rest[count:]
@@ -62,15 +62,15 @@ class ObjectReader(io.RawIOBase):
         return count
 
     def readall(self) -> bytes:
-        data = b"".join(self._reading.read(min(self._position, self._size), self._size))
+        data = b"".join(self._reader.read(min(self._position, self._size), self._size))
         self.seek(len(data), os.SEEK_CUR)
         return data
 
     def close(self) -> None:
         if not self.closed:
             super().close()
-            self._reading.warn_of_damage()
-            self._reading.close()
+            self._reader.warn_of_damage()
+            self._reader.close()
 
 
 class SharedReader(io.BufferedReader):

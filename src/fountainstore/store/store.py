@@ -14,10 +14,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Self, overload
 
-from fountainstore.blobs.info import ObjectInfo, Version
-from fountainstore.blobs.keyed import needs_format_2
-from fountainstore.blobs.names import as_key, encode_key
-from fountainstore.blobs.objects import Description, Objects
+from fountainstore.cluster import creation
+from fountainstore.cluster.admission import TargetSpec
+from fountainstore.cluster.cluster import Cluster
+from fountainstore.cluster.copies import refuse_a_copy
+from fountainstore.cluster.passwords import (
+    PasswordInfo,
+    add_password,
+    list_passwords,
+    remove_password,
+)
+from fountainstore.cluster.settings import (
+    DEFAULT_CODEC,
+    DEFAULT_KEEP,
+    FILE_NAME,
+    NEWEST_FORMAT,
+    as_keep,
+)
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
 from fountainstore.errors import (
     InvalidValue,
@@ -26,42 +39,32 @@ from fountainstore.errors import (
     require_bool,
     require_int,
 )
-from fountainstore.fleet import founding
-from fountainstore.fleet.admission import TargetSpec
-from fountainstore.fleet.copies import refuse_a_copy
-from fountainstore.fleet.fleet import Fleet
-from fountainstore.fleet.passwords import (
-    PasswordInfo,
-    add_password,
-    list_passwords,
-    remove_password,
-)
-from fountainstore.fleet.settings import (
-    DEFAULT_CODEC,
-    DEFAULT_KEEP,
-    FILE_NAME,
-    NEWEST_FORMAT,
-    as_keep,
-)
-from fountainstore.index.either_format import indexed_objects, objects_of
 from fountainstore.index.entry import check_metadata
+from fountainstore.index.history import Moment, When
 from fountainstore.index.index import Index
-from fountainstore.index.moment import Moment, When
-from fountainstore.index.objects import IndexedObjects
-from fountainstore.index.past import purge, versions_of
 from fountainstore.index.publish import first_files
-from fountainstore.local.attributes import Shortfalls
+from fountainstore.legacy.format_1 import needs_format_2
+from fountainstore.legacy.objects import indexed_objects, objects_of
 from fountainstore.local.databases import logs_beside
-from fountainstore.local.inputs import Input, can_be_read_again
+from fountainstore.local.inputs import Input, Location, as_path, can_be_read_again
+from fountainstore.local.metadata import Shortfalls
 from fountainstore.local.passwords import as_password, refuse_a_password, refuse_to_stay_plain
-from fountainstore.local.places import Location, as_path
+from fountainstore.maintenance.auto_gc import AutoGc, again_if_freed
+from fountainstore.maintenance.check.reports import (
+    OnObject,
+    ignore_key,
+)
+from fountainstore.maintenance.membership import Membership
+from fountainstore.objects.base import Description, Objects
+from fountainstore.objects.objects import IndexedObjects
+from fountainstore.objects.past import purge, versions_of
+from fountainstore.packs.info import ObjectInfo, Version
+from fountainstore.packs.names import as_key, encode_key
 from fountainstore.shards.description import CodecChoice
-from fountainstore.shards.layout_cache import Layouts
-from fountainstore.store.arguments import Span
+from fountainstore.shards.layout import Layouts
 from fountainstore.store.batch import Batch
-from fountainstore.store.browsable import Browsable
-from fountainstore.store.operable import Operable
-from fountainstore.store.past import Past
+from fountainstore.store.maintenance import MaintenanceMethods, Span
+from fountainstore.store.reading import Past, ReadMethods
 from fountainstore.store.writer import ObjectWriter
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.trees.delete import delete_tree
@@ -71,15 +74,9 @@ from fountainstore.trees.put import put_database, put_tree
 from fountainstore.trees.report import Stored, SyncReport, TreeReport
 from fountainstore.trees.revert import Revert
 from fountainstore.trees.sync import Sync
-from fountainstore.upkeep.auto_gc import AutoGc, again_if_freed
-from fountainstore.upkeep.membership import Membership
-from fountainstore.upkeep.reports import (
-    OnObject,
-    ignore_key,
-)
 
 
-class Store(Browsable, Operable):
+class Store(ReadMethods, MaintenanceMethods):
     """Objects spread over targets, so that any `parity` of the targets may be lost.
 
     A `Store` holds no lock and nothing that must be closed. Threads and processes may share one.
@@ -96,31 +93,31 @@ class Store(Browsable, Operable):
         `allow_stale`, reads go on when so many targets are away that they may miss a later write.
         """
         self._begin(directory)
-        self._fleet.allows_stale = require_bool("allow_stale", allow_stale)
-        refuse_a_copy(self._fleet.directory, self._fleet.settings)
+        self._cluster.allows_stale = require_bool("allow_stale", allow_stale)
+        refuse_a_copy(self._cluster.directory, self._cluster.settings)
         if password is not None:
             self.unlock(password)
 
     def _begin(self, directory: Location) -> Self:
         self.directory = Path(os.path.expanduser(as_path(directory))).absolute()
-        self._fleet = Fleet(Path(os.path.abspath(self.directory)))
+        self._cluster = Cluster(Path(os.path.abspath(self.directory)))
         self._shortfalls = Shortfalls()
         self._forget()
         _open_stores.add(self)
         return self
 
     def _forget(self) -> None:
-        self._index = Index(self._fleet)
+        self._index = Index(self._cluster)
         self._layouts = Layouts(self.directory / "cache", self.directory / FILE_NAME)
-        self._auto_gc = AutoGc(self._fleet, self._layouts)
+        self._auto_gc = AutoGc(self._cluster, self._layouts)
 
     @property
     def _objects(self) -> Objects:
-        self._fleet.unlock()
+        self._cluster.unlock()
         return objects_of(self._index, self._layouts, self._auto_gc)
 
     def _indexed(self, purpose: str) -> IndexedObjects:
-        self._fleet.unlock()
+        self._cluster.unlock()
         return indexed_objects(self._index, self._layouts, self._auto_gc, purpose)
 
     def _newest_objects(self) -> Objects:
@@ -136,7 +133,9 @@ class Store(Browsable, Operable):
 
     def _check_key(self, key: str, what: str = "key") -> str:
         if flaw := flaw_of(key := as_key(key, what)):
-            self._fleet.warn(f"`get -r` will give the {what} {printable(key)} another name: {flaw}")
+            self._cluster.warn(
+                f"`get -r` will give the {what} {printable(key)} another name: {flaw}"
+            )
         return key
 
     @classmethod
@@ -172,7 +171,7 @@ class Store(Browsable, Operable):
         if not secret:
             refuse_to_stay_plain("the store")
         kind = choice, format, span, secret, first_files
-        founding.create(store._fleet, store._layouts, targets, parity, *kind)
+        creation.create(store._cluster, store._layouts, targets, parity, *kind)
         store._auto_gc.note_run()
         return store
 
@@ -182,7 +181,7 @@ class Store(Browsable, Operable):
     ) -> Self:
         """Rebuild a store's directory from enough of its targets, in any order and any place."""
         store = cls.__new__(cls)._begin(directory)
-        founding.attach(store._fleet, targets, password)
+        creation.attach(store._cluster, targets, password)
         return store
 
     def __enter__(self) -> Self:
@@ -202,38 +201,38 @@ class Store(Browsable, Operable):
     @property
     def parity(self) -> int:
         """How many losses new objects survive."""
-        return self._fleet.settings.parity
+        return self._cluster.settings.parity
 
     @property
     def format(self) -> int:
         """The format that the targets are in."""
-        settings = self._fleet.survey(impatient=True).settings
+        settings = self._cluster.read_state(skip_slow=True).settings
         return settings.format - settings.upgrading
 
     @property
     def keep(self) -> timedelta:
         """How long a version stays after it was overwritten or deleted."""
-        return timedelta(seconds=self._fleet.survey(impatient=True).settings.keep_seconds)
+        return timedelta(seconds=self._cluster.read_state(skip_slow=True).settings.keep_seconds)
 
     def set_keep(self, keep: Span) -> None:
         """Change that for every machine. What is then too old goes with the next gc."""
         span = as_keep(keep)
         self._indexed("history")
-        Membership(self._fleet, self._layouts, ignore_key).set_keep(span)
+        Membership(self._cluster, self._layouts, ignore_key).set_keep(span)
 
     @property
     def encrypted(self) -> bool:
-        return self._fleet.settings.encrypted
+        return self._cluster.settings.encrypted
 
     def unlock(self, password: str | None = None) -> None:
         """Get the password now: from the argument, the environment, or a prompt on a terminal."""
         if password is not None and not self.encrypted:
             refuse_a_password(f"{self.directory} is", password)
-        self._fleet.unlock(password)
+        self._cluster.unlock(password)
 
     def passwords(self) -> builtins.list[PasswordInfo]:
         """Describe the passwords that open the store, oldest first."""
-        return list_passwords(self._fleet)
+        return list_passwords(self._cluster)
 
     def add_password(self, password: str) -> PasswordInfo:
         """Let another password open the store too."""
@@ -385,7 +384,7 @@ def _key_or_tree(key: str, recursive: bool) -> str:
 def _after_fork() -> None:
     """The parent's threads are gone, and may have held locks or had calls in flight."""
     for store in tuple(_open_stores):
-        store._fleet.forget_links()
+        store._cluster.forget_handles()
         store._forget()
 
 

@@ -10,10 +10,10 @@ import weakref
 from types import TracebackType
 from typing import Any, Self
 
-from fountainstore.blobs.info import ObjectInfo
-from fountainstore.blobs.objects import Writing
 from fountainstore.errors import FileError, InvalidValue, printable
 from fountainstore.local.inputs import as_bytes, pieces_of
+from fountainstore.objects.base import VersionWriter
+from fountainstore.packs.info import ObjectInfo
 from fountainstore.system import callers
 from fountainstore.system.files import aborting
 
@@ -29,9 +29,9 @@ class ObjectWriter(io.BufferedIOBase):
 
     info: ObjectInfo | None = None  # Set by a close that succeeds.
 
-    def __init__(self, put: Writing, key: str) -> None:
+    def __init__(self, put: VersionWriter, key: str) -> None:
         self.name = key
-        self._put: Writing | None = put
+        self._put: VersionWriter | None = put
         self._position = 0
         self._process = os.getpid()  # A forked child must neither finish nor undo the put.
         self._earlier_errors = _errors_being_handled()
@@ -171,7 +171,7 @@ class ObjectWriter(io.BufferedIOBase):
         if message:
             raise FileError(f"{message}. Write it again, in a `with` block of its own.")
 
-    def _live_put(self) -> Writing:
+    def _live_put(self) -> VersionWriter:
         if not self._put:
             raise FileError(f"{printable(self.name)} was not stored: a write to it failed")
         return self._put

@@ -2,15 +2,21 @@
 
 Fresh memory costs a page fault for every 4 KiB, which is about as much as coding it. And what
 the system's allocator keeps back, it keeps for each thread apart.
+
+Bytes that wait in memory while they are few, and otherwise in the temporary directory.
 """
 
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from math import prod
+from tempfile import SpooledTemporaryFile, gettempdir
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from fountainstore.errors import OutOfResources, raise_if_exhausted, reason
 
 IDLE_BYTES = 64 << 20  # The most that waits to be used again.
 _SMALLEST_BYTES = 64 << 10
@@ -76,3 +82,19 @@ def fair_share(wanted: int) -> int:
     """Return how many bytes one batch may take."""
     streams = len(_streams)
     return min(wanted, _SHARED_BYTES // streams) if streams else wanted
+
+
+class Scratch(SpooledTemporaryFile[bytes]):
+    """When this fails, the target that the bytes were meant for is not to blame."""
+
+    def write(self, data: Any) -> int:
+        try:
+            written = super().write(data)
+            self.flush()
+            return written
+        except OSError as error:
+            raise_if_exhausted(error)
+            raise OutOfResources(
+                f"the temporary directory {gettempdir()} cannot be written: {reason(error)}. "
+                f"Make room there, or name another in TMPDIR."
+            ) from error

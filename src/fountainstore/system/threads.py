@@ -2,22 +2,28 @@
 
 These are daemon threads, made on demand. The standard executor joins its threads at exit, so one
 read from a hung disk would keep the process alive, and a bounded pool deadlocks under nesting.
+
+A child that is forked while another thread holds a lock would wait for it for ever.
+Cut a stream of items into groups that are worth one piece of work.
 """
 
 import errno
+import functools
 import os
+import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ALL_COMPLETED, FIRST_COMPLETED, Future, wait
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from queue import Empty, SimpleQueue
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from fountainstore.errors import OutOfResources
 
+__all__ = ["cached_property", "lock_that_forks_wait_for"]
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -27,6 +33,50 @@ _IDLE_SECONDS = 30
 _MOMENT_SECONDS, _LONGEST_TURN_SECONDS = 0.003, 0.05
 
 _running = threading.local()
+
+
+def lock_that_forks_wait_for() -> AbstractContextManager[bool]:
+    lock = threading.RLock()
+    os.register_at_fork(
+        before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+    )
+    return lock
+
+
+if TYPE_CHECKING or sys.version_info >= (3, 12):
+    from functools import cached_property
+else:
+
+    class cached_property(functools.cached_property):
+        """As from Python 3.12 on: with no lock, which all instances of a class would share."""
+
+        def __init__(self, function):
+            super().__init__(function)
+            self.lock = nullcontext()
+
+
+def in_groups(
+    items: Iterable[Item],
+    weigh: Callable[[Item], int],
+    weight: int,
+    count: int,
+    growing: bool = False,
+) -> Iterator[list[Item]]:
+    """A group ends at this weight or count. `growing` ones begin small, to share out a short job.
+
+    >>> list(in_groups([5, 1, 1, 1, 1], int, weight=4, count=3))
+    [[5], [1, 1, 1], [1]]
+    """
+    group: list[Item] = []
+    total = 0
+    for seen, item in enumerate(items):
+        group.append(item)
+        total += weigh(item)
+        if total >= weight or len(group) >= (min(seen // 8, count) if growing else count):
+            yield group
+            group, total = [], 0
+    if group:
+        yield group
 
 
 class Call(Future[Result]):
@@ -167,7 +217,7 @@ class Pipeline(Generic[Result]):
         while self._running:
             yield self._running.popleft().result()
 
-    def abandon(self) -> None:
+    def abort_packs(self) -> None:
         """Let the running calls end, and drop what they return or raise."""
         wait(self._running)
         self._running.clear()
@@ -183,5 +233,5 @@ def map_ahead(
             yield from pipeline.push(function, item)
         yield from pipeline.drain()
     except Exception:
-        pipeline.abandon()
+        pipeline.abort_packs()
         raise

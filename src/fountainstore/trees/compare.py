@@ -1,19 +1,26 @@
-"""Judge a file by its status, beside the object that stands for it."""
+"""Judge a file by its status, beside the object that stands for it.
+
+Lay two listings side by side.
+"""
 
 import os
 import stat
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 from xxhash import xxh3_64_intdigest
 
-from fountainstore.blobs.info import Listed
-from fountainstore.blobs.objects import Description
 from fountainstore.local.inputs import FAT_TICK_NS, status_of
-from fountainstore.local.traits import Traits, looks_alike, unescape
-from fountainstore.trees.walk import Found
+from fountainstore.local.metadata import FileMetadata, looks_alike, unescape
+from fountainstore.objects.base import Description
+from fountainstore.packs.info import Listed
+from fountainstore.trees.walk import WalkEntry
 
 _COARSE_NS = 10**7  # The step of time on exFAT.
 _ZONE_NS, _ALL_ZONES_NS = 15 * 60 * 10**9, 26 * 3600 * 10**9
 _SECTOR_BYTES, _LEAST_HOLE_BYTES = 512, 4096
+Left = TypeVar("Left")
+Right = TypeVar("Right")
 
 
 class Describer:
@@ -23,19 +30,21 @@ class Describer:
         self._prefix = prefix
         self._hard_links: dict[int, int] = {}
 
-    def describe(self, found: Found) -> Description:
+    def describe(self, found: WalkEntry) -> Description:
         key, status = self._prefix + found.name, found.status
         is_escaped = not found.name.isascii() and _is_escaped(found.name)
         if stat.S_ISDIR(status.st_mode):
             special_bits = status.st_mode & (stat.S_ISGID | stat.S_ISVTX)
-            traits = Traits("directory", int(found.is_mount), 0, False, is_escaped, special_bits)
+            file_metadata = FileMetadata(
+                "directory", int(found.is_mount), 0, False, is_escaped, special_bits
+            )
         else:
             hard_link = self._hard_link(key, status) if status.st_nlink > 1 else 0
             is_link = stat.S_ISLNK(status.st_mode)
             has_holes = status.st_size - status.st_blocks * _SECTOR_BYTES >= _LEAST_HOLE_BYTES
             facts = _fingerprint(status, hard_link), hard_link, has_holes, is_escaped
-            traits = Traits("link" if is_link else "file", *facts)
-        return Description(key, (status_of(status), *found.around), traits=traits)
+            file_metadata = FileMetadata("link" if is_link else "file", *facts)
+        return Description(key, (status_of(status), *found.around), file_metadata=file_metadata)
 
     def _hard_link(self, key: str, status: os.stat_result) -> int:
         return self._hard_links.setdefault(status.st_dev << 64 | status.st_ino, _number_for(key))
@@ -43,22 +52,22 @@ class Describer:
 
 def is_unchanged(wanted: Description, stored: Listed) -> bool:
     """Say whether the status alone shows that. A plain `put` stores no fingerprint."""
-    is_alike = wanted.traits.kind != "directory" or looks_alike(wanted, stored)
-    return is_alike and stored.traits.fingerprint == wanted.traits.fingerprint
+    is_alike = wanted.file_metadata.kind != "directory" or looks_alike(wanted, stored)
+    return is_alike and stored.file_metadata.fingerprint == wanted.file_metadata.fingerprint
 
 
 def was_a_mount(stored: Listed) -> bool:
     """That is all that a directory's fingerprint says."""
-    return stored.traits.kind == "directory" and bool(stored.traits.fingerprint)
+    return stored.file_metadata.kind == "directory" and bool(stored.file_metadata.fingerprint)
 
 
-def may_be_same(found: Found, stored: Listed) -> bool:
+def may_be_same(found: WalkEntry, stored: Listed) -> bool:
     return stat.S_ISDIR(found.status.st_mode) or found.status.st_size == stored.info.size
 
 
 def only_the_clock_differs(wanted: Description, stored: Listed) -> bool:
     """FAT and exFAT round a file's time, and show it in whichever zone they are mounted."""
-    if not stored.attributes or wanted.traits.restored != stored.traits.restored:
+    if not stored.attributes or wanted.file_metadata.restored != stored.file_metadata.restored:
         return False
     now, then = wanted.attributes[0], stored.attributes[0]
     apart = abs(now.mtime_ns - then.mtime_ns)
@@ -82,3 +91,30 @@ def _number_for(text: str) -> int:
 
 def _is_escaped(name: str) -> bool:
     return os.fsencode(unescape(name)) != name.encode()
+
+
+def paired(
+    lefts: Iterator[Left],
+    left_key: Callable[[Left], str],
+    rights: Iterator[Right],
+    right_key: Callable[[Right], str],
+) -> Iterator[tuple[str, Left | None, Right | None]]:
+    """Yield each key of two ordered streams, with what each has for it.
+
+    >>> list(paired(iter("ab"), str, iter("bc"), str))
+    [('a', 'a', None), ('b', 'b', 'b'), ('c', None, 'c')]
+    """
+    right = next(rights, None)
+    for left in lefts:
+        key = left_key(left)
+        while right is not None and right_key(right) < key:
+            yield right_key(right), None, right
+            right = next(rights, None)
+        if right is not None and right_key(right) == key:
+            yield key, left, right
+            right = next(rights, None)
+        else:
+            yield key, left, None
+    while right is not None:
+        yield right_key(right), None, right
+        right = next(rights, None)

@@ -7,14 +7,14 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from fountainstore.blobs.info import Listed
-from fountainstore.blobs.objects import Objects
 from fountainstore.errors import FileError, FountainstoreError, naming, printable
 from fountainstore.local.databases import SHARED_MEMORY, SIDECARS, database_name, is_database
 from fountainstore.local.inputs import stamp_of
+from fountainstore.objects.base import Objects
+from fountainstore.packs.info import Listed
 from fountainstore.trees.report import Change, Skipped
 from fountainstore.trees.storing import Storer, Task, once_at_rest, skipped_after
-from fountainstore.trees.walk import Found
+from fountainstore.trees.walk import WalkEntry
 
 _TRIES = 5
 
@@ -25,10 +25,10 @@ class Databases:
     """Picks the databases and their sidecars out of a walk, to be stored after the other files."""
 
     def __init__(self) -> None:
-        self.found: dict[str, Found] = {}
-        self._files: list[Found] = []  # Those whose names the current name begins with.
+        self.found: dict[str, WalkEntry] = {}
+        self._files: list[WalkEntry] = []  # Those whose names the current name begins with.
 
-    def takes_sidecar(self, name: str, found: Found | None) -> bool:
+    def takes_sidecar(self, name: str, found: WalkEntry | None) -> bool:
         """Say whether a name is the sidecar of a database. It must be given every name, in order.
 
         `found` is None for a name that only the store has.
@@ -45,7 +45,7 @@ class Databases:
             self._files.append(found)
         return False
 
-    def takes(self, found: Found) -> bool:
+    def takes(self, found: WalkEntry) -> bool:
         """Say whether a file is a database. One without a log may have one by its turn."""
         if stat.S_ISREG(found.status.st_mode) and is_database(found.path, found.status.st_size):
             self.found[found.name] = found
@@ -60,16 +60,16 @@ class _InUse(FileError):
 class DatabaseStorer:
     objects: Objects
     storer: Storer
-    task_for: Callable[[Found, Listed | None], Task | None]  # None if the file is unchanged.
+    task_for: Callable[[WalkEntry, Listed | None], Task | None]  # None if the file is unchanged.
     is_excluded: Callable[[str], bool] = field(default=lambda name: False)
 
-    def attempt(self, database: Found, key: str) -> list[Change] | Skipped:
+    def attempt(self, database: WalkEntry, key: str) -> list[Change] | Skipped:
         try:
             return self.store(database, key)
         except FountainstoreError as error:
             return skipped_after(database, error)
 
-    def store(self, database: Found, key: str) -> list[Change]:
+    def store(self, database: WalkEntry, key: str) -> list[Change]:
         """Store what has changed, and delete the stored sidecars that are gone."""
         with naming(f"{printable(database.shown)} cannot be read"):
             stored = dict(self._stored(key))
@@ -86,7 +86,7 @@ class DatabaseStorer:
             if (suffix := listed.info.key.removeprefix(key)) in ("", *SIDECARS):
                 yield suffix, listed
 
-    def _store_once(self, database: Found, key: str, stored: dict[str, Listed]) -> list[Change]:
+    def _store_once(self, database: WalkEntry, key: str, stored: dict[str, Listed]) -> list[Change]:
         statuses, tasks, done = _statuses(database.path), [], []
         excluded = {suffix for suffix in SIDECARS if self.is_excluded(database.name + suffix)}
         for suffix in sorted(statuses.keys() - excluded):
@@ -121,7 +121,7 @@ def _statuses(path: str) -> Statuses:
     return statuses
 
 
-def _require_unchanged(database: Found, before: Statuses) -> None:
+def _require_unchanged(database: WalkEntry, before: Statuses) -> None:
     def stamps(statuses: Statuses) -> dict[str, object]:
         relevant = statuses.keys() - {SHARED_MEMORY}  # Even a reader writes to that.
         return {each: (statuses[each].st_ino, stamp_of(statuses[each])) for each in relevant}

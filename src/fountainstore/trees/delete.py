@@ -1,10 +1,10 @@
 """Delete an object and everything under it."""
 
-from fountainstore.blobs.objects import Objects
 from fountainstore.errors import FountainstoreError, ObjectNotFound, printable
+from fountainstore.maintenance.check.reports import OnObject
+from fountainstore.objects.base import Objects
 from fountainstore.trees.keys import as_directory
 from fountainstore.trees.report import TreeReport, skipped_for
-from fountainstore.upkeep.reports import OnObject
 
 
 def delete_tree(objects: Objects, prefix: str, progress: OnObject) -> TreeReport:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from fountainstore.errors import InvalidType, InvalidValue, naming, printable
 from fountainstore.local.access import open_without_atime
+from fountainstore.local.metadata import as_utf8, unescape
 from fountainstore.local.names import composed
 from fountainstore.local.text import decoded
-from fountainstore.local.traits import as_utf8, unescape
 
 # Any line end, but for the carriage return that ends the name of the macOS Finder's icon file.
 # Git users write that as `Icon`, two returns and a newline, or as `Icon[`, a return and `]`.

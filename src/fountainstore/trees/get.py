@@ -1,4 +1,7 @@
-"""Get a directory tree. What cannot be done is named, and the rest goes on."""
+"""Get a directory tree. What cannot be done is named, and the rest goes on.
+
+`a` and `a/b` cannot both be files, so the one that was put last is restored.
+"""
 
 import os
 from collections.abc import Callable, Iterator
@@ -6,9 +9,8 @@ from contextlib import closing
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
+from shlex import quote
 
-from fountainstore.blobs.info import Listed
-from fountainstore.blobs.objects import Objects
 from fountainstore.errors import (
     FileError,
     FountainstoreError,
@@ -16,21 +18,19 @@ from fountainstore.errors import (
     naming,
     printable,
 )
-from fountainstore.local.attributes import Shortfalls
 from fountainstore.local.databases import database_name, is_database
-from fountainstore.local.traits import escape, unescape
+from fountainstore.local.metadata import Shortfalls, escape, unescape
+from fountainstore.maintenance.check.reports import HEALTHY
+from fountainstore.objects.base import Objects
+from fountainstore.packs.info import Listed
 from fountainstore.shards.description import Attributes, FileStatus
 from fountainstore.system.files import Data, make_directories
 from fountainstore.system.progress import Progress, Tracking
-from fountainstore.trees.backlog import FEWEST_FILES, Backlog
-from fountainstore.trees.clashes import one_for_each_path
-from fountainstore.trees.destination import Destination
+from fountainstore.trees.destination import Destination, already_there, make_way, refuse_a_target
 from fountainstore.trees.keys import as_directory, is_a_name, local_name, prefix_to_read
 from fountainstore.trees.logs import is_outdated, remove_if_empty
-from fountainstore.trees.obstacles import already_there, make_way, refuse_a_target
 from fountainstore.trees.report import Renamed, Skipped, TreeReport, skipped_for
-from fountainstore.trees.restoring import Placer, Supply
-from fountainstore.upkeep.reports import HEALTHY
+from fountainstore.trees.restoring import FEWEST_FILES, Backlog, Placer, Supply
 
 
 def get_tree(
@@ -78,7 +78,7 @@ class _Restore:
 
     def _sizes(self) -> Iterator[int]:
         listing = self._objects.iterate(self._prefix, brief=True)
-        return (each.info.size for each in listing if each.traits.kind != "directory")
+        return (each.info.size for each in listing if each.file_metadata.kind != "directory")
 
     def _try(self, step: Callable[..., None], listed: Listed, *arguments: object) -> None:
         try:
@@ -94,8 +94,8 @@ class _Restore:
     def _parts_of(self, listed: Listed) -> list[str]:
         """Return the names on the way from the root to an object, and its own."""
         path = listed.info.key[len(self._prefix) :]
-        parts = path.split("/")[: -1 if listed.traits.kind == "directory" else None]
-        return list(map(unescape if listed.traits.is_escaped else local_name, parts))
+        parts = path.split("/")[: -1 if listed.file_metadata.kind == "directory" else None]
+        return list(map(unescape if listed.file_metadata.is_escaped else local_name, parts))
 
     def _look_for(self, listed: Listed) -> Listed:
         """What an earlier run has finished is not fetched again."""
@@ -107,10 +107,12 @@ class _Restore:
         return listed
 
     def _restore(self, listed: Listed, data: Data | None, is_one_of_many: bool) -> None:
-        parts, traits = self._parts_of(listed), listed.traits
+        parts, file_metadata = self._parts_of(listed), listed.file_metadata
         status = listed.attributes[0] if listed.attributes else None
-        if traits.kind == "directory":
-            self._enter(parts, listed.info.version, listed.attributes).settle(status, traits)
+        if file_metadata.kind == "directory":
+            self._enter(parts, listed.info.version, listed.attributes).replicate_writes(
+                status, file_metadata
+            )
             return
         *way, name = parts
         there, staged = self._there.pop(listed.info.key, None), None
@@ -120,7 +122,12 @@ class _Restore:
             self._backlog.then(lambda _: self._try(step, listed, directory, name))
             return
         self._last_file = listed
-        if data is not None and is_one_of_many and traits.kind == "file" and not traits.has_holes:
+        if (
+            data is not None
+            and is_one_of_many
+            and file_metadata.kind == "file"
+            and not file_metadata.has_holes
+        ):
             staged = self._backlog.stage(directory, name, data, status)
         if not staged:
             self._place(listed, Supply(data, there=there), directory, name)
@@ -195,3 +202,47 @@ class _Restore:
 
     def _close(self, directory: Destination, _: bool) -> None:
         directory.close(self._shortfalls)
+
+
+def one_for_each_path(
+    objects: Objects, listing: Iterator[Listed], skip: Callable[[Skipped], None]
+) -> Iterator[Listed]:
+    """What may be the sidecars of a database come right after it, since they share its fate."""
+
+    def newest_under(tree: str) -> str:
+        return max(map(_rank_of, objects.iterate(tree, brief=True)), default="")
+
+    def leave_out(key: str, winner: str) -> None:
+        why = f"{winner} has its path. If it is not needed: fountainstore rm {quote(key)}"
+        skip(Skipped(key, printable(why)))
+
+    held: list[Listed] = []  # `a.txt` sorts between those two, so `a` has to wait.
+    sidecars: dict[str, list[Listed]] = {}  # Of the keys that are held.
+    file_over_tree = None
+    for listed in listing:
+        key = listed.info.key
+        while held and key >= (tree := f"{held[-1].info.key}/"):
+            file = held.pop()
+            if not key.startswith(tree):
+                yield file
+            elif _rank_of(file) > newest_under(tree):
+                file_over_tree = tree
+                yield file
+            else:
+                leave_out(file.info.key, f"the newer directory {tree}")
+            yield from sidecars.pop(file.info.key, ())
+        if file_over_tree and key.startswith(file_over_tree):
+            leave_out(key, f"the newer file {file_over_tree[:-1]}")
+        elif listed.file_metadata.kind == "directory":
+            yield listed
+        elif (base := database_name(key)) and any(each.info.key == base for each in held):
+            sidecars.setdefault(base, []).append(listed)
+        else:
+            held.append(listed)
+    for file in reversed(held):
+        yield file
+        yield from sidecars.pop(file.info.key, ())
+
+
+def _rank_of(listed: Listed) -> str:
+    return max(listed.info.version, listed.last_write)

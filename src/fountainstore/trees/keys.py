@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 
-from fountainstore.blobs.objects import Objects
 from fountainstore.errors import InvalidValue, printable
+from fountainstore.objects.base import Objects
 
 EVERYTHING = "."  # The whole store.
 HERE = (EVERYTHING, "./")

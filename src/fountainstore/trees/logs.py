@@ -3,11 +3,11 @@
 from contextlib import suppress
 from pathlib import Path
 
-from fountainstore.blobs.info import Listed
-from fountainstore.blobs.objects import Objects
 from fountainstore.errors import FileError, FountainstoreError, printable
 from fountainstore.local.databases import LOGS, logs_beside
-from fountainstore.trees.obstacles import is_in_the_store
+from fountainstore.objects.base import Objects
+from fountainstore.packs.info import Listed
+from fountainstore.trees.destination import is_in_the_store
 
 
 def check_local_logs(objects: Objects, path: str, key: str, overwrite: bool) -> list[str]:
@@ -49,5 +49,5 @@ def stored_logs(objects: Objects, key: str) -> list[str]:
 
 def is_outdated(log: Listed, database: Listed) -> bool:
     """Say whether a log was stored with a database that a plain put has replaced since."""
-    was_put_alone = bool(log.traits.fingerprint) and not database.traits.fingerprint
+    was_put_alone = bool(log.file_metadata.fingerprint) and not database.file_metadata.fingerprint
     return was_put_alone and log.info.version < database.info.version

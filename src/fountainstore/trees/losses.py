@@ -2,15 +2,15 @@
 
 import time
 
-from fountainstore.blobs.catalog import glance, look_up
-from fountainstore.blobs.info import Listed
-from fountainstore.blobs.names import sole_version
-from fountainstore.fleet.fleet import Fleet
-from fountainstore.fleet.notes import LOST_PACKS, NotedNames
-from fountainstore.fleet.survey import Survey
+from fountainstore.cluster.cluster import Cluster
+from fountainstore.cluster.notes import LOST_PACKS, NotedNames
+from fountainstore.cluster.state import ClusterState
 from fountainstore.index.entry import Entry
-from fountainstore.system.forking import cached_property
-from fountainstore.upkeep.examine import Depth, examine
+from fountainstore.maintenance.check.examine import Depth, examine
+from fountainstore.packs.catalog import list_blob, list_for_read
+from fountainstore.packs.info import Listed
+from fountainstore.packs.names import sole_version
+from fountainstore.system.threads import cached_property
 
 # The time that may go into listing packs that nothing has found lost.
 _SPARE_SECONDS, _SPARE_SHARE = 0.05, 0.05
@@ -19,8 +19,8 @@ _SPARE_SECONDS, _SPARE_SHARE = 0.05, 0.05
 class Losses:
     """Examines each pack that was noted as lost, and lists as many others as time allows."""
 
-    def __init__(self, fleet: Fleet) -> None:
-        self._fleet, self._notes = fleet, NotedNames(fleet.directory / LOST_PACKS)
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster, self._notes = cluster, NotedNames(cluster.directory / LOST_PACKS)
         self._noted = self._notes.read()
         self._is_lost: dict[str, bool] = {}  # By pack.
         self._began, self._spent = time.monotonic(), 0.0
@@ -46,16 +46,18 @@ class Losses:
         now = time.monotonic()
         if self._spent > _SPARE_SECONDS + _SPARE_SHARE * (now - self._began):
             return False
-        holders = {f.target for f in glance(self._survey, folder).files if f.name.kind == "shard"}
+        holders = {
+            f.target for f in list_for_read(self._state, folder).files if f.name.kind == "shard"
+        }
         self._spent += time.monotonic() - now
-        return not holders.issuperset(self._survey.online)
+        return not holders.issuperset(self._state.online)
 
     def _examine(self, folder: str, depth: Depth) -> bool:
         now = time.monotonic()
-        health = examine(self._fleet, look_up(self._fleet, folder), depth)
+        health = examine(self._cluster, list_blob(self._cluster, folder), depth)
         self._spent += time.monotonic() - now
         return health is None or bool(health.lost)
 
     @cached_property
-    def _survey(self) -> Survey:
-        return self._fleet.survey(impatient=True)
+    def _state(self) -> ClusterState:
+        return self._cluster.read_state(skip_slow=True)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from fountainstore.fleet.fleet import Fleet
-from fountainstore.fleet.notes import MOUNTS, NotedNames
+from fountainstore.cluster.cluster import Cluster
+from fountainstore.cluster.notes import MOUNTS, NotedNames
 from fountainstore.local.filesystems import MountTable
 from fountainstore.trees.report import Skipped
 
@@ -22,10 +22,10 @@ class MountsAbove:
     noted in the store's directory, by a hash.
     """
 
-    def __init__(self, fleet: Fleet, root: Path, prefix: str) -> None:
+    def __init__(self, cluster: Cluster, root: Path, prefix: str) -> None:
         real, table = Path(os.path.realpath(root)), MountTable()
         paths = [str(path) for path in (real, *real.parents)][:-1]
-        self._notes = NotedNames(fleet.directory / MOUNTS)
+        self._notes = NotedNames(cluster.directory / MOUNTS)
         self._names = {path: _digest(prefix, str(real), path) for path in paths}
         self.present = list(filter(table.is_mount, paths))
         noted = self._notes.read()

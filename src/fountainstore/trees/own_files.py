@@ -5,28 +5,28 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
-from fountainstore.fleet.fleet import Fleet
-from fountainstore.fleet.notes import NOTES
-from fountainstore.fleet.settings import FILE_NAME
-from fountainstore.fleet.unlocking import KEY_FILE
-from fountainstore.targets.protocol import INDEX, MARKER, OBJECTS, PACKS
+from fountainstore.backends.protocol import INDEX, MARKER, OBJECTS, PACKS
+from fountainstore.cluster.cluster import Cluster
+from fountainstore.cluster.notes import NOTES
+from fountainstore.cluster.settings import FILE_NAME
+from fountainstore.cluster.unlocking import KEY_FILE
 
 _IN_A_TARGET = {MARKER, INDEX, OBJECTS, PACKS}
 _IN_THE_DIRECTORY = {FILE_NAME, KEY_FILE, "cache/", *NOTES}
 EMBEDDED_TARGETS = "targets/"
 
 
-def own_names(fleet: Fleet, directory: str, names: Collection[str]) -> set[str]:
+def own_names(cluster: Cluster, directory: str, names: Collection[str]) -> set[str]:
     """Return those of a directory's names that are this store's. Subdirectories end in a slash.
 
     The directory must be the store's own or one of its targets. A name alone proves nothing.
     """
     own: set[str] = set()
-    if FILE_NAME in names and _is_same(directory, fleet.directory):
+    if FILE_NAME in names and _is_same(directory, cluster.directory):
         own |= _IN_THE_DIRECTORY
     if MARKER in names:
-        targets = (link.target for link in fleet.survey(impatient=True).online.values())
-        if any(each.is_local and _is_same(directory, each.location) for each in targets):
+        targets = (link.target for link in cluster.read_state(skip_slow=True).online.values())
+        if any(each.has_local_path and _is_same(directory, each.location) for each in targets):
             own |= _IN_A_TARGET
     return own.intersection(names) if own else own
 

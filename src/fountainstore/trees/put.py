@@ -10,22 +10,22 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from fountainstore.blobs.info import Listed, ObjectInfo
-from fountainstore.blobs.keyed import needs_format_2
-from fountainstore.blobs.objects import Description, Objects
 from fountainstore.errors import FileError, naming, printable, raise_if_exhausted
-from fountainstore.index.objects import IndexedObjects
+from fountainstore.legacy.format_1 import needs_format_2
 from fountainstore.local.inputs import Stamp, stamp_of, warn_of_what_is_not_kept
+from fountainstore.maintenance.check.dispatch import dispatch, require_same_view
+from fountainstore.maintenance.check.reports import FAILED
+from fountainstore.objects.base import Description, Objects
+from fountainstore.objects.objects import IndexedObjects
+from fountainstore.packs.info import Listed, ObjectInfo
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.trees.compare import Describer
-from fountainstore.trees.crew import each_file
 from fountainstore.trees.databases import Databases, DatabaseStorer
 from fountainstore.trees.keys import as_directory
 from fountainstore.trees.report import Change, Skipped, Stored, TreeReport, Vanished
 from fountainstore.trees.storing import Storer, Task, once_at_rest
-from fountainstore.trees.walk import Found, Unseen, require_readable, walk
-from fountainstore.upkeep.dispatch import dispatch, require_same_view
-from fountainstore.upkeep.reports import FAILED
+from fountainstore.trees.walk import Unseen, WalkEntry, require_readable, walk
+from fountainstore.trees.workers import each_file
 
 _WORKER_FILES = 2000  # What a worker gets at once becomes a pack.
 
@@ -46,12 +46,12 @@ def put_database(
     """Put a database under a key, and its sidecars under that key with their suffixes."""
     key, metadata = description.key, description.metadata
 
-    def task_for(found: Found, stored: Listed | None) -> Task:
+    def task_for(found: WalkEntry, stored: Listed | None) -> Task:
         wanted = Describer(key).describe(found)
         return Task(found, wanted if found.name else wanted._replace(metadata=metadata))
 
     with naming(f"{printable(path)} cannot be read"):
-        database = Found("", path, os.lstat(path), (), is_mount=False)
+        database = WalkEntry("", path, os.lstat(path), (), is_mount=False)
     with objects.bulk() as changes:
         DatabaseStorer(objects, Storer(changes, progress), task_for).store(database, key)
     return objects.stat(key)
@@ -85,7 +85,7 @@ class _TreePut:
         return self._report
 
     def _run_on(self, executor: Executor, tasks: Iterator[Task]) -> None:
-        worker = _Worker(self._objects, set(self._objects.fleet.survey().online))
+        worker = _Worker(self._objects, set(self._objects.cluster.read_state().online))
         sized = ((task, task.size) for task in tasks)
         for outcomes, differing in dispatch(executor, worker.run, sized, _WORKER_FILES):
             outcomes += _put_all(self._objects, map(_taken_back, differing), no_progress)
@@ -100,7 +100,7 @@ class _TreePut:
             self._report.add(outcome)
 
     def _tasks(self) -> Iterator[Task]:
-        for found in walk(self._root, self._objects.fleet):
+        for found in walk(self._root, self._objects.cluster):
             if isinstance(found, Unseen):
                 found.raise_if_root()
                 self._add([found.skipped])
@@ -113,14 +113,14 @@ class _TreePut:
             ):
                 yield self._task_for(found)
 
-    def _task_for(self, found: Found, stored: Listed | None = None) -> Task:
+    def _task_for(self, found: WalkEntry, stored: Listed | None = None) -> Task:
         warn_of_what_is_not_kept(found.path, found.status)
         return Task(found, self._describer.describe(found))
 
     def _for_format_1(self, task: Task) -> Iterator[Task]:
         """That format has only regular files, with names in UTF-8."""
-        traits = task.wanted.traits
-        if traits.kind == "file" and not traits.is_escaped:
+        file_metadata = task.wanted.file_metadata
+        if file_metadata.kind == "file" and not file_metadata.is_escaped:
             yield task
         elif not task.is_directory or task.found.is_empty:
             what = "a link, an empty directory or a name that is not UTF-8"
@@ -152,8 +152,8 @@ class _Worker:
     online: set[str]
 
     def run(self, tasks: list[Task]) -> tuple[list[Stored | Skipped], list[_Differs]]:
-        self.objects.fleet.unlock()
-        require_same_view(self.objects.fleet, self.online)
+        self.objects.cluster.unlock()
+        require_same_view(self.objects.cluster, self.online)
         same, differing = [], []
         for task in tasks:
             found = task.found

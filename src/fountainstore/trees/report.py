@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from fountainstore.blobs.info import ObjectInfo
 from fountainstore.errors import (
     CannotKeepPromise,
     FountainstoreError,
@@ -14,7 +13,8 @@ from fountainstore.errors import (
     raise_if_exhausted,
     reason,
 )
-from fountainstore.upkeep.reports import FAILED, HEALTHY, LOST
+from fountainstore.maintenance.check.reports import FAILED, HEALTHY, LOST
+from fountainstore.packs.info import ObjectInfo
 
 
 @dataclass(frozen=True)

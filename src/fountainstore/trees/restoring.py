@@ -1,7 +1,11 @@
-"""Give one restored object its path: as a file, a link, or another name of a file."""
+"""Give one restored object its path: as a file, a link, or another name of a file.
+
+The steps of a restore that wait for one sync of all the files before them.
+"""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,22 +14,114 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
-from fountainstore.blobs.info import Listed, ObjectInfo
-from fountainstore.blobs.objects import Objects
-from fountainstore.blobs.reading import Reading
 from fountainstore.errors import FileError, printable, raise_if_exhausted, reason
-from fountainstore.local.attributes import Shortfalls, apply_status, is_an_ordinary_time
 from fountainstore.local.inputs import Stamp, stamp_of
-from fountainstore.local.links import MOST_TARGET_BYTES, new_hard_link, new_symlink
+from fountainstore.local.metadata import FileMetadata, Shortfalls, apply_status, is_an_ordinary_time
 from fountainstore.local.outputs import Write, new_file
-from fountainstore.local.traits import Traits
-from fountainstore.shards.description import Attributes
+from fountainstore.local.staging import (
+    MOST_TARGET_BYTES,
+    Stage,
+    discard,
+    new_hard_link,
+    new_symlink,
+)
+from fountainstore.objects.base import Objects
+from fountainstore.objects.reader import VersionReader
+from fountainstore.packs.info import Listed, ObjectInfo
+from fountainstore.shards.description import Attributes, FileStatus
 from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress
-from fountainstore.trees.backlog import Backlog
-from fountainstore.trees.destination import Destination
+from fountainstore.system.threads import spawn
+from fountainstore.trees.destination import Destination, has_status, make_way, refuse_the_settings
 from fountainstore.trees.logs import check_local_logs, stored_logs
-from fountainstore.trees.obstacles import has_status, make_way, refuse_the_settings
+
+FEWEST_FILES = 32  # To sync a whole file system for fewer could take longer than it saves.
+_FILES_AT_ONCE, _BYTES_AT_ONCE = 500, 16 << 20
+
+Step = Callable[[bool], None]  # It is told whether what was staged is durable.
+
+
+class Backlog:
+    """A file gets its name only once its bytes are durable, and a directory its time after that."""
+
+    def __init__(self) -> None:
+        self._stages: dict[int, Stage | None] = {}
+        self._steps: list[Step] = []
+        self._syncing: tuple[Future[None], list[Step]] | None = None
+        self._staged: set[str] = set()
+        self._files = self._bytes = 0
+        self._has_failed = False
+
+    def stage(
+        self, directory: Destination, name: str, data: Data, status: FileStatus | None
+    ) -> str | None:
+        """Write a file under a temporary name, unless it is better written the usual way."""
+        if directory.device not in self._stages:
+            self._stages[directory.device] = Stage.at(directory.path)
+        if not (stage := self._stages[directory.device]):
+            return None
+        try:
+            replaced = None if directory.was_empty else os.lstat(f"{directory.path}/{name}")
+        except OSError:
+            replaced = None
+        self._staged.add(path := stage.write(str(directory.path), data, status, replaced))
+        self._files, self._bytes = self._files + 1, self._bytes + len(data)
+        return path
+
+    def covers(self, device: int) -> bool:
+        """Say whether this file system will be synced as a whole."""
+        return bool(self._stages.get(device))
+
+    def publish(self, temporary: str, path: Path) -> bool:
+        """Rename a staged file, and say whether it was still there."""
+        try:
+            os.replace(temporary, path)
+        except FileNotFoundError:
+            return False
+        self._staged.remove(temporary)
+        return True
+
+    def drop(self, temporary: str) -> None:
+        if temporary in self._staged:
+            self._staged.remove(temporary)
+            discard(temporary)
+
+    def then(self, step: Step) -> None:
+        """Take a step after all those before it."""
+        if not (self._staged or self._steps or self._syncing):
+            step(True)
+            return
+        self._steps.append(step)
+        if self._files >= _FILES_AT_ONCE or self._bytes >= _BYTES_AT_ONCE:
+            self._advance()
+
+    def finish(self) -> None:
+        """Take every step, and make the new names durable."""
+        while self._steps or self._syncing:
+            self._advance()
+        self._sync(list(self._stages.values()))
+
+    def close(self) -> None:
+        for temporary in list(self._staged):
+            self.drop(temporary)
+        for stage in filter(None, self._stages.values()):
+            stage.close()
+
+    def _advance(self) -> None:
+        before, self._syncing = self._syncing, None
+        if self._steps:
+            self._syncing = spawn(self._sync, list(self._stages.values())), self._steps
+            self._steps, self._files, self._bytes = [], 0, 0
+        if before:
+            # A sync may report the failure of a later group's write, so none is trusted again.
+            self._has_failed |= bool(before[0].exception())
+            for step in before[1]:
+                step(not self._has_failed)
+
+    @staticmethod
+    def _sync(stages: list[Stage | None]) -> None:
+        for stage in filter(None, stages):
+            stage.sync()
 
 
 class Supply(NamedTuple):
@@ -52,7 +148,7 @@ class Placer:
         """Return what was written, which is a later version if the listed one has gone."""
         refuse_the_settings(self.objects, path)
         key, stale_logs = listed.info.key, []
-        if listed.traits.kind == "file" and directory.had_a_log_for(path.name):
+        if listed.file_metadata.kind == "file" and directory.had_a_log_for(path.name):
             stale_logs = self._stale_logs(key, str(path))
         # A directory that this run has made has just looked for the name.
         is_free = supply.staged and directory.was_empty
@@ -73,7 +169,7 @@ class Placer:
             info = self.objects.read(key, output, progress=self.progress)
         for log in stale_logs:
             os.unlink(log)
-        if listed.traits.hard_link and info.blake3 == listed.info.blake3:
+        if listed.file_metadata.hard_link and info.blake3 == listed.info.blake3:
             self._first_names.setdefault(_identity(listed), str(path))
         return info
 
@@ -86,10 +182,10 @@ class Placer:
     def _use(self, listed: Listed, supply: Supply, directory: Destination, path: Path) -> bool:
         """Make do without another read, and say whether that could be done."""
         status = listed.attributes[0] if listed.attributes else None
-        if listed.traits.kind == "link":
+        if listed.file_metadata.kind == "link":
             new_symlink(path, bytes(supply.data or self._target_of(listed)), status)
         elif supply.data is not None:
-            with self._output(path, listed.attributes, listed.traits) as write:
+            with self._output(path, listed.attributes, listed.file_metadata) as write:
                 write(supply.data)
         elif supply.staged and self.backlog.publish(supply.staged, path):
             if status and not (directory.is_checked and is_an_ordinary_time(status)):
@@ -112,34 +208,38 @@ class Placer:
         return _is_still(path, there)
 
     def _link_to_sibling(self, listed: Listed, path: Path) -> bool:
-        if not (listed.traits.hard_link and (first := self._first_names.get(_identity(listed)))):
+        if not (
+            listed.file_metadata.hard_link and (first := self._first_names.get(_identity(listed)))
+        ):
             return False
         try:
             new_hard_link(path, first)
         except OSError as error:
             raise_if_exhausted(error)
-            self.objects.fleet.warn(f"Some hard links are restored as copies ({reason(error)}).")
+            self.objects.cluster.warn(f"Some hard links are restored as copies ({reason(error)}).")
             return False
         return True
 
     def _target_of(self, link: Listed) -> bytes:
-        def read(reading: Reading) -> bytes:
-            is_sound = reading.traits.kind == "link" and reading.contents.size <= MOST_TARGET_BYTES
-            return b"".join(reading.read(0, reading.contents.size)) if is_sound else b""
+        def read(reader: VersionReader) -> bytes:
+            is_intact = (
+                reader.file_metadata.kind == "link" and reader.contents.size <= MOST_TARGET_BYTES
+            )
+            return b"".join(reader.read(0, reader.contents.size)) if is_intact else b""
 
         return self.objects.with_whole_version(link.info.key, read)
 
     def _output(
-        self, path: Path, attributes: Attributes, traits: Traits
+        self, path: Path, attributes: Attributes, file_metadata: FileMetadata
     ) -> AbstractContextManager[Write]:
-        return new_file(path, attributes, traits, self.shortfalls)
+        return new_file(path, attributes, file_metadata, self.shortfalls)
 
     @contextmanager
     def _guarded_output(
-        self, path: Path, before: Stamp | None, attributes: Attributes, traits: Traits
+        self, path: Path, before: Stamp | None, attributes: Attributes, file_metadata: FileMetadata
     ) -> Iterator[Write]:
         """A large object takes a while, and somebody may save work under its name meanwhile."""
-        with self._output(path, attributes, traits) as write:
+        with self._output(path, attributes, file_metadata) as write:
             yield write
             if not self.overwrite and _stamp_at(path) != before:
                 raise FileError(
@@ -149,7 +249,12 @@ class Placer:
 
 def _identity(listed: Listed) -> bytes:
     """A sync that was cut off may have stored only one of a file's names anew."""
-    facts = listed.traits.hard_link, listed.traits.kind, listed.info.blake3, listed.attributes[:1]
+    facts = (
+        listed.file_metadata.hard_link,
+        listed.file_metadata.kind,
+        listed.info.blake3,
+        listed.attributes[:1],
+    )
     return blake3(repr(facts).encode()).digest(16)
 
 

@@ -5,20 +5,20 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import chain
 
-from fountainstore.blobs.info import Listed
-from fountainstore.blobs.objects import Description
-from fountainstore.blobs.reading import Reading
 from fountainstore.errors import FountainstoreError, ObjectNotFound, Unavailable, printable
-from fountainstore.index.objects import IndexedObjects
-from fountainstore.index.writing import Bulk
 from fountainstore.local.databases import HEADER_BYTES, SIDECARS, looks_like_a_database
 from fountainstore.local.inputs import as_bytes, counted, pieces_of
-from fountainstore.local.traits import looks_alike
+from fountainstore.local.metadata import looks_alike
+from fountainstore.objects.base import Description
+from fountainstore.objects.objects import IndexedObjects
+from fountainstore.objects.reader import VersionReader
+from fountainstore.objects.writing import Bulk
+from fountainstore.packs.info import Listed
 from fountainstore.system.files import Data
-from fountainstore.system.forking import cached_property
 from fountainstore.system.progress import Progress
+from fountainstore.system.threads import cached_property
+from fountainstore.trees.compare import paired
 from fountainstore.trees.keys import as_directory
-from fountainstore.trees.pairing import paired
 from fountainstore.trees.report import Change, SyncReport, skipped_or_raise
 
 
@@ -57,7 +57,9 @@ class Revert:
         """Deal with all the rest."""
         report, (olds, news) = self.report, map(self._listing, (self.then, self.now))
         for key, old, new in paired(olds, _key_of, news, _key_of):
-            is_directory = any(each and each.traits.kind == "directory" for each in (old, new))
+            is_directory = any(
+                each and each.file_metadata.kind == "directory" for each in (old, new)
+            )
             self._is_known = True
             if key in self._unknown:
                 continue
@@ -68,7 +70,7 @@ class Revert:
                 is_alike = looks_alike(_description_of(old), new)
                 report.add(Change("unchanged" if is_alike else "changed", key), is_directory)
                 if not (is_alike or report.dry_run):
-                    changes.retouch(_description_of(old), old.info.blake3)
+                    changes.update_metadata(_description_of(old), old.info.blake3)
             elif report.dry_run:
                 report.add(Change("changed" if new else "added", key, old.info.size), is_directory)
             else:
@@ -78,8 +80,8 @@ class Revert:
     def _copy(self, changes: Bulk, old: Listed, data: Data | None) -> None:
         key, description = old.info.key, _description_of(old)
 
-        def pour(reading: Reading) -> None:
-            changes.put(description, counted(reading.read(0, old.info.size), self.progress))
+        def pour(reader: VersionReader) -> None:
+            changes.put(description, counted(reader.read(0, old.info.size), self.progress))
 
         try:
             if data is None and old.info.size:
@@ -90,7 +92,7 @@ class Revert:
             self.report.add(skipped_or_raise(key, error))
         else:
             change = Change("changed" if key in self._replaces else "added", key, old.info.size)
-            self.report.add(change, old.traits.kind == "directory")
+            self.report.add(change, old.file_metadata.kind == "directory")
         self._replaces.discard(key)
 
     def _listing(self, objects: IndexedObjects) -> Iterator[Listed]:
@@ -111,8 +113,8 @@ class Revert:
     def _own_keys(self) -> list[str]:
         """The key, and if it was a database then its sidecars, which must go back with it."""
 
-        def header(reading: Reading) -> bytes:
-            return b"".join(reading.read(*reading.clip(0, HEADER_BYTES)))
+        def header(reader: VersionReader) -> bytes:
+            return b"".join(reader.read(*reader.clip(0, HEADER_BYTES)))
 
         sidecars = sorted(self.key + suffix for suffix in SIDECARS)
         with suppress(FountainstoreError):
@@ -124,7 +126,7 @@ class Revert:
 
     def _is_stored(self, key: str) -> bool:
         """Say whether any version of a key is kept."""
-        return bool(self.now.index.using(lambda view: view.history(key)).found)
+        return bool(self.now.index.with_view(lambda view: view.history(key)).found)
 
 
 def _key_of(listed: Listed) -> str:
@@ -138,4 +140,6 @@ def _has_same_contents(old: Listed, new: Listed) -> bool:
 
 def _description_of(listed: Listed) -> Description:
     info = listed.info
-    return Description(info.key, listed.attributes, info.metadata, listed.traits, listed.headers)
+    return Description(
+        info.key, listed.attributes, info.metadata, listed.file_metadata, listed.headers
+    )

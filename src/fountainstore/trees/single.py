@@ -5,18 +5,17 @@ from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 
-from fountainstore.blobs.info import ObjectInfo
-from fountainstore.blobs.objects import Objects
 from fountainstore.errors import naming, printable
-from fountainstore.local.attributes import Shortfalls
 from fountainstore.local.databases import is_database
-from fountainstore.local.links import writing_a_link
+from fountainstore.local.metadata import FileMetadata, Shortfalls
 from fountainstore.local.outputs import Write, new_file, writing
-from fountainstore.local.traits import Traits
+from fountainstore.local.staging import writing_a_link
+from fountainstore.objects.base import Objects
+from fountainstore.packs.info import ObjectInfo
 from fountainstore.shards.description import Attributes
 from fountainstore.system.progress import Progress
+from fountainstore.trees.destination import refuse_the_settings
 from fountainstore.trees.logs import check_local_logs, stored_logs
-from fountainstore.trees.obstacles import refuse_the_settings
 
 
 def get_whole_file(
@@ -31,13 +30,15 @@ def get_whole_file(
     """A link comes back as a link, and a database with its logs."""
     real, local_logs = os.path.realpath(path), list[str]()
 
-    def output(attributes: Attributes, traits: Traits) -> AbstractContextManager[Write]:
-        if traits.kind == "link":
+    def output(
+        attributes: Attributes, file_metadata: FileMetadata
+    ) -> AbstractContextManager[Write]:
+        if file_metadata.kind == "link":
             return writing_a_link(path, attributes, overwrite)
         with naming(f"{printable(str(path))} cannot be written"):
             refuse_the_settings(objects, Path(real))
             local_logs[:] = check_local_logs(objects, real, key, overwrite_logs)
-        return writing(path, attributes, traits, overwrite, shortfalls)
+        return writing(path, attributes, file_metadata, overwrite, shortfalls)
 
     info = objects.read(key, output, progress=progress)
     if info.kind == "file" and (local_logs or is_database(real, info.size)):

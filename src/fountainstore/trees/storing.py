@@ -11,39 +11,39 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
-from fountainstore.blobs.info import Listed
-from fountainstore.blobs.names import encode_key
-from fountainstore.blobs.objects import Changes, Description
 from fountainstore.errors import FountainstoreError, naming, printable
 from fountainstore.local.inputs import PlainFile, consume, digest_of, tick_of
-from fountainstore.local.traits import looks_alike
+from fountainstore.local.metadata import looks_alike
+from fountainstore.objects.base import Changes, Description
+from fountainstore.packs.info import Listed
+from fountainstore.packs.names import encode_key
 from fountainstore.shards.description import Attributes
 from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.trees.compare import may_be_same, only_the_clock_differs
 from fountainstore.trees.report import Change, Skipped, skipped_or_raise, vanished
-from fountainstore.trees.walk import Found
+from fountainstore.trees.walk import WalkEntry
 
 _MOST_WAITING = 5000
 
-Retouch = Callable[[Description, str], None]
+MetadataUpdate = Callable[[Description, str], None]
 
 
 class Task(NamedTuple):
     """A name that has to be read."""
 
-    found: Found
+    found: WalkEntry
     wanted: Description
     stored: Listed | None = None  # If it has the same bytes, they are not stored again.
     is_lost: bool = False  # Whether the bytes of `stored` can no longer be read.
 
     @property
     def size(self) -> int:
-        return self.found.status.st_size if self.wanted.traits.kind == "file" else 0
+        return self.found.status.st_size if self.wanted.file_metadata.kind == "file" else 0
 
     @property
     def is_directory(self) -> bool:
-        return self.wanted.traits.kind == "directory"
+        return self.wanted.file_metadata.kind == "directory"
 
 
 def _do_nothing(*_: object) -> None:
@@ -54,7 +54,7 @@ def _do_nothing(*_: object) -> None:
 class Storer:
     changes: Changes
     progress: Progress
-    retouch: Retouch = _do_nothing  # Only a task with a `stored` object needs it.
+    update_metadata: MetadataUpdate = _do_nothing  # Only a task with a `stored` object needs it.
     dry_run: bool = False
     verify: Callable[[], None] = _do_nothing  # It runs after a file is read, and may refuse it.
 
@@ -72,7 +72,7 @@ class Storer:
         if stored and not is_lost and may_be_same(found, stored):
             if _digest_of(found, data, progress) == stored.info.blake3:
                 self.verify()
-                return self._retouch(wanted, stored)
+                return self._update_metadata(wanted, stored)
             progress = no_progress
         if self.dry_run:
             size = task.size if isinstance(data, PlainFile) else len(data)
@@ -82,11 +82,11 @@ class Storer:
             size = self.changes.put(wanted, iter([data]))
         return Change("changed" if stored else "added", wanted.key, size)
 
-    def _retouch(self, wanted: Description, stored: Listed) -> Change:
+    def _update_metadata(self, wanted: Description, stored: Listed) -> Change:
         """Even a new fingerprint alone is recorded, or the file would be read every time."""
         is_alike = looks_alike(wanted, stored)
-        if not (self.dry_run or (is_alike and wanted.traits == stored.traits)):
-            self.retouch(wanted, stored.info.blake3)
+        if not (self.dry_run or (is_alike and wanted.file_metadata == stored.file_metadata)):
+            self.update_metadata(wanted, stored.info.blake3)
         is_same = is_alike or only_the_clock_differs(wanted, stored)
         return Change("unchanged" if is_same else "changed", wanted.key)
 
@@ -95,8 +95,10 @@ class Storer:
     ) -> int:
         """The path may lead to another file by now, for which the fingerprint must not vouch."""
         found, wanted = task.found, task.wanted
-        traits = wanted.traits if file.was(found.status) else wanted.traits.restored
-        description = wanted._replace(attributes=own + found.around, traits=traits)
+        file_metadata = (
+            wanted.file_metadata if file.was(found.status) else wanted.file_metadata.restored
+        )
+        description = wanted._replace(attributes=own + found.around, file_metadata=file_metadata)
         return self.changes.put(description, self._verified(pieces))
 
     def _verified(self, pieces: Iterator[Data]) -> Iterator[Data]:
@@ -104,13 +106,13 @@ class Storer:
         self.verify()
 
 
-def skipped_after(found: Found, error: FountainstoreError) -> Skipped:
+def skipped_after(found: WalkEntry, error: FountainstoreError) -> Skipped:
     if isinstance(error.__cause__, FileNotFoundError):
         return vanished(found.shown)
     return skipped_or_raise(found.shown, error)
 
 
-def _digest_of(found: Found, data: PlainFile | bytes, progress: Progress) -> str | None:
+def _digest_of(found: WalkEntry, data: PlainFile | bytes, progress: Progress) -> str | None:
     """Return None if the path has come to lead to another file."""
     if isinstance(data, bytes):
         return blake3(data).hexdigest()
@@ -118,7 +120,7 @@ def _digest_of(found: Found, data: PlainFile | bytes, progress: Progress) -> str
     return digest if data.was(found.status) else None
 
 
-def _contents_of(found: Found) -> PlainFile | bytes:
+def _contents_of(found: WalkEntry) -> PlainFile | bytes:
     if stat.S_ISLNK(found.status.st_mode):
         with naming(f"{printable(found.shown)} cannot be read"):
             return os.readlink(os.fsencode(found.path))

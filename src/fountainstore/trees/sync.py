@@ -6,23 +6,22 @@ from contextlib import closing
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
-from fountainstore.blobs.info import Listed
 from fountainstore.errors import FountainstoreError, InvalidValue, printable
-from fountainstore.index.objects import IndexedObjects
 from fountainstore.local.filesystems import is_in_memory
 from fountainstore.local.inputs import warn_of_what_is_not_kept
-from fountainstore.local.traits import unescape
+from fountainstore.local.metadata import unescape
+from fountainstore.objects.objects import IndexedObjects
+from fountainstore.packs.info import Listed
 from fountainstore.system.progress import Progress, Tracking
-from fountainstore.trees.compare import Describer, is_unchanged, was_a_mount
-from fountainstore.trees.crew import each_file
+from fountainstore.trees.compare import Describer, is_unchanged, paired, was_a_mount
 from fountainstore.trees.databases import Databases, DatabaseStorer
 from fountainstore.trees.exclusions import Exclusions
 from fountainstore.trees.losses import Losses
 from fountainstore.trees.mounts import EMPTIED, UNMOUNTED, Deletions, MountsAbove
-from fountainstore.trees.pairing import paired
 from fountainstore.trees.report import Change, Skipped, SyncReport, skipped_for
 from fountainstore.trees.storing import Storer, Task, once_at_rest
-from fountainstore.trees.walk import LOST_AND_FOUND, Found, Unseen, require_readable, walk
+from fountainstore.trees.walk import LOST_AND_FOUND, Unseen, WalkEntry, require_readable, walk
+from fountainstore.trees.workers import each_file
 
 
 @dataclass(frozen=True)
@@ -44,14 +43,14 @@ class Sync:
         mount_points = self._check_the_mounts_above()
         before = self.objects.begin_comparing(self.dry_run)
         report = SyncReport(dry_run=self.dry_run, before=before)
-        comparison = _Comparison(self, report, Losses(self.objects.fleet))
+        comparison = _Comparison(self, report, Losses(self.objects.cluster))
         for path in mount_points:
             comparison.deletions.watch(self.prefix, path)
         with (
             closing(Tracking(self.progress, self._sizes)) as tracking,
             self.objects.bulk() as changes,
         ):
-            storer = Storer(changes, self.progress, changes.retouch, self.dry_run)
+            storer = Storer(changes, self.progress, changes.update_metadata, self.dry_run)
             tasks = once_at_rest(_announced(comparison.tasks(), tracking))
             for task, outcome in each_file(storer.attempt, tasks, lambda task: task.size):
                 report.add(outcome, task.is_directory)
@@ -76,15 +75,15 @@ class Sync:
         empty = f"{printable(str(self.root))} is {state}, as if its disk were not mounted"
         if self.delete:
             raise InvalidValue(f"{empty}. Nothing was deleted. If it is meant, give --force.")
-        self.objects.fleet.warn(f"{empty}.")
+        self.objects.cluster.warn(f"{empty}.")
 
     def _check_the_mounts_above(self) -> list[str]:
         """Return the mount points that the root depends on."""
-        mounts = MountsAbove(self.objects.fleet, self.root, self.prefix)
+        mounts = MountsAbove(self.objects.cluster, self.root, self.prefix)
         for path in () if self.force else mounts.absent:
             if self.delete:
                 raise InvalidValue(f"{printable(path)} is not synced: {UNMOUNTED}")
-            self.objects.fleet.warn(f"{printable(path)}: {UNMOUNTED}")
+            self.objects.cluster.warn(f"{printable(path)}: {UNMOUNTED}")
         if not self.dry_run:
             mounts.remember(forget_absent=self.force)
         return mounts.present
@@ -125,7 +124,7 @@ class _Comparison:
             if hidden is not None and key.startswith(hidden):
                 continue
             name = key[len(prefix) :]
-            if isinstance(found, Found) and key.endswith("/"):
+            if isinstance(found, WalkEntry) and key.endswith("/"):
                 found = self._check_the_mount(key, found, stored)
             if isinstance(found, Unseen):
                 found.raise_if_root()
@@ -143,7 +142,7 @@ class _Comparison:
             elif stored and self._sync.delete and not self._sync.exclusions.covers(name):
                 self._note_gone(name, stored)
 
-    def task_for(self, found: Found, stored: Listed | None) -> Task | None:
+    def task_for(self, found: WalkEntry, stored: Listed | None) -> Task | None:
         """Return None if the file's status shows that the store has it."""
         wanted = self._describer.describe(found)
         is_lost = bool(stored and self._losses and self._losses.includes(stored))
@@ -151,14 +150,16 @@ class _Comparison:
             return None
         return Task(found, wanted, stored, is_lost)
 
-    def _trusts_status(self, found: Found) -> bool:
+    def _trusts_status(self, found: WalkEntry) -> bool:
         if (device := found.status.st_dev) not in self._is_in_memory:
             # Of a link, `statfs` would describe the target.
             path = os.path.dirname(found.path) if os.path.islink(found.path) else found.path
             self._is_in_memory[device] = is_in_memory(path)
         return not (self._sync.checksum or self._is_in_memory[device])
 
-    def _check_the_mount(self, key: str, found: Found, stored: Listed | None) -> Found | Unseen:
+    def _check_the_mount(
+        self, key: str, found: WalkEntry, stored: Listed | None
+    ) -> WalkEntry | Unseen:
         sync = self._sync
         if found.is_mount:
             self.deletions.watch(key, found.path)
@@ -170,22 +171,22 @@ class _Comparison:
             return found
         if sync.delete:
             return Unseen(found.name, Skipped(found.shown, UNMOUNTED))
-        sync.objects.fleet.warn(f"{printable(found.shown)}: {UNMOUNTED}")
+        sync.objects.cluster.warn(f"{printable(found.shown)}: {UNMOUNTED}")
         return found._replace(is_mount=True)  # It stays on record, for a later sync that deletes.
 
     def _note_gone(self, name: str, stored: Listed) -> None:
-        self.deletions.add(stored.info.key, stored.traits.kind == "directory")
+        self.deletions.add(stored.info.key, stored.file_metadata.kind == "directory")
         if was_a_mount(stored) and not self._sync.force:
             path = str(self._sync.root / unescape(name))
             self.deletions.spare(stored.info.key, Skipped(path, UNMOUNTED))
 
-    def _pairs(self) -> Iterator[tuple[str, Found | Unseen | None, Listed | None]]:
+    def _pairs(self) -> Iterator[tuple[str, WalkEntry | Unseen | None, Listed | None]]:
         def skip(key: str, error: FountainstoreError) -> None:
             self._report.add(skipped_for(key, error))
 
         sync = self._sync
         return paired(
-            walk(sync.root, sync.objects.fleet, sync.exclusions.matches, sync.one_file_system),
+            walk(sync.root, sync.objects.cluster, sync.exclusions.matches, sync.one_file_system),
             lambda found: sync.prefix + found.name,
             sync.objects.iterate(sync.prefix, skip, brief=True),
             lambda listed: listed.info.key,

@@ -6,22 +6,22 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import InvalidValue, naming, printable
-from fountainstore.fleet.fleet import Fleet
 from fountainstore.local.access import entries_of
 from fountainstore.local.filesystems import MountTable
 from fountainstore.local.inputs import status_of
-from fountainstore.local.traits import escape, unescape
+from fountainstore.local.metadata import escape, unescape
+from fountainstore.maintenance.check.reports import HEALTHY
 from fountainstore.shards.description import MAX_DIRECTORIES, Attributes
 from fountainstore.trees.own_files import EMBEDDED_TARGETS, own_names
 from fountainstore.trees.report import Skipped, skipped_for, vanished
-from fountainstore.upkeep.reports import HEALTHY
 
 LOST_AND_FOUND = "lost+found/"  # A blank disk has it.
 _OURS = "it is the store's own"
 
 
-class Found(NamedTuple):
+class WalkEntry(NamedTuple):
     """A file, link or directory, as it was when it was listed."""
 
     name: str  # Its path below the root, as in a key. A directory's ends in a slash.
@@ -65,10 +65,10 @@ def require_readable(root: Path) -> list[str]:
 
 def walk(
     root: Path,
-    fleet: Fleet,
+    cluster: Cluster,
     is_excluded: Callable[[str], bool] = lambda name: False,
     one_file_system: bool = False,
-) -> Iterator[Found | Unseen]:
+) -> Iterator[WalkEntry | Unseen]:
     """No link is followed but the root, and nothing that is excluded is even looked at."""
     levels = [_Level(iter([""]), "", str(root), (), None)]
     mounts, real_root = MountTable(), os.path.realpath(root)
@@ -88,14 +88,14 @@ def walk(
             elif stat.S_ISDIR(status.st_mode) != is_directory:
                 yield Unseen(name, vanished(str(Path(path))))
             elif stat.S_ISREG(status.st_mode) or stat.S_ISLNK(status.st_mode):
-                yield Found(name, path, status, around, is_mount=False)
+                yield WalkEntry(name, path, status, around, is_mount=False)
             elif not is_directory:
                 yield _unseen(name, path, "it is a socket, pipe or device")
             elif one_file_system and name and status.st_dev != device:
-                yield Found(name, path, status, around, is_mount=True)
+                yield WalkEntry(name, path, status, around, is_mount=True)
                 yield _unseen(name, path, "it is another file system")
             else:
-                own = own_names(fleet, path, inner := _names_in(path))
+                own = own_names(cluster, path, inner := _names_in(path))
                 if own and not set(inner) - {*own, EMBEDDED_TARGETS, LOST_AND_FOUND}:
                     yield _unseen(name, path, f"{_OURS} directory")
                     continue
@@ -104,7 +104,9 @@ def walk(
                     is_mount = status.st_dev != device or mounts.lists(real_path)
                 else:
                     is_mount = mounts.is_mount(real_root)
-                yield Found(name, path, status, around, is_mount, inner in ([], [LOST_AND_FOUND]))
+                yield WalkEntry(
+                    name, path, status, around, is_mount, inner in ([], [LOST_AND_FOUND])
+                )
                 around, inside = (status_of(status), *around), os.path.join(path, "")
                 levels.append(
                     _Level(iter(inner), name, inside, around[:MAX_DIRECTORIES], status.st_dev, own)

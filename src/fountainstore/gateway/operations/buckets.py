@@ -1,4 +1,7 @@
-"""Make, find and delete buckets."""
+"""Make, find and delete buckets.
+
+What a store that has none of these features truly answers, for clients that probe.
+"""
 
 import re
 from urllib.parse import quote
@@ -10,24 +13,51 @@ from fountainstore.gateway.backend import (
     page,
     require_bucket,
 )
-from fountainstore.gateway.call import Call
-from fountainstore.gateway.documents import legible, parse, timestamp
+from fountainstore.gateway.context import RequestContext
+from fountainstore.gateway.documents import Fields, legible, parse, timestamp
 from fountainstore.gateway.errors import S3Error, not_built
 from fountainstore.gateway.messages import Response, key_of
-from fountainstore.gateway.operations.paging import as_token, from_token
-from fountainstore.index.intake import Member
-from fountainstore.index.uploads import ending
+from fountainstore.gateway.operations.listing import as_token, from_token
+from fountainstore.gateway.operations.reads import find
 from fountainstore.index.view import View
-from fountainstore.index.writing import tombstone
+from fountainstore.objects.ingest import PendingEntry
+from fountainstore.objects.uploads import ending
+from fountainstore.objects.writing import tombstone
 
 _NAME = re.compile(r"(?!.*(\.\.|\.-|-\.))(?!(\d+\.){3}\d+$)[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]")
 _MOST_BUCKETS = 10_000
+_GRANTEE = 'Grantee xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:type="CanonicalUser"'
+_ACL = {
+    "Owner": OWNER,
+    "AccessControlList": {"Grant": {_GRANTEE: OWNER, "Permission": "FULL_CONTROL"}},
+}
+
+# By the parameter that asks for them.
+SETTINGS: dict[str, tuple[str, Fields]] = {
+    "accelerate": ("AccelerateConfiguration", {}),
+    "logging": ("BucketLoggingStatus", {}),
+    "notification": ("NotificationConfiguration", {}),
+    "requestPayment": ("RequestPaymentConfiguration", {"Payer": "BucketOwner"}),
+    "versioning": ("VersioningConfiguration", {}),
+}
+ABSENT = {
+    "cors": "NoSuchCORSConfiguration",
+    "encryption": "ServerSideEncryptionConfigurationNotFoundError",
+    "lifecycle": "NoSuchLifecycleConfiguration",
+    "object-lock": "ObjectLockConfigurationNotFoundError",
+    "ownershipControls": "OwnershipControlsNotFoundError",
+    "policy": "NoSuchBucketPolicy",
+    "publicAccessBlock": "NoSuchPublicAccessBlockConfiguration",
+    "replication": "ReplicationConfigurationNotFoundError",
+    "tagging": "NoSuchTagSet",
+    "website": "NoSuchWebsiteConfiguration",
+}
 
 
-def list_buckets(call: Call) -> Response:
+def list_buckets(context: RequestContext) -> Response:
     query, most = (
-        call.request.query,
-        call.request.number("max-buckets", _MOST_BUCKETS, 1, _MOST_BUCKETS),
+        context.request.query,
+        context.request.number("max-buckets", _MOST_BUCKETS, 1, _MOST_BUCKETS),
     )
     prefix, after = query.get("prefix", ""), from_token(query.get("continuation-token", ""))
 
@@ -39,7 +69,7 @@ def list_buckets(call: Call) -> Response:
             last = found[-1][0] or found[-1][1].key
         return created
 
-    created = call.backend.look(find)
+    created = context.backend.with_view(find)
     names = sorted(name for name in created if name > after and name == legible(name))
     buckets = [{"Name": name, "CreationDate": timestamp(created[name])} for name in names[:most]]
     token = as_token(names[most - 1]) if names[most:] else None
@@ -47,42 +77,80 @@ def list_buckets(call: Call) -> Response:
     return Response.of("ListAllMyBucketsResult", {**fields, "Prefix": legible(prefix) or None})
 
 
-def create_bucket(call: Call) -> Response:
-    bucket = call.request.bucket
-    settings = parse(call.document, "CreateBucketConfiguration") if call.document else None
+def create_bucket(context: RequestContext) -> Response:
+    bucket = context.request.bucket
+    settings = parse(context.document, "CreateBucketConfiguration") if context.document else None
     if settings is not None and settings.findall("Tags/Tag"):
         raise not_built("tags")
 
-    def decide(view: View) -> list[Member] | None:
+    def decide(view: View) -> list[PendingEntry] | None:
         if not (has_bucket(view, bucket) or _NAME.fullmatch(bucket)):
             why = "A bucket's name is 3 to 63 lower-case letters, digits, dots and inner hyphens."
             raise S3Error("InvalidBucketName", why, BucketName=bucket)
         key = key_of(bucket, "")
         return [] if view.history(key).current and is_sure(view, key) else None
 
-    call.backend.commits.make([call.backend.marker(bucket)], decide)
+    context.backend.committer.make([context.backend.marker(bucket)], decide)
     return Response(headers={"location": f"/{quote(bucket)}"})
 
 
-def head_bucket(call: Call) -> Response:
-    call.backend.look(lambda view: require_bucket(view, call.request.bucket))
+def head_bucket(context: RequestContext) -> Response:
+    context.backend.with_view(lambda view: require_bucket(view, context.request.bucket))
     return Response(headers={"x-amz-bucket-region": "us-east-1"})  # As an empty location means.
 
 
-def get_bucket_location(call: Call) -> Response:
-    head_bucket(call)
+def get_bucket_location(context: RequestContext) -> Response:
+    head_bucket(context)
     return Response.of("LocationConstraint", "")
 
 
-def delete_bucket(call: Call) -> Response:
-    bucket, marker = call.request.bucket, tombstone(call.request.key)
+def delete_bucket(context: RequestContext) -> Response:
+    bucket, marker = context.request.bucket, tombstone(context.request.key)
 
-    def decide(view: View) -> list[Member]:
+    def decide(view: View) -> list[PendingEntry]:
         require_bucket(view, bucket)
         if page(view, key := marker.entry.key, "", key, 1):
             raise S3Error("BucketNotEmpty", "The bucket is not empty.", BucketName=bucket)
         uploads = ((h.key, each) for h in view.uploading([], key) for each in h.uploads.values())
         return [marker, *(ending(key, upload.id) for key, upload in uploads if upload.begin)]
 
-    call.backend.commits.make([marker], decide)
+    context.backend.committer.make([marker], decide)
     return Response(204)
+
+
+def _require_subject(context: RequestContext) -> None:
+    if context.request.name:
+        find(context)
+    else:
+        head_bucket(context)
+
+
+def get_setting(name: str, context: RequestContext) -> Response:
+    head_bucket(context)
+    if name in ABSENT:
+        why = f"This gateway does not have {name}."
+        raise S3Error(ABSENT[name], why, BucketName=context.request.bucket)
+    return Response.of(*SETTINGS[name])
+
+
+def get_object_tagging(context: RequestContext) -> Response:
+    find(context)
+    return Response.of("Tagging", {"TagSet": {}})
+
+
+def get_acl(context: RequestContext) -> Response:
+    _require_subject(context)
+    return Response.of("AccessControlPolicy", _ACL)
+
+
+def put_acl(context: RequestContext) -> Response:
+    """It succeeds only if it asks for what holds anyway: all for the owner, and nothing else."""
+    _require_subject(context)
+    if context.document:
+        grants = parse(context.document, "AccessControlPolicy").iterfind("AccessControlList/Grant")
+        found = [(grant.findtext("Grantee/ID"), grant.findtext("Permission")) for grant in grants]
+        if found != [(OWNER["ID"], "FULL_CONTROL")]:
+            raise not_built("ACLs")
+    elif "x-amz-acl" not in context.request.headers:
+        raise S3Error("MissingSecurityHeader", "The request needs x-amz-acl, or a body.")
+    return Response()

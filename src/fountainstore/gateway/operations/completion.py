@@ -7,20 +7,19 @@ from typing import NamedTuple
 
 from fountainstore.gateway import limits
 from fountainstore.gateway.backend import current, is_sure
-from fountainstore.gateway.call import SMALL_BYTES, Call
 from fountainstore.gateway.checksums import COMPOSITE, FULL, Checksum, digest_of, hashing
+from fountainstore.gateway.context import SMALL_BYTES, RequestContext
 from fountainstore.gateway.documents import fields_of, malformed, parse
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.headers import checksum_of, content_headers_in, etag_of, quoted_etag
 from fountainstore.gateway.messages import Request, Response, as_number
-from fountainstore.gateway.operations.parts import COPY_OF
 from fountainstore.gateway.operations.reads import PART_CHECKSUMS
-from fountainstore.gateway.operations.uploads import ALGORITHM, KIND, find_upload, identity
+from fountainstore.gateway.operations.uploads import ALGORITHM, COPY_OF, KIND, find_upload, identity
 from fountainstore.gateway.operations.writes import require_writable
 from fountainstore.index.entry import Entry
-from fountainstore.index.steps import Upload
-from fountainstore.index.uploads import Joining, NoUpload
+from fountainstore.index.uploads import Upload
 from fountainstore.index.view import View
+from fountainstore.objects.uploads import NoUpload, UploadCompletion
 
 _UPLOAD = "upload"  # In an entry's headers: the upload that it came from.
 
@@ -31,16 +30,16 @@ class _Wanted(NamedTuple):
     checksums: dict[str, str]
 
 
-def complete_multipart_upload(call: Call) -> Response:
-    request, wanted = call.request, _wanted_in(call.document)
+def complete_multipart_upload(context: RequestContext) -> Response:
+    request, wanted = context.request, _wanted_in(context.document)
 
     def complete() -> Response:
         entry: Entry | None
         try:
-            with call.backend.writing(request.key):
-                entry = _join(call, wanted)
+            with context.backend.writing(request.key):
+                entry = _join(context, wanted)
         except NoUpload:
-            if not (entry := _joined_before(call, wanted)):
+            if not (entry := _joined_before(context, wanted)):
                 raise
             _require_as_claimed(entry, request)
         checksum, location = checksum_of(entry), request.raw_path
@@ -49,7 +48,7 @@ def complete_multipart_upload(call: Call) -> Response:
             "CompleteMultipartUploadResult", fields | (checksum.fields if checksum else {})
         )
 
-    return call.patiently(complete)
+    return context.patiently(complete)
 
 
 def _wanted_in(document: bytes) -> list[_Wanted]:
@@ -67,34 +66,34 @@ def _wanted_in(document: bytes) -> list[_Wanted]:
     return wanted
 
 
-def _join(call: Call, wanted: list[_Wanted]) -> Entry:
-    request, backend = call.request, call.backend
+def _join(context: RequestContext, wanted: list[_Wanted]) -> Entry:
+    request, backend = context.request, context.backend
 
     def find(view: View) -> tuple[Upload, Entry]:
         found = find_upload(view, request)
         require_writable(view, request)
         return found
 
-    upload, begin = backend.look(find)
+    upload, begin = backend.with_view(find)
     parts = _choose(upload, wanted, request)
     if sum(part.size for part in parts) > SMALL_BYTES:
-        call.take_turn()
-    joining = Joining(backend.index, backend.layouts, begin, parts)
-    checksums = _read_and_check(joining, begin, parts, request)
+        context.take_turn()
+    completion = UploadCompletion(backend.index, backend.layouts, begin, parts)
+    checksums = _read_and_check(completion, begin, parts, request)
     # Clients copy a large object in parts. The copy keeps whatever the upload does not set.
-    original = parts[0] if parts[0].headers.get(COPY_OF) == joining.blake3.hex() else begin
+    original = parts[0] if parts[0].headers.get(COPY_OF) == completion.blake3.hex() else begin
     content = content_headers_in(begin.headers) or content_headers_in(original.headers)
     headers = {**content, **checksums, "etag": _etag_of(wanted), _UPLOAD: upload.id}
 
     def decide(view: View) -> None:
         find(view)
 
-    return joining.finish(headers, backend.commits, decide, like=original)
+    return completion.finish(headers, backend.committer, decide, like=original)
 
 
-def _joined_before(call: Call, wanted: list[_Wanted]) -> Entry | None:
+def _joined_before(context: RequestContext, wanted: list[_Wanted]) -> Entry | None:
     """A client that missed the answer asks again, and must get the same one."""
-    request, index = call.request, call.backend.index
+    request, index = context.request, context.backend.index
 
     def find(view: View) -> Entry | None:
         entry = current(view, request.bucket, request.name)
@@ -109,10 +108,10 @@ def _joined_before(call: Call, wanted: list[_Wanted]) -> Entry | None:
             raise S3Error("ServiceUnavailable", "An earlier completion is not yet sure to stay.")
         return entry
 
-    if not call.backend.look(find):
+    if not context.backend.with_view(find):
         return None
-    call.backend.settle(request.key)
-    return index.using(confirm, index.look_firmly())
+    context.backend.replicate_writes(request.key)
+    return index.with_view(confirm, index.load_committed_view())
 
 
 def _require_as_claimed(entry: Entry, request: Request) -> None:
@@ -149,7 +148,7 @@ def _choose(upload: Upload, wanted: list[_Wanted], request: Request) -> list[Ent
 
 
 def _read_and_check(
-    joining: Joining, begin: Entry, parts: list[Entry], request: Request
+    completion: UploadCompletion, begin: Entry, parts: list[Entry], request: Request
 ) -> dict[str, str]:
     """Return the headers that keep the object's checksums."""
     claimed, asked = Checksum.among(request.headers), request.headers.get(KIND, "").upper()
@@ -163,7 +162,7 @@ def _read_and_check(
     has_all, digests = len(own) == len(parts), dict[str, bytes]()
     if algorithm and kind == COMPOSITE and not has_all:
         raise S3Error("InvalidRequest", f"Not every part was uploaded with a {algorithm}.")
-    deque(hashing(joining.read(), [algorithm] if algorithm and kind == FULL else [], digests), 0)
+    deque(hashing(completion.read(), [algorithm] if algorithm and kind == FULL else [], digests), 0)
     if not algorithm:
         return {}
     whole = (

@@ -1,21 +1,66 @@
-"""List a bucket's objects."""
+"""List a bucket's objects.
 
+What all listings have in common.
+"""
+
+from base64 import b64decode, urlsafe_b64encode
+from urllib.parse import quote
+
+from fountainstore.gateway import limits
 from fountainstore.gateway.backend import OWNER, page, require_bucket
-from fountainstore.gateway.call import Call
+from fountainstore.gateway.bodies import NO_VERSION
+from fountainstore.gateway.context import RequestContext
 from fountainstore.gateway.documents import Fields, legible, timestamp
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.headers import checksum_of, quoted_etag
-from fountainstore.gateway.messages import Response
-from fountainstore.gateway.operations.paging import Paging, as_token, from_token
-from fountainstore.gateway.sources import NO_VERSION
+from fountainstore.gateway.messages import Request, Response
 from fountainstore.index.entry import Entry
 from fountainstore.index.view import View
 
 
+class Paging:
+    """A request for one page. Its keys are the store's, and its names those within the bucket."""
+
+    def __init__(self, request: Request, limit: str) -> None:
+        self.root, self._encoding = request.key, request.query.get("encoding-type")
+        if self._encoding not in (None, "url"):
+            raise S3Error("InvalidArgument", "The encoding-type must be url.")
+        self.asked = request.number(limit, limits.KEYS)
+        self.most = min(self.asked, limits.KEYS)
+        self.prefix = self.root + request.query.get("prefix", "")
+        self.delimiter = request.query.get("delimiter", "")
+
+    def name(self, key: str) -> str:
+        return key[len(self.root) :]
+
+    def spell(self, name: str | None) -> str | None:
+        return quote(name) if name and self._encoding else name
+
+    def fields(self, groups: list[str], is_truncated: bool) -> Fields:
+        return {
+            "Prefix": self.spell(self.name(self.prefix)),
+            "Delimiter": self.spell(self.delimiter or None),
+            "EncodingType": self._encoding,
+            "IsTruncated": is_truncated,
+            "CommonPrefixes": [{"Prefix": self.spell(self.name(group))} for group in groups],
+        }
+
+
+def as_token(name: str) -> str:
+    return urlsafe_b64encode(name.encode()).decode()
+
+
+def from_token(token: str) -> str:
+    try:
+        return b64decode(token, b"-_", validate=True).decode()
+    except ValueError:
+        raise S3Error("InvalidArgument", "The continuation-token is not one of ours.") from None
+
+
 class _Page(Paging):
-    def __init__(self, call: Call, after: str) -> None:
-        super().__init__(call.request, "max-keys")
-        self._bucket = call.request.bucket
+    def __init__(self, context: RequestContext, after: str) -> None:
+        super().__init__(context.request, "max-keys")
+        self._bucket = context.request.bucket
 
         def find(view: View) -> list[tuple[str | None, Entry]]:
             found = page(view, self.prefix, self.delimiter, self.root + after, self.most + 1)
@@ -23,7 +68,7 @@ class _Page(Paging):
                 require_bucket(view, self._bucket)
             return found
 
-        found = call.backend.look(find)
+        found = context.backend.with_view(find)
         self.found, self.last = (
             found[: self.most],
             None,
@@ -51,21 +96,21 @@ class _Page(Paging):
         }
 
 
-def list_objects(call: Call) -> Response:
-    query = call.request.query
-    found = _Page(call, marker := query.get("marker", ""))
+def list_objects(context: RequestContext) -> Response:
+    query = context.request.query
+    found = _Page(context, marker := query.get("marker", ""))
     own = {"Marker": found.spell(marker), "NextMarker": found.spell(found.last)}
     if (prefix := query.get("prefix", "")) == legible(prefix):
         own["Prefix"] = prefix  # Of this version alone, clients do not decode it.
     return found.answer("ListBucketResult", own, "Contents", {"Owner": OWNER})
 
 
-def list_objects_v2(call: Call) -> Response:
-    query = call.request.query
+def list_objects_v2(context: RequestContext) -> Response:
+    query = context.request.query
     if query["list-type"] != "2":
         raise S3Error("InvalidArgument", "The list-type must be 2.")
     token, start = query.get("continuation-token"), query.get("start-after")
-    found = _Page(call, from_token(token) if token else start or "")
+    found = _Page(context, from_token(token) if token else start or "")
     own = {
         "KeyCount": len(found.found),
         "ContinuationToken": token,
@@ -76,11 +121,11 @@ def list_objects_v2(call: Call) -> Response:
     return found.answer("ListBucketResult", own, "Contents", {"Owner": owner})
 
 
-def list_object_versions(call: Call) -> Response:
-    marker, version = (call.request.query.get(f"{n}-marker", "") for n in ("key", "version-id"))
+def list_object_versions(context: RequestContext) -> Response:
+    marker, version = (context.request.query.get(f"{n}-marker", "") for n in ("key", "version-id"))
     if version and not (marker and version == NO_VERSION):
         raise S3Error("InvalidArgument", "A version-id-marker is null, and needs a key-marker.")
-    found = _Page(call, marker)
+    found = _Page(context, marker)
     own = {
         "KeyMarker": found.spell(marker),
         "VersionIdMarker": version,

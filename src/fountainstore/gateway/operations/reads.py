@@ -2,35 +2,37 @@
 
 from fountainstore.gateway import limits
 from fountainstore.gateway.backend import current, no_key
-from fountainstore.gateway.call import Call
+from fountainstore.gateway.bodies import open_source, range_in
 from fountainstore.gateway.checksums import Checksum
 from fountainstore.gateway.conditions import is_unchanged, matches
+from fountainstore.gateway.context import RequestContext
 from fountainstore.gateway.documents import Fields
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.headers import checksum_of, describe, etag_of, identity_of
 from fountainstore.gateway.messages import Request, Response
-from fountainstore.gateway.sources import open_source, range_in
 from fountainstore.index.entry import Entry
-from fountainstore.index.joined import offsets_of
+from fountainstore.objects.locating import offsets_of
 
 PART_CHECKSUMS = "part-checksums"  # In an entry's headers: those of its parts, with spaces between.
 _ATTRIBUTES = "ETag", "Checksum", "ObjectParts", "StorageClass", "ObjectSize"
 
 
-def find(call: Call) -> Entry:
-    request = call.request
-    if not (entry := call.backend.look(lambda view: current(view, request.bucket, request.name))):
+def find(context: RequestContext) -> Entry:
+    request = context.request
+    if not (
+        entry := context.backend.with_view(lambda view: current(view, request.bucket, request.name))
+    ):
         raise no_key(request.name)
     return entry
 
 
-def head_object(call: Call) -> Response:
-    return _answer(find(call), call.request)[0]
+def head_object(context: RequestContext) -> Response:
+    return _answer(find(context), context.request)[0]
 
 
-def get_object(call: Call) -> Response:
-    request = call.request
-    source = open_source(call, request.bucket, request.name, lambda e: _answer(e, request)[1])
+def get_object(context: RequestContext) -> Response:
+    request = context.request
+    source = open_source(context, request.bucket, request.name, lambda e: _answer(e, request)[1])
     response, _ = _answer(source.entry, request)
     response.body = source.pieces if source.span else b""
     return response
@@ -45,7 +47,7 @@ def _answer(entry: Entry, request: Request) -> tuple[Response, range]:
     span: range | None
     if number := request.number("partNumber", 0, 1, limits.PARTS):
         span, checksum = _part(entry, request, number)
-        headers |= {"x-amz-mp-parts-count": str(len(entry.parts))} if entry.is_joined else {}
+        headers |= {"x-amz-mp-parts-count": str(len(entry.parts))} if entry.is_multipart else {}
     else:
         span, whole = _range(entry, request), checksum_of(entry)
         checksum = whole.headers if whole and not span else {}
@@ -71,7 +73,7 @@ def _part(entry: Entry, request: Request, number: int) -> tuple[range, dict[str,
     if number >= len(offsets := offsets_of(entry)):
         raise S3Error("InvalidPart", f"The object's last part is {len(offsets) - 1:,}.")
     whole, parts = checksum_of(entry), _part_checksums(entry)
-    headers = whole.headers if whole and not entry.is_joined else {}
+    headers = whole.headers if whole and not entry.is_multipart else {}
     if whole and parts:
         headers = whole.headers | parts[number - 1].header
     return range(offsets[number - 1], offsets[number]), headers
@@ -80,26 +82,26 @@ def _part(entry: Entry, request: Request, number: int) -> tuple[range, dict[str,
 def _part_checksums(entry: Entry) -> list[Checksum]:
     """A copy by another door has the same bytes in one extent, and so no parts."""
     whole, values = checksum_of(entry), entry.headers.get(PART_CHECKSUMS, "").split()
-    is_known = entry.is_joined and len(values) == len(entry.parts)
+    is_known = entry.is_multipart and len(values) == len(entry.parts)
     return [Checksum(whole.algorithm, value) for value in values] if whole and is_known else []
 
 
-def get_object_attributes(call: Call) -> Response:
-    request = call.request
+def get_object_attributes(context: RequestContext) -> Response:
+    request = context.request
     wanted = {
         name.strip() for name in request.headers.get("x-amz-object-attributes", "").split(",")
     }
     if not wanted <= set(_ATTRIBUTES):
         why = f"x-amz-object-attributes must name some of {', '.join(_ATTRIBUTES)}."
         raise S3Error("InvalidArgument", why)
-    entry = find(call)
+    entry = find(context)
     if is_unchanged(entry, request.headers):
         return Response(304, identity_of(entry))
     checksum = checksum_of(entry)
     fields = {
         "ETag": etag_of(entry),
         "Checksum": checksum and checksum.fields,
-        "ObjectParts": _parts(entry, request) if entry.is_joined else None,
+        "ObjectParts": _parts(entry, request) if entry.is_multipart else None,
         "StorageClass": "STANDARD",
         "ObjectSize": entry.size,
     }

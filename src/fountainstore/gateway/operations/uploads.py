@@ -1,26 +1,39 @@
-"""Begin, list and abort multipart uploads."""
+"""Begin, list and abort multipart uploads.
 
-from collections.abc import Iterator
+Take the parts of a multipart upload.
+"""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 
 from fountainstore.gateway import limits
-from fountainstore.gateway.backend import OWNER, group_of, require_bucket, require_no_ruin
-from fountainstore.gateway.call import Call
-from fountainstore.gateway.checksums import COMPOSITE, FULL, as_algorithm
-from fountainstore.gateway.conditions import require_time
+from fountainstore.gateway.backend import OWNER, group_of, require_bucket, require_no_corruption
+from fountainstore.gateway.bodies import copy_source, open_source
+from fountainstore.gateway.checksums import COMPOSITE, FULL, as_algorithm, hashing
+from fountainstore.gateway.conditions import require_for_copy, require_time
+from fountainstore.gateway.context import RequestContext
 from fountainstore.gateway.documents import Fields, legible, timestamp
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.headers import checksum_of, quoted_etag
-from fountainstore.gateway.messages import Request, Response
-from fountainstore.gateway.operations.paging import Paging
-from fountainstore.gateway.operations.writes import described_by
-from fountainstore.index.entry import Entry
-from fountainstore.index.segment import Ruin
-from fountainstore.index.steps import Upload
-from fountainstore.index.uploads import beginning, ending, require_upload
+from fountainstore.gateway.messages import Request, Response, as_number
+from fountainstore.gateway.operations.listing import Paging
+from fountainstore.gateway.operations.writes import (
+    copy_of,
+    copy_result,
+    described_by,
+    digest_headers,
+)
+from fountainstore.index.entry import Entry, UploadEvent
+from fountainstore.index.segment import CorruptRange
+from fountainstore.index.uploads import Upload
 from fountainstore.index.view import View
+from fountainstore.objects.base import Description
+from fountainstore.objects.uploads import beginning, ending, require_upload, write_part
+from fountainstore.system.files import Data
 
 ALGORITHM, KIND = "x-amz-checksum-algorithm", "x-amz-checksum-type"
+COPY_OF = "copy-of"  # In a part's headers: the BLAKE3 of the object whose start it copies.
 
 
 def find_upload(view: View, request: Request) -> tuple[Upload, Entry]:
@@ -35,13 +48,13 @@ def identity(request: Request) -> Fields:
     return {"Bucket": legible(request.bucket), "Key": legible(request.name)}
 
 
-def create_multipart_upload(call: Call) -> Response:
-    request, checksum = call.request, _checksum_asked(call.request)
+def create_multipart_upload(context: RequestContext) -> Response:
+    request, checksum = context.request, _checksum_asked(context.request)
     description = described_by(request)
     description = description._replace(headers={**description.headers, **checksum})
-    id = call.backend.look(lambda view: view.next_name())
+    id = context.backend.with_view(lambda view: view.next_name())
     members = [beginning(description, id)]
-    call.backend.commits.make(members, lambda view: require_bucket(view, request.bucket))
+    context.backend.committer.make(members, lambda view: require_bucket(view, request.bucket))
     response = Response.of("InitiateMultipartUploadResult", {**identity(request), "UploadId": id})
     response.headers |= checksum
     return response
@@ -60,23 +73,23 @@ def _checksum_asked(request: Request) -> dict[str, str]:
     return {ALGORITHM: algorithm, KIND: kind or kinds[0]}
 
 
-def abort_multipart_upload(call: Call) -> Response:
-    request, condition = call.request, "x-amz-if-match-initiated-time"
+def abort_multipart_upload(context: RequestContext) -> Response:
+    request, condition = context.request, "x-amz-if-match-initiated-time"
 
     def decide(view: View) -> None:
         _, begin = find_upload(view, request)
         if condition in request.headers:
             require_time(begin, request.headers[condition], condition)
 
-    call.backend.commits.make([ending(request.key, request.query["uploadId"])], decide)
+    context.backend.committer.make([ending(request.key, request.query["uploadId"])], decide)
     return Response(204)
 
 
-def list_parts(call: Call) -> Response:
-    request = call.request
+def list_parts(context: RequestContext) -> Response:
+    request = context.request
     after = request.number("part-number-marker", 0)
     most = min(request.number("max-parts", limits.KEYS), limits.KEYS)
-    upload, begin = call.backend.look(lambda view: find_upload(view, request))
+    upload, begin = context.backend.with_view(lambda view: find_upload(view, request))
     parts = [(number, part) for number, part in upload.latest_parts.items() if number > after]
     fields = {
         **identity(request),
@@ -107,18 +120,18 @@ def _describe(id: str, begin: Entry) -> Fields:
     }
 
 
-def list_multipart_uploads(call: Call) -> Response:
-    request, paging = call.request, Paging(call.request, "max-uploads")
+def list_multipart_uploads(context: RequestContext) -> Response:
+    request, paging = context.request, Paging(context.request, "max-uploads")
     marker, id_marker = (request.query.get(f"{name}-marker", "") for name in ("key", "upload-id"))
 
     def find(view: View) -> list[tuple[str, str, Entry | None]]:
         require_bucket(view, request.bucket)
-        after, ruins = (paging.root + marker, marker and id_marker), list[Ruin]()
-        found = list(islice(_uploads(view, ruins, paging, *after), paging.most + 1))
-        require_no_ruin(view, ruins)
+        after, corruptions = (paging.root + marker, marker and id_marker), list[CorruptRange]()
+        found = list(islice(_uploads(view, corruptions, paging, *after), paging.most + 1))
+        require_no_corruption(view, corruptions)
         return found
 
-    found = call.backend.look(find)
+    found = context.backend.with_view(find)
     found, is_truncated = found[: paging.most], bool(paging.most and found[paging.most :])
     uploads = [
         {"Key": paging.spell(paging.name(key)), "Initiated": timestamp(begin.written_ns)}
@@ -140,13 +153,95 @@ def list_multipart_uploads(call: Call) -> Response:
 
 
 def _uploads(
-    view: View, ruins: list[Ruin], paging: Paging, after: str, after_id: str
+    view: View, corruptions: list[CorruptRange], paging: Paging, after: str, after_id: str
 ) -> Iterator[tuple[str, str, Entry | None]]:
     """Yield each upload's key, id and first step, or else a common prefix alone."""
-    for history in view.uploading(ruins, paging.prefix):
+    for history in view.uploading(corruptions, paging.prefix):
         group = group_of(key := history.key, paging.prefix, paging.delimiter)
         for id, upload in sorted(history.uploads.items()):
             is_later = (group or key) > after or (not group and key == after and "" < after_id < id)
             if is_later and upload.begin:
                 yield (group, "", None) if group else (key, id, upload.begin)
                 after = group or after
+
+
+def upload_part(context: RequestContext) -> Response:
+    payload, (event, algorithm) = context.payload, _begin(context)
+    algorithm = algorithm or payload.algorithm
+    pieces = payload.pieces("MD5", algorithm or "MD5")
+    context.take_turn()
+    part = _store(
+        context, event, Description(context.request.key), pieces, payload.digests, algorithm
+    )
+    kept = checksum_of(part)
+    return Response(headers={"etag": quoted_etag(part), **(kept.header if kept else {})})
+
+
+def upload_part_copy(context: RequestContext) -> Response:
+    request, (bucket, name), (event, algorithm) = (
+        context.request,
+        copy_source(context.request),
+        _begin(context),
+    )
+
+    def choose(entry: Entry) -> range:
+        require_for_copy(entry, request)
+        span = _span_in(request.headers.get("x-amz-copy-source-range"), entry.size)
+        if len(span) > limits.PUT_BYTES:
+            raise S3Error("EntityTooLarge", f"A part may have {limits.PUT_BYTES:,} bytes.")
+        return span
+
+    def copy() -> Response:
+        source, digests = open_source(context, bucket, name, choose), dict[str, bytes]()
+        pieces = hashing(source.pieces, {"MD5", algorithm or "MD5"}, digests)
+        description = Description(request.key)
+        if source.span.start == 0 and source.entry.is_object:
+            # The parts may add up to the whole source. Completing then finds here what it had.
+            description = copy_of(source.entry, request.key)
+            headers = {**description.headers, COPY_OF: source.entry.blake3.hex()}
+            description = description._replace(headers=headers)
+        part = _store(context, event, description, pieces, digests, algorithm)
+        return copy_result("CopyPartResult", part)
+
+    return context.patiently(copy)
+
+
+def _span_in(header: str | None, size: int) -> range:
+    if header is None:
+        return range(size)
+    match = re.fullmatch("bytes=([0-9]{1,19})-([0-9]{1,19})", header)
+    if not (match and (span := range(int(match[1]), int(match[2]) + 1))):
+        raise S3Error("InvalidArgument", "x-amz-copy-source-range must be bytes=FIRST-LAST.")
+    if span.stop > size:
+        raise S3Error("InvalidRange", f"The range is beyond the source's {size:,} bytes.")
+    return span
+
+
+def _begin(context: RequestContext) -> tuple[UploadEvent, str | None]:
+    """Return the part's step, and the checksum that its upload keeps."""
+    request = context.request
+    number = as_number("partNumber", request.query.get("partNumber", ""), 1, limits.PARTS)
+    upload, begin = context.backend.with_view(lambda view: find_upload(view, request))
+    return UploadEvent(upload.id, "part", number), begin.headers.get(ALGORITHM)
+
+
+def _store(
+    context: RequestContext,
+    event: UploadEvent,
+    description: Description,
+    pieces: Iterable[Data],
+    digests: Mapping[str, bytes],
+    algorithm: str | None,
+) -> Entry:
+    key, backend = context.request.key, context.backend
+
+    def describe() -> Description:
+        headers = {**description.headers, **digest_headers(digests, algorithm)}
+        return description._replace(headers=headers)
+
+    def require_open(view: View) -> None:
+        find_upload(view, context.request)
+
+    member = write_part(backend.begin_pack()(key), event, pieces, describe)
+    [part] = backend.committer.make([member], require_open)
+    return part

@@ -1,0 +1,266 @@
+"""From a bucket's URL to an obstore client. Secrets live in the environment, and only there.
+
+s3://bucket/prefix?endpoint=https://host&region=eu-west-1&profile=backup
+"""
+
+from __future__ import annotations
+
+import configparser
+import errno
+import json
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, cast
+from urllib.parse import parse_qsl, unquote, urlsplit
+
+from fountainstore.backends.encryption import asks_for_encryption, check_s3_encryption
+from fountainstore.errors import InvalidValue, require_choice
+
+if TYPE_CHECKING:
+    from obstore.store import ObjectStore
+
+_OPTIONS = {
+    "s3": ("endpoint", "region", "profile", "key_env", "secret_env", "token_env", "credentials"),
+    "gs": ("endpoint", "secret_env", "credentials"),
+    "az": ("endpoint", "key_env", "secret_env", "credentials"),
+}
+_MAX_PREFIX_BYTES = 200  # With our own names, this stays within the 1,024 that S3 allows.
+_FOR_EVER = timedelta(days=30)
+_SIGNED_FOR = timedelta(hours=1)
+_BLIND_PATIENCE = 32  # Time-outs for one request of a blind upload: one for each MiB.
+# obstore panics on what cannot go into a request, so these are checked first.
+_NAME = re.compile(r"\w[\w.:-]*", re.ASCII)
+_ENDPOINT = re.compile(
+    r"https?://([\w.-]+|\[[0-9a-fA-F:.]+\])(:(?P<port>\d{1,5}))?(/[\w./~%-]*)?", re.ASCII
+)
+# obstore reads these by itself, and prefers them to the key file that it is given.
+_GOOGLE_RIVALS = (
+    *("SERVICE_ACCOUNT", "GOOGLE_SERVICE_ACCOUNT", "GOOGLE_SERVICE_ACCOUNT_PATH"),
+    *("GOOGLE_SERVICE_ACCOUNT_KEY", "GOOGLE_BEARER_TOKEN"),
+)
+
+# What a client is for. Each takes other settings.
+BlobUsage = Literal["usual", "single deletes", "blind uploads"]
+
+
+def is_bucket(location: str) -> bool:
+    return "://" in location
+
+
+@dataclass(frozen=True)
+class Address:
+    """A bucket's URL, taken apart."""
+
+    scheme: str
+    bucket: str
+    prefix: str
+    options: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def parse(cls, location: str) -> Address:
+        """Check a URL. The errors quote as little of it as they can, in case it holds a secret."""
+        try:
+            url = urlsplit(location)
+            options = dict(parse_qsl(url.query, keep_blank_values=True))
+            endpoint = urlsplit(options.get("endpoint", "https://default"))
+        except ValueError:
+            raise InvalidValue("a bucket's URL is malformed") from None
+        scheme = require_choice("kind of target", url.scheme, _OPTIONS)
+        if "@" in location.partition("?")[0] or "@" in endpoint.geturl() or endpoint.query:
+            raise InvalidValue("a URL may hold no secret. Name a profile or environment variables.")
+        for name in options:
+            require_choice(f"{scheme} option", name, _OPTIONS[scheme])
+        if "#" in location or "\\" in location or not location.isprintable():
+            raise InvalidValue("a bucket's URL cannot hold #, a backslash or a control character")
+        if "endpoint" in options and not _is_endpoint(options["endpoint"]):
+            raise InvalidValue("an endpoint must be https://HOST[:PORT] or http://HOST[:PORT]")
+        if options.get("credentials", "instance") != "instance":
+            raise InvalidValue("the only value of the option credentials is 'instance'")
+        if "credentials" in options and {"profile", "secret_env", "token_env"} & options.keys():
+            raise InvalidValue("give either credentials=instance or the place of the keys")
+        prefix = url.path.strip("/")
+        steps = prefix.split("/") if prefix else []
+        if (
+            not _NAME.fullmatch(url.netloc)
+            or {"", ".", ".."} & set(steps)
+            or len(prefix.encode()) > _MAX_PREFIX_BYTES
+        ):
+            raise InvalidValue(
+                f"give {scheme}://BUCKET/PREFIX, with a prefix of up to {_MAX_PREFIX_BYTES} bytes"
+            )
+        return cls(scheme, url.netloc, prefix, options)
+
+    def __str__(self) -> str:
+        endpoint = f"?endpoint={self.options['endpoint']}" if "endpoint" in self.options else ""
+        return f"{self.scheme}://{self.bucket}/{self.prefix}".rstrip("/") + endpoint
+
+    def parents(self) -> list[Address]:
+        """Return the prefixes around this one."""
+        steps = self.prefix.split("/") if self.prefix else []
+        outer = ("/".join(steps[:count]) for count in range(len(steps)))
+        return [Address(self.scheme, self.bucket, prefix, self.options) for prefix in outer]
+
+    @property
+    def endpoint(self) -> str | None:
+        standard = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
+        return self.options.get("endpoint") or _first_set(*standard * (self.scheme == "s3"))
+
+    @property
+    def server(self) -> str:
+        """Name the scope within which a bucket's name means one bucket."""
+        variable = self.options.get("key_env", "AZURE_STORAGE_ACCOUNT_NAME")
+        account = os.environ.get(variable, "") if self.scheme == "az" else ""
+        return f"{self.scheme} {(self.endpoint or account).rstrip('/')}"
+
+
+def connect(address: Address, timeout: float, use: BlobUsage) -> ObjectStore:
+    """Make a client. Missing credentials are refused: obstore would ask the metadata address."""
+    try:
+        from obstore import store
+    except ImportError:
+        raise OSError(
+            errno.ENOSYS, "buckets need obstore: pip install 'fountainstore[s3]'"
+        ) from None
+    if (endpoint := address.endpoint) and not _is_endpoint(endpoint):
+        raise OSError(errno.EINVAL, "AWS_ENDPOINT_URL must be like https://HOST[:PORT]")
+    is_blind = use == "blind uploads"
+    common: dict[str, Any] = {
+        "prefix": address.prefix or None,
+        "client_options": {
+            "allow_http": bool(endpoint and endpoint.startswith("http://")),
+            "timeout": _FOR_EVER,
+            "read_timeout": timedelta(seconds=timeout * (_BLIND_PATIENCE if is_blind else 1)),
+            "connect_timeout": timedelta(seconds=min(timeout, 3)),
+        },
+        # `Retries` does that. But one part of a large upload need not cost all the others.
+        "retry_config": {"max_retries": 3 * is_blind},
+    }
+    own = "credentials" not in address.options
+    # obstore starts from the environment. Whatever could send us elsewhere is overruled here.
+    config: Any = {"skip_signature": False}
+    if address.scheme == "gs":
+        config |= {"base_url": endpoint} if endpoint else {}
+        if own:
+            path = _variable(address, "secret_env", "GOOGLE_APPLICATION_CREDENTIALS")
+            if not os.path.isfile(path):
+                raise _no_credentials("its variable does not name a key file")
+            for name in _GOOGLE_RIVALS:
+                if os.environ.get(name, path) != path:
+                    raise _no_credentials(f"{name} would be used instead of the key file: unset it")
+            config["application_credentials"] = path
+        return store.GCSStore(address.bucket, config=config, **common)
+    config |= {"endpoint": endpoint} if endpoint else {}
+    if address.scheme == "az":
+        config["account_name"] = _variable(address, "key_env", "AZURE_STORAGE_ACCOUNT_NAME")
+        if not _NAME.fullmatch(config["account_name"]):
+            raise _no_credentials("the account's name holds characters that no name has")
+        config["use_emulator"] = False
+        if own:
+            key = _variable(address, "secret_env", "AZURE_STORAGE_ACCOUNT_KEY")
+            common["credential_provider"] = lambda: {"access_key": key, "expires_at": None}
+        return store.AzureStore(address.bucket, config=config, **common)
+    # The more specific setting would otherwise come from the environment, and win.
+    config |= {"aws_endpoint_url_s3": endpoint} if endpoint else {}
+    region = address.options.get("region") or _first_set("AWS_REGION", "AWS_DEFAULT_REGION")
+    if not _NAME.fullmatch(region := region or "us-east-1"):
+        raise OSError(errno.EINVAL, "the region must be a name such as eu-west-1")
+    config |= {"region": region, "virtual_hosted_style_request": False, "s3_express": False}
+    check_s3_encryption()
+    config["disable_bulk_delete"] = use == "single deletes"
+    if own:
+        # A provider, so that no token from the environment is mixed in with another target's key.
+        keys = _s3_keys(address)
+        common["credential_provider"] = lambda: keys
+    return store.S3Store(address.bucket, config=config, **common)
+
+
+def signed_url(client: ObjectStore, address: Address, name: str) -> str | None:
+    """Return a URL to put a file to, if that takes neither another host nor a proxy."""
+    from urllib.request import getproxies, proxy_bypass
+
+    import obstore
+
+    # A signed URL cannot carry the headers of server-side encryption, since they must be signed.
+    if not _holds_signing_key(address) or asks_for_encryption(address.scheme):
+        return None
+    url: str = obstore.sign(cast(Any, client), "PUT", name, _SIGNED_FOR)
+    parts = urlsplit(url)
+    is_proxied = {parts.scheme, "all"} & getproxies().keys() and not proxy_bypass(parts.netloc)
+    is_right = unquote(parts.path).endswith(f"{address.prefix}/{name}")
+    is_right &= parts.hostname == urlsplit(address.endpoint or url).hostname
+    return url if is_right and not is_proxied else None
+
+
+def _holds_signing_key(address: Address) -> bool:
+    """Without a key of its own, Google or Azure would have to be asked for each signature."""
+    if address.scheme == "s3" or "credentials" in address.options:
+        return address.scheme == "s3"
+    if address.scheme == "az":
+        return True
+    with suppress(OSError, ValueError, AttributeError):
+        path = Path(_variable(address, "secret_env", "GOOGLE_APPLICATION_CREDENTIALS"))
+        key = json.loads(path.read_bytes())
+        return bool(key.get("private_key")) and not key.get("disable_oauth")
+    return False
+
+
+def _s3_keys(address: Address) -> dict[str, str | None]:
+    options = address.options
+    named = "key_env" in options or "secret_env" in options
+    profile = options.get("profile")
+    if not (profile or named or os.environ.get("AWS_ACCESS_KEY_ID")):
+        profile = os.environ.get("AWS_PROFILE")
+    if profile:
+        key, secret, token = _profile(profile)
+    else:
+        key = _variable(address, "key_env", "AWS_ACCESS_KEY_ID")
+        secret = _variable(address, "secret_env", "AWS_SECRET_ACCESS_KEY")
+        token = os.environ.get(options.get("token_env", "" if named else "AWS_SESSION_TOKEN"))
+    if not all(part.isascii() and part.isprintable() for part in (key, secret, token or "")):
+        raise _no_credentials("they hold characters that no key has")
+    return {
+        "access_key_id": key,
+        "secret_access_key": secret,
+        "token": token or None,
+        "expires_at": None,
+    }
+
+
+def _profile(name: str) -> tuple[str, str, str | None]:
+    """Read a profile's fixed keys. boto3 would fall back on the metadata address."""
+    path = os.path.expanduser(os.environ.get("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials"))
+    profiles = configparser.ConfigParser(interpolation=None)
+    try:
+        profiles.read(path, encoding="utf-8-sig")
+        keys = profiles[name]
+        return (
+            keys["aws_access_key_id"],
+            keys["aws_secret_access_key"],
+            keys.get("aws_session_token"),
+        )
+    except (KeyError, UnicodeError, configparser.Error):
+        raise _no_credentials(f"{path} has no keys for the profile {name}") from None
+
+
+def _variable(address: Address, option: str, standard: str) -> str:
+    if value := os.environ.get(address.options.get(option, standard), "").strip():
+        return value
+    # The option's value is not quoted: someone may have put the secret itself there.
+    which = f"the variable that {option} names" if option in address.options else standard
+    raise _no_credentials(f"{which} is not set")
+
+
+def _is_endpoint(url: str) -> bool:
+    return bool((match := _ENDPOINT.fullmatch(url)) and int(match["port"] or 0) < 1 << 16)
+
+
+def _first_set(*names: str) -> str | None:
+    return next(filter(None, map(os.environ.get, names)), None)
+
+
+def _no_credentials(why: str) -> OSError:
+    return OSError(errno.EACCES, f"no credentials: {why}")

@@ -1,0 +1,274 @@
+"""A target in an object store, through obstore."""
+
+from __future__ import annotations
+
+import errno
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from operator import methodcaller
+from typing import IO, TYPE_CHECKING, Any, TypeVar
+
+from fountainstore.backends.access import Address, BlobUsage, connect, signed_url
+from fountainstore.backends.protocol import MARKER, StoredFile
+from fountainstore.backends.retries import Retries, translate
+from fountainstore.backends.upload import PIECE_BYTES, Declined, upload
+from fountainstore.errors import raise_if_exhausted
+from fountainstore.system.buffers import Scratch, empty
+from fountainstore.system.files import Data, write_whole
+from fountainstore.system.owners import Owner
+from fountainstore.system.tags import new_tag
+from fountainstore.system.threads import sign_of_life
+
+if TYPE_CHECKING:
+    from obstore.store import ObjectStore
+
+Result = TypeVar("Result")
+
+UPLOAD_BYTES = 32 << 20  # A file up to this size goes in one request, so no parts can be left over.
+_PART_BYTES = 8 << 20
+_PAGE_ENTRIES = 1000
+_PROBE = "probe/writable"
+
+_process_with_a_runtime: list[int] = []
+
+
+class Bucket:
+    """Objects under a prefix. A name appears only when all its bytes have arrived."""
+
+    file_bytes: int | None = UPLOAD_BYTES - (1 << 20)
+    read_bytes = 4 << 20
+    low_latency = may_be_unmounted = needs_reserve = has_local_path = False
+    writes_may_land_late = uses_credentials = True
+
+    def __init__(self, address: Address, timeout: float) -> None:
+        self.address, self._timeout = address, timeout
+        self.location = str(address)
+        self._clients: dict[BlobUsage, ObjectStore] = {}
+        self._reads, self._writes = Retries(timeout), Retries(timeout)
+        self._deletes: BlobUsage = "usual"
+        self._watches_uploads = True
+
+    @contextmanager
+    def _client(self, use: BlobUsage) -> Iterator[ObjectStore]:
+        """Yield the client, and turn what it raises into one line that holds no secret."""
+        if _process_with_a_runtime not in ([], [os.getpid()]):
+            raise OSError(
+                errno.ENOTSUP, "buckets cannot be used after a fork: spawn processes instead"
+            )
+        _process_with_a_runtime[:] = [os.getpid()]
+        try:
+            if not (client := self._clients.get(use)):
+                client = self._clients[use] = connect(self.address, self._timeout, use)
+            yield client
+            return
+        except Exception as error:
+            if isinstance(error, Declined) or (isinstance(error, OSError) and error.errno):
+                raise
+            raise_if_exhausted(error)
+            failure = translate(error)
+        if failure.errno == errno.EACCES:
+            self._clients = {}  # The keys may have been renewed since they were read.
+        raise failure
+
+    def _request(
+        self, retries: Retries, call: Callable[[ObjectStore], Result], use: BlobUsage = "usual"
+    ) -> Result:
+        def attempt() -> Result:
+            with self._client(use) as client:
+                return call(client)
+
+        return retries.run(attempt)
+
+    def prepare(self, owner: Owner | None = None) -> None:
+        """Write, range-read, list and delete a probe."""
+        name = f"probe/{new_tag()}"
+        write_whole(self.create(name), b"0123456789")
+        try:
+            works = bytes(self.open(name).read(2, 3)) == b"234"
+            works &= [entry.name for entry in self.list(name)] == [name]
+        finally:
+            self.delete([name])
+        if not works or list(self.list(name)):
+            raise OSError(errno.ENOTSUP, "the server does not read back, list or delete as S3 does")
+
+    def owner(self) -> None:
+        return None
+
+    def check_writable(self, probe: bool) -> None:
+        if probe:
+            write_whole(self.create(_PROBE), b"0")
+            with suppress(OSError):
+                self.delete([_PROBE])
+
+    def claimed_at(self) -> str | None:
+        for place in (self, *(Bucket(outer, self._timeout) for outer in self.address.parents())):
+            # A key may be confined to its own prefix.
+            with suppress(FileNotFoundError if place is self else OSError):
+                place.read(MARKER, 1)
+                return place.location
+        return None
+
+    def whereabouts(self) -> tuple[str, ...]:
+        address = self.address
+        return address.server, address.bucket, *filter(None, address.prefix.split("/"))
+
+    def device(self) -> str:
+        return self.location  # What lies under a bucket is not known.
+
+    def read(self, name: str, limit: int) -> bytes:
+        return bytes(self.open(name).read(0, limit))
+
+    def open(self, name: str) -> _Download:
+        return _Download(self, name)
+
+    def create(self, name: str) -> _Upload:
+        return _Upload(self, name)
+
+    def touch(self, name: str) -> None:
+        write_whole(self.create(name), b"")
+
+    def list(self, prefix: str) -> Iterator[StoredFile]:
+        # obstore takes a prefix as whole path steps, so the rest of ours becomes a place to start.
+        directory, _, stem = prefix.rpartition("/")
+        done = prefix[:-1] + chr(ord(prefix[-1]) - 1) + "z" if stem else ""
+        pages, last = None, ""
+
+        def next_page(client: ObjectStore) -> Sequence[Any]:
+            nonlocal pages, last
+            stream, pages = pages, None  # After a failure, the listing starts again from `done`.
+            if stream is None:
+                last = ""
+                stream = client.list(
+                    directory or None, offset=done or None, chunk_size=_PAGE_ENTRIES
+                )
+            fresh: list[Any] = []
+            for page in stream:
+                sign_of_life()
+                for found in page:
+                    if (name := found["path"]) >= last:
+                        last = name
+                        # Some servers ignore the place to start. What comes again is no progress.
+                        fresh += [found] * (name > done)
+                    # A console marks a folder by an empty file, whose last slash obstore drops.
+                    elif found["size"] or not last.startswith(name):
+                        raise OSError(errno.ENOTSUP, "the server lists names out of order")
+                if fresh:
+                    break
+            pages = stream
+            return fresh
+
+        while page := self._request(self._reads, next_page):
+            done = page[-1]["path"]
+            for found in page:
+                if (name := found["path"]).startswith(prefix):
+                    yield StoredFile(name, found["size"], found["last_modified"].timestamp())
+                elif name > prefix:
+                    return
+
+    def delete(self, names: Sequence[str]) -> None:
+        if self._deletes == "usual":
+            try:
+                return self._request(self._writes, lambda client: client.delete(names))
+            except OSError as error:
+                # Not every provider has DeleteObjects, and some stop at a file that is gone.
+                if error.errno not in (errno.EPROTO, errno.ENOENT, errno.EACCES):
+                    raise
+        for name in names:
+            with suppress(FileNotFoundError):
+                self._request(self._writes, methodcaller("delete", name), "single deletes")
+                self._deletes = "single deletes"
+        return None
+
+    def space(self) -> None:
+        return None
+
+    def download(self, name: str, offset: int, size: int) -> Data:
+        def receive(client: ObjectStore) -> Data:
+            answer = client.get(name, options={"range": (offset, offset + size)})
+            data, filled = empty(min(size, answer.range[1] - offset)).data, 0
+            for piece in answer.stream(PIECE_BYTES):
+                data[filled : filled + len(piece)] = memoryview(piece)
+                filled += len(piece)
+                sign_of_life()
+            return data[:filled]
+
+        try:
+            return self._request(self._reads, receive) if size else b""  # HTTP has no empty range.
+        except OSError as error:
+            if error.errno != errno.ERANGE:
+                raise
+            return b""
+
+    def upload(self, name: str, file: IO[bytes]) -> None:
+        size, tries = file.seek(0, os.SEEK_END), 0
+
+        def attempt() -> None:
+            nonlocal tries
+            declined, tries = None, tries + 1
+            if PIECE_BYTES < size <= UPLOAD_BYTES and self._watches_uploads:
+                try:
+                    with self._client("usual") as client:
+                        return self._upload_watched(client, name, file)
+                except Declined as error:
+                    declined = error
+            with self._client("usual" if size <= PIECE_BYTES else "blind uploads") as client:
+                _upload_blind(client, name, file, size)
+            if declined and declined.for_good:
+                self._watches_uploads = False
+            return None
+
+        try:
+            self._writes.run(attempt)
+        except OSError as error:
+            if tries > 1 and error.errno in (errno.EACCES, errno.EPERM, errno.ENOSPC):
+                why = f"a first try broke off, and may yet land; then {error.strerror}"
+                raise OSError(errno.ECONNABORTED, why) from None
+            raise
+
+    def _upload_watched(self, client: ObjectStore, name: str, file: IO[bytes]) -> None:
+        if not (url := signed_url(client, self.address, name)):
+            raise Declined(for_good=True)
+        headers = {"x-ms-blob-type": "BlockBlob"} if self.address.scheme == "az" else {}
+        upload(url, file, headers, self._timeout)
+
+
+def _upload_blind(client: ObjectStore, name: str, file: IO[bytes], size: int) -> None:
+    """No progress is to be seen, so each MiB is allowed a time-out."""
+    sign_of_life(1 + size / 2**20)
+    file.seek(0)
+    if size <= UPLOAD_BYTES:
+        client.put(name, file.read(), use_multipart=False)
+    else:
+        parts = iter(lambda: file.read(_PART_BYTES), b"")
+        client.put(name, parts, chunk_size=_PART_BYTES, max_concurrency=3)
+
+
+class _Download:
+    def __init__(self, bucket: Bucket, name: str) -> None:
+        self._bucket, self._name = bucket, name
+
+    def read(self, offset: int, size: int) -> Data:
+        return self._bucket.download(self._name, offset, size)
+
+    def close(self) -> None:
+        pass
+
+
+class _Upload:
+    """Held back until it is committed. A larger file, which only repair writes, waits on disk."""
+
+    def __init__(self, bucket: Bucket, name: str) -> None:
+        self._bucket, self._name = bucket, name
+        self._file = Scratch(UPLOAD_BYTES)
+
+    def write(self, data: Data) -> None:
+        self._file.write(data)
+
+    def commit(self) -> None:
+        with self._file:
+            self._bucket.upload(self._name, self._file)
+
+    def abort(self) -> None:
+        with suppress(OSError):
+            self._file.close()

@@ -1,0 +1,19 @@
+"""A file of ballast on each disk, which is deleted when a full disk must take one more write."""
+
+import errno
+from collections.abc import Callable
+
+from fountainstore.backends.protocol import INDEX, Target
+
+RESERVE = f"{INDEX}reserve"
+
+
+def spending_reserve(place: Target, write: Callable[[], None]) -> None:
+    """Write, and if the disk is full, delete its reserve and write again."""
+    try:
+        write()
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        place.delete([RESERVE])
+        write()

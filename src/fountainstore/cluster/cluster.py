@@ -1,0 +1,301 @@
+"""Find out which targets are there.
+
+A target is known by its marker, so every operation reads the markers again: a disk may have been
+unmounted, or moved to another mount point, since the last one.
+"""
+
+import errno
+import logging
+import os
+import threading
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+
+from fountainstore.backends.access import is_bucket
+from fountainstore.backends.locations import open_target
+from fountainstore.backends.protocol import MARKER, StoredFile, Target
+from fountainstore.cluster.handles import TargetHandle, ask_all
+from fountainstore.cluster.markers import read_marker
+from fountainstore.cluster.settings import (
+    DEFAULT_TIMEOUT,
+    FILE_NAME,
+    Marker,
+    Member,
+    Settings,
+    load_settings,
+)
+from fountainstore.cluster.state import ClusterState, TargetProblem, failures_of, now, refusals
+from fountainstore.cluster.unlocking import (
+    KEY_FILE,
+    load_maintenance_key,
+    open_lock,
+    require_own_password,
+    save_maintenance_key,
+)
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring
+from fountainstore.errors import FileError, Locked, reason
+from fountainstore.shards.records import MAX_RECORD_BYTES
+
+log = logging.getLogger("fountainstore")
+
+
+class Cluster:
+    """The locations in a store's settings, which are read again whenever the file changes."""
+
+    def __init__(
+        self,
+        directory: Path,
+        settings: Settings | None = None,
+        refusing: Mapping[str, TargetProblem] | None = None,
+    ) -> None:
+        """`settings` serve where the file is out of reach, as on another machine's worker."""
+        self.directory, self._file = directory, str(directory / FILE_NAME)
+        self._handles: dict[
+            tuple[str, bool], TargetHandle
+        ] = {}  # By location, and whether it is trusted.
+        self._loaded: tuple[object, Settings] | None = (None, settings) if settings else None
+        self._sent = settings
+        self._refusing = refusing or {}
+        self._warned: set[str] = set()
+        self.allows_stale = False  # Whether reads go on when they may miss the latest writes.
+        self._keyring, self._unlocking = NO_KEYRING, threading.Lock()
+
+    @property
+    def settings(self) -> Settings:
+        try:
+            status = os.stat(self._file)
+            stamp: object = (status.st_ino, status.st_mtime_ns, status.st_size)
+        except OSError:  # The targets alone are enough to go on with.
+            stamp = self._loaded and self._loaded[0]
+        if not self._loaded or self._loaded[0] != stamp:
+            found = load_settings(self.directory)
+            # A worker may have a store of its own at our path.
+            if self._sent and self._sent.id != found.id:
+                found = self._sent
+            self._loaded = stamp, found
+        return self._loaded[1]
+
+    @property
+    def has_own_directory(self) -> bool:
+        """Whether the directory is this store's. On a worker it may be another's, or absent."""
+        return self.settings is not self._sent and os.path.exists(self._file)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """No key travels. A worker gets its own from the store's directory or the password."""
+        return Cluster, (self.directory, self.settings, self._refusing)
+
+    def __deepcopy__(self, memo: object) -> "Cluster":
+        """A copy within this process stays unlocked."""
+        return self
+
+    @property
+    def keyring(self) -> Keyring:
+        """Without the password, an encrypted store's has only the maintenance key."""
+        return self._keyring_for(self.settings)
+
+    def _keyring_for(self, settings: Settings) -> Keyring:
+        if not settings.encrypted or self._keyring:
+            return self._keyring
+        if (on_file := load_maintenance_key(self.directory)).store_id == settings.id:
+            self._keyring = self._keyring or on_file
+            return self._keyring
+        try:
+            self.unlock()
+        except Locked as error:
+            if not self.has_own_directory:
+                raise
+            note = f"Its {KEY_FILE} is missing or damaged. One run with the password restores it."
+            raise Locked(f"{str(error).rstrip('.')}. {note}") from None
+        return self._keyring
+
+    def unlock(self, password: str | None = None) -> None:
+        """Get the master key, if the store has one. A password that is given is always checked."""
+        if not (settings := self.settings).encrypted:
+            return
+        with self._unlocking:
+            if self._keyring.master and password is None:
+                return
+            what, on_file = f"the store {self.directory}", load_maintenance_key(self.directory)
+            is_worker = self._sent is not None
+            if is_worker:
+                require_own_password(what, password)
+            markers = self.sealed_markers(settings.targets, settings.timeout, settings.parity)
+            self._keyring = open_lock(
+                markers, password, self._keyring or on_file, what, settings.id, remember=is_worker
+            )
+            if self.has_own_directory and on_file != self._keyring.locked():
+                with suppress(FileError):
+                    save_maintenance_key(self.directory, self._keyring)
+
+    def take_keyring(self, keyring: Keyring) -> None:
+        self._keyring = keyring
+
+    def sealed_markers(self, members: Iterable[Member], timeout: float, spare: int) -> list[bytes]:
+        def read(handle: TargetHandle) -> bytes:
+            return handle.target.read(MARKER, MAX_RECORD_BYTES)
+
+        answers = ask_all(list(map(self.handle, members)), read, timeout, spare)
+        return [data for data in answers.values() if isinstance(data, bytes)]
+
+    def probed(self) -> "Cluster":
+        """Try a write on each target. Return the cluster for one run that knows which refuse."""
+        view = Cluster(self.directory)
+        vars(view).update(vars(self), _refusing={}, _keyring=self.keyring)
+        state = view.read_state()
+        answers = state.ask(state.writable, lambda _, place: place.check_writable(probe=True))
+        view._refusing = refusals(state.problems(failures_of(answers)))
+        return view
+
+    def forget_handles(self) -> None:
+        self._handles, self._unlocking = {}, threading.Lock()
+
+    def handle(self, member: Member) -> TargetHandle:
+        settings = self._loaded[1] if self._loaded else None
+        place = member.location, not (settings and settings.encrypted)
+        if place not in self._handles:
+            timeout = settings.timeout if settings else DEFAULT_TIMEOUT
+            self._handles[place] = TargetHandle(
+                open_target(place[0], self.directory, timeout, place[1])
+            )
+        return self._handles[place]
+
+    def read_state(self, skip_slow: bool = False) -> ClusterState:
+        return self.list_folder(None, skip_slow)[0]
+
+    def read_state_with(self, settings: Settings) -> ClusterState:
+        """Survey by settings that are not saved yet."""
+        return self._list_folder(settings, None, skip_slow=False)[0]
+
+    def list_folder(
+        self, folder: str | None, skip_slow: bool = False
+    ) -> tuple[ClusterState, dict[str, list[StoredFile]]]:
+        """Identify every location and list a folder on it. Only a read may be `impatient`."""
+        found = self._list_folder(settings := self.settings, folder, skip_slow)
+        if found[0].offline and self.settings != settings:  # A target was added meanwhile.
+            return self._list_folder(self.settings, folder, skip_slow)
+        return found
+
+    def _list_folder(
+        self, settings: Settings, folder: str | None, skip_slow: bool
+    ) -> tuple[ClusterState, dict[str, list[StoredFile]]]:
+        keyring, began = self._keyring_for(settings), now()
+
+        def visit(handle: TargetHandle) -> _Visit:
+            marker = read_marker(handle.target, keyring)
+            if marker.settings.encrypted and not keyring:
+                raise OSError(errno.EBADMSG, f"it is encrypted, and {FILE_NAME} does not say so")
+            entries = list(handle.target.list(folder)) if folder else []
+            # An empty mount point lists as empty too, so the disk must still be there afterwards.
+            unsure = folder and not entries and handle.target.may_be_unmounted
+            if unsure and read_marker(handle.target, keyring).target != marker.target:
+                raise OSError(errno.ENODEV, "its marker changed")
+            return _Visit(
+                handle, marker, entries, None if skip_slow else _refusal_of(handle.target)
+            )
+
+        handles = {member.id: self.handle(member) for member in settings.targets}
+        answers = ask_all(handles.values(), visit, settings.timeout, settings.parity * skip_slow)
+        found: dict[str, _Visit] = {}
+        # Where two locations hold one marker, a disk was cloned. The one in its usual place counts.
+        for expected, handle in handles.items():
+            if not isinstance(seen := answers[handle], OSError):
+                ours = seen.marker.settings.id == settings.id
+                if ours and (seen.marker.target == expected or seen.marker.target not in found):
+                    found[seen.marker.target] = seen
+        settings = _with_newest_members(settings, [seen.marker for seen in found.values()])
+        found = {m.id: found[m.id] for m in settings.targets if m.id in found}
+        online = {target: seen.handle for target, seen in found.items()}
+        # A target that has changed places is missed where no member was found, not where it was.
+        vacant = [handle for handle in handles.values() if handle not in online.values()]
+        offline = {}
+        for member in sorted(settings.targets, key=lambda m: handles.get(m.id) not in vacant):
+            if member.id not in online:
+                offline[member.id] = _absence(member, handles.get(member.id), vacant, answers)
+        refused = {t: seen.refusal or self._refusing.get(t) for t, seen in found.items()}
+        blocked = refusals({target: problem for target, problem in refused.items() if problem})
+        markers = {target: seen.marker for target, seen in found.items()}
+        listings = {target: seen.entries for target, seen in found.items()}
+        return ClusterState(settings, online, markers, offline, blocked, keyring, began), listings
+
+    def warn(self, message: str) -> None:
+        """Log a warning, but not the same one for every object."""
+        if message not in self._warned:
+            self._warned = {message, *list(self._warned)[:1000]}
+            log.warning("%s", message)
+
+    def warn_of(self, problems: Mapping[str, TargetProblem]) -> None:
+        for place, why, state in problems.values():
+            self.warn(f"The target {place} is {state} ({why}). See `fountainstore status`.")
+
+
+class _Visit(NamedTuple):
+    handle: TargetHandle
+    marker: Marker
+    entries: list[StoredFile]
+    refusal: TargetProblem | None
+
+
+def _refusal_of(target: Target) -> TargetProblem | None:
+    try:
+        target.check_writable(probe=False)
+    except OSError as error:
+        return TargetProblem.of_write(target.location, error)
+    return None
+
+
+def _absence(
+    member: Member,
+    usual: TargetHandle | None,
+    vacant: list[TargetHandle],
+    answers: Mapping[TargetHandle, object],
+) -> TargetProblem:
+    if member.leaving and usual not in vacant:
+        return TargetProblem(member.location, "it was replaced by another disk")
+    if not usual or not vacant:
+        why = f"{FILE_NAME} does not say where it is: run `fountainstore attach`"
+        return TargetProblem(member.location, why)
+    handle = vacant.pop(vacant.index(usual) if usual in vacant else 0)
+    answer = answers[handle]
+    cause = reason(answer) if isinstance(answer, OSError) else "it holds another marker"
+    return TargetProblem(handle.target.location, cause)
+
+
+def _with_newest_members(settings: Settings, markers: list[Marker]) -> Settings:
+    """Take the list of members from the markers, unless they are older than our settings.
+
+    Another machine may have changed it. Missing a member could bring a deleted object back.
+    """
+    newest = max((m.settings for m in markers), key=lambda s: s.generation, default=settings)
+    furthest = max((m.settings for m in markers), key=lambda s: s.stage, default=settings)
+    settings = _with_longest_keep(settings, markers, newest.generation)
+    if newest.generation < settings.generation:
+        return _at_stage(settings, max(settings, furthest, key=lambda s: s.stage))
+    known = {member.id: member for member in settings.targets}
+    # Whoever can write a marker must not choose where our credentials are sent.
+    for new in (m for m in newest.targets if m.id not in known and is_bucket(m.location)):
+        known[new.id] = msgspec.structs.replace(new, location=f"unattached/{new.id}")
+    members = tuple(
+        msgspec.structs.replace(known.get(member.id, member), leaving=member.leaving)
+        for member in newest.targets
+    )
+    parity = newest.parity if newest.generation > settings.generation else settings.parity
+    return msgspec.structs.replace(
+        _at_stage(settings, furthest), targets=members, generation=newest.generation, parity=parity
+    )
+
+
+def _with_longest_keep(settings: Settings, markers: list[Marker], generation: int) -> Settings:
+    """One machine's file must not free what the others keep. Only a new generation lowers it."""
+    claims = [marker.settings for marker in markers if marker.settings.generation == generation]
+    claims += [settings] * (settings.generation >= generation)
+    if all(claim.keep == settings.keep for claim in claims):
+        return settings
+    return msgspec.structs.replace(settings, keep=max(claims, key=lambda s: s.keep_seconds).keep)
+
+
+def _at_stage(settings: Settings, other: Settings) -> Settings:
+    return msgspec.structs.replace(settings, format=other.format, upgrading=other.upgrading)

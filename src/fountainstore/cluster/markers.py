@@ -1,0 +1,138 @@
+"""Keep each target's marker, which also backs up the settings, intact and up to date."""
+
+import errno
+from collections.abc import Iterable
+from functools import lru_cache, partial
+
+import msgspec
+
+from fountainstore.backends.protocol import MARKER, Target
+from fountainstore.backends.reserve import spending_reserve
+from fountainstore.cluster.settings import Marker, Settings
+from fountainstore.cluster.state import ClusterState
+from fountainstore.crypto.keyring import Keyring, Lock, newest_lock
+from fountainstore.errors import Damaged, Unsupported, raise_if_exhausted
+from fountainstore.shards.records import MAX_RECORD_BYTES, copies_agree, unseal
+from fountainstore.system.files import write_whole
+
+
+def read_marker(target: Target, keyring: Keyring) -> Marker:
+    """Return a target's marker, or raise an `OSError` that says why it has none.
+
+    With an empty keyring, what an encrypted store's marker says is only a claim.
+    """
+    try:
+        return _parse_marker(target.read(MARKER, MAX_RECORD_BYTES), keyring)
+    except (FileNotFoundError, NotADirectoryError):
+        raise FileNotFoundError(errno.ENOENT, "no marker") from None
+    except OSError as error:
+        raise_if_exhausted(error)
+        raise
+    except (Damaged, Unsupported) as error:
+        raise OSError(errno.EBADMSG, f"its marker cannot be used: {error}") from error
+
+
+@lru_cache(maxsize=512)
+def _parse_marker(data: bytes, keyring: Keyring) -> Marker:
+    marker = unseal(Marker, data, keyring)
+    if any("\0" in member.location for member in marker.settings.targets):
+        raise Damaged("a location holds a NUL character")
+    return marker
+
+
+def write_marker(place: Target, marker: Marker, keyring: Keyring) -> None:
+    if keyring and not marker.lock:
+        raise OSError(errno.ENOENT, "no target within reach has the store's passwords")
+    sealed = marker.seal_twice(keyring)  # First, since it may be refused.
+    write_whole(place.create(MARKER), sealed)
+
+
+def write_markers(
+    state: ClusterState,
+    targets: Iterable[str],
+    settings: Settings,
+    lock: Lock | None = None,
+    is_new: bool = False,
+) -> dict[str, OSError]:
+    """Replace the markers of these online targets, and return the failures.
+
+    A generation that `is_new` leaves alone the markers that a rival has written first.
+    """
+
+    def replace(target: str, place: Target) -> None:
+        # Only a marker that is there and no newer: the disk may have been unmounted meanwhile.
+        found = read_marker(place, state.keyring)
+        is_newer = (
+            found.settings.generation > settings.generation or found.settings.stage > settings.stage
+        )
+        is_newer |= is_new and are_rivals(found.settings, settings)
+        newest = newest_lock([found.lock, state.lock, lock])
+        if found.target == target and not is_newer:
+            # Another command may have made the same generation, to keep versions for longer.
+            rivals = [found.settings] * (found.settings.generation == settings.generation)
+            keep = max([settings, *rivals], key=lambda each: each.keep_seconds).keep
+            marker = Marker(target, msgspec.structs.replace(settings, keep=keep), newest)
+            write_marker(place, marker, state.keyring)
+        elif found.target == target and found.lock != newest:
+            write_marker(place, msgspec.structs.replace(found, lock=newest), state.keyring)
+
+    def replace_even_if_full(target: str, place: Target) -> None:
+        spending_reserve(place, partial(replace, target, place))
+
+    # Nothing is freed while a dead target is a member, so full disks must be able to let it go.
+    is_any_leaving = any(m.leaving for m in (*state.settings.targets, *settings.targets))
+    return state.change(targets, replace_even_if_full if is_any_leaving else replace)
+
+
+def are_rivals(one: Settings, other: Settings) -> bool:
+    """Say whether two commands made the same generation, with other members or another parity."""
+
+    def decisions(settings: Settings) -> object:
+        return settings.parity, {(member.id, member.leaving) for member in settings.targets}
+
+    return one.generation == other.generation and decisions(one) != decisions(other)
+
+
+def damaged_markers(state: ClusterState) -> list[str]:
+    """Return the targets whose marker has lost one of its two copies."""
+    found = state.ask(state.present, lambda _, place: place.read(MARKER, MAX_RECORD_BYTES))
+    readable = {target: data for target, data in found.items() if isinstance(data, bytes)}
+    return [target for target, data in readable.items() if not copies_agree(data)]
+
+
+def outdated_markers(state: ClusterState, targets: Iterable[str]) -> list[str]:
+    """Return the targets that missed a change of the members, parity, `keep` or passwords."""
+
+    def progress(settings: Settings) -> tuple[int, int]:
+        return settings.generation, settings.keep_seconds * (settings.format > 1)
+
+    def is_behind(marker: Marker) -> bool:
+        return progress(marker.settings) < progress(state.settings) or marker.lock != state.lock
+
+    return [target for target in targets if is_behind(state.markers[target])]
+
+
+def update_markers(state: ClusterState, lock: Lock | None = None) -> dict[str, OSError]:
+    """Give them that change, or all a new `lock`. Return the unexpected failures.
+
+    Were only they left, `attach` would find an old list of members.
+    """
+    if not (outdated := list(state.online) if lock else outdated_markers(state, state.present)):
+        return {}
+    # A marker's own settings come first, since the file may hold edits that are not in force.
+    known = [*(marker.settings for marker in state.markers.values()), state.settings]
+    newest = max(known, key=lambda settings: settings.generation)
+    wanted = msgspec.structs.replace(newest, keep=state.settings.keep)
+    failures = write_markers(state, outdated, wanted, lock)
+    return {target: error for target, error in failures.items() if target not in state.blocked}
+
+
+def stale_markers(state: ClusterState) -> list[str]:
+    """Return the targets whose marker has other settings. Locations differ between machines."""
+
+    def shared(settings: Settings) -> object:
+        members = [(m.id, m.weight, m.domain, m.leaving) for m in settings.targets]
+        return msgspec.structs.replace(settings, targets=settings.targets[:0]), members
+
+    wanted = shared(state.settings)
+    return [t for t in state.writable if shared(state.markers[t].settings) != wanted]

@@ -1,0 +1,68 @@
+"""Small files in the store directory, in which this machine remembers what it has seen.
+
+They are not synced, and are never needed to read the data. A note that is missing, torn or
+cannot be written costs only the check that it serves.
+"""
+
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import ClassVar, TypeVar
+
+from fountainstore.cluster.settings import FILE_NAME
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring
+from fountainstore.errors import Damaged, Unsupported
+from fountainstore.shards.records import Record, unseal
+from fountainstore.system.owners import Owner, private_mode
+from fountainstore.system.threads import lock_that_forks_wait_for
+
+Note = TypeVar("Note", bound=Record)
+
+# The file names of all the notes.
+NOTES = LATEST, HOME, LAST_GC, LOST_PACKS, MOUNTS = "latest", "home", "last-gc", "lost", "mounts"
+
+_updating = lock_that_forks_wait_for()
+
+
+def read_note(path: Path, kind: type[Note], keyring: Keyring = NO_KEYRING) -> Note | None:
+    with suppress(OSError, Damaged, Unsupported):
+        return unseal(kind, path.read_bytes(), keyring)
+    return None
+
+
+def write_note(path: Path, note: Record, keyring: Keyring = NO_KEYRING) -> None:
+    """Write a note with the owner and permissions of the settings beside it.
+
+    The file is not truncated first, so that other processes always find a record in it.
+    """
+    with suppress(OSError):
+        settings = os.stat(path.parent / FILE_NAME)
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, private_mode(settings))
+        with open(descriptor, "wb") as file:
+            file.write(note.seal(keyring))
+            if owner := Owner.of_status(settings):
+                owner.take(descriptor)
+
+
+class _Names(Record, frozen=True):
+    KIND: ClassVar[bytes] = b"nams"
+
+    names: tuple[str, ...]
+
+
+class NotedNames:
+    """A note that holds a set of names. None may give away a key: the store may be encrypted."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def read(self) -> set[str]:
+        note = read_note(self._path, _Names)
+        return set(note.names if note else ())
+
+    def update(self, add: Iterable[str] = (), remove: Iterable[str] = ()) -> None:
+        with _updating:
+            before = self.read()
+            if (after := before.union(add).difference(remove)) != before:
+                write_note(self._path, _Names(tuple(sorted(after))))

@@ -1,0 +1,1 @@
+"""The arithmetic and the solver that every codec is built on."""

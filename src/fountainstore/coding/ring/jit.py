@@ -1,0 +1,141 @@
+"""Run a function as machine code. numba, which is slow to import, is needed only to compile it."""
+
+import ctypes
+import logging
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
+
+import numpy as np
+from blake3 import blake3
+from numpy.typing import NDArray
+
+from fountainstore.system.threads import lock_that_forks_wait_for
+
+if TYPE_CHECKING:
+    from fountainstore.coding.ring.machine_code import MachineCode
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Value = TypeVar("Value")
+
+log = logging.getLogger("fountainstore.compile")
+
+_helpers: dict[Callable[..., Any], bool] = {}  # Whether each is inlined.
+_lock = lock_that_forks_wait_for()
+
+
+def jit(function: Function) -> Function:
+    """Compile on first call, release the GIL, and keep the machine code on disk if possible.
+
+    The function takes integers, booleans, contiguous arrays and tuples of these. It allocates
+    nothing, and returns a few numbers at most. It may use constants and helpers from its own
+    package and from this one.
+    """
+    return cast(Function, _Compiled(function, _through_numba))
+
+
+def emitted(write: Callable[..., None]) -> Callable[..., None]:
+    """As `jit`, for a function that writes its own code. It gets a `Code` before its arguments."""
+    return _Compiled(write, _through_emitter)
+
+
+def helper(function: Function) -> Function:
+    """Let compiled functions call this one."""
+    _helpers[function] = False
+    return function
+
+
+def inlined(function: Function) -> Function:
+    """Let compiled functions call this one at no cost, with their planes in registers."""
+    _helpers[function] = True
+    return function
+
+
+class Prepared(Generic[Value]):
+    """An argument that is taken apart once, for many calls."""
+
+    def __init__(self, value: Value) -> None:
+        self.value = value
+        self.words: list[int] = []
+        self.signature = _flatten(value, self.words)
+
+    @property
+    def passed(self) -> Value:
+        """What to give a compiled function in the value's place."""
+        return cast(Value, self)
+
+
+def _through_numba(function: Callable[..., Any], signature: object) -> "MachineCode":
+    from fountainstore.coding.ring.compiler import compile_function
+
+    return compile_function(function, signature, _helpers)
+
+
+def _through_emitter(function: Callable[..., Any], signature: object) -> "MachineCode":
+    from fountainstore.coding.ring.emitter import emit_function
+
+    return emit_function(function, signature)
+
+
+class _Compiled:
+    def __init__(self, function: Callable[..., Any], compile: Callable[..., "MachineCode"]) -> None:
+        self._function, self._compile = function, compile
+        # Now, since the files may have been upgraded by the time of the first call.
+        packages = Path(function.__code__.co_filename).parent, Path(__file__).parent
+        self._sources = "".join(map(_digest_of, packages))
+        self._loaded: dict[object, Callable[[Sequence[int]], Any]] = {}
+
+    def __call__(self, *arguments: object) -> Any:
+        words: list[int] = []
+        signature = _flatten(arguments, words)
+        if not (loaded := self._loaded.get(signature)):
+            with _lock:
+                loaded = self._loaded.get(signature) or self._load(signature)
+                self._loaded[signature] = loaded
+        return loaded(words)
+
+    def _load(self, signature: object) -> Callable[[Sequence[int]], Any]:
+        from fountainstore.coding.ring.machine_code import SealedFile, require_executable_memory
+
+        require_executable_memory()
+        file = SealedFile(self._function, self._sources, signature)
+        if not ((code := file.read()) and (loaded := code.load())):
+            log.info("Compiling the coding kernels for this processor. This happens once.")
+            file.write(code := self._compile(self._function, signature))
+            loaded = code.load()
+        assert loaded, f"{self._function.__name__} needs {code.needs}"
+        return loaded
+
+
+@cache
+def _digest_of(package: Path) -> str:
+    sources = (path.read_bytes() for path in sorted(package.glob("[!.]*.py")))
+    return blake3(b"\0".join(sources)).hexdigest()
+
+
+def address_of(array: NDArray[Any]) -> int:
+    """Return where a contiguous array begins."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # It is read-only or empty. This takes three times as long.
+        return array.ctypes.data
+
+
+def _flatten(value: object, words: list[int]) -> object:
+    """Add a value to the words that are passed, and return a description of its type."""
+    if type(value) is int:
+        words.append(value)
+        return int
+    if isinstance(value, Prepared):
+        words += value.words
+        return value.signature
+    if isinstance(value, np.ndarray):
+        if not value.flags.c_contiguous:
+            raise ValueError("a compiled function takes only contiguous arrays")
+        words += address_of(value), *value.shape
+        return np.ndarray, value.dtype, value.ndim
+    if isinstance(value, tuple):
+        return type(value), *[_flatten(item, words) for item in value]
+    words.append(cast(int, value))
+    return bool if isinstance(value, bool) else int

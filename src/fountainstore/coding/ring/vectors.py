@@ -1,0 +1,143 @@
+"""The code behind the instructions of `planes.py`.
+
+A plane is one LLVM `<8 x i64>` value, which LLVM lowers to whatever vectors the processor has.
+"""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from fountainstore.coding.ring import planes
+from fountainstore.coding.ring.program import LANE, WIDEST_BUNDLE
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_VECTOR = ir.VectorType(_I64, LANE // 8)
+_VECTORS = ir.ArrayType(_VECTOR, WIDEST_BUNDLE)  # LLVM drops those that are never used.
+
+
+class _Registers(types.Type):  # type: ignore[misc]
+    """A plane or a bundle."""
+
+
+@register_model(_Registers)
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR if kind.name == "plane" else _VECTORS)
+
+
+_TYPES = {
+    int: types.int64,
+    None: types.void,
+    planes.Plane: _Registers("plane"),
+    planes.Bundle: _Registers("bundle"),
+}
+
+
+def _generates(instruction: Callable[..., Any]) -> Callable[[Callable[..., Any]], None]:
+    """Have numba take an instruction's types from its annotations, and its code from here."""
+    *arguments, result = (_TYPES[kind] for kind in inspect.get_annotations(instruction).values())
+
+    def register(generate: Callable[..., Any]) -> None:
+        def typer(*given: Any) -> Any:
+            return result(*arguments)
+
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return generate(context, builder, *values)
+
+        typer.__signature__ = inspect.signature(instruction)  # type: ignore[attr-defined]
+        type_callable(instruction)(lambda context: typer)
+        lower_builtin(instruction, *arguments)(lower)
+
+    return register
+
+
+def _read(builder: Any, address: Any) -> Any:
+    return builder.load(builder.inttoptr(address, _VECTOR.as_pointer()), align=1)
+
+
+def _write(builder: Any, address: Any, plane: Any) -> None:
+    builder.store(plane, builder.inttoptr(address, _VECTOR.as_pointer()), align=1)
+
+
+_generates(planes.zero)(lambda context, builder: _VECTOR(None))
+_generates(planes.load)(lambda context, builder, address: _read(builder, address))
+_generates(planes.store)(lambda context, builder, address, plane: _write(builder, address, plane))
+_generates(planes.xor)(lambda context, builder, left, right: builder.xor(left, right))
+
+
+@_generates(planes.prefetch)
+def _prefetch(context: Any, builder: Any, address: Any) -> None:
+    pointer = builder.inttoptr(address, cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [pointer, _I32(0), _I32(3), _I32(1)])
+
+
+def _bundle_planes(context: Any) -> int:
+    triple, _, features = context.codegen().magic_tuple()
+    if "+avx512f" in (features := features.split(",")):
+        return WIDEST_BUNDLE
+    return 6 if "+avx2" in features or triple.startswith(("aarch64", "arm64")) else 3
+
+
+def _places(context: Any, builder: Any, first: Any) -> list[Any]:
+    return [builder.add(first, _I64(i * LANE)) for i in range(_bundle_planes(context))]
+
+
+def _bundle_of(builder: Any, each: Iterable[Any]) -> Any:
+    bundle = _VECTORS(None)
+    for i, plane in enumerate(each):
+        bundle = builder.insert_value(bundle, plane, i)
+    return bundle
+
+
+def _added(builder: Any, bundle: Any, addresses: Iterable[Any]) -> Any:
+    sums = (
+        builder.xor(builder.extract_value(bundle, i), _read(builder, address))
+        for i, address in enumerate(addresses)
+    )
+    return _bundle_of(builder, sums)
+
+
+_generates(planes.bundle_bytes)(lambda context, builder: _I64(_bundle_planes(context) * LANE))
+
+
+@_generates(planes.repeat)
+def _repeat(context: Any, builder: Any, plane: Any) -> Any:
+    return _bundle_of(builder, [plane] * _bundle_planes(context))
+
+
+@_generates(planes.add)
+def _add(context: Any, builder: Any, bundle: Any, address: Any) -> Any:
+    return _added(builder, bundle, _places(context, builder, address))
+
+
+@_generates(planes.add_around)
+def _add_around(context: Any, builder: Any, bundle: Any, *arguments: Any) -> Any:
+    symbol, start, ghost, zeros = arguments
+    end = builder.add(symbol, builder.add(ghost, _I64(LANE)))
+
+    def address_of(place: Any) -> Any:
+        base = builder.select(builder.icmp_signed("<", place, _I64(0)), end, symbol)
+        is_ghost = builder.icmp_signed("==", place, _I64(-LANE))
+        return builder.select(is_ghost, zeros, builder.add(base, place))
+
+    return _added(builder, bundle, map(address_of, _places(context, builder, start)))
+
+
+@_generates(planes.store_bundle)
+def _store_bundle(context: Any, builder: Any, address: Any, bundle: Any) -> None:
+    for i, place in enumerate(_places(context, builder, address)):
+        _write(builder, place, builder.extract_value(bundle, i))
+
+
+@_generates(planes.call)
+def _call(context: Any, builder: Any, function: Any, address: Any, size: Any) -> Any:
+    kind = ir.FunctionType(_I64, [cgutils.voidptr_t, _I64])
+    pointer = builder.inttoptr(address, cgutils.voidptr_t)
+    return builder.call(builder.inttoptr(function, kind.as_pointer()), [pointer, size])

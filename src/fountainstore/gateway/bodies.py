@@ -1,0 +1,100 @@
+"""Open an object for a get or a copy, and choose the bytes."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from itertools import chain, islice
+from typing import NamedTuple
+
+from fountainstore.errors import ObjectChanged, ObjectNotFound
+from fountainstore.gateway.backend import current, no_key, require_sight
+from fountainstore.gateway.context import SMALL_BYTES, RequestContext
+from fountainstore.gateway.errors import S3Error
+from fountainstore.gateway.messages import Request, as_bytes, key_of, unquoted
+from fountainstore.index.entry import Entry
+from fountainstore.objects.locating import Located, locate, open_located
+from fountainstore.objects.reader import TRIES, keeps_changing
+from fountainstore.system.files import Data
+
+NO_VERSION = "null"
+
+
+class ObjectBody(NamedTuple):
+    entry: Entry
+    span: range
+    pieces: Iterator[Data]
+
+
+def open_source(
+    context: RequestContext, bucket: str, name: str, choose: Callable[[Entry], range]
+) -> ObjectBody:
+    """The first piece is read at once, so that most failures come before the answer begins."""
+    has_turn = False
+    for _ in range(TRIES):
+        located = _locate(context, bucket, name)
+        if not (span := choose(located.entry)):
+            return ObjectBody(located.entry, span, iter(()))
+        if len(span) > SMALL_BYTES and not has_turn:
+            context.take_turn()
+            has_turn = True
+        reader = context.resources.enter_context(
+            closing(open_located(context.backend.index, located))
+        )
+        context.resources.callback(reader.warn_of_damage)
+        if len(span) > SMALL_BYTES:
+            reader.pin()
+        pieces = reader.read(span.start, span.stop)
+        try:
+            return ObjectBody(located.entry, span, chain(list(islice(pieces, 1)), pieces))
+        except ObjectChanged:
+            continue
+    raise keeps_changing(name)
+
+
+def _locate(context: RequestContext, bucket: str, name: str) -> Located:
+    try:
+        located = locate(context.backend.index, key_of(bucket, name), None)
+    except ObjectNotFound:
+        context.backend.with_view(lambda view: current(view, bucket, name))
+        raise no_key(name) from None
+    require_sight(located.view)
+    return located
+
+
+def copy_source(request: Request) -> tuple[str, str]:
+    """Return the bucket and the name that a request copies."""
+    path, _, query = request.headers["x-amz-copy-source"].partition("?versionId=")
+    bucket, _, name = unquoted(as_bytes(path)).removeprefix("/").partition("/")
+    if not (bucket and name):
+        raise S3Error("InvalidArgument", "x-amz-copy-source must be a bucket, a slash and a key.")
+    require_no_version(query or None)
+    return bucket, name
+
+
+def require_no_version(version: str | None) -> None:
+    if version not in (None, NO_VERSION):
+        raise S3Error("InvalidArgument", "A bucket has no versions, so a version's id is null.")
+
+
+def range_in(header: str, size: int) -> range | None:
+    """Return the bytes that a Range asks for. One that makes no sense, or is several, is ignored.
+
+    >>> range_in("bytes=2-", 5), range_in("bytes=-9", 5), range_in("bytes=3-1", 5)
+    (range(2, 5), range(0, 5), None)
+    """
+    if not (match := re.fullmatch(r"bytes=([0-9]{0,30})-([0-9]{0,30})", header.strip().lower())):
+        return None
+    first, last = (int(text) if text else None for text in match.groups())
+    if first is not None and (last is None or first <= last):
+        span = range(first, size if last is None else min(last + 1, size))
+    elif first is None and last is not None and (size or not last):
+        span = range(max(0, size - last), size)
+    else:
+        return None
+    if not span:
+        error = S3Error(
+            "InvalidRange", "The range is beyond the object.", ActualObjectSize=str(size)
+        )
+        error.headers["content-range"] = f"bytes */{size}"
+        raise error
+    return span

@@ -1,0 +1,133 @@
+"""Run gc without being asked: about once a day, and whenever a write finds the disks full."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, ClassVar, NoReturn, TypeVar
+
+from fountainstore.cluster.cluster import Cluster
+from fountainstore.cluster.notes import LAST_GC, read_note, write_note
+from fountainstore.errors import FountainstoreError, StoreFull, raise_if_exhausted
+from fountainstore.maintenance.advice import about_history
+from fountainstore.maintenance.check.reports import GcReport, ignore_key
+from fountainstore.maintenance.gc.collector import collect
+from fountainstore.maintenance.gc.sweeper import Sweeper
+from fountainstore.maintenance.status import status
+from fountainstore.objects.reclaiming import Reclaimer
+from fountainstore.shards.layout import Layouts
+from fountainstore.shards.records import Record
+from fountainstore.system.times import DAY
+
+Result = TypeVar("Result")
+
+_INTERVAL = 20 * 3600  # Less than a day, so that a nightly job never just misses it.
+_GRACE = 7 * DAY  # Nobody asked for this gc, so it waits longer for a silent writer or upload.
+_LOW_SPACE = 0.25  # The share of a disk that is still free.
+_CHECK_SECONDS, _LONG_RUN_SECONDS = 60, 2
+
+
+class _LastRun(Record, frozen=True):
+    KIND: ClassVar[bytes] = b"lsgc"
+
+    time_ns: int
+
+
+class AutoGc(Reclaimer):
+    """Frees expired versions and dead space, so that nobody needs cron for that."""
+
+    def __init__(self, cluster: Cluster, layouts: Layouts) -> None:
+        self._cluster, self._layouts = cluster, layouts
+        self._lock = threading.Lock()
+        self._next_space_check = self._next_attempt = 0.0
+        self._last_attempt = False, ""  # Whether it freed anything, and what to tell the user.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return AutoGc, (self._cluster, self._layouts)
+
+    @property
+    def interval(self) -> float:
+        """The seconds between two runs."""
+        keep = self._cluster.settings.keep_seconds
+        return min(_INTERVAL, keep / 4) if keep else _INTERVAL
+
+    def note_run(self) -> None:
+        write_note(self._cluster.directory / LAST_GC, _LastRun(time.time_ns()))
+
+    def run_if_due(self) -> None:
+        if self._is_due():
+            self._run()
+
+    def run_for_ever(self) -> NoReturn:
+        """Do the same for a server, on a thread of its own."""
+        while True:
+            time.sleep(min(_CHECK_SECONDS, self.interval))
+            with suppress(FountainstoreError, OSError):  # Requests report what is wrong.
+                self.run_if_due()
+
+    @contextmanager
+    def if_full(self) -> Iterator[None]:
+        try:
+            yield
+        except StoreFull as error:
+            if error.has_freed is not None:  # An inner block has seen to it.
+                raise
+            raise _explained(error, *self._make_room()) from None
+
+    def before_write(self) -> None:
+        """A stream cannot be written a second time, so do not wait until the disks are full."""
+        if time.monotonic() < self._next_space_check:
+            return
+        self._next_space_check = time.monotonic() + min(_CHECK_SECONDS, self.interval)
+        if self._is_due():
+            spaces = self._cluster.read_state(skip_slow=True).spaces().values()
+            if any(space.free < _LOW_SPACE * space.total for space in spaces):
+                self._run()
+
+    def _is_due(self) -> bool:
+        if not (self._cluster.has_own_directory and self._cluster.settings.is_indexed):
+            return False
+        last = read_note(self._cluster.directory / LAST_GC, _LastRun)
+        return not last or abs(time.time_ns() - last.time_ns) >= self.interval * 1e9
+
+    def _run(self) -> GcReport:
+        """Run gc. Its failure is not that of the command which it follows."""
+        self.note_run()  # First, so that other processes do not start one too.
+        sweeper = Sweeper(self._cluster, _GRACE, dry_run=False)
+        try:
+            collect(sweeper, self._layouts, forget=False, trust_clock=False, progress=ignore_key)
+        except FountainstoreError as error:
+            raise_if_exhausted(error)
+            self._cluster.warn(f"Old versions could not be freed: {error}")
+        return sweeper.report
+
+    def _make_room(self) -> tuple[bool, str]:
+        """Run gc. Return whether that freed anything, and how to free more.
+
+        Where gc takes long, clients that keep retrying must not keep it running all the time.
+        """
+        with self._lock:
+            if (began := time.monotonic()) >= self._next_attempt:
+                has_freed = self._run().bytes_freed > 0
+                report = status(self._cluster, self._layouts, ignore_key)
+                self._last_attempt = has_freed, about_history(report)
+                if (took := time.monotonic() - began) > _LONG_RUN_SECONDS:
+                    self._next_attempt = began + 10 * took
+            return self._last_attempt
+
+
+def _explained(error: StoreFull, has_freed: bool, advice: str) -> StoreFull:
+    freed = "gc has now freed some space, so try again." if has_freed else ""
+    explained = StoreFull(" ".join(filter(None, (str(error), freed, advice))))
+    explained.has_freed, explained.why = has_freed, error.why
+    return explained
+
+
+def again_if_freed(write: Callable[[], Result]) -> Result:
+    """Make a write that can be repeated, and repeat it if gc has made room after it failed."""
+    try:
+        return write()
+    except StoreFull as error:
+        if not error.has_freed:
+            raise
+    return write()

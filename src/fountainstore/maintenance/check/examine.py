@@ -1,0 +1,250 @@
+"""Examine one object: what is wrong with it, and how many more losses it can take."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Literal
+
+import msgspec
+
+from fountainstore.cluster.cluster import Cluster
+from fountainstore.cluster.markers import damaged_markers, outdated_markers
+from fountainstore.cluster.state import ClusterState, failures_of
+from fountainstore.errors import Damaged, ObjectNotFound, Unrecoverable, Unsupported, reason
+from fountainstore.legacy.get import find, same_files
+from fountainstore.maintenance.check.reports import Fault, Findings
+from fountainstore.packs.catalog import describe_key, list_blob, read_manifest
+from fountainstore.packs.listing import BlobListing, geometry_of
+from fountainstore.packs.names import sole_version
+from fountainstore.packs.reader import BlobReader, label_of
+from fountainstore.packs.scan import Scan
+from fountainstore.shards.description import Manifest, Placement
+from fountainstore.shards.inspection import inspect_labels, inspect_symbols
+from fountainstore.shards.proof import worst_case
+from fountainstore.shards.records import copies_agree
+from fountainstore.system.progress import no_progress
+
+# How closely to look: at names and sizes; also at the manifests' bytes; at every byte; at every
+# byte, encoding it again.
+Depth = Literal["quick", "manifests", "full", "deep"]
+
+
+@dataclass
+class Health:
+    """The state of one key's current version."""
+
+    folder: BlobListing
+    key: str
+    manifest: Manifest | None = None
+    shards: dict[Placement, dict[int, str]] = field(default_factory=dict)  # Faults, by part.
+    suspects: set[Placement] = field(default_factory=set)  # Wrong behind intact checksums.
+    copies: dict[str, str] = field(default_factory=dict)  # Faults of the manifest, by target.
+    lost: str | None = None
+    unknown: str | None = None
+
+    @property
+    def margin(self) -> int:
+        """How many more domains may be lost."""
+        if self.lost or not self.manifest:
+            return -1
+        state, sharding = self.folder.state, self.manifest.sharding
+        intact_copies = self.folder.holders(self.manifest.version) - self.copies.keys()
+        margin = state.domains(intact_copies) - 1
+        if not sharding:
+            return max(0, min(margin, state.settings.parity))
+        intact = [s for s in sharding.shards if s.target in state.online and s not in self.shards]
+        gone = {shard.target for shard in sharding.shards if shard not in intact}
+        members = gone & state.members.keys()
+        proved = self.manifest.parity - state.domains(members) - len(gone - members)
+        return max(0, min(margin, proved, _counted_margin(state, self.manifest, intact)))
+
+    @property
+    def stranded(self) -> list[Placement]:
+        """The damaged shards that cannot be written again where they are."""
+        return [shard for shard in self.shards if shard.target in self.folder.state.blocked]
+
+    def needs_new_layout(self, parity: int) -> str | None:
+        """Say why the shards, even if all were intact, would not keep the promise."""
+        manifest, state = self.manifest, self.folder.state
+        if not manifest or not manifest.sharding:
+            return None
+        staying = set(state.staying)
+        if any(shard.target not in staying for shard in manifest.sharding.shards):
+            return "it has shards on a target that is leaving or has left"
+        if manifest.is_pieced_together:
+            return "its manifest had to be rebuilt from its shards"
+        have = min(
+            manifest.parity, _counted_margin(state, manifest, list(manifest.sharding.shards))
+        )
+        wanted = max(parity, manifest.parity)
+        return f"it is laid out to survive {have} losses, not {wanted}" if have < wanted else None
+
+    def faults(self, parity: int | None = None) -> list[Fault]:
+        """List what is wrong, but for offline targets, which are the whole store's concern."""
+        state = self.folder.state
+        faults = [
+            Fault(self.key, state.where(shard.target), f"shard: {problem}")
+            for shard, parts in self.shards.items()
+            for problem in parts.values()
+        ]
+        faults += [
+            Fault(self.key, state.where(t), f"manifest: {p}") for t, p in self.copies.items()
+        ]
+        if problem := self.lost or self.needs_new_layout(parity or state.settings.parity):
+            faults.append(Fault(self.key, None, problem))
+        return faults
+
+    def report_to(self, findings: Findings, parity: int | None = None) -> None:
+        if self.unknown:
+            findings.unknown.append(Fault(self.key, None, self.unknown))
+            return
+        findings.faults += self.faults(parity)
+        findings.lost += [self.key] * bool(self.lost)
+
+
+def _counted_margin(state: ClusterState, manifest: Manifest, shards: list[Placement]) -> int:
+    """Return how many of the fullest domains these shards can lose and still have K symbols."""
+    assert manifest.sharding
+    slots = state.slots(shard.target for shard in shards)
+    counts, needed = [s.run.count for s in shards], manifest.sharding.striping.coding.source_symbols
+    losses = 0
+    while worst_case(slots, counts, losses) >= needed:
+        losses += 1
+    return losses - 1
+
+
+def report_targets(scan: Scan, findings: Findings) -> None:
+    """Add to a report what was out of a scan's sight."""
+    findings.complete &= scan.had_read_quorum
+    findings.faults += [Fault(None, each.place, str(each)) for each in scan.problems.values()]
+
+
+def marker_faults(state: ClusterState) -> dict[str, Fault]:
+    """Return what is wrong with the markers, by target."""
+    outdated = outdated_markers(state, state.writable)
+    problems = dict.fromkeys(outdated, "marker: it missed a change of the settings")
+    problems |= dict.fromkeys(damaged_markers(state), "marker: one copy is damaged")
+    return {t: Fault(None, state.where(t), problem) for t, problem in problems.items()}
+
+
+def examine(
+    cluster: Cluster,
+    folder: BlobListing,
+    depth: Depth,
+    on_bytes: Callable[[int], None] = no_progress,
+) -> Health | None:
+    """Examine a key, or return None if it has no object.
+
+    A put, a delete or a repair in progress looks like damage, so damage counts only if the
+    folder stood still while it was examined.
+    """
+    for _ in range(5):
+        if not folder.live:
+            return None
+        health = _examine_once(cluster, folder, depth, on_bytes)
+        if not health or health.unknown or not (health.lost or health.shards or health.copies):
+            break
+        if same_files(health.folder, folder := list_blob(cluster, folder.name)):
+            break
+    return health
+
+
+def _examine_once(
+    cluster: Cluster, folder: BlobListing, depth: Depth, on_bytes: Callable[[int], None]
+) -> Health | None:
+    name = folder.name if sole_version(folder.name) else None  # Its keys are the index's to say.
+    health = Health(folder, name or describe_key(folder))
+    try:
+        folder, manifest = find(cluster, describe_key(folder), folder)
+        health = Health(folder, name or manifest.key, manifest, folder.shard_faults(manifest))
+        _examine_manifests(health, manifest, read=depth != "quick")
+        with BlobReader(folder, manifest) as stored:
+            if depth in ("full", "deep") or _may_be_lost(health, manifest):
+                _examine_bytes(health, stored, depth == "deep", on_bytes)
+    except ObjectNotFound:
+        return None
+    except Unsupported as error:
+        health.unknown = str(error)
+    except Unrecoverable as error:
+        health.lost = str(error)
+    return health
+
+
+def _examine_manifests(health: Health, manifest: Manifest, read: bool) -> None:
+    folder = health.folder
+    files = folder.files_of(manifest.version, "manifest")
+    current = {file.target: file for file in files if file.name.number == manifest.revision}
+    # Fields that we do not know make an intact one larger.
+    usual_size = 2 * len(manifest.seal(folder.state.keyring))
+    expected_holders = folder.expected_holders(manifest.version, manifest.parity)
+    for target in (t for t in folder.state.present if t in expected_holders or t in current):
+        try:
+            if target not in current:
+                raise Damaged("missing")
+            suspect = manifest.is_pieced_together or current[target].entry.size != usual_size
+            if (read or suspect) and not copies_agree(read_manifest(folder, current[target])[1]):
+                raise Damaged("one of its two copies is damaged")
+        except Damaged as error:
+            health.copies[target] = str(error)
+
+
+def _may_be_lost(health: Health, manifest: Manifest) -> bool:
+    """Sizes cannot tell whether cut shards still hold enough, so then even a quick look reads."""
+    if not manifest.sharding:
+        return False
+    state = health.folder.state
+    intact = [
+        s for s in manifest.sharding.shards if s.target in state.online and s not in health.shards
+    ]
+    return _counted_margin(state, manifest, intact) < 0
+
+
+def _examine_bytes(
+    health: Health, stored: BlobReader, deep: bool, on_bytes: Callable[[int], None]
+) -> None:
+    manifest, folder = stored.manifest, stored.folder
+    if not stored.stripes:
+        deque(stored.read(0, manifest.contents.size), maxlen=0)
+        return
+    with stored.explained():
+        examine_labels(stored)
+        within_reach = sum(shard.run.count for shard in folder.found_shards(manifest.version))
+        if within_reach < stored.stripes.geometry.striping.coding.source_symbols:
+            [first] = stored.stripes.geometry.batches(range(1), 1)
+            stored.stripes.require(stored.stripes.recover(first))  # This spares reading the rest.
+        lost = inspect_symbols(stored.stripes, deep, on_bytes)
+        note_faults(health, stored)
+        if lost:
+            raise lost
+
+
+def examine_labels(stored: BlobReader) -> None:
+    """Check the header and trailer of every shard file."""
+    manifest = stored.manifest
+    geometry, pattern = geometry_of(manifest, stored.folder.state.keyring), label_of(manifest)
+
+    def examine_target(target: str, _: object, part: int) -> None:
+        for shard, source in stored.sources.items():
+            if shard.target == target:
+                header = msgspec.structs.replace(pattern, run=shard.run, part=part)
+                contents = manifest.contents if part == geometry.parts - 1 else None
+                trailer = msgspec.structs.replace(header, contents=contents)
+                inspect_labels(source, geometry, part, [header, trailer])
+
+    targets = {shard.target for shard in stored.sources}
+    for part in stored.folder.parts_to_check(manifest):
+        failures = failures_of(stored.folder.state.ask(targets, partial(examine_target, part=part)))
+        for shard, source in stored.sources.items():
+            if error := failures.get(shard.target):
+                source.faults.setdefault(part, f"unreadable: {reason(error)}")
+
+
+def note_faults(health: Health, stored: BlobReader) -> None:
+    """Copy what reading has found. A shard that the manifest does not name is no concern."""
+    assert stored.manifest.sharding
+    for shard in stored.manifest.sharding.shards:
+        if (source := stored.sources.get(shard)) and source.faults:
+            health.shards[shard] = {**source.faults, **health.shards.get(shard, {})}
+            if source.suspect:
+                health.suspects.add(shard)

@@ -1,0 +1,139 @@
+"""What the operator's commands return."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import datetime
+
+HEALTHY, FAILED, REPAIRABLE, LOST = 0, 1, 3, 4
+GRACE_SECONDS = 24 * 3600  # By default, how long a silent write counts as still running.
+
+UNWRITABLE = "cannot be written"  # How the fault of a missed tombstone, marker or segment begins.
+
+OnObject = Callable[[str], None]  # Called with the key of each object once it is dealt with.
+
+
+def ignore_key(key: str) -> None:
+    """Ignore progress."""
+
+
+@dataclass(frozen=True, slots=True)
+class Fault:
+    """One thing that is wrong. `key` is None for a whole target, `target` for a whole object."""
+
+    key: str | None
+    target: str | None
+    problem: str
+
+
+@dataclass
+class Findings:
+    """What remains wrong with a store."""
+
+    objects: int = 0
+    faults: list[Fault] = field(default_factory=list)
+    lost: list[str] = field(default_factory=list)  # Keys that cannot be recovered.
+    unknown: list[Fault] = field(default_factory=list)  # Later formats and missing codecs.
+    complete: bool = True  # False if so many targets are away that objects may be hidden.
+    # Without the password of an encrypted store, packs stand for objects, here and in every count.
+    locked: bool = field(default=False, kw_only=True)
+
+    def absorb(self, part: "Findings") -> None:
+        """Add a worker's report to this one."""
+        for name, value in vars(part).items():
+            if isinstance(value, list | int) and not isinstance(value, bool):
+                setattr(self, name, getattr(self, name) + value)
+
+    @property
+    def exit_code(self) -> int:
+        """0 if healthy, 3 if repair can repair it, 4 if data is lost, 1 if some cannot be judged."""
+        if self.lost or not self.complete:
+            return LOST
+        if self.faults:
+            return REPAIRABLE
+        return FAILED if self.unknown else HEALTHY
+
+    @property
+    def healthy(self) -> bool:
+        return self.exit_code == HEALTHY
+
+
+@dataclass
+class ScrubReport(Findings):
+    """What `scrub` found."""
+
+    bytes_read: int = 0
+
+
+@dataclass
+class RepairReport(Findings):
+    """What `repair` or a change of targets did, and what it left. A dry run leaves everything."""
+
+    repaired: list[str] = field(default_factory=list)  # Keys, most endangered first.
+    mended: list[Fault] = field(default_factory=list)
+    bytes_written: int = 0
+    dry_run: bool = False
+
+
+@dataclass
+class GcReport:
+    """What `gc` freed, or in a dry run would."""
+
+    files: int = 0
+    bytes_freed: int = 0
+    recent: int = 0  # Files that were left because a put may still be writing them.
+    faults: list[Fault] = field(default_factory=list)  # Why it could not do everything.
+    dry_run: bool = False
+    forgotten: int = 0  # Deletions whose record was dropped, with `forget`.
+    expired: int = 0  # Old versions that had been kept for long enough.
+    uploads: int = 0  # Unfinished uploads that were ended, since they had been silent for too long.
+
+    @property
+    def exit_code(self) -> int:
+        return REPAIRABLE if self.faults else HEALTHY
+
+
+@dataclass
+class UpgradeReport:
+    """What `upgrade` did."""
+
+    format: int
+    objects: int = 0  # Those that got an entry in the index.
+    was_needed: bool = True  # False if the store was in this format already.
+
+
+@dataclass(frozen=True)
+class TargetStatus:
+    """One target."""
+
+    id: str
+    location: str
+    state: str  # "online", "offline", "full", "read-only" or "leaving".
+    problem: str | None
+    weight: float
+    domain: str
+    used: int | None  # Bytes in the store's files, if they were counted.
+    free: int | None
+    total: int | None
+
+
+@dataclass
+class Status(Findings):
+    """How safe the store is, judged from listings alone."""
+
+    parity: int = 0
+    proof: str | None = None  # This and the next are of the layout for new objects, if it is known.
+    space_factor: float | None = None
+    targets: list[TargetStatus] = field(default_factory=list)
+    size: int = 0
+    survives: dict[int, int] = field(default_factory=dict)  # Further losses -> objects.
+    proofs: dict[str, int] = field(default_factory=dict)  # Evidence -> objects.
+    garbage: int = 0
+    usable_capacity: int | None = None
+    usable_free: int | None = None
+    next_command: str | None = None
+    keep: int = 0  # The seconds for which a version stays after it was superseded.
+    history_since: datetime | None = None  # The earliest time that can be read, if any is kept.
+    old_versions: int = 0
+    old_space: int = 0  # What they take on all the targets.
+    # Each list has targets that count as several losses, though one dead device takes them all.
+    sharing_a_device: list[list[str]] = field(default_factory=list)

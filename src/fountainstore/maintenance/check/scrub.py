@@ -1,0 +1,110 @@
+"""Check a store, and change nothing on its targets."""
+
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from functools import partial
+from math import ceil
+
+from xxhash import xxh3_64_intdigest
+
+from fountainstore.backends.protocol import INDEX
+from fountainstore.cluster.cluster import Cluster
+from fountainstore.errors import InvalidValue
+from fountainstore.maintenance.check.dispatch import dispatch, require_same_view
+from fountainstore.maintenance.check.examine import Depth, examine, marker_faults, report_targets
+from fountainstore.maintenance.check.known_damage import load_damaged, save_damaged
+from fountainstore.maintenance.check.pack_inventory import take_inventory
+from fountainstore.maintenance.check.reports import OnObject, ScrubReport
+from fountainstore.packs.catalog import list_blob
+from fountainstore.packs.listing import BlobListing
+from fountainstore.system.times import DAY
+
+
+def scrub(
+    cluster: Cluster,
+    prefix: str,
+    depth: Depth,
+    fraction: float,
+    max_rate: float | None,
+    progress: OnObject,
+    executor: Executor | None,
+) -> ScrubReport:
+    """Examine every object with this prefix, or today's fraction of them."""
+    if not isinstance(fraction, int | float) or not 1e-6 <= fraction <= 1:
+        raise InvalidValue(f"fraction must be above 0 and at most 1, not {fraction!r}")
+    if max_rate is not None and not (isinstance(max_rate, int | float) and max_rate > 0):
+        raise InvalidValue(f"the read rate must be above 0 bytes a second, not {max_rate!r}")
+    if max_rate and executor:
+        raise InvalidValue("a read rate cannot be held across workers. Use fewer of them instead.")
+    day = int(time.time() // DAY)
+    is_due_today = partial(is_due, fraction=fraction, day=day)
+    inventory, report = take_inventory(cluster, prefix, progress), ScrubReport()
+    scan, count = inventory.scan(), _counter(report, max_rate)
+    due = (
+        folder for folder in scan if inventory.holds_objects(folder) and is_due_today(folder.name)
+    )
+    if executor:
+        named = ((folder.name, folder.size) for folder in due)
+        for part, keys in dispatch(
+            executor, partial(_check_batch, cluster, set(scan.state.online), depth), named
+        ):
+            report.absorb(part)
+            for key in keys:
+                inventory.tell(key)
+    else:
+        _check(cluster, depth, due, report, count, inventory.tell)
+    damaged = {fault.key for fault in report.faults if fault.key}  # These are still blob names.
+    inventory.end_check(report, depth, is_due_today, count)
+    if inventory.state.settings.is_indexed and depth != "quick":
+        if inventory.is_index_damaged:
+            damaged.add(INDEX)
+        save_damaged(
+            cluster, damaged | load_damaged(cluster) if prefix or fraction < 1 else damaged
+        )
+    report.faults += marker_faults(scan.state).values()
+    report_targets(scan, report)
+    return report
+
+
+def _counter(report: ScrubReport, max_rate: float | None) -> Callable[[int], None]:
+    began = time.monotonic()
+
+    def count(size: int) -> None:
+        report.bytes_read += size
+        if max_rate:
+            time.sleep(max(0, began + report.bytes_read / max_rate - time.monotonic()))
+
+    return count
+
+
+def _check(
+    cluster: Cluster,
+    depth: Depth,
+    folders: Iterable[BlobListing],
+    report: ScrubReport,
+    on_bytes: Callable[[int], None],
+    progress: OnObject,
+) -> None:
+    for folder in folders:
+        if health := examine(cluster, folder, depth, on_bytes):
+            report.objects += 1
+            health.report_to(report)
+            progress(health.key)
+
+
+def _check_batch(
+    cluster: Cluster, online: set[str], depth: Depth, names: list[str]
+) -> tuple[ScrubReport, list[str]]:
+    require_same_view(cluster, online)
+    keys: list[str] = []
+    report, folders = ScrubReport(), (list_blob(cluster, name) for name in names)
+    _check(cluster, depth, folders, report, _counter(report, None), keys.append)
+    return report, keys
+
+
+def is_due(folder: str, fraction: float, day: int) -> bool:
+    """Each day takes the next slice of the keys, so daily runs cover all in 1 / fraction days."""
+    circle = 1 << 64
+    width = ceil(fraction * circle) + (1 << 12)  # Rounded up past a float's error: no gaps.
+    return (xxh3_64_intdigest(folder.encode()) - day * width) % circle < width

@@ -1,0 +1,1 @@
+"""Free the space that no kept version needs."""

@@ -1,0 +1,418 @@
+"""Add, replace and remove targets. Each step can be interrupted, and the command run again."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
+from itertools import chain
+from pathlib import Path
+
+import msgspec
+
+from fountainstore.backends.locations import open_target
+from fountainstore.backends.protocol import INDEX, MARKER, Target
+from fountainstore.cluster.admission import (
+    TargetSpec,
+    claim,
+    holds_objects,
+    new_member,
+    owner_of,
+    require_apart,
+    require_unclaimed,
+    weight_asked,
+)
+from fountainstore.cluster.cluster import Cluster
+from fountainstore.cluster.creation import require_layout
+from fountainstore.cluster.domains import devices_in, grouped, inherited_domain
+from fountainstore.cluster.editing import CHANGED_MEANWHILE, commit_settings, editing_settings
+from fountainstore.cluster.markers import read_marker
+from fountainstore.cluster.settings import MAX_TARGETS, Marker, Member, Settings, save_settings
+from fountainstore.cluster.state import ClusterState, failures_of
+from fountainstore.cluster.weights import AUTO, are_separate_disks, follow_sizes, weight_beside
+from fountainstore.crypto.keyring import NO_KEYRING
+from fountainstore.errors import CannotKeepPromise, InvalidValue, naming, require_int
+from fountainstore.index.listing import is_ours
+from fountainstore.maintenance.check.index_faults import OF_THE_INDEX
+from fountainstore.maintenance.check.pack_inventory import take_inventory
+from fountainstore.maintenance.check.reports import (
+    LOST,
+    UNWRITABLE,
+    Fault,
+    OnObject,
+    RepairReport,
+    ignore_key,
+)
+from fountainstore.maintenance.repair.planning import Goal
+from fountainstore.maintenance.repair.repair import Repair
+from fountainstore.maintenance.status import status
+from fountainstore.packs.catalog import remove
+from fountainstore.packs.scan import BlobScan
+from fountainstore.shards.layout import Layouts
+
+
+class Membership:
+    """Changes to a store's list of targets."""
+
+    def __init__(self, cluster: Cluster, layouts: Layouts, progress: OnObject) -> None:
+        self._cluster, self._layouts, self._progress = cluster.probed(), layouts, progress
+
+    def add(self, spec: TargetSpec) -> RepairReport:
+        """Add a target for new objects, and copy the manifests to it."""
+        with self._editing() as state:
+            new = self._add(state, spec)
+        return self._confirmed(self._repair(), new)
+
+    def _add(self, state: ClusterState, spec: TargetSpec) -> str:
+        require_int("the number of targets", len(state.members) + 1, 2, MAX_TARGETS)
+        new = self._weighed(state, new_member(self._cluster.directory, spec), weight_asked(spec))
+        for leaver in (m for m in state.settings.targets if m.leaving and m.id in state.online):
+            if state.where(leaver.id) == self._cluster.handle(new).target.location:
+                raise InvalidValue(
+                    f"{state.where(leaver.id)} is a target that is leaving. To cancel that: "
+                    f"fountainstore target keep {leaver.id}"
+                )
+        self._admit(state, self._with_former_id(state, new), state.settings.targets)
+        return self._cluster.handle(new).target.location
+
+    def replace(self, old: str | os.PathLike[str], spec: TargetSpec) -> RepairReport:
+        """Put a new target in the place of one that is dead or alive, and move its shards over."""
+        with self._editing() as state:
+            leaver = self._find(state, old)
+            inherited = {"weight": leaver.weight, "domain": inherited_domain(leaver)}
+            fields = spec if isinstance(spec, Mapping) else {"location": spec}
+            new = new_member(self._cluster.directory, {**inherited, **fields})
+            new = self._weighed(state, new, weight_asked(spec))
+            place = self._cluster.handle(new).target.location
+            takes_its_place = leaver.id in state.offline and state.where(leaver.id) == place
+            other_places = map(state.where, state.online.keys() - {leaver.id})
+            if is_back := takes_its_place and self._lost_only_its_marker(new):
+                # It has counted as offline since, so each deletion that it missed is on record.
+                self._claim(state, _moved_to(leaver, new), state.settings)
+            elif not (leaver.leaving and place in other_places):
+                others = [m for m in state.settings.targets if m != leaver or not takes_its_place]
+                self._admit(state, new, others, leaver)
+        return self._confirmed(self._repair() if is_back else self._drain(leaver), place)
+
+    def remove(self, old: str | os.PathLike[str], force: bool) -> RepairReport:
+        """Give a target's share to the others, and then let it go."""
+        with self._editing() as state:
+            leaver = self._find(state, old)
+            staying = [m for m in state.settings.targets if m != leaver and not m.leaving]
+            if len(staying) < 2:
+                raise CannotKeepPromise("a store needs at least 2 targets")
+            if not leaver.leaving:
+                # Full disks get no room while a target is offline, so they must not keep it in.
+                is_dead = leaver.id in state.offline
+                usable = state.writable_or_full if is_dead else state.writable
+                self._require_room(state, [m for m in staying if m.id in usable])
+                self._commit(state, _changed(state.settings, leaver=leaver))
+        return self._drain(leaver, force)
+
+    def keep(self, target: str | os.PathLike[str]) -> RepairReport:
+        """Let a target that is leaving stay after all, and give it what it has missed."""
+        with self._editing() as state:
+            if (leaver := self._find(state, target)).leaving:
+                self._keep(state, leaver)
+        return self._repair()
+
+    def _keep(self, state: ClusterState, leaver: Member) -> None:
+        kept = msgspec.structs.replace(leaver, leaving=False)
+        others = [
+            _relocated(self._cluster, state, m) for m in state.settings.targets if m != leaver
+        ]
+        require_apart(self._cluster, _relocated(self._cluster, state, leaver), others)
+        members = tuple(kept if m == leaver else m for m in state.settings.targets)
+        staying = [member for member in members if not member.leaving]
+        require_int("the number of targets", len(staying), 2, MAX_TARGETS)
+        require_layout(self._layouts, state.settings, staying)
+        self._commit(state, msgspec.structs.replace(_changed(state.settings), targets=members))
+
+    def _editing(self) -> AbstractContextManager[ClusterState]:
+        return editing_settings(self._cluster)
+
+    def _commit(self, state: ClusterState, settings: Settings) -> dict[str, OSError]:
+        members = tuple(_relocated(self._cluster, state, member) for member in settings.targets)
+        return commit_settings(
+            self._cluster, state, msgspec.structs.replace(settings, targets=members)
+        )
+
+    def _confirmed(self, report: RepairReport, place: str) -> RepairReport:
+        """Check at the end that no other command has undone the admission of a target."""
+        state = self._cluster.read_state()
+        if place not in map(state.where, state.staying):
+            raise CannotKeepPromise(f"{place} is not a target after all: {CHANGED_MEANWHILE}")
+        return report
+
+    def raise_parity(self, parity: int, report: RepairReport) -> None:
+        """Make this the store's parity, if the repair has brought every object up to it.
+
+        Readers take it on trust that this many offline targets hide nothing.
+        """
+        state = self._cluster.read_state()
+        if parity <= state.settings.parity:
+            return
+        unrepaired = chain(
+            (fault.key for fault in report.faults),
+            take_inventory(self._cluster).under_replicated(parity),
+        )
+        if report.unknown or not set(report.lost).issuperset(unrepaired):
+            problem = f"the store's parity stays {state.settings.parity} until the rest is mended"
+            report.faults.append(Fault(None, None, problem))
+        else:
+            with self._editing() as now:
+                if now.settings.generation != state.settings.generation:
+                    raise CannotKeepPromise(f"the parity was not raised: {CHANGED_MEANWHILE}")
+                self._commit(now, msgspec.structs.replace(_changed(now.settings), parity=parity))
+            self._cluster.read_state().wait_until_stale()
+            late = self._repair()  # What was put meanwhile has the old parity.
+            report.repaired += late.repaired
+            report.mended += late.mended
+            report.bytes_written += late.bytes_written
+            report.faults += [fault for fault in late.faults if fault not in report.faults]
+
+    def set_keep(self, keep: str | int) -> None:
+        """Every writer must meet a marker that says so, or it would free what is to be kept."""
+        with self._editing() as state:
+            self._set_keep(state, keep)
+
+    def _set_keep(self, state: ClusterState, keep: str | int) -> None:
+        missed, parity = dict(state.offline), state.settings.parity
+
+        def is_enough() -> bool:
+            return state.domains(missed) <= parity < state.domains(state.members.keys() - missed)
+
+        if is_enough():
+            wanted = msgspec.structs.replace(_changed(state.settings), keep=keep)
+            missed |= state.problems(self._commit(state, wanted))
+        if not is_enough():
+            raise CannotKeepPromise(
+                f"too few targets could record this, so other machines may not heed it. "
+                f"{state.without(missed).offline_note()} Mend them and try again."
+            )
+
+    def _find(self, state: ClusterState, given: str | os.PathLike[str]) -> Member:
+        """Find a target by its id, or by where it is, or by where it is missed."""
+        name = os.fspath(given)
+        places = [open_target(name, base, 1) for base in (Path.cwd(), self._cluster.directory)]
+        for member in sorted(state.settings.targets, key=lambda member: not member.leaving):
+            its = self._cluster.handle(_relocated(self._cluster, state, member)).target
+            if name in (member.id, its.location.partition("?")[0]) or any(
+                place.whereabouts() == its.whereabouts() for place in places
+            ):
+                return member
+        raise InvalidValue(
+            f"{places[0].location} is not a target of this store. See `fountainstore target list`."
+        )
+
+    def _weighed(self, state: ClusterState, new: Member, asked: object) -> Member:
+        """Weigh a new target by its size where that is asked for, or is how the others are."""
+        if asked not in (None, AUTO) or not state.present:
+            return new
+        known, place = state.spaces(), self._cluster.handle(new).target
+        with naming(f"{place.location} cannot be made a target"):
+            spaces = [*map(known.get, state.present), place.space()]
+        weights = [state.members[target].weight for target in state.present]
+        if asked or (are_separate_disks(spaces) and follow_sizes(weights, spaces[:-1])):
+            return msgspec.structs.replace(new, weight=weight_beside(weights, spaces))
+        return new
+
+    def _with_former_id(self, state: ClusterState, new: Member) -> Member:
+        """Give a removed target its old id again if data is lost, so that its shards count.
+
+        It revives nothing, since the index keeps the record of deletions.
+        """
+        with suppress(OSError):
+            marker = read_marker(self._cluster.handle(new).target, state.keyring)
+            was_ours = marker.settings.id == state.settings.id and state.settings.is_indexed
+            if was_ours and marker.target not in state.members and self._is_data_lost():
+                return msgspec.structs.replace(new, id=marker.target)
+        return new
+
+    def _is_data_lost(self) -> bool:
+        return status(self._cluster, self._layouts, ignore_key).exit_code == LOST
+
+    def _lost_only_its_marker(self, member: Member) -> bool:
+        with suppress(OSError):
+            read_marker(self._cluster.handle(member).target, self._cluster.keyring)
+            return False
+        return holds_objects(self._cluster, member)
+
+    def _admit(
+        self,
+        state: ClusterState,
+        new: Member,
+        others: Sequence[Member],
+        leaver: Member | None = None,
+    ) -> None:
+        # Disks may have changed places, so what counts is where each one is now.
+        require_apart(self._cluster, new, [_relocated(self._cluster, state, m) for m in others])
+        if not self._is_half_admitted(state, new):
+            require_unclaimed(self._cluster, new)
+        settings = self._with_domain(state, _changed(state.settings, leaver, new), new)
+        staying = [member for member in settings.targets if not member.leaving]
+        # A store that is short of domains may have to gain them one target at a time.
+        if leaver or len({member.failure_domain for member in staying}) > settings.parity:
+            require_layout(self._layouts, state.settings, staying)
+        self._claim(state, new, settings)
+        failures = self._commit(state, settings)
+        # Another machine would not know of the new member, and its deletions would pass it by.
+        if failures and failures.keys() == state.online.keys() and not self._is_known(new):
+            save_settings(self._cluster.directory, state.settings)
+            note = state.without(state.problems(failures)).offline_note()
+            raise CannotKeepPromise(f"no target could record the new one. {note} Mend one first.")
+
+    def _with_domain(self, state: ClusterState, settings: Settings, new: Member) -> Settings:
+        """Put a new target in one failure domain with those on its device."""
+        place, staying = (
+            self._cluster.handle(new).target,
+            {m.id for m in settings.targets if not m.leaving},
+        )
+        with naming(f"{place.location} cannot be made a target"):
+            devices = devices_in(state) | {new.id: place.device()}
+        devices = {target: device for target, device in devices.items() if target in staying}
+        members = grouped(settings.targets, devices, [new.id])
+        return msgspec.structs.replace(settings, targets=tuple(members))
+
+    def _is_known(self, new: Member) -> bool:
+        """Say whether another target's marker names it. A write that failed may have landed."""
+        markers = (
+            marker for t, marker in self._cluster.read_state().markers.items() if t != new.id
+        )
+        return any(member.id == new.id for marker in markers for member in marker.settings.targets)
+
+    def _claim(self, state: ClusterState, member: Member, settings: Settings) -> None:
+        marker = Marker(member.id, settings, state.lock)
+        claim(self._cluster, member, marker, state.keyring, owner_of(self._cluster, state))
+
+    def _is_half_admitted(self, state: ClusterState, new: Member) -> bool:
+        """Say whether an interrupted command left our marker there, and nothing else."""
+        try:
+            marker = read_marker(self._cluster.handle(new).target, NO_KEYRING)
+        except OSError:
+            return False
+        ours = marker.settings.id == state.settings.id
+        if not ours or marker.target == new.id or not holds_objects(self._cluster, new):
+            return ours
+        if marker.target in state.offline:
+            raise InvalidValue(
+                f"{new.location} holds the target that is missing at "
+                f"{state.where(marker.target)}. Mount it there, or give all the targets' present "
+                f"paths to `fountainstore attach`."
+            )
+        if state.offline or self._is_data_lost():
+            raise InvalidValue(
+                f"{new.location} was once a target of this store, and may hold shards that the "
+                f"store lacks. Keep its files. If objects are lost, `target add` takes it back."
+            )
+        raise InvalidValue(
+            f"{new.location} was once a target of this store, and its old files could bring "
+            f"deleted objects back. Empty it first."
+        )
+
+    def _require_room(self, state: ClusterState, members: list[Member]) -> None:
+        try:
+            require_layout(self._layouts, state.settings, members)
+        except CannotKeepPromise as error:
+            note = state.unwritable_note()
+            raise CannotKeepPromise(f"{str(error).rstrip('.')}. {note}".strip()) from None
+
+    def _repair(self) -> RepairReport:
+        goal = Goal(self._cluster.read_state().settings.parity)
+        return Repair(self._cluster, self._layouts, goal, "quick", self._progress).run("")
+
+    def _drain(self, leaver: Member, force: bool = False) -> RepairReport:
+        """The target stays a member, and is read, until no object needs it."""
+        before, first = self._cluster.read_state(), self._repair()
+        before.wait_until_stale()
+        # A put that began before the target was leaving may have finished behind the first pass.
+        report = self._repair()
+        report.repaired[:0], report.mended[:0] = first.repaired, first.mended
+        report.bytes_written += first.bytes_written
+        state = self._cluster.read_state()
+        if not (now := state.members.get(leaver.id)):
+            return report  # Another command has dropped it already.
+        if not now.leaving:
+            raise CannotKeepPromise(f"{state.where(leaver.id)} stays: another command has kept it.")
+        if state.settings.generation != before.settings.generation:  # It may have stayed a while.
+            return self._drain(leaver, force)
+        needed = report.unknown or not report.complete or _has_work_left(report)
+        needed = needed or _holds_a_needed_copy(self._cluster, state, leaver.id)
+        if needed and not force:
+            problem = (
+                "it may still be needed, so it stays as leaving. `fountainstore status` says what "
+                "to do next. `target remove --force` drops it if it is gone for good, and "
+                "`target keep` lets it stay."
+            )
+            report.faults.append(Fault(None, state.where(leaver.id), problem))
+            return report
+        members = tuple(m for m in state.settings.targets if m.id != leaver.id)
+        dropped = msgspec.structs.replace(_changed(state.settings), targets=members)
+        with self._editing() as latest:
+            if is_current := latest.settings.generation == state.settings.generation:
+                self._commit(state, dropped)
+        if not is_current:
+            return self._drain(leaver, force)
+        if leaver.id in state.online and not needed:
+            self._empty(state, leaver.id)
+        report.faults = [f for f in report.faults if f.key or f.target != state.where(leaver.id)]
+        report.complete = report.complete or self._cluster.read_state().has_read_quorum
+        return report
+
+    def _empty(self, state: ClusterState, target: str) -> None:
+        """Take our files off a target that has been dropped. A read-only one keeps them."""
+        scan, failures = BlobScan(state), {}
+        for folder in scan:
+            if failures := remove(state, [file for file in folder.files if file.target == target]):
+                break
+        failures |= failures_of(state.ask([target], _remove_index_and_marker))
+        if problem := {**scan.problems, **state.problems(failures)}.get(target):
+            self._cluster.warn(
+                f"{problem.place} is no longer a target, but still holds files ({problem.why}). "
+                f"Nothing needs them."
+            )
+            self._repair()  # Older manifests named those files, and could not go before them.
+
+
+def _remove_index_and_marker(_: str, place: Target) -> None:
+    if names := [file.name for file in place.list(INDEX) if is_ours(file.name)]:
+        place.delete(names)
+    place.delete([MARKER])
+
+
+def _holds_a_needed_copy(cluster: Cluster, state: ClusterState, target: str) -> bool:
+    """Say whether some manifest, tombstone or segment would be in too few places without it."""
+    under_replicated = (
+        take_inventory(cluster).under_replicated(state.settings.parity, target)
+        if target in state.online
+        else ()
+    )
+    return any(True for _ in under_replicated)
+
+
+def _has_work_left(report: RepairReport) -> bool:
+    """Say whether any object or deletion is not yet safe without the target."""
+    return any(
+        fault.key or fault.problem.startswith((UNWRITABLE, OF_THE_INDEX)) for fault in report.faults
+    )
+
+
+def _relocated(cluster: Cluster, state: ClusterState, member: Member) -> Member:
+    """Record a disk where it is now. Otherwise, dropping a member could drop another's place."""
+    for listed in state.settings.targets if member.id in state.members else ():
+        if cluster.handle(listed).target.location == state.where(member.id):
+            return _moved_to(member, listed)
+    return member
+
+
+def _moved_to(member: Member, place: Member) -> Member:
+    return msgspec.structs.replace(member, location=place.location)
+
+
+def _changed(
+    settings: Settings, leaver: Member | None = None, new: Member | None = None
+) -> Settings:
+    """Return the next generation of the settings."""
+    members = [
+        msgspec.structs.replace(m, leaving=m.leaving or m == leaver) for m in settings.targets
+    ]
+    targets = (*members, new) if new else tuple(members)
+    return msgspec.structs.replace(settings, generation=settings.generation + 1, targets=targets)

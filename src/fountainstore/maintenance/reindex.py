@@ -1,0 +1,190 @@
+"""Rebuild lost entries from the packs' tables of contents."""
+
+import time
+
+from fountainstore.backends.protocol import PACKS
+from fountainstore.errors import CannotKeepPromise, FountainstoreError, printable
+from fountainstore.index.entry import Entry
+from fountainstore.index.history import History
+from fountainstore.index.index import Index, forget_latest
+from fountainstore.index.listing import segment_path
+from fountainstore.index.merge import merge, merge_if_due
+from fountainstore.index.publish import record
+from fountainstore.index.replication import inspect
+from fountainstore.index.segment import CorruptRange, packs_of
+from fountainstore.index.segment_format import Horizon
+from fountainstore.index.view import View
+from fountainstore.legacy.adoption import adopt, unadopted
+from fountainstore.legacy.format_1 import needs_format_2
+from fountainstore.maintenance.check.index_faults import OF_THE_INDEX
+from fountainstore.maintenance.check.reports import Fault, RepairReport
+from fountainstore.maintenance.gc.sweeper import Sweeper
+from fountainstore.objects.packs import Table, tables_in
+from fountainstore.objects.writing import SLICE_MEMBERS
+from fountainstore.packs.listing import BlobListing
+from fountainstore.packs.scan import BlobScan, Scan
+from fountainstore.system.files import write_whole
+from fountainstore.system.tags import TAG_LENGTH
+
+UNKNOWABLE = (
+    "Packs do not record deletions, nor writes that compress to 2 KiB or less. Where entries were "
+    "lost, the objects of such writes may be missing or older, and deleted ones may be back."
+)
+_PAST_UNKNOWN = (
+    "the record of how far history reaches was lost. Old versions stay, but `--at` takes no "
+    "earlier time than now. Give it a version from `history KEY` instead."
+)
+_NOT_TAKEN = "too few targets took the rebuilt index."
+
+
+def rebuild_index(sweeper: Sweeper) -> RepairReport:
+    """The corrupt blocks go last: until their entries are back, readers must not do without them."""
+    cluster, dry_run = sweeper.cluster, sweeper.report.dry_run
+    if not cluster.read_state().settings.is_indexed:
+        raise needs_format_2("--reindex")
+    index, report = Index(cluster, may_be_missing=True), RepairReport(dry_run=dry_run)
+    found = inspect(index, read=True)
+    view = found.view
+    corruptions = list(filter(view.counts, found.corruptions))
+    if view.state.offline:
+        raise CannotKeepPromise(f"reindexing needs every target. {view.state.offline_note()}")
+    if view.is_missing:
+        corruptions.append(_write_empty_segment(view, dry_run))
+    scan = BlobScan(view.state, [PACKS])
+    rebuilt = _from_packs(index, view, scan, corruptions, sweeper)
+    rebuilt += _from_format_1(index, old := Scan(view.state, ""), dry_run)
+    if problems := {**scan.problems, **old.problems}:
+        raise CannotKeepPromise(
+            f"reindexing needs every target. {view.state.without(problems).offline_note()}"
+        )
+    is_past_unknown = bool(view.state.settings.keep_seconds) and _hide_a_horizon(view, corruptions)
+    if is_past_unknown and not dry_run:
+        _disown_the_past(index)
+    # A corrupt range that never counted, as in the one copy of a killed merge, goes with the rest.
+    if (corruptions or found.corruptions) and not dry_run:
+        _drop_corrupt_ranges(index, corruptions + found.corruptions)
+    if (view.is_rolled_back or view.is_missing) and not dry_run:
+        forget_latest(cluster)
+    report.repaired = sorted(set(rebuilt))
+    report.mended = [
+        Fault(key, None, f"{OF_THE_INDEX}its entry is lost") for key in report.repaired
+    ]
+    if corruptions or rebuilt or view.is_rolled_back:
+        report.mended.append(Fault(None, None, f"{OF_THE_INDEX}entries were lost. {UNKNOWABLE}"))
+    report.mended += [Fault(None, None, OF_THE_INDEX + _PAST_UNKNOWN)] * is_past_unknown
+    return report
+
+
+def _hide_a_horizon(view: View, corruptions: list[CorruptRange]) -> bool:
+    readable = {segment.name for segment in view.segments if segment.directory}
+    return any(corruption.segment not in readable for corruption in corruptions)
+
+
+def _disown_the_past(index: Index) -> None:
+    """Any version may have been freed, so no earlier time is known whole. Nothing expires by it."""
+    last = index.load_committed_view().committed_horizon
+    record(index, (), horizon=Horizon(last.version, max(last.since_ns, time.time_ns())))
+
+
+def _write_empty_segment(view: View, dry_run: bool) -> CorruptRange:
+    """An empty file stands for the missing index, or a killed run would leave half of one.
+
+    A corrupt range hides only the versions up to its name, whatever the clocks of their writers said.
+    """
+    name = view.next_name([max((blob.live or "0" for blob in BlobScan(view.state)), default="0")])
+    if not dry_run:
+        path, targets = segment_path(name), view.listing.deletion_targets
+        failures = view.state.change(targets, lambda _, place: write_whole(place.create(path), b""))
+        if not view.state.has_quorum(targets - failures.keys()):
+            raise CannotKeepPromise(_NOT_TAKEN)
+    return CorruptRange(name, "it is missing")
+
+
+def _from_packs(
+    index: Index, view: View, scan: Scan, corruptions: list[CorruptRange], sweeper: Sweeper
+) -> list[str]:
+    keys, pending, dry_run = list[str](), list[Entry](), sweeper.report.dry_run
+    named_packs = packs_of(view.segments)
+    # A power cut or a full disk can take the mark. So can a crash before the segment.
+    live = (folder for folder in scan if folder.live and folder.live not in view.aborted)
+    packs = (folder for folder in live if corruptions or _is_indexed(folder))
+    for now, (folder, table, failure) in index.prefetching(view, tables_in(packs), Table.keys):
+        if members := _lost(index, now, table, corruptions):  # The pack may be newer than the view.
+            members = _lost(index, index.load_view(), members, corruptions)
+        is_indexed = _is_indexed(folder)
+        if failure and is_indexed and corruptions:
+            index.cluster.warn(f"No entry can be rebuilt from this pack: {failure}")
+        if not (is_indexed or all(_is_hidden(entry, corruptions) for entry in members)):
+            continue  # A part of the index that can be read would know of it.
+        if members and not (is_indexed or folder.live in named_packs):
+            _require_at_rest(sweeper, folder, members[0])
+        keys += [entry.key for entry in members]
+        if dry_run or not members:
+            continue
+        if not is_indexed:
+            record(index, members, packs=folder.published)
+        elif len(pending := pending + members) >= SLICE_MEMBERS:
+            record(index, pending)
+            merge_if_due(index, index.load_committed_view())
+            pending = []
+    if pending:
+        record(index, pending)
+    return keys
+
+
+def _lost(
+    index: Index, view: View, members: list[Entry], corruptions: list[CorruptRange]
+) -> list[Entry]:
+    """Return those that would be current, and the old versions that a corrupt range may have held."""
+
+    def is_lost(history: History, member: Entry) -> bool:
+        if member.event or not history.knows(member):
+            return not history.knows(member)
+        return (
+            _is_hidden(member, corruptions)
+            and bool(history.committed)
+            and not history.accounts_for(member)
+        )
+
+    return index.with_view(
+        lambda view: [m for m in members if is_lost(view.history(m.key), m)], view
+    )
+
+
+def _is_indexed(folder: BlobListing) -> bool:
+    return bool(folder.files_of(folder.live, "indexed"))
+
+
+def _require_at_rest(sweeper: Sweeper, pack: BlobListing, member: Entry) -> None:
+    """Half of an open batch must not be published, nor a finished one passed over."""
+    if not sweeper.is_idle(pack.files, member.version[-TAG_LENGTH:]):
+        raise CannotKeepPromise(
+            f"reindexing has stopped: {printable(member.key)} may belong to a write that is still "
+            f"running. Try again when that has ended. If nothing else is writing, give --grace 0."
+        )
+
+
+def _is_hidden(entry: Entry, corruptions: list[CorruptRange]) -> bool:
+    return any(corruption.hides(entry.key, entry.version) for corruption in corruptions)
+
+
+def _from_format_1(index: Index, scan: Scan, dry_run: bool) -> list[str]:
+    def warn(key: str, error: FountainstoreError) -> None:
+        index.cluster.warn(str(error))
+
+    if dry_run:
+        return [entry.key for entry in unadopted(index, scan, warn) if not entry.is_deleted]
+    return adopt(index, scan, warn)
+
+
+def _drop_corrupt_ranges(index: Index, rebuilt: list[CorruptRange]) -> None:
+    """A segment that has failed only since the packs were read is left for the next run."""
+    still = inspect(index, read=True).corruptions
+    corrupt = {corruption.segment for corruption in still} & {
+        corruption.segment for corruption in rebuilt
+    }
+    for name in sorted(corrupt):
+        view = index.load_committed_view()
+        inputs = [segment for segment in view.segments if segment.name == name]
+        if not view.state.has_quorum(merge(index, view, inputs, drop_corrupt=True).holders):
+            raise CannotKeepPromise(_NOT_TAKEN)

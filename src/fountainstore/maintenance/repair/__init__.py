@@ -1,0 +1,1 @@
+"""Rebuild lost and damaged shards."""

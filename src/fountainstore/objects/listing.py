@@ -1,0 +1,72 @@
+"""List objects from the index."""
+
+from collections.abc import Iterator
+from functools import lru_cache, partial
+
+from fountainstore.errors import (
+    REINDEX,
+    NotKept,
+    Unavailable,
+    Unsupported,
+    printable,
+)
+from fountainstore.index.entry import CLOCK_KEY
+from fountainstore.index.history import Moment
+from fountainstore.index.index import Index
+from fountainstore.index.segment import CorruptRange
+from fountainstore.legacy.format_1 import report_incomplete
+from fountainstore.objects.locating import StorageInfo, blob_storage, inline_storage, listed
+from fountainstore.packs.info import Listed, OnError
+from fountainstore.packs.names import encode_key
+
+_UNASKED = StorageInfo(None, 0, "", "", 0)
+
+
+def iterate(
+    index: Index, prefix: str, moment: Moment | None, on_error: OnError, brief: bool
+) -> Iterator[Listed]:
+    encode_key(prefix, "prefix", shortest=0)
+    view, corruptions = index.load_view(skip_slow=True), list[CorruptRange]()
+    if moment:
+        view.require_known(moment)
+
+    storage_of = lru_cache(maxsize=4096)(partial(blob_storage, index.cluster, view.state))
+    for history in index.scan(view, corruptions, prefix):
+        if history.key == CLOCK_KEY:
+            continue
+        if doubt := history.doubt(moment):
+            index.cluster.warn(doubt)
+        try:
+            if not (entry := history.at(moment)):
+                continue
+            extent = entry.parts[0]
+        except Unavailable:
+            continue  # The corrupt range is told once, below.
+        except (NotKept, Unsupported) as error:
+            on_error(history.key, error)
+            continue
+        if brief:
+            storage = _UNASKED
+        elif extent.blob:
+            storage = storage_of(entry.folder_of(extent))
+        else:
+            storage = inline_storage(view, history, entry)
+        last_write = history.last_write(moment) if history.metadata_updates else ""
+        yield listed(entry, storage, last_write)
+    index.cluster.warn_of(view.state.offline)
+    if not view.state.has_read_quorum:
+        report_incomplete(index.cluster, view.state, prefix, on_error)
+    if corruptions:
+        on_error(prefix, cut_short_by(corruptions[0]))
+
+
+def cut_short_by(corruption: CorruptRange) -> Unavailable:
+    return Unavailable(f"the list is incomplete: {describe(corruption)} {REINDEX}")
+
+
+def describe(corruption: CorruptRange) -> str:
+    keys = "for any key"
+    if corruption.last is not None:
+        after = f"after {printable(corruption.after)} " * bool(corruption.after)
+        keys = f"for the keys {after}up to {printable(corruption.last)}"
+    return f"no copy of a part of the index can be read, {keys} ({corruption.why})."

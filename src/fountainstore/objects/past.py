@@ -1,0 +1,78 @@
+"""Tell a key's past, or erase it."""
+
+from collections.abc import Callable, Iterator
+from itertools import chain
+
+from fountainstore.errors import REINDEX, Unavailable
+from fountainstore.index.entry import PURGE, Entry
+from fountainstore.index.history import History
+from fountainstore.index.replication import replicate_writes
+from fountainstore.index.segment import CorruptRange
+from fountainstore.objects.listing import describe
+from fountainstore.objects.objects import IndexedObjects
+from fountainstore.objects.reader import require_current, warn_of_absences
+from fountainstore.packs.catalog import not_found
+from fountainstore.packs.info import Version
+from fountainstore.system.times import datetime_of
+
+
+def versions_of(objects: IndexedObjects, key: str) -> list[Version]:
+    index = objects.index
+    view, history = index.with_view(lambda view: (view, view.history(key)), skip_slow=True)
+    if not (states := history.versions):
+        raise not_found(view.state, key)
+    require_current(index.cluster, view.state, key)
+    warn_of_absences(index.cluster, view.state)
+    return list(map(_describe, states))
+
+
+def _describe(entry: Entry) -> Version:
+    always = entry.key, entry.arrival, datetime_of(entry.written_ns), entry.is_deleted
+    if entry.is_deleted:
+        return Version(*always)
+    status = entry.attributes[0] if entry.attributes else None
+    mtime_ns, mode = (status.mtime_ns, status.mode) if status else (None, None)
+    return Version(
+        *always, entry.size, entry.blake3.hex(), mtime_ns, mode, entry.file_metadata.kind
+    )
+
+
+def purge(
+    objects: IndexedObjects,
+    key: str,
+    tree: str | None,
+    dry_run: bool,
+    erased: Callable[[int], None],
+) -> None:
+    """Erase the old versions of a key, and of those in a tree. `erased` gets the size of each."""
+    index, corruptions, is_known = objects.index, list[CorruptRange](), False
+    if not dry_run:
+        replicate_writes(index, index.load_view())
+    view = index.load_committed_view()
+    if not view.state.has_read_quorum:
+        raise Unavailable(f"nothing was purged. {view.state.offline_note()}")
+    own = [index.with_view(lambda view: view.history(key), view)] * (key != tree)
+    with objects.bulk() as changes:
+        for history in chain(own, () if tree is None else index.scan(view, corruptions, tree)):
+            is_known |= bool(history.found)
+            corruptions += history.corruptions
+            if not (past := list(_past_of(history))):
+                continue
+            for entry in past:
+                if entry.is_object:
+                    erased(entry.size)
+            if history.committed and not dry_run:
+                changes.purge(
+                    history.committed, min(entry.written_ns for entry, _ in history.needed)
+                )
+    if corruptions:
+        raise Unavailable(f"not everything may be purged: {describe(corruptions[0])} {REINDEX}")
+    if not is_known:
+        raise not_found(view.state, key)
+
+
+def _past_of(history: History) -> Iterator[Entry]:
+    """Only what is below a committed entry may go: any higher one may yet come to nothing."""
+    if history.key and (committed := history.committed):
+        older = {e.version: e for e, _ in history.needed if e.version < committed.version}
+        yield from (entry for entry in older.values() if entry.kind != PURGE)

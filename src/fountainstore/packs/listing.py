@@ -1,0 +1,199 @@
+"""What the targets hold of one key, and what follows from it. Nothing here does any I/O."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import count
+from typing import NamedTuple
+
+from fountainstore.backends.protocol import StoredFile
+from fountainstore.cluster.state import ClusterState, TargetProblem
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring
+from fountainstore.packs.names import FileName, Kind, parse_file_name, sole_version
+from fountainstore.shards.description import Manifest, Placement
+from fountainstore.shards.stripes import Geometry
+from fountainstore.system.tags import is_copy_of
+from fountainstore.system.threads import cached_property
+
+Copies = Mapping[tuple[str, str], bytes]  # By target and path.
+
+
+class File(NamedTuple):
+    """One of our files on one target."""
+
+    target: str
+    name: FileName
+    entry: StoredFile
+
+
+@dataclass(frozen=True)
+class BlobListing:
+    """The files of one key on all the targets that answered.
+
+    Where an index says what exists, a name stands for one version alone, and nothing outranks it.
+    """
+
+    name: str
+    state: ClusterState
+    files: list[File]
+    at_hand: Copies = field(default_factory=dict, compare=False)  # Files that came with the list.
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        state: ClusterState,
+        listings: Mapping[str, Iterable[StoredFile]],
+        at_hand: Copies | None = None,
+    ) -> "BlobListing":
+        files, unreadable = [], {}
+        for target, entries in listings.items():
+            for entry in entries:
+                if hides_files(entry):
+                    unreadable[target] = TargetProblem.of_listing(state.where(target), entry)
+                elif parsed := parse_file_name(entry.name[name.rfind("/") + 1 :]):
+                    files += [File(target, parsed, entry)] * _is_ours(parsed, state.keyring)
+        # A tombstone could be among what is not seen, so for this key the target is offline.
+        files = [file for file in files if file.target not in unreadable]
+        return cls(name, state.without(unreadable), files, at_hand or {})
+
+    @property
+    def size(self) -> int:
+        return sum(file.entry.size for file in self.files)
+
+    @property
+    def directory(self) -> str:
+        return self.name.rpartition("/")[0] + "/"
+
+    def only(self, version: str) -> "BlobListing":
+        """Return one version of a key's own folder, as an entry of the index names it."""
+        return BlobListing(self.directory + version, self.state, self.files_of(version))
+
+    def path(self, name: FileName) -> str:
+        return f"{self.directory}{name}"
+
+    def files_of(self, version: str | None, *kinds: Kind) -> list[File]:
+        """Return a version's files of these kinds, or of every kind."""
+        return [
+            file
+            for file in self.files
+            if file.name.version == version and (not kinds or file.name.kind in kinds)
+        ]
+
+    def holders(self, version: str | None) -> set[str]:
+        """Return the targets that have a version's manifest or tombstone."""
+        return {file.target for file in self.files_of(version, "manifest", "deleted")}
+
+    @cached_property
+    def published(self) -> list[str]:
+        """The versions that have a manifest or a tombstone anywhere, oldest first."""
+        if sole := sole_version(self.name):
+            return [sole] if self.files_of(sole, "manifest", "shard") else []
+        kinds = ("manifest", "deleted")
+        return sorted({file.name.version for file in self.files if file.name.kind in kinds})
+
+    @property
+    def newest(self) -> str | None:
+        return self.published[-1] if self.published else None
+
+    @property
+    def live(self) -> str | None:
+        """The version that a reader gets, unless the key is deleted or was never put."""
+        is_there = sole_version(self.name) or self.files_of(self.newest, "manifest")
+        return self.newest if is_there else None
+
+    def is_replicated(self, version: str) -> bool:
+        """Say whether a version would still be seen after any `parity` losses."""
+        return self.state.has_quorum(self.holders(version))
+
+    def is_under_replicated(self, parity: int) -> bool:
+        """Say whether so many losses among the targets that stay could hide the newest version."""
+        staying = self.holders(self.newest).intersection(self.state.staying)
+        return bool(self.newest) and self.state.domains(staying) <= parity
+
+    def expected_holders(self, version: str, parity: int = 0) -> list[str]:
+        """Return the targets that should have a version's manifest or tombstone.
+
+        One that is full or read-only is let off, if there are enough copies without it.
+        """
+        state = self.state
+        copies = self.holders(version).intersection(state.staying).union(state.writable)
+        enough = state.writable and state.has_quorum(copies, parity)
+        return state.writable if enough else state.present
+
+    def superseded(self, version: str) -> list[File]:
+        """Return the files that a version makes garbage.
+
+        An older version with no manifest is not among them: its put may still be under way.
+        """
+        if self.state.offline or not self.is_replicated(version):
+            return []
+        return [f for older in self.published if older < version for f in self.files_of(older)]
+
+    def deletion_is_final(self, tombstone: str) -> bool:
+        """Say whether a tombstone may go with what it supersedes: no put is still publishing."""
+        everywhere = set(self.state.present)
+        unpublished = {file.name.version for file in self.files}.difference(self.published)
+        return (
+            not self.state.offline
+            and self.is_replicated(tombstone)
+            and not any(is_copy_of(old, new) for old in self.published for new in unpublished)
+            and all(self.holders(v) >= everywhere for v in self.published if v < tombstone)
+        )
+
+    def lacks_symbols(self, manifest: Manifest) -> bool:
+        """Say whether a version lacks the symbols to be read, were all the offline targets back."""
+        if not manifest.sharding:
+            return False
+        away = {shard for shard in manifest.sharding.shards if shard.target in self.state.offline}
+        symbols = sum(shard.run.count for shard in away | self.found_shards(manifest.version))
+        return symbols < manifest.sharding.striping.coding.source_symbols
+
+    def found_shards(self, version: str) -> set[Placement]:
+        """Return a version's shards wherever they lie, be it not where its manifest says."""
+        files = self.files_of(version, "shard")
+        return {Placement(file.target, file.name.run) for file in files if file.name.run}
+
+    def parts_to_check(self, manifest: Manifest) -> list[int]:
+        """Return the parts that have a file, and the first that has none: it is lost by itself.
+
+        So the work follows what is there, whatever size the manifest claims.
+        """
+        listed = {file.name.number for file in self.files_of(manifest.version, "shard")}
+        absent = next(part for part in count() if part not in listed)
+        parts = geometry_of(manifest).parts
+        return sorted(part for part in {*listed, absent} if part < parts)
+
+    def shard_faults(self, manifest: Manifest) -> dict[Placement, dict[int, str]]:
+        """Return what the listing shows to be wrong with each part of the online shards."""
+        if not manifest.sharding:
+            return {}
+        geometry, parts = geometry_of(manifest), self.parts_to_check(manifest)
+        sizes = {(file.target, file.name): file.entry.size for file in self.files}
+        faults: dict[Placement, dict[int, str]] = {}
+        for shard in manifest.sharding.shards:
+            for part in parts if shard.target in self.state.online else ():
+                size = sizes.get(
+                    (shard.target, FileName(manifest.version, "shard", part, shard.run))
+                )
+                if size != (expected := geometry.file_size(shard.run, part)):
+                    wrong = "missing" if size is None else f"{size:,} bytes instead of {expected:,}"
+                    faults.setdefault(shard, {})[part] = wrong
+        return faults
+
+
+def _is_ours(name: FileName, keyring: Keyring) -> bool:
+    """A mark is empty, so its name alone must show that."""
+    return name.kind in ("shard", "manifest", "temporary") or name == name.stamped(keyring)
+
+
+def hides_files(entry: StoredFile) -> bool:
+    """Say whether this stands for something of ours that could not be listed."""
+    name = entry.name.rpartition("/")[2]
+    return bool(entry.error) and (not name or bool(parse_file_name(name)))
+
+
+def geometry_of(manifest: Manifest, keyring: Keyring = NO_KEYRING) -> Geometry:
+    """Without the keyring, it serves for sizes and places only."""
+    assert manifest.sharding, "an inline object has no stripes"
+    striping, size = manifest.sharding.striping, manifest.contents.stored_size
+    return Geometry(manifest.version, striping, size, keyring)

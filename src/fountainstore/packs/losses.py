@@ -1,0 +1,15 @@
+"""Remember which blobs were found lost, so that the next sync stores their files again."""
+
+from collections.abc import Iterable
+
+from fountainstore.cluster.cluster import Cluster
+from fountainstore.cluster.notes import LOST_PACKS, NotedNames
+from fountainstore.cluster.state import ClusterState
+from fountainstore.packs.names import sole_version
+
+
+def note_losses(cluster: Cluster, state: ClusterState, folders: Iterable[str]) -> None:
+    """With too many targets offline every blob seems lost, so then nothing is noted."""
+    packs = list(filter(None, map(sole_version, folders)))
+    if packs and state.has_read_quorum and cluster.has_own_directory:
+        NotedNames(cluster.directory / LOST_PACKS).update(add=packs)

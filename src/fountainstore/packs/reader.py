@@ -1,0 +1,163 @@
+"""Read one version of an object from the targets."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+
+from fountainstore.cluster.handles import ask_all
+from fountainstore.errors import Damaged, Unrecoverable, Unsupported, printable
+from fountainstore.packs.listing import BlobListing, geometry_of
+from fountainstore.packs.names import FileName
+from fountainstore.shards.description import Contents, Label, Manifest, Placement, within_limits
+from fountainstore.shards.encrypted_contents import decrypt_contents
+from fountainstore.shards.frames import FrameReader, StoredBytes, stored_in
+from fountainstore.shards.shard_reader import ShardReader
+from fountainstore.shards.stripe_reader import StripeReader
+from fountainstore.shards.writer import Sink
+from fountainstore.system.files import Data, Writable
+
+
+class BlobReader:
+    """An object version, opened for reading."""
+
+    def __init__(self, folder: BlobListing, manifest: Manifest, name: str | None = None) -> None:
+        """Errors speak of the `name`, by default the manifest's key."""
+        self.folder, self.manifest, self._name = folder, manifest, name or manifest.key
+        self.sources: dict[Placement, ShardReader] = {}
+        self.stripes: StripeReader | None = None
+        keyring = folder.state.keyring
+        with self.explained():
+            if bool(keyring) != bool(manifest.sharding and manifest.sharding.striping.encrypted):
+                raise Damaged("it is not encrypted as the store is")
+            if manifest.sharding:
+                # The listing may be older than the manifest, or the manifest older than a repair.
+                named, found = manifest.sharding.shards, folder.found_shards(manifest.version)
+                shards = within_limits(manifest.sharding.striping.coding, named, found)
+                online = (shard for shard in shards if shard.target in folder.state.online)
+                self.sources = {shard: self._source(shard) for shard in online}
+                self.stripes = StripeReader(
+                    geometry_of(manifest, keyring),
+                    list(self.sources.values()),
+                    folder.state.settings.timeout,
+                )
+            self._stored: StoredBytes = (
+                self.stripes.stored_bytes if self.stripes else stored_in(manifest.inline)
+            )
+            if not keyring:
+                FrameReader(manifest.contents, self._stored)  # It refuses an unknown transform.
+
+    @property
+    def contents(self) -> Contents:
+        with self.explained():
+            return decrypt_contents(
+                self.manifest.contents, self.manifest.version, self.folder.state.keyring
+            )
+
+    def read(self, start: int, end: int, member: Contents | None = None) -> Iterator[Data]:
+        """Yield a range within the object, or within one member of a pack."""
+        contents = member or self.contents
+        with self.explained():
+            yield from FrameReader(contents, self.stored_bytes).read(start, end)
+
+    def stored_bytes(self, start: int, end: int) -> Iterator[Data]:
+        if end > self.manifest.contents.stored_size:
+            raise Unrecoverable("its recorded sizes contradict each other")
+        return self._stored(start, end)
+
+    def close(self) -> None:
+        for shard, source in self.sources.items():
+            source.close()
+            if source.stalled:
+                self.folder.state.online[shard.target].mark_slow()
+
+    def __enter__(self) -> "BlobReader":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def pin(self) -> None:
+        """Open the shards now. On disks the version then outlasts an overwrite or a delete."""
+        state = self.folder.state
+        shards = [(state.online[s.target], source) for s, source in self.sources.items()]
+        ask_all(
+            {handle for handle, _ in shards},
+            lambda handle: [source.file(0) for at, source in shards if at is handle],
+            state.settings.timeout,
+            spare=len(shards),
+        )
+
+    def warnings(self) -> Iterator[str]:
+        """Say what the listing and the reads have shown of the shards."""
+        listed = self.folder.shard_faults(self.manifest)
+        for shard, source in self.sources.items():
+            if faults := {**listed.get(shard, {}), **source.faults}:
+                yield (
+                    f"{printable(self._name)} has a damaged shard on {source.where} "
+                    f"({next(iter(faults.values()))}). Run `fountainstore repair`."
+                )
+            elif source.stalled:
+                yield f"{source.where} is slow, so the other targets were read instead."
+
+    def faults(self) -> list[str]:
+        """Describe the damage met so far."""
+        return [
+            f"{source.where} ({next(iter(source.faults.values()))})"
+            for source in self.sources.values()
+            if source.faults
+        ]
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        """Add the key, the targets at fault and the way out to a failure."""
+        key = printable(self._name)
+        try:
+            yield
+        except Unsupported as error:
+            raise Unsupported(f"{key} cannot be read: {error}") from None
+        except (Unrecoverable, Damaged) as error:
+            notes = [f"{key} cannot be recovered: {str(error).rstrip('.')}."]
+            if faults := self.faults():
+                notes.append(f"Damaged: {', '.join(faults)}.")
+            if offline := self.folder.state.offline_note():
+                notes += [
+                    offline,
+                    "Reconnect one and try again." if self.folder.state.gone else "",
+                ]
+            notes.append("`get --salvage` saves what is left.")
+            raise Unrecoverable(" ".join(filter(None, notes))) from None
+
+    def _source(self, shard: Placement) -> ShardReader:
+        folder, state, version = self.folder, self.folder.state, self.manifest.version
+        handle = state.online[shard.target]
+        return ShardReader(
+            shard.run,
+            handle.target.location,
+            lambda part: handle.target.open(shard_path(folder, version, shard, part)),
+            read_last=state.members[shard.target].read_last,
+            read_bytes=handle.target.read_bytes,
+            slow=handle.is_slow,
+        )
+
+
+def shard_path(folder: BlobListing, version: str, shard: Placement, part: int) -> str:
+    return folder.path(FileName(version, "shard", part, shard.run))
+
+
+def sinks_for(
+    folder: BlobListing, version: str, shards: Iterable[Placement]
+) -> dict[Placement, Sink]:
+    """Return a sink for each of these shards, with a lane for each target."""
+
+    def create(shard: Placement, part: int) -> Writable:
+        target = folder.state.online[shard.target].target
+        return target.create(shard_path(folder, version, shard, part))
+
+    return {shard: Sink(shard.run, partial(create, shard), shard.target) for shard in shards}
+
+
+def label_of(manifest: Manifest) -> Label:
+    """Return the pattern for the labels of a manifest's shards."""
+    assert manifest.sharding
+    sharding = manifest.sharding
+    return Label(manifest.key, manifest.version, sharding.striping, sharding.shards[0].run)

@@ -1,0 +1,256 @@
+"""Find an object among bare files: the targets of a store with no settings, or loose shards."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import chain, starmap
+from pathlib import Path
+from typing import NamedTuple
+
+from fountainstore.backends.directory import Directory
+from fountainstore.backends.protocol import MARKER
+from fountainstore.cluster.handles import TargetHandle
+from fountainstore.cluster.settings import DEFAULT_TIMEOUT, Marker
+from fountainstore.cluster.unlocking import locks_in, open_only_store
+from fountainstore.crypto.keyring import Keyring
+from fountainstore.errors import (
+    Damaged,
+    FountainstoreError,
+    InvalidValue,
+    Locked,
+    ObjectNotFound,
+    Unavailable,
+    Unrecoverable,
+    Unsupported,
+    printable,
+)
+from fountainstore.index.entry import METADATA_UPDATE, UPLOAD_EVENT, Entry, Extent, ExtentKind
+from fountainstore.index.listing import segment_path
+from fountainstore.index.segment import Cache, CorruptRange, Segment, aborted_packs, floor_of
+from fountainstore.local.passwords import refuse_a_password
+from fountainstore.objects.base import Description
+from fountainstore.objects.locating import as_a_whole, offsets_of, read_inline
+from fountainstore.objects.packs import table_of
+from fountainstore.packs.names import folder_of, pack_folder
+from fountainstore.shards.description import Contents
+from fountainstore.shards.records import MAX_RECORD_BYTES, unseal
+from fountainstore.standalone import sets
+from fountainstore.standalone.search import ShardFiles
+from fountainstore.standalone.shard_set import ShardSet
+from fountainstore.system.files import Data
+from fountainstore.system.tags import VERSION
+
+log = logging.getLogger("fountainstore")
+
+
+class Decodable(NamedTuple):
+    """One version of an object, and the files that it is read from."""
+
+    key: str
+    version: str
+    contents: Contents
+    shards: list[Path]
+    pieces: Iterator[Data]
+
+
+def find_among(
+    places: Iterable[Path], key: str | None, version: str | None, allow_stale: bool = False
+) -> Decodable:
+    """Find a version, by default the current one. Refuse one that may not be current."""
+    shard_files = ShardFiles.of(places)
+    if locks_in(markers := _markers(shard_files.unlabelled)):
+        try:
+            shard_files = shard_files.under(open_only_store(markers, "the store in these files"))
+        except Locked:
+            if not shard_files.has_locked_sets:  # Otherwise the marker may be a stray.
+                raise
+    doubts: list[FountainstoreError] = []
+    found = _find(shard_files, markers, key, version, doubts)
+    for doubt in () if version else doubts:
+        if not allow_stale:
+            way_out = f"To get the version that is in these files: --version {found.version}"
+            raise type(doubt)(f"{doubt} {way_out}")
+        log.warning("%s", doubt)
+    return found
+
+
+def _find(
+    shard_files: ShardFiles,
+    markers: list[bytes],
+    key: str | None,
+    version: str | None,
+    doubts: list[FountainstoreError],
+) -> Decodable:
+    """The segments say which version is newest. Without them the packs' own tables do.
+
+    `doubts` gets each reason why the version that is found may not be the current one.
+    """
+    packs = {name for name, found in shard_files.versions.items() if found.key == pack_folder(name)}
+    segments, doubtful = _segments(shard_files.unlabelled, shard_files.keyring)
+    if shard_files.has_locked_sets or not (packs or segments or shard_files.keyring):
+        blob = shard_files.unlocked(key, version, None).choose(key, version)
+        if _has_a_later_tombstone(shard_files, blob):
+            doubts.append(ObjectNotFound(f"{printable(blob.key)} was deleted."))
+        if not any(label.loose for label in blob.labels.values()):
+            doubts += _too_few_targets(markers, shard_files.keyring)
+        return _whole_blob(blob)
+    if not shard_files.keyring:
+        _require_plain(shard_files)
+    corruptions: list[CorruptRange] = []
+    entries, late = _scan(segments, key, corruptions), _scan(doubtful, key, [])
+    newest = {entry.key: entry for entry in sorted(entries, key=lambda entry: entry.order)}
+    unreadable: list[str] = []
+    if corruptions or version or all(entry.is_deleted for entry in newest.values()):
+        entries += _matching(_in_blobs(shard_files, packs, unreadable), key) + late * bool(version)
+    elif key is None:
+        entries = [entry for entry in entries if not newest[entry.key].is_deleted]
+    if unreadable and not entries:
+        raise Unrecoverable(
+            f"{printable(key or 'the object')} cannot be recovered: no entry names it, and some "
+            f"packs cannot be read from these files. Give more of the store's targets."
+        )
+    entry = _choose([e for e in entries if not e.is_deleted], version)
+    name, stale = printable(entry.key), "so this may not be the newest version."
+    if corruptions:
+        doubts.append(Unavailable(f"a part of the index cannot be read, {stale}"))
+    elif segments and entry.key not in newest:
+        doubts.append(ObjectNotFound(f"{name} is not in the index, so it may have been deleted."))
+    elif not segments and markers:
+        doubts.append(Unavailable(f"the index is missing on these targets, {stale}"))
+    elif not (segments or version):  # The user has picked these very shards.
+        log.warning("The index is not in these files, %s", stale)
+    if entry.key in newest and newest[entry.key].version > entry.version:
+        doubts.append(ObjectNotFound(f"{name} was deleted."))
+    for other in (e for e in late if e.key == entry.key and e.version > entry.version):
+        later = f"a later version of {name}, or its deletion: {other.version}."
+        doubts.append(Unavailable(f"some of these targets name {later}"))
+    doubts += _too_few_targets(markers, shard_files.keyring)
+    return _member(shard_files, entry)
+
+
+def _too_few_targets(markers: list[bytes], keyring: Keyring) -> Iterator[Unavailable]:
+    """Yield an error if the targets that are not among the files may hold a later write."""
+    found: list[Marker] = []
+    for data in markers:
+        with suppress(Damaged, Unsupported):
+            found.append(unseal(Marker, data, keyring))
+    if found:
+        settings = max((marker.settings for marker in found), key=lambda each: each.generation)
+        given = {marker.target for marker in found}
+        absent = {each.failure_domain for each in settings.targets if each.id not in given}
+        if len(absent) > settings.parity:
+            yield Unavailable(
+                f"only {len(given)} of the store's {len(settings.targets)} targets are among these "
+                f"files. The others may hold a newer version or a deletion."
+            )
+
+
+def _has_a_later_tombstone(shard_files: ShardFiles, blob: ShardSet) -> bool:
+    """In format 1 a deletion is an empty file in the key's folder."""
+    folder = "/" + folder_of(blob.key).rstrip("/")
+    tombstones = (path for path in shard_files.unlabelled if path.suffix == ".deleted")
+    return any(
+        path.stem > blob.version and str(path.absolute().parent).endswith(folder)
+        for path in tombstones
+    )
+
+
+def _markers(paths: list[Path]) -> list[bytes]:
+    markers = []
+    for path in (path for path in paths if path.name == MARKER):
+        with suppress(OSError), path.open("rb") as file:
+            markers.append(file.read(MAX_RECORD_BYTES))
+    return markers
+
+
+def _require_plain(shard_files: ShardFiles) -> None:
+    if any(found.striping and found.striping.encrypted for found in shard_files.versions.values()):
+        raise InvalidValue(f"these files are encrypted. Give the {MARKER} of a target too.")
+    refuse_a_password("these files are", None)
+
+
+def _whole_blob(found: ShardSet) -> Decodable:
+    with sets.explained(found):
+        contents = found.true_contents()
+    return Decodable(found.key, found.version, contents, found.paths, sets.decode(found))
+
+
+def _member(shard_files: ShardFiles, entry: Entry) -> Decodable:
+    facts = entry.key, entry.version, entry.contents
+    if not entry.parts[0].blob:
+        return Decodable(*facts, [], read_inline(entry, 0, entry.size))
+    offsets_of(entry)
+    parts = [(_blob_of(shard_files, entry, part), entry.contents_of(part)) for part in entry.parts]
+    paths = [path for found, _ in parts for path in found.paths]
+    pieces = chain.from_iterable(starmap(sets.decode, parts))
+    return Decodable(*facts, paths, as_a_whole(entry, pieces) if entry.is_multipart else pieces)
+
+
+def _blob_of(shard_files: ShardFiles, entry: Entry, part: Extent) -> ShardSet:
+    if not (found := shard_files.versions.get(part.blob)):
+        raise Unrecoverable(
+            f"{printable(entry.key)} cannot be recovered: none of these files is one of its shards."
+        )
+    return replace(shard_files.complete(found), key=entry.key)
+
+
+def _segments(paths: list[Path], keyring: Keyring) -> tuple[list[Segment], list[Segment]]:
+    """Return those that count, and those that may be only replayed.
+
+    One from below the floor is either that, or a write that arrived late. Such a write is on every
+    target that has the floor.
+    """
+    copies: dict[str, dict[TargetHandle, int]] = {}
+    for path in map(Path.absolute, paths):
+        if VERSION.fullmatch(path.stem) and str(path).endswith(f"/{segment_path(path.stem)}"):
+            handle = TargetHandle(Directory(str(path.parent.parent)))
+            copies.setdefault(path.stem, {})[handle] = path.stat().st_size
+    cache = Cache()
+    cache.failures = None
+    segments = [
+        Segment(name, sizes, DEFAULT_TIMEOUT, cache, keyring) for name, sizes in copies.items()
+    ]
+    for segment in segments:
+        segment.load()
+    aborted, floor = aborted_packs(segments), floor_of(segments)
+    homes = {name: {handle.target.location for handle in sizes} for name, sizes in copies.items()}
+    floors = (homes[s.name] for s in segments if s.directory and s.trailer.floor == floor)
+    witnesses = set[str]().union(*floors)
+    live = [s for s in segments if not s.directory or aborted.isdisjoint(s.trailer.packs)]
+    doubtful = [s for s in live if s.name < floor and not witnesses <= homes[s.name]]
+    return [s for s in live if s not in doubtful], doubtful
+
+
+def _scan(segments: list[Segment], key: str | None, corruptions: list[CorruptRange]) -> list[Entry]:
+    return _matching((e for s in segments for e in s.scan(key or "", key or "", corruptions)), key)
+
+
+def _in_blobs(shard_files: ShardFiles, packs: set[str], unreadable: list[str]) -> Iterator[Entry]:
+    for found in shard_files.versions.values():
+        try:
+            contents = found.true_contents()
+            if found.version in packs:
+                yield from table_of(contents, sets.decode(shard_files.complete(found)))
+            else:
+                entry = Entry.of(
+                    Description(found.key), contents, ExtentKind.FORMAT_1, found.version
+                )
+                yield entry.stamped(found.version)
+        except (Unrecoverable, Unsupported, Damaged):
+            unreadable.append(found.version)
+
+
+def _matching(entries: Iterable[Entry], key: str | None) -> list[Entry]:
+    return [
+        e for e in entries if key in (None, e.key) and e.kind not in (METADATA_UPDATE, UPLOAD_EVENT)
+    ]
+
+
+def _choose(entries: list[Entry], version: str | None) -> Entry:
+    if not (wanted := [entry for entry in entries if entry.version.startswith(version or "")]):
+        raise InvalidValue("no object in these files matches. Give more of the store's targets.")
+    if len(keys := {entry.key for entry in wanted}) > 1:
+        names = ", ".join(map(printable, sorted(keys)[:10]))
+        raise InvalidValue(f"these files hold several objects: {names}. Choose one with --key.")
+    return max(wanted, key=lambda entry: entry.order)

@@ -1,0 +1,100 @@
+"""Make a set of loose shards in memory."""
+
+import io
+from typing import NamedTuple
+
+import msgspec
+from blake3 import blake3
+from msgspec.structs import force_setattr, replace
+from xxhash import xxh3_128_hexdigest
+from zstandard import ZSTD_VERSION
+
+from fountainstore.coding.ring.program import Symbols
+from fountainstore.crypto.keyring import NO_KEYRING
+from fountainstore.local.inputs import pieces_of
+from fountainstore.shards.description import (
+    STRIPE_DIGEST_BYTES,
+    Coding,
+    Contents,
+    Label,
+    LooseSet,
+    Run,
+    choose_striping,
+)
+from fountainstore.shards.frames import FrameWriter, frame_plainly, plain_offset
+from fountainstore.shards.layout import Layout
+from fountainstore.shards.stripes import Geometry, StripeBatch
+from fountainstore.shards.writer import StripeCutter
+from fountainstore.standalone.one_stripe import encode_stripe
+
+_KEY_DIGITS = 16  # Bytes have no name, so the start of their hash tells one set from another.
+_ONE_STRIPE_BYTES = 4 << 20
+
+
+def encode_bytes(data: memoryview, layout: Layout, shape: LooseSet, compress: bool) -> list[bytes]:
+    """The same call gives the same shards, so those of two calls can be used together."""
+    # The version salts every checksum, so it cannot wait for the slower hash of the contents.
+    recipe = xxh3_128_hexdigest(data), layout.coding, shape, compress and ZSTD_VERSION
+    version = blake3(msgspec.json.encode(recipe, order="deterministic")).hexdigest(20)
+    size = plain_offset(len(data) - 1) + 1  # That of the stored bytes, unless they are compressed.
+    striping = choose_striping("0" * _KEY_DIGITS, _fitted(layout.coding, size), (), None)
+    made = _Set(Geometry(version, striping, size), [run for [run] in layout.runs], shape)
+    if compress or made.geometry.stripes > 1:
+        return _streamed(data, made, compress)
+    return _at_once(data, made)
+
+
+class _Set(NamedTuple):
+    geometry: Geometry
+    runs: list[Run]
+    shape: LooseSet
+
+    def labels(self, contents: Contents) -> list[bytes]:
+        facts = contents.blake3[:_KEY_DIGITS], self.geometry.version, self.geometry.striping
+        label, labels = Label(*facts, self.runs[-1], 0, contents, self.shape), []
+        for run in self.runs:  # Checking a new label takes longer than sealing it.
+            force_setattr(label, "run", run)
+            labels.append(label.padded(NO_KEYRING))
+        return labels
+
+
+def _at_once(data: memoryview, made: _Set) -> list[bytes]:
+    stored, contents = frame_plainly(pieces_of(data))
+    return encode_stripe(stored, made.geometry, made.runs, made.labels(contents))
+
+
+def _streamed(data: memoryview, made: _Set, compress: bool = False) -> list[bytes]:
+    stripes = StripeCutter(shards := _Shards(made))
+    frames = FrameWriter(stripes.write, compress)
+    for piece in pieces_of(data):
+        frames.write(piece)
+    stripes.finish(replace(frames.finish(()), written_ns=0))
+    return [file.getvalue() for file in shards.files]
+
+
+def _fitted(coding: Coding, size: int) -> Coding:
+    """Little more than a stripe is best coded as one. The symbols' size decides nothing else."""
+    stripe = coding.source_symbols * coding.symbol_size
+    is_little_more = stripe < size + STRIPE_DIGEST_BYTES <= 2 * stripe <= _ONE_STRIPE_BYTES
+    return replace(coding, symbol_size=2 * coding.symbol_size) if is_little_more else coding
+
+
+class _Shards:
+    def __init__(self, made: _Set) -> None:
+        self.geometry, self.runs, self._labels = made.geometry, made.runs, made.labels
+        room = self.geometry.file_size(self.runs[0], 0)  # So that none is copied as it grows.
+        self.files = [io.BytesIO(bytes(room)) for _ in self.runs]
+        for file in self.files:
+            file.seek(self.geometry.striping.label_size)
+
+    def write(self, batch: StripeBatch, records: list[Symbols]) -> None:
+        for file, shard in zip(self.files, records, strict=True):
+            file.write(shard.data)
+
+    def finish(self, batch: StripeBatch, records: list[Symbols], contents: Contents) -> None:
+        self.write(batch, records)
+        for file, label in zip(self.files, self._labels(contents), strict=True):
+            file.write(label)
+            file.truncate()
+            file.seek(0)
+            file.write(label)

@@ -1,0 +1,133 @@
+"""Repair a set of loose shards, and generate further ones for it."""
+
+import os
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+
+from fountainstore.errors import CannotKeepPromise, FileError, InvalidValue, printable
+from fountainstore.local.outputs import sweep_now_and_then
+from fountainstore.shards.description import Label, LooseSet, Run
+from fountainstore.shards.frames import FrameReader
+from fountainstore.shards.generation import ShardGenerator
+from fountainstore.shards.inspection import inspect_labels, inspect_symbols
+from fountainstore.shards.proof import prove
+from fountainstore.shards.shard_reader import ShardReader
+from fountainstore.standalone.search import find_object
+from fountainstore.standalone.sets import (
+    explained,
+    free_path,
+    loose_sinks,
+    require_written,
+    shard_name,
+    slots_for,
+)
+from fountainstore.standalone.shard_set import ShardSet
+from fountainstore.system.progress import Progress, no_progress
+
+
+@dataclass(frozen=True)
+class LooseRepair:
+    """What `repair_shards` did, or with `dry_run` would do."""
+
+    key: str
+    data: int
+    parity: int
+    written: dict[str, str]  # Each file, and why.
+    dry_run: bool
+
+
+def repair_shards(
+    directory: str | os.PathLike[str],
+    parity: int | None = None,
+    *,
+    key: str | None = None,
+    deep: bool = False,
+    dry_run: bool = False,
+    password: str | None = None,
+    progress: Progress = no_progress,
+) -> LooseRepair:
+    """Rewrite the damaged and missing shards of a set made by `encode`.
+
+    A `parity` above the set's own generates further shards. The intact ones are never rewritten.
+    An encrypted set needs its password: nothing else could tell which shards are true.
+    """
+    directory = Path(directory)
+    if not directory.is_dir():
+        raise FileError(f"{printable(str(directory))} is not a directory")
+    found = find_object([directory], key, password)
+    label = _pattern(found, parity)
+    assert label.loose and label.contents
+    total, count = label.loose.data + label.loose.parity, label.run.count
+    with explained(found), closing(found.reader()) as reader:
+        FrameReader(found.true_contents(), reader.stored_bytes)  # It refuses an unknown transform.
+        if lost := inspect_symbols(reader, deep, progress):
+            raise lost
+        work: dict[Path, tuple[Run, str]] = {}
+        for source in reader.sources:
+            if fault := _fault(found, source, label):
+                work[Path(source.where)] = source.run, fault
+        for index in range(total):
+            if ((run := Run(index * count, count)), 0) not in found.files:
+                work[_free_path(found, directory, index, total)] = run, "missing"
+        if work and not dry_run:
+            sweep_now_and_then(directory)
+            sinks = loose_sinks([run for run, _ in work.values()], list(work), min(found.labels))
+            ShardGenerator(reader, label, label.contents).write_part(0, sinks)
+            require_written(sinks, list(work))
+    written = {str(path): why for path, (_, why) in work.items()}
+    return LooseRepair(found.key, label.loose.data, label.loose.parity, written, dry_run)
+
+
+def _pattern(found: ShardSet, parity: int | None) -> Label:
+    """Return the label of the widest set that the shards know of, widened to `parity`."""
+    shaped = [(label.loose, label) for label in found.labels.values() if label.loose]
+    if not shaped or not found.contents or not found.striping:
+        raise InvalidValue("these shards were not made by `encode`. Repair their store instead.")
+    shape, label = max(shaped, key=lambda pair: pair[0].parity)
+    if parity is not None and parity < shape.parity:
+        raise InvalidValue(f"the set already has parity {shape.parity}, and repair never lowers it")
+    slots, count = slots_for(shape.data, parity or shape.parity), label.run.count
+    with explained(found):
+        codec = found.striping.coding.load()
+    runs = [[Run(i * count, count)] for i in range(len(slots))]
+    most = min(codec.max_symbols, found.striping.coding.max_symbols) // count
+    if len(slots) > most or (
+        parity and parity > shape.parity and not prove(codec, slots, runs, parity)
+    ):
+        why = f": it has symbols for {most:,} shards" * (len(slots) > most)
+        raise CannotKeepPromise(
+            f"this set's code cannot survive every loss of {parity} shards{why}. "
+            f"Decode the file, and encode it again with that parity."
+        )
+    shape = LooseSet(shape.data, len(slots) - shape.data)
+    # Where labels disagree, those that are written must say what the symbols were read by.
+    facts = found.key, found.version, found.striping, label.run, 0, found.contents
+    return Label(*facts, shape, found.slot)
+
+
+def _fault(found: ShardSet, source: ShardReader, pattern: Label) -> str | None:
+    path, geometry = Path(source.where), found.geometry()
+    shape = found.labels.get(path, pattern).loose
+    own = msgspec.structs.replace(pattern, run=source.run, loose=shape)
+    inspect_labels(source, geometry, 0, [own, own])
+    too_long = path.stat().st_size > geometry.file_size(source.run, 0)
+    return source.faults.get(0, "too long" if too_long else None)
+
+
+def _free_path(found: ShardSet, directory: Path, index: int, total: int) -> Path:
+    """Name a missing shard. A file in the way is replaced only if it holds nothing at all."""
+    # Generating may have added a digit to the names.
+    shapes = [label.loose for label in found.labels.values() if label.loose]
+    first_total = min(shape.data + shape.parity for shape in shapes)
+    path = directory / shard_name(found.key, index, first_total if index < first_total else total)
+    return free_path(path, may_replace=_is_blank)
+
+
+def _is_blank(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return not any(block.strip(b"\0") for block in iter(lambda: file.read(1 << 20), b""))

@@ -1,0 +1,278 @@
+"""Make a set of loose shards from a file, and the file from any sufficient part of the set.
+
+What the files of a loose set are called.
+"""
+
+import errno
+import logging
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import msgspec
+
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring, Slot
+from fountainstore.errors import (
+    Damaged,
+    FileError,
+    Unrecoverable,
+    Unsupported,
+    naming,
+    printable,
+    reason,
+    require_int,
+)
+from fountainstore.local.inputs import Input, consume, counted
+from fountainstore.local.names import clash_at
+from fountainstore.local.outputs import sweep_now_and_then, writing
+from fountainstore.local.passwords import refuse_to_stay_plain
+from fountainstore.shards.description import (
+    Attributes,
+    CodecChoice,
+    Contents,
+    Label,
+    LooseSet,
+    Run,
+    choose_striping,
+)
+from fountainstore.shards.encrypted_contents import encrypt_contents
+from fountainstore.shards.frames import FrameReader, FrameWriter, stored_in
+from fountainstore.shards.inspection import read_labels
+from fountainstore.shards.layout import Layout, Layouts
+from fountainstore.shards.proof import PlacementSlot
+from fountainstore.shards.writer import ShardWriter, Sink, StripeCutter
+from fountainstore.standalone.shard_set import ShardSet
+from fountainstore.system.files import (
+    AtomicFile,
+    Data,
+    LocalFile,
+    make_directories,
+    rename,
+    sync_directory,
+)
+from fountainstore.system.owners import PRIVATE_FILE, Owner, private_mode
+from fountainstore.system.progress import Progress
+from fountainstore.system.tags import next_version
+
+log = logging.getLogger("fountainstore")
+
+MAX_SHARDS = 4096
+_LANES = 8
+_NO_SEEKING = (
+    "a shard's start is written last, and this file system writes only in order. Encode elsewhere "
+    "and copy the shards, or give `rclone mount` the option --vfs-cache-mode writes."
+)
+
+
+def shard_name(key: str, index: int, total: int) -> str:
+    return f"{_stem(key)}.{index:0{max(2, len(str(total - 1)))}d}.shard"
+
+
+def free_path(path: Path, may_replace: Callable[[Path], bool] = lambda _: False) -> Path:
+    """Return this path, or one beside it where nothing is in the way."""
+    while os.path.lexists(path) and not may_replace(path):
+        path = path.with_name(f"{path.stem}+{path.suffix}")
+    return path
+
+
+def older_files(directory: Path, key: str, paths: Iterable[Path]) -> set[Path]:
+    """Return what a new set at these paths replaces: also the rest of a set of another shape."""
+    older = {path for path in paths if os.path.lexists(path)}
+    pattern = re.compile(rf"{re.escape(_stem(key))}\.\d+\+*\.shard")
+    with suppress(OSError):
+        for name in filter(pattern.fullmatch, os.listdir(directory)):
+            if (path := directory / name) not in older and _is_shard_of(path, key):
+                older.add(path)
+    return older
+
+
+def _is_shard_of(path: Path, key: str) -> bool:
+    with suppress(OSError, Unsupported), closing(LocalFile(path)) as file:
+        return any(label.key == key for label in read_labels(file, path.stat().st_size, NO_KEYRING))
+    return False
+
+
+def _stem(key: str) -> str:
+    return key.replace("/", "_").replace("\0", "_").encode()[:200].decode(errors="ignore")
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """What `encode` wrote."""
+
+    shards: tuple[Path, ...]
+    size: int
+    space: int
+    blake3: str
+    data: int
+    parity: int
+    proof: str
+
+
+class _LooseFile(AtomicFile):
+    """A loose shard has no manifest to fall back on, so its trailer is copied over its header."""
+
+    def write(self, data: Data) -> None:
+        super().write(data)
+        self._last = data
+
+    def commit(self) -> None:
+        self.overwrite_start(self._last)
+        super().commit()
+
+
+def loose_sinks(
+    runs: Sequence[Run], paths: Sequence[Path], sibling: Path | None = None
+) -> list[Sink]:
+    """Shards are private. Those that join a set get the owner and mode of a `sibling`."""
+    mode, owner = PRIVATE_FILE, None
+    if sibling:
+        mode, owner = private_mode(sibling.stat()), Owner.of(sibling)
+
+    def creator(path: Path) -> Callable[[int], AtomicFile]:
+        return lambda part: _LooseFile(path, mode, owner)
+
+    pairs = enumerate(zip(runs, paths, strict=True))
+    return [Sink(run, creator(path), lane=i % _LANES) for i, (run, path) in pairs]
+
+
+def require_written(sinks: Sequence[Sink], paths: Sequence[Path]) -> None:
+    for sink, path in zip(sinks, paths, strict=True):
+        if sink.error:
+            why = _NO_SEEKING if sink.error.errno == errno.ESPIPE else reason(sink.error)
+            raise FileError(f"{printable(str(path))} cannot be written: {why}")
+
+
+def count_shards(data: int, parity: int) -> int:
+    data = require_int("the number of data shards", data, 1, MAX_SHARDS)
+    shards = data + require_int("the number of parity shards", parity, 0, MAX_SHARDS - 1)
+    return require_int("the number of all shards", shards, 1, MAX_SHARDS)
+
+
+def slots_for(data: int, parity: int) -> list[PlacementSlot]:
+    return [PlacementSlot(domain) for domain in range(count_shards(data, parity))]
+
+
+def encode(
+    source: Input,
+    name: str,
+    directory: Path,
+    shape: LooseSet,
+    choice: CodecChoice,
+    progress: Progress,
+    replace: bool = False,
+    password: bytes | None = None,
+    compress: bool = True,
+) -> Encoded:
+    """Write `data + parity` shard files, of which any `data` give the source back."""
+    slots = slots_for(shape.data, shape.parity)
+    key = os.fsencode(name).decode(errors="replace")
+    paths = [directory / shard_name(key, i, len(slots)) for i in range(len(slots))]
+    older = older_files(directory, key, paths)
+    if clash := clash_at(paths[0]):
+        raise FileError(f"{printable(str(paths[0]))} cannot be written: {clash}")
+    if older and not replace:
+        way_out = "Give --force to overwrite it, or from Python overwrite=True."
+        raise FileError(f"{printable(str(min(older)))} exists. {way_out}")
+    # The older set stays whole until the new one is. Shards may have any names meanwhile.
+    interim = [free_path(path) for path in paths]
+    keyring = Keyring.new() if password else NO_KEYRING
+    if not password:
+        refuse_to_stay_plain("the shards")
+    slot = Slot.new(keyring, password) if password else None
+
+    def write_set(pieces: Iterator[Data], attributes: Attributes) -> tuple[Layout, Contents]:
+        layout = Layouts.of_user().design(choice, slots, shape.parity)
+        with naming(f"{printable(str(directory))} cannot be made"):
+            make_directories(directory)
+        sweep_now_and_then(directory)
+        sinks = loose_sinks([run for [run] in layout.runs], interim)
+        striping = choose_striping(key, layout.coding, attributes, None, bool(keyring))
+        label = Label(key, next_version(), striping, sinks[0].run, loose=shape, slot=slot)
+        shards = ShardWriter(
+            label, sinks, keyring, on_failure=lambda: require_written(sinks, paths)
+        )
+        stripes = StripeCutter(shards)
+        frames = FrameWriter(stripes.write, compress)
+        try:
+            for piece in pieces:
+                frames.write(piece)
+            contents = frames.finish(attributes)
+            stripes.finish(encrypt_contents(contents, label.version, keyring))
+        except BaseException:
+            shards.abort()
+            for path in interim:
+                with suppress(OSError):
+                    path.unlink()
+            raise
+        return layout, contents
+
+    layout, contents = consume(source, progress, write_set)
+    with naming(f"the older shards in {printable(str(directory))} cannot be replaced"):
+        for written, path in zip(interim, paths, strict=True):
+            if written != path:
+                rename(written, path)
+        for path in older.difference(paths):
+            path.unlink(missing_ok=True)
+        sync_directory(directory)
+    space = sum(path.stat().st_size for path in paths)
+    data, parity = msgspec.structs.astuple(shape)
+    return Encoded(
+        tuple(paths), contents.size, space, contents.blake3, data, parity, str(layout.proof)
+    )
+
+
+def decode(found: ShardSet, member: Contents | None = None) -> Iterator[Data]:
+    """Yield the object, or one member of a pack, and warn of the damage met on the way."""
+    with explained(found):
+        contents = member or found.true_contents()
+        if not found.striping:
+            assert found.manifest
+            yield from FrameReader(contents, stored_in(found.manifest.inline)).read(
+                0, contents.size
+            )
+            return
+        if contents.stored_size > found.require_contents().stored_size:
+            raise Unrecoverable("its recorded sizes contradict each other")
+        with closing(found.reader()) as reader:
+            try:
+                yield from FrameReader(contents, reader.stored_bytes).read(0, contents.size)
+            finally:
+                for source in reader.sources:
+                    for fault in source.faults.values():
+                        log.warning("%s is damaged: %s", printable(source.where), fault)
+
+
+def write_out(
+    pieces: Iterator[Data],
+    contents: Contents,
+    shards: Iterable[Path],
+    out: Path | BinaryIO,
+    progress: Progress,
+) -> None:
+    if isinstance(out, Path) and os.path.realpath(out) in map(os.path.realpath, shards):
+        raise FileError(f"{printable(str(out))} is one of the shards. Choose another output.")
+    with writing(out, contents.attributes) as write:
+        for piece in counted(pieces, progress):
+            write(piece)
+
+
+@contextmanager
+def explained(found: ShardSet) -> Iterator[None]:
+    """Add the object's name, and how many shards it takes, to a failure."""
+    key = printable(found.key)
+    try:
+        yield
+    except Unsupported as error:
+        raise Unsupported(f"{key} cannot be read: {error}") from None
+    except (Unrecoverable, Damaged) as error:
+        shapes = [label.loose for label in found.labels.values() if label.loose]
+        needed = f", and it takes {shapes[0].data} sound ones" if shapes else ""
+        raise Unrecoverable(
+            f"{key} cannot be recovered: {str(error).rstrip('.')}. "
+            f"Shards found: {found.shards}{needed}. Add more and try again."
+        ) from None

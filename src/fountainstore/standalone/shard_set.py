@@ -1,0 +1,140 @@
+"""The files of one object version, wherever they were found."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from fountainstore.crypto.keyring import Keyring, Slot
+from fountainstore.errors import Unrecoverable
+from fountainstore.shards.checksums import CHECKSUM_BYTES, addresses
+from fountainstore.shards.description import Contents, Label, Manifest, Run, Striping, within_limits
+from fountainstore.shards.encrypted_contents import decrypt_contents
+from fountainstore.shards.shard_reader import Keepers, ShardReader
+from fountainstore.shards.stripe_reader import StripeReader
+from fountainstore.shards.stripes import Geometry
+from fountainstore.system.files import HeldFile, LocalFile, Readable
+
+_IDENTIFYING_BYTES = 4 << 20  # How far into a file with no label we look for an intact symbol.
+
+
+class Medium(NamedTuple):
+    """Where files are: on disk, unless they are `held` in memory under made-up names."""
+
+    held: Mapping[Path, memoryview] | None = None
+
+    def open(self, path: Path) -> Readable:
+        return LocalFile(path) if self.held is None else HeldFile(self.held[path])
+
+    def size(self, path: Path) -> int:
+        return path.stat().st_size if self.held is None else len(self.held[path])
+
+
+@dataclass
+class ShardSet:
+    """The files of one object version."""
+
+    key: str
+    version: str
+    keyring: Keyring
+    medium: Medium
+    striping: Striping | None = None
+    contents: Contents | None = None
+    manifest: Manifest | None = None
+    slot: Slot | None = None  # The one that gave the keyring.
+    labels: dict[Path, Label] = field(default_factory=dict)
+    files: dict[tuple[Run, int], list[Path]] = field(default_factory=dict)  # By run and part.
+    keepers: dict[Path, Keepers] = field(default_factory=dict)
+
+    @property
+    def is_plausible(self) -> bool:
+        """Whether there are enough symbols, by count."""
+        needed = self.striping.coding.source_symbols if self.striping else 0
+        return sum(run.count for run in {run for run, _ in self.files}) >= needed
+
+    @property
+    def shards(self) -> int:
+        return len({run for run, _ in self.files})
+
+    @property
+    def paths(self) -> list[Path]:
+        return sorted(path for paths in self.files.values() for path in paths)
+
+    @property
+    def is_locked(self) -> bool:
+        """Whether it is an encrypted loose set that no password has opened."""
+        return not self.keyring and any(label.slot for label in self.labels.values())
+
+    def by_key(self) -> Iterator["ShardSet"]:
+        """Until they are authenticated, the labels of one version may disagree on its name."""
+        for key in {label.key for label in self.labels.values()} or [self.key]:
+            labels = {path: label for path, label in self.labels.items() if label.key == key}
+            files = {at: paths for at, paths in self.files.items() if labels.keys() & paths}
+            yield replace(self, key=key, labels=labels, files=files)
+
+    def require_contents(self) -> Contents:
+        if not self.contents:
+            raise Unrecoverable("no shard has a sound trailer, which gives the object's size.")
+        return self.contents
+
+    def true_contents(self) -> Contents:
+        return decrypt_contents(self.require_contents(), self.version, self.keyring)
+
+    def geometry(self) -> Geometry:
+        assert self.striping
+        self.striping.check([], self.require_contents())  # They may come from different files.
+        if self.striping.encrypted != bool(self.keyring):
+            raise Unrecoverable("it is encrypted, and the marker with its passwords is missing.")
+        size = self.require_contents().stored_size
+        return Geometry(self.version, self.striping, size, self.keyring)
+
+    def reader(self) -> StripeReader:
+        """Return a reader with a source for each copy of each shard."""
+        copies: dict[tuple[Run, int], dict[int, Path]] = {}
+        for (run, part), paths in self.files.items():
+            for copy, path in enumerate(paths):
+                copies.setdefault((run, copy), {})[part] = path
+        sources, at_hand = [], self.medium.held is not None
+        for (run, copy), parts in copies.items():
+            path = next(iter(parts.values()))
+            keepers = self.keepers.get(path, ())
+            sources.append(
+                ShardReader(run, str(path), partial(self._open, parts), copy > 0, keepers, at_hand)
+            )
+        sources.sort(key=lambda source: source.read_last)
+        geometry = self.geometry()
+        return StripeReader(geometry, within_limits(geometry.striping.coding, (), sources))
+
+    def _open(self, parts: dict[int, Path], part: int) -> Readable:
+        if part not in parts:
+            raise FileNotFoundError
+        return self.medium.open(parts[part])
+
+    def identify(self, path: Path) -> None:
+        """Place a file whose labels are both corrupt: an intact symbol's checksum says what it is."""
+        geometry = self.geometry()
+        counts = {run.count for run, _ in self.files}
+        if self.manifest and self.manifest.sharding:
+            counts |= {shard.run.count for shard in self.manifest.sharding.shards}
+        record = next(geometry.batches(range(1), 1)).symbol_size + CHECKSUM_BYTES
+        with closing(self.medium.open(path)) as file:
+            data = file.read(geometry.striping.label_size, max(_IDENTIFYING_BYTES, record))
+        records = np.frombuffer(data, np.uint8, len(data) // record * record).reshape(1, -1, record)
+        places = [
+            (index, *divmod(address, 1 << 32))
+            for index, address in enumerate(addresses(records, geometry.salt)[0].tolist())
+            if address >> 32 < geometry.stripes and address % (1 << 32) < 1 << 16
+        ]
+        for count in sorted(counts, reverse=True):
+            guesses = {(i - index % count, stripe - index // count) for index, stripe, i in places}
+            if len(guesses) == 1:
+                first, stripe = guesses.pop()
+                if first >= 0 and stripe % geometry.striping.part_stripes == 0:
+                    self.files.setdefault((Run(first, count), geometry.part_of(stripe)), []).append(
+                        path
+                    )
+                    return

@@ -1,0 +1,180 @@
+"""A store as it was.
+
+All that reads objects: from a store as it is, or as it was.
+"""
+
+from __future__ import annotations
+
+import builtins
+import io
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO, Literal
+
+from fountainstore.errors import (
+    FountainstoreError,
+    InvalidValue,
+    NotKept,
+    Purged,
+    Unavailable,
+    require_bool,
+)
+from fountainstore.index.history import Moment
+from fountainstore.local.inputs import Location, as_output, as_path
+from fountainstore.local.metadata import Shortfalls
+from fountainstore.local.outputs import is_stream, writing
+from fountainstore.objects.base import Objects
+from fountainstore.objects.objects import IndexedObjects
+from fountainstore.objects.reader import VersionReader
+from fountainstore.packs.info import ObjectInfo, OnError
+from fountainstore.packs.names import encode_key
+from fountainstore.store.reader import ObjectReader, SharedReader
+from fountainstore.system.progress import Progress, no_progress
+from fountainstore.trees.get import get_tree
+from fountainstore.trees.keys import EVERYTHING
+from fountainstore.trees.report import TreeReport
+from fountainstore.trees.single import get_whole_file
+
+
+class ReadMethods(ABC):
+    _shortfalls: Shortfalls
+
+    @property
+    @abstractmethod
+    def _objects(self) -> Objects:
+        """The objects that it shows."""
+
+    def get(self, key: str, start: int = 0, end: int | None = None) -> bytes:
+        """Return an object, or its bytes from `start` up to `end`."""
+
+        def read(reader: VersionReader) -> bytes:
+            buffer = io.BytesIO()
+            buffer.writelines(reader.read(*reader.clip(start, end)))
+            return buffer.getvalue()
+
+        return self._objects.with_whole_version(key, read)
+
+    def get_file(
+        self,
+        key: str,
+        file: Location | BinaryIO,
+        start: int = 0,
+        end: int | None = None,
+        *,
+        overwrite: bool = True,
+        progress: Progress = no_progress,
+    ) -> ObjectInfo:
+        """Write an object to a binary stream, or to a path.
+
+        A path gets the whole object, with the mode and time that it had, or is left as it was.
+        There a link comes back as a link, and a database with its logs.
+        """
+        path = as_output(file)
+        if isinstance(path, Path) and not is_stream(path) and (start, end) == (0, None):
+            return get_whole_file(self._objects, key, path, overwrite, self._shortfalls, progress)
+        output = partial(writing, path, overwrite=overwrite, shortfalls=self._shortfalls)
+        return self._objects.read(key, output, start, end, progress, retry=not is_stream(path))
+
+    def salvage(
+        self, key: str, file: Location | BinaryIO, *, overwrite: bool = True
+    ) -> builtins.list[tuple[int, int]]:
+        """Write what is left of an object, with zeros for the rest. Return the missing ranges."""
+        with (
+            closing(self._objects.open(key, salvaging=True)) as reader,
+            writing(as_output(file), (), reader.file_metadata, overwrite) as write,
+        ):
+            return reader.salvage(write)
+
+    def open(self, key: str, mode: Literal["rb"] = "rb") -> io.BufferedReader:
+        """Open one version to read and seek in. Threads may share the file."""
+        if mode != "rb":
+            raise InvalidValue(f"the past can only be read, so mode must be 'rb', not {mode!r}")
+        reader = self._objects.open(key)
+        reader.pin()
+        return SharedReader(ObjectReader(reader))
+
+    def stat(self, key: str) -> ObjectInfo:
+        """Describe an object without reading it."""
+        return self._objects.stat(key)
+
+    def list(self, prefix: str = "") -> builtins.list[ObjectInfo]:
+        """Return the objects whose keys begin with `prefix`, in key order."""
+        return builtins.list(self.iterate(prefix))
+
+    def iterate(self, prefix: str = "", on_error: OnError | None = None) -> Iterator[ObjectInfo]:
+        """Yield what `list` returns, one at a time.
+
+        By default an object with no readable manifest is a warning, and a list that offline
+        targets may have left incomplete ends in `Unavailable`.
+        """
+
+        def warn(key: str, error: FountainstoreError) -> None:
+            if leaves_a_gap(error):
+                raise error
+            self._objects.cluster.warn(str(error))
+
+        prefix = "" if prefix == EVERYTHING else prefix
+        return _shown(each.info for each in self._objects.iterate(prefix, on_error or warn))
+
+    def get_tree(
+        self,
+        prefix: str,
+        directory: Location,
+        overwrite: bool = False,
+        *,
+        progress: Progress = no_progress,
+    ) -> TreeReport:
+        """Write every object under `prefix/` into a directory, with its mode and time.
+
+        Without `overwrite`, a local file is replaced only if the store holds its bytes.
+        """
+        encode_key(prefix, "prefix", shortest=0)
+        return get_tree(
+            self._objects,
+            prefix,
+            as_path(directory),
+            require_bool("overwrite", overwrite),
+            progress,
+        )
+
+
+def leaves_a_gap(error: FountainstoreError) -> bool:
+    """Say whether a listing that went on after this error would mislead."""
+    return isinstance(error, Unavailable | NotKept) and not isinstance(error, Purged)
+
+
+def _shown(objects: Iterator[ObjectInfo]) -> Iterator[ObjectInfo]:
+    """The keys in a directory show it, so only an empty one is listed itself."""
+    directory = None
+    for info in objects:
+        if directory and not info.key.startswith(directory.key):
+            yield directory
+        directory = info if info.kind == "directory" else None
+        if not directory:
+            yield info
+    if directory:
+        yield directory
+
+
+class Past(ReadMethods):
+    """What `Store.at` returns. Once that time has expired, each read raises `NotKept`."""
+
+    def __init__(self, present: Callable[[], IndexedObjects], moment: Moment) -> None:
+        self._present, self._moment, self._shortfalls = present, moment, Shortfalls()
+        present().require_known(moment)
+
+    @property
+    def when(self) -> str:
+        """The time or version that it shows, as `Store.at` takes it."""
+        return self._moment.text
+
+    @property
+    def _objects(self) -> IndexedObjects:
+        return replace(self._present(), moment=self._moment)
+
+    def __repr__(self) -> str:
+        return f"<Past at {self.when}>"
