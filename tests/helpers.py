@@ -48,7 +48,6 @@ def take_format(patch, format):
         patch.setenv("FOUNTAINSTORE_PASSWORD", PASSWORD)
         patch.setitem(Store.create.__kwdefaults__, "password", PASSWORD)
         patch.setattr(Keyring, "new", lambda: KEYRING)
-    patch.setitem(Store.create.__kwdefaults__, "format", format)
     patch.setitem(Store.create.__kwdefaults__, "keep", "0")  # Most tests watch space being freed.
     return format
 

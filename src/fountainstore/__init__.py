@@ -79,6 +79,7 @@ if TYPE_CHECKING:
         Unrecoverable,
         Unsupported,
     )
+    from fountainstore.legacy.migration import UpgradeReport
     from fountainstore.maintenance.check.reports import (
         Fault,
         GcReport,
@@ -86,7 +87,6 @@ if TYPE_CHECKING:
         ScrubReport,
         Status,
         TargetStatus,
-        UpgradeReport,
     )
     from fountainstore.packs.info import ObjectInfo, Version
     from fountainstore.standalone.api import decode_file, encode_file, from_shards, to_shards
@@ -108,6 +108,7 @@ else:
         "trees.report",
         "standalone.repair",
         "cluster.passwords",
+        "legacy.migration",
     )
 
     def __getattr__(name: str) -> object:

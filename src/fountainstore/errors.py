@@ -24,6 +24,8 @@ _WORDS = {
 class FountainstoreError(Exception):
     """The base of all our errors."""
 
+    why = ""  # The cause alone, where the message also names an object.
+
 
 class InvalidValue(FountainstoreError, ValueError):
     """An argument or a setting has a value that cannot be used."""
@@ -39,6 +41,12 @@ class ObjectNotFound(FountainstoreError, LookupError):
 
 class ObjectChanged(FountainstoreError):
     """The object was overwritten or deleted while it was being read."""
+
+
+class StaleListing(ObjectChanged):
+    """A file was replaced after it was listed. A new listing shows what has taken its place."""
+
+    only_holder: object = None  # The target that had listed it, if only one had.
 
 
 class NotKept(FountainstoreError):
@@ -67,8 +75,6 @@ class Unavailable(Unrecoverable):
 
 class CannotKeepPromise(FountainstoreError):
     """These targets and this codec cannot survive the losses asked for."""
-
-    why = ""  # The cause alone, where the message also names an object.
 
 
 class StoreFull(CannotKeepPromise):

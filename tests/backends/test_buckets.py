@@ -29,8 +29,6 @@ from helpers import (
 from servers import KEY, SECRET, SeaweedFS, free_port, url
 from trees.exact import counts, picture
 
-pytestmark = [pytest.mark.formats(1, 2), pytest.mark.slow]
-
 
 @pytest.fixture
 def buckets(tmp_path, proxy, prefix):

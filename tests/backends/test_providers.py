@@ -23,8 +23,6 @@ from helpers import (
 )
 from servers import SlowLink, url
 
-pytestmark = [pytest.mark.formats(1, 2), pytest.mark.slow]
-
 
 def refusal(status, code):
     return status, f"<Error><Code>{code}</Code></Error>"

@@ -24,8 +24,6 @@ from helpers import (
     text,
 )
 
-pytestmark = [pytest.mark.formats(1, 2), pytest.mark.slow]
-
 
 @pytest.fixture
 def cli(store):

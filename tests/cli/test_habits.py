@@ -12,8 +12,6 @@ import pytest
 from fountainstore import InvalidValue, ObjectNotFound
 from helpers import COMMAND, keys, read_tree, run, write_tree
 
-pytestmark = pytest.mark.formats(1, 2)
-
 PHOTOS = {"a.jpg": b"first", "b.jpg": b"second", "trip/c.jpg": b"third"}
 
 

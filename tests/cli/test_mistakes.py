@@ -10,8 +10,6 @@ import pytest
 from fountainstore.cli.group import run
 from helpers import COMMAND, destroy, places
 
-pytestmark = pytest.mark.formats(1, 2)
-
 
 @pytest.mark.parametrize(
     ("line", "code", "message"),

@@ -7,8 +7,6 @@ import pytest
 from fountainstore import FountainstoreError, Store, Unavailable
 from helpers import assert_survives, destroy, noise, places, snapshot
 
-pytestmark = pytest.mark.formats(1, 2)
-
 
 @pytest.mark.parametrize(
     ("targets", "options", "message"),

@@ -7,8 +7,6 @@ import pytest
 from fountainstore import FountainstoreError, Store
 from fountainstore.cluster.settings import load_settings
 
-pytestmark = pytest.mark.formats(1, 2)
-
 TEXT = """\
 id = "402aa7858e7beb87"
 generation = 1

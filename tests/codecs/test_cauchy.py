@@ -67,7 +67,6 @@ def test_the_smaller_prime_bounds_the_symbols_and_the_shards(tmp_path):
     assert store.get("a") == data
 
 
-@pytest.mark.formats(1, 2)
 def test_a_store_generates_around_an_absent_target_and_repairs_a_dead_one(tmp_path):
     store = make_store(tmp_path, 6, 2, codec="cauchy")
     targets, objects = places(store), {"whole": noise(1_200_000), "short": noise(5000, 1)}
@@ -81,7 +80,6 @@ def test_a_store_generates_around_an_absent_target_and_repairs_a_dead_one(tmp_pa
     assert_survives(store, 2, objects)
 
 
-@pytest.mark.formats(1, 2)
 def test_an_object_that_runs_out_of_symbols_is_named_with_a_way_out_that_works(tmp_path):
     store = make_store(tmp_path, 6, 2, codec="cauchy")
     store.put("a", data := noise(50_000))

@@ -18,7 +18,7 @@ def test_the_known_answers(monkeypatch):
     monkeypatch.setattr("os.urandom", lambda size: bytes(range(size)))
     monkeypatch.setattr(keyring, "COSTS", COSTS)
     assert [bytes.fromhex(each) for each in re.findall(r"`([0-9a-f]{32,})`", page)] == [
-        KEYRING.upkeep,
+        KEYRING.maintenance,
         KEYRING.mac("record", b"abc"),
         KEYRING.cipher("blob 0").encrypt("7", b"abc"),
         Slot.new(KEYRING, "café".encode()).wrapped,

@@ -130,7 +130,7 @@ def test_workers_repair_and_are_sent_no_key(unlocked):
         assert set(unlocked.repair(executor=executor).repaired) <= CONTENTS.keys()
     assert unlocked.scrub().healthy
     keyring, sent = unlocked._cluster.keyring, b"".join(executor.sent)
-    assert sent and keyring.master not in sent and keyring.upkeep not in sent
+    assert sent and keyring.master not in sent and keyring.maintenance not in sent
 
 
 def test_a_worker_that_needs_the_password_takes_its_own_or_says_so(unlocked, tmp_path, monkeypatch):

@@ -218,7 +218,7 @@ def test_a_pickle_holds_no_key_and_opens_with_the_workers_own_password(store, mo
     }
     keyring = store._cluster.keyring
     for sent, read in reads.items():
-        assert keyring.master not in sent and keyring.upkeep not in sent
+        assert keyring.master not in sent and keyring.maintenance not in sent
         with pytest.raises(Locked, match="each worker's environment"):
             read(pickle.loads(sent))
     assert copy.deepcopy(files).cat("a") == b"data"

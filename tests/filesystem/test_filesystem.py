@@ -13,7 +13,7 @@ from fsspec.tests import abstract
 
 from fountainstore import FileError, ObjectChanged, Store, Unavailable, Unrecoverable
 from fountainstore.errors import InvalidValue
-from fountainstore.objects.base import Objects
+from fountainstore.objects.objects import Objects
 from helpers import (
     counting_reads,
     destroy,
@@ -26,7 +26,7 @@ from helpers import (
     write_tree,
 )
 
-pytestmark = pytest.mark.formats(1, 2, "encrypted")
+pytestmark = pytest.mark.formats(2, "encrypted")
 
 
 class Fixtures(abstract.AbstractFixtures):

@@ -43,7 +43,7 @@ class Entry(NamedTuple):
     metadata: Mapping = EMPTY
     extents: Sequence = ()
     inline: bytes = b""
-    traits: Traits = Traits()
+    file_metadata: Traits = Traits()
     headers: Mapping = EMPTY
     step: list | None = None
 
@@ -61,14 +61,17 @@ class Entry(NamedTuple):
 
 
 def parse(fields):
-    """Return the entry in an array. What this raises corrupt ranges the block."""
+    """Return the entry in an array. If this raises, the block is corrupt."""
     entry = named(Entry, fields)
-    extents, traits = [named(Extent, each) for each in entry.extents], named(Traits, entry.traits)
-    if any(extent.home not in HOMES for extent in extents) or traits.kind not in TRAIT_KINDS:
+    extents, file_metadata = (
+        [named(Extent, each) for each in entry.extents],
+        named(Traits, entry.file_metadata),
+    )
+    if any(extent.home not in HOMES for extent in extents) or file_metadata.kind not in TRAIT_KINDS:
         raise Lost("an unknown home or trait")
     if entry.step and entry.step[1] not in STEPS:
         raise Lost("an unknown step")
-    return entry._replace(extents=extents, traits=traits)
+    return entry._replace(extents=extents, file_metadata=file_metadata)
 
 
 def named(shape, fields):
@@ -89,7 +92,7 @@ def states_of(entries, horizon):
             states.append(State(entry, entry.version))
         elif states and states[-1].entry.blake3 == entry.blake3:
             before, origin = states[-1]
-            after = before._replace(attributes=entry.attributes, traits=entry.traits)
+            after = before._replace(attributes=entry.attributes, file_metadata=entry.file_metadata)
             if looks(after) == looks(before):
                 states.pop()
             else:
@@ -100,7 +103,7 @@ def states_of(entries, horizon):
 
 
 def looks(entry):
-    return entry.mode, entry.mtime_ns, entry.traits._replace(fingerprint=0)
+    return entry.mode, entry.mtime_ns, entry.file_metadata._replace(fingerprint=0)
 
 
 def state_at(states, horizon, at_ns):

@@ -24,8 +24,6 @@ from helpers import (
 )
 from servers import url
 
-pytestmark = pytest.mark.formats(1, 2)
-
 
 @pytest.fixture
 def store(tmp_path):

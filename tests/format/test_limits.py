@@ -118,7 +118,6 @@ def try_every_limit():
 
 
 @pytest.mark.slow
-@pytest.mark.formats(1, 2)
 def test_every_limit_holds_under_a_cap_on_memory_and_time(tmp_path, store_format):
     program = "from format import test_limits; test_limits.try_every_limit()"
     lean = {"MALLOC_ARENA_MAX": "2", "OPENBLAS_NUM_THREADS": "1"}  # Each reserves address space.

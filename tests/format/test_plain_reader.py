@@ -53,7 +53,6 @@ def test_it_imports_nothing_of_ours():
     }
 
 
-@pytest.mark.formats(1, 2)
 def test_it_recovers_a_cyclone_object_with_shards_missing(tmp_path):
     store = Store.create(tmp_path / "store", codec="cyclone")
     store.put("a", data := noise(40_000))
@@ -89,7 +88,6 @@ def test_it_reads_every_kind_of_object_through_damage(tmp_path, small_stripes):
     assert {key: plain_reader.read(targets, key) for key in objects} == objects
 
 
-@pytest.mark.formats(1, 2)
 def test_it_takes_the_newest_version_and_honours_a_tombstone(tmp_path, small_stripes):
     store = Store.create(tmp_path / "store", codec="cyclone")
     targets = places(store)

@@ -133,7 +133,7 @@ class Segments(Served):
 
         place, forger = "index.packs.msgspec.msgpack", table
         if keyring_of_the_test() and chance.random() < 0.5:
-            place, forger = "shards.hiding.msgspec.json", contents
+            place, forger = "shards.encrypted_contents.msgspec.json", contents
         module, _, kind = f"fountainstore.{place}".rpartition(".")
         stand_in = SimpleNamespace(**{**vars(msgspec), kind: SimpleNamespace(encode=forger)})
         self.are_keys_forged, store = True, self.reopen()

@@ -9,8 +9,8 @@ from fountainstore.maintenance.gc import aborting
 from fountainstore.objects import transaction
 from fountainstore.objects.group_commit import GroupCommitter
 from fountainstore.objects.ingest import ObjectBuffer
-from fountainstore.objects.packs import PackWriter
 from fountainstore.objects.uploads import UploadCompletion
+from fountainstore.packs.writer import PackWriter
 from fountainstore.system import buffers
 from gateway.serving import refused, until
 from helpers import MIB, before, files, noise, paused, places, unmounted
@@ -100,7 +100,9 @@ def test_a_copy_keeps_what_it_needs_after_its_client_has_left(bucket, gateway, m
     bucket.put("a", data := noise(3 * MIB))
     monkeypatch.setattr("fountainstore.gateway.context.PULSE_SECONDS", 0.01)
     has_left, streams = threading.Event(), []
-    monkeypatch.setattr("fountainstore.gateway.channel.Line.hang_up", lambda line: has_left.set())
+    monkeypatch.setattr(
+        "fountainstore.gateway.channel.RequestChannel.hang_up", lambda line: has_left.set()
+    )
 
     def look_later():
         assert has_left.wait(30)

@@ -208,7 +208,7 @@ def test_parts_in_the_wrong_order_are_noticed_though_each_has_its_own_hash(store
 def test_a_part_that_is_not_one_extent_is_not_joined(store, homes):
     upload = Upload(store, "a", b"part")
     forge_entries(
-        store, lambda e: replace(e, extents=tuple(replace(e.extents[0], home=h) for h in homes))
+        store, lambda e: replace(e, extents=tuple(replace(e.extents[0], kind=h) for h in homes))
     )
     with pytest.raises(Unrecoverable, match="Send it again"):
         Upload(Store(store.directory), "a", id=upload.id).complete()

@@ -14,8 +14,9 @@ from index.stored import held, objects, packs, put_all
 STALLING = """
 import itertools, os, sys, threading
 from fountainstore.cli.group import run
-from fountainstore.index import adoption, transaction, writing
-writing.SLICE_MEMBERS = adoption.SLICE_MEMBERS = transaction.PACK_MEMBERS = 10
+from fountainstore.legacy import adoption
+from fountainstore.objects import changes, transaction
+changes.SLICE_MEMBERS = adoption.SLICE_MEMBERS = transaction.PACK_MEMBERS = 10
 call, suffix, most, *words = sys.argv[1:]
 real, count = getattr(os, call), itertools.count()
 def stalling(*paths, **options):

@@ -11,17 +11,18 @@ import pytest
 from fountainstore import CannotKeepPromise, FountainstoreError, Store, Unavailable
 from fountainstore.cluster import cluster
 from fountainstore.index import segment_builder, segment_format
+from fountainstore.index.cache import SharedLru
 from fountainstore.index.index import Index
 from fountainstore.index.listing import mark_path, segment_path
 from fountainstore.index.merge import merge, mergeable
 from fountainstore.index.publish import SendResult
-from fountainstore.index.segment import Recent, Segment
+from fountainstore.index.segment import Segment
 from fountainstore.index.view import View
 from fountainstore.maintenance.gc import aborting
 from fountainstore.maintenance.membership import Membership
 from fountainstore.objects import transaction
-from fountainstore.objects.packs import PackWriter
 from fountainstore.objects.transaction import Transaction
+from fountainstore.packs.writer import PackWriter
 from helpers import (
     assert_survives,
     before,
@@ -145,7 +146,7 @@ def test_an_unreplicated_write_that_rots_under_a_reader_is_not_seen_in_part(stor
         path.unlink()
     assert keys(store) == []
     flip(only, 12)
-    store._index.cache.unpacked = Recent(1)
+    store._index.cache.unpacked = SharedLru(1)
     with pytest.raises(Unavailable):
         keys(store)
     forget_latest(store)
@@ -210,7 +211,7 @@ def test_a_batch_fails_if_its_pack_is_lost_before_its_commit(store):
 def test_a_put_makes_up_for_a_drain_that_passed_it_by(store, monkeypatch):
     monkeypatch.setattr("fountainstore.cluster.state._RECENT_SECONDS", 0)
     other = Store(store.directory)
-    before(monkeypatch, PackWriter, "_write_manifests", lambda: other.remove_target("targets/1"))
+    before(monkeypatch, PackWriter, "_publish", lambda: other.remove_target("targets/1"))
     store.put("a", NEW)
     assert len(store.targets()) == 4
     assert_survives(store, 1, {"a": NEW})
@@ -243,15 +244,15 @@ def test_what_is_put_while_the_parity_is_raised_gets_it_too(store, monkeypatch):
 def test_a_slice_that_has_no_version_at_ctrl_c_is_never_committed(store, monkeypatch):
     store.put("a", OLD)
     waiting = []
-    monkeypatch.setattr("fountainstore.objects.writing.SLICE_MEMBERS", 1)
-    monkeypatch.setattr("fountainstore.objects.writing.spawn", lambda *call: waiting.append(call))
+    monkeypatch.setattr("fountainstore.objects.changes.SLICE_MEMBERS", 1)
+    monkeypatch.setattr("fountainstore.objects.changes.spawn", lambda *call: waiting.append(call))
     with pytest.raises(KeyboardInterrupt), store._objects.bulk() as changes:
         changes.delete("a")
         raise KeyboardInterrupt
     store.put("a", NEW)
-    [(commit, slice_)] = waiting
+    [(commit,)] = waiting
     with pytest.raises(FountainstoreError, match="cancelled"):
-        commit(slice_)
+        commit()
     assert store.get("a") == NEW
 
 

@@ -7,8 +7,8 @@ import pytest
 from fountainstore import CannotKeepPromise, Store
 from fountainstore.legacy import format_1 as keyed_delete
 from fountainstore.legacy import migration
-from fountainstore.legacy.put import Put
 from fountainstore.maintenance.gc.sweeper import Sweeper
+from fountainstore.objects.put import Put
 from fountainstore.packs import writer
 from helpers import before, keys, make_store, noise, paused
 

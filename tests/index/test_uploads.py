@@ -11,8 +11,8 @@ from format import plain_reader
 from fountainstore import CannotKeepPromise, ObjectChanged, Store, Unrecoverable
 from fountainstore.index.merge import merge, mergeable
 from fountainstore.objects import transaction
-from fountainstore.objects.packs import PackWriter
 from fountainstore.objects.uploads import NoUpload, UploadCompletion
+from fountainstore.packs.writer import PackWriter
 from helpers import (
     MIB,
     assert_survives,
@@ -264,7 +264,9 @@ def test_an_upload_ends_though_its_object_was_reindexed(store):
     (store := Store(store.directory)).repair(reindex=True)
     store.gc()
     Upload(store, "a", data).abort()
-    assert store.get("a") == data and len(files(places(store)[0], None, "*.shard")) == 1
+    assert (
+        store.get("a") == data and len(files(places(store)[0], None, "*.shard")) == 2
+    )  # A part, a table.
     store.delete("a")
     assert_nothing_is_left(store)
 
@@ -272,7 +274,7 @@ def test_an_upload_ends_though_its_object_was_reindexed(store):
 def test_a_pin_that_comes_after_the_parts_have_gone_shows_no_loss(store, monkeypatch):
     upload = Upload(store, "a", noise(50_000))
     before(monkeypatch, UploadCompletion, "finish", upload.abort)
-    resume = paused(monkeypatch, UploadCompletion, "_whole", upload.complete)
+    resume = paused(monkeypatch, UploadCompletion, "_object_entry", upload.complete)
     assert store.scrub().healthy and store.repair().healthy
     with pytest.raises(NoUpload):
         resume()
@@ -303,7 +305,7 @@ def test_pinned_parts_follow_the_targets_though_their_upload_is_over(
     def before_the_segment():
         before(monkeypatch, transaction, "send", end_and_replace)
 
-    before(monkeypatch, UploadCompletion, "_whole", before_the_segment)
+    before(monkeypatch, UploadCompletion, "_object_entry", before_the_segment)
     monkeypatch.setattr(transaction, "merge_if_due", lambda *given: None)
     upload.complete()
     assert other.get("a") == WHOLE
@@ -319,7 +321,7 @@ def test_one_repair_repairs_the_stale_steps_that_a_late_pin_revives(store, monke
 
     before(monkeypatch, UploadCompletion, "finish", end)
     monkeypatch.setattr(transaction, "merge_if_due", lambda *given: None)
-    resume = paused(monkeypatch, UploadCompletion, "_whole", upload.complete)
+    resume = paused(monkeypatch, UploadCompletion, "_object_entry", upload.complete)
     for place in others:
         segments(place)[-1].unlink()  # The pin's.
     for path, data in stale.items():

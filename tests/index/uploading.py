@@ -3,16 +3,11 @@
 from collections import deque
 
 from fountainstore.index.entry import UploadEvent
-from fountainstore.objects.base import Description
 from fountainstore.objects.group_commit import GroupCommitter
+from fountainstore.objects.ingest import ALWAYS_SPILL, EntryWriter
 from fountainstore.objects.transaction import Transaction
-from fountainstore.objects.uploads import (
-    UploadCompletion,
-    beginning,
-    ending,
-    require_upload,
-    write_part,
-)
+from fountainstore.objects.uploads import UploadCompletion, beginning, ending, require_upload
+from fountainstore.packs.info import Description
 
 
 class Upload:
@@ -24,16 +19,16 @@ class Upload:
         self._committer = GroupCommitter(self._index, self._layouts)
         self.id = id or self._index.load_view().next_name()
         if not id:
-            self._committer.make([beginning(Description(key), self.id)])
+            self._committer.commit([beginning(Description(key), self.id)])
         for number, data in enumerate(parts, 1):
             self.send(number, data)
 
     def send(self, number, data):
-        pack = Transaction(self._index, self._layouts).begin_pack(self.key)
-        part = write_part(
-            pack, UploadEvent(self.id, "part", number), [data], lambda: Description(self.key)
-        )
-        self._committer.make([part], self._require_open)
+        begin_pack = Transaction(self._index, self._layouts).begin_pack
+        writer = EntryWriter(self.key, begin_pack, ALWAYS_SPILL)
+        writer.write(data)
+        part = writer.finish(Description(self.key), UploadEvent(self.id, "part", number))
+        self._committer.commit([part], self._require_open)
 
     def complete(self):
         upload = self._index.with_view(lambda view: require_upload(view, self.key, self.id))
@@ -44,7 +39,7 @@ class Upload:
         return completion.finish({}, self._committer, lambda view: None)
 
     def abort(self):
-        self._committer.make([ending(self.key, self.id)], self._require_open)
+        self._committer.commit([ending(self.key, self.id)], self._require_open)
 
     def _require_open(self, view):
         require_upload(view, self.key, self.id)

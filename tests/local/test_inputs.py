@@ -12,8 +12,6 @@ from fountainstore.standalone import sets
 from fountainstore.standalone.search import find_object
 from helpers import MIB, keys, noise, overwrite, write_tree
 
-pytestmark = pytest.mark.formats(1, 2)
-
 BEFORE, AFTER = noise(3 * MIB, 1), noise(3 * MIB, 2)
 
 

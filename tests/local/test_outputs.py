@@ -10,8 +10,6 @@ from fountainstore import FileError
 from helpers import MIB, noise
 from users import USER, in_child, needs_root
 
-pytestmark = pytest.mark.formats(1, 2)
-
 
 @pytest.mark.parametrize("name", ["/dev/fd/{}", "/proc/self/fd/{}", "link"])
 @pytest.mark.parametrize("line", ["get a {}", "get a {} --salvage", "decode {store} -o {}"])

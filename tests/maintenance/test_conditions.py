@@ -31,8 +31,6 @@ from helpers import (
 from maintenance.advised import OBJECTS, fill, folder, follow_the_advice, states
 from users import USER, as_user, give, needs_root
 
-pytestmark = pytest.mark.formats(1, 2)
-
 
 @pytest.fixture
 def disk(tmp_path):

@@ -5,8 +5,8 @@ import os
 import pytest
 
 from fountainstore import FountainstoreError, Store
-from fountainstore.legacy.put import Put
 from fountainstore.maintenance.membership import Membership
+from fountainstore.objects.put import Put
 from fountainstore.objects.transaction import Transaction
 from helpers import (
     assert_survives,
@@ -18,8 +18,6 @@ from helpers import (
     shard,
 )
 from maintenance.advised import OBJECTS, fill, follow_the_advice, states
-
-pytestmark = pytest.mark.formats(1, 2)
 
 
 @pytest.fixture

@@ -19,8 +19,6 @@ from helpers import (
     unmounted,
 )
 
-pytestmark = pytest.mark.formats(1, 2)
-
 OBJECTS = {"empty": b"", "noise": noise(1_200_000), "text": text(300_000)}
 
 
@@ -149,7 +147,8 @@ def test_weights_set_the_shares_and_rebalance_moves_old_objects(store, tmp_path)
 
 
 def test_status_shows_the_usable_capacity_of_unequal_disks(tmp_path, monkeypatch):
-    from fountainstore.backends.directory import Directory, Space
+    from fountainstore.backends.directory import Directory
+    from fountainstore.backends.protocol import Space
 
     sizes = {str(tmp_path / str(n)): tb for n, tb in enumerate([2, 4, 4, 8, 8, 8])}
     store = Store.create(tmp_path / "s", [{"location": p, "weight": tb} for p, tb in sizes.items()])

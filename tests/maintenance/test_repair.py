@@ -11,10 +11,10 @@ import pytest
 from crypto.liar import spoil_symbols
 from fountainstore import CannotKeepPromise, Store
 from fountainstore.codecs.protocol import Codec
-from fountainstore.legacy.put import Put
 from fountainstore.maintenance.check.scrub import is_due
-from fountainstore.objects.packs import PackWriter
+from fountainstore.objects.put import Put
 from fountainstore.objects.transaction import Transaction
+from fountainstore.packs.writer import PackWriter
 from helpers import (
     MIB,
     counting_reads,
@@ -31,8 +31,6 @@ from helpers import (
     text,
     unmounted,
 )
-
-pytestmark = pytest.mark.formats(1, 2)
 
 
 def contents(store):

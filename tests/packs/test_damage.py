@@ -42,8 +42,6 @@ from helpers import (
     unmounted,
 )
 
-pytestmark = pytest.mark.formats(1, 2)
-
 
 @pytest.mark.slow
 @pytest.mark.parametrize(

@@ -14,8 +14,8 @@ from fountainstore import (
     Unavailable,
 )
 from fountainstore.index import merge
-from fountainstore.objects.base import Description
 from fountainstore.objects.uploads import NoUpload
+from fountainstore.packs.info import Description
 from fountainstore.shards.description import FileStatus
 from fountainstore.system.times import DAY
 from helpers import KEYRING

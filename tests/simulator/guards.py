@@ -22,11 +22,11 @@ from fountainstore.legacy import adoption
 from fountainstore.maintenance.check.live_set import LiveSet
 from fountainstore.maintenance.gc import aborting, dead_blobs, stale_uploads
 from fountainstore.objects import transaction
-from fountainstore.objects.locating import Get
-from fountainstore.objects.packs import PackWriter
+from fountainstore.objects.changes import AtomicChanges
+from fountainstore.objects.reader import VersionReader
 from fountainstore.objects.transaction import Transaction
-from fountainstore.objects.writing import Atomic
 from fountainstore.packs.scan import Scan
+from fountainstore.packs.writer import PackWriter
 from fountainstore.shards import records, stripes
 from fountainstore.system.files import write_whole
 from fountainstore.system.tags import next_version
@@ -56,8 +56,8 @@ def around(patch, owner, name, wrapper):
 
 @guard("a reader beside moves and overwrites", first_seed=7)
 def packs_come_before_the_segment(patch, world):
-    def finish_later(finish, pack, members):
-        pack.finish_now = lambda: finish(pack, members)
+    def finish_later(finish, pack, contents):
+        pack.finish_now = lambda: finish(pack, contents)
 
     def confirm(real, transaction, *given):
         for pack in transaction.packs:
@@ -87,13 +87,15 @@ def a_batch_is_one_segment(patch, world):
         batch._transaction.commit()
         batch._transaction = Transaction(batch._index, batch._transaction._layouts)
 
-    around(patch, Atomic, "_add", add_and_commit)
+    around(patch, AtomicChanges, "_add", add_and_commit)
 
 
 @guard("clocks differ")
 def a_version_outranks_what_was_seen(patch, world):
     patch.setattr(
-        Transaction, "occasion", lambda _, view: transaction.WriteContext(view, next_version())
+        Transaction,
+        "_context_after",
+        lambda _, view: transaction.WriteContext(view, next_version()),
     )
 
 
@@ -236,7 +238,7 @@ def merges_keep_tombstones(patch, world):
 
 @guard("a reader beside moves and overwrites", first_seed=7)
 def a_reader_looks_again(patch, world):
-    patch.setattr(Get, "_follow", lambda get: False)
+    patch.setattr(VersionReader, "_follow", lambda reader, error: False)
 
 
 @guard("a block is ruined everywhere", first_seed=11)
@@ -271,7 +273,7 @@ def a_leap_of_the_clock_is_not_believed(patch, world):
 
 
 @guard("history beside expiry, purges and moves")
-def a_retouch_lets_no_bytes_go(patch, world):
+def a_metadata_update_lets_no_bytes_go(patch, world):
     patch.setattr(view, "METADATA_UPDATE", -1)
 
 

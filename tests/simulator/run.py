@@ -17,12 +17,12 @@ from fountainstore import Store
 from fountainstore.cluster import cluster, state
 from fountainstore.crypto import keyring, primitives
 from fountainstore.crypto.keyring import Keyring
+from fountainstore.errors import StaleListing
 from fountainstore.index import merge, replication, segment_builder, segment_format
-from fountainstore.index.segment import StaleListing
 from fountainstore.index.view import View
 from fountainstore.maintenance.gc import aborting, repacking
 from fountainstore.objects import transaction
-from fountainstore.objects.locating import Get
+from fountainstore.objects.reader import VersionReader
 from fountainstore.packs import reader
 from fountainstore.shards import reads
 from fountainstore.shards.layout import Layouts
@@ -139,7 +139,9 @@ def _observe(patch, world):
     around(patch, View, "__init__", note_committed)
     around(patch, aborting, "record", check_aborted)
     around(patch, StaleListing, "__init__", count("a segment vanishes"))
-    around(patch, Get, "_follow", count("a reader follows a move", lambda moved, _: moved))
+    around(
+        patch, VersionReader, "_follow", count("a reader follows a move", lambda moved, *_: moved)
+    )
     around(patch, View, "history_from", count("a move loses to a write", outranks_a_move))
     around(patch, replication, "merge", count("a segment is settled by another"))
     around(patch, replication, "_copy_of", count("a segment is copied"))

@@ -153,15 +153,20 @@ SCENARIOS = {
     ),
     "history beside expiry, purges and moves": Scenario(
         "pack put put day",
-        ("put delete pack retouch", "day+gc day+gc merge purge", "history", "gc history revert"),
+        (
+            "put delete pack update_metadata",
+            "day+gc day+gc merge purge",
+            "history",
+            "gc history revert",
+        ),
         "pages outage rollback",
-        hot=("history: read shard", "gc: commit segment", "retouch: commit segment"),
+        hot=("history: read shard", "gc: commit segment", "update_metadata: commit segment"),
         meets=("a version expires", "an old version is read", "a past is purged"),
         keep_days=2,
     ),
     "history where clocks differ": Scenario(
         "put put",
-        ("put put_tiny delete retouch", "gc+history gc merge repair", "history put"),
+        ("put put_tiny delete update_metadata", "gc+history gc merge repair", "history put"),
         "clock torn death",
         meets=("a clock jumps", "an old version is read"),
         mishaps=0.03,

@@ -111,7 +111,6 @@ def test_a_set_is_replaced_only_by_force_and_old_shards_are_not_mixed_in(tmp_pat
     assert decode(stale, out).stdout == b"new"
 
 
-@pytest.mark.formats(1, 2)
 def test_decode_reads_a_stores_files(store, small_parts):
     store.put("big", DATA)
     store.put("tiny", b"tiny")

@@ -101,7 +101,7 @@ def put_and_merge(store):
 
 def delete_in_slices(store):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("fountainstore.objects.writing.SLICE_MEMBERS", 2)
+        patch.setattr("fountainstore.objects.changes.SLICE_MEMBERS", 2)
         store.delete_tree("d")
 
 
@@ -233,7 +233,7 @@ def tmp_path(tmp_path):
 def case(request, tmp_path):
     """Return a case, a store that is ready for it, and the number of its steps."""
     name, format = request.param
-    case, store, steps = CASES[name], make_store(tmp_path, 4, 1, format=format), []
+    case, store, steps = CASES[name], make_store(tmp_path, 4, 1), []
     store.put("other", OTHER)
     case.prepare(store)
     # A rehearsal proves the layouts once, for all the copies of the store that follow.

@@ -28,7 +28,7 @@ from helpers import (
     text,
 )
 
-pytestmark = pytest.mark.formats(1, 2, "encrypted")
+pytestmark = pytest.mark.formats(2, "encrypted")
 
 STRIPE = 252 * 4096 - 16 - 4  # The object bytes that fill the first stripe at 4 + 2.
 

@@ -11,8 +11,6 @@ from fountainstore import repair_shards
 from fountainstore.system.files import AtomicFile, write_whole
 from helpers import MIB, flip, noise, path_of, places, shard, write_tree
 
-pytestmark = pytest.mark.formats(1, 2)
-
 
 @pytest.mark.parametrize(("error", "plain"), [(None, 0), (errno.ENOTSUP, 2), (errno.EIO, None)])
 def test_where_there_is_a_full_sync_it_is_used(tmp_path, monkeypatch, error, plain):

@@ -9,8 +9,6 @@ from fountainstore import Store, encode_file, repair_shards
 from helpers import destroy, make_store, noise, places, shard
 from users import USER, as_user, give, needs_root
 
-pytestmark = pytest.mark.formats(1, 2)
-
 
 @pytest.fixture
 def strict_umask():
@@ -28,7 +26,7 @@ def test_a_target_that_we_make_is_private_and_one_that_was_there_keeps_its_mode(
 
 
 @needs_root
-@pytest.mark.formats(1, 2, "encrypted")
+@pytest.mark.formats(2, "encrypted")
 def test_all_that_root_writes_in_a_users_store_is_the_users(home, strict_umask):
     store = make_store(home, 4, 1)
     give(home)

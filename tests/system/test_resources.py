@@ -15,8 +15,6 @@ from fountainstore.system.buffers import Scratch
 from helpers import MIB, make_store, noise, places, shard, write_tree
 from users import in_child
 
-pytestmark = pytest.mark.formats(1, 2)
-
 DATA = noise(20_000)
 
 

@@ -15,8 +15,6 @@ from fountainstore.cli.group import run
 from helpers import files, keys, noise, places, read_tree, status_of, write_tree
 from users import as_user, give, in_child
 
-pytestmark = pytest.mark.formats(1, 2)
-
 TREE = {"a": noise(9000), "private/b": b"b", "sealed/c": b"c", "sealed/inner/d": b"", "z": b"z"}
 MODES = {"a": 0o400, "private": 0o700, "sealed/inner": 0o500, "sealed": 0o555, "": 0o550}
 

@@ -12,7 +12,7 @@ import pytest
 import mounts
 from fountainstore import ObjectNotFound
 from fountainstore.local.metadata import FileMetadata
-from fountainstore.objects.base import Description
+from fountainstore.packs.info import Description
 from fountainstore.shards.description import FileStatus
 from fountainstore.system.progress import Meter
 from helpers import (

@@ -11,7 +11,8 @@ import pytest
 import mounts
 from fountainstore import Change, FileError, InvalidValue, Store
 from fountainstore.local import inputs
-from fountainstore.objects import writing
+from fountainstore.local.outputs import writing
+from fountainstore.objects.changes import BulkChanges
 from fountainstore.trees import storing, walk
 from helpers import before, keys, make_store, noise, places, snapshot, unmounted, write_tree
 from index.stored import copies, space
@@ -132,7 +133,12 @@ def test_a_restored_copy_is_read_once_and_makes_no_new_versions(store, tree, tmp
 
 def test_a_metadata_update_loses_to_a_put_that_came_between(store, tree, monkeypatch):
     (tree / "a").chmod(0o600)
-    before(monkeypatch, writing.Bulk, "retouch", lambda: Store(store.directory).put("t/a", b"x"))
+    before(
+        monkeypatch,
+        BulkChanges,
+        "update_metadata",
+        lambda: Store(store.directory).put("t/a", b"x"),
+    )
     store.sync(tree, "t")
     assert store.get("t/a") == b"x" and store.stat("t/a").mode is None
     assert store.gc().exit_code == 0 and store.scrub().healthy
@@ -285,7 +291,7 @@ def test_put_still_fails_for_what_a_sync_only_names(store, tmp_path, monkeypatch
 
 
 def test_an_interrupted_sync_goes_on_and_has_deleted_nothing(store, tree, monkeypatch, opened):
-    monkeypatch.setattr("fountainstore.objects.writing.SLICE_MEMBERS", 10)
+    monkeypatch.setattr("fountainstore.objects.changes.SLICE_MEMBERS", 10)
     monkeypatch.setattr("fountainstore.objects.ingest._GROUP_MEMBERS", 1)
     (tree / "a").rename(tree / "z")
     write_tree(tree, {f"many/{n:02}": b"x" for n in range(60)})

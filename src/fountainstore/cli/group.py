@@ -41,7 +41,7 @@ COMMANDS = {
     "target": "List, add, replace and remove targets.",
     "password": "List, add and remove passwords.",
     "attach": "Rebuild a store's directory from its targets.",
-    "upgrade": "Turn a format 1 store into format 2.",
+    "upgrade": "Migrate a store of an older format.",
     "encode": "Cut a file into loose shards.",
     "decode": "Rebuild a file from shards.",
     "codecs": "List the installed codecs.",

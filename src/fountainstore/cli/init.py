@@ -15,7 +15,7 @@ from fountainstore.cli.options import parse_weight
 from fountainstore.cli.output import complain, say, say_json
 from fountainstore.cli.status import say_shared_devices
 from fountainstore.cluster.creation import require_no_store
-from fountainstore.cluster.settings import DEFAULT_KEEP, NEWEST_FORMAT
+from fountainstore.cluster.settings import DEFAULT_KEEP
 from fountainstore.cluster.weights import AUTO
 from fountainstore.codecs.protocol import Option
 from fountainstore.local.passwords import new_password
@@ -35,13 +35,6 @@ from fountainstore.system.sizes import counted, size
 )
 @click.option("--domains", metavar="D,D,...", help="Targets with one name count as one loss.")
 @click.option(
-    "--format",
-    type=click.IntRange(1, NEWEST_FORMAT),
-    default=NEWEST_FORMAT,
-    show_default=True,
-    help="1 makes a store that fountainstore 0.1 can share.",
-)
-@click.option(
     "--keep",
     type=opening.SPAN,
     default=DEFAULT_KEEP,
@@ -58,7 +51,6 @@ def init(
     parity: int | None,
     weights: str | None,
     domains: str | None,
-    format: int,
     keep: str,
     encrypt: bool,
     codec: str,
@@ -79,7 +71,7 @@ def init(
     if len(targets) == 1:
         raise click.UsageError("give two targets or more, or none. -s names the store itself.")
     CodecChoice(codec, width, options).codec(1, 0)  # An option called parity would clash below.
-    for name in options.keys() & {"format", "keep", "password"}:
+    for name in options.keys() & {"keep", "password"}:
         raise click.UsageError(f"{name} is the store's. Give this codec's in fountainstore.toml.")
     require_no_store(directory.expanduser().absolute())  # Before anybody types a password.
     store = Store.create(
@@ -88,7 +80,6 @@ def init(
         parity,
         codec=codec,
         width=width,
-        format=format,
         keep=keep,
         password=new_password(is_first=True) if encrypt else None,
         **options,

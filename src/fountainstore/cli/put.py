@@ -21,7 +21,7 @@ from fountainstore.errors import (
 )
 from fountainstore.local.databases import database_name, logs_beside
 from fountainstore.local.outputs import is_stream
-from fountainstore.objects.base import Description, put_into
+from fountainstore.packs.info import Description
 from fountainstore.system.sizes import size
 from fountainstore.trees.keys import HERE
 from fountainstore.trees.report import Stored, skipped_or_raise
@@ -170,7 +170,7 @@ def _put_many(store: Store, names: list[str], last: str | None, address: str | N
                         continue  # It is stored with its database.
                     else:
                         store._check_key(key)
-                        report.add(Stored(put_into(changes, Description(key), Path(name), advance)))
+                        report.add(Stored(changes.put_input(Description(key), Path(name), advance)))
                 except FountainstoreError as error:
                     report.add(skipped_or_raise(name, error))
     return report

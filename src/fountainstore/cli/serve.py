@@ -94,7 +94,9 @@ def serve(
         )
 
     def make_server(store: Store, turn: Turn) -> Server:
-        backend = Backend(store._indexed("the gateway"), turn)
+        backend = Backend(
+            store._indexed("a read-only gateway") if read_only else store._migrated(), turn
+        )
         return Server(Application(backend, keys, read_only, host_names), cert, key)
 
     def on_ready(store: Store) -> None:

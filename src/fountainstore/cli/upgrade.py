@@ -23,9 +23,9 @@ _WARNING = (
 @options.as_json
 @click.pass_obj
 def upgrade(directory: Path, yes: bool, as_json: bool) -> None:
-    """Turn a format 1 store into format 2, which shuts fountainstore 0.1 out.
+    """Migrate a format 1 store now, instead of at its first write.
 
-    It needs every target. It may be killed and run again.
+    It works with up to `parity` targets away, and may be killed and run again.
     """
     store = Store(directory)
     if store.format < NEWEST_FORMAT:

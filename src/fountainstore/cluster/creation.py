@@ -28,6 +28,7 @@ from fountainstore.cluster.settings import (
     DEFAULT_TIMEOUT,
     FILE_NAME,
     MAX_TARGETS,
+    NEWEST_FORMAT,
     Marker,
     Member,
     Settings,
@@ -66,7 +67,6 @@ def create(
     targets: Iterable[TargetSpec] | None,
     parity: int | None,
     choice: CodecChoice,
-    format: int,
     keep: str | int,
     password: bytes | None,
     first_files: Callable[[Keyring], Mapping[str, bytes]],
@@ -93,14 +93,14 @@ def create(
         choice.width,
         tuple(members),
         options=choice.options,
-        format=format,
+        format=NEWEST_FORMAT,
         keep=keep,
         encrypted=bool(password),
     )
     settings = _weighed(cluster, layouts, settings, list(map(weight_asked, specs)))
     require_layout(layouts, settings, settings.targets)
     lock = Lock(1, (Slot.new(keyring, password),)) if password else None
-    files, marked = first_files(keyring) if format > 1 else {}, []
+    files, marked = first_files(keyring), []
     try:
         with naming(f"{directory} cannot be made"):
             make_directories(directory, PRIVATE_DIRECTORY)

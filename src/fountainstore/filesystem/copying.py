@@ -2,7 +2,9 @@
 
 from fountainstore.errors import ObjectNotFound
 from fountainstore.filesystem.paths import Transfer, missing
-from fountainstore.objects.base import Changes, Description, Objects, new_link_mask
+from fountainstore.objects.changes import Changes
+from fountainstore.objects.objects import Objects
+from fountainstore.packs.info import Description, new_link_mask
 from fountainstore.packs.names import encode_key
 from fountainstore.shards.description import MAX_KEY_BYTES
 

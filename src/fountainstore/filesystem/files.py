@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from fountainstore.errors import ObjectChanged, printable
-from fountainstore.objects.base import VersionWriter
+from fountainstore.objects.put import VersionWriter
 from fountainstore.packs.info import ObjectInfo
 from fountainstore.store.reader import SharedReader
 from fountainstore.store.writer import ObjectWriter

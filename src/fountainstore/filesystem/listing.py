@@ -19,7 +19,7 @@ from fountainstore.errors import (
 )
 from fountainstore.filesystem.paths import missing
 from fountainstore.index.history import When
-from fountainstore.objects.base import Changes
+from fountainstore.objects.changes import Changes
 from fountainstore.packs.info import ObjectInfo
 from fountainstore.shards.description import MAX_KEY_BYTES
 from fountainstore.store.reading import Past, leaves_a_gap

@@ -41,7 +41,9 @@ from fountainstore.filesystem.paths import (
 from fountainstore.index.entry import check_metadata
 from fountainstore.local.inputs import Input, as_bytes
 from fountainstore.local.names import Names
-from fountainstore.objects.base import Changes, Description, VersionWriter, put_into
+from fountainstore.objects.changes import Changes
+from fountainstore.objects.put import VersionWriter
+from fountainstore.packs.info import Description
 from fountainstore.system.files import aborting, make_directories
 from fountainstore.system.progress import Progress, no_progress
 
@@ -101,7 +103,7 @@ class FountainFileSystem(Listing):
         """Begin an append with what the object holds. Return the version and size of that."""
         with suppress(ObjectNotFound):
             info = self.store._objects.read(
-                key, lambda *_: nullcontext(lambda piece: put.write(bytes(piece))), retry=False
+                key, lambda *_: nullcontext(lambda piece: put.write(bytes(piece))), restart=False
             )
             return info.version, info.size
         return None, 0
@@ -195,7 +197,7 @@ class FountainFileSystem(Listing):
         metadata = check_metadata(options.get("metadata"))
         with self._key(path) as key:
             self.store._check_key(key)
-            put_into(changes, Description(key, (), metadata), data, progress)
+            changes.put_input(Description(key, (), metadata), data, progress)
 
     def get(
         self,

@@ -5,6 +5,7 @@ from contextlib import contextmanager, nullcontext
 from itertools import islice
 from typing import TypeVar
 
+from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import Unavailable
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.messages import key_of
@@ -13,12 +14,12 @@ from fountainstore.index.replication import replicate_writes
 from fountainstore.index.segment import CorruptRange
 from fountainstore.index.view import View
 from fountainstore.local.metadata import FileMetadata
-from fountainstore.objects.base import Description
 from fountainstore.objects.group_commit import GroupCommitter, Turn
-from fountainstore.objects.ingest import BeginPack, ObjectBuffer, PendingEntry, stream_in
+from fountainstore.objects.ingest import BeginPack, EntryWriter, PendingEntry
 from fountainstore.objects.listing import cut_short_by
-from fountainstore.objects.objects import IndexedObjects
+from fountainstore.objects.objects import Objects
 from fountainstore.objects.transaction import Transaction
+from fountainstore.packs.info import Description
 
 Result = TypeVar("Result")
 
@@ -29,7 +30,8 @@ _LAST = chr(0x10FFFF)
 
 
 class Backend:
-    def __init__(self, objects: IndexedObjects, turn: Turn = nullcontext) -> None:
+    def __init__(self, objects: Objects, turn: Turn = nullcontext) -> None:
+        self.objects = objects
         self.index, self.layouts, self.reclaimer = objects.index, objects.layouts, objects.reclaimer
         self.committer = GroupCommitter(objects.index, objects.layouts, turn)
 
@@ -61,14 +63,18 @@ class Backend:
     def marker(self, bucket: str) -> PendingEntry:
         """Return what records a bucket that has no keys."""
         description = Description(key_of(bucket, ""), file_metadata=DIRECTORY)
-        return stream_in(ObjectBuffer(description.key, self.begin_pack()), (), lambda: description)
+        return EntryWriter(description.key, self.begin_pack()).finish(description)
 
 
 def require_sight(view: View) -> View:
-    """S3 has no way to warn that an answer may be out of date."""
-    if not view.state.has_read_quorum:
-        raise Unavailable(f"too many targets are away. {view.state.offline_note()}")
+    require_read_quorum(view.state)
     return view
+
+
+def require_read_quorum(state: ClusterState) -> None:
+    """S3 has no way to warn that an answer may be out of date."""
+    if not state.has_read_quorum:
+        raise Unavailable(f"too many targets are away. {state.offline_note()}")
 
 
 def require_bucket(view: View, bucket: str) -> None:

@@ -2,19 +2,19 @@
 
 import re
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from functools import cache
 from itertools import chain, islice
 from typing import NamedTuple
 
 from fountainstore.errors import ObjectChanged, ObjectNotFound
-from fountainstore.gateway.backend import current, no_key, require_sight
+from fountainstore.gateway.backend import current, no_key, require_read_quorum
 from fountainstore.gateway.context import SMALL_BYTES, RequestContext
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.messages import Request, as_bytes, key_of, unquoted
 from fountainstore.index.entry import Entry
-from fountainstore.objects.locating import Located, locate, open_located
-from fountainstore.objects.reader import TRIES, keeps_changing
+from fountainstore.objects.locating import Located
 from fountainstore.system.files import Data
+from fountainstore.system.retries import retry
 
 NO_VERSION = "null"
 
@@ -29,35 +29,32 @@ def open_source(
     context: RequestContext, bucket: str, name: str, choose: Callable[[Entry], range]
 ) -> ObjectBody:
     """The first piece is read at once, so that most failures come before the answer begins."""
-    has_turn = False
-    for _ in range(TRIES):
+    take_turn = cache(context.take_turn)
+
+    def attempt() -> ObjectBody:
         located = _locate(context, bucket, name)
         if not (span := choose(located.entry)):
             return ObjectBody(located.entry, span, iter(()))
-        if len(span) > SMALL_BYTES and not has_turn:
-            context.take_turn()
-            has_turn = True
-        reader = context.resources.enter_context(
-            closing(open_located(context.backend.index, located))
-        )
+        if len(span) > SMALL_BYTES:
+            take_turn()
+        reader = context.backend.objects.reader_for(located)
+        context.resources.callback(reader.close)
         context.resources.callback(reader.warn_of_damage)
         if len(span) > SMALL_BYTES:
             reader.pin()
         pieces = reader.read(span.start, span.stop)
-        try:
-            return ObjectBody(located.entry, span, chain(list(islice(pieces, 1)), pieces))
-        except ObjectChanged:
-            continue
-    raise keeps_changing(name)
+        return ObjectBody(located.entry, span, chain(list(islice(pieces, 1)), pieces))
+
+    return retry(attempt, ObjectChanged)
 
 
 def _locate(context: RequestContext, bucket: str, name: str) -> Located:
     try:
-        located = locate(context.backend.index, key_of(bucket, name), None)
+        located = context.backend.objects.locate(key_of(bucket, name))
     except ObjectNotFound:
         context.backend.with_view(lambda view: current(view, bucket, name))
         raise no_key(name) from None
-    require_sight(located.view)
+    require_read_quorum(located.state)
     return located
 
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import msgspec
 
-from fountainstore.errors import Damaged
+from fountainstore.errors import Damaged, StaleListing
 from fountainstore.index.index import Index
 from fountainstore.index.merge import SMALL_BYTES, merge, mergeable, unsuperseded
 from fountainstore.index.publish import free_bytes, refill_reserve
-from fountainstore.index.segment import CorruptRange, Segment, StaleListing
+from fountainstore.index.segment import CorruptRange, Segment
 from fountainstore.index.view import View
 
 _BLOCK_BYTES = 4096  # A file takes whole blocks.

@@ -9,12 +9,13 @@ from msgspec import Meta
 
 from fountainstore.errors import InvalidType, InvalidValue, Unsupported, printable
 from fountainstore.local.metadata import PLAIN, FileMetadata
-from fountainstore.objects.base import Description
+from fountainstore.packs.info import Description
 from fountainstore.packs.names import folder_of, pack_folder
 from fountainstore.shards.description import (
     MAX_KEY_BYTES,
     Attributes,
     Contents,
+    Manifest,
     Nanoseconds,
     Size,
     VersionId,
@@ -54,9 +55,8 @@ class Extent(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, g
 
     @classmethod
     def of(cls, contents: Contents, kind: ExtentKind, blob: str) -> "Extent":
-        digest = bytes.fromhex(contents.blake3) if kind == ExtentKind.PART else b""
         size, compressed = contents.size, ZSTD in contents.transforms
-        return cls(kind, blob, contents.start, contents.stored_size, size, compressed, digest)
+        return cls(kind, blob, contents.start, contents.stored_size, size, compressed)
 
     def __post_init__(self) -> None:
         if self.start > self.end or bool(self.blob) != bool(self.kind):
@@ -105,6 +105,18 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return cls(
             key, "", "", contents.written_ns, FILE, *facts, *place, file_metadata, dict(headers)
         )
+
+    @classmethod
+    def of_manifest(cls, manifest: Manifest) -> "Entry":
+        """Describe an object of format 1, which stays in its own blob."""
+        description, version = Description(manifest.key), manifest.version
+        entry = cls.of(description, manifest.contents, ExtentKind.FORMAT_1, version)
+        return msgspec.structs.replace(entry, version=version)
+
+    @property
+    def is_placeholder(self) -> bool:
+        """Whether it stands for a format 1 object whose manifest the migration could not read."""
+        return self.kind == FILE and not self.blake3 and any(each.is_lost for each in self.extents)
 
     @property
     def order(self) -> tuple[str, str]:
@@ -191,8 +203,9 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         self, kind: ExtentKind, blob: str = "", start: int = 0, inline: bytes = b""
     ) -> "Entry":
         """Return the entry with its stored bytes somewhere else."""
-        old = self.extent
-        extent = Extent(kind, blob, start, start + old.end - old.start, old.size, old.compressed)
+        old, digest = self.extent, self.blake3 if kind == ExtentKind.PART else b""
+        end = start + old.end - old.start
+        extent = Extent(kind, blob, start, end, old.size, old.compressed, digest)
         return msgspec.structs.replace(self, extents=(extent,), inline=inline)
 
     def stamped(self, version: str, now_ns: int | None = None) -> "Entry":

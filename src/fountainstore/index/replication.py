@@ -10,12 +10,12 @@ from itertools import groupby
 from operator import attrgetter
 
 from fountainstore.backends.protocol import Target
-from fountainstore.errors import CannotKeepPromise, Damaged, reason
+from fountainstore.errors import CannotKeepPromise, Damaged, StaleListing, reason
 from fountainstore.index.index import Index
 from fountainstore.index.listing import segment_path
 from fountainstore.index.merge import merge
 from fountainstore.index.publish import send
-from fountainstore.index.segment import CorruptRange, Segment, StaleListing, aborted_packs, floor_of
+from fountainstore.index.segment import CorruptRange, Segment, aborted_packs, floor_of
 from fountainstore.index.segment_builder import SegmentBuilder
 from fountainstore.index.segment_format import are_intact
 from fountainstore.index.view import View

@@ -1,25 +1,21 @@
-"""Read one segment, each piece from whichever copy has it intact.
+"""Read one segment, taking each piece from whichever copy of it is intact."""
 
-What one process remembers of the segments that it has read or written.
-"""
-
-import threading
 from bisect import bisect_left, bisect_right
-from collections import OrderedDict, deque
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain, groupby, pairwise
 from operator import attrgetter
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from fountainstore.cluster.handles import TargetHandle, ask_in_turn
 from fountainstore.crypto.keyring import Keyring
-from fountainstore.errors import Damaged, FountainstoreError, Unsupported, reason
+from fountainstore.errors import Damaged, StaleListing, Unsupported, reason
+from fountainstore.index.cache import Cache
 from fountainstore.index.entry import Entry
 from fountainstore.index.listing import segment_path
 from fountainstore.index.segment_format import (
     Packing,
-    SegmentDirectory,
     Trailer,
     are_intact,
     decode_block,
@@ -34,44 +30,6 @@ Value = TypeVar("Value")
 _RUN_BYTES = 1 << 20  # A scan reads more blocks at once as it goes on, up to this.
 _PIECES_AT_ONCE = 256
 _key_of = attrgetter("key")
-
-
-class Recent(Generic[Value]):
-    """The values that were used last. Segments never change, so none is ever stale."""
-
-    def __init__(self, most: int) -> None:
-        self._most, self._lock = most, threading.Lock()
-        self._values: OrderedDict[Hashable, Value] = OrderedDict()
-
-    def get(self, key: Hashable) -> Value | None:
-        with self._lock:
-            if key in self._values:
-                self._values.move_to_end(key)
-            return self._values.get(key)
-
-    def put(self, key: Hashable, value: Value) -> Value:
-        with self._lock:
-            self._values[key] = value
-            if len(self._values) > self._most:
-                self._values.popitem(last=False)
-        return value
-
-
-class Cache:
-    def __init__(self) -> None:
-        self.directories: Recent[SegmentDirectory] = Recent(256)
-        self.blocks: Recent[list[Entry]] = Recent(96)
-        self.unpacked: Recent[bytes] = Recent(256)
-        self.intact: Recent[bool] = Recent(256)
-        self.failures: Recent[bool] | None = Recent(256)  # None if there is no looking again.
-        self.unmergeable: set[str] = set()  # Names that are corrupt, or too large to merge.
-        self.listed: frozenset[str] = frozenset()  # Names that a finished listing or write showed.
-
-
-class StaleListing(FountainstoreError):
-    """A segment was merged away after it was listed. A new listing shows what replaced it."""
-
-    holder: TargetHandle | None = None  # The one target that had listed it, if there was only one.
 
 
 class CorruptRange(NamedTuple):
@@ -332,7 +290,7 @@ class Segment:
         self.is_damaged = damaged == len(handles)
         if has_vanished or (not self.is_damaged and self._fails_for_the_first_time()):
             error = StaleListing("the index changes faster than it can be read")
-            error.holder = handles[0] if len(handles) == 1 else None
+            error.only_holder = handles[0] if len(handles) == 1 else None
             raise error
         raise Damaged(why)
 

@@ -5,10 +5,11 @@ from collections.abc import Iterable, Iterator, Set
 from copy import copy
 from itertools import groupby, repeat
 
+from fountainstore.index.cache import SharedLru
 from fountainstore.index.entry import METADATA_UPDATE, UPLOAD_EVENT, Entry
 from fountainstore.index.history import History, Horizons, Moment
 from fountainstore.index.listing import IndexListing
-from fountainstore.index.segment import CorruptRange, Recent, Segment, aborted_packs, floor_of
+from fountainstore.index.segment import CorruptRange, Segment, aborted_packs, floor_of
 from fountainstore.index.segment_format import Horizon
 from fountainstore.index.uploads import Found, Upload, uploads_in
 from fountainstore.system.tags import is_far_ahead, next_version
@@ -32,8 +33,8 @@ class View:
         The horizon is at least the `supposed` one.
         """
         self.listing, self.state, self.all = listing, listing.state, segments
-        self.recalled: dict[str, History] = {}  # What was looked up ahead of need.
-        self._long: Recent[History] = Recent(_MOST_LONG_HISTORIES)
+        self.prefetched: dict[str, History] = {}  # What was looked up ahead of need.
+        self._long: SharedLru[History] = SharedLru(_MOST_LONG_HISTORIES)
         self.is_rolled_back, self._older = False, older
         self.aborted, self.floor = aborted_packs(segments), floor_of(segments)
         self.segments = [segment for segment in segments if not self.is_dead(segment)]
@@ -94,12 +95,12 @@ class View:
     def since(self, name: str) -> "View":
         """Return only what a write of this version says, and whatever has come after it."""
         later = copy(self)
-        later.segments, later.recalled = [s for s in self.segments if s.name >= name], {}
-        later._long = Recent(_MOST_LONG_HISTORIES)
+        later.segments, later.prefetched = [s for s in self.segments if s.name >= name], {}
+        later._long = SharedLru(_MOST_LONG_HISTORIES)
         return later
 
     def history(self, key: str) -> History:
-        if recalled := self.recalled.get(key) or self._long.get(key):
+        if recalled := self.prefetched.get(key) or self._long.get(key):
             return recalled
         found: list[Found] = []
         corruptions = []
@@ -113,7 +114,7 @@ class View:
 
     def histories(self, keys: Set[str]) -> dict[str, History]:
         """Look many keys up at once, which takes one pass over each segment."""
-        if len(keys) == 1 or keys <= self.recalled.keys():
+        if len(keys) == 1 or keys <= self.prefetched.keys():
             return {key: self.history(key) for key in keys}
         wanted, corruptions = sorted(keys), set[CorruptRange]()
         found: dict[str, list[Found]] = {key: [] for key in wanted}

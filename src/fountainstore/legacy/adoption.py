@@ -1,21 +1,20 @@
-"""Give the blobs of format 1 their entries. No shard is read or written."""
+"""Give the blobs of format 1 entries in the index. No shard is rewritten."""
 
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
-import msgspec
+from msgspec.structs import replace
 
 from fountainstore.cluster.cluster import Cluster
-from fountainstore.errors import ObjectNotFound, Unrecoverable, Unsupported, printable
-from fountainstore.index.entry import Entry, ExtentKind
+from fountainstore.errors import ObjectNotFound, Unrecoverable, Unsupported
+from fountainstore.index.entry import FILE, Entry, Extent, ExtentKind
 from fountainstore.index.index import Index
 from fountainstore.index.publish import record
 from fountainstore.index.view import View
-from fountainstore.legacy.get import find
-from fountainstore.objects.base import Description
-from fountainstore.objects.writing import SLICE_MEMBERS
-from fountainstore.packs.catalog import describe_key, load_manifest
+from fountainstore.objects.changes import SLICE_MEMBERS
+from fountainstore.packs.catalog import describe_key, find, load_manifest
+from fountainstore.packs.failures import unsupported
 from fountainstore.packs.info import OnError
 from fountainstore.packs.listing import BlobListing
 from fountainstore.packs.names import spelt_key
@@ -23,9 +22,11 @@ from fountainstore.packs.scan import Scan
 from fountainstore.shards.description import Manifest
 from fountainstore.shards.frames import ZSTD
 
+_FIRST_REVISION = f"{1:040x}"
+
 
 def adopt(index: Index, scan: Scan, on_error: OnError, is_late: bool = True) -> list[str]:
-    """Record what `unadopted` finds, and return the keys of the objects among it."""
+    """Record the entries that `unadopted` finds, and return the keys of the objects among them."""
     entries, keys = unadopted(index, scan, on_error, is_late), list[str]()
     while some := list(islice(entries, SLICE_MEMBERS)):
         record(index, some)
@@ -34,56 +35,77 @@ def adopt(index: Index, scan: Scan, on_error: OnError, is_late: bool = True) -> 
 
 
 def unadopted(index: Index, scan: Scan, on_error: OnError, is_late: bool = True) -> Iterator[Entry]:
-    """Yield each key's newest version or deletion, unless the index has as late a one.
+    """Yield an entry for each key's newest version or deletion that the index does not have.
 
-    A put that `is_late`, and ended after the upgrade, is taken only if enough targets hold it:
-    one that is restored from an old copy may hold what was deleted before the upgrade.
+    The migration takes what a reader would see, with up to `parity` targets away. An object whose
+    manifest it cannot read gets a placeholder, so that it shows as lost instead of vanishing.
+
+    Repair and gc adopt what turns up later, such as a put that ran during the migration. A blob
+    that `is_late` counts only if no target is away and enough of them hold it. Otherwise a target
+    that was restored from an old copy could bring back what was deleted before the migration.
     """
-    if scan.state.keyring:  # It was never in format 1, and a tombstone there is a mere name.
+    if scan.state.keyring:  # An encrypted store was never in format 1, so these files are forged.
         return
     view = index.load_committed_view()
     for folder in scan:
-        if not folder.newest or folder.state.offline or _is_known(index, view, folder):
+        can_judge = not folder.state.offline if is_late else folder.state.has_read_quorum
+        if not (folder.newest and can_judge):
             continue
-        try:
-            yield from entry_for(index.cluster, folder, is_late)
-        except (Unrecoverable, Unsupported) as error:
-            on_error(describe_key(folder), error)
+        known = _committed_entry(index, view, folder)
+        if known and known.version == folder.newest and known.is_placeholder:
+            with suppress(Unrecoverable, Unsupported):
+                for entry in entry_for(index.cluster, folder):
+                    yield replace(entry, revision=_FIRST_REVISION)
+        elif not known or known.version < folder.newest:
+            try:
+                yield from entry_for(index.cluster, folder, is_late)
+            except (Unrecoverable, Unsupported) as error:
+                on_error(describe_key(folder), error)
+                if not is_late:
+                    yield _placeholder_for(folder)
 
 
-def _is_known(index: Index, view: View, folder: BlobListing) -> bool:
-    if (key := key_of(folder)) is None:
-        return False
-    history = index.with_view(lambda view: view.history(key), view)
-    return bool(history.committed and history.committed.version >= (folder.newest or ""))
+def _committed_entry(index: Index, view: View, folder: BlobListing) -> Entry | None:
+    key = key_of(folder) or describe_key(folder)
+    return index.with_view(lambda view: view.history(key), view).committed
 
 
 def entry_for(cluster: Cluster, folder: BlobListing, is_late: bool = False) -> Iterator[Entry]:
-    """Yield the entry that says what a key's own folder does, if there is anything to say."""
+    """Yield the entry for the newest version or deletion in a key's folder, if it needs one."""
     assert folder.newest
     if not folder.live:
         if key := key_of(folder):
-            modified = max(file.entry.modified for file in folder.files_of(folder.newest))
-            yield Entry(key, folder.newest, "", min(max(0, int(modified * 1e9)), 2**63 - 1))
+            yield Entry(key, folder.newest, "", _written_ns(folder))
         return
     with suppress(ObjectNotFound):
-        folder, manifest = find(cluster, describe_key(folder), folder)
+        folder, manifest = find(cluster, folder, describe_key(folder))
         for transform in set(manifest.contents.transforms) - {ZSTD}:
-            raise Unsupported(f"{printable(manifest.key)} needs the transform {transform!r}")
-        if is_held(folder, manifest) or not is_late:
-            kind, version = ExtentKind.FORMAT_1, manifest.version
-            entry = Entry.of(Description(manifest.key), manifest.contents, kind, version)
-            yield msgspec.structs.replace(entry, version=version)
+            raise unsupported(manifest.key, f"it needs the transform {transform!r}.")
+        if not is_late or is_complete(folder, manifest):
+            yield Entry.of_manifest(manifest)
 
 
-def is_held(folder: BlobListing, manifest: Manifest) -> bool:
+def _placeholder_for(folder: BlobListing) -> Entry:
+    assert folder.newest
+    extent = Extent(ExtentKind.FORMAT_1, folder.newest, 0, 0, 0, False, is_lost=True)
+    key = key_of(folder) or describe_key(folder)
+    return Entry(key, folder.newest, "", _written_ns(folder), FILE, extents=(extent,))
+
+
+def _written_ns(folder: BlobListing) -> int:
+    modified = max(file.entry.modified for file in folder.files_of(folder.newest))
+    return min(max(0, int(modified * 1e9)), 2**63 - 1)
+
+
+def is_complete(folder: BlobListing, manifest: Manifest) -> bool:
+    """Return True if enough targets hold a blob for its put to have succeeded."""
     if manifest.sharding:
         return not folder.lacks_symbols(manifest)
     return folder.is_replicated(manifest.version)
 
 
 def key_of(folder: BlobListing) -> str | None:
-    """Return the key of a folder. A long one is known only from a manifest."""
+    """Return a folder's key. A long key is not spelt out in full, so it takes a manifest."""
     key, is_whole = spelt_key(folder.name) or ("", False)
     if is_whole:
         return key

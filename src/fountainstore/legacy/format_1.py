@@ -1,13 +1,7 @@
-"""The objects of format 1: each is a blob, named by its key.
+"""Read a format 1 store in place. There each key has a folder, and its newest manifest decides."""
 
-List objects in the order of their keys.
-Delete an object, so that it stays deleted.
-"""
-
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Iterator
 from itertools import groupby
-from typing import NamedTuple
 
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.markers import update_markers
@@ -15,42 +9,56 @@ from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import (
     CannotKeepPromise,
     ObjectNotFound,
-    Unavailable,
     Unrecoverable,
     Unsupported,
     printable,
 )
-from fountainstore.legacy.get import Get, find, find_key
-from fountainstore.legacy.put import Put
-from fountainstore.objects.base import Changes, Description, Objects
-from fountainstore.objects.reader import require_current, warn_of_absences
+from fountainstore.index.entry import Entry
+from fountainstore.objects.locating import Located
 from fountainstore.packs.catalog import (
     describe_key,
+    find,
     list_blob,
     remove,
     remove_versions,
-    require_format_1,
-    require_live,
-    require_no_index,
     write_everywhere,
 )
-from fountainstore.packs.info import Listed, ObjectInfo, OnError, ignore_error
+from fountainstore.packs.failures import lack_of_targets, not_deleted, not_found, report_incomplete
+from fountainstore.packs.info import Listed, ObjectInfo, OnError
+from fountainstore.packs.listing import BlobListing, File
 from fountainstore.packs.names import FileName, folder_of
 from fountainstore.packs.scan import Scan
-from fountainstore.packs.writer import lack_of_targets
-from fountainstore.system.files import Data
-from fountainstore.system.tags import next_version
+from fountainstore.system.tags import is_copy_of, next_version
+
+
+class Migrated(CannotKeepPromise):
+    """The markers say that the store has an index now, so the keys' folders no longer decide."""
+
+
+def needs_format_2(what: str) -> Unsupported:
+    return Unsupported(
+        f"{what} needs format 2, and this store is in format 1. Run `fountainstore upgrade`."
+    )
+
+
+def locate(cluster: Cluster, key: str, skip_slow: bool) -> Located:
+    folder = list_blob(cluster, folder_of(key), skip_slow)
+    _require_no_index(folder.state)
+    blob = find(cluster, folder, key)
+    return Located.in_blob(Entry.of_manifest(blob.manifest), blob)
 
 
 def iterate(cluster: Cluster, prefix: str, on_error: OnError) -> Iterator[Listed]:
-    scan = Scan(require_no_index(cluster.read_state(skip_slow=True)), prefix, skip_slow=True)
-    # Folders sort as their keys do, but for long keys that begin alike: those end in a hash.
-    for _, folders in groupby(scan, lambda folder: folder.name.rpartition("-")[0]):
+    state = cluster.read_state(skip_slow=True)
+    _require_no_index(state)
+    scan = Scan(state, prefix, skip_slow=True)
+    # Folders sort as their keys do, except for long keys that begin alike, which end in a hash.
+    for _, alike in groupby(scan, lambda folder: folder.name.rpartition("-")[0]):
         found = []
-        for folder in (folder for folder in folders if folder.live):
-            key = describe_key(folder)
+        for listing in (each for each in alike if each.live):
+            key = describe_key(listing)
             try:
-                folder, manifest = find(cluster, key, folder)
+                folder, manifest = find(cluster, listing, key)
                 found.append(Listed(ObjectInfo.of(manifest, folder), manifest.contents.attributes))
             except ObjectNotFound:
                 continue
@@ -63,99 +71,77 @@ def iterate(cluster: Cluster, prefix: str, on_error: OnError) -> Iterator[Listed
         report_incomplete(cluster, scan.state.without(scan.problems), prefix, on_error)
 
 
-def report_incomplete(
-    cluster: Cluster, state: ClusterState, prefix: str, on_error: OnError
-) -> None:
-    if cluster.allows_stale:
-        warn_of_absences(cluster, state)
-    else:
-        why = f"too many targets are away. {state.offline_note()}"
-        on_error(prefix, Unavailable(f"the list may be incomplete: {why}"))
+def require_object(cluster: Cluster, key: str) -> BlobListing:
+    folder = list_blob(cluster, folder_of(key))
+    _require_no_index(folder.state)
+    if not folder.live:
+        raise not_found(folder.state, key)
+    return folder
 
 
 def delete(cluster: Cluster, key: str) -> None:
-    """Outrank the object with a tombstone, then free its space if every target is there."""
-    folder = list_blob(cluster, folder_of(key))
-    require_format_1(folder.state, f"{printable(key)} was not deleted")
-    require_live(folder, key)
-    if failure := _failure(folder.state, key):
-        raise failure
+    """Delete an object without migrating. This is only for disks too full to take an index.
+
+    The tombstone is an empty file, so it fits. The space is freed if every target is online.
+    """
+    folder = require_object(cluster, key)
+    _require_not_migrating(folder.state, f"{printable(key)} was not deleted")
+    if lack := _lack_of_targets(folder.state):
+        raise not_deleted(key, lack, folder.state)
     update_markers(folder.state)
-    # A tombstone is an empty file, so that a full disk can still be emptied.
-    tombstone = FileName(next_version(file.name.version for file in folder.files), "deleted")
-    failures = write_everywhere(folder, tombstone, b"", folder.state.present)
+
+    version = next_version(file.name.version for file in folder.files)
+    failures = write_everywhere(folder, FileName(version, "deleted"), b"", folder.state.present)
     state = folder.state.without(folder.state.problems(failures))
     folder = list_blob(cluster, folder.name)
-    # An upgrade may have indexed the object meanwhile. Then the tombstone must stay, to be adopted.
-    require_format_1(folder.state, f"{printable(key)} may not have been deleted")
-    if (failure := _failure(state, key)) and not folder.is_replicated(tombstone.version):
-        remove(folder.state, folder.files_of(tombstone.version))
-        raise failure
+    # A migration may have indexed the object meanwhile. Then the tombstone stays, to be adopted.
+    _require_not_migrating(folder.state, f"{printable(key)} may not have been deleted")
+    if (lack := _lack_of_targets(state)) and not folder.is_replicated(version):
+        remove(folder.state, folder.files_of(version))
+        raise not_deleted(key, lack, state)
     cluster.warn_of(state.offline)
-    garbage = folder.superseded(tombstone.version)
-    if folder.deletion_is_final(tombstone.version):
-        garbage += folder.files_of(tombstone.version)
+
+    garbage = superseded(folder, version)
+    if _is_final(folder, version):
+        garbage += folder.files_of(version)
     remove_versions(folder.state, garbage)
 
 
-def _failure(state: ClusterState, key: str) -> CannotKeepPromise | None:
-    lack = lack_of_targets(state, state.present, state.settings.parity)
-    return not_deleted(key, lack, state) if lack else None
+def superseded(folder: BlobListing, version: str) -> list[File]:
+    """Return the files of the older versions, if this one is replicated and no target is offline.
+
+    A version without a manifest is not among them, since its put may still be running.
+    """
+    if folder.state.offline or not folder.is_replicated(version):
+        return []
+    older = (each for each in folder.published if each < version)
+    return [file for each in older for file in folder.files_of(each)]
 
 
-def not_deleted(name: str, cause: str, state: ClusterState) -> CannotKeepPromise:
-    note = state.offline_note()
-    return CannotKeepPromise(f"{printable(name)} was not deleted: {cause}. {note}".strip())
-
-
-class KeyedObjects(Objects):
-    def begin(self, description: Description) -> Put:
-        if description.metadata:
-            raise needs_format_2("metadata")
-        return Put(self.cluster, self.layouts, description.key, description.attributes)
-
-    def open(self, key: str, salvaging: bool = False) -> Get:
-        reader = Get(self.cluster, key, skip_slow=not salvaging)
-        if not salvaging:
-            require_current(self.cluster, reader.state, key)
-        return reader
-
-    def stat(self, key: str) -> ObjectInfo:
-        folder, manifest = find_key(self.cluster, key)
-        require_current(self.cluster, folder.state, key)
-        return ObjectInfo.of(manifest, folder)
-
-    def iterate(
-        self, prefix: str, on_error: OnError = ignore_error, brief: bool = False
-    ) -> Iterator[Listed]:
-        return iterate(self.cluster, prefix, on_error)
-
-    def delete(self, key: str) -> None:
-        delete(self.cluster, key)
-
-    def batch(self) -> AbstractContextManager[Changes]:
-        raise needs_format_2("a batch")
-
-    def bulk(self) -> AbstractContextManager[Changes]:
-        return nullcontext(_OneByOne(self))
-
-    def read_ahead(self, wanted: Iterable[Listed]) -> Iterator[tuple[Listed, Data | None]]:
-        return ((each, None) for each in wanted)
-
-
-class _OneByOne(NamedTuple):
-    objects: KeyedObjects
-
-    def put(self, description: Description, pieces: Iterator[Data]) -> int:
-        return self.objects.begin(description).take(pieces).size
-
-    def delete(self, key: str, version: str | None = None) -> None:
-        with suppress(ObjectNotFound):
-            if not version or self.objects.stat(key).version == version:
-                self.objects.delete(key)
-
-
-def needs_format_2(what: str) -> Unsupported:
-    return Unsupported(
-        f"{what} needs format 2, and this store is in format 1. Run `fountainstore upgrade`."
+def _is_final(folder: BlobListing, tombstone: str) -> bool:
+    """Return True if a tombstone may go too, because no put is still writing its manifests."""
+    everywhere = set(folder.state.present)
+    unpublished = {file.name.version for file in folder.files}.difference(folder.published)
+    return (
+        not folder.state.offline
+        and folder.is_replicated(tombstone)
+        and not any(is_copy_of(old, new) for old in folder.published for new in unpublished)
+        and all(folder.holders(v) >= everywhere for v in folder.published if v < tombstone)
     )
+
+
+def _lack_of_targets(state: ClusterState) -> str | None:
+    return lack_of_targets(state, state.present, state.settings.parity)
+
+
+def _require_no_index(state: ClusterState) -> None:
+    if state.settings.is_indexed:
+        raise Migrated("the store was upgraded meanwhile. Try again.")
+
+
+def _require_not_migrating(state: ClusterState, failure: str) -> None:
+    if state.settings.format > 1:
+        raise CannotKeepPromise(
+            f"{failure}: the store is being upgraded. If that was cut off, make a little room and "
+            f"run `fountainstore upgrade`."
+        )

@@ -1,7 +1,18 @@
-"""Turn a format 1 store into format 2. It can be killed at any step, and run again."""
+"""Migrate a format 1 store. It rewrites no shard, and can be killed at any step and run again.
 
+1. Set the markers to "upgrading". Release 0.1 takes such a target for offline, so it stops writing.
+2. Record an entry for the newest version of each key. Reads still go by the keys' folders.
+3. Set the markers to "indexed". From then on the index decides what exists.
+
+Up to `parity` targets may be away. Their old markers are too few for release 0.1 to write or free
+anything, and every read quorum includes a new marker. The first write that sees them updates them.
+"""
+
+import threading
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 
 import msgspec
 
@@ -9,96 +20,126 @@ from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.markers import write_markers
 from fountainstore.cluster.settings import NEWEST_FORMAT, save_settings
 from fountainstore.cluster.state import ClusterState, TargetProblem
-from fountainstore.errors import CannotKeepPromise, FountainstoreError, Unrecoverable, Unsupported
+from fountainstore.errors import FileError, FountainstoreError, Unrecoverable, Unsupported
 from fountainstore.index.index import Index
 from fountainstore.index.merge import merge_if_due
 from fountainstore.index.publish import record, refill_reserve
 from fountainstore.legacy.adoption import adopt, entry_for
-from fountainstore.maintenance.check.reports import OnObject, UpgradeReport
 from fountainstore.packs.scan import Scan
 
-_SPARE_BYTES = 64 << 10  # For the new markers, and the ends of files.
+_SPARE_BYTES = 64 << 10  # For the new markers, and the partly used blocks at the ends of files.
+
+_migrating = threading.Lock()  # It only saves work. Processes may migrate side by side.
 
 
-def upgrade(cluster: Cluster, progress: OnObject) -> UpgradeReport:
-    """Shut format 1 out, index what it has stored, and only then let the index answer."""
+@dataclass
+class UpgradeReport:
+    """What `upgrade` did."""
+
+    format: int
+    objects: int = 0  # Those that got an entry in the index.
+    was_needed: bool = True  # False if the store was in this format already.
+
+
+def migrate_for_write(cluster: Cluster) -> None:
+    """Migrate the store unless it has an index, and tell the user."""
+    if cluster.settings.is_indexed:
+        return
+    with _migrating:
+        if not cluster.read_state().settings.is_indexed and migrate(cluster).was_needed:
+            cluster.warn(
+                f"This write has upgraded the store from format 1 to format {NEWEST_FORMAT}. No "
+                f"shard was rewritten. fountainstore 0.1 can no longer open it."
+            )
+
+
+def migrate(cluster: Cluster, progress: Callable[[str], None] = lambda key: None) -> UpgradeReport:
+    """Migrate the store, or complete a migration that was cut off."""
     state, index = cluster.read_state(), Index(cluster, may_be_missing=True)
     report = UpgradeReport(NEWEST_FORMAT, was_needed=not state.settings.is_indexed)
-    is_raised = all(marker.settings.is_indexed for marker in state.markers.values())
-    if report.was_needed or not is_raised:
-        _require_all(state, state.offline)
     if report.was_needed:
+        _require_quorum(state)
         if state.settings.format == 1:
             _require_room(state, _size_of_index(cluster, state, progress))
         _set_stage(cluster, upgrading=True)
         if not any(segment.is_committed for segment in index.load_committed_view().all):
-            record(index, ())
+            record(index, ())  # Even an empty store's index has a segment.
         report.objects = _adopt(index, is_late=False)
-    if report.was_needed or not is_raised or not cluster.settings.is_indexed:
+
+    known = [cluster.settings, *(marker.settings for marker in state.markers.values())]
+    if not all(settings.is_indexed for settings in known):
         _set_stage(cluster, upgrading=False)
-    if not state.offline:  # A put that began before the markers were raised may have ended since.
+    if not state.offline:  # A put of release 0.1 that began before step 1 may have ended since.
         report.objects += _adopt(Index(cluster), is_late=True)
     if report.was_needed:
-        merge_if_due(index, view := index.load_committed_view())
+        view = index.load_committed_view()
+        merge_if_due(index, view)
         refill_reserve(view)
     return report
 
 
-def _require_all(state: ClusterState, problems: Mapping[str, TargetProblem]) -> None:
-    """A target that kept a format 1 marker would let the old release in."""
-    blocked = {t: problem for t, problem in state.blocked.items() if problem.state != "full"}
-    if problems or blocked:
-        note = state.without(problems).unwritable_note()
-        raise CannotKeepPromise(f"an upgrade needs every target online and writable. {note}")
+def _require_quorum(state: ClusterState, problems: Mapping[str, TargetProblem] = {}) -> None:
+    """Raise unless more than `parity` failure domains take part, and at most `parity` do not."""
+    read_only = {t: problem for t, problem in state.blocked.items() if problem.state != "full"}
+    state = state.without({**read_only, **problems})
+    if not (state.has_read_quorum and state.has_quorum(state.online)):
+        raise state.refusal(
+            f"the store is in format 1, and a write must upgrade it first. Too few targets can take "
+            f"that. {state.unwritable_note()}"
+        )
 
 
-def _size_of_index(cluster: Cluster, state: ClusterState, progress: OnObject) -> int:
-    """Refuse an object that can get no entry: it would seem never to have been there."""
+def _size_of_index(cluster: Cluster, state: ClusterState, progress: Callable[[str], None]) -> int:
     scan, size = Scan(state, ""), 0
-    for folder in (folder for folder in scan if folder.live and not folder.state.offline):
-        try:
-            for entry in entry_for(cluster, folder):
+    for folder in scan:
+        with suppress(Unrecoverable, Unsupported):
+            for entry in entry_for(cluster, folder) if folder.live else ():
                 size += len(msgspec.msgpack.encode(entry))
                 progress(entry.key)
-        except (Unrecoverable, Unsupported) as error:
-            raise CannotKeepPromise(
-                f"the store was not upgraded: {str(error).rstrip('.')}. Delete that object first."
-            ) from None
-    _require_all(state, scan.problems)
+    _require_complete(scan)
     return size
 
 
 def _require_room(state: ClusterState, size: int) -> None:
-    """A store that is half upgraded takes no deletions, so room cannot be made later."""
+    """Raise `StoreFull` before step 1. A half-migrated store takes no deletions to make room."""
     spaces, size = state.spaces(), size + _SPARE_BYTES
     sharing = Counter(space.device for space in spaces.values())
-    tight = [t for t, space in spaces.items() if space.free < size * sharing[space.device]]
-    if not state.has_quorum(state.online.keys() - tight):
-        raise CannotKeepPromise(
-            f"the store was not upgraded: its index needs up to {size:,} bytes on each target. "
-            f"Make room on {', '.join(map(state.where, tight))}."
-        )
+    why = f"make room for {size:,} bytes of index there, or delete objects"
+    full = {
+        target: TargetProblem(state.where(target), why, "full")
+        for target, space in spaces.items()
+        if space.free < size * sharing[space.device]
+    }
+    _require_quorum(state, full)
 
 
 def _set_stage(cluster: Cluster, upgrading: bool) -> None:
     state = cluster.read_state()
     if upgrading and state.settings.is_indexed:
-        return  # Another upgrade has overtaken this one.
-    _require_all(state, state.offline)
+        return  # Another migration has overtaken this one.
+    _require_quorum(state)
     generation = state.settings.generation + 1
     settings = msgspec.structs.replace(
         state.settings, format=NEWEST_FORMAT, upgrading=upgrading, generation=generation
     )
-    _require_all(state, state.problems(write_markers(state, state.online, settings)))
-    save_settings(cluster.directory, settings)
+    _require_quorum(state, state.problems(write_markers(state, state.online, settings)))
+    with suppress(FileError):  # The markers decide, so a file that is behind does no harm.
+        if cluster.has_own_directory:
+            save_settings(cluster.directory, settings)
 
 
 def _adopt(index: Index, is_late: bool) -> int:
-    def refuse(key: str, error: FountainstoreError) -> None:
-        index.cluster.warn(f"{error} It has no entry in the index.")
+    def warn(key: str, error: FountainstoreError) -> None:
+        outcome = "It has no entry in the index." if is_late else "It is carried over as lost."
+        index.cluster.warn(f"{error} {outcome}")
 
     scan = Scan(index.cluster.read_state(), "")
-    adopted = adopt(index, scan, refuse, is_late)
+    adopted = adopt(index, scan, warn, is_late)
     if not is_late:
-        _require_all(scan.state, scan.problems)
+        _require_complete(scan)
     return len(adopted)
+
+
+def _require_complete(scan: Scan) -> None:
+    if not scan.had_read_quorum:
+        _require_quorum(scan.state, scan.problems)

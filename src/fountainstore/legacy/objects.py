@@ -1,87 +1,85 @@
-"""Choose a store's format. Another machine may upgrade it at any time."""
+"""The objects of a store whose settings say format 1."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from typing import TypeVar
 
+from fountainstore.errors import StoreFull
 from fountainstore.index.index import Index
-from fountainstore.legacy.format_1 import KeyedObjects, needs_format_2
-from fountainstore.objects.base import Changes, Description, Objects, VersionWriter
-from fountainstore.objects.objects import IndexedObjects
-from fountainstore.objects.reader import VersionReader
+from fountainstore.legacy import format_1
+from fountainstore.legacy.format_1 import Migrated
+from fountainstore.legacy.migration import migrate_for_write
+from fountainstore.local.metadata import Kind
+from fountainstore.objects.locating import Located
+from fountainstore.objects.objects import Deleter, Objects
 from fountainstore.objects.reclaiming import Reclaimer
-from fountainstore.packs.catalog import Upgraded
-from fountainstore.packs.info import Listed, ObjectInfo, OnError, ignore_error
+from fountainstore.packs.info import Listed, OnError, ignore_error
 from fountainstore.shards.layout import Layouts
-from fountainstore.system.files import Data
-
-Result = TypeVar("Result")
 
 
 def objects_of(index: Index, layouts: Layouts, reclaimer: Reclaimer) -> Objects:
-    indexed = IndexedObjects(index.cluster, layouts, index, reclaimer)
-    if index.cluster.settings.is_indexed or index.cache.listed:
-        return indexed
-    return _Either(index.cluster, layouts, KeyedObjects(index.cluster, layouts), indexed)
-
-
-def indexed_objects(
-    index: Index, layouts: Layouts, reclaimer: Reclaimer, purpose: str
-) -> IndexedObjects:
-    """Return the objects for a purpose that only format 2 serves."""
-    if not (index.cluster.settings.is_indexed or index.cluster.read_state().settings.is_indexed):
-        raise needs_format_2(purpose)
-    return IndexedObjects(index.cluster, layouts, index, reclaimer)
+    """Return a store's objects, in whichever format it is."""
+    has_index = index.cluster.settings.is_indexed or index.cache.listed
+    return (Objects if has_index else Format1Objects)(index.cluster, layouts, index, reclaimer)
 
 
 @dataclass(frozen=True)
-class _Either(Objects):
-    """Format 1 by our settings. Its own first look at the markers shows if they are behind."""
+class Format1Objects(Objects):
+    """Reads in place, and migrates the store at the first write.
 
-    keyed: Objects
-    indexed: Objects
+    Another machine may migrate it at any time. A read then gets `Migrated`, and uses the index.
+    """
 
-    def begin(self, description: Description) -> VersionWriter:
-        if description.metadata:
-            return self._current().begin(description)
-        return self._try(lambda objects: objects.begin(description))
-
-    def open(self, key: str, salvaging: bool = False) -> VersionReader:
-        return self._try(lambda objects: objects.open(key, salvaging))
-
-    def stat(self, key: str) -> ObjectInfo:
-        return self._try(lambda objects: objects.stat(key))
+    def locate(self, key: str, skip_slow: bool = True) -> Located:
+        with suppress(Migrated):
+            return format_1.locate(self.cluster, key, skip_slow)
+        return super().locate(key, skip_slow)
 
     def iterate(
         self, prefix: str, on_error: OnError = ignore_error, brief: bool = False
     ) -> Iterator[Listed]:
         try:
-            yield from self.keyed.iterate(prefix, on_error)
-        except Upgraded:  # It comes before the first object.
-            yield from self.indexed.iterate(prefix, on_error, brief)
+            yield from format_1.iterate(self.cluster, prefix, on_error)
+        except Migrated:  # It is raised before the first object.
+            yield from super().iterate(prefix, on_error, brief)
+
+    def can_give_back(self, key: str, blake3: str, kind: Kind) -> bool:
+        if self.cluster.read_state(skip_slow=True).settings.is_indexed:
+            return super().can_give_back(key, blake3, kind)
+        return self._has(key, blake3, kind)
+
+    def before_write(self) -> None:
+        migrate_for_write(self.cluster)
+        super().before_write()
+
+    def begin_comparing(self, dry_run: bool) -> str:
+        if dry_run:
+            return ""
+        migrate_for_write(self.cluster)
+        return super().begin_comparing(dry_run)
 
     def delete(self, key: str) -> None:
-        self._try(lambda objects: objects.delete(key))
+        with suppress(Migrated):
+            format_1.require_object(self.cluster, key)  # A mistyped key migrates nothing.
+        if self._migrate_unless_full():
+            super().delete(key)
+        else:
+            format_1.delete(self.cluster, key)
 
-    def batch(self) -> AbstractContextManager[Changes]:
-        return self._current().batch()
+    def deleting(self) -> AbstractContextManager[Deleter]:
+        return self.bulk() if self._migrate_unless_full() else nullcontext(_FullStore(self))
 
-    def bulk(self) -> AbstractContextManager[Changes]:
-        return self._current().bulk()
-
-    def read_ahead(self, wanted: Iterable[Listed]) -> Iterator[tuple[Listed, Data | None]]:
-        return self._current().read_ahead(wanted)
-
-    def _try(self, use: Callable[[Objects], Result]) -> Result:
+    def _migrate_unless_full(self) -> bool:
         try:
-            return use(self.keyed)
-        except Upgraded:
-            return use(self.indexed)
+            migrate_for_write(self.cluster)
+        except StoreFull:
+            return False
+        return True
 
-    def _current(self) -> Objects:
-        return (
-            self.indexed
-            if self.cluster.read_state(skip_slow=True).settings.is_indexed
-            else self.keyed
-        )
+
+@dataclass(frozen=True)
+class _FullStore:
+    objects: Objects
+
+    def delete(self, key: str) -> None:
+        format_1.delete(self.objects.cluster, key)

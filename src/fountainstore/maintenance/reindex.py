@@ -6,7 +6,8 @@ from fountainstore.backends.protocol import PACKS
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, printable
 from fountainstore.index.entry import Entry
 from fountainstore.index.history import History
-from fountainstore.index.index import Index, forget_latest
+from fountainstore.index.index import Index
+from fountainstore.index.latest import forget_latest
 from fountainstore.index.listing import segment_path
 from fountainstore.index.merge import merge, merge_if_due
 from fountainstore.index.publish import record
@@ -16,11 +17,12 @@ from fountainstore.index.segment_format import Horizon
 from fountainstore.index.view import View
 from fountainstore.legacy.adoption import adopt, unadopted
 from fountainstore.legacy.format_1 import needs_format_2
+from fountainstore.legacy.migration import migrate_for_write
 from fountainstore.maintenance.check.index_faults import OF_THE_INDEX
 from fountainstore.maintenance.check.reports import Fault, RepairReport
 from fountainstore.maintenance.gc.sweeper import Sweeper
-from fountainstore.objects.packs import Table, tables_in
-from fountainstore.objects.writing import SLICE_MEMBERS
+from fountainstore.objects.changes import SLICE_MEMBERS
+from fountainstore.objects.tables import Table, tables_in
 from fountainstore.packs.listing import BlobListing
 from fountainstore.packs.scan import BlobScan, Scan
 from fountainstore.system.files import write_whole
@@ -40,7 +42,9 @@ _NOT_TAKEN = "too few targets took the rebuilt index."
 def rebuild_index(sweeper: Sweeper) -> RepairReport:
     """The corrupt blocks go last: until their entries are back, readers must not do without them."""
     cluster, dry_run = sweeper.cluster, sweeper.report.dry_run
-    if not cluster.read_state().settings.is_indexed:
+    if not dry_run:
+        migrate_for_write(cluster)
+    elif not cluster.read_state().settings.is_indexed:
         raise needs_format_2("--reindex")
     index, report = Index(cluster, may_be_missing=True), RepairReport(dry_run=dry_run)
     found = inspect(index, read=True)

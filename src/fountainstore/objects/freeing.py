@@ -6,7 +6,7 @@ from functools import partial
 from fountainstore.index.entry import Entry, Extent, ExtentKind
 from fountainstore.index.index import Index
 from fountainstore.index.view import View
-from fountainstore.objects.packs import tables_in
+from fountainstore.objects.tables import tables_in
 from fountainstore.packs.catalog import list_blob, remove_versions
 from fountainstore.packs.listing import BlobListing
 

@@ -14,8 +14,8 @@ from fountainstore.index.entry import CLOCK_KEY
 from fountainstore.index.history import Moment
 from fountainstore.index.index import Index
 from fountainstore.index.segment import CorruptRange
-from fountainstore.legacy.format_1 import report_incomplete
 from fountainstore.objects.locating import StorageInfo, blob_storage, inline_storage, listed
+from fountainstore.packs.failures import report_incomplete, unrecoverable
 from fountainstore.packs.info import Listed, OnError
 from fountainstore.packs.names import encode_key
 
@@ -44,6 +44,10 @@ def iterate(
             continue  # The corrupt range is told once, below.
         except (NotKept, Unsupported) as error:
             on_error(history.key, error)
+            continue
+        if entry.is_placeholder:
+            why = "the upgrade could not read its manifest. `fountainstore repair` tries again."
+            on_error(entry.key, unrecoverable(entry.key, why))
             continue
         if brief:
             storage = _UNASKED

@@ -1,8 +1,7 @@
-"""Move objects to new packs: the same versions, at a higher revision."""
+"""Move objects to new packs. An object keeps its version, and its entry gets a higher revision."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from copy import copy
 from functools import partial
 
 from fountainstore.backends.protocol import Space
@@ -13,10 +12,8 @@ from fountainstore.index.entry import FILE, Entry
 from fountainstore.index.index import Index
 from fountainstore.index.view import View
 from fountainstore.objects.ingest import ObjectBuffer
-from fountainstore.objects.locating import find_blob
-from fountainstore.objects.packs import PackWriter
-from fountainstore.objects.transaction import Slot, Transaction, WriteContext, slot_of
-from fountainstore.packs.catalog import list_blob
+from fountainstore.objects.transaction import EntryId, Transaction, entry_id
+from fountainstore.packs.catalog import find_named, list_blob
 from fountainstore.packs.info import ObjectInfo
 from fountainstore.packs.reader import BlobReader
 from fountainstore.shards.layout import Layouts
@@ -27,24 +24,28 @@ _OVERHEAD_FACTOR = 1.1  # For padding, checksums and the spare symbols of a foun
 
 
 def entries_in(view: View, blob: str, keys: Iterable[str]) -> list[Entry]:
-    """Return the entries by which these keys for certain need a blob, in the order of their bytes.
+    """Return the committed entries of these keys that can be moved out of a blob, in its order.
 
-    Those that only a later release understands are left where they are.
+    Multipart objects, placeholders and the kinds of a later release are left where they are.
     """
-    needed = (each for key in sorted(set(keys)) for each in view.history(key).needed_in(blob))
-    plain = (
-        e for e, segment in needed if segment.is_committed and e.kind == FILE and not e.extents[1:]
-    )
-    return sorted(plain, key=lambda entry: entry.extent.start)
+    movable = [
+        entry
+        for key in sorted(set(keys))
+        for entry, segment in view.history(key).needed_in(blob)
+        if segment.is_committed
+        and entry.kind == FILE
+        and len(entry.extents) == 1
+        and not entry.is_placeholder
+    ]
+    return sorted(movable, key=lambda entry: entry.extent.start)
 
 
 def with_room_for(
     state: ClusterState, spaces: Mapping[str, Space], size: int, parity: int = 0
 ) -> ClusterState | None:
-    """Return the survey with the targets closed that lack room for their share of a pack.
+    """Block the targets that lack room for their share of a pack. Return None if too few are left.
 
-    Return None if too few are left. The size of a move is known, unlike that of a put, so it need
-    not fail on disks that are nearly full while others have room.
+    Unlike a put, a move knows its size. So it need not fail on a full disk while others have room.
     """
     parity = max(parity, state.settings.parity)
     left = {t: space._replace(free=space.room - _OVERHEAD_BYTES) for t, space in spaces.items()}
@@ -64,64 +65,59 @@ def with_room_for(
 class _Move(Transaction):
     """A transaction whose packs go only to the targets that have room for them."""
 
-    size = 0  # The bytes that it has taken or is about to.
+    size = 0  # The bytes that it has taken, or is about to take.
 
-    def begin_pack(self, name: str, context: WriteContext | None = None) -> PackWriter:
-        view, version = context or self.context(self.load_view(name))
-        if roomy := with_room_for(view.state, view.state.spaces(), self.size, self._parity):
-            view = copy(view)
-            view.state = roomy
-        return super().begin_pack(name, WriteContext(view, version))
+    def _targets_for_a_pack(self, state: ClusterState) -> ClusterState:
+        return with_room_for(state, state.spaces(), self.size, self._parity) or state
 
 
 class Mover:
-    """Gathers the entries of old blobs into new packs."""
+    """Copies the live entries of old blobs into new packs, and commits whenever a pack is full."""
 
     def __init__(self, index: Index, layouts: Layouts, parity: int, frees: bool = True) -> None:
-        self._index = index
-        self._new_transaction = partial(_Move, index, layouts, parity, frees)
+        self._cluster = index.cluster
+        self._new_transaction = partial(_Move, index, layouts, parity=parity, frees=frees)
         self._transaction = self._new_transaction()
-        self.moved: set[Slot] = set()
+        self.moved: set[EntryId] = set()
         self.unreadable: list[Entry] = []
         self.bytes_written = 0
-        self.version = ""  # That of the last commit.
+        self.version = ""  # Of the last commit.
 
     @property
     def is_empty(self) -> bool:
         """Whether all that was taken is committed."""
-        return not self._transaction.members
+        return not self._transaction.pending
 
     def take(self, blob: str, entries: list[Entry]) -> None:
-        """Move whichever of these can still be read."""
+        """Move those of a blob's entries that can still be read."""
         if not entries:
             return
-        cluster, key = self._index.cluster, entries[0].key
-        with (
-            aborting(self._transaction),
-            suppress(Unrecoverable, Unsupported),
-            BlobReader(*find_blob(cluster, list_blob(cluster, blob), key), key) as stored,
-        ):
-            for entry in entries:
-                self._transaction.size += entry.extent.end - entry.extent.start
-                with suppress(Unrecoverable), aborting(buffer := self._buffer(entry)):
-                    for piece in stored.stored_bytes(entry.extent.start, entry.extent.end):
-                        buffer.write(bytes(piece))
-                    self._transaction.add(buffer.finish(entry))
-        self.unreadable += [
-            each for each in entries if slot_of(each) not in self._transaction.members
-        ]
-        if self._transaction.fills_a_pack or self._transaction.packs:
+        transaction, key = self._transaction, entries[0].key
+        with aborting(transaction), suppress(Unrecoverable, Unsupported):
+            found = find_named(self._cluster, list_blob(self._cluster, blob), key)
+            with BlobReader(*found, key) as reader:
+                for entry in entries:
+                    with suppress(Unrecoverable):
+                        self._copy(reader, entry)
+        self.unreadable += [each for each in entries if entry_id(each) not in transaction.pending]
+        if transaction.fills_a_pack or transaction.packs:
             self.commit()
 
     def commit(self) -> None:
         transaction, self._transaction = self._transaction, self._new_transaction()
-        if transaction.members:
-            with aborting(transaction):
-                self.version = transaction.commit().entries[0].revision
-            self.moved.update(transaction.members)
-            self.bytes_written += sum(
-                ObjectInfo.of(pack.manifest).space for pack in transaction.packs
-            )
+        transaction.commit()
+        if transaction.pending:
+            self.version = transaction.result.entries[0].revision
+            self.moved.update(transaction.pending)
+            for pack in transaction.packs:
+                self.bytes_written += ObjectInfo.of(pack.manifest).space
 
-    def _buffer(self, entry: Entry) -> ObjectBuffer:
-        return ObjectBuffer(entry.key, self._transaction.begin_pack)
+    def _copy(self, reader: BlobReader, entry: Entry) -> None:
+        """Copy an entry's stored bytes as they are, without decompressing them."""
+        extent = entry.extent
+        self._transaction.size += extent.end - extent.start
+        buffer = ObjectBuffer(entry.key, self._transaction.begin_pack)
+        with aborting(buffer):
+            for piece in reader.stored_bytes(extent.start, extent.end):
+                buffer.write(bytes(piece))
+            self._transaction.add(buffer.finish(entry))

@@ -1,85 +1,230 @@
-"""The objects of format 2: entries in an index, and bytes in packs."""
+"""A store's objects, as the layers above use them: put, read, list and delete by key."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol, TypeVar
 
-from fountainstore.errors import FountainstoreError, InvalidValue, ObjectNotFound, Purged
+from fountainstore.cluster.cluster import Cluster
+from fountainstore.errors import (
+    FountainstoreError,
+    InvalidValue,
+    ObjectChanged,
+    ObjectNotFound,
+    Purged,
+)
 from fountainstore.index.history import Moment
 from fountainstore.index.index import Index
 from fountainstore.index.replication import replicate_writes
-from fountainstore.local.metadata import Kind
-from fountainstore.objects.base import Description, Objects
+from fountainstore.local.inputs import Input, consume
+from fountainstore.local.metadata import FileMetadata, Kind
+from fountainstore.local.outputs import Write
+from fountainstore.objects.changes import (
+    AtomicChanges,
+    BulkChanges,
+    Changes,
+    require_object,
+    tombstone,
+)
 from fountainstore.objects.listing import iterate
-from fountainstore.objects.locating import Get, Located, info_of, listed, locate, open_located
+from fountainstore.objects.locating import Located, info_of, listed, locate
+from fountainstore.objects.put import Put, VersionWriter
 from fountainstore.objects.read_ahead import read_ahead
-from fountainstore.objects.reader import require_current
+from fountainstore.objects.reader import VersionReader
 from fountainstore.objects.reclaiming import Reclaimer
 from fountainstore.objects.transaction import Transaction
-from fountainstore.objects.writing import Atomic, Bulk, Put, require_object, tombstone
-from fountainstore.packs.info import Listed, ObjectInfo, OnError, ignore_error
+from fountainstore.packs.failures import require_current
+from fountainstore.packs.info import Description, Listed, ObjectInfo, OnError, ignore_error
 from fountainstore.packs.names import encode_key
+from fountainstore.shards.description import Attributes
+from fountainstore.shards.layout import Layouts
 from fountainstore.system.files import Data
+from fountainstore.system.progress import Progress, no_progress
+from fountainstore.system.retries import retry
+
+Result = TypeVar("Result")
+Output = Callable[[Attributes, FileMetadata], AbstractContextManager[Write]]
+
+
+class Deleter(Protocol):
+    def delete(self, key: str) -> None: ...
 
 
 @dataclass(frozen=True)
-class IndexedObjects(Objects):
+class Objects:
+    """Entries in the index, and their bytes in packs. It can be pickled and sent to a worker."""
+
+    cluster: Cluster
+    layouts: Layouts
     index: Index
     reclaimer: Reclaimer
-    moment: Moment | None = None  # If it is set, they are read as they were then.
+    moment: Moment | None = None  # If it is set, the objects are read as they were then.
 
-    def require_known(self, moment: Moment) -> None:
-        """A version that is kept can be read alone, even if the store of its day is not."""
-        if moment.is_time:
-            self.index.load_view(skip_slow=True).require_known(moment)
-        if moment.is_to_come:
-            raise InvalidValue(f"{moment.text} is yet to come. Give a time in the past.")
+    # Writing
 
-    def begin(self, description: Description) -> Put:
+    def before_write(self) -> None:
         self.reclaimer.before_write()
+
+    def begin(self, description: Description) -> VersionWriter:
+        """Begin a put whose bytes come later."""
+        self.before_write()
         with self.reclaimer.if_full():
-            return Put(self.index, self.layouts, self.reclaimer, description)
+            return Put(Transaction(self.index, self.layouts), self.reclaimer, description)
 
-    def open(self, key: str, salvaging: bool = False) -> Get:
-        return open_located(self.index, self._locate(key, salvaging), self.moment)
+    def put(
+        self, description: Description, data: Input, progress: Progress = no_progress
+    ) -> ObjectInfo:
+        """Store bytes, a stream or a path. A path brings its attributes."""
 
-    def _locate(self, key: str, salvaging: bool = False) -> Located:
+        def store(pieces: Iterator[Data], attributes: Attributes) -> ObjectInfo:
+            return self.begin(description._replace(attributes=attributes)).write_all(pieces)
+
+        encode_key(description.key)
+        return consume(data, progress, store)
+
+    def delete(self, key: str) -> None:
         encode_key(key)
-        located = locate(self.index, key, self.moment, skip_slow=not salvaging)
-        is_the_named_version = self.moment and self.moment.text == located.entry.version
-        if not (salvaging or is_the_named_version):
-            require_current(self.cluster, located.view.state, key)
-        return located
+        view = self.index.load_view()
+        require_object(self.index, view, key)
+        with Transaction(self.index, self.layouts, view) as transaction:
+            transaction.add(tombstone(key))
 
-    def stat(self, key: str) -> ObjectInfo:
-        located = self._locate(key)
-        return info_of(located.entry, located.storage())
+    def batch(self) -> AtomicChanges:
+        """Collect changes that become visible together when the block ends, or never."""
+        return AtomicChanges(self.index, self.layouts, self.reclaimer, self.before_write)
 
-    def iterate(
-        self, prefix: str, on_error: OnError = ignore_error, brief: bool = False
-    ) -> Iterator[Listed]:
-        return iterate(self.index, prefix, self.moment, on_error, brief)
+    def bulk(self) -> BulkChanges:
+        """Collect changes that become visible in slices, and all by the time the block ends."""
+        return BulkChanges(self.index, self.layouts, self.reclaimer, self.before_write)
 
-    def can_give_back(self, key: str, blake3: str, kind: Kind) -> bool:
-        with suppress(FountainstoreError):
-            for entry in self.index.with_view(lambda view: view.history(key)).versions:
-                if entry.blake3.hex() == blake3 and entry.file_metadata.kind == kind:
-                    then = replace(self, moment=Moment(entry.version))
-                    if Objects.can_give_back(then, key, blake3, kind):
-                        return True
-        return False
+    def deleting(self) -> AbstractContextManager[Deleter]:
+        """Like `bulk`, for deletions alone. It works even where nothing else can be written."""
+        return self.bulk()
+
+    def copy(self, source: str, key: str, directories: int, into: Changes, link_mask: int) -> str:
+        """Copy an object as `Description.copied_to` says. Return the version that was copied."""
+
+        def copy(reader: VersionReader) -> str:
+            contents, info = reader.contents, reader.info
+            own = Description(
+                source, contents.attributes, info.metadata, reader.file_metadata, reader.headers
+            )
+            into.put(own.copied_to(key, directories, link_mask), reader.read(0, contents.size))
+            return info.version
+
+        return self.with_whole_version(source, copy)
 
     def begin_comparing(self, dry_run: bool) -> str:
-        """Make sure that what is listed will stay. Return a version for the store as it is now."""
+        """Prepare for a sync, and return a version that stands for the store as it is now.
+
+        A sync skips the files that it finds stored. So first replicate what a killed writer has
+        left on too few targets.
+        """
         view = self.index.load_view()
         if not dry_run:
             replicate_writes(self.index, view)
         return max(view.names, default="")
 
+    # Reading
+
+    def locate(self, key: str, skip_slow: bool = True) -> Located:
+        return locate(self.index, key, self.moment, skip_slow)
+
+    def open(self, key: str, salvaging: bool = False) -> VersionReader:
+        """Open a key's current version.
+
+        A reader that is `salvaging` waits for slow targets, and accepts a version that may be stale.
+        """
+        return self.reader_for(self._locate_current(key, salvaging))
+
+    def reader_for(self, located: Located) -> VersionReader:
+        locate_again = partial(self.locate, located.entry.key, skip_slow=False)
+        return VersionReader(self.cluster, located, locate_again)
+
+    def with_whole_version(
+        self, key: str, use: Callable[[VersionReader], Result], restart: bool = True
+    ) -> Result:
+        """Pass an object to `use`. With `restart`, begin again if it is overwritten meanwhile."""
+
+        def attempt() -> Result:
+            with closing(self.open(key)) as reader:
+                result = use(reader)
+                reader.warn_of_damage()
+                return result
+
+        return retry(attempt, ObjectChanged, lambda error: restart)
+
+    def read(
+        self,
+        key: str,
+        output: Output,
+        start: int = 0,
+        end: int | None = None,
+        progress: Progress = no_progress,
+        restart: bool = True,
+    ) -> ObjectInfo:
+        """Write one version to an output. With `restart`, an overwrite opens the output again."""
+
+        def write_out(reader: VersionReader) -> ObjectInfo:
+            first, last = reader.clip(start, end)
+            contents, file_metadata = reader.contents, reader.file_metadata
+            is_whole_file = last - first == contents.size and file_metadata.kind == "file"
+            with output(contents.attributes if is_whole_file else (), file_metadata) as write:
+                for piece in reader.read(first, last):
+                    write(piece)
+                    progress(len(piece))
+            return reader.info
+
+        return self.with_whole_version(key, write_out, restart)
+
+    def read_ahead(self, wanted: Iterable[Listed]) -> Iterator[tuple[Listed, Data | None]]:
+        """Yield each object with its verified bytes, or with None if it is to be `read` alone."""
+        return read_ahead(self.cluster, wanted)
+
+    def can_give_back(self, key: str, blake3: str, kind: Kind) -> bool:
+        """Return True if some version of a key has these bytes, and can be read right now."""
+        with suppress(FountainstoreError):
+            for entry in self.index.with_view(lambda view: view.history(key)).versions:
+                is_match = entry.blake3.hex() == blake3 and entry.file_metadata.kind == kind
+                if is_match and replace(self, moment=Moment(entry.version))._has(key, blake3, kind):
+                    return True
+        return False
+
+    def _has(self, key: str, blake3: str, kind: Kind) -> bool:
+        """Read the whole object, and return True if it is this one."""
+        with suppress(FountainstoreError):
+            info = self.read(key, lambda attributes, file_metadata: nullcontext(len))
+            return (info.blake3, info.kind) == (blake3, kind)
+        return False
+
+    def _locate_current(self, key: str, salvaging: bool = False) -> Located:
+        """Locate a key, and raise if offline targets may hide a newer version."""
+        encode_key(key)
+        located = self.locate(key, skip_slow=not salvaging)
+        is_the_named_version = self.moment and self.moment.text == located.entry.version
+        if not (salvaging or is_the_named_version):
+            require_current(self.cluster, located.state, key)
+        return located
+
+    # Listing
+
+    def stat(self, key: str) -> ObjectInfo:
+        located = self._locate_current(key)
+        if located.failure and located.entry.is_placeholder:
+            raise located.failure
+        return info_of(located.entry, located.storage())
+
+    def iterate(
+        self, prefix: str, on_error: OnError = ignore_error, brief: bool = False
+    ) -> Iterator[Listed]:
+        """Yield the objects with a prefix, in order. A `brief` list may omit how they are coded."""
+        return iterate(self.index, prefix, self.moment, on_error, brief)
+
     def only(self, key: str, on_error: OnError) -> Iterator[Listed]:
-        """List one key, which may be known of a time at which the whole store is not."""
+        """List one key. Its past may be known at a time when the whole store's no longer is."""
         try:
-            located = self._locate(key)
+            located = self._locate_current(key)
         except Purged as error:
             on_error(key, error)
         except ObjectNotFound:
@@ -87,21 +232,9 @@ class IndexedObjects(Objects):
         else:
             yield listed(located.entry, located.storage())
 
-    def delete(self, key: str) -> None:
-        encode_key(key)
-        view = self.index.load_view()
-        require_object(self.index, view, key)
-        transaction = Transaction(self.index, self.layouts)
-        transaction.add(tombstone(key))
-        transaction.commit(
-            transaction.context(transaction.load_view(key, deletes_only=True, view=view))
-        )
-
-    def batch(self) -> Atomic:
-        return Atomic(self.index, self.layouts, self.reclaimer)
-
-    def bulk(self) -> Bulk:
-        return Bulk(self.index, self.layouts, self.reclaimer)
-
-    def read_ahead(self, wanted: Iterable[Listed]) -> Iterator[tuple[Listed, Data | None]]:
-        return read_ahead(self.cluster, wanted)
+    def require_known(self, moment: Moment) -> None:
+        """Raise unless the store can be read at a moment. A version is checked when it is read."""
+        if moment.is_time:
+            self.index.load_view(skip_slow=True).require_known(moment)
+        if moment.is_to_come:
+            raise InvalidValue(f"{moment.text} is yet to come. Give a time in the past.")

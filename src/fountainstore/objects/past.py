@@ -9,14 +9,13 @@ from fountainstore.index.history import History
 from fountainstore.index.replication import replicate_writes
 from fountainstore.index.segment import CorruptRange
 from fountainstore.objects.listing import describe
-from fountainstore.objects.objects import IndexedObjects
-from fountainstore.objects.reader import require_current, warn_of_absences
-from fountainstore.packs.catalog import not_found
+from fountainstore.objects.objects import Objects
+from fountainstore.packs.failures import not_found, require_current, warn_of_absences
 from fountainstore.packs.info import Version
 from fountainstore.system.times import datetime_of
 
 
-def versions_of(objects: IndexedObjects, key: str) -> list[Version]:
+def versions_of(objects: Objects, key: str) -> list[Version]:
     index = objects.index
     view, history = index.with_view(lambda view: (view, view.history(key)), skip_slow=True)
     if not (states := history.versions):
@@ -38,7 +37,7 @@ def _describe(entry: Entry) -> Version:
 
 
 def purge(
-    objects: IndexedObjects,
+    objects: Objects,
     key: str,
     tree: str | None,
     dry_run: bool,

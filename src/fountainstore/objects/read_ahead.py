@@ -9,8 +9,7 @@ from typing import cast
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import Unrecoverable, Unsupported
 from fountainstore.index.entry import Entry
-from fountainstore.objects.locating import find_blob
-from fountainstore.packs.catalog import list_blob
+from fountainstore.packs.catalog import find_named, list_blob
 from fountainstore.packs.info import Listed
 from fountainstore.packs.reader import BlobReader
 from fountainstore.shards.frames import unframe_all
@@ -54,7 +53,7 @@ def _read_window(cluster: Cluster, window: list[Listed]) -> list[Fetched]:
     for name, entries in by_blob.items():
         with suppress(Unrecoverable, Unsupported):
             key = entries[0].key
-            with BlobReader(*find_blob(cluster, list_blob(cluster, name), key), key) as stored:
+            with BlobReader(*find_named(cluster, list_blob(cluster, name), key), key) as stored:
                 found.update(_stored_bytes(stored, entries))
                 for warning in stored.warnings():
                     cluster.warn(warning)

@@ -1,9 +1,13 @@
-"""One write: packs first, then one segment. The order of the steps is the crash safety."""
+"""The commit path of every put, delete and move: first the packs, then one segment.
+
+The order of the steps is what makes a write safe against crashes and against a concurrent gc.
+docs/format-index.md numbers the invariants.
+"""
 
 import time
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from fountainstore.cluster.markers import update_markers
 from fountainstore.cluster.state import ClusterState
@@ -14,64 +18,77 @@ from fountainstore.index.merge import merge_if_due
 from fountainstore.index.publish import refill_reserve, roll_back, send
 from fountainstore.index.segment_builder import SegmentBuilder
 from fountainstore.index.view import View
-from fountainstore.legacy.format_1 import not_deleted
 from fountainstore.objects.freeing import free_superseded
-from fountainstore.objects.ingest import PendingEntry
-from fountainstore.objects.packs import PackWriter, mark_indexed
-from fountainstore.packs.writer import INLINE_BYTES, TAKEN_FOR_CRASHED, lack_of_targets, not_stored
+from fountainstore.objects.ingest import INLINE_BYTES, PendingEntry
+from fountainstore.objects.tables import finish_pack, mark_indexed
+from fountainstore.packs.failures import lack_of_targets, not_deleted, not_stored
+from fountainstore.packs.writer import PackWriter
 from fountainstore.shards.layout import Layouts
+from fountainstore.system.files import aborting
 
 PACK_BYTES = 32 << 20
 PACK_MEMBERS = 10_000
 
-Slot = tuple[str, str]
+EntryId = tuple[str, str]  # Within a transaction, a later entry replaces one with the same id.
 
 
 class WriteContext(NamedTuple):
-    """A look at the index, and a version that outranks all that it showed."""
+    """A view of the index, and a new version that is higher than all the versions in it."""
 
     view: View
     version: str
 
 
 class CommitResult(NamedTuple):
-    """What a write recorded, and where."""
-
-    entries: list[Entry]
+    entries: list[Entry]  # As they were recorded, in the order of their ids.
     state: ClusterState
-    holders: list[str]
+    holders: list[str]  # The targets that took the segment.
 
 
 class Transaction:
-    """Puts and deletes that one segment makes visible together. Not for several threads."""
+    """Puts and deletes that become visible together. It is not thread-safe, except `begin_pack`.
 
-    def __init__(self, index: Index, layouts: Layouts, parity: int = 0, frees: bool = True) -> None:
-        """Its packs get this `parity`, or the store's if that is higher."""
-        self._index, self._layouts, self._parity, self._frees = index, layouts, parity, frees
-        self.members: dict[Slot, PendingEntry] = {}
+    As a context manager it commits when the block ends, and aborts if the block raises. Callers
+    choose only when to commit: after one object, a batch, a slice of a tree or a group of requests.
+    """
+
+    result: CommitResult  # Set by a commit that had something to write.
+
+    def __init__(
+        self,
+        index: Index,
+        layouts: Layouts,
+        view: View | None = None,
+        parity: int = 0,
+        frees: bool = True,
+    ) -> None:
+        """With a `view`, the commit ranks just above that one instead of loading a new one.
+
+        Packs get `parity`, or the store's if that is higher. With `frees`, the commit also deletes
+        the packs that it supersedes.
+        """
+        self._index, self._layouts, self._view = index, layouts, view
+        self._parity, self._frees = parity, frees
+        self._context: WriteContext | None = None
+        self.pending: dict[EntryId, PendingEntry] = {}
         self.packs: list[PackWriter] = []
-        self._parts: list[PackWriter] = []
-        self._loose: dict[Slot, int] = {}  # The sizes of the members that wait for a pack.
-        self._loose_bytes = 0
-        self._may_be_visible = self.is_cancelled = False
+        self._parts: list[PackWriter] = []  # Packs of earlier commits that the entries name.
+        self._unplaced: dict[EntryId, int] = {}  # The sizes of the entries that wait for a pack.
+        self._unplaced_bytes = 0
+        self._may_be_visible = False
+        self.is_cancelled = False  # Another thread may set it, to stop a commit that has not begun.
 
-    def add(self, member: PendingEntry) -> None:
-        """Take a member, in the place of any other with its key. Moves and steps add up."""
-        slot = slot_of(member.entry)
-        self._loose_bytes += len(member.stored) - self._loose.pop(slot, 0)
-        self.members[slot] = member
-        self._parts += member.parts
-        if member.pack:
-            self.packs.append(member.pack)
-        elif member.is_loose:
-            self._loose[slot] = len(member.stored)
+    def __enter__(self) -> Self:
+        return self
 
-    @property
-    def fills_a_pack(self) -> bool:
-        return self._loose_bytes >= PACK_BYTES or len(self._loose) >= PACK_MEMBERS
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        if kind:
+            self.abort()
+        else:
+            self.commit()
 
-    def load_view(self, name: str, deletes_only: bool = False, view: View | None = None) -> View:
-        """Look at the index, and refuse a write that too few targets could take."""
+    def check(self, name: str, deletes_only: bool = False, view: View | None = None) -> View:
+        """Load the index, and raise if too few targets could take a write. Errors use `name`."""
         view = view or self._index.load_view()
         state = view.state
         usable = state.present if deletes_only else state.writable
@@ -80,156 +97,208 @@ class Transaction:
         update_markers(state)
         return view
 
-    def context(self, view: View) -> WriteContext:
-        return WriteContext(view, view.next_name(pack.version for pack in self.packs))
+    def begin(self, key: str) -> None:
+        """For a single put: check the targets now, and let its pack and its commit share the view."""
+        self._context = self._context_after(self.check(key))
 
     def begin_pack(self, name: str, context: WriteContext | None = None) -> PackWriter:
-        """Begin a pack, for a member or for the loose ones. Any thread may."""
-        view, version = context or self.context(self.load_view(name))
-        cluster = self._index.cluster
-        return PackWriter(cluster, self._layouts, view.state, version, self._parity, name)
+        """Begin a pack. Once it is finished, pass it to `add` inside a `PendingEntry`."""
+        view, version = context or self._context or self._context_after(self.check(name))
+        state = self._targets_for_a_pack(view.state)
+        return PackWriter(self._index.cluster, self._layouts, state, version, self._parity, name)
 
-    def write_pack(self, context: WriteContext | None = None) -> None:
-        """Give the loose members a pack, in the order of their keys."""
-        loose = [self.members[slot] for slot in sorted(self._loose)]
-        self.packs.append(pack := self.begin_pack(self._name, context))
-        kind, entries = ExtentKind.SHARED_PACK if len(loose) > 1 else ExtentKind.OWN_PACK, []
-        for entry, stored, *_ in loose:
-            entries.append(entry.placed(kind, pack.version, pack.size))
-            pack.write(stored)
-        pack.finish(entries)
-        self.members.update((slot_of(entry), PendingEntry(entry, pack=pack)) for entry in entries)
-        self._loose, self._loose_bytes = {}, 0
+    def add(self, pending: PendingEntry, write_packs: bool = True) -> None:
+        """Add an entry. Once the bytes in memory fill a pack, write it, unless told not to."""
+        id = entry_id(pending.entry)
+        self._unplaced_bytes += len(pending.stored) - self._unplaced.pop(id, 0)
+        self.pending[id] = pending
+        self._parts += pending.parts
+        if pending.pack:
+            self.packs.append(pending.pack)
+        elif pending.needs_a_place:
+            self._unplaced[id] = len(pending.stored)
+        if write_packs and self.fills_a_pack:
+            self._write_pack()
 
     @property
-    def _deletes_only(self) -> bool:
-        return all(member.entry.only_frees for member in self.members.values())
+    def fills_a_pack(self) -> bool:
+        return self._unplaced_bytes >= PACK_BYTES or len(self._unplaced) >= PACK_MEMBERS
 
-    def commit(self, context: WriteContext | None = None) -> CommitResult:
-        """Make it all visible, by default as of now. If this raises, call `abort`."""
-        deletes_only = self._deletes_only
-        view, name = context = context or self.context(self.load_view(self._name, deletes_only))
-        if self.is_cancelled:  # It has its version only now, and could outrank what came after.
-            raise FountainstoreError(f"{printable(self._name)} was not stored: it was cancelled")
-        self._finish_packs(context)
-        now_ns = time.time_ns() // 1000 * 1000  # So that a datetime can name it exactly.
-        entries = [
-            _entry_of(each).stamped(name, now_ns) for _, each in sorted(self.members.items())
-        ]
-        state = self._check_packs(view.state)
-        # Packs first: a segment must never name data that is not durable.
-        packs = [pack.version for pack in self.packs]
-        horizon = view.horizon_after(name, now_ns)
-        builder = SegmentBuilder.of(name, state.keyring, entries, packs, horizon=horizon)
-        holders = self._publish(state, builder, deletes_only)
-        view = self._confirm(view.state, packs)
-        holders = self._follow_a_drain(view, builder, holders)
-        self._restore_redundancy(view.state.staying, view.state)
-        with suppress(FountainstoreError):  # The write is done, and gc can do the rest.
-            self._tidy_up(view, name, packs, entries)
-        return CommitResult(entries, view.state, holders)
+    def commit(self) -> None:
+        """Make all the entries visible and durable, or abort and raise."""
+        if self.pending:
+            with aborting(self):
+                self._commit()
 
     def abort(self) -> None:
-        """Remove the packs, unless a segment may name them. Then only gc can tell."""
+        """Remove the packs. If a segment may already name them, only gc can tell, so they stay."""
         while self.packs and not self._may_be_visible:
             self.packs.pop().abort()
 
-    def _restore_redundancy(self, targets: list[str], state: ClusterState) -> None:
-        """A pack may have waited long. Its targets may have gone since, or the parity risen."""
-        for pack in (*self.packs, *self._parts):
-            if not pack.is_safe_on(targets, state.settings.parity):
-                pack.restore_redundancy()
+    def _commit(self) -> None:
+        # 1. Choose the version, which is also the name of the segment.
+        view, version = context = self._context_for_the_commit()
+        if self.is_cancelled:  # Otherwise it could now outrank what its caller has written since.
+            raise FountainstoreError(f"{printable(self._name)} was not stored: it was cancelled")
 
-    def _finish_packs(self, context: WriteContext) -> None:
-        """What is moved stays in a pack, from which a lost entry can be rebuilt."""
-        is_move = any(self.members[slot].entry.is_move for slot in self._loose)
-        if self._loose_bytes > INLINE_BYTES or is_move:
-            self.write_pack(context)
+        # 2. Make the packs durable. A segment must never name data that is not.
+        if self._needs_a_last_pack():
+            self._write_pack(context)
+        now_ns = time.time_ns() // 1000 * 1000  # Whole microseconds, so a datetime can name it.
+        entries = [
+            _final(each).stamped(version, now_ns) for _, each in sorted(self.pending.items())
+        ]
+        state = self._check_packs(view.state)
+
+        # 3. Write the segment to more than `parity` failure domains. This is the commit point.
+        packs, horizon = [pack.version for pack in self.packs], view.horizon_after(version, now_ns)
+        segment = SegmentBuilder.of(version, state.keyring, entries, packs, horizon=horizon)
+        holders = self._publish(state, segment)
+
+        # 4. Load the index again, to learn whether gc or a drain got in the way meanwhile.
+        view = self._confirm(view.state, packs)
+        holders = self._follow_a_drain(view.state, segment, holders)
+        self._restore_redundancy(view.state.staying, view.state)
+
+        # 5. Tidy up. The write is complete, so whatever fails here is left for gc.
+        with suppress(FountainstoreError):
+            self._tidy_up(view, version, packs, entries)
+        self.result = CommitResult(entries, view.state, holders)
+
+    def _context_after(self, view: View) -> WriteContext:
+        return WriteContext(view, view.next_name(pack.version for pack in self.packs))
+
+    def _context_for_the_commit(self) -> WriteContext:
+        """Reuse the one from `begin`, unless the put took long and history must show its end."""
+        if self._context:
+            state = self._context.view.state
+            if state.is_recent or not state.settings.keep_seconds:
+                return self._context
+        return self._context_after(self.check(self._name, self._deletes_only, self._view))
+
+    def _targets_for_a_pack(self, state: ClusterState) -> ClusterState:
+        return state
+
+    def _needs_a_last_pack(self) -> bool:
+        """A few bytes go into their entries. Moved ones stay in a pack, which `--reindex` can read."""
+        is_move = any(self.pending[id].entry.is_move for id in self._unplaced)
+        return self._unplaced_bytes > INLINE_BYTES or is_move
+
+    def _write_pack(self, context: WriteContext | None = None) -> None:
+        """Write the bytes that are held in memory to one pack, in the order of their keys."""
+        unplaced = [self.pending[id] for id in sorted(self._unplaced)]
+        pack = self.begin_pack(self._name, context)
+        self.packs.append(pack)
+        kind = ExtentKind.SHARED_PACK if len(unplaced) > 1 else ExtentKind.OWN_PACK
+        entries = []
+        for each in unplaced:
+            entries.append(each.entry.placed(kind, pack.version, pack.size))
+            pack.write(each.stored)
+        finish_pack(pack, entries)
+        self.pending.update((entry_id(entry), PendingEntry(entry, pack=pack)) for entry in entries)
+        self._unplaced, self._unplaced_bytes = {}, 0
 
     def _check_packs(self, state: ClusterState) -> ClusterState:
-        """Return the targets as they are now, less those that have just failed a pack."""
-        state = state if state.is_recent else self._index.cluster.read_state()
+        """Return the present state of the targets, without those that have just failed a pack."""
+        if not state.is_recent:
+            state = self._index.cluster.read_state()
         self._restore_redundancy(state.present, state)
         failed = self.packs[-1].state.offline if self.packs else {}
         return state.without({t: problem for t, problem in failed.items() if t in state.online})
 
-    def _publish(
-        self, state: ClusterState, builder: SegmentBuilder, deletes_only: bool
-    ) -> list[str]:
+    def _restore_redundancy(self, targets: list[str], state: ClusterState) -> None:
+        """Add shards to packs whose targets have left, or whose parity is now too low."""
+        for pack in (*self.packs, *self._parts):
+            if not pack.is_safe_on(targets, state.settings.parity):
+                pack.restore_redundancy()
+
+    def _publish(self, state: ClusterState, segment: SegmentBuilder) -> list[str]:
+        """Write the segment, and return the targets that took it. If too few did, raise."""
+        deletes_only = self._deletes_only  # Full disks take a deletion too, from their reserve.
         targets = state.present if deletes_only else state.writable
         self._may_be_visible = True
-        sent = send(self._index, state, builder, targets, frees_space=deletes_only)
+        sent = send(self._index, state, segment, targets, frees_space=deletes_only)
         may_have_landed = sent.holders or sent.unclear(state)
         state = state.without(state.problems(sent.failures))
         if lack := lack_of_targets(state, sent.holders, max(self._parity, state.settings.parity)):
-            if not roll_back(self._index, builder.name, sent) and may_have_landed:
+            if not roll_back(self._index, segment.name, sent) and may_have_landed:
                 why = f"{lack}, but some may have it. {state.unwritable_note()}"
                 raise self._in_doubt(why, state)
             raise _failure(self._name, deletes_only, lack, state)
-        self._index.cluster.warn_of(
-            state.offline if deletes_only else {**state.blocked, **state.offline}
-        )
+        missed = state.offline if deletes_only else {**state.blocked, **state.offline}
+        self._index.cluster.warn_of(missed)
         return sent.holders
 
     def _confirm(self, state: ClusterState, packs: Iterable[str]) -> View:
-        """gc marks a pack before its last look for a segment, and we look after publishing.
+        """Raise if gc has taken our packs for the leftovers of a crash (invariant 8).
 
-        So either it sees our segment, or we see its mark or the void that has replaced that.
+        gc marks a pack and then looks for a segment that names it. We publish our segment and then
+        look for marks. So either gc sees the segment, or we see its mark or its record of the abort.
         """
         view = self._index.reload_view(state) if state.is_recent else self._index.load_view()
         for pack in packs:
             if pack in view.listing.marks or pack in view.aborted:
-                raise not_stored(self._name, TAKEN_FOR_CRASHED, view.state)
+                cause = "it stood still for so long that gc took it for crashed"
+                raise not_stored(self._name, cause, view.state)
             if not view.state.has_quorum(view.state.online):
                 raise self._unconfirmed(view.state)
         return view
 
-    def _follow_a_drain(self, view: View, builder: SegmentBuilder, holders: list[str]) -> list[str]:
-        """Targets that began to leave while we slept may be dropped without another look."""
-        state = view.state
+    def _follow_a_drain(
+        self, state: ClusterState, segment: SegmentBuilder, holders: list[str]
+    ) -> list[str]:
+        """Copy the segment to more targets if its holders have begun to leave meanwhile.
+
+        The drain may already have passed the index, and would then drop our copies with them.
+        """
         holders = [target for target in holders if target in state.staying]
-        if not view.state.has_quorum(holders):
+        if not state.has_quorum(holders):
             others = [target for target in state.writable if target not in holders]
-            holders += send(self._index, state, builder, others).holders
-        if not view.state.has_quorum(holders):
+            holders += send(self._index, state, segment, others).holders
+        if not state.has_quorum(holders):
             raise self._unconfirmed(state)
         return holders
+
+    def _tidy_up(self, view: View, version: str, packs: list[str], entries: list[Entry]) -> None:
+        mark_indexed(view.state, packs)
+        if self._frees:
+            free_superseded(self._index, view, version, {entry.key for entry in entries})
+        merge_if_due(self._index, view)
+        refill_reserve(view)
 
     def _unconfirmed(self, state: ClusterState) -> CannotKeepPromise:
         cause = "too many targets went away before that could be confirmed"
         return self._in_doubt(f"{cause}. {state.offline_note()}", state)
 
     def _in_doubt(self, why: str, state: ClusterState) -> CannotKeepPromise:
-        deed, why = "deleted" if self._deletes_only else "stored", why.strip()
-        error = state.refusal(f"{printable(self._name)} may not have been {deed}: {why}")
-        error.why = why
+        verb = "deleted" if self._deletes_only else "stored"
+        error = state.refusal(f"{printable(self._name)} may not have been {verb}: {why.strip()}")
+        error.why = why.strip()
         return error
 
-    def _tidy_up(self, view: View, name: str, packs: list[str], entries: list[Entry]) -> None:
-        mark_indexed(view.state, packs)
-        if self._frees:
-            free_superseded(self._index, view, name, {entry.key for entry in entries})
-        merge_if_due(self._index, view)
-        refill_reserve(view)
+    @property
+    def _deletes_only(self) -> bool:
+        return all(each.entry.only_frees for each in self.pending.values())
 
     @property
     def _name(self) -> str:
-        (first, _), more = next(iter(self.members)), len(self.members) - 1
-        return f"{first} (with {more:,} more)" if more else first
+        """What errors call this write."""
+        first_key, more = next(iter(self.pending))[0], len(self.pending) - 1
+        return f"{first_key} (with {more:,} more)" if more else first_key
 
 
-def slot_of(entry: Entry) -> Slot:
+def entry_id(entry: Entry) -> EntryId:
+    """A key has one put or delete in a transaction, but any number of moves and upload events."""
     if entry.event:
         return entry.key, f"{entry.event} {entry.folders}"
     return entry.key, entry.version if entry.is_move else ""
 
 
-def _entry_of(member: PendingEntry) -> Entry:
-    return (
-        member.entry.placed(ExtentKind.INLINE, inline=member.stored)
-        if member.is_loose
-        else member.entry
-    )
+def _final(pending: PendingEntry) -> Entry:
+    """Return the entry to record. Bytes that got no pack go into it."""
+    if pending.needs_a_place:
+        return pending.entry.placed(ExtentKind.INLINE, inline=pending.stored)
+    return pending.entry
 
 
 def _failure(name: str, deletes_only: bool, cause: str, state: ClusterState) -> CannotKeepPromise:

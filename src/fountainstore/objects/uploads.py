@@ -1,33 +1,29 @@
-"""Gather an object in parts, and then join them where they lie.
+"""Multipart uploads. Each part is a pack, and the finished object names those packs in place.
 
-Anyone may end an upload and free its parts, so whoever joins them first pins them.
+Anyone may end an upload and free its parts, so whoever completes it first pins them (invariant 16).
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 
 from blake3 import blake3
 from msgspec.structs import replace
 
-from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import FountainstoreError, Unrecoverable, printable
 from fountainstore.index.entry import FILE, UPLOAD_EVENT, Entry, Extent, ExtentKind, UploadEvent
 from fountainstore.index.index import Index
 from fountainstore.index.uploads import Upload
 from fountainstore.index.view import View
-from fountainstore.legacy.get import same_files
-from fountainstore.objects.base import Description
 from fountainstore.objects.group_commit import Decide, GroupCommitter
 from fountainstore.objects.ingest import PendingEntry
-from fountainstore.objects.locating import find_blob
-from fountainstore.objects.packs import PackWriter
+from fountainstore.objects.locating import Located
 from fountainstore.objects.reader import VersionReader
+from fountainstore.objects.tables import finish_pack
 from fountainstore.objects.transaction import Transaction
-from fountainstore.packs.catalog import list_blob, not_found
-from fountainstore.packs.info import ObjectInfo
-from fountainstore.packs.listing import BlobListing
-from fountainstore.packs.reader import BlobReader
-from fountainstore.shards.frames import FrameWriter
+from fountainstore.packs.catalog import find_named, list_blob
+from fountainstore.packs.failures import not_found
+from fountainstore.packs.info import Description
+from fountainstore.packs.writer import PackWriter
 from fountainstore.shards.layout import Layouts
 from fountainstore.system.files import Data, aborting
 
@@ -45,76 +41,23 @@ def require_upload(view: View, key: str, id: str) -> Upload:
 
 
 def beginning(description: Description, id: str) -> PendingEntry:
+    """Return the entry that begins an upload."""
     metadata, headers = dict(description.metadata), dict(description.headers)
-    event = _event(description.key, UploadEvent(id, "begin"))
-    return PendingEntry(replace(event, metadata=metadata, headers=headers))
+    entry = _entry_for(description.key, UploadEvent(id, "begin"))
+    return PendingEntry(replace(entry, metadata=metadata, headers=headers))
 
 
 def ending(key: str, id: str, pin: str = "") -> PendingEntry:
-    return PendingEntry(_event(key, UploadEvent(id, "end", pin=pin)))
+    """Return the entry that ends an upload, and releases a `pin`."""
+    return PendingEntry(_entry_for(key, UploadEvent(id, "end", pin=pin)))
 
 
-def _event(key: str, event: UploadEvent) -> Entry:
+def _entry_for(key: str, event: UploadEvent) -> Entry:
     return Entry(key, "", "", 0, UPLOAD_EVENT, event=event)
 
 
-def write_part(
-    pack: PackWriter,
-    event: UploadEvent,
-    pieces: Iterable[Data],
-    describe: Callable[[], Description],
-) -> PendingEntry:
-    """Fill a pack with one part, which need not be described before its last byte."""
-    with aborting(pack):
-        frames = FrameWriter(pack.write)
-        for piece in pieces:
-            frames.write(piece)
-        description = describe()
-        part = Entry.of(
-            description, frames.finish(description.attributes), ExtentKind.PART, pack.version
-        )
-        pack.finish([part := replace(part, kind=UPLOAD_EVENT, event=event)])
-    return PendingEntry(part, pack=pack)
-
-
-class _Part(VersionReader):
-    """A part keeps its pack, though a repair or a drain may move the shards."""
-
-    stored: BlobReader
-
-    def __init__(self, cluster: Cluster, entry: Entry) -> None:
-        if [extent.kind for extent in entry.extents] != [ExtentKind.PART]:
-            raise Unrecoverable(
-                f"a part of {printable(entry.key)} is recorded wrongly. Send it again."
-            )
-        self.cluster, self.key, self.contents = (
-            cluster,
-            entry.key,
-            entry.contents_of(entry.extents[0]),
-        )
-        self._open(list_blob(cluster, entry.folder_of(entry.extents[0])))
-
-    @property
-    def info(self) -> ObjectInfo:
-        return ObjectInfo.of(self.stored.manifest, self.stored.folder)
-
-    def _open(self, folder: BlobListing) -> None:
-        self.stored = BlobReader(*find_blob(self.cluster, folder, self.key), self.key)
-        self.state = self.stored.folder.state
-
-    def _read(self, start: int, end: int) -> Iterator[Data]:
-        return self.stored.read(start, end, self.contents)
-
-    def _follow(self) -> bool:
-        folder = list_blob(self.cluster, self.stored.folder.name)
-        if has_moved := not same_files(self.stored.folder, folder):
-            self.close()
-            self._open(folder)
-        return has_moved
-
-
 class UploadCompletion:
-    """Some parts of an upload, on their way to being its object: first `read`, then `finish`."""
+    """Makes an object from the parts of an upload. Call `read` to its end, and then `finish`."""
 
     def __init__(
         self, index: Index, layouts: Layouts, begin: Entry, parts: Sequence[Entry]
@@ -125,14 +68,15 @@ class UploadCompletion:
         self._hasher, self._packs = blake3(), list[PackWriter]()
 
     def read(self) -> Iterator[Data]:
-        """Yield the whole object. That gives its digest, and shows that it is all there."""
+        """Yield the whole object. That gives its digest, and shows that every part can be read."""
         try:
             for part in self._parts:
-                for piece in self._read(part):
+                for piece in self._read_part(part):
                     self._hasher.update(piece)
                     yield piece
         except Unrecoverable:
-            self._require_open()  # If it has ended, its parts were freed and not lost.
+            # If the upload has ended meanwhile, its parts were freed and not lost.
+            self._index.with_view(lambda view: require_upload(view, self._key, self._id))
             raise
 
     @property
@@ -147,60 +91,76 @@ class UploadCompletion:
         decide: Decide,
         like: Entry | None = None,
     ) -> Entry:
-        """Make the object and end the upload, in one write that `decide` may refuse.
+        """Make the object and end the upload, in one commit that `decide` may refuse.
 
-        It gets the attributes and traits of `like`, and its metadata unless the upload has any.
+        The object gets the attributes and file metadata of `like`, and its metadata too unless the
+        upload has any.
         """
         assert len(self._packs) == len(self._parts)
-        listing = Transaction(self._index, self._layouts).begin_pack(self._key)
-        pin, may_count = UploadEvent(self._id, "pin", pin=listing.version), False
-        committer.make([PendingEntry(_event(self._key, pin))], decide)
+        # This pack holds only the object's entry, so that gc can abort the write and `--reindex`
+        # can find it.
+        pack = Transaction(self._index, self._layouts).begin_pack(self._key)
+        pin = UploadEvent(self._id, "pin", pin=pack.version)
+        committer.commit([PendingEntry(_entry_for(self._key, pin))], decide)
+        may_be_committed = False
 
-        # Pin, and then look. Whoever frees parts sees their end, and then looks for a pin.
-        def look(view: View) -> None:
-            nonlocal may_count
+        # We pin, and then check that the upload is open. Whoever frees parts sees the upload's end,
+        # and then looks for pins. So one of us sees the other.
+        def check(view: View) -> None:
+            nonlocal may_be_committed
             require_upload(view, self._key, self._id)
             decide(view)
-            may_count = True
+            may_be_committed = True
 
         try:
-            with aborting(listing):
-                listing.finish(
-                    [whole := self._whole(listing.version, headers, like or self._begin)]
-                )
-            end = ending(self._key, self._id, listing.version)
-            return committer.make(
-                [PendingEntry(whole, pack=listing, parts=self._packs), end], look
-            )[0]
+            entry = self._object_entry(pack.version, headers, like or self._begin)
+            with aborting(pack):
+                finish_pack(pack, [entry])
+            whole = PendingEntry(entry, pack=pack, parts=self._packs)
+            return committer.commit([whole, ending(self._key, self._id, pack.version)], check)[0]
         except Exception:
-            if not may_count:
-                with suppress(FountainstoreError):  # Then gc lets it go.
-                    committer.make([PendingEntry(_event(self._key, replace(pin, what="unpin")))])
+            if not may_be_committed:
+                unpin = _entry_for(self._key, replace(pin, what="unpin"))
+                with suppress(FountainstoreError):  # Then gc releases the pin.
+                    committer.commit([PendingEntry(unpin)])
             raise
 
-    def _require_open(self) -> None:
-        self._index.with_view(lambda view: require_upload(view, self._key, self._id))
+    def _read_part(self, part: Entry) -> Iterator[Data]:
+        """Yield a part's bytes. It may be days old, so its pack is then repaired if need be."""
+        if [extent.kind for extent in part.extents] != [ExtentKind.PART]:
+            raise Unrecoverable(
+                f"a part of {printable(part.key)} is recorded wrongly. Send it again."
+            )
+        cluster, as_object = self._index.cluster, replace(part, kind=FILE, event=None)
 
-    def _read(self, entry: Entry) -> Iterator[Data]:
-        """A part may be days old, so it first makes up for what has become of the targets."""
-        with closing(part := _Part(self._index.cluster, entry)):
-            yield from part.read(0, part.contents.size)
-        part.warn_of_damage()
-        stored, blob = part.stored, entry.extents[0].blob
-        pack = PackWriter(part.cluster, self._layouts, part.state, blob, 0, self._key)
-        damaged = [shard for shard, source in stored.sources.items() if source.faults]
-        pack.resume(stored.folder, stored.manifest, damaged)
+        def locate() -> Located:
+            folder = list_blob(cluster, part.folders[0])
+            return Located.in_blob(as_object, find_named(cluster, folder, self._key))
+
+        with closing(VersionReader(cluster, locate(), locate)) as reader:
+            yield from reader.read(0, part.size)
+        reader.warn_of_damage()
+
+        assert reader.blob
+        folder, manifest = reader.blob.folder, reader.blob.manifest
+        damaged = [shard for shard, source in reader.blob.sources.items() if source.faults]
+        pack = PackWriter(cluster, self._layouts, folder.state, manifest.version, 0, self._key)
+        pack.resume(folder, manifest, damaged)
         self._packs.append(pack)
 
-    def _whole(self, listing: str, headers: Mapping[str, str], like: Entry) -> Entry:
+    def _object_entry(self, pack: str, headers: Mapping[str, str], like: Entry) -> Entry:
         parts = [part.extents[0] for part in self._parts]
         return Entry(
-            *(self._key, "", "", self._parts[-1].written_ns, FILE),
+            self._key,
+            version="",
+            revision="",
+            written_ns=self._parts[-1].written_ns,
+            kind=FILE,
             size=sum(part.size for part in parts),
             blake3=self.blake3,
             attributes=like.attributes,
             metadata=self._begin.metadata or like.metadata,
-            extents=(Extent(ExtentKind.PART, listing, 0, 0, 0, False), *parts),
+            extents=(Extent(ExtentKind.PART, pack, 0, 0, 0, False), *parts),
             file_metadata=like.file_metadata,
             headers=dict(headers),
         )

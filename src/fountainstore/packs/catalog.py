@@ -1,23 +1,29 @@
-"""Look keys up on the targets, and write and remove the small files that say what exists."""
+"""List a blob on the targets, load its manifest, and write or remove its small files."""
 
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 from itertools import groupby
+from typing import NamedTuple
 
 from fountainstore.backends.protocol import StoredFile, Target
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.handles import ask_in_turn
 from fountainstore.cluster.state import ClusterState, TargetProblem, failures_of
 from fountainstore.errors import (
-    CannotKeepPromise,
     Damaged,
     ObjectNotFound,
-    Unavailable,
+    StaleListing,
     Unrecoverable,
     Unsupported,
-    printable,
     reason,
+)
+from fountainstore.packs.failures import (
+    keeps_changing,
+    no_shards,
+    not_found,
+    unrecoverable,
+    unsupported,
 )
 from fountainstore.packs.listing import BlobListing, File
 from fountainstore.packs.names import FileName, belongs_in, spelt_key
@@ -25,80 +31,93 @@ from fountainstore.shards.description import NO_PROOF, Label, Manifest, Sharding
 from fountainstore.shards.inspection import read_labels
 from fountainstore.shards.records import MAX_RECORD_BYTES, unseal
 from fountainstore.system.files import write_whole
-
-UPGRADE_UNFINISHED = (
-    "the store is being upgraded. If that was cut off, run `fountainstore upgrade`."
-)
+from fountainstore.system.retries import retry
 
 
-class Upgraded(CannotKeepPromise):
-    """The markers say that the keys' own folders no longer decide what exists."""
+class Blob(NamedTuple):
+    """A blob that is ready to be read: its files on the targets, and its manifest."""
+
+    folder: BlobListing
+    manifest: Manifest
 
 
-def list_blob(cluster: Cluster, folder: str, skip_slow: bool = False) -> BlobListing:
-    """List one key's folder on every target."""
-    return BlobListing.of(folder, *cluster.list_folder(folder, skip_slow))
+def list_blob(cluster: Cluster, name: str, skip_slow: bool = False) -> BlobListing:
+    """Read every target's marker, and list a blob's folder there."""
+    return BlobListing.of(name, *cluster.list_folder(name, skip_slow))
 
 
-def list_for_read(state: ClusterState, folder: str) -> BlobListing:
-    """List a folder for a read, on the targets that were identified a moment ago.
+def list_for_read(state: ClusterState, name: str) -> BlobListing:
+    """List a blob's folder without reading the markers again, and without waiting for slow targets.
 
-    The first disk also gives its manifest, which saves waking a thread for that.
+    The first target with low latency also reads its manifest, which saves waking a thread for that.
     """
-    at_hand: dict[tuple[str, str], bytes] = {}
+    prefetched: dict[tuple[str, str], bytes] = {}
 
     def visit(target: str, place: Target) -> list[StoredFile]:
-        entries = list(place.list(folder))
+        entries = list(place.list(name))
         manifests = [each.name for each in entries if each.name.endswith(".manifest")]
-        if manifests and place.low_latency and not (at_hand or state.members[target].read_last):
+        if manifests and place.low_latency and not (prefetched or state.members[target].read_last):
             with suppress(OSError):
-                at_hand[target, manifests[-1]] = place.read(manifests[-1], MAX_RECORD_BYTES)
+                prefetched[target, manifests[-1]] = place.read(manifests[-1], MAX_RECORD_BYTES)
         return entries
 
     spare = max(0, state.settings.parity - len(state.offline))
     answers = state.ask(state.online, visit, spare)
     silent = {t: TargetProblem(state.where(t), reason(e)) for t, e in failures_of(answers).items()}
     listings = {t: entries for t, entries in answers.items() if isinstance(entries, list)}
-    return BlobListing.of(folder, state.without(silent), listings, at_hand)
+    return BlobListing.of(name, state.without(silent), listings, prefetched)
 
 
-def require_format_1(state: ClusterState, failure: str) -> None:
-    """Refuse to change a key's own folder once an index has begun to take over."""
-    if state.settings.upgrading:
-        raise CannotKeepPromise(f"{failure}: {UPGRADE_UNFINISHED}")
-    require_no_index(state, failure)
+def find(cluster: Cluster, folder: BlobListing, name: str) -> Blob:
+    """Load a blob's manifest, listing again if its files change meanwhile. Errors use `name`."""
+
+    def require_unchanged() -> None:
+        nonlocal folder
+        before, folder = folder, list_blob(cluster, folder.name)
+        if not same_files(before, folder):
+            raise keeps_changing(name)
+
+    def attempt() -> Blob:
+        if not folder.live:
+            raise not_found(folder.state, name)
+        try:
+            manifest = load_manifest(folder, name)
+        except Unrecoverable:
+            require_unchanged()
+            raise
+        if manifest.is_pieced_together:  # The blob may only be in the middle of being removed.
+            require_unchanged()
+        return Blob(folder, manifest)
+
+    return retry(attempt, StaleListing)
 
 
-def require_no_index(state: ClusterState, failure: str = "nothing was read") -> ClusterState:
-    if state.settings.is_indexed:
-        raise Upgraded(f"{failure}: the store was upgraded meanwhile. Try again.")
-    return state
+def find_named(cluster: Cluster, folder: BlobListing, name: str) -> Blob:
+    """Like `find`, for a blob that the index names. If such a blob is absent, it is lost."""
+    with suppress(ObjectNotFound):
+        if folder.live:
+            return find(cluster, folder, name)
+    raise no_shards(name, folder.state)
 
 
-def require_live(folder: BlobListing, key: str) -> None:
-    """Raise unless the key has an object."""
-    if not folder.live:
-        raise not_found(folder.state, key)
+def same_files(before: BlobListing, after: BlobListing) -> bool:
+    """Return True if two listings show the same version's files on the same online targets."""
 
+    def summary(folder: BlobListing) -> object:
+        files = folder.files_of(folder.live, "manifest", "shard")
+        return set(folder.state.online), {(file.target, file.name) for file in files}
 
-def not_found(state: ClusterState, key: str) -> ObjectNotFound | Unavailable:
-    """Return the error for a key of which these targets show no object."""
-    if state.has_read_quorum:
-        return ObjectNotFound(f"there is no object {printable(key)}")
-    return Unavailable(
-        f"{printable(key)} is unavailable: it is not on the targets within reach, and too many "
-        f"are away to be sure. {state.offline_note()} Reconnect them and try again."
-    )
+    return summary(before) == summary(after)
 
 
 def describe_key(folder: BlobListing) -> str:
-    """Name a folder's key to the user, for when no manifest can."""
-    key, whole = spelt_key(folder.name) or (folder.name, True)
-    return key if whole else f"{key}..."
+    """Return what messages call a blob: its folder, or in format 1 the key that the folder spells."""
+    key, is_whole = spelt_key(folder.name) or (folder.name, True)
+    return key if is_whole else f"{key}..."
 
 
 def read_manifest(folder: BlobListing, file: File) -> tuple[Manifest, bytes]:
-    """Read one copy of a manifest, and check that it is the one that its name says."""
+    """Read one copy of a manifest, and check that it matches its file name."""
     answers = folder.state.ask([file.target], lambda _, place: _read_copy(file, place))
     return _checked(folder, file, answers[file.target])
 
@@ -111,54 +130,53 @@ def _checked(folder: BlobListing, file: File, data: bytes | OSError) -> tuple[Ma
     if isinstance(data, OSError):
         raise Damaged(f"unreadable: {reason(data)}") from data
     manifest = unseal(Manifest, data, folder.state.keyring)
-    named = FileName(manifest.version, "manifest", manifest.revision)
-    if named != file.name or not belongs_in(folder.directory, manifest.key):
+    expected_name = FileName(manifest.version, "manifest", manifest.revision)
+    if expected_name != file.name or not belongs_in(folder.directory, manifest.key):
         raise Damaged("it belongs elsewhere")
     return manifest, data
 
 
-def load_manifest(folder: BlobListing) -> Manifest:
-    """Return the live version's manifest. An older version never stands in for it."""
-    state, members = folder.state, folder.state.members
-    copies = sorted(
-        folder.files_of(folder.live, "manifest"),
-        key=lambda f: (
-            -f.name.number,
-            state.online[f.target].is_slow,
-            members[f.target].read_last,
-        ),
-    )
+def load_manifest(folder: BlobListing, name: str | None = None) -> Manifest:
+    """Return the highest intact revision of the live version's manifest.
+
+    If every copy is damaged, it is rebuilt from a shard. An older version is never used instead.
+    """
+    state = folder.state
+
+    def preference(copy: File) -> tuple[int, bool, bool]:
+        target = copy.target
+        return -copy.name.number, state.online[target].is_slow, state.members[target].read_last
+
+    copies = sorted(folder.files_of(folder.live, "manifest"), key=preference)
     try:
         for _, revision in groupby(copies, lambda copy: copy.name.number):
             if manifest := _first_intact(folder, list(revision)):
                 return manifest
-        name = copies[0].name if copies else FileName(folder.live or "", "manifest")
-        if manifest := _manifest_from_shards(folder, name):
+        file_name = copies[0].name if copies else FileName(folder.live or "", "manifest")
+        if manifest := _manifest_from_shards(folder, file_name):
             return manifest
     except Unsupported as error:
-        raise Unsupported(f"{printable(describe_key(folder))} cannot be read: {error}") from None
-    raise Unrecoverable(
-        f"{printable(describe_key(folder))} cannot be recovered: every copy of its manifest "
-        f"within reach is damaged. {state.offline_note()}".strip()
-    )
+        raise unsupported(name or describe_key(folder), str(error)) from None
+    why = f"every copy of its manifest within reach is damaged. {state.offline_note()}"
+    raise unrecoverable(name or describe_key(folder), why)
 
 
 def _first_intact(folder: BlobListing, copies: list[File]) -> Manifest | None:
-    """Any copy will do, so a target that is busy or hung is not waited for."""
+    """Return the first intact copy to arrive, without waiting for a target that is slow or hung."""
     for copy in copies:
-        if known := folder.at_hand.get((copy.target, copy.entry.name)):
+        if data := folder.prefetched.get((copy.target, copy.entry.name)):
             with suppress(Damaged):
-                return _checked(folder, copy, known)[0]
+                return _checked(folder, copy, data)[0]
     held = {folder.state.online[copy.target]: copy for copy in copies}
     timeout = folder.state.settings.timeout
-    for handle, data in ask_in_turn(held, lambda at: _read_copy(held[at], at.target), timeout):
+    for handle, answer in ask_in_turn(held, lambda at: _read_copy(held[at], at.target), timeout):
         with suppress(Damaged):
-            return _checked(folder, held[handle], data)[0]
+            return _checked(folder, held[handle], answer)[0]
     return None
 
 
 def _manifest_from_shards(folder: BlobListing, name: FileName) -> Manifest | None:
-    """A shard's last trailer says all that a reader needs."""
+    """Rebuild a manifest from the trailer of a shard's last file, which has all that reads need."""
 
     def labels_of(file: File, _: str, target: Target) -> list[Label]:
         opened = target.open(file.entry.name)
@@ -180,29 +198,16 @@ def _manifest_from_shards(folder: BlobListing, name: FileName) -> Manifest | Non
     return None
 
 
-def garbage_of(folder: BlobListing) -> list[File]:
-    """Return the files that the newest version supersedes, if it is sure to stay."""
-    if not folder.newest or not (garbage := folder.superseded(folder.newest)):
-        return []
-    try:
-        doubtful = folder.files_of(folder.newest, "abandoned") or (
-            folder.live and folder.lacks_symbols(load_manifest(folder))
-        )
-    except (Unrecoverable, Unsupported):
-        return []
-    return [] if doubtful else garbage
-
-
 def write_everywhere(
     folder: BlobListing, name: FileName, data: bytes, targets: Iterable[str]
 ) -> dict[str, OSError]:
-    """Write a small file to these targets at once, and return the failures."""
+    """Write a small file to these targets in parallel, and return the failures."""
     path = folder.path(name)
     return folder.state.change(targets, lambda _, place: write_whole(place.create(path), data))
 
 
 def remove(state: ClusterState, files: Iterable[File]) -> dict[str, OSError]:
-    """Remove files from their targets at once, and return the failures."""
+    """Remove files from their targets in parallel, and return the failures."""
     names: dict[str, list[str]] = {}
     for file in files:
         names.setdefault(file.target, []).append(file.entry.name)
@@ -210,8 +215,11 @@ def remove(state: ClusterState, files: Iterable[File]) -> dict[str, OSError]:
 
 
 def remove_versions(state: ClusterState, files: list[File]) -> dict[str, OSError]:
-    """Remove whole versions. Manifests go last, so that a crash leaves gc a trail to follow."""
-    # A tombstone goes only after all else: until then it is what hides the older manifests.
+    """Remove whole versions, in an order that is safe to interrupt.
+
+    Shards go first, so that gc can still find them by their manifest after a crash. A format 1
+    tombstone goes last, because it is what hides the older manifests.
+    """
     for kinds in (("shard", "temporary"), ("manifest",), ("deleted", "abandoned", "indexed")):
         if failures := remove(state, (file for file in files if file.name.kind in kinds)):
             return failures

@@ -1,9 +1,13 @@
 """What a user is told about an object."""
 
+import secrets
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
+from posixpath import dirname
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import FountainstoreError
@@ -90,6 +94,34 @@ def parity_of_copies(state: ClusterState, holders: Iterable[str], wanted: int = 
     """As with shards, a target that is only offline still counts."""
     copies = state.domains({*holders, *state.offline})
     return min(copies - 1, max(wanted, state.settings.parity))
+
+
+class Description(NamedTuple):
+    """All that is stored with an object, apart from its bytes."""
+
+    key: str
+    attributes: Attributes = ()
+    metadata: Mapping[str, str] = NO_METADATA
+    file_metadata: FileMetadata = PLAIN
+    headers: Mapping[str, str] = NO_METADATA
+
+    def copied_to(self, key: str, directories: int = 0, link_mask: int = 0) -> "Description":
+        """Describe a copy of this object under another key.
+
+        The copy keeps the status of the nearest `directories` around it, or of all of them if it
+        stays in its directory. A `link_mask` gives copies of hard links a group of their own.
+        """
+        stays = dirname(key.rstrip("/")) == dirname(self.key.rstrip("/"))
+        attributes = self.attributes if stays else self.attributes[: 1 + directories]
+        file_metadata = self.file_metadata
+        if file_metadata.hard_link:
+            file_metadata = replace(file_metadata, hard_link=file_metadata.hard_link ^ link_mask)
+        return self._replace(key=key, attributes=attributes, file_metadata=file_metadata)
+
+
+def new_link_mask() -> int:
+    """Return the `link_mask` for one copy, so that a restore does not link it to the original."""
+    return (1 + secrets.randbits(61)) << 1  # Groups are odd. An even mask never turns one into 0.
 
 
 class Listed(NamedTuple):

@@ -11,7 +11,6 @@ from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.packs.names import FileName, Kind, parse_file_name, sole_version
 from fountainstore.shards.description import Manifest, Placement
 from fountainstore.shards.stripes import Geometry
-from fountainstore.system.tags import is_copy_of
 from fountainstore.system.threads import cached_property
 
 Copies = Mapping[tuple[str, str], bytes]  # By target and path.
@@ -35,7 +34,9 @@ class BlobListing:
     name: str
     state: ClusterState
     files: list[File]
-    at_hand: Copies = field(default_factory=dict, compare=False)  # Files that came with the list.
+    prefetched: Copies = field(
+        default_factory=dict, compare=False
+    )  # Files that came with the list.
 
     @classmethod
     def of(
@@ -43,7 +44,7 @@ class BlobListing:
         name: str,
         state: ClusterState,
         listings: Mapping[str, Iterable[StoredFile]],
-        at_hand: Copies | None = None,
+        prefetched: Copies | None = None,
     ) -> "BlobListing":
         files, unreadable = [], {}
         for target, entries in listings.items():
@@ -54,7 +55,7 @@ class BlobListing:
                     files += [File(target, parsed, entry)] * _is_ours(parsed, state.keyring)
         # A tombstone could be among what is not seen, so for this key the target is offline.
         files = [file for file in files if file.target not in unreadable]
-        return cls(name, state.without(unreadable), files, at_hand or {})
+        return cls(name, state.without(unreadable), files, prefetched or {})
 
     @property
     def size(self) -> int:
@@ -119,26 +120,6 @@ class BlobListing:
         copies = self.holders(version).intersection(state.staying).union(state.writable)
         enough = state.writable and state.has_quorum(copies, parity)
         return state.writable if enough else state.present
-
-    def superseded(self, version: str) -> list[File]:
-        """Return the files that a version makes garbage.
-
-        An older version with no manifest is not among them: its put may still be under way.
-        """
-        if self.state.offline or not self.is_replicated(version):
-            return []
-        return [f for older in self.published if older < version for f in self.files_of(older)]
-
-    def deletion_is_final(self, tombstone: str) -> bool:
-        """Say whether a tombstone may go with what it supersedes: no put is still publishing."""
-        everywhere = set(self.state.present)
-        unpublished = {file.name.version for file in self.files}.difference(self.published)
-        return (
-            not self.state.offline
-            and self.is_replicated(tombstone)
-            and not any(is_copy_of(old, new) for old in self.published for new in unpublished)
-            and all(self.holders(v) >= everywhere for v in self.published if v < tombstone)
-        )
 
     def lacks_symbols(self, manifest: Manifest) -> bool:
         """Say whether a version lacks the symbols to be read, were all the offline targets back."""

@@ -11,5 +11,5 @@ from fountainstore.packs.names import sole_version
 def note_losses(cluster: Cluster, state: ClusterState, folders: Iterable[str]) -> None:
     """With too many targets offline every blob seems lost, so then nothing is noted."""
     packs = list(filter(None, map(sole_version, folders)))
-    if packs and state.has_read_quorum and cluster.has_own_directory:
+    if packs and state.settings.is_indexed and state.has_read_quorum and cluster.has_own_directory:
         NotedNames(cluster.directory / LOST_PACKS).update(add=packs)

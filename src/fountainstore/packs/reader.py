@@ -6,6 +6,7 @@ from functools import partial
 
 from fountainstore.cluster.handles import ask_all
 from fountainstore.errors import Damaged, Unrecoverable, Unsupported, printable
+from fountainstore.packs.failures import SIZES_DISAGREE, unrecoverable, unsupported
 from fountainstore.packs.listing import BlobListing, geometry_of
 from fountainstore.packs.names import FileName
 from fountainstore.shards.description import Contents, Label, Manifest, Placement, within_limits
@@ -61,7 +62,7 @@ class BlobReader:
 
     def stored_bytes(self, start: int, end: int) -> Iterator[Data]:
         if end > self.manifest.contents.stored_size:
-            raise Unrecoverable("its recorded sizes contradict each other")
+            raise Unrecoverable(SIZES_DISAGREE)
         return self._stored(start, end)
 
     def close(self) -> None:
@@ -110,22 +111,20 @@ class BlobReader:
     @contextmanager
     def explained(self) -> Iterator[None]:
         """Add the key, the targets at fault and the way out to a failure."""
-        key = printable(self._name)
         try:
             yield
         except Unsupported as error:
-            raise Unsupported(f"{key} cannot be read: {error}") from None
+            raise unsupported(self._name, str(error)) from None
         except (Unrecoverable, Damaged) as error:
-            notes = [f"{key} cannot be recovered: {str(error).rstrip('.')}."]
+            state, notes = self.folder.state, [f"{str(error).rstrip('.')}."]
             if faults := self.faults():
                 notes.append(f"Damaged: {', '.join(faults)}.")
-            if offline := self.folder.state.offline_note():
-                notes += [
-                    offline,
-                    "Reconnect one and try again." if self.folder.state.gone else "",
-                ]
+            if state.offline:
+                notes.append(state.offline_note())
+            if state.gone:
+                notes.append("Reconnect one and try again.")
             notes.append("`get --salvage` saves what is left.")
-            raise Unrecoverable(" ".join(filter(None, notes))) from None
+            raise unrecoverable(self._name, " ".join(notes)) from None
 
     def _source(self, shard: Placement) -> ShardReader:
         folder, state, version = self.folder, self.folder.state, self.manifest.version

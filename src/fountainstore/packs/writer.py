@@ -1,246 +1,216 @@
-"""Code stored bytes over the targets, going on without those that fail.
-
-Give an object's shards to targets, generating whichever of them are not there yet.
-"""
+"""Write a pack: code its bytes over the targets, and carry on without those that fail."""
 
 import weakref
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import msgspec
 
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.state import ClusterState
-from fountainstore.errors import (
-    CannotKeepPromise,
-    Unrecoverable,
-    printable,
-)
+from fountainstore.errors import CannotKeepPromise, FountainstoreError, Unrecoverable
 from fountainstore.packs.catalog import (
     list_blob,
+    load_manifest,
     remove,
+    remove_versions,
     write_everywhere,
 )
+from fountainstore.packs.failures import lack_of_targets, not_stored
 from fountainstore.packs.listing import BlobListing, geometry_of
-from fountainstore.packs.names import FileName
-from fountainstore.packs.reader import BlobReader, label_of, sinks_for
+from fountainstore.packs.names import FileName, pack_folder
+from fountainstore.packs.placement import generate_shards, place, top_up
+from fountainstore.packs.reader import BlobReader, sinks_for
 from fountainstore.shards.description import (
-    Attributes,
     Contents,
     Label,
     Manifest,
     Placement,
     Sharding,
-    Striping,
     choose_striping,
 )
 from fountainstore.shards.encrypted_contents import encrypt_contents
-from fountainstore.shards.generation import ShardGenerator
 from fountainstore.shards.layout import Layout, Layouts
-from fountainstore.shards.proof import worst_case
+from fountainstore.shards.records import MAX_RECORD_BYTES
 from fountainstore.shards.writer import ShardWriter, Sink, StripeCutter
 from fountainstore.system.files import Data
 
-TAKEN_FOR_CRASHED = "it stood still for so long that gc took it for crashed"
-INLINE_BYTES = 2048  # Up to here a copy in each manifest takes less room than shards would.
 PART_BYTES = 2 << 30  # Keeps shard files below the limit of FAT32.
+_TOO_MANY_FAILED = "too many targets failed while it was written"
 
 
-def place(layout: Layout, targets: Sequence[str], striping: Striping) -> Sharding:
-    """Put a layout's slots on targets, in order."""
-    pairs = zip(targets, layout.runs, strict=True)
-    shards = tuple(Placement(target, run) for target, runs in pairs for run in runs)
-    return Sharding(striping, shards, layout.proof)
+class PackWriter:
+    """Writes one pack. After `finish` the pack is durable, but no segment names it yet."""
 
-
-def top_up(
-    layouts: Layouts,
-    state: ClusterState,
-    striping: Striping,
-    kept: Sequence[Placement],
-    targets: Sequence[str],
-    parity: int,
-) -> Sharding:
-    """Return a proved sharding on these targets that includes those of `kept` which they hold.
-
-    A target that cannot be written keeps its shards in the layout, but gets no more.
-    """
-    slots = [
-        msgspec.structs.replace(
-            slot,
-            held=tuple(shard.run for shard in kept if shard.target == target),
-            closed=target in state.offline or target in state.blocked,
-        )
-        for target, slot in zip(targets, state.slots(targets), strict=True)
-    ]
-    needed = striping.coding.source_symbols
-    at_best = [sum(run.count for run in slot.held) if slot.closed else needed for slot in slots]
-    closed = [slot.closed for slot in slots]
-    if all(closed) or (any(closed) and worst_case(slots, at_best, parity) < needed):
-        raise state.refusal(
-            f"too few targets can be written to survive {parity} losses. {state.unwritable_note()}"
-        )
-    return place(layouts.extend(striping.coding, slots, parity), targets, striping)
-
-
-def generate_shards(
-    stored: BlobReader,
-    wanted: Mapping[Placement, Iterable[int]],
-    read_all: bool = False,
-) -> dict[str, OSError]:
-    """Write these parts of these shards, and return the targets that failed."""
-    manifest, folder = stored.manifest, stored.folder
-    assert stored.stripes
-    generator = ShardGenerator(stored.stripes, label_of(manifest), manifest.contents, read_all)
-    failures: dict[str, OSError] = {}
-    for part in sorted({part for parts in wanted.values() for part in parts}):
-        shards = [s for s, parts in wanted.items() if part in parts and s.target not in failures]
-        sinks = sinks_for(folder, manifest.version, shards)
-        with stored.explained():
-            generator.write_part(part, list(sinks.values()), folder.state.settings.timeout)
-        failures |= {shard.target: sink.error for shard, sink in sinks.items() if sink.error}
-    return failures
-
-
-class BlobWriter:
-    """One version of a blob, up to the manifest that describes its durable shards."""
+    manifest: Manifest  # Set by `finish` or `resume`.
 
     def __init__(
         self,
         cluster: Cluster,
         layouts: Layouts,
-        folder: BlobListing,
-        key: str,
+        state: ClusterState,
         version: str,
         parity: int,
-        attributes: Attributes = (),
-        name: str | None = None,
+        name: str,
     ) -> None:
-        """Errors speak of the `name`, by default the key."""
-        self._cluster, self._layouts, self._folder = cluster, layouts, folder
-        self._key, self._name, self._attributes = key, name or key, attributes
-        self._state = folder.state  # Less the targets that have failed this put.
-        self._version, self._parity = version, max(parity, folder.state.settings.parity)
-        self._keyring, self._inline = folder.state.keyring, bytearray()
+        """Errors call the pack `name`. It gets `parity`, or the store's if that is higher."""
+        self._cluster, self._layouts, self._name = cluster, layouts, name
+        self._folder = BlobListing(pack_folder(version), state, [])
+        self._parity = max(parity, state.settings.parity)
+        self.version, self.size = version, 0
+        self.state = state  # Targets that fail this pack become offline in it.
         self._sharding: Sharding | None = None
         self._sinks: dict[Placement, Sink] = {}
         self._shards: ShardWriter | None = None
         self._stripes: StripeCutter | None = None
+        self._holders: set[str] = set()  # The targets that have its manifest.
         self._drop({})
 
-    def _take_stored_bytes(self, data: Data) -> None:
-        # Only stripes are encrypted, so there even a tiny blob has them.
-        if not (self._stripes or self._keyring) and len(self._inline) + len(data) <= INLINE_BYTES:
-            self._inline += data
+    def write(self, stored: Data) -> None:
+        self._stripes = self._stripes or self._begin_shards()
+        self._stripes.write(stored)
+        self.size += len(stored)
+
+    def finish(self, contents: Contents) -> None:
+        """Complete the shards, replace any that were lost meanwhile, and write the manifests."""
+        assert self._stripes, "a pack always holds its table of contents"
+        contents = encrypt_contents(contents, self.version, self.state.keyring)
+        self._stripes.finish(contents)
+        key = self._folder.name
+        manifest = Manifest(key, self.version, 0, contents, self._parity, self._sharding)
+        while folder := self._find_losses(manifest):
+            manifest = self._top_up(folder, manifest)
+        self._publish(
+            manifest
+        )  # Shards first: a manifest must never name data that is not durable.
+
+    def abort(self) -> None:
+        """Remove the pack. No segment may name it. What cannot be removed now is left for gc."""
+        if self._shards:
+            self._shards.abort()
+        with suppress(FountainstoreError):
+            folder = list_blob(self._cluster, self._folder.name)
+            remove_versions(folder.state, folder.files)
+
+    def resume(self, folder: BlobListing, manifest: Manifest, damaged: Sequence[Placement]) -> None:
+        """Take charge of a pack that was finished earlier, and repair it if need be."""
+        self.manifest, self._holders = manifest, _intact_holders(folder, manifest)
+        is_intact = not (damaged or folder.shard_faults(manifest))
+        if not (is_intact and self.is_safe_on(folder.state.present, self._parity)):
+            self.restore_redundancy(damaged)
+
+    def is_safe_on(self, targets: Iterable[str], parity: int) -> bool:
+        """Return True if the finished pack survives `parity` losses among these targets alone."""
+        if not (sharding := self.manifest.sharding):
+            return self.state.domains(self._holders.intersection(targets)) > parity
+        is_placed = {shard.target for shard in sharding.shards} <= set(targets)
+        return is_placed and self.manifest.parity >= parity
+
+    def restore_redundancy(self, damaged: Iterable[Placement] = ()) -> None:
+        """Add shards if targets have left or the parity has risen since the pack was finished."""
+        self._folder = folder = list_blob(self._cluster, self._folder.name)
+        self.state = state = folder.state
+        try:
+            manifest = self.manifest = load_manifest(folder)  # A drain may have moved its shards.
+        except Unrecoverable:
+            raise self._failure("its shards were removed before it was complete") from None
+        self._parity = max(self._parity, state.settings.parity, manifest.parity)
+
+        failures = dict.fromkeys(state.online.keys() - state.present, OSError("it is leaving"))
+        for shard in folder.shard_faults(manifest):
+            failures[shard.target] = OSError("a shard vanished")
+        for shard in damaged:
+            failures[shard.target] = OSError("a shard is damaged. Run `fountainstore repair`")
+        self._drop(failures)
+
+        self._holders = _intact_holders(folder, manifest)
+        if self.is_safe_on(self.state.online, self._parity):
             return
-        if not self._stripes:
-            self._stripes = self._begin_shards()
-            self._stripes.write(self._inline)
-            self._inline = bytearray()
-        self._stripes.write(data)
+        while manifest.sharding and not self.is_safe_on(self.state.online, self._parity):
+            self.manifest = self._top_up(folder, self.manifest)
+        self._publish(msgspec.structs.replace(self.manifest, revision=manifest.revision + 1))
 
     def _begin_shards(self) -> StripeCutter:
-        settings, targets = self._state.settings, self._state.writable
-        layout = self._layouts.design(settings.choice, self._state.slots(targets), self._parity)
-        part_bytes, is_encrypted = _part_bytes(self._state, layout), bool(self._keyring)
-        striping = choose_striping(
-            self._key, layout.coding, self._attributes, part_bytes, is_encrypted
-        )
-        self._sharding = place(layout, targets, striping)
-        self._sinks = sinks_for(self._folder, self._version, self._sharding.shards)
-        label = Label(self._key, self._version, striping, self._sharding.shards[0].run)
+        state, key = self.state, self._folder.name
+        slots = state.slots(state.writable)
+        layout = self._layouts.design(state.settings.choice, slots, self._parity)
+        part_bytes = _part_bytes(state, layout)
+        striping = choose_striping(key, layout.coding, (), part_bytes, bool(state.keyring))
+        self._sharding = place(layout, state.writable, striping)
+        self._sinks = sinks_for(self._folder, self.version, self._sharding.shards)
+
+        label = Label(key, self.version, striping, self._sharding.shards[0].run)
         sinks = list(self._sinks.values())
-        this = weakref.proxy(self)  # A cycle would keep the buffers until Python next collects.
+        this = weakref.proxy(
+            self
+        )  # A reference cycle would keep the buffers until Python's gc runs.
         self._shards = ShardWriter(
-            label, sinks, self._keyring, settings.timeout, lambda: this._note_failed_sinks()
+            label, sinks, state.keyring, state.settings.timeout, lambda: this._drop_failed_sinks()
         )
         return StripeCutter(self._shards)
 
-    def _note_failed_sinks(self) -> None:
-        """Go on without them, for as long as the others hold enough to generate from."""
+    def _drop_failed_sinks(self) -> None:
+        """Carry on without them, as long as the other shards suffice to rebuild theirs later."""
         assert self._sharding
         self._drop({shard.target: sink.error for shard, sink in self._sinks.items() if sink.error})
-        left = sum(shard.run.count for shard in self._sinks if shard.target in self._state.online)
+        left = sum(shard.run.count for shard in self._sinks if shard.target in self.state.online)
         if left < self._sharding.striping.coding.source_symbols:
-            raise self._failure("too many targets failed while it was written")
+            raise self._failure(_TOO_MANY_FAILED)
 
     def _drop(self, failures: dict[str, OSError]) -> None:
-        online = self._state.online
+        """Stop using these targets, and raise if too few are left."""
+        online = self.state.online
+        failures = {target: error for target, error in failures.items() if target in online}
         for target, error in failures.items():
-            if isinstance(error, TimeoutError) and target in online:
+            if isinstance(error, TimeoutError):
                 online[target].mark_slow()
-        problems = self._state.problems({t: e for t, e in failures.items() if t in online})
-        self._state = state = self._state.without(problems)
-        if lack := lack_of_targets(state, state.writable, self._parity):
+        self.state = self.state.without(self.state.problems(failures))
+        if lack := lack_of_targets(self.state, self.state.writable, self._parity):
             raise self._failure(lack)
 
-    def _write_shards(self, contents: Contents) -> Manifest:
-        parity, inline = self._parity, bytes(self._inline)
-        contents = encrypt_contents(contents, self._version, self._keyring)
-        manifest = Manifest(self._key, self._version, 0, contents, parity, self._sharding, inline)
-        if self._stripes:
-            self._stripes.finish(contents)
-        while manifest.sharding and (folder := self._find_losses(manifest)):
-            manifest = self._top_up(folder, manifest)
-        return manifest
+    def _find_losses(self, manifest: Manifest) -> BlobListing | None:
+        """Check that all the shards are still there. If not, return a listing of what is."""
+        assert manifest.sharding
+        if self.state is self._folder.state and self.state.is_recent:
+            return None  # No target has failed, and they were all checked a moment ago.
+        folder = list_blob(self._cluster, self._folder.name)
+        present = folder.state.present  # A target that this very pack has filled keeps its shard.
+        self._drop({t: OSError("it went away") for t in self.state.writable if t not in present})
+        self._drop({s.target: OSError("a shard vanished") for s in folder.shard_faults(manifest)})
+        used = {shard.target for shard in manifest.sharding.shards}
+        if not used <= self.state.online.keys():
+            return folder
+        # Remove what the targets that failed had taken until then.
+        shards = folder.files_of(self.version, "shard")
+        remove(folder.state, (file for file in shards if file.target not in used))
+        return None
 
     def _top_up(self, folder: BlobListing, manifest: Manifest) -> Manifest:
-        """The input may have been a pipe, so the extra symbols come from the shards written."""
-        sharding = manifest.sharding
-        assert sharding
-        state, parts = self._state, range(geometry_of(manifest).parts)
-        kept, parity = sharding.shards, self._parity
-        whole = top_up(self._layouts, state, sharding.striping, kept, state.writable, parity)
-        try:
-            with BlobReader(folder, manifest) as stored:
-                self._drop(
-                    generate_shards(stored, {s: parts for s in whole.shards if s not in kept})
-                )
-        except Unrecoverable:
-            raise self._failure("too many targets failed while it was written") from None
-        return msgspec.structs.replace(manifest, sharding=whole, parity=parity)
-
-    def _find_losses(self, manifest: Manifest) -> BlobListing | None:
-        """Look at the targets again. Return what is there if any shard is not."""
+        """Generate the missing shards from the written ones, since the input may have been a pipe."""
         assert manifest.sharding
-        folder = self._look_again()
-        self._drop({s.target: OSError("a shard vanished") for s in folder.shard_faults(manifest)})
-        whole = all(shard.target in self._state.online for shard in manifest.sharding.shards)
-        if whole:  # The parts that a failed target took before it failed would only fill it.
-            named = {shard.target for shard in manifest.sharding.shards}
-            files = folder.files_of(self._version, "shard")
-            remove(folder.state, (file for file in files if file.target not in named))
-        return None if whole else folder
+        striping, kept = manifest.sharding.striping, manifest.sharding.shards
+        whole = top_up(self._layouts, self.state, striping, kept, self.state.writable, self._parity)
+        parts = range(geometry_of(manifest).parts)
+        missing = {shard: parts for shard in whole.shards if shard not in kept}
+        try:
+            with BlobReader(folder, manifest) as reader:
+                self._drop(generate_shards(reader, missing))
+        except Unrecoverable:
+            raise self._failure(_TOO_MANY_FAILED) from None
+        return msgspec.structs.replace(manifest, sharding=whole, parity=self._parity)
 
-    def _look_again(self) -> BlobListing:
-        """Drop the targets that have gone, or begun to drain, since the put began."""
-        folder = list_blob(self._cluster, self._folder.name)
-        self._check(folder)
-        staying = folder.state.present  # One that this very put has filled keeps its share.
-        self._drop({t: OSError("it went away") for t in self._state.writable if t not in staying})
-        return folder
-
-    def _check(self, folder: BlobListing) -> None:
-        """Raise if the put is not to go on."""
-
-    def _write_manifests(self, manifest: Manifest) -> dict[str, OSError]:
-        name = FileName(self._version, "manifest", manifest.revision)
-        return write_everywhere(
-            self._folder, name, manifest.seal_twice(self._keyring), self._state.writable
-        )
+    def _publish(self, manifest: Manifest) -> None:
+        name = FileName(self.version, "manifest", manifest.revision)
+        data = manifest.seal_twice(self.state.keyring)
+        self._drop(write_everywhere(self._folder, name, data, self.state.writable))
+        self.manifest, self._holders = manifest, set(self.state.writable)
 
     def _failure(self, cause: str) -> CannotKeepPromise:
-        return not_stored(self._name, cause, self._state)
-
-
-def not_stored(name: str, cause: str, state: ClusterState) -> CannotKeepPromise:
-    why = f"{cause}. {state.unwritable_note()}".strip()
-    error = state.refusal(f"{printable(name)} was not stored: {why}")
-    error.why = why
-    return error
+        return not_stored(self._name, cause, self.state)
 
 
 def _part_bytes(state: ClusterState, layout: Layout) -> int:
-    """Return how much of the object goes into one file of each shard."""
+    """Return how many bytes of the pack go into each file of a shard."""
     sizes = [PART_BYTES]
     for target, runs in zip(state.writable, layout.runs, strict=True):
         if most := state.online[target].target.file_bytes:
@@ -248,11 +218,16 @@ def _part_bytes(state: ClusterState, layout: Layout) -> int:
     return min(sizes)
 
 
-def lack_of_targets(state: ClusterState, usable: list[str], parity: int) -> str | None:
-    """Say why these targets cannot keep a new version in sight, if they cannot."""
-    if (domains := state.domains(usable)) > parity:
-        return None
-    return (
-        f"surviving {parity} losses takes {parity + 1} targets that fail independently, "
-        f"and {domains} can be written"
-    )
+def _intact_holders(folder: BlobListing, manifest: Manifest) -> set[str]:
+    """Return the targets that hold a manifest.
+
+    Earlier releases stored a tiny pack inside its manifest, with no shards. Only then is each copy
+    worth reading.
+    """
+    holders = folder.holders(manifest.version)
+    if manifest.sharding:
+        return holders
+    path = folder.path(FileName(manifest.version, "manifest", manifest.revision))
+    copies = folder.state.ask(holders, lambda _, place: place.read(path, MAX_RECORD_BYTES))
+    expected = manifest.seal_twice(folder.state.keyring)
+    return {target for target, copy in copies.items() if copy == expected}

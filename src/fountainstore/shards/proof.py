@@ -35,7 +35,7 @@ class PlacementSlot(Fields, frozen=True):
 def fair_shares(slots: Sequence[PlacementSlot], parity: int) -> list[float]:
     """Return each slot's weight, cut down where more would add nothing that survives.
 
-    >>> fair_shares([Slot(0, 100), Slot(1, 4), Slot(2, 4), Slot(3, 2)], parity=1)
+    >>> fair_shares([PlacementSlot(n, w) for n, w in enumerate((100, 4, 4, 2))], parity=1)
     [4.0, 4.0, 4.0, 2.0]
     """
     totals = _by_domain(slots, [slot.weight for slot in slots])

@@ -96,7 +96,7 @@ class Reads:
     def gather(self, symbols: int, patience: float | None, timeout: float | None) -> bool:
         """Read shards until they have brought this many symbols. Return False if none came."""
         before, part = len(self.fetched), self._geometry.part_of(self._batch.first)
-        while symbols > 0 and self._waiting and self._waiting[-1].at_hand:
+        while symbols > 0 and self._waiting and self._waiting[-1].prefetched:
             symbols -= self._take(self._fetch(self._waiting.pop(), self._geometry, self._batch))
         while symbols > 0 and (self._waiting or self._running):
             awaited = [s for s, _ in self._running.values() if s not in self._stalled]

@@ -43,7 +43,7 @@ class ShardReader:
     open: Callable[[int], Readable]  # From the part's number.
     read_last: bool = False
     keepers: Keepers = ()
-    at_hand: bool = False  # It is in memory, so no read of it can stall.
+    prefetched: bool = False  # It is in memory, so no read of it can stall.
     read_bytes: int = 0  # The size that a read should reach, where each costs money.
     lag: float = 0.0  # The seconds by which it has held the others up.
     slow: bool = False  # It is read only when the others do not suffice.

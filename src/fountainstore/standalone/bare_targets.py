@@ -25,13 +25,14 @@ from fountainstore.errors import (
     Unsupported,
     printable,
 )
+from fountainstore.index.cache import Cache
 from fountainstore.index.entry import METADATA_UPDATE, UPLOAD_EVENT, Entry, Extent, ExtentKind
 from fountainstore.index.listing import segment_path
-from fountainstore.index.segment import Cache, CorruptRange, Segment, aborted_packs, floor_of
+from fountainstore.index.segment import CorruptRange, Segment, aborted_packs, floor_of
 from fountainstore.local.passwords import refuse_a_password
-from fountainstore.objects.base import Description
-from fountainstore.objects.locating import as_a_whole, offsets_of, read_inline
-from fountainstore.objects.packs import table_of
+from fountainstore.objects.reader import checked_as_a_whole, offsets_of, read_inline
+from fountainstore.objects.tables import table_of
+from fountainstore.packs.info import Description
 from fountainstore.packs.names import folder_of, pack_folder
 from fountainstore.shards.description import Contents
 from fountainstore.shards.records import MAX_RECORD_BYTES, unseal
@@ -184,7 +185,9 @@ def _member(shard_files: ShardFiles, entry: Entry) -> Decodable:
     parts = [(_blob_of(shard_files, entry, part), entry.contents_of(part)) for part in entry.parts]
     paths = [path for found, _ in parts for path in found.paths]
     pieces = chain.from_iterable(starmap(sets.decode, parts))
-    return Decodable(*facts, paths, as_a_whole(entry, pieces) if entry.is_multipart else pieces)
+    return Decodable(
+        *facts, paths, checked_as_a_whole(entry, pieces) if entry.is_multipart else pieces
+    )
 
 
 def _blob_of(shard_files: ShardFiles, entry: Entry, part: Extent) -> ShardSet:

@@ -98,12 +98,14 @@ class ShardSet:
         for (run, part), paths in self.files.items():
             for copy, path in enumerate(paths):
                 copies.setdefault((run, copy), {})[part] = path
-        sources, at_hand = [], self.medium.held is not None
+        sources, prefetched = [], self.medium.held is not None
         for (run, copy), parts in copies.items():
             path = next(iter(parts.values()))
             keepers = self.keepers.get(path, ())
             sources.append(
-                ShardReader(run, str(path), partial(self._open, parts), copy > 0, keepers, at_hand)
+                ShardReader(
+                    run, str(path), partial(self._open, parts), copy > 0, keepers, prefetched
+                )
             )
         sources.sort(key=lambda source: source.read_last)
         geometry = self.geometry()

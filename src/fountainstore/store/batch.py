@@ -7,7 +7,8 @@ from typing import Any, Self
 from fountainstore.errors import InvalidValue
 from fountainstore.index.entry import check_metadata
 from fountainstore.local.inputs import Input
-from fountainstore.objects.base import Changes, Description, put_into
+from fountainstore.objects.changes import Changes
+from fountainstore.packs.info import Description
 from fountainstore.packs.names import as_key
 from fountainstore.system.progress import Progress, no_progress
 
@@ -46,7 +47,7 @@ class Batch:
     ) -> None:
         """Add bytes, a binary file or a path. They are read now."""
         key = self._check_key(key)
-        put_into(self._changes, Description(key, (), check_metadata(metadata)), data, progress)
+        self._changes.put_input(Description(key, (), check_metadata(metadata)), data, progress)
 
     def delete(self, key: str) -> None:
         """Add a deletion. The object must be in the store, or in this batch."""

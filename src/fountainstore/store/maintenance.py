@@ -11,7 +11,7 @@ from datetime import timedelta
 from fountainstore.cluster.admission import TargetSpec
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import FountainstoreError, InvalidValue
-from fountainstore.legacy.migration import upgrade
+from fountainstore.legacy.migration import UpgradeReport, migrate
 from fountainstore.local.inputs import Location
 from fountainstore.local.passwords import password_source
 from fountainstore.maintenance.auto_gc import AutoGc
@@ -24,7 +24,6 @@ from fountainstore.maintenance.check.reports import (
     ScrubReport,
     Status,
     TargetStatus,
-    UpgradeReport,
     ignore_key,
 )
 from fountainstore.maintenance.check.scrub import scrub
@@ -133,7 +132,7 @@ class MaintenanceMethods:
         goal = choose_goal(cluster.read_state(), parity, rebalance, recode, accept_loss)
         report, depth = RepairReport(dry_run=dry_run), as_depth(quick, deep)
         rebuilt = rebuild_index(Sweeper(cluster, grace, dry_run)) if reindex else RepairReport()
-        Repair(cluster, self._layouts, goal, depth, progress, report, executor).run(prefix)
+        report = Repair(cluster, self._layouts, goal, depth, progress, report, executor).run(prefix)
         report.repaired = list(dict.fromkeys(rebuilt.repaired + report.repaired))
         report.mended[:0] = rebuilt.mended
         if parity and not prefix and not dry_run:
@@ -161,8 +160,8 @@ class MaintenanceMethods:
         return collect(sweeper, self._layouts, forget, trust_clock, progress)
 
     def upgrade(self, *, progress: OnObject = ignore_key) -> UpgradeReport:
-        """Turn format 1 into format 2, which shuts fountainstore 0.1 out. No shard is rewritten."""
-        return upgrade(self._cluster, progress)
+        """Migrate a format 1 store now, instead of at its first write. No shard is rewritten."""
+        return migrate(self._cluster, progress)
 
     def add_target(self, target: TargetSpec, *, progress: OnObject = ignore_key) -> RepairReport:
         """Add a target. New objects use it; `repair(rebalance=True)` moves old ones."""

@@ -27,8 +27,7 @@ from fountainstore.index.history import Moment
 from fountainstore.local.inputs import Location, as_output, as_path
 from fountainstore.local.metadata import Shortfalls
 from fountainstore.local.outputs import is_stream, writing
-from fountainstore.objects.base import Objects
-from fountainstore.objects.objects import IndexedObjects
+from fountainstore.objects.objects import Objects
 from fountainstore.objects.reader import VersionReader
 from fountainstore.packs.info import ObjectInfo, OnError
 from fountainstore.packs.names import encode_key
@@ -77,7 +76,7 @@ class ReadMethods(ABC):
         if isinstance(path, Path) and not is_stream(path) and (start, end) == (0, None):
             return get_whole_file(self._objects, key, path, overwrite, self._shortfalls, progress)
         output = partial(writing, path, overwrite=overwrite, shortfalls=self._shortfalls)
-        return self._objects.read(key, output, start, end, progress, retry=not is_stream(path))
+        return self._objects.read(key, output, start, end, progress, restart=not is_stream(path))
 
     def salvage(
         self, key: str, file: Location | BinaryIO, *, overwrite: bool = True
@@ -163,7 +162,7 @@ def _shown(objects: Iterator[ObjectInfo]) -> Iterator[ObjectInfo]:
 class Past(ReadMethods):
     """What `Store.at` returns. Once that time has expired, each read raises `NotKept`."""
 
-    def __init__(self, present: Callable[[], IndexedObjects], moment: Moment) -> None:
+    def __init__(self, present: Callable[[], Objects], moment: Moment) -> None:
         self._present, self._moment, self._shortfalls = present, moment, Shortfalls()
         present().require_known(moment)
 
@@ -173,7 +172,7 @@ class Past(ReadMethods):
         return self._moment.text
 
     @property
-    def _objects(self) -> IndexedObjects:
+    def _objects(self) -> Objects:
         return replace(self._present(), moment=self._moment)
 
     def __repr__(self) -> str:

@@ -8,7 +8,6 @@ import os
 import weakref
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from contextlib import suppress
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
@@ -28,13 +27,11 @@ from fountainstore.cluster.settings import (
     DEFAULT_CODEC,
     DEFAULT_KEEP,
     FILE_NAME,
-    NEWEST_FORMAT,
     as_keep,
 )
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
 from fountainstore.errors import (
     InvalidValue,
-    Unsupported,
     printable,
     require_bool,
     require_int,
@@ -44,7 +41,8 @@ from fountainstore.index.history import Moment, When
 from fountainstore.index.index import Index
 from fountainstore.index.publish import first_files
 from fountainstore.legacy.format_1 import needs_format_2
-from fountainstore.legacy.objects import indexed_objects, objects_of
+from fountainstore.legacy.migration import migrate_for_write
+from fountainstore.legacy.objects import objects_of
 from fountainstore.local.databases import logs_beside
 from fountainstore.local.inputs import Input, Location, as_path, can_be_read_again
 from fountainstore.local.metadata import Shortfalls
@@ -55,10 +53,9 @@ from fountainstore.maintenance.check.reports import (
     ignore_key,
 )
 from fountainstore.maintenance.membership import Membership
-from fountainstore.objects.base import Description, Objects
-from fountainstore.objects.objects import IndexedObjects
+from fountainstore.objects.objects import Objects
 from fountainstore.objects.past import purge, versions_of
-from fountainstore.packs.info import ObjectInfo, Version
+from fountainstore.packs.info import Description, ObjectInfo, Version
 from fountainstore.packs.names import as_key, encode_key
 from fountainstore.shards.description import CodecChoice
 from fountainstore.shards.layout import Layouts
@@ -116,15 +113,18 @@ class Store(ReadMethods, MaintenanceMethods):
         self._cluster.unlock()
         return objects_of(self._index, self._layouts, self._auto_gc)
 
-    def _indexed(self, purpose: str) -> IndexedObjects:
-        self._cluster.unlock()
-        return indexed_objects(self._index, self._layouts, self._auto_gc, purpose)
+    def _indexed(self, purpose: str) -> Objects:
+        """Return the objects for a read that format 1 cannot serve."""
+        cluster = self._cluster
+        if not (cluster.settings.is_indexed or cluster.read_state().settings.is_indexed):
+            raise needs_format_2(purpose)
+        cluster.unlock()
+        return Objects(cluster, self._layouts, self._index, self._auto_gc)
 
-    def _newest_objects(self) -> Objects:
-        """As `_objects`, but `IndexedObjects` whenever the targets are in format 2."""
-        with suppress(Unsupported):
-            return self._indexed("a tree")
-        return self._objects
+    def _migrated(self) -> Objects:
+        """Return the objects for a write, after migrating a format 1 store."""
+        migrate_for_write(self._cluster)
+        return self._indexed("a write")
 
     def _check_prefix(self, prefix: str) -> str:
         if prefix := without_dot(as_key(prefix, "prefix", shortest=0)):
@@ -147,30 +147,23 @@ class Store(ReadMethods, MaintenanceMethods):
         *,
         codec: str = DEFAULT_CODEC,
         width: int = DEFAULT_WIDTH,
-        format: int = NEWEST_FORMAT,
         keep: Span = DEFAULT_KEEP,
         password: str | None = None,
         **options: Option,
     ) -> Self:
         """Make a store. Without `targets` it gets six directories inside its own.
 
-        `parity` is 2, or 1 for two targets. `options` go to the codec. `format=1` makes a store
-        that fountainstore 0.1 can share. `keep` is how long old versions stay. With a
-        `password` it is encrypted, and to lose that is to lose the data.
+        `parity` is 2, or 1 for two targets. `options` go to the codec. `keep` is how long old
+        versions stay. With a `password` the store is encrypted, and cannot be read without it.
         """
+        if "format" in options:
+            raise InvalidValue("a new store is always in the newest format. Leave `format` out.")
         store = cls.__new__(cls)._begin(directory)
         choice = CodecChoice(codec, require_int("width", width, -(2**31), 2**31), options)
-        format = require_int("format", format, 1, NEWEST_FORMAT)
         span, secret = as_keep(keep), None if password is None else as_password(password)
-        if format == 1:
-            if span not in (0, DEFAULT_KEEP):
-                raise needs_format_2("history")
-            span = 0
-        if secret and format == 1:
-            raise InvalidValue("a store in format 1 cannot be encrypted")
         if not secret:
             refuse_to_stay_plain("the store")
-        kind = choice, format, span, secret, first_files
+        kind = choice, span, secret, first_files
         creation.create(store._cluster, store._layouts, targets, parity, *kind)
         store._auto_gc.note_run()
         return store
@@ -217,7 +210,7 @@ class Store(ReadMethods, MaintenanceMethods):
     def set_keep(self, keep: Span) -> None:
         """Change that for every machine. What is then too old goes with the next gc."""
         span = as_keep(keep)
-        self._indexed("history")
+        self._migrated()
         Membership(self._cluster, self._layouts, ignore_key).set_keep(span)
 
     @property
@@ -256,7 +249,7 @@ class Store(ReadMethods, MaintenanceMethods):
         """
         description = Description(self._check_key(key), (), check_metadata(metadata))
         if isinstance(data, os.PathLike) and logs_beside(path := os.path.realpath(as_path(data))):
-            objects = self._indexed("a database with a log")
+            objects = self._migrated()
             return again_if_freed(partial(put_database, objects, description, path, progress))
         put = partial(self._objects.put, description, data, progress)
         return again_if_freed(put) if can_be_read_again(data) else put()
@@ -300,7 +293,7 @@ class Store(ReadMethods, MaintenanceMethods):
     ) -> TreeReport:
         """Put every file, link and directory in a directory, under `prefix/` and its path."""
         prefix = self._check_prefix(prefix)
-        source = self._newest_objects(), as_path(directory), prefix
+        source = self._migrated(), as_path(directory), prefix
         return again_if_freed(partial(put_tree, *source, progress, executor))
 
     def sync(
@@ -326,7 +319,7 @@ class Store(ReadMethods, MaintenanceMethods):
             raise InvalidValue("the prefix is empty. For the whole store, give '.'")
         source = root, as_directory(self._check_prefix(prefix)), Exclusions(exclude, root)
         sync = Sync(
-            self._indexed("sync"),
+            self._objects,
             *source,
             delete=delete,
             force=force,

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 from fountainstore.errors import FileError, InvalidValue, printable
 from fountainstore.local.inputs import as_bytes, pieces_of
-from fountainstore.objects.base import VersionWriter
+from fountainstore.objects.put import VersionWriter
 from fountainstore.packs.info import ObjectInfo
 from fountainstore.system import callers
 from fountainstore.system.files import aborting

@@ -12,8 +12,7 @@ from xxhash import xxh3_64_intdigest
 
 from fountainstore.local.inputs import FAT_TICK_NS, status_of
 from fountainstore.local.metadata import FileMetadata, looks_alike, unescape
-from fountainstore.objects.base import Description
-from fountainstore.packs.info import Listed
+from fountainstore.packs.info import Description, Listed
 from fountainstore.trees.walk import WalkEntry
 
 _COARSE_NS = 10**7  # The step of time on exFAT.

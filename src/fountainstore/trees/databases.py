@@ -10,7 +10,7 @@ from functools import partial
 from fountainstore.errors import FileError, FountainstoreError, naming, printable
 from fountainstore.local.databases import SHARED_MEMORY, SIDECARS, database_name, is_database
 from fountainstore.local.inputs import stamp_of
-from fountainstore.objects.base import Objects
+from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import Listed
 from fountainstore.trees.report import Change, Skipped
 from fountainstore.trees.storing import Storer, Task, once_at_rest, skipped_after

@@ -2,7 +2,7 @@
 
 from fountainstore.errors import FountainstoreError, ObjectNotFound, printable
 from fountainstore.maintenance.check.reports import OnObject
-from fountainstore.objects.base import Objects
+from fountainstore.objects.objects import Objects
 from fountainstore.trees.keys import as_directory
 from fountainstore.trees.report import TreeReport, skipped_for
 
@@ -14,7 +14,7 @@ def delete_tree(objects: Objects, prefix: str, progress: OnObject) -> TreeReport
         if key == prefix or key.startswith(under):
             report.add(skipped_for(key, error))
 
-    with objects.bulk() as changes:
+    with objects.deleting() as changes:
         for info in (each.info for each in objects.iterate(prefix, skip, brief=True)):
             if info.key == prefix or info.key.startswith(under):
                 changes.delete(info.key)

@@ -26,7 +26,7 @@ from fountainstore.local.inputs import FAT_TICK_NS, PlainFile, digest_of, status
 from fountainstore.local.metadata import FileMetadata, Shortfalls, apply_status, escape
 from fountainstore.local.names import Names
 from fountainstore.local.outputs import STEM, sweep
-from fountainstore.objects.base import Objects
+from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import Listed
 from fountainstore.shards.description import FileStatus
 from fountainstore.system.files import sync_directory

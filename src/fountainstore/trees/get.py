@@ -21,7 +21,7 @@ from fountainstore.errors import (
 from fountainstore.local.databases import database_name, is_database
 from fountainstore.local.metadata import Shortfalls, escape, unescape
 from fountainstore.maintenance.check.reports import HEALTHY
-from fountainstore.objects.base import Objects
+from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import Listed
 from fountainstore.shards.description import Attributes, FileStatus
 from fountainstore.system.files import Data, make_directories

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 
 from fountainstore.errors import InvalidValue, printable
-from fountainstore.objects.base import Objects
+from fountainstore.objects.objects import Objects
 
 EVERYTHING = "."  # The whole store.
 HERE = (EVERYTHING, "./")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fountainstore.errors import FileError, FountainstoreError, printable
 from fountainstore.local.databases import LOGS, logs_beside
-from fountainstore.objects.base import Objects
+from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import Listed
 from fountainstore.trees.destination import is_in_the_store
 

@@ -11,13 +11,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fountainstore.errors import FileError, naming, printable, raise_if_exhausted
-from fountainstore.legacy.format_1 import needs_format_2
 from fountainstore.local.inputs import Stamp, stamp_of, warn_of_what_is_not_kept
 from fountainstore.maintenance.check.dispatch import dispatch, require_same_view
 from fountainstore.maintenance.check.reports import FAILED
-from fountainstore.objects.base import Description, Objects
-from fountainstore.objects.objects import IndexedObjects
-from fountainstore.packs.info import Listed, ObjectInfo
+from fountainstore.objects.objects import Objects
+from fountainstore.packs.info import Description, Listed, ObjectInfo
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.trees.compare import Describer
 from fountainstore.trees.databases import Databases, DatabaseStorer
@@ -106,8 +104,6 @@ class _TreePut:
                 self._add([found.skipped])
             elif not self._prefix + found.name:  # With no prefix, the root has no key.
                 continue
-            elif not isinstance(self._objects, IndexedObjects):
-                yield from self._for_format_1(self._task_for(found))
             elif not (
                 self._databases.takes_sidecar(found.name, found) or self._databases.takes(found)
             ):
@@ -116,15 +112,6 @@ class _TreePut:
     def _task_for(self, found: WalkEntry, stored: Listed | None = None) -> Task:
         warn_of_what_is_not_kept(found.path, found.status)
         return Task(found, self._describer.describe(found))
-
-    def _for_format_1(self, task: Task) -> Iterator[Task]:
-        """That format has only regular files, with names in UTF-8."""
-        file_metadata = task.wanted.file_metadata
-        if file_metadata.kind == "file" and not file_metadata.is_escaped:
-            yield task
-        elif not task.is_directory or task.found.is_empty:
-            what = "a link, an empty directory or a name that is not UTF-8"
-            self._add([Skipped(task.found.shown, str(needs_format_2(what)))])
 
 
 def _put_all(

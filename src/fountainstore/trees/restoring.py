@@ -25,7 +25,7 @@ from fountainstore.local.staging import (
     new_hard_link,
     new_symlink,
 )
-from fountainstore.objects.base import Objects
+from fountainstore.objects.objects import Objects
 from fountainstore.objects.reader import VersionReader
 from fountainstore.packs.info import Listed, ObjectInfo
 from fountainstore.shards.description import Attributes, FileStatus

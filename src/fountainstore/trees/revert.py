@@ -9,11 +9,10 @@ from fountainstore.errors import FountainstoreError, ObjectNotFound, Unavailable
 from fountainstore.local.databases import HEADER_BYTES, SIDECARS, looks_like_a_database
 from fountainstore.local.inputs import as_bytes, counted, pieces_of
 from fountainstore.local.metadata import looks_alike
-from fountainstore.objects.base import Description
-from fountainstore.objects.objects import IndexedObjects
+from fountainstore.objects.changes import BulkChanges
+from fountainstore.objects.objects import Objects
 from fountainstore.objects.reader import VersionReader
-from fountainstore.objects.writing import Bulk
-from fountainstore.packs.info import Listed
+from fountainstore.packs.info import Description, Listed
 from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress
 from fountainstore.system.threads import cached_property
@@ -26,8 +25,8 @@ from fountainstore.trees.report import Change, SyncReport, skipped_or_raise
 class Revert:
     """No two versions share bytes, so those of the old ones are copied."""
 
-    now: IndexedObjects
-    then: IndexedObjects
+    now: Objects
+    then: Objects
     key: str
     is_recursive: bool
     report: SyncReport
@@ -53,7 +52,7 @@ class Revert:
         self.report.changes.sort(key=lambda change: change.key)
         return self.report
 
-    def _to_copy(self, changes: Bulk) -> Iterator[Listed]:
+    def _to_copy(self, changes: BulkChanges) -> Iterator[Listed]:
         """Deal with all the rest."""
         report, (olds, news) = self.report, map(self._listing, (self.then, self.now))
         for key, old, new in paired(olds, _key_of, news, _key_of):
@@ -77,7 +76,7 @@ class Revert:
                 self._replaces.update([key] if new else [])
                 yield old
 
-    def _copy(self, changes: Bulk, old: Listed, data: Data | None) -> None:
+    def _copy(self, changes: BulkChanges, old: Listed, data: Data | None) -> None:
         key, description = old.info.key, _description_of(old)
 
         def pour(reader: VersionReader) -> None:
@@ -95,7 +94,7 @@ class Revert:
             self.report.add(change, old.file_metadata.kind == "directory")
         self._replaces.discard(key)
 
-    def _listing(self, objects: IndexedObjects) -> Iterator[Listed]:
+    def _listing(self, objects: Objects) -> Iterator[Listed]:
         def skip(key: str, error: FountainstoreError) -> None:
             if isinstance(error, Unavailable) or self._is_meant(key):
                 self.report.add(skipped_or_raise(key, error))

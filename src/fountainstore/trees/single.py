@@ -10,7 +10,7 @@ from fountainstore.local.databases import is_database
 from fountainstore.local.metadata import FileMetadata, Shortfalls
 from fountainstore.local.outputs import Write, new_file, writing
 from fountainstore.local.staging import writing_a_link
-from fountainstore.objects.base import Objects
+from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import ObjectInfo
 from fountainstore.shards.description import Attributes
 from fountainstore.system.progress import Progress

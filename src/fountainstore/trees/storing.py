@@ -14,8 +14,8 @@ from blake3 import blake3
 from fountainstore.errors import FountainstoreError, naming, printable
 from fountainstore.local.inputs import PlainFile, consume, digest_of, tick_of
 from fountainstore.local.metadata import looks_alike
-from fountainstore.objects.base import Changes, Description
-from fountainstore.packs.info import Listed
+from fountainstore.objects.changes import Changes
+from fountainstore.packs.info import Description, Listed
 from fountainstore.packs.names import encode_key
 from fountainstore.shards.description import Attributes
 from fountainstore.system.files import Data

@@ -10,7 +10,7 @@ from fountainstore.errors import FountainstoreError, InvalidValue, printable
 from fountainstore.local.filesystems import is_in_memory
 from fountainstore.local.inputs import warn_of_what_is_not_kept
 from fountainstore.local.metadata import unescape
-from fountainstore.objects.objects import IndexedObjects
+from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import Listed
 from fountainstore.system.progress import Progress, Tracking
 from fountainstore.trees.compare import Describer, is_unchanged, paired, was_a_mount
@@ -26,7 +26,7 @@ from fountainstore.trees.workers import each_file
 
 @dataclass(frozen=True)
 class Sync:
-    objects: IndexedObjects
+    objects: Objects
     root: Path
     prefix: str  # It is empty, or ends in a slash.
     exclusions: Exclusions

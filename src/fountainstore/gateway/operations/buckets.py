@@ -20,9 +20,9 @@ from fountainstore.gateway.messages import Response, key_of
 from fountainstore.gateway.operations.listing import as_token, from_token
 from fountainstore.gateway.operations.reads import find
 from fountainstore.index.view import View
+from fountainstore.objects.changes import tombstone
 from fountainstore.objects.ingest import PendingEntry
 from fountainstore.objects.uploads import ending
-from fountainstore.objects.writing import tombstone
 
 _NAME = re.compile(r"(?!.*(\.\.|\.-|-\.))(?!(\d+\.){3}\d+$)[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]")
 _MOST_BUCKETS = 10_000
@@ -90,7 +90,7 @@ def create_bucket(context: RequestContext) -> Response:
         key = key_of(bucket, "")
         return [] if view.history(key).current and is_sure(view, key) else None
 
-    context.backend.committer.make([context.backend.marker(bucket)], decide)
+    context.backend.committer.commit([context.backend.marker(bucket)], decide)
     return Response(headers={"location": f"/{quote(bucket)}"})
 
 
@@ -114,7 +114,7 @@ def delete_bucket(context: RequestContext) -> Response:
         uploads = ((h.key, each) for h in view.uploading([], key) for each in h.uploads.values())
         return [marker, *(ending(key, upload.id) for key, upload in uploads if upload.begin)]
 
-    context.backend.committer.make([marker], decide)
+    context.backend.committer.commit([marker], decide)
     return Response(204)
 
 

@@ -11,7 +11,7 @@ from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.headers import checksum_of, describe, etag_of, identity_of
 from fountainstore.gateway.messages import Request, Response
 from fountainstore.index.entry import Entry
-from fountainstore.objects.locating import offsets_of
+from fountainstore.objects.reader import offsets_of
 
 PART_CHECKSUMS = "part-checksums"  # In an entry's headers: those of its parts, with spaces between.
 _ATTRIBUTES = "ETag", "Checksum", "ObjectParts", "StorageClass", "ObjectSize"

@@ -28,8 +28,9 @@ from fountainstore.index.entry import Entry, UploadEvent
 from fountainstore.index.segment import CorruptRange
 from fountainstore.index.uploads import Upload
 from fountainstore.index.view import View
-from fountainstore.objects.base import Description
-from fountainstore.objects.uploads import beginning, ending, require_upload, write_part
+from fountainstore.objects.ingest import ALWAYS_SPILL, EntryWriter
+from fountainstore.objects.uploads import beginning, ending, require_upload
+from fountainstore.packs.info import Description
 from fountainstore.system.files import Data
 
 ALGORITHM, KIND = "x-amz-checksum-algorithm", "x-amz-checksum-type"
@@ -54,7 +55,7 @@ def create_multipart_upload(context: RequestContext) -> Response:
     description = description._replace(headers={**description.headers, **checksum})
     id = context.backend.with_view(lambda view: view.next_name())
     members = [beginning(description, id)]
-    context.backend.committer.make(members, lambda view: require_bucket(view, request.bucket))
+    context.backend.committer.commit(members, lambda view: require_bucket(view, request.bucket))
     response = Response.of("InitiateMultipartUploadResult", {**identity(request), "UploadId": id})
     response.headers |= checksum
     return response
@@ -81,7 +82,7 @@ def abort_multipart_upload(context: RequestContext) -> Response:
         if condition in request.headers:
             require_time(begin, request.headers[condition], condition)
 
-    context.backend.committer.make([ending(request.key, request.query["uploadId"])], decide)
+    context.backend.committer.commit([ending(request.key, request.query["uploadId"])], decide)
     return Response(204)
 
 
@@ -242,6 +243,6 @@ def _store(
     def require_open(view: View) -> None:
         find_upload(view, context.request)
 
-    member = write_part(backend.begin_pack()(key), event, pieces, describe)
-    [part] = backend.committer.make([member], require_open)
+    member = EntryWriter(key, backend.begin_pack(), ALWAYS_SPILL).write_all(pieces, describe, event)
+    [part] = backend.committer.commit([member], require_open)
     return part

@@ -19,10 +19,10 @@ from fountainstore.gateway.messages import Request, Response, key_of
 from fountainstore.index.entry import Entry
 from fountainstore.index.view import View
 from fountainstore.local.metadata import PLAIN
-from fountainstore.objects.base import Description, new_link_mask
-from fountainstore.objects.ingest import ObjectBuffer, PendingEntry, stream_in
-from fountainstore.objects.writing import tombstone
-from fountainstore.packs.writer import lack_of_targets
+from fountainstore.objects.changes import tombstone
+from fountainstore.objects.ingest import EntryWriter, PendingEntry
+from fountainstore.packs.failures import lack_of_targets
+from fountainstore.packs.info import Description, new_link_mask
 from fountainstore.system.files import Data
 
 _NOTHING = bytes.fromhex("d41d8cd98f00b204e9800998ecf8427e")  # The MD5 of no bytes.
@@ -132,10 +132,10 @@ def _store(
         headers = {**description.headers, **digest_headers(digests, algorithm)}
         return description._replace(file_metadata=file_metadata, headers=headers)
 
-    buffer = ObjectBuffer(description.key, context.backend.begin_pack(), SMALL_BYTES)
-    member = stream_in(buffer, pieces, describe)
+    writer = EntryWriter(description.key, context.backend.begin_pack(), SMALL_BYTES)
+    member = writer.write_all(pieces, describe)
     with context.backend.writing(description.key):
-        [entry] = context.backend.committer.make([member], decide)
+        [entry] = context.backend.committer.commit([member], decide)
     return entry
 
 
@@ -193,7 +193,9 @@ def _delete(context: RequestContext, wishes: Sequence[_Wish]) -> Mapping[_Wish, 
             members.append(context.backend.marker(bucket))
         return members
 
-    context.backend.committer.make([tombstone(f"{bucket}/{wish.name}") for wish in wishes], decide)
+    context.backend.committer.commit(
+        [tombstone(f"{bucket}/{wish.name}") for wish in wishes], decide
+    )
     return refusals
 
 

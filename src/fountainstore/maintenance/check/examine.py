@@ -12,9 +12,8 @@ from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.markers import damaged_markers, outdated_markers
 from fountainstore.cluster.state import ClusterState, failures_of
 from fountainstore.errors import Damaged, ObjectNotFound, Unrecoverable, Unsupported, reason
-from fountainstore.legacy.get import find, same_files
 from fountainstore.maintenance.check.reports import Fault, Findings
-from fountainstore.packs.catalog import describe_key, list_blob, read_manifest
+from fountainstore.packs.catalog import describe_key, find, list_blob, read_manifest, same_files
 from fountainstore.packs.listing import BlobListing, geometry_of
 from fountainstore.packs.names import sole_version
 from fountainstore.packs.reader import BlobReader, label_of
@@ -156,7 +155,7 @@ def _examine_once(
     name = folder.name if sole_version(folder.name) else None  # Its keys are the index's to say.
     health = Health(folder, name or describe_key(folder))
     try:
-        folder, manifest = find(cluster, describe_key(folder), folder)
+        folder, manifest = find(cluster, folder, describe_key(folder))
         health = Health(folder, name or manifest.key, manifest, folder.shard_faults(manifest))
         _examine_manifests(health, manifest, read=depth != "quick")
         with BlobReader(folder, manifest) as stored:

@@ -5,14 +5,15 @@ from contextlib import suppress
 
 from fountainstore.errors import REINDEX, Unrecoverable, Unsupported, printable, reason
 from fountainstore.index.entry import Entry
-from fountainstore.index.index import ROLLED_BACK, Index
+from fountainstore.index.index import Index
+from fountainstore.index.latest import ROLLED_BACK
 from fountainstore.index.publish import refill_reserve
 from fountainstore.index.replication import Inspection, inspect, repair_segments
 from fountainstore.index.segment import Segment
 from fountainstore.index.view import View
 from fountainstore.maintenance.check.reports import UNWRITABLE, Fault, Findings, RepairReport
 from fountainstore.objects.listing import describe
-from fountainstore.objects.packs import read_table
+from fountainstore.objects.tables import read_table
 from fountainstore.packs.catalog import list_blob
 from fountainstore.packs.listing import BlobListing
 

@@ -6,14 +6,15 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
-from fountainstore.errors import Unrecoverable, Unsupported
+from fountainstore.errors import Unrecoverable, Unsupported, printable
 from fountainstore.index.entry import Entry, ExtentKind
 from fountainstore.index.index import Index
 from fountainstore.index.view import View
 from fountainstore.maintenance.check.live_set import LiveSet
 from fountainstore.maintenance.check.reports import Fault, Findings, RepairReport
-from fountainstore.objects.locating import find_blob, missing_pack, read_inline, retold
-from fountainstore.packs.catalog import list_blob
+from fountainstore.objects.reader import read_inline
+from fountainstore.packs.catalog import find_named, list_blob
+from fountainstore.packs.failures import no_shards
 from fountainstore.packs.losses import note_losses
 from fountainstore.packs.reader import BlobReader
 
@@ -35,8 +36,8 @@ class KeyFaultMapper:
 
     def apply(self, report: Findings, missing: Iterable[str]) -> None:
         """`missing` are the blobs that the index names, and of which no file was found."""
-        note = self._live_set.view.state.offline_note()
-        report.faults += [Fault(name, None, missing_pack(name, note)) for name in missing]
+        state = self._live_set.view.state
+        report.faults += [Fault(name, None, str(no_shards(name, state))) for name in missing]
         lost = dict.fromkeys([*report.lost, *missing])
         note_losses(self._index.cluster, self._live_set.view.state, lost)
         faulty = dict.fromkeys([*lost, *(f.key for f in report.faults + report.unknown if f.key)])
@@ -111,7 +112,7 @@ class KeyFaultMapper:
         packed = [each for each in entries.items() if each[1].extents[0].kind in _MOVABLE]
         cluster, readable = self._index.cluster, {}
         with suppress(Unrecoverable, Unsupported):
-            folder, manifest = find_blob(cluster, list_blob(cluster, name), name)
+            folder, manifest = find_named(cluster, list_blob(cluster, name), name)
             if replace(folder, state=replace(folder.state, offline={})).lacks_symbols(manifest):
                 return {}
             with BlobReader(folder, manifest, name) as stored:
@@ -147,3 +148,7 @@ def _for_each_key(
 def _in_key_order(fault: Fault) -> tuple[bool, str]:
     """The order of the packs means nothing to the user."""
     return fault.key is None, fault.key or ""
+
+
+def retold(message: str, blob: str, key: str) -> str:
+    return message.replace(blob, printable(key))

@@ -4,6 +4,7 @@ Maintenance in format 2: it works on packs and segments, and speaks of the user'
 Maintenance without the password. It can check and copy the index, but not read it.
 """
 
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -40,10 +41,9 @@ from fountainstore.maintenance.check.reports import (
     RepairReport,
     ignore_key,
 )
-from fountainstore.maintenance.gc.sweeper import Sweeper
 from fountainstore.objects.moving import Mover, entries_in, with_room_for
-from fountainstore.objects.packs import mark_indexed
-from fountainstore.objects.transaction import slot_of
+from fountainstore.objects.tables import mark_indexed
+from fountainstore.objects.transaction import entry_id
 from fountainstore.packs.info import WHOLE_COPIES, OnError
 from fountainstore.packs.listing import BlobListing
 from fountainstore.packs.losses import note_losses
@@ -51,7 +51,7 @@ from fountainstore.packs.names import encode_key, sole_version
 from fountainstore.packs.scan import Scan
 from fountainstore.shards.layout import Layouts
 from fountainstore.system.progress import no_progress
-from fountainstore.system.tags import TAG_LENGTH
+from fountainstore.system.tags import TAG_LENGTH, has_ended
 from fountainstore.system.threads import cached_property
 from fountainstore.system.times import datetime_of
 
@@ -88,7 +88,7 @@ class PackInventory(IndexedInventory):
 
     def suppose_a_gc(self) -> datetime | None:
         view = self._index.load_committed_view()
-        self._index.supposed = plan_expiry(self._index, view).horizon or NO_HORIZON
+        self._index.assumed_horizon = plan_expiry(self._index, view).horizon or NO_HORIZON
         return datetime_of(view.horizon.since_ns) if self.state.settings.keep_seconds else None
 
     def scan(self) -> Scan:
@@ -145,8 +145,8 @@ class PackInventory(IndexedInventory):
             return False
         if pack in self._named_packs or pack in self._live_set.view.aborted:
             return False
-        sweeper = Sweeper(self._cluster, GRACE_SECONDS, dry_run=True)
-        return bool(folder.files) and not sweeper.is_idle(folder.files, pack[-TAG_LENGTH:])
+        is_recent = any(time.time() - file.entry.modified < GRACE_SECONDS for file in folder.files)
+        return is_recent and not has_ended(pack[-TAG_LENGTH:])
 
     def tally(self, health: Health) -> Tally:
         assert health.manifest
@@ -287,7 +287,7 @@ class PackInventory(IndexedInventory):
             raise_if_exhausted(error)
             report.faults.append(Fault(None, None, f"not repaired: {error}"))
         stranded = (each for entries in mapper.stranded.values() for each in entries.items())
-        moved = dict.fromkeys(label for label, entry in stranded if slot_of(entry) in mover.moved)
+        moved = dict.fromkeys(label for label, entry in stranded if entry_id(entry) in mover.moved)
         report.mended += [fault for fault in report.faults if fault.key in moved]
         report.faults = [fault for fault in report.faults if fault.key not in moved]
         report.repaired += moved

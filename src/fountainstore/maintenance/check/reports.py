@@ -92,15 +92,6 @@ class GcReport:
         return REPAIRABLE if self.faults else HEALTHY
 
 
-@dataclass
-class UpgradeReport:
-    """What `upgrade` did."""
-
-    format: int
-    objects: int = 0  # Those that got an entry in the index.
-    was_needed: bool = True  # False if the store was in this format already.
-
-
 @dataclass(frozen=True)
 class TargetStatus:
     """One target."""

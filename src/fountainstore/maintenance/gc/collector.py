@@ -6,30 +6,28 @@ gc in format 2. Only a committed entry frees anything, and nothing is judged wit
 from contextlib import suppress
 
 from fountainstore.backends.protocol import INDEX
-from fountainstore.errors import REINDEX, CannotKeepPromise, Damaged
+from fountainstore.errors import REINDEX, CannotKeepPromise, Damaged, StaleListing
 from fountainstore.index.compaction import compact, lacks_room_to_merge
 from fountainstore.index.expiry import plan_expiry, record_expiry
 from fountainstore.index.index import Index
 from fountainstore.index.merge import merge, merge_if_due, mergeable
 from fountainstore.index.publish import refill_reserve
 from fountainstore.index.replication import inspect, repair_segments
-from fountainstore.index.segment import StaleListing
 from fountainstore.index.segment_format import NO_HORIZON
 from fountainstore.legacy.adoption import adopt
-from fountainstore.legacy.format_1 import needs_format_2
+from fountainstore.legacy.format_1 import superseded
+from fountainstore.legacy.migration import migrate_for_write
 from fountainstore.maintenance.check.index_faults import OF_THE_INDEX
 from fountainstore.maintenance.check.live_set import LiveSet
 from fountainstore.maintenance.check.reports import Fault, GcReport, OnObject
 from fountainstore.maintenance.gc.aborting import clear_marks, is_expired
 from fountainstore.maintenance.gc.dead_blobs import DeadBlobs
 from fountainstore.maintenance.gc.forgetting import forget_deletions
-from fountainstore.maintenance.gc.keyed_gc import KeyedGc
 from fountainstore.maintenance.gc.repacking import Repacking
 from fountainstore.maintenance.gc.stale_uploads import end_stale_uploads
 from fountainstore.maintenance.gc.sweeper import BlobSummary, Sweeper, summarize_blobs
 from fountainstore.objects.listing import describe
-from fountainstore.objects.packs import mark_indexed
-from fountainstore.packs.catalog import require_format_1
+from fountainstore.objects.tables import mark_indexed
 from fountainstore.packs.info import ignore_error
 from fountainstore.packs.scan import BlobScan, Scan
 from fountainstore.shards.layout import Layouts
@@ -79,7 +77,7 @@ class PackGc:
         if expiry.doubt:
             self._sweeper.cluster.warn(expiry.doubt)
         if self._report.dry_run:
-            self._index.supposed = expiry.horizon or NO_HORIZON
+            self._index.assumed_horizon = expiry.horizon or NO_HORIZON
         else:
             # Without room for a mere witness, gc must still free what it can.
             with suppress(*[CannotKeepPromise] * (not expiry.horizon)):
@@ -141,11 +139,16 @@ def _lost_keys(live_set: LiveSet, blobs: list[BlobSummary]) -> set[str]:
 def collect(
     sweeper: Sweeper, layouts: Layouts, forget: bool, trust_clock: bool, progress: OnObject
 ) -> GcReport:
-    """Run the gc of the store's format."""
-    state = sweeper.cluster.read_state()
-    if state.settings.is_indexed:
-        return PackGc(sweeper, layouts, forget).run(trust_clock, progress)
-    require_format_1(state, "gc cannot run")
-    if forget:
-        raise needs_format_2("--forget")
-    return KeyedGc(sweeper).run(progress)
+    """Run gc. A format 1 store is migrated first, except in a dry run."""
+    cluster, report = sweeper.cluster, sweeper.report
+    if not report.dry_run:
+        try:
+            migrate_for_write(cluster)
+        except CannotKeepPromise as error:
+            report.faults.append(Fault(None, None, f"nothing was freed: {error}"))
+            return report
+    elif not (state := cluster.read_state()).settings.is_indexed:
+        for folder in Scan(state, ""):
+            sweeper.free(state, superseded(folder, folder.newest) if folder.newest else [])
+        return report
+    return PackGc(sweeper, layouts, forget).run(trust_clock, progress)

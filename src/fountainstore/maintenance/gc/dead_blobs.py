@@ -8,12 +8,12 @@ from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
 from fountainstore.index.segment import aborted_packs, packs_of
 from fountainstore.index.view import View
-from fountainstore.legacy.adoption import is_held, key_of
+from fountainstore.legacy.adoption import is_complete, key_of
 from fountainstore.maintenance.check.index_faults import forgotten, unknown_members
 from fountainstore.maintenance.gc.aborting import abort_packs
 from fountainstore.maintenance.gc.sweeper import BlobSummary, Sweeper
 from fountainstore.objects.freeing import are_superseded
-from fountainstore.objects.packs import Table, tables_in
+from fountainstore.objects.tables import Table, tables_in
 from fountainstore.packs.catalog import list_blob, load_manifest
 from fountainstore.packs.listing import BlobListing, File
 from fountainstore.packs.names import pack_folder
@@ -107,5 +107,5 @@ class DeadBlobs:
 def _is_wreck(blob: BlobListing) -> bool:
     """Say whether a put of format 1 never published this, or too few targets hold it."""
     with suppress(Unrecoverable, Unsupported):
-        return not blob.holders(blob.live) or not is_held(blob, load_manifest(blob))
+        return not blob.holders(blob.live) or not is_complete(blob, load_manifest(blob))
     return False

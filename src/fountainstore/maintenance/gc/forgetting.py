@@ -1,10 +1,9 @@
 """Drop the record of deletions, once nothing is left that they hide."""
 
-from fountainstore.errors import Damaged
+from fountainstore.errors import Damaged, StaleListing
 from fountainstore.index.index import Index
 from fountainstore.index.merge import merge
 from fountainstore.index.publish import SendResult
-from fountainstore.index.segment import StaleListing
 from fountainstore.index.view import View
 from fountainstore.maintenance.check.live_set import LiveSet
 from fountainstore.maintenance.check.reports import Fault, GcReport

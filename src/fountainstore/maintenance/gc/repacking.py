@@ -13,10 +13,10 @@ from fountainstore.maintenance.check.reports import Fault
 from fountainstore.maintenance.gc.sweeper import BlobSummary, Sweeper
 from fountainstore.objects.freeing import are_superseded
 from fountainstore.objects.moving import Mover, entries_in, with_room_for
-from fountainstore.objects.packs import Table, read_table, tables_in
-from fountainstore.objects.transaction import PACK_BYTES, slot_of
+from fountainstore.objects.tables import Table, read_table, tables_in
+from fountainstore.objects.transaction import PACK_BYTES, entry_id
 from fountainstore.packs.catalog import list_blob
-from fountainstore.packs.writer import lack_of_targets
+from fountainstore.packs.failures import lack_of_targets
 from fountainstore.shards.layout import Layouts
 
 SMALL_BYTES = 1 << 20
@@ -146,7 +146,7 @@ class Repacking:
 
     def _free(self, view: View, mover: Mover, name: str, entries: list[Entry] | None) -> bool:
         """The view shows only the move and what came after, so not an entry that stayed behind."""
-        if entries is None or not mover.moved.issuperset(map(slot_of, entries)):
+        if entries is None or not mover.moved.issuperset(map(entry_id, entries)):
             return False
         return are_superseded(self.index, view, entries, name) and self.sweeper.remove_blob(name)
 
@@ -155,11 +155,11 @@ def _to_move(table: Table, view: View) -> list[Entry] | None:
     """Return the entries whose move would leave a blob needless, if there are such."""
     name = table.folder.name
     entries = entries_in(view, name, table.keys())
-    moving = set(map(slot_of, entries))
+    moving = set(map(entry_id, entries))
     for member in table.members:
         history = view.history(member.key)
         here = history.needed_in(name)
-        can_go = all(segment.is_committed and slot_of(entry) in moving for entry, segment in here)
+        can_go = all(segment.is_committed and entry_id(entry) in moving for entry, segment in here)
         is_known = (
             history.committed
             and history.committed.order >= member.order

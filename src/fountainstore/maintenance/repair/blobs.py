@@ -3,17 +3,14 @@
 from collections.abc import Mapping
 from contextlib import suppress
 
-import msgspec
-
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.state import TargetProblem
 from fountainstore.errors import Damaged, FileError, Unrecoverable, printable
 from fountainstore.index.index import Index
-from fountainstore.legacy.put import Put
 from fountainstore.maintenance.check.examine import Health, examine_labels, note_faults
 from fountainstore.maintenance.repair.planning import shard_work
 from fountainstore.objects.moving import Mover, entries_in
-from fountainstore.objects.packs import read_table
+from fountainstore.objects.tables import read_table
 from fountainstore.packs.catalog import (
     list_blob,
     read_manifest,
@@ -22,9 +19,9 @@ from fountainstore.packs.catalog import (
     write_everywhere,
 )
 from fountainstore.packs.listing import BlobListing, File
-from fountainstore.packs.names import FileName, sole_version
+from fountainstore.packs.names import FileName
+from fountainstore.packs.placement import generate_shards
 from fountainstore.packs.reader import BlobReader
-from fountainstore.packs.writer import generate_shards
 from fountainstore.shards.description import Manifest, Placement
 from fountainstore.shards.frames import PACK
 from fountainstore.shards.layout import Layouts
@@ -133,34 +130,16 @@ def retire_revisions(folder: BlobListing, manifest: Manifest) -> None:
     remove_versions(folder.state, outdated_files(folder, manifest))
 
 
-def spread_tombstone(folder: BlobListing) -> dict[str, OSError]:
-    """Copy a deleted key's tombstone to the targets that missed it."""
-    if not folder.newest or folder.live:
-        return {}
-    lacking = set(folder.expected_holders(folder.newest)) - folder.holders(folder.newest)
-    return write_everywhere(folder, FileName(folder.newest, "deleted"), b"", lacking)
-
-
 def recode(cluster: Cluster, layouts: Layouts, health: Health, parity: int) -> int:
-    """Put an object again with a new code, and return the bytes written."""
-    old = health.manifest
-    assert old
-    wanted = msgspec.structs.replace(old, parity=max(parity, old.parity))
-    if sole_version(health.folder.name):
-        return _repack(Index(cluster), layouts, health.folder, wanted)
-    put = Put(cluster, layouts, old.key, old.contents.attributes, recoding=wanted)
-    with BlobReader(health.folder, old) as stored:
-        return put.take(stored.read(0, old.contents.size)).space
-
-
-def _repack(index: Index, layouts: Layouts, folder: BlobListing, manifest: Manifest) -> int:
-    """Move the objects in a blob that the index names, and free it."""
+    """Move a blob's objects to a pack with a new code, and return the bytes written."""
+    index, folder, manifest = Index(cluster), health.folder, health.manifest
+    assert manifest
     is_pack = PACK in manifest.contents.transforms
     keys = [entry.key for entry in read_table(folder)] if is_pack else [manifest.key]
     entries = index.with_view(
         lambda view: entries_in(view, folder.name, keys), index.load_committed_view()
     )
-    mover = Mover(index, layouts, manifest.parity)
+    mover = Mover(index, layouts, max(parity, manifest.parity))
     mover.take(folder.name, entries)
     mover.commit()
     if len(mover.moved) < len(entries):

@@ -12,7 +12,7 @@ from fountainstore.cluster.state import ClusterState, TargetProblem
 from fountainstore.errors import CannotKeepPromise, require_int
 from fountainstore.maintenance.check.examine import Health
 from fountainstore.packs.listing import geometry_of
-from fountainstore.packs.writer import top_up
+from fountainstore.packs.placement import top_up
 from fountainstore.shards.description import Manifest, Placement, Sharding
 from fountainstore.shards.layout import Layouts
 

@@ -22,6 +22,7 @@ from fountainstore.errors import (
     raise_if_exhausted,
     reason,
 )
+from fountainstore.legacy.migration import migrate_for_write
 from fountainstore.maintenance.check.dispatch import dispatch, require_same_view
 from fountainstore.maintenance.check.examine import (
     Depth,
@@ -40,13 +41,7 @@ from fountainstore.maintenance.check.reports import (
     RepairReport,
     ignore_key,
 )
-from fountainstore.maintenance.repair.blobs import (
-    Unwritten,
-    recode,
-    repair_blob,
-    retire_revisions,
-    spread_tombstone,
-)
+from fountainstore.maintenance.repair.blobs import Unwritten, recode, repair_blob, retire_revisions
 from fountainstore.maintenance.repair.planning import Goal, Room, avoiding, bytes_to_write, plan
 from fountainstore.packs.catalog import list_blob
 from fountainstore.packs.listing import BlobListing, geometry_of
@@ -70,17 +65,28 @@ class Repair:
 
     def run(self, prefix: str) -> RepairReport:
         """Deal first with what listings show, and only then read the rest in search of rot."""
+        if not self.report.dry_run:
+            try:
+                migrate_for_write(self.cluster)
+            except CannotKeepPromise as error:
+                return self._only_check(prefix, error)
         inventory = take_inventory(self.cluster, prefix, self.progress)
         self._repair_markers(inventory.state)
         inventory.begin_repair(self.report, self.depth)
         scan = replace(self, progress=inventory.tell)._repair_blobs(inventory)
-        if inventory.state.settings.is_indexed and not self.report.dry_run:
+        if not self.report.dry_run:
             self._remember_damage(has_read_all=self.depth != "quick" and not prefix)
         inventory.end_repair(self.report, self.layouts, self.goal.parity)
         if self.goal.accept_loss:
             inventory.accept_losses(self.report)
         report_targets(scan, self.report)
         return self.report
+
+    def _only_check(self, prefix: str, obstacle: CannotKeepPromise) -> RepairReport:
+        """Report on a format 1 store that too few targets are left to migrate."""
+        found = replace(self, report=RepairReport(dry_run=True)).run(prefix)
+        found.faults.append(Fault(None, None, f"{UNWRITABLE}: {obstacle}"))
+        return replace(found, repaired=[], mended=[], bytes_written=0, dry_run=False)
 
     def _remember_damage(self, has_read_all: bool) -> None:
         """Call it while the report still names blobs instead of keys."""
@@ -136,11 +142,7 @@ class Repair:
     def _in_visible_need(
         self, folders: Iterable[BlobListing]
     ) -> Iterator[tuple[int, str, bool, int]]:
-        for health, refused in side_by_side(self._first_look, folders):
-            for place, error in refused.items():
-                self._note_unwritable(place, error)
-            if not health:
-                continue
+        for health in filter(None, side_by_side(self._first_look, folders)):
             self.report.objects += 1
             if self._needs_work(health):
                 folder = health.folder
@@ -148,13 +150,12 @@ class Repair:
             elif self.depth == "quick":
                 self.progress(health.key)
 
-    def _first_look(self, folder: BlobListing) -> tuple[Health | None, dict[str, OSError]]:
-        """Judge a blob by its listing, and finish what a delete or an earlier repair began."""
-        refused = {} if self.report.dry_run else spread_tombstone(folder)
+    def _first_look(self, folder: BlobListing) -> Health | None:
+        """Judge a blob by its listing, and finish what an earlier repair began."""
         health = examine(self.cluster, folder, "quick")
         if health and health.manifest and not (self.report.dry_run or self._needs_work(health)):
             retire_revisions(health.folder, health.manifest)
-        return health, {folder.state.where(target): error for target, error in refused.items()}
+        return health
 
     def _needs_work(self, health: Health) -> bool:
         return bool(health.faults(self.goal.parity) or health.unknown or self.goal.rebalance)

@@ -1,0 +1,314 @@
+"""Collect many puts and deletes, and commit them all at once or in slices."""
+
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from itertools import chain, islice
+from typing import Self
+
+from fountainstore.errors import (
+    FountainstoreError,
+    InvalidValue,
+    ObjectNotFound,
+    StoreFull,
+    printable,
+)
+from fountainstore.index.entry import METADATA_UPDATE, PURGE, Entry
+from fountainstore.index.index import Index
+from fountainstore.index.view import View
+from fountainstore.local.inputs import Input, consume
+from fountainstore.objects.ingest import (
+    CompressionQueue,
+    EntryWriter,
+    PendingEntry,
+    Queued,
+    Uncompressed,
+)
+from fountainstore.objects.reader import only_a_directory
+from fountainstore.objects.reclaiming import Reclaimer
+from fountainstore.objects.transaction import PACK_BYTES, Transaction
+from fountainstore.packs.failures import not_found
+from fountainstore.packs.info import Description
+from fountainstore.packs.names import encode_key
+from fountainstore.shards.description import Attributes
+from fountainstore.shards.frames import FRAME_BYTES, Small
+from fountainstore.shards.layout import Layouts
+from fountainstore.system.files import Data
+from fountainstore.system.progress import Progress, no_progress
+from fountainstore.system.tags import version_before, version_for_copy
+from fountainstore.system.threads import spawn
+
+SLICE_MEMBERS = 20_000
+SLICE_SECONDS = 30
+# A deleted key counts as so many times its length. A slice of deletions then has at most 2 MiB of
+# keys, and its segment fits into the reserve of a full disk.
+_KEY_WEIGHT = 16
+
+
+def tombstone(key: str, version: str | None = None) -> PendingEntry:
+    """Return a deletion. With a `version` it ranks just above that one, so later puts survive it."""
+    return PendingEntry(
+        Entry(key, version_for_copy(version) if version else "", "", time.time_ns())
+    )
+
+
+def require_object(index: Index, view: View | None, key: str) -> None:
+    """Raise unless a key can be deleted. A directory that is not empty cannot."""
+
+    def check(view: View) -> None:
+        if not (entry := view.history(key).current):
+            raise not_found(view.state, key)
+        if not entry.is_object and any(each.current for each in view.scan([], key, f"{key}\0")):
+            raise only_a_directory(key)
+
+    index.with_view(check, view)
+
+
+class Changes(ABC):
+    """The puts and deletes of a `with` block. Threads may share it.
+
+    An object that cannot be read fails alone. But after an error that may have dropped other
+    changes, such as a pack that could not be written, every further call raises that error.
+    """
+
+    def __init__(
+        self, index: Index, layouts: Layouts, reclaimer: Reclaimer, before_write: Callable[[], None]
+    ) -> None:
+        """`before_write` is called at the first change, so an empty block writes nothing."""
+        self._index, self._new_transaction = index, partial(Transaction, index, layouts)
+        self._reclaimer, self._before_write = reclaimer, cache(before_write)
+        self._transaction, self._queue = self._new_transaction(), CompressionQueue()
+        self._lock = threading.Lock()
+        self._failure: BaseException | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        with self._lock, self._reclaimer.if_full():
+            try:
+                self._end(error)
+                if isinstance(error, StoreFull):
+                    raise error  # Again, for the reclaimer to see it.
+            except BaseException:
+                self._transaction.abort()
+                raise
+            finally:
+                ended = "this batch has ended. Use it inside its `with` block."
+                self._failure = InvalidValue(ended)
+
+    def put(self, description: Description, pieces: Iterator[Data]) -> int:
+        """Add an object, and return its size."""
+        self._begin_change()
+        first = list(islice(pieces, 2))
+        if len(first) < 2 and sum(map(len, first)) <= FRAME_BYTES:
+            data = b"".join(first)
+            self._add(Uncompressed(description, Small.of(data, description.attributes)))
+            return len(data)
+        writer = EntryWriter(description.key, self._transaction.begin_pack)
+        pending = writer.write_all(chain(first, pieces), lambda: description)
+        self._add(pending)
+        return pending.entry.size
+
+    def put_input(
+        self, description: Description, data: Input, progress: Progress = no_progress
+    ) -> int:
+        """Add bytes, a stream or a path, and return the size.
+
+        A path's own status goes before the given attributes, which are those of its directories.
+        """
+
+        def add(pieces: Iterator[Data], own: Attributes) -> int:
+            attributes = own + description.attributes if own else ()
+            return self.put(description._replace(attributes=attributes), pieces)
+
+        encode_key(description.key)
+        return consume(data, progress, add)
+
+    def delete(self, key: str, version: str | None = None) -> None:
+        """Delete a key. With a `version`, a put that has replaced that version stays."""
+        self._add(tombstone(key, version))
+
+    def _begin_change(self) -> None:
+        self._require_no_failure()
+        self._before_write()
+
+    def _require_no_failure(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def _add(self, item: Queued) -> None:
+        self._begin_change()
+        with self._exclusively():
+            self._accept(item)
+
+    @contextmanager
+    def _exclusively(self) -> Iterator[None]:
+        """Hold the lock. An error in the block may have dropped changes, so it is remembered."""
+        with self._lock:
+            self._require_no_failure()
+            try:
+                yield
+            except BaseException as error:
+                self._failure = error
+                raise
+
+    def _accept(self, item: Queued) -> None:
+        self._take(self._queue.push(item))
+
+    @abstractmethod
+    def _take(self, ready: list[PendingEntry]) -> None:
+        """Add entries whose bytes are compressed to the transaction."""
+
+    @abstractmethod
+    def _end(self, error: BaseException | None) -> None:
+        """Commit or abort, now that the block has ended."""
+
+
+class AtomicChanges(Changes):
+    """Commits everything at the end of the block, or nothing if the block raises."""
+
+    def __init__(
+        self, index: Index, layouts: Layouts, reclaimer: Reclaimer, before_write: Callable[[], None]
+    ) -> None:
+        super().__init__(index, layouts, reclaimer, before_write)
+        self._view: View | None = None
+        self._exists: dict[str, bool] = {}  # For each key that this batch changes.
+
+    def put(self, description: Description, pieces: Iterator[Data]) -> int:
+        size = super().put(description, pieces)
+        self._exists[description.key] = True
+        return size
+
+    def delete(self, key: str, version: str | None = None) -> None:
+        self._begin_change()
+        if key not in self._exists:
+            self._require_object(key)
+        elif not self._exists[key]:
+            raise ObjectNotFound(f"there is no object {printable(key)}: this batch deletes it")
+        super().delete(key, version)
+        self._exists[key] = False
+
+    def _require_object(self, key: str) -> None:
+        """Check many deletes against one view, and load a new one only if a key is not in it."""
+        with suppress(ObjectNotFound):
+            if self._view:
+                return require_object(self._index, self._view, key)
+        self._view = self._index.load_view()
+        return require_object(self._index, self._view, key)
+
+    def _take(self, ready: list[PendingEntry]) -> None:
+        for pending in ready:
+            self._transaction.add(pending)
+
+    def _end(self, error: BaseException | None) -> None:
+        if error:
+            self._transaction.abort()
+            return
+        with self._transaction:
+            self._require_no_failure()  # The caller may have caught it, and carried on.
+            self._take(self._queue.drain())
+
+
+class BulkChanges(Changes):
+    """Commits in slices, each in the background while the next is collected."""
+
+    def __init__(
+        self, index: Index, layouts: Layouts, reclaimer: Reclaimer, before_write: Callable[[], None]
+    ) -> None:
+        super().__init__(index, layouts, reclaimer, before_write)
+        self._committing: tuple[Transaction, Future[None]] | None = None
+        self._size, self._due = 0, time.monotonic() + SLICE_SECONDS
+        self._has_checked = False
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        try:
+            super().__exit__(kind, error, traceback)
+        finally:
+            if self._committing:
+                self._committing[0].is_cancelled = True
+
+    def put(self, description: Description, pieces: Iterator[Data]) -> int:
+        if not self._has_checked:  # Fail before a whole slice is read, if nothing can be written.
+            self._begin_change()
+            self._transaction.check(description.key)
+            self._has_checked = True
+        return super().put(description, self._ending_due_slices(pieces))
+
+    def update_metadata(self, description: Description, blake3: str) -> None:
+        """Give an object new attributes and file metadata, provided that it has these bytes."""
+        entry = Entry(
+            description.key,
+            version="",
+            revision="",
+            written_ns=0,
+            kind=METADATA_UPDATE,
+            blake3=bytes.fromhex(blake3),
+            attributes=description.attributes,
+            file_metadata=description.file_metadata,
+        )
+        self._add(PendingEntry(entry))
+
+    def purge(self, entry: Entry, since_ns: int) -> None:
+        """Erase a key's versions below a committed entry. The oldest was written at `since_ns`."""
+        purge = Entry(entry.key, version_before(entry.version), "", since_ns, PURGE)
+        self._add(PendingEntry(purge))
+
+    def _ending_due_slices(self, pieces: Iterator[Data]) -> Iterator[Data]:
+        """Pass the pieces on, and commit on time what is finished while a large object is read."""
+        for piece in pieces:
+            yield piece
+            if time.monotonic() >= self._due:
+                with self._exclusively():
+                    self._end_slice_if_due()
+
+    def _accept(self, item: Queued) -> None:
+        super()._accept(item)
+        self._end_slice_if_due()
+
+    def _take(self, ready: list[PendingEntry]) -> None:
+        for pending in ready:
+            self._transaction.add(pending, write_packs=False)  # The commit does, in the background.
+            self._size += pending.pack.size if pending.pack else len(pending.stored)
+            if pending.entry.is_deleted:
+                self._size += _KEY_WEIGHT * len(pending.entry.key)
+            is_full = self._size >= PACK_BYTES or len(self._transaction.pending) >= SLICE_MEMBERS
+            if is_full or self._transaction.fills_a_pack:
+                self._end_slice()
+
+    def _end(self, error: BaseException | None) -> None:
+        """Commit the rest, even after the caller's own error, as single puts would have been.
+
+        After Ctrl-C, or a failure of ours, nothing more is written.
+        """
+        if error and (self._failure or not isinstance(error, Exception)):
+            self._transaction.abort()
+            return
+        try:
+            self._require_no_failure()
+            self._take(self._queue.drain())
+            self._end_slice()
+            self._wait()
+        except FountainstoreError:
+            if not error:  # Otherwise this one would hide it.
+                raise
+
+    def _end_slice_if_due(self) -> None:
+        if time.monotonic() >= self._due:
+            self._take(self._queue.drain())
+            self._end_slice()
+
+    def _end_slice(self) -> None:
+        self._wait()  # Slices commit in order, so that a later one gets a higher version.
+        ended, self._transaction = self._transaction, self._new_transaction()
+        self._size, self._due = 0, time.monotonic() + SLICE_SECONDS
+        if ended.pending:
+            self._committing = ended, spawn(ended.commit)
+
+    def _wait(self) -> None:
+        if self._committing:
+            self._committing[1].result()
