@@ -38,8 +38,8 @@ RARE = {
     "an upload is completed while a drain moves its parts": ("uploads beside faults", 832),
     "a late pin holds a target until gc": ("uploads beside faults", 882),
     "the one marker that names a new target lands unconfirmed": ("everything, encrypted", 1946),
-    "a failed move was settled until a target was rolled back": ("everything", 2673),
-    "a target is removed before a failed write is taken back": ("everything", 4688),
+    "a failed move was replicated until a target was rolled back": ("everything", 2673),
+    "a target is removed before a failed write is rolled back": ("everything", 4688),
 }
 
 

@@ -70,7 +70,7 @@ def packs_come_before_the_segment(patch, world):
 
 
 @guard("a segment reaches few targets", first_seed=49)
-def a_write_needs_a_settled_segment(patch, world):
+def a_write_needs_a_replicated_segment(patch, world):
     patch.setattr(
         transaction, "lack_of_targets", lambda state, usable, parity: None if usable else "no"
     )
@@ -114,12 +114,12 @@ def a_listing_meets_a_segment_or_its_successor(patch, world):
 
 
 @guard("a segment reaches few targets", first_seed=374)
-def only_a_settled_segment_is_firm(patch, world):
+def only_a_replicated_segment_is_committed(patch, world):
     patch.setattr(IndexListing, "is_replicated", lambda listing, name: True)
 
 
 @guard("a put sleeps while gc runs")
-def a_writer_looks_for_marks_and_voids(patch, world):
+def a_writer_looks_for_marks_and_aborts(patch, world):
     patch.setattr(
         Transaction, "_confirm", lambda transaction, *given: transaction._index.load_view()
     )
@@ -146,12 +146,12 @@ def gc_looks_again_after_marking(patch, world):
 
 
 @guard("a put sleeps while gc runs")
-def gc_publishes_a_void_before_it_removes(patch, world):
+def gc_publishes_an_abort_before_it_removes(patch, world):
     patch.setattr(aborting, "record", lambda *given, **named: None)
 
 
 @guard("a put sleeps while gc runs", first_seed=167)
-def a_marked_segment_is_not_firm(patch, world):
+def a_marked_segment_is_not_committed(patch, world):
     def blind(real, view, listing, *rest):
         marks, listing.marks = listing.marks, {}
         real(view, listing, *rest)
@@ -185,7 +185,7 @@ def a_merge_removes_inputs_only_where_the_result_is(patch, world):
 
 
 @guard("merges reach only some targets")
-def needless_segments_stay_on_a_target_that_lacks_a_firm_one(patch, world):
+def needless_segments_stay_on_a_target_that_lacks_a_committed_one(patch, world):
     def careless(real, found):
         found.view.listing.holding_all = lambda names, targets: list(targets)
         return real(found)
@@ -198,7 +198,7 @@ def a_compaction_spares_a_target_that_lacks_another_segment(patch, world):
     patch.setattr(IndexListing, "holding_all", lambda listing, names, targets: list(targets))
 
 
-@guard("a block is ruined everywhere", first_seed=44)
+@guard("a block is corrupt everywhere", first_seed=44)
 def a_lost_entry_frees_nothing(patch, world):
     def trusting(take, index, view):
         live_set = take(index, view)
@@ -225,7 +225,7 @@ def a_failed_writer_leaves_its_packs_to_gc(patch, world):
 
 @guard("a put sleeps through a drain", first_seed=25)
 def a_drain_waits_out_those_who_have_not_heard_of_it(patch, world):
-    patch.setattr(ClusterState, "outlast", lambda state: None)
+    patch.setattr(ClusterState, "wait_until_stale", lambda state: None)
 
 
 @guard("a target returns or is rolled back", first_seed=4)
@@ -241,8 +241,8 @@ def a_reader_looks_again(patch, world):
     patch.setattr(VersionReader, "_follow", lambda reader, error: False)
 
 
-@guard("a block is ruined everywhere", first_seed=11)
-def a_ruined_block_makes_keys_unavailable(patch, world):
+@guard("a block is corrupt everywhere", first_seed=11)
+def a_corrupt_block_makes_keys_unavailable(patch, world):
     patch.setattr(CorruptRange, "hides", lambda corruption, key, version: False)
 
 
@@ -283,7 +283,7 @@ def a_pin_holds_the_parts(patch, world):
 
 
 @guard("an upload is completed beside its end", first_seed=358)
-def a_pin_goes_only_once_its_pack_is_void(patch, world):
+def a_pin_goes_only_once_its_pack_is_aborted(patch, world):
     patch.setattr(stale_uploads, "abort_packs", lambda index, packs: set(packs))
     patch.setattr(dead_blobs, "abort_packs", lambda index, packs: set())
 

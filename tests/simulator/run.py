@@ -143,7 +143,7 @@ def _observe(patch, world):
         patch, VersionReader, "_follow", count("a reader follows a move", lambda moved, *_: moved)
     )
     around(patch, View, "history_from", count("a move loses to a write", outranks_a_move))
-    around(patch, replication, "merge", count("a segment is settled by another"))
+    around(patch, replication, "merge", count("a segment is replicated by another"))
     around(patch, replication, "_copy_of", count("a segment is copied"))
     if world.scenario.starts_full:
         around(patch, transaction, "send", count("the reserve is spent", spends))

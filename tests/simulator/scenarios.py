@@ -75,7 +75,7 @@ SCENARIOS = {
         ("put", "put delete", "gc repair", "get"),
         "torn death",
         hot=("commit segment", "delete segment", "gc: list packs"),
-        meets=("a segment is settled by another", "a target dies"),
+        meets=("a segment is replicated by another", "a target dies"),
         keys=("a",),
         operations=2,
         deaths=0.01,
@@ -144,10 +144,10 @@ SCENARIOS = {
         operations=2,
         starts_full=True,
     ),
-    "a block is ruined everywhere": Scenario(
+    "a block is corrupt everywhere": Scenario(
         "pack put put",
         ("put pack", "gc merge repair", "get list"),
-        "ruin",
+        "corrupt",
         meets=("a key is unavailable",),
         mishaps=0.1,
     ),

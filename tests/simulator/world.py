@@ -136,7 +136,7 @@ class World:
             data[int(place * len(data))] ^= 1
             path.write_bytes(data)
         self.is_corrupt = True
-        return f"a block is ruined: {name}"
+        return f"a block is corrupt: {name}"
 
     def calm(self):
         """End the faults. A dead disk stays dead."""
