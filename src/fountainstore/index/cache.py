@@ -34,7 +34,7 @@ class Cache:
         self.blocks = SharedLru[list[Entry]](96)  # Decoded, by segment and number.
         self.unpacked = SharedLru[bytes](256)  # The same blocks, only decompressed.
         self.intact = SharedLru[bool](256)  # Whether all of a segment's blocks could be read.
-        # The segments that have failed once. It is None where the index cannot be listed again.
+        # The segments that have failed once. None if the index cannot be listed again.
         self.failures: SharedLru[bool] | None = SharedLru(256)
         self.unmergeable: set[str] = set()  # The segments that are corrupt, or too large to merge.
         self.listed: frozenset[str] = frozenset()  # Those that an earlier listing or write showed.

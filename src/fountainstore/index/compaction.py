@@ -34,7 +34,7 @@ class Rewrite(NamedTuple):
 
 
 def lacks_room_to_merge(view: View) -> bool:
-    """Say whether some target has no room for a second copy of the index."""
+    """Return True if some target has no room for a second copy of the index."""
     size = sum(segment.size for segment in view.segments)
     free = free_bytes(view.state, view.listing.deletion_targets)
     return any(each < size for each in free.values())
@@ -70,7 +70,7 @@ def compact(index: Index, view: View) -> None:
 
 
 def _rewrites(view: View) -> Iterator[Rewrite]:
-    """Yield the segments by what is left of them, the smallest first and in groups."""
+    """Yield groups of segments to rewrite, those with the fewest live bytes first."""
     committed = mergeable(view)
     sizes = {segment: _size_after(view, segment, committed) for segment in committed}
     group, total = list[Segment](), 0

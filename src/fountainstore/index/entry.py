@@ -1,4 +1,4 @@
-"""Entries: facts about one version of one key, which never change."""
+"""The entries of the index. Each describes one version of one key, and never changes."""
 
 from collections.abc import Mapping
 from enum import IntEnum
@@ -23,8 +23,7 @@ from fountainstore.shards.description import (
 from fountainstore.shards.frames import ZSTD
 
 MAX_METADATA_BYTES = 4096
-# The kinds of entry. A metadata update gives the object below it another status, and leaves its bytes.
-# A purge stands for all the versions below it, which are gone. A step belongs to an upload.
+# The kinds of entry. A purge stands in for all the versions below it, which were erased.
 DELETED, FILE, METADATA_UPDATE, PURGE, UPLOAD_EVENT = range(5)
 CLOCK_KEY = ""  # No object has it. Its tombstones record the time at which gc ran.
 
@@ -37,12 +36,12 @@ class ExtentKind(IntEnum):
     INLINE = 0
     SHARED_PACK = 1
     OWN_PACK = 2
-    FORMAT_1 = 3  # A blob of format 1, where it has always been.
+    FORMAT_1 = 3  # A blob in its key's folder, from before the migration.
     PART = 4  # A pack of an upload, which is never moved.
 
 
 class Extent(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
-    """The frames of so many bytes of an object."""
+    """`size` bytes of an object, stored as frames from `start` to `end` of a blob or entry."""
 
     kind: ExtentKind
     blob: IdOrNone  # The version of the pack or blob.
@@ -64,19 +63,19 @@ class Extent(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, g
 
 
 class UploadEvent(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
-    """What has happened in an upload, which gathers an object in parts."""
+    """One event of a multipart upload."""
 
     upload: VersionId
     what: Literal["begin", "part", "pin", "unpin", "end"]
     number: Size = 0  # Of a part.
-    pin: IdOrNone = ""  # The pack that is to join the parts. An unpin or an end lets it go.
+    pin: IdOrNone = ""  # The pack of a completion. An unpin or an end releases it.
 
 
 class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """A version of a key. It gets a higher revision when its bytes are moved."""
 
     key: Annotated[str, Meta(max_length=MAX_KEY_BYTES)]
-    version: IdOrNone  # None only until it is written.
+    version: IdOrNone  # Empty until it is written.
     revision: IdOrNone
     written_ns: Nanoseconds
     kind: int = DELETED
@@ -87,7 +86,7 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     extents: tuple[Extent, ...] = ()
     inline: bytes = b""
     file_metadata: FileMetadata = PLAIN
-    headers: dict[str, str] = {}  # What the S3 gateway knows of it.
+    headers: dict[str, str] = {}  # The S3 gateway's: content headers, checksums and the ETag.
     event: UploadEvent | None = None
 
     @classmethod
@@ -99,11 +98,19 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         blob: str = "",
     ) -> "Entry":
         """Describe an object that is one extent."""
-        key, _, metadata, file_metadata, headers = description
-        facts = contents.size, bytes.fromhex(contents.blake3), contents.attributes, dict(metadata)
-        place = (Extent.of(contents, kind, blob),), b""
         return cls(
-            key, "", "", contents.written_ns, FILE, *facts, *place, file_metadata, dict(headers)
+            description.key,
+            version="",
+            revision="",
+            written_ns=contents.written_ns,
+            kind=FILE,
+            size=contents.size,
+            blake3=bytes.fromhex(contents.blake3),
+            attributes=contents.attributes,
+            metadata=dict(description.metadata),
+            extents=(Extent.of(contents, kind, blob),),
+            file_metadata=description.file_metadata,
+            headers=dict(description.headers),
         )
 
     @classmethod
@@ -120,12 +127,12 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
     @property
     def order(self) -> tuple[str, str]:
-        """Of the entries of one key, the highest wins."""
+        """Its rank among the entries of its key. The highest wins."""
         return self.version, self.revision
 
     @property
     def arrival(self) -> str:
-        """The write that made it. The tombstone of one version ranks far below its own write."""
+        """The write that made it. For the tombstone of one old version, that is its revision."""
         return max(self.order) if self.kind == DELETED else self.version
 
     @property
@@ -133,27 +140,27 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return self.kind in (DELETED, PURGE)
 
     @property
-    def only_frees(self) -> bool:
-        """Whether even a full disk must take it."""
+    def frees_space(self) -> bool:
+        """Whether it only deletes or releases something, so that even a full disk must take it."""
         return self.event.what in ("unpin", "end") if self.event else self.is_deleted
 
     @property
-    def is_under_way(self) -> bool:
-        """Whether it is a step that lets nothing go."""
-        return self.event is not None and not self.only_frees
+    def continues_upload(self) -> bool:
+        """Whether it is the begin, a part or a pin of an upload."""
+        return self.event is not None and not self.frees_space
 
     @property
     def is_move(self) -> bool:
-        """Of an entry that is yet to be written: whether it only takes its bytes elsewhere."""
+        """Whether this unwritten entry only gives an existing version's bytes a new place."""
         return bool(self.version and self.extents)
 
     @property
     def is_object(self) -> bool:
-        """Whether it counts as one in reports, which a directory does not."""
+        """Whether reports count it as an object. They do not count directories."""
         return not (self.is_deleted or self.event) and self.file_metadata.kind != "directory"
 
     def ends_history(self, horizon: str) -> bool:
-        """Say whether the versions below it have expired."""
+        """Return True if the versions below it have expired or were purged."""
         return self.kind == PURGE or self.arrival <= horizon
 
     @property
@@ -167,7 +174,7 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
     @property
     def is_multipart(self) -> bool:
-        """Whether it is the parts of an upload. Its first extent is then the pack that lists it."""
+        """Whether its bytes are an upload's parts. Its first extent is then an empty pack."""
         return len(self.extents) > 1 and all(each.kind == ExtentKind.PART for each in self.extents)
 
     @property
@@ -177,17 +184,18 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
     @property
     def contents(self) -> Contents:
-        """Describe the object. Where it lies is said only if it is one extent."""
+        """Describe the object. The stored range is that of its first part."""
         return self._describe(self.parts[0], self.size, self.blake3)
 
     def contents_of(self, part: Extent) -> Contents:
-        """Describe one of its extents to a reader of that home's stored bytes."""
+        """Describe one of its extents, as a `FrameReader` needs it."""
         whole = part if self.is_multipart else self
         return self._describe(part, whole.size, whole.blake3)
 
     def _describe(self, extent: Extent, size: int, digest: bytes) -> Contents:
-        facts = size, digest.hex(), extent.end, (ZSTD,) * extent.compressed, self.written_ns
-        return Contents(*facts, self.attributes, extent.start)
+        start, end, hash = extent.start, extent.end, digest.hex()
+        transforms = (ZSTD,) if extent.compressed else ()
+        return Contents(size, hash, end, transforms, self.written_ns, self.attributes, start)
 
     @property
     def folders(self) -> list[str]:
@@ -209,9 +217,10 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return msgspec.structs.replace(self, extents=(extent,), inline=inline)
 
     def stamped(self, version: str, now_ns: int | None = None) -> "Entry":
-        """Return the entry as a write of this version records it. One that has a version keeps it.
+        """Return the entry with a write's version and time.
 
-        What a write changes has one time, so that the past too shows it whole or not at all.
+        An entry that has a version keeps it, and gets a revision instead (invariant 9). All changes
+        of one write share a time, so that a read of the past sees all or none of them.
         """
         keeps_time = now_ns is None or self.is_move or self.kind == PURGE
         written_ns = self.written_ns if keeps_time else now_ns
@@ -221,7 +230,7 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
 
 def check_metadata(metadata: object) -> dict[str, str]:
-    """Return a copy of what a user gives as metadata, or say what is wrong with it."""
+    """Validate a user's metadata, and return a plain copy."""
     if metadata is None:
         return {}
     if not isinstance(metadata, Mapping):

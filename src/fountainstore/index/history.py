@@ -1,6 +1,6 @@
-"""All that the index says of one key, and what follows from it. Nothing here does any I/O.
+"""All the entries of one key, and the rules for what readers see and what gc may free.
 
-A point in a store's past.
+Nothing here does any I/O. A `Moment` selects a point in that history.
 """
 
 import time
@@ -16,21 +16,21 @@ from fountainstore.errors import REINDEX, NotKept, Purged, Unavailable, printabl
 from fountainstore.index.entry import DELETED, PURGE, Entry, Extent
 from fountainstore.index.segment import CorruptRange
 from fountainstore.index.segment_format import Horizon
-from fountainstore.index.uploads import Found, Upload
+from fountainstore.index.uploads import SegmentEntry, Upload
 from fountainstore.local.metadata import looks_alike
 from fountainstore.system.tags import VERSION
 from fountainstore.system.times import EPOCH, datetime_of, spell_time, time_of
 
 When = datetime | timedelta | str
 
-SLACK_NS = 60 * 10**9  # By so much, clocks that are right may differ.
+SLACK_NS = 60 * 10**9  # How far two correct clocks may differ.
 
 
 class Moment(NamedTuple):
-    """A time, or the write of one version, which no wrong clock can displace."""
+    """A point in the past: a time, or a version, which does not depend on any clock."""
 
-    text: str  # As it can be given again.
-    last_ns: int | None = None
+    text: str  # In a form that `Moment.of` accepts.
+    last_ns: int | None = None  # The last nanosecond that it includes. None for a version.
 
     @classmethod
     def of(cls, when: When) -> "Moment":
@@ -53,7 +53,7 @@ class Moment(NamedTuple):
         return entry.written_ns <= self.last_ns
 
     def require_known(self, horizon: Horizon, keeps: bool) -> None:
-        """Raise unless the whole store is known as it was then."""
+        """Raise `NotKept` if this lies before the horizon, so may have gaps (invariant 15)."""
         if self.text < horizon.version if self.last_ns is None else self.last_ns < horizon.since_ns:
             since = spell_time(datetime_of(horizon.since_ns))
             advice = (
@@ -67,7 +67,7 @@ class Moment(NamedTuple):
 
 
 class Horizons(NamedTuple):
-    """Readers go by every segment's horizon. What is freed goes by the committed ones alone."""
+    """Readers use the highest horizon of any segment. Freeing uses the highest committed one."""
 
     seen: str
     committed: str
@@ -75,35 +75,35 @@ class Horizons(NamedTuple):
 
 @dataclass(slots=True)
 class History:
+    """One key's entries, each with the segment that holds it."""
+
     key: str
-    found: list[Found]  # The winner first, and no metadata updates or steps. It may be empty.
+    found: list[SegmentEntry]  # Objects, tombstones and purges, the highest first. It may be empty.
     horizons: Horizons
-    metadata_updates: Sequence[Found] = ()  # The highest first.
-    corruptions: Sequence[CorruptRange] = ()  # Those whose range has this key.
+    metadata_updates: Sequence[SegmentEntry] = ()  # The highest first.
+    corruptions: Sequence[CorruptRange] = ()  # Those that cover this key.
     uploads: Mapping[str, Upload] = field(default_factory=dict)
-    # Maintenance asks about one blob after another, and a key may have a blob for each version.
-    _kept_by_blob: dict[str, list[Found]] | None = None
-    _needed_by_blob: dict[str, list[Found]] | None = None
+    # Cached, since maintenance asks about each blob in turn and every version may have its own.
+    _kept_by_blob: dict[str, list[SegmentEntry]] | None = None
+    _needed_by_blob: dict[str, list[SegmentEntry]] | None = None
 
     @property
     def corruption(self) -> CorruptRange | None:
-        """Set if a later version may be hidden."""
-        return (
-            self._hiding(self.found[0][0].version if self.found else "")
-            if self.corruptions
-            else None
-        )
+        """A corrupt range that may hide a newer version than the highest known one."""
+        if not self.corruptions:
+            return None
+        return self._hiding(self.found[0][0].version if self.found else "")
 
     @property
     def current(self) -> Entry | None:
-        """The entry that a reader gets, unless the key is deleted or was never put."""
+        """The entry that a reader gets, or None if the key is deleted or was never put."""
         self._require_nothing_hidden(self.corruption)
         if not self.found or self.found[0][0].is_deleted:
             return None
         return self._states()[0] if self.metadata_updates else self.found[0][0]
 
     def at(self, moment: Moment | None) -> Entry | None:
-        """Return what was `current` then, or by default is now."""
+        """Return what was `current` then, or raise if that is no longer known (invariant 15)."""
         if not moment:
             return self.current
         states = self._states()
@@ -119,12 +119,12 @@ class History:
 
     @property
     def versions(self) -> list[Entry]:
-        """Each state of the key that is kept, newest first."""
+        """The states of the key that have not expired, newest first."""
         self._require_nothing_hidden(self._hiding(""))
         return [entry for entry in self._states() if entry.kind != PURGE]
 
-    def doubt(self, moment: Moment | None) -> str | None:
-        """Say why the answer for a time may be wrong."""
+    def clock_warning(self, moment: Moment | None) -> str | None:
+        """Return a warning if the versions' times are out of order, so a time may mislead."""
         if not (moment and moment.is_time and self.found[1:]):
             return None
         times = [entry.written_ns for entry in self._states()]
@@ -136,45 +136,51 @@ class History:
         )
 
     def last_write(self, moment: Moment | None) -> str:
-        """Return the version of the last write to it, be that only of a fingerprint."""
+        """Return the version of the last write to the key, even if it changed only metadata."""
         entries = (entry for entry, _ in (*self.found, *self.metadata_updates))
         return max(each.version for each in entries if not moment or moment.includes(each))
 
     def source_of(self, state: Entry) -> Entry:
-        """Return the entry that has the bytes of a state, which may be a retouched one."""
+        """Return the entry that holds a state's bytes. A metadata update has none of its own."""
         return next(entry for entry, _ in self.found if entry.version <= state.version)
 
     @property
-    def kept(self) -> list[Found]:
-        """The entries that readers go by: the highest of each version that has not expired."""
+    def kept(self) -> list[SegmentEntry]:
+        """The entries that readers use: the highest revision of each unexpired version."""
         return _down_to(self.horizons.seen, self.found, only_committed=False)
 
     @property
-    def needed(self) -> list[Found]:
-        """Those that are kept, or would be if a write that is under way came to nothing."""
+    def needed(self) -> list[SegmentEntry]:
+        """The entries whose bytes must not be freed (invariant 7).
+
+        They are the `kept` ones, and those that would be kept if an uncommitted write were lost.
+        """
         return _down_to(self.horizons.committed, self.found, only_committed=True)
 
-    def kept_in(self, blob: str) -> list[Found]:
-        """Return the `kept` and `awaited` entries whose bytes lie in a blob."""
+    def kept_in(self, blob: str) -> list[SegmentEntry]:
+        """Return the `kept` and `open_parts` entries whose bytes lie in a blob."""
         if self._kept_by_blob is None:
-            self._kept_by_blob = _by_blob(self.kept + self.awaited)
+            self._kept_by_blob = _by_blob(self.kept + self.open_parts)
         return self._kept_by_blob.get(blob, [])
 
-    def needed_in(self, blob: str) -> list[Found]:
+    def needed_in(self, blob: str) -> list[SegmentEntry]:
         """Return the `needed` entries whose bytes lie in a blob."""
         if self._needed_by_blob is None:
             self._needed_by_blob = _by_blob(self.needed)
         return self._needed_by_blob.get(blob, [])
 
     @property
-    def waiting(self) -> list[Found]:
-        """The parts that may yet become an object."""
+    def waiting(self) -> list[SegmentEntry]:
+        """The parts that may yet become an object, because their upload is open or pinned."""
         uploads = (each for each in self.uploads.values() if not each.is_finished)
         return [part for upload in uploads for part in upload.parts]
 
     @property
-    def awaited(self) -> list[Found]:
-        """Those whose loss would be one. A pin may come late, to parts that were rightly freed."""
+    def open_parts(self) -> list[SegmentEntry]:
+        """The parts of open uploads, which are the only parts ever reported lost.
+
+        A pin may arrive after an upload has ended and its parts were rightly freed.
+        """
         return [part for upload in self.uploads.values() if upload.begin for part in upload.parts]
 
     def open_upload(self, id: str) -> Upload | None:
@@ -184,35 +190,33 @@ class History:
 
     @property
     def committed(self) -> Entry | None:
-        """The highest entry that is sure to stay. Nothing below it can ever win again."""
+        """The highest committed entry. Nothing below it can ever win again."""
         return next((entry for entry, segment in self.found if segment.is_committed), None)
 
     @property
     def is_gone(self) -> bool:
-        """Whether nothing but the record of a deletion is kept."""
+        """Whether only tombstones are kept."""
         return all(entry.kind == DELETED for entry, _ in self.kept)
 
     def survivors(self, horizon: str) -> list[Entry]:
-        """Return what a merge must repeat. It may see a metadata update without the object below it."""
+        """Return the entries that a merge must keep, which include tombstones (invariant 11).
+
+        A metadata update is kept even without its object, which may be in another segment.
+        """
         entries = [entry for entry, _ in _down_to(horizon, self.found, only_committed=False)]
-        floor = entries[-1].version if entries and entries[-1].ends_history(horizon) else ""
-        done: set[object] = set()
-        for metadata_update, _ in self.metadata_updates:
-            if metadata_update.version > floor and done.isdisjoint(
-                (metadata_update.version, metadata_update.blake3)
-            ):
-                entries.append(metadata_update)
-                done.add(
-                    metadata_update.blake3
-                    if metadata_update.ends_history(horizon)
-                    else metadata_update.version
-                )
+        oldest = entries[-1].version if entries and entries[-1].ends_history(horizon) else ""
+        # Skip duplicates. An update up to the horizon also expires older ones of its bytes.
+        done: set[str | bytes] = set()
+        for update, _ in self.metadata_updates:
+            if update.version > oldest and done.isdisjoint((update.version, update.blake3)):
+                entries.append(update)
+                done.add(update.blake3 if update.ends_history(horizon) else update.version)
         for upload in self.uploads.values():
             entries += upload.survivors
         return entries
 
-    def unforgettable(self, horizon: str) -> list[Entry]:
-        """Return the survivors, less the record of what is deleted or has ended."""
+    def survivors_of_forget(self, horizon: str) -> list[Entry]:
+        """Return what `gc --forget` keeps: the survivors, less deleted keys and ended uploads."""
         finished = {id for id, upload in self.uploads.items() if upload.is_finished}
         is_gone = self.is_gone
         return [
@@ -222,15 +226,15 @@ class History:
         ]
 
     def knows(self, member: Entry) -> bool:
-        """Say whether the index has this entry of a pack's table, or a later word."""
+        """Return True if the index has this entry of a pack's table, or a higher one."""
         if member.event and (upload := self.uploads.get(member.event.upload)):
             return upload.knows(member)
         return bool(self.found) and self.found[0][0].order >= member.order
 
     def accounts_for(self, member: Entry) -> bool:
-        """Say whether a committed entry has the bytes that a pack lists so, or has let them expire.
+        """Return True if a committed entry holds this pack member's bytes, or has expired them.
 
-        A pack's table may give a lower version than its write got.
+        Hashes are compared too, since a pack's table may give a lower version than its write got.
         """
         return any(
             entry.ends_history(self.horizons.committed)
@@ -241,18 +245,22 @@ class History:
         )
 
     def supersedes(self, member: Entry, folder: str) -> bool:
-        """Say whether the bytes of this entry in this blob can never be needed again."""
+        """Return True if the bytes of this entry in this blob can never be needed again."""
         return self._is_past(member) and not self.needed_in(folder)
 
-    def needless(self) -> dict[str, Extent]:
-        """Return the blobs that its entries name and that it is done with."""
+    def superseded_blobs(self) -> dict[str, Extent]:
+        """Return the blobs that this key has used and no longer needs, with an extent in each."""
         parts = (part for upload in self.uploads.values() for part in upload.parts)
         past = (e for e, _ in (*self.found[1:], *parts) if e.extents and self._is_past(e))
         blobs = {e.folder_of(extent): extent for e in past for extent in e.extents if extent.blob}
         return {name: extent for name, extent in blobs.items() if not self.needed_in(name)}
 
     def _is_past(self, member: Entry) -> bool:
-        """Say whether only the entries that are `needed` now can ever need its bytes."""
+        """Return True if no entry but those now `needed` can come to need this member's bytes.
+
+        That takes a committed entry at least as high (invariant 7), with no corrupt range that
+        could hide a use (12). A part takes a committed end of its upload, and no pin (16).
+        """
         if member.event or member.is_multipart:
             if self.corruptions or any(upload.pins for upload in self.uploads.values()):
                 return False
@@ -263,27 +271,29 @@ class History:
         return not self._hiding(member.version) or self.accounts_for(member)
 
     def is_accepted_loss(self, entry: Entry) -> bool:
-        """Say whether this is an old version whose loss is no longer to be reported."""
+        """Return True for an old version whose loss the operator has accepted."""
         is_flagged = any(extent.is_lost for extent in entry.extents)
         return is_flagged and entry.version != self.found[0][0].version
 
     def label(self, entry: Entry) -> str:
-        """Name a version in a report. An old one must not be taken for the key's object."""
+        """Name an entry in a report, so that an old version is not taken for the current one."""
         if entry.event:
             return f"{self.key} (unfinished upload)"
         is_current = entry.version == self.found[0][0].version
         return self.key if is_current else f"{self.key} (version {entry.version})"
 
     def _states(self) -> list[Entry]:
-        """A metadata update counts only for the version just below it, and only if that has its bytes."""
+        """Return the kept entries with their metadata updates applied, newest first.
+
+        An update applies only to the entry just below it, and only if their hashes match.
+        Otherwise one that raced with an overwrite would describe the wrong bytes.
+        """
         states: list[Entry] = []
-        metadata_updates = [
-            metadata_update for metadata_update, _ in reversed(self.metadata_updates)
-        ]
+        updates = [update for update, _ in reversed(self.metadata_updates)]
         for entry, _ in self.kept:
             above = []
-            while metadata_updates and metadata_updates[-1].version > entry.version:
-                above.append(metadata_updates.pop())
+            while updates and updates[-1].version > entry.version:
+                above.append(updates.pop())
             own = [each for each in above if entry.extents and each.blake3 == entry.blake3]
             for state in _with_updates(entry, own):
                 states.append(state)
@@ -292,12 +302,10 @@ class History:
         return states
 
     def _hiding(self, version: str) -> CorruptRange | None:
-        return next(
-            (corruption for corruption in self.corruptions if corruption.hides(self.key, version)),
-            None,
-        )
+        return next((each for each in self.corruptions if each.hides(self.key, version)), None)
 
     def _require_nothing_hidden(self, corruption: CorruptRange | None) -> None:
+        """Raise `Unavailable`, so that damage never reads as "not found" (invariant 13)."""
         if corruption:
             raise Unavailable(
                 f"{printable(self.key)} is unavailable: no copy of its part of the index can be "
@@ -305,16 +313,19 @@ class History:
             )
 
 
-def _by_blob(found: list[Found]) -> dict[str, list[Found]]:
-    blobs: dict[str, list[Found]] = {}
+def _by_blob(found: list[SegmentEntry]) -> dict[str, list[SegmentEntry]]:
+    blobs: dict[str, list[SegmentEntry]] = {}
     for each in found:
         for name in set(each[0].folders):
             blobs.setdefault(name, []).append(each)
     return blobs
 
 
-def _down_to(horizon: str, found: list[Found], only_committed: bool) -> list[Found]:
-    """An entry that is sure outdoes the lower ones of its version, and may end the history."""
+def _down_to(horizon: str, found: list[SegmentEntry], only_committed: bool) -> list[SegmentEntry]:
+    """Return the highest revision of each version, down to the entry that ends the history.
+
+    With `only_committed`, an uncommitted entry is returned but displaces nothing below it.
+    """
     if len(found) < 2:
         return found
     kept, decided = [], None
@@ -328,22 +339,14 @@ def _down_to(horizon: str, found: list[Found], only_committed: bool) -> list[Fou
     return kept
 
 
-def _with_updates(entry: Entry, metadata_updates: list[Entry]) -> list[Entry]:
+def _with_updates(entry: Entry, updates: list[Entry]) -> list[Entry]:
     """Return an object's states, newest first. A new fingerprint alone makes no new version."""
     states = [entry]
-    for metadata_update in reversed(metadata_updates):
+    for update in reversed(updates):
         before = states[-1]
-        state = replace(
-            before,
-            attributes=metadata_update.attributes,
-            file_metadata=metadata_update.file_metadata,
-        )
+        state = replace(before, attributes=update.attributes, file_metadata=update.file_metadata)
         if looks_alike(state, before):
             states[-1] = state
         else:
-            states.append(
-                replace(
-                    state, version=metadata_update.version, written_ns=metadata_update.written_ns
-                )
-            )
+            states.append(replace(state, version=update.version, written_ns=update.written_ns))
     return states[::-1]

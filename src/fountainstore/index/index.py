@@ -65,7 +65,7 @@ class Index:
         return retry(partial(self._load_view, skip_slow, misses), StaleListing, misses.note)
 
     def reload_view(self, state: ClusterState) -> View:
-        """Like `load_view`, but with a `state` that was read a moment ago instead of the markers."""
+        """Like `load_view`, but reuse a recent `state` instead of reading the markers."""
         older, seen = self.cache.listed, latest_seen(self.cluster)
         answers = state.ask(state.online, lambda _, place: list(place.list(INDEX)))
         # An empty listing may be that of a bare mount point. Only the markers can tell.

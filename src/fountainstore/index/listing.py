@@ -24,7 +24,7 @@ def segment_path(name: str) -> str:
 
 
 def mark_path(pack: str, tag: str, keyring: Keyring) -> str:
-    """Name the file by which the gc with this tag says that it may give a pack up."""
+    """Return the path of the mark by which a gc announces that it may abort a pack."""
     stamp = keyring.stamp(f"{pack}.{tag}.abandoned")
     return INDEX + ".".join(filter(None, (pack, tag, stamp, "abandoned")))
 
@@ -43,7 +43,7 @@ class IndexListing:
 
     state: ClusterState
     copies: dict[str, dict[str, int]] = field(default_factory=dict)  # Name -> target -> size.
-    written: dict[str, float] = field(default_factory=dict)  # When some copy of each was.
+    written: dict[str, float] = field(default_factory=dict)  # Name -> a copy's modification time.
     marks: dict[str, list[Stray]] = field(default_factory=dict)  # By pack.
     temporaries: list[Stray] = field(default_factory=list)
     reserves: dict[str, int] = field(default_factory=dict)
@@ -92,16 +92,17 @@ class IndexListing:
         return [target for target in targets if all(target in each for each in holders)]
 
     def is_arriving(self, name: str) -> bool:
-        """Say whether a process that may be alive is writing a copy of a segment."""
+        """Return True if a process that may still be running is writing a copy of a segment."""
         writers = (s.tag for s in self.temporaries if s.file.name.startswith(segment_path(name)))
         return not all(map(has_ended, writers))
 
     def may_be_replicated(self, name: str) -> bool:
+        """Return True if a segment would be replicated if every offline target held it too."""
         return self.state.has_quorum({*self.copies[name], *self.state.offline})
 
     @property
     def deletion_targets(self) -> list[str]:
-        """The targets that get deletions and merges: also the full ones, which they relieve."""
+        """The targets that get deletions and merges. Full ones do too, since those free space."""
         return self.state.writable_or_full
 
 

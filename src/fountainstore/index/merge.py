@@ -1,4 +1,4 @@
-"""Merge segments, so that their number stays logarithmic. It takes no lock."""
+"""Merge segments, so that their number stays logarithmic. Merges need no lock."""
 
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,9 +16,9 @@ from fountainstore.index.segment_format import TooLarge
 from fountainstore.index.view import View
 
 SMALL_BYTES = 16 << 10
-SMALL_AT_ONCE = 8  # So many small segments are merged, and so many of each larger tier:
-TIER_AT_ONCE = 4
-_ROOM_FACTOR = 16  # A writer merges a larger segment only if the disks have so many times its size.
+SMALL_AT_ONCE = 8  # A merge is due at this many small segments,
+TIER_AT_ONCE = 4  # or at this many in any larger tier.
+_ROOM_FACTOR = 16  # A writer merges a large segment only with this many times its size free.
 
 
 def merge(
@@ -29,10 +29,11 @@ def merge(
     drop_corrupt: bool = False,
     others: Sequence[Segment] = (),
 ) -> SendResult:
-    """Replace segments by one with a higher name. The inputs go only from targets that hold it.
+    """Replace segments by one with a higher name, so no listing misses both (invariant 6).
 
-    What the inputs that are not committed depend on, the result depends on too. Entries that the committed
-    segments `others` supersede are left out, so a target must hold those as well.
+    Entries that the committed segments `others` supersede are left out. The inputs are removed only
+    from targets that hold the result and all of `others` (invariant 5). The result inherits the
+    packs of uncommitted inputs, so that gc can still abort their writes (invariant 10).
     """
     corruptions: list[CorruptRange] = []
     readable = [segment for segment in inputs if segment.directory]
@@ -45,26 +46,25 @@ def merge(
             if corruptions and not drop_corrupt:
                 break
             if forget:
-                yield from history.unforgettable(horizon.version)
+                yield from history.survivors_of_forget(horizon.version)
             else:
                 yield from unsuperseded(history, horizon.version, others, newest)
-                yield from view.parts_held(history) if history.uploads else ()
+                if history.uploads:
+                    yield from view.parts_to_keep(history)
         if corruptions and not drop_corrupt:
             index.cache.unmergeable.add(corruptions[0].segment)
             raise Damaged(corruptions[0].why)
 
-    packs, aborted = (
-        packs_of(segment for segment in inputs if not segment.is_committed),
-        aborted_packs(inputs),
-    )
-    is_merge, listing = all(segment.is_committed for segment in inputs), view.listing
+    packs = packs_of(segment for segment in inputs if not segment.is_committed)
+    aborted = aborted_packs(inputs)
+    is_merge = all(segment.is_committed for segment in inputs)
     floor = name if forget else floor_of(inputs)
-    keyring = view.state.keyring
+    listing, keyring = view.listing, view.state.keyring
     try:
         builder = SegmentBuilder.of(
             name, keyring, survivors(), packs, aborted, is_merge, horizon, floor
         )
-    except TooLarge as error:  # One key has more versions than a block holds, so they stay apart.
+    except TooLarge as error:  # One key's versions overflow a block, so leave them unmerged.
         index.cache.unmergeable.add(max(inputs, key=lambda segment: segment.size).name)
         raise Damaged(str(error)) from None
     sent = send(index, view.state, builder, listing.deletion_targets, frees_space=True)
@@ -83,8 +83,8 @@ def unsuperseded(
 ) -> list[Entry]:
     """Return the entries of a key that a merge must keep, given the committed segments `others`.
 
-    `newest` is the highest name among the merge's inputs. A listing beside the merge is sure to
-    meet only segments with higher names, so a superseding entry from a lower one is copied.
+    `newest` is the highest name among the inputs. A concurrent listing is only sure to meet
+    segments above that (invariant 6), so a superseding entry from a lower segment is copied.
     """
     own = history.survivors(horizon)
     endings = [
@@ -104,21 +104,23 @@ def unsuperseded(
 
 
 def mergeable(view: View) -> list[Segment]:
-    """Return the committed segments that a merge could also remove. It would meet the others again."""
+    """Return the committed segments that a merge can remove. Others would be merged for ever."""
     copies, targets = view.listing.copies, view.listing.deletion_targets
     committed = (segment for segment in view.segments if segment.is_committed and segment.directory)
     return [s for s in committed if view.state.has_quorum(copies[s.name].keys() & targets)]
 
 
 def due(segments: Iterable[Segment], least: int = SMALL_AT_ONCE) -> list[Segment]:
-    """Choose the crowded tier, with those above it that its merge would crowd in turn."""
+    """Return the segments of each full tier, and of the tiers that their merge would fill."""
     tiers: dict[int, list[Segment]] = {}
     for segment in segments:
         tiers.setdefault(_tier(segment.size), []).append(segment)
     chosen: list[Segment] = []
     for tier, members in sorted(tiers.items()):
-        arrives = bool(chosen) and _tier(sum(segment.size for segment in chosen)) == tier
-        if len(members) + arrives >= (TIER_AT_ONCE if tier else least):
+        count = len(members)
+        if chosen and _tier(sum(segment.size for segment in chosen)) == tier:
+            count += 1  # The result of merging the lower tiers.
+        if count >= (TIER_AT_ONCE if tier else least):
             chosen += members
     return chosen
 
@@ -133,21 +135,21 @@ def _tier(size: int) -> int:
 
 
 def merge_if_due(index: Index, view: View) -> None:
-    """A writer's share of the maintenance. If it fails nothing is lost, and the next writer tries."""
+    """Merge after a write, if a tier is full. A failure is harmless: the next writer tries."""
     reserveless = set(view.listing.deletion_targets) - view.listing.reserves.keys()
-    # On a full disk each small file that a merge saves is room for one more deletion.
+    # On a full disk without a reserve, merge early: each file saved is room for one more deletion.
     is_tight = not reserveless.isdisjoint(view.state.blocked)
     with suppress(FountainstoreError):
         while True:
             intact = [s for s in mergeable(view) if s.name not in index.cache.unmergeable]
-            with suppress(Damaged):  # Then one more is known to be unmergeable.
+            with suppress(Damaged):  # `merge` has noted the culprit, so try again without it.
                 if inputs := _due_within_room(view, intact, 2 if is_tight else SMALL_AT_ONCE):
                     merge(index, view, inputs)
                 return
 
 
 def _due_within_room(view: View, segments: list[Segment], least: int) -> list[Segment]:
-    """Keep segments small beside the free space, so that gc can rewrite them on a full disk."""
+    """Like `due`, but keep segments small enough for gc to rewrite them on a full disk."""
     inputs = due(segments, least)
     if all(segment.size < SMALL_BYTES for segment in inputs):
         return inputs

@@ -1,4 +1,4 @@
-"""Put segments on the targets and take them off, also where the disks are full."""
+"""Write segments to the targets, roll back failed writes, and keep a reserve for full disks."""
 
 import os
 import time
@@ -26,21 +26,20 @@ _LEAST_RESERVE, _MOST_RESERVE = 32 << 10, 4 << 20
 
 
 class SendResult(NamedTuple):
-    """How the writes of one segment went."""
+    """The targets that took a segment, and the errors of those that did not."""
 
     holders: list[str]
     failures: dict[str, OSError]
 
-    def unclear(self, state: ClusterState) -> set[str]:
+    def in_doubt(self, state: ClusterState) -> set[str]:
         """Return the targets that failed without refusing: the write may have landed there."""
         return self.failures.keys() - refusals(state.problems(self.failures)).keys()
 
 
 def first_files(keyring: Keyring) -> dict[str, bytes]:
-    """Return the index of a new store."""
-    builder = SegmentBuilder.of(
-        name := next_version(), keyring, (), horizon=Horizon(name, time.time_ns())
-    )
+    """Return the files of a new store's index: one empty segment (invariant 13)."""
+    name = next_version()
+    builder = SegmentBuilder.of(name, keyring, (), horizon=Horizon(name, time.time_ns()))
     return {segment_path(builder.name): b"".join(builder.chunks())}
 
 
@@ -51,7 +50,7 @@ def send(
     targets: Iterable[str],
     frees_space: bool = False,
 ) -> SendResult:
-    """Write a segment to these targets at once. One that `frees_space` may spend the reserve."""
+    """Write a segment to targets in parallel. If it `frees_space`, it may use the reserve."""
 
     def write(place: Target) -> None:
         with aborting(file := place.create(segment_path(builder.name))):
@@ -59,7 +58,7 @@ def send(
                 file.write(chunk)
             file.commit()
 
-    def write_somehow(_: str, place: Target) -> None:
+    def write_to(_: str, place: Target) -> None:
         if frees_space:
             spending_reserve(place, partial(write, place))
         else:
@@ -67,7 +66,7 @@ def send(
 
     if builder.directory:
         index.cache.directories.put(builder.name, builder.directory)
-    failures = state.change(targets := list(targets), write_somehow)
+    failures = state.change(targets := list(targets), write_to)
     if holders := [target for target in targets if target not in failures]:
         index.cache.listed |= {builder.name}
     return SendResult(holders, failures)
@@ -81,7 +80,10 @@ def record(
     horizon: Horizon | None = None,
     frees_space: bool = False,
 ) -> None:
-    """Publish entries that have their versions already, void packs, or a later horizon."""
+    """Publish a segment for maintenance: versioned entries, aborted packs or a new horizon.
+
+    It raises unless the segment is replicated (invariant 2). Puts and deletes use `Transaction`.
+    """
     view, entries = index.load_view(), sorted(entries, key=lambda entry: entry.key)
     name = view.next_name([*aborted, *(max(entry.order) for entry in entries)])
     horizon = horizon or view.horizon_after(name, time.time_ns())
@@ -93,10 +95,11 @@ def record(
 
 
 def roll_back(index: Index, name: str, sent: SendResult) -> bool:
-    """Remove a segment that too few targets took, and say whether it is gone.
+    """Remove a segment that too few targets took, and return True if it is gone.
 
-    It stays if anybody may have found it replicated, and acted on that. A target that lies may
-    have refused it and shown it, so in an encrypted store it always stays.
+    It stays if anybody may have seen it replicated, because they may have freed what it supersedes
+    (invariant 10). In an encrypted store it always stays: an untrusted target may have refused the
+    write and still shown the segment to others.
     """
     if index.cluster.keyring:
         return False
@@ -105,39 +108,37 @@ def roll_back(index: Index, name: str, sent: SendResult) -> bool:
         state, copies = listing.state, listing.copies.get(name, ())
         if {*sent.holders, *sent.failures} - state.online.keys():  # Away, or since removed.
             return False
-        unclear = sent.unclear(state)  # A copy there may have been counted, and lost since.
-        may_land = any(_may_land(state, target, sent.failures[target]) for target in unclear)
-        if not (may_land or state.has_quorum({*sent.holders, *unclear, *copies})):
+        in_doubt = sent.in_doubt(state)  # Others may have counted a copy there that is now lost.
+        may_land = any(_may_land(state, target, sent.failures[target]) for target in in_doubt)
+        if not (may_land or state.has_quorum({*sent.holders, *in_doubt, *copies})):
             return not state.remove({target: [segment_path(name)] for target in copies})
     return False
 
 
 def _may_land(state: ClusterState, target: str, error: OSError) -> bool:
-    """A bucket may yet carry out a write that failed, and so may a disk that hangs."""
+    """Return True if a failed write may still take effect, as on a bucket or a hung disk."""
     return isinstance(error, TimeoutError) or state.online[target].target.writes_may_land_late
 
 
 def free_bytes(state: ClusterState, targets: Collection[str]) -> dict[str, int]:
-    """Return the size of the file that each target with a limit could take, if all took one."""
+    """Return each target's free space. Targets on one device share it equally."""
     spaces = {target: space for target, space in state.spaces().items() if target in targets}
     sharing = Counter(space.device for space in spaces.values())
     return {target: space.free // sharing[space.device] for target, space in spaces.items()}
 
 
 def refill_reserve(view: View) -> None:
-    """Keep a file on each disk that a deletion can trade for room. Its bytes do not compress."""
+    """Keep a file on each disk that a deletion can remove to make room (invariant 14)."""
     listing, state = view.listing, view.state
     needed = sum(segment.trailer.cost_to_delete for segment in view.segments if segment.directory)
     size = min(max(needed * 3 // 2, _LEAST_RESERVE), _MOST_RESERVE)
-    disks = (
-        target for target in listing.deletion_targets if state.online[target].target.needs_reserve
-    )
+    disks = (t for t in listing.deletion_targets if state.online[t].target.needs_reserve)
     if lacking := [target for target in disks if listing.reserves.get(target, 0) < 0.75 * size]:
-        data = os.urandom(size)
+        data = os.urandom(size)  # Random, so that no file system compresses it.
         state.change(lacking, partial(_write_reserve, data))
 
 
 def _write_reserve(data: bytes, _: str, place: Target) -> None:
-    """A disk that was full a moment ago may have room now. If not, the next deletion needs it."""
+    """Write the reserve, unless the disk is still full: the next deletion needs that room."""
     place.check_writable(probe=False)
     write_whole(place.create(RESERVE), data)

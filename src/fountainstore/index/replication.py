@@ -27,23 +27,25 @@ _FRESH_SECONDS, _PAUSES = 60, (0.02, 0.1)
 
 @dataclass
 class Inspection:
-    """What is wrong with the index, and which of its files nobody needs."""
+    """The faults in the copies of the segments, and the segments that can be removed."""
 
     view: View
     faults: dict[str, dict[str, str]] = field(default_factory=dict)  # By segment and target.
-    spare: list[Segment] = field(default_factory=list)  # Others say all that these do.
+    redundant: list[Segment] = field(default_factory=list)  # Superseded, or lost unacknowledged.
     corruptions: list[CorruptRange] = field(default_factory=list)
 
     @property
     def kept(self) -> list[Segment]:
-        return [segment for segment in self.view.segments if segment not in self.spare]
+        return [segment for segment in self.view.segments if segment not in self.redundant]
 
 
 def inspect(index: Index, read: bool, on_bytes: Callable[[int], None] = no_progress) -> Inspection:
-    """A write or a merge in progress looks like damage, so a fault counts only if it stays."""
-    found = index.with_view(
-        partial(_inspect, read=read, on_bytes=on_bytes), index.load_committed_view()
-    )
+    """Find missing copies, and with `read` also damaged ones.
+
+    A write or merge in progress looks like damage, so a fault must show in a second listing too.
+    """
+    view = index.load_committed_view()
+    found = index.with_view(partial(_inspect, read=read, on_bytes=on_bytes), view)
     if found.faults:
         before, now = found.view.listing.copies, index.load_view().listing.copies
         found.faults = {s: faults for s, faults in found.faults.items() if now.get(s) == before[s]}
@@ -51,7 +53,7 @@ def inspect(index: Index, read: bool, on_bytes: Callable[[int], None] = no_progr
 
 
 def excuse_writers(index: Index, found: Inspection) -> None:
-    """Give fresh segments a moment. To repair too early does no harm, but a false alarm does."""
+    """Wait briefly, and drop the faults of segments still being written: they are false alarms."""
     before = found.view.listing
     for pause in _PAUSES:
         fresh = [s for s in found.faults if abs(time.time() - before.written[s]) < _FRESH_SECONDS]
@@ -65,19 +67,21 @@ def excuse_writers(index: Index, found: Inspection) -> None:
 
 
 def _inspect(view: View, read: bool, on_bytes: Callable[[int], None]) -> Inspection:
-    found, covers, is_locked = Inspection(view), list[Segment](), view.state.keyring.is_locked
+    found, is_locked = Inspection(view), view.state.keyring.is_locked
+    covers: list[Segment] = []  # The committed segments with higher names.
     for segment in reversed(view.segments):
         faults = _listed_faults(view, segment)
         if faults and not is_locked and _is_covered(view, segment, covers):
-            found.spare.append(segment)
+            found.redundant.append(segment)
             continue
         if segment.name < view.floor and not view.listing.is_replicated(segment.name):
-            continue  # It counts only while targets are away, and must not be spread meanwhile.
+            continue  # Replicating it could bring back deleted keys (invariant 11).
         is_hopeless = segment.is_damaged or _is_leaving(view, segment)
         if segment.corruption and not view.counts(segment.corruption) and is_hopeless:
-            found.spare.append(segment)  # It was never acknowledged, and can never be read.
+            found.redundant.append(segment)  # It was never acknowledged, and can never be read.
             continue
-        covers += [segment] * segment.is_committed
+        if segment.is_committed:
+            covers.append(segment)
         if read and segment.directory:
             faults = _read_faults(view, segment, on_bytes) | faults
         if segment.corruption or (read and segment.directory):
@@ -101,22 +105,22 @@ def _find_corrupt_ranges(
 
 
 def _listed_faults(view: View, segment: Segment) -> dict[str, str]:
-    """A target that is full or read-only is let off, if there are enough copies without it."""
+    """Return the targets whose copy is missing or has the wrong size.
+
+    A full or read-only target needs no copy if there are enough without it.
+    """
     state, sizes = view.state, view.listing.copies[segment.name]
     copies = {*state.writable, *(target for target in sizes if target in state.staying)}
-    expected_holders = (
-        state.writable if state.writable and view.state.has_quorum(copies) else state.present
-    )
-    faults = {target: MISSING for target in expected_holders if target not in sizes}
-    for target in (
-        target for target in state.present if sizes.get(target, segment.size) != segment.size
-    ):
-        faults[target] = f"a segment has {sizes[target]:,} bytes instead of {segment.size:,}"
+    expected = state.writable if state.writable and state.has_quorum(copies) else state.present
+    faults = {target: MISSING for target in expected if target not in sizes}
+    for target in state.present:
+        if target in sizes and sizes[target] != segment.size:
+            faults[target] = f"a segment has {sizes[target]:,} bytes instead of {segment.size:,}"
     return faults
 
 
 def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
-    """Say whether committed segments with higher names make this one needless."""
+    """Return True if merging a segment into `covers` would add nothing to them."""
     covers = [cover for cover in covers if cover.directory]
     if not (covers and segment.directory):
         return False
@@ -128,13 +132,11 @@ def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
         own = [(entry, segment) for entry in entries]
         later = [(e, c) for c in covers if isinstance(es := c.find(key), list) for e in es]
         history = view.history_from(key, later + own, [])
-        survivors = {id(each) for each in history.survivors(horizon) + view.parts_held(history)}
+        survivors = {id(each) for each in history.survivors(horizon) + view.parts_to_keep(history)}
         if any(id(entry) in survivors for entry, _ in own):
             return False
-    # What was never acknowledged, and cannot be read, must not keep its target from leaving.
-    may_hide = any(
-        view.counts(corruption) or not _is_leaving(view, segment) for corruption in corruptions
-    )
+    # A corrupt range keeps the segment, unless it was never acknowledged and would block a drain.
+    may_hide = any(view.counts(c) or not _is_leaving(view, segment) for c in corruptions)
     return not may_hide and horizon >= segment.trailer.horizon.version
 
 
@@ -166,33 +168,35 @@ def _read_faults(view: View, segment: Segment, on_bytes: Callable[[int], None]) 
 
 
 def repair_segments(index: Index, found: Inspection) -> dict[str, OSError]:
-    """Write what is missing or damaged, then remove what is needless. Return the failures."""
+    """Rewrite missing and damaged copies, then remove redundant segments. Return the failures.
+
+    A segment that its writer may still roll back is replicated only under a new name. Under its
+    own, others could rely on it just before the writer removes it (invariant 10).
+    """
     view, failures, can_replicate = found.view, dict[str, OSError](), True
     for segment in (s for s in view.segments if s.name in found.faults and s.directory):
         with suppress(Damaged, StaleListing):
             targets, listing = found.faults[segment.name], view.listing
             holders = {*listing.copies[segment.name], *targets}
-            may_be_taken_back = not (listing.is_replicated(segment.name) or view.state.keyring)
-            if not (listing.state.has_quorum(holders) and may_be_taken_back):
+            may_be_rolled_back = not (listing.is_replicated(segment.name) or view.state.keyring)
+            if not (listing.state.has_quorum(holders) and may_be_rolled_back):
                 failures |= send(index, view.state, _copy_of(view, segment), targets).failures
-            elif can_replicate:  # Each try that fails may leave one more to be replicated.
-                # Replicated under its own name, it could be relied on and then taken back.
+            elif can_replicate:  # Stop at a failure: each may leave another stray segment behind.
                 sent = merge(index, view, [segment])
                 failures |= sent.failures
                 can_replicate = view.state.has_quorum(sent.holders)
-    if found.spare or len(view.segments) < len(view.all):
+    if found.redundant or len(view.segments) < len(view.all):
         now = inspect(index, read=False)
-        # A pin that has just been replicated makes the steps of its upload count again.
-        is_revived = not failures and any(segment.name in now.faults for segment in found.spare)
+        # A pin that was just replicated makes its upload's other events needed again.
+        is_revived = not failures and any(segment.name in now.faults for segment in found.redundant)
         failures |= repair_segments(index, now) if is_revived else _remove_redundant(now)
     return failures
 
 
 def replicate_writes(index: Index, view: View) -> None:
-    """Make what a killed writer left sure to stay, before it is taken for done."""
-    if weak := {
-        s.name for s in view.segments if s.is_write and not view.listing.is_replicated(s.name)
-    }:
+    """Replicate what killed writers left on too few targets, before the caller relies on it."""
+    writes = (segment.name for segment in view.segments if segment.is_write)
+    if weak := {name for name in writes if not view.listing.is_replicated(name)}:
         found = inspect(index, read=False)
         found.faults = {name: faults for name, faults in found.faults.items() if name in weak}
         failures, state = repair_segments(index, found), found.view.state
@@ -212,7 +216,7 @@ def _copy_of(view: View, segment: Segment) -> SegmentBuilder:
 
 
 def _remove_redundant(found: Inspection) -> dict[str, OSError]:
-    """A target loses a segment only if it holds all the committed ones, so that it never knows less."""
+    """Remove redundant and dead segments, where all the committed ones are held (invariant 5)."""
     view, copies = found.view, found.view.listing.copies
     committed = [segment for segment in found.kept if segment.is_committed]
     aborted, floor = aborted_packs(committed), floor_of(committed)
@@ -220,10 +224,7 @@ def _remove_redundant(found: Inspection) -> dict[str, OSError]:
     dead += [s for s in view.all if s.name < floor and view.is_dead(s) and s not in dead]
     if not committed:
         return {}
-    paths = {
-        target: [segment_path(s.name) for s in (*found.spare, *dead) if target in copies[s.name]]
-        for target in view.listing.holding_all(
-            (s.name for s in committed), view.listing.deletion_targets
-        )
-    }
+    names = [segment.name for segment in (*found.redundant, *dead)]
+    targets = view.listing.holding_all((s.name for s in committed), view.listing.deletion_targets)
+    paths = {t: [segment_path(name) for name in names if t in copies[name]] for t in targets}
     return view.state.remove(paths)

@@ -33,7 +33,7 @@ _key_of = attrgetter("key")
 
 
 class CorruptRange(NamedTuple):
-    """The keys above `after`, up to `last`, of which no copy of a segment can tell."""
+    """The keys above `after` and up to `last`, for which no copy of a segment can be read."""
 
     segment: str
     why: str
@@ -41,10 +41,9 @@ class CorruptRange(NamedTuple):
     last: str | None = None
 
     def hides(self, key: str, version: str) -> bool:
-        """Say whether a later version of this key than the one known could be in it."""
-        return (
-            self.after < key and (self.last is None or key <= self.last) and version <= self.segment
-        )
+        """Return True if it may hold an entry of this key with this version or a higher one."""
+        covers = self.after < key and (self.last is None or key <= self.last)
+        return covers and version <= self.segment
 
 
 class Segment:
@@ -63,9 +62,9 @@ class Segment:
         self._keyring, self._packing = keyring, Packing(name, keyring)
         self._files: dict[TargetHandle, Readable] = {}
         self.directory = cache.directories.get(name)
-        self.corruption: CorruptRange | None = None  # Set if there is no outline to be had.
-        self.is_damaged = False  # Whether every copy was read, and was found wanting.
-        self.is_committed = False  # Whether it is sure to count for ever.
+        self.corruption: CorruptRange | None = None  # Set if the whole segment is unreadable.
+        self.is_damaged = False  # Whether every copy answered, and was damaged.
+        self.is_committed = False  # Set by `View`.
 
     @property
     def trailer(self) -> Trailer:
@@ -78,20 +77,17 @@ class Segment:
 
     @property
     def is_write(self) -> bool:
-        """Whether it can be read, and may say what no other segment does."""
+        """Whether it is readable and, unlike a merge, may hold entries that no other does."""
         return bool(self.directory) and not self.trailer.is_merge
 
     def load(self) -> None:
-        """Read the outline."""
+        """Read the trailer and the table. If no copy has them intact, set `corruption`."""
 
         def ending(handle: TargetHandle) -> tuple[Trailer, bytes, bool]:
             file, size = self.file(handle), self.sizes[handle]
             tail = read_tail(file, size)
-            return (
-                parse_trailer(file, size, tail, self.name, self._keyring),
-                tail,
-                len(tail) == size,
-            )
+            trailer = parse_trailer(file, size, tail, self.name, self._keyring)
+            return trailer, tail, len(tail) == size
 
         try:
             trailer, tail, is_whole = self._from_any_copy(ending)
@@ -108,16 +104,13 @@ class Segment:
         self._files.clear()
 
     def load_whole_or_not(self) -> None:
-        """Count as wholly corrupt if any block is. A write must not be seen in part."""
-        if (
-            not (directory := self.directory)
-            or directory.whole
-            or self._cache.intact.get(self.name)
-        ):
+        """Check every block, and treat the whole segment as corrupt if one is (invariant 3)."""
+        directory = self.directory
+        if not directory or directory.whole or self._cache.intact.get(self.name):
             return
         try:
             runs = (self.intact_pieces(first, count) for first, count in self.runs())
-            if self._keyring:  # It is kept, or a target that lies could break it later.
+            if self._keyring:  # Keep the bytes, or an untrusted target could corrupt them later.
                 self.directory = directory._replace(whole=b"".join(chain.from_iterable(runs)))
             else:
                 deque(runs, maxlen=0)
@@ -126,7 +119,7 @@ class Segment:
             self.directory, self.corruption = None, CorruptRange(self.name, str(error))
 
     def runs(self) -> Iterator[tuple[int, int]]:
-        """Cut all the pieces into runs that may be read at once."""
+        """Yield the first piece and the count of each run of pieces to read at once."""
         pieces = len(self.trailer.pieces)
         for first in range(0, pieces, _PIECES_AT_ONCE):
             yield first, min(_PIECES_AT_ONCE, pieces - first)
@@ -138,12 +131,10 @@ class Segment:
         return [self.pieces(number, 1)[0] for number in range(first, first + count)]
 
     def pin(self) -> None:
-        """Open a copy now. On a disk it can then be read to its end, merged away or not."""
+        """Open a copy now. On a disk it then stays readable, even if a merge removes it."""
         if self.directory and not self.directory.whole:
-            try:
+            with suppress(Damaged):
                 self._from_any_copy(self.file)
-            except Damaged:
-                return
 
     def file(self, handle: TargetHandle) -> Readable:
         if not self.sizes[handle]:
@@ -169,7 +160,7 @@ class Segment:
         return block[first:last]
 
     def find_all(self, keys: Sequence[str]) -> Iterator[tuple[str, list[Entry] | CorruptRange]]:
-        """Yield what it has of many keys that are in order, with few reads and little decoding."""
+        """Look up many sorted keys, with few reads and little decoding."""
         if not (directory := self.directory) or self._cache.intact.get(self.name) is False:
             yield from ((key, self.find(key)) for key in keys)
             return
@@ -187,9 +178,10 @@ class Segment:
             yield from found
 
     def scan(self, start: str, prefix: str, corruptions: list[CorruptRange]) -> Iterator[Entry]:
-        """Yield the entries with a prefix from the key `start` on, noting the corrupt ranges met."""
+        """Yield the entries with a prefix from the key `start` on, noting corrupt ranges."""
         if not (directory := self.directory):
-            corruptions += [self.corruption] if self.corruption else []
+            if self.corruption:
+                corruptions.append(self.corruption)
             return
         last_keys, offsets = directory.last_keys, directory.offsets
         number, count = bisect_left(last_keys, start), 1
@@ -200,33 +192,36 @@ class Segment:
                     corruptions.append(block)
                 else:
                     wanted = block[bisect_left(block, start, key=_key_of) :]
-                    yield from (
-                        (e for e in wanted if e.key.startswith(prefix)) if is_last else wanted
-                    )
+                    if is_last:
+                        wanted = [entry for entry in wanted if entry.key.startswith(prefix)]
+                    yield from wanted
                 if is_last:
                     return
                 number += 1
-            count *= 1 + (offsets[number] - offsets[number - min(count, number)] < _RUN_BYTES // 2)
+            if offsets[number] - offsets[number - min(count, number)] < _RUN_BYTES // 2:
+                count *= 2
 
     def uploading(self, corruptions: list[CorruptRange]) -> Iterator[str]:
-        """Yield the keys of the steps that end no upload, noting the corrupt ranges met."""
-        corruptions += [self.corruption] if self.corruption else []
-        for number in self.trailer.uploading if self.directory else ():
+        """Yield the keys with an upload's begin, part or pin, noting corrupt ranges."""
+        if self.corruption:
+            corruptions.append(self.corruption)
+        if not self.directory:
+            return
+        for number in self.trailer.uploading:
             [block] = self._blocks(number, 1, "")
             if isinstance(block, CorruptRange):
                 corruptions.append(block)
             else:
-                yield from (entry.key for entry in block if entry.is_under_way)
+                yield from (entry.key for entry in block if entry.continues_upload)
 
     def pieces(self, first: int, count: int) -> list[Data]:
         """Return these pieces as they are stored, or raise `Damaged`."""
-        assert self.directory
-        return self._pieces(
-            self.trailer, self.directory.offsets, self.directory.whole, first, count
-        )
+        directory = self.directory
+        assert directory
+        return self._pieces(directory.trailer, directory.offsets, directory.whole, first, count)
 
     def _blocks(self, first: int, count: int, text: str) -> Iterator[list[Entry] | CorruptRange]:
-        """A block that does not have this text anywhere is not decoded, and comes as empty."""
+        """Yield decoded blocks. One whose bytes do not contain `text` is yielded empty instead."""
         assert self.directory
         try:
             run = self.pieces(first, count) if count > 1 else None
@@ -235,15 +230,14 @@ class Segment:
         for number in range(first, first + count):
             block: list[Entry] | CorruptRange
             try:
-                data = (
-                    self._packing.unpack(number, run[number - first])
-                    if run
-                    else self._unpacked(number)
-                )
-                is_apart = (
-                    text.encode() not in data and self.directory.last_keys[number].encode() in data
-                )
-                block = [] if is_apart else decode_block(self.directory, number, data)
+                if run:
+                    data = self._packing.unpack(number, run[number - first])
+                else:
+                    data = self._unpacked(number)
+                if text.encode() not in data and self.directory.last_keys[number].encode() in data:
+                    block = []  # One that lacks its own last key is decoded, to find it corrupt.
+                else:
+                    block = decode_block(self.directory, number, data)
             except Damaged as error:
                 self._cache.intact.put(self.name, False)
                 after, last = ["", *self.directory.last_keys][number : number + 2]
@@ -251,10 +245,10 @@ class Segment:
             yield block
 
     def _unpacked(self, number: int) -> bytes:
-        known, key = self._cache.unpacked, (self.name, number)
-        return known.get(key) or known.put(
-            key, self._packing.unpack(number, self.pieces(number, 1)[0])
-        )
+        cache, key = self._cache.unpacked, (self.name, number)
+        if data := cache.get(key):
+            return data
+        return cache.put(key, self._packing.unpack(number, self.pieces(number, 1)[0]))
 
     def _pieces(
         self, trailer: Trailer, offsets: list[int], whole: bytes | None, first: int, count: int
@@ -273,6 +267,8 @@ class Segment:
         ]
 
     def _from_any_copy(self, read: Callable[[TargetHandle], Value]) -> Value:
+        """Try each copy in turn. Raise `StaleListing` if listing again may help, or `Damaged`."""
+
         def attempt(handle: TargetHandle) -> Value | Damaged:
             try:
                 return read(handle)
@@ -280,12 +276,14 @@ class Segment:
                 return error
 
         why, has_vanished, damaged = "its targets do not answer", False, 0
-        # A copy that is open may have outlasted the others.
+        # Prefer an open copy: it is still readable if a merge has removed the segment.
         handles = sorted(self.sizes, key=lambda handle: (handle.is_slow, handle not in self._files))
         for _, answer in ask_in_turn(handles, attempt, self._timeout):
             if not isinstance(answer, OSError | Damaged):
                 return answer
-            why, damaged = reason(answer), damaged + isinstance(answer, Damaged)
+            why = reason(answer)
+            if isinstance(answer, Damaged):
+                damaged += 1
             has_vanished |= isinstance(answer, FileNotFoundError)
         self.is_damaged = damaged == len(handles)
         if has_vanished or (not self.is_damaged and self._fails_for_the_first_time()):
@@ -295,9 +293,11 @@ class Segment:
         raise Damaged(why)
 
     def _fails_for_the_first_time(self) -> bool:
-        """Its holders may only have gone offline since the listing, which the next would show."""
+        """Note a failure. The first earns a new listing, as the holders may have gone offline."""
         failures, key = self._cache.failures, (self.name, *self.sizes)
-        return failures is not None and not failures.get(key) and failures.put(key, True)
+        if failures is None or failures.get(key):
+            return False
+        return failures.put(key, True)
 
 
 def packs_of(segments: Iterable[Segment]) -> set[str]:

@@ -1,4 +1,4 @@
-"""Lay entries out as a segment."""
+"""Encode sorted entries as a segment."""
 
 import struct
 import threading
@@ -23,7 +23,7 @@ from fountainstore.system.buffers import Scratch
 from fountainstore.system.files import Data
 
 BLOCK_BYTES = 32 << 10  # Before compression. A look-up decodes one block of each segment.
-_TOMBSTONE_BYTES = 10  # What one takes beside its key, compressed.
+_TOMBSTONE_BYTES = 10  # The compressed size of a tombstone, apart from its key.
 _CHUNK_BYTES, _IN_MEMORY_BYTES = 512 << 10, 8 << 20  # Each target holds a chunk.
 _ARRAY = struct.Struct(">BI")  # How MessagePack begins a list: 0xdd, and its length.
 
@@ -48,8 +48,9 @@ class SegmentBuilder:
         horizon: Horizon = NO_HORIZON,
         floor: str = "",
     ) -> "SegmentBuilder":
-        """Lay out entries that come in the order of their keys."""
-        builder, packing, pieces, last_keys = cls(name), Packing(name, keyring), list[Piece](), []
+        """Encode entries, which must come in the order of their keys."""
+        builder, packing = cls(name), Packing(name, keyring)
+        pieces, last_keys = list[Piece](), []
 
         def add(data: Data) -> bytes:
             builder.append(piece := packing.pack(len(pieces), data))
@@ -58,16 +59,17 @@ class SegmentBuilder:
 
         cost, uploading = 0, []
         for last_key, block, stored in _blocks_of(entries):
-            if any(entry.is_under_way for entry in stored if entry.event):
+            if any(entry.continues_upload for entry in stored if entry.event):
                 uploading.append(len(pieces))
             add(block)
             last_keys.append(last_key)
             keys = [entry.key for entry in stored]
             cost += len(compress("".join(keys).encode())) + _TOMBSTONE_BYTES * len(keys)
         table = add(msgspec.msgpack.encode(last_keys))
-        named = tuple(sorted(packs)), tuple(sorted(aborted))
-        facts = *named, cost, is_merge, horizon, floor, tuple(uploading)
-        trailer = Trailer(name, tuple(pieces), *facts)
+        packs, aborted = tuple(sorted(packs)), tuple(sorted(aborted))
+        trailer = Trailer(
+            name, tuple(pieces), packs, aborted, cost, is_merge, horizon, floor, tuple(uploading)
+        )
         builder.append(trailer.ending(keyring))
         whole = b"".join(builder.chunks()) if is_small(builder.size) else None
         builder.directory = directory_of(trailer, table, whole, packing)

@@ -25,7 +25,7 @@ Decoded = TypeVar("Decoded")
 
 _MOST_BYTES = 256 << 20  # Of a piece or a trailer.
 _TAIL_BYTES = 64 << 10
-_FEW_KEYS = 32  # To search a block's bytes for more of them costs more than to decode it all.
+_FEW_KEYS = 32  # For more keys, decoding a whole block is faster than searching its bytes.
 _LENGTH = struct.Struct("<I")
 
 
@@ -57,7 +57,7 @@ class Piece(Fields, frozen=True, array_like=True):
 
 
 class Horizon(Fields, frozen=True, array_like=True, order=True):
-    """What was superseded by a write up to `version` has expired. Later times are known."""
+    """What a write up to `version` superseded has expired. History is whole from `since_ns`."""
 
     version: IdOrNone
     since_ns: Nanoseconds
@@ -72,14 +72,14 @@ class Trailer(Record, frozen=True):
 
     name: VersionId
     pieces: Annotated[tuple[Piece, ...], Meta(min_length=1)]  # The blocks, then the table.
-    packs: tuple[VersionId, ...] = ()  # The segment counts only while none of these is void.
-    # Packs that gc gave up before any segment named them.
+    packs: tuple[VersionId, ...] = ()  # The segment is dead if any of these is aborted.
+    # Packs that gc aborted before any segment named them.
     aborted: tuple[VersionId, ...] = msgspec.field(default=(), name="void")
     cost_to_delete: Size = 0  # About the bytes of a segment of tombstones for all its objects.
     is_merge: bool = False  # Whether it only repeats committed segments.
     horizon: Horizon = NO_HORIZON
-    floor: IdOrNone = ""  # Deletions were forgotten, so a stray segment below this must not count.
-    uploading: tuple[Size, ...] = ()  # The blocks with steps that end no upload.
+    floor: IdOrNone = ""  # Tombstones were dropped here, so stray segments below it are dead.
+    uploading: tuple[Size, ...] = ()  # The blocks that hold an upload's begin, part or pin.
 
     def ending(self, keyring: Keyring) -> bytes:
         sealed = self.seal(keyring)
@@ -92,7 +92,7 @@ class Trailer(Record, frozen=True):
 
 
 class SegmentDirectory(NamedTuple):
-    """All of a segment that it takes to find a key's block."""
+    """A segment's trailer and table: all that is needed to find a key's block."""
 
     trailer: Trailer
     offsets: list[int]
@@ -102,7 +102,7 @@ class SegmentDirectory(NamedTuple):
 
 
 class _LockedTable(Sequence[str]):
-    """Without the password a segment can be checked and copied, and must never look empty."""
+    """Stands in for the table without the password. It raises, so that it never looks empty."""
 
     def __len__(self) -> NoReturn:
         raise needs_the_password()
@@ -139,7 +139,7 @@ class Packing:
 
 
 def is_small(size: int) -> bool:
-    """Say whether a segment is read in one go."""
+    """Return True if a segment is read in one request."""
     return size <= _TAIL_BYTES
 
 
@@ -181,18 +181,15 @@ def directory_of(
     if not packing.keyring.is_locked:
         last_keys = _decode(_tables, packing.unpack(blocks, table))
         is_in_order = all(a < b for a, b in pairwise(last_keys))
-        if (
-            len(last_keys) != blocks
-            or not is_in_order
-            or max(trailer.uploading, default=-1) >= blocks
-        ):
+        has_blocks = len(last_keys) == blocks and max(trailer.uploading, default=-1) < blocks
+        if not (is_in_order and has_blocks):
             raise Damaged("its table does not fit its blocks")
     size = offsets[-1] + len(trailer.ending(packing.keyring))
     return SegmentDirectory(trailer, offsets, last_keys, size, whole)
 
 
 def decode_block(directory: SegmentDirectory, number: int, data: Data) -> list[Entry]:
-    """Return the entries of a block that is unpacked."""
+    """Decode a decompressed block, and check that it fits the segment's table and name."""
     entries, name = _decode(_blocks, data), directory.trailer.name
     keys = [entry.key for entry in entries]
     if not (
@@ -201,14 +198,14 @@ def decode_block(directory: SegmentDirectory, number: int, data: Data) -> list[E
         and (keys[0] != CLOCK_KEY or entries[0].is_deleted)
         and keys[-1] == directory.last_keys[number]
         and (not number or keys[0] > directory.last_keys[number - 1])
-        and all("" < entry.version <= name >= entry.revision for entry in entries)
+        and all("" < entry.version <= name and entry.revision <= name for entry in entries)
     ):
         raise Damaged("a block's entries are out of order")
     return entries
 
 
 def pick_from_block(data: bytes, keys: Sequence[str]) -> Iterator[tuple[str, list[Entry]]]:
-    """Yield the entries of those of these keys that a block has. For few, decode no others."""
+    """Yield the entries of these keys in a block. For a few keys, decode only theirs."""
     if len(keys) > _FEW_KEYS:
         wanted, by_key = set(keys), groupby(decode_entries(data), attrgetter("key"))
         yield from ((key, list(entries)) for key, entries in by_key if key in wanted)

@@ -1,4 +1,4 @@
-"""What the steps in the index say of a key's uploads. Nothing here does any I/O."""
+"""The state of a key's multipart uploads, from their events. Nothing here does any I/O."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -6,72 +6,70 @@ from dataclasses import dataclass, field
 from fountainstore.index.entry import Entry
 from fountainstore.index.segment import Segment
 
-Found = tuple[Entry, Segment]
+SegmentEntry = tuple[Entry, Segment]  # An entry, and the segment that holds it.
 
 
 @dataclass
 class Upload:
-    """An object that arrives in parts. Its steps may come in any order, from any writer."""
+    """An object that arrives in parts. Its events may come in any order, from any writer."""
 
     id: str
-    events: list[Found] = field(default_factory=list)  # The highest first.
+    events: list[SegmentEntry] = field(default_factory=list)  # The highest first.
 
     @property
     def begin(self) -> Entry | None:
-        """Its first step, while it is open."""
+        """Its begin event, or None unless it is still open."""
         begins = self._only("begin")
         return begins[0][0] if begins and not self.ends else None
 
     @property
-    def ends(self) -> list[Found]:
+    def ends(self) -> list[SegmentEntry]:
         return self._only("end")
 
     @property
     def is_over(self) -> bool:
-        """Whether it is sure never to be open again."""
+        """Whether it has a committed end, and so can never be open again."""
         return any(segment.is_committed for _, segment in self.ends)
 
     @property
-    def parts(self) -> list[Found]:
-        """All that were sent, even if their numbers were then sent again."""
+    def parts(self) -> list[SegmentEntry]:
+        """All its parts, including those that a later one of the same number has replaced."""
         return self._only("part")
 
     @property
     def latest_parts(self) -> dict[int, Entry]:
-        """The part that counts for each number, in order."""
+        """The newest part of each number, in order."""
         parts = sorted((e for e, _ in self.parts), key=lambda e: (e.order, e.folders))
         return dict(sorted({part.event.number: part for part in parts if part.event}.items()))
 
     @property
     def pins(self) -> dict[str, Entry]:
-        """The attempts to join the parts that may yet succeed, by the packs that they write."""
-        ends = (
-            entry.event for entry, segment in self._only("unpin", "end") if segment.is_committed
-        )
+        """The completions that may yet succeed, by their packs. Each keeps the parts from gc."""
+        ends = (e.event for e, segment in self._only("unpin", "end") if segment.is_committed)
         released = {event.pin for event in ends if event}
         pins = {entry.event.pin: entry for entry, _ in self._only("pin") if entry.event}
         return {pack: entry for pack, entry in pins.items() if pack not in released}
 
     @property
     def is_finished(self) -> bool:
-        """Whether nothing but the record of its end is of any use."""
+        """Whether it is over and has no pin, so that only its end still matters."""
         return self.is_over and not self.pins
 
     @property
     def survivors(self) -> list[Entry]:
-        """What a merge must repeat. An end stays, as a tombstone does."""
+        """The events that a merge must keep. An end stays, as a tombstone does."""
         events = self._only("unpin", "end") if self.is_finished else self.events
         return [entry for entry, _ in events]
 
     def knows(self, part: Entry) -> bool:
         return bool(self.ends) or any(e.extents == part.extents for e, _ in self.parts)
 
-    def _only(self, *what: str) -> list[Found]:
+    def _only(self, *what: str) -> list[SegmentEntry]:
         return [each for each in self.events if each[0].event and each[0].event.what in what]
 
 
-def uploads_in(found: Iterable[Found]) -> dict[str, Upload]:
-    """Sort the steps among these entries by their uploads. Of equal ones the first is kept."""
+def uploads_in(found: Iterable[SegmentEntry]) -> dict[str, Upload]:
+    """Group the upload events among these entries by upload, without duplicates."""
     uploads: dict[str, Upload] = {}
     seen = set()
     for entry, segment in found:

@@ -11,7 +11,7 @@ from fountainstore.index.history import History, Horizons, Moment
 from fountainstore.index.listing import IndexListing
 from fountainstore.index.segment import CorruptRange, Segment, aborted_packs, floor_of
 from fountainstore.index.segment_format import Horizon
-from fountainstore.index.uploads import Found, Upload, uploads_in
+from fountainstore.index.uploads import SegmentEntry, Upload, uploads_in
 from fountainstore.system.tags import is_far_ahead, next_version
 
 # Maintenance looks a key up once for each of its packs, so long histories are remembered.
@@ -19,50 +19,48 @@ _LONG_HISTORY, _MOST_LONG_HISTORIES = 32, 256
 
 
 class View:
-    """What the segments say. Reading it raises `Vanished` if one was merged away meanwhile."""
+    """Looks up and scans keys. Raises `StaleListing` if a merge has removed a segment since."""
 
     def __init__(
-        self,
-        listing: IndexListing,
-        segments: list[Segment],
-        older: frozenset[str],
-        supposed: Horizon,
+        self, listing: IndexListing, segments: list[Segment], older: frozenset[str], least: Horizon
     ) -> None:
-        """`older` names the segments that were there before the listing began.
-
-        The horizon is at least the `supposed` one.
-        """
+        """`older` names the segments seen before this listing. `least` is the lowest horizon."""
         self.listing, self.state, self.all = listing, listing.state, segments
-        self.prefetched: dict[str, History] = {}  # What was looked up ahead of need.
+        self.prefetched: dict[str, History] = {}  # Filled by `Index.prefetching`.
         self._long: SharedLru[History] = SharedLru(_MOST_LONG_HISTORIES)
         self.is_rolled_back, self._older = False, older
         self.aborted, self.floor = aborted_packs(segments), floor_of(segments)
         self.segments = [segment for segment in segments if not self.is_dead(segment)]
         for segment in self.segments:
-            # gc marks a pack before it looks for the segment, so the marks are looked for after it.
+            # gc marks a pack and then looks for its segment. So if we saw the segment first, and
+            # then no mark, gc will see the segment too and cannot abort the pack (invariant 8).
             packs = segment.trailer.packs if segment.directory else ()
             is_confirmed = not packs or (
                 segment.name in older and listing.marks.keys().isdisjoint(packs)
             )
             segment.is_committed = is_confirmed and listing.is_replicated(segment.name)
-        horizons = [
-            (each.trailer.horizon, each.is_committed) for each in self.segments if each.directory
-        ]
-        self.horizon = max([supposed, *(horizon for horizon, _ in horizons)])
-        self.committed_horizon = max(
-            [supposed, *(horizon for horizon, is_committed in horizons if is_committed)]
-        )
+        readable = [segment for segment in self.segments if segment.directory]
+        committed = [segment for segment in readable if segment.is_committed]
+        self.horizon = max([least, *(each.trailer.horizon for each in readable)])
+        self.committed_horizon = max([least, *(each.trailer.horizon for each in committed)])
         self._horizons = Horizons(self.horizon.version, self.committed_horizon.version)
 
     def is_dead(self, segment: Segment) -> bool:
-        """Say whether it names a void pack, or is an old copy that could undo a deletion."""
+        """Return True if readers must ignore a segment.
+
+        Either it depends on an aborted pack (invariant 8), or it is a stray copy from below the
+        floor, which could bring back a key whose tombstone was dropped (invariant 11).
+        """
         if segment.name < self.floor and not self.listing.may_be_replicated(segment.name):
             return True
         return bool(segment.directory) and not self.aborted.isdisjoint(segment.trailer.packs)
 
     @property
     def names(self) -> list[str]:
-        """Those of the segments. Where targets may lie, a stray file's could be anything."""
+        """The names that a new segment must outrank.
+
+        The targets of an encrypted store are not trusted, so there a file name is not enough.
+        """
         if not self.state.keyring:
             return list(self.listing.copies)
         doubtful = (
@@ -71,12 +69,12 @@ class View:
         return [*(s.name for s in self.all if s.directory), *filter(self.is_credible, doubtful)]
 
     def is_credible(self, version: str) -> bool:
-        """Say whether we may outrank an id that a target could have made up, to use up all ids."""
+        """Return False for an id that an untrusted target may have forged to use up all ids."""
         is_known = any(segment.directory and segment.name >= version for segment in self.all)
         return not self.state.keyring or is_known or not is_far_ahead(version)
 
     def horizon_after(self, name: str, now_ns: int) -> Horizon:
-        """What a new segment is to say. Where no past is kept, each lets all of it expire."""
+        """Return the horizon for a new segment. With no history kept, that is its own name."""
         return self.committed_horizon if self.state.settings.keep_seconds else Horizon(name, now_ns)
 
     def require_known(self, moment: Moment) -> None:
@@ -84,16 +82,16 @@ class View:
 
     @property
     def is_missing(self) -> bool:
-        """The index always has a segment, so none at all does not mean an empty store."""
+        """Whether the index is lost. Even an empty store has a segment (invariant 13)."""
         is_there = any(s.directory or self.listing.may_be_replicated(s.name) for s in self.all)
         return not is_there and self.state.has_read_quorum
 
     def next_name(self, above: Iterable[str] = ()) -> str:
-        """Return an id that outranks every version here, since a name outranks its entries."""
+        """Return an id above every segment's name, and so above every entry (invariant 4)."""
         return next_version([*self.names, *above])
 
     def since(self, name: str) -> "View":
-        """Return only what a write of this version says, and whatever has come after it."""
+        """Return a view of only the segment with this name and the later ones."""
         later = copy(self)
         later.segments, later.prefetched = [s for s in self.segments if s.name >= name], {}
         later._long = SharedLru(_MOST_LONG_HISTORIES)
@@ -102,7 +100,7 @@ class View:
     def history(self, key: str) -> History:
         if recalled := self.prefetched.get(key) or self._long.get(key):
             return recalled
-        found: list[Found] = []
+        found: list[SegmentEntry] = []
         corruptions = []
         for segment in self.segments:
             if isinstance(entries := segment.find(key), CorruptRange):
@@ -117,7 +115,7 @@ class View:
         if len(keys) == 1 or keys <= self.prefetched.keys():
             return {key: self.history(key) for key in keys}
         wanted, corruptions = sorted(keys), set[CorruptRange]()
-        found: dict[str, list[Found]] = {key: [] for key in wanted}
+        found: dict[str, list[SegmentEntry]] = {key: [] for key in wanted}
         for segment in self.segments:
             for key, entries in segment.find_all(wanted):
                 if isinstance(entries, CorruptRange):
@@ -146,55 +144,48 @@ class View:
         keys = {key for segment in self.segments for key in segment.uploading(corruptions)}
         return map(self.history, sorted(key for key in keys if key.startswith(prefix)))
 
-    def parts_held(self, in_part: History) -> list[Entry]:
-        """Return the parts that some segments would let go, though a pin may lie in another."""
-        ended = [each for each in in_part.uploads.values() if each.is_finished and each.parts]
+    def parts_to_keep(self, merged: History) -> list[Entry]:
+        """Return the parts of ended uploads that a merge must keep all the same (invariant 16).
+
+        `merged` has only the entries of the merge's inputs, and a pin may lie in another segment.
+        """
+        ended = [each for each in merged.uploads.values() if each.is_finished and each.parts]
         if not ended:
             return []
-        whole = self.history(in_part.key)
-        is_blind = whole.corruptions or not self.state.has_read_quorum
+        whole = self.history(merged.key)
+        may_miss_a_pin = whole.corruptions or not self.state.has_read_quorum
 
-        def is_held(upload: Upload) -> bool:
+        def may_be_pinned(upload: Upload) -> bool:
             # Only a listing that begins after an upload's end shows every pin.
             is_early = self._older.isdisjoint(segment.name for _, segment in upload.ends)
-            return bool(is_blind or is_early or whole.uploads.get(upload.id, upload).pins)
+            return bool(may_miss_a_pin or is_early or whole.uploads.get(upload.id, upload).pins)
 
-        return [part for upload in filter(is_held, ended) for part, _ in upload.parts]
+        return [part for upload in filter(may_be_pinned, ended) for part, _ in upload.parts]
 
     def counts(self, corruption: CorruptRange) -> bool:
-        """A segment that was never replicated was never acknowledged, and may be done without.
+        """Return True if a corrupt range must make its keys unavailable (invariant 13).
 
-        But a write that has rotted since this view took it in must not be seen in part.
+        A segment that cannot have been replicated was never acknowledged, so its loss is harmless.
+        But if this view uses its other blocks, ignoring the loss would show half a write (3).
         """
-        if corruption.segment not in self.listing.copies or self.listing.may_be_replicated(
-            corruption.segment
-        ):
+        name = corruption.segment
+        if name not in self.listing.copies or self.listing.may_be_replicated(name):
             return True
-        return any(each.name == corruption.segment and each.is_write for each in self.segments)
+        return any(each.name == name and each.is_write for each in self.segments)
 
     def history_from(
-        self, key: str, found: list[Found], corruptions: list[CorruptRange]
+        self, key: str, found: list[SegmentEntry], corruptions: list[CorruptRange]
     ) -> History:
-        if (
-            len(found) == 1
-            and found[0][0].kind not in (METADATA_UPDATE, UPLOAD_EVENT)
-            and not corruptions
-        ):
+        """Sort a key's entries by rank and kind. Most keys have just one, which is quicker."""
+        is_single = len(found) == 1 and not corruptions
+        if is_single and found[0][0].kind not in (METADATA_UPDATE, UPLOAD_EVENT):
             return History(key, found, self._horizons)
         found.sort(key=lambda each: (each[0].order, each[1].is_committed), reverse=True)
-        return History(
-            key,
-            [each for each in found if each[0].kind != METADATA_UPDATE and not each[0].event],
-            self._horizons,
-            [each for each in found if each[0].kind == METADATA_UPDATE],
-            [
-                corruption
-                for corruption in corruptions
-                if corruption.hides(key, "") and self.counts(corruption)
-            ],
-            uploads_in(found),
-        )
+        versions = [each for each in found if each[0].kind != METADATA_UPDATE and not each[0].event]
+        updates = [each for each in found if each[0].kind == METADATA_UPDATE]
+        hiding = [c for c in corruptions if c.hides(key, "") and self.counts(c)]
+        return History(key, versions, self._horizons, updates, hiding, uploads_in(found))
 
 
-def _key_of(found: Found) -> str:
+def _key_of(found: SegmentEntry) -> str:
     return found[0].key

@@ -50,7 +50,7 @@ _KEY_WEIGHT = 16
 
 
 def tombstone(key: str, version: str | None = None) -> PendingEntry:
-    """Return a deletion. With a `version` it ranks just above that one, so later puts survive it."""
+    """Return a deletion. With a `version` it ranks just above that, so later puts survive."""
     return PendingEntry(
         Entry(key, version_for_copy(version) if version else "", "", time.time_ns())
     )

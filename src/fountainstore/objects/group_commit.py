@@ -30,8 +30,8 @@ class _Change:
     outcome: Future[list[Entry]] = field(default_factory=Future)
 
     @property
-    def only_frees(self) -> bool:
-        return all(pending.entry.only_frees for pending in self.entries)
+    def frees_space(self) -> bool:
+        return all(pending.entry.frees_space for pending in self.entries)
 
     def refuse(self, error: BaseException) -> None:
         try:
@@ -59,8 +59,8 @@ class GroupCommitter:
     def commit(
         self, entries: Sequence[PendingEntry], decide: Decide = lambda view: None
     ) -> list[Entry]:
-        """Commit these entries, and return them as recorded. If `decide` raises, abort their packs."""
-        keys = {pending.entry.key for pending in entries if not pending.entry.is_under_way}
+        """Commit entries, and return them as recorded. If `decide` raises, abort their packs."""
+        keys = {pending.entry.key for pending in entries if not pending.entry.continues_upload}
         change = _Change(entries, decide, keys)
         with self._changed:
             self._waiting.append(change)
@@ -75,7 +75,7 @@ class GroupCommitter:
         return change.outcome.result()
 
     def _wait_to_lead(self, change: _Change) -> bool:
-        """Return True once this thread is to commit the next group, or False if its change is done."""
+        """Return True once this thread must commit a group, or False if its change is done."""
         with self._changed:
             self._changed.wait_for(lambda: change.outcome.done() or not self._is_busy)
             if change.outcome.done():
@@ -123,7 +123,7 @@ def _next_group(waiting: list[_Change]) -> tuple[list[_Change], list[_Change]]:
     """
     group, rest, keys, size = [], [], set[str](), 0
     for change in waiting:
-        is_alike = change.only_frees == waiting[0].only_frees
+        is_alike = change.frees_space == waiting[0].frees_space
         if is_alike and keys.isdisjoint(change.keys) and size < PACK_BYTES:
             group.append(change)
             keys |= change.keys

@@ -99,7 +99,7 @@ class EntryWriter:
         describe: Callable[[], Description],
         part: UploadEvent | None = None,
     ) -> PendingEntry:
-        """Write and finish, or abort. `describe` is called last, so it may use the data's digests."""
+        """Write and finish, or abort. `describe` is called last, so it may use the digests."""
         with aborting(self):
             for piece in pieces:
                 self.write(piece)

@@ -3,13 +3,7 @@
 from collections.abc import Iterator
 from functools import lru_cache, partial
 
-from fountainstore.errors import (
-    REINDEX,
-    NotKept,
-    Unavailable,
-    Unsupported,
-    printable,
-)
+from fountainstore.errors import REINDEX, NotKept, Unavailable, Unsupported, printable
 from fountainstore.index.entry import CLOCK_KEY
 from fountainstore.index.history import Moment
 from fountainstore.index.index import Index
@@ -19,12 +13,13 @@ from fountainstore.packs.failures import report_incomplete, unrecoverable
 from fountainstore.packs.info import Listed, OnError
 from fountainstore.packs.names import encode_key
 
-_UNASKED = StorageInfo(None, 0, "", "", 0)
+_NO_STORAGE_INFO = StorageInfo(None, 0, "", "", 0)
 
 
 def iterate(
     index: Index, prefix: str, moment: Moment | None, on_error: OnError, brief: bool
 ) -> Iterator[Listed]:
+    """Yield the objects with a prefix in key order. A `brief` listing reads no manifests."""
     encode_key(prefix, "prefix", shortest=0)
     view, corruptions = index.load_view(skip_slow=True), list[CorruptRange]()
     if moment:
@@ -34,14 +29,14 @@ def iterate(
     for history in index.scan(view, corruptions, prefix):
         if history.key == CLOCK_KEY:
             continue
-        if doubt := history.doubt(moment):
-            index.cluster.warn(doubt)
+        if warning := history.clock_warning(moment):
+            index.cluster.warn(warning)
         try:
             if not (entry := history.at(moment)):
                 continue
             extent = entry.parts[0]
         except Unavailable:
-            continue  # The corrupt range is told once, below.
+            continue  # The corrupt range is reported once, below.
         except (NotKept, Unsupported) as error:
             on_error(history.key, error)
             continue
@@ -50,7 +45,7 @@ def iterate(
             on_error(entry.key, unrecoverable(entry.key, why))
             continue
         if brief:
-            storage = _UNASKED
+            storage = _NO_STORAGE_INFO
         elif extent.blob:
             storage = storage_of(entry.folder_of(extent))
         else:
@@ -71,6 +66,6 @@ def cut_short_by(corruption: CorruptRange) -> Unavailable:
 def describe(corruption: CorruptRange) -> str:
     keys = "for any key"
     if corruption.last is not None:
-        after = f"after {printable(corruption.after)} " * bool(corruption.after)
+        after = f"after {printable(corruption.after)} " if corruption.after else ""
         keys = f"for the keys {after}up to {printable(corruption.last)}"
     return f"no copy of a part of the index can be read, {keys} ({corruption.why})."

@@ -104,8 +104,8 @@ def _locate_once(index: Index, key: str, moment: Moment | None, skip_slow: bool)
 def _entry_at(cluster: Cluster, view: View, history: History, moment: Moment | None) -> Entry:
     if moment and moment.is_time:
         view.require_known(moment)
-    if doubt := history.doubt(moment):
-        cluster.warn(doubt)
+    if warning := history.clock_warning(moment):
+        cluster.warn(warning)
     if entry := history.at(moment):
         return entry
     # A version that is kept can be read even if it lies before the horizon. But that a key did not
@@ -124,7 +124,7 @@ def blob_storage(cluster: Cluster, state: ClusterState, name: str) -> StorageInf
 
 
 def inline_storage(view: View, history: History, entry: Entry) -> StorageInfo:
-    """Describe an object whose bytes are in its entry. It is as safe as the segments that hold it."""
+    """Describe an inline object, which is as safe as the segments that hold its entry."""
     order = history.source_of(entry).order
     names = (segment.name for each, segment in history.found if each.order == order)
     holders = {target for name in names for target in view.listing.copies.get(name, ())}

@@ -134,7 +134,7 @@ class Objects:
     def open(self, key: str, salvaging: bool = False) -> VersionReader:
         """Open a key's current version.
 
-        A reader that is `salvaging` waits for slow targets, and accepts a version that may be stale.
+        A `salvaging` reader waits for slow targets, and accepts a version that may be stale.
         """
         return self.reader_for(self._locate_current(key, salvaging))
 

@@ -1,6 +1,6 @@
-"""Tell a key's past, or erase it."""
+"""List a key's old versions, or purge them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
 from fountainstore.errors import REINDEX, Unavailable
@@ -26,22 +26,17 @@ def versions_of(objects: Objects, key: str) -> list[Version]:
 
 
 def _describe(entry: Entry) -> Version:
-    always = entry.key, entry.arrival, datetime_of(entry.written_ns), entry.is_deleted
+    key, version, written = entry.key, entry.arrival, datetime_of(entry.written_ns)
     if entry.is_deleted:
-        return Version(*always)
+        return Version(key, version, written, deleted=True)
     status = entry.attributes[0] if entry.attributes else None
     mtime_ns, mode = (status.mtime_ns, status.mode) if status else (None, None)
-    return Version(
-        *always, entry.size, entry.blake3.hex(), mtime_ns, mode, entry.file_metadata.kind
-    )
+    digest, kind = entry.blake3.hex(), entry.file_metadata.kind
+    return Version(key, version, written, False, entry.size, digest, mtime_ns, mode, kind)
 
 
 def purge(
-    objects: Objects,
-    key: str,
-    tree: str | None,
-    dry_run: bool,
-    erased: Callable[[int], None],
+    objects: Objects, key: str, tree: str | None, dry_run: bool, erased: Callable[[int], None]
 ) -> None:
     """Erase the old versions of a key, and of those in a tree. `erased` gets the size of each."""
     index, corruptions, is_known = objects.index, list[CorruptRange](), False
@@ -50,9 +45,12 @@ def purge(
     view = index.load_committed_view()
     if not view.state.has_read_quorum:
         raise Unavailable(f"nothing was purged. {view.state.offline_note()}")
-    own = [index.with_view(lambda view: view.history(key), view)] * (key != tree)
+    histories: Iterable[History] = [index.with_view(lambda view: view.history(key), view)]
+    if tree is not None:
+        in_tree = index.scan(view, corruptions, tree)
+        histories = in_tree if key == tree else chain(histories, in_tree)
     with objects.bulk() as changes:
-        for history in chain(own, () if tree is None else index.scan(view, corruptions, tree)):
+        for history in histories:
             is_known |= bool(history.found)
             corruptions += history.corruptions
             if not (past := list(_past_of(history))):
@@ -61,9 +59,8 @@ def purge(
                 if entry.is_object:
                     erased(entry.size)
             if history.committed and not dry_run:
-                changes.purge(
-                    history.committed, min(entry.written_ns for entry, _ in history.needed)
-                )
+                earliest_ns = min(entry.written_ns for entry, _ in history.needed)
+                changes.purge(history.committed, earliest_ns)
     if corruptions:
         raise Unavailable(f"not everything may be purged: {describe(corruptions[0])} {REINDEX}")
     if not is_known:
@@ -71,7 +68,7 @@ def purge(
 
 
 def _past_of(history: History) -> Iterator[Entry]:
-    """Only what is below a committed entry may go: any higher one may yet come to nothing."""
+    """Yield the versions below the highest committed one. Higher writes may yet be lost."""
     if history.key and (committed := history.committed):
         older = {e.version: e for e, _ in history.needed if e.version < committed.version}
         yield from (entry for entry in older.values() if entry.kind != PURGE)

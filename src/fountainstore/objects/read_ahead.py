@@ -1,4 +1,4 @@
-"""Read many small objects, each stretch of a pack once and in order."""
+"""Prefetch many small objects, reading each range of a pack once and in order."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -19,14 +19,17 @@ from fountainstore.system.threads import DEPTH, in_groups, map_ahead
 WINDOW_BYTES = 16 << 20
 WINDOW_OBJECTS = 2000
 _SMALL_BYTES = 4 << 20
-_UNPACKED_BYTES = 2 << 20  # At once. So little stays in the cache, and its memory is used again.
-_GAP_BYTES = 1 << 20  # A stripe: to skip less would save no read.
+_UNPACKED_BYTES = 2 << 20  # Decompressed at once: few enough to stay in the CPU's cache.
+_GAP_BYTES = 1 << 20  # About one stripe. Skipping a smaller gap would save no read.
 
 Fetched = tuple[Listed, Data | None]
 
 
 def read_ahead(cluster: Cluster, listed: Iterable[Listed]) -> Iterator[Fetched]:
-    """Whatever goes wrong with an object here, a read of it alone will repair or explain."""
+    """Yield each object with its bytes, or with None if it is large or could not be read.
+
+    The caller then reads that object alone, which recovers it or explains the failure.
+    """
     windows = in_groups(listed, _small_size, WINDOW_BYTES, WINDOW_OBJECTS)
     stored = chain.from_iterable(map_ahead(partial(_read_window, cluster), windows, DEPTH))
     groups = in_groups(stored, lambda each: _small_size(each[0]), _UNPACKED_BYTES, WINDOW_OBJECTS)
@@ -35,7 +38,7 @@ def read_ahead(cluster: Cluster, listed: Iterable[Listed]) -> Iterator[Fetched]:
 
 
 def _small_size(listed: Listed) -> int:
-    return listed.info.size * (listed.info.size <= _SMALL_BYTES)
+    return listed.info.size if listed.info.size <= _SMALL_BYTES else 0
 
 
 def _read_window(cluster: Cluster, window: list[Listed]) -> list[Fetched]:
@@ -67,7 +70,7 @@ def _unframed(group: list[Fetched]) -> list[Fetched]:
 
 
 def _stored_bytes(stored: BlobReader, entries: Iterable[Entry]) -> Iterator[tuple[str, Data]]:
-    """Yield the stored bytes of those entries whose stretch of the pack can be read."""
+    """Yield the stored bytes of those entries whose range of the pack can be read."""
     for run in _runs(entries):
         start, end = run[0].extent.start, max(entry.extent.end for entry in run)
         try:

@@ -46,7 +46,7 @@ def finish_pack(pack: PackWriter, members: Sequence[Entry]) -> None:
 
 
 def mark_indexed(state: ClusterState, packs: Sequence[str]) -> None:
-    """Mark packs as once named by the index, so that gc never takes them for a crash's leftovers."""
+    """Mark packs as indexed, so that gc never takes them for a crash's leftovers (invariant 12)."""
     marks = (FileName(pack, "indexed").stamped(state.keyring) for pack in packs)
     paths = [f"{pack_folder(mark.version)}{mark}" for mark in marks]
 

@@ -98,7 +98,7 @@ class Transaction:
         return view
 
     def begin(self, key: str) -> None:
-        """For a single put: check the targets now, and let its pack and its commit share the view."""
+        """For a single put: check the targets now, and use one view for its pack and commit."""
         self._context = self._context_after(self.check(key))
 
     def begin_pack(self, name: str, context: WriteContext | None = None) -> PackWriter:
@@ -180,7 +180,7 @@ class Transaction:
         return state
 
     def _needs_a_last_pack(self) -> bool:
-        """A few bytes go into their entries. Moved ones stay in a pack, which `--reindex` can read."""
+        """Return False if the bytes can go inline. Moved ones cannot, as `--reindex` needs them."""
         is_move = any(self.pending[id].entry.is_move for id in self._unplaced)
         return self._unplaced_bytes > INLINE_BYTES or is_move
 
@@ -218,7 +218,7 @@ class Transaction:
         targets = state.present if deletes_only else state.writable
         self._may_be_visible = True
         sent = send(self._index, state, segment, targets, frees_space=deletes_only)
-        may_have_landed = sent.holders or sent.unclear(state)
+        may_have_landed = sent.holders or sent.in_doubt(state)
         state = state.without(state.problems(sent.failures))
         if lack := lack_of_targets(state, sent.holders, max(self._parity, state.settings.parity)):
             if not roll_back(self._index, segment.name, sent) and may_have_landed:
@@ -233,7 +233,7 @@ class Transaction:
         """Raise if gc has taken our packs for the leftovers of a crash (invariant 8).
 
         gc marks a pack and then looks for a segment that names it. We publish our segment and then
-        look for marks. So either gc sees the segment, or we see its mark or its record of the abort.
+        look for marks. So either gc sees the segment, or we see its mark or the aborted pack.
         """
         view = self._index.reload_view(state) if state.is_recent else self._index.load_view()
         for pack in packs:
@@ -278,7 +278,7 @@ class Transaction:
 
     @property
     def _deletes_only(self) -> bool:
-        return all(each.entry.only_frees for each in self.pending.values())
+        return all(each.entry.frees_space for each in self.pending.values())
 
     @property
     def _name(self) -> str:

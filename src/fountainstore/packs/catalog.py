@@ -111,7 +111,7 @@ def same_files(before: BlobListing, after: BlobListing) -> bool:
 
 
 def describe_key(folder: BlobListing) -> str:
-    """Return what messages call a blob: its folder, or in format 1 the key that the folder spells."""
+    """Name a blob in messages: by its folder, or in format 1 by the key in the folder's name."""
     key, is_whole = spelt_key(folder.name) or (folder.name, True)
     return key if is_whole else f"{key}..."
 

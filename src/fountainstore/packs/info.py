@@ -1,4 +1,4 @@
-"""What a user is told about an object."""
+"""Descriptions of objects: what a put stores with one, and what a listing returns."""
 
 import secrets
 from collections.abc import Callable, Iterable, Mapping
@@ -50,7 +50,7 @@ class ObjectInfo:
 
     @classmethod
     def of(cls, manifest: Manifest, folder: BlobListing | None = None) -> "ObjectInfo":
-        """With its `folder`, a tiny object gets the parity that its copies give it now."""
+        """Describe a blob. With its `folder`, an inline one's parity follows from its copies."""
         contents, sharding = manifest.contents, manifest.sharding
         status = contents.attributes[0] if contents.attributes else None
         space, parity = contents.stored_size, manifest.parity
@@ -91,7 +91,7 @@ class Version:
 
 
 def parity_of_copies(state: ClusterState, holders: Iterable[str], wanted: int = 0) -> int:
-    """As with shards, a target that is only offline still counts."""
+    """Return the losses that whole copies survive. As with shards, offline targets count."""
     copies = state.domains({*holders, *state.offline})
     return min(copies - 1, max(wanted, state.settings.parity))
 
@@ -129,7 +129,7 @@ class Listed(NamedTuple):
 
     info: ObjectInfo
     attributes: Attributes
-    place: object = None  # Where its bytes are, if `read_ahead` of the same format is to get them.
+    place: object = None  # Its `Entry`, for `read_ahead`. None in format 1.
     file_metadata: FileMetadata = PLAIN
-    last_write: str = ""  # The version of any later write that has left it as it was.
-    headers: Mapping[str, str] = NO_METADATA  # What the S3 gateway knows of it.
+    last_write: str = ""  # The version of the last write, if the key has metadata updates.
+    headers: Mapping[str, str] = NO_METADATA  # The S3 gateway's.

@@ -1,4 +1,4 @@
-"""What the targets hold of one key, and what follows from it. Nothing here does any I/O."""
+"""The files of one blob on the targets, and what they imply. Nothing here does any I/O."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -26,17 +26,16 @@ class File(NamedTuple):
 
 @dataclass(frozen=True)
 class BlobListing:
-    """The files of one key on all the targets that answered.
+    """The files in one folder, on all the targets that answered.
 
-    Where an index says what exists, a name stands for one version alone, and nothing outranks it.
+    It is a pack's folder, one version in a format 1 key's folder, or that whole folder. Only in the
+    last case do versions compete. In the others the index has already chosen one.
     """
 
     name: str
     state: ClusterState
     files: list[File]
-    prefetched: Copies = field(
-        default_factory=dict, compare=False
-    )  # Files that came with the list.
+    prefetched: Copies = field(default_factory=dict, compare=False)  # Read along with the listing.
 
     @classmethod
     def of(
@@ -51,9 +50,11 @@ class BlobListing:
             for entry in entries:
                 if hides_files(entry):
                     unreadable[target] = TargetProblem.of_listing(state.where(target), entry)
-                elif parsed := parse_file_name(entry.name[name.rfind("/") + 1 :]):
-                    files += [File(target, parsed, entry)] * _is_ours(parsed, state.keyring)
-        # A tombstone could be among what is not seen, so for this key the target is offline.
+                    continue
+                parsed = parse_file_name(entry.name[name.rfind("/") + 1 :])
+                if parsed and _is_ours(parsed, state.keyring):
+                    files.append(File(target, parsed, entry))
+        # What could not be listed may include a tombstone, so treat that target as offline here.
         files = [file for file in files if file.target not in unreadable]
         return cls(name, state.without(unreadable), files, prefetched or {})
 
@@ -66,7 +67,7 @@ class BlobListing:
         return self.name.rpartition("/")[0] + "/"
 
     def only(self, version: str) -> "BlobListing":
-        """Return one version of a key's own folder, as an entry of the index names it."""
+        """Return the listing of one version in a format 1 key's folder."""
         return BlobListing(self.directory + version, self.state, self.files_of(version))
 
     def path(self, name: FileName) -> str:
@@ -103,18 +104,18 @@ class BlobListing:
         return self.newest if is_there else None
 
     def is_replicated(self, version: str) -> bool:
-        """Say whether a version would still be seen after any `parity` losses."""
+        """Return True if a version would still be seen after any `parity` losses."""
         return self.state.has_quorum(self.holders(version))
 
     def is_under_replicated(self, parity: int) -> bool:
-        """Say whether so many losses among the targets that stay could hide the newest version."""
+        """Return True if `parity` losses of staying targets could hide the newest version."""
         staying = self.holders(self.newest).intersection(self.state.staying)
         return bool(self.newest) and self.state.domains(staying) <= parity
 
     def expected_holders(self, version: str, parity: int = 0) -> list[str]:
         """Return the targets that should have a version's manifest or tombstone.
 
-        One that is full or read-only is let off, if there are enough copies without it.
+        A full or read-only target needs no copy if there are enough without it.
         """
         state = self.state
         copies = self.holders(version).intersection(state.staying).union(state.writable)
@@ -122,7 +123,7 @@ class BlobListing:
         return state.writable if enough else state.present
 
     def lacks_symbols(self, manifest: Manifest) -> bool:
-        """Say whether a version lacks the symbols to be read, were all the offline targets back."""
+        """Return True if a version could not be read even with all the offline targets back."""
         if not manifest.sharding:
             return False
         away = {shard for shard in manifest.sharding.shards if shard.target in self.state.offline}
@@ -130,14 +131,14 @@ class BlobListing:
         return symbols < manifest.sharding.striping.coding.source_symbols
 
     def found_shards(self, version: str) -> set[Placement]:
-        """Return a version's shards wherever they lie, be it not where its manifest says."""
+        """Return the shards of a version that are listed, wherever its manifest puts them."""
         files = self.files_of(version, "shard")
         return {Placement(file.target, file.name.run) for file in files if file.name.run}
 
     def parts_to_check(self, manifest: Manifest) -> list[int]:
-        """Return the parts that have a file, and the first that has none: it is lost by itself.
+        """Return the parts that have a file, and the first that has none.
 
-        So the work follows what is there, whatever size the manifest claims.
+        One missing part is enough to show a loss, so a forged size cannot make this slow.
         """
         listed = {file.name.number for file in self.files_of(manifest.version, "shard")}
         absent = next(part for part in count() if part not in listed)
@@ -151,11 +152,11 @@ class BlobListing:
         geometry, parts = geometry_of(manifest), self.parts_to_check(manifest)
         sizes = {(file.target, file.name): file.entry.size for file in self.files}
         faults: dict[Placement, dict[int, str]] = {}
-        for shard in manifest.sharding.shards:
-            for part in parts if shard.target in self.state.online else ():
-                size = sizes.get(
-                    (shard.target, FileName(manifest.version, "shard", part, shard.run))
-                )
+        online = (shard for shard in manifest.sharding.shards if shard.target in self.state.online)
+        for shard in online:
+            for part in parts:
+                name = FileName(manifest.version, "shard", part, shard.run)
+                size = sizes.get((shard.target, name))
                 if size != (expected := geometry.file_size(shard.run, part)):
                     wrong = "missing" if size is None else f"{size:,} bytes instead of {expected:,}"
                     faults.setdefault(shard, {})[part] = wrong
@@ -163,18 +164,18 @@ class BlobListing:
 
 
 def _is_ours(name: FileName, keyring: Keyring) -> bool:
-    """A mark is empty, so its name alone must show that."""
+    """Return False for a forged mark. Marks are empty, so their names carry the MAC."""
     return name.kind in ("shard", "manifest", "temporary") or name == name.stamped(keyring)
 
 
 def hides_files(entry: StoredFile) -> bool:
-    """Say whether this stands for something of ours that could not be listed."""
+    """Return True if this entry stands for files of ours that could not be listed."""
     name = entry.name.rpartition("/")[2]
     return bool(entry.error) and (not name or bool(parse_file_name(name)))
 
 
 def geometry_of(manifest: Manifest, keyring: Keyring = NO_KEYRING) -> Geometry:
-    """Without the keyring, it serves for sizes and places only."""
+    """Return a blob's stripe layout. Without the keyring it gives only sizes and offsets."""
     assert manifest.sharding, "an inline object has no stripes"
     striping, size = manifest.sharding.striping, manifest.contents.stored_size
     return Geometry(manifest.version, striping, size, keyring)

@@ -9,7 +9,7 @@ from fountainstore.packs.names import sole_version
 
 
 def note_losses(cluster: Cluster, state: ClusterState, folders: Iterable[str]) -> None:
-    """With too many targets offline every blob seems lost, so then nothing is noted."""
+    """Record lost blobs, unless so many targets are offline that every blob would seem lost."""
     packs = list(filter(None, map(sole_version, folders)))
     if packs and state.settings.is_indexed and state.has_read_quorum and cluster.has_own_directory:
         NotedNames(cluster.directory / LOST_PACKS).update(add=packs)

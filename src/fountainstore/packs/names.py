@@ -1,8 +1,7 @@
-"""The names of an object's folder and files on a target.
+"""The names of a blob's folder and files on a target.
 
-A folder's name is its key in hexadecimal. That is safe on every file system, whatever the key,
-and folders sort as their keys do, so a listing by prefix needs no index. A pack's folder is named
-by its version.
+A pack's folder is named by its version. A format 1 folder is named by its key in hexadecimal, which
+is safe on every file system and sorts as the keys do.
 """
 
 import re
@@ -18,7 +17,7 @@ from fountainstore.shards.description import MAX_KEY_BYTES, Run
 from fountainstore.system.files import TEMPORARY_SUFFIX
 from fountainstore.system.tags import TAG_LENGTH, VERSION
 
-_SPELT_BYTES = 192  # A longer key is cut here, and its hash tells it from the others.
+_NAMED_BYTES = 192  # A longer key is cut here, and its hash tells it from the others.
 _COMPONENT_BYTES = 48
 
 Kind = Literal["manifest", "shard", "deleted", "abandoned", "indexed", "temporary"]
@@ -36,14 +35,14 @@ _FILE = re.compile(
 
 
 class FileName(NamedTuple):
-    """What a file's name says of it."""
+    """The parsed name of one of a blob's files."""
 
     version: str
     kind: Kind
     number: int = 0  # A manifest's revision, or a shard file's part.
     run: Run | None = None
     writer: str = ""  # The tag of the process that is writing a temporary file.
-    stamp: str = ""  # In an encrypted store, what shows that a mark is ours.
+    stamp: str = ""  # In an encrypted store, the MAC that authenticates a mark.
 
     def __str__(self) -> str:
         if self.run:
@@ -53,7 +52,7 @@ class FileName(NamedTuple):
         return ".".join(filter(None, (self.version, self.stamp, self.kind)))
 
     def stamped(self, keyring: Keyring) -> "FileName":
-        """Return a mark as we would name it."""
+        """Return a mark's name with its MAC."""
         return self._replace(stamp=keyring.stamp(f"{self.version}.{self.kind}"))
 
 
@@ -74,7 +73,7 @@ def parse_file_name(name: str) -> FileName | None:
 
 
 def encode_key(key: object, what: str = "key", shortest: int = 1) -> bytes:
-    """Return a key's UTF-8 bytes, or say why it is no key."""
+    """Validate a key, and return its UTF-8 bytes."""
     if not isinstance(key, str):
         raise InvalidType(f"a {what} must be text, not {type(key).__name__}")
     try:
@@ -90,7 +89,7 @@ def encode_key(key: object, what: str = "key", shortest: int = 1) -> bytes:
 
 
 def as_key(key: object, what: str = "key", shortest: int = 1) -> str:
-    """Return a key as plain text. One of a subclass, as numpy gives, could not be stored."""
+    """Validate a key, and return it as a plain `str`. Subclasses like numpy's cannot be stored."""
     return encode_key(key, what, shortest).decode()
 
 
@@ -101,47 +100,47 @@ def folder_of(key: str) -> str:
     'objects/612f/42-/'
     """
     encoded = encode_key(key)
-    tail = blake3(encoded).hexdigest(16) if len(encoded) > _SPELT_BYTES else ""
-    return f"{_spell(encoded)}-{tail}/"
+    tail = blake3(encoded).hexdigest(16) if len(encoded) > _NAMED_BYTES else ""
+    return f"{_hex_path(encoded)}-{tail}/"
 
 
 def pack_folder(version: str) -> str:
-    """Return a pack's folder, which is also its key. The digits of chance spread them out."""
+    """Return a pack's folder, which is also its key. The random last digits spread packs out."""
     return f"{PACKS}{version[-2:]}/{version}/"
 
 
 def belongs_in(directory: str, key: str) -> bool:
-    """Say whether a manifest or a label with this key is at home in a directory."""
+    """Return True if a manifest or a label with this key belongs in this directory."""
     return directory == (key if directory.startswith(PACKS) else folder_of(key))
 
 
 def sole_version(name: str) -> str | None:
-    """Return the one version that a name stands for: a pack's, or one that follows a folder."""
+    """Return the version in a blob's name, or None for a format 1 key's whole folder."""
     if match := _PACK.fullmatch(name):
         return match[1]
     return name.rpartition("/")[2] or None
 
 
 def folder_prefix(prefix: str) -> str:
-    """Return how the folders of all keys with this prefix begin."""
-    return _spell(encode_key(prefix, "prefix", shortest=0))
+    """Return the common start of the folders of all keys with this prefix."""
+    return _hex_path(encode_key(prefix, "prefix", shortest=0))
 
 
-def _spell(key: bytes) -> str:
+def _hex_path(key: bytes) -> str:
     return OBJECTS + "".join(
-        f"{byte:02x}" + "/" * (byte == ord("/") or place % _COMPONENT_BYTES == 0)
-        for place, byte in enumerate(key[:_SPELT_BYTES], 1)
+        f"{byte:02x}/" if byte == ord("/") or place % _COMPONENT_BYTES == 0 else f"{byte:02x}"
+        for place, byte in enumerate(key[:_NAMED_BYTES], 1)
     )
 
 
 def may_hold_keys(directory: str) -> bool:
-    """Say whether a directory is a key's or a pack's folder, or on the way to one."""
+    """Return True if a directory is a key's or a pack's folder, or a parent of one."""
     way = rf"({OBJECTS}|{PACKS})([0-9a-f]+/)*"
     return bool(_FOLDER.fullmatch(directory) or re.fullmatch(way, directory))
 
 
 def spelt_key(folder: str) -> tuple[str, bool] | None:
-    """Return as much of a key as its folder spells and whether that is all, or None."""
+    """Return the key in a format 1 folder's name and whether it is complete, or None."""
     if not (match := _FOLDER.fullmatch(folder.rpartition("/")[0] + "/")):
         return None
     return bytes.fromhex(match[1].replace("/", "")).decode(errors="ignore"), not match[2]

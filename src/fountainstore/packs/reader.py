@@ -1,4 +1,4 @@
-"""Read one version of an object from the targets."""
+"""Read one blob from its shards."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -19,10 +19,10 @@ from fountainstore.system.files import Data, Writable
 
 
 class BlobReader:
-    """An object version, opened for reading."""
+    """A blob that is open for reading."""
 
     def __init__(self, folder: BlobListing, manifest: Manifest, name: str | None = None) -> None:
-        """Errors speak of the `name`, by default the manifest's key."""
+        """Errors call the blob `name`, which defaults to the manifest's key."""
         self.folder, self.manifest, self._name = folder, manifest, name or manifest.key
         self.sources: dict[Placement, ShardReader] = {}
         self.stripes: StripeReader | None = None
@@ -50,9 +50,8 @@ class BlobReader:
     @property
     def contents(self) -> Contents:
         with self.explained():
-            return decrypt_contents(
-                self.manifest.contents, self.manifest.version, self.folder.state.keyring
-            )
+            keyring = self.folder.state.keyring
+            return decrypt_contents(self.manifest.contents, self.manifest.version, keyring)
 
     def read(self, start: int, end: int, member: Contents | None = None) -> Iterator[Data]:
         """Yield a range within the object, or within one member of a pack."""
@@ -78,7 +77,7 @@ class BlobReader:
         self.close()
 
     def pin(self) -> None:
-        """Open the shards now. On disks the version then outlasts an overwrite or a delete."""
+        """Open the shards now. On disks they then stay readable, even if they are deleted."""
         state = self.folder.state
         shards = [(state.online[s.target], source) for s, source in self.sources.items()]
         ask_all(
@@ -89,7 +88,7 @@ class BlobReader:
         )
 
     def warnings(self) -> Iterator[str]:
-        """Say what the listing and the reads have shown of the shards."""
+        """Yield a warning for each shard that was found damaged or slow."""
         listed = self.folder.shard_faults(self.manifest)
         for shard, source in self.sources.items():
             if faults := {**listed.get(shard, {}), **source.faults}:
@@ -110,7 +109,7 @@ class BlobReader:
 
     @contextmanager
     def explained(self) -> Iterator[None]:
-        """Add the key, the targets at fault and the way out to a failure."""
+        """Add the key, the targets at fault and a remedy to the errors that the block raises."""
         try:
             yield
         except Unsupported as error:

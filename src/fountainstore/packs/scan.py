@@ -23,35 +23,33 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _PAGE_ENTRIES = 1000
-_LOOKS_AT_ONCE = 32
+_CALLS_AT_ONCE = 32
 
 
 class Scan:
     """The folders of all keys with a prefix, in order. Memory does not grow with their number."""
 
     def __init__(self, state: ClusterState, prefix: str, skip_slow: bool = False) -> None:
-        """Only a read may be `impatient`, and do without targets that are slow to begin."""
+        """Only a read may `skip_slow` targets, which are slow to begin their listing."""
         self.state = state  # A target that fails midway counts as offline from there on.
         self.unreadable: dict[str, StoredFile] = {}  # The first such place on each target.
         self._prefixes, self._skip_slow = [folder_prefix(prefix)], skip_slow
         self._listings: dict[str, Iterator[StoredFile]] = {}
-        self._blind_together: set[frozenset[str]] = set()  # The targets that hid one place.
+        self._failed_together: set[frozenset[str]] = set()  # Targets that failed at one place.
 
     @property
     def problems(self) -> dict[str, TargetProblem]:
-        """What was out of sight."""
+        """The targets that were offline, or that could not be listed in full."""
         where = self.state.where
-        partly = {
-            t: TargetProblem.of_listing(where(t), entry) for t, entry in self.unreadable.items()
-        }
+        partly = {t: TargetProblem.of_listing(where(t), e) for t, e in self.unreadable.items()}
         return {**partly, **self.state.offline}
 
     @property
     def had_read_quorum(self) -> bool:
         problems = self.problems
         return all(
-            self.state.without({target: problems[target] for target in blind}).has_read_quorum
-            for blind in (frozenset(), *self._blind_together)
+            self.state.without({target: problems[target] for target in failed}).has_read_quorum
+            for failed in (frozenset(), *self._failed_together)
         )
 
     def __iter__(self) -> Iterator[BlobListing]:
@@ -60,7 +58,7 @@ class Scan:
             target: chain.from_iterable(map(handle.target.list, self._prefixes))
             for target, handle in state.online.items()
         }
-        spare = max(0, state.settings.parity - len(state.offline)) * self._skip_slow
+        spare = max(0, state.settings.parity - len(state.offline)) if self._skip_slow else 0
         first = state.ask(state.online, self._next_page, spare)
         merged = heapq.merge(*map(self._entries, first, first.values()), key=lambda e: e[0].name)
         hidden: list[tuple[StoredFile, str]] = []  # What cannot be read, here or further up.
@@ -76,7 +74,7 @@ class Scan:
                 if hides_files(entry) and may_hold_keys(name):
                     hidden.append((entry, target))
                     self.unreadable.setdefault(target, entry)
-                    self._blind_together.add(frozenset(target for _, target in hidden))
+                    self._failed_together.add(frozenset(target for _, target in hidden))
             yield from self._blobs_in(folder)
 
     def _blobs_in(self, folder: BlobListing) -> Iterator[BlobListing]:
@@ -98,9 +96,8 @@ class Scan:
             if len(page) < _PAGE_ENTRIES:
                 return
             page = self.state.ask([target], self._next_page)[target]
-        self.state = self.state.without(
-            {target: TargetProblem(self.state.where(target), reason(page))}
-        )
+        problem = TargetProblem(self.state.where(target), reason(page))
+        self.state = self.state.without({target: problem})
 
 
 class BlobScan(Scan):
@@ -119,13 +116,13 @@ class BlobScan(Scan):
             yield from map(folder.only, sorted({file.name.version for file in folder.files}))
 
 
-def side_by_side(look: Callable[[Item], Result], folders: Iterable[Item]) -> Iterator[Result]:
-    """Yield in order what a short look makes of each folder. Its time is mostly a round trip."""
-    return map_ahead(look, folders, _LOOKS_AT_ONCE)
+def side_by_side(call: Callable[[Item], Result], folders: Iterable[Item]) -> Iterator[Result]:
+    """Map a short, latency-bound call over folders in parallel, and yield results in order."""
+    return map_ahead(call, folders, _CALLS_AT_ONCE)
 
 
 def _is_below_a_pack(entry: StoredFile) -> bool:
-    """It is not ours, and would cut that pack's listing in two."""
+    """Return True for a foreign file in a pack's subdirectory, which would split its listing."""
     return entry.name.startswith(PACKS) and entry.name.count("/") > 3
 
 

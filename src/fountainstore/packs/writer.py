@@ -186,7 +186,7 @@ class PackWriter:
         return None
 
     def _top_up(self, folder: BlobListing, manifest: Manifest) -> Manifest:
-        """Generate the missing shards from the written ones, since the input may have been a pipe."""
+        """Generate missing shards from the written ones, since the input may have been a pipe."""
         assert manifest.sharding
         striping, kept = manifest.sharding.striping, manifest.sharding.shards
         whole = top_up(self._layouts, self.state, striping, kept, self.state.writable, self._parity)

@@ -1,4 +1,4 @@
-"""Many changes that are seen whole or not at all."""
+"""`Store.batch`: puts and deletes that commit atomically."""
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
@@ -14,7 +14,7 @@ from fountainstore.system.progress import Progress, no_progress
 
 
 class Batch:
-    """Puts and deletes for a `with` block, which threads may share. A key's last change counts."""
+    """Puts and deletes for a `with` block, which threads may share. A key's last change wins."""
 
     def __init__(
         self, block: AbstractContextManager[Changes], check_key: Callable[[str], str]

@@ -1,7 +1,4 @@
-"""A store as it was.
-
-All that reads objects: from a store as it is, or as it was.
-"""
+"""The read methods, which `Store` and a view of its past share."""
 
 from __future__ import annotations
 
@@ -45,7 +42,7 @@ class ReadMethods(ABC):
     @property
     @abstractmethod
     def _objects(self) -> Objects:
-        """The objects that it shows."""
+        """The objects to read: the present ones, or those of a moment in the past."""
 
     def get(self, key: str, start: int = 0, end: int | None = None) -> bytes:
         """Return an object, or its bytes from `start` up to `end`."""
@@ -69,8 +66,8 @@ class ReadMethods(ABC):
     ) -> ObjectInfo:
         """Write an object to a binary stream, or to a path.
 
-        A path gets the whole object, with the mode and time that it had, or is left as it was.
-        There a link comes back as a link, and a database with its logs.
+        A path is replaced atomically, and gets the stored mode and time. A link is restored as a
+        link, and a database together with its logs.
         """
         path = as_output(file)
         if isinstance(path, Path) and not is_stream(path) and (start, end) == (0, None):
@@ -117,7 +114,8 @@ class ReadMethods(ABC):
             self._objects.cluster.warn(str(error))
 
         prefix = "" if prefix == EVERYTHING else prefix
-        return _shown(each.info for each in self._objects.iterate(prefix, on_error or warn))
+        listed = self._objects.iterate(prefix, on_error or warn)
+        return _without_implied_directories(each.info for each in listed)
 
     def get_tree(
         self,
@@ -132,22 +130,17 @@ class ReadMethods(ABC):
         Without `overwrite`, a local file is replaced only if the store holds its bytes.
         """
         encode_key(prefix, "prefix", shortest=0)
-        return get_tree(
-            self._objects,
-            prefix,
-            as_path(directory),
-            require_bool("overwrite", overwrite),
-            progress,
-        )
+        objects, root = self._objects, as_path(directory)
+        return get_tree(objects, prefix, root, require_bool("overwrite", overwrite), progress)
 
 
 def leaves_a_gap(error: FountainstoreError) -> bool:
-    """Say whether a listing that went on after this error would mislead."""
+    """Return True if a listing that went on after this error would be silently incomplete."""
     return isinstance(error, Unavailable | NotKept) and not isinstance(error, Purged)
 
 
-def _shown(objects: Iterator[ObjectInfo]) -> Iterator[ObjectInfo]:
-    """The keys in a directory show it, so only an empty one is listed itself."""
+def _without_implied_directories(objects: Iterator[ObjectInfo]) -> Iterator[ObjectInfo]:
+    """Drop the directories that have keys in them, so that only empty ones are listed."""
     directory = None
     for info in objects:
         if directory and not info.key.startswith(directory.key):
@@ -160,7 +153,7 @@ def _shown(objects: Iterator[ObjectInfo]) -> Iterator[ObjectInfo]:
 
 
 class Past(ReadMethods):
-    """What `Store.at` returns. Once that time has expired, each read raises `NotKept`."""
+    """A read-only view of the past, from `Store.at`. Once it expires, reads raise `NotKept`."""
 
     def __init__(self, present: Callable[[], Objects], moment: Moment) -> None:
         self._present, self._moment, self._shortfalls = present, moment, Shortfalls()

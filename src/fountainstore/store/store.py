@@ -1,4 +1,4 @@
-"""The `Store`: the public face of everything in this package."""
+"""`Store`, the public interface to a store."""
 
 from __future__ import annotations
 
@@ -23,19 +23,9 @@ from fountainstore.cluster.passwords import (
     list_passwords,
     remove_password,
 )
-from fountainstore.cluster.settings import (
-    DEFAULT_CODEC,
-    DEFAULT_KEEP,
-    FILE_NAME,
-    as_keep,
-)
+from fountainstore.cluster.settings import DEFAULT_CODEC, DEFAULT_KEEP, FILE_NAME, as_keep
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
-from fountainstore.errors import (
-    InvalidValue,
-    printable,
-    require_bool,
-    require_int,
-)
+from fountainstore.errors import InvalidValue, printable, require_bool, require_int
 from fountainstore.index.entry import check_metadata
 from fountainstore.index.history import Moment, When
 from fountainstore.index.index import Index
@@ -48,10 +38,7 @@ from fountainstore.local.inputs import Input, Location, as_path, can_be_read_aga
 from fountainstore.local.metadata import Shortfalls
 from fountainstore.local.passwords import as_password, refuse_a_password, refuse_to_stay_plain
 from fountainstore.maintenance.auto_gc import AutoGc, again_if_freed
-from fountainstore.maintenance.check.reports import (
-    OnObject,
-    ignore_key,
-)
+from fountainstore.maintenance.check.reports import OnObject, ignore_key
 from fountainstore.maintenance.membership import Membership
 from fountainstore.objects.objects import Objects
 from fountainstore.objects.past import purge, versions_of
@@ -89,21 +76,21 @@ class Store(ReadMethods, MaintenanceMethods):
         Without a `password`, an encrypted one looks for it when it is first needed. With
         `allow_stale`, reads go on when so many targets are away that they may miss a later write.
         """
-        self._begin(directory)
+        self._set_up(directory)
         self._cluster.allows_stale = require_bool("allow_stale", allow_stale)
         refuse_a_copy(self._cluster.directory, self._cluster.settings)
         if password is not None:
             self.unlock(password)
 
-    def _begin(self, directory: Location) -> Self:
+    def _set_up(self, directory: Location) -> Self:
         self.directory = Path(os.path.expanduser(as_path(directory))).absolute()
         self._cluster = Cluster(Path(os.path.abspath(self.directory)))
         self._shortfalls = Shortfalls()
-        self._forget()
+        self._reset_caches()
         _open_stores.add(self)
         return self
 
-    def _forget(self) -> None:
+    def _reset_caches(self) -> None:
         self._index = Index(self._cluster)
         self._layouts = Layouts(self.directory / "cache", self.directory / FILE_NAME)
         self._auto_gc = AutoGc(self._cluster, self._layouts)
@@ -158,13 +145,13 @@ class Store(ReadMethods, MaintenanceMethods):
         """
         if "format" in options:
             raise InvalidValue("a new store is always in the newest format. Leave `format` out.")
-        store = cls.__new__(cls)._begin(directory)
+        store = cls.__new__(cls)._set_up(directory)
         choice = CodecChoice(codec, require_int("width", width, -(2**31), 2**31), options)
         span, secret = as_keep(keep), None if password is None else as_password(password)
         if not secret:
             refuse_to_stay_plain("the store")
-        kind = choice, span, secret, first_files
-        creation.create(store._cluster, store._layouts, targets, parity, *kind)
+        cluster, layouts = store._cluster, store._layouts
+        creation.create(cluster, layouts, targets, parity, choice, span, secret, first_files)
         store._auto_gc.note_run()
         return store
 
@@ -173,7 +160,7 @@ class Store(ReadMethods, MaintenanceMethods):
         cls, directory: Location, targets: Iterable[TargetSpec], *, password: str | None = None
     ) -> Self:
         """Rebuild a store's directory from enough of its targets, in any order and any place."""
-        store = cls.__new__(cls)._begin(directory)
+        store = cls.__new__(cls)._set_up(directory)
         creation.attach(store._cluster, targets, password)
         return store
 
@@ -184,7 +171,7 @@ class Store(ReadMethods, MaintenanceMethods):
         pass
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The settings travel along, so a worker needs only the targets, not our directory."""
+        """A pickle includes the settings, so a worker needs the targets but not our directory."""
         vars(self).update(state)
         _open_stores.add(self)
 
@@ -200,7 +187,7 @@ class Store(ReadMethods, MaintenanceMethods):
     def format(self) -> int:
         """The format that the targets are in."""
         settings = self._cluster.read_state(skip_slow=True).settings
-        return settings.format - settings.upgrading
+        return settings.format - 1 if settings.upgrading else settings.format
 
     @property
     def keep(self) -> timedelta:
@@ -208,7 +195,7 @@ class Store(ReadMethods, MaintenanceMethods):
         return timedelta(seconds=self._cluster.read_state(skip_slow=True).settings.keep_seconds)
 
     def set_keep(self, keep: Span) -> None:
-        """Change that for every machine. What is then too old goes with the next gc."""
+        """Set `keep` for every machine. The next gc removes the versions that are then too old."""
         span = as_keep(keep)
         self._migrated()
         Membership(self._cluster, self._layouts, ignore_key).set_keep(span)
@@ -232,7 +219,7 @@ class Store(ReadMethods, MaintenanceMethods):
         return add_password(self._ready(needs_password=True), as_password(password))
 
     def remove_password(self, id: str) -> None:
-        """Remove any but the last. Whoever has had it may have kept the key that it opened."""
+        """Remove any password but the last. Whoever knew it may have kept the master key."""
         remove_password(self._ready(needs_password=True), id)
 
     def put(
@@ -245,7 +232,7 @@ class Store(ReadMethods, MaintenanceMethods):
     ) -> ObjectInfo:
         """Store bytes, a binary file or a path. When this returns, `parity` losses are survived.
 
-        The path of a database that has a log brings that along, as `KEY-wal` for instance.
+        If the path is a database with a log, the log is stored too, as `KEY-wal` for instance.
         """
         description = Description(self._check_key(key), (), check_metadata(metadata))
         if isinstance(data, os.PathLike) and logs_beside(path := os.path.realpath(as_path(data))):
@@ -255,7 +242,7 @@ class Store(ReadMethods, MaintenanceMethods):
         return again_if_freed(put) if can_be_read_again(data) else put()
 
     def batch(self) -> Batch:
-        """Gather puts and deletes, to be seen together when the block ends. An error drops them."""
+        """Gather puts and deletes, which commit together when the block ends without an error."""
         return Batch(self._objects.batch(), self._check_key)
 
     @overload
@@ -270,9 +257,8 @@ class Store(ReadMethods, MaintenanceMethods):
         """Open one version to read and seek in, or a new one that a clean close commits."""
         if mode == "wb":
             key = self._check_key(key)
-            return ObjectWriter(
-                self._objects.begin(Description(key, (), check_metadata(metadata))), key
-            )
+            put = self._objects.begin(Description(key, (), check_metadata(metadata)))
+            return ObjectWriter(put, key)
         if mode != "rb":
             raise InvalidValue(f"mode must be 'rb' or 'wb', not {mode!r}")
         if metadata is not None:
@@ -293,8 +279,8 @@ class Store(ReadMethods, MaintenanceMethods):
     ) -> TreeReport:
         """Put every file, link and directory in a directory, under `prefix/` and its path."""
         prefix = self._check_prefix(prefix)
-        source = self._migrated(), as_path(directory), prefix
-        return again_if_freed(partial(put_tree, *source, progress, executor))
+        objects, root = self._migrated(), as_path(directory)
+        return again_if_freed(partial(put_tree, objects, root, prefix, progress, executor))
 
     def sync(
         self,
@@ -317,10 +303,12 @@ class Store(ReadMethods, MaintenanceMethods):
         root = as_path(directory)
         if delete and prefix in ("", "./"):  # An unset variable gives these.
             raise InvalidValue("the prefix is empty. For the whole store, give '.'")
-        source = root, as_directory(self._check_prefix(prefix)), Exclusions(exclude, root)
+        prefix, exclusions = as_directory(self._check_prefix(prefix)), Exclusions(exclude, root)
         sync = Sync(
             self._objects,
-            *source,
+            root,
+            prefix,
+            exclusions,
             delete=delete,
             force=force,
             checksum=checksum,
@@ -357,10 +345,10 @@ class Store(ReadMethods, MaintenanceMethods):
         dry_run: bool = False,
         progress: Progress = no_progress,
     ) -> SyncReport:
-        """Make a key what it was, or also everything under `key/`. That too can be reverted."""
+        """Restore a key to an earlier state, or also all under `key/`. This too can be reverted."""
         key = _key_or_tree(key, recursive)
-        both = self._indexed("history"), self.at(when)._objects
-        return Revert(*both, key, recursive, SyncReport(dry_run=dry_run), progress).run()
+        present, past = self._indexed("history"), self.at(when)._objects
+        return Revert(present, past, key, recursive, SyncReport(dry_run=dry_run), progress).run()
 
     def purge(self, key: str, *, recursive: bool = False, dry_run: bool = False) -> TreeReport:
         """Erase the old versions of a key for good, or also of everything under `key/`."""
@@ -375,10 +363,10 @@ def _key_or_tree(key: str, recursive: bool) -> str:
 
 
 def _after_fork() -> None:
-    """The parent's threads are gone, and may have held locks or had calls in flight."""
+    """Reset shared state in a child process, since the parent's threads may have held locks."""
     for store in tuple(_open_stores):
         store._cluster.forget_handles()
-        store._forget()
+        store._reset_caches()
 
 
 _open_stores: weakref.WeakSet[Store] = weakref.WeakSet()
