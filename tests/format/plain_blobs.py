@@ -19,8 +19,8 @@ NEWEST_FORMAT = {b"mark": 2, b"mnfs": 1, b"shrd": 1, b"sgmt": 2}
 
 def folder(key):
     key = key.encode()
-    spelt = (f"{b:02x}" + "/" * (b == 47 or n % 48 == 0) for n, b in enumerate(key[:192], 1))
-    return f"objects/{''.join(spelt)}-{blake3(key).hexdigest()[:32] * (len(key) > 192)}"
+    digits = (f"{b:02x}" + "/" * (b == 47 or n % 48 == 0) for n, b in enumerate(key[:192], 1))
+    return f"objects/{''.join(digits)}-{blake3(key).hexdigest()[:32] * (len(key) > 192)}"
 
 
 def pack_folder(pack):

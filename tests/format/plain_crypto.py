@@ -23,7 +23,7 @@ def master_in(slot, password):
 
 
 def derived(master, purpose):
-    """HKDF, spelt out."""
+    """HKDF-SHA256, written out in full."""
     extracted = hmac.digest(bytes(32), master, "sha256")
     return hmac.digest(extracted, b"fountainstore " + purpose.encode() + b"\1", "sha256")
 

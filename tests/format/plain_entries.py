@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 from format.plain_errors import Lost, Purged
 
-TOMBSTONE, OBJECT, METADATA_UPDATE, PURGE, STEP = range(5)
-INLINE, SHARED_PACK, OWN_PACK, FORMAT_1, UPLOAD = HOMES = range(5)
-TRAIT_KINDS = "file", "link", "directory"
-STEPS = "begin", "part", "pin", "unpin", "end"
+TOMBSTONE, OBJECT, METADATA_UPDATE, PURGE, UPLOAD_EVENT = range(5)
+INLINE, SHARED_PACK, OWN_PACK, FORMAT_1, UPLOAD = EXTENT_KINDS = range(5)
+FILE_KINDS = "file", "link", "directory"
+EVENTS = "begin", "part", "pin", "unpin", "end"
 EMPTY = {}
 
 
 class Extent(NamedTuple):
-    home: int
+    kind: int
     blob: str
     start: int
     end: int
@@ -22,7 +22,7 @@ class Extent(NamedTuple):
     blake3: bytes = b""
 
 
-class Traits(NamedTuple):
+class FileMetadata(NamedTuple):
     kind: str = "file"
     fingerprint: int = 0
     hard_link: int = 0
@@ -43,9 +43,9 @@ class Entry(NamedTuple):
     metadata: Mapping = EMPTY
     extents: Sequence = ()
     inline: bytes = b""
-    file_metadata: Traits = Traits()
+    file_metadata: FileMetadata = FileMetadata()
     headers: Mapping = EMPTY
-    step: list | None = None
+    event: list | None = None
 
     @property
     def mode(self):
@@ -63,14 +63,15 @@ class Entry(NamedTuple):
 def parse(fields):
     """Return the entry in an array. If this raises, the block is corrupt."""
     entry = named(Entry, fields)
-    extents, file_metadata = (
-        [named(Extent, each) for each in entry.extents],
-        named(Traits, entry.file_metadata),
-    )
-    if any(extent.home not in HOMES for extent in extents) or file_metadata.kind not in TRAIT_KINDS:
-        raise Lost("an unknown home or trait")
-    if entry.step and entry.step[1] not in STEPS:
-        raise Lost("an unknown step")
+    extents = [named(Extent, each) for each in entry.extents]
+    file_metadata = named(FileMetadata, entry.file_metadata)
+    if (
+        any(extent.kind not in EXTENT_KINDS for extent in extents)
+        or file_metadata.kind not in FILE_KINDS
+    ):
+        raise Lost("an unknown kind of extent or file")
+    if entry.event and entry.event[1] not in EVENTS:
+        raise Lost("an unknown upload event")
     return entry._replace(extents=extents, file_metadata=file_metadata)
 
 
@@ -87,13 +88,13 @@ def states_of(entries, horizon):
     """Return one key's states from the highest down, as far as its history goes."""
     ranked = sorted(entries, key=lambda entry: (entry.version, entry.revision))
     states = []
-    for entry in {entry.version: entry for entry in ranked if entry.kind != STEP}.values():
+    for entry in {entry.version: entry for entry in ranked if entry.kind != UPLOAD_EVENT}.values():
         if entry.kind != METADATA_UPDATE:
             states.append(State(entry, entry.version))
         elif states and states[-1].entry.blake3 == entry.blake3:
             before, origin = states[-1]
             after = before._replace(attributes=entry.attributes, file_metadata=entry.file_metadata)
-            if looks(after) == looks(before):
+            if visible_metadata(after) == visible_metadata(before):
                 states.pop()
             else:
                 after = after._replace(version=entry.version, written_ns=entry.written_ns)
@@ -102,7 +103,7 @@ def states_of(entries, horizon):
     return states[max(ends, default=0) :][::-1]
 
 
-def looks(entry):
+def visible_metadata(entry):
     return entry.mode, entry.mtime_ns, entry.file_metadata._replace(fingerprint=0)
 
 

@@ -1,4 +1,4 @@
-"""Segments, and which of them count, from docs/format-index.md alone."""
+"""Segments, and which of them are live, from docs/format-index.md alone."""
 
 from collections import defaultdict
 from contextlib import suppress
@@ -14,7 +14,7 @@ from format.plain_crypto import decrypt, derived, mac
 from format.plain_entries import OBJECT, PURGE, TOMBSTONE, parse, state_at, states_of
 from format.plain_errors import Lost, Purged
 
-LISTINGS = 8  # Of a target that names segments which it does not have.
+LISTINGS = 8  # Tries, before a target whose segments keep vanishing counts as offline.
 
 
 class CorruptRange(NamedTuple):
@@ -29,10 +29,10 @@ class CorruptRange(NamedTuple):
 
 
 class Index:
-    """The entries and the corrupt ranges of all the segments that count."""
+    """The entries and the corrupt ranges of all the live segments."""
 
     def __init__(self, targets):
-        segments = segments_that_count(targets)
+        segments = live_segments(targets)
         if not segments:
             raise Lost("the whole index")
         self.corruptions = [
@@ -51,7 +51,7 @@ class Index:
             state = states[0] if states else None
         else:
             state = state_at(states, self.horizon, at_ns)
-        # A corrupt range may hide any version up to its name, even one between a metadata update and its object.
+        # A corrupt range may hide any version up to its name, even one below a metadata update.
         entry, origin = state or (None, "")
         if any(
             corruption.covers(key) and origin <= corruption.name for corruption in self.corruptions
@@ -75,7 +75,7 @@ class Index:
             raise Lost("a time before the horizon")
 
 
-def segments_that_count(targets):
+def live_segments(targets):
     segments = [Segment(*each, targets.master) for each in copies_on(targets).items()]
     strays = [segment for segment in segments if not targets.may_be_replicated(segment.copies)]
     for stray in (stray for stray in strays if stray.corruptions):
@@ -83,9 +83,9 @@ def segments_that_count(targets):
         if not (stray.is_readable and stray.trailer.get("is_merge")):
             segments.remove(stray)
     trailers = [segment.trailer for segment in segments if segment.is_readable]
-    void = {pack for trailer in trailers for pack in trailer.get("void", [])}
+    aborted = {pack for trailer in trailers for pack in trailer.get("void", [])}
     floor = max((trailer.get("floor", "") for trailer in trailers), default="")
-    live = (segment for segment in segments if void.isdisjoint(segment.trailer.get("packs", [])))
+    live = (segment for segment in segments if aborted.isdisjoint(segment.trailer.get("packs", [])))
     return [segment for segment in live if segment.name >= floor or segment not in strays]
 
 
@@ -109,13 +109,13 @@ def segments_in(directory):
 
 
 class Segment:
-    """What the copies of one segment give between them."""
+    """One segment, with each piece taken from any intact copy."""
 
     def __init__(self, name, copies, master):
         self.name, self.copies, self.master = name, copies, master
         self.trailer, self.entries, self.corruptions = {}, [], []
         try:
-            self.trailer = self.sound_trailer()
+            self.trailer = self.intact_trailer()
             table = self.piece(len(self.trailer["pieces"]) - 1)
         except Lost:
             self.is_readable, self.corruptions = False, [CorruptRange(name)]
@@ -127,7 +127,7 @@ class Segment:
             except Lost:
                 self.corruptions.append(CorruptRange(name, above, last))
 
-    def sound_trailer(self):
+    def intact_trailer(self):
         for data in self.copies.values():
             sealed = data[-4 - int.from_bytes(data[-4:], "little") : -4]
             if (found := unseal(sealed, b"sgmt", self.master)) and found["name"] == self.name:

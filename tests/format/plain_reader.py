@@ -39,7 +39,7 @@ def pack_on(targets, pack, master):
 
 
 class Reader:
-    """A store as it is at the first question. Only `read` knows format 1."""
+    """A store as it was when it was first read. Only `read` supports format 1."""
 
     def __init__(self, directories, password=None):
         self.targets, self.packs = Targets(directories, password), {}
@@ -66,7 +66,7 @@ class Reader:
             return self.read_format_1(key)
         if not (entry := self.describe(key, at_ns)):
             return None
-        if len(entry.extents) > 1 and any(extent.home != UPLOAD for extent in entry.extents):
+        if len(entry.extents) > 1 and any(extent.kind != UPLOAD for extent in entry.extents):
             raise Unsupported("several extents")
         data = b"".join(self.read_extent(entry, extent) for extent in entry.extents if extent.size)
         return checked(data, entry.blake3.hex())
@@ -80,15 +80,15 @@ class Reader:
         return contents_of(*blob(files, key, version))
 
     def read_extent(self, entry, extent):
-        stored = self.home_of(entry, extent)[extent.start : extent.end]
+        stored = self.stored_bytes(entry, extent)[extent.start : extent.end]
         data = unframe(stored, extent.size, extent.compressed)
-        return checked(data, extent.blake3.hex()) if extent.home == UPLOAD else data
+        return checked(data, extent.blake3.hex()) if extent.kind == UPLOAD else data
 
-    def home_of(self, entry, extent):
+    def stored_bytes(self, entry, extent):
         online = self.targets.online.values()
-        if extent.home == INLINE:
+        if extent.kind == INLINE:
             return entry.inline
-        if extent.home == FORMAT_1:
+        if extent.kind == FORMAT_1:
             return blob(files_in(online, folder(entry.key)), entry.key, extent.blob)[0]
         if extent.blob not in self.packs:
             self.packs[extent.blob], _ = pack_on(online, extent.blob, self.targets.master)

@@ -28,7 +28,7 @@ class Targets:
         self.online = {m["target"]: p for p, m in markers.items() if m["target"] in self.domains}
 
     def may_be_replicated(self, holders):
-        """Say whether a segment on these members would be replicated with every offline target."""
+        """Return True if these members, with all the offline ones, would replicate a segment."""
         possible = {*holders, *(self.domains.keys() - self.online.keys())}
         return len({self.domains[member] for member in possible}) > self.parity
 

@@ -41,7 +41,7 @@ def seal(kind, fields, format=2):
 
 
 def publish(targets, n, *blocks, corrupt=None, format=2, **trailer):
-    """Write the segment named version n. `ruined` is a block's number, "table" or "trailer"."""
+    """Write the segment named version n. `corrupt` is a block's number, "table" or "trailer"."""
     arrays = [*blocks, [block[-1][0] for block in blocks]]
     pieces = [zstandard.compress(msgspec.msgpack.encode(array)) for array in arrays]
     trailer |= {"name": version(n), "pieces": [[len(p), xxh3_64_intdigest(p)] for p in pieces]}

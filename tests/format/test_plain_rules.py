@@ -8,7 +8,7 @@ import pytest
 
 from format import plain_index, plain_reader
 from format.plain_blobs import files_in, record
-from format.plain_entries import PURGE, STEP, TOMBSTONE
+from format.plain_entries import PURGE, TOMBSTONE, UPLOAD_EVENT
 from format.plain_reader import Lost, Reader, Unsupported
 from format.plain_writer import SECOND, entry, metadata_update, publish, put, seal, version
 from fountainstore import (
@@ -182,7 +182,7 @@ def test_it_refuses_what_a_later_format_wrote_and_ignores_further_fields(targets
         [put("a", 1, b"", kind=7), put("b", 1, b"", extents=[[0, "", 0, 0, 0, False]] * 2)],
         [put("c", 1, b"", file_metadata=["pipe"]), put("d", 1, b"in the same block")],
         [put("e", 1, b"", extents=[[5, "", 0, 0, 0, False]])],
-        [entry("f", 1, STEP, step=[version(1), "pause"])],
+        [entry("f", 1, UPLOAD_EVENT, event=[version(1), "pause"])],
         [[*put("g", 1, b"long"), "more"], entry("h", 1, TOMBSTONE)[:4]],
     )
     expected = [Unsupported] * 2 + [Lost] * 4 + [b"long", None]
