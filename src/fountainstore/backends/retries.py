@@ -1,17 +1,17 @@
-"""Try a request again, with growing pauses, for as long as the time-out allows.
-
-Turn what a server or obstore says into an `OSError` of one line that holds no secret.
-"""
+"""Failed requests to a bucket: what each failure means, and how long to retry it."""
 
 import errno
 import re
 import time
 from collections.abc import Callable
 from random import SystemRandom
-from typing import TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from fountainstore.system.threads import sign_of_life
 
+NEEDS_EXTRA = "buckets need obstore and tenacity: pip install 'fountainstore[s3]'"
+
+Result = TypeVar("Result")
 Causes = tuple[tuple[str, int, str], ...]  # Each a pattern, an errno and what to say.
 
 # obstore's own messages run over many lines and quote the server, which may quote a key.
@@ -31,7 +31,7 @@ _ANSWERS: Causes = (  # By the status and the error code of an answer.
 )
 _BUSY_ANSWER = re.compile(r"^(408|429|5(?!01|05)\d\d)|SlowDown|OperationAborted")
 _CODE = re.compile(r'(?:<Code>|code: ")((?:[A-Z]+[a-z]+){1,8})[<"]')
-_SILENCES: Causes = (  # By the text, where there is no answer.
+_NO_ANSWER: Causes = (  # By obstore's text, where the server did not answer.
     ("Too many open files", errno.EMFILE, "too many open files"),
     ("BareRedirect", errno.EINVAL, "the bucket is in another region"),
     ("empty path segment", errno.EILSEQ, "a name in the bucket has two slashes in a row"),
@@ -42,29 +42,29 @@ _SILENCES: Causes = (  # By the text, where there is no answer.
     ("(?i)certificate", errno.EPROTO, "the server's certificate is not trusted"),
     ("HTTP error", errno.ECONNABORTED, "the connection failed"),
 )
-Result = TypeVar("Result")
-
 _BUSY = (errno.EBUSY, errno.ECONNABORTED, errno.ETIMEDOUT)
 _ABSENT = (errno.ECONNREFUSED, errno.EHOSTUNREACH)
 _BRIEF_SECONDS, _RESTART_SECONDS = 0.4, 10.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.03, 4.0
+_jitter = SystemRandom().uniform
 
 
 def translate(error: Exception) -> OSError:
-    """Return the meaning of one of obstore's errors."""
+    """Turn one of obstore's errors into an `OSError` of one line that holds no secret."""
     # Without the URLs and paths: a bucket may well be called "certificates".
     text = re.sub(r'\w+://\S+|path: ".*"', "", str(error))
-    found = re.search(r"status code: (\d{3})", text)
-    status = "404" if isinstance(error, FileNotFoundError) else found and found[1]
-    if status or _CODE.search(text):
-        # A batch of deletes has status 200 and a code for each failure.
-        return refusal(int(status or 200), text)
+    if isinstance(error, FileNotFoundError):
+        return refusal(404, text)
+    if status := re.search(r"status code: (\d{3})", text):
+        return refusal(int(status[1]), text)
+    if _CODE.search(text):  # A batch of deletes has status 200, and a code for each failure.
+        return refusal(200, text)
     other = f"obstore failed with {type(error).__name__}"
-    return _first_match(_SILENCES, text) or OSError(errno.EPROTO, other)
+    return _first_match(_NO_ANSWER, text) or OSError(errno.EPROTO, other)
 
 
 def refusal(status: int, body: str) -> OSError:
-    """Return the meaning of an answer."""
+    """Turn an HTTP status and the error code in its body into an `OSError`."""
     answer = f"{status} {code[1]}" if (code := _CODE.search(body)) else str(status)
     number = errno.EBUSY if _BUSY_ANSWER.search(answer) else errno.EPROTO
     other = OSError(number, f"the server answers with status {answer}")
@@ -72,51 +72,62 @@ def refusal(status: int, body: str) -> OSError:
 
 
 def _first_match(causes: Causes, text: str) -> OSError | None:
-    matches = (
-        OSError(number, cause) for pattern, number, cause in causes if re.search(pattern, text)
-    )
-    return next(matches, None)
+    for pattern, number, cause in causes:
+        if re.search(pattern, text):
+            return OSError(number, cause)
+    return None
 
 
 class Retries:
-    """How long one server's reads, or its writes, are tried."""
+    """Retries one server's reads, or its writes, and remembers whether the server is down."""
 
     def __init__(self, timeout: float) -> None:
         self._timeout = timeout
         self._has_answered = False
-        self._down_until = 0.0  # It has used up our patience, so the next object need not wait too.
+        self._down_until = 0.0  # Until then retries are brief, so that not every object waits.
 
     def run(self, request: Callable[[], Result]) -> Result:
-        """Make a request that is safe to repeat."""
-        began, pause = time.monotonic(), _FIRST_PAUSE
-        first_failure = None
-        while True:
-            sign_of_life()
-            try:
-                result = request()
-            except OSError as error:
-                now = time.monotonic()
-                # Silence has had its time-out already. A request that broke off may have been long.
-                first_failure = first_failure or (began if error.errno == errno.ETIMEDOUT else now)
-                left = first_failure + self._patience(error) - now
-                if left <= 0:
-                    self._note(is_down=error.errno in _BUSY + _ABSENT)
-                    raise
-            else:
-                self._note(is_down=False)
-                return result
-            sign_of_life()
-            time.sleep(min(pause * SystemRandom().uniform(0.5, 1), left))
-            pause = min(2 * pause, _LONGEST_PAUSE, self._timeout / 4)
+        """Make a request that is safe to repeat, with exponential backoff between tries."""
+        try:
+            import tenacity
+        except ImportError:
+            raise OSError(errno.ENOSYS, NEEDS_EXTRA) from None
+        backoff = tenacity.wait_exponential(_FIRST_PAUSE, min(_LONGEST_PAUSE, self._timeout / 4))
+        failing_since = None
+
+        def time_left(attempt: Any) -> float:
+            nonlocal failing_since
+            error, now = attempt.outcome.exception(), time.monotonic()
+            if failing_since is None:
+                # A time-out counts as waiting. The time that a broken transfer had run does not.
+                failing_since = attempt.start_time if error.errno == errno.ETIMEDOUT else now
+            return max(0.0, float(failing_since + self._patience(error) - now))
+
+        def give_up(attempt: Any) -> NoReturn:
+            error = attempt.outcome.exception()
+            self._note(is_down=error.errno in _BUSY + _ABSENT)
+            raise error
+
+        result = tenacity.Retrying(
+            retry=tenacity.retry_if_exception_type(OSError),
+            stop=lambda attempt: time_left(attempt) == 0,
+            wait=lambda attempt: min(backoff(attempt) * _jitter(0.5, 1), time_left(attempt)),
+            before=lambda _: sign_of_life(),
+            before_sleep=lambda _: sign_of_life(),
+            retry_error_callback=give_up,
+        )(request)
+        self._note(is_down=False)
+        return result
 
     def _patience(self, error: OSError) -> float:
+        """Return for how many seconds to go on retrying after this error."""
         if error.errno not in _BUSY + _ABSENT:
             return 0
         if time.monotonic() < self._down_until:
             return _BRIEF_SECONDS
         if error.errno in _BUSY:
             return self._timeout
-        # Nobody listens there. That is a restart, or else a server that is off or misspelt.
+        # Nothing listens. If it has answered before it may be restarting; if not it is likely off.
         return min(_RESTART_SECONDS if self._has_answered else _BRIEF_SECONDS, self._timeout)
 
     def _note(self, is_down: bool) -> None:

@@ -1,12 +1,20 @@
-"""Where the user keeps what can be worked out again."""
+"""The user's cache directory, for whatever can be computed again."""
 
 import os
 from pathlib import Path
 
 
 def user_cache() -> tuple[Path, Path]:
-    """Return our directory, and the user's own that it lies in. With no home they are relative."""
-    if (caches := Path(os.environ.get("XDG_CACHE_HOME", ""))).is_absolute():
-        return caches / "fountainstore", caches
+    """Return our cache directory, and the directory whose owner is to own it.
+
+    For a user with no home both are relative, and callers must then write nothing.
+    """
+    from platformdirs import user_cache_path
+
     home = Path(os.path.expanduser("~"))
-    return home / ".cache" / "fountainstore", home
+    try:
+        caches = user_cache_path()
+    except RuntimeError:
+        home = caches = Path("~")
+    is_chosen = caches == Path(os.environ.get("XDG_CACHE_HOME", ""))
+    return caches / "fountainstore", caches if is_chosen else home

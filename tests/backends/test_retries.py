@@ -1,0 +1,63 @@
+"""How long a bucket's requests are retried."""
+
+import errno
+import gc
+import sys
+import time
+import weakref
+
+import pytest
+
+from fountainstore.backends.retries import Retries
+
+
+@pytest.fixture
+def pauses(monkeypatch):
+    """Replace the clock with one that only the pauses move, and return those."""
+    pauses = []
+    monkeypatch.setattr(time, "sleep", lambda seconds: pauses.append(seconds + 1e-9))
+    monkeypatch.setattr(time, "monotonic", lambda: 1000 + sum(pauses))
+    return pauses
+
+
+def seconds_until_it_gives_up(retries, number, pauses):
+    def request():
+        raise OSError(number, "no")
+
+    before = sum(pauses)
+    with pytest.raises(OSError) as caught:
+        retries.run(request)
+    assert caught.value.errno == number
+    return round(sum(pauses) - before, 3)
+
+
+@pytest.mark.parametrize(
+    ("number", "has_answered", "seconds"),
+    [
+        (errno.EACCES, False, 0),
+        (errno.EBUSY, False, 60),
+        (errno.ECONNREFUSED, False, 0.4),
+        (errno.ECONNREFUSED, True, 10),
+    ],
+)
+def test_the_kind_of_failure_decides_how_long_it_is_retried(pauses, number, has_answered, seconds):
+    retries = Retries(60)
+    if has_answered:
+        retries.run(list)
+    assert seconds_until_it_gives_up(retries, number, pauses) == seconds
+    assert seconds_until_it_gives_up(retries, number, pauses) == min(seconds, 0.4)
+
+
+def test_a_result_is_freed_without_the_cycle_collector():
+    gc.disable()
+    try:
+        result = weakref.ref(Retries(1).run(set))  # It could be a large pooled buffer.
+        assert result() is None
+    finally:
+        gc.enable()
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "tenacity", None)
+    with pytest.raises(OSError, match=r"fountainstore\[s3\]"):
+        Retries(1).run(list)
