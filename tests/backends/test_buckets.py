@@ -232,7 +232,7 @@ def test_a_segment_stays_while_a_bucket_s_write_may_land(tmp_path, proxy, prefix
 
 
 @pytest.mark.formats(2)
-def test_tries_to_settle_a_segment_do_not_double_it(tmp_path, proxy, prefix):
+def test_tries_to_replicate_a_segment_do_not_duplicate_it(tmp_path, proxy, prefix):
     store = Store.create(tmp_path / "store", [tmp_path / "disk", url(proxy.port, prefix)])
     store, known = set_timeout(store, 1), segments(tmp_path / "disk")
     proxy.fault = lambda method, path: (501, "") if method == "PUT" else None
@@ -268,7 +268,7 @@ def test_a_target_marked_read_last_is_read_only_when_needed(tmp_path, proxy, pre
 
 
 @pytest.mark.parametrize("fault", ["503", "reset", "cut"])
-def test_passing_faults_are_ridden_out(buckets, proxy, fault):
+def test_transient_faults_are_retried(buckets, proxy, fault):
     turns = itertools.count()
     proxy.fault = lambda method, path: fault if next(turns) % 7 == 0 else None
     for seed in range(2):

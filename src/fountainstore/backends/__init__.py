@@ -1,1 +1,1 @@
-"""Places that hold bytes under names. They know nothing of codes."""
+"""The kinds of target: directories and buckets. They store files, and know nothing of codes."""

@@ -1,4 +1,4 @@
-"""From a bucket's URL to an obstore client. Secrets live in the environment, and only there.
+"""Parse a bucket's URL, and make its obstore client. A URL names secrets, and never holds them.
 
 s3://bucket/prefix?endpoint=https://host&region=eu-west-1&profile=backup
 """
@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any, Literal, cast
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from fountainstore.backends.encryption import asks_for_encryption, check_s3_encryption
+from fountainstore.backends.retries import NEEDS_EXTRA
 from fountainstore.errors import InvalidValue, require_choice
 
 if TYPE_CHECKING:
@@ -39,16 +40,15 @@ _ENDPOINT = re.compile(
 )
 # obstore reads these by itself, and prefers them to the key file that it is given.
 _GOOGLE_RIVALS = (
-    *("SERVICE_ACCOUNT", "GOOGLE_SERVICE_ACCOUNT", "GOOGLE_SERVICE_ACCOUNT_PATH"),
-    *("GOOGLE_SERVICE_ACCOUNT_KEY", "GOOGLE_BEARER_TOKEN"),
+    "SERVICE_ACCOUNT",
+    "GOOGLE_SERVICE_ACCOUNT",
+    "GOOGLE_SERVICE_ACCOUNT_PATH",
+    "GOOGLE_SERVICE_ACCOUNT_KEY",
+    "GOOGLE_BEARER_TOKEN",
 )
 
-# What a client is for. Each takes other settings.
-BlobUsage = Literal["usual", "single deletes", "blind uploads"]
-
-
-def is_bucket(location: str) -> bool:
-    return "://" in location
+# What a client is for, which decides its settings. A blind upload is one that shows no progress.
+Purpose = Literal["usual", "single deletes", "blind uploads"]
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Address:
             endpoint = urlsplit(options.get("endpoint", "https://default"))
         except ValueError:
             raise InvalidValue("a bucket's URL is malformed") from None
-        scheme = require_choice("kind of target", url.scheme, _OPTIONS)
+        scheme = url.scheme
         if "@" in location.partition("?")[0] or "@" in endpoint.geturl() or endpoint.query:
             raise InvalidValue("a URL may hold no secret. Name a profile or environment variables.")
         for name in options:
@@ -99,32 +99,31 @@ class Address:
         return f"{self.scheme}://{self.bucket}/{self.prefix}".rstrip("/") + endpoint
 
     def parents(self) -> list[Address]:
-        """Return the prefixes around this one."""
+        """Return the addresses that enclose this one, from the bucket's root down."""
         steps = self.prefix.split("/") if self.prefix else []
         outer = ("/".join(steps[:count]) for count in range(len(steps)))
         return [Address(self.scheme, self.bucket, prefix, self.options) for prefix in outer]
 
     @property
     def endpoint(self) -> str | None:
-        standard = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
-        return self.options.get("endpoint") or _first_set(*standard * (self.scheme == "s3"))
+        if "endpoint" in self.options or self.scheme != "s3":
+            return self.options.get("endpoint")
+        return _first_set("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
 
     @property
     def server(self) -> str:
-        """Name the scope within which a bucket's name means one bucket."""
+        """The endpoint or account within which a bucket's name is unique."""
         variable = self.options.get("key_env", "AZURE_STORAGE_ACCOUNT_NAME")
         account = os.environ.get(variable, "") if self.scheme == "az" else ""
         return f"{self.scheme} {(self.endpoint or account).rstrip('/')}"
 
 
-def connect(address: Address, timeout: float, use: BlobUsage) -> ObjectStore:
+def connect(address: Address, timeout: float, use: Purpose) -> ObjectStore:
     """Make a client. Missing credentials are refused: obstore would ask the metadata address."""
     try:
         from obstore import store
     except ImportError:
-        raise OSError(
-            errno.ENOSYS, "buckets need obstore: pip install 'fountainstore[s3]'"
-        ) from None
+        raise OSError(errno.ENOSYS, NEEDS_EXTRA) from None
     if (endpoint := address.endpoint) and not _is_endpoint(endpoint):
         raise OSError(errno.EINVAL, "AWS_ENDPOINT_URL must be like https://HOST[:PORT]")
     is_blind = use == "blind uploads"
@@ -136,22 +135,16 @@ def connect(address: Address, timeout: float, use: BlobUsage) -> ObjectStore:
             "read_timeout": timedelta(seconds=timeout * (_BLIND_PATIENCE if is_blind else 1)),
             "connect_timeout": timedelta(seconds=min(timeout, 3)),
         },
-        # `Retries` does that. But one part of a large upload need not cost all the others.
-        "retry_config": {"max_retries": 3 * is_blind},
+        # `Retries` repeats whole requests. Only obstore can repeat one part of a large upload.
+        "retry_config": {"max_retries": 3 if is_blind else 0},
     }
-    own = "credentials" not in address.options
+    has_own_keys = "credentials" not in address.options
     # obstore starts from the environment. Whatever could send us elsewhere is overruled here.
     config: Any = {"skip_signature": False}
     if address.scheme == "gs":
         config |= {"base_url": endpoint} if endpoint else {}
-        if own:
-            path = _variable(address, "secret_env", "GOOGLE_APPLICATION_CREDENTIALS")
-            if not os.path.isfile(path):
-                raise _no_credentials("its variable does not name a key file")
-            for name in _GOOGLE_RIVALS:
-                if os.environ.get(name, path) != path:
-                    raise _no_credentials(f"{name} would be used instead of the key file: unset it")
-            config["application_credentials"] = path
+        if has_own_keys:
+            config["application_credentials"] = _google_key_file(address)
         return store.GCSStore(address.bucket, config=config, **common)
     config |= {"endpoint": endpoint} if endpoint else {}
     if address.scheme == "az":
@@ -159,7 +152,7 @@ def connect(address: Address, timeout: float, use: BlobUsage) -> ObjectStore:
         if not _NAME.fullmatch(config["account_name"]):
             raise _no_credentials("the account's name holds characters that no name has")
         config["use_emulator"] = False
-        if own:
+        if has_own_keys:
             key = _variable(address, "secret_env", "AZURE_STORAGE_ACCOUNT_KEY")
             common["credential_provider"] = lambda: {"access_key": key, "expires_at": None}
         return store.AzureStore(address.bucket, config=config, **common)
@@ -171,7 +164,7 @@ def connect(address: Address, timeout: float, use: BlobUsage) -> ObjectStore:
     config |= {"region": region, "virtual_hosted_style_request": False, "s3_express": False}
     check_s3_encryption()
     config["disable_bulk_delete"] = use == "single deletes"
-    if own:
+    if has_own_keys:
         # A provider, so that no token from the environment is mixed in with another target's key.
         keys = _s3_keys(address)
         common["credential_provider"] = lambda: keys
@@ -179,7 +172,7 @@ def connect(address: Address, timeout: float, use: BlobUsage) -> ObjectStore:
 
 
 def signed_url(client: ObjectStore, address: Address, name: str) -> str | None:
-    """Return a URL to put a file to, if that takes neither another host nor a proxy."""
+    """Return a URL to put a file to, or None if using it would involve another host or a proxy."""
     from urllib.request import getproxies, proxy_bypass
 
     import obstore
@@ -196,9 +189,11 @@ def signed_url(client: ObjectStore, address: Address, name: str) -> str | None:
 
 
 def _holds_signing_key(address: Address) -> bool:
-    """Without a key of its own, Google or Azure would have to be asked for each signature."""
-    if address.scheme == "s3" or "credentials" in address.options:
-        return address.scheme == "s3"
+    """Return True if URLs can be signed locally, without asking Google or Azure for each one."""
+    if address.scheme == "s3":
+        return True
+    if "credentials" in address.options:
+        return False
     if address.scheme == "az":
         return True
     with suppress(OSError, ValueError, AttributeError):
@@ -206,6 +201,16 @@ def _holds_signing_key(address: Address) -> bool:
         key = json.loads(path.read_bytes())
         return bool(key.get("private_key")) and not key.get("disable_oauth")
     return False
+
+
+def _google_key_file(address: Address) -> str:
+    path = _variable(address, "secret_env", "GOOGLE_APPLICATION_CREDENTIALS")
+    if not os.path.isfile(path):
+        raise _no_credentials("its variable does not name a key file")
+    for name in _GOOGLE_RIVALS:
+        if os.environ.get(name, path) != path:
+            raise _no_credentials(f"{name} would be used instead of the key file: unset it")
+    return path
 
 
 def _s3_keys(address: Address) -> dict[str, str | None]:
@@ -222,12 +227,8 @@ def _s3_keys(address: Address) -> dict[str, str | None]:
         token = os.environ.get(options.get("token_env", "" if named else "AWS_SESSION_TOKEN"))
     if not all(part.isascii() and part.isprintable() for part in (key, secret, token or "")):
         raise _no_credentials("they hold characters that no key has")
-    return {
-        "access_key_id": key,
-        "secret_access_key": secret,
-        "token": token or None,
-        "expires_at": None,
-    }
+    keys = {"access_key_id": key, "secret_access_key": secret}
+    return {**keys, "token": token or None, "expires_at": None}
 
 
 def _profile(name: str) -> tuple[str, str, str | None]:
@@ -237,11 +238,8 @@ def _profile(name: str) -> tuple[str, str, str | None]:
     try:
         profiles.read(path, encoding="utf-8-sig")
         keys = profiles[name]
-        return (
-            keys["aws_access_key_id"],
-            keys["aws_secret_access_key"],
-            keys.get("aws_session_token"),
-        )
+        token = keys.get("aws_session_token")
+        return keys["aws_access_key_id"], keys["aws_secret_access_key"], token
     except (KeyError, UnicodeError, configparser.Error):
         raise _no_credentials(f"{path} has no keys for the profile {name}") from None
 

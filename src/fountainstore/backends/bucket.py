@@ -7,9 +7,10 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from operator import methodcaller
+from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, TypeVar
 
-from fountainstore.backends.access import Address, BlobUsage, connect, signed_url
+from fountainstore.backends.access import Address, Purpose, connect, signed_url
 from fountainstore.backends.protocol import MARKER, StoredFile
 from fountainstore.backends.retries import Retries, translate
 from fountainstore.backends.upload import PIECE_BYTES, Declined, upload
@@ -30,7 +31,7 @@ _PART_BYTES = 8 << 20
 _PAGE_ENTRIES = 1000
 _PROBE = "probe/writable"
 
-_process_with_a_runtime: list[int] = []
+_runtime_pid: int | None = None  # The process that runs obstore's threads. A fork has none.
 
 
 class Bucket:
@@ -44,19 +45,27 @@ class Bucket:
     def __init__(self, address: Address, timeout: float) -> None:
         self.address, self._timeout = address, timeout
         self.location = str(address)
-        self._clients: dict[BlobUsage, ObjectStore] = {}
+        self._clients: dict[Purpose, ObjectStore] = {}
         self._reads, self._writes = Retries(timeout), Retries(timeout)
-        self._deletes: BlobUsage = "usual"
-        self._watches_uploads = True
+        self._deletes: Purpose = "usual"
+        self._watches_uploads = True  # Until a signed URL proves not to work here.
+
+    @staticmethod
+    def from_location(location: str, base: Path, timeout: float, trusted: bool) -> Bucket:
+        return Bucket(Address.parse(location), timeout)
+
+    @staticmethod
+    def display(location: str) -> str:
+        return location.partition("?")[0]
 
     @contextmanager
-    def _client(self, use: BlobUsage) -> Iterator[ObjectStore]:
+    def _client(self, use: Purpose) -> Iterator[ObjectStore]:
         """Yield the client, and turn what it raises into one line that holds no secret."""
-        if _process_with_a_runtime not in ([], [os.getpid()]):
-            raise OSError(
-                errno.ENOTSUP, "buckets cannot be used after a fork: spawn processes instead"
-            )
-        _process_with_a_runtime[:] = [os.getpid()]
+        global _runtime_pid
+        if _runtime_pid not in (None, os.getpid()):
+            why = "buckets cannot be used after a fork: spawn processes instead"
+            raise OSError(errno.ENOTSUP, why)
+        _runtime_pid = os.getpid()
         try:
             if not (client := self._clients.get(use)):
                 client = self._clients[use] = connect(self.address, self._timeout, use)
@@ -72,7 +81,7 @@ class Bucket:
         raise failure
 
     def _request(
-        self, retries: Retries, call: Callable[[ObjectStore], Result], use: BlobUsage = "usual"
+        self, retries: Retries, call: Callable[[ObjectStore], Result], use: Purpose = "usual"
     ) -> Result:
         def attempt() -> Result:
             with self._client(use) as client:
@@ -102,11 +111,13 @@ class Bucket:
                 self.delete([_PROBE])
 
     def claimed_at(self) -> str | None:
-        for place in (self, *(Bucket(outer, self._timeout) for outer in self.address.parents())):
-            # A key may be confined to its own prefix.
-            with suppress(FileNotFoundError if place is self else OSError):
-                place.read(MARKER, 1)
-                return place.location
+        with suppress(FileNotFoundError):
+            self.read(MARKER, 1)
+            return self.location
+        for outer in self.address.parents():
+            with suppress(OSError):  # The credentials may be confined to our own prefix.
+                Bucket(outer, self._timeout).read(MARKER, 1)
+                return str(outer)
         return None
 
     def whereabouts(self) -> tuple[str, ...]:
@@ -129,7 +140,7 @@ class Bucket:
         write_whole(self.create(name), b"")
 
     def list(self, prefix: str) -> Iterator[StoredFile]:
-        # obstore takes a prefix as whole path steps, so the rest of ours becomes a place to start.
+        # obstore's prefix must be a whole directory, so the rest of ours becomes a start offset.
         directory, _, stem = prefix.rpartition("/")
         done = prefix[:-1] + chr(ord(prefix[-1]) - 1) + "z" if stem else ""
         pages, last = None, ""
@@ -148,9 +159,9 @@ class Bucket:
                 for found in page:
                     if (name := found["path"]) >= last:
                         last = name
-                        # Some servers ignore the place to start. What comes again is no progress.
-                        fresh += [found] * (name > done)
-                    # A console marks a folder by an empty file, whose last slash obstore drops.
+                        if name > done:  # Some servers ignore the offset, and repeat old names.
+                            fresh.append(found)
+                    # Web consoles mark a folder with an empty file. obstore drops its last slash.
                     elif found["size"] or not last.startswith(name):
                         raise OSError(errno.ENOTSUP, "the server lists names out of order")
                 if fresh:
@@ -169,7 +180,8 @@ class Bucket:
     def delete(self, names: Sequence[str]) -> None:
         if self._deletes == "usual":
             try:
-                return self._request(self._writes, lambda client: client.delete(names))
+                self._request(self._writes, lambda client: client.delete(names))
+                return
             except OSError as error:
                 # Not every provider has DeleteObjects, and some stop at a file that is gone.
                 if error.errno not in (errno.EPROTO, errno.ENOENT, errno.EACCES):
@@ -178,7 +190,6 @@ class Bucket:
             with suppress(FileNotFoundError):
                 self._request(self._writes, methodcaller("delete", name), "single deletes")
                 self._deletes = "single deletes"
-        return None
 
     def space(self) -> None:
         return None
@@ -201,22 +212,24 @@ class Bucket:
             return b""
 
     def upload(self, name: str, file: IO[bytes]) -> None:
+        """Put a file: through a signed URL if possible, since that shows progress, else obstore."""
         size, tries = file.seek(0, os.SEEK_END), 0
 
         def attempt() -> None:
             nonlocal tries
-            declined, tries = None, tries + 1
+            tries += 1
+            declined = None
             if PIECE_BYTES < size <= UPLOAD_BYTES and self._watches_uploads:
                 try:
                     with self._client("usual") as client:
-                        return self._upload_watched(client, name, file)
+                        self._upload_watched(client, name, file)
+                    return
                 except Declined as error:
                     declined = error
             with self._client("usual" if size <= PIECE_BYTES else "blind uploads") as client:
                 _upload_blind(client, name, file, size)
-            if declined and declined.for_good:
+            if declined and declined.is_permanent:
                 self._watches_uploads = False
-            return None
 
         try:
             self._writes.run(attempt)
@@ -228,13 +241,13 @@ class Bucket:
 
     def _upload_watched(self, client: ObjectStore, name: str, file: IO[bytes]) -> None:
         if not (url := signed_url(client, self.address, name)):
-            raise Declined(for_good=True)
+            raise Declined(is_permanent=True)
         headers = {"x-ms-blob-type": "BlockBlob"} if self.address.scheme == "az" else {}
         upload(url, file, headers, self._timeout)
 
 
 def _upload_blind(client: ObjectStore, name: str, file: IO[bytes], size: int) -> None:
-    """No progress is to be seen, so each MiB is allowed a time-out."""
+    """Upload through obstore. It shows no progress, so allow one time-out for each MiB."""
     sign_of_life(1 + size / 2**20)
     file.seek(0)
     if size <= UPLOAD_BYTES:
@@ -256,7 +269,7 @@ class _Download:
 
 
 class _Upload:
-    """Held back until it is committed. A larger file, which only repair writes, waits on disk."""
+    """Buffers a file until its commit. Above `UPLOAD_BYTES` (only in repair) it spills to disk."""
 
     def __init__(self, bucket: Bucket, name: str) -> None:
         self._bucket, self._name = bucket, name

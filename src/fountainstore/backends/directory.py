@@ -1,10 +1,8 @@
-"""A target on a local or mounted file system.
-
-A directory that somebody else may fill, as through a network mount.
-"""
+"""A target that is a directory on a local or mounted file system."""
 
 import errno
 import os
+import re
 import shutil
 import stat
 from collections import defaultdict
@@ -15,7 +13,7 @@ from pathlib import Path
 from tempfile import TemporaryFile
 
 from fountainstore.backends.protocol import INDEX, MARKER, ROOTS, Space, StoredFile
-from fountainstore.errors import raise_if_exhausted
+from fountainstore.errors import InvalidValue, printable, raise_if_exhausted
 from fountainstore.system.devices import device_of
 from fountainstore.system.files import (
     TEMPORARY_SUFFIX,
@@ -40,6 +38,8 @@ _CREATE_TRIES = 20
 _LISTING_TRIES = 200
 _REMEMBERED_DIRECTORIES = 4096
 _DEEPEST = 3  # packs/<xx>/<pack>/
+# host:path, s3:bucket, C:\path, user@host, \\host\share, //host/share and a.host.name/path
+_REMOTE = re.compile(r"[^/]*[:@]|\\\\|//[^/]|[\w-]+(\.[\w-]+){2,}/")
 
 
 class Directory:
@@ -52,7 +52,20 @@ class Directory:
 
     def __init__(self, location: str) -> None:
         self.location = location
-        self._durable: set[str] = set()
+        self._durable: set[str] = set()  # Subdirectories that we have already created and synced.
+
+    @staticmethod
+    def from_location(location: str, base: Path, timeout: float, trusted: bool) -> "Directory":
+        try:
+            os.fsencode(location)
+        except UnicodeEncodeError:  # Under an ASCII locale, the names on disk are still UTF-8.
+            location = os.fsdecode(location.encode())
+        path = os.path.abspath(base / os.path.expanduser(location))
+        return Directory(path) if trusted else UntrustedDirectory(path)
+
+    @staticmethod
+    def display(location: str) -> str:
+        return location
 
     def prepare(self, owner: Owner | None = None) -> None:
         if os.path.lexists(self.location) and not os.path.isdir(self.location):
@@ -62,7 +75,7 @@ class Directory:
             owner.take_directory(os.path.realpath(self.location), PRIVATE_DIRECTORY)
 
     def owner(self) -> Owner | None:
-        """It is the marker's. One that root wrote into a user's directory does not count."""
+        """Return the marker's owner, or the directory's if the marker is absent or root's."""
         with suppress(FileNotFoundError):
             if os.stat(self._path(MARKER)).st_uid:
                 return Owner.of(self._path(MARKER))
@@ -75,7 +88,7 @@ class Directory:
         for path in (self.location, *map(self._path, ROOTS)):
             if not os.access(path, os.W_OK | os.X_OK) and os.path.isdir(path):
                 raise PermissionError(errno.EACCES, "this user may not write there")
-        # Some mounts count neither, and say 0 of 0.
+        # Some mounts count neither inodes nor blocks, and report 0 free of 0.
         if usage.f_files and not usage.f_favail:
             raise OSError(errno.ENOSPC, "it has no room for another file")
         space = Space(usage.f_blocks * usage.f_frsize, usage.f_bavail * usage.f_frsize, device=0)
@@ -162,9 +175,9 @@ class Directory:
             self._close_to_others(mode, owner)
         with suppress(FileExistsError):
             os.mkdir(self._path(directory), directory_mode(mode))
-        # Even if it was there: whoever made it may not have lived to make it durable.
         if owner:
             owner.take_directory(self._path(directory))
+        # Sync even if it existed: its creator may have crashed before making it durable.
         sync_directory(self._path(parent))
         if len(self._durable) >= _REMEMBERED_DIRECTORIES:
             self._durable.clear()
@@ -172,10 +185,10 @@ class Directory:
 
     def list(self, prefix: str) -> Iterator[StoredFile]:
         directory, slash, stem = prefix.rpartition("/")
-        yield from self._at_one_moment() if prefix == INDEX else self._walk(directory + slash, stem)
+        yield from self._list_index() if prefix == INDEX else self._walk(directory + slash, stem)
 
-    def _at_one_moment(self) -> Iterator[StoredFile]:
-        """A directory is read in no order, so it is read until no file vanishes meanwhile."""
+    def _list_index(self) -> Iterator[StoredFile]:
+        """List until no file vanishes meanwhile. An unordered read could miss its replacement."""
         found: dict[str, Sequence[StoredFile]] = {}
         for _ in range(_LISTING_TRIES):
             try:
@@ -193,7 +206,7 @@ class Directory:
         try:
             with os.scandir(self._path(directory)) as entries:
                 names = sorted(
-                    entry.name + "/" * entry.is_dir(follow_symlinks=False)
+                    f"{entry.name}/" if entry.is_dir(follow_symlinks=False) else entry.name
                     for entry in entries
                     if entry.name.startswith(stem)
                 )
@@ -209,7 +222,7 @@ class Directory:
             status = os.stat(self._path(name))
         except OSError as error:
             if isinstance(error, FileNotFoundError) and os.path.islink(self._path(name)):
-                return [StoredFile(name, 0, 0)]  # A link to nowhere has not vanished.
+                return [StoredFile(name, 0, 0)]  # A dangling link still exists.
             return _unlisted(name, error)
         return [StoredFile(name, status.st_size, status.st_mtime)]
 
@@ -234,20 +247,32 @@ class Directory:
         return Space(usage.total, usage.free, os.stat(nearest).st_dev) if usage.total else None
 
 
+def refuse_a_remote_name(path: str) -> None:
+    """Raise if a path looks like another tool's name for a remote place, such as `host:dir`."""
+    first_directory = re.sub(r"(?<=[^/])/.*", "", path)
+    if _REMOTE.match(path) and not os.path.isdir(first_directory):
+        shown = printable(path.rpartition("@")[2])  # What comes before an @ may be a password.
+        raise InvalidValue(
+            f"this looks like the name of another machine or of a bucket: {shown}. Write a bucket "
+            "as s3://BUCKET/PREFIX, and mount another machine's disk first. If a local directory "
+            "is meant, begin with ./"
+        )
+
+
 def probe_directory(path: str) -> None:
-    """Only a write shows a quota. The file has no name, so a crash leaves nothing."""
+    """Try a write, since nothing else reveals a quota. A crash leaves no file: it has no name."""
     with TemporaryFile(dir=path, buffering=0) as file:
         os.pwrite(file.fileno(), bytes(_PROBE_BYTES), 0)
 
 
 def _unlisted(name: str, error: OSError) -> list[StoredFile]:
-    """What cannot be listed costs only what is in it, not the whole target."""
+    """Report an unreadable file or directory as an entry, so that the rest is still listed."""
     raise_if_exhausted(error)
     return [] if isinstance(error, FileNotFoundError) else [StoredFile(name, 0, 0, error)]
 
 
 class UntrustedDirectory(Directory):
-    """A link in it would be followed on our side, and could lead to another target. None is."""
+    """Follows no symbolic link: whoever can write here could point one at another target."""
 
     def list(self, prefix: str) -> Iterator[StoredFile]:
         if error := self._link_on_the_way(prefix):
@@ -269,7 +294,7 @@ class UntrustedDirectory(Directory):
         return None
 
     def delete(self, names: Sequence[str]) -> None:
-        """Each directory is held open, so not even a link that appears meanwhile can mislead."""
+        """Delete through open directories, so that even a link made meanwhile is not followed."""
         by_directory = defaultdict(list)
         for directory, _, name in (name.rpartition("/") for name in names):
             by_directory[directory].append(name)
@@ -277,10 +302,10 @@ class UntrustedDirectory(Directory):
             with suppress(FileNotFoundError), ExitStack() as stack:
                 self._delete_in([part for part in directory.split("/") if part], inside, stack)
 
-    def _delete_in(self, way: Sequence[str], names: Sequence[str], stack: ExitStack) -> None:
+    def _delete_in(self, parts: Sequence[str], names: Sequence[str], stack: ExitStack) -> None:
         held = [os.open(self.location, os.O_RDONLY)]
         stack.callback(os.close, held[0])
-        for part in way:
+        for part in parts:
             held.append(os.open(part, os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=held[-1]))
             stack.callback(os.close, held[-1])
         for name in names:
@@ -290,6 +315,6 @@ class UntrustedDirectory(Directory):
         with where_supported():
             sync(held[-1])
         with suppress(OSError):  # The first directory that is not empty ends this.
-            for depth in range(len(way), 1, -1):
-                os.rmdir(way[depth - 1], dir_fd=held[depth - 1])
-                self._durable.discard("/".join(way[:depth]))
+            for depth in range(len(parts), 1, -1):
+                os.rmdir(parts[depth - 1], dir_fd=held[depth - 1])
+                self._durable.discard("/".join(parts[:depth]))

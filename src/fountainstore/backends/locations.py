@@ -1,40 +1,53 @@
-"""From a location to the right kind of target."""
+"""The table from a location to its backend.
 
-import os
+To add a kind of target, write a module with a class that implements `Backend` and `Target` (see
+`protocol.py`), and add a row here for its URL scheme.
+"""
+
 import re
+from importlib import import_module
 from pathlib import Path
+from typing import NoReturn
 
-from fountainstore.backends.access import Address, is_bucket
-from fountainstore.backends.directory import Directory, UntrustedDirectory
-from fountainstore.backends.protocol import Target
-from fountainstore.errors import InvalidValue, printable
+from fountainstore.backends.directory import Directory
+from fountainstore.backends.protocol import Backend, Target
+from fountainstore.errors import InvalidValue, suggest
 
-# host:path, s3:bucket, C:\path, user@host, \\host\share, //host/share and a.host.name/path
-_REMOTE = re.compile(r"[^/]*[:@]|\\\\|//[^/]|[\w-]+(\.[\w-]+){2,}/")
+# Scheme: (module, class). Imported on first use, so a store of directories loads no HTTP code.
+_BACKENDS = {
+    "s3": ("fountainstore.backends.bucket", "Bucket"),
+    "gs": ("fountainstore.backends.bucket", "Bucket"),
+    "az": ("fountainstore.backends.bucket", "Bucket"),
+}
 
 
-def refuse_a_remote_name(location: str) -> None:
-    """Other tools name other machines so. Taken for a path, it would be a directory here."""
-    if is_bucket(location) or not _REMOTE.match(location):
-        return
-    if not os.path.isdir(re.sub(r"(?<=[^/])/.*", "", location)):  # Its first directory.
-        # Not all of it is shown, since it may hold a password.
-        raise InvalidValue(
-            "this looks like the name of another machine or of a bucket: "
-            f"{printable(location.rpartition('@')[2])}. Write a bucket as s3://BUCKET/PREFIX, and "
-            "mount another machine's disk first. If a local directory is meant, begin with ./"
-        )
+def backend_of(location: str) -> Backend:
+    """Return the backend for a URL or a path. This never raises: a marker may hold any text."""
+    if "://" not in location:
+        return Directory
+    if row := _BACKENDS.get(_scheme_of(location)):
+        backend: Backend = getattr(import_module(row[0]), row[1])
+        return backend
+    return _UnknownBackend()
 
 
 def open_target(location: str, base: Path, timeout: float, is_trusted: bool = True) -> Target:
     """Return the target at a URL, or at a path that may be relative to `base`. This does no I/O."""
-    if is_bucket(location):
-        from fountainstore.backends.bucket import Bucket  # It brings HTTP and TLS with it.
+    return backend_of(location).from_location(location, base, timeout, is_trusted)
 
-        return Bucket(Address.parse(location), timeout)
-    try:
-        os.fsencode(location)
-    except UnicodeEncodeError:  # Under an ASCII locale, the names on disk are still UTF-8.
-        location = os.fsdecode(location.encode())
-    kind = Directory if is_trusted else UntrustedDirectory
-    return kind(os.path.abspath(base / os.path.expanduser(location)))
+
+def _scheme_of(url: str) -> str:
+    match = re.match(r"([a-z][a-z0-9+.-]*):", url.lower())
+    return match[1] if match else ""
+
+
+class _UnknownBackend:
+    uses_credentials = True  # A later release may know the scheme, so assume the worst.
+    has_local_path = False
+
+    def from_location(self, location: str, *_: object) -> NoReturn:
+        scheme = _scheme_of(location)
+        raise InvalidValue(f"unknown kind of target {scheme!r}. {suggest(scheme, _BACKENDS)}")
+
+    def display(self, location: str) -> str:
+        return location.partition("?")[0]

@@ -1,6 +1,7 @@
-"""What the store needs from a place that holds files."""
+"""The interface that each kind of target implements. `locations.py` lists the kinds."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from fountainstore.system.files import Readable, Writable
@@ -34,12 +35,25 @@ class Space(NamedTuple):
         return self.free - min(self.total // 100, _RESERVE_BYTES)
 
 
+class Backend(Protocol):
+    """The class of a kind of target: what is known of a location without any I/O."""
+
+    uses_credentials: bool
+    has_local_path: bool
+
+    def from_location(self, text: str, base: Path, timeout: float, trusted: bool, /) -> "Target":
+        """Parse a location, or raise `InvalidValue`. An encrypted store trusts no target."""
+
+    def display(self, location: str, /) -> str:
+        """Return a location as messages show it, without its options."""
+
+
 class Target(Protocol):
     """Files under names like `a/b/c`. Every failure is an `OSError`, and holds no secret."""
 
-    location: str
-    file_bytes: int | None  # The size that files should keep within, if any.
-    read_bytes: int  # The size that reads should reach, where each costs money.
+    location: str  # In its normal form, and safe to show.
+    file_bytes: int | None  # The preferred maximum size of a file, if any.
+    read_bytes: int  # The preferred minimum size of a read, where each request costs money.
 
     # Capabilities. The layers above decide by these, and never by the kind of target.
     low_latency: bool  # It answers so quickly that a request needs no thread of its own.
@@ -53,19 +67,19 @@ class Target(Protocol):
         """Make the place ready for a marker, and check that it works."""
 
     def owner(self) -> Owner | None:
-        """Return whose the target is, if it is somebody else's."""
+        """Return the target's owner, if that is another user."""
 
     def check_writable(self, probe: bool) -> None:
-        """Raise what a write would. Without a `probe`, which writes, only the obvious is seen."""
+        """Raise if a write would fail. With `probe` try one; otherwise make only cheap checks."""
 
     def claimed_at(self) -> str | None:
-        """Return this place or one around it, if it has a marker."""
+        """Return this location or one that encloses it, whichever has a marker."""
 
     def whereabouts(self) -> tuple[str, ...]:
-        """Return the place's true name in steps. That of a place inside it begins with them."""
+        """Return the components of the canonical location, to detect equal or nested targets."""
 
     def device(self) -> str:
-        """Name what this target would fail with. Targets with the same name fail together."""
+        """Name the underlying device. Targets with the same name fail together."""
 
     def read(self, name: str, limit: int) -> bytes:
         """Return the first `limit` bytes of a small file."""
@@ -77,16 +91,16 @@ class Target(Protocol):
         """Begin a file."""
 
     def touch(self, name: str) -> None:
-        """Make an empty file beside others, in a hurry: a power cut may take it away again."""
+        """Create an empty file in an existing directory. It need not survive a power cut."""
 
     def list(self, prefix: str) -> Iterator[StoredFile]:
         """Yield every file whose name starts with `prefix`, in the order of their names.
 
-        Where a file in `INDEX` gives way to one with a higher name, one of the two is listed.
+        If a file in `INDEX` is being replaced by one with a higher name, at least one is listed.
         """
 
     def delete(self, names: Sequence[str]) -> None:
         """Remove files, durably. A file that is already gone is no error."""
 
     def space(self) -> Space | None:
-        """Return the room there is, if there is a limit."""
+        """Return the total and the free space, or None if there is no limit."""

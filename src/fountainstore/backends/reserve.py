@@ -1,4 +1,4 @@
-"""A file of ballast on each disk, which is deleted when a full disk must take one more write."""
+"""A file that reserves space on each disk, deleted when a full disk must take one more write."""
 
 import errno
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Send a file to a signed URL, and give up only on silence.
+"""Send a file to a signed URL, and time out only if the transfer stalls.
 
 obstore shows nothing of an upload until it ends, so it cannot tell a slow link from a dead one.
 """
@@ -25,10 +25,10 @@ _ANSWER_BYTES = 4096
 
 
 class Declined(Exception):
-    """This way did not work. obstore's own may, or else will say why not."""
+    """The signed URL did not work. The caller falls back on obstore, which also explains errors."""
 
-    def __init__(self, for_good: bool) -> None:
-        self.for_good = for_good
+    def __init__(self, is_permanent: bool) -> None:
+        self.is_permanent = is_permanent
 
 
 def upload(url: str, file: IO[bytes], headers: Mapping[str, str], timeout: float) -> None:
@@ -36,19 +36,20 @@ def upload(url: str, file: IO[bytes], headers: Mapping[str, str], timeout: float
     digest = hashlib.md5(usedforsecurity=False)
     for piece in _pieces(file, 16 * PIECE_BYTES):
         digest.update(piece)
-    facts = {"Content-Length": str(file.tell()), "Content-MD5": b64encode(digest.digest()).decode()}
+    md5 = b64encode(digest.digest()).decode()
+    headers = {**headers, "Content-Length": str(file.tell()), "Content-MD5": md5}
     try:
-        status, body = _put(urlsplit(url), file, {**headers, **facts}, timeout)
+        status, body = _put(urlsplit(url), file, headers, timeout)
     except TimeoutError:
         raise TimeoutError(errno.ETIMEDOUT, "the server does not answer") from None
     except (OSError, HTTPException) as error:
         raise_if_exhausted(error)
-        raise Declined(for_good=isinstance(error, ssl.SSLCertVerificationError)) from None
+        raise Declined(is_permanent=isinstance(error, ssl.SSLCertVerificationError)) from None
     if status not in range(200, 300):
         failure = refusal(status, body)
         if failure.errno in (errno.EBUSY, errno.ECONNABORTED, errno.ENOSPC):
             raise failure
-        raise Declined(for_good=True)
+        raise Declined(is_permanent=True)
 
 
 def _put(
@@ -60,11 +61,11 @@ def _put(
     with closing(connection):
         began = time.monotonic()
         connection.connect()
-        with suppress(AttributeError, OSError):  # Or megabytes would count as sent while they wait.
+        with suppress(AttributeError, OSError):  # Keep the send buffer small, to see real progress.
             connection.sock.setsockopt(
                 socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 2 * PIECE_BYTES
             )
-        with suppress(BrokenPipeError, ConnectionResetError):  # It may have said why.
+        with suppress(BrokenPipeError, ConnectionResetError):  # The server's answer may say why.
             pieces = _pieces(file, PIECE_BYTES)
             connection.request("PUT", f"{url.path}?{url.query}", pieces, dict(headers))
         # The last bytes are still in buffers on the way, and the slower the link, the longer.

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from fountainstore import Store
-from fountainstore.backends.access import is_bucket
+from fountainstore.backends.locations import backend_of
 from fountainstore.cli import options, paths
 from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import finish_repair, say_targets, what_weights_would_add
@@ -30,7 +30,7 @@ def _spec(location: str, settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _shown(location: str) -> str:
-    return location.partition("?")[0] if is_bucket(location) else location
+    return backend_of(location).display(location)
 
 
 def _note_weights(directory: Path, settings: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Check a place, and make it a target."""
+"""Check that a location can be a new target, and claim it by writing its marker."""
 
 import os
 import secrets
@@ -9,8 +9,8 @@ from typing import Any
 
 import msgspec
 
-from fountainstore.backends.access import is_bucket
-from fountainstore.backends.locations import open_target, refuse_a_remote_name
+from fountainstore.backends.directory import refuse_a_remote_name
+from fountainstore.backends.locations import open_target
 from fountainstore.backends.protocol import ROOTS
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.markers import write_marker
@@ -24,12 +24,7 @@ from fountainstore.cluster.settings import (
 from fountainstore.cluster.state import ClusterState
 from fountainstore.cluster.weights import AUTO
 from fountainstore.crypto.keyring import Keyring
-from fountainstore.errors import (
-    InvalidType,
-    InvalidValue,
-    naming,
-    suggest,
-)
+from fountainstore.errors import InvalidType, InvalidValue, naming, suggest
 from fountainstore.system.owners import Owner
 from fountainstore.system.tags import VERSION
 
@@ -38,17 +33,19 @@ TargetSpec = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def new_member(directory: Path, spec: TargetSpec) -> Member:
-    """Give a target an id. One inside the store is recorded relative to it, so they can move."""
+    """Give a target an id. A path inside the store is made relative, so the store can move."""
     fields = dict(spec) if isinstance(spec, Mapping) else {"location": spec}
     known = set(Member.__struct_fields__) - {"id", "leaving"}
-    for name in fields.keys() - known:
+    if unknown := fields.keys() - known:
+        name = unknown.pop()
         raise InvalidValue(f"a target has no setting {name!r}. {suggest(name, known)}")
     if not isinstance(location := fields.get("location"), str | os.PathLike):
         raise InvalidType(f"a target's location must be a path or a URL, not {location!r}")
     location = given = os.fspath(location)
-    refuse_a_remote_name(location)
-    shown = location and open_target(location, Path.cwd(), timeout=1).location
-    if location and not is_bucket(location):
+    target = open_target(location, Path.cwd(), timeout=1)
+    shown = target.location if location else ""
+    if location and target.has_local_path:
+        refuse_a_remote_name(location)
         relative = os.path.relpath(shown, directory)
         outside = relative.startswith(("..", "~")) or looks_like_windows(relative)
         location = shown if outside else relative
@@ -71,7 +68,7 @@ def weight_asked(spec: TargetSpec) -> object:
 
 
 def owner_of(cluster: Cluster, state: ClusterState) -> Owner | None:
-    """Return whose store root is working on, if it is not root's own."""
+    """If root is working on another user's store, return that user."""
     if os.geteuid():
         return None
     answers = state.ask(state.online, lambda _, place: place.owner()).values()
@@ -80,21 +77,19 @@ def owner_of(cluster: Cluster, state: ClusterState) -> Owner | None:
 
 
 def require_apart(cluster: Cluster, member: Member, others: Sequence[Member]) -> None:
-    """Refuse a place that is, holds or lies in another target, by whatever name."""
+    """Raise if a location is, contains or lies inside another target, under any name."""
     place = cluster.handle(member).target
     ours = place.whereabouts()
     for other in (cluster.handle(other).target for other in others):
         theirs = other.whereabouts()
         if ours == theirs:
-            raise InvalidValue(
-                f"{place.location} would be a target twice: each needs its own place"
-            )
+            raise InvalidValue(f"{place.location} would be a target twice: give each its own place")
         if ours[: len(theirs)] == theirs[: len(ours)]:
             raise InvalidValue(f"{place.location} and {other.location} are nested: keep them apart")
 
 
 def require_unclaimed(cluster: Cluster, member: Member) -> None:
-    """Refuse a place that is, or lies in, a target of any store."""
+    """Raise if a location is or lies inside a target of any store, or holds shards."""
     place = cluster.handle(member).target
     with naming(f"{place.location} cannot be made a target"):
         claimed = place.claimed_at()
@@ -125,7 +120,7 @@ def holds_objects(cluster: Cluster, member: Member) -> bool:
 def claim(
     cluster: Cluster, member: Member, marker: Marker, keyring: Keyring, owner: Owner | None = None
 ) -> None:
-    """Make a place a target, for the store's owner if that is somebody else."""
+    """Prepare a location and write its marker, on behalf of `owner` if one is given."""
     place = cluster.handle(member).target
     with naming(f"{place.location} cannot be made a target"):
         place.prepare(owner)

@@ -1,7 +1,7 @@
-"""Find out which targets are there.
+"""A store's targets: read their markers to learn which are online, and unlock the store.
 
-A target is known by its marker, so every operation reads the markers again: a disk may have been
-unmounted, or moved to another mount point, since the last one.
+A target is identified by its marker, so every operation reads the markers again: a disk may have
+been unmounted, or moved to another mount point, since the last one.
 """
 
 import errno
@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from fountainstore.backends.access import is_bucket
-from fountainstore.backends.locations import open_target
+from fountainstore.backends.locations import backend_of, open_target
 from fountainstore.backends.protocol import MARKER, StoredFile, Target
 from fountainstore.cluster.handles import TargetHandle, ask_all
 from fountainstore.cluster.markers import read_marker
@@ -27,6 +26,7 @@ from fountainstore.cluster.settings import (
     Member,
     Settings,
     load_settings,
+    unattached,
 )
 from fountainstore.cluster.state import ClusterState, TargetProblem, failures_of, now, refusals
 from fountainstore.cluster.unlocking import (
@@ -44,7 +44,7 @@ log = logging.getLogger("fountainstore")
 
 
 class Cluster:
-    """The locations in a store's settings, which are read again whenever the file changes."""
+    """The targets that a store's settings name. The settings are reloaded when the file changes."""
 
     def __init__(
         self,
@@ -52,14 +52,12 @@ class Cluster:
         settings: Settings | None = None,
         refusing: Mapping[str, TargetProblem] | None = None,
     ) -> None:
-        """`settings` serve where the file is out of reach, as on another machine's worker."""
+        """`settings` are for a worker on another machine, which may not have the file."""
         self.directory, self._file = directory, str(directory / FILE_NAME)
-        self._handles: dict[
-            tuple[str, bool], TargetHandle
-        ] = {}  # By location, and whether it is trusted.
+        self._handles: dict[tuple[str, bool], TargetHandle] = {}  # By location and trust.
         self._loaded: tuple[object, Settings] | None = (None, settings) if settings else None
         self._sent = settings
-        self._refusing = refusing or {}
+        self._refusing = refusing or {}  # The targets that failed the test write of `probed`.
         self._warned: set[str] = set()
         self.allows_stale = False  # Whether reads go on when they may miss the latest writes.
         self._keyring, self._unlocking = NO_KEYRING, threading.Lock()
@@ -69,8 +67,8 @@ class Cluster:
         try:
             status = os.stat(self._file)
             stamp: object = (status.st_ino, status.st_mtime_ns, status.st_size)
-        except OSError:  # The targets alone are enough to go on with.
-            stamp = self._loaded and self._loaded[0]
+        except OSError:  # Keep the settings we have: the targets hold all the data.
+            stamp = self._loaded[0] if self._loaded else None
         if not self._loaded or self._loaded[0] != stamp:
             found = load_settings(self.directory)
             # A worker may have a store of its own at our path.
@@ -85,7 +83,7 @@ class Cluster:
         return self.settings is not self._sent and os.path.exists(self._file)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """No key travels. A worker gets its own from the store's directory or the password."""
+        """Pickle without keys. A worker gets them from the store's directory or the password."""
         return Cluster, (self.directory, self.settings, self._refusing)
 
     def __deepcopy__(self, memo: object) -> "Cluster":
@@ -94,7 +92,7 @@ class Cluster:
 
     @property
     def keyring(self) -> Keyring:
-        """Without the password, an encrypted store's has only the maintenance key."""
+        """The store's keys. Until an encrypted store is unlocked, only the maintenance key."""
         return self._keyring_for(self.settings)
 
     def _keyring_for(self, settings: Settings) -> Keyring:
@@ -135,45 +133,44 @@ class Cluster:
         self._keyring = keyring
 
     def sealed_markers(self, members: Iterable[Member], timeout: float, spare: int) -> list[bytes]:
-        def read(handle: TargetHandle) -> bytes:
-            return handle.target.read(MARKER, MAX_RECORD_BYTES)
-
-        answers = ask_all(list(map(self.handle, members)), read, timeout, spare)
+        """Return the raw bytes of the readable markers, skipping up to `spare` slow targets."""
+        handles = map(self.handle, members)
+        limit = MAX_RECORD_BYTES
+        answers = ask_all(handles, lambda each: each.target.read(MARKER, limit), timeout, spare)
         return [data for data in answers.values() if isinstance(data, bytes)]
 
     def probed(self) -> "Cluster":
-        """Try a write on each target. Return the cluster for one run that knows which refuse."""
-        view = Cluster(self.directory)
-        vars(view).update(vars(self), _refusing={}, _keyring=self.keyring)
-        state = view.read_state()
+        """Try a write on each target. Return a copy, for one run, that knows which ones refused."""
+        copy = Cluster(self.directory)
+        vars(copy).update(vars(self), _refusing={}, _keyring=self.keyring)
+        state = copy.read_state()
         answers = state.ask(state.writable, lambda _, place: place.check_writable(probe=True))
-        view._refusing = refusals(state.problems(failures_of(answers)))
-        return view
+        copy._refusing = refusals(state.problems(failures_of(answers)))
+        return copy
 
     def forget_handles(self) -> None:
         self._handles, self._unlocking = {}, threading.Lock()
 
     def handle(self, member: Member) -> TargetHandle:
         settings = self._loaded[1] if self._loaded else None
-        place = member.location, not (settings and settings.encrypted)
-        if place not in self._handles:
+        is_trusted = not (settings and settings.encrypted)
+        if (key := (member.location, is_trusted)) not in self._handles:
             timeout = settings.timeout if settings else DEFAULT_TIMEOUT
-            self._handles[place] = TargetHandle(
-                open_target(place[0], self.directory, timeout, place[1])
-            )
-        return self._handles[place]
+            target = open_target(member.location, self.directory, timeout, is_trusted)
+            self._handles[key] = TargetHandle(target)
+        return self._handles[key]
 
     def read_state(self, skip_slow: bool = False) -> ClusterState:
         return self.list_folder(None, skip_slow)[0]
 
     def read_state_with(self, settings: Settings) -> ClusterState:
-        """Survey by settings that are not saved yet."""
+        """Like `read_state`, with settings that are not saved yet."""
         return self._list_folder(settings, None, skip_slow=False)[0]
 
     def list_folder(
         self, folder: str | None, skip_slow: bool = False
     ) -> tuple[ClusterState, dict[str, list[StoredFile]]]:
-        """Identify every location and list a folder on it. Only a read may be `impatient`."""
+        """Read each target's marker and list a folder on it. Only a read may `skip_slow`."""
         found = self._list_folder(settings := self.settings, folder, skip_slow)
         if found[0].offline and self.settings != settings:  # A target was added meanwhile.
             return self._list_folder(self.settings, folder, skip_slow)
@@ -193,12 +190,12 @@ class Cluster:
             unsure = folder and not entries and handle.target.may_be_unmounted
             if unsure and read_marker(handle.target, keyring).target != marker.target:
                 raise OSError(errno.ENODEV, "its marker changed")
-            return _Visit(
-                handle, marker, entries, None if skip_slow else _refusal_of(handle.target)
-            )
+            refusal = None if skip_slow else _refusal_of(handle.target)
+            return _Visit(handle, marker, entries, refusal)
 
         handles = {member.id: self.handle(member) for member in settings.targets}
-        answers = ask_all(handles.values(), visit, settings.timeout, settings.parity * skip_slow)
+        spare = settings.parity if skip_slow else 0
+        answers = ask_all(handles.values(), visit, settings.timeout, spare)
         found: dict[str, _Visit] = {}
         # Where two locations hold one marker, a disk was cloned. The one in its usual place counts.
         for expected, handle in handles.items():
@@ -209,7 +206,7 @@ class Cluster:
         settings = _with_newest_members(settings, [seen.marker for seen in found.values()])
         found = {m.id: found[m.id] for m in settings.targets if m.id in found}
         online = {target: seen.handle for target, seen in found.items()}
-        # A target that has changed places is missed where no member was found, not where it was.
+        # Disks may swap mount points, so report a missing one at a location that held no member.
         vacant = [handle for handle in handles.values() if handle not in online.values()]
         offline = {}
         for member in sorted(settings.targets, key=lambda m: handles.get(m.id) not in vacant):
@@ -222,14 +219,14 @@ class Cluster:
         return ClusterState(settings, online, markers, offline, blocked, keyring, began), listings
 
     def warn(self, message: str) -> None:
-        """Log a warning, but not the same one for every object."""
+        """Log a warning, unless the same one was logged recently."""
         if message not in self._warned:
             self._warned = {message, *list(self._warned)[:1000]}
             log.warning("%s", message)
 
     def warn_of(self, problems: Mapping[str, TargetProblem]) -> None:
-        for place, why, state in problems.values():
-            self.warn(f"The target {place} is {state} ({why}). See `fountainstore status`.")
+        for place, why, condition in problems.values():
+            self.warn(f"The target {place} is {condition} ({why}). See `fountainstore status`.")
 
 
 class _Visit(NamedTuple):
@@ -253,6 +250,7 @@ def _absence(
     vacant: list[TargetHandle],
     answers: Mapping[TargetHandle, object],
 ) -> TargetProblem:
+    """Explain why a member is offline, and remove the location that is blamed from `vacant`."""
     if member.leaving and usual not in vacant:
         return TargetProblem(member.location, "it was replaced by another disk")
     if not usual or not vacant:
@@ -275,9 +273,10 @@ def _with_newest_members(settings: Settings, markers: list[Marker]) -> Settings:
     if newest.generation < settings.generation:
         return _at_stage(settings, max(settings, furthest, key=lambda s: s.stage))
     known = {member.id: member for member in settings.targets}
-    # Whoever can write a marker must not choose where our credentials are sent.
-    for new in (m for m in newest.targets if m.id not in known and is_bucket(m.location)):
-        known[new.id] = msgspec.structs.replace(new, location=f"unattached/{new.id}")
+    for new in newest.targets:
+        # Whoever can write a marker must not choose where our credentials are sent.
+        if new.id not in known and backend_of(new.location).uses_credentials:
+            known[new.id] = unattached(new)
     members = tuple(
         msgspec.structs.replace(known.get(member.id, member), leaving=member.leaving)
         for member in newest.targets
@@ -289,9 +288,10 @@ def _with_newest_members(settings: Settings, markers: list[Marker]) -> Settings:
 
 
 def _with_longest_keep(settings: Settings, markers: list[Marker], generation: int) -> Settings:
-    """One machine's file must not free what the others keep. Only a new generation lowers it."""
+    """Use the generation's longest `keep`, so that no machine frees what another one keeps."""
     claims = [marker.settings for marker in markers if marker.settings.generation == generation]
-    claims += [settings] * (settings.generation >= generation)
+    if settings.generation >= generation:
+        claims.append(settings)
     if all(claim.keep == settings.keep for claim in claims):
         return settings
     return msgspec.structs.replace(settings, keep=max(claims, key=lambda s: s.keep_seconds).keep)

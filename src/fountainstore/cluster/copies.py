@@ -6,7 +6,7 @@ from pathlib import Path
 from shlex import quote
 from typing import ClassVar
 
-from fountainstore.backends.access import is_bucket
+from fountainstore.backends.locations import backend_of
 from fountainstore.cluster.notes import HOME, read_note, write_note
 from fountainstore.cluster.settings import Settings, load_settings
 from fountainstore.errors import FountainstoreError, InvalidValue, printable
@@ -20,6 +20,7 @@ class _Home(Record, frozen=True):
 
 
 def note_home(directory: Path) -> None:
+    """Record the directory's own path in it. In a copy, the note then names the original."""
     write_note(directory / HOME, _Home(os.fsencode(os.path.realpath(directory))))
 
 
@@ -49,5 +50,5 @@ def refuse_a_copy(directory: Path, settings: Settings) -> None:
 
 
 def is_outside(location: str) -> bool:
-    """Say whether a target stays where it is when the store directory is copied."""
-    return is_bucket(location) or location.startswith(("/", "~", ".."))
+    """Return True if a target stays where it is when the store directory is copied."""
+    return not backend_of(location).has_local_path or location.startswith(("/", "~", ".."))

@@ -1,4 +1,4 @@
-"""Make a store's directory: for a new store, or again from the targets of an old one."""
+"""Make a store's directory: `create` for a new store, `attach` from an existing one's targets."""
 
 import logging
 import os
@@ -9,7 +9,7 @@ from pathlib import Path
 
 import msgspec
 
-from fountainstore.backends.access import is_bucket
+from fountainstore.backends.locations import backend_of
 from fountainstore.backends.protocol import MARKER
 from fountainstore.cluster.admission import (
     TargetSpec,
@@ -34,6 +34,7 @@ from fountainstore.cluster.settings import (
     Settings,
     load_settings,
     save_settings,
+    unattached,
 )
 from fountainstore.cluster.state import ClusterState
 from fountainstore.cluster.unlocking import locks_in, open_lock, save_maintenance_key
@@ -71,7 +72,7 @@ def create(
     password: bytes | None,
     first_files: Callable[[Keyring], Mapping[str, bytes]],
 ) -> None:
-    """Check everything, prove the layout, and only then write anything."""
+    """Create a store. Nothing is written until the targets are checked and the layout is proved."""
     require_no_store(directory := cluster.directory)
     if targets is None:
         targets = [directory / "targets" / str(n + 1) for n in range(_EMBEDDED_TARGETS)]
@@ -86,12 +87,12 @@ def create(
     members, parity = _with_domains(cluster, members, parity)
     keyring = Keyring.new() if password else NO_KEYRING
     settings = Settings(
-        keyring.store_id or secrets.token_hex(8),
-        1,
-        parity,
-        choice.name,
-        choice.width,
-        tuple(members),
+        id=keyring.store_id or secrets.token_hex(8),
+        generation=1,
+        parity=parity,
+        codec=choice.name,
+        width=choice.width,
+        targets=tuple(members),
         options=choice.options,
         format=NEWEST_FORMAT,
         keep=keep,
@@ -156,7 +157,7 @@ def _save(cluster: Cluster, settings: Settings, keyring: Keyring) -> None:
 def _weighed(
     cluster: Cluster, layouts: Layouts, settings: Settings, asked: list[object]
 ) -> Settings:
-    """Weigh the targets by size where that is asked for, or where none has a weight or shares."""
+    """Weigh targets by size if asked to, or if none has a weight and each has its own disk."""
     if AUTO in asked and any(weight != AUTO for weight in asked):
         raise InvalidValue(f"the weight {AUTO!r} must be given to every target or to none")
     with naming("the sizes of the targets cannot be found"):
@@ -175,15 +176,14 @@ def _weighed(
 
 
 def require_layout(layouts: Layouts, settings: Settings, members: Sequence[Member]) -> None:
-    """Raise unless new objects can keep the promise on these targets."""
+    """Raise unless the codec has a layout on these targets that survives `parity` losses."""
     state = ClusterState(msgspec.structs.replace(settings, targets=tuple(members)), {}, {}, {})
     layouts.design(settings.choice, state.slots(state.members), settings.parity)
 
 
 def as_list(targets: Iterable[TargetSpec]) -> list[TargetSpec]:
-    if isinstance(targets, str | bytes | os.PathLike | Mapping) or not isinstance(
-        targets, Iterable
-    ):
+    is_single = isinstance(targets, str | bytes | os.PathLike | Mapping)
+    if is_single or not isinstance(targets, Iterable):
         raise InvalidType(f"targets must be a list of locations, not {targets!r}")
     return list(targets)
 
@@ -206,9 +206,9 @@ def attach(cluster: Cluster, targets: Iterable[TargetSpec], password: str | None
         except OSError as error:
             log.warning("%s is skipped: %s", place.location, reason(error))
             continue
-        if (twin := found.get(marker.target)) and not _is_same_place(cluster, twin[0], given):
+        if (other := found.get(marker.target)) and not _is_same_place(cluster, other[0], given):
             raise InvalidValue(
-                f"{twin[0].location} and {given.location} claim to be the same target. "
+                f"{other[0].location} and {given.location} claim to be the same target. "
                 f"Leave out the one that is a copy."
             )
         found[marker.target] = given, marker
@@ -223,8 +223,8 @@ def attach(cluster: Cluster, targets: Iterable[TargetSpec], password: str | None
         try:
             existing = load_settings(directory)
         except InvalidValue as error:
-            raise InvalidValue(f"{error}. Mend that file, or delete it and attach again.") from None
-        if existing.id != settings.id or existing.encrypted > settings.encrypted:
+            raise InvalidValue(f"{error}. Fix that file, or delete it and attach again.") from None
+        if existing.id != settings.id or (existing.encrypted and not settings.encrypted):
             raise InvalidValue(f"{directory} is already another store")
         existing = msgspec.structs.replace(existing, encrypted=settings.encrypted)
         settings = max(existing, settings, key=lambda s: s.generation)
@@ -234,8 +234,8 @@ def attach(cluster: Cluster, targets: Iterable[TargetSpec], password: str | None
     # Mixing copies with the originals would let the new store delete from the old one.
     pairs = [(m, found[m.id][0]) for m in settings.targets if m.id in found]
     copies = [given for recorded, given in pairs if _is_copy(cluster, recorded, given)]
-    for recorded, given in pairs if copies else ():
-        if is_outside(recorded.location) and _is_same_place(cluster, recorded, given):
+    for recorded, given in pairs:
+        if copies and is_outside(recorded.location) and _is_same_place(cluster, recorded, given):
             raise InvalidValue(
                 f"{copies[0].location} is a copy of a target that is still in its place, and "
                 f"{given.location} is an original. Give only copies, or only originals. To move "
@@ -243,12 +243,14 @@ def attach(cluster: Cluster, targets: Iterable[TargetSpec], password: str | None
             )
     members = []
     for member in (known.get(member.id, member) for member in settings.targets):
-        location = found[member.id][0].location if member.id in found else member.location
-        # Nor may whoever can write a marker choose where our credentials are sent.
-        if (copies or is_bucket(location)) and member.id not in found.keys() | known.keys():
-            log.warning("%s was not given. Attach it too.", location.partition("?")[0])
-            location = f"unattached/{member.id}"
-        members.append(msgspec.structs.replace(member, location=location))
+        backend = backend_of(member.location)
+        if member.id in found:
+            member = msgspec.structs.replace(member, location=found[member.id][0].location)
+        # Only a marker names this location, and a marker must not choose where credentials go.
+        elif member.id not in known and (copies or backend.uses_credentials):
+            log.warning("%s was not given. Attach it too.", backend.display(member.location))
+            member = unattached(member)
+        members.append(member)
     settings = msgspec.structs.replace(settings, targets=tuple(members))
     state = cluster.read_state_with(settings)
     if not state.has_read_quorum:
@@ -263,19 +265,17 @@ def attach(cluster: Cluster, targets: Iterable[TargetSpec], password: str | None
 
 
 def _is_copy(cluster: Cluster, recorded: Member, given: Member) -> bool:
-    """Say whether a target that was given at a new path is also still at its old one."""
-    if is_bucket(recorded.location):
+    """Return True if a target that was given at a new path is also still at its old one."""
+    if backend_of(recorded.location).uses_credentials:  # The old location comes from a marker.
         return False
     with suppress(OSError):
-        is_still_there = (
-            read_marker(cluster.handle(recorded).target, NO_KEYRING).target == recorded.id
-        )
-        return is_still_there and not _is_same_place(cluster, recorded, given)
+        marker = read_marker(cluster.handle(recorded).target, NO_KEYRING)
+        return marker.target == recorded.id and not _is_same_place(cluster, recorded, given)
     return False
 
 
 def _is_same_place(cluster: Cluster, one: Member, other: Member) -> bool:
-    """Two mounts may show one directory."""
+    """Return True if two locations are one place, even through different mounts."""
     first, second = cluster.handle(one).target, cluster.handle(other).target
     with suppress(OSError):
         return os.path.samefile(first.location, second.location)

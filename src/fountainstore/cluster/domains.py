@@ -1,4 +1,4 @@
-"""Make targets that share one of several devices one failure domain.
+"""Put targets that share a device into one failure domain, if the store has several devices.
 
 A store that is all on one device cannot survive its loss anyway. There each target stays a
 domain of its own, which guards against bad sectors and deleted directories.
@@ -18,18 +18,19 @@ Devices = Mapping[str, str]  # By the id of a target.
 
 
 def grouped(members: Sequence[Member], devices: Devices, new: Iterable[str]) -> list[Member]:
-    """Give each of the `new` members that has no domain that of the others on its device.
+    """Put each `new` member without a domain into the same domain as the others on its device.
 
     Old members keep their domains, since their objects were laid out for those.
     """
-    result, new = {member.id: member for member in members}, set(new)
-    groups = _by_device(devices)
-    for group in (group for group in groups if len(groups) > 1 and new.intersection(group)):
-        fixed = [result[target] for target in group if target not in new or result[target].domain]
-        if len(group) == 1 or len({member.failure_domain for member in fixed}) > 1:
+    groups, new = _by_device(devices), set(new)
+    result = {member.id: member for member in members}
+    for group in groups:
+        if len(groups) == 1 or len(group) == 1 or new.isdisjoint(group):
             continue
-        name = (fixed and fixed[0].domain) or _unused_name(result.values())
-        result |= {target: replace(result[target], domain=name) for target in group}
+        fixed = [result[target] for target in group if target not in new or result[target].domain]
+        if len({member.failure_domain for member in fixed}) <= 1:
+            name = fixed[0].domain if fixed and fixed[0].domain else _unused_name(result.values())
+            result |= {target: replace(result[target], domain=name) for target in group}
     return list(result.values())
 
 
@@ -45,7 +46,7 @@ def devices_in(state: ClusterState) -> dict[str, str]:
 
 
 def sharing_a_device(state: ClusterState) -> list[list[str]]:
-    """Return the targets on one device that count as several losses, not by the user's choice."""
+    """Return the groups that share a device but not a domain, unless the user named them so."""
     return [
         group
         for group in _by_device(devices_in(state))
@@ -54,7 +55,7 @@ def sharing_a_device(state: ClusterState) -> list[list[str]]:
 
 
 def breaks_the_promise(state: ClusterState, group: list[str]) -> bool:
-    """Say whether their device takes more than `parity`, in a store that has enough others."""
+    """Return True if their device holds over `parity` domains, and so do the others together."""
     return state.has_quorum(group) and state.has_quorum(set(state.present) - set(group))
 
 

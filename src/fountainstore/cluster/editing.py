@@ -1,7 +1,7 @@
 """Change a store's settings without undoing a change that another command makes meanwhile.
 
-Commands that share the store directory take turns. Those on other machines cannot, so each looks
-at the markers again after writing them, and fails if it finds a rival's.
+Commands that share the store directory take turns. Those on other machines cannot, so each reads
+the markers again after writing them, and fails if it finds a conflicting change.
 """
 
 import fcntl
@@ -25,9 +25,9 @@ _PAUSE_SECONDS, _MOST_PAUSES = 0.05, 2400
 
 @contextmanager
 def editing_settings(cluster: Cluster) -> Iterator[ClusterState]:
-    """Wait for our turn, and yield the state of the targets that a change is to start from."""
+    """Lock the store directory, and yield the state that the change starts from."""
     with ExitStack() as stack:
-        with suppress(OSError):  # Where there are no locks, the look at the markers must do.
+        with suppress(OSError):  # Without file locks, the check in `commit_settings` must do.
             descriptor = os.open(cluster.directory, os.O_RDONLY)
             stack.callback(os.close, descriptor)
             _lock(descriptor)
@@ -52,13 +52,7 @@ def commit_settings(
     save_settings(cluster.directory, settings)
     targets = state.online.keys() & {member.id for member in settings.targets}
     failures = write_markers(state, targets, settings, is_new=True)
-    if any(
-        _has_overtaken(marker.settings, settings)
-        for marker in cluster.read_state().markers.values()
-    ):
-        raise CannotKeepPromise(CHANGED_MEANWHILE)
+    for found in (marker.settings for marker in cluster.read_state().markers.values()):
+        if found.generation > settings.generation or are_rivals(found, settings):
+            raise CannotKeepPromise(CHANGED_MEANWHILE)
     return failures
-
-
-def _has_overtaken(found: Settings, ours: Settings) -> bool:
-    return found.generation > ours.generation or are_rivals(found, ours)

@@ -1,4 +1,4 @@
-"""Ask many targets something at once, and remember those that keep us waiting."""
+"""Send a request to many targets at once, and remember which are slow or hung."""
 
 import errno
 import time
@@ -22,7 +22,7 @@ _MOST_UNANSWERED = 16
 
 @dataclass(eq=False)
 class TargetHandle:
-    """A location, and what we remember of how it answers."""
+    """A target, and what we remember of its response times."""
 
     target: Target
     slow_until: float = 0.0
@@ -40,7 +40,7 @@ class TargetHandle:
 
     @property
     def is_backed_up(self) -> bool:
-        """Whether so many calls wait for it that a read, which can do without, adds no more."""
+        """Whether it has so many unanswered calls that a read should skip it if it can."""
         return len(self._unanswered) >= _MOST_UNANSWERED
 
     def mark_slow(self) -> None:
@@ -59,12 +59,12 @@ def ask_all(
     spare: int = 0,
     brief: bool = True,
 ) -> dict[TargetHandle, Result | OSError]:
-    """Ask every link at once. Up to `spare` of them are not waited for if they are slow."""
+    """Ask every target at once. Up to `spare` of them are not waited for if they are slow."""
     handles = list(handles)
     near, calls = [], {}
-    for handle in (
-        handle for handle in handles if not (handle.is_hung or (spare and handle.is_backed_up))
-    ):
+    for handle in handles:
+        if handle.is_hung or (spare and handle.is_backed_up):
+            continue
         if handle.target.low_latency and not handle.is_slow:
             near.append(handle)
         else:
@@ -81,7 +81,7 @@ def ask_all(
 def ask_in_turn(
     handles: Iterable[TargetHandle], question: Callable[[TargetHandle], Result], timeout: float
 ) -> Iterator[tuple[TargetHandle, Result | OSError]]:
-    """Yield answers as they come. The next link is asked when one is spurned, or is late."""
+    """Yield answers as they come. Ask the next target if one is late or the caller wants more."""
     waiting = deque(handles)
     running: dict[Call[Result], TargetHandle] = {}
     while waiting or running:
@@ -101,7 +101,7 @@ def ask_in_turn(
 
 
 def _wait_for_most(calls: Mapping[TargetHandle, Call[Any]], needed: int, timeout: float) -> None:
-    # Where all are equally slow to answer, none is left behind for that.
+    """Wait for `needed` answers, and briefly for the rest: equally slow targets all count."""
     began = time.monotonic()
     usual = [call for handle, call in calls.items() if not handle.is_slow]
     if usual and not wait_while_alive(usual, timeout, first=True):

@@ -1,4 +1,4 @@
-"""Keep each target's marker, which also backs up the settings, intact and up to date."""
+"""Read and update markers. A marker identifies its target, and holds a copy of the settings."""
 
 import errno
 from collections.abc import Iterable
@@ -19,7 +19,7 @@ from fountainstore.system.files import write_whole
 def read_marker(target: Target, keyring: Keyring) -> Marker:
     """Return a target's marker, or raise an `OSError` that says why it has none.
 
-    With an empty keyring, what an encrypted store's marker says is only a claim.
+    With an empty keyring, an encrypted store's marker is not authenticated.
     """
     try:
         return _parse_marker(target.read(MARKER, MAX_RECORD_BYTES), keyring)
@@ -56,24 +56,24 @@ def write_markers(
 ) -> dict[str, OSError]:
     """Replace the markers of these online targets, and return the failures.
 
-    A generation that `is_new` leaves alone the markers that a rival has written first.
+    With `is_new`, a marker stays if another command has written the same generation there first.
     """
 
     def replace(target: str, place: Target) -> None:
-        # Only a marker that is there and no newer: the disk may have been unmounted meanwhile.
+        # Read it first: the disk may have been unmounted or swapped, or have a newer marker.
         found = read_marker(place, state.keyring)
-        is_newer = (
-            found.settings.generation > settings.generation or found.settings.stage > settings.stage
-        )
-        is_newer |= is_new and are_rivals(found.settings, settings)
-        newest = newest_lock([found.lock, state.lock, lock])
-        if found.target == target and not is_newer:
+        if found.target != target:
+            return
+        theirs, newest = found.settings, newest_lock([found.lock, state.lock, lock])
+        is_newer = theirs.generation > settings.generation or theirs.stage > settings.stage
+        if not is_newer and not (is_new and are_rivals(theirs, settings)):
+            keep = settings.keep
             # Another command may have made the same generation, to keep versions for longer.
-            rivals = [found.settings] * (found.settings.generation == settings.generation)
-            keep = max([settings, *rivals], key=lambda each: each.keep_seconds).keep
+            if theirs.generation == settings.generation:
+                keep = max(settings, theirs, key=lambda each: each.keep_seconds).keep
             marker = Marker(target, msgspec.structs.replace(settings, keep=keep), newest)
             write_marker(place, marker, state.keyring)
-        elif found.target == target and found.lock != newest:
+        elif found.lock != newest:
             write_marker(place, msgspec.structs.replace(found, lock=newest), state.keyring)
 
     def replace_even_if_full(target: str, place: Target) -> None:
@@ -85,7 +85,7 @@ def write_markers(
 
 
 def are_rivals(one: Settings, other: Settings) -> bool:
-    """Say whether two commands made the same generation, with other members or another parity."""
+    """Return True if two commands made the same generation, with different members or parity."""
 
     def decisions(settings: Settings) -> object:
         return settings.parity, {(member.id, member.leaving) for member in settings.targets}
@@ -104,7 +104,7 @@ def outdated_markers(state: ClusterState, targets: Iterable[str]) -> list[str]:
     """Return the targets that missed a change of the members, parity, `keep` or passwords."""
 
     def progress(settings: Settings) -> tuple[int, int]:
-        return settings.generation, settings.keep_seconds * (settings.format > 1)
+        return settings.generation, settings.keep_seconds if settings.format > 1 else 0
 
     def is_behind(marker: Marker) -> bool:
         return progress(marker.settings) < progress(state.settings) or marker.lock != state.lock
@@ -113,9 +113,9 @@ def outdated_markers(state: ClusterState, targets: Iterable[str]) -> list[str]:
 
 
 def update_markers(state: ClusterState, lock: Lock | None = None) -> dict[str, OSError]:
-    """Give them that change, or all a new `lock`. Return the unexpected failures.
+    """Rewrite the outdated markers, or all for a new `lock`. Return the unexpected failures.
 
-    Were only they left, `attach` would find an old list of members.
+    If only outdated markers survived, `attach` would find an old list of members.
     """
     if not (outdated := list(state.online) if lock else outdated_markers(state, state.present)):
         return {}
@@ -128,7 +128,7 @@ def update_markers(state: ClusterState, lock: Lock | None = None) -> dict[str, O
 
 
 def stale_markers(state: ClusterState) -> list[str]:
-    """Return the targets whose marker has other settings. Locations differ between machines."""
+    """Return the targets whose marker differs from the settings in anything but locations."""
 
     def shared(settings: Settings) -> object:
         members = [(m.id, m.weight, m.domain, m.leaving) for m in settings.targets]

@@ -52,7 +52,7 @@ class _Names(Record, frozen=True):
 
 
 class NotedNames:
-    """A note that holds a set of names. None may give away a key: the store may be encrypted."""
+    """A note that holds a set of names. It is not encrypted, so they must not reveal keys."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

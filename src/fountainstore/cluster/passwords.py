@@ -12,7 +12,7 @@ from fountainstore.errors import CannotKeepPromise, InvalidValue, Unavailable
 
 @dataclass(frozen=True)
 class PasswordInfo:
-    """One of the passwords that open a store. Its `id` tells nothing of it."""
+    """One of the passwords that open a store. Its `id` reveals nothing about the password."""
 
     id: str
     added: datetime
@@ -30,8 +30,9 @@ def add_password(cluster: Cluster, password: bytes) -> PasswordInfo:
     lock = _lock_of(state := cluster.read_state())
     if len(lock.slots) >= MOST_SLOTS:
         raise InvalidValue(f"a store may have {MOST_SLOTS} passwords. Remove one first.")
-    for same in (slot for slot in lock.slots if slot.open(password)):
-        raise InvalidValue(f"the store has this password already, as {same.id}")
+    for slot in lock.slots:
+        if slot.open(password):
+            raise InvalidValue(f"the store has this password already, as {slot.id}")
     slot = Slot.new(state.keyring, password)
     _change(cluster, lock, [*lock.slots, slot])
     return PasswordInfo.of(slot)
@@ -58,7 +59,7 @@ def _lock_of(state: ClusterState) -> Lock:
 
 
 def _change(cluster: Cluster, before: Lock, slots: list[Slot]) -> None:
-    """It counts as made once `parity` losses cannot hide it."""
+    """Write the new passwords to the markers. Raise unless that would survive `parity` losses."""
     state, wanted = cluster.read_state(), before.changed_to(slots)
     if _lock_of(state) != before:
         raise CannotKeepPromise("the passwords have just been changed by another command")

@@ -10,7 +10,7 @@ from typing import Annotated, Any, ClassVar
 import msgspec
 from msgspec import Meta
 
-from fountainstore.backends.access import Address, is_bucket
+from fountainstore.backends.locations import open_target
 from fountainstore.cluster.toml_file import BACKSLASH_ADVICE, Keys, TomlFile
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
 from fountainstore.codecs.registry import load_codec
@@ -87,7 +87,7 @@ class Settings(Fields, frozen=True):
     timeout: Annotated[float, Meta(gt=0, le=86400)] = DEFAULT_TIMEOUT
     options: dict[str, Option] = {}  # noqa: RUF012
     format: Annotated[int, Meta(ge=1, le=NEWEST_FORMAT)] = 1
-    upgrading: bool = False  # Format 1 is shut out, and the index is not complete yet.
+    upgrading: bool = False  # Migration from format 1 has begun, and the index is incomplete.
     keep: str | int = 0  # How long a version stays after it was superseded, such as "30d".
     encrypted: bool = False
 
@@ -109,7 +109,7 @@ class Settings(Fields, frozen=True):
 
     @property
     def stage(self) -> tuple[int, bool]:
-        """An upgrade only raises this, whatever an old copy of a marker says."""
+        """How far migration has got. It only rises, whatever an old copy of a marker says."""
         return self.format, not self.upgrading
 
     @property
@@ -118,7 +118,7 @@ class Settings(Fields, frozen=True):
 
 
 class Marker(Record, frozen=True):
-    """The file by which a target is known."""
+    """The file that identifies a target, with a copy of the settings and the password slots."""
 
     KIND: ClassVar[bytes] = b"mark"
     NEWEST_FORMAT: ClassVar[int] = NEWEST_FORMAT
@@ -129,8 +129,13 @@ class Marker(Record, frozen=True):
 
     @property
     def format(self) -> int:
-        """That of the store, so that a release which does not know it keeps off the target."""
+        """The store's format, so that a release which does not know it refuses the target."""
         return self.settings.format
+
+
+def unattached(member: Member) -> Member:
+    """Replace a member's location with a placeholder. It stays offline until it is attached."""
+    return msgspec.structs.replace(member, location=f"unattached/{member.id}")
 
 
 def as_keep(span: object) -> str | int:
@@ -141,14 +146,15 @@ def as_keep(span: object) -> str | int:
 def load_settings(directory: Path) -> Settings:
     """Read and check a store's settings."""
     file = _read(directory)
-    for keys, problem in _mistakes(file.fields):
+    if mistake := next(_mistakes(file.fields), None):
+        keys, problem = mistake
         raise InvalidValue(f"{file.where(keys)}: {problem}")
     try:
         settings = msgspec.convert(file.fields, Settings, strict=False)  # "2" will do for 2.
     except msgspec.ValidationError as error:
         keys, problem = in_plain_words(error)
         raise InvalidValue(f"{file.where(keys)}: {problem}") from None
-    # These concern new objects only, so they must not keep anyone from the old ones.
+    # These affect only new objects. They are warnings, so that old objects can still be read.
     for keys, problem in _obstacles_to_puts(settings):
         log.warning("%s: %s", file.where(keys), problem)
     return msgspec.structs.replace(settings, keep=as_keep(settings.keep))  # Markers have one form.
@@ -216,7 +222,7 @@ def _read(directory: Path) -> TomlFile:
 
 
 def _mistakes(fields: dict[str, Any]) -> Iterator[tuple[Keys, str]]:
-    """Yield what is wrong beside types and bounds."""
+    """Yield the mistakes that msgspec's checks of types and bounds would miss or explain badly."""
     yield from _unknown((), fields, Settings)
     options, targets = fields.get("options"), fields.get("targets")
     if isinstance(number := fields.get("format"), int) and number > NEWEST_FORMAT:
@@ -225,11 +231,17 @@ def _mistakes(fields: dict[str, Any]) -> Iterator[tuple[Keys, str]]:
         seconds_of(fields.get("keep", 0))
     except FountainstoreError as error:
         yield ("keep",), f"keep: {error}"
-    for name, value in options.items() if isinstance(options, dict) else ():
-        if not isinstance(value, Option):
-            yield ("options", name), f"{name}: expected text, a number, true or false"
+    if isinstance(options, dict):
+        for name, value in options.items():
+            if not isinstance(value, Option):
+                yield ("options", name), f"{name}: expected text, a number, true or false"
+    if isinstance(targets, list):
+        yield from _mistakes_in_targets(targets)
+
+
+def _mistakes_in_targets(targets: list[Any]) -> Iterator[tuple[Keys, str]]:
     ids = []
-    for n, member in enumerate(targets if isinstance(targets, list) else ()):
+    for n, member in enumerate(targets):
         if not isinstance(member, dict):
             yield ("targets", n), "not a table. Add a target with `fountainstore target add`."
             continue
@@ -260,8 +272,7 @@ def _flaw(location: str) -> str | None:
     if looks_like_windows(location):
         return BACKSLASH_ADVICE
     try:
-        if is_bucket(location):
-            Address.parse(location)
+        open_target(location, Path("/"), DEFAULT_TIMEOUT)  # This only parses it.
     except InvalidValue as error:
         return str(error)
     return None
@@ -282,6 +293,7 @@ def _obstacles_to_puts(settings: Settings) -> Iterator[tuple[Keys, str]]:
     try:
         settings.choice.codec(1, 0)
     except FountainstoreError as error:
+        # A plugin's error has no fields, so guess the line from the first setting that it names.
         places: dict[str, Keys] = {name: ("options", name) for name in settings.options}
         places = {"width": ("width",), **places}
         named = (places[word] for word in re.findall(r"[\w-]+", str(error)) if word in places)

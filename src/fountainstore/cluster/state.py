@@ -1,4 +1,4 @@
-"""The store's targets at one moment: who is there, and what follows from that."""
+"""A snapshot of which targets are online and writable, and the quorum rules over it."""
 
 import errno
 import math
@@ -9,24 +9,18 @@ from typing import Literal, NamedTuple, TypeVar
 
 from fountainstore.backends.protocol import Space, StoredFile, Target
 from fountainstore.cluster.handles import TargetHandle, ask_all
-from fountainstore.cluster.settings import (
-    Marker,
-    Member,
-    Settings,
-)
+from fountainstore.cluster.settings import Marker, Member, Settings
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring, Lock, newest_lock
 from fountainstore.errors import CannotKeepPromise, StoreFull, reason
 from fountainstore.shards.proof import PlacementSlot
 from fountainstore.system.threads import cached_property
 
 Result = TypeVar("Result")
-
-
-State = Literal["offline", "full", "read-only", "partly unreadable"]
+Condition = Literal["offline", "full", "read-only", "partly unreadable"]
 
 _RECENT_SECONDS = 0.1
 _CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
-_STATES: dict[int | None, State] = {
+_CONDITIONS: dict[int | None, Condition] = {
     **dict.fromkeys((errno.ENOSPC, errno.EDQUOT), "full"),
     **dict.fromkeys((errno.EROFS, errno.EACCES, errno.EPERM), "read-only"),
 }
@@ -42,11 +36,11 @@ class TargetProblem(NamedTuple):
 
     place: str
     why: str
-    state: State = "offline"
+    state: Condition = "offline"  # Of this one target, as `status` shows it. Not a `ClusterState`.
 
     @classmethod
     def of_write(cls, place: str, error: OSError) -> "TargetProblem":
-        return cls(place, reason(error), _STATES.get(error.errno, "offline"))
+        return cls(place, reason(error), _CONDITIONS.get(error.errno, "offline"))
 
     @classmethod
     def of_listing(cls, place: str, unlisted: StoredFile) -> "TargetProblem":
@@ -65,22 +59,18 @@ class ClusterState:
     settings: Settings
     online: Mapping[str, TargetHandle]
     markers: Mapping[str, Marker]
-    offline: Mapping[
-        str, TargetProblem
-    ]  # Out of sight for the work in hand, so nothing is assumed.
-    blocked: Mapping[str, TargetProblem] = field(
-        default_factory=dict
-    )  # Online, but full or read-only.
+    offline: Mapping[str, TargetProblem]  # Unusable for this operation. They may hold anything.
+    blocked: Mapping[str, TargetProblem] = field(default_factory=dict)  # Full or read-only.
     keyring: Keyring = NO_KEYRING
     began: float = field(default=-math.inf, compare=False)  # `now`, before any marker was read.
 
     @property
     def is_recent(self) -> bool:
-        """Whether another look would hardly narrow the time in which a target can go unnoticed."""
+        """Whether this is so new that reading the markers again would gain almost nothing."""
         return now() - self.began < _RECENT_SECONDS
 
     def wait_until_stale(self) -> None:
-        """Wait until nobody goes by a survey that is as old as this one."""
+        """Wait until no state as old as this one counts as recent, in any process."""
         time.sleep(max(0, self.began + _RECENT_SECONDS - now()))
 
     @cached_property
@@ -122,12 +112,12 @@ class ClusterState:
         return len({members[target].failure_domain for target in targets})
 
     def has_quorum(self, targets: Iterable[str], parity: int = 0) -> bool:
-        """Say whether what these hold would be seen after so many losses, or the store's parity."""
+        """Return True if these span more domains than both `parity` and the store's parity."""
         return self.domains(targets) > max(parity, self.settings.parity)
 
     @property
     def has_read_quorum(self) -> bool:
-        """Every version is on more than `parity` domains, so with fewer away none is hidden."""
+        """Whether at most `parity` domains are offline. Every version is on more, so is seen."""
         # A parity that was only just raised in the settings says nothing of the old objects.
         parities = (marker.settings.parity for marker in self.markers.values())
         return self.domains(self.offline) <= min([self.settings.parity, *parities])
@@ -144,16 +134,15 @@ class ClusterState:
         """Name a target to the user."""
         if handle := self.online.get(target):
             return handle.target.location
-        return (
-            self.offline[target].place if target in self.offline else f"the removed target {target}"
-        )
+        problem = self.offline.get(target)
+        return problem.place if problem else f"the removed target {target}"
 
     def offline_note(self) -> str:
-        """Say why a read may lack something."""
+        """List the offline targets and their causes, for the error of a read."""
         return _note(self.offline.values())
 
     def unwritable_note(self) -> str:
-        """Say why a write may lack a place."""
+        """List the offline, full and read-only targets, for the error of a write."""
         return _note({**self.blocked, **self.offline}.values())
 
     def refusal(self, message: str) -> CannotKeepPromise:
@@ -170,10 +159,9 @@ class ClusterState:
         brief: bool = True,
     ) -> dict[str, Result | OSError]:
         """Ask these online targets at once. Up to `spare` slow ones are not waited for."""
-        ids, timeout = {self.online[target]: target for target in targets}, self.settings.timeout
-        answers = ask_all(
-            ids, lambda handle: question(ids[handle], handle.target), timeout, spare, brief
-        )
+        ids = {self.online[target]: target for target in targets}
+        timeout = self.settings.timeout
+        answers = ask_all(ids, lambda each: question(ids[each], each.target), timeout, spare, brief)
         return {ids[handle]: answer for handle, answer in answers.items()}
 
     def change(
@@ -188,22 +176,18 @@ class ClusterState:
         return self.change(wanted, lambda target, place: place.delete(paths[target]))
 
     def without(self, problems: Mapping[str, TargetProblem]) -> "ClusterState":
-        """Return the survey with these targets out of sight."""
+        """Return a copy in which these targets are offline."""
         if not problems:
             return self
-        online = {
-            target: handle for target, handle in self.online.items() if target not in problems
-        }
+        online = {t: handle for t, handle in self.online.items() if t not in problems}
         return replace(self, online=online, offline={**self.offline, **problems})
 
     def blocking(self, problems: Mapping[str, TargetProblem]) -> "ClusterState":
-        """Return the survey with these targets closed to new files."""
+        """Return a copy in which these targets take no new files."""
         return replace(self, blocked={**self.blocked, **problems})
 
     def problems(self, failed_writes: Mapping[str, OSError]) -> dict[str, TargetProblem]:
-        return {
-            t: TargetProblem.of_write(self.where(t), error) for t, error in failed_writes.items()
-        }
+        return {t: TargetProblem.of_write(self.where(t), e) for t, e in failed_writes.items()}
 
     def spaces(self) -> dict[str, Space]:
         """Return the space on those online targets that have a limit."""
@@ -212,15 +196,15 @@ class ClusterState:
 
 
 def refusals(problems: Mapping[str, TargetProblem]) -> dict[str, TargetProblem]:
-    """Keep the targets that are there, and only take no writes."""
+    """Return the problems of the targets that are online but refuse writes."""
     return {target: problem for target, problem in problems.items() if problem.state != "offline"}
 
 
 def _note(problems: Iterable[TargetProblem]) -> str:
-    by_state: dict[str, list[str]] = {}
-    for place, why, state in problems:
-        by_state.setdefault(state.capitalize(), []).append(f"{place} ({why})")
-    return " ".join(f"{state}: {', '.join(places)}." for state, places in by_state.items())
+    groups: dict[str, list[str]] = {}
+    for place, why, condition in problems:
+        groups.setdefault(condition.capitalize(), []).append(f"{place} ({why})")
+    return " ".join(f"{condition}: {', '.join(places)}." for condition, places in groups.items())
 
 
 def failures_of(answers: Mapping[str, object]) -> dict[str, OSError]:

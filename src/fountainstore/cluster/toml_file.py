@@ -1,4 +1,4 @@
-"""A TOML file as people save it, and the line that a mistake is on."""
+"""Parse a hand-edited TOML file, and find the line that a mistake is on."""
 
 import re
 import tomllib
@@ -11,7 +11,7 @@ from typing import Any
 from fountainstore.errors import InvalidValue
 from fountainstore.local.text import text_of
 
-Keys = tuple[str | int, ...]  # The way to a value, such as ("targets", 0, "weight").
+Keys = tuple[str | int, ...]  # The path to a value, such as ("targets", 0, "weight").
 
 BACKSLASH_ADVICE = "Write a path with /, not with backslashes."
 _LOOKALIKES = "\u2018\u2019\u201a\u201c\u201d\u201e\xab\xbb"
@@ -60,7 +60,7 @@ class TomlFile:
 
 
 def _advice(cause: str, line: str, culprit: str) -> str:
-    """The line itself is not quoted: it may be a URL with a secret."""
+    """Explain a syntax error without quoting the line, which may be a URL with a secret."""
     if any(quote in line for quote in _LOOKALIKES):
         return 'curly quotes. Use straight ones: "'
     if not culprit.isascii() and not culprit.isprintable():

@@ -1,4 +1,4 @@
-"""From a password and the markers to a store's keys."""
+"""Get a store's keys: from a password and the markers, or from the maintenance key's file."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,7 +19,7 @@ KEY_FILE = "upkeep.key"
 
 
 def locks_in(markers: Iterable[bytes], keyring: Keyring = NO_KEYRING) -> list[Lock]:
-    """Return the locks of those markers that this keyring vouches for, or without one of all."""
+    """Return the locks in these markers. With a keyring, only in those that it authenticates."""
     locks = []
     for data in markers:
         with suppress(Damaged, Unsupported):
@@ -35,7 +35,7 @@ def open_lock(
     store_id: str | None = None,
     remember: bool = False,
 ) -> Keyring:
-    """A worker unpickles the store anew for each task, so it may `remember` the slow step."""
+    """Return the keys that the password opens. Workers, which unlock for each task, `remember`."""
     secret = password_for(what, password)
     if not (locks := locks_in(markers, known) or locks_in(markers)):
         raise Unavailable(f"{what} cannot be unlocked: no target within reach has its passwords.")
@@ -46,7 +46,7 @@ def open_lock(
 
 
 def require_own_password(what: str, password: str | None) -> None:
-    """A worker never prompts, since many may share one terminal."""
+    """Raise unless a worker has a password source. It cannot prompt: many share one terminal."""
     if not password_source(password):
         raise Locked(
             f"{what} is encrypted, and its key does not travel to workers or in a pickle. Set "
@@ -55,7 +55,7 @@ def require_own_password(what: str, password: str | None) -> None:
 
 
 def open_only_store(markers: Sequence[bytes], what: str) -> Keyring:
-    """With no store's id to go by, a second store with the same password must not be a choice."""
+    """Return the keys of a store whose id is unknown. Raise if the password opens several."""
     secret = password_for(what, None)
     if not (keyring := next(_opened(markers, locks_in(markers), secret), None)):
         raise wrong_password(what, None)
@@ -68,13 +68,13 @@ def open_only_store(markers: Sequence[bytes], what: str) -> Keyring:
 def _opened(
     markers: Sequence[bytes], locks: Iterable[Lock], secret: bytes, remember: bool = False
 ) -> Iterator[Keyring]:
-    """Only a holder of the password can have made a slot that it opens, so any may be tried.
+    """Yield the keyring of each current slot that the password opens.
 
-    Each try is slow on purpose. What most targets say comes first, and forgeries last if at all.
+    Any slot is safe to try: only someone with the password can have made one that it opens. Each
+    try is slow on purpose, so the slots that most targets hold come first, and forgeries last.
     """
-    for slot, _ in Counter(
-        slot for lock in locks for slot in dict.fromkeys(lock.slots)
-    ).most_common():
+    slots = Counter(slot for lock in locks for slot in dict.fromkeys(lock.slots))
+    for slot, _ in slots.most_common():
         keyring = _open_once(slot, secret) if remember else slot.open(secret)
         # A target that missed the removal of a password must not let it in.
         newest = newest_lock(locks_in(markers, keyring)) if keyring else None
@@ -88,7 +88,7 @@ def _open_once(slot: Slot, secret: bytes) -> Keyring | None:
 
 
 def load_maintenance_key(directory: Path) -> Keyring:
-    """Return the empty keyring if the file is out of reach. The password makes up for it."""
+    """Read the key file. If it is unusable return the empty keyring: the password restores it."""
     with suppress(OSError, ValueError):
         if len(key := bytes.fromhex((directory / KEY_FILE).read_text("ascii"))) == KEY_BYTES:
             return Keyring(key)

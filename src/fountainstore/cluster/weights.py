@@ -46,7 +46,8 @@ def weights_by_size(spaces: Spaces) -> list[float]:
     sizes = _sizes(spaces)
     weights, steps = {}, [min(sizes)]
     for size in sorted(sizes):
-        steps += [size] * (not isclose(size, steps[-1], rel_tol=_ALIKE))
+        if not isclose(size, steps[-1], rel_tol=_ALIKE):
+            steps.append(size)
         weights[size] = _rounded(steps[-1] / steps[0])
     return [weights[size] for size in sizes]
 
@@ -61,7 +62,7 @@ def weight_beside(weights: Sequence[float], spaces: Spaces) -> float:
 
 
 def follow_sizes(weights: Sequence[float], spaces: Spaces) -> bool:
-    """Say whether these weights are in proportion to the sizes."""
+    """Return True if these weights are in proportion to the sizes."""
     ratios = [weight / size for weight, size in zip(weights, _sizes(spaces), strict=True)]
     return isclose(min(ratios), max(ratios), rel_tol=2 * _ALIKE)
 
