@@ -15,7 +15,7 @@ _SHORTAGES = {
     errno.ENOMEM: "this process is out of memory. Free some, or raise its limit (`ulimit -v`).",
     errno.EFBIG: "this process has reached its file size limit. Raise it with `ulimit -f`.",
 }
-_WORDS = {
+_SHORTAGE_PATTERNS = {
     "Too many open files": errno.EMFILE,
     "Cannot allocate memory|failed to map segment|not enough memory|bad_alloc": errno.ENOMEM,
 }
@@ -44,21 +44,21 @@ class ObjectChanged(FountainstoreError):
 
 
 class StaleListing(ObjectChanged):
-    """A file was replaced after it was listed. A new listing shows what has taken its place."""
+    """A file was replaced after it was listed. List again to find its replacement."""
 
     only_holder: object = None  # The target that had listed it, if only one had.
 
 
 class NotKept(FountainstoreError):
-    """What the store held at that time is no longer known."""
+    """The store's history no longer reaches back to the time asked for."""
 
 
 class Purged(NotKept):
-    """The past of this one key was erased on purpose."""
+    """This key's history was erased on purpose."""
 
 
 class Locked(FountainstoreError):
-    """This needs the password of something encrypted, and none or a wrong one was given."""
+    """The data is encrypted, and the password is missing or wrong."""
 
 
 class NotEnoughSymbols(FountainstoreError):
@@ -66,11 +66,11 @@ class NotEnoughSymbols(FountainstoreError):
 
 
 class Unrecoverable(FountainstoreError):
-    """Too little of an object is within reach to rebuild it."""
+    """Too few of an object's symbols can be read to rebuild it."""
 
 
 class Unavailable(Unrecoverable):
-    """So many targets are away that an object may exist without being seen."""
+    """So many targets are offline that an object may exist without being seen."""
 
 
 class CannotKeepPromise(FountainstoreError):
@@ -94,7 +94,7 @@ class FileError(FountainstoreError, OSError):
 class OutOfResources(FountainstoreError):
     """This process has run out of open files, threads or the like. No target is at fault.
 
-    It is no `OSError`, so that nothing takes it for the failure of a disk.
+    It is not an `OSError`, so that it is never mistaken for a disk failure.
     """
 
 
@@ -103,7 +103,7 @@ class Damaged(FountainstoreError):
 
 
 def require_int(name: str, value: object, low: int, high: int) -> int:
-    """Return `value` as an int from `low` to `high`, or say what is wrong with it."""
+    """Return `value` as an int from `low` to `high`, or raise."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise InvalidType(f"{name} must be a whole number, not {value!r}")
     number: int = value.__index__()
@@ -131,7 +131,7 @@ def suggest(word: object, choices: Iterable[str]) -> str:
 
 
 def require_choice(name: str, value: object, choices: Iterable[str]) -> str:
-    """Return `value` if it is one of `choices`, or name the nearest."""
+    """Return `value` if it is one of `choices`, or raise an error that suggests the nearest."""
     known = list(choices)
     if not isinstance(value, str) or value not in known:
         raise InvalidValue(f"unknown {name} {value!r}. {suggest(value, known)}")
@@ -157,7 +157,7 @@ def reason(error: BaseException) -> str:
 
 
 class naming:  # A class, since it is entered several times for each file of a tree.
-    """Turn the system's errors into ours, saying what failed."""
+    """A context manager that turns an `OSError` into a `FileError` that says what failed."""
 
     def __init__(self, failure: str) -> None:
         self._failure = failure
@@ -166,15 +166,14 @@ class naming:  # A class, since it is entered several times for each file of a t
         pass
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if isinstance(error, OSError) and not isinstance(
-            error, FountainstoreError | BrokenPipeError
-        ):
+        passes_through = isinstance(error, FountainstoreError | BrokenPipeError)
+        if isinstance(error, OSError) and not passes_through:
             raise_if_exhausted(error)
             raise FileError(f"{self._failure}: {reason(error)}") from error
 
 
 def raise_if_exhausted(error: BaseException) -> None:
-    """Name the resource, if a want of one caused this error. Call it before blaming anything."""
+    """Raise `OutOfResources` if a process limit caused this error. Call before blaming a target."""
     if isinstance(error, OutOfResources):
         raise error
     if shortage := _shortage(error):
@@ -185,8 +184,10 @@ def _shortage(error: BaseException) -> str | None:
     number = errno.ENOMEM if isinstance(error, MemoryError) else getattr(error, "errno", None)
     if number is None and not isinstance(error, FountainstoreError):
         # Libraries and the dynamic loader say it in words, or wrap it in an error of their own.
-        said = (code for words, code in _WORDS.items() if re.search(words, str(error)))
-        if not (number := next(said, None)) and (inner := error.__cause__ or error.__context__):
+        for pattern, code in _SHORTAGE_PATTERNS.items():
+            if re.search(pattern, str(error)):
+                return _SHORTAGES[code]
+        if inner := error.__cause__ or error.__context__:
             return _shortage(inner)
     if number == errno.EFBIG and getrlimit(RLIMIT_FSIZE)[0] == RLIM_INFINITY:
         return None  # Then the limit is the file system's.

@@ -69,7 +69,7 @@ def test_running_out_of_descriptors_at_any_point_is_named(tmp_path, monkeypatch,
     assert spare > 3 and store.get("t/a") == DATA and "offline" not in caplog.text
 
 
-def test_loose_shards_are_not_blamed_either(command, monkeypatch):
+def test_standalone_shards_are_not_blamed_either(command, monkeypatch):
     write_tree(".", {"a": DATA})
     command("encode a --data 2 --parity 1 --codec cauchy -o shards")
 
@@ -92,7 +92,7 @@ def test_the_file_size_limit_is_named(store):
     assert in_child(put) and store.status().garbage == 0
 
 
-def test_a_want_of_threads_is_named(store):
+def test_a_shortage_of_threads_is_named(store):
     def refuse(thread):
         raise RuntimeError("can't start new thread")
 
@@ -105,7 +105,7 @@ def test_a_want_of_threads_is_named(store):
     assert in_child(scrub)
 
 
-def test_a_want_of_memory_is_not_taken_for_a_broken_codec(command, monkeypatch):
+def test_a_shortage_of_memory_is_not_mistaken_for_a_broken_codec(command, monkeypatch):
     def no_memory(*arguments, **options):
         raise MemoryError
 

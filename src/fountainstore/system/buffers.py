@@ -1,9 +1,7 @@
-"""Large arrays whose memory is used again once nothing refers to it.
+"""Buffers: a pool of large arrays, a memory budget for streams, and files that spill to disk.
 
-Fresh memory costs a page fault for every 4 KiB, which is about as much as coding it. And what
-the system's allocator keeps back, it keeps for each thread apart.
-
-Bytes that wait in memory while they are few, and otherwise in the temporary directory.
+Arrays are pooled because fresh memory costs a page fault for every 4 KiB, about as much as coding
+it, and because the system's allocator keeps freed memory separately for each thread.
 """
 
 from collections import deque
@@ -18,7 +16,7 @@ from numpy.typing import NDArray
 
 from fountainstore.errors import OutOfResources, raise_if_exhausted, reason
 
-IDLE_BYTES = 64 << 20  # The most that waits to be used again.
+IDLE_BYTES = 64 << 20  # The most that the pool holds.
 _SMALLEST_BYTES = 64 << 10
 _SHARED_BYTES = 12 << 20  # For one batch of each stream. A stream holds about five.
 _CACHE_LINE = 64
@@ -36,7 +34,7 @@ _streams: deque[None] = deque()
 
 
 class _Loan:
-    """The base of an array and of all its views."""
+    """The base of an array and of all its views. When the last is gone, the memory is pooled."""
 
     def __init__(self, memory: _Memory, shape: tuple[int, ...]) -> None:
         self._memory, self._idle = memory, _idle
@@ -53,7 +51,7 @@ class _Loan:
             try:
                 while sum(memory.size for memory in self._idle.copy()) > most:
                     self._idle.pop()
-            except (IndexError, RuntimeError):  # Another thread is at it too.
+            except (IndexError, RuntimeError):  # Another thread is trimming the pool too.
                 pass
 
 
@@ -70,7 +68,7 @@ def empty(*shape: int) -> NDArray[np.uint8]:
 
 @contextmanager
 def one_of_many() -> Iterator[None]:
-    """Count as one of the streams that share a fixed amount of memory."""
+    """Register a stream for this block, so that `fair_share` divides the budget among more."""
     _streams.append(None)
     try:
         yield
@@ -85,7 +83,7 @@ def fair_share(wanted: int) -> int:
 
 
 class Scratch(SpooledTemporaryFile[bytes]):
-    """When this fails, the target that the bytes were meant for is not to blame."""
+    """Bytes in memory that spill to a temporary file. A failure is not blamed on any target."""
 
     def write(self, data: Any) -> int:
         try:

@@ -10,7 +10,7 @@ _MOUNTS = Path("/proc/self/mounts")
 
 
 def device_of(path: str) -> str:
-    """Name the disk that holds a path, or will once it is made. The name lasts until a reboot.
+    """Name the disk that holds a path, which need not exist yet. The name lasts until a reboot.
 
     Linux tells which disks lie under a partition or a logical volume. Elsewhere, and for network
     mounts, each file system counts as one device.

@@ -1,4 +1,4 @@
-"""Local files that appear whole or not at all, and that spare the open-file limit."""
+"""Local files: atomic, durable writes and positional reads, within the limit on open files."""
 
 import errno
 import fcntl
@@ -58,13 +58,13 @@ class Writable(Protocol):
 
 
 class _Descriptor:
-    """Closes when its last user lets go, so that no thread is left with another file's number."""
+    """Closed when its last reference goes, so that no thread uses a number that was reassigned."""
 
     def __init__(self, number: int) -> None:
         self.number, self.is_spare = number, False
 
     def unload(self) -> None:
-        """Write out what is cached, and free it: fresh pages cost more than those just used."""
+        """Sync the file and drop it from the page cache: reused pages are cheaper than new ones."""
         os.fdatasync(self.number)
         with suppress(OSError):
             os.posix_fadvise(self.number, 0, 0, os.POSIX_FADV_DONTNEED)
@@ -96,7 +96,6 @@ class _Handle:
             del descriptor  # A traceback must not keep it open.
 
     def close(self) -> None:
-        """Release the descriptor."""
         self._held = None
 
 
@@ -107,14 +106,11 @@ class LocalFile(_Handle):
         super().__init__(os.fspath(path), os.O_RDONLY)
 
     def read(self, offset: int, size: int) -> Data:
-        """Return these bytes, or fewer at the end of the file."""
         data, filled = empty(size).data, 0
         with self._descriptor() as descriptor:
             # A read that runs into a bad sector comes back short. Only the next one says why.
-            while filled < size and (
-                more := os.preadv(descriptor, [data[filled:]], offset + filled)
-            ):
-                filled += more
+            while filled < size and (n := os.preadv(descriptor, [data[filled:]], offset + filled)):
+                filled += n
                 sign_of_life()
         return data[:filled]
 
@@ -133,7 +129,7 @@ class HeldFile:
 
 
 class AtomicFile(_Handle):
-    """Temporary file, fsync, rename, fsync the directory."""
+    """A `Writable` that writes a temporary file, syncs it, renames it and syncs the directory."""
 
     def __init__(
         self, path: str | Path, mode: int = 0o666, owner: Owner | None = None, stem: str = ""
@@ -152,7 +148,7 @@ class AtomicFile(_Handle):
                 owner.take(descriptor)
 
     def write(self, data: Data) -> None:
-        """Append bytes."""
+        """Append bytes. The unaligned tail of a large write waits for the next one."""
         rest, waiting = memoryview(data), self._waiting
         head = -(self._size + len(waiting)) % _ALIGNMENT if len(rest) >= _ALIGNMENT else len(rest)
         tail = len(rest) - (len(rest) - head) % _ALIGNMENT
@@ -163,7 +159,6 @@ class AtomicFile(_Handle):
             self._write_at(self._size, rest[head:tail])
 
     def overwrite_start(self, data: Data) -> None:
-        """Replace the first bytes."""
         self._flush()
         self._write_at(0, data)
 
@@ -184,7 +179,7 @@ class AtomicFile(_Handle):
             self._write_back()
 
     def _write_back(self) -> None:
-        """Have the disk work beside us, so that the final sync has little left to do."""
+        """Start a sync in the background, so that the final sync has little left to do."""
         is_busy = self._syncing and not self._syncing.done()
         if self._held and not is_busy and hasattr(os, "posix_fadvise"):
             self._await_sync()
@@ -192,13 +187,12 @@ class AtomicFile(_Handle):
                 self._syncing, self._written_back = spawn(self._held.unload), self._size
 
     def _await_sync(self) -> None:
-        """The system tells of a failed write only once, so the final sync would not."""
+        """Raise the background sync's error. The kernel reports a failed write only once."""
         if self._syncing:
             with where_supported():
                 self._syncing.result()
 
     def commit(self) -> None:
-        """Make the file durable under its name."""
         self._flush()
         sign_of_life(1 + self._size / _SYNCED_BYTES)
         self._await_sync()
@@ -216,7 +210,6 @@ class AtomicFile(_Handle):
         rename(self.temporary, self._final)
 
     def abort(self) -> None:
-        """Remove the temporary file."""
         self.close()
         with suppress(OSError):
             os.unlink(self.temporary)
@@ -267,7 +260,7 @@ def sync(descriptor: int) -> None:
 
 @contextmanager
 def where_supported() -> Iterator[None]:
-    """Pass over a call that this file system does not have. Real failures are raised."""
+    """Ignore a call that this file system does not support. Real failures are raised."""
     try:
         yield
     except OSError as error:

@@ -1,4 +1,4 @@
-"""Whose a file is. A store is often shared by its owner and root's cron, or by a group."""
+"""File ownership and modes. A store is often shared by its owner and root's cron, or a group."""
 
 import os
 import stat
@@ -27,7 +27,7 @@ def directory_mode(file_mode: int) -> int:
 
 
 class Owner(NamedTuple):
-    """Somebody else, on whose behalf we make files."""
+    """Another user, on whose behalf we create files."""
 
     user: int
     group: int
@@ -48,7 +48,7 @@ class Owner(NamedTuple):
         return cls(status.st_uid, status.st_gid, private_mode(status))
 
     def take(self, descriptor: int, mode: int | None = None) -> None:
-        """Hand an open file or directory over, as far as we may. Only root can give one away."""
+        """Give an open file this owner's group and mode, and, if we are root, the user too."""
         status = os.fstat(descriptor)
         if status.st_uid != os.geteuid():
             return
@@ -58,7 +58,7 @@ class Owner(NamedTuple):
             os.chmod(descriptor, (mode or self.mode) | status.st_mode & stat.S_ISGID)
 
     def take_directory(self, path: str | Path, mode: int | None = None) -> None:
-        """Its owner could swap it for a link at any moment, so no link is followed."""
+        """Like `take`, by path. It follows no link, since the owner could put one there."""
         with suppress(OSError):
             descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
             try:

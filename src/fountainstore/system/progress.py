@@ -1,4 +1,4 @@
-"""How long calls tell their caller how far they are."""
+"""Progress reporting for long operations."""
 
 import threading
 from abc import ABC, abstractmethod
@@ -26,20 +26,22 @@ class Meter(ABC):
 
     @abstractmethod
     def expect(self, files: int, size: int) -> None:
-        """Note how much there is in all."""
+        """Set the totals."""
 
 
 class Tracking:
-    """Tells a `Meter` of the files. They are counted beside the work, once it proves to be any."""
+    """Reports files to a `Meter`. Once work begins, another thread counts the totals."""
 
     def __init__(self, progress: Progress, sizes: Callable[[], Iterable[int]]) -> None:
-        self._meter, self._sizes = progress if isinstance(progress, Meter) else None, sizes
-        self._has_begun, self._has_ended = False, threading.Event()
+        self._meter = progress if isinstance(progress, Meter) else None
+        self._sizes = sizes
+        self._has_begun = False
+        self._has_ended = threading.Event()
 
     def begin(self) -> None:
         if self._meter and not self._has_begun:
             self._has_begun = True
-            spawn(self._count, self._meter)  # If it fails, the work will say why.
+            spawn(self._count, self._meter)  # Its errors are dropped: the work meets them too.
 
     def file_done(self) -> None:
         if self._meter:

@@ -2,7 +2,7 @@
 
 
 def size(count: int | None) -> str:
-    """Spell a number of bytes.
+    """Format a number of bytes.
 
     >>> size(100), size(3 << 19)
     ('100 B', '1.5 MiB')

@@ -1,6 +1,6 @@
 """Tags that name the process behind a file, so that gc can tell a crash from work under way.
 
-A tag is 24 hexadecimal digits: the running system (8), the process (8), and chance (8).
+A tag is 24 hexadecimal digits: the running system (8), the process (8), and random digits (8).
 A version id is a rank (16) and then a tag, so version ids sort by rank.
 """
 
@@ -25,7 +25,7 @@ def new_tag() -> str:
 
 
 def next_version(seen: Iterable[str] = ()) -> str:
-    """Return an id that outranks those seen. The clock only helps where some were out of sight."""
+    """Return an id that outranks those seen. The clock matters only for ids that were not."""
     return _version(max(time.time_ns(), _rank_of(max(seen, default="0")) + 2))
 
 
@@ -35,12 +35,12 @@ def version_for_copy(original: str) -> str:
 
 
 def version_before(version: str) -> str:
-    """Return the id that outranks all those below this one."""
+    """Return the highest id below this one."""
     return f"{int(version, 16) - 1:040x}"
 
 
 def is_far_ahead(version: str) -> bool:
-    """Say whether an id is over ten years ahead of our clock."""
+    """Return True if an id is over ten years ahead of our clock."""
     return _rank_of(version) > time.time_ns() + 10 * 365 * 24 * 3600 * 10**9
 
 
@@ -49,7 +49,7 @@ def is_copy_of(original: str, version: str) -> bool:
 
 
 def _rank_of(version: str) -> int:
-    """It is the Unix time in nanoseconds, unless some clock was ahead."""
+    """Return the rank: the Unix time in nanoseconds, unless some clock was ahead."""
     return int(version[:16], 16)
 
 
@@ -60,12 +60,12 @@ def _version(rank: int) -> str:
 
 
 def has_ended(tag: str) -> bool:
-    """Say whether the process that made a tag is known to be gone."""
+    """Return True if the process that made a tag is known to be gone."""
     return is_running(tag) is False
 
 
 def is_running(tag: str) -> bool | None:
-    """Say whether the process that made a tag exists, or None if it is another system's."""
+    """Return whether the process that made a tag exists, or None if it ran on another system."""
     if tag[:8] != _this_system():
         return None
     try:
@@ -77,7 +77,7 @@ def is_running(tag: str) -> bool | None:
 
 @cache
 def _this_system() -> str:
-    """Name the scope within which process ids mean the same: one boot, one namespace."""
+    """Identify this boot and pid namespace. A process id has a meaning only within them."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_bytes()
         return xxh32_hexdigest(boot + os.readlink(b"/proc/self/ns/pid"))

@@ -2,9 +2,6 @@
 
 These are daemon threads, made on demand. The standard executor joins its threads at exit, so one
 read from a hung disk would keep the process alive, and a bounded pool deadlocks under nesting.
-
-A child that is forked while another thread holds a lock would wait for it for ever.
-Cut a stream of items into groups that are worth one piece of work.
 """
 
 import errno
@@ -23,7 +20,6 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from fountainstore.errors import OutOfResources
 
-__all__ = ["cached_property", "lock_that_forks_wait_for"]
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -36,6 +32,7 @@ _running = threading.local()
 
 
 def lock_that_forks_wait_for() -> AbstractContextManager[bool]:
+    """Return a lock that `fork` acquires first. A child could never get one that was held."""
     lock = threading.RLock()
     os.register_at_fork(
         before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
@@ -44,11 +41,11 @@ def lock_that_forks_wait_for() -> AbstractContextManager[bool]:
 
 
 if TYPE_CHECKING or sys.version_info >= (3, 12):
-    from functools import cached_property
+    from functools import cached_property as cached_property
 else:
 
     class cached_property(functools.cached_property):
-        """As from Python 3.12 on: with no lock, which all instances of a class would share."""
+        """Like Python 3.12's: without the lock that all instances of a class would share."""
 
         def __init__(self, function):
             super().__init__(function)
@@ -62,7 +59,7 @@ def in_groups(
     count: int,
     growing: bool = False,
 ) -> Iterator[list[Item]]:
-    """A group ends at this weight or count. `growing` ones begin small, to share out a short job.
+    """Batch items up to a `weight` or `count`. `growing` starts small, to spread a short job.
 
     >>> list(in_groups([5, 1, 1, 1, 1], int, weight=4, count=3))
     [[5], [1, 1, 1], [1]]
@@ -86,7 +83,7 @@ class Call(Future[Result]):
         super().__init__()
         self._function = function
         self.last_sign = time.monotonic(), 1.0
-        self.is_unwanted = False  # Then it is stopped at its next sign.
+        self.is_unwanted = False  # If set, its next `sign_of_life` raises.
 
     def due(self, timeout: float, since: float = 0.0) -> float:
         """Return the time at which the call will have been silent for too long."""
@@ -107,7 +104,7 @@ class Call(Future[Result]):
 
 
 def sign_of_life(patience: float = 1.0) -> None:
-    """Tell whoever waits for this thread's call that it is getting on.
+    """Tell whoever waits for this thread's call that it is making progress.
 
     `patience` announces a step that shows no progress, and may take that many time-outs.
     """
@@ -120,9 +117,9 @@ def sign_of_life(patience: float = 1.0) -> None:
 def wait_while_alive(
     calls: Collection[Call[Any]], timeout: float | None, first: bool = False
 ) -> list[Call[Any]]:
-    """Wait for all the calls, or the `first`, unless they fall silent. Return those that ended."""
-    began, until = time.monotonic(), FIRST_COMPLETED if first else ALL_COMPLETED
-    left = timeout
+    """Wait for all the calls, or the `first`, unless they stall. Return those that ended."""
+    began, left = time.monotonic(), timeout
+    until = FIRST_COMPLETED if first else ALL_COMPLETED
     while (late := wait(calls, left, until).not_done) and not (first and len(late) < len(calls)):
         assert timeout is not None
         due = max(call.due(timeout, began) for call in calls if call in late)
@@ -175,9 +172,9 @@ def spawn(function: Callable[..., Result], *arguments: Any) -> Call[Result]:
 def spawn_all(functions: Sequence[Callable[[], Result]], brief: bool) -> list[Call[Result]]:
     """Start calls that must not hold each other up, on no more threads than that takes.
 
-    Waking a thread costs more than a look at a local directory, so one thread takes the calls in
-    turn for a moment: if they are `brief`, or if other callers keep the cores busy anyway. Those
-    that it has not begun by then each get their own.
+    Waking a thread costs more than listing a local directory. So if the calls are `brief`, or other
+    callers keep the cores busy anyway, one thread runs them in turn for a few milliseconds. Each
+    call that has not begun by then gets its own thread.
     """
     calls = [Call(function) for function in functions]
     waiting = deque(calls)
@@ -190,7 +187,8 @@ def spawn_all(functions: Sequence[Callable[[], Result]], brief: bool) -> list[Ca
     callers = _workers.callers
     callers.append(None)
     try:
-        if calls and (moments := len(callers) - 1 + brief):
+        moments = len(callers) if brief else len(callers) - 1
+        if calls and moments:
             wait([spawn(work)], min(moments * _MOMENT_SECONDS, _LONGEST_TURN_SECONDS))
         for _ in range(len(waiting)):
             spawn(work)
@@ -217,7 +215,7 @@ class Pipeline(Generic[Result]):
         while self._running:
             yield self._running.popleft().result()
 
-    def abort_packs(self) -> None:
+    def discard(self) -> None:
         """Let the running calls end, and drop what they return or raise."""
         wait(self._running)
         self._running.clear()
@@ -233,5 +231,5 @@ def map_ahead(
             yield from pipeline.push(function, item)
         yield from pipeline.drain()
     except Exception:
-        pipeline.abort_packs()
+        pipeline.discard()
         raise

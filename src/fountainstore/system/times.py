@@ -1,4 +1,4 @@
-"""Spans and points of time, as people write them."""
+"""Parse and format durations and times, as people write them."""
 
 import math
 import re
@@ -52,17 +52,18 @@ def _parse_span(text: str) -> float:
         return 0
     parts = _PART.findall(text) if text and not _PART.sub("", text) else []
     for number, unit in parts:
-        if unit in ("m", "mo", "month", "months"):
-            what = "may be minutes or months" if unit == "m" else "is of no fixed length"
-            minutes = f"{number}min or " * (unit == "m")
-            raise InvalidValue(f"{number}{unit} {what}. Write {minutes}{30 * float(number):g}d.")
+        days = f"{30 * float(number):g}d"
+        if unit == "m":
+            raise InvalidValue(f"{number}m may be minutes or months. Write {number}min or {days}.")
+        if unit in ("mo", "month", "months"):
+            raise InvalidValue(f"{number}{unit} is of no fixed length. Write {days}.")
     if not parts or any(unit not in _UNITS for _, unit in parts):
         raise InvalidValue(f"{text!r} is not a span of time, such as 90s, 15min, 12h, 30d or 2w")
     return sum(float(number) * _UNITS[unit] for number, unit in parts)
 
 
 def spell_span(seconds: int) -> str:
-    """Use the largest unit that fits.
+    """Format a duration in the largest unit that divides it.
 
     >>> spell_span(30 * DAY), spell_span(5400), spell_span(0)
     ('30d', '90min', '0')
@@ -76,7 +77,7 @@ def datetime_of(nanoseconds: int) -> datetime:
 
 
 def spell_time(when: datetime) -> str:
-    """Write a time so that it can be given back, to the microsecond."""
+    """Format a time so that `time_of` reads it back, to the microsecond."""
     return when.astimezone().isoformat()
 
 
@@ -93,9 +94,9 @@ def time_of(when: object) -> datetime:
     when = when if isinstance(when, datetime) else datetime.combine(when, time())
     try:
         return (when if when.tzinfo else _local(when)).astimezone(UTC).astimezone()
-    except (OverflowError, OSError, ValueError) as error:
-        if isinstance(error, InvalidValue):
-            raise
+    except InvalidValue:
+        raise
+    except (OverflowError, OSError, ValueError):
         raise InvalidValue(f"the time {when.isoformat()} is out of range") from None
 
 
@@ -119,7 +120,7 @@ def _parse_time(text: str, now: datetime) -> datetime | timedelta:
 
 
 def _local(when: datetime) -> datetime:
-    """When the clocks change, an hour comes twice or not at all."""
+    """Add the local zone. Refuse a time that a change of the clocks repeats or skips."""
     first, second = (when.replace(fold=fold).astimezone() for fold in (0, 1))
     if first != second and not when.fold:
         raise InvalidValue(
