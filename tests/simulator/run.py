@@ -245,6 +245,11 @@ def _template(is_encrypted):
         patch.setattr(Keyring, "new", lambda: KEYRING)
         places = [directory / "targets" / str(n + 1) for n in range(TARGETS)]
         Store.create(
-            directory, places, PARITY, codec="cauchy", password=PASSWORD if is_encrypted else None
+            directory,
+            places,
+            PARITY,
+            codec="cauchy",
+            keep="0",
+            password=PASSWORD if is_encrypted else None,
         )
     return directory
