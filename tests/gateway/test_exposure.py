@@ -42,6 +42,17 @@ def test_an_ordinary_host_name_is_served_by_path(named):
         assert named.call("GET", "/backups/db", headers={"Host": host}).body == b"old", host
 
 
+def test_a_host_name_tells_an_absent_bucket_from_the_gateways_own_name(store):
+    """Without one, `new.nas.lan` cannot be told from `backup.example.org`."""
+    store.put("other/a", b"")
+    with in_this_process(store, host_names=["nas.lan", "s3.nas.lan"]) as endpoint:
+        for host, status in {"new.nas.lan": 400, "s3.nas.lan": 200, "b.example.org": 200}.items():
+            assert endpoint.call("PUT", f"/other/{host}", headers={"Host": host}).status == status
+        creation = endpoint.call("PUT", "/", headers={"Host": "new.example.org"})
+        assert creation.status == 405 and b"path-style" in creation.body
+    assert keys(store) == ["other/a", "other/b.example.org", "other/s3.nas.lan"]
+
+
 def test_a_proxys_prefix_is_not_taken_for_a_bucket(store, named):
     answer = named.call("PUT", "/backups/photos/b", headers={"X-Forwarded-Prefix": "/backups"})
     assert answer.status == 400 and b"proxy" in answer.body
@@ -80,6 +91,28 @@ def test_a_secret_that_can_be_guessed_is_refused(command, monkeypatch):
         assert "could be guessed" in said and secret not in said
     good = ["0123456789abcdef" * 2 + "01234567", *(secrets.token_hex(20) for _ in range(1000))]
     assert not any(weakness_of(secret, access) for secret in good for access in ("me", "a"))
+
+
+def test_unexpanded_shell_text_and_placeholders_are_no_secrets():
+    for secret in (
+        *("$(openssl rand -hex 20)", '"$(openssl rand -hex 20)"', "`openssl rand -hex 20`"),
+        *("openssl rand -hex 20", "x$(pwgen 40 1)-gateway", "$(cat /run/gateway/k)"),
+        *("${GATEWAY_CREDENTIAL}", "$GATEWAY_CREDENTIAL", "%GATEWAY_CREDENTIAL%"),
+        "{{ vault_gateway_credential }}",
+    ):
+        assert "no shell has expanded" in weakness_of(secret, "me"), secret
+    for secret in (
+        *("your-secret-key-here", "YOUR_SECRET_ACCESS_KEY", "YourSecretKeyGoesHere"),
+        *("<forty hex digits>", "replace-with-something-long", "change-this-in-production"),
+        *("a-long-random-string", "put-the-real-value-here", "placeholder-until-later"),
+    ):
+        assert "placeholder" in weakness_of(secret, "me"), secret
+    for secret in (
+        "$k9(Qz`7w{Lp%2x}R)v<8",
+        "$2b$12$Qm7vXk1pZr9TfL0aHs3w",
+        "oak-ferry-tulip-gravel",
+    ):
+        assert not weakness_of(secret, "me"), secret
 
 
 def test_clear_text_on_a_network_takes_an_option(command, monkeypatch):

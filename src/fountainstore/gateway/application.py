@@ -120,6 +120,9 @@ def route(request: Request) -> Operation:
         # A stray parameter may name an operation that we lack. It must not fall to another.
         if name not in taken and not (value and operation and not operation.writes):
             raise not_built(f"{request.method} with ?{name}")
+    if not (operation or request.bucket):  # As when a client creates a bucket that the Host names.
+        why = f"{request.method} needs a bucket in the path. Use path-style addressing."
+        raise S3Error("MethodNotAllowed", why)
     if not operation:
         raise S3Error("MethodNotAllowed", f"{request.method} means nothing here.")
     require_no_version(request.query.get("versionId"))
