@@ -94,7 +94,8 @@ def test_in_python_an_unset_variable_destroys_nothing(store, prefix):
     [
         *((f"{words} {{}}/r\xe9sum\xe9", 1) for words in ("cat", "stat", "get", "rm", "history")),
         *((f"{words} {{}}", 1) for words in ("get -r", "rm -r", "purge -r", "revert --at 0s -r")),
-        *((f"{words} {{}}", 0) for words in ("ls", "scrub", "repair", "sync trip", "put -r trip")),
+        *((f"{words} {{}}", 1) for words in ("scrub", "repair")),
+        *((f"{words} {{}}", 0) for words in ("ls", "sync trip", "put -r trip")),
     ],
 )
 def test_a_key_with_its_accents_spelled_another_way_is_pointed_to(command, store, line, code):
@@ -192,11 +193,78 @@ def test_get_without_a_destination_replaces_nothing_unasked(command, store):
     assert not Path("nowhere").exists()
 
 
-@pytest.mark.parametrize("tool", ["scrub", "repair"])
+@pytest.mark.parametrize("tool", ["scrub", "scrub --fraction 1/1000", "repair", "repair --dry-run"])
 def test_a_prefix_that_matches_nothing_does_not_pass_for_healthy(command, tool):
     command("put a.jpg")
-    assert "no object's key begins with z" in command(f"{tool} z").err
+    for prefix in ("z", "./z"):
+        said = command(f"{tool} {prefix}", code=1)
+        assert "no object's key begins with z" in said.err and not said.out
     assert not command(f"{tool} a").err and not command(tool).err
+
+
+def test_a_leading_dot_and_slash_is_dropped_from_a_key_to_read(command, store):
+    store.put("p/a", b"plain")
+    for line in ("ls {}p", "stat {}p/a", "cat {}p/a", "get {}p/a -", "history {}p/a", "scrub {}p"):
+        assert command(line.format("./")).out == command(line.format("")).out != ""
+    assert json.loads(command("repair ./p --json").out)["objects"] == 1
+    command("get -r ./p/ --at 0s")
+    assert read_tree("p") == {"a": b"plain"}
+    assert "Did you mean p/a?" in command("rm ./p/a", code=1).err
+    store.put("./p/a", b"odd")
+    assert command("cat ./p/a").out == "odd"
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "get -r trip {}",
+        "get a.jpg {}",
+        "decode shards -o {}",
+        "encode a.jpg --data 1 --parity 1 -o {}",
+        "simulate --plot {}",
+        "-s {} init",
+        "-s new init {} a b",
+        "target add {}",
+    ],
+)
+def test_a_remote_name_or_a_variable_does_not_become_a_local_path(command, line):
+    command("put -r a.jpg trip ./")
+    before = sorted(os.listdir())
+    for path in ("nas:/restore", "nas:sec", "me@nas1:22", "10.0.0.1:30", "nas1:2026/x", r"C:\x"):
+        assert "another machine" in command(line.format(f"'{path}'"), code=1).err
+    for path in ("$HOME/x", "${HOME}", "x/$(date)", "x-$DAY", "%USERPROFILE%/x"):
+        assert "no shell has expanded" in command(line.format(f"'{path}'"), code=1).err
+    assert sorted(os.listdir()) == before
+
+
+def test_an_odd_local_name_can_still_be_written(command):
+    command("put a.jpg")
+    for directory in ("nas:", "$HOME"):
+        os.mkdir(directory)
+    for path in (
+        *("log-12:30.txt", "2026-03-01T09:30:00", "Re: hello", "icon@2x.png", "A$B.class"),
+        *("./nas:sec", "./$X", "nas:/a", "$HOME/a", "trip/nas:sec"),
+    ):
+        command(f"get a.jpg '{path}'")
+        assert Path(path).read_bytes() == b"first"
+    command("encode a.jpg --data 1 --parity 1 --codec cauchy -o ./nas:shards")
+
+
+def test_a_tilde_that_the_shell_left_is_the_home_directory(command, monkeypatch):
+    monkeypatch.setenv("HOME", os.path.abspath("trip"))
+    command("put -r trip")
+    command("get -r trip '~/restored'")
+    assert read_tree("trip/restored") == {"c.jpg": b"third"} and not os.path.exists("~")
+
+
+def test_sync_from_a_glob_stores_nothing_unless_it_is_meant(command, store):
+    write_tree(".", {"d1/a": b"1", "d2/b": b"2"})
+    for line in ("sync d1/ d2/", "sync d1 d2"):
+        assert "the local d2" in command(line, code=1).err
+    assert keys(store) == []
+    for line in ("d1 d1", "d1/ d1/", "d1 new", f"'{os.path.abspath('d1')}' d2", "d1/ d2/"):
+        command(f"sync {line}")
+    assert list(contents(store)) == ["d1/a", "d2/a", "new/a"]
 
 
 def test_get_from_a_glob_replaces_nothing_unless_it_is_meant(command):

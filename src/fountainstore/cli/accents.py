@@ -30,9 +30,9 @@ def _as_stored(store: ReadMethods, typed: str) -> str:
     for number, part in enumerate(parts, 1):
         part += "/" if number < len(parts) else ""
         forms = dict.fromkeys([part, *_normal_forms(part)])
-        known = (form for form in forms if len(forms) > 1 and _is_known(store, stored + form))
+        known = (form for form in forms if len(forms) > 1 and has_prefix(store, stored + form))
         stored += next(known, part)
-    if stored == typed and isinstance(store, Store) and not _is_known(store, typed):
+    if stored == typed and isinstance(store, Store) and not has_prefix(store, typed):
         return next((form for form in _normal_forms(typed) if _has_history(store, form)), typed)
     return stored
 
@@ -41,7 +41,7 @@ def _normal_forms(text: str) -> tuple[str, str]:
     return unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text)
 
 
-def _is_known(store: ReadMethods, prefix: str) -> bool:
+def has_prefix(store: ReadMethods, prefix: str) -> bool:
     with suppress(FountainstoreError):
         return next(store._objects.iterate(prefix, brief=True), None) is not None
     return False

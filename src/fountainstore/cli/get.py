@@ -29,7 +29,7 @@ from fountainstore.trees.single import get_whole_file
 
 @click.command(context_settings={"allow_extra_args": True})
 @click.argument("key", type=options.KEY)
-@click.argument("dest", type=paths.PATH_OR_STREAM, required=False)
+@click.argument("dest", type=paths.OUTPUT_OR_STREAM, required=False)
 @options.recursive
 @click.option(
     "--range", "span", metavar="A:B", help="Bytes from A up to B. Either may be left out."
@@ -68,6 +68,7 @@ def get(
         raise click.UsageError("-r and --json need a DEST other than '-'")
     start, end = _parse_range(":" if span is None else span)
     store = opening.store_at(directory, when)
+    key = suggestions.key_to_read(store, key)
     typed = [key, *filter(None, [dest])]
     with suggestions.guessing(store, key, "get", "-r", *typed, for_object=("get", *typed)):
         if recursive:
@@ -188,7 +189,8 @@ def _report_salvage(key: str, missing: list[tuple[int, int]], as_json: bool) -> 
 def cat(directory: Path, keys: tuple[str, ...], when: str | None) -> None:
     """Write objects to stdout, one after another."""
     store, code = opening.store_at(directory, when), HEALTHY
-    for key in keys:
+    for typed in keys:
+        key = suggestions.key_to_read(store, typed)
         try:
             with suggestions.guessing(store, key, "ls", key):
                 store.get_file(key, sys.stdout.buffer)

@@ -28,6 +28,7 @@ from fountainstore.system.times import seconds_of, spell_span, spell_time
 def history(directory: Path, key: str, as_json: bool) -> None:
     """List the versions of a key, newest first. `--at` takes the time or the version of each."""
     store = unlocked(directory)
+    key = suggestions.key_to_read(store, key)
     with suggestions.guessing(store, key, "ls", key):
         versions = store.history(key)
     if as_json:

@@ -24,7 +24,7 @@ from fountainstore.system.sizes import counted, size
 
 
 @click.command()
-@click.argument("targets", nargs=-1, type=paths.TARGET, metavar="[TARGET]...")
+@click.argument("targets", nargs=-1, type=paths.NEW_TARGET, metavar="[TARGET]...")
 @click.option(
     "--parity", type=int, help="How many devices may be lost.  [default: 2, or 1 on two devices]"
 )

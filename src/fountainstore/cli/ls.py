@@ -28,7 +28,7 @@ def ls(directory: Path, prefix: str | None, when: str | None, as_json: bool) -> 
     """List the objects whose keys begin with PREFIX."""
     problems = TreeReport()
     store = opening.store_at(directory, when)
-    prefix = prefix_to_read(store._objects, prefix or "")
+    prefix = prefix_to_read(store._objects, suggestions.key_to_read(store, prefix or ""))
     warn_of_another_spelling(store, prefix)
     objects = store.iterate(prefix, lambda key, e: problems.add(skipped_for(key, e)))
     if as_json:
@@ -54,6 +54,7 @@ def ls(directory: Path, prefix: str | None, when: str | None, as_json: bool) -> 
 def stat(directory: Path, key: str, when: str | None, as_json: bool) -> None:
     """Describe an object."""
     store = opening.store_at(directory, when)
+    key = suggestions.key_to_read(store, key)
     with suggestions.guessing(store, key, "ls", key):
         info = store.stat(key)
     if as_json:

@@ -117,16 +117,9 @@ def _check(names: Sequence[str], last: str | None, recursive: bool, address: str
 
 def _doubt_a_glob(names: Sequence[str], last: str, recursive: bool) -> None:
     """`put *.jpg` has no key, so the last match would become one. So would the last of `*/`."""
-    if options.STREAM in names or last in HERE or not os.path.lexists(last):
+    if options.STREAM in names or not suggestions.may_be_one_glob(names, last):
         return
-    if os.path.isabs(names[0]) != os.path.isabs(last):  # No pattern gives both kinds.
-        return
-    if last.endswith("/") and not all(name.endswith("/") for name in names):
-        return
-    is_pipe = is_stream(Path(names[0])) and not os.path.isdir(names[0])
-    if is_pipe or not os.path.exists(names[0]):
-        return
-    if os.path.abspath(names[0]) == os.path.abspath(last):
+    if is_stream(Path(names[0])) and not os.path.isdir(names[0]):
         return
     literal = suggestions.command("put", *_flags(recursive), *names, "--to", last)
     meant = suggestions.command("put", *_flags(recursive), *names, last, "./")

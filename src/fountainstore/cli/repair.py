@@ -8,7 +8,7 @@ import click
 from fountainstore import repair_shards
 from fountainstore.cli import options, paths, suggestions
 from fountainstore.cli.bars import progress
-from fountainstore.cli.findings import finish_repair, warn_if_empty
+from fountainstore.cli.findings import finish_repair
 from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import say, say_json
 from fountainstore.cli.scheduler import executor_at, scheduler
@@ -76,6 +76,7 @@ def repair(
         _finish_loose(mended, as_json)
         return
     store = unlocked(directory, prefix or recode or reindex or accept_loss)
+    prefix = suggestions.key_to_read(store, prefix)
     with progress("repair", unit="objects") as advance, executor_at(address) as executor:
         report = store.repair(
             prefix,
@@ -91,7 +92,7 @@ def repair(
             executor=executor,
             accept_loss=accept_loss,
         )
-    warn_if_empty(report, prefix, store)
+    suggestions.require_a_match(store, prefix, report)
     finish_repair(report, as_json)
 
 

@@ -7,7 +7,7 @@ import click
 
 from fountainstore.cli import options, suggestions
 from fountainstore.cli.bars import progress
-from fountainstore.cli.findings import count_of, finish, warn_if_empty
+from fountainstore.cli.findings import count_of, finish
 from fountainstore.cli.opening import unlocked
 from fountainstore.cli.scheduler import executor_at, scheduler
 from fountainstore.system.sizes import size
@@ -56,6 +56,7 @@ def scrub(
     """Check every symbol, header and manifest. Change nothing."""
     options.exclusive(quick=quick, deep=deep)
     store = unlocked(directory, prefix)
+    prefix = suggestions.key_to_read(store, prefix)
     with progress("scrub", unit="objects") as advance, executor_at(address) as executor:
         report = store.scrub(
             prefix,
@@ -66,7 +67,6 @@ def scrub(
             progress=advance,
             executor=executor,
         )
-    if fraction == 1:
-        warn_if_empty(report, prefix, store)
+    suggestions.require_a_match(store, prefix, report)
     summary = f"Checked {count_of(report, report.objects)}, read {size(report.bytes_read)}."
     finish(report, as_json, summary)

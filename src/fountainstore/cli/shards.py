@@ -70,7 +70,7 @@ def encode(
     "-o",
     "--output",
     required=True,
-    type=paths.PATH_OR_STREAM,
+    type=paths.OUTPUT_OR_STREAM,
     metavar="FILE",
     help="'-' is stdout.",
 )

@@ -25,7 +25,7 @@ _NOT_OPTIONS = {"code", "label", "n", "progress", "seed", "source_symbols", "tri
 @click.option("--seed", type=int, default=0, show_default=True)
 @click.option("--width", type=int, help="For every code. [default: 64; the paper's codes: 256]")
 @click.option("--show", type=click.Choice(_VIEWS), default=_VIEWS[0], show_default=True)
-@click.option("--plot", type=paths.PATH, metavar="FILE", help="Also draw it, as PNG, SVG or PDF.")
+@click.option("--plot", type=paths.OUTPUT, metavar="FILE", help="Also draw it, as PNG, SVG or PDF.")
 @shared.as_json
 def simulate(
     codes: tuple[str, ...],

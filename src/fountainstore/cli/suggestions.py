@@ -3,16 +3,17 @@
 import os
 import re
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from glob import has_magic
 
 import click
 
 from fountainstore import Past, Store
-from fountainstore.cli.accents import spelling_hint, warn_of_another_spelling
+from fountainstore.cli.accents import has_prefix, spelling_hint, warn_of_another_spelling
 from fountainstore.cli.output import ask, complain
 from fountainstore.errors import FountainstoreError, InvalidValue, ObjectNotFound
+from fountainstore.maintenance.check.reports import LOST, Findings
 from fountainstore.store.reading import ReadMethods
 from fountainstore.trees.keys import EVERYTHING, HERE, as_directory, flaw_of, without_dot
 
@@ -33,6 +34,36 @@ def command(*words: str) -> str:
 def whole_store_by_default(context: click.Context, _: click.Parameter, prefix: str | None) -> str:
     """Return an optional PREFIX, which is empty for the whole store."""
     return without_dot(prefix or "")
+
+
+def key_to_read(store: ReadMethods, typed: str) -> str:
+    """Drop the leading ./ of a key or a prefix, unless the store has keys that are spelled so."""
+    plain = re.sub(r"\A(\./+)+", "", typed)
+    if plain in ("", typed) or has_prefix(store, typed):
+        return typed
+    return typed if isinstance(store, Store) and _has_a_past(store, typed) else plain
+
+
+def require_a_match(store: Store, prefix: str, report: Findings) -> None:
+    """Raise if a scrub or a repair matched no key, so that a typo does not pass for healthy."""
+    if not prefix or report.objects or has_prefix(store, prefix):
+        return
+    if report.exit_code == LOST:  # The keys may be among what is lost, and the report says so.
+        return
+    hint = spelling_hint(store, prefix) or "Nothing was checked."
+    raise ObjectNotFound(f"no object's key begins with {prefix}. {hint}")
+
+
+def may_be_one_glob(sources: Sequence[str], last: str) -> bool:
+    """Return True if the last argument, which is taken as a key, may be a glob's last match."""
+    first = sources[0]
+    if last in HERE or not (os.path.lexists(last) and os.path.exists(first)):
+        return False
+    if os.path.isabs(first) != os.path.isabs(last):  # No pattern gives both kinds.
+        return False
+    if last.endswith("/") and not all(source.endswith("/") for source in sources):
+        return False
+    return os.path.abspath(first) != os.path.abspath(last)
 
 
 def confirm(doubt: str) -> None:

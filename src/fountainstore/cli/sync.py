@@ -1,9 +1,12 @@
 """fountainstore sync"""
 
+import os
+import shlex
 from pathlib import Path
 
 import click
 
+from fountainstore import Store
 from fountainstore.cli import options, paths, suggestions
 from fountainstore.cli.bars import tree_progress
 from fountainstore.cli.findings import finish_sync
@@ -13,7 +16,7 @@ from fountainstore.trees.exclusions import read_patterns
 
 
 @click.command()
-@click.argument("source", type=paths.PATH, metavar="DIR")
+@click.argument("source", type=paths.PATH_OR_STREAM, metavar="DIR")
 @click.argument("prefix", type=options.KEY)
 @click.option("--delete", is_flag=True, help="Also delete what is gone from DIR.")
 @click.option(
@@ -41,7 +44,7 @@ from fountainstore.trees.exclusions import read_patterns
 @click.pass_obj
 def sync(
     directory: Path,
-    source: Path,
+    source: str,
     prefix: str,
     delete: bool,
     force: bool,
@@ -60,9 +63,10 @@ def sync(
     patterns += map(as_utf8, exclude)
     store = unlocked(directory)
     suggestions.check_destination(store, prefix)
+    _check_for_a_glob(store, source, prefix)
     with tree_progress("sync") as meter:
         report = store.sync(
-            source,
+            Path(source),
             prefix,
             delete=delete,
             exclude=patterns,
@@ -73,3 +77,17 @@ def sync(
             progress=meter,
         )
     finish_sync(report, as_json)
+
+
+def _check_for_a_glob(store: Store, source: str, prefix: str) -> None:
+    """Refuse `sync d*/` with two matches, which would store the first under the second's name."""
+    is_same_depth = len(Path(source).parts) == len(Path(prefix).parts)
+    if not (is_same_depth and suggestions.may_be_one_glob([source], prefix)):
+        return
+    if os.path.realpath(source) == os.path.realpath(prefix) or suggestions.is_tree(store, prefix):
+        return
+    suggestions.confirm_or_refuse(
+        f"{prefix} is taken as the prefix for {source}, and the local {prefix} is not stored. "
+        f"Sync one directory at a time. If that prefix is meant, give DIR as "
+        f"{shlex.quote(os.path.abspath(source))}"
+    )

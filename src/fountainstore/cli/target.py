@@ -52,7 +52,7 @@ def list_targets(directory: Path, as_json: bool) -> None:
 
 
 @target.command()
-@click.argument("location", type=paths.TARGET, metavar="TARGET")
+@click.argument("location", type=paths.NEW_TARGET, metavar="TARGET")
 @_weight
 @_domain
 @_read_last
@@ -68,7 +68,7 @@ def add(directory: Path, /, location: str, as_json: bool, **settings: Any) -> No
 
 @target.command()
 @click.argument("old", type=paths.TARGET)
-@click.argument("new", type=paths.TARGET)
+@click.argument("new", type=paths.NEW_TARGET)
 @_weight
 @_domain
 @_read_last
