@@ -4,7 +4,7 @@ import os
 from unittest.mock import patch
 
 from fountainstore import Store
-from fountainstore.gateway.backend import Backend
+from fountainstore.gateway.buckets import Buckets
 from fuzzing.fuzzer import Fuzzer
 from gateway.serving import Bucket, in_this_process, until
 from helpers import make_store, noise, text, write_tree
@@ -41,7 +41,7 @@ class Served(Fuzzer):
 
     def reopen(self):
         store = Store(self.work / "store")
-        self.gateway.server.config.app._backend = Backend(store._indexed("the gateway"))
+        self.gateway.server.config.app._buckets = Buckets(store._indexed("the gateway"))
         return store
 
     def require_no_fault(self):

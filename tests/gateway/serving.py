@@ -29,7 +29,7 @@ from botocore.credentials import Credentials
 from botocore.exceptions import ClientError
 
 from fountainstore.gateway.application import Application
-from fountainstore.gateway.backend import Backend
+from fountainstore.gateway.buckets import Buckets
 from fountainstore.gateway.server import Server, listen
 from fountainstore.gateway.signatures import Keys
 from helpers import COMMAND, MIB
@@ -159,8 +159,8 @@ class _Faults(logging.Handler):
 @contextmanager
 def in_this_process(store, read_only=False, tls=(None, None), host_names=()):
     """It fails the test if any request meets a fault of ours, or uvicorn has a complaint."""
-    backend, ready = Backend(store._indexed("the gateway")), threading.Event()
-    server = Server(Application(backend, Keys(KEY, SECRET), read_only, host_names), *tls)
+    buckets, ready = Buckets(store._indexed("the gateway")), threading.Event()
+    server = Server(Application(buckets, Keys(KEY, SECRET), read_only, host_names), *tls)
     logging.root.addHandler(faults := _Faults())
     with listen(LOOPBACK, 0) as listener:
         url = f"http{'s' * bool(tls[0])}://{LOOPBACK}:{listener.getsockname()[1]}"
@@ -196,8 +196,8 @@ class Process(Endpoint):
     def ids(self):
         """Those of the process and of its worker."""
         statuses = {path: _read_if_there(path) for path in Path("/proc").glob("[0-9]*/status")}
-        [twin] = (p for p, text in statuses.items() if f"\nPPid:\t{self.process.pid}\n" in text)
-        return self.process.pid, int(twin.parent.name)
+        [worker] = (p for p, text in statuses.items() if f"\nPPid:\t{self.process.pid}\n" in text)
+        return self.process.pid, int(worker.parent.name)
 
     def __enter__(self):
         return self

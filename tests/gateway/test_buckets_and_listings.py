@@ -81,7 +81,7 @@ def test_any_region_will_do(gateway):
     assert far.get("a") == b"1"
 
 
-def test_the_first_segments_of_other_doors_are_buckets(gateway, store):
+def test_the_first_segments_of_other_interfaces_are_buckets(gateway, store):
     for key in ("a-b/x", "a/x", "Big_Name/x", "loose", "/rooted", "gone/x"):
         store.put(key, b"1")
     store.delete("gone/x")
@@ -95,7 +95,7 @@ def test_the_first_segments_of_other_doors_are_buckets(gateway, store):
     assert status_of(emptied.delete_bucket()) == 204  # It did not vanish with its last key.
 
 
-def test_buckets_and_folders_are_directories_to_the_other_doors(bucket, store, tmp_path):
+def test_buckets_and_folders_are_directories_to_the_other_interfaces(bucket, store, tmp_path):
     bucket.put("empty/")
     bucket.put("full/")
     bucket.put("full/a", b"1")
@@ -124,7 +124,7 @@ def expected(all_keys, prefix, delimiter, after):
     ],
 )
 def test_pages_hold_each_key_or_prefix_once(bucket, store, monkeypatch, operation, start, element):
-    monkeypatch.setattr("fountainstore.gateway.backend._STEPS_BEFORE_A_LEAP", 1)
+    monkeypatch.setattr("fountainstore.gateway.buckets._SKIPS_BEFORE_SEEK", 1)
     chance = random.Random(0)
 
     def word(least):

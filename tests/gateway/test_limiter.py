@@ -17,13 +17,13 @@ LONG = 600
 
 @pytest.fixture
 def one_place(monkeypatch):
-    monkeypatch.setattr(limiter, "PLACES", 1)
-    monkeypatch.setattr(limiter, "_PACE_SECONDS", LONG)
+    monkeypatch.setattr(limiter, "SLOTS", 1)
+    monkeypatch.setattr(limiter, "_MAX_WAIT_SECONDS", LONG)
 
 
 @pytest.fixture
 def queues(monkeypatch):
-    """The queue of each crowd that anyone has waited in."""
+    """The queue of each limiter that anyone has waited in."""
     found, wait = [], limiter.TransferLimiter._wait
     monkeypatch.setattr(
         limiter.TransferLimiter, "_wait", lambda c, *a: found.append(c._queue) or wait(c, *a)
@@ -35,10 +35,10 @@ def test_transfers_begin_in_the_order_in_which_they_came(one_place):
     many, order = limiter.TransferLimiter(), []
 
     def transfer(number):
-        with many.turn(lambda: True):
+        with many.slot(lambda: True):
             order.append(number)
 
-    with ThreadPoolExecutor(9) as threads, many.turn(lambda: True):
+    with ThreadPoolExecutor(9) as threads, many.slot(lambda: True):
         for number in range(9):
             threads.submit(transfer, number)
             until(lambda count=number + 1: len(many._queue) == count)
@@ -49,8 +49,8 @@ def test_transfers_begin_in_the_order_in_which_they_came(one_place):
 @pytest.mark.parametrize("by", ["being slow", "taking long"])
 def test_clients_hold_up_no_other(one_place, bucket, gateway, monkeypatch, by):
     monkeypatch.setattr(channel, "_SLOW_SECONDS", 0.05 if by == "being slow" else LONG)
-    monkeypatch.setattr(limiter, "_PACE_SECONDS", LONG if by == "being slow" else 0.05)
-    monkeypatch.setattr(limiter, "_PATIENCE_SECONDS", LONG)
+    monkeypatch.setattr(limiter, "_MAX_WAIT_SECONDS", LONG if by == "being slow" else 0.05)
+    monkeypatch.setattr(limiter, "_RECHECK_SECONDS", LONG)
     bucket.put("large", noise(30 * MIB))
     with ExitStack() as slow:
         for _ in range(3):
@@ -66,7 +66,7 @@ def test_an_upload_that_waits_long_goes_on_before_its_client_gives_up(
     one_place, queues, bucket, gateway, monkeypatch, size
 ):
     monkeypatch.setattr(channel, "_SLOW_SECONDS", LONG)
-    monkeypatch.setattr(limiter, "_PATIENCE_SECONDS", 0.02)
+    monkeypatch.setattr(limiter, "_RECHECK_SECONDS", 0.02)
     with ExitStack() as others:
         others.enter_context(gateway.begin("PUT", "/bucket/running", 9 * MIB))
         until(lambda: queues and not queues[0])

@@ -196,7 +196,7 @@ def test_parts_may_be_copied(bucket, tiny_parts):
 
 
 def test_a_long_completion_keeps_the_client_waiting(bucket, monkeypatch):
-    monkeypatch.setattr("fountainstore.gateway.context.PULSE_SECONDS", 0.01)
+    monkeypatch.setattr("fountainstore.gateway.context.KEEPALIVE_SECONDS", 0.01)
     first, second = bucket.upload("a", b"1"), bucket.upload("a", b"2")
     before(monkeypatch, UploadCompletion, "finish", lambda: threading.Event().wait(0.1))
     done = first.complete()

@@ -24,7 +24,7 @@ CONTENT = {
 
 
 @pytest.mark.formats(2, "encrypted")
-def test_an_object_is_the_same_at_every_door(bucket, store):
+def test_an_object_is_the_same_at_every_interface(bucket, store):
     objects = {"empty": b"", "tiny": b"1", "small": noise(50_000), "large": text(3 * MIB + 1)}
     for key, data in objects.items():
         assert bucket.put(key, data, Metadata={"Colour": "red"})["ETag"] == etag(data)
@@ -35,7 +35,7 @@ def test_an_object_is_the_same_at_every_door(bucket, store):
     assert_survives(store, 2, {f"bucket/{key}": data for key, data in objects.items()})
 
 
-def test_an_object_from_another_door_has_an_etag_that_is_no_md5(bucket, store):
+def test_an_object_from_another_interface_has_an_etag_that_is_no_md5(bucket, store):
     metadata = {"Plain": "a b", "text": "é\r\nx-evil: 1", "no name": "1", "gap": " a"}
     store.put("bucket/a", b"1", metadata=metadata)
     head = bucket.head_object("a")
@@ -195,10 +195,10 @@ def test_racing_conditional_writes_lose_no_update(bucket):
 
 
 def test_puts_that_arrive_together_share_a_write(bucket, store, monkeypatch):
-    waiting, wait = threading.Semaphore(0), GroupCommitter._must_lead
+    waiting, wait = threading.Semaphore(0), GroupCommitter._wait_to_lead
     finish = paused(monkeypatch, Transaction, "commit", lambda: bucket.put("first"))
     monkeypatch.setattr(
-        GroupCommitter, "_must_lead", lambda *given: waiting.release() or wait(*given)
+        GroupCommitter, "_wait_to_lead", lambda *given: waiting.release() or wait(*given)
     )
     with ThreadPoolExecutor(9) as threads:
         puts = [threads.submit(bucket.put, str(n), noise(8000, n)) for n in range(8)]
@@ -263,7 +263,7 @@ def test_delete_many(bucket, store):
     assert bucket.keys() == files(places(store)[0]) == []
 
 
-def test_what_is_not_built_is_never_a_false_success(bucket, gateway):
+def test_what_is_not_implemented_is_never_a_false_success(bucket, gateway):
     bucket.put("a", b"1", ACL="private", StorageClass="STANDARD")
     for path in ("/bucket?{}", "/bucket/a?{}"):
         for name in ("tagging", "policy", "lifecycle", "versioning", "retention", "new", "new=1"):

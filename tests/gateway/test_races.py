@@ -16,7 +16,7 @@ from gateway.serving import refused, until
 from helpers import MIB, before, files, noise, paused, places, unmounted
 
 
-def test_a_completion_that_gc_is_voiding_is_not_confirmed(bucket, store, monkeypatch):
+def test_a_completion_that_gc_is_aborting_is_not_confirmed(bucket, store, monkeypatch):
     bucket.put("a", b"old")
     upload, going_on = bucket.upload("a", noise(50_000)), []
 
@@ -27,7 +27,7 @@ def test_a_completion_that_gc_is_voiding_is_not_confirmed(bucket, store, monkeyp
     def before_the_segment():
         before(monkeypatch, transaction, "send", begin_a_gc)
 
-    before(monkeypatch, UploadCompletion, "_whole", before_the_segment)
+    before(monkeypatch, UploadCompletion, "_object_entry", before_the_segment)
     for _ in range(2):
         with refused(503, "ServiceUnavailable"):
             upload.complete()
@@ -47,7 +47,7 @@ def test_a_refused_completion_holds_no_parts(bucket, store, monkeypatch):
 @pytest.mark.parametrize("rival", ["put", "delete_object"])
 def test_a_copy_onto_itself_undoes_no_write(bucket, monkeypatch, rival):
     bucket.put("a", b"old")
-    before(monkeypatch, GroupCommitter, "make", lambda: getattr(bucket, rival)("a"))
+    before(monkeypatch, GroupCommitter, "commit", lambda: getattr(bucket, rival)("a"))
     with refused(409, "OperationAborted"):
         bucket.copy_object("a", CopySource="bucket/a", MetadataDirective="REPLACE")
     assert list(map(bucket.get, bucket.keys())) == [b""] * (rival == "put")
@@ -98,10 +98,10 @@ def test_a_client_that_leaves_ends_all_its_requests(bucket, gateway):
 
 def test_a_copy_keeps_what_it_needs_after_its_client_has_left(bucket, gateway, monkeypatch):
     bucket.put("a", data := noise(3 * MIB))
-    monkeypatch.setattr("fountainstore.gateway.context.PULSE_SECONDS", 0.01)
+    monkeypatch.setattr("fountainstore.gateway.context.KEEPALIVE_SECONDS", 0.01)
     has_left, streams = threading.Event(), []
     monkeypatch.setattr(
-        "fountainstore.gateway.channel.RequestChannel.hang_up", lambda line: has_left.set()
+        "fountainstore.gateway.channel.RequestChannel.disconnect", lambda channel: has_left.set()
     )
 
     def look_later():

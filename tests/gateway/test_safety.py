@@ -209,13 +209,17 @@ def test_headers_are_limited(gateway):
 
 def test_xml_is_limited_and_has_no_entities(bucket, gateway):
     bucket.put("a")
-    wish = "<Delete><Object><Key>{}</Key></Object>{}</Delete>".format
+    deletion = "<Delete><Object><Key>{}</Key></Object>{}</Delete>".format
     for document in (
-        '<!DOCTYPE d [<!ENTITY e "a">]>' + wish("&e;", ""),
-        '<!DOCTYPE d [<!ENTITY e SYSTEM "file:///dev/null">]>' + wish("a&e;", ""),
-        '<?xml version="1.0" encoding="none"?>' + wish("a", ""),
-        *(wish("a", "<x>" * 8 + "</x>" * 8), wish("a", "<x/>" * 100_000), wish("a<b/>", "")),
-        *(wish("", ""), wish("a", "").replace("Delete", "Other"), ""),
+        '<!DOCTYPE d [<!ENTITY e "a">]>' + deletion("&e;", ""),
+        '<!DOCTYPE d [<!ENTITY e SYSTEM "file:///dev/null">]>' + deletion("a&e;", ""),
+        '<?xml version="1.0" encoding="none"?>' + deletion("a", ""),
+        *(
+            deletion("a", "<x>" * 8 + "</x>" * 8),
+            deletion("a", "<x/>" * 100_000),
+            deletion("a<b/>", ""),
+        ),
+        *(deletion("", ""), deletion("a", "").replace("Delete", "Other"), ""),
     ):
         answer = gateway.call("POST", "/bucket?delete", document.encode())
         assert answer.outcome == (400, "MalformedXML"), document[:80]

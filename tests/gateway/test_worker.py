@@ -14,7 +14,7 @@ from gateway.serving import Process, answer_on, until
 from helpers import PASSWORD
 from servers import LOOPBACK
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the twin is found through /proc")
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the worker is found through /proc")
 
 
 @pytest.fixture
@@ -73,12 +73,12 @@ def test_sigterm_lets_the_requests_of_both_finish(gateway, signalled):
     assert finish(second) == 200 and gateway.process.wait(60) == 0
 
 
-def test_the_worker_dies_with_the_first(gateway):
+def test_the_worker_dies_with_the_main_process(gateway):
     gateway.process.kill()
     until(lambda: is_closed(gateway.port))
 
 
-def test_the_first_goes_on_without_the_worker(gateway):
+def test_the_main_process_goes_on_without_the_worker(gateway):
     first, second = put_begun_on_each(gateway, "a")
     os.kill(gateway.ids[1], signal.SIGKILL)
     with second, suppress(ConnectionError):

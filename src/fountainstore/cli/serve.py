@@ -25,7 +25,7 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
 def _parse_address(text: str) -> tuple[str, int]:
-    """A port alone is on loopback.
+    """Parse HOST:PORT. The host defaults to loopback.
 
     >>> _parse_address("[::1]:80"), _parse_address(":0")
     (('::1', 80), ('127.0.0.1', 0))
@@ -44,22 +44,22 @@ def _parse_address(text: str) -> tuple[str, int]:
     show_default=True,
     metavar="HOST:PORT",
     callback=lambda context, parameter, text: _parse_address(text),
-    help="Where to listen. The port 0 takes any that is free.",
+    help="Where to listen. Port 0 picks a free port.",
 )
 @click.option("--read-only", is_flag=True, help="Refuse every request that would change anything.")
-@click.option("--cert", type=_FILE, metavar="FILE", help="Speak HTTPS, with this PEM certificate.")
-@click.option("--key", type=_FILE, metavar="FILE", help="Its private key, unless that is in it.")
+@click.option("--cert", type=_FILE, metavar="FILE", help="Serve HTTPS with this PEM certificate.")
+@click.option("--key", type=_FILE, metavar="FILE", help="The private key, if --cert lacks it.")
 @click.option(
     "--insecure-http",
     is_flag=True,
-    help="Serve other machines without --cert, so that the network sees all the data.",
+    help="Serve other machines without --cert. Anyone on the network can then read the data.",
 )
 @click.option(
     "--host-name",
     "host_names",
     multiple=True,
     metavar="NAME",
-    help="A name of this gateway, which is then never taken for a bucket's. May be repeated.",
+    help="A host name of this gateway. Requests to BUCKET.NAME are refused. May be repeated.",
 )
 @click.pass_obj
 def serve(
@@ -80,9 +80,9 @@ def serve(
         raise click.UsageError("--key needs --cert")
     if not all(map(find_spec, ("uvicorn", "httptools", "anycrc"))):
         raise Unsupported("the gateway needs an extra: pip install 'fountainstore[serve]'")
+    from fountainstore.gateway.access_log import log
     from fountainstore.gateway.application import Application
-    from fountainstore.gateway.backend import Backend
-    from fountainstore.gateway.journal import log
+    from fountainstore.gateway.buckets import Buckets
     from fountainstore.gateway.server import Server, is_loopback, listen, serve_with_a_worker
     from fountainstore.gateway.signatures import Keys
 
@@ -94,10 +94,8 @@ def serve(
         )
 
     def make_server(store: Store, turn: Turn) -> Server:
-        backend = Backend(
-            store._indexed("a read-only gateway") if read_only else store._migrated(), turn
-        )
-        return Server(Application(backend, keys, read_only, host_names), cert, key)
+        objects = store._indexed("a read-only gateway") if read_only else store._migrated()
+        return Server(Application(Buckets(objects, turn), keys, read_only, host_names), cert, key)
 
     def on_ready(store: Store) -> None:
         if not read_only:
@@ -128,19 +126,12 @@ def _keys() -> tuple[str, str]:
 
 
 def _announce(directory: Path, host: str, port: int, cert: Path | None) -> None:
-    bound = ip_address(host)
-    shown = (
-        ip_address("127.0.0.1" if bound.version == 4 else "::1") if bound.is_unspecified else bound
-    )
-
-    def url(address: object) -> str:
-        return (
-            f"http{'s' * bool(cert)}://{f'[{address}]' if bound.version == 6 else address}:{port}"
-        )
-
-    say(f"Serving {directory} at {url(bound)}")
+    bound, scheme = ip_address(host), "https" if cert else "http"
+    name, loopback = (f"[{bound}]", "[::1]") if bound.version == 6 else (str(bound), "127.0.0.1")
+    reachable = f"{scheme}://{loopback if bound.is_unspecified else name}:{port}"
+    say(f"Serving {directory} at {scheme}://{name}:{port}")
     say(
         f'Try: AWS_ACCESS_KEY_ID="${ACCESS_KEY}" AWS_SECRET_ACCESS_KEY="${SECRET_KEY}" '
-        f"aws --region us-east-1 --endpoint-url {quote(url(shown))} s3 ls"
+        f"aws --region us-east-1 --endpoint-url {quote(reachable)} s3 ls"
     )
     sys.stdout.flush()

@@ -1,1 +1,1 @@
-"""The S3 gateway: one more client of a store, which keeps no state of its own."""
+"""The S3 gateway. It is an ordinary client of a store, and keeps no state of its own."""

@@ -1,7 +1,4 @@
-"""Serve one request: authenticate it, find its operation, and answer.
-
-Find the operation that a request means.
-"""
+"""The ASGI application: authenticate a request, route it to its operation, and answer."""
 
 import asyncio
 from collections.abc import Callable, Iterable
@@ -12,14 +9,14 @@ from functools import partial
 from types import GeneratorType
 
 from fountainstore.errors import FountainstoreError, OutOfResources
-from fountainstore.gateway.backend import OWNER, Backend
+from fountainstore.gateway.access_log import log
 from fountainstore.gateway.bodies import require_no_version
+from fountainstore.gateway.buckets import OWNER, Buckets
 from fountainstore.gateway.channel import Message, Receive, RequestChannel, Send
 from fountainstore.gateway.context import RequestContext
-from fountainstore.gateway.errors import HungUp, S3Error, as_s3_error, not_built
+from fountainstore.gateway.errors import ClientDisconnected, S3Error, as_s3_error, not_implemented
 from fountainstore.gateway.headers import CONTENT_HEADERS, refuse_features
 from fountainstore.gateway.hosts import host_name, require_path_style
-from fountainstore.gateway.journal import log
 from fountainstore.gateway.limiter import TransferLimiter
 from fountainstore.gateway.messages import Request, Response
 from fountainstore.gateway.operations import buckets, completion, listing, reads, uploads, writes
@@ -29,15 +26,18 @@ from fountainstore.system.threads import spawn
 
 _COPY = "x-amz-copy-source"
 _PAGE = "prefix delimiter encoding-type"
+_UPLOADS_PAGE = f"{_PAGE} max-uploads key-marker upload-id-marker"
+_VERSIONS_PAGE = f"{_PAGE} max-keys key-marker version-id-marker"
+_V2_PAGE = f"{_PAGE} max-keys continuation-token start-after fetch-owner"
 _READ = " ".join(["versionId", "partNumber", *(f"response-{name}" for name in CONTENT_HEADERS)])
 
 
 @dataclass(frozen=True)
 class Operation:
     method: str
-    marks: str  # The parameters that choose it, and the header of a copy.
+    selectors: str  # The query parameters (or the copy header) that select it, space-separated.
     run: Callable[[RequestContext], Response]
-    parameters: str = ""  # The others that it takes.
+    parameters: str = ""  # The other query parameters that it accepts.
 
     @property
     def name(self) -> str:
@@ -50,16 +50,16 @@ class Operation:
 
     @property
     def streams(self) -> bool:
-        """Whether it reads the body itself."""
+        """True if it streams the request body itself, instead of getting it as a document."""
         return self.run in (writes.put_object, uploads.upload_part)
 
     @property
     def has_checksum(self) -> bool:
-        """Whether a checksum among the headers is that of the body."""
+        """True if a checksum header describes the request body, and not the whole object."""
         return self.run is not completion.complete_multipart_upload
 
 
-# In each list the first that fits counts.
+# In each list, the first match wins.
 _OF_THE_SERVICE = [
     Operation("GET", "", buckets.list_buckets, "prefix max-buckets continuation-token"),
 ]
@@ -70,18 +70,9 @@ _OF_A_BUCKET = [
         Operation("GET", name, partial(buckets.get_setting, name))
         for name in (*buckets.SETTINGS, *buckets.ABSENT)
     ),
-    Operation(
-        *("GET", "uploads", uploads.list_multipart_uploads),
-        f"{_PAGE} max-uploads key-marker upload-id-marker",
-    ),
-    Operation(
-        *("GET", "versions", listing.list_object_versions),
-        f"{_PAGE} max-keys key-marker version-id-marker",
-    ),
-    Operation(
-        *("GET", "list-type", listing.list_objects_v2),
-        f"{_PAGE} max-keys continuation-token start-after fetch-owner",
-    ),
+    Operation("GET", "uploads", uploads.list_multipart_uploads, _UPLOADS_PAGE),
+    Operation("GET", "versions", listing.list_object_versions, _VERSIONS_PAGE),
+    Operation("GET", "list-type", listing.list_objects_v2, _V2_PAGE),
     Operation("GET", "", listing.list_objects, f"{_PAGE} max-keys marker"),
     Operation("HEAD", "", buckets.head_bucket),
     Operation("PUT", "acl", buckets.put_acl),
@@ -109,22 +100,23 @@ _OF_AN_OBJECT = [
 
 
 def route(request: Request) -> Operation:
+    """Return the operation that a request asks for. Raise if any part of it is not supported."""
     if request.name and not request.bucket:
         raise S3Error("InvalidBucketName", "The bucket's name is empty.")
     level = _OF_AN_OBJECT if request.name else _OF_A_BUCKET if request.bucket else _OF_THE_SERVICE
-    marks = request.query.keys() | (request.headers.keys() & {_COPY})
-    fitting = (o for o in level if o.method == request.method and marks >= set(o.marks.split()))
-    operation = next(fitting, None)
-    taken = f"x-id {operation.marks} {operation.parameters}".split() if operation else ()
+    selectors = request.query.keys() | (request.headers.keys() & {_COPY})
+    candidates = (each for each in level if each.method == request.method)
+    operation = next((o for o in candidates if selectors >= set(o.selectors.split())), None)
+    taken = f"x-id {operation.selectors} {operation.parameters}".split() if operation else ()
     for name, value in request.query.items():
-        # A stray parameter may name an operation that we lack. It must not fall to another.
+        # An unknown parameter may select an operation that we lack, so only a read may ignore one.
         if name not in taken and not (value and operation and not operation.writes):
-            raise not_built(f"{request.method} with ?{name}")
+            raise not_implemented(f"{request.method} with ?{name}")
     if not (operation or request.bucket):  # As when a client creates a bucket that the Host names.
         why = f"{request.method} needs a bucket in the path. Use path-style addressing."
         raise S3Error("MethodNotAllowed", why)
     if not operation:
-        raise S3Error("MethodNotAllowed", f"{request.method} means nothing here.")
+        raise S3Error("MethodNotAllowed", f"{request.method} is not allowed on this resource.")
     require_no_version(request.query.get("versionId"))
     refuse_features(request)
     for name in ("x-amz-expected-bucket-owner", "x-amz-source-expected-bucket-owner"):
@@ -134,84 +126,83 @@ def route(request: Request) -> Operation:
 
 
 class Application:
-    """Each request has a thread to itself, so a slow client holds up no other."""
+    """Serves each request in its own thread, so that a slow client does not block others."""
 
     def __init__(
-        self, backend: Backend, keys: Keys, is_read_only: bool, host_names: Iterable[str] = ()
+        self, buckets: Buckets, keys: Keys, is_read_only: bool, host_names: Iterable[str] = ()
     ) -> None:
         self._host_names = set(map(host_name, host_names))
-        self._backend, self._keys, self._is_read_only = backend, keys, is_read_only
-        self._uploads, self._others = (
-            TransferLimiter(),
-            TransferLimiter(),
-        )  # Only an upload can be kept waiting.
+        self._buckets, self._keys, self._is_read_only = buckets, keys, is_read_only
+        # Uploads queue separately, since only their clients can be kept from timing out.
+        self._uploads, self._others = TransferLimiter(), TransferLimiter()
 
     async def __call__(self, scope: Message, receive: Receive, send: Send) -> None:
-        line = RequestChannel(scope, receive, send)
+        channel = RequestChannel(scope, receive, send)
         try:
-            await asyncio.wrap_future(spawn(self._serve, line))
+            await asyncio.wrap_future(spawn(self._serve, channel))
         except OutOfResources as error:
             headers = [(b"connection", b"close"), (b"content-length", b"0")]
             await send({"type": "http.response.start", "status": 503, "headers": headers})
             await send({"type": "http.response.body"})
-            line.note.status, line.note.problem = 503, str(error)
-            line.note.write()
+            channel.log_entry.status, channel.log_entry.problem = 503, str(error)
+            channel.log_entry.write()
 
-    def _serve(self, line: RequestChannel) -> None:
-        note, workers = line.note, list[Future[Response]]()
+    def _serve(self, channel: RequestChannel) -> None:
+        log_entry = channel.log_entry
+        workers: list[Future[Response]] = []
         try:
             with ExitStack() as resources, ExitStack() as work:
                 work.callback(wait, workers)
-                response = self._respond(line, resources, workers)
+                response = self._respond(channel, resources, workers)
                 if isinstance(response.body, GeneratorType):
                     work.enter_context(closing(response.body))
-                line.answer(response)
-                note.problem = note.problem or response.problem
-        except HungUp as error:
-            note.problem = str(error)
+                channel.answer(response)
+                log_entry.problem = log_entry.problem or response.problem
+        except ClientDisconnected as error:
+            log_entry.problem = str(error)
             error.__traceback__ = None
-            with suppress(HungUp):
-                line.hang_up()
+            with suppress(ClientDisconnected):
+                channel.disconnect()
         except Exception as error:
-            note.problem = f"the connection was broken: {_explain(error).message}"
-        note.write()
+            log_entry.problem = f"the connection was broken: {_explain(error).message}"
+        log_entry.write()
 
     def _respond(
-        self, line: RequestChannel, resources: ExitStack, workers: list[Future[Response]]
+        self, channel: RequestChannel, resources: ExitStack, workers: list[Future[Response]]
     ) -> Response:
-        scope, may_know_why = line.scope, False
+        scope, may_see_details = channel.scope, False
         try:
-            raw = scope["raw_path"], scope["query_string"], scope["headers"]
-            request = Request.parse(scope["method"], *raw)
-            may_know_why = not is_presigned(request)
+            request = Request.parse(scope)
+            may_see_details = not is_presigned(request)
             signer = authenticate(request, self._keys)
-            require_path_style(request, self._host_names, self._backend.is_bucket)
+            require_path_style(request, self._host_names, self._buckets.is_bucket)
             operation = route(request)
-            line.note.operation = operation.name
+            channel.log_entry.operation = operation.name
             if operation.writes and self._is_read_only:
                 raise S3Error("AccessDenied", "This gateway is read-only.")
-            payload = Payload(request, line.pieces(), signer, operation.has_checksum)
+            payload = Payload(request, channel.pieces(), signer, operation.has_checksum)
 
-            def take_turn() -> None:
+            def acquire_slot() -> None:
                 limiter = self._uploads if operation.streams else self._others
-                turn = limiter.turn(lambda: operation.streams and line.keep_sending(payload.size))
-                line.mark_at_work = resources.enter_context(turn)
+                slot = limiter.slot(lambda: operation.streams and channel.read_ahead(payload.size))
+                channel.set_active = resources.enter_context(slot)
 
             document = b"" if operation.streams else payload.document()
             context = RequestContext(
-                self._backend, request, payload, document, take_turn, resources, workers
+                self._buckets, request, payload, document, acquire_slot, resources, workers
             )
             if operation.writes:
-                self._backend.reclaimer.before_write()
-            with self._backend.reclaimer.if_full():
+                self._buckets.reclaimer.before_write()
+            with self._buckets.reclaimer.if_full():
                 return operation.run(context)
-        except HungUp:
+        except ClientDisconnected:
             raise
         except Exception as error:
-            response = Response.refusal(refusal := _explain(error), line.note.id)
-            if refusal.status in (500, 503) and not may_know_why:  # It would name the disks.
-                line.note.problem = response.problem
-                return Response.refusal(S3Error(refusal.code, "The log says why."), line.note.id)
+            refusal, log_entry = _explain(error), channel.log_entry
+            response = Response.refusal(refusal, log_entry.id)
+            if refusal.status in (500, 503) and not may_see_details:  # They would name the disks.
+                log_entry.problem = response.problem
+                return Response.refusal(S3Error(refusal.code, "The log says why."), log_entry.id)
             return response
 
 

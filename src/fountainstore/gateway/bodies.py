@@ -1,4 +1,4 @@
-"""Open an object for a get or a copy, and choose the bytes."""
+"""Open an object for a get or a copy, and select the range of bytes to read."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -7,7 +7,7 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from fountainstore.errors import ObjectChanged, ObjectNotFound
-from fountainstore.gateway.backend import current, no_key, require_read_quorum
+from fountainstore.gateway.buckets import current_entry, no_such_key, require_read_quorum
 from fountainstore.gateway.context import SMALL_BYTES, RequestContext
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.messages import Request, as_bytes, key_of, unquoted
@@ -25,19 +25,19 @@ class ObjectBody(NamedTuple):
     pieces: Iterator[Data]
 
 
-def open_source(
+def open_body(
     context: RequestContext, bucket: str, name: str, choose: Callable[[Entry], range]
 ) -> ObjectBody:
-    """The first piece is read at once, so that most failures come before the answer begins."""
-    take_turn = cache(context.take_turn)
+    """Open the range that `choose` picks. Read its first piece now, to fail before answering."""
+    acquire_slot = cache(context.acquire_slot)
 
     def attempt() -> ObjectBody:
         located = _locate(context, bucket, name)
         if not (span := choose(located.entry)):
             return ObjectBody(located.entry, span, iter(()))
         if len(span) > SMALL_BYTES:
-            take_turn()
-        reader = context.backend.objects.reader_for(located)
+            acquire_slot()
+        reader = context.buckets.objects.reader_for(located)
         context.resources.callback(reader.close)
         context.resources.callback(reader.warn_of_damage)
         if len(span) > SMALL_BYTES:
@@ -50,10 +50,10 @@ def open_source(
 
 def _locate(context: RequestContext, bucket: str, name: str) -> Located:
     try:
-        located = context.backend.objects.locate(key_of(bucket, name))
+        located = context.buckets.objects.locate(key_of(bucket, name))
     except ObjectNotFound:
-        context.backend.with_view(lambda view: current(view, bucket, name))
-        raise no_key(name) from None
+        context.buckets.with_view(lambda view: current_entry(view, bucket, name))
+        raise no_such_key(name) from None
     require_read_quorum(located.state)
     return located
 
@@ -74,7 +74,7 @@ def require_no_version(version: str | None) -> None:
 
 
 def range_in(header: str, size: int) -> range | None:
-    """Return the bytes that a Range asks for. One that makes no sense, or is several, is ignored.
+    """Parse a Range header. Return None if it is malformed or has several ranges.
 
     >>> range_in("bytes=2-", 5), range_in("bytes=-9", 5), range_in("bytes=3-1", 5)
     (range(2, 5), range(0, 5), None)
@@ -89,9 +89,7 @@ def range_in(header: str, size: int) -> range | None:
     else:
         return None
     if not span:
-        error = S3Error(
-            "InvalidRange", "The range is beyond the object.", ActualObjectSize=str(size)
-        )
+        error = S3Error("InvalidRange", "The range is past the end.", ActualObjectSize=str(size))
         error.headers["content-range"] = f"bytes */{size}"
         raise error
     return span

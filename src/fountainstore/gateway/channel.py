@@ -1,4 +1,4 @@
-"""The line to a client, for the thread that serves its request. Each call waits for the loop."""
+"""Blocking I/O with a client for a request's thread. The event loop does the actual I/O."""
 
 import asyncio
 from collections import deque
@@ -8,9 +8,9 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from fountainstore.gateway import limits
-from fountainstore.gateway.connection import TRANSPORT, Lingering, declares_a_body
-from fountainstore.gateway.errors import HungUp, S3Error
-from fountainstore.gateway.journal import Note
+from fountainstore.gateway.access_log import LogEntry
+from fountainstore.gateway.connection import TRANSPORT, LingeringTransport, declares_a_body
+from fountainstore.gateway.errors import ClientDisconnected, S3Error
 from fountainstore.gateway.messages import Response, as_bytes, as_text
 from fountainstore.system.files import Data
 
@@ -19,41 +19,42 @@ Message = Mapping[str, Any]
 Receive = Callable[[], Awaitable[Message]]
 Send = Callable[[Message], Awaitable[None]]
 
-PIECE_BYTES = 1 << 20  # To hand less to a thread would cost more than it takes to store.
+PIECE_BYTES = 1 << 20  # Handing a smaller piece to a thread costs more than storing it.
 _SLICE_BYTES = 512 << 10  # A transport copies what the client does not take at once.
-_SLOW_SECONDS = 0.5  # For a piece.
-_SOCKET_BYTES = 4 << 20  # What a client's system may take from it, as if it were sent.
-_AHEAD_BYTES = 3 << 19  # It takes more only once a third of that has gone.
+_SLOW_SECONDS = 0.5  # A client that takes longer over one piece counts as slow.
+_SOCKET_BYTES = 4 << 20  # What a client's socket buffer may hold that the client counts as sent.
+_AHEAD_BYTES = 3 << 19  # That buffer accepts more only after a third of it has drained.
 
 
 class RequestChannel:
     def __init__(self, scope: Message, receive: Receive, send: Send) -> None:
         self.scope, self._receive, self._send = scope, receive, send
         self._loop = asyncio.get_running_loop()
-        self._transport: Lingering = scope["state"][TRANSPORT]
-        self.note = Note(scope["client"], scope["method"], as_text(scope["raw_path"]))
-        # It is told False when a slow client keeps us waiting, and True when that is over.
-        self.mark_at_work: Callable[[bool], None] = lambda _: None
+        self._transport: LingeringTransport = scope["state"][TRANSPORT]
+        self.log_entry = LogEntry(scope["client"], scope["method"], as_text(scope["raw_path"]))
+        # Called with False while a slow client keeps us waiting, and with True afterwards.
+        self.set_active: Callable[[bool], None] = lambda _: None
         self._ahead: deque[Future[tuple[bytes, bool]]] = deque()
         headers = dict(scope["headers"])
-        # While this is set, the client may or may not be holding its body back.
+        # Until "100 Continue" is sent, we cannot know whether the client will send its body.
         self._owes_continue = b"expect" in headers
         self._has_body = declares_a_body(headers)
         self._must_close = False
 
     def pieces(self) -> Iterator[bytes]:
         """Yield the request's body, as it was sent."""
-        has_more, self._owes_continue = self._has_body or self._owes_continue, False
+        has_more = self._has_body or self._owes_continue
+        self._owes_continue = False
         while has_more:
             coming = self._ahead.popleft() if self._ahead else self._start(self._gather())
             piece, has_more = coming.result()
-            self.note.received += len(piece)
+            self.log_entry.received += len(piece)
             yield piece
 
-    def keep_sending(self, size: int | None) -> bool:
-        """Take a little of a body before its time, so that its client does not give up.
+    def read_ahead(self, size: int | None) -> bool:
+        """Read a little of a queued upload's body, so that its client does not time out.
 
-        Return False if that is of no use, since the client may be waiting for the answer.
+        Return False if that cannot help, because the client may already be waiting for the answer.
         """
         if self._ahead and not self._ahead[-1].done():
             return True
@@ -65,30 +66,31 @@ class RequestChannel:
         return True
 
     def answer(self, response: Response) -> None:
-        """If the body fails, the connection is broken, so that no client takes it for whole."""
-        body, headers = response.body, {**response.headers, "x-amz-request-id": self.note.id}
+        """Send a response. If its body fails, disconnect, so that it cannot pass for complete."""
+        body, headers = response.body, {**response.headers, "x-amz-request-id": self.log_entry.id}
         if isinstance(body, bytes) and response.status not in (204, 304):
             headers.setdefault("content-length", str(len(body)))
         if self._owes_continue or self._must_close:
             headers["connection"] = "close"
         encoded = [(as_bytes(name), as_bytes(value)) for name, value in headers.items()]
         start = {"type": "http.response.start", "status": response.status, "headers": encoded}
-        self.note.status = response.status
+        self.log_entry.status = response.status
+        pieces, last = (iter(()), body) if isinstance(body, bytes) else (body, b"")
         try:
-            for piece in () if isinstance(body, bytes) else body:
+            for piece in pieces:
                 self._wait(self._write(start, piece, has_more=True))
                 start = {}
-            self._wait(self._write(start, body if isinstance(body, bytes) else b"", has_more=False))
+            self._wait(self._write(start, last, has_more=False))
         except BaseException:
-            self.hang_up()
+            self.disconnect()
             raise
 
-    def hang_up(self) -> None:
+    def disconnect(self) -> None:
         self._wait(self._leave())
 
     async def _leave(self) -> None:
         self._transport.abort()
-        while (await self._receive())["type"] == "http.request":  # Until uvicorn has heard of it.
+        while (await self._receive())["type"] == "http.request":  # Wait until uvicorn notices.
             pass
 
     def _wait(self, work: Coroutine[Any, Any, Result]) -> Result:
@@ -96,13 +98,13 @@ class RequestChannel:
 
     def _start(self, work: Coroutine[Any, Any, Result]) -> Future[Result]:
         async def timed() -> Result:
-            mark = self.mark_at_work
-            alarm = self._loop.call_later(_SLOW_SECONDS, mark, False)
+            set_active = self.set_active
+            alarm = self._loop.call_later(_SLOW_SECONDS, set_active, False)
             try:
                 return await work
             finally:
                 alarm.cancel()
-                mark(True)
+                set_active(True)
 
         return asyncio.run_coroutine_threadsafe(timed(), self._loop)
 
@@ -117,7 +119,7 @@ class RequestChannel:
                 why = f"Nothing of the body came for {limits.IDLE_SECONDS} seconds."
                 raise S3Error("RequestTimeout", why) from None
             if message["type"] != "http.request":
-                raise HungUp("the client went away")
+                raise ClientDisconnected("the client went away")
             gathered.append(message["body"])
             size, has_more = size + len(message["body"]), message["more_body"]
         return b"".join(gathered), has_more
@@ -132,18 +134,19 @@ class RequestChannel:
             )
         for message in messages:
             if self._transport.is_closing():
-                if view or start or has_more:  # Once it has every byte, it need not stay.
-                    raise HungUp("the client went away")
+                if view or start or has_more:  # A client that has every byte may leave.
+                    raise ClientDisconnected("the client went away")
                 await self._leave()
             await self._deliver(message)
-            self.note.sent += len(message.get("body", b""))
+            self.log_entry.sent += len(message.get("body", b""))
 
     async def _deliver(self, message: Message) -> None:
-        """The system asks for more only once megabytes have gone, so we watch what is left."""
-        left = None
+        """Send a message. A slow client can block this for long, so fail only without progress."""
+        last_unsent = None
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(limits.IDLE_SECONDS / 2):
                     return await self._send(message)
-            if left == (left := self._transport.unsent()):
-                raise HungUp("the client stopped reading")
+            if (unsent := self._transport.unsent()) == last_unsent:
+                raise ClientDisconnected("the client stopped reading")
+            last_unsent = unsent

@@ -51,7 +51,7 @@ HASHERS: dict[str, Callable[[], Hasher]] = {
 
 
 class Checksum(NamedTuple):
-    """In base64. That of the checksums of N parts ends in -N."""
+    """A checksum in base64. A composite one, made from those of N parts, ends in -N."""
 
     algorithm: str
     value: str
@@ -67,7 +67,7 @@ class Checksum(NamedTuple):
 
     @classmethod
     def among(cls, headers: Mapping[str, str]) -> "Checksum | None":
-        """Return the one that these headers have, if any."""
+        """Return the checksum in these headers, if there is one."""
         names = {name.removeprefix(PREFIX) for name in headers if name.startswith(PREFIX)}
         if len(names := names - {"algorithm", "mode", "type"}) > 1:
             raise S3Error("InvalidRequest", f"A request may have only one {PREFIX} value.")
@@ -112,17 +112,18 @@ def digest_of(algorithm: str, data: bytes) -> bytes:
 def hashing(
     pieces: Iterable[Piece], algorithms: Iterable[str], digests: dict[str, bytes]
 ) -> Iterator[Piece]:
-    """Pass the pieces on, and then note their digests. MD5 is slow, so it has its own thread."""
+    """Yield the pieces, and at the end fill in `digests`. MD5 is slow, so it runs in a thread."""
     hashers = {algorithm: HASHERS[algorithm]() for algorithm in algorithms}
     beside: Pipeline[object] = Pipeline(1)
     for piece in pieces:
         for algorithm, hasher in hashers.items():
-            if algorithm == "MD5" and len(piece) >= _THREAD_BYTES:
+            if algorithm != "MD5":
+                hasher.update(piece)
+            elif len(piece) >= _THREAD_BYTES:
                 beside.push(hasher.update, piece)
-                continue
-            if algorithm == "MD5":
+            else:
                 list(beside.drain())
-            hasher.update(piece)
+                hasher.update(piece)
         yield piece
     list(beside.drain())
     digests.update((algorithm, hasher.digest()) for algorithm, hasher in hashers.items())

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from fountainstore.gateway.backend import no_key
+from fountainstore.gateway.buckets import no_such_key
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.headers import etag_of
 from fountainstore.gateway.messages import Request, as_number, as_seconds
@@ -10,9 +10,9 @@ from fountainstore.index.entry import Entry
 
 
 def is_unchanged(entry: Entry, headers: Mapping[str, str], start: str = "") -> bool:
-    """Say whether the reader has this object already, or raise if it wants another.
+    """Return True if the answer is "304 Not Modified". Raise if a precondition fails.
 
-    The names of the conditions begin with `start`. One on the ETag outdoes one on the time.
+    `start` is the prefix of the headers' names. An ETag condition overrides one on the time.
     """
     if wanted := headers.get(f"{start}if-match"):
         _require(matches(entry, wanted), f"{start}If-Match")
@@ -33,7 +33,7 @@ def require_for_copy(entry: Entry, request: Request) -> None:
 def require_for_write(old: Entry | None, request: Request) -> None:
     if (wanted := request.headers.get("if-match")) is not None:
         if not old:
-            raise no_key(request.name)
+            raise no_such_key(request.name)
         _require(matches(old, wanted), "If-Match")
     elif old:
         _require_unmodified(old, request.headers)
@@ -52,7 +52,7 @@ def require_for_delete(old: Entry, etag: str | None, size: str | None, time: str
 
 def require_time(entry: Entry, time: str, name: str) -> None:
     if (seconds := as_seconds(time)) is None:
-        raise S3Error("InvalidArgument", f"{name} is no time.")
+        raise S3Error("InvalidArgument", f"{name} is not a valid time.")
     _require(_modified(entry) == int(seconds), name)
 
 

@@ -1,7 +1,4 @@
-"""uvicorn's HTTP connection, with the limits that it lacks.
-
-A client's transport, which is closed only once the client has all that was written to it.
-"""
+"""uvicorn's HTTP connection, extended with limits on size and time, and a lingering close."""
 
 import asyncio
 import fcntl
@@ -17,15 +14,25 @@ from typing import Any, NoReturn, cast
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
 from fountainstore.gateway import limits
+from fountainstore.gateway.access_log import LogEntry
 from fountainstore.gateway.errors import S3Error
-from fountainstore.gateway.journal import Note
 from fountainstore.gateway.messages import Response
 
+logging.getLogger("uvicorn.error").setLevel(logging.ERROR)  # Our access log has the rest.
+
+TRANSPORT = "transport"  # The transport's key in a request's ASGI state.
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.005, 0.5
+_TOO_LARGE = S3Error(
+    "RequestHeaderSectionTooLarge", f"The headers may take {limits.HEAD_BYTES:,} bytes."
+)
+_NO_UPGRADE = S3Error("BadRequest", "A request with a body cannot have an Upgrade. Use HTTP/1.1.")
 
 
-class Lingering:
-    """asyncio gives the end of a TLS stream 30 seconds. A slow client would lose what is left."""
+class LingeringTransport:
+    """A transport that closes only after the client has received all that was written.
+
+    asyncio allows 30 seconds to end a TLS stream, and a slower client would lose the rest.
+    """
 
     def __init__(self, transport: asyncio.Transport) -> None:
         self._transport, self.write, self.abort = transport, transport.write, transport.abort
@@ -36,9 +43,9 @@ class Lingering:
         return getattr(self._transport, name)
 
     def unsent(self) -> int:
-        """Return the bytes that the client has yet to take, with the system's where it tells."""
+        """Return the bytes in our write buffer, plus those in the kernel's if it reports them."""
         size = self._transport.get_write_buffer_size()
-        with suppress(OSError, ValueError):  # The latter once the socket is closed.
+        with suppress(OSError, ValueError):  # A closed socket raises ValueError.
             queued = fcntl.ioctl(self._socket, termios.TIOCOUTQ, bytes(4))
             size += int.from_bytes(queued, sys.byteorder)
         return size
@@ -48,30 +55,22 @@ class Lingering:
 
     def close(self) -> None:
         if not self.is_closing():
-            self._transport.resume_reading()  # Or we would not hear that the client has left.
+            self._transport.resume_reading()  # Otherwise a disconnect would go unnoticed.
             self._closing = asyncio.create_task(self._linger())
 
     async def _linger(self) -> None:
-        left, silence, pause = None, 0.0, _FIRST_PAUSE
+        last_unsent, stalled, pause = None, 0.0, _FIRST_PAUSE
         while self._socket.fileno() >= 0 and (unsent := self.unsent()):
-            left, silence = unsent, silence + pause if unsent == left else 0
-            if silence > limits.IDLE_SECONDS:
+            stalled = stalled + pause if unsent == last_unsent else 0
+            last_unsent = unsent
+            if stalled > limits.IDLE_SECONDS:
                 self.abort()
                 return
             await asyncio.sleep(pause := min(2 * pause, _LONGEST_PAUSE))
         if not self._transport.is_closing():
             self._transport.close()
-            with suppress(OSError):  # TLS would wait for an answer, which no idle client gives.
+            with suppress(OSError):  # TLS would wait for a reply, which an idle client never sends.
                 self._socket.shutdown(socket.SHUT_RD)
-
-
-logging.getLogger("uvicorn.error").setLevel(logging.ERROR)  # We say the rest ourselves.
-
-TRANSPORT = "transport"  # In a request's state.
-_TOO_LARGE = S3Error(
-    "RequestHeaderSectionTooLarge", f"The headers may take {limits.HEAD_BYTES:,} bytes."
-)
-_NO_UPGRADE = S3Error("BadRequest", "A request with a body cannot have an Upgrade. Use HTTP/1.1.")
 
 
 def declares_a_body(headers: Mapping[bytes, bytes]) -> bool:
@@ -80,13 +79,13 @@ def declares_a_body(headers: Mapping[bytes, bytes]) -> bool:
 
 class Connection(HttpToolsProtocol):
     _deadline: asyncio.TimerHandle | None = None
-    _unparsed = 0  # Bytes since the last that were of any use. The parser holds them all.
+    _unparsed = 0  # Bytes that the parser has buffered since it last delivered anything.
     _is_in_head = False
-    _refusal = S3Error("BadRequest", "This is not valid HTTP.")  # If the parser fails.
-    _owed: S3Error | None = None  # A refusal that waits for the answers before it.
+    _refusal = S3Error("BadRequest", "This is not valid HTTP.")  # Sent if the parser fails.
+    _deferred_error: S3Error | None = None  # Sent once earlier requests are answered.
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(cast(asyncio.Transport, Lingering(transport)))
+        super().connection_made(cast(asyncio.Transport, LingeringTransport(transport)))
         self.socket = transport.get_extra_info("socket")
         self.app_state = {TRANSPORT: self.transport}
         self._unanswered: list[RequestResponseCycle] = []
@@ -95,7 +94,7 @@ class Connection(HttpToolsProtocol):
             self._refuse(S3Error("SlowDown", f"There may be {limits.CONNECTIONS:,} connections."))
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._stop_the_clock()
+        self._cancel_deadline()
         for cycle in self._unanswered:  # uvicorn tells only the last request.
             cycle.disconnected = not cycle.response_complete
             cycle.message_event.set()
@@ -105,7 +104,7 @@ class Connection(HttpToolsProtocol):
         self.transport.close()  # asyncio's own close has no limit on the client's silence.
 
     def data_received(self, data: bytes) -> None:
-        if not (self._owed or self.transport.is_closing()):
+        if not (self._deferred_error or self.transport.is_closing()):
             self._unparsed += len(data)
             super().data_received(data)
         if self._unparsed > limits.HEAD_BYTES:
@@ -116,7 +115,7 @@ class Connection(HttpToolsProtocol):
         self._is_in_head = True
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        if self._is_in_head:  # Otherwise it is a trailer of HTTP, which nobody has signed.
+        if self._is_in_head:  # Ignore HTTP trailers, which are not signed.
             super().on_header(name, value)
 
     def on_headers_complete(self) -> None:
@@ -129,9 +128,9 @@ class Connection(HttpToolsProtocol):
         super().on_headers_complete()
         cycles = (*self._unanswered, self.cycle)
         self._unanswered = [cycle for cycle in cycles if not cycle.response_complete]
-        if self.expect_100_continue:  # Clients soon send it anyway. It can wait outside our memory.
+        if self.expect_100_continue:  # Clients soon send the body anyway. Do not buffer it.
             self.flow.pause_reading()
-        self._stop_the_clock()
+        self._cancel_deadline()
 
     def on_body(self, body: bytes) -> None:
         self._unparsed = 0
@@ -141,8 +140,8 @@ class Connection(HttpToolsProtocol):
         if not self.pipeline:
             self._expect_a_request()
         super().on_response_complete()
-        if self._owed:
-            self._refuse(self._owed)
+        if self._deferred_error:
+            self._refuse(self._deferred_error)
 
     def send_400_response(self, msg: str) -> None:
         self._refuse(self._refusal)
@@ -152,29 +151,25 @@ class Connection(HttpToolsProtocol):
         raise ValueError(refusal.message)
 
     def _expect_a_request(self) -> None:
-        self._stop_the_clock()
+        self._cancel_deadline()
         self._deadline = self.loop.call_later(limits.HEAD_SECONDS, self.transport.close)
 
-    def _stop_the_clock(self) -> None:
+    def _cancel_deadline(self) -> None:
         if self._deadline:
             self._deadline.cancel()
 
     def _refuse(self, error: S3Error) -> None:
         if self.transport.is_closing():
             return
-        self._owed = error = self._owed or error
+        self._deferred_error = error = self._deferred_error or error
         if any(not (cycle.more_body or cycle.response_complete) for cycle in self._unanswered):
-            return  # That request has come whole and will be done. This would pass for its answer.
+            return  # An earlier request is still running, and this would pass for its answer.
         response = Response.refusal(error)
         assert isinstance(response.body, bytes)
         if not self.cycle or self.cycle.response_complete or not self.cycle.response_started:
-            headers = {
-                **response.headers,
-                "content-length": len(response.body),
-                "connection": "close",
-            }
             lines = [f"HTTP/1.1 {error.status} {HTTPStatus(error.status).phrase}"]
-            lines += (f"{name}: {value}" for name, value in headers.items())
+            lines += (f"{name}: {value}" for name, value in response.headers.items())
+            lines += [f"content-length: {len(response.body)}", "connection: close"]
             self.transport.write("\r\n".join([*lines, "", ""]).encode() + response.body)
-        Note(self.client, status=error.status, problem=error.code).write()
+        LogEntry(self.client, status=error.status, problem=error.code).write()
         self.transport.close()

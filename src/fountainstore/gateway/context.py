@@ -1,44 +1,44 @@
-"""What an operation has to work with."""
+"""The context that each operation is called with."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
 
-from fountainstore.gateway.backend import Backend
+from fountainstore.gateway.buckets import Buckets
 from fountainstore.gateway.documents import DECLARATION
 from fountainstore.gateway.errors import as_s3_error
 from fountainstore.gateway.messages import XML, Request, Response
 from fountainstore.gateway.payload import Payload
 from fountainstore.system.threads import spawn
 
-SMALL_BYTES = 1 << 20  # So much is held in memory, and waits for no turn.
-PULSE_SECONDS = 15
+SMALL_BYTES = 1 << 20  # A transfer up to this size is held in memory, and needs no limiter slot.
+KEEPALIVE_SECONDS = 15
 
 
 @dataclass(frozen=True)
 class RequestContext:
-    backend: Backend
+    buckets: Buckets
     request: Request
     payload: Payload
-    document: bytes  # The body, unless it is an object's.
-    take_turn: Callable[[], None]  # Waits until there is memory for a large transfer.
-    resources: ExitStack  # They are closed once the answer is sent,
-    workers: list[Future[Response]]  # and these have ended.
+    document: bytes  # The request body, unless the operation streams it.
+    acquire_slot: Callable[[], None]  # Waits until there is memory for a large transfer.
+    resources: ExitStack  # Closed once the response is sent and the workers have ended.
+    workers: list[Future[Response]]
 
-    def patiently(self, work: Callable[[], Response]) -> Response:
-        """Keep the client from giving up on long work, as Amazon does: with a 200, and spaces.
+    def with_keepalive(self, work: Callable[[], Response]) -> Response:
+        """Run `work`. If it is slow, send a 200 and then spaces, so the client does not time out.
 
-        The document that follows them may then be an error.
+        Amazon does the same. The document that follows the spaces may be an error.
         """
         running = spawn(work)
         self.workers.append(running)
-        if wait([running], PULSE_SECONDS).done:
+        if wait([running], KEEPALIVE_SECONDS).done:
             return running.result()
 
-        def pulses() -> Iterator[bytes]:
+        def padded_body() -> Iterator[bytes]:
             yield DECLARATION
-            while not wait([running], PULSE_SECONDS).done:
+            while not wait([running], KEEPALIVE_SECONDS).done:
                 yield b" "
             try:
                 outcome = running.result()
@@ -48,5 +48,5 @@ class RequestContext:
             response.problem = outcome.problem
             yield outcome.body.removeprefix(DECLARATION)
 
-        response = Response(200, dict(XML), pulses())
+        response = Response(200, dict(XML), padded_body())
         return response

@@ -1,4 +1,4 @@
-"""XML in and out. Nothing in a document that comes in can define an entity."""
+"""Render and parse XML. A parsed document may have no DOCTYPE, so it cannot define entities."""
 
 import re
 from collections.abc import Mapping
@@ -16,18 +16,18 @@ _NOT_IN_XML = "\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff"
 _SPECIAL = re.compile(f"[&<>\t\n\r\x7f-\x9f{_NOT_IN_XML}]")
 _ENTITIES = {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
 
-# By the name of each element: text, a number, a flag, more fields, a list of those, or None.
-# A name may be followed by attributes.
+# Maps an element's name, with any attributes, to its content: text, a number, a bool, more
+# fields, a list of those to repeat the element, or None to leave it out.
 Fields = Mapping[str, object]
 
 
 def render(root: str, content: Fields | str) -> bytes:
-    """Return a document, less its declaration.
+    """Return a document without its XML declaration.
 
     >>> render("Error", {"Key": ["a<b", "c"], "Size": None, "IsLatest": True})
     b'<Error><Key>a&lt;b</Key><Key>c</Key><IsLatest>true</IsLatest></Error>'
     """
-    return _element(root + _NAMESPACE * (root != "Error"), content).encode()
+    return _element(root if root == "Error" else root + _NAMESPACE, content).encode()
 
 
 def _element(tag: str, value: object) -> str:
@@ -44,18 +44,18 @@ def _escape(match: re.Match[str]) -> str:
     return _ENTITIES.get(match[0]) or f"&#x{ord(match[0]):x};"
 
 
-def legible(text: str) -> str:
-    """Return text that is only echoed, less what would make the whole document unreadable."""
+def xml_safe(text: str) -> str:
+    """Replace the characters that XML forbids. This is lossy, so use it only for echoed text."""
     return re.sub(f"[{_NOT_IN_XML}]", "\ufffd", text)
 
 
 def timestamp(time_ns: int) -> str:
-    """It is in whole seconds, so that it equals an object's Last-Modified."""
+    """Format a time in whole seconds, so that it equals an object's Last-Modified."""
     return f"{datetime.fromtimestamp(time_ns // 10**9, UTC):%Y-%m-%dT%H:%M:%S}.000Z"
 
 
 def malformed(why: str) -> S3Error:
-    return S3Error("MalformedXML", f"The XML is not as this request needs it: {why}.")
+    return S3Error("MalformedXML", f"The XML is not valid for this request: {why}.")
 
 
 def parse(data: bytes, root: str | None = None) -> Element:
@@ -68,7 +68,7 @@ def parse(data: bytes, root: str | None = None) -> Element:
         depth, count = depth + 1, count + 1
         if depth > limits.XML_DEPTH or count > limits.XML_ELEMENTS:
             raise malformed(
-                f"it may have {limits.XML_ELEMENTS:,} elements, {limits.XML_DEPTH} deep"
+                f"it exceeds {limits.XML_ELEMENTS} elements or depth {limits.XML_DEPTH}"
             )
         builder.start(name.rpartition(" ")[2], {})
 
@@ -92,7 +92,7 @@ def parse(data: bytes, root: str | None = None) -> Element:
 
 
 def fields_of(element: Element) -> dict[str, str]:
-    """Return the texts in an element whose children are all different, and have none."""
+    """Return the text of each child by its tag. Raise if a child is repeated or nested."""
     fields = {child.tag: child.text or "" for child in element if not len(child)}
     if len(fields) != len(element):
         raise malformed(f"a field of one {element.tag} is repeated, or is not text")

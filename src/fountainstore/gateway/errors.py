@@ -1,4 +1,4 @@
-"""Amazon's names for what can go wrong, and their status codes."""
+"""S3 error codes, their HTTP statuses, and the mapping from the library's errors."""
 
 from fountainstore.errors import (
     CannotKeepPromise,
@@ -29,7 +29,7 @@ _STATUSES = {
 
 
 class S3Error(Exception):
-    """A refusal. Its `details` become elements of the answer."""
+    """An error response. Its `details` become elements of the XML body."""
 
     def __init__(self, code: str, message: str, **details: str) -> None:
         super().__init__(message)
@@ -39,12 +39,12 @@ class S3Error(Exception):
         self.status = _STATUSES.get(code, 404 if is_absent else 400)
 
 
-class HungUp(Exception):
+class ClientDisconnected(Exception):
     """The client has gone, so there is nobody to answer."""
 
 
 def as_s3_error(error: Exception) -> S3Error:
-    """Whatever may pass is a 503, which clients try again."""
+    """Convert any error. One that may be temporary becomes a 503, which clients retry."""
     if isinstance(error, S3Error):
         return error
     if isinstance(error, NoUpload):
@@ -59,5 +59,5 @@ def as_s3_error(error: Exception) -> S3Error:
     return S3Error("InternalError", str(error) if is_ours else repr(error))
 
 
-def not_built(what: str) -> S3Error:
+def not_implemented(what: str) -> S3Error:
     return S3Error("NotImplemented", f"This gateway does not have {what}.")

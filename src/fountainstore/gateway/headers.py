@@ -1,4 +1,4 @@
-"""What S3 says of an object beside its bytes: from a request into an entry, and out again."""
+"""Convert an object's metadata between HTTP headers and index entries."""
 
 import re
 from base64 import b64encode
@@ -7,7 +7,7 @@ from email.utils import formatdate
 
 from fountainstore.gateway import limits
 from fountainstore.gateway.checksums import Checksum
-from fountainstore.gateway.errors import S3Error, not_built
+from fountainstore.gateway.errors import S3Error, not_implemented
 from fountainstore.gateway.messages import Request, as_bytes
 from fountainstore.index.entry import Entry
 
@@ -24,7 +24,7 @@ _ACLS = (
     *("aws-exec-read", "log-delivery-write"),
 )
 
-# How the headers that ask for more than we have begin, with the values that ask for nothing.
+# Header prefix -> the unsupported feature that it asks for, then the values that are harmless.
 _FEATURES = {
     "x-amz-acl": ("ACLs", *_OWNER_ALONE),
     "x-amz-grant-": ("ACLs",),
@@ -42,22 +42,24 @@ _FEATURES = {
 
 
 def refuse_features(request: Request) -> None:
-    """A client must not be left to think that it has got what it asked for."""
+    """Raise if a header asks for an unsupported feature, instead of silently ignoring it."""
     if request.headers.get("x-amz-acl", "private") not in _ACLS:
         raise S3Error("InvalidArgument", "x-amz-acl names no canned ACL.")
     for name, value in request.headers.items():
-        for start, (feature, *harmless) in _FEATURES.items() if name.startswith("x-amz-") else ():
+        if not name.startswith("x-amz-"):
+            continue
+        for start, (feature, *harmless) in _FEATURES.items():
             if name.startswith(start):
                 if value in harmless:
                     break
-                raise not_built(f"{feature} ({name})")
+                raise not_implemented(f"{feature} ({name})")
 
 
 def metadata_in(request: Request) -> dict[str, str]:
     pairs = ((name, value) for name, value in request.headers.items() if name.startswith(_META))
     metadata = {name.removeprefix(_META): _unicode(value) for name, value in pairs}
     if not all(map(_TOKEN.fullmatch, metadata)):
-        raise S3Error("InvalidArgument", "A name in the metadata is empty, or no header's name.")
+        raise S3Error("InvalidArgument", "A name in the metadata is not a valid header name.")
     if _size_of(metadata) > limits.METADATA_BYTES:
         raise S3Error("MetadataTooLarge", f"Metadata may take {limits.METADATA_BYTES:,} bytes.")
     return metadata
@@ -66,7 +68,7 @@ def metadata_in(request: Request) -> dict[str, str]:
 def content_headers_in(headers: Mapping[str, str]) -> dict[str, str]:
     found = {name: _unicode(headers[name]) for name in CONTENT_HEADERS if headers.get(name)}
     codings = [each.strip() for each in found.get("content-encoding", "").split(",")]
-    if "aws-chunked" in codings:  # That was of the request, and is not of the object.
+    if "aws-chunked" in codings:  # That encodes the request, not the object.
         found["content-encoding"] = ", ".join(each for each in codings if each != "aws-chunked")
     if _size_of(found) > limits.CONTENT_HEADER_BYTES:
         message = f"The content headers may take {limits.CONTENT_HEADER_BYTES:,} bytes."
@@ -75,7 +77,7 @@ def content_headers_in(headers: Mapping[str, str]) -> dict[str, str]:
 
 
 def etag_of(entry: Entry) -> str:
-    """An object from another door has no MD5, and a dash tells clients so."""
+    """Return the ETag. Objects not put through S3 have no MD5, and a dash tells clients so."""
     return entry.headers.get("etag") or f"{entry.blake3[:16].hex()}-1"
 
 
@@ -93,7 +95,7 @@ def identity_of(entry: Entry) -> dict[str, str]:
 
 
 def describe(entry: Entry, request: Request) -> dict[str, str]:
-    """Return the headers of a get, but for those of its range."""
+    """Return the headers of a GET response, except those that depend on the range."""
     asked = {name: request.query.get(f"response-{name}") for name in CONTENT_HEADERS}
     content = {"content-type": "binary/octet-stream", **content_headers_in(entry.headers)}
     content |= {name: value for name, value in asked.items() if value}
@@ -102,7 +104,7 @@ def describe(entry: Entry, request: Request) -> dict[str, str]:
 
 
 def _metadata_headers(entry: Entry) -> dict[str, str]:
-    """What came in by another door may have names that no header can have."""
+    """Return the x-amz-meta headers. Names that are not valid in a header are only counted."""
     headers = {
         _META + name.lower(): as_header(value) if value.isascii() else _encoded(value)
         for name, value in entry.metadata.items()
@@ -113,7 +115,7 @@ def _metadata_headers(entry: Entry) -> dict[str, str]:
 
 
 def as_header(text: str) -> str:
-    r"""Return text as a header can have it.
+    r"""Return text as a header value, encoded as in RFC 2047 if necessary.
 
     >>> as_header("one\r\ntwo")
     '=?UTF-8?B?b25lDQp0d28=?='
@@ -126,7 +128,7 @@ def _encoded(text: str) -> str:
 
 
 def _unicode(value: str) -> str:
-    """A header that is not UTF-8 is Latin-1."""
+    """Decode a header value as UTF-8, or else as Latin-1."""
     try:
         return as_bytes(value).decode()
     except UnicodeDecodeError:

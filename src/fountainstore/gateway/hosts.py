@@ -1,7 +1,8 @@
 """Refuse a request that names its bucket anywhere but at the start of its path.
 
 Read as path-style, `PUT /backups/x` to the host `photos.example.com` would write to the bucket
-`backups`, and not to the key `backups/x` of the bucket `photos`.
+`backups`, and not to the key `backups/x` of the bucket `photos`. If `photos` does not exist, only
+--host-name can tell that host from an ordinary name of the gateway.
 """
 
 import re
@@ -17,7 +18,7 @@ _SHORTEST_NEW_BUCKET = 3
 
 
 def host_name(text: str) -> str:
-    """Return a host without its port, in the one spelling that we compare.
+    """Return a host without its port, normalized for comparison.
 
     >>> host_name("NAS.example.com.:9000"), host_name("[::1]:9000")
     ('nas.example.com', '[::1]')

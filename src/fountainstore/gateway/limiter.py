@@ -1,4 +1,4 @@
-"""Let large transfers take turns, so that many clients need little more memory than a few."""
+"""Limit concurrent large transfers, so that many clients need little more memory than a few."""
 
 import threading
 from collections import deque
@@ -8,24 +8,24 @@ from functools import partial
 
 from fountainstore.system.buffers import one_of_many
 
-PLACES = 8  # In each of the two processes.
-_PACE_SECONDS = 0.5  # However long the others take, the first in the queue waits no longer.
-_PATIENCE_SECONDS = 45  # Clients give up after 60.
+SLOTS = 8  # In each of the two processes.
+_MAX_WAIT_SECONDS = 0.5  # The head of the queue starts after this, even if no slot is free.
+_RECHECK_SECONDS = 45  # Clients give up after 60.
 
 
 class TransferLimiter:
-    """Transfers begin in the order in which they came, and once begun they wait for no other."""
+    """Starts transfers in order of arrival. One that has started never waits for another."""
 
     def __init__(self) -> None:
         self._room = threading.Condition()
-        self._queue: deque[threading.Event] = deque()  # That of the first is set.
-        self._is_at_work: dict[threading.Event, bool] = {}  # For each that has begun.
+        self._queue: deque[threading.Event] = deque()  # Only the head's event is set.
+        self._is_active: dict[threading.Event, bool] = {}  # For each that has begun.
 
     @contextmanager
-    def turn(self, can_wait: Callable[[], bool]) -> Iterator[Callable[[bool], None]]:
-        """Yield a way to say whether the transfer is at work. If not, it takes up no place.
+    def slot(self, can_wait: Callable[[], bool]) -> Iterator[Callable[[bool], None]]:
+        """Wait for a slot. Yield a function to mark the transfer active or idle, which frees it.
 
-        One that has waited long is asked whether it `can_wait` as long again.
+        A long wait calls `can_wait` periodically, and ends at once if that returns False.
         """
         ticket = threading.Event()
         self._wait(ticket, can_wait)
@@ -34,7 +34,7 @@ class TransferLimiter:
                 yield partial(self._mark, ticket)
         finally:
             with self._room:
-                del self._is_at_work[ticket]
+                del self._is_active[ticket]
                 self._room.notify()
 
     def _wait(self, ticket: threading.Event, can_wait: Callable[[], bool]) -> None:
@@ -42,12 +42,12 @@ class TransferLimiter:
             self._queue.append(ticket)
             self._queue[0].set()
         try:
-            while not ticket.wait(_PATIENCE_SECONDS) and can_wait():
+            while not ticket.wait(_RECHECK_SECONDS) and can_wait():
                 pass
             with self._room:
                 if ticket.is_set():
-                    self._room.wait_for(self._has_room, _PACE_SECONDS)
-                self._is_at_work[ticket] = True
+                    self._room.wait_for(self._has_room, _MAX_WAIT_SECONDS)
+                self._is_active[ticket] = True
         finally:
             with self._room:
                 self._queue.remove(ticket)
@@ -55,10 +55,10 @@ class TransferLimiter:
                     self._queue[0].set()
 
     def _has_room(self) -> bool:
-        return sum(self._is_at_work.values()) < PLACES
+        return sum(self._is_active.values()) < SLOTS
 
-    def _mark(self, ticket: threading.Event, is_at_work: bool) -> None:
+    def _mark(self, ticket: threading.Event, is_active: bool) -> None:
         with self._room:
-            if ticket in self._is_at_work:
-                self._is_at_work[ticket] = is_at_work
+            if ticket in self._is_active:
+                self._is_active[ticket] = is_active
                 self._room.notify()

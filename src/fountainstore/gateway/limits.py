@@ -1,7 +1,7 @@
-"""What one client may ask of the gateway. Those of the protocol are Amazon's."""
+"""The gateway's limits. Where S3 defines one, the value is Amazon's."""
 
 CONNECTIONS = 1024
-SOCKETS = CONNECTIONS + 256  # With those that have yet to begin TLS, or are being refused.
+SOCKETS = CONNECTIONS + 256  # Includes those that have yet to begin TLS, or are being refused.
 HEAD_BYTES = 32 << 10  # A request's line and headers.
 HEAD_SECONDS = 20  # From the connection's start, or the last answer, to the end of the headers.
 IDLE_SECONDS = 60  # Of silence within a body, either way.
@@ -17,4 +17,4 @@ METADATA_BYTES = 2048
 CONTENT_HEADER_BYTES = 8192
 PUT_BYTES = 5 << 30  # Also of a part.
 PARTS = 10_000
-LEAST_PART_BYTES = 5 << 20  # But for the last.
+LEAST_PART_BYTES = 5 << 20  # The last part may be smaller.

@@ -1,14 +1,15 @@
 """Requests and responses."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
+from typing import Any
 from urllib.parse import unquote_to_bytes
 
 from fountainstore.errors import printable
-from fountainstore.gateway.documents import DECLARATION, Fields, legible, render
+from fountainstore.gateway.documents import DECLARATION, Fields, render, xml_safe
 from fountainstore.gateway.errors import S3Error
 from fountainstore.shards.description import MAX_KEY_BYTES
 from fountainstore.system.files import Data
@@ -27,9 +28,8 @@ class Request:
     headers: dict[str, str]
 
     @classmethod
-    def parse(
-        cls, method: str, path: bytes, query: bytes, headers: Iterable[tuple[bytes, bytes]]
-    ) -> "Request":
+    def parse(cls, scope: Mapping[str, Any]) -> "Request":
+        path, query = scope["raw_path"], scope["query_string"]
         pairs = [part.replace(b"+", b" ").partition(b"=") for part in query.split(b"&") if part]
         parameters = {unquoted(name): unquoted(value) for name, _, value in pairs}
         if len(parameters) < len(pairs):  # A signature would not fix their order.
@@ -37,11 +37,10 @@ class Request:
         if not path.startswith(b"/"):
             raise S3Error("InvalidURI", "The path must begin with a slash.")
         joined: dict[str, str] = {}
-        for name, value in (
-            (as_text(name), as_text(value.strip(b" \t"))) for name, value in headers
-        ):
+        for raw_name, raw_value in scope["headers"]:
+            name, value = as_text(raw_name), as_text(raw_value.strip(b" \t"))
             joined[name] = f"{joined[name]},{value}" if name in joined else value
-        return cls(method, as_text(path), unquoted(path), parameters, joined)
+        return cls(scope["method"], as_text(path), unquoted(path), parameters, joined)
 
     @property
     def bucket(self) -> str:
@@ -77,7 +76,7 @@ class Response:
     @classmethod
     def refusal(cls, error: S3Error, request_id: str = "") -> "Response":
         fields = {"Code": error.code, "Message": printable(error.message)}
-        details = {name: legible(value) for name, value in error.details.items()}
+        details = {name: xml_safe(value) for name, value in error.details.items()}
         body = render("Error", {**fields, **details, "RequestId": request_id or None})
         problem = f"{error.code}: {error.message}" if error.status >= 500 else error.code
         return cls(error.status, XML | error.headers, DECLARATION + body, problem)
@@ -85,9 +84,7 @@ class Response:
 
 def key_of(bucket: str, name: str) -> str:
     if len((key := f"{bucket}/{name}").encode()) > MAX_KEY_BYTES:
-        raise S3Error(
-            "KeyTooLongError", f"A bucket, a slash and a key may take {MAX_KEY_BYTES:,} bytes."
-        )
+        raise S3Error("KeyTooLongError", f"BUCKET/KEY may take {MAX_KEY_BYTES:,} bytes.")
     return key
 
 
@@ -113,7 +110,7 @@ def as_number(name: str, text: str, low: int = 0, high: int = 2**63) -> int:
 
 
 def as_seconds(date: str) -> float | None:
-    """Read a time in the form of HTTP or of ISO 8601, if it is in either."""
+    """Parse an HTTP or ISO 8601 date into Unix time. Return None if it is neither."""
     for read in (datetime.fromisoformat, parsedate_to_datetime):
         try:
             moment = read(date)

@@ -1,9 +1,5 @@
-"""A request's body, which fails before its end unless it is all that the client said.
+"""Read and verify a request body. One that does not match its headers raises before its end."""
 
-Bodies in the encoding `aws-chunked`: chunks that may be signed, and then trailers.
-"""
-
-import binascii
 import re
 from base64 import b64decode
 from collections.abc import Iterable, Iterator
@@ -11,9 +7,9 @@ from hashlib import sha256
 
 from fountainstore.gateway import limits
 from fountainstore.gateway.checksums import PREFIX, Checksum, as_algorithm, hashing
-from fountainstore.gateway.errors import S3Error, not_built
+from fountainstore.gateway.errors import S3Error, not_implemented
 from fountainstore.gateway.messages import Request, as_bytes, as_number, as_text
-from fountainstore.gateway.signatures import NOTHING, PAYLOAD, UNSIGNED, Signer
+from fountainstore.gateway.signatures import EMPTY_SHA256, PAYLOAD, UNSIGNED, Signer
 
 _CHUNK = re.compile("([0-9a-fA-F]{1,16})(?:;chunk-signature=([0-9a-zA-Z]*))?")
 _LINE_BYTES, _TRAILER_LINES = 256, 16
@@ -24,7 +20,7 @@ _UNSIGNED_CHUNKS = "STREAMING-UNSIGNED-PAYLOAD-TRAILER"
 
 
 class Chunks:
-    """Yields the data at once, and raises later if it was not as signed."""
+    """Decodes `aws-chunked`. A chunk's data is yielded before its signature is checked."""
 
     def __init__(self, pieces: Iterator[bytes], signer: Signer | None) -> None:
         self._pieces, self._signer = pieces, signer
@@ -51,7 +47,7 @@ class Chunks:
                     hasher.update(data)
                 yield data
             if self._signer:
-                lines = NOTHING, hasher.hexdigest()
+                lines = EMPTY_SHA256, hasher.hexdigest()
                 self._signer.require_next("-PAYLOAD", lines, header[2] or "")
             if not size:
                 return
@@ -59,7 +55,7 @@ class Chunks:
                 raise _incomplete("a chunk is longer than it says")
 
     def _read_trailers(self) -> None:
-        """Clients differ in their line ends here, and in where they leave blank lines."""
+        """Read and verify the trailers. Clients differ in their line ends and blank lines here."""
         for _ in range(_TRAILER_LINES):
             if not self._has_more():
                 break
@@ -104,23 +100,21 @@ def _incomplete(why: str) -> S3Error:
 
 
 class Payload:
-    """What the headers say of a body. Whatever is wrong with them alone is refused at once."""
+    """A request body. Inconsistent headers are refused at once, before any of it is read."""
 
     def __init__(
         self, request: Request, raw: Iterator[bytes], signer: Signer | None, has_checksum: bool
     ) -> None:
-        """Without `has_checksum`, one among the headers is of something else."""
+        """Without `has_checksum`, a checksum header describes something other than the body."""
         self._raw = raw
         headers, kind = request.headers, request.headers.get(PAYLOAD, UNSIGNED)
         self._sha256 = bytes.fromhex(kind) if re.fullmatch("[0-9a-fA-F]{64}", kind) else None
         self._signer = signer if kind in _SIGNED_CHUNKS else None
         self._is_chunked = bool(self._signer) or kind == _UNSIGNED_CHUNKS
         if not (self._sha256 or self._is_chunked or kind == UNSIGNED):
-            raise S3Error(
-                "InvalidArgument", f"{PAYLOAD} must be a SHA-256, {UNSIGNED} or STREAMING."
-            )
+            raise S3Error("InvalidArgument", f"{PAYLOAD} must be SHA-256, {UNSIGNED} or STREAMING.")
         if headers.get("transfer-encoding", "chunked").lower() != "chunked":
-            raise not_built("any Transfer-Encoding but chunked")
+            raise not_implemented("any Transfer-Encoding but chunked")
         if _DECODED in headers and not self._is_chunked:
             raise S3Error("InvalidRequest", f"With {_DECODED}, {PAYLOAD} must be STREAMING.")
         length = _DECODED if self._is_chunked else "content-length"
@@ -134,9 +128,7 @@ class Payload:
 
     def _algorithm_in(self, headers: dict[str, str]) -> str | None:
         if self._trailer and (self._checksum or not self._is_chunked):
-            raise S3Error(
-                "InvalidRequest", "A trailer needs a chunked body with no other checksum."
-            )
+            raise S3Error("InvalidRequest", "A trailer needs a chunked body and no other checksum.")
         if self._trailer and not self._trailer.startswith(PREFIX):
             raise S3Error("InvalidRequest", f"x-amz-trailer must begin with {PREFIX}.")
         if self._trailer:
@@ -146,14 +138,13 @@ class Payload:
         return self._checksum.algorithm if self._checksum else None
 
     def document(self) -> bytes:
-        """Return a body that is no object's."""
+        """Return the whole body of a request that uploads no object."""
         message = f"This request may have a body of {limits.XML_BYTES:,} bytes."
-        return b"".join(
-            self._limited(limits.XML_BYTES, S3Error("MaxMessageLengthExceeded", message))
-        )
+        too_much = S3Error("MaxMessageLengthExceeded", message)
+        return b"".join(self._limited(limits.XML_BYTES, too_much))
 
     def pieces(self, *algorithms: str) -> Iterator[bytes]:
-        """Yield an object's bytes, and note their digests by these algorithms too."""
+        """Yield an object's bytes, and also compute `digests` with these algorithms."""
         if not self._is_declared:
             raise S3Error("MissingContentLength", "The request must say how long its body is.")
         message = f"One request may put {limits.PUT_BYTES:,} bytes. Send more in parts."
@@ -165,27 +156,26 @@ class Payload:
         return self._read(most, too_much, algorithms)
 
     def _read(self, most: int, too_much: S3Error, more: Iterable[str]) -> Iterator[bytes]:
-        chunks, size = Chunks(self._raw, self._signer) if self._is_chunked else None, 0
-        algorithms = [*more, self.algorithm, self._md5 and "MD5", self._sha256 and "SHA256"]
-        wanted = dict.fromkeys(each for each in algorithms if isinstance(each, str))
-        for piece in hashing(chunks or self._raw, wanted, self.digests):
+        chunks = Chunks(self._raw, self._signer) if self._is_chunked else None
+        checks = {"MD5": self._md5, "SHA256": self._sha256}
+        wanted = {*more, *(name for name, claimed in checks.items() if claimed)}
+        if self.algorithm:
+            wanted.add(self.algorithm)
+        size = 0
+        for piece in hashing(chunks or self._raw, sorted(wanted), self.digests):
             if (size := size + len(piece)) > most:
                 raise too_much
             yield piece
         if self.size not in (None, size):
-            raise S3Error(
-                "IncompleteBody", f"The body has {size:,} bytes instead of {self.size:,}."
-            )
+            raise S3Error("IncompleteBody", f"The body has {size:,} bytes, not {self.size:,}.")
         self._verify(chunks.trailers if chunks else {})
 
     def _verify(self, trailers: dict[str, str]) -> None:
         if self._sha256 and self._sha256 != self.digests["SHA256"]:
-            raise S3Error(
-                "XAmzContentSHA256Mismatch", f"{PAYLOAD} does not match what has arrived."
-            )
+            raise S3Error("XAmzContentSHA256Mismatch", f"{PAYLOAD} does not match the body.")
         if self._md5 and self._md5 != self.digests["MD5"]:
             raise S3Error("BadDigest", "The Content-MD5 does not match what has arrived.")
-        if list(trailers) != [self._trailer] * bool(self._trailer):
+        if list(trailers) != ([self._trailer] if self._trailer else []):
             raise S3Error("MalformedTrailerError", "The trailers are not those of x-amz-trailer.")
         if self.algorithm and (claimed := self._checksum or Checksum.among(trailers)):
             Checksum.of(self.algorithm, self.digests[self.algorithm]).require(claimed)
@@ -195,6 +185,6 @@ def _md5_in(header: str) -> bytes:
     try:
         if len(digest := b64decode(header, validate=True)) == 16:
             return digest
-    except (binascii.Error, ValueError):
+    except ValueError:
         pass
     raise S3Error("InvalidDigest", "The Content-MD5 must be 16 bytes in base64.")

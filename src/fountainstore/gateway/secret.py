@@ -26,7 +26,7 @@ _PLACEHOLDER = re.compile(
 
 
 def weakness_of(secret: str, access_key: str) -> str | None:
-    """Say what makes a secret easy to guess, if anything does.
+    """Return why a secret is easy to guess, or None if it is not.
 
     >>> weakness_of("abcdefg" * 4, "me"), weakness_of("8f2c0a71be5d4936e07c", "me")
     ('repeats a short pattern', None)

@@ -1,10 +1,7 @@
-"""Serve until a signal comes.
+"""Listen on a socket, and serve it from the main process and one worker process until a signal.
 
-The socket that clients connect to.
-Serve one socket from two processes.
-
-Threads that make many system calls spend much of their time handing the GIL over. Two halves of
-them, each with its own, take a fifth less time over an upload.
+Threads that make many system calls spend much of their time handing over the GIL. With the
+threads split between two processes, an upload takes a fifth less time.
 """
 
 import fcntl
@@ -31,9 +28,9 @@ import uvicorn
 from fountainstore.crypto.keyring import Keyring
 from fountainstore.errors import InvalidValue, naming
 from fountainstore.gateway import limits
+from fountainstore.gateway.access_log import log
 from fountainstore.gateway.application import Application
 from fountainstore.gateway.connection import Connection
-from fountainstore.gateway.journal import log
 from fountainstore.objects.group_commit import Turn
 from fountainstore.store.store import Store
 from fountainstore.system.signals import ending_signals
@@ -44,7 +41,7 @@ _OPEN_FILES = 64 * limits.CONNECTIONS
 
 
 class Listener(socket.socket):
-    """A `Connection` counts only once TLS has begun. Well past their limit, none is taken."""
+    """Limits the accepted sockets, since `Connection` only counts those that have begun TLS."""
 
     def __init__(self, family: int, kind: int, protocol: int) -> None:
         super().__init__(family, kind, protocol)
@@ -60,14 +57,14 @@ class Listener(socket.socket):
         self._taken.add(taken)
         return taken, address
 
-    def hang_up_on_all_but(self, descriptors: set[int]) -> None:
+    def disconnect_all_except(self, descriptors: set[int]) -> None:
         for each in (each for each in self._taken if each.fileno() not in descriptors):
             with suppress(OSError):
                 each.shutdown(socket.SHUT_RDWR)
 
 
 def is_loopback(host: str, port: int) -> bool:
-    """Say whether only this machine could reach a listener there."""
+    """Return True if only this machine could reach a listener at this address."""
     with naming(f"cannot listen on {host}:{port}"):
         return ip_address(_resolve(host, port)[4][0]).is_loopback
 
@@ -84,7 +81,7 @@ def listen(host: str, port: int) -> Listener:
         try:
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             listener.bind(address)
-            listener.listen()  # Two may bind one port. Only this tells them apart.
+            listener.listen()  # Two sockets can bind one port, so a conflict shows only here.
         except OSError:
             listener.close()
             raise
@@ -100,9 +97,10 @@ def serve_with_a_worker(
     make_server: MakeServer,
     on_ready: Callable[[Store], None],
 ) -> None:
-    """The worker ends with us, gently or not. If it dies, we go on alone."""
-    turn, (ours, theirs) = _turn_between_processes(), Pipe()
-    if not (twin := os.fork()):  # Before the store is open: a bucket's client survives no fork.
+    """Fork a worker process and serve. It always ends with us. If it dies first, we go on alone."""
+    turn = _commit_lock()
+    ours, theirs = Pipe()
+    if not (worker := os.fork()):  # Before the store opens: an S3 client cannot be forked.
         ours.close()
         _run_worker(listener, theirs, make_server, turn)
     theirs.close()
@@ -113,12 +111,14 @@ def serve_with_a_worker(
 
     def watch(server: "Server") -> None:
         with suppress(ChildProcessError):
-            os.waitpid(twin, 0)
+            os.waitpid(worker, 0)
         if not server.should_exit:
-            log.warning("The gateway's second process has ended. The first goes on alone.")
+            log.warning("The gateway's worker process has ended. The main process goes on alone.")
 
     with ours:
-        watching = spawn(watch, server := make_server(store := open_store(), turn))
+        store = open_store()
+        server = make_server(store, turn)
+        watching = spawn(watch, server)
         tell(store)
         with suppress(OSError):  # A pickle holds no key, and only the worker can read this socket.
             ours.send_bytes(store._cluster.keyring.master)
@@ -127,12 +127,12 @@ def serve_with_a_worker(
         watching.result()
 
 
-def _run_worker(
-    listener: Listener, first: PipeEnd, make_server: MakeServer, turn: Turn
-) -> NoReturn:
+def _run_worker(listener: Listener, main: PipeEnd, make_server: MakeServer, turn: Turn) -> NoReturn:
+    """Receive the store and its key, then serve. None on the pipe means stop, and EOF means die."""
+
     def follow(server: "Server") -> None:
         with suppress(EOFError, OSError):
-            while not first.recv():
+            while not main.recv():
                 server.should_exit = True
         os._exit(1)
 
@@ -140,19 +140,19 @@ def _run_worker(
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_IGN)
         with suppress(EOFError):
-            store = first.recv()
-            if master := first.recv_bytes():
+            store = main.recv()
+            if master := main.recv_bytes():
                 store._cluster.take_keyring(Keyring.of(master))
             spawn(follow, server := make_server(store, turn))
             server.serve_on(listener)
     except BaseException:
-        log.exception("the gateway's second process has failed")
+        log.exception("the gateway's worker process has failed")
     finally:
         os._exit(0)
 
 
-def _turn_between_processes() -> Turn:
-    """The system takes this lock from a process that dies."""
+def _commit_lock() -> Turn:
+    """Return a lock that orders both processes' commits. It is released if its holder dies."""
     has_memfd = hasattr(os, "memfd_create")  # It needs no directory that can be written.
     file = os.fdopen(os.memfd_create("turn"), "wb") if has_memfd else TemporaryFile()  # noqa: SIM115
 
@@ -224,7 +224,7 @@ class Server(uvicorn.Server):
         self._on_ending()
         # uvicorn ends only the connections that it knows. One yet to begin TLS would be served on.
         known = cast(set[Connection], self.server_state.connections)
-        self._listener.hang_up_on_all_but({each.socket.fileno() for each in known})
+        self._listener.disconnect_all_except({each.socket.fileno() for each in known})
         await super().shutdown(sockets)
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:

@@ -1,4 +1,4 @@
-"""Check that a request comes from whoever has the keys, and is as they sent it."""
+"""Verify AWS signatures of versions 2 and 4, in the Authorization header or a presigned URL."""
 
 import hmac
 import re
@@ -15,7 +15,7 @@ from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.messages import Request, as_bytes, as_seconds
 
 PAYLOAD, UNSIGNED = "x-amz-content-sha256", "UNSIGNED-PAYLOAD"
-NOTHING = sha256().hexdigest()
+EMPTY_SHA256 = sha256().hexdigest()
 _V4 = "AWS4-HMAC-SHA256"
 _V4_FIELDS = "Credential", "SignedHeaders", "Signature"
 _V4_QUERY = [f"X-Amz-{name}" for name in (*_V4_FIELDS, "Algorithm", "Date", "Expires")]
@@ -33,7 +33,7 @@ class Keys:
 
 @dataclass
 class Signer:
-    """Signs as version 4 does. Each signature of a body's chunks builds on the one before."""
+    """Computes version 4 signatures. That of each body chunk is chained to the one before."""
 
     key: bytes = field(repr=False)
     date: str
@@ -50,15 +50,13 @@ class Signer:
 
 
 def authenticate(request: Request, keys: Keys) -> Signer | None:
-    """Raise unless the request is signed. Return what signs its body, if anything can.
+    """Raise unless the request is signed. Return the signer for its chunks, if version 4.
 
     A presigned URL may have headers in its query. They become headers here.
     """
     authorization, query = request.headers.get("authorization"), request.query
     if authorization and is_presigned(request):
-        raise S3Error(
-            "InvalidArgument", "A request is signed in its header or its query, not both."
-        )
+        raise S3Error("InvalidArgument", "Sign a request in its header or its query, not both.")
     if not (authorization or is_presigned(request)):
         raise S3Error("AccessDenied", "The request is not signed. There is no anonymous access.")
     scheme, _, rest = (authorization or "").partition(" ")
@@ -68,10 +66,11 @@ def authenticate(request: Request, keys: Keys) -> Signer | None:
         return None
     if authorization and scheme != _V4:
         raise S3Error("InvalidArgument", f"The Authorization must be of the kind {_V4}.")
-    signer = (
-        _check_v4_header(request, keys, rest) if authorization else _check_v4_query(request, keys)
-    )
-    _drop_a_blind_checksum(request.query)
+    if authorization:
+        signer = _check_v4_header(request, keys, rest)
+    else:
+        signer = _check_v4_query(request, keys)
+    _drop_empty_body_checksum(request.query)
     _adopt_headers(request, (), but=_V4_QUERY)
     return signer
 
@@ -80,13 +79,13 @@ def is_presigned(request: Request) -> bool:
     return bool(request.query.keys() & {*_V2_QUERY[:2], *_V4_QUERY[:4]})
 
 
-def _drop_a_blind_checksum(query: dict[str, str]) -> None:
-    """Amazon's JavaScript SDK presigns the checksum of a body that it has not seen, as of none."""
+def _drop_empty_body_checksum(query: dict[str, str]) -> None:
+    """Ignore a presigned checksum of zero bytes. Amazon's JavaScript SDK adds one for any body."""
     algorithm = query.get(_SDK_CHECKSUM, "").upper()
     if algorithm in HASHERS:
-        blind = Checksum.of(algorithm, digest_of(algorithm, b"")).header
-        for name in (_SDK_CHECKSUM, *blind) if blind.items() <= query.items() else ():
-            del query[name]
+        [(name, value)] = Checksum.of(algorithm, digest_of(algorithm, b"")).header.items()
+        if query.get(name) == value:
+            del query[name], query[_SDK_CHECKSUM]
 
 
 def _adopt_headers(request: Request, others: Container[str], but: Container[str]) -> None:
@@ -106,7 +105,7 @@ def _check_v4_header(request: Request, keys: Keys, text: str) -> Signer:
     seconds = _require_now(request)
     headers = request.headers
     has_body = headers.get("content-length", "0") != "0" or "transfer-encoding" in headers
-    if not (payload := headers.get(PAYLOAD, "" if has_body else NOTHING)):
+    if not (payload := headers.get(PAYLOAD, "" if has_body else EMPTY_SHA256)):
         raise S3Error("InvalidRequest", f"A request with a body needs the header {PAYLOAD}.")
     return _check_v4(request, keys, fields, seconds, payload, "AuthorizationHeaderMalformed")
 
@@ -119,18 +118,15 @@ def _check_v4_query(request: Request, keys: Keys) -> Signer:
     if seconds is None:
         raise S3Error(code, "X-Amz-Date must have the form 20260131T235959Z.")
     if not re.fullmatch("-?[0-9]{1,9}", span) or int(span) > limits.PRESIGNED_SECONDS:
-        raise S3Error(
-            code, f"X-Amz-Expires must be from 0 to {limits.PRESIGNED_SECONDS:,} seconds."
-        )
+        raise S3Error(code, f"X-Amz-Expires must be 0 to {limits.PRESIGNED_SECONDS:,} seconds.")
     if seconds > time.time() + limits.SKEW_SECONDS:
         raise S3Error("AccessDenied", "Request is not valid yet")
     _require_unexpired(seconds + int(span) if int(span) >= 0 else 0)
     fields = {name: query[f"X-Amz-{name}"] for name in _V4_FIELDS}
     is_signed = PAYLOAD in fields["SignedHeaders"].split(";")
     payload = request.headers.get(PAYLOAD, "") if is_signed else UNSIGNED
-    return _check_v4(
-        request, keys, fields, seconds, query.get("X-Amz-Content-Sha256", payload), code
-    )
+    payload = query.get("X-Amz-Content-Sha256", payload)
+    return _check_v4(request, keys, fields, seconds, payload, code)
 
 
 def _check_v4(
@@ -163,14 +159,16 @@ def _check_v4(
 
 
 def _check_v2(request: Request, keys: Keys, credentials: str | None) -> None:
-    """Version 2 leaves some parameters unsigned. We sign all, so a request with those fails."""
+    """Check version 2. We require every parameter to be signed, although it leaves some out."""
     query, headers = request.query, request.headers
     if credentials is not None:
         access, colon, claimed = credentials.rpartition(":")
         if not colon:
             raise S3Error("InvalidArgument", "The Authorization must be AWS KEY:SIGNATURE.")
         _require_now(request)
-        dates = [headers.get("date", ""), *[""] * ("x-amz-date" in headers)]
+        dates = [headers.get("date", "")]
+        if "x-amz-date" in headers:  # Clients then sign either the Date or an empty line.
+            dates.append("")
     else:
         access, claimed, expires = (query.pop(name, "") for name in _V2_QUERY)
         if not (access and claimed and re.fullmatch("[0-9]{1,19}", expires)):
@@ -182,15 +180,15 @@ def _check_v2(request: Request, keys: Keys, credentials: str | None) -> None:
     parameters = "&".join(f"{k}={v}" if v else k for k, v in sorted(query.items()))
     paths = _spellings(request) | ({f"/{quote(request.bucket)}/"} if not request.name else set())
     start = [request.method, *(headers.get(name, "") for name in _V2_HEADERS)]
-    resources = [path + f"?{parameters}" * bool(parameters) for path in paths]
+    resources = [f"{path}?{parameters}" if parameters else path for path in paths]
     texts = ("\n".join([*start, date, *amz, each]) for date in dates for each in resources)
     digests = (hmac.digest(as_bytes(keys.secret), as_bytes(text), "sha1") for text in texts)
-    advice = " Version 2 cannot sign every parameter, so try version 4." * bool(query)
+    advice = " Version 2 cannot sign every parameter, so try version 4." if query else ""
     _require_one_of([b64encode(digest).decode() for digest in digests], claimed, advice)
 
 
 def _spellings(request: Request) -> set[str]:
-    """Some clients sign the path as they send it, and some as Amazon spells it."""
+    """Return the path as sent and in Amazon's canonical encoding. Clients sign either one."""
     return {request.raw_path, quote(request.path)}
 
 
@@ -225,5 +223,5 @@ def _require_one_of(right: list[str], claimed: str, advice: str = "") -> None:
 
 
 def _are_equal(one: str, other: str) -> bool:
-    """The time that this takes tells nothing of either, not even of a length."""
+    """Compare in constant time. Hashing first hides the lengths too."""
     return hmac.compare_digest(sha256(as_bytes(one)).digest(), sha256(as_bytes(other)).digest())

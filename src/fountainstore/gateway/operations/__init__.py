@@ -1,1 +1,1 @@
-"""The operations of S3. Each takes a `Call` and returns a `Response`."""
+"""The operations of S3. Each takes a `RequestContext` and returns a `Response`."""

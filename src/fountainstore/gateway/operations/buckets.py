@@ -1,21 +1,12 @@
-"""Make, find and delete buckets.
-
-What a store that has none of these features truly answers, for clients that probe.
-"""
+"""Create, list and delete buckets, and report fixed settings to clients that probe for them."""
 
 import re
 from urllib.parse import quote
 
-from fountainstore.gateway.backend import (
-    OWNER,
-    has_bucket,
-    is_sure,
-    page,
-    require_bucket,
-)
+from fountainstore.gateway.buckets import OWNER, has_bucket, is_committed, list_page, require_bucket
 from fountainstore.gateway.context import RequestContext
-from fountainstore.gateway.documents import Fields, legible, parse, timestamp
-from fountainstore.gateway.errors import S3Error, not_built
+from fountainstore.gateway.documents import Fields, parse, timestamp, xml_safe
+from fountainstore.gateway.errors import S3Error, not_implemented
 from fountainstore.gateway.messages import Response, key_of
 from fountainstore.gateway.operations.listing import as_token, from_token
 from fountainstore.gateway.operations.reads import find
@@ -32,7 +23,7 @@ _ACL = {
     "AccessControlList": {"Grant": {_GRANTEE: OWNER, "Permission": "FULL_CONTROL"}},
 }
 
-# By the parameter that asks for them.
+# Query parameter -> the default document, or in ABSENT the error code for "not configured".
 SETTINGS: dict[str, tuple[str, Fields]] = {
     "accelerate": ("AccelerateConfiguration", {}),
     "logging": ("BucketLoggingStatus", {}),
@@ -55,48 +46,46 @@ ABSENT = {
 
 
 def list_buckets(context: RequestContext) -> Response:
-    query, most = (
-        context.request.query,
-        context.request.number("max-buckets", _MOST_BUCKETS, 1, _MOST_BUCKETS),
-    )
+    query = context.request.query
+    most = context.request.number("max-buckets", _MOST_BUCKETS, 1, _MOST_BUCKETS)
     prefix, after = query.get("prefix", ""), from_token(query.get("continuation-token", ""))
 
     def find(view: View) -> dict[str, int]:
-        """Keys put the bucket `a-b` before `a`, so all are listed, and then sorted."""
+        """Return every bucket's creation time. Key order has `a-b/` before `a/`, so sort later."""
         created, last = dict[str, int](), ""
-        while found := [] if "/" in prefix else page(view, prefix, "/", last, _MOST_BUCKETS):
+        while found := list_page(view, prefix, "/", last, _MOST_BUCKETS):
             created |= {group[:-1]: entry.written_ns for group, entry in found if group}
             last = found[-1][0] or found[-1][1].key
         return created
 
-    created = context.backend.with_view(find)
-    names = sorted(name for name in created if name > after and name == legible(name))
+    created = context.buckets.with_view(lambda view: {} if "/" in prefix else find(view))
+    names = sorted(name for name in created if name > after and name == xml_safe(name))
     buckets = [{"Name": name, "CreationDate": timestamp(created[name])} for name in names[:most]]
     token = as_token(names[most - 1]) if names[most:] else None
     fields = {"Owner": OWNER, "Buckets": {"Bucket": buckets}, "ContinuationToken": token}
-    return Response.of("ListAllMyBucketsResult", {**fields, "Prefix": legible(prefix) or None})
+    return Response.of("ListAllMyBucketsResult", {**fields, "Prefix": xml_safe(prefix) or None})
 
 
 def create_bucket(context: RequestContext) -> Response:
     bucket = context.request.bucket
     settings = parse(context.document, "CreateBucketConfiguration") if context.document else None
     if settings is not None and settings.findall("Tags/Tag"):
-        raise not_built("tags")
+        raise not_implemented("tags")
 
     def decide(view: View) -> list[PendingEntry] | None:
         if not (has_bucket(view, bucket) or _NAME.fullmatch(bucket)):
             why = "A bucket's name is 3 to 63 lower-case letters, digits, dots and inner hyphens."
             raise S3Error("InvalidBucketName", why, BucketName=bucket)
         key = key_of(bucket, "")
-        return [] if view.history(key).current and is_sure(view, key) else None
+        return [] if view.history(key).current and is_committed(view, key) else None
 
-    context.backend.committer.commit([context.backend.marker(bucket)], decide)
+    context.buckets.committer.commit([context.buckets.marker(bucket)], decide)
     return Response(headers={"location": f"/{quote(bucket)}"})
 
 
 def head_bucket(context: RequestContext) -> Response:
-    context.backend.with_view(lambda view: require_bucket(view, context.request.bucket))
-    return Response(headers={"x-amz-bucket-region": "us-east-1"})  # As an empty location means.
+    context.buckets.with_view(lambda view: require_bucket(view, context.request.bucket))
+    return Response(headers={"x-amz-bucket-region": "us-east-1"})  # The default region.
 
 
 def get_bucket_location(context: RequestContext) -> Response:
@@ -109,12 +98,12 @@ def delete_bucket(context: RequestContext) -> Response:
 
     def decide(view: View) -> list[PendingEntry]:
         require_bucket(view, bucket)
-        if page(view, key := marker.entry.key, "", key, 1):
+        if list_page(view, key := marker.entry.key, "", key, 1):
             raise S3Error("BucketNotEmpty", "The bucket is not empty.", BucketName=bucket)
         uploads = ((h.key, each) for h in view.uploading([], key) for each in h.uploads.values())
         return [marker, *(ending(key, upload.id) for key, upload in uploads if upload.begin)]
 
-    context.backend.committer.commit([marker], decide)
+    context.buckets.committer.commit([marker], decide)
     return Response(204)
 
 
@@ -144,13 +133,13 @@ def get_acl(context: RequestContext) -> Response:
 
 
 def put_acl(context: RequestContext) -> Response:
-    """It succeeds only if it asks for what holds anyway: all for the owner, and nothing else."""
+    """Accept only the ACL that always applies: full control for the owner, and no other grant."""
     _require_subject(context)
     if context.document:
         grants = parse(context.document, "AccessControlPolicy").iterfind("AccessControlList/Grant")
         found = [(grant.findtext("Grantee/ID"), grant.findtext("Permission")) for grant in grants]
         if found != [(OWNER["ID"], "FULL_CONTROL")]:
-            raise not_built("ACLs")
+            raise not_implemented("ACLs")
     elif "x-amz-acl" not in context.request.headers:
         raise S3Error("MissingSecurityHeader", "The request needs x-amz-acl, or a body.")
     return Response()

@@ -1,12 +1,11 @@
-"""Complete a multipart upload. Its parts are read once more, but stay where they are."""
+"""Complete a multipart upload. Its parts are read again to be hashed, but are not rewritten."""
 
-from collections import deque
 from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
 from fountainstore.gateway import limits
-from fountainstore.gateway.backend import current, is_sure
+from fountainstore.gateway.buckets import current_entry, is_committed
 from fountainstore.gateway.checksums import COMPOSITE, FULL, Checksum, digest_of, hashing
 from fountainstore.gateway.context import SMALL_BYTES, RequestContext
 from fountainstore.gateway.documents import fields_of, malformed, parse
@@ -24,93 +23,92 @@ from fountainstore.objects.uploads import NoUpload, UploadCompletion
 _UPLOAD = "upload"  # In an entry's headers: the upload that it came from.
 
 
-class _Wanted(NamedTuple):
+class _ListedPart(NamedTuple):
     number: int
     etag: str
     checksums: dict[str, str]
 
 
 def complete_multipart_upload(context: RequestContext) -> Response:
-    request, wanted = context.request, _wanted_in(context.document)
+    request, listed = context.request, _listed_parts(context.document)
 
     def complete() -> Response:
         entry: Entry | None
         try:
-            with context.backend.writing(request.key):
-                entry = _join(context, wanted)
+            with context.buckets.writing(request.key):
+                entry = _complete(context, listed)
         except NoUpload:
-            if not (entry := _joined_before(context, wanted)):
+            if not (entry := _completed_earlier(context, listed)):
                 raise
             _require_as_claimed(entry, request)
-        checksum, location = checksum_of(entry), request.raw_path
-        fields = {"Location": location, **identity(request), "ETag": quoted_etag(entry)}
-        return Response.of(
-            "CompleteMultipartUploadResult", fields | (checksum.fields if checksum else {})
-        )
+        fields = {"Location": request.raw_path, **identity(request), "ETag": quoted_etag(entry)}
+        if checksum := checksum_of(entry):
+            fields |= checksum.fields
+        return Response.of("CompleteMultipartUploadResult", fields)
 
-    return context.patiently(complete)
+    return context.with_keepalive(complete)
 
 
-def _wanted_in(document: bytes) -> list[_Wanted]:
-    wanted = []
+def _listed_parts(document: bytes) -> list[_ListedPart]:
+    listed = []
     for fields in map(fields_of, parse(document).iterfind("Part")):
         if not fields.keys() >= {"PartNumber", "ETag"}:
             raise malformed("each Part needs a PartNumber and an ETag")
         number = as_number("PartNumber", fields["PartNumber"].strip(), 1, limits.PARTS)
         checksums = {k: v for k, v in fields.items() if k.startswith("Checksum") and v}
-        wanted.append(_Wanted(number, fields["ETag"].strip().strip('"').lower(), checksums))
-    if not wanted:
+        listed.append(_ListedPart(number, fields["ETag"].strip().strip('"').lower(), checksums))
+    if not listed:
         raise malformed("it must list at least one Part")
-    if any(one.number >= other.number for one, other in pairwise(wanted)):
+    if any(one.number >= other.number for one, other in pairwise(listed)):
         raise S3Error("InvalidPartOrder", "The parts must be listed in ascending order.")
-    return wanted
+    return listed
 
 
-def _join(context: RequestContext, wanted: list[_Wanted]) -> Entry:
-    request, backend = context.request, context.backend
+def _complete(context: RequestContext, listed: list[_ListedPart]) -> Entry:
+    request, buckets = context.request, context.buckets
 
     def find(view: View) -> tuple[Upload, Entry]:
         found = find_upload(view, request)
         require_writable(view, request)
         return found
 
-    upload, begin = backend.with_view(find)
-    parts = _choose(upload, wanted, request)
+    upload, begin = buckets.with_view(find)
+    parts = _choose(upload, listed, request)
     if sum(part.size for part in parts) > SMALL_BYTES:
-        context.take_turn()
-    completion = UploadCompletion(backend.index, backend.layouts, begin, parts)
+        context.acquire_slot()
+    completion = UploadCompletion(buckets.index, buckets.layouts, begin, parts)
     checksums = _read_and_check(completion, begin, parts, request)
     # Clients copy a large object in parts. The copy keeps whatever the upload does not set.
     original = parts[0] if parts[0].headers.get(COPY_OF) == completion.blake3.hex() else begin
     content = content_headers_in(begin.headers) or content_headers_in(original.headers)
-    headers = {**content, **checksums, "etag": _etag_of(wanted), _UPLOAD: upload.id}
+    headers = {**content, **checksums, "etag": _etag_of(listed), _UPLOAD: upload.id}
 
     def decide(view: View) -> None:
         find(view)
 
-    return completion.finish(headers, backend.committer, decide, like=original)
+    return completion.finish(headers, buckets.committer, decide, like=original)
 
 
-def _joined_before(context: RequestContext, wanted: list[_Wanted]) -> Entry | None:
-    """A client that missed the answer asks again, and must get the same one."""
-    request, index = context.request, context.backend.index
+def _completed_earlier(context: RequestContext, listed: list[_ListedPart]) -> Entry | None:
+    """Return the object that this upload already became, so that a retry gets the same answer."""
+    request, index = context.request, context.buckets.index
 
     def find(view: View) -> Entry | None:
-        entry = current(view, request.bucket, request.name)
+        entry = current_entry(view, request.bucket, request.name)
         if not entry or entry.headers.get(_UPLOAD) != request.query["uploadId"]:
             return None
         with suppress(ValueError):
-            return entry if etag_of(entry) == _etag_of(wanted) else None
+            return entry if etag_of(entry) == _etag_of(listed) else None
         return None
 
     def confirm(view: View) -> Entry | None:
-        if (entry := find(view)) and not is_sure(view, entry.key):
-            raise S3Error("ServiceUnavailable", "An earlier completion is not yet sure to stay.")
+        if (entry := find(view)) and not is_committed(view, entry.key):
+            raise S3Error("ServiceUnavailable", "An earlier completion is not yet committed.")
         return entry
 
-    if not context.backend.with_view(find):
+    if not context.buckets.with_view(find):
         return None
-    context.backend.replicate_writes(request.key)
+    context.buckets.replicate_writes(request.key)
     return index.with_view(confirm, index.load_committed_view())
 
 
@@ -125,21 +123,21 @@ def _require_size(size: int, request: Request) -> None:
         raise S3Error("InvalidRequest", f"The parts have {size:,} bytes, not x-amz-mp-object-size.")
 
 
-def _etag_of(parts: list[_Wanted]) -> str:
+def _etag_of(parts: list[_ListedPart]) -> str:
     digests = b"".join(bytes.fromhex(part.etag) for part in parts)
     return f"{digest_of('MD5', digests).hex()}-{len(parts)}"
 
 
-def _choose(upload: Upload, wanted: list[_Wanted], request: Request) -> list[Entry]:
+def _choose(upload: Upload, listed: list[_ListedPart], request: Request) -> list[Entry]:
     sent, parts = upload.latest_parts, []
-    for number, etag, checksums in wanted:
+    for number, etag, checksums in listed:
         part = sent.get(number)
         kept = checksum.field if part and (checksum := checksum_of(part)) else {}
         if not (part and etag_of(part) == etag and checksums.items() <= kept.items()):
             why = f"Part {number} was not uploaded, or has another ETag or checksum."
             raise S3Error("InvalidPart", why, PartNumber=str(number))
         parts.append(part)
-    for each, part in zip(wanted, parts[:-1], strict=False):
+    for each, part in zip(listed, parts[:-1], strict=False):
         if part.size < limits.LEAST_PART_BYTES:
             why = f"Each part but the last must have {limits.LEAST_PART_BYTES:,} bytes."
             raise S3Error("EntityTooSmall", why, PartNumber=str(each.number))
@@ -150,24 +148,27 @@ def _choose(upload: Upload, wanted: list[_Wanted], request: Request) -> list[Ent
 def _read_and_check(
     completion: UploadCompletion, begin: Entry, parts: list[Entry], request: Request
 ) -> dict[str, str]:
-    """Return the headers that keep the object's checksums."""
+    """Read the parts, verify the claimed checksum, and return the checksum headers to store."""
     claimed, asked = Checksum.among(request.headers), request.headers.get(KIND, "").upper()
-    algorithm = begin.headers.get(ALGORITHM) or (claimed and claimed.algorithm)
-    kind = begin.headers.get(KIND) or asked or (claimed and claimed.kind)
+    algorithm = begin.headers.get(ALGORITHM) or (claimed.algorithm if claimed else None)
+    kind = begin.headers.get(KIND) or asked or (claimed.kind if claimed else None)
     if asked not in ("", FULL, COMPOSITE):
         raise S3Error("InvalidRequest", f"{KIND} must be {FULL} or {COMPOSITE}.")
     if asked not in ("", kind):
         raise S3Error("BadDigest", f"The upload was begun with the checksum type {kind}.")
     own = [each for each in map(checksum_of, parts) if each and each.algorithm == algorithm]
-    has_all, digests = len(own) == len(parts), dict[str, bytes]()
+    has_all = len(own) == len(parts)
     if algorithm and kind == COMPOSITE and not has_all:
         raise S3Error("InvalidRequest", f"Not every part was uploaded with a {algorithm}.")
-    deque(hashing(completion.read(), [algorithm] if algorithm and kind == FULL else [], digests), 0)
+    digests: dict[str, bytes] = {}
+    for _ in hashing(completion.read(), [algorithm] if algorithm and kind == FULL else [], digests):
+        pass
     if not algorithm:
         return {}
-    whole = (
-        Checksum.of(algorithm, digests[algorithm]) if digests else Checksum.of_parts(algorithm, own)
-    )
+    if digests:
+        whole = Checksum.of(algorithm, digests[algorithm])
+    else:
+        whole = Checksum.of_parts(algorithm, own)
     if claimed:
         whole.require(claimed)
     return whole.header | ({PART_CHECKSUMS: " ".join(c.value for c in own)} if has_all else {})

@@ -1,16 +1,13 @@
-"""List a bucket's objects.
-
-What all listings have in common.
-"""
+"""List a bucket's objects, with the paging that all listings share."""
 
 from base64 import b64decode, urlsafe_b64encode
 from urllib.parse import quote
 
 from fountainstore.gateway import limits
-from fountainstore.gateway.backend import OWNER, page, require_bucket
 from fountainstore.gateway.bodies import NO_VERSION
+from fountainstore.gateway.buckets import OWNER, list_page, require_bucket
 from fountainstore.gateway.context import RequestContext
-from fountainstore.gateway.documents import Fields, legible, timestamp
+from fountainstore.gateway.documents import Fields, timestamp, xml_safe
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.headers import checksum_of, quoted_etag
 from fountainstore.gateway.messages import Request, Response
@@ -19,7 +16,7 @@ from fountainstore.index.view import View
 
 
 class Paging:
-    """A request for one page. Its keys are the store's, and its names those within the bucket."""
+    """The parameters of one page. A "key" includes the bucket, and a "name" does not."""
 
     def __init__(self, request: Request, limit: str) -> None:
         self.root, self._encoding = request.key, request.query.get("encoding-type")
@@ -33,16 +30,16 @@ class Paging:
     def name(self, key: str) -> str:
         return key[len(self.root) :]
 
-    def spell(self, name: str | None) -> str | None:
+    def encode(self, name: str | None) -> str | None:
         return quote(name) if name and self._encoding else name
 
     def fields(self, groups: list[str], is_truncated: bool) -> Fields:
         return {
-            "Prefix": self.spell(self.name(self.prefix)),
-            "Delimiter": self.spell(self.delimiter or None),
+            "Prefix": self.encode(self.name(self.prefix)),
+            "Delimiter": self.encode(self.delimiter or None),
             "EncodingType": self._encoding,
             "IsTruncated": is_truncated,
-            "CommonPrefixes": [{"Prefix": self.spell(self.name(group))} for group in groups],
+            "CommonPrefixes": [{"Prefix": self.encode(self.name(group))} for group in groups],
         }
 
 
@@ -63,34 +60,32 @@ class _Page(Paging):
         self._bucket = context.request.bucket
 
         def find(view: View) -> list[tuple[str | None, Entry]]:
-            found = page(view, self.prefix, self.delimiter, self.root + after, self.most + 1)
+            found = list_page(view, self.prefix, self.delimiter, self.root + after, self.most + 1)
             if not found:
                 require_bucket(view, self._bucket)
             return found
 
-        found = context.backend.with_view(find)
-        self.found, self.last = (
-            found[: self.most],
-            None,
-        )  # The name to go on from, if there is more.
+        found = context.buckets.with_view(find)
+        self.found = found[: self.most]
+        self.last: str | None = None  # The name that the next page starts after, if there is one.
         if self.found and found[self.most :]:
             self.last = self.name(self.found[-1][0] or self.found[-1][1].key)
 
     def answer(self, root: str, own: Fields, element: str, each: Fields) -> Response:
-        """`each` is added to every object's element."""
+        """Render the page, with `own` added to the root and `each` to every object's element."""
         groups = [group for group, _ in self.found if group]
         objects = [{**self._describe(entry), **each} for group, entry in self.found if not group]
-        common = {"Name": legible(self._bucket), **self.fields(groups, self.last is not None)}
+        common = {"Name": xml_safe(self._bucket), **self.fields(groups, self.last is not None)}
         return Response.of(root, {**common, "MaxKeys": self.asked, **own, element: objects})
 
     def _describe(self, entry: Entry) -> Fields:
         checksum = checksum_of(entry)
         return {
-            "Key": self.spell(self.name(entry.key)),
+            "Key": self.encode(self.name(entry.key)),
             "LastModified": timestamp(entry.written_ns),
             "ETag": quoted_etag(entry),
-            "ChecksumAlgorithm": checksum and checksum.algorithm,
-            "ChecksumType": checksum and checksum.kind,
+            "ChecksumAlgorithm": checksum.algorithm if checksum else None,
+            "ChecksumType": checksum.kind if checksum else None,
             "Size": entry.size,
             "StorageClass": "STANDARD",
         }
@@ -99,9 +94,9 @@ class _Page(Paging):
 def list_objects(context: RequestContext) -> Response:
     query = context.request.query
     found = _Page(context, marker := query.get("marker", ""))
-    own = {"Marker": found.spell(marker), "NextMarker": found.spell(found.last)}
-    if (prefix := query.get("prefix", "")) == legible(prefix):
-        own["Prefix"] = prefix  # Of this version alone, clients do not decode it.
+    own = {"Marker": found.encode(marker), "NextMarker": found.encode(found.last)}
+    if (prefix := query.get("prefix", "")) == xml_safe(prefix):
+        own["Prefix"] = prefix  # Clients do not URL-decode it in a version 1 listing.
     return found.answer("ListBucketResult", own, "Contents", {"Owner": OWNER})
 
 
@@ -114,8 +109,8 @@ def list_objects_v2(context: RequestContext) -> Response:
     own = {
         "KeyCount": len(found.found),
         "ContinuationToken": token,
-        "NextContinuationToken": found.last and as_token(found.last),
-        "StartAfter": found.spell(start or None),
+        "NextContinuationToken": None if found.last is None else as_token(found.last),
+        "StartAfter": found.encode(start or None),
     }
     owner = OWNER if query.get("fetch-owner", "").lower() == "true" else None
     return found.answer("ListBucketResult", own, "Contents", {"Owner": owner})
@@ -127,10 +122,10 @@ def list_object_versions(context: RequestContext) -> Response:
         raise S3Error("InvalidArgument", "A version-id-marker is null, and needs a key-marker.")
     found = _Page(context, marker)
     own = {
-        "KeyMarker": found.spell(marker),
+        "KeyMarker": found.encode(marker),
         "VersionIdMarker": version,
-        "NextKeyMarker": found.spell(found.last),
-        "NextVersionIdMarker": found.last and NO_VERSION,
+        "NextKeyMarker": found.encode(found.last),
+        "NextVersionIdMarker": NO_VERSION if found.last else None,
     }
     each = {"VersionId": NO_VERSION, "IsLatest": True, "Owner": OWNER}
     return found.answer("ListVersionsResult", own, "Version", each)

@@ -1,8 +1,8 @@
 """Get an object, or describe it."""
 
 from fountainstore.gateway import limits
-from fountainstore.gateway.backend import current, no_key
-from fountainstore.gateway.bodies import open_source, range_in
+from fountainstore.gateway.bodies import open_body, range_in
+from fountainstore.gateway.buckets import current_entry, no_such_key
 from fountainstore.gateway.checksums import Checksum
 from fountainstore.gateway.conditions import is_unchanged, matches
 from fountainstore.gateway.context import RequestContext
@@ -13,16 +13,14 @@ from fountainstore.gateway.messages import Request, Response
 from fountainstore.index.entry import Entry
 from fountainstore.objects.reader import offsets_of
 
-PART_CHECKSUMS = "part-checksums"  # In an entry's headers: those of its parts, with spaces between.
+PART_CHECKSUMS = "part-checksums"  # In an entry's headers: its parts' checksums, space-separated.
 _ATTRIBUTES = "ETag", "Checksum", "ObjectParts", "StorageClass", "ObjectSize"
 
 
 def find(context: RequestContext) -> Entry:
-    request = context.request
-    if not (
-        entry := context.backend.with_view(lambda view: current(view, request.bucket, request.name))
-    ):
-        raise no_key(request.name)
+    bucket, name = context.request.bucket, context.request.name
+    if not (entry := context.buckets.with_view(lambda view: current_entry(view, bucket, name))):
+        raise no_such_key(name)
     return entry
 
 
@@ -32,14 +30,14 @@ def head_object(context: RequestContext) -> Response:
 
 def get_object(context: RequestContext) -> Response:
     request = context.request
-    source = open_source(context, request.bucket, request.name, lambda e: _answer(e, request)[1])
-    response, _ = _answer(source.entry, request)
-    response.body = source.pieces if source.span else b""
+    body = open_body(context, request.bucket, request.name, lambda e: _answer(e, request)[1])
+    response, _ = _answer(body.entry, request)
+    response.body = body.pieces if body.span else b""
     return response
 
 
 def _answer(entry: Entry, request: Request) -> tuple[Response, range]:
-    """Return the answer but for its body, and the bytes that belong in that."""
+    """Return the response without its body, and the range of bytes that the body must hold."""
     headers = describe(entry, request)
     if is_unchanged(entry, request.headers):
         kept = {name: headers[name] for name in ("cache-control", "expires") if name in headers}
@@ -47,7 +45,8 @@ def _answer(entry: Entry, request: Request) -> tuple[Response, range]:
     span: range | None
     if number := request.number("partNumber", 0, 1, limits.PARTS):
         span, checksum = _part(entry, request, number)
-        headers |= {"x-amz-mp-parts-count": str(len(entry.parts))} if entry.is_multipart else {}
+        if entry.is_multipart:
+            headers["x-amz-mp-parts-count"] = str(len(entry.parts))
     else:
         span, whole = _range(entry, request), checksum_of(entry)
         checksum = whole.headers if whole and not span else {}
@@ -55,12 +54,13 @@ def _answer(entry: Entry, request: Request) -> tuple[Response, range]:
         headers |= checksum
     if span:
         headers["content-range"] = f"bytes {span.start}-{span.stop - 1}/{entry.size}"
-    status, span = 206 if span else 200, range(entry.size) if span is None else span
+    status = 206 if span else 200
+    span = range(entry.size) if span is None else span
     return Response(status, {**headers, "content-length": str(len(span))}), span
 
 
 def _range(entry: Entry, request: Request) -> range | None:
-    """A client that resumes must not get the rest of another object."""
+    """Return the requested range, or None if there is none or If-Range names another version."""
     known = request.headers.get("if-range")
     if known and not (matches(entry, known) or known == identity_of(entry)["last-modified"]):
         return None
@@ -80,7 +80,7 @@ def _part(entry: Entry, request: Request, number: int) -> tuple[range, dict[str,
 
 
 def _part_checksums(entry: Entry) -> list[Checksum]:
-    """A copy by another door has the same bytes in one extent, and so no parts."""
+    """Return the parts' checksums. A copy made outside S3 is one extent, and so has none."""
     whole, values = checksum_of(entry), entry.headers.get(PART_CHECKSUMS, "").split()
     is_known = entry.is_multipart and len(values) == len(entry.parts)
     return [Checksum(whole.algorithm, value) for value in values] if whole and is_known else []
@@ -88,9 +88,8 @@ def _part_checksums(entry: Entry) -> list[Checksum]:
 
 def get_object_attributes(context: RequestContext) -> Response:
     request = context.request
-    wanted = {
-        name.strip() for name in request.headers.get("x-amz-object-attributes", "").split(",")
-    }
+    header = request.headers.get("x-amz-object-attributes", "")
+    wanted = {name.strip() for name in header.split(",")}
     if not wanted <= set(_ATTRIBUTES):
         why = f"x-amz-object-attributes must name some of {', '.join(_ATTRIBUTES)}."
         raise S3Error("InvalidArgument", why)
@@ -100,7 +99,7 @@ def get_object_attributes(context: RequestContext) -> Response:
     checksum = checksum_of(entry)
     fields = {
         "ETag": etag_of(entry),
-        "Checksum": checksum and checksum.fields,
+        "Checksum": checksum.fields if checksum else None,
         "ObjectParts": _parts(entry, request) if entry.is_multipart else None,
         "StorageClass": "STANDARD",
         "ObjectSize": entry.size,
@@ -115,19 +114,15 @@ def _parts(entry: Entry, request: Request) -> Fields:
     parts, checksums = entry.parts, _part_checksums(entry)
     after = request.number("x-amz-part-number-marker", 0)
     most = min(request.number("x-amz-max-parts", limits.KEYS), limits.KEYS)
-    listed = range(len(parts))[after : after + most]
+    listed = [
+        {"PartNumber": n + 1, "Size": parts[n].size, **(checksums[n].field if checksums else {})}
+        for n in range(len(parts))[after : after + most]
+    ]
     return {
         "PartsCount": len(parts),
         "PartNumberMarker": after,
         "NextPartNumberMarker": after + len(listed),
         "MaxParts": most,
         "IsTruncated": after + most < len(parts),
-        "Part": [
-            {
-                "PartNumber": n + 1,
-                "Size": parts[n].size,
-                **(checksums[n].field if checksums else {}),
-            }
-            for n in listed
-        ],
+        "Part": listed,
     }

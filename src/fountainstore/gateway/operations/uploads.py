@@ -1,19 +1,21 @@
-"""Begin, list and abort multipart uploads.
-
-Take the parts of a multipart upload.
-"""
+"""Begin, list and abort multipart uploads, and receive their parts."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 
 from fountainstore.gateway import limits
-from fountainstore.gateway.backend import OWNER, group_of, require_bucket, require_no_corruption
-from fountainstore.gateway.bodies import copy_source, open_source
+from fountainstore.gateway.bodies import copy_source, open_body
+from fountainstore.gateway.buckets import (
+    OWNER,
+    common_prefix,
+    require_bucket,
+    require_no_corruption,
+)
 from fountainstore.gateway.checksums import COMPOSITE, FULL, as_algorithm, hashing
 from fountainstore.gateway.conditions import require_for_copy, require_time
 from fountainstore.gateway.context import RequestContext
-from fountainstore.gateway.documents import Fields, legible, timestamp
+from fountainstore.gateway.documents import Fields, timestamp, xml_safe
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.headers import checksum_of, quoted_etag
 from fountainstore.gateway.messages import Request, Response, as_number
@@ -38,7 +40,7 @@ COPY_OF = "copy-of"  # In a part's headers: the BLAKE3 of the object whose start
 
 
 def find_upload(view: View, request: Request) -> tuple[Upload, Entry]:
-    """Return the request's upload, and its first step."""
+    """Return the request's upload, and the entry that began it."""
     require_bucket(view, request.bucket)
     upload = require_upload(view, request.key, request.query["uploadId"])
     assert upload.begin
@@ -46,16 +48,16 @@ def find_upload(view: View, request: Request) -> tuple[Upload, Entry]:
 
 
 def identity(request: Request) -> Fields:
-    return {"Bucket": legible(request.bucket), "Key": legible(request.name)}
+    return {"Bucket": xml_safe(request.bucket), "Key": xml_safe(request.name)}
 
 
 def create_multipart_upload(context: RequestContext) -> Response:
     request, checksum = context.request, _checksum_asked(context.request)
     description = described_by(request)
     description = description._replace(headers={**description.headers, **checksum})
-    id = context.backend.with_view(lambda view: view.next_name())
-    members = [beginning(description, id)]
-    context.backend.committer.commit(members, lambda view: require_bucket(view, request.bucket))
+    id = context.buckets.with_view(lambda view: view.next_name())
+    pending = [beginning(description, id)]
+    context.buckets.committer.commit(pending, lambda view: require_bucket(view, request.bucket))
     response = Response.of("InitiateMultipartUploadResult", {**identity(request), "UploadId": id})
     response.headers |= checksum
     return response
@@ -68,7 +70,9 @@ def _checksum_asked(request: Request) -> dict[str, str]:
             raise S3Error("InvalidRequest", f"{KIND} needs {ALGORITHM}.")
         return {}
     algorithm = as_algorithm(name)
-    kinds = [COMPOSITE] * (algorithm != "CRC64NVME") + [FULL] * algorithm.startswith("CRC")
+    kinds = [] if algorithm == "CRC64NVME" else [COMPOSITE]
+    if algorithm.startswith("CRC"):
+        kinds.append(FULL)
     if kind and kind not in kinds:
         raise S3Error("InvalidRequest", f"The type of a {algorithm} must be {' or '.join(kinds)}.")
     return {ALGORITHM: algorithm, KIND: kind or kinds[0]}
@@ -82,7 +86,7 @@ def abort_multipart_upload(context: RequestContext) -> Response:
         if condition in request.headers:
             require_time(begin, request.headers[condition], condition)
 
-    context.backend.committer.commit([ending(request.key, request.query["uploadId"])], decide)
+    context.buckets.committer.commit([ending(request.key, request.query["uploadId"])], decide)
     return Response(204)
 
 
@@ -90,7 +94,7 @@ def list_parts(context: RequestContext) -> Response:
     request = context.request
     after = request.number("part-number-marker", 0)
     most = min(request.number("max-parts", limits.KEYS), limits.KEYS)
-    upload, begin = context.backend.with_view(lambda view: find_upload(view, request))
+    upload, begin = context.buckets.with_view(lambda view: find_upload(view, request))
     parts = [(number, part) for number, part in upload.latest_parts.items() if number > after]
     fields = {
         **identity(request),
@@ -127,24 +131,27 @@ def list_multipart_uploads(context: RequestContext) -> Response:
 
     def find(view: View) -> list[tuple[str, str, Entry | None]]:
         require_bucket(view, request.bucket)
-        after, corruptions = (paging.root + marker, marker and id_marker), list[CorruptRange]()
-        found = list(islice(_uploads(view, corruptions, paging, *after), paging.most + 1))
+        corruptions: list[CorruptRange] = []
+        listed = _uploads(
+            view, corruptions, paging, paging.root + marker, id_marker if marker else ""
+        )
+        found = list(islice(listed, paging.most + 1))
         require_no_corruption(view, corruptions)
         return found
 
-    found = context.backend.with_view(find)
+    found = context.buckets.with_view(find)
     found, is_truncated = found[: paging.most], bool(paging.most and found[paging.most :])
     uploads = [
-        {"Key": paging.spell(paging.name(key)), "Initiated": timestamp(begin.written_ns)}
+        {"Key": paging.encode(paging.name(key)), "Initiated": timestamp(begin.written_ns)}
         | dict(_describe(id, begin))
         for key, id, begin in found
         if begin
     ]
     fields = {
-        "Bucket": legible(request.bucket),
-        "KeyMarker": paging.spell(marker),
-        "UploadIdMarker": legible(id_marker),
-        "NextKeyMarker": paging.spell(paging.name(found[-1][0])) if found else "",
+        "Bucket": xml_safe(request.bucket),
+        "KeyMarker": paging.encode(marker),
+        "UploadIdMarker": xml_safe(id_marker),
+        "NextKeyMarker": paging.encode(paging.name(found[-1][0])) if found else "",
         "NextUploadIdMarker": found[-1][1] if found else "",
         "MaxUploads": paging.most,
         **paging.fields([key for key, _, begin in found if not begin], is_truncated),
@@ -156,9 +163,9 @@ def list_multipart_uploads(context: RequestContext) -> Response:
 def _uploads(
     view: View, corruptions: list[CorruptRange], paging: Paging, after: str, after_id: str
 ) -> Iterator[tuple[str, str, Entry | None]]:
-    """Yield each upload's key, id and first step, or else a common prefix alone."""
+    """Yield (key, id, first entry) for an upload, or (prefix, "", None) for a common prefix."""
     for history in view.uploading(corruptions, paging.prefix):
-        group = group_of(key := history.key, paging.prefix, paging.delimiter)
+        group = common_prefix(key := history.key, paging.prefix, paging.delimiter)
         for id, upload in sorted(history.uploads.items()):
             is_later = (group or key) > after or (not group and key == after and "" < after_id < id)
             if is_later and upload.begin:
@@ -167,23 +174,20 @@ def _uploads(
 
 
 def upload_part(context: RequestContext) -> Response:
-    payload, (event, algorithm) = context.payload, _begin(context)
+    payload, description = context.payload, Description(context.request.key)
+    event, algorithm = _begin(context)
     algorithm = algorithm or payload.algorithm
     pieces = payload.pieces("MD5", algorithm or "MD5")
-    context.take_turn()
-    part = _store(
-        context, event, Description(context.request.key), pieces, payload.digests, algorithm
-    )
+    context.acquire_slot()
+    part = _store(context, event, description, pieces, payload.digests, algorithm)
     kept = checksum_of(part)
     return Response(headers={"etag": quoted_etag(part), **(kept.header if kept else {})})
 
 
 def upload_part_copy(context: RequestContext) -> Response:
-    request, (bucket, name), (event, algorithm) = (
-        context.request,
-        copy_source(context.request),
-        _begin(context),
-    )
+    request = context.request
+    bucket, name = copy_source(request)
+    event, algorithm = _begin(context)
 
     def choose(entry: Entry) -> range:
         require_for_copy(entry, request)
@@ -193,18 +197,18 @@ def upload_part_copy(context: RequestContext) -> Response:
         return span
 
     def copy() -> Response:
-        source, digests = open_source(context, bucket, name, choose), dict[str, bytes]()
-        pieces = hashing(source.pieces, {"MD5", algorithm or "MD5"}, digests)
+        body, digests = open_body(context, bucket, name, choose), dict[str, bytes]()
+        pieces = hashing(body.pieces, {"MD5", algorithm or "MD5"}, digests)
         description = Description(request.key)
-        if source.span.start == 0 and source.entry.is_object:
-            # The parts may add up to the whole source. Completing then finds here what it had.
-            description = copy_of(source.entry, request.key)
-            headers = {**description.headers, COPY_OF: source.entry.blake3.hex()}
+        if body.span.start == 0 and body.entry.is_object:
+            # The parts may add up to the whole source. Keep its metadata for the completion.
+            description = copy_of(body.entry, request.key)
+            headers = {**description.headers, COPY_OF: body.entry.blake3.hex()}
             description = description._replace(headers=headers)
         part = _store(context, event, description, pieces, digests, algorithm)
         return copy_result("CopyPartResult", part)
 
-    return context.patiently(copy)
+    return context.with_keepalive(copy)
 
 
 def _span_in(header: str | None, size: int) -> range:
@@ -219,10 +223,10 @@ def _span_in(header: str | None, size: int) -> range:
 
 
 def _begin(context: RequestContext) -> tuple[UploadEvent, str | None]:
-    """Return the part's step, and the checksum that its upload keeps."""
+    """Return the event that records this part, and its upload's checksum algorithm."""
     request = context.request
     number = as_number("partNumber", request.query.get("partNumber", ""), 1, limits.PARTS)
-    upload, begin = context.backend.with_view(lambda view: find_upload(view, request))
+    upload, begin = context.buckets.with_view(lambda view: find_upload(view, request))
     return UploadEvent(upload.id, "part", number), begin.headers.get(ALGORITHM)
 
 
@@ -234,7 +238,7 @@ def _store(
     digests: Mapping[str, bytes],
     algorithm: str | None,
 ) -> Entry:
-    key, backend = context.request.key, context.backend
+    key, buckets = context.request.key, context.buckets
 
     def describe() -> Description:
         headers = {**description.headers, **digest_headers(digests, algorithm)}
@@ -243,6 +247,6 @@ def _store(
     def require_open(view: View) -> None:
         find_upload(view, context.request)
 
-    member = EntryWriter(key, backend.begin_pack(), ALWAYS_SPILL).write_all(pieces, describe, event)
-    [part] = backend.committer.commit([member], require_open)
+    writer = EntryWriter(key, buckets.begin_pack(), ALWAYS_SPILL)
+    [part] = buckets.committer.commit([writer.write_all(pieces, describe, event)], require_open)
     return part

@@ -1,14 +1,11 @@
-"""Put and copy objects.
-
-Delete objects. To delete one that is not there succeeds.
-"""
+"""Put, copy and delete objects. Deleting one that does not exist succeeds."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from fountainstore.gateway import limits
-from fountainstore.gateway.backend import DIRECTORY, current, is_sure, require_bucket
-from fountainstore.gateway.bodies import copy_source, open_source, require_no_version
+from fountainstore.gateway.bodies import copy_source, open_body, require_no_version
+from fountainstore.gateway.buckets import DIRECTORY, current_entry, is_committed, require_bucket
 from fountainstore.gateway.checksums import Checksum, as_algorithm, hashing
 from fountainstore.gateway.conditions import require_for_copy, require_for_delete, require_for_write
 from fountainstore.gateway.context import SMALL_BYTES, RequestContext
@@ -25,7 +22,7 @@ from fountainstore.packs.failures import lack_of_targets
 from fountainstore.packs.info import Description, new_link_mask
 from fountainstore.system.files import Data
 
-_NOTHING = bytes.fromhex("d41d8cd98f00b204e9800998ecf8427e")  # The MD5 of no bytes.
+_EMPTY_MD5 = bytes.fromhex("d41d8cd98f00b204e9800998ecf8427e")
 
 
 def put_object(context: RequestContext) -> Response:
@@ -34,21 +31,23 @@ def put_object(context: RequestContext) -> Response:
     pieces = payload.pieces("MD5")
     if payload.size is None or payload.size > SMALL_BYTES:
         _refuse_early(context)
-        context.take_turn()
+        context.acquire_slot()
     entry = _store(context, description, pieces, payload.digests, payload.algorithm)
     checksum = checksum_of(entry)
     return Response(headers={"etag": quoted_etag(entry), **(checksum.headers if checksum else {})})
 
 
 def copy_object(context: RequestContext) -> Response:
-    request, (bucket, name) = context.request, copy_source(context.request)
+    request = context.request
+    bucket, name = copy_source(request)
     directive = request.headers.get("x-amz-metadata-directive", "COPY")
     if directive not in ("COPY", "REPLACE"):
         raise S3Error("InvalidArgument", "x-amz-metadata-directive must be COPY or REPLACE.")
     if "x-amz-copy-source-range" in request.headers:
         raise S3Error("InvalidRequest", "Only a part can be copied from a range.")
     asked = request.headers.get("x-amz-checksum-algorithm")
-    algorithm, description = asked and as_algorithm(asked), described_by(request)
+    algorithm = as_algorithm(asked) if asked else None
+    description = described_by(request)
     _refuse_early(context)
 
     def choose(entry: Entry) -> range:
@@ -59,16 +58,17 @@ def copy_object(context: RequestContext) -> Response:
         return range(entry.size)
 
     def copy() -> Response:
-        source, digests = open_source(context, bucket, name, choose), dict[str, bytes]()
-        old, new = source.entry, copy_of(source.entry, request.key)
-        if directive == "REPLACE":  # That is of what S3 can set. The mode, time and kind stay.
+        body, digests = open_body(context, bucket, name, choose), dict[str, bytes]()
+        old, new = body.entry, copy_of(body.entry, request.key)
+        if directive == "REPLACE":  # Replace only what S3 can set. The mode, time and kind stay.
             new = new._replace(metadata=description.metadata, headers=description.headers)
-        kept = algorithm or ((checksum := checksum_of(old)) and checksum.algorithm) or None
-        pieces = hashing(source.pieces, {"MD5", kept or "MD5"}, digests)
+        checksum = checksum_of(old)
+        kept = algorithm or (checksum.algorithm if checksum else None)
+        pieces = hashing(body.pieces, {"MD5", kept or "MD5"}, digests)
         base = old if old.key == request.key else None
         return copy_result("CopyObjectResult", _store(context, new, pieces, digests, kept, base))
 
-    return context.patiently(copy)
+    return context.with_keepalive(copy)
 
 
 def copy_of(entry: Entry, key: str) -> Description:
@@ -93,7 +93,7 @@ def described_by(request: Request) -> Description:
 
 
 def require_writable(view: View, request: Request) -> None:
-    require_for_write(current(view, request.bucket, request.name), request)
+    require_for_write(current_entry(view, request.bucket, request.name), request)
 
 
 def digest_headers(digests: Mapping[str, bytes], algorithm: str | None) -> dict[str, str]:
@@ -102,8 +102,8 @@ def digest_headers(digests: Mapping[str, bytes], algorithm: str | None) -> dict[
 
 
 def _refuse_early(context: RequestContext) -> None:
-    with context.backend.writing(context.request.key):
-        context.backend.with_view(lambda view: require_writable(view, context.request))
+    with context.buckets.writing(context.request.key):
+        context.buckets.with_view(lambda view: require_writable(view, context.request))
 
 
 def _store(
@@ -114,7 +114,7 @@ def _store(
     algorithm: str | None,
     base: Entry | None = None,
 ) -> Entry:
-    """The `digests` are known once the pieces have all come. A `base` must still be current."""
+    """Write and commit an object, if `base` is still current. The last piece fills `digests`."""
 
     def decide(view: View) -> None:
         require_writable(view, context.request)
@@ -123,23 +123,20 @@ def _store(
 
     def describe() -> Description:
         file_metadata = description.file_metadata
-        if (
-            description.key.endswith("/")
-            and digests["MD5"] == _NOTHING
-            and file_metadata.kind != "directory"
-        ):
+        is_folder = description.key.endswith("/") and digests["MD5"] == _EMPTY_MD5
+        if is_folder and file_metadata.kind != "directory":
             file_metadata = DIRECTORY
         headers = {**description.headers, **digest_headers(digests, algorithm)}
         return description._replace(file_metadata=file_metadata, headers=headers)
 
-    writer = EntryWriter(description.key, context.backend.begin_pack(), SMALL_BYTES)
-    member = writer.write_all(pieces, describe)
-    with context.backend.writing(description.key):
-        [entry] = context.backend.committer.commit([member], decide)
+    writer = EntryWriter(description.key, context.buckets.begin_pack(), SMALL_BYTES)
+    pending = writer.write_all(pieces, describe)
+    with context.buckets.writing(description.key):
+        [entry] = context.buckets.committer.commit([pending], decide)
     return entry
 
 
-class _Wish(NamedTuple):
+class _Deletion(NamedTuple):
     name: str
     version: str | None
     etag: str | None
@@ -149,8 +146,8 @@ class _Wish(NamedTuple):
 
 def delete_object(context: RequestContext) -> Response:
     names = "if-match", "x-amz-if-match-size", "x-amz-if-match-last-modified-time"
-    wish = _Wish(context.request.name, None, *map(context.request.headers.get, names))
-    for refusal in _delete(context, [wish]).values():
+    deletion = _Deletion(context.request.name, None, *map(context.request.headers.get, names))
+    if refusal := _delete(context, [deletion]).get(deletion):
         raise refusal
     return Response(204)
 
@@ -161,47 +158,48 @@ def delete_objects(context: RequestContext) -> Response:
     if not (0 < len(objects) <= limits.KEYS and all(each.get("Key") for each in objects)):
         raise malformed(f"it must have 1 to {limits.KEYS:,} objects, each with a key")
     names = "VersionId", "ETag", "Size", "LastModifiedTime"
-    wishes = [_Wish(each["Key"], *map(each.get, names)) for each in objects]
-    refusals = _delete(context, wishes)
+    deletions = [_Deletion(each["Key"], *map(each.get, names)) for each in objects]
+    refusals = _delete(context, deletions)
 
-    def describe(wish: _Wish) -> Fields:
-        why = {"Code": r.code, "Message": r.message} if (r := refusals.get(wish)) else {}
-        return {"Key": wish.name, "VersionId": wish.version, **why}
+    def describe(deletion: _Deletion) -> Fields:
+        why = {"Code": r.code, "Message": r.message} if (r := refusals.get(deletion)) else {}
+        return {"Key": deletion.name, "VersionId": deletion.version, **why}
 
     is_quiet = document.findtext("Quiet", "").strip().lower() == "true"
-    deleted = [describe(wish) for wish in wishes if not (is_quiet or wish in refusals)]
+    deleted = [
+        describe(deletion) for deletion in deletions if not (is_quiet or deletion in refusals)
+    ]
     return Response.of("DeleteResult", {"Deleted": deleted, "Error": list(map(describe, refusals))})
 
 
-def _delete(context: RequestContext, wishes: Sequence[_Wish]) -> Mapping[_Wish, S3Error]:
-    """Delete these in one write, and return why any of them stays."""
-    bucket, refusals = context.request.bucket, dict[_Wish, S3Error]()
+def _delete(context: RequestContext, deletions: Sequence[_Deletion]) -> Mapping[_Deletion, S3Error]:
+    """Delete the objects in one commit. Return the error of each deletion that was refused."""
+    bucket, refusals = context.request.bucket, dict[_Deletion, S3Error]()
 
     def decide(view: View) -> list[PendingEntry]:
         require_bucket(view, bucket)
         refusals.clear()
-        members = []
-        for wish in wishes:
+        pending = []
+        for deletion in deletions:
             try:
-                members += _tombstones(view, bucket, wish)
+                pending += _tombstones(view, bucket, deletion)
             except S3Error as refusal:
-                refusals[wish] = refusal
-        # A bucket that is only its keys would vanish with the last. Full disks take no marker.
+                refusals[deletion] = refusal
+        # A bucket without a marker would vanish with its last key, so add one if there is room.
         state = view.state
         has_room = not lack_of_targets(state, state.writable, state.settings.parity)
-        if members and has_room and not view.history(key_of(bucket, "")).current:
-            members.append(context.backend.marker(bucket))
-        return members
+        if pending and has_room and not view.history(key_of(bucket, "")).current:
+            pending.append(context.buckets.marker(bucket))
+        return pending
 
-    context.backend.committer.commit(
-        [tombstone(f"{bucket}/{wish.name}") for wish in wishes], decide
-    )
+    tombstones = [tombstone(f"{bucket}/{deletion.name}") for deletion in deletions]
+    context.buckets.committer.commit(tombstones, decide)
     return refusals
 
 
-def _tombstones(view: View, bucket: str, wish: _Wish) -> list[PendingEntry]:
-    require_no_version(wish.version)
-    if old := view.history(key := key_of(bucket, wish.name)).current:
-        require_for_delete(old, wish.etag, wish.size, wish.time)
-    is_gone = not (old or view.state.offline) and is_sure(view, key)
+def _tombstones(view: View, bucket: str, deletion: _Deletion) -> list[PendingEntry]:
+    require_no_version(deletion.version)
+    if old := view.history(key := key_of(bucket, deletion.name)).current:
+        require_for_delete(old, deletion.etag, deletion.size, deletion.time)
+    is_gone = not (old or view.state.offline) and is_committed(view, key)
     return [] if is_gone else [tombstone(key)]

@@ -1,4 +1,4 @@
-"""The log: one line a request. It never has a query or a header, so never a signature."""
+"""The access log: one line per request. It omits queries and headers, which hold signatures."""
 
 import logging
 import secrets
@@ -12,12 +12,12 @@ log = logging.getLogger("fountainstore.gateway")
 
 
 @dataclass
-class Note:
+class LogEntry:
     client: tuple[str, int] | None
     method: str = "-"
-    path: str = "-"  # As it was sent, so with no space in it.
+    path: str = "-"  # Still percent-encoded, so it has no spaces.
     operation: str = "-"
-    status: int = 0  # None was sent to a client that had gone.
+    status: int = 0  # It stays 0 if the client left before the response.
     received: int = 0
     sent: int = 0
     problem: str = ""
@@ -26,9 +26,9 @@ class Note:
 
     def write(self) -> None:
         now = datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
-        words = (
-            *(now, self.id, self.client[0] if self.client else "-", self.method, self.path),
-            *(self.operation, self.status or "-", f"in={self.received}", f"out={self.sent}"),
-            *(f"{(time.monotonic() - self.began) * 1000:.0f}ms", self.problem),
+        line = (
+            f"{now} {self.id} {self.client[0] if self.client else '-'} {self.method} {self.path} "
+            f"{self.operation} {self.status or '-'} in={self.received} out={self.sent} "
+            f"{(time.monotonic() - self.began) * 1000:.0f}ms {self.problem}"
         )
-        log.info("%s", printable(" ".join(map(str, words)).rstrip()))
+        log.info("%s", printable(line.rstrip()))

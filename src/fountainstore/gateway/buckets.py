@@ -1,4 +1,4 @@
-"""The store as buckets. A bucket is the first segment of a key."""
+"""Present a store as S3 buckets. A bucket is the first path segment of a key."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -25,31 +25,40 @@ Result = TypeVar("Result")
 
 OWNER = {"ID": "fountainstore", "DisplayName": "fountainstore"}
 DIRECTORY = FileMetadata("directory")
-_STEPS_BEFORE_A_LEAP = 64  # A leap reads a block of each segment, and a step next to nothing.
+_SKIPS_BEFORE_SEEK = 64  # A seek reads a block of each segment. Skipping a key costs little.
 _LAST = chr(0x10FFFF)
 
 
-class Backend:
+class Buckets:
     def __init__(self, objects: Objects, turn: Turn = nullcontext) -> None:
         self.objects = objects
         self.index, self.layouts, self.reclaimer = objects.index, objects.layouts, objects.reclaimer
         self.committer = GroupCommitter(objects.index, objects.layouts, turn)
 
     def with_view(self, use: Callable[[View], Result]) -> Result:
-        return self.index.with_view(lambda view: use(require_sight(view)), skip_slow=True)
+        """Call `use` with a view of the index. Raise if there is no read quorum."""
+
+        def checked(view: View) -> Result:
+            require_read_quorum(view.state)
+            return use(view)
+
+        return self.index.with_view(checked, skip_slow=True)
 
     def is_bucket(self, name: str) -> bool:
         return self.with_view(lambda view: has_bucket(view, name))
 
     def replicate_writes(self, key: str) -> None:
-        """Make the last word on a key sure to stay, though its writer was cut off."""
+        """Finish committing a key's latest entry, in case its writer was interrupted."""
         self.with_view(
-            lambda view: None if is_sure(view, key) else replicate_writes(self.index, view)
+            lambda view: None if is_committed(view, key) else replicate_writes(self.index, view)
         )
 
     @contextmanager
     def writing(self, key: str) -> Iterator[None]:
-        """A client that repeats a failed write may take a 412 to mean that its first try counts."""
+        """Before a write fails with a 412, make the entry that it conflicts with durable.
+
+        A client that retries a failed write may take the 412 to mean that its first try succeeded.
+        """
         try:
             yield
         except S3Error as refusal:
@@ -61,18 +70,13 @@ class Backend:
         return Transaction(self.index, self.layouts).begin_pack
 
     def marker(self, bucket: str) -> PendingEntry:
-        """Return what records a bucket that has no keys."""
+        """Return the directory entry that lets a bucket exist without any keys."""
         description = Description(key_of(bucket, ""), file_metadata=DIRECTORY)
         return EntryWriter(description.key, self.begin_pack()).finish(description)
 
 
-def require_sight(view: View) -> View:
-    require_read_quorum(view.state)
-    return view
-
-
 def require_read_quorum(state: ClusterState) -> None:
-    """S3 has no way to warn that an answer may be out of date."""
+    """Raise if a read could be stale, since S3 has no way to warn of that."""
     if not state.has_read_quorum:
         raise Unavailable(f"too many targets are away. {state.offline_note()}")
 
@@ -83,39 +87,41 @@ def require_bucket(view: View, bucket: str) -> None:
 
 
 def has_bucket(view: View, bucket: str) -> bool:
+    require_read_quorum(view.state)
     marker = key_of(bucket, "")
-    return bool(require_sight(view).history(marker).current or page(view, marker, "", marker, 1))
+    return bool(view.history(marker).current or list_page(view, marker, "", marker, 1))
 
 
-def current(view: View, bucket: str, name: str) -> Entry | None:
-    """Return an object's entry, unless there is none in a bucket that is there."""
-    if not (entry := require_sight(view).history(key_of(bucket, name)).current):
+def current_entry(view: View, bucket: str, name: str) -> Entry | None:
+    """Return an object's entry, or None if it has none. Raise if the bucket does not exist."""
+    require_read_quorum(view.state)
+    if not (entry := view.history(key_of(bucket, name)).current):
         require_bucket(view, bucket)
     return entry
 
 
-def is_sure(view: View, key: str) -> bool:
-    """Say whether the last word on a key is sure to stay."""
+def is_committed(view: View, key: str) -> bool:
+    """Return True if the key's latest entry is committed, or if it has no entry."""
     found = view.history(key).found
     return not found or found[0][1].is_committed
 
 
-def no_key(name: str) -> S3Error:
+def no_such_key(name: str) -> S3Error:
     error = S3Error("NoSuchKey", "There is no such key.", Key=name)
     error.headers["x-amz-delete-marker"] = "false"
     return error
 
 
-def group_of(key: str, prefix: str, delimiter: str) -> str | None:
-    """Return the common prefix that stands for a key in a listing, if any does."""
+def common_prefix(key: str, prefix: str, delimiter: str) -> str | None:
+    """Return the common prefix that a listing groups this key under, if any."""
     place = key.find(delimiter, len(prefix)) if delimiter else -1
     return key[: place + len(delimiter)] if place >= 0 else None
 
 
-def page(
+def list_page(
     view: View, prefix: str, delimiter: str, after: str, most: int
 ) -> list[tuple[str | None, Entry]]:
-    """Return the objects after a key. The first with a common prefix stands for them all."""
+    """Return (common prefix, entry) for the keys after `after`, with each common prefix once."""
     corruptions: list[CorruptRange] = []
     found = list(islice(_walk(view, corruptions, prefix, delimiter, after), most))
     require_no_corruption(view, corruptions)
@@ -123,22 +129,21 @@ def page(
 
 
 def require_no_corruption(view: View, corruptions: list[CorruptRange]) -> None:
-    for corruption in filter(view.counts, corruptions):
+    if corruption := next(filter(view.counts, corruptions), None):
         raise cut_short_by(corruption)
 
 
 def _walk(
     view: View, corruptions: list[CorruptRange], prefix: str, delimiter: str, after: str
 ) -> Iterator[tuple[str | None, Entry]]:
-    histories, steps = view.scan(corruptions, prefix, after + "\0"), 0
+    histories, skipped = view.scan(corruptions, prefix, after + "\0"), 0
     while history := next(histories, None):
-        group = group_of(history.key, prefix, delimiter)
+        group = common_prefix(history.key, prefix, delimiter)
         if group and group <= after:
-            if (steps := steps + 1) > _STEPS_BEFORE_A_LEAP:
-                histories, steps = (
-                    view.scan(corruptions, prefix, max(group + _LAST, history.key)),
-                    0,
-                )
+            skipped += 1
+            if skipped > _SKIPS_BEFORE_SEEK:
+                histories = view.scan(corruptions, prefix, max(group + _LAST, history.key))
+                skipped = 0
         elif entry := history.current:
             yield group, entry
-            after, steps = group or after, 0
+            after, skipped = group or after, 0
