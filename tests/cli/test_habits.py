@@ -166,7 +166,7 @@ def test_on_a_terminal_history_goes_only_with_a_yes(store, line):
         ("restore 2026", 2, "Did you mean 'get'?"),
     ],
 )
-def test_a_slip_changes_nothing_and_gets_the_command_that_was_meant(
+def test_a_mistake_changes_nothing_and_gets_the_command_that_was_meant(
     command, store, line, code, meant
 ):
     store.put("2026/d.jpg", b"fourth")

@@ -1,6 +1,6 @@
 """The `fountainstore` command. Each subcommand parses, calls the library and prints.
 
-This module makes the process safe to run in. It imports little, so that it does so early.
+This module sets up signals and standard streams. It imports little, so that this happens early.
 """
 
 import gc as collector  # Here `gc` is a command.
@@ -13,10 +13,10 @@ import time
 from fountainstore.system.signals import ending_signals
 
 INTERRUPTED = 130
-_LINGER_SECONDS = 2
+_CLEANUP_SECONDS = 2
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 10_000  # We make many small objects, and few cycles.
-# numpy would start a thread for each core, which we never use. If it cannot, it sends us Ctrl-C.
+# OpenBLAS would start a thread per core, which we never use, and raises SIGINT if it cannot.
 OWN_SETTINGS = {} if "OPENBLAS_NUM_THREADS" in os.environ else {"OPENBLAS_NUM_THREADS": "1"}
 
 
@@ -31,13 +31,13 @@ class _Interrupts:
         sys.unraisablehook = self._swallowed
 
     def _handle(self, number: int, frame: object) -> None:
-        # A closed terminal or a service manager sends several at once. Only Ctrl-C means haste.
+        # A closed terminal or a service manager sends several signals. Only Ctrl-C cuts cleanup.
         if number != signal.SIGINT and time.monotonic() < self._quiet_until:
             return
-        self.seen, self._quiet_until = True, time.monotonic() + _LINGER_SECONDS
+        self.seen, self._quiet_until = True, time.monotonic() + _CLEANUP_SECONDS
         if self._raising:
-            signal.signal(signal.SIGALRM, _say_why_we_linger)
-            signal.alarm(_LINGER_SECONDS)
+            signal.signal(signal.SIGALRM, _explain_the_delay)
+            signal.alarm(_CLEANUP_SECONDS)
             raise KeyboardInterrupt
         os._exit(INTERRUPTED)
 
@@ -57,7 +57,7 @@ class _Interrupts:
         return self.seen
 
 
-def _say_why_we_linger(*signal_and_frame: object) -> None:
+def _explain_the_delay(*signal_and_frame: object) -> None:
     if os.isatty(2):
         os.write(2, b"Clearing up. Ctrl-C again leaves that to `fountainstore gc`.\n")
 
@@ -69,15 +69,14 @@ def _prepare_streams() -> None:
     """
     for name, flags in (("stdin", os.O_WRONLY), ("stdout", os.O_RDONLY), ("stderr", os.O_WRONLY)):
         if getattr(sys, name) is None:
-            setattr(
-                sys, name, os.fdopen(os.open(os.devnull, flags), "r" if name == "stdin" else "w")
-            )
+            mode = "r" if name == "stdin" else "w"
+            setattr(sys, name, os.fdopen(os.open(os.devnull, flags), mode))
         getattr(sys, name).reconfigure(errors="backslashreplace")
 
 
-def _write_or_drop(last_words: str) -> None:
-    """What cannot be written now, Python would try again at exit, and print the error itself."""
-    for stream, text in ((sys.stdout, ""), (sys.stderr, last_words)):
+def _write_or_drop(message: str) -> None:
+    """Flush the streams. Discard what cannot be written, or Python would report it at exit."""
+    for stream, text in ((sys.stdout, ""), (sys.stderr, message)):
         try:
             print(text, end="", file=stream, flush=True)
         except OSError:
@@ -89,7 +88,7 @@ def _tune_heaps() -> None:
 
     if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
         tune(_M_ARENA_MAX, 2)  # Each thread's heap would keep its own peak, and be no faster.
-        tune(_M_MMAP_THRESHOLD, 8 << 20)  # What is given back at once must be faulted in again.
+        tune(_M_MMAP_THRESHOLD, 8 << 20)  # Memory that is unmapped must be faulted in again.
         tune(_M_TRIM_THRESHOLD, 32 << 20)
 
 
@@ -104,6 +103,6 @@ def main() -> None:
         from fountainstore.cli.group import run
 
         code = run()
-    _write_or_drop("interrupted\n" * interrupts.seen)
-    collector.freeze()  # To look for cycles on the way out would take as long as a small get.
+    _write_or_drop("interrupted\n" if interrupts.seen else "")
+    collector.freeze()  # A garbage collection at exit would take as long as a small get.
     sys.exit(INTERRUPTED if interrupts.seen else code)

@@ -25,10 +25,11 @@ def warn_of_another_spelling(store: ReadMethods, typed: str) -> None:
 
 
 def _as_stored(store: ReadMethods, typed: str) -> str:
-    """Go part by part, since a directory and a file in it may come from different systems."""
+    """Return the stored spelling. Each path segment may come from a different system."""
     stored, parts = "", typed.split("/")
     for number, part in enumerate(parts, 1):
-        part += "/" if number < len(parts) else ""
+        if number < len(parts):
+            part += "/"
         forms = dict.fromkeys([part, *_normal_forms(part)])
         known = (form for form in forms if len(forms) > 1 and has_prefix(store, stored + form))
         stored += next(known, part)
@@ -48,7 +49,7 @@ def has_prefix(store: ReadMethods, prefix: str) -> bool:
 
 
 def _has_history(store: Store, key: str) -> bool:
-    """A deleted key or directory is in no listing."""
+    """Return True if a key or a directory has history. A listing omits deleted ones."""
     for each in (key, f"{key}/"):
         with suppress(FountainstoreError):
             return bool(store.history(each))

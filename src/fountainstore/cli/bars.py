@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def progress(
     title: str, total: int | None = None, unit: str = ""
 ) -> Iterator[Callable[[Any], None]]:
-    """Without a `unit` each call gives bytes, and with one it counts."""
+    """Yield a function that advances a bar by a number of bytes, or with `unit` by one item."""
     if not sys.stderr.isatty():
         yield lambda _: None
         return
@@ -55,11 +55,8 @@ def _display(title: str, unit: str, has_total: bool) -> "Display":
     from rich import progress as bars
     from rich.console import Console
 
-    amounts = [
-        bars.TextColumn("{task.fields[files]}"),
-        bars.DownloadColumn(True),
-        bars.TransferSpeedColumn(),
-    ]
+    files = bars.TextColumn("{task.fields[files]}")
+    amounts = [files, bars.DownloadColumn(True), bars.TransferSpeedColumn()]
     if unit:
         amounts = [bars.TextColumn(f"{{task.completed:,}} {unit}")]
     clock = bars.TimeRemainingColumn() if has_total else bars.TimeElapsedColumn()

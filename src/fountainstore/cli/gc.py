@@ -22,7 +22,7 @@ from fountainstore.system.sizes import counted, size
     "A target that is restored from an older copy can then bring deleted objects back.",
 )
 @click.option(
-    "--trust-clock", is_flag=True, help="Let versions expire even if the time seems to have leapt."
+    "--trust-clock", is_flag=True, help="Expire versions even if the clock seems to have jumped."
 )
 @options.dry_run
 @options.as_json
@@ -30,7 +30,7 @@ from fountainstore.system.sizes import counted, size
 def gc(
     directory: Path, grace: float, forget: bool, trust_clock: bool, dry_run: bool, as_json: bool
 ) -> None:
-    """Free expired versions, dead space in packs and what crashes left."""
+    """Free expired versions, unused space in packs, and files left by crashes."""
     store = unlocked(directory)
     with progress("gc", unit="keys") as advance:
         report = store.gc(

@@ -1,7 +1,4 @@
-"""fountainstore get
-
-fountainstore cat
-"""
+"""fountainstore get and cat"""
 
 import os
 import sys
@@ -31,9 +28,7 @@ from fountainstore.trees.single import get_whole_file
 @click.argument("key", type=options.KEY)
 @click.argument("dest", type=paths.OUTPUT_OR_STREAM, required=False)
 @options.recursive
-@click.option(
-    "--range", "span", metavar="A:B", help="Bytes from A up to B. Either may be left out."
-)
+@click.option("--range", "span", metavar="A:B", help="Get bytes A up to B. Either may be left out.")
 @click.option("--salvage", is_flag=True, help="Write what is left of a lost object.")
 @click.option(
     "--overwrite", is_flag=True, help="Also replace local files of which the store has no copy."
@@ -55,7 +50,7 @@ def get(
 ) -> None:
     """Write an object to a file or stdout ('-'), or a tree to a directory.
 
-    Without DEST it gets the last part of KEY as its name, here. `-r .` is the whole store.
+    DEST defaults to the last part of KEY, in the current directory. `-r .` gets the whole store.
     A local file is replaced only if DEST names it, or if the store holds its bytes.
     """
     if extra := click.get_current_context().args:
@@ -69,8 +64,8 @@ def get(
     start, end = _parse_range(":" if span is None else span)
     store = opening.store_at(directory, when)
     key = suggestions.key_to_read(store, key)
-    typed = [key, *filter(None, [dest])]
-    with suggestions.guessing(store, key, "get", "-r", *typed, for_object=("get", *typed)):
+    typed = [key, dest] if dest else [key]
+    with suggestions.with_hints(store, key, "get", "-r", *typed, for_object=("get", *typed)):
         if recursive:
             report = _get_tree(store, key, dest or _directory_here(key), overwrite)
             finish_tree(report, as_json, "Wrote")
@@ -85,7 +80,7 @@ def get(
         total = store.stat(key).size if span is None and sys.stderr.isatty() else None
         with progress("get", total) as advance:
             if overwrite and span is None and isinstance(out, str) and not is_stream(Path(out)):
-                # Only this flag lets the logs of a database go too. They were not named.
+                # DEST does not name a database's logs, so only --overwrite may replace them.
                 info = get_whole_file(
                     store._objects, key, Path(out), True, Shortfalls(), advance, overwrite_logs=True
                 )
@@ -100,9 +95,9 @@ def _destination(
 ) -> tuple[str, bool]:
     """Return the path for one object, and whether a file there may be replaced."""
     if dest is not None and not (os.path.isdir(dest) or dest.endswith("/")):
-        _doubt_a_glob(store, key, dest, overwrite)
+        _check_for_a_glob(store, key, dest, overwrite)
         return dest, True
-    store.stat(key)  # That it is missing says more than that its name is none.
+    store.stat(key)  # Report a missing object before an unusable file name.
     path = os.path.join(dest or "", _last_name(key))
     if not os.path.lexists(path):
         return path, False
@@ -114,7 +109,7 @@ def _destination(
             f"the store has no copy of {path}, so it is left as it is. "
             f"Move it away, give another DEST, or give --overwrite."
         )
-    if os.path.islink(path):  # Nobody has named the file behind it.
+    if os.path.islink(path):  # Replace the link, not the file that it points to.
         os.unlink(path)
     return path, True
 
@@ -127,14 +122,13 @@ def _last_name(key: str) -> str:
 
 def _directory_here(key: str) -> str:
     if key in HERE:
-        raise click.UsageError(
-            f"give a DEST for everything: {suggestions.command('get', '-r', key, 'DEST')}"
-        )
+        meant = suggestions.command("get", "-r", key, "DEST")
+        raise click.UsageError(f"give a DEST for everything: {meant}")
     return _last_name(key.rstrip("/"))
 
 
-def _doubt_a_glob(store: ReadMethods, key: str, dest: str, overwrite: bool) -> None:
-    """Look twice where KEY is also a local file: the two may be swapped, or come from a glob."""
+def _check_for_a_glob(store: ReadMethods, key: str, dest: str, overwrite: bool) -> None:
+    """If KEY is also a local file, check that KEY and DEST are not swapped or from one glob."""
     if not os.path.lexists(key) or os.path.abspath(key) == os.path.abspath(dest):
         return
     if not suggestions.is_object(store, key):
@@ -153,10 +147,8 @@ def _doubt_a_glob(store: ReadMethods, key: str, dest: str, overwrite: bool) -> N
 def _get_tree(store: ReadMethods, key: str, dest: str, overwrite: bool) -> TreeReport:
     with tree_progress("get") as meter:
         report = store.get_tree(key, dest, overwrite, progress=meter)
-    if key not in HERE and suggestions.is_object(store, key.rstrip("/")):
-        complain(
-            f"warning: {key.rstrip('/')} is also an object, which only a get without -r writes."
-        )
+    if key not in HERE and suggestions.is_object(store, name := key.rstrip("/")):
+        complain(f"warning: {name} is also an object, which only a get without -r writes.")
     return report
 
 
@@ -173,8 +165,9 @@ def _parse_range(span: str) -> tuple[int, int | None]:
 def _report_salvage(key: str, missing: list[tuple[int, int]], as_json: bool) -> None:
     if as_json:
         say_json({"key": key, "missing": missing})
-    for start, end in () if as_json else missing:
-        complain(f"missing: {start}:{end}")
+    else:
+        for start, end in missing:
+            complain(f"missing: {start}:{end}")
     if missing:
         lost = sum(end - start for start, end in missing)
         complain(f"error: {size(lost)} of {key} cannot be recovered, and zeros stand in its place.")
@@ -192,7 +185,7 @@ def cat(directory: Path, keys: tuple[str, ...], when: str | None) -> None:
     for typed in keys:
         key = suggestions.key_to_read(store, typed)
         try:
-            with suggestions.guessing(store, key, "ls", key):
+            with suggestions.with_hints(store, key, "ls", key):
                 store.get_file(key, sys.stdout.buffer)
         except ObjectNotFound as error:
             complain(f"error: {error}")

@@ -1,4 +1,4 @@
-"""The top of the command: its subcommands, and the exit code of each kind of error."""
+"""The top-level command: its table of subcommands, and the exit code for each kind of error."""
 
 import logging
 import sys
@@ -30,19 +30,19 @@ COMMANDS = {
     "stat": "Describe an object.",
     "rm": "Delete objects or trees.",
     "history": "List the versions of a key.",
-    "revert": "Make a key or a tree what it was.",
+    "revert": "Restore a key or a tree to an earlier state.",
     "purge": "Erase old versions for good.",
     "keep": "Show or set how long old versions stay.",
     "serve": "Serve the store to S3 clients.",
     "status": "Show how safe the objects are, and what to run next.",
     "scrub": "Check every symbol, and change nothing.",
-    "repair": "Mend damage, raise the parity or rebalance.",
-    "gc": "Free expired versions and what crashes left.",
+    "repair": "Repair damage, raise the parity or rebalance.",
+    "gc": "Free expired versions and files left by crashes.",
     "target": "List, add, replace and remove targets.",
     "password": "List, add and remove passwords.",
     "attach": "Rebuild a store's directory from its targets.",
     "upgrade": "Migrate a store of an older format.",
-    "encode": "Cut a file into loose shards.",
+    "encode": "Split a file into shards, without a store.",
     "decode": "Rebuild a file from shards.",
     "codecs": "List the installed codecs.",
     "simulate": "Count the symbols that decoders need.",
@@ -53,11 +53,8 @@ _MODULES = {
     "cat": "get",
     "stat": "ls",
     "attach": "init",
-    "encode": "shards",
-    "decode": "shards",
-    "revert": "history",
-    "purge": "history",
-    "keep": "history",
+    **dict.fromkeys(("encode", "decode"), "shards"),
+    **dict.fromkeys(("revert", "purge", "keep"), "history"),
 }
 
 # What other tools call them.
@@ -103,9 +100,8 @@ class _LazyGroup(Group):
 
 
 def load_command(name: str) -> click.Command:
-    command: click.Command = getattr(
-        import_module(f"{__package__}.{_MODULES.get(name, name)}"), name
-    )
+    module = import_module(f"{__package__}.{_MODULES.get(name, name)}")
+    command: click.Command = getattr(module, name)
     return command
 
 
@@ -164,7 +160,7 @@ def run(arguments: list[str] | None = None) -> int:
 
 
 def _as_text(error: click.ClickException) -> click.ClickException:
-    """click quotes arguments as they are, and a file's name may hold a terminal's control codes."""
+    """Escape terminal control codes in an error, since click quotes arguments verbatim."""
     if isinstance(error, click.exceptions.NoArgsIsHelpError):
         return error
     return click.UsageError(printable(error.format_message()), getattr(error, "ctx", None))

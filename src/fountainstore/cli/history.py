@@ -1,9 +1,4 @@
-"""fountainstore history
-
-fountainstore revert
-fountainstore purge
-fountainstore keep
-"""
+"""fountainstore history, revert, purge and keep"""
 
 from pathlib import Path
 
@@ -29,7 +24,7 @@ def history(directory: Path, key: str, as_json: bool) -> None:
     """List the versions of a key, newest first. `--at` takes the time or the version of each."""
     store = unlocked(directory)
     key = suggestions.key_to_read(store, key)
-    with suggestions.guessing(store, key, "ls", key):
+    with suggestions.with_hints(store, key, "ls", key):
         versions = store.history(key)
     if as_json:
         say_json(versions)
@@ -54,16 +49,17 @@ def _row(version: Version) -> list[str]:
 def revert(
     directory: Path, key: str, recursive: bool, when: str, dry_run: bool, as_json: bool
 ) -> None:
-    """Make KEY what it was, or with -r also everything under KEY/. The KEY '.' is then all.
+    """Restore KEY to an earlier state, or with -r also everything under KEY/ ('.' is the store).
 
-    What was added since is deleted. This writes new versions, so it can itself be reverted.
+    Keys added since then are deleted. This writes new versions, so it can itself be reverted.
     """
-    store, words = unlocked(directory), ("revert", *["-r"] * recursive, key)
+    store = unlocked(directory)
+    words = ["revert", "-r", key] if recursive else ["revert", key]
     try:
         with progress("revert") as advance:
             report = store.revert(key, when, recursive=recursive, dry_run=dry_run, progress=advance)
     except ObjectNotFound:
-        with suggestions.guessing(store.at(when), key, "revert", "-r", key):
+        with suggestions.with_hints(store.at(when), key, "revert", "-r", key):
             raise
     has_changed = report.added or report.changed or report.deleted or report.directories
     undo = f"To undo it: {suggestions.command(*words, '--at', report.before)}"
@@ -85,9 +81,9 @@ def purge(
     `-r .` is the whole store. The current version stays. To erase that too, `rm` it first.
     """
     store = unlocked(directory)
-    with suggestions.guessing(store, key, "purge", "-r", key):
-        is_doubtful = recursive and not (dry_run or yes)
-        if is_doubtful and ask(f"Erase all the history under {key}?") is False:
+    with suggestions.with_hints(store, key, "purge", "-r", key):
+        must_ask = recursive and not (dry_run or yes)
+        if must_ask and ask(f"Erase all the history under {key}?") is False:
             raise FountainstoreError("nothing was purged")
         report = store.purge(key, recursive=recursive, dry_run=dry_run)
     if as_json:
@@ -117,9 +113,7 @@ def keep(directory: Path, span: str | None, yes: bool, as_json: bool) -> None:
     seconds = seconds_of(store.keep)
     if as_json:
         say_json({"keep": seconds})
+    elif seconds:
+        say(f"Old versions are kept for {spell_span(seconds)}.")
     else:
-        say(
-            f"Old versions are kept for {spell_span(seconds)}."
-            if seconds
-            else "No old versions are kept."
-        )
+        say("No old versions are kept.")

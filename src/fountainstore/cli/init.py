@@ -1,7 +1,4 @@
-"""fountainstore init
-
-fountainstore attach
-"""
+"""fountainstore init and attach"""
 
 from pathlib import Path
 from typing import Any
@@ -33,7 +30,9 @@ from fountainstore.system.sizes import counted, size
     metavar="W,W,...|auto",
     help="Each target's size, in any one unit.  [default: auto, for separate disks]",
 )
-@click.option("--domains", metavar="D,D,...", help="Targets with one name count as one loss.")
+@click.option(
+    "--domains", metavar="D,D,...", help="Each target's failure domain, such as its host."
+)
 @click.option(
     "--keep",
     type=opening.SPAN,
@@ -71,7 +70,7 @@ def init(
     if len(targets) == 1:
         raise click.UsageError("give two targets or more, or none. -s names the store itself.")
     CodecChoice(codec, width, options).codec(1, 0)  # An option called parity would clash below.
-    for name in options.keys() & {"keep", "password"}:
+    if name := min(options.keys() & {"keep", "password"}, default=""):
         raise click.UsageError(f"{name} is the store's. Give this codec's in fountainstore.toml.")
     require_no_store(directory.expanduser().absolute())  # Before anybody types a password.
     store = Store.create(
@@ -94,10 +93,12 @@ def init(
         return
     say(f"Made the store {store.directory} on {counted(len(status.targets), 'target')}.")
     by_domain: dict[str, list[str]] = {}
-    for target in (target for target in status.targets if target.domain):
-        by_domain.setdefault(target.domain, []).append(target.location)
-    for group in () if domains else by_domain.values():
-        say(f"{', '.join(group)} share one device, so they count as one failure domain.")
+    for target in status.targets:
+        if target.domain:
+            by_domain.setdefault(target.domain, []).append(target.location)
+    if not domains:
+        for group in by_domain.values():
+            say(f"{', '.join(group)} share one device, so they count as one failure domain.")
     unit = "failure domain" if by_domain else "target"
     say(f"It survives the loss of {counted(status.parity, unit)}: {status.proof}.")
     say(f"With {codec}, an object takes {status.space_factor:.3f} times its size, before zstd.")

@@ -28,12 +28,12 @@ allow_empty = click.option(
 class InputFile(NamedTuple):
     data: Input
     size: int | None = None
-    is_empty_pipe: bool = False  # Which is how a `dump | ...` looks when the dump has failed.
+    is_empty_pipe: bool = False  # This is what `dump | ...` gives when the dump has failed.
 
-    def refuse_if_empty(self, victim: str) -> None:
+    def refuse_if_empty(self, replaced: str) -> None:
         if self.is_empty_pipe:
             raise FileError(
-                f"the input is empty, so {printable(victim)} was not replaced. Did the command "
+                f"the input is empty, so {printable(replaced)} was not replaced. Did the command "
                 f"before the pipe fail? If it is meant to be empty, give --allow-empty."
             )
 
@@ -64,10 +64,10 @@ def _piped(stream: BinaryIO) -> InputFile:
 
 
 @contextmanager
-def output_of(command: str, victim: str | None = None) -> Iterator[InputFile]:
-    """Yield a shell command's output. If the command fails, it ends in an error.
+def output_of(command: str, replaced: str | None = None) -> Iterator[InputFile]:
+    """Yield a shell command's output. Reading it raises at the end if the command failed.
 
-    So it does if there is no output, and that would replace a `victim`.
+    It also raises if the output is empty and `replaced` names an object that it would replace.
     """
     # Without pipefail, `dump | gzip` would succeed whatever the dump did.
     shell = [bash, "-o", "pipefail"] if (bash := shutil.which("bash")) else ["/bin/sh"]
@@ -76,25 +76,25 @@ def output_of(command: str, victim: str | None = None) -> Iterator[InputFile]:
         process = subprocess.Popen([*shell, "-c", command], stdout=subprocess.PIPE, env=users)
     with process:
         try:
-            yield InputFile(cast(BinaryIO, _Output(process, victim)))
+            yield InputFile(cast(BinaryIO, _Output(process, replaced)))
         finally:
             with suppress(OSError):
                 process.terminate()
 
 
 class _Output:
-    def __init__(self, process: subprocess.Popen[bytes], victim: str | None) -> None:
-        self._process, self._victim = process, victim
+    def __init__(self, process: subprocess.Popen[bytes], replaced: str | None) -> None:
+        self._process, self._replaced = process, replaced
 
     def read(self, size: int) -> bytes:
         assert self._process.stdout
         if data := self._process.stdout.read(size):
-            self._victim = None
+            self._replaced = None
         elif code := self._process.wait():
             raise _failure(code)
-        elif self._victim:
+        elif self._replaced:
             raise FileError(
-                f"the command succeeded with no output, so {printable(self._victim)} was not "
+                f"the command succeeded with no output, so {printable(self._replaced)} was not "
                 f"replaced. If it is meant to be empty, give --allow-empty."
             )
         return data

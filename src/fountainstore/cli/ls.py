@@ -1,7 +1,4 @@
-"""fountainstore ls
-
-fountainstore stat
-"""
+"""fountainstore ls and stat"""
 
 import json
 import sys
@@ -55,7 +52,7 @@ def stat(directory: Path, key: str, when: str | None, as_json: bool) -> None:
     """Describe an object."""
     store = opening.store_at(directory, when)
     key = suggestions.key_to_read(store, key)
-    with suggestions.guessing(store, key, "ls", key):
+    with suggestions.with_hints(store, key, "ls", key):
         info = store.stat(key)
     if as_json:
         say_json(info)

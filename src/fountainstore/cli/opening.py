@@ -1,7 +1,4 @@
-"""Open the store for a command that needs its password.
-
-The options of the commands that deal with a store's past. Others need not import all this.
-"""
+"""Open and unlock the store for a command, with the options --allow-stale and --at."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -23,7 +20,7 @@ allow_stale = click.option(
     is_flag=True,
     expose_value=False,
     callback=lambda context, _, value: context.meta.update({_ALLOW_STALE: value}),
-    help="Read on when targets that are away may hold a newer version or a deletion.",
+    help="Read even if offline targets may hold a newer version or a deletion.",
 )
 
 
@@ -32,7 +29,7 @@ def is_stale_allowed() -> bool:
 
 
 def unlocked(directory: Path, is_needed: object = True) -> Store:
-    """Ask before a progress bar is in the way, or any input is taken."""
+    """Open the store. Ask for its password now, before a progress bar starts or input is read."""
     store = Store(directory, allow_stale=is_stale_allowed())
     if is_needed:
         store.unlock()
@@ -40,7 +37,7 @@ def unlocked(directory: Path, is_needed: object = True) -> Store:
 
 
 class _Parsed(StringParamType):
-    """Text that the library reads. It is checked here, so that a mistake is one of usage."""
+    """Text that the library parses. It is checked here too, so that a mistake is a usage error."""
 
     def __init__(self, name: str, parse: Callable[[str], str]) -> None:
         self.name, self._parse = name, parse

@@ -22,8 +22,8 @@ encrypt = click.option(
     "--encrypt", is_flag=True, help="Encrypt it, with FOUNTAINSTORE_PASSWORD or one that is typed."
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
-dry_run = click.option("--dry-run", is_flag=True, help="Show the work, and do none of it.")
-recursive = click.option("-r", "--recursive", is_flag=True, help="Take a whole tree.")
+dry_run = click.option("--dry-run", is_flag=True, help="Show what would be done, without doing it.")
+recursive = click.option("-r", "--recursive", is_flag=True, help="Work on a whole tree.")
 quick = click.option("--quick", is_flag=True, help="Check presence and size only.")
 deep = click.option("--deep", is_flag=True, help="Also encode again, to catch wrong parity.")
 yes = click.option("-y", "--yes", is_flag=True, help="Do not ask first on a terminal.")
@@ -61,8 +61,7 @@ grace = click.option(
     default=GRACE_SECONDS,
     show_default=True,
     metavar="SPAN",
-    help="How long a put that may still be running must be silent to count as crashed: "
-    "seconds, or a span such as 2h.",
+    help="Treat an unfinished put as crashed after this long: seconds, or a span such as 2h.",
 )
 
 
@@ -79,10 +78,10 @@ def codec_options(command: Command) -> Command:
             show_default=True,
             metavar="NAME",
             shell_complete=complete_codec,
-            help="See `codecs`.",
+            help="The erasure code. `codecs` lists them.",
         ),
         click.option(
-            "--width", default=DEFAULT_WIDTH, show_default=True, help="Bit planes a symbol."
+            "--width", default=DEFAULT_WIDTH, show_default=True, help="Bit planes per symbol."
         ),
         click.option(
             "--option",

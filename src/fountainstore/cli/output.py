@@ -1,6 +1,5 @@
-"""Everything that is printed goes through here, so that no key puts control codes on a terminal."""
+"""Print text, tables and JSON. All output is escaped, so no key can control a terminal."""
 
-import dataclasses
 import json
 import logging
 import os
@@ -37,7 +36,7 @@ def ask(*lines: str) -> bool | None:
 
 
 class ConsoleLog(logging.Handler):
-    """Shows the library's log on stderr, each message once in a row."""
+    """Shows the library's log on stderr, without repeating a message twice in a row."""
 
     _last = ""
 
@@ -51,12 +50,11 @@ class ConsoleLog(logging.Handler):
 
 
 def to_json(value: Any) -> str:
-    def plain(item: Any) -> Any:
-        if dataclasses.is_dataclass(item):
-            return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
-        return item.isoformat() if isinstance(item, datetime) else str(item)
+    """Return ASCII-only JSON, with times that end in +00:00. msgspec's own encoder does neither."""
+    import msgspec  # --help does not need it.
 
-    return json.dumps(value, default=plain)
+    plain = msgspec.to_builtins(value, builtin_types=[datetime], enc_hook=str)
+    return json.dumps(plain, default=datetime.isoformat)
 
 
 def say_json(value: Any) -> None:

@@ -1,4 +1,4 @@
-"""The types of the arguments that name a place. A shell completes each of them as a path."""
+"""The argument types for paths and targets. A shell completes each of them as a path."""
 
 import os
 import re

@@ -7,18 +7,14 @@ from pathlib import Path
 
 import click
 
-from fountainstore import ObjectInfo, Store, TreeReport
+from fountainstore import Store, TreeReport
 from fountainstore.cli import input_files, options, paths, suggestions
 from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import finish_tree
 from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import say, say_json
 from fountainstore.cli.scheduler import executor_at, scheduler
-from fountainstore.errors import (
-    FileError,
-    FountainstoreError,
-    ObjectNotFound,
-)
+from fountainstore.errors import FileError, FountainstoreError, ObjectNotFound
 from fountainstore.local.databases import database_name, logs_beside
 from fountainstore.local.outputs import is_stream
 from fountainstore.packs.info import Description
@@ -32,10 +28,7 @@ from fountainstore.trees.report import Stored, skipped_or_raise
 @click.argument("key", type=paths.ANY, nargs=-1, metavar="[KEY | PREFIX/]")
 @options.recursive
 @click.option(
-    "--to",
-    type=options.KEY,
-    metavar="KEY",
-    help="The KEY or PREFIX/. Every argument is then a SRC.",
+    "--to", type=options.KEY, metavar="KEY", help="The KEY or PREFIX/. Each argument is then a SRC."
 )
 @click.option("--run", metavar="COMMAND", help="Store this shell command's output, if it succeeds.")
 @input_files.allow_empty
@@ -64,14 +57,12 @@ def put(
     if run is not None:
         options.exclusive(run=True, to=to, recursive=recursive, scheduler=address)
         if not src or key or src in HERE or not run.strip():
-            raise click.UsageError(
-                "give the command in quotes, then a KEY: put --run 'COMMAND' KEY"
-            )
+            raise click.UsageError("quote the command, then give a KEY: put --run 'COMMAND' KEY")
         store = unlocked(directory)
         suggestions.check_destination(store, src)
-        victim = src if not allow_empty and _holds_bytes(store, src) else None
-        with input_files.output_of(run, victim) as source:
-            _put_one(store, src, source, as_json)
+        replaced = src if not allow_empty and _holds_bytes(store, src) else None
+        with input_files.output_of(run, replaced) as input_file:
+            _put_one(store, src, input_file, as_json)
         return
     if src is None:
         raise click.UsageError("Missing argument 'SRC'.")
@@ -80,9 +71,9 @@ def put(
     last = options.KEY.convert(key[-1], None, None) if key else None
     _check(names, last, recursive, address)
     store = unlocked(directory)
-    if last is not None and not to:
-        _doubt_a_glob(names, last, recursive)
     if last is not None:
+        if not to:
+            _check_for_a_glob(names, last, recursive)
         suggestions.check_destination(store, last)
     if len(names) > 1 or _is_directory(src):
         finish_tree(_put_many(store, names, last, address), as_json, "Stored")
@@ -90,14 +81,14 @@ def put(
         meant = suggestions.command("get", src, *key)
         raise FileError(f"there is no file {src}, but there is such an object. To get it: {meant}")
     final = _key_for(src, last)
-    with input_files.opened(src) as source:
-        if source.is_empty_pipe and not allow_empty and _holds_bytes(store, final):
-            source.refuse_if_empty(final)
-        _put_one(store, final, source, as_json)
+    with input_files.opened(src) as input_file:
+        if input_file.is_empty_pipe and not allow_empty and _holds_bytes(store, final):
+            input_file.refuse_if_empty(final)
+        _put_one(store, final, input_file, as_json)
 
 
 def _check(names: Sequence[str], last: str | None, recursive: bool, address: str | None) -> None:
-    typed = [*names, *([] if last is None else [last])]
+    typed = [*names] if last is None else [*names, last]
     if options.STREAM in names and (not last or last in HERE or len(names) > 1):
         raise click.UsageError("give a KEY for what comes from stdin, and no other SRC")
     if len(names) > 1 and last is not None and not (last.endswith("/") or last in HERE):
@@ -110,13 +101,13 @@ def _check(names: Sequence[str], last: str | None, recursive: bool, address: str
         raise FileError(f"{trees[0]} is a directory. Give -r to store a tree: {meant}")
     if address and not trees:
         raise click.UsageError("--scheduler is for a tree, with -r")
-    for name, count in Counter(map(_name_of, names)).most_common(1):
-        if count > 1:
-            raise FileError(f"{count} of these are called {name}, and one would replace another")
+    [(name, count)] = Counter(map(_name_of, names)).most_common(1)
+    if count > 1:
+        raise FileError(f"{count} of these are called {name}, and one would replace another")
 
 
-def _doubt_a_glob(names: Sequence[str], last: str, recursive: bool) -> None:
-    """`put *.jpg` has no key, so the last match would become one. So would the last of `*/`."""
+def _check_for_a_glob(names: Sequence[str], last: str, recursive: bool) -> None:
+    """Refuse `put *.jpg` or `put -r */`, where the last match would be taken as the key."""
     if options.STREAM in names or not suggestions.may_be_one_glob(names, last):
         return
     if is_stream(Path(names[0])) and not os.path.isdir(names[0]):
@@ -133,14 +124,13 @@ def _flags(recursive: bool) -> list[str]:
     return ["-r"] if recursive else []
 
 
-def _put_one(store: Store, key: str, source: input_files.InputFile, as_json: bool) -> ObjectInfo:
-    with progress("put", source.size) as advance:
-        info = store.put(key, source.data, progress=advance)
+def _put_one(store: Store, key: str, input_file: input_files.InputFile, as_json: bool) -> None:
+    with progress("put", input_file.size) as advance:
+        info = store.put(key, input_file.data, progress=advance)
     if as_json:
         say_json(info)
     else:
         say(f"Stored {info.key} ({size(info.size)}).")
-    return info
 
 
 def _put_many(store: Store, names: list[str], last: str | None, address: str | None) -> TreeReport:
@@ -154,9 +144,8 @@ def _put_many(store: Store, names: list[str], last: str | None, address: str | N
                 key = _key_for(name, last)
                 try:
                     if os.path.isdir(name):
-                        report.absorb(
-                            store.put_tree(name, key, progress=advance, executor=executor)
-                        )
+                        tree = store.put_tree(name, key, progress=advance, executor=executor)
+                        report.absorb(tree)
                     elif logs_beside(name):
                         report.add(store.put(key, Path(name), progress=advance))
                     elif (base := database_name(name)) in names and base and logs_beside(base):

@@ -14,16 +14,15 @@ from fountainstore.cli.output import say, say_json
 from fountainstore.cli.scheduler import executor_at, scheduler
 from fountainstore.maintenance.check.reports import GRACE_SECONDS, HEALTHY, REPAIRABLE
 from fountainstore.standalone.repair import LooseRepair
+from fountainstore.trees.keys import without_dot
 
 
 @click.command()
-@click.argument(
-    "prefix", type=options.KEY, required=False, callback=suggestions.whole_store_by_default
-)
+@click.argument("prefix", type=options.KEY, required=False)
 @options.dry_run
-@click.option("--parity", type=int, help="Raise the parity to this, by minting new symbols.")
+@click.option("--parity", type=int, help="Raise the parity to this, by generating new symbols.")
 @click.option("--rebalance", is_flag=True, help="Move shards toward the targets' weights.")
-@click.option("--recode", is_flag=True, help="Put again what has run out of symbols.")
+@click.option("--recode", is_flag=True, help="Re-encode objects that have run out of new symbols.")
 @click.option("--reindex", is_flag=True, help="First rebuild lost index entries from the packs.")
 @click.option(
     "--accept-loss",
@@ -33,14 +32,14 @@ from fountainstore.standalone.repair import LooseRepair
 @options.grace
 @options.quick
 @options.deep
-@click.option("--loose", type=paths.DIRECTORY, metavar="DIR", help="Mend a set made by `encode`.")
-@click.option("--key", help="With --loose: which file's set, if DIR holds several.")
+@click.option("--loose", type=paths.DIRECTORY, metavar="DIR", help="Repair `encode`'s shards.")
+@click.option("--key", help="With --loose, the file to repair if DIR holds shards of several.")
 @scheduler
 @options.as_json
 @click.pass_obj
 def repair(
     directory: Path,
-    prefix: str,
+    prefix: str | None,
     dry_run: bool,
     parity: int | None,
     rebalance: bool,
@@ -56,6 +55,7 @@ def repair(
     as_json: bool,
 ) -> None:
     """Restore full parity, the most endangered objects first."""
+    prefix = without_dot(prefix or "")
     options.exclusive(quick=quick, deep=deep)
     options.exclusive(loose=loose, rebalance=rebalance)
     options.exclusive(loose=loose, recode=recode)

@@ -29,22 +29,23 @@ def rm(directory: Path, key: tuple[str, ...], recursive: bool, yes: bool, as_jso
         encode_key(each, "prefix" if recursive else "key")
     if recursive and EVERYTHING in keys and not yes and ask("Delete every object?") is False:
         raise FountainstoreError("nothing was deleted")
-    report = TreeReport()
+    report, has_several = TreeReport(), len(key) > 1
     with progress("rm", unit="objects") as advance:
         for each in keys:
             try:
-                with suggestions.guessing(store, each, "rm", "-r", each):
+                with suggestions.with_hints(store, each, "rm", "-r", each):
                     if recursive:
                         report.absorb(store.delete_tree(each, progress=advance))
                     else:
-                        report.size += _size_of(store, each) if key[1:] else 0
+                        if has_several:
+                            report.size += _size_of(store, each)
                         store.delete(each)
                         report.objects += 1
             except ObjectNotFound as error:
-                if not key[1:]:
+                if not has_several:
                     raise
                 report.add(skipped_for(each, error))
-    if recursive or key[1:]:
+    if recursive or has_several:
         finish_tree(report, as_json, "Deleted")
     if as_json:
         say_json({"key": key[0]})
@@ -53,7 +54,7 @@ def rm(directory: Path, key: tuple[str, ...], recursive: bool, yes: bool, as_jso
 
 
 def _size_of(store: Store, key: str) -> int:
-    """An object that cannot be described can still be deleted."""
+    """Return an object's size, or 0 if it is unreadable, since it can still be deleted."""
     try:
         return store.stat(key).size
     except (Unrecoverable, Unsupported):

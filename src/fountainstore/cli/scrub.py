@@ -11,6 +11,7 @@ from fountainstore.cli.findings import count_of, finish
 from fountainstore.cli.opening import unlocked
 from fountainstore.cli.scheduler import executor_at, scheduler
 from fountainstore.system.sizes import size
+from fountainstore.trees.keys import without_dot
 
 
 def _parse_fraction(text: str) -> float:
@@ -25,9 +26,7 @@ def _parse_fraction(text: str) -> float:
 
 
 @click.command()
-@click.argument(
-    "prefix", type=options.KEY, required=False, callback=suggestions.whole_store_by_default
-)
+@click.argument("prefix", type=options.KEY, required=False)
 @options.quick
 @options.deep
 @click.option(
@@ -35,17 +34,17 @@ def _parse_fraction(text: str) -> float:
     type=_parse_fraction,
     default="1",
     metavar="F",
-    help="Check a slice that moves on each day. 1/7 covers all in a week.",
+    help="Check only this fraction, a different part each day. 1/7 covers everything in a week.",
 )
 @click.option(
-    "--max-rate", type=options.parse_size, metavar="SIZE", help="Read at most this a second."
+    "--max-rate", type=options.parse_size, metavar="SIZE", help="Limit the bytes read per second."
 )
 @scheduler
 @options.as_json
 @click.pass_obj
 def scrub(
     directory: Path,
-    prefix: str,
+    prefix: str | None,
     quick: bool,
     deep: bool,
     fraction: float,
@@ -55,6 +54,7 @@ def scrub(
 ) -> None:
     """Check every symbol, header and manifest. Change nothing."""
     options.exclusive(quick=quick, deep=deep)
+    prefix = without_dot(prefix or "")
     store = unlocked(directory, prefix)
     prefix = suggestions.key_to_read(store, prefix)
     with progress("scrub", unit="objects") as advance, executor_at(address) as executor:

@@ -1,7 +1,4 @@
-"""fountainstore decode
-
-fountainstore encode
-"""
+"""fountainstore encode and decode"""
 
 import os
 import sys
@@ -25,8 +22,8 @@ from fountainstore.system.sizes import size
 
 @click.command()
 @click.argument("file", type=paths.PATH_OR_STREAM)
-@click.option("--data", type=int, required=True, help="How many shards give the file back.")
-@click.option("--parity", type=int, required=True, help="How many more there are.")
+@click.option("--data", type=int, required=True, help="How many shards are needed to decode.")
+@click.option("--parity", type=int, required=True, help="How many extra shards to write.")
 @click.option("-o", "--output", type=paths.DIRECTORY, required=True, metavar="DIR")
 @click.option("--force", is_flag=True, help="Replace the older set of this name.")
 @shared.encrypt
@@ -46,16 +43,16 @@ def encode(
     options: dict[str, Option],
     as_json: bool,
 ) -> None:
-    """Cut a file or stdin ('-') into loose shards. No store is needed."""
+    """Split a file or stdin ('-') into shards. No store is needed."""
     name = "stdin" if file == shared.STREAM else os.path.basename(file)
     choice = CodecChoice(codec, width, options)
     shape = LooseSet(data, parity)
-    sets.count_shards(data, parity)  # A mistake must show before a pipe is waited for.
+    sets.count_shards(data, parity)  # Report a mistake before blocking on a pipe.
     password = as_password(new_password(is_first=True)) if encrypt else None
-    with input_files.opened(file) as source, progress("encode", source.size) as advance:
-        if source.is_empty_pipe and force and not allow_empty and older_files(output, name, ()):
-            source.refuse_if_empty(f"the set in {output}")
-        made = sets.encode(source.data, name, output, shape, choice, advance, force, password)
+    with input_files.opened(file) as input_file, progress("encode", input_file.size) as advance:
+        if input_file.is_empty_pipe and force and not allow_empty and older_files(output, name, ()):
+            input_file.refuse_if_empty(f"the set in {output}")
+        made = sets.encode(input_file.data, name, output, shape, choice, advance, force, password)
     if as_json:
         say_json(made)
         return
@@ -72,7 +69,7 @@ def encode(
     required=True,
     type=paths.OUTPUT_OR_STREAM,
     metavar="FILE",
-    help="'-' is stdout.",
+    help="- is stdout.",
 )
 @click.option("--key", help="Which object, if the shards are of several.")
 @click.option("--version", metavar="ID", help="Which version, if not the newest.")
@@ -81,11 +78,12 @@ def encode(
 def decode(
     places: tuple[Path, ...], output: str, key: str | None, version: str | None, as_json: bool
 ) -> None:
-    """Rebuild a file from loose shards, or from a store's shard files."""
+    """Rebuild a file from the shards that `encode` wrote, or from a store's shard files."""
     if output == options.STREAM and as_json:
         raise click.UsageError("--json needs an output other than '-'")
     found = find_among(places, key, version, is_stale_allowed())
-    contents, out = found.contents, sys.stdout.buffer if output == options.STREAM else Path(output)
+    contents = found.contents
+    out = sys.stdout.buffer if output == options.STREAM else Path(output)
     with progress("decode", contents.size) as advance:
         write_out(found.pieces, contents, found.shards, out, advance)
     if as_json:

@@ -23,7 +23,7 @@ _NOT_OPTIONS = {"code", "label", "n", "progress", "seed", "source_symbols", "tri
 @click.option("--sweep", is_flag=True, help="Run n = 2, 4, ... up to -n, or to 2^18.")
 @click.option("--trials", type=int, default=1000, show_default=True)
 @click.option("--seed", type=int, default=0, show_default=True)
-@click.option("--width", type=int, help="For every code. [default: 64; the paper's codes: 256]")
+@click.option("--width", type=int, help="Bit planes. [default: 64; the paper's codes: 256]")
 @click.option("--show", type=click.Choice(_VIEWS), default=_VIEWS[0], show_default=True)
 @click.option("--plot", type=paths.OUTPUT, metavar="FILE", help="Also draw it, as PNG, SVG or PDF.")
 @shared.as_json
@@ -54,8 +54,8 @@ def simulate(
     chosen = dict(map(_labelled, codes)) or paper_codes()
     common: dict[str, Any] = {"seed": seed} if width is None else {"seed": seed, "width": width}
     for name, options in chosen.values():
-        for own in options.keys() & _NOT_OPTIONS:
-            raise click.UsageError(f"{name} has no option {own!r}")
+        if reserved := options.keys() & _NOT_OPTIONS:
+            raise click.UsageError(f"{name} has no option {min(reserved)!r}")
     if plot:
         plots.require_drawable(plot)
     with progress("simulate", len(chosen) * len(sizes) * trials, "trials") as advance:

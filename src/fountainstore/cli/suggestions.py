@@ -1,4 +1,4 @@
-"""Notice a likely slip, and give the command that was meant."""
+"""Detect likely mistakes on the command line, and suggest the command that was meant."""
 
 import os
 import re
@@ -15,11 +15,11 @@ from fountainstore.cli.output import ask, complain
 from fountainstore.errors import FountainstoreError, InvalidValue, ObjectNotFound
 from fountainstore.maintenance.check.reports import LOST, Findings
 from fountainstore.store.reading import ReadMethods
-from fountainstore.trees.keys import EVERYTHING, HERE, as_directory, flaw_of, without_dot
+from fountainstore.trees.keys import EVERYTHING, HERE, as_directory, flaw_of
 
 
 def as_typed(advice: str) -> str:
-    """Give the commands in a piece of advice the -s that this one had."""
+    """Add this command's -s option to the first command that a piece of advice suggests."""
     top = click.get_current_context().find_root()
     if top.get_parameter_source("store") != click.core.ParameterSource.COMMANDLINE:
         return advice
@@ -31,17 +31,12 @@ def command(*words: str) -> str:
     return as_typed(shlex.join(["fountainstore", *words]))
 
 
-def whole_store_by_default(context: click.Context, _: click.Parameter, prefix: str | None) -> str:
-    """Return an optional PREFIX, which is empty for the whole store."""
-    return without_dot(prefix or "")
-
-
 def key_to_read(store: ReadMethods, typed: str) -> str:
     """Drop the leading ./ of a key or a prefix, unless the store has keys that are spelled so."""
     plain = re.sub(r"\A(\./+)+", "", typed)
     if plain in ("", typed) or has_prefix(store, typed):
         return typed
-    return typed if isinstance(store, Store) and _has_a_past(store, typed) else plain
+    return typed if isinstance(store, Store) and _had_versions(store, typed) else plain
 
 
 def require_a_match(store: Store, prefix: str, report: Findings) -> None:
@@ -66,26 +61,26 @@ def may_be_one_glob(sources: Sequence[str], last: str) -> bool:
     return os.path.abspath(first) != os.path.abspath(last)
 
 
-def confirm(doubt: str) -> None:
-    """Ask on a terminal. Elsewhere the command keeps its meaning, and says so."""
-    answer = ask(doubt, "Go on?")
+def confirm(warning: str) -> None:
+    """Ask for confirmation on a terminal. Without one, print the warning and go on."""
+    answer = ask(warning, "Go on?")
     if answer is None:
-        complain(f"warning: {doubt}")
+        complain(f"warning: {warning}")
     elif not answer:
         raise FountainstoreError("nothing was changed")
 
 
-def confirm_or_refuse(doubt: str) -> None:
-    """Ask on a terminal. Where nobody can be asked, refuse."""
-    answer = ask(doubt, "Go on?")
+def confirm_or_refuse(warning: str) -> None:
+    """Ask for confirmation on a terminal. Without one, refuse."""
+    answer = ask(warning, "Go on?")
     if answer is None:
-        raise FountainstoreError(f"nothing was changed, since this looks like a slip: {doubt}")
+        raise FountainstoreError(f"nothing was changed, since this looks like a mistake: {warning}")
     if not answer:
         raise FountainstoreError("nothing was changed")
 
 
 def check_destination(store: Store, key: str) -> None:
-    """Refuse to begin a key or a prefix that cannot be a path, such as "$UNSET/photos" gives."""
+    """Refuse a new key or prefix that is not a relative path, such as "$UNSET/photos" gives."""
     if key in HERE:
         return
     flaw = flaw_of(key.removesuffix("/"))
@@ -106,40 +101,40 @@ def is_tree(store: ReadMethods, key: str) -> bool:
     return False
 
 
-def _has_a_past(store: Store, key: str) -> bool:
+def _had_versions(store: Store, key: str) -> bool:
     with suppress(FountainstoreError):
         return not all(version.deleted for version in store.history(key))
     return False
 
 
 @contextmanager
-def guessing(
+def with_hints(
     store: ReadMethods, key: str, *for_tree: str, for_object: tuple[str, ...] = ()
 ) -> Iterator[None]:
-    """If the key is not found, add what may have been meant: these commands, or another key."""
+    """Add a hint to ObjectNotFound: another key, or the command `for_tree` or `for_object`."""
     try:
         yield
     except ObjectNotFound as error:
         plain = os.path.normpath(key or ".").strip("/")
         at = ["--at", store.when] if isinstance(store, Past) else []
         if key == EVERYTHING and for_tree:
-            guess = f"It is the whole store: {command(*for_tree, *at)}"
+            hint = f"It is the whole store: {command(*for_tree, *at)}"
         elif key in HERE and not is_tree(store, key):
-            guess = "The whole store is '.'"
+            hint = "The whole store is '.'"
         elif is_tree(store, key):
-            guess = f"It is a tree: {command(*for_tree, *at)}"
+            hint = f"It is a tree: {command(*for_tree, *at)}"
         elif for_object and is_object(store, key.rstrip("/")):
-            guess = f"It is one object: {command(*for_object, *at)}"
+            hint = f"It is one object: {command(*for_object, *at)}"
         elif plain != key and (is_object(store, plain) or is_tree(store, plain)):
-            guess = f"Did you mean {plain}?"
-        elif isinstance(store, Store) and _has_a_past(store, key):
-            guess = f"It was deleted. See: {command('history', key)}"
-        elif isinstance(store, Store) and _has_a_past(store, as_directory(key)):
-            guess = f"It is a tree that was deleted. See: {command('history', as_directory(key))}"
-        elif hint := spelling_hint(store, key):
-            guess = hint
+            hint = f"Did you mean {plain}?"
+        elif isinstance(store, Store) and _had_versions(store, key):
+            hint = f"It was deleted. See: {command('history', key)}"
+        elif isinstance(store, Store) and _had_versions(store, as_directory(key)):
+            hint = f"It is a tree that was deleted. See: {command('history', as_directory(key))}"
+        elif spelling := spelling_hint(store, key):
+            hint = spelling
         elif has_magic(key):
-            guess = f"Keys are not patterns. See: {command('ls', re.split(r'[*?[]', key)[0])}"
+            hint = f"Keys are not patterns. See: {command('ls', re.split(r'[*?[]', key)[0])}"
         else:
             raise
-        raise ObjectNotFound(f"{error}. {guess}") from None
+        raise ObjectNotFound(f"{error}. {hint}") from None

@@ -22,7 +22,7 @@ from fountainstore.trees.exclusions import read_patterns
 @click.option(
     "--force",
     is_flag=True,
-    help="Take an empty DIR, or a disk that is no longer mounted in it, for meant.",
+    help="Go on even if DIR is empty, or a disk that was mounted in it is missing.",
 )
 @click.option(
     "--exclude",

@@ -19,7 +19,7 @@ _weight = click.option(
     metavar="W|auto",
     help="Its size, in the unit of the others' weights.",
 )
-_domain = click.option("--domain", help="Targets with one name count as one loss.")
+_domain = click.option("--domain", help="Its failure domain. Targets in one count as one loss.")
 _read_last = click.option(
     "--read-last", is_flag=True, help="Read it only if the others do not suffice."
 )
@@ -48,7 +48,8 @@ def target() -> None:
 @click.pass_obj
 def list_targets(directory: Path, as_json: bool) -> None:
     """Show each target's state and free space."""
-    (say_json if as_json else say_targets)(Store(directory).targets())
+    show = say_json if as_json else say_targets
+    show(Store(directory).targets())
 
 
 @target.command()
@@ -59,7 +60,7 @@ def list_targets(directory: Path, as_json: bool) -> None:
 @options.as_json
 @click.pass_obj
 def add(directory: Path, /, location: str, as_json: bool, **settings: Any) -> None:
-    """Add a target. `repair --rebalance` or `--parity` gives it old objects."""
+    """Add a target. To spread existing objects onto it, run `repair --rebalance` or `--parity`."""
     with progress("add", unit="objects") as advance:
         report = Store(directory).add_target(_spec(location, settings), progress=advance)
     _note_weights(directory, settings)
@@ -84,11 +85,11 @@ def replace(directory: Path, /, old: str, new: str, as_json: bool, **settings: A
 
 @target.command()
 @click.argument("location", type=paths.TARGET, metavar="TARGET")
-@click.option("--force", is_flag=True, help="Drop it even if it may hold the last of some objects.")
+@click.option("--force", is_flag=True, help="Remove it even if that may lose some objects.")
 @options.as_json
 @click.pass_obj
 def remove(directory: Path, location: str, force: bool, as_json: bool) -> None:
-    """Give a target's share to the others, and drop it."""
+    """Move a target's shards to the others, and remove it from the store."""
     with progress("remove", unit="objects") as advance:
         report = Store(directory).remove_target(location, force=force, progress=advance)
     finish_repair(report, as_json, f"The other targets take over from {_shown(location)}.")

@@ -40,5 +40,5 @@ def upgrade(directory: Path, yes: bool, as_json: bool) -> None:
         indexed = counted(report.objects, "object")
         say(f"The store is now in format {report.format}. Indexed {indexed}.")
     else:
-        late = f" Indexed {counted(report.objects, 'late object')}." * bool(report.objects)
+        late = f" Indexed {counted(report.objects, 'late object')}." if report.objects else ""
         say(f"The store is in format {report.format} already.{late}")
