@@ -25,14 +25,15 @@ def warn_of_another_spelling(store: ReadMethods, typed: str) -> None:
 
 
 def _as_stored(store: ReadMethods, typed: str) -> str:
-    """Go part by part, since a directory and a file in it may come from different systems."""
+    """Return the stored spelling. Each path segment may come from a different system."""
     stored, parts = "", typed.split("/")
     for number, part in enumerate(parts, 1):
-        part += "/" if number < len(parts) else ""
+        if number < len(parts):
+            part += "/"
         forms = dict.fromkeys([part, *_normal_forms(part)])
-        known = (form for form in forms if len(forms) > 1 and _is_known(store, stored + form))
+        known = (form for form in forms if len(forms) > 1 and has_prefix(store, stored + form))
         stored += next(known, part)
-    if stored == typed and isinstance(store, Store) and not _is_known(store, typed):
+    if stored == typed and isinstance(store, Store) and not has_prefix(store, typed):
         return next((form for form in _normal_forms(typed) if _has_history(store, form)), typed)
     return stored
 
@@ -41,14 +42,14 @@ def _normal_forms(text: str) -> tuple[str, str]:
     return unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text)
 
 
-def _is_known(store: ReadMethods, prefix: str) -> bool:
+def has_prefix(store: ReadMethods, prefix: str) -> bool:
     with suppress(FountainstoreError):
         return next(store._objects.iterate(prefix, brief=True), None) is not None
     return False
 
 
 def _has_history(store: Store, key: str) -> bool:
-    """A deleted key or directory is in no listing."""
+    """Return True if a key or a directory has history. A listing omits deleted ones."""
     for each in (key, f"{key}/"):
         with suppress(FountainstoreError):
             return bool(store.history(each))
