@@ -54,7 +54,7 @@ def around(patch, owner, name, wrapper):
     patch.setattr(owner, name, lambda *given, **named: wrapper(real, *given, **named))
 
 
-@guard("a reader beside moves and overwrites", first_seed=7)
+@guard("a reader beside moves and overwrites", first_seed=42)
 def packs_come_before_the_segment(patch, world):
     def finish_later(finish, pack, contents):
         pack.finish_now = lambda: finish(pack, contents)
@@ -69,7 +69,7 @@ def packs_come_before_the_segment(patch, world):
     around(patch, Transaction, "_confirm", confirm)
 
 
-@guard("a segment reaches few targets", first_seed=49)
+@guard("a segment reaches few targets", first_seed=33)
 def a_write_needs_a_replicated_segment(patch, world):
     patch.setattr(
         transaction, "lack_of_targets", lambda state, usable, parity: None if usable else "no"
@@ -99,7 +99,7 @@ def a_version_outranks_what_was_seen(patch, world):
     )
 
 
-@guard("a segment reaches few targets", first_seed=5)
+@guard("a segment reaches few targets", first_seed=19)
 def a_merge_publishes_before_it_removes(patch, world):
     def pretend(send, index, state, builder, targets, **options):
         send(index, state, builder, targets, **options)
@@ -145,7 +145,7 @@ def gc_looks_again_after_marking(patch, world):
     patch.setattr(aborting, "_unnamed", lambda index, view, packs: set(packs))
 
 
-@guard("a put sleeps while gc runs")
+@guard("a put sleeps while gc runs", first_seed=13)
 def gc_publishes_an_abort_before_it_removes(patch, world):
     patch.setattr(aborting, "record", lambda *given, **named: None)
 
@@ -198,7 +198,7 @@ def a_compaction_spares_a_target_that_lacks_another_segment(patch, world):
     patch.setattr(IndexListing, "holding_all", lambda listing, names, targets: list(targets))
 
 
-@guard("a block is corrupt everywhere", first_seed=44)
+@guard("a block is corrupt everywhere", first_seed=17)
 def a_lost_entry_frees_nothing(patch, world):
     def trusting(take, index, view):
         live_set = take(index, view)
@@ -228,7 +228,7 @@ def a_drain_waits_out_those_who_have_not_heard_of_it(patch, world):
     patch.setattr(ClusterState, "wait_until_stale", lambda state: None)
 
 
-@guard("a target returns or is rolled back", first_seed=4)
+@guard("a target returns or is rolled back")
 def merges_keep_tombstones(patch, world):
     def forgetful(real, *given, **named):
         return real(*given, forget=True, **named)
@@ -241,7 +241,7 @@ def a_reader_looks_again(patch, world):
     patch.setattr(VersionReader, "_follow", lambda reader, error: False)
 
 
-@guard("a block is corrupt everywhere", first_seed=11)
+@guard("a block is corrupt everywhere")
 def a_corrupt_block_makes_keys_unavailable(patch, world):
     patch.setattr(CorruptRange, "hides", lambda corruption, key, version: False)
 
@@ -267,7 +267,7 @@ def old_versions_hold_their_packs(patch, world):
     patch.setattr(History, "accounts_for", lambda history, member: True)
 
 
-@guard("history where clocks differ", first_seed=95)
+@guard("history where clocks differ")
 def a_leap_of_the_clock_is_not_believed(patch, world):
     patch.setattr(expiry, "_PLAUSIBLE_NS", 1 << 64)
 
@@ -277,12 +277,12 @@ def a_metadata_update_lets_no_bytes_go(patch, world):
     patch.setattr(view, "METADATA_UPDATE", -1)
 
 
-@guard("an upload is completed beside its end", first_seed=1596)
+@guard("an abort overtakes a completion")
 def a_pin_holds_the_parts(patch, world):
     patch.setattr(Upload, "pins", {})
 
 
-@guard("an upload is completed beside its end", first_seed=358)
+@guard("an abort and gc overtake a completion", first_seed=55)
 def a_pin_goes_only_once_its_pack_is_aborted(patch, world):
     patch.setattr(stale_uploads, "abort_packs", lambda index, packs: set(packs))
     patch.setattr(dead_blobs, "abort_packs", lambda index, packs: set())
@@ -298,7 +298,7 @@ def a_stripe_needs_its_mac(patch, world):
     patch.setattr(stripes, "compare_digest", lambda *given: True)
 
 
-@guard("a target lies", first_seed=6)
+@guard("a target lies")
 def a_stray_name_does_not_lead_the_index(patch, world):
     patch.setattr(View, "names", property(lambda view: list(view.listing.copies)))
 

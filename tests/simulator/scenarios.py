@@ -182,6 +182,22 @@ SCENARIOS = {
         keys=("a",),
         operations=1,
     ),
+    "an abort overtakes a completion": Scenario(
+        "upload",
+        ("complete", "abort"),
+        hot=("complete: commit segment", "abort: commit segment"),
+        meets=("an upload is completed", "an upload is aborted"),
+        keys=("a",),
+        operations=1,
+    ),
+    "an abort and gc overtake a completion": Scenario(
+        "upload",
+        ("complete", "abort+gc"),
+        hot=("complete: commit segment", "abort: read marker"),
+        meets=("an upload is completed", "an upload is aborted"),
+        keys=("a",),
+        operations=1,
+    ),
     "uploads beside faults": Scenario(
         "put upload",
         ("upload+complete complete", "complete abort put delete", "gc merge repair drain", _READER),
