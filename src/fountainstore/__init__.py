@@ -9,6 +9,7 @@ __all__ = [
     "CannotKeepPromise",
     "Change",
     "Fault",
+    "FaultKind",
     "FileError",
     "FountainstoreError",
     "GcReport",
@@ -82,6 +83,7 @@ if TYPE_CHECKING:
     from fountainstore.legacy.migration import UpgradeReport
     from fountainstore.maintenance.check.reports import (
         Fault,
+        FaultKind,
         GcReport,
         RepairReport,
         ScrubReport,

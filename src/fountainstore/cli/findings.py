@@ -16,10 +16,10 @@ from fountainstore.cli.output import complain, say, say_json, say_table
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.settings import FILE_NAME
 from fountainstore.cluster.weights import capacity, weights_by_size
-from fountainstore.errors import REINDEX, printable
 from fountainstore.maintenance.check.reports import (
     LOST,
     Fault,
+    FaultKind,
     Findings,
     RepairReport,
     TargetStatus,
@@ -29,53 +29,60 @@ from fountainstore.trees.report import Renamed, SyncReport, TreeReport
 
 _MOST_ALIKE = 10
 _VERBS = {"added": "add", "changed": "change", "deleted": "delete"}
-_IS_LOST = " cannot be recovered"  # Every such key is named.
 
 
 def say_faults(label: str, faults: Iterable[Fault]) -> None:
-    """The many keys in one pack have its faults in common, so those are told only a few times."""
-    alike = Counter[tuple[str | None, str]]()
+    """Print faults, but only the first few of many that are alike, as those of one pack are.
+
+    Every lost key is named.
+    """
+    alike = Counter[tuple[str | None, str, FaultKind]]()
     for fault in faults:
-        key = printable(fault.key or "")
-        alike[kind := (fault.target, fault.problem.removeprefix(key))] += 1
-        if alike[kind] <= _MOST_ALIKE:
+        group = fault.target, fault.problem, fault.kind
+        alike[group] += 1
+        if alike[group] <= _MOST_ALIKE:
             _say_fault(label, fault)
-        elif kind[1].startswith(_IS_LOST):
-            say(f"{label}: {key}{_IS_LOST}")
-    for (target, problem), count in alike.items():
-        if count > _MOST_ALIKE and not problem.startswith(_IS_LOST):
+        elif fault.kind == FaultKind.LOST:
+            say(f"{label}: {fault.key} cannot be recovered")
+    for (target, problem, kind), count in alike.items():
+        if count > _MOST_ALIKE and kind != FaultKind.LOST:
             more = counted(count - _MOST_ALIKE, "more object")
-            _say_fault(label, Fault(f"{more} (--json names them)", target, problem.strip()))
+            _say_fault(label, Fault(f"{more} (--json names them)", target, problem))
 
 
 def _say_fault(label: str, fault: Fault) -> None:
-    place = " on ".join(part for part in (fault.key, fault.target) if part)
-    # An error about a whole object already begins with its key.
-    say(f"{label}: {'' if fault.problem.startswith(place) else place + ': '}{fault.problem}")
+    subject = " on ".join(part for part in (fault.key, fault.target) if part)
+    if fault.kind in (FaultKind.LOST, FaultKind.UNSUPPORTED):
+        say(f"{label}: {subject} {fault.problem}")
+    elif subject:
+        say(f"{label}: {subject}: {fault.problem}")
+    else:
+        say(f"{label}: {fault.problem}")
 
 
 def count_of(report: Findings, count: int) -> str:
     return counted(count, "pack" if report.locked else "object")
 
 
-def verdict(report: Findings) -> str:
+def verdict(report: Findings) -> tuple[str, str]:
+    """Return a sentence that sums up a report, and one that names the command to run, if any."""
     if report.lost:
-        return f"{count_of(report, len(report.lost))} cannot be recovered."
-    if not report.complete and any(fault.problem.endswith(REINDEX) for fault in report.faults):
-        return "A part of the index is lost. `fountainstore repair --reindex` rebuilds it."
+        return f"{count_of(report, len(report.lost))} cannot be recovered.", ""
+    if not report.complete and any(f.kind == FaultKind.LOST_ENTRIES for f in report.faults):
+        return "A part of the index is lost.", "`fountainstore repair --reindex` rebuilds it."
     if not report.complete:
-        return "So many targets are offline that objects may be out of sight."
-    if any(fault.key for fault in report.faults) and isinstance(report, RepairReport):
-        return (
-            "Nothing is lost, but not everything could be mended. `fountainstore status` says more."
-        )
-    if any(fault.key for fault in report.faults):
-        return "Nothing is lost. `fountainstore repair` mends the damage, or says why it cannot."
+        return "So many targets are offline that objects may be out of sight.", ""
+    has_damage = any(fault.key for fault in report.faults)
+    if has_damage and isinstance(report, RepairReport):
+        summary = "Nothing is lost, but not everything could be mended."
+        return summary, "`fountainstore status` says more."
+    if has_damage:
+        return "Nothing is lost.", "`fountainstore repair` mends the damage, or says why it cannot."
     if report.faults:
-        return "Nothing is lost. `fountainstore status` says what to do."
+        return "Nothing is lost.", "`fountainstore status` says what to do."
     if report.unknown:
-        return f"{count_of(report, len(report.unknown))} could not be judged, and left alone."
-    return "All is well."
+        return f"{count_of(report, len(report.unknown))} could not be judged, and left alone.", ""
+    return "All is well.", ""
 
 
 def warn_if_empty(report: Findings, prefix: str, store: Store) -> None:
@@ -91,7 +98,7 @@ def finish(report: Findings, as_json: bool, summary: str) -> NoReturn:
     else:
         say_faults("fault", report.faults)
         say_faults("unknown", report.unknown)
-        say(f"{summary} {verdict(report)}".strip())
+        say(" ".join([summary, *verdict(report)]).strip())
     sys.exit(report.exit_code)
 
 

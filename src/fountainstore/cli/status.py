@@ -5,14 +5,13 @@ from pathlib import Path
 
 import click
 
-from fountainstore import Status, Store
+from fountainstore import FaultKind, Status, Store
 from fountainstore.cli import options
 from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import count_of, say_faults, say_targets, verdict
 from fountainstore.cli.output import say, say_json
 from fountainstore.cli.suggestions import as_typed, command
 from fountainstore.cluster.settings import DEFAULT_KEEP
-from fountainstore.errors import REINDEX
 from fountainstore.maintenance.advice import about_history
 from fountainstore.system.sizes import counted, size
 from fountainstore.system.times import spell_span
@@ -59,13 +58,12 @@ def status(directory: Path, as_json: bool) -> None:
     say_shared_devices(report)
     lost = set(report.lost[:10])
     say_faults("lost", [f for f in report.faults if f.key in lost and not f.target][:10])
-    say_faults("lost", [f for f in report.faults if f.problem.endswith(REINDEX)][:10])
+    say_faults("lost", [f for f in report.faults if f.kind == FaultKind.LOST_ENTRIES][:10])
     say_faults("unknown", report.unknown[:10])
-    say(f"By the listings: {verdict(report).partition(' `')[0]} Only `scrub` finds bit rot.")
-    if " --salvage " in (report.next_command or ""):
-        say("Once what is left of a lost object is saved, `rm` it or put it again.")
-    if (report.next_command or "").endswith("--accept-loss"):
-        say("That erases no version. `get KEY DEST --at VERSION --salvage` saves what is left.")
+    summary, _ = verdict(report)
+    say(f"By the listings: {summary} Only `scrub` finds bit rot.")
+    if report.next_note:
+        say(report.next_note)
     if report.next_command:
         say(f"Next: {as_typed(report.next_command)}")
     sys.exit(report.exit_code)

@@ -228,7 +228,7 @@ class Cluster:
             log.warning("%s", message)
 
     def warn_of(self, problems: Mapping[str, TargetProblem]) -> None:
-        for place, why, state in problems.values():
+        for place, why, state, _ in problems.values():
             self.warn(f"The target {place} is {state} ({why}). See `fountainstore status`.")
 
 
@@ -260,8 +260,9 @@ def _absence(
         return TargetProblem(member.location, why)
     handle = vacant.pop(vacant.index(usual) if usual in vacant else 0)
     answer = answers[handle]
-    cause = reason(answer) if isinstance(answer, OSError) else "it holds another marker"
-    return TargetProblem(handle.target.location, cause)
+    if isinstance(answer, OSError):
+        return TargetProblem(handle.target.location, reason(answer), error_number=answer.errno)
+    return TargetProblem(handle.target.location, "it holds another marker")
 
 
 def _with_newest_members(settings: Settings, markers: list[Marker]) -> Settings:

@@ -43,6 +43,7 @@ class TargetProblem(NamedTuple):
     place: str
     why: str
     state: State = "offline"
+    error_number: int | None = None  # The errno, if its marker could not be read.
 
     @classmethod
     def of_write(cls, place: str, error: OSError) -> "TargetProblem":
@@ -218,7 +219,7 @@ def refusals(problems: Mapping[str, TargetProblem]) -> dict[str, TargetProblem]:
 
 def _note(problems: Iterable[TargetProblem]) -> str:
     by_state: dict[str, list[str]] = {}
-    for place, why, state in problems:
+    for place, why, state, _ in problems:
         by_state.setdefault(state.capitalize(), []).append(f"{place} ({why})")
     return " ".join(f"{state}: {', '.join(places)}." for state, places in by_state.items())
 

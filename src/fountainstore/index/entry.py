@@ -7,8 +7,9 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from fountainstore.errors import InvalidType, InvalidValue, Unsupported, printable
+from fountainstore.errors import InvalidType, InvalidValue
 from fountainstore.local.metadata import PLAIN, FileMetadata
+from fountainstore.packs.failures import unsupported
 from fountainstore.packs.info import Description
 from fountainstore.packs.names import folder_of, pack_folder
 from fountainstore.shards.description import (
@@ -159,10 +160,8 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     @property
     def extent(self) -> Extent:
         if self.kind != FILE or len(self.extents) != 1:
-            raise Unsupported(
-                f"{printable(self.key)} cannot be read: it is of a kind that needs a later "
-                f"fountainstore. Upgrade fountainstore."
-            )
+            why = "it is of a kind that needs a later fountainstore. Upgrade fountainstore."
+            raise unsupported(self.key, why)
         return self.extents[0]
 
     @property

@@ -31,12 +31,11 @@ from fountainstore.cluster.weights import AUTO, are_separate_disks, follow_sizes
 from fountainstore.crypto.keyring import NO_KEYRING
 from fountainstore.errors import CannotKeepPromise, InvalidValue, naming, require_int
 from fountainstore.index.listing import is_ours
-from fountainstore.maintenance.check.index_faults import OF_THE_INDEX
 from fountainstore.maintenance.check.pack_inventory import take_inventory
 from fountainstore.maintenance.check.reports import (
     LOST,
-    UNWRITABLE,
     Fault,
+    FaultKind,
     OnObject,
     RepairReport,
     ignore_key,
@@ -389,10 +388,9 @@ def _holds_a_needed_copy(cluster: Cluster, state: ClusterState, target: str) -> 
 
 
 def _has_work_left(report: RepairReport) -> bool:
-    """Say whether any object or deletion is not yet safe without the target."""
-    return any(
-        fault.key or fault.problem.startswith((UNWRITABLE, OF_THE_INDEX)) for fault in report.faults
-    )
+    """Return True if the repair left an object, the index or a marker unrepaired."""
+    blocking = {FaultKind.UNWRITABLE, FaultKind.DAMAGED_INDEX, FaultKind.LOST_ENTRIES}
+    return any(fault.key or fault.kind in blocking for fault in report.faults)
 
 
 def _relocated(cluster: Cluster, state: ClusterState, member: Member) -> Member:

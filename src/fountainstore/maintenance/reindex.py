@@ -1,6 +1,7 @@
 """Rebuild lost entries from the packs' tables of contents."""
 
 import time
+from dataclasses import replace
 
 from fountainstore.backends.protocol import PACKS
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, printable
@@ -18,8 +19,7 @@ from fountainstore.index.view import View
 from fountainstore.legacy.adoption import adopt, unadopted
 from fountainstore.legacy.format_1 import needs_format_2
 from fountainstore.legacy.migration import migrate_for_write
-from fountainstore.maintenance.check.index_faults import OF_THE_INDEX
-from fountainstore.maintenance.check.reports import Fault, RepairReport
+from fountainstore.maintenance.check.reports import RepairReport, index_fault
 from fountainstore.maintenance.gc.sweeper import Sweeper
 from fountainstore.objects.changes import SLICE_MEMBERS
 from fountainstore.objects.tables import Table, tables_in
@@ -70,12 +70,12 @@ def rebuild_index(sweeper: Sweeper) -> RepairReport:
     if (view.is_rolled_back or view.is_missing) and not dry_run:
         forget_latest(cluster)
     report.repaired = sorted(set(rebuilt))
-    report.mended = [
-        Fault(key, None, f"{OF_THE_INDEX}its entry is lost") for key in report.repaired
-    ]
+    lost_entry = index_fault(None, "its entry is lost")
+    report.mended = [replace(lost_entry, key=key) for key in report.repaired]
     if corruptions or rebuilt or view.is_rolled_back:
-        report.mended.append(Fault(None, None, f"{OF_THE_INDEX}entries were lost. {UNKNOWABLE}"))
-    report.mended += [Fault(None, None, OF_THE_INDEX + _PAST_UNKNOWN)] * is_past_unknown
+        report.mended.append(index_fault(None, f"entries were lost. {UNKNOWABLE}"))
+    if is_past_unknown:
+        report.mended.append(index_fault(None, _PAST_UNKNOWN))
     return report
 
 

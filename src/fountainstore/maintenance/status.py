@@ -9,18 +9,19 @@ from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.domains import breaks_the_promise, sharing_a_device
 from fountainstore.cluster.state import ClusterState, TargetProblem
 from fountainstore.cluster.weights import capacity
-from fountainstore.maintenance.advice import Advisor, once_writable
+from fountainstore.maintenance.advice import Advice, Advisor, once_writable
 from fountainstore.maintenance.check.examine import (
     Depth,
     Health,
     examine,
     marker_faults,
     report_targets,
+    target_faults,
 )
 from fountainstore.maintenance.check.inventory import Tally
 from fountainstore.maintenance.check.known_damage import load_damaged
 from fountainstore.maintenance.check.pack_inventory import take_inventory
-from fountainstore.maintenance.check.reports import Fault, OnObject, Status, TargetStatus
+from fountainstore.maintenance.check.reports import Fault, FaultKind, OnObject, Status, TargetStatus
 from fountainstore.packs.listing import BlobListing
 from fountainstore.packs.scan import side_by_side
 from fountainstore.shards.layout import Layouts
@@ -52,7 +53,7 @@ def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
             for file in folder.files:
                 used[file.target] += file.entry.size
             report.garbage += inventory.garbage_in(folder)
-            advisor.try_folder(folder)
+            advisor.check_folder(folder)
             if not inventory.holds_objects(folder):
                 continue
             if folder.name in damaged and budget > 0 and inventory.keys_of(folder.name):
@@ -65,7 +66,7 @@ def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
         return examine(cluster, *blob)
 
     for root in ROOTS:
-        advisor.try_root(root)
+        advisor.check_root(root)
     for health in filter(None, side_by_side(look, blobs_in_use())):
         report.objects += 1
         health.report_to(report)
@@ -81,29 +82,35 @@ def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
     markers = marker_faults(state)
     report.faults += markers.values()
     report_targets(scan, report)
-    report.faults += [Fault(None, each.place, str(each)) for each in _ailing(state).values()]
-    shut = {
+    report.faults += target_faults(_ailing(state))
+    unwritable = {
         t: TargetProblem(state.where(t), f"{path} may not be written")
-        for t, path in advisor.shut.items()
+        for t, path in advisor.unwritable.items()
     }
-    report.faults += [Fault(None, each.place, each.why) for each in shut.values()]
+    report.faults += [
+        Fault(None, each.place, each.why, FaultKind.TARGET) for each in unwritable.values()
+    ]
     report.survives, report.proofs = dict(sorted(margins.items())), dict(proofs)
-    report.targets = describe_targets(state, spaces, used, shut | scan.problems)
+    report.targets = describe_targets(state, spaces, used, unwritable | scan.problems)
     report.usable_free = _usable(state, state.writable, spaces, Counter())
     report.usable_capacity = _usable(state, state.present, spaces, used)
     settings, slots = state.settings, state.slots(state.writable)
     if layout := layouts.known_design(settings.choice, slots, settings.parity):
         report.proof, report.space_factor = str(layout.proof), layout.space_factor
     advisor.freeable = report.garbage - inventory.recent_garbage
-    advisor.consider_stranded(inventory.stranded_bytes)
-    advice = advisor.next_command(report, _ailing(state), list(markers), inventory.not_current)
+    advisor.consider_rescue(inventory.stranded_bytes)
+    advice = advisor.advise(report, _ailing(state), markers, inventory.not_current)
     for group in sharing_a_device(state):
         report.sharing_a_device.append(places := list(map(state.where, group)))
         if breaks_the_promise(state, group):
             problem = f"it shares a device with {len(group) - 1} more, which parity does not cover"
             report.faults.append(Fault(None, places[0], problem))
-            advice = advice or f"fountainstore target replace {quote(places[0])} NEW"
-    report.next_command = once_writable(cluster.directory, advice)
+            advice = advice or Advice.for_targets(
+                f"fountainstore target replace {quote(places[0])} NEW"
+            )
+    if advice:
+        report.next_command = once_writable(cluster.directory, advice)
+        report.next_note = advice.note
     return report
 
 

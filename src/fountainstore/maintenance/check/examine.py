@@ -1,7 +1,7 @@
 """Examine one object: what is wrong with it, and how many more losses it can take."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal
@@ -10,9 +10,9 @@ import msgspec
 
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.markers import damaged_markers, outdated_markers
-from fountainstore.cluster.state import ClusterState, failures_of
+from fountainstore.cluster.state import ClusterState, TargetProblem, failures_of
 from fountainstore.errors import Damaged, ObjectNotFound, Unrecoverable, Unsupported, reason
-from fountainstore.maintenance.check.reports import Fault, Findings
+from fountainstore.maintenance.check.reports import Fault, FaultKind, Findings, unreadable_fault
 from fountainstore.packs.catalog import describe_key, find, list_blob, read_manifest, same_files
 from fountainstore.packs.listing import BlobListing, geometry_of
 from fountainstore.packs.names import sole_version
@@ -39,8 +39,8 @@ class Health:
     shards: dict[Placement, dict[int, str]] = field(default_factory=dict)  # Faults, by part.
     suspects: set[Placement] = field(default_factory=set)  # Wrong behind intact checksums.
     copies: dict[str, str] = field(default_factory=dict)  # Faults of the manifest, by target.
-    lost: str | None = None
-    unknown: str | None = None
+    lost: Fault | None = None
+    unknown: Fault | None = None  # Set if it needs a later format or a missing codec.
 
     @property
     def margin(self) -> int:
@@ -80,23 +80,24 @@ class Health:
         return f"it is laid out to survive {have} losses, not {wanted}" if have < wanted else None
 
     def faults(self, parity: int | None = None) -> list[Fault]:
-        """List what is wrong, but for offline targets, which are the whole store's concern."""
+        """List what is wrong. Offline targets are left out: they are reported once per store."""
         state = self.folder.state
-        faults = [
-            Fault(self.key, state.where(shard.target), f"shard: {problem}")
+        damage = [
+            (shard.target, f"shard: {problem}")
             for shard, parts in self.shards.items()
             for problem in parts.values()
         ]
-        faults += [
-            Fault(self.key, state.where(t), f"manifest: {p}") for t, p in self.copies.items()
-        ]
-        if problem := self.lost or self.needs_new_layout(parity or state.settings.parity):
-            faults.append(Fault(self.key, None, problem))
+        damage += [(target, f"manifest: {problem}") for target, problem in self.copies.items()]
+        faults = [Fault(self.key, state.where(t), what, FaultKind.DAMAGED) for t, what in damage]
+        if self.lost:
+            faults.append(self.lost)
+        elif problem := self.needs_new_layout(parity or state.settings.parity):
+            faults.append(Fault(self.key, None, problem, FaultKind.LAYOUT))
         return faults
 
     def report_to(self, findings: Findings, parity: int | None = None) -> None:
         if self.unknown:
-            findings.unknown.append(Fault(self.key, None, self.unknown))
+            findings.unknown.append(self.unknown)
             return
         findings.faults += self.faults(parity)
         findings.lost += [self.key] * bool(self.lost)
@@ -116,7 +117,11 @@ def _counted_margin(state: ClusterState, manifest: Manifest, shards: list[Placem
 def report_targets(scan: Scan, findings: Findings) -> None:
     """Add to a report what was out of a scan's sight."""
     findings.complete &= scan.had_read_quorum
-    findings.faults += [Fault(None, each.place, str(each)) for each in scan.problems.values()]
+    findings.faults += target_faults(scan.problems)
+
+
+def target_faults(problems: Mapping[str, TargetProblem]) -> list[Fault]:
+    return [Fault(None, each.place, str(each), FaultKind.TARGET) for each in problems.values()]
 
 
 def marker_faults(state: ClusterState) -> dict[str, Fault]:
@@ -124,7 +129,7 @@ def marker_faults(state: ClusterState) -> dict[str, Fault]:
     outdated = outdated_markers(state, state.writable)
     problems = dict.fromkeys(outdated, "marker: it missed a change of the settings")
     problems |= dict.fromkeys(damaged_markers(state), "marker: one copy is damaged")
-    return {t: Fault(None, state.where(t), problem) for t, problem in problems.items()}
+    return {t: Fault(None, state.where(t), what, FaultKind.DAMAGED) for t, what in problems.items()}
 
 
 def examine(
@@ -164,9 +169,9 @@ def _examine_once(
     except ObjectNotFound:
         return None
     except Unsupported as error:
-        health.unknown = str(error)
+        health.unknown = unreadable_fault(health.key, error)
     except Unrecoverable as error:
-        health.lost = str(error)
+        health.lost = unreadable_fault(health.key, error)
     return health
 
 

@@ -11,13 +11,19 @@ from fountainstore.index.publish import refill_reserve
 from fountainstore.index.replication import Inspection, inspect, repair_segments
 from fountainstore.index.segment import Segment
 from fountainstore.index.view import View
-from fountainstore.maintenance.check.reports import UNWRITABLE, Fault, Findings, RepairReport
+from fountainstore.maintenance.check.examine import target_faults
+from fountainstore.maintenance.check.reports import (
+    Fault,
+    Findings,
+    RepairReport,
+    index_fault,
+    unwritable_fault,
+)
 from fountainstore.objects.listing import describe
 from fountainstore.objects.tables import read_table
 from fountainstore.packs.catalog import list_blob
 from fountainstore.packs.listing import BlobListing
 
-OF_THE_INDEX = "index: "  # How these faults begin.
 _SAMPLE = 32
 
 
@@ -29,18 +35,17 @@ def report_index(found: Inspection, report: Findings) -> None:
 def _copy_faults(found: Inspection) -> list[Fault]:
     where = found.view.state.where
     pairs = (pair for faults in found.faults.values() for pair in faults.items())
-    return [Fault(None, where(t), OF_THE_INDEX + problem) for t, problem in dict.fromkeys(pairs)]
+    return [index_fault(where(t), problem) for t, problem in dict.fromkeys(pairs)]
 
 
 def _report_losses(found: Inspection, report: Findings) -> None:
     view = found.view
-    hiding = {t: view.state.offline[t] for t in view.listing.unreadable}
-    report.faults += [Fault(None, each.place, str(each)) for each in hiding.values()]
+    report.faults += target_faults({t: view.state.offline[t] for t in view.listing.unreadable})
     problems = [describe(corruption) for corruption in dict.fromkeys(found.corruptions)]
     if is_missing := view.is_missing:
         problems.append("it is missing on every target.")
     problems += [f"it {ROLLED_BACK}"] * view.is_rolled_back
-    report.faults += [Fault(None, None, f"{OF_THE_INDEX}{each} {REINDEX}") for each in problems]
+    report.faults += [index_fault(None, f"{each} {REINDEX}") for each in problems]
     has_gaps = is_missing or view.is_rolled_back or any(map(view.counts, found.corruptions))
     report.complete &= view.state.has_read_quorum and not has_gaps
 
@@ -60,7 +65,7 @@ def repair_index(index: Index, found: Inspection, report: RepairReport) -> None:
     report.faults += left
     for target, error in failures.items():
         if any(fault.target == state.where(target) for fault in left):
-            report.faults.append(Fault(None, state.where(target), f"{UNWRITABLE}: {reason(error)}"))
+            report.faults.append(unwritable_fault(state.where(target), reason(error)))
     _report_losses(found, report)
 
 
@@ -99,7 +104,7 @@ def unknown_members(index: Index, view: View, members: list[Entry]) -> list[Entr
 def forgotten(folder: BlobListing, members: list[Entry]) -> Fault:
     more = f" and {len(members) - 1:,} more" * (len(members) > 1)
     what = f"{printable(members[0].key)}{more} in {folder.name}"
-    return Fault(None, None, f"{OF_THE_INDEX}it has lost the entries of {what}. {REINDEX}")
+    return index_fault(None, f"it has lost the entries of {what}. {REINDEX}")
 
 
 def lost_entries(index: Index, view: View, pack: str) -> Fault | None:

@@ -34,6 +34,7 @@ class Tally(NamedTuple):
     garbage: int = 0
     old_versions: int = 0
     old_space: int = 0
+    is_striped: bool = False  # If not, every target has a whole copy.
 
 
 class Inventory:
@@ -83,7 +84,8 @@ class Inventory:
     def tally(self, health: Health) -> Tally:
         assert health.manifest
         proof = ObjectInfo.of(health.manifest).proof
-        return Tally(1, health.manifest.contents.size, health.margin, proof)
+        size, is_striped = health.manifest.contents.size, bool(health.manifest.sharding)
+        return Tally(1, size, health.margin, proof, is_striped=is_striped)
 
     def other_tallies(self) -> list[Tally]:
         """Return those of the objects that have no blob, or several. It follows the scan."""

@@ -6,12 +6,18 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
-from fountainstore.errors import Unrecoverable, Unsupported, printable
+from fountainstore.errors import Unrecoverable, Unsupported
 from fountainstore.index.entry import Entry, ExtentKind
 from fountainstore.index.index import Index
 from fountainstore.index.view import View
 from fountainstore.maintenance.check.live_set import LiveSet
-from fountainstore.maintenance.check.reports import Fault, Findings, RepairReport
+from fountainstore.maintenance.check.reports import (
+    Fault,
+    FaultKind,
+    Findings,
+    RepairReport,
+    unreadable_fault,
+)
 from fountainstore.objects.reader import read_inline
 from fountainstore.packs.catalog import find_named, list_blob
 from fountainstore.packs.failures import no_shards
@@ -30,14 +36,14 @@ class KeyFaultMapper:
         self._index, self._live_set = index, live_set
         self._look = cache(index.load_view)
         self._keys_now: dict[str, list[str]] = {}  # Of the blobs that are in trouble.
-        self._fates: dict[str | None, str] = {}  # Of the keys in packs that are partly lost.
+        self._fates: dict[str | None, Fault] = {}  # Of the keys in packs that are partly lost.
         self.stranded: dict[str, dict[str, Entry]] = {}  # By pack and label.
         self.not_current: dict[str, Entry] = {}  # The lost old versions and parts, by label.
 
     def apply(self, report: Findings, missing: Iterable[str]) -> None:
         """`missing` are the blobs that the index names, and of which no file was found."""
         state = self._live_set.view.state
-        report.faults += [Fault(name, None, str(no_shards(name, state))) for name in missing]
+        report.faults += [unreadable_fault(name, no_shards(name, state)) for name in missing]
         lost = dict.fromkeys([*report.lost, *missing])
         note_losses(self._index.cluster, self._live_set.view.state, lost)
         faulty = dict.fromkeys([*lost, *(f.key for f in report.faults + report.unknown if f.key)])
@@ -53,9 +59,7 @@ class KeyFaultMapper:
         saved = {key for keys in self.stranded.values() for key in keys}
         report.lost = sorted({key for name in lost for key in self._keys_now[name]} - saved)
         report.faults = [
-            fault
-            if fault.target
-            else replace(fault, problem=self._fates.get(fault.key, fault.problem))
+            fault if fault.target else self._fates.get(fault.key, fault)
             for fault in self._by_key(report.faults)
         ]
         report.faults.sort(key=_in_key_order)
@@ -78,9 +82,9 @@ class KeyFaultMapper:
                 if not entry.extent.blob and read:
                     deque(read_inline(entry, 0, entry.size), maxlen=0)
             except Unsupported as error:
-                report.unknown.append(Fault(label, None, str(error)))
+                report.unknown.append(unreadable_fault(label, error))
             except Unrecoverable as error:
-                report.faults.append(Fault(label, None, str(error)))
+                report.faults.append(unreadable_fault(label, error))
                 report.lost.append(label)
                 self._note_lost({label: entry})
 
@@ -120,9 +124,10 @@ class KeyFaultMapper:
                     try:
                         deque(stored.read(0, entry.size, entry.contents), maxlen=0)
                     except Unrecoverable as error:
-                        self._fates[label] = retold(str(error), name, label)
+                        self._fates[label] = unreadable_fault(label, error)
                     else:
-                        self._fates[label], readable[label] = STRANDED, entry
+                        self._fates[label] = Fault(label, None, STRANDED, FaultKind.DAMAGED)
+                        readable[label] = entry
         return dict(sorted(readable.items()))
 
 
@@ -140,7 +145,7 @@ def _for_each_key(
         if told >= MOST_FAULTS and len(keys) > 1:
             keys, more = keys[:1], f" (also of {len(keys) - 1:,} more objects in its pack)"
         told += len(keys) * len(own)
-        faults = [Fault(k, f.target, retold(f.problem, name, k) + more) for k in keys for f in own]
+        faults = [Fault(k, f.target, f.problem + more, f.kind) for k in keys for f in own]
         yield from (fault for fault in faults if fault not in summary)
         summary.update(faults if len(keys) == 1 else ())
 
@@ -148,7 +153,3 @@ def _for_each_key(
 def _in_key_order(fault: Fault) -> tuple[bool, str]:
     """The order of the packs means nothing to the user."""
     return fault.key is None, fault.key or ""
-
-
-def retold(message: str, blob: str, key: str) -> str:
-    return message.replace(blob, printable(key))

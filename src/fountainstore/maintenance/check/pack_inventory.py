@@ -36,6 +36,7 @@ from fountainstore.maintenance.check.losses import accept_losses
 from fountainstore.maintenance.check.reports import (
     GRACE_SECONDS,
     Fault,
+    FaultKind,
     Findings,
     OnObject,
     RepairReport,
@@ -160,7 +161,16 @@ class PackInventory(IndexedInventory):
             usage.old_stored * health.folder.size // (health.manifest.contents.stored_size or 1)
         )
         margin = min(blob.margin, usage.copies - 1)
-        tally = Tally(usage.objects, usage.size, margin, blob.proof, garbage, usage.old_versions)
+        tally = Tally(
+            usage.objects,
+            usage.size,
+            margin,
+            blob.proof,
+            garbage,
+            usage.old_versions,
+            0,
+            blob.is_striped,
+        )
         if usage.is_fixed:
             self._fixed[health.folder.name], tally = tally, Tally(0, 0, margin, blob.proof)
         return tally._replace(old_space=old_space)
@@ -173,7 +183,7 @@ class PackInventory(IndexedInventory):
         for names in self._live_set.multipart:
             if all(name in self._fixed for name in names):
                 packs = map(self._fixed.__getitem__, names)
-                weakest = min(packs, key=lambda each: (each.margin, each.proof == WHOLE_COPIES))
+                weakest = min(packs, key=lambda each: (each.margin, not each.is_striped))
                 yield self._fixed[names[0]]._replace(margin=weakest.margin, proof=weakest.proof)
 
     def _tallies_of_inline(self) -> list[Tally]:
@@ -373,7 +383,10 @@ class LockedInventory(IndexedInventory):
         unsure = self._remnants.intersection(report.lost)
         report.locked, report.lost = True, [name for name in report.lost if name not in unsure]
         faults = (fault for fault in report.faults if not (fault.key in unsure and fault.target))
-        report.faults = [replace(f, problem=REMNANT) if f.key in unsure else f for f in faults]
+        report.faults = [
+            replace(f, problem=REMNANT, kind=FaultKind.POSSIBLY_DELETED) if f.key in unsure else f
+            for f in faults
+        ]
 
 
 def take_inventory(

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
+from enum import StrEnum
+
+from fountainstore.errors import Unrecoverable, Unsupported
 
 HEALTHY, FAILED, REPAIRABLE, LOST = 0, 1, 3, 4
 GRACE_SECONDS = 24 * 3600  # By default, how long a silent write counts as still running.
-
-UNWRITABLE = "cannot be written"  # How the fault of a missed tombstone, marker or segment begins.
 
 OnObject = Callable[[str], None]  # Called with the key of each object once it is dealt with.
 
@@ -16,13 +17,47 @@ def ignore_key(key: str) -> None:
     """Ignore progress."""
 
 
+class FaultKind(StrEnum):
+    """The kind of a `Fault`, for programs to decide by. Later releases may add kinds."""
+
+    LOST = "lost"  # The object cannot be recovered from the targets within reach.
+    UNSUPPORTED = "unsupported"  # The object needs a later fountainstore or a missing codec.
+    DAMAGED = "damaged"  # A shard, a manifest or a marker is missing, damaged or out of date.
+    LAYOUT = "layout"  # The object needs new shards, for example to let a target leave.
+    DAMAGED_INDEX = "damaged_index"  # One target's copy of the index is incomplete or damaged.
+    LOST_ENTRIES = "lost_entries"  # Part of the index has no copy left. It needs a reindex.
+    POSSIBLY_DELETED = "possibly_deleted"  # Only the password shows if this lost pack is needed.
+    TARGET = "target"  # A target is offline, full, read-only or partly unreadable.
+    UNWRITABLE = "unwritable"  # A repair could not write a marker or the index.
+    OTHER = "other"
+
+
 @dataclass(frozen=True, slots=True)
 class Fault:
     """One thing that is wrong. `key` is None for a whole target, `target` for a whole object."""
 
     key: str | None
     target: str | None
-    problem: str
+    problem: str  # For people. Its wording may change.
+    kind: FaultKind = field(default=FaultKind.OTHER, compare=False)
+
+
+def unreadable_fault(key: str, error: Unrecoverable | Unsupported) -> Fault:
+    """Return the fault of an object that cannot be read. Its problem does not repeat the key."""
+    why = error.why or str(error)
+    if isinstance(error, Unsupported):
+        return Fault(key, None, f"cannot be read: {why}", FaultKind.UNSUPPORTED)
+    return Fault(key, None, f"cannot be recovered: {why}", FaultKind.LOST)
+
+
+def unwritable_fault(place: str | None, why: str) -> Fault:
+    return Fault(None, place, f"cannot be written: {why}", FaultKind.UNWRITABLE)
+
+
+def index_fault(place: str | None, problem: str) -> Fault:
+    """Return a fault of one target's copy of the index, or with no `place` of every copy."""
+    kind = FaultKind.DAMAGED_INDEX if place else FaultKind.LOST_ENTRIES
+    return Fault(None, place, f"index: {problem}", kind)
 
 
 @dataclass
@@ -128,3 +163,4 @@ class Status(Findings):
     old_space: int = 0  # What they take on all the targets.
     # Each list has targets that count as several losses, though one dead device takes them all.
     sharing_a_device: list[list[str]] = field(default_factory=list)
+    next_note: str | None = None  # What to know before running `next_command`.

@@ -17,9 +17,8 @@ from fountainstore.index.segment_format import NO_HORIZON
 from fountainstore.legacy.adoption import adopt
 from fountainstore.legacy.format_1 import superseded
 from fountainstore.legacy.migration import migrate_for_write
-from fountainstore.maintenance.check.index_faults import OF_THE_INDEX
 from fountainstore.maintenance.check.live_set import LiveSet
-from fountainstore.maintenance.check.reports import Fault, GcReport, OnObject
+from fountainstore.maintenance.check.reports import Fault, GcReport, OnObject, index_fault
 from fountainstore.maintenance.gc.aborting import clear_marks, is_expired
 from fountainstore.maintenance.gc.dead_blobs import DeadBlobs
 from fountainstore.maintenance.gc.forgetting import forget_deletions
@@ -92,8 +91,8 @@ class PackGc:
         live_set = LiveSet.take(self._index, self._index.load_committed_view())
         self._sweeper.report_problems({**scan.problems, **live_set.view.state.offline})
         for corruption in live_set.corruptions[:1]:
-            problem = f"{OF_THE_INDEX}{describe(corruption)} Nothing is judged garbage. {REINDEX}"
-            self._report.faults.append(Fault(None, None, problem))
+            problem = f"{describe(corruption)} Nothing is judged garbage. {REINDEX}"
+            self._report.faults.append(index_fault(None, problem))
         if scan.problems or live_set.view.state.offline or live_set.corruptions:
             return False
         used = [blob for blob in blobs if blob.name in live_set.usages]

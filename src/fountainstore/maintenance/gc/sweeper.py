@@ -14,7 +14,7 @@ from fountainstore.backends.protocol import PACKS
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.state import ClusterState, TargetProblem
 from fountainstore.errors import InvalidValue, Unrecoverable, Unsupported, reason
-from fountainstore.maintenance.check.reports import GRACE_SECONDS, Fault, GcReport
+from fountainstore.maintenance.check.reports import GRACE_SECONDS, Fault, FaultKind, GcReport
 from fountainstore.maintenance.repair.blobs import outdated_files
 from fountainstore.packs.catalog import (
     list_blob,
@@ -44,7 +44,9 @@ class Sweeper:
         for problem in problems.values():
             until = "Nothing is judged garbage until it is back or removed."
             until = until if problem.state == "offline" else "The keys there were left alone."
-            self.report.faults.append(Fault(None, problem.place, f"{problem}. {until}"))
+            self.report.faults.append(
+                Fault(None, problem.place, f"{problem}. {until}", FaultKind.TARGET)
+            )
 
     def is_idle(self, files: list[File], writer: str = "", grace: float | None = None) -> bool:
         return self.is_over(max(file.entry.modified for file in files), writer, grace)

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.state import TargetProblem
-from fountainstore.errors import Damaged, FileError, Unrecoverable, printable
+from fountainstore.errors import Damaged, FileError
 from fountainstore.index.index import Index
 from fountainstore.maintenance.check.examine import Health, examine_labels, note_faults
 from fountainstore.maintenance.repair.planning import shard_work
@@ -18,6 +18,7 @@ from fountainstore.packs.catalog import (
     remove_versions,
     write_everywhere,
 )
+from fountainstore.packs.failures import unrecoverable
 from fountainstore.packs.listing import BlobListing, File
 from fountainstore.packs.names import FileName
 from fountainstore.packs.placement import generate_shards
@@ -143,5 +144,5 @@ def recode(cluster: Cluster, layouts: Layouts, health: Health, parity: int) -> i
     mover.take(folder.name, entries)
     mover.commit()
     if len(mover.moved) < len(entries):
-        raise Unrecoverable(f"{printable(manifest.key)} cannot be recovered: a part of it is lost.")
+        raise unrecoverable(manifest.key, "a part of it is lost.")
     return mover.bytes_written

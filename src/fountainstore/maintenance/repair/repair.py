@@ -35,11 +35,13 @@ from fountainstore.maintenance.check.inventory import Inventory
 from fountainstore.maintenance.check.known_damage import load_damaged, save_damaged
 from fountainstore.maintenance.check.pack_inventory import take_inventory
 from fountainstore.maintenance.check.reports import (
-    UNWRITABLE,
     Fault,
+    FaultKind,
     OnObject,
     RepairReport,
     ignore_key,
+    unreadable_fault,
+    unwritable_fault,
 )
 from fountainstore.maintenance.repair.blobs import Unwritten, recode, repair_blob, retire_revisions
 from fountainstore.maintenance.repair.planning import Goal, Room, avoiding, bytes_to_write, plan
@@ -85,7 +87,7 @@ class Repair:
     def _only_check(self, prefix: str, obstacle: CannotKeepPromise) -> RepairReport:
         """Report on a format 1 store that too few targets are left to migrate."""
         found = replace(self, report=RepairReport(dry_run=True)).run(prefix)
-        found.faults.append(Fault(None, None, f"{UNWRITABLE}: {obstacle}"))
+        found.faults.append(unwritable_fault(None, str(obstacle)))
         return replace(found, repaired=[], mended=[], bytes_written=0, dry_run=False)
 
     def _remember_damage(self, has_read_all: bool) -> None:
@@ -190,7 +192,7 @@ class Repair:
             return
         if self.report.dry_run:
             health.report_to(self.report, self.goal.parity)
-        moved = Fault(health.key, None, "its shards do not follow the weights")
+        moved = Fault(health.key, None, "its shards do not follow the weights", FaultKind.LAYOUT)
         self.report.repaired.append(health.key)
         self.report.mended += health.faults(self.goal.parity) or [moved]
         self.report.bytes_written += written
@@ -221,9 +223,9 @@ class Repair:
         if list_blob(self.cluster, health.folder.name).live != health.folder.live:
             return  # It was overwritten or deleted under our hands, which is no failure.
         if isinstance(error, Unsupported):
-            health = replace(health, unknown=str(error))
+            health = replace(health, unknown=unreadable_fault(health.key, error))
         elif isinstance(error, Unrecoverable):
-            health = replace(health, lost=str(error))
+            health = replace(health, lost=unreadable_fault(health.key, error))
         else:
             self.report.faults.append(Fault(health.key, None, f"not repaired: {error}"))
         health.report_to(self.report, self.goal.parity)
@@ -239,13 +241,8 @@ class Repair:
         damaged = faults.keys() - outdated_markers(state, state.present)
         failures |= write_markers(state, {*damaged, *stale}, state.settings)
         for target, error in failures.items():
-            self._note_unwritable(state.where(target), error)
+            self.report.faults.append(unwritable_fault(state.where(target), reason(error)))
         self.report.mended += [fault for t, fault in faults.items() if t not in failures]
-
-    def _note_unwritable(self, place: str, error: OSError) -> None:
-        fault = Fault(None, place, f"{UNWRITABLE}: {reason(error)}")
-        if fault not in self.report.faults:
-            self.report.faults.append(fault)
 
 
 def _on_worker(
