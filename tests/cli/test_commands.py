@@ -169,7 +169,7 @@ def test_the_operators_round(cli, store, tmp_path):
     assert "All is well" in cli("status").stdout.decode()
     flip(shard(second, "a"))
     assert f"fault: a on {second}: shard: bad checksum" in cli("scrub", code=3).stdout.decode()
-    assert b"would mend" in cli("repair", "--dry-run", code=3).stdout
+    assert b"would repair" in cli("repair", "--dry-run", code=3).stdout
     assert parsed(cli("repair", "--json"))["repaired"] == ["a"]
     destroy(first)
     assert f"target replace {first}" in parsed(cli("status", "--json", code=3))["next_command"]

@@ -256,21 +256,21 @@ def test_a_directory_that_takes_no_writes_gets_the_command_that_opens_it(home):
     def use():
         folder(store, places(store)[0], "b/small").chmod(0o500)
         store.put("b/small", OBJECTS["b/small"])
-        mends = ["repair"] * (store.format == 1)  # In format 2 the put makes another directory.
-        assert follow_the_advice(store) == ["-R u+rwX", *mends, "gc"]
+        repairs = ["repair"] * (store.format == 1)  # In format 2 the put makes another directory.
+        assert follow_the_advice(store) == ["-R u+rwX", *repairs, "gc"]
 
     as_user(use)
 
 
 @pytest.mark.formats(2)
-@pytest.mark.parametrize("shut", ["index", "packs"])
-def test_a_directory_that_every_put_needs_gets_the_command_that_opens_it(home, shut):
+@pytest.mark.parametrize("denied", ["index", "packs"])
+def test_a_directory_that_every_put_needs_gets_the_command_that_opens_it(home, denied):
     store = fill(make_store(home, 4, 1))
     give(home)
 
     def use():
-        (places(store)[0] / shut).chmod(0o500)
-        assert store.status().next_command == f"chmod -R u+rwX {places(store)[0] / shut}"
+        (places(store)[0] / denied).chmod(0o500)
+        assert store.status().next_command == f"chmod -R u+rwX {places(store)[0] / denied}"
         store.put("new", OBJECTS["b/small"])
         assert follow_the_advice(store) == ["-R u+rwX", "repair"]
 
@@ -283,8 +283,8 @@ def test_a_target_stays_while_it_holds_one_of_too_few_copies(home):
     give(home)
 
     def use():
-        leaver, _, shut = places(store)
-        (shut / folder_of("c/tiny")).chmod(0)
+        leaver, _, denied = places(store)
+        (denied / folder_of("c/tiny")).chmod(0)
         store.delete("c/tiny")
         assert not store.remove_target(leaver).healthy and states(store)[0] == "leaving"
         assert follow_the_advice(store)[0] == "-R u+rwX" and len(places(store)) == 2
@@ -321,8 +321,10 @@ def test_the_parity_is_not_raised_past_what_disks_that_fill_meanwhile_allow(
     store.put("a", b"tiny")
     with unmounted(disk / "c", disk / "d"):
         store.put("z", b"tiny")
-    mend_markers = Repair._repair_markers  # Its first step, after the disks were tried.
-    monkeypatch.setattr(Repair, "_repair_markers", lambda *a: (mend_markers(*a), mounts.fill(disk)))
+    repair_markers = Repair._repair_markers  # Its first step, after the disks were tried.
+    monkeypatch.setattr(
+        Repair, "_repair_markers", lambda *a: (repair_markers(*a), mounts.fill(disk))
+    )
     report = store.repair(parity=2, quick=True)
     assert not report.healthy and Store(store.directory).parity == 1
 
@@ -337,7 +339,7 @@ def test_a_target_is_not_added_where_no_other_can_record_it(tmp_path, disk):
     assert store.add_target(tmp_path / "new").healthy
 
 
-def test_a_target_that_is_shut_gets_the_command_that_opens_it(home):
+def test_a_target_that_denies_access_gets_the_command_that_opens_it(home):
     store = fill(make_store(home, 3, 1))
     give(home)
     as_user(lambda: places(store)[0].chmod(0))

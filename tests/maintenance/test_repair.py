@@ -169,7 +169,7 @@ def test_repair_checks_what_it_rebuilt_before_it_replaces_anything(store, monkey
     assert snapshot(*places(store)) == before
 
 
-def test_healing_touches_nothing_while_disks_are_still_coming_up(store):
+def test_repair_touches_nothing_while_disks_are_still_coming_up(store):
     store.put("a", b"old")
     with unmounted(places(store)[5]):
         store.put("a", noise(MIB))

@@ -1,7 +1,4 @@
-"""Print the reports that several commands share, and exit with their code.
-
-Say what a store's weights cost it.
-"""
+"""Print what several commands share: reports, with their exit codes, and the store's targets."""
 
 import sys
 from collections import Counter
@@ -10,20 +7,13 @@ from typing import NoReturn
 
 import msgspec
 
-from fountainstore import Store
+from fountainstore import Fault, FaultKind, RepairReport, Store, TargetStatus
 from fountainstore.cli.accents import warn_of_another_spelling
 from fountainstore.cli.output import complain, say, say_json, say_table
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.settings import FILE_NAME
 from fountainstore.cluster.weights import capacity, weights_by_size
-from fountainstore.maintenance.check.reports import (
-    LOST,
-    Fault,
-    FaultKind,
-    Findings,
-    RepairReport,
-    TargetStatus,
-)
+from fountainstore.maintenance.check.reports import LOST, Findings
 from fountainstore.system.sizes import counted, size
 from fountainstore.trees.report import Renamed, SyncReport, TreeReport
 
@@ -71,22 +61,22 @@ def verdict(report: Findings) -> tuple[str, str]:
     if not report.complete and any(f.kind == FaultKind.LOST_ENTRIES for f in report.faults):
         return "A part of the index is lost.", "`fountainstore repair --reindex` rebuilds it."
     if not report.complete:
-        return "So many targets are offline that objects may be out of sight.", ""
+        return "So many targets are offline that they may hide objects.", ""
     has_damage = any(fault.key for fault in report.faults)
     if has_damage and isinstance(report, RepairReport):
-        summary = "Nothing is lost, but not everything could be mended."
+        summary = "Nothing is lost, but not everything could be repaired."
         return summary, "`fountainstore status` says more."
     if has_damage:
-        return "Nothing is lost.", "`fountainstore repair` mends the damage, or says why it cannot."
+        return "Nothing is lost.", "`fountainstore repair` fixes the damage, or says why it cannot."
     if report.faults:
         return "Nothing is lost.", "`fountainstore status` says what to do."
     if report.unknown:
-        return f"{count_of(report, len(report.unknown))} could not be judged, and left alone.", ""
+        return f"{count_of(report, len(report.unknown))} could not be checked.", ""
     return "All is well.", ""
 
 
 def warn_if_empty(report: Findings, prefix: str, store: Store) -> None:
-    """A mistyped prefix must not pass for a healthy one."""
+    """Warn if a prefix matched nothing, so that a typo does not pass for a healthy result."""
     if prefix and not report.objects:
         complain(f"warning: no object's key begins with {prefix}")
         warn_of_another_spelling(store, prefix)
@@ -104,7 +94,7 @@ def finish(report: Findings, as_json: bool, summary: str) -> NoReturn:
 
 def finish_repair(report: RepairReport, as_json: bool, headline: str = "") -> NoReturn:
     if not as_json and not headline:
-        say_faults("would mend" if report.dry_run else "mended", report.mended)
+        say_faults("would repair" if report.dry_run else "repaired", report.mended)
     work = f"{size(report.bytes_written)} of shards for {count_of(report, len(report.repaired))}"
     if report.dry_run and not as_json:
         say_faults("fault", set(report.faults) - set(report.mended))
@@ -137,37 +127,30 @@ def finish_sync(report: SyncReport, as_json: bool, last_words: str = "") -> NoRe
     for change in report.changes:
         say(f"would {_VERBS[change.action]:6} {change.key}")
     counts = [f"{getattr(report, action):,} {action}" for action in (*_VERBS, "unchanged")]
-    counts += [f"{len(report.skipped):,} skipped"] * bool(report.skipped)
+    if report.skipped:
+        counts.append(f"{len(report.skipped):,} skipped")
     stored = f"{'Would store' if report.dry_run else 'Stored'} {size(report.size)}"
     say(f"{', '.join(counts)}. {stored}. {last_words}".strip())
     sys.exit(report.exit_code)
 
 
 def say_targets(targets: list[TargetStatus]) -> None:
-    say_table(
-        ["target", "state", "weight", "domain", "used", "free", "id"],
-        (
-            [
-                t.location,
-                f"{t.state} ({t.problem})" if t.problem else t.state,
-                f"{t.weight:g}",
-                t.domain or "-",
-                size(t.used),
-                size(t.free),
-                t.id,
-            ]
-            for t in targets
-        ),
-    )
+    def row(t: TargetStatus) -> list[str]:
+        state = f"{t.state} ({t.problem})" if t.problem else t.state
+        space = size(t.used), size(t.free)
+        return [t.location, state, f"{t.weight:g}", t.domain or "-", *space, t.id]
+
+    say_table(["target", "state", "weight", "domain", "used", "free", "id"], map(row, targets))
 
 
 def what_weights_would_add(store: Store) -> str | None:
+    """Return a hint if weights that follow the disks' sizes would add 5% of capacity or more."""
     state = Cluster(store.directory).read_state()
     parity, targets = state.settings.parity, list(state.members)
     if state.present != targets or state.domains(targets) <= parity:
         return None
     slots, spaces = state.slots(targets), list(map(state.spaces().get, targets))
-    spaces = [space and space._replace(free=space.total) for space in spaces]
+    spaces = [space._replace(free=space.total) if space else None for space in spaces]
     better = weights_by_size(spaces)
     weighed = [msgspec.structs.replace(s, weight=w) for s, w in zip(slots, better, strict=True)]
     now, at_best = (capacity(each, parity, spaces, [0] * len(each)) for each in (slots, weighed))

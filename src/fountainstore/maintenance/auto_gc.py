@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 
 _INTERVAL = 20 * 3600  # Less than a day, so that a nightly job never just misses it.
 _GRACE = 7 * DAY  # Nobody asked for this gc, so it waits longer for a silent writer or upload.
-_LOW_SPACE = 0.25  # The share of a disk that is still free.
+_LOW_SPACE = 0.25  # With less than this share of a disk free, a due gc runs before a write.
 _CHECK_SECONDS, _LONG_RUN_SECONDS = 60, 2
 
 
@@ -59,7 +59,7 @@ class AutoGc(Reclaimer):
             self._run()
 
     def run_for_ever(self) -> NoReturn:
-        """Do the same for a server, on a thread of its own."""
+        """Run gc whenever it is due. A server calls this on a thread of its own."""
         while True:
             time.sleep(min(_CHECK_SECONDS, self.interval))
             with suppress(FountainstoreError, OSError):  # Requests report what is wrong.
@@ -70,12 +70,16 @@ class AutoGc(Reclaimer):
         try:
             yield
         except StoreFull as error:
-            if error.has_freed is not None:  # An inner block has seen to it.
+            if error.has_freed is not None:  # An inner `if_full` has already run gc.
                 raise
-            raise _explained(error, *self._make_room()) from None
+            has_freed, advice = self._make_room()
+            freed = "gc has now freed some space, so try again." if has_freed else ""
+            explained = StoreFull(" ".join(filter(None, (str(error), freed, advice))))
+            explained.has_freed, explained.why = has_freed, error.why
+            raise explained from None
 
     def before_write(self) -> None:
-        """A stream cannot be written a second time, so do not wait until the disks are full."""
+        """Run a due gc now if space is low, because a stream cannot be retried on a full disk."""
         if time.monotonic() < self._next_space_check:
             return
         self._next_space_check = time.monotonic() + min(_CHECK_SECONDS, self.interval)
@@ -91,7 +95,7 @@ class AutoGc(Reclaimer):
         return not last or abs(time.time_ns() - last.time_ns) >= self.interval * 1e9
 
     def _run(self) -> GcReport:
-        """Run gc. Its failure is not that of the command which it follows."""
+        """Run gc. A failure is only a warning, so that the user's own command still succeeds."""
         self.note_run()  # First, so that other processes do not start one too.
         sweeper = Sweeper(self._cluster, _GRACE, dry_run=False)
         try:
@@ -102,9 +106,9 @@ class AutoGc(Reclaimer):
         return sweeper.report
 
     def _make_room(self) -> tuple[bool, str]:
-        """Run gc. Return whether that freed anything, and how to free more.
+        """Run gc. Return whether that freed anything, and advice on how to free more.
 
-        Where gc takes long, clients that keep retrying must not keep it running all the time.
+        After a long run its result is reused for a while, or retrying clients would keep gc busy.
         """
         with self._lock:
             if (began := time.monotonic()) >= self._next_attempt:
@@ -116,15 +120,8 @@ class AutoGc(Reclaimer):
             return self._last_attempt
 
 
-def _explained(error: StoreFull, has_freed: bool, advice: str) -> StoreFull:
-    freed = "gc has now freed some space, so try again." if has_freed else ""
-    explained = StoreFull(" ".join(filter(None, (str(error), freed, advice))))
-    explained.has_freed, explained.why = has_freed, error.why
-    return explained
-
-
 def again_if_freed(write: Callable[[], Result]) -> Result:
-    """Make a write that can be repeated, and repeat it if gc has made room after it failed."""
+    """Run a repeatable write, and once more if it found the store full and gc then made room."""
     try:
         return write()
     except StoreFull as error:

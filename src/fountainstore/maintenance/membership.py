@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 
@@ -55,26 +55,24 @@ class Membership:
         self._cluster, self._layouts, self._progress = cluster.probed(), layouts, progress
 
     def add(self, spec: TargetSpec) -> RepairReport:
-        """Add a target for new objects, and copy the manifests to it."""
-        with self._editing() as state:
-            new = self._add(state, spec)
-        return self._confirmed(self._repair(), new)
-
-    def _add(self, state: ClusterState, spec: TargetSpec) -> str:
-        require_int("the number of targets", len(state.members) + 1, 2, MAX_TARGETS)
-        new = self._weighed(state, new_member(self._cluster.directory, spec), weight_asked(spec))
-        for leaver in (m for m in state.settings.targets if m.leaving and m.id in state.online):
-            if state.where(leaver.id) == self._cluster.handle(new).target.location:
-                raise InvalidValue(
-                    f"{state.where(leaver.id)} is a target that is leaving. To cancel that: "
-                    f"fountainstore target keep {leaver.id}"
-                )
-        self._admit(state, self._with_former_id(state, new), state.settings.targets)
-        return self._cluster.handle(new).target.location
+        """Add a target for new objects, and copy the index and the manifests to it."""
+        with editing_settings(self._cluster) as state:
+            require_int("the number of targets", len(state.members) + 1, 2, MAX_TARGETS)
+            new = new_member(self._cluster.directory, spec)
+            new = self._weighed(state, new, weight_asked(spec))
+            place = self._cluster.handle(new).target.location
+            for member in state.settings.targets:
+                if member.leaving and member.id in state.online and state.where(member.id) == place:
+                    raise InvalidValue(
+                        f"{place} is a target that is leaving. To cancel that: "
+                        f"fountainstore target keep {member.id}"
+                    )
+            self._admit(state, self._with_former_id(state, new), state.settings.targets)
+        return self._confirmed(self._repair(), place)
 
     def replace(self, old: str | os.PathLike[str], spec: TargetSpec) -> RepairReport:
         """Put a new target in the place of one that is dead or alive, and move its shards over."""
-        with self._editing() as state:
+        with editing_settings(self._cluster) as state:
             leaver = self._find(state, old)
             inherited = {"weight": leaver.weight, "domain": inherited_domain(leaver)}
             fields = spec if isinstance(spec, Mapping) else {"location": spec}
@@ -83,7 +81,8 @@ class Membership:
             place = self._cluster.handle(new).target.location
             takes_its_place = leaver.id in state.offline and state.where(leaver.id) == place
             other_places = map(state.where, state.online.keys() - {leaver.id})
-            if is_back := takes_its_place and self._lost_only_its_marker(new):
+            is_back = takes_its_place and self._lost_only_its_marker(new)
+            if is_back:
                 # It has counted as offline since, so each deletion that it missed is on record.
                 self._claim(state, _moved_to(leaver, new), state.settings)
             elif not (leaver.leaving and place in other_places):
@@ -92,47 +91,49 @@ class Membership:
         return self._confirmed(self._repair() if is_back else self._drain(leaver), place)
 
     def remove(self, old: str | os.PathLike[str], force: bool) -> RepairReport:
-        """Give a target's share to the others, and then let it go."""
-        with self._editing() as state:
+        """Move a target's share to the others, and then drop it."""
+        with editing_settings(self._cluster) as state:
             leaver = self._find(state, old)
             staying = [m for m in state.settings.targets if m != leaver and not m.leaving]
             if len(staying) < 2:
                 raise CannotKeepPromise("a store needs at least 2 targets")
             if not leaver.leaving:
-                # Full disks get no room while a target is offline, so they must not keep it in.
+                # gc frees nothing while a target is offline, so full disks must not block this.
                 is_dead = leaver.id in state.offline
                 usable = state.writable_or_full if is_dead else state.writable
                 self._require_room(state, [m for m in staying if m.id in usable])
-                self._commit(state, _changed(state.settings, leaver=leaver))
+                self._commit(state, _with_members(state.settings, leaver))
         return self._drain(leaver, force)
 
     def keep(self, target: str | os.PathLike[str]) -> RepairReport:
         """Let a target that is leaving stay after all, and give it what it has missed."""
-        with self._editing() as state:
+        with editing_settings(self._cluster) as state:
             if (leaver := self._find(state, target)).leaving:
                 self._keep(state, leaver)
         return self._repair()
 
     def _keep(self, state: ClusterState, leaver: Member) -> None:
         kept = msgspec.structs.replace(leaver, leaving=False)
-        others = [
-            _relocated(self._cluster, state, m) for m in state.settings.targets if m != leaver
-        ]
-        require_apart(self._cluster, _relocated(self._cluster, state, leaver), others)
+        others = [self._relocated(state, m) for m in state.settings.targets if m != leaver]
+        require_apart(self._cluster, self._relocated(state, leaver), others)
         members = tuple(kept if m == leaver else m for m in state.settings.targets)
         staying = [member for member in members if not member.leaving]
         require_int("the number of targets", len(staying), 2, MAX_TARGETS)
         require_layout(self._layouts, state.settings, staying)
-        self._commit(state, msgspec.structs.replace(_changed(state.settings), targets=members))
-
-    def _editing(self) -> AbstractContextManager[ClusterState]:
-        return editing_settings(self._cluster)
+        self._commit(state, _changed(state.settings, targets=members))
 
     def _commit(self, state: ClusterState, settings: Settings) -> dict[str, OSError]:
-        members = tuple(_relocated(self._cluster, state, member) for member in settings.targets)
-        return commit_settings(
-            self._cluster, state, msgspec.structs.replace(settings, targets=members)
-        )
+        members = tuple(self._relocated(state, member) for member in settings.targets)
+        settings = msgspec.structs.replace(settings, targets=members)
+        return commit_settings(self._cluster, state, settings)
+
+    def _relocated(self, state: ClusterState, member: Member) -> Member:
+        """Return a member with the location where its disk is now, as disks may swap places."""
+        if member.id in state.members:
+            for listed in state.settings.targets:
+                if self._cluster.handle(listed).target.location == state.where(member.id):
+                    return _moved_to(member, listed)
+        return member
 
     def _confirmed(self, report: RepairReport, place: str) -> RepairReport:
         """Check at the end that no other command has undone the admission of a target."""
@@ -144,23 +145,21 @@ class Membership:
     def raise_parity(self, parity: int, report: RepairReport) -> None:
         """Make this the store's parity, if the repair has brought every object up to it.
 
-        Readers take it on trust that this many offline targets hide nothing.
+        It must not be raised earlier: readers assume that so many offline targets hide nothing.
         """
         state = self._cluster.read_state()
         if parity <= state.settings.parity:
             return
-        unrepaired = chain(
-            (fault.key for fault in report.faults),
-            take_inventory(self._cluster).under_replicated(parity),
-        )
+        under_replicated = take_inventory(self._cluster).under_replicated(parity)
+        unrepaired = chain((fault.key for fault in report.faults), under_replicated)
         if report.unknown or not set(report.lost).issuperset(unrepaired):
-            problem = f"the store's parity stays {state.settings.parity} until the rest is mended"
+            problem = f"the store's parity stays {state.settings.parity} until the rest is repaired"
             report.faults.append(Fault(None, None, problem))
         else:
-            with self._editing() as now:
+            with editing_settings(self._cluster) as now:
                 if now.settings.generation != state.settings.generation:
                     raise CannotKeepPromise(f"the parity was not raised: {CHANGED_MEANWHILE}")
-                self._commit(now, msgspec.structs.replace(_changed(now.settings), parity=parity))
+                self._commit(now, _changed(now.settings, parity=parity))
             self._cluster.read_state().wait_until_stale()
             late = self._repair()  # What was put meanwhile has the old parity.
             report.repaired += late.repaired
@@ -169,31 +168,28 @@ class Membership:
             report.faults += [fault for fault in late.faults if fault not in report.faults]
 
     def set_keep(self, keep: str | int) -> None:
-        """Every writer must meet a marker that says so, or it would free what is to be kept."""
-        with self._editing() as state:
-            self._set_keep(state, keep)
+        """Set how long old versions are kept, and raise unless every writer is sure to see that."""
+        with editing_settings(self._cluster) as state:
+            missed, parity = dict(state.offline), state.settings.parity
 
-    def _set_keep(self, state: ClusterState, keep: str | int) -> None:
-        missed, parity = dict(state.offline), state.settings.parity
+            def is_enough() -> bool:
+                reached = state.members.keys() - missed
+                return state.domains(missed) <= parity < state.domains(reached)
 
-        def is_enough() -> bool:
-            return state.domains(missed) <= parity < state.domains(state.members.keys() - missed)
-
-        if is_enough():
-            wanted = msgspec.structs.replace(_changed(state.settings), keep=keep)
-            missed |= state.problems(self._commit(state, wanted))
-        if not is_enough():
-            raise CannotKeepPromise(
-                f"too few targets could record this, so other machines may not heed it. "
-                f"{state.without(missed).offline_note()} Mend them and try again."
-            )
+            if is_enough():
+                missed |= state.problems(self._commit(state, _changed(state.settings, keep=keep)))
+            if not is_enough():
+                raise CannotKeepPromise(
+                    f"too few targets could record this, so other machines may not heed it. "
+                    f"{state.without(missed).offline_note()} Fix them and try again."
+                )
 
     def _find(self, state: ClusterState, given: str | os.PathLike[str]) -> Member:
-        """Find a target by its id, or by where it is, or by where it is missed."""
+        """Find a target by its id or its location, even if it is offline."""
         name = os.fspath(given)
         places = [open_target(name, base, 1) for base in (Path.cwd(), self._cluster.directory)]
         for member in sorted(state.settings.targets, key=lambda member: not member.leaving):
-            its = self._cluster.handle(_relocated(self._cluster, state, member)).target
+            its = self._cluster.handle(self._relocated(state, member)).target
             if name in (member.id, its.location.partition("?")[0]) or any(
                 place.whereabouts() == its.whereabouts() for place in places
             ):
@@ -203,7 +199,7 @@ class Membership:
         )
 
     def _weighed(self, state: ClusterState, new: Member, asked: object) -> Member:
-        """Weigh a new target by its size where that is asked for, or is how the others are."""
+        """Weight a new target by its size, if that is asked for or the others are weighted so."""
         if asked not in (None, AUTO) or not state.present:
             return new
         known, place = state.spaces(), self._cluster.handle(new).target
@@ -217,7 +213,7 @@ class Membership:
     def _with_former_id(self, state: ClusterState, new: Member) -> Member:
         """Give a removed target its old id again if data is lost, so that its shards count.
 
-        It revives nothing, since the index keeps the record of deletions.
+        No deleted object comes back, since the index keeps its tombstones.
         """
         with suppress(OSError):
             marker = read_marker(self._cluster.handle(new).target, state.keyring)
@@ -242,11 +238,11 @@ class Membership:
         others: Sequence[Member],
         leaver: Member | None = None,
     ) -> None:
-        # Disks may have changed places, so what counts is where each one is now.
-        require_apart(self._cluster, new, [_relocated(self._cluster, state, m) for m in others])
+        """Write a new target's marker and add it to the settings, with `leaver` as leaving."""
+        require_apart(self._cluster, new, [self._relocated(state, m) for m in others])
         if not self._is_half_admitted(state, new):
             require_unclaimed(self._cluster, new)
-        settings = self._with_domain(state, _changed(state.settings, leaver, new), new)
+        settings = self._with_domain(state, _with_members(state.settings, leaver, new), new)
         staying = [member for member in settings.targets if not member.leaving]
         # A store that is short of domains may have to gain them one target at a time.
         if leaver or len({member.failure_domain for member in staying}) > settings.parity:
@@ -257,14 +253,12 @@ class Membership:
         if failures and failures.keys() == state.online.keys() and not self._is_known(new):
             save_settings(self._cluster.directory, state.settings)
             note = state.without(state.problems(failures)).offline_note()
-            raise CannotKeepPromise(f"no target could record the new one. {note} Mend one first.")
+            raise CannotKeepPromise(f"no target could record the new one. {note} Fix one first.")
 
     def _with_domain(self, state: ClusterState, settings: Settings, new: Member) -> Settings:
         """Put a new target in one failure domain with those on its device."""
-        place, staying = (
-            self._cluster.handle(new).target,
-            {m.id for m in settings.targets if not m.leaving},
-        )
+        place = self._cluster.handle(new).target
+        staying = {member.id for member in settings.targets if not member.leaving}
         with naming(f"{place.location} cannot be made a target"):
             devices = devices_in(state) | {new.id: place.device()}
         devices = {target: device for target, device in devices.items() if target in staying}
@@ -272,10 +266,8 @@ class Membership:
         return msgspec.structs.replace(settings, targets=tuple(members))
 
     def _is_known(self, new: Member) -> bool:
-        """Say whether another target's marker names it. A write that failed may have landed."""
-        markers = (
-            marker for t, marker in self._cluster.read_state().markers.items() if t != new.id
-        )
+        """Return True if another target's marker names it. A failed write may still have landed."""
+        markers = (m for t, m in self._cluster.read_state().markers.items() if t != new.id)
         return any(member.id == new.id for marker in markers for member in marker.settings.targets)
 
     def _claim(self, state: ClusterState, member: Member, settings: Settings) -> None:
@@ -283,7 +275,7 @@ class Membership:
         claim(self._cluster, member, marker, state.keyring, owner_of(self._cluster, state))
 
     def _is_half_admitted(self, state: ClusterState, new: Member) -> bool:
-        """Say whether an interrupted command left our marker there, and nothing else."""
+        """Return True if an interrupted command left our marker there. Refuse a former target."""
         try:
             marker = read_marker(self._cluster.handle(new).target, NO_KEYRING)
         except OSError:
@@ -319,22 +311,25 @@ class Membership:
         return Repair(self._cluster, self._layouts, goal, "quick", self._progress).run("")
 
     def _drain(self, leaver: Member, force: bool = False) -> RepairReport:
-        """The target stays a member, and is read, until no object needs it."""
+        """Move everything off a leaving target, and drop it once nothing needs it."""
         before, first = self._cluster.read_state(), self._repair()
         before.wait_until_stale()
         # A put that began before the target was leaving may have finished behind the first pass.
         report = self._repair()
-        report.repaired[:0], report.mended[:0] = first.repaired, first.mended
+        report.repaired = first.repaired + report.repaired
+        report.mended = first.mended + report.mended
         report.bytes_written += first.bytes_written
         state = self._cluster.read_state()
         if not (now := state.members.get(leaver.id)):
             return report  # Another command has dropped it already.
         if not now.leaving:
             raise CannotKeepPromise(f"{state.where(leaver.id)} stays: another command has kept it.")
-        if state.settings.generation != before.settings.generation:  # It may have stayed a while.
-            return self._drain(leaver, force)
+        if state.settings.generation != before.settings.generation:
+            return self._drain(leaver, force)  # It may have been kept, and written to, meanwhile.
         needed = report.unknown or not report.complete or _has_work_left(report)
-        needed = needed or _holds_a_needed_copy(self._cluster, state, leaver.id)
+        if not needed and leaver.id in state.online:  # It may hold one of too few copies.
+            keys = take_inventory(self._cluster).under_replicated(state.settings.parity, leaver.id)
+            needed = any(True for _ in keys)
         if needed and not force:
             problem = (
                 "it may still be needed, so it stays as leaving. `fountainstore status` says what "
@@ -344,10 +339,9 @@ class Membership:
             report.faults.append(Fault(None, state.where(leaver.id), problem))
             return report
         members = tuple(m for m in state.settings.targets if m.id != leaver.id)
-        dropped = msgspec.structs.replace(_changed(state.settings), targets=members)
-        with self._editing() as latest:
+        with editing_settings(self._cluster) as latest:
             if is_current := latest.settings.generation == state.settings.generation:
-                self._commit(state, dropped)
+                self._commit(state, _changed(state.settings, targets=members))
         if not is_current:
             return self._drain(leaver, force)
         if leaver.id in state.online and not needed:
@@ -377,40 +371,21 @@ def _remove_index_and_marker(_: str, place: Target) -> None:
     place.delete([MARKER])
 
 
-def _holds_a_needed_copy(cluster: Cluster, state: ClusterState, target: str) -> bool:
-    """Say whether some manifest, tombstone or segment would be in too few places without it."""
-    under_replicated = (
-        take_inventory(cluster).under_replicated(state.settings.parity, target)
-        if target in state.online
-        else ()
-    )
-    return any(True for _ in under_replicated)
-
-
 def _has_work_left(report: RepairReport) -> bool:
     """Return True if the repair left an object, the index or a marker unrepaired."""
     blocking = {FaultKind.UNWRITABLE, FaultKind.DAMAGED_INDEX, FaultKind.LOST_ENTRIES}
     return any(fault.key or fault.kind in blocking for fault in report.faults)
 
 
-def _relocated(cluster: Cluster, state: ClusterState, member: Member) -> Member:
-    """Record a disk where it is now. Otherwise, dropping a member could drop another's place."""
-    for listed in state.settings.targets if member.id in state.members else ():
-        if cluster.handle(listed).target.location == state.where(member.id):
-            return _moved_to(member, listed)
-    return member
-
-
 def _moved_to(member: Member, place: Member) -> Member:
     return msgspec.structs.replace(member, location=place.location)
 
 
-def _changed(
-    settings: Settings, leaver: Member | None = None, new: Member | None = None
-) -> Settings:
+def _changed(settings: Settings, **changes: object) -> Settings:
     """Return the next generation of the settings."""
-    members = [
-        msgspec.structs.replace(m, leaving=m.leaving or m == leaver) for m in settings.targets
-    ]
-    targets = (*members, new) if new else tuple(members)
-    return msgspec.structs.replace(settings, generation=settings.generation + 1, targets=targets)
+    return msgspec.structs.replace(settings, generation=settings.generation + 1, **changes)
+
+
+def _with_members(settings: Settings, leaver: Member | None, *new: Member) -> Settings:
+    old = [msgspec.structs.replace(m, leaving=m.leaving or m == leaver) for m in settings.targets]
+    return _changed(settings, targets=(*old, *new))

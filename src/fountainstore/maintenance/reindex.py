@@ -4,6 +4,7 @@ import time
 from dataclasses import replace
 
 from fountainstore.backends.protocol import PACKS
+from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, printable
 from fountainstore.index.entry import Entry
 from fountainstore.index.history import History
@@ -28,7 +29,7 @@ from fountainstore.packs.scan import BlobScan, Scan
 from fountainstore.system.files import write_whole
 from fountainstore.system.tags import TAG_LENGTH
 
-UNKNOWABLE = (
+_LIMITS = (
     "Packs do not record deletions, nor writes that compress to 2 KiB or less. Where entries were "
     "lost, the objects of such writes may be missing or older, and deleted ones may be back."
 )
@@ -40,7 +41,10 @@ _NOT_TAKEN = "too few targets took the rebuilt index."
 
 
 def rebuild_index(sweeper: Sweeper) -> RepairReport:
-    """The corrupt blocks go last: until their entries are back, readers must not do without them."""
+    """Record the entries that the index has lost, and then drop its corrupt ranges.
+
+    Those go last, because they keep readers from taking a lost key for absent (invariant 13).
+    """
     cluster, dry_run = sweeper.cluster, sweeper.report.dry_run
     if not dry_run:
         migrate_for_write(cluster)
@@ -50,21 +54,18 @@ def rebuild_index(sweeper: Sweeper) -> RepairReport:
     found = inspect(index, read=True)
     view = found.view
     corruptions = list(filter(view.counts, found.corruptions))
-    if view.state.offline:
-        raise CannotKeepPromise(f"reindexing needs every target. {view.state.offline_note()}")
+    _require_every_target(view.state)
     if view.is_missing:
         corruptions.append(_write_empty_segment(view, dry_run))
     scan = BlobScan(view.state, [PACKS])
     rebuilt = _from_packs(index, view, scan, corruptions, sweeper)
-    rebuilt += _from_format_1(index, old := Scan(view.state, ""), dry_run)
-    if problems := {**scan.problems, **old.problems}:
-        raise CannotKeepPromise(
-            f"reindexing needs every target. {view.state.without(problems).offline_note()}"
-        )
-    is_past_unknown = bool(view.state.settings.keep_seconds) and _hide_a_horizon(view, corruptions)
+    old_scan = Scan(view.state, "")
+    rebuilt += _from_format_1(index, old_scan, dry_run)
+    _require_every_target(view.state.without(scan.problems | old_scan.problems))
+    is_past_unknown = view.state.settings.keep_seconds and _may_hide_a_horizon(view, corruptions)
     if is_past_unknown and not dry_run:
-        _disown_the_past(index)
-    # A corrupt range that never counted, as in the one copy of a killed merge, goes with the rest.
+        _restart_history(index)
+    # Also drop the ranges that never counted, such as those in the only copy of a killed merge.
     if (corruptions or found.corruptions) and not dry_run:
         _drop_corrupt_ranges(index, corruptions + found.corruptions)
     if (view.is_rolled_back or view.is_missing) and not dry_run:
@@ -73,27 +74,33 @@ def rebuild_index(sweeper: Sweeper) -> RepairReport:
     lost_entry = index_fault(None, "its entry is lost")
     report.mended = [replace(lost_entry, key=key) for key in report.repaired]
     if corruptions or rebuilt or view.is_rolled_back:
-        report.mended.append(index_fault(None, f"entries were lost. {UNKNOWABLE}"))
+        report.mended.append(index_fault(None, f"entries were lost. {_LIMITS}"))
     if is_past_unknown:
         report.mended.append(index_fault(None, _PAST_UNKNOWN))
     return report
 
 
-def _hide_a_horizon(view: View, corruptions: list[CorruptRange]) -> bool:
+def _require_every_target(state: ClusterState) -> None:
+    if state.offline:
+        raise CannotKeepPromise(f"reindexing needs every target. {state.offline_note()}")
+
+
+def _may_hide_a_horizon(view: View, corruptions: list[CorruptRange]) -> bool:
     readable = {segment.name for segment in view.segments if segment.directory}
     return any(corruption.segment not in readable for corruption in corruptions)
 
 
-def _disown_the_past(index: Index) -> None:
-    """Any version may have been freed, so no earlier time is known whole. Nothing expires by it."""
+def _restart_history(index: Index) -> None:
+    """Make now the earliest readable time, as any version may have been freed. None expires."""
     last = index.load_committed_view().committed_horizon
     record(index, (), horizon=Horizon(last.version, max(last.since_ns, time.time_ns())))
 
 
 def _write_empty_segment(view: View, dry_run: bool) -> CorruptRange:
-    """An empty file stands for the missing index, or a killed run would leave half of one.
+    """Write an empty, and so corrupt, segment in place of a missing index.
 
-    A corrupt range hides only the versions up to its name, whatever the clocks of their writers said.
+    Otherwise a killed run would leave half an index that looks whole. A corrupt segment hides only
+    the versions up to its name, so it is named above every blob.
     """
     name = view.next_name([max((blob.live or "0" for blob in BlobScan(view.state)), default="0")])
     if not dry_run:
@@ -109,7 +116,7 @@ def _from_packs(
 ) -> list[str]:
     keys, pending, dry_run = list[str](), list[Entry](), sweeper.report.dry_run
     named_packs = packs_of(view.segments)
-    # A power cut or a full disk can take the mark. So can a crash before the segment.
+    # With corruption, unmarked packs count too: a power cut or a full disk can lose the mark.
     live = (folder for folder in scan if folder.live and folder.live not in view.aborted)
     packs = (folder for folder in live if corruptions or _is_indexed(folder))
     for now, (folder, table, failure) in index.prefetching(view, tables_in(packs), Table.keys):
@@ -119,9 +126,9 @@ def _from_packs(
         if failure and is_indexed and corruptions:
             index.cluster.warn(f"No entry can be rebuilt from this pack: {failure}")
         if not (is_indexed or all(_is_hidden(entry, corruptions) for entry in members)):
-            continue  # A part of the index that can be read would know of it.
+            continue  # Had it been committed, a readable part of the index would name it.
         if members and not (is_indexed or folder.live in named_packs):
-            _require_at_rest(sweeper, folder, members[0])
+            _require_idle(sweeper, folder, members[0])
         keys += [entry.key for entry in members]
         if dry_run or not members:
             continue
@@ -139,29 +146,25 @@ def _from_packs(
 def _lost(
     index: Index, view: View, members: list[Entry], corruptions: list[CorruptRange]
 ) -> list[Entry]:
-    """Return those that would be current, and the old versions that a corrupt range may have held."""
+    """Return the members that the index lacks, and old ones that a corrupt range may have held."""
 
     def is_lost(history: History, member: Entry) -> bool:
-        if member.event or not history.knows(member):
-            return not history.knows(member)
-        return (
-            _is_hidden(member, corruptions)
-            and bool(history.committed)
-            and not history.accounts_for(member)
-        )
+        if not history.knows(member):
+            return True
+        if member.event or not _is_hidden(member, corruptions):
+            return False
+        return bool(history.committed) and not history.accounts_for(member)
 
-    return index.with_view(
-        lambda view: [m for m in members if is_lost(view.history(m.key), m)], view
-    )
+    return index.with_view(lambda now: [m for m in members if is_lost(now.history(m.key), m)], view)
 
 
 def _is_indexed(folder: BlobListing) -> bool:
     return bool(folder.files_of(folder.live, "indexed"))
 
 
-def _require_at_rest(sweeper: Sweeper, pack: BlobListing, member: Entry) -> None:
-    """Half of an open batch must not be published, nor a finished one passed over."""
-    if not sweeper.is_idle(pack.files, member.version[-TAG_LENGTH:]):
+def _require_idle(sweeper: Sweeper, pack: BlobListing, member: Entry) -> None:
+    """Raise if a pack may be part of a running batch, which must not be published in part."""
+    if not sweeper.are_stale(pack.files, member.version[-TAG_LENGTH:]):
         raise CannotKeepPromise(
             f"reindexing has stopped: {printable(member.key)} may belong to a write that is still "
             f"running. Try again when that has ended. If nothing else is writing, give --grace 0."
@@ -182,12 +185,9 @@ def _from_format_1(index: Index, scan: Scan, dry_run: bool) -> list[str]:
 
 
 def _drop_corrupt_ranges(index: Index, rebuilt: list[CorruptRange]) -> None:
-    """A segment that has failed only since the packs were read is left for the next run."""
+    """Rewrite these segments without their corrupt ranges. Newer damage waits for the next run."""
     still = inspect(index, read=True).corruptions
-    corrupt = {corruption.segment for corruption in still} & {
-        corruption.segment for corruption in rebuilt
-    }
-    for name in sorted(corrupt):
+    for name in sorted({each.segment for each in still} & {each.segment for each in rebuilt}):
         view = index.load_committed_view()
         inputs = [segment for segment in view.segments if segment.name == name]
         if not view.state.has_quorum(merge(index, view, inputs, drop_corrupt=True).holders):

@@ -1,4 +1,4 @@
-"""How safe a store is, from its listings and one manifest an object."""
+"""Report how safe a store is, from its listings and one manifest for each blob."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -10,42 +10,28 @@ from fountainstore.cluster.domains import breaks_the_promise, sharing_a_device
 from fountainstore.cluster.state import ClusterState, TargetProblem
 from fountainstore.cluster.weights import capacity
 from fountainstore.maintenance.advice import Advice, Advisor, once_writable
-from fountainstore.maintenance.check.examine import (
-    Depth,
-    Health,
-    examine,
-    marker_faults,
-    report_targets,
-    target_faults,
-)
-from fountainstore.maintenance.check.inventory import Tally
+from fountainstore.maintenance.check.examine import Depth, examine
+from fountainstore.maintenance.check.inventory import Totals, always_due
 from fountainstore.maintenance.check.known_damage import load_damaged
 from fountainstore.maintenance.check.pack_inventory import take_inventory
 from fountainstore.maintenance.check.reports import Fault, FaultKind, OnObject, Status, TargetStatus
+from fountainstore.maintenance.check.target_faults import as_faults, marker_faults, report_targets
 from fountainstore.packs.listing import BlobListing
 from fountainstore.packs.scan import side_by_side
 from fountainstore.shards.layout import Layouts
+from fountainstore.system.progress import no_progress
 
-_MOST_REREAD_BYTES = 256 << 20  # After so much, the other known damage waits for its turn.
+_MOST_REREAD_BYTES = 256 << 20  # The limit on reading blobs that a scrub has found damaged.
 
 
 def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
     inventory = take_inventory(cluster, "", progress)
-    since, scan = inventory.suppose_a_gc(), inventory.scan()
-    spaces = scan.state.spaces()
-    report, advisor = Status(parity=scan.state.settings.parity), Advisor(layouts, scan, spaces)
-    report.keep, report.history_since = scan.state.settings.keep_seconds, since
-    used, margins, proofs = Counter(inventory.index_bytes()), Counter[int](), Counter[str]()
-
-    def count(tally: Tally) -> None:
-        report.size += tally.size
-        report.garbage += tally.garbage
-        report.old_versions += tally.old_versions
-        report.old_space += tally.old_space
-        margins.update({tally.margin: tally.objects} if tally.objects else {})
-        proofs.update({tally.proof: tally.objects} if tally.objects else {})
-
-    damaged = load_damaged(cluster)
+    since = inventory.assume_expiry()
+    scan = inventory.scan()
+    settings, spaces = scan.state.settings, scan.state.spaces()
+    report = Status(parity=settings.parity, keep=settings.keep_seconds, history_since=since)
+    advisor = Advisor(layouts, scan, spaces)
+    used, damaged = Counter(inventory.index_bytes()), load_damaged(cluster)
 
     def blobs_in_use() -> Iterator[tuple[BlobListing, Depth]]:
         budget = _MOST_REREAD_BYTES
@@ -62,60 +48,68 @@ def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
             else:
                 yield folder, "quick"
 
-    def look(blob: tuple[BlobListing, Depth]) -> Health | None:
-        return examine(cluster, *blob)
-
     for root in ROOTS:
         advisor.check_root(root)
-    for health in filter(None, side_by_side(look, blobs_in_use())):
+    for health in filter(None, side_by_side(lambda blob: examine(cluster, *blob), blobs_in_use())):
         report.objects += 1
         health.report_to(report)
         advisor.consider(health, inventory.keys_of(health.key))
-        inventory.tell(health.key)
+        inventory.report_progress(health.key)
         if health.manifest and not health.lost and not health.unknown:
-            count(inventory.tally(health))
-    for tally in inventory.other_tallies():
-        count(tally)
-    inventory.end_check(report, "full" if INDEX in damaged else "quick")
+            _add(report, inventory.totals(health))
+    for totals in inventory.other_totals():
+        _add(report, totals)
+    report.survives = dict(sorted(report.survives.items()))
+    inventory.end_check(report, "full" if INDEX in damaged else "quick", always_due, no_progress)
     report.garbage += inventory.index_garbage()
-    state = scan.state
-    markers = marker_faults(state)
+
+    state = scan.state  # Targets that failed during the scan are now offline in it.
+    markers, blocked = marker_faults(state), _blocked(state)
     report.faults += markers.values()
     report_targets(scan, report)
-    report.faults += target_faults(_ailing(state))
+    report.faults += as_faults(blocked)
     unwritable = {
         t: TargetProblem(state.where(t), f"{path} may not be written")
         for t, path in advisor.unwritable.items()
     }
-    report.faults += [
-        Fault(None, each.place, each.why, FaultKind.TARGET) for each in unwritable.values()
-    ]
-    report.survives, report.proofs = dict(sorted(margins.items())), dict(proofs)
+    report.faults += [Fault(None, p.place, p.why, FaultKind.TARGET) for p in unwritable.values()]
     report.targets = describe_targets(state, spaces, used, unwritable | scan.problems)
     report.usable_free = _usable(state, state.writable, spaces, Counter())
     report.usable_capacity = _usable(state, state.present, spaces, used)
-    settings, slots = state.settings, state.slots(state.writable)
-    if layout := layouts.known_design(settings.choice, slots, settings.parity):
+    if layout := layouts.known_design(
+        settings.choice, state.slots(state.writable), settings.parity
+    ):
         report.proof, report.space_factor = str(layout.proof), layout.space_factor
+
     advisor.freeable = report.garbage - inventory.recent_garbage
-    advisor.consider_rescue(inventory.stranded_bytes)
-    advice = advisor.advise(report, _ailing(state), markers, inventory.not_current)
+    advisor.consider_rescue(inventory.rescuable_bytes)
+    advice = advisor.advise(report, blocked, markers, inventory.lost_versions)
     for group in sharing_a_device(state):
-        report.sharing_a_device.append(places := list(map(state.where, group)))
+        places = list(map(state.where, group))
+        report.sharing_a_device.append(places)
         if breaks_the_promise(state, group):
             problem = f"it shares a device with {len(group) - 1} more, which parity does not cover"
             report.faults.append(Fault(None, places[0], problem))
-            advice = advice or Advice.for_targets(
-                f"fountainstore target replace {quote(places[0])} NEW"
-            )
+            command = f"fountainstore target replace {quote(places[0])} NEW"
+            advice = advice or Advice.for_targets(command)
     if advice:
         report.next_command = once_writable(cluster.directory, advice)
         report.next_note = advice.note
     return report
 
 
-def _ailing(state: ClusterState) -> dict[str, TargetProblem]:
-    """Return the targets that should take writes and do not. Where none does, we are a reader."""
+def _add(report: Status, totals: Totals) -> None:
+    report.size += totals.size
+    report.garbage += totals.garbage
+    report.old_versions += totals.old_versions
+    report.old_space += totals.old_space
+    if totals.objects:
+        report.survives[totals.margin] = report.survives.get(totals.margin, 0) + totals.objects
+        report.proofs[totals.proof] = report.proofs.get(totals.proof, 0) + totals.objects
+
+
+def _blocked(state: ClusterState) -> dict[str, TargetProblem]:
+    """Return the full and read-only targets, unless this user just has read-only access to all."""
     blocked = {t: state.blocked[t] for t in state.present if t in state.blocked}
     is_reader = not state.writable and all(t.state == "read-only" for t in blocked.values())
     return {} if is_reader else blocked
@@ -125,13 +119,13 @@ def describe_targets(
     state: ClusterState,
     spaces: Mapping[str, Space],
     used: Mapping[str, int] | None = None,
-    in_part: Mapping[str, TargetProblem] | None = None,
+    partly_unusable: Mapping[str, TargetProblem] | None = None,
 ) -> list[TargetStatus]:
-    ailments = {**state.blocked, **state.offline}
-    described = []
+    unusable = {**state.blocked, **state.offline}
+    problems, described = {**(partly_unusable or {}), **unusable}, []
     for member in state.settings.targets:
-        space, problem = spaces.get(member.id), {**(in_part or {}), **ailments}.get(member.id)
-        condition = ailments[member.id].state if member.id in ailments else "online"
+        space, problem = spaces.get(member.id), problems.get(member.id)
+        condition = unusable[member.id].state if member.id in unusable else "online"
         described.append(
             TargetStatus(
                 id=member.id,

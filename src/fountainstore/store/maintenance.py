@@ -1,7 +1,4 @@
-"""All that looks after a store: its health, its space and its targets.
-
-Check the arguments that several methods of a `Store` take.
-"""
+"""The methods of `Store` that look after its health, its space and its targets."""
 
 from __future__ import annotations
 
@@ -40,10 +37,12 @@ from fountainstore.trees.keys import without_dot
 Span = timedelta | str
 
 
-def as_depth(quick: bool, deep: bool) -> Depth:
+def _depth(quick: bool, deep: bool) -> Depth:
     if quick and deep:
         raise InvalidValue("quick and deep exclude each other")
-    return "quick" if quick else "deep" if deep else "full"
+    if quick:
+        return "quick"
+    return "deep" if deep else "full"
 
 
 class MaintenanceMethods:
@@ -52,7 +51,7 @@ class MaintenanceMethods:
     _auto_gc: AutoGc
 
     def _ready(self, needs_password: object = False) -> Cluster:
-        """Return the cluster, unlocked if that is needed or costs no prompt."""
+        """Return the cluster, unlocked if that is needed or a password is at hand."""
         try:
             if needs_password or password_source(None):
                 self._cluster.unlock()
@@ -72,7 +71,7 @@ class MaintenanceMethods:
         return describe_targets(state, state.spaces())
 
     def status(self, *, progress: OnObject = ignore_key) -> Status:
-        """Say how safe the objects are, from listings alone."""
+        """Report how safe the objects are and what to run next, from listings and manifests."""
         return status(self._ready().probed(), self._layouts, progress)
 
     def scrub(
@@ -92,15 +91,8 @@ class MaintenanceMethods:
         that moves on each day. `max_rate` is in bytes a second.
         """
         prefix = without_dot(prefix)
-        return scrub(
-            self._ready(prefix),
-            prefix,
-            as_depth(quick, deep),
-            fraction,
-            max_rate,
-            progress,
-            executor,
-        )
+        cluster = self._ready(needs_password=prefix)
+        return scrub(cluster, prefix, _depth(quick, deep), fraction, max_rate, progress, executor)
 
     def repair(
         self,
@@ -120,21 +112,21 @@ class MaintenanceMethods:
     ) -> RepairReport:
         """Repair what `scrub` would find, the most endangered objects first.
 
-        `parity` raises that of the objects, and without a prefix that of the store.
+        `parity` raises the objects' parity, and without a prefix also the store's.
         `rebalance` moves shards toward the targets' weights. `recode` puts those objects again
         whose code has run out of symbols. `reindex` first rebuilds lost entries from the packs,
         with `grace` as in `gc`. `accept_loss` stops reporting the old versions that cannot be
         recovered, and ends the uploads that have lost a part.
         """
         prefix = without_dot(prefix)
-        cluster = self._ready(prefix or recode or reindex or accept_loss)
+        cluster = self._ready(needs_password=prefix or recode or reindex or accept_loss)
         cluster = cluster if dry_run else cluster.probed()
         goal = choose_goal(cluster.read_state(), parity, rebalance, recode, accept_loss)
-        report, depth = RepairReport(dry_run=dry_run), as_depth(quick, deep)
+        report, depth = RepairReport(dry_run=dry_run), _depth(quick, deep)
         rebuilt = rebuild_index(Sweeper(cluster, grace, dry_run)) if reindex else RepairReport()
         report = Repair(cluster, self._layouts, goal, depth, progress, report, executor).run(prefix)
         report.repaired = list(dict.fromkeys(rebuilt.repaired + report.repaired))
-        report.mended[:0] = rebuilt.mended
+        report.mended = rebuilt.mended + report.mended
         if parity and not prefix and not dry_run:
             self._members(progress).raise_parity(parity, report)
         return report

@@ -1,4 +1,4 @@
-"""Hand work to an executor in batches. Workers reach the targets, and only reports travel."""
+"""Hand work to an executor in batches. Workers access the targets, and send back only reports."""
 
 import secrets
 from collections import deque
@@ -58,12 +58,12 @@ def dispatch(
 
 
 def _run(call: Callable[[], Result], nonce: str) -> Result:
-    """By default Dask answers a call with the result of an equal one. The nonce makes it run."""
+    """Run a task. The nonce stops Dask from reusing the result of an equal call."""
     return call()
 
 
 def require_same_view(cluster: Cluster, online: set[str]) -> None:
-    """Refuse to work on a worker that cannot reach a target, and would report it as intact."""
+    """Raise unless this worker reaches all of these targets. It would miss damage on the others."""
     state = cluster.read_state()
     if online & state.offline.keys():
         raise FileError(f"a worker cannot reach every target. {state.offline_note()}")

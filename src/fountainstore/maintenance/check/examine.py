@@ -1,7 +1,7 @@
-"""Examine one object: what is wrong with it, and how many more losses it can take."""
+"""Examine one blob: what is wrong with it, and how many more losses it can survive."""
 
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal
@@ -9,29 +9,28 @@ from typing import Literal
 import msgspec
 
 from fountainstore.cluster.cluster import Cluster
-from fountainstore.cluster.markers import damaged_markers, outdated_markers
-from fountainstore.cluster.state import ClusterState, TargetProblem, failures_of
+from fountainstore.cluster.state import ClusterState, failures_of
 from fountainstore.errors import Damaged, ObjectNotFound, Unrecoverable, Unsupported, reason
 from fountainstore.maintenance.check.reports import Fault, FaultKind, Findings, unreadable_fault
 from fountainstore.packs.catalog import describe_key, find, list_blob, read_manifest, same_files
 from fountainstore.packs.listing import BlobListing, geometry_of
 from fountainstore.packs.names import sole_version
 from fountainstore.packs.reader import BlobReader, label_of
-from fountainstore.packs.scan import Scan
-from fountainstore.shards.description import Manifest, Placement
+from fountainstore.shards.description import Manifest, Placement, Sharding
 from fountainstore.shards.inspection import inspect_labels, inspect_symbols
 from fountainstore.shards.proof import worst_case
 from fountainstore.shards.records import copies_agree
 from fountainstore.system.progress import no_progress
 
-# How closely to look: at names and sizes; also at the manifests' bytes; at every byte; at every
-# byte, encoding it again.
+# "quick" checks the names and sizes of files, "manifests" also reads each copy of the manifest,
+# "full" reads every byte, and "deep" also encodes the data again and compares the symbols.
 Depth = Literal["quick", "manifests", "full", "deep"]
+OnBytes = Callable[[int], None]  # Called with the size of each read.
 
 
 @dataclass
 class Health:
-    """The state of one key's current version."""
+    """What is wrong with one blob. `key` is its folder, or in a format 1 store its object's key."""
 
     folder: BlobListing
     key: str
@@ -52,19 +51,23 @@ class Health:
         margin = state.domains(intact_copies) - 1
         if not sharding:
             return max(0, min(margin, state.settings.parity))
-        intact = [s for s in sharding.shards if s.target in state.online and s not in self.shards]
+        intact = self.intact(sharding)
         gone = {shard.target for shard in sharding.shards if shard not in intact}
         members = gone & state.members.keys()
         proved = self.manifest.parity - state.domains(members) - len(gone - members)
         return max(0, min(margin, proved, _counted_margin(state, self.manifest, intact)))
 
     @property
-    def stranded(self) -> list[Placement]:
+    def unwritable_shards(self) -> list[Placement]:
         """The damaged shards that cannot be written again where they are."""
         return [shard for shard in self.shards if shard.target in self.folder.state.blocked]
 
+    def intact(self, sharding: Sharding) -> list[Placement]:
+        online = self.folder.state.online
+        return [s for s in sharding.shards if s.target in online and s not in self.shards]
+
     def needs_new_layout(self, parity: int) -> str | None:
-        """Say why the shards, even if all were intact, would not keep the promise."""
+        """Return why even intact shards in these places would not survive `parity` losses."""
         manifest, state = self.manifest, self.folder.state
         if not manifest or not manifest.sharding:
             return None
@@ -73,9 +76,7 @@ class Health:
             return "it has shards on a target that is leaving or has left"
         if manifest.is_pieced_together:
             return "its manifest had to be rebuilt from its shards"
-        have = min(
-            manifest.parity, _counted_margin(state, manifest, list(manifest.sharding.shards))
-        )
+        have = min(manifest.parity, _counted_margin(state, manifest, manifest.sharding.shards))
         wanted = max(parity, manifest.parity)
         return f"it is laid out to survive {have} losses, not {wanted}" if have < wanted else None
 
@@ -100,48 +101,27 @@ class Health:
             findings.unknown.append(self.unknown)
             return
         findings.faults += self.faults(parity)
-        findings.lost += [self.key] * bool(self.lost)
+        if self.lost:
+            findings.lost.append(self.key)
 
 
-def _counted_margin(state: ClusterState, manifest: Manifest, shards: list[Placement]) -> int:
+def _counted_margin(state: ClusterState, manifest: Manifest, shards: Sequence[Placement]) -> int:
     """Return how many of the fullest domains these shards can lose and still have K symbols."""
     assert manifest.sharding
     slots = state.slots(shard.target for shard in shards)
-    counts, needed = [s.run.count for s in shards], manifest.sharding.striping.coding.source_symbols
-    losses = 0
-    while worst_case(slots, counts, losses) >= needed:
+    counts, losses = [shard.run.count for shard in shards], 0
+    while worst_case(slots, counts, losses) >= manifest.sharding.striping.coding.source_symbols:
         losses += 1
     return losses - 1
 
 
-def report_targets(scan: Scan, findings: Findings) -> None:
-    """Add to a report what was out of a scan's sight."""
-    findings.complete &= scan.had_read_quorum
-    findings.faults += target_faults(scan.problems)
-
-
-def target_faults(problems: Mapping[str, TargetProblem]) -> list[Fault]:
-    return [Fault(None, each.place, str(each), FaultKind.TARGET) for each in problems.values()]
-
-
-def marker_faults(state: ClusterState) -> dict[str, Fault]:
-    """Return what is wrong with the markers, by target."""
-    outdated = outdated_markers(state, state.writable)
-    problems = dict.fromkeys(outdated, "marker: it missed a change of the settings")
-    problems |= dict.fromkeys(damaged_markers(state), "marker: one copy is damaged")
-    return {t: Fault(None, state.where(t), what, FaultKind.DAMAGED) for t, what in problems.items()}
-
-
 def examine(
-    cluster: Cluster,
-    folder: BlobListing,
-    depth: Depth,
-    on_bytes: Callable[[int], None] = no_progress,
+    cluster: Cluster, folder: BlobListing, depth: Depth, on_bytes: OnBytes = no_progress
 ) -> Health | None:
-    """Examine a key, or return None if it has no object.
+    """Examine a blob, or return None if it does not exist or is deleted.
 
-    A put, a delete or a repair in progress looks like damage, so damage counts only if the
-    folder stood still while it was examined.
+    A put, a delete or a repair in progress looks like damage, so a damaged blob is examined again
+    if its files have changed meanwhile.
     """
     for _ in range(5):
         if not folder.live:
@@ -149,15 +129,16 @@ def examine(
         health = _examine_once(cluster, folder, depth, on_bytes)
         if not health or health.unknown or not (health.lost or health.shards or health.copies):
             break
-        if same_files(health.folder, folder := list_blob(cluster, folder.name)):
+        folder = list_blob(cluster, folder.name)
+        if same_files(health.folder, folder):
             break
     return health
 
 
 def _examine_once(
-    cluster: Cluster, folder: BlobListing, depth: Depth, on_bytes: Callable[[int], None]
+    cluster: Cluster, folder: BlobListing, depth: Depth, on_bytes: OnBytes
 ) -> Health | None:
-    name = folder.name if sole_version(folder.name) else None  # Its keys are the index's to say.
+    name = folder.name if sole_version(folder.name) else None  # The index has its keys.
     health = Health(folder, name or describe_key(folder))
     try:
         folder, manifest = find(cluster, folder, describe_key(folder))
@@ -179,7 +160,7 @@ def _examine_manifests(health: Health, manifest: Manifest, read: bool) -> None:
     folder = health.folder
     files = folder.files_of(manifest.version, "manifest")
     current = {file.target: file for file in files if file.name.number == manifest.revision}
-    # Fields that we do not know make an intact one larger.
+    # A copy of another size has to be read: it may be intact, with fields of a later release.
     usual_size = 2 * len(manifest.seal(folder.state.keyring))
     expected_holders = folder.expected_holders(manifest.version, manifest.parity)
     for target in (t for t in folder.state.present if t in expected_holders or t in current):
@@ -194,19 +175,13 @@ def _examine_manifests(health: Health, manifest: Manifest, read: bool) -> None:
 
 
 def _may_be_lost(health: Health, manifest: Manifest) -> bool:
-    """Sizes cannot tell whether cut shards still hold enough, so then even a quick look reads."""
+    """Return True if the intact shards are too few. Only a read shows if the others suffice."""
     if not manifest.sharding:
         return False
-    state = health.folder.state
-    intact = [
-        s for s in manifest.sharding.shards if s.target in state.online and s not in health.shards
-    ]
-    return _counted_margin(state, manifest, intact) < 0
+    return _counted_margin(health.folder.state, manifest, health.intact(manifest.sharding)) < 0
 
 
-def _examine_bytes(
-    health: Health, stored: BlobReader, deep: bool, on_bytes: Callable[[int], None]
-) -> None:
+def _examine_bytes(health: Health, stored: BlobReader, deep: bool, on_bytes: OnBytes) -> None:
     manifest, folder = stored.manifest, stored.folder
     if not stored.stripes:
         deque(stored.read(0, manifest.contents.size), maxlen=0)
@@ -216,7 +191,7 @@ def _examine_bytes(
         within_reach = sum(shard.run.count for shard in folder.found_shards(manifest.version))
         if within_reach < stored.stripes.geometry.striping.coding.source_symbols:
             [first] = stored.stripes.geometry.batches(range(1), 1)
-            stored.stripes.require(stored.stripes.recover(first))  # This spares reading the rest.
+            stored.stripes.require(stored.stripes.recover(first))  # Fail without reading it all.
         lost = inspect_symbols(stored.stripes, deep, on_bytes)
         note_faults(health, stored)
         if lost:
@@ -245,7 +220,7 @@ def examine_labels(stored: BlobReader) -> None:
 
 
 def note_faults(health: Health, stored: BlobReader) -> None:
-    """Copy what reading has found. A shard that the manifest does not name is no concern."""
+    """Add the faults that reads have found, in the shards that the manifest names, to `health`."""
     assert stored.manifest.sharding
     for shard in stored.manifest.sharding.shards:
         if (source := stored.sources.get(shard)) and source.faults:

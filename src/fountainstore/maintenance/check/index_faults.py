@@ -1,6 +1,5 @@
-"""Report what is wrong with the index, which concerns no key in particular."""
+"""Report and repair the faults of the index, which belong to no key in particular."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 
 from fountainstore.errors import REINDEX, Unrecoverable, Unsupported, printable, reason
@@ -9,9 +8,7 @@ from fountainstore.index.index import Index
 from fountainstore.index.latest import ROLLED_BACK
 from fountainstore.index.publish import refill_reserve
 from fountainstore.index.replication import Inspection, inspect, repair_segments
-from fountainstore.index.segment import Segment
 from fountainstore.index.view import View
-from fountainstore.maintenance.check.examine import target_faults
 from fountainstore.maintenance.check.reports import (
     Fault,
     Findings,
@@ -19,12 +16,13 @@ from fountainstore.maintenance.check.reports import (
     index_fault,
     unwritable_fault,
 )
+from fountainstore.maintenance.check.target_faults import as_faults
 from fountainstore.objects.listing import describe
 from fountainstore.objects.tables import read_table
 from fountainstore.packs.catalog import list_blob
 from fountainstore.packs.listing import BlobListing
 
-_SAMPLE = 32
+_SAMPLE = 32  # About so many members of an unreferenced pack are looked up.
 
 
 def report_index(found: Inspection, report: Findings) -> None:
@@ -40,37 +38,39 @@ def _copy_faults(found: Inspection) -> list[Fault]:
 
 def _report_losses(found: Inspection, report: Findings) -> None:
     view = found.view
-    report.faults += target_faults({t: view.state.offline[t] for t in view.listing.unreadable})
+    report.faults += as_faults({t: view.state.offline[t] for t in view.listing.unreadable})
     problems = [describe(corruption) for corruption in dict.fromkeys(found.corruptions)]
-    if is_missing := view.is_missing:
+    if view.is_missing:
         problems.append("it is missing on every target.")
-    problems += [f"it {ROLLED_BACK}"] * view.is_rolled_back
+    if view.is_rolled_back:
+        problems.append(f"it {ROLLED_BACK}")
     report.faults += [index_fault(None, f"{each} {REINDEX}") for each in problems]
-    has_gaps = is_missing or view.is_rolled_back or any(map(view.counts, found.corruptions))
+    has_gaps = view.is_missing or view.is_rolled_back or any(map(view.counts, found.corruptions))
     report.complete &= view.state.has_read_quorum and not has_gaps
 
 
-def repair_index(index: Index, found: Inspection, report: RepairReport) -> None:
-    faults = _copy_faults(found)
-    if report.dry_run:
+def repair_index(index: Index, found: Inspection, dry_run: bool) -> RepairReport:
+    """Copy the segments to the targets that lack an intact copy."""
+    report, faults = RepairReport(dry_run=dry_run), _copy_faults(found)
+    if dry_run:
         report.mended += faults
         report_index(found, report)
-        return
-    state = found.view.state
+        return report
     failures = repair_segments(index, found)
     refill_reserve(found.view)
     after = inspect(index, read=bool(failures or found.corruptions)) if faults else found
-    left = [fault for fault in _copy_faults(after) if fault in faults]
-    report.mended += [fault for fault in faults if fault not in left]
-    report.faults += left
+    report.faults = [fault for fault in _copy_faults(after) if fault in faults]
+    report.mended = [fault for fault in faults if fault not in report.faults]
+    still_faulty = {fault.target for fault in report.faults}
     for target, error in failures.items():
-        if any(fault.target == state.where(target) for fault in left):
-            report.faults.append(unwritable_fault(state.where(target), reason(error)))
+        if (place := found.view.state.where(target)) in still_faulty:
+            report.faults.append(unwritable_fault(place, reason(error)))
     _report_losses(found, report)
+    return report
 
 
 def inline_keys(index: Index, found: Inspection, prefix: str) -> list[str]:
-    """Return the objects whose very bytes are in the segments that have faults."""
+    """Return the inline objects in the segments that have faults."""
     return [
         history.label(entry)
         for history in index.scan(found.view, [], prefix)
@@ -79,21 +79,20 @@ def inline_keys(index: Index, found: Inspection, prefix: str) -> list[str]:
     ]
 
 
-def under_replicated_segments(index: Index, parity: int, holder: str | None) -> Iterator[Segment]:
-    """Yield those that so many losses could hide. With a `holder`, only those that it has."""
+def has_under_replicated_segment(index: Index, parity: int, holder: str | None) -> bool:
+    """Return True if `parity` losses could hide a segment: any, or one that `holder` has."""
     found = inspect(index, read=False)
-    listing = found.view.listing
-    for segment in (each for each in found.kept if each.name >= found.view.floor):
-        holders = listing.copies[segment.name].keys()
-        if not listing.state.has_quorum(holders & listing.state.staying, parity) and holder in {
-            None,
-            *holders,
-        }:
-            yield segment
+    view, state = found.view, found.view.state
+    copies = (view.listing.copies[s.name].keys() for s in found.kept if s.name >= view.floor)
+    return any(
+        not state.has_quorum(holders & state.staying, parity)
+        for holders in copies
+        if holder is None or holder in holders
+    )
 
 
 def unknown_members(index: Index, view: View, members: list[Entry]) -> list[Entry]:
-    """Return those of a pack's entries of which the index has neither word nor a later one."""
+    """Return the members of a pack for which the index has neither their entry nor a later one."""
 
     def unknown(view: View) -> list[Entry]:
         return [member for member in members if not view.history(member.key).knows(member)]
@@ -101,14 +100,15 @@ def unknown_members(index: Index, view: View, members: list[Entry]) -> list[Entr
     return index.with_view(unknown, view)
 
 
-def forgotten(folder: BlobListing, members: list[Entry]) -> Fault:
-    more = f" and {len(members) - 1:,} more" * (len(members) > 1)
-    what = f"{printable(members[0].key)}{more} in {folder.name}"
-    return index_fault(None, f"it has lost the entries of {what}. {REINDEX}")
+def lost_entries_fault(folder: BlobListing, members: list[Entry]) -> Fault:
+    keys = printable(members[0].key)
+    if len(members) > 1:
+        keys += f" and {len(members) - 1:,} more"
+    return index_fault(None, f"it has lost the entries of {keys} in {folder.name}. {REINDEX}")
 
 
-def lost_entries(index: Index, view: View, pack: str) -> Fault | None:
-    """A pack that the index once named is either superseded, or shows that entries are lost."""
+def find_lost_entries(index: Index, view: View, pack: str) -> Fault | None:
+    """Check a pack that the index once named. If it is not superseded, its entries were lost."""
     with suppress(Unrecoverable, Unsupported):
         folder = list_blob(index.cluster, pack)
         members = read_table(folder) if folder.live else []
@@ -117,5 +117,5 @@ def lost_entries(index: Index, view: View, pack: str) -> Fault | None:
             view = index.load_view()  # The pack may be newer than the first view.
             if not view.is_missing and view.state.has_read_quorum:
                 members = unknown_members(index, view, members)
-                return forgotten(folder, members) if members else None
+                return lost_entries_fault(folder, members) if members else None
     return None

@@ -1,161 +1,124 @@
-"""The maintenance of the index itself, which is the same with the password and without.
+"""What status, scrub and repair need to know about the blobs in a store.
 
-The blobs that maintenance works on, and the user's keys that they stand for.
+They work on blobs, but report on the user's keys. An inventory says which blobs are in use and
+translates between the two. pack_inventory.py has the inventories of stores with an index.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.state import ClusterState
 from fountainstore.index.entry import Entry
-from fountainstore.index.index import Index
-from fountainstore.index.replication import excuse_writers, inspect
-from fountainstore.index.segment import CorruptRange
-from fountainstore.maintenance.check.examine import Depth, Health
-from fountainstore.maintenance.check.index_faults import report_index
+from fountainstore.maintenance.check.examine import Depth, Health, OnBytes
 from fountainstore.maintenance.check.reports import Findings, OnObject, RepairReport
-from fountainstore.packs.catalog import describe_key
 from fountainstore.packs.info import ObjectInfo
 from fountainstore.packs.listing import BlobListing
-from fountainstore.packs.scan import BlobScan, Scan
+from fountainstore.packs.scan import Scan
 from fountainstore.shards.layout import Layouts
-from fountainstore.system.progress import no_progress
+
+IsDue = Callable[[str], bool]  # Whether this run checks the blob or the key with that name.
 
 
-class Tally(NamedTuple):
-    """What an intact blob adds to a status."""
+def always_due(name: str) -> bool:
+    return True
+
+
+class Totals(NamedTuple):
+    """What one readable blob adds to the figures of `status`."""
 
     objects: int
     size: int
     margin: int
     proof: str
-    garbage: int = 0
+    is_striped: bool  # If not, every target has a whole copy.
     old_versions: int = 0
     old_space: int = 0
-    is_striped: bool = False  # If not, every target has a whole copy.
+    garbage: int = 0
 
 
+@dataclass
 class Inventory:
-    """In format 1 each blob is one object, so there is nothing to translate."""
+    """The interface, and the inventory of a format 1 store, where each blob is one object.
 
-    def __init__(
-        self, cluster: Cluster, state: ClusterState, prefix: str, progress: OnObject
-    ) -> None:
-        self._cluster, self.state, self._prefix, self._progress = cluster, state, prefix, progress
-        # After a check: the lost old versions and parts of uploads, by what the report calls them.
-        self.not_current: dict[str, Entry] = {}
-        self.recent_garbage = 0  # The part of the garbage that gc leaves to a put that may yet run.
-        self.is_index_damaged = False  # After a check.
-        self.stranded_bytes = 0  # After a check: what can be read in packs that are partly lost.
+    Such a store is only checked: a repair migrates it first, unless it is a dry run.
+    """
 
-    def suppose_a_gc(self) -> datetime | None:
-        """Count what has had its time as garbage. Return the earliest time that can be read now."""
+    cluster: Cluster
+    state: ClusterState
+    prefix: str
+    progress: OnObject
+    # The rest are results, which are complete after `end_check` or `end_repair`.
+    lost_versions: dict[str, Entry] = field(default_factory=dict)  # Old ones and parts, by label.
+    recent_garbage: int = 0  # The bytes that gc would leave, since their put may still be running.
+    rescuable_bytes: int = 0  # What can still be read in packs that are partly lost.
+    is_index_damaged: bool = False
+
+    def assume_expiry(self) -> datetime | None:
+        """Count expired versions as garbage, as gc would. Return the earliest readable time."""
         return None
 
     def scan(self) -> Scan:
-        """Go through the blobs, also those that hold no object."""
-        return Scan(self._cluster.read_state(), self._prefix)
+        """Return a scan of all the blobs, including those that hold no object."""
+        return Scan(self.cluster.read_state(), self.prefix)
 
     def holds_objects(self, folder: BlobListing) -> bool:
         return bool(folder.live)
 
     def needs_repair(self, folder: BlobListing) -> bool:
-        """Say whether a blob holds objects, or may be about to."""
-        return True
+        """Return True if a blob holds objects, or may do so once a running put commits."""
+        return self.holds_objects(folder)
 
     def keys_of(self, name: str) -> list[str]:
-        """Return the keys, in order, of the blob that its `Health` calls so."""
+        """Return the keys in a blob, in order. `name` is the blob's `Health.key`."""
         return [name]
 
     def in_key_order(self, blobs: Iterable[tuple[str, int]]) -> Iterable[tuple[str, int]]:
-        """Order the names and sizes that a scan gave."""
+        """Sort the (name, size) pairs from a scan by their first keys."""
         return blobs
 
-    def tell(self, name: str) -> None:
-        """Report progress: the blob that its `Health` calls so has been dealt with."""
-        self._progress(name)
+    def report_progress(self, name: str) -> None:
+        """Call `progress` for the keys in a blob. `name` is the blob's `Health.key`."""
+        self.progress(name)
 
     def garbage_in(self, folder: BlobListing) -> int:
         current = folder.files_of(folder.live, "manifest", "shard", "abandoned", "indexed")
         return folder.size - sum(file.entry.size for file in current)
 
-    def tally(self, health: Health) -> Tally:
-        assert health.manifest
-        proof = ObjectInfo.of(health.manifest).proof
-        size, is_striped = health.manifest.contents.size, bool(health.manifest.sharding)
-        return Tally(1, size, health.margin, proof, is_striped=is_striped)
+    def totals(self, health: Health) -> Totals:
+        manifest = health.manifest
+        assert manifest
+        proof = ObjectInfo.of(manifest).proof
+        return Totals(1, manifest.contents.size, health.margin, proof, bool(manifest.sharding))
 
-    def other_tallies(self) -> list[Tally]:
-        """Return those of the objects that have no blob, or several. It follows the scan."""
-        return []
+    def other_totals(self) -> Iterable[Totals]:
+        """After the scan, return the totals of the objects that have no blob, or several."""
+        return ()
 
     def index_garbage(self) -> int:
-        """Return the bytes that gc would free in the index, where room is short."""
+        """Return the bytes that gc would free by compacting the index of a nearly full store."""
         return 0
 
     def index_bytes(self) -> dict[str, int]:
         return {}
 
-    def begin_repair(self, report: RepairReport, depth: Depth) -> None:
-        """Repair whatever says which blobs there are."""
+    def begin_repair(self, depth: Depth, dry_run: bool) -> None:
+        """Repair the index. That comes first, because it says which blobs are in use."""
 
-    def end_repair(self, report: RepairReport, layouts: Layouts, parity: int) -> None:
-        """Do what takes more than one blob, and make the report speak of keys."""
+    def end_repair(self, report: RepairReport, depth: Depth, layouts: Layouts, parity: int) -> None:
+        """Replace the blobs in the report by their keys, and rescue objects from lost packs."""
 
     def accept_losses(self, report: RepairReport) -> None:
-        """After a repair: stop reporting the old versions and uploads that it found lost."""
+        """After a repair, stop reporting the old versions and uploads that it found lost."""
 
-    def end_check(
-        self,
-        report: Findings,
-        depth: Depth,
-        is_due: Callable[[str], bool] = bool,
-        on_bytes: Callable[[int], None] = no_progress,
-    ) -> None:
-        """Check whatever says which blobs there are, and make the report speak of keys."""
+    def end_check(self, report: Findings, depth: Depth, is_due: IsDue, on_bytes: OnBytes) -> None:
+        """Replace the blobs in the report by their keys, and check the index."""
 
     def under_replicated(self, parity: int, holder: str | None = None) -> Iterator[str | None]:
-        """Yield the keys that so many losses among the targets that stay could hide.
+        """Yield the keys that `parity` losses among the staying targets could hide.
 
-        With a `holder`, only those of which it has a copy. None stands for any key.
+        None stands for any key. With a `holder`, only the files on that target are considered.
         """
-        for folder in self.scan():
-            if folder.is_under_replicated(parity) and holder in {
-                None,
-                *folder.holders(folder.newest),
-            }:
-                yield from self._keys_in(folder)
-
-    def _keys_in(self, folder: BlobListing) -> list[str]:
-        return [describe_key(folder)]
-
-
-class IndexedInventory(Inventory):
-    def __init__(
-        self, cluster: Cluster, state: ClusterState, prefix: str, progress: OnObject
-    ) -> None:
-        super().__init__(cluster, state, prefix, progress)
-        self._index = Index(cluster, may_be_missing=True)  # It has no cache yet to hide damage.
-        self._index_work = RepairReport()  # It is told last, once the packs have become keys.
-
-    def scan(self) -> Scan:
-        return BlobScan(self._cluster.read_state())
-
-    def _report_index_work(self, report: RepairReport) -> None:
-        report.absorb(self._index_work)
-        report.complete &= self._index_work.complete
-
-    def _check_index(
-        self,
-        report: Findings,
-        depth: Depth,
-        on_bytes: Callable[[int], None],
-        corruptions: Iterable[CorruptRange] = (),
-    ) -> None:
-        """`ruins` are those that were met on the way."""
-        excuse_writers(self._index, found := inspect(self._index, depth != "quick", on_bytes))
-        found.corruptions += corruptions
-        self.is_index_damaged = bool(found.faults)
-        report_index(found, report)
+        yield None  # Until it is migrated, a store must not drop a target or raise its parity.

@@ -6,7 +6,6 @@ It is in the user's cache: a scrub changes nothing in the store, whose disks may
 """
 
 import os
-from collections.abc import Set
 from contextlib import suppress
 from pathlib import Path
 
@@ -25,11 +24,12 @@ def load_damaged(cluster: Cluster) -> set[str]:
     return set()
 
 
-def save_damaged(cluster: Cluster, names: Set[str]) -> None:
-    """Replace the list, unless this user has no cache directory of their own."""
-    home, path = user_cache()[1], _path_of(cluster)
+def save_damaged(cluster: Cluster, found: set[str], is_complete: bool) -> None:
+    """Add to the list, or replace it after a complete check, if this user has a cache."""
+    home, path, known = user_cache()[1], _path_of(cluster), load_damaged(cluster)
+    names = found if is_complete else found | known
     with suppress(OSError):
-        if names == load_damaged(cluster) or not home.is_absolute() or Owner.of(home):
+        if names == known or not home.is_absolute() or Owner.of(home):
             return
         if names:
             path.parent.mkdir(parents=True, exist_ok=True)

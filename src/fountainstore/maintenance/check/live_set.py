@@ -1,4 +1,4 @@
-"""Go through the whole index, and sort the keys by the blobs that hold their bytes."""
+"""Read the whole index, and group the versions that are kept by the blobs that hold them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -25,29 +25,32 @@ class BlobUsage:
     old_stored: int = 0  # Their bytes in it.
     stored: int = 0  # The bytes in it that are or may be needed.
     copies: int = 1 << 16  # The fewest domains that hold the entry of one of the keys.
-    is_committed: bool = True  # Whether all the entries that name it are sure to stay.
-    is_fixed: bool = False  # Whether it is a pack of an upload, which is never moved.
-    is_part: bool = False  # Whether its object, if it has one yet, is counted in another blob.
+    is_committed: bool = True  # Whether all the entries that name it are committed.
+    is_upload: bool = False  # Whether it is a pack of an upload, which is never moved.
+    is_part: bool = False  # Whether its object is counted with another blob, or is unfinished.
     has_lost: bool = False  # Whether it holds an accepted loss, which cannot be moved.
     directories: set[str] = field(default_factory=set)  # Their labels. They have no bytes to lose.
     _names: bytearray = field(default_factory=bytearray)  # A list would take four times the memory.
 
     def add(self, entry: Entry, label: str, extent: Extent | None) -> None:
         key = entry.key
-        self.is_fixed = extent is not None and extent.kind == ExtentKind.PART
-        self.is_part = self.is_fixed and (bool(entry.event) or extent is not entry.extents[0])
+        self.is_upload = extent is not None and extent.kind == ExtentKind.PART
+        self.is_part = self.is_upload and (bool(entry.event) or extent is not entry.extents[0])
         self._names += key.encode() + _END_OF_KEY + label[len(key) :].encode() + _END
         if entry.file_metadata.kind == "directory":
             self.directories.add(label)
         if label != key:
-            self.old_versions += entry.is_object and not self.is_part
-            self.old_stored += extent.end - extent.start if extent and not entry.event else 0
+            if entry.is_object and not self.is_part:
+                self.old_versions += 1
+            if extent and not entry.event:
+                self.old_stored += extent.end - extent.start
         elif entry.is_object and not self.is_part:
-            self.objects, self.size = self.objects + 1, self.size + entry.size
+            self.objects += 1
+            self.size += entry.size
 
     @property
     def labels(self) -> list[str]:
-        """What reports call each of its versions."""
+        """The names of its versions in reports. That of a current version is just its key."""
         return [name.decode() for name in self._names.replace(_END_OF_KEY, b"").split(_END)[:-1]]
 
     @property
@@ -56,13 +59,13 @@ class BlobUsage:
         return list(dict.fromkeys(name.partition(_END_OF_KEY)[0].decode() for name in names))
 
     def dead_share(self, members: int) -> float:
-        """Return the share that nobody needs of a pack whose `members` take so many bytes."""
+        """Return the share of a pack that is no longer needed, given its members' total size."""
         return max(0, members - self.stored) / members if members else 0
 
 
 @dataclass
 class LiveSet:
-    """Tiny objects count as held by `index/` and the name of their entry's segment."""
+    """The blobs that are in use. Inline objects are listed under `index/` and their segment."""
 
     view: View
     usages: dict[str, BlobUsage] = field(default_factory=dict)
@@ -79,12 +82,8 @@ class LiveSet:
 
         @cache
         def domains(*segments: Segment) -> int:
-            handles = {
-                handle for s in segments for handle, size in s.sizes.items() if size == s.size
-            }
-            return view.state.domains(
-                t for t, handle in view.state.online.items() if handle in handles
-            )
+            holders = {handle for s in segments for handle, n in s.sizes.items() if n == s.size}
+            return view.state.domains(t for t, h in view.state.online.items() if h in holders)
 
         for history in index.scan(view, corruptions, prefix):
             live_set._count(history, domains)
@@ -92,14 +91,13 @@ class LiveSet:
         return live_set
 
     def labels_in(self, name: str) -> list[str]:
-        """Return what reports call the files and links in a blob."""
+        """Return the labels of the versions in a blob, except directories."""
         usage = self.usages.get(name) or BlobUsage()
         return [label for label in usage.labels if label not in usage.directories]
 
     def _count(self, history: History, domains: Callable[..., int]) -> None:
-        kept, found, waiting = history.kept, history.found, []
         self.keys += 1
-        events = 0
+        found, waiting, events = history.found, [], 0
         if history.uploads:
             uploads, waiting = history.uploads.values(), history.waiting
             events = sum(len(upload.events) for upload in uploads)
@@ -107,20 +105,20 @@ class LiveSet:
         if len(found) > 1 or history.metadata_updates or events:
             survivors = history.survivors(history.horizons.seen)
             self.superseded += len(found) + len(history.metadata_updates) + events - len(survivors)
-        is_deletion = history.is_gone and bool(found or history.metadata_updates)
-        self.tombstones += is_deletion and history.key != CLOCK_KEY
+        if history.is_gone and (found or history.metadata_updates) and history.key != CLOCK_KEY:
+            self.tombstones += 1
         for entry, segment in history.needed + waiting:
             for extent in (extent for extent in entry.extents if extent.blob):
                 usage = self._usage(entry.folder_of(extent))
                 usage.stored += extent.end - extent.start
                 usage.has_lost |= extent.is_lost
-                usage.is_committed &= segment.is_committed and (
-                    not found or found[0][1].is_committed
-                )
+                if not segment.is_committed or (found and not found[0][1].is_committed):
+                    usage.is_committed = False
         holding: dict[tuple[str, str], list[Segment]] = {}
-        for entry, segment in found if len(found) > 1 else ():
-            holding.setdefault(entry.order, []).append(segment)
-        for entry, segment in kept[bool(history.corruption) :] + waiting:
+        if len(found) > 1:  # Several segments may hold the same entry.
+            for entry, segment in found:
+                holding.setdefault(entry.order, []).append(segment)
+        for entry, segment in readable_versions(history) + waiting:
             if not (entry.is_deleted or history.is_accepted_loss(entry)):
                 copies = domains(*holding.get(entry.order, [segment]))
                 self._add(entry, history.label(entry), segment, copies)
@@ -129,10 +127,8 @@ class LiveSet:
         if entry.is_multipart:
             self.multipart.append(entry.folders)
         for extent in entry.extents or [None]:
-            has_blob = extent and extent.blob
-            usage = self._usage(
-                entry.folder_of(extent) if extent and has_blob else INDEX + segment.name
-            )
+            name = entry.folder_of(extent) if extent and extent.blob else INDEX + segment.name
+            usage = self._usage(name)
             usage.add(entry, label, extent)
             usage.copies = min(usage.copies, copies)
 
@@ -140,3 +136,8 @@ class LiveSet:
         if not (usage := self.usages.get(name)):
             usage = self.usages[name] = BlobUsage()
         return usage
+
+
+def readable_versions(history: History) -> list[tuple[Entry, Segment]]:
+    """Return the kept versions, except the newest if a corrupt range may hide a later one."""
+    return history.kept[1:] if history.corruption else history.kept

@@ -1,4 +1,4 @@
-"""Accept that old versions and unfinished uploads are lost, so that they are faults no longer."""
+"""Accept that old versions and unfinished uploads are lost, so that they stop being reported."""
 
 import time
 from collections.abc import Mapping
@@ -32,7 +32,7 @@ def accept_losses(index: Index, lost: Mapping[str, Entry], report: RepairReport)
         return
     version = view.next_name()
     try:
-        record(index, [_accepting(entry, version) for entry in lost.values()], frees_space=True)
+        record(index, [_accepted(entry, version) for entry in lost.values()], frees_space=True)
     except CannotKeepPromise as error:
         report.faults.append(Fault(None, None, f"no loss was accepted: {error}"))
         return
@@ -41,7 +41,8 @@ def accept_losses(index: Index, lost: Mapping[str, Entry], report: RepairReport)
     report.faults = [fault for fault in report.faults if fault.key not in lost]
 
 
-def _accepting(entry: Entry, version: str) -> Entry:
+def _accepted(entry: Entry, version: str) -> Entry:
+    """Return the entry that ends this part's upload, or that flags this version as lost."""
     if entry.event:
         end = ending(entry.key, entry.event.upload).entry
         return replace(end, version=version, written_ns=time.time_ns())

@@ -1,4 +1,4 @@
-"""What the operator's commands return."""
+"""The reports of status, scrub, repair and gc, and their exit codes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -80,7 +80,7 @@ class Findings:
 
     @property
     def exit_code(self) -> int:
-        """0 if healthy, 3 if repair can repair it, 4 if data is lost, 1 if some cannot be judged."""
+        """0 if healthy, 3 if there are faults, 4 if data is lost, 1 if some cannot be checked."""
         if self.lost or not self.complete:
             return LOST
         if self.faults:
@@ -144,7 +144,7 @@ class TargetStatus:
 
 @dataclass
 class Status(Findings):
-    """How safe the store is, judged from listings alone."""
+    """How safe the store is, going by listings and manifests alone."""
 
     parity: int = 0
     proof: str | None = None  # This and the next are of the layout for new objects, if it is known.
@@ -161,6 +161,6 @@ class Status(Findings):
     history_since: datetime | None = None  # The earliest time that can be read, if any is kept.
     old_versions: int = 0
     old_space: int = 0  # What they take on all the targets.
-    # Each list has targets that count as several losses, though one dead device takes them all.
+    # Groups of targets that are in several failure domains, but on one device.
     sharing_a_device: list[list[str]] = field(default_factory=list)
     next_note: str | None = None  # What to know before running `next_command`.

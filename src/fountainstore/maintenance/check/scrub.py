@@ -1,7 +1,7 @@
 """Check a store, and change nothing on its targets."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from functools import partial
 from math import ceil
@@ -12,10 +12,11 @@ from fountainstore.backends.protocol import INDEX
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import InvalidValue
 from fountainstore.maintenance.check.dispatch import dispatch, require_same_view
-from fountainstore.maintenance.check.examine import Depth, examine, marker_faults, report_targets
-from fountainstore.maintenance.check.known_damage import load_damaged, save_damaged
+from fountainstore.maintenance.check.examine import Depth, OnBytes, examine
+from fountainstore.maintenance.check.known_damage import save_damaged
 from fountainstore.maintenance.check.pack_inventory import take_inventory
 from fountainstore.maintenance.check.reports import OnObject, ScrubReport
+from fountainstore.maintenance.check.target_faults import marker_faults, report_targets
 from fountainstore.packs.catalog import list_blob
 from fountainstore.packs.listing import BlobListing
 from fountainstore.system.times import DAY
@@ -37,37 +38,31 @@ def scrub(
         raise InvalidValue(f"the read rate must be above 0 bytes a second, not {max_rate!r}")
     if max_rate and executor:
         raise InvalidValue("a read rate cannot be held across workers. Use fewer of them instead.")
-    day = int(time.time() // DAY)
-    is_due_today = partial(is_due, fraction=fraction, day=day)
+    is_due_today = partial(is_due, fraction=fraction, day=int(time.time() // DAY))
     inventory, report = take_inventory(cluster, prefix, progress), ScrubReport()
     scan, count = inventory.scan(), _counter(report, max_rate)
-    due = (
-        folder for folder in scan if inventory.holds_objects(folder) and is_due_today(folder.name)
-    )
+    due = (blob for blob in scan if inventory.holds_objects(blob) and is_due_today(blob.name))
     if executor:
-        named = ((folder.name, folder.size) for folder in due)
-        for part, keys in dispatch(
-            executor, partial(_check_batch, cluster, set(scan.state.online), depth), named
-        ):
+        task = partial(_check_batch, cluster, set(scan.state.online), depth)
+        for part, keys in dispatch(executor, task, ((blob.name, blob.size) for blob in due)):
             report.absorb(part)
             for key in keys:
-                inventory.tell(key)
+                inventory.report_progress(key)
     else:
-        _check(cluster, depth, due, report, count, inventory.tell)
+        _check(cluster, depth, due, report, count, inventory.report_progress)
     damaged = {fault.key for fault in report.faults if fault.key}  # These are still blob names.
     inventory.end_check(report, depth, is_due_today, count)
     if inventory.state.settings.is_indexed and depth != "quick":
         if inventory.is_index_damaged:
             damaged.add(INDEX)
-        save_damaged(
-            cluster, damaged | load_damaged(cluster) if prefix or fraction < 1 else damaged
-        )
+        save_damaged(cluster, damaged, is_complete=not prefix and fraction == 1)
     report.faults += marker_faults(scan.state).values()
     report_targets(scan, report)
     return report
 
 
-def _counter(report: ScrubReport, max_rate: float | None) -> Callable[[int], None]:
+def _counter(report: ScrubReport, max_rate: float | None) -> OnBytes:
+    """Return a callback that counts the bytes read, and sleeps to stay below `max_rate`."""
     began = time.monotonic()
 
     def count(size: int) -> None:
@@ -83,7 +78,7 @@ def _check(
     depth: Depth,
     folders: Iterable[BlobListing],
     report: ScrubReport,
-    on_bytes: Callable[[int], None],
+    on_bytes: OnBytes,
     progress: OnObject,
 ) -> None:
     for folder in folders:
@@ -104,7 +99,7 @@ def _check_batch(
 
 
 def is_due(folder: str, fraction: float, day: int) -> bool:
-    """Each day takes the next slice of the keys, so daily runs cover all in 1 / fraction days."""
+    """Return True if a blob is in this day's slice. Daily runs cover all in 1 / fraction days."""
     circle = 1 << 64
-    width = ceil(fraction * circle) + (1 << 12)  # Rounded up past a float's error: no gaps.
+    width = ceil(fraction * circle) + (1 << 12)  # Slices overlap, to cover rounding errors.
     return (xxh3_64_intdigest(folder.encode()) - day * width) % circle < width

@@ -1,6 +1,20 @@
-"""Free what nobody needs: superseded versions, finished deletions, leftovers of crashes.
+"""One run of gc. It takes no lock, and is safe beside puts, reads and other runs of gc.
 
-gc in format 2. Only a committed entry frees anything, and nothing is judged with a target away.
+The numbers are those of the invariants in docs/format-index.md. With a target offline, or a part of
+the index unreadable, gc frees no pack: an entry that it cannot see may name it (7, 12).
+
+1. Replicate the segments that a crashed writer left on too few targets. Only committed entries may
+   free anything, since the others can still be lost or rolled back (7, 10).
+2. Expire old versions. The new horizon is committed before any of their bytes go (15).
+3. End stale uploads. Parts stay for as long as a completion has pinned them (16).
+4. List the blobs, and then read the index. Delete each pack that no entry names:
+   - if it was ever committed, once committed entries supersede all its members (12);
+   - if not, once it is aborted. gc marks the pack and then looks for its segment, while a put
+     publishes its segment and then looks for a mark. At least one sees the other, so a put that was
+     only paused either keeps its pack or fails (8). The grace period only makes that failure rare.
+5. Rewrite packs that are partly dead. A move keeps the version, so a concurrent write outranks it,
+   and the old pack goes once the new entries are committed (9). Readers follow the move.
+6. Merge the index. A segment leaves a target only after its replacement is there (5).
 """
 
 from contextlib import suppress
@@ -32,7 +46,25 @@ from fountainstore.packs.scan import BlobScan, Scan
 from fountainstore.shards.layout import Layouts
 
 
-class PackGc:
+def collect(
+    sweeper: Sweeper, layouts: Layouts, forget: bool, trust_clock: bool, progress: OnObject
+) -> GcReport:
+    """Run gc. A format 1 store is migrated first, except in a dry run."""
+    cluster, report = sweeper.cluster, sweeper.report
+    if not report.dry_run:
+        try:
+            migrate_for_write(cluster)
+        except CannotKeepPromise as error:
+            report.faults.append(Fault(None, None, f"nothing was freed: {error}"))
+            return report
+    elif not (state := cluster.read_state()).settings.is_indexed:
+        for folder in Scan(state, ""):
+            sweeper.free(state, superseded(folder, folder.newest) if folder.newest else [])
+        return report
+    return Collector(sweeper, layouts, forget).run(trust_clock, progress)
+
+
+class Collector:
     def __init__(self, sweeper: Sweeper, layouts: Layouts, forget: bool) -> None:
         self._sweeper, self._layouts, self._forget = sweeper, layouts, forget
         self._index, self._report = Index(sweeper.cluster), sweeper.report
@@ -43,7 +75,7 @@ class PackGc:
             self._sweeper.report_problems(offline)
         else:
             try:
-                self._tidy_the_index()
+                self._prepare_index()
                 self._expire(trust_clock)
                 end_stale_uploads(self._sweeper, self._index)
                 is_clean = self._collect_blobs(progress)
@@ -54,16 +86,16 @@ class PackGc:
         report.bytes_freed = max(0, report.bytes_freed)
         return report
 
-    def _tidy_the_index(self) -> None:
-        """What a crashed writer left unreplicated is replicated first, so that it can be relied on."""
+    def _prepare_index(self) -> None:
+        """Remove stale temporaries and marks, replicate segments, and adopt format 1 objects."""
         found = inspect(self._index, read=False)
-        listing, is_dry = found.view.listing, self._report.dry_run
-        stale = [s for s in listing.temporaries if self._sweeper.is_over(s.file.modified, s.tag)]
+        listing, dry_run = found.view.listing, self._report.dry_run
+        stale = [s for s in listing.temporaries if self._sweeper.is_stale(s.file.modified, s.tag)]
         paths = {t: [s.file.name for s in stale if s.target == t] for t in listing.state.online}
-        failures = {} if is_dry else listing.state.remove(paths)
+        failures = {} if dry_run else listing.state.remove(paths)
         self._sweeper.count(listing.state, [stray.file.size for stray in stale], failures)
         self._report.recent += len(listing.temporaries) - len(stale)
-        if is_dry:
+        if dry_run:
             return
         repair_segments(self._index, found)
         if marks := [mark for each in listing.marks.values() for mark in each]:
@@ -78,20 +110,22 @@ class PackGc:
         if self._report.dry_run:
             self._index.assumed_horizon = expiry.horizon or NO_HORIZON
         else:
-            # Without room for a mere witness, gc must still free what it can.
-            with suppress(*[CannotKeepPromise] * (not expiry.horizon)):
+            try:
                 record_expiry(self._index, expiry)
+            except CannotKeepPromise:
+                if expiry.horizon:  # Otherwise only a clock sample failed, and gc can go on.
+                    raise
         self._report.expired = expiry.objects
 
     def _collect_blobs(self, progress: OnObject) -> bool:
-        """Say whether all the dead bytes that were to go have gone."""
-        # Blobs first: a pack that is seen to be indexed then has its entries in the live set.
+        """Do steps 4 to 6. Return True if everything that was due to be freed has gone."""
+        # List first: the entries of a pack with an "indexed" mark are then in the live set.
         scan = BlobScan(self._index.cluster.read_state())
         blobs = summarize_blobs(self._sweeper, scan)
         live_set = LiveSet.take(self._index, self._index.load_committed_view())
         self._sweeper.report_problems({**scan.problems, **live_set.view.state.offline})
-        for corruption in live_set.corruptions[:1]:
-            problem = f"{describe(corruption)} Nothing is judged garbage. {REINDEX}"
+        if live_set.corruptions:
+            problem = f"{describe(live_set.corruptions[0])} No pack is freed. {REINDEX}"
             self._report.faults.append(index_fault(None, problem))
         if scan.problems or live_set.view.state.offline or live_set.corruptions:
             return False
@@ -99,17 +133,15 @@ class PackGc:
         dead = DeadBlobs(self._sweeper, self._index, live_set.view, _lost_keys(live_set, used))
         is_clean = dead.free([blob for blob in blobs if blob.name not in live_set.usages])
         for usage in live_set.usages.values():
-            for label in () if usage.is_part else usage.labels:
-                progress(label)
+            if not usage.is_part:
+                for label in usage.labels:
+                    progress(label)
         if not self._report.dry_run:
             unmarked = (blob for blob in used if blob.is_pack and not blob.is_indexed)
-            committed = [
-                blob.version for blob in unmarked if live_set.usages[blob.name].is_committed
-            ]
+            committed = [b.version for b in unmarked if live_set.usages[b.name].is_committed]
             mark_indexed(live_set.view.state, committed)
-        is_clean &= Repacking(
-            self._sweeper, self._index, self._layouts, live_set, self._forget
-        ).run(used)
+        repacking = Repacking(self._sweeper, self._index, self._layouts, live_set, self._forget)
+        is_clean &= repacking.run(used)
         if not self._report.dry_run:
             self._compact(live_set)
         return is_clean
@@ -129,25 +161,7 @@ class PackGc:
 
 
 def _lost_keys(live_set: LiveSet, blobs: list[BlobSummary]) -> set[str]:
-    """A blob that the scan did not meet may also be newer than it. Then the next gc will know."""
+    """Return the keys whose blobs look lost. One that is only newer than the scan waits a run."""
     whole = {blob.name for blob in blobs if blob.is_whole}
     broken = (name for name in live_set.usages if name not in whole and not name.startswith(INDEX))
     return {key for name in broken for key in live_set.usages[name].labels}
-
-
-def collect(
-    sweeper: Sweeper, layouts: Layouts, forget: bool, trust_clock: bool, progress: OnObject
-) -> GcReport:
-    """Run gc. A format 1 store is migrated first, except in a dry run."""
-    cluster, report = sweeper.cluster, sweeper.report
-    if not report.dry_run:
-        try:
-            migrate_for_write(cluster)
-        except CannotKeepPromise as error:
-            report.faults.append(Fault(None, None, f"nothing was freed: {error}"))
-            return report
-    elif not (state := cluster.read_state()).settings.is_indexed:
-        for folder in Scan(state, ""):
-            sweeper.free(state, superseded(folder, folder.newest) if folder.newest else [])
-        return report
-    return PackGc(sweeper, layouts, forget).run(trust_clock, progress)

@@ -1,4 +1,4 @@
-"""Drop the record of deletions, once nothing is left that they hide."""
+"""`gc --forget`: drop the tombstones, once nothing is left that they hide."""
 
 from fountainstore.errors import Damaged, StaleListing
 from fountainstore.index.index import Index
@@ -8,9 +8,15 @@ from fountainstore.index.view import View
 from fountainstore.maintenance.check.live_set import LiveSet
 from fountainstore.maintenance.check.reports import Fault, GcReport
 
+_BUSY = "it needs the store to itself, and something else is writing."
+_UNFINISHED = (
+    "some pack could not be freed or rewritten. Something else may be writing, or an object may "
+    "be lost: see `fountainstore status`."
+)
+
 
 def forget_deletions(index: Index, report: GcReport, is_ready: bool) -> None:
-    """It takes two merges. Dropped in one, a tombstone could go before an entry that it hides."""
+    """Drop the tombstones, or report why not. `is_ready` says that gc has freed all dead bytes."""
     view = index.load_committed_view()
     live_set = LiveSet(view) if view.state.offline else LiveSet.take(index, view)
     why = _obstacle(view) or (None if is_ready else _UNFINISHED)
@@ -26,13 +32,6 @@ def forget_deletions(index: Index, report: GcReport, is_ready: bool) -> None:
         report.forgotten = live_set.tombstones
 
 
-_BUSY = "it needs the store to itself, and something else is writing."
-_UNFINISHED = (
-    "some pack could not be freed or rewritten. Something else may be writing, or an object may "
-    "be lost: see `fountainstore status`."
-)
-
-
 def _obstacle(view: View) -> str | None:
     state = view.state
     if set(view.listing.deletion_targets) != state.members.keys():
@@ -42,6 +41,7 @@ def _obstacle(view: View) -> str | None:
 
 
 def _merge_twice(index: Index, view: View) -> str | None:
+    """Drop what tombstones hide, then the tombstones. In one merge, they could go first."""
     if why := _failures(view, merge(index, view, view.all)):
         return why
     view = index.load_committed_view()

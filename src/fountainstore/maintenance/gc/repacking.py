@@ -1,4 +1,4 @@
-"""Rewrite the packs that are partly dead, and gather the very small ones."""
+"""Rewrite the packs that are partly dead, and combine the very small ones."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from fountainstore.packs.failures import lack_of_targets
 from fountainstore.shards.layout import Layouts
 
 SMALL_BYTES = 1 << 20
-SMALL_AT_ONCE = 8  # Small packs are gathered once there are so many.
+SMALL_AT_ONCE = 8  # Small packs are combined once there are so many.
 
 
 @dataclass
@@ -29,12 +29,12 @@ class Repacking:
     index: Index
     layouts: Layouts
     live_set: LiveSet
-    is_thorough: bool  # Whether anything dead at all is reason to rewrite a pack.
+    is_thorough: bool  # Whether to rewrite every pack that has any dead member.
 
     def run(self, blobs: list[BlobSummary]) -> bool:
-        """Say whether all that called for it was done. Unlike parities do not share a pack."""
+        """Repack, keeping different parities apart. Return True if no pack had to be skipped."""
         by_parity: dict[int, list[BlobSummary]] = {}
-        blobs = [blob for blob in blobs if not self.live_set.usages[blob.name].is_fixed]
+        blobs = [blob for blob in blobs if not self.live_set.usages[blob.name].is_upload]
         usable = list(filter(self._can_move, blobs))
         for blob in usable:
             parity = max(blob.parity, self.live_set.view.state.settings.parity)
@@ -47,14 +47,14 @@ class Repacking:
         return blob.is_whole and usage.is_committed and not usage.has_lost
 
     def _choose(self, blobs: list[BlobSummary]) -> list[BlobSummary]:
-        """Return them by their first keys, so that neighbours come to share a pack."""
-        gathers = sum(blob.stored_size < SMALL_BYTES for blob in blobs) >= SMALL_AT_ONCE
+        """Return the blobs to rewrite, in key order, so that neighbouring keys share a pack."""
+        combines = sum(blob.stored_size < SMALL_BYTES for blob in blobs) >= SMALL_AT_ONCE
         chosen = (
             blob
             for blob in blobs
             if self._dead_share(blob) > MOSTLY_DEAD
-            or (gathers and blob.stored_size < SMALL_BYTES)
-            or (self.is_thorough and (self._dead_share(blob) or self._lists_more(blob)))
+            or (combines and blob.stored_size < SMALL_BYTES)
+            or (self.is_thorough and (self._dead_share(blob) or self._has_dead_members(blob)))
         )
         return sorted(chosen, key=lambda blob: self._keys_in(blob)[:1])
 
@@ -64,15 +64,15 @@ class Repacking:
     def _dead_share(self, blob: BlobSummary) -> float:
         return self.live_set.usages[blob.name].dead_share(blob.members_size)
 
-    def _lists_more(self, blob: BlobSummary) -> bool:
-        """An empty object takes no room in a pack, but `--reindex` would find it there."""
+    def _has_dead_members(self, blob: BlobSummary) -> bool:
+        """Check the table: a dead empty object takes no room, but a reindex would find it."""
         with suppress(Unrecoverable, Unsupported):
             members = read_table(list_blob(self.index.cluster, blob.name)) if blob.is_pack else []
             return len(members) > len(self.live_set.usages[blob.name].labels)
         return False
 
     def _move(self, blobs: list[BlobSummary], parity: int) -> bool:
-        """Old blobs go as soon as each new pack is there, so that little room is needed."""
+        """Move the live objects. Old blobs go as each new pack commits, to need little room."""
         report = self.sweeper.report
         state = self.live_set.view.state
         if blobs and lack_of_targets(state, state.writable, parity):
@@ -96,7 +96,7 @@ class Repacking:
             report.bytes_freed -= mover.bytes_written
 
     def _gain(self, blob: BlobSummary) -> int:
-        """Estimate what its move frees. Small blobs are mostly labels, manifests and padding."""
+        """Estimate what moving a blob frees. Small ones are mostly headers and padding."""
         if blob.stored_size >= SMALL_BYTES or self._dead_share(blob):
             return int(blob.size * self._dead_share(blob))
         return max(0, int(blob.size - self.live_set.usages[blob.name].stored * blob.space_factor))
@@ -129,14 +129,14 @@ class Repacking:
         return all(freed)
 
     def _table_of(self, blob: BlobSummary) -> Table:
-        """The live set will not do: it may have gone on from a newer view, and seen only a part."""
+        """Return a blob's members. The live set may lack some, if it had to change views midway."""
         folder = list_blob(self.index.cluster, blob.name)
         if blob.is_pack:
             return next(tables_in([folder]))
         return Table(folder, [Entry(key, blob.version, "", 0) for key in self._keys_in(blob)])
 
     def _still_there(self, mover: Mover) -> list[str]:
-        """A read also fails when its object was overwritten, or moved by another gc."""
+        """Return the unreadable versions, except those overwritten or moved by another gc."""
 
         def find(view: View) -> list[str]:
             pairs = ((entry, view.history(entry.key)) for entry in mover.unreadable)
@@ -145,14 +145,14 @@ class Repacking:
         return self.index.with_view(find) if mover.unreadable else []
 
     def _free(self, view: View, mover: Mover, name: str, entries: list[Entry] | None) -> bool:
-        """The view shows only the move and what came after, so not an entry that stayed behind."""
+        """Remove a blob if all its entries moved. `view` would not show one that stayed behind."""
         if entries is None or not mover.moved.issuperset(map(entry_id, entries)):
             return False
         return are_superseded(self.index, view, entries, name) and self.sweeper.remove_blob(name)
 
 
 def _to_move(table: Table, view: View) -> list[Entry] | None:
-    """Return the entries whose move would leave a blob needless, if there are such."""
+    """Return the entries to move out of a blob, or None if it could not be freed afterwards."""
     name = table.folder.name
     entries = entries_in(view, name, table.keys())
     moving = set(map(entry_id, entries))
@@ -160,11 +160,7 @@ def _to_move(table: Table, view: View) -> list[Entry] | None:
         history = view.history(member.key)
         here = history.needed_in(name)
         can_go = all(segment.is_committed and entry_id(entry) in moving for entry, segment in here)
-        is_known = (
-            history.committed
-            and history.committed.order >= member.order
-            and not history.corruptions
-        )
-        if not (can_go and is_known):
+        is_known = history.committed and history.committed.order >= member.order
+        if history.corruptions or not (can_go and is_known):
             return None
     return entries if table.members else None

@@ -1,4 +1,4 @@
-"""End the uploads that nobody is going to finish. Their packs then go as any dead ones do."""
+"""End abandoned multipart uploads. Their packs are then freed like any other dead pack."""
 
 import time
 
@@ -16,23 +16,28 @@ from fountainstore.system.tags import TAG_LENGTH
 
 
 def end_stale_uploads(sweeper: Sweeper, index: Index) -> None:
-    """An upload outlives its gateway, so only silence ends it. A pin dies with its process too."""
-    unfinished, joined = index.with_view(_unfinished, index.load_committed_view())
+    """End the uploads that have been idle for the grace period, and release stale pins.
+
+    An upload outlives its gateway, so only time ends it. A pin also ends with its process.
+    """
+    unfinished, completed = index.with_view(_unfinished, index.load_committed_view())
     stale = [(key, upload) for key, upload in unfinished if _is_stale(sweeper, upload)]
     sweeper.report.uploads = sum(bool(upload.begin) for _, upload in stale)
     if sweeper.report.dry_run:
         return
     ends = [ending(key, upload.id) for key, upload in stale if not upload.is_over]
     # A reindex brings back the object that an upload has made, but not the upload's end.
-    ends += [ending(k, each.id, pin) for k, each in unfinished for pin in joined & set(each.pins)]
+    ends += [
+        ending(k, each.id, pin) for k, each in unfinished for pin in completed & set(each.pins)
+    ]
     pins = {
         pack: ending(key, upload.id, pack)
         for key, upload in stale
         for pack, pin in upload.pins.items()
-        if pack not in joined and sweeper.is_over(_time_of(pin), pack[-TAG_LENGTH:])
+        if pack not in completed and sweeper.is_stale(_written(pin), pack[-TAG_LENGTH:])
     }
-    # Once its pack is void, the write that a pin was made for can never count.
-    ends += [pins[pack] for pack in abort_packs(index, pins)] if pins else []
+    if pins:  # Once its pack is aborted, the completion that made a pin can never commit.
+        ends += [pins[pack] for pack in abort_packs(index, pins)]
     if ends:
         version, now_ns = index.load_view().next_name(), time.time_ns()
         entries = (replace(end.entry, version=version, written_ns=now_ns) for end in ends)
@@ -40,18 +45,16 @@ def end_stale_uploads(sweeper: Sweeper, index: Index) -> None:
 
 
 def _unfinished(view: View) -> tuple[list[tuple[str, Upload]], set[str]]:
-    """Also return the pinned packs whose objects are sure to have been made."""
+    """Return the unfinished uploads, and the pinned packs whose objects are committed."""
     whole = [history for history in view.uploading([]) if not history.corruptions]
     uploads = [(h.key, each) for h in whole for each in h.uploads.values() if not each.is_finished]
-    committed = (
-        entry for history in whole for entry, segment in history.found if segment.is_committed
-    )
+    committed = (entry for h in whole for entry, segment in h.found if segment.is_committed)
     return uploads, {entry.extents[0].blob for entry in committed if entry.is_multipart}
 
 
 def _is_stale(sweeper: Sweeper, upload: Upload) -> bool:
-    return upload.is_over or sweeper.is_over(max(_time_of(entry) for entry, _ in upload.events), "")
+    return upload.is_over or sweeper.is_stale(max(_written(entry) for entry, _ in upload.events))
 
 
-def _time_of(entry: Entry) -> float:
+def _written(entry: Entry) -> float:
     return entry.written_ns / 1e9

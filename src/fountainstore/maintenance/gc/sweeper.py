@@ -1,7 +1,4 @@
-"""The little that gc keeps in mind of each blob, between its scan and its live set.
-
-What every gc does alike: judge that a writer is gone, remove files, and count them.
-"""
+"""What the steps of gc share: finding, removing and counting stale files, and blob summaries."""
 
 import time
 from collections.abc import Iterable, Mapping
@@ -16,11 +13,7 @@ from fountainstore.cluster.state import ClusterState, TargetProblem
 from fountainstore.errors import InvalidValue, Unrecoverable, Unsupported, reason
 from fountainstore.maintenance.check.reports import GRACE_SECONDS, Fault, FaultKind, GcReport
 from fountainstore.maintenance.repair.blobs import outdated_files
-from fountainstore.packs.catalog import (
-    list_blob,
-    load_manifest,
-    remove_versions,
-)
+from fountainstore.packs.catalog import list_blob, load_manifest, remove_versions
 from fountainstore.packs.listing import BlobListing, File
 from fountainstore.packs.names import sole_version
 from fountainstore.packs.scan import side_by_side
@@ -29,47 +22,41 @@ from fountainstore.system.tags import has_ended
 
 
 class Sweeper:
-    """A file is left over once its writer has ended, or after `grace` of silence."""
+    """Removes files and counts them in its report. In a dry run it only counts."""
 
     def __init__(self, cluster: Cluster, grace: float | timedelta, dry_run: bool) -> None:
         grace = grace.total_seconds() if isinstance(grace, timedelta) else grace
         if not isinstance(grace, int | float) or not grace >= 0:
-            raise InvalidValue(
-                f"grace must be 0 seconds or more, or such a timedelta, not {grace!r}"
-            )
+            raise InvalidValue(f"grace must be 0 or more seconds, or a timedelta, not {grace!r}")
         self.cluster, self._grace = cluster, grace
         self.report = GcReport(dry_run=dry_run)
 
     def report_problems(self, problems: Mapping[str, TargetProblem]) -> None:
         for problem in problems.values():
-            until = "Nothing is judged garbage until it is back or removed."
-            until = until if problem.state == "offline" else "The keys there were left alone."
-            self.report.faults.append(
-                Fault(None, problem.place, f"{problem}. {until}", FaultKind.TARGET)
-            )
+            text = f"{problem}. The keys there were left alone."
+            if problem.state == "offline":
+                text = f"{problem}. Nothing is freed until it is back or removed."
+            self.report.faults.append(Fault(None, problem.place, text, FaultKind.TARGET))
 
-    def is_idle(self, files: list[File], writer: str = "", grace: float | None = None) -> bool:
-        return self.is_over(max(file.entry.modified for file in files), writer, grace)
+    def is_stale(self, modified: float, writer: str = "", min_grace: float = 0) -> bool:
+        """Return True if the writer's process has ended, or the grace period has passed."""
+        return has_ended(writer) or max(time.time() - modified, 0) >= max(self._grace, min_grace)
 
-    def is_cold(self, files: list[File], writer: str = "") -> bool:
-        """For files that no mark guards from their writer: they wait out the default grace too."""
-        return self.is_idle(files, writer, max(self._grace, GRACE_SECONDS))
+    def are_stale(self, files: list[File], writer: str = "", min_grace: float = 0) -> bool:
+        return self.is_stale(max(file.entry.modified for file in files), writer, min_grace)
 
-    def is_over(self, modified: float, writer: str, grace: float | None = None) -> bool:
-        silence = time.time() - modified
-        return has_ended(writer) or max(silence, 0) >= (self._grace if grace is None else grace)
-
-    def leftovers_of_repairs(
-        self, folder: BlobListing, manifest: Manifest | None = None
-    ) -> list[File]:
+    def leftovers(self, folder: BlobListing, manifest: Manifest | None = None) -> list[File]:
+        """Return the files that repairs have replaced, or left behind when they were cut off."""
         files = folder.files_of(folder.live)
         temporaries = [file for file in files if file.name.kind == "temporary"]
-        leftovers = [file for file in temporaries if self.is_idle([file], file.name.writer)]
+        leftovers = [file for file in temporaries if self.are_stale([file], file.name.writer)]
         with suppress(Unrecoverable, Unsupported):
             manifest = manifest or load_manifest(folder)
             leftovers += outdated_files(folder, manifest)
-            # A repair writes shards before the manifest that names them.
-            if self.is_cold(files) and manifest.sharding and _is_whole(folder, manifest):
+            # A repair writes shards before the manifest that names them. No mark would tell it
+            # that they are gone, so they get at least the default grace.
+            is_idle = self.are_stale(files, min_grace=GRACE_SECONDS)
+            if is_idle and manifest.sharding and _is_whole(folder, manifest):
                 named = set(manifest.sharding.shards)
                 leftovers += [
                     file
@@ -86,7 +73,7 @@ class Sweeper:
         self.count(state, [file.entry.size for file in counted], failures)
 
     def remove_blob(self, name: str) -> bool:
-        """Remove all of a blob that nothing needs, and say whether every target was there."""
+        """Remove all of a blob's files and return True, unless a target is offline."""
         if not (folder := list_blob(self.cluster, name)).state.offline:
             self.free(folder.state, folder.files)
         return not folder.state.offline
@@ -94,7 +81,8 @@ class Sweeper:
     def count(self, state: ClusterState, sizes: list[int], failures: Mapping[str, OSError]) -> None:
         for target, error in failures.items():
             fault = Fault(None, state.where(target), f"cannot delete: {reason(error)}")
-            self.report.faults += [fault] * (fault not in self.report.faults)
+            if fault not in self.report.faults:
+                self.report.faults.append(fault)
         if not failures:
             self.report.files += len(sizes)
             self.report.bytes_freed += sum(sizes)
@@ -109,12 +97,14 @@ def _is_whole(folder: BlobListing, manifest: Manifest) -> bool:
 
 
 class BlobSummary(NamedTuple):
+    """The little that gc remembers of a blob while it reads the index."""
+
     name: str
     size: int
     files: int
     modified: float
     is_indexed: bool
-    is_whole: bool = False  # Whether it has a manifest and enough shards. The rest is from that.
+    is_whole: bool = False  # Whether it has enough shards, and the manifest that gives the rest.
     parity: int = 0
     stored_size: int = 0
     members_size: int = 0
@@ -131,19 +121,20 @@ class BlobSummary(NamedTuple):
 
 
 def summarize_blobs(sweeper: Sweeper, folders: Iterable[BlobListing]) -> list[BlobSummary]:
-    """Take note of each blob, and remove what repairs have left in it."""
+    """Summarize each blob, and remove what repairs have left in it."""
     blobs = list(side_by_side(partial(_summarize, sweeper), folders))
     for blob in (blob for blob in blobs if blob.has_leftovers):
-        _sweep(sweeper, list_blob(sweeper.cluster, blob.name))  # The scan's listing is old by now.
+        folder = list_blob(sweeper.cluster, blob.name)  # The scan's listing is old by now.
+        if folder.live and not folder.state.offline:
+            sweeper.free(folder.state, sweeper.leftovers(folder))
     return blobs
 
 
 def _summarize(sweeper: Sweeper, folder: BlobListing) -> BlobSummary:
     files = [file for file in folder.files if file.name.kind != "indexed"]
     modified = max(file.entry.modified for file in folder.files)
-    summary = BlobSummary(
-        folder.name, folder.size, len(files), modified, len(files) < len(folder.files)
-    )
+    is_indexed = len(files) < len(folder.files)
+    summary = BlobSummary(folder.name, folder.size, len(files), modified, is_indexed)
     with suppress(Unrecoverable, Unsupported):
         if folder.live:
             manifest = load_manifest(folder)
@@ -153,7 +144,7 @@ def _summarize(sweeper: Sweeper, folder: BlobListing) -> BlobSummary:
                 stored_size=manifest.contents.stored_size,
                 members_size=manifest.contents.start,
                 space_factor=_space_factor(manifest, len(folder.state.members)),
-                has_leftovers=bool(sweeper.leftovers_of_repairs(folder, manifest)),
+                has_leftovers=bool(sweeper.leftovers(folder, manifest)),
             )
     return summary
 
@@ -162,8 +153,3 @@ def _space_factor(manifest: Manifest, targets: int) -> float:
     if not (sharding := manifest.sharding):
         return targets / max(1, targets - manifest.parity)
     return sum(s.run.count for s in sharding.shards) / sharding.striping.coding.source_symbols
-
-
-def _sweep(sweeper: Sweeper, folder: BlobListing) -> None:
-    if folder.live and not folder.state.offline:
-        sweeper.free(folder.state, sweeper.leftovers_of_repairs(folder))

@@ -1,4 +1,4 @@
-"""Bring one object back to full safety. New files always come before old ones go."""
+"""Repair one blob. New files are always written before the ones that they replace are removed."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -11,13 +11,7 @@ from fountainstore.maintenance.check.examine import Health, examine_labels, note
 from fountainstore.maintenance.repair.planning import shard_work
 from fountainstore.objects.moving import Mover, entries_in
 from fountainstore.objects.tables import read_table
-from fountainstore.packs.catalog import (
-    list_blob,
-    read_manifest,
-    remove,
-    remove_versions,
-    write_everywhere,
-)
+from fountainstore.packs import catalog
 from fountainstore.packs.failures import unrecoverable
 from fountainstore.packs.listing import BlobListing, File
 from fountainstore.packs.names import FileName
@@ -28,7 +22,7 @@ from fountainstore.shards.frames import PACK
 from fountainstore.shards.layout import Layouts
 
 
-class Unwritten(FileError):
+class WriteFailed(FileError):
     """Some targets did not take what a repair wrote."""
 
     def __init__(self, problems: Mapping[str, TargetProblem]) -> None:
@@ -45,22 +39,25 @@ def repair_blob(cluster: Cluster, health: Health, wanted: Manifest, verify: bool
     assert health.manifest
     failures = _write_shards(health, wanted, verify)
     if failures and wanted is not health.manifest:
-        raise Unwritten(health.folder.state.problems(failures))
-    before = list_blob(cluster, health.folder.name)
-    if before.live != wanted.version:  # Overwritten or deleted meanwhile. Take back our shards.
+        raise WriteFailed(health.folder.state.problems(failures))
+    before = catalog.list_blob(cluster, health.folder.name)
+    if before.live != wanted.version:  # It was freed meanwhile, so remove the new shards too.
         if before.state.has_read_quorum and not before.holders(wanted.version):
-            remove(before.state, before.files_of(wanted.version, "shard"))
+            catalog.remove(before.state, before.files_of(wanted.version, "shard"))
         return
-    revised = wanted is not health.manifest
-    spoilt = [target for target in before.state.present if target in health.copies]
-    targets = before.expected_holders(wanted.version, wanted.parity) if revised else spoilt
+    if wanted is health.manifest:
+        targets = [target for target in before.state.present if target in health.copies]
+    else:
+        targets = before.expected_holders(wanted.version, wanted.parity)
     name = FileName(wanted.version, "manifest", wanted.revision)
-    failures |= write_everywhere(before, name, wanted.seal_twice(before.state.keyring), targets)
-    after = list_blob(cluster, before.name) if targets else before
+    failures |= catalog.write_everywhere(
+        before, name, wanted.seal_twice(before.state.keyring), targets
+    )
+    after = catalog.list_blob(cluster, before.name) if targets else before
     if _was_deleted(before, after, wanted, targets):
-        remove_versions(after.state, after.files_of(wanted.version))
+        catalog.remove_versions(after.state, after.files_of(wanted.version))
     elif failures:
-        raise Unwritten(after.state.problems(failures))
+        raise WriteFailed(after.state.problems(failures))
     else:
         retire_revisions(after, wanted)
 
@@ -73,30 +70,30 @@ def _write_shards(health: Health, wanted: Manifest, verify: bool) -> dict[str, O
         for shard in health.suspects & stored.sources.keys():
             stored.sources[shard].suspect = True
         with stored.explained():
-            examine_labels(stored)  # A shard of a later format stops us here, untouched.
+            examine_labels(stored)  # It raises before a shard of a later format is overwritten.
         failures = generate_shards(stored, work, read_all=verify)
         note_faults(health, stored)
-    found_on_the_way = {
+    newly_found = {
         shard: [part for part in parts if part not in work.get(shard, ())]
         for shard, parts in shard_work(health, wanted).items()
         if shard.target not in failures
     }
-    if any(found_on_the_way.values()):
+    if any(newly_found.values()):
         with BlobReader(health.folder, health.manifest) as stored:
-            failures |= generate_shards(stored, found_on_the_way)
+            failures |= generate_shards(stored, newly_found)
     return failures
 
 
 def _was_deleted(
     before: BlobListing, after: BlobListing, manifest: Manifest, written: list[str]
 ) -> bool:
-    """Say whether a whole delete slipped in, so that our manifests would bring the object back."""
+    """Return True if the blob was freed while its manifests were written, so they must go again."""
     if after.state.offline or not written:
-        return False  # A delete keeps its tombstone while a target is away.
+        return False  # Nothing is freed while a target is offline.
     if manifest.sharding:
         return not after.found_shards(manifest.version)
-    witnesses = before.holders(manifest.version) - set(written)
-    return bool(witnesses) and not witnesses & after.holders(manifest.version)
+    untouched = before.holders(manifest.version) - set(written)
+    return bool(untouched) and not untouched & after.holders(manifest.version)
 
 
 def outdated_files(folder: BlobListing, manifest: Manifest) -> list[File]:
@@ -120,7 +117,7 @@ def outdated_files(folder: BlobListing, manifest: Manifest) -> list[File]:
     dropped: set[Placement] = set()
     for file in older:
         with suppress(Damaged):
-            sharding = read_manifest(folder, file)[0].sharding
+            sharding = catalog.read_manifest(folder, file)[0].sharding
             dropped.update(sharding.shards if sharding else ())
     dropped -= set(manifest.sharding.shards)
     shards = folder.files_of(manifest.version, "shard")
@@ -128,7 +125,7 @@ def outdated_files(folder: BlobListing, manifest: Manifest) -> list[File]:
 
 
 def retire_revisions(folder: BlobListing, manifest: Manifest) -> None:
-    remove_versions(folder.state, outdated_files(folder, manifest))
+    catalog.remove_versions(folder.state, outdated_files(folder, manifest))
 
 
 def recode(cluster: Cluster, layouts: Layouts, health: Health, parity: int) -> int:
@@ -137,9 +134,8 @@ def recode(cluster: Cluster, layouts: Layouts, health: Health, parity: int) -> i
     assert manifest
     is_pack = PACK in manifest.contents.transforms
     keys = [entry.key for entry in read_table(folder)] if is_pack else [manifest.key]
-    entries = index.with_view(
-        lambda view: entries_in(view, folder.name, keys), index.load_committed_view()
-    )
+    view = index.load_committed_view()
+    entries = index.with_view(lambda view: entries_in(view, folder.name, keys), view)
     mover = Mover(index, layouts, max(parity, manifest.parity))
     mover.take(folder.name, entries)
     mover.commit()

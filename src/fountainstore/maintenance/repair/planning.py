@@ -1,4 +1,4 @@
-"""Decide what an object's repair has to write, and where there is room for it."""
+"""Decide what the repair of a blob has to write, and on which targets there is room for it."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -19,7 +19,7 @@ from fountainstore.shards.layout import Layouts
 
 @dataclass(frozen=True)
 class Goal:
-    """What a repair is after, beside repairing damage."""
+    """What a repair is to achieve, apart from repairing damage."""
 
     parity: int
     rebalance: bool = False
@@ -48,11 +48,13 @@ def choose_goal(
 
 
 def plan(layouts: Layouts, health: Health, goal: Goal, room: "Room") -> Manifest:
-    """Return the manifest that the object should have: its own, or a new revision."""
-    while lacking := room.take(bytes_to_write(health, wanted := _lay_out(layouts, health, goal))):
+    """Return the manifest that the blob should have: its own, or a new revision."""
+    while True:
+        wanted = _lay_out(layouts, health, goal)
+        if not (lacking := room.take(bytes_to_write(health, wanted))):
+            return wanted
         where, why = health.folder.state.where, "it has no room for this object's shard"
         health = avoiding(health, {t: TargetProblem(where(t), why, "full") for t in lacking})
-    return wanted
 
 
 def _lay_out(layouts: Layouts, health: Health, goal: Goal) -> Manifest:
@@ -65,26 +67,20 @@ def _lay_out(layouts: Layouts, health: Health, goal: Goal) -> Manifest:
     if goal.rebalance:
         wanted = top_up(layouts, state, sharding.striping, (), targets, parity)
         wanted = None if _is_near(sharding, wanted) else wanted
-    if not wanted and (health.stranded or health.needs_new_layout(parity)):
-        kept = _distinct(
-            s for s in sharding.shards if s.target in targets and s not in health.stranded
-        )
+    if not wanted and (health.unwritable_shards or health.needs_new_layout(parity)):
+        unwritable = health.unwritable_shards
+        kept = _distinct(s for s in sharding.shards if s.target in targets and s not in unwritable)
         wanted = top_up(layouts, state, sharding.striping, kept, targets, parity)
     if not wanted:
         return manifest
     revisions = [f.name.number for f in health.folder.files_of(manifest.version, "manifest")]
-    # Where targets may lie, a name above that of the highest authentic manifest could be anything.
+    # An encrypted store does not trust file names, only the revision in an authentic manifest.
     highest = manifest.revision if state.keyring else max(revisions, default=manifest.revision)
-    return msgspec.structs.replace(
-        manifest,
-        revision=highest + 1,
-        parity=parity,
-        sharding=wanted,
-    )
+    return msgspec.structs.replace(manifest, revision=highest + 1, parity=parity, sharding=wanted)
 
 
 def _distinct(shards: Iterable[Placement]) -> list[Placement]:
-    """Drop the shards that repeat an id, as those of a manifest that was pieced together may."""
+    """Drop the shards that repeat a symbol id, as those of a rebuilt manifest may."""
     kept, taken = [], set[int]()
     for shard in shards:
         if taken.isdisjoint(shard.run.ids):
@@ -94,12 +90,13 @@ def _distinct(shards: Iterable[Placement]) -> list[Placement]:
 
 
 def _is_near(have: Sharding, wanted: Sharding) -> bool:
-    """Say whether each target holds what it should, give or take rounding."""
+    """Return True if each target holds its share, to within 5% or one symbol of several."""
     held, due = Counter[str](), Counter[str]()
     for counts, sharding in ((held, have), (due, wanted)):
         for shard in sharding.shards:
             counts[shard.target] += shard.run.count
-    return all(abs(held[t] - due[t]) <= max(due[t] > 1, due[t] // 20) for t in held | due)
+    slack = {target: max(1, count // 20) for target, count in due.items() if count > 1}
+    return all(abs(held[t] - due[t]) <= slack.get(t, 0) for t in held | due)
 
 
 def shard_work(health: Health, wanted: Manifest) -> dict[Placement, list[int]]:
@@ -123,14 +120,14 @@ def bytes_to_write(health: Health, wanted: Manifest) -> Counter[str]:
 
 
 class Room:
-    """The room on the targets' file systems, less what has been planned for."""
+    """The free space on the targets' file systems, minus what earlier plans will use."""
 
     def __init__(self, spaces: Mapping[str, Space]) -> None:
         self._devices = {target: space.device for target, space in spaces.items()}
         self._left = {space.device: space.room for space in spaces.values()}
 
     def take(self, sizes: Mapping[str, int]) -> list[str]:
-        """Set this much aside on these targets, or else nothing, and return those that lack it."""
+        """Reserve these sizes. If some targets lack the room, reserve nothing and return them."""
         left = dict(self._left)
         limited = [target for target in sizes if target in self._devices]
         for target in limited:
@@ -142,6 +139,5 @@ class Room:
 
 def avoiding(health: Health, problems: Mapping[str, TargetProblem]) -> Health:
     """Return the same findings, with these targets closed to the object's new shards."""
-    return replace(
-        health, folder=replace(health.folder, state=health.folder.state.blocking(problems))
-    )
+    folder = health.folder
+    return replace(health, folder=replace(folder, state=folder.state.blocking(problems)))

@@ -4,15 +4,10 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+from fountainstore.cluster import markers
 from fountainstore.cluster.cluster import Cluster
-from fountainstore.cluster.markers import (
-    outdated_markers,
-    stale_markers,
-    update_markers,
-    write_markers,
-)
 from fountainstore.cluster.state import ClusterState, refusals
 from fountainstore.errors import (
     CannotKeepPromise,
@@ -24,15 +19,9 @@ from fountainstore.errors import (
 )
 from fountainstore.legacy.migration import migrate_for_write
 from fountainstore.maintenance.check.dispatch import dispatch, require_same_view
-from fountainstore.maintenance.check.examine import (
-    Depth,
-    Health,
-    examine,
-    marker_faults,
-    report_targets,
-)
+from fountainstore.maintenance.check.examine import Depth, Health, examine
 from fountainstore.maintenance.check.inventory import Inventory
-from fountainstore.maintenance.check.known_damage import load_damaged, save_damaged
+from fountainstore.maintenance.check.known_damage import save_damaged
 from fountainstore.maintenance.check.pack_inventory import take_inventory
 from fountainstore.maintenance.check.reports import (
     Fault,
@@ -43,7 +32,13 @@ from fountainstore.maintenance.check.reports import (
     unreadable_fault,
     unwritable_fault,
 )
-from fountainstore.maintenance.repair.blobs import Unwritten, recode, repair_blob, retire_revisions
+from fountainstore.maintenance.check.target_faults import marker_faults, report_targets
+from fountainstore.maintenance.repair.blobs import (
+    WriteFailed,
+    recode,
+    repair_blob,
+    retire_revisions,
+)
 from fountainstore.maintenance.repair.planning import Goal, Room, avoiding, bytes_to_write, plan
 from fountainstore.packs.catalog import list_blob
 from fountainstore.packs.listing import BlobListing, geometry_of
@@ -51,6 +46,15 @@ from fountainstore.packs.scan import Scan, side_by_side
 from fountainstore.shards.layout import Layouts, OutOfSymbols
 
 Step = Callable[["Repair", Iterable[Any]], None]
+
+
+class _Urgent(NamedTuple):
+    """A blob whose listing shows that it needs work."""
+
+    name: str
+    size: int
+    margin: int
+    rebuild_reads_all: bool
 
 
 @dataclass
@@ -66,7 +70,7 @@ class Repair:
     executor: Executor | None = None
 
     def run(self, prefix: str) -> RepairReport:
-        """Deal first with what listings show, and only then read the rest in search of rot."""
+        """Repair the damage that listings show, and only then read the other blobs for bit rot."""
         if not self.report.dry_run:
             try:
                 migrate_for_write(self.cluster)
@@ -74,40 +78,38 @@ class Repair:
                 return self._only_check(prefix, error)
         inventory = take_inventory(self.cluster, prefix, self.progress)
         self._repair_markers(inventory.state)
-        inventory.begin_repair(self.report, self.depth)
-        scan = replace(self, progress=inventory.tell)._repair_blobs(inventory)
+        inventory.begin_repair(self.depth, self.report.dry_run)
+        scan = replace(self, progress=inventory.report_progress)._repair_blobs(inventory)
         if not self.report.dry_run:
-            self._remember_damage(has_read_all=self.depth != "quick" and not prefix)
-        inventory.end_repair(self.report, self.layouts, self.goal.parity)
+            damaged = {f.key for f in self.report.faults if f.key}  # These are still blob names.
+            save_damaged(self.cluster, damaged, is_complete=self.depth != "quick" and not prefix)
+        inventory.end_repair(self.report, self.depth, self.layouts, self.goal.parity)
         if self.goal.accept_loss:
             inventory.accept_losses(self.report)
         report_targets(scan, self.report)
         return self.report
 
     def _only_check(self, prefix: str, obstacle: CannotKeepPromise) -> RepairReport:
-        """Report on a format 1 store that too few targets are left to migrate."""
+        """Check a format 1 store that cannot be migrated. The added fault stops a drain."""
         found = replace(self, report=RepairReport(dry_run=True)).run(prefix)
         found.faults.append(unwritable_fault(None, str(obstacle)))
         return replace(found, repaired=[], mended=[], bytes_written=0, dry_run=False)
 
-    def _remember_damage(self, has_read_all: bool) -> None:
-        """Call it while the report still names blobs instead of keys."""
-        names = {fault.key for fault in self.report.faults if fault.key}
-        save_damaged(self.cluster, names if has_read_all else names | load_damaged(self.cluster))
-
     def _repair_blobs(self, inventory: Inventory) -> Scan:
         scan = inventory.scan()
-        in_need = self._in_visible_need(filter(inventory.needs_repair, scan))
-        urgent = sorted(in_need, key=lambda each: (each[0], inventory.keys_of(each[1])[:1]))
-        self._do(Repair._treat_urgent, (((name, all_), size) for _, name, all_, size in urgent))
+        urgent = list(self._find_urgent(filter(inventory.needs_repair, scan)))
+        urgent.sort(key=lambda blob: (blob.margin, inventory.keys_of(blob.name)[:1]))
+        self._run_step(Repair._repair_urgent, ((blob, blob.size) for blob in urgent))
         if self.depth != "quick":
-            done = {name for _, name, _, _ in urgent}
+            done = {blob.name for blob in urgent}
             scan = inventory.scan()
             rest = (f for f in scan if inventory.holds_objects(f) and f.name not in done)
-            self._do(Repair._treat_rot, inventory.in_key_order((f.name, f.size) for f in rest))
+            blobs = inventory.in_key_order((folder.name, folder.size) for folder in rest)
+            self._run_step(Repair._repair_rot, blobs)
         return scan
 
-    def _do(self, step: Step, items: Iterable[tuple[Any, int]]) -> None:
+    def _run_step(self, step: Step, items: Iterable[tuple[Any, int]]) -> None:
+        """Run a step on items that come with their sizes, here or on the executor's workers."""
         if not self.executor:
             step(self, (item for item, _ in items))
             return
@@ -119,18 +121,18 @@ class Repair:
             for key in keys:
                 self.progress(key)
 
-    def _treat_urgent(self, urgent: Iterable[tuple[str, bool]]) -> None:
+    def _repair_urgent(self, urgent: Iterable[_Urgent]) -> None:
         # Rebuilding a shard reads the others anyway, so those objects need no scrub before it.
-        for name, rebuilds in urgent:
-            folder = list_blob(self.cluster, name)
-            on_the_way = rebuilds and self.depth == "full" and not self.report.dry_run
-            health = examine(self.cluster, folder, "manifests" if on_the_way else self.depth)
-            # Damage that has gone since the listing leaves no rebuild to check the others on.
-            if on_the_way and health and not health.shards:
+        for blob in urgent:
+            folder = list_blob(self.cluster, blob.name)
+            verify = blob.rebuild_reads_all and self.depth == "full" and not self.report.dry_run
+            health = examine(self.cluster, folder, "manifests" if verify else self.depth)
+            # If the damage has gone since the listing, no rebuild will read the shards.
+            if verify and health and not health.shards:
                 health = examine(self.cluster, folder, self.depth)
-            self._treat(health, verify=on_the_way)
+            self._try_repair(health, verify)
 
-    def _treat_rot(self, names: Iterable[str]) -> None:
+    def _repair_rot(self, names: Iterable[str]) -> None:
         rotten = []
         for name in names:
             if health := examine(self.cluster, list_blob(self.cluster, name), self.depth):
@@ -139,21 +141,19 @@ class Repair:
                 else:
                     self.progress(health.key)
         for health in sorted(rotten, key=lambda health: health.margin):
-            self._treat(health, verify=False)
+            self._try_repair(health, verify=False)
 
-    def _in_visible_need(
-        self, folders: Iterable[BlobListing]
-    ) -> Iterator[tuple[int, str, bool, int]]:
-        for health in filter(None, side_by_side(self._first_look, folders)):
+    def _find_urgent(self, folders: Iterable[BlobListing]) -> Iterator[_Urgent]:
+        for health in filter(None, side_by_side(self._check_listing, folders)):
             self.report.objects += 1
             if self._needs_work(health):
                 folder = health.folder
-                yield health.margin, folder.name, _rebuild_reads_everything(health), folder.size
+                yield _Urgent(folder.name, folder.size, health.margin, _rebuild_reads_all(health))
             elif self.depth == "quick":
                 self.progress(health.key)
 
-    def _first_look(self, folder: BlobListing) -> Health | None:
-        """Judge a blob by its listing, and finish what an earlier repair began."""
+    def _check_listing(self, folder: BlobListing) -> Health | None:
+        """Examine a blob quickly. If it is intact, remove the files that a repair has replaced."""
         health = examine(self.cluster, folder, "quick")
         if health and health.manifest and not (self.report.dry_run or self._needs_work(health)):
             retire_revisions(health.folder, health.manifest)
@@ -162,25 +162,25 @@ class Repair:
     def _needs_work(self, health: Health) -> bool:
         return bool(health.faults(self.goal.parity) or health.unknown or self.goal.rebalance)
 
-    def _treat(self, health: Health | None, verify: bool) -> None:
-        """Heal one object. Whatever goes wrong is reported, and the run goes on."""
+    def _try_repair(self, health: Health | None, verify: bool) -> None:
+        """Repair one blob. A failure is reported, and the run goes on."""
         if not health:
             return
         try:
             if health.lost or health.unknown:
                 health.report_to(self.report, self.goal.parity)
             else:
-                self._heal(health, verify)
+                self._repair_or_recode(health, verify)
         except FountainstoreError as error:
             if verify and isinstance(error, CannotKeepPromise):
-                # The rebuild was to read the other shards, and they may be rotten.
+                # The rebuild would have checked the other shards, so check them now.
                 folder = list_blob(self.cluster, health.folder.name)
-                self._treat(examine(self.cluster, folder, self.depth), verify=False)
+                self._try_repair(examine(self.cluster, folder, self.depth), verify=False)
                 return
             self._report_failure(health, error)
         self.progress(health.key)
 
-    def _heal(self, health: Health, verify: bool) -> None:
+    def _repair_or_recode(self, health: Health, verify: bool) -> None:
         try:
             written = self._repair_blob(health, verify)
         except OutOfSymbols:
@@ -206,8 +206,8 @@ class Repair:
         try:
             if not self.report.dry_run:
                 repair_blob(self.cluster, health, wanted, verify)
-        except Unwritten as error:
-            # A quota shows only now, and so may rot on a read-only disk. The next plan avoids them.
+        except WriteFailed as error:
+            # Only a write shows a quota, or rot on a read-only disk. Plan again without them.
             refused = refusals(error.problems)
             if refused.keys().isdisjoint(bytes_to_write(health, wanted)):
                 raise
@@ -221,7 +221,7 @@ class Repair:
     def _report_failure(self, health: Health, error: FountainstoreError) -> None:
         raise_if_exhausted(error)
         if list_blob(self.cluster, health.folder.name).live != health.folder.live:
-            return  # It was overwritten or deleted under our hands, which is no failure.
+            return  # It was overwritten or deleted meanwhile, which is no failure.
         if isinstance(error, Unsupported):
             health = replace(health, unknown=unreadable_fault(health.key, error))
         elif isinstance(error, Unrecoverable):
@@ -235,11 +235,11 @@ class Repair:
         if self.report.dry_run:
             self.report.faults += faults.values()
             return
-        failures = update_markers(state)
-        # An edit of the settings, such as a higher parity, must not be trusted while any is away.
-        stale = [] if state.offline else stale_markers(state)
-        damaged = faults.keys() - outdated_markers(state, state.present)
-        failures |= write_markers(state, {*damaged, *stale}, state.settings)
+        failures = markers.update_markers(state)
+        # Spread an edit of the settings file, such as a higher parity, only to all targets at once.
+        stale = [] if state.offline else markers.stale_markers(state)
+        damaged = faults.keys() - markers.outdated_markers(state, state.present)
+        failures |= markers.write_markers(state, {*damaged, *stale}, state.settings)
         for target, error in failures.items():
             self.report.faults.append(unwritable_fault(state.where(target), reason(error)))
         self.report.mended += [fault for t, fault in faults.items() if t not in failures]
@@ -257,8 +257,8 @@ def _on_worker(
     return job.report, keys
 
 
-def _rebuild_reads_everything(health: Health) -> bool:
-    """Say whether every part of the object has a shard to rebuild."""
+def _rebuild_reads_all(health: Health) -> bool:
+    """Return True if every part of the blob has a shard to rebuild."""
     if not health.manifest or not health.shards:
         return False
     writable = health.folder.state.writable
