@@ -1,7 +1,4 @@
-"""Print the reports that several commands share, and exit with their code.
-
-Say what a store's weights cost it.
-"""
+"""Print what several commands share: reports, with their exit codes, and the store's targets."""
 
 import sys
 from collections import Counter
@@ -10,76 +7,76 @@ from typing import NoReturn
 
 import msgspec
 
-from fountainstore import Store
+from fountainstore import Fault, FaultKind, RepairReport, Store, TargetStatus
 from fountainstore.cli.accents import warn_of_another_spelling
 from fountainstore.cli.output import complain, say, say_json, say_table
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.settings import FILE_NAME
 from fountainstore.cluster.weights import capacity, weights_by_size
-from fountainstore.errors import REINDEX, printable
-from fountainstore.maintenance.check.reports import (
-    LOST,
-    Fault,
-    Findings,
-    RepairReport,
-    TargetStatus,
-)
+from fountainstore.maintenance.check.reports import LOST, Findings
 from fountainstore.system.sizes import counted, size
 from fountainstore.trees.report import Renamed, SyncReport, TreeReport
 
 _MOST_ALIKE = 10
 _VERBS = {"added": "add", "changed": "change", "deleted": "delete"}
-_IS_LOST = " cannot be recovered"  # Every such key is named.
 
 
 def say_faults(label: str, faults: Iterable[Fault]) -> None:
-    """The many keys in one pack have its faults in common, so those are told only a few times."""
-    alike = Counter[tuple[str | None, str]]()
+    """Print faults, but only the first few of many that are alike, as those of one pack are.
+
+    Every lost key is named.
+    """
+    alike = Counter[tuple[str | None, str, FaultKind]]()
     for fault in faults:
-        key = printable(fault.key or "")
-        alike[kind := (fault.target, fault.problem.removeprefix(key))] += 1
-        if alike[kind] <= _MOST_ALIKE:
+        group = fault.target, fault.problem, fault.kind
+        alike[group] += 1
+        if alike[group] <= _MOST_ALIKE:
             _say_fault(label, fault)
-        elif kind[1].startswith(_IS_LOST):
-            say(f"{label}: {key}{_IS_LOST}")
-    for (target, problem), count in alike.items():
-        if count > _MOST_ALIKE and not problem.startswith(_IS_LOST):
+        elif fault.kind == FaultKind.LOST:
+            say(f"{label}: {fault.key} cannot be recovered")
+    for (target, problem, kind), count in alike.items():
+        if count > _MOST_ALIKE and kind != FaultKind.LOST:
             more = counted(count - _MOST_ALIKE, "more object")
-            _say_fault(label, Fault(f"{more} (--json names them)", target, problem.strip()))
+            _say_fault(label, Fault(f"{more} (--json names them)", target, problem))
 
 
 def _say_fault(label: str, fault: Fault) -> None:
-    place = " on ".join(part for part in (fault.key, fault.target) if part)
-    # An error about a whole object already begins with its key.
-    say(f"{label}: {'' if fault.problem.startswith(place) else place + ': '}{fault.problem}")
+    subject = " on ".join(part for part in (fault.key, fault.target) if part)
+    if fault.kind in (FaultKind.LOST, FaultKind.UNSUPPORTED):
+        say(f"{label}: {subject} {fault.problem}")
+    elif subject:
+        say(f"{label}: {subject}: {fault.problem}")
+    else:
+        say(f"{label}: {fault.problem}")
 
 
 def count_of(report: Findings, count: int) -> str:
     return counted(count, "pack" if report.locked else "object")
 
 
-def verdict(report: Findings) -> str:
+def verdict(report: Findings) -> tuple[str, str]:
+    """Return a sentence that sums up a report, and one that names the command to run, if any."""
     if report.lost:
-        return f"{count_of(report, len(report.lost))} cannot be recovered."
-    if not report.complete and any(fault.problem.endswith(REINDEX) for fault in report.faults):
-        return "A part of the index is lost. `fountainstore repair --reindex` rebuilds it."
+        return f"{count_of(report, len(report.lost))} cannot be recovered.", ""
+    if not report.complete and any(f.kind == FaultKind.LOST_ENTRIES for f in report.faults):
+        return "A part of the index is lost.", "`fountainstore repair --reindex` rebuilds it."
     if not report.complete:
-        return "So many targets are offline that objects may be out of sight."
-    if any(fault.key for fault in report.faults) and isinstance(report, RepairReport):
-        return (
-            "Nothing is lost, but not everything could be mended. `fountainstore status` says more."
-        )
-    if any(fault.key for fault in report.faults):
-        return "Nothing is lost. `fountainstore repair` mends the damage, or says why it cannot."
+        return "So many targets are offline that they may hide objects.", ""
+    has_damage = any(fault.key for fault in report.faults)
+    if has_damage and isinstance(report, RepairReport):
+        summary = "Nothing is lost, but not everything could be repaired."
+        return summary, "`fountainstore status` says more."
+    if has_damage:
+        return "Nothing is lost.", "`fountainstore repair` fixes the damage, or says why it cannot."
     if report.faults:
-        return "Nothing is lost. `fountainstore status` says what to do."
+        return "Nothing is lost.", "`fountainstore status` says what to do."
     if report.unknown:
-        return f"{count_of(report, len(report.unknown))} could not be judged, and left alone."
-    return "All is well."
+        return f"{count_of(report, len(report.unknown))} could not be checked.", ""
+    return "All is well.", ""
 
 
 def warn_if_empty(report: Findings, prefix: str, store: Store) -> None:
-    """A mistyped prefix must not pass for a healthy one."""
+    """Warn if a prefix matched nothing, so that a typo does not pass for a healthy result."""
     if prefix and not report.objects:
         complain(f"warning: no object's key begins with {prefix}")
         warn_of_another_spelling(store, prefix)
@@ -91,13 +88,13 @@ def finish(report: Findings, as_json: bool, summary: str) -> NoReturn:
     else:
         say_faults("fault", report.faults)
         say_faults("unknown", report.unknown)
-        say(f"{summary} {verdict(report)}".strip())
+        say(" ".join([summary, *verdict(report)]).strip())
     sys.exit(report.exit_code)
 
 
 def finish_repair(report: RepairReport, as_json: bool, headline: str = "") -> NoReturn:
     if not as_json and not headline:
-        say_faults("would mend" if report.dry_run else "mended", report.mended)
+        say_faults("would repair" if report.dry_run else "repaired", report.mended)
     work = f"{size(report.bytes_written)} of shards for {count_of(report, len(report.repaired))}"
     if report.dry_run and not as_json:
         say_faults("fault", set(report.faults) - set(report.mended))
@@ -130,37 +127,30 @@ def finish_sync(report: SyncReport, as_json: bool, last_words: str = "") -> NoRe
     for change in report.changes:
         say(f"would {_VERBS[change.action]:6} {change.key}")
     counts = [f"{getattr(report, action):,} {action}" for action in (*_VERBS, "unchanged")]
-    counts += [f"{len(report.skipped):,} skipped"] * bool(report.skipped)
+    if report.skipped:
+        counts.append(f"{len(report.skipped):,} skipped")
     stored = f"{'Would store' if report.dry_run else 'Stored'} {size(report.size)}"
     say(f"{', '.join(counts)}. {stored}. {last_words}".strip())
     sys.exit(report.exit_code)
 
 
 def say_targets(targets: list[TargetStatus]) -> None:
-    say_table(
-        ["target", "state", "weight", "domain", "used", "free", "id"],
-        (
-            [
-                t.location,
-                f"{t.state} ({t.problem})" if t.problem else t.state,
-                f"{t.weight:g}",
-                t.domain or "-",
-                size(t.used),
-                size(t.free),
-                t.id,
-            ]
-            for t in targets
-        ),
-    )
+    def row(t: TargetStatus) -> list[str]:
+        state = f"{t.state} ({t.problem})" if t.problem else t.state
+        space = size(t.used), size(t.free)
+        return [t.location, state, f"{t.weight:g}", t.domain or "-", *space, t.id]
+
+    say_table(["target", "state", "weight", "domain", "used", "free", "id"], map(row, targets))
 
 
 def what_weights_would_add(store: Store) -> str | None:
+    """Return a hint if weights that follow the disks' sizes would add 5% of capacity or more."""
     state = Cluster(store.directory).read_state()
     parity, targets = state.settings.parity, list(state.members)
     if state.present != targets or state.domains(targets) <= parity:
         return None
     slots, spaces = state.slots(targets), list(map(state.spaces().get, targets))
-    spaces = [space and space._replace(free=space.total) for space in spaces]
+    spaces = [space._replace(free=space.total) if space else None for space in spaces]
     better = weights_by_size(spaces)
     weighed = [msgspec.structs.replace(s, weight=w) for s, w in zip(slots, better, strict=True)]
     now, at_best = (capacity(each, parity, spaces, [0] * len(each)) for each in (slots, weighed))

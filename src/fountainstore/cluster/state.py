@@ -37,6 +37,7 @@ class TargetProblem(NamedTuple):
     place: str
     why: str
     state: Condition = "offline"  # Of this one target, as `status` shows it. Not a `ClusterState`.
+    error_number: int | None = None  # The errno, if its marker could not be read.
 
     @classmethod
     def of_write(cls, place: str, error: OSError) -> "TargetProblem":
@@ -202,7 +203,7 @@ def refusals(problems: Mapping[str, TargetProblem]) -> dict[str, TargetProblem]:
 
 def _note(problems: Iterable[TargetProblem]) -> str:
     groups: dict[str, list[str]] = {}
-    for place, why, condition in problems:
+    for place, why, condition, _ in problems:
         groups.setdefault(condition.capitalize(), []).append(f"{place} ({why})")
     return " ".join(f"{condition}: {', '.join(places)}." for condition, places in groups.items())
 
