@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option, reconstruct, takes
+from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option
 from fountainstore.codecs.registry import get_codec
 from fountainstore.coding.ring.program import Symbols
 from fountainstore.errors import FountainstoreError, NotEnoughSymbols
@@ -71,12 +71,11 @@ def check_reconstruct_gives_the_symbols_asked_for(codec: Codec) -> None:
         rows = chance.sample(ids, min(count, len(ids)))
         for wanted in (chance.choices(ids, k=5), rows[:1] * 2, []):
             try:
-                same = np.array_equal(
-                    reconstruct(codec, symbols[rows], rows, wanted), symbols[wanted]
-                )
+                rebuilt = codec.reconstruct(symbols[rows], rows, wanted)
             except NotEnoughSymbols:
                 _expect(not codec.can_decode(rows), codec, "what decodes is enough to reconstruct")
             else:
+                same = np.array_equal(rebuilt, symbols[wanted])
                 _expect(same, codec, "reconstructing gives the symbols that encoding gives")
                 _expect(codec.can_decode(rows), codec, "reconstructing needs what decoding needs")
 
@@ -89,19 +88,16 @@ def check_results_go_to_out(codec: Codec) -> None:
     # Backwards, so that a row which is written in place spoils one that is still needed.
     kept, first, last = kept[::-1], ids[: len(source)][::-1], ids[-len(source) :]
     calls = [
-        ("encode", source, [first], symbols[first]),
-        ("encode", source, [last], symbols[last]),
-        ("decode", symbols[ids[::-1]], [ids[::-1]], source),
-        ("decode", symbols[kept], [kept], source),
-        ("reconstruct", symbols[kept], [kept, [0]], symbols[:1]),
+        (partial(codec.encode, ids=first), source, symbols[first]),
+        (partial(codec.encode, ids=last), source, symbols[last]),
+        (partial(codec.decode, ids=ids[::-1]), symbols[ids[::-1]], source),
+        (partial(codec.decode, ids=kept), symbols[kept], source),
+        (partial(codec.reconstruct, ids=kept, wanted=[0]), symbols[kept], symbols[:1]),
     ]
-    for name, given, lists, expected in calls:
-        # An older plugin may mean something else by `reconstruct`, and must pass as it did.
-        if not takes(call := getattr(type(codec), name), "out"):
-            continue
-        apart = np.zeros((len(expected), size + 1), np.uint8)[:, 1:]
-        for out in (np.zeros_like(expected), apart, (given := given.copy())[: len(expected)]):
-            is_there = call(codec, given, *lists, out=out) is out and np.array_equal(out, expected)
+    for call, original, expected in calls:
+        given, strided = original.copy(), np.zeros((len(expected), size + 1), np.uint8)[:, 1:]
+        for out in (np.zeros_like(expected), strided, given[: len(expected)]):
+            is_there = call(given, out=out) is out and np.array_equal(out, expected)
             _expect(is_there, codec, "the result is written to `out`, which is returned")
 
 

@@ -21,7 +21,7 @@ def own_registry(monkeypatch):
 
 
 class Copies(Codec):
-    """The whole protocol, with none of the engine: symbol i is source symbol i mod K."""
+    """The whole protocol, with none of the solver: symbol i is source symbol i mod K."""
 
     def _encode(self, source, ids):
         return source[ids % self.source_symbols]
@@ -145,11 +145,13 @@ def test_a_plugin_that_replaces_its_parents_coding_is_never_bypassed(tmp_path, r
         ]
 
     class Public(Inverted):
-        def encode(self, source, ids):
-            return super().encode(source, ids) ^ flip(self, ids)
+        def encode(self, source, ids, out=None):
+            symbols = super().encode(source, ids, out)
+            symbols ^= flip(self, ids)
+            return symbols
 
-        def decode(self, symbols, ids):
-            return super().decode(symbols ^ flip(self, ids), ids)
+        def decode(self, symbols, ids, out=None):
+            return super().decode(symbols ^ flip(self, ids), ids, out)
 
     class Private(Inverted):
         def _encode(self, source, ids):
@@ -169,22 +171,24 @@ def test_a_plugin_that_replaces_its_parents_coding_is_never_bypassed(tmp_path, r
     assert_survives(store, 1, {"a": data})
 
 
-def test_a_plugin_with_names_of_its_own_and_no_empty_answer_still_works(tmp_path):
+def test_a_plugin_may_override_reconstruct_and_is_never_asked_to_encode_no_symbols(tmp_path):
+    calls = []
+
     class Wrapper(Copies):
         def _encode(self, source, ids):
-            return np.stack([self._convert(source[i % len(source)]) for i in ids])
+            return np.stack([source[i % len(source)] for i in ids])
 
-        def _convert(self, symbol):
-            return symbol
-
-        def reconstruct(self, fragments, index):
-            raise NotImplementedError
+        def reconstruct(self, symbols, ids, wanted, out=None):
+            calls.append(wanted)
+            return super().reconstruct(symbols, ids, wanted, out)
 
     register_codec("wrapper", Wrapper)
     check_codec("wrapper")
+    calls.clear()
     store = make_store(tmp_path, 2, 1, codec="wrapper")
     store.put("a", data := noise(50_000))
     assert_survives(store, 1, {"a": data})
+    assert calls
 
 
 def test_the_conformance_checks_catch_a_wrong_reconstruction():

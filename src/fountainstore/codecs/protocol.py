@@ -1,8 +1,7 @@
 """What a codec is, and the argument checks that every codec shares."""
 
-import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any, ClassVar
@@ -61,9 +60,6 @@ class Codec(ABC):
     def __init_subclass__(cls, **arguments: Any) -> None:
         """A subclass that codes in its own way must not be bypassed by its parent's short cut."""
         super().__init_subclass__(**arguments)
-        for name in ("encode", "decode"):
-            if "out" not in inspect.signature(method := getattr(cls, name)).parameters:
-                setattr(cls, name, _with_out(method))
         names = "_wanted_from_given", "encode", "decode", "_encode", "_decode"
         nearest = next(vars(each) for each in cls.__mro__ if vars(each).keys() & names)
         if "_wanted_from_given" not in nearest:
@@ -192,40 +188,6 @@ class Codec(ABC):
         if _highest(checked.tobytes()) > most:
             require_int(f"each of the {name}", ids[checked.view(np.uint64) > most][0], 0, most)
         return checked
-
-
-def _with_out(method: Callable[..., Symbols]) -> Callable[..., Symbols]:
-    """Give `out=` to an older plugin's own `encode` or `decode`."""
-
-    def call(*arguments: Any, out: Symbols | None = None, **named: Any) -> Symbols:
-        result = method(*arguments, **named)
-        if out is None:
-            return result
-        _check_out(out, result.shape)
-        out[:] = result
-        return out
-
-    return call
-
-
-def encode_into(codec: Codec, source: Symbols, ids: Ids, out: Symbols) -> None:
-    """A plugin's own `encode` may mean something else by `out`."""
-    if type(codec).encode is Codec.encode:
-        codec.encode(source, ids, out)
-    else:
-        out[:] = codec.encode(source, ids)
-
-
-def reconstruct(codec: Codec, symbols: Symbols, ids: Ids, wanted: Ids) -> Symbols:
-    """Call the method. A plugin that is older than it may mean something else by its name."""
-    method = type(codec).reconstruct
-    return (method if takes(method, "wanted") else Codec.reconstruct)(codec, symbols, ids, wanted)
-
-
-@lru_cache(maxsize=64)
-def takes(method: Callable[..., object], argument: str) -> bool:
-    parameters = inspect.signature(method).parameters
-    return argument in parameters or any(p.kind == p.VAR_POSITIONAL for p in parameters.values())
 
 
 def _array_of(ids: object, most: int, name: str) -> Indexes:

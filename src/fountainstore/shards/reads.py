@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fountainstore.codecs.protocol import Codec, reconstruct
+from fountainstore.codecs.protocol import Codec
 from fountainstore.coding.ring.program import Indexes, Symbols
 from fountainstore.shards.checksums import CHECKSUM_BYTES, Marks
 from fountainstore.shards.description import Run
@@ -55,7 +55,7 @@ class Pool(NamedTuple):
         if not codec.systematic:
             return codec.decode(symbols, self.ids)
         if len(self.gaps):
-            symbols[self.gaps] = reconstruct(codec, symbols, self.ids, self.gaps)
+            symbols[self.gaps] = codec.reconstruct(symbols, self.ids, self.gaps)
         return symbols[: codec.source_symbols]
 
 

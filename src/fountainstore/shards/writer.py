@@ -13,7 +13,6 @@ from typing import Protocol
 import msgspec
 import numpy as np
 
-from fountainstore.codecs.protocol import encode_into
 from fountainstore.coding.ring.program import Symbols
 from fountainstore.crypto.keyring import Keyring
 from fountainstore.errors import raise_if_exhausted
@@ -39,8 +38,9 @@ def code_batch(
     ids = np.array([i for run in runs for i in range(max(run.first, stored_as_is), run.ids.stop)])
     source = np.ascontiguousarray(stripes).reshape(batch.count, -1, batch.symbol_size)
     coded = empty(batch.count, len(ids), batch.symbol_size)
-    for stripe, out in zip(source, coded, strict=True) if len(ids) else ():
-        encode_into(codec, stripe, ids, out)
+    if len(ids):
+        for stripe, out in zip(source, coded, strict=True):
+            codec.encode(stripe, ids, out=out)
     return make_records(source[:, :stored_as_is], coded, runs, geometry.salt, batch.first)
 
 

@@ -9,7 +9,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from fountainstore.codecs.protocol import encode_into
 from fountainstore.errors import FountainstoreError
 from fountainstore.shards.checksums import CHECKSUM_BYTES, checksum_of
 from fountainstore.shards.description import Label, Run
@@ -42,7 +41,7 @@ def encode_stripe(
     stripes[0, _fill(stripes[0].data, stored) :] = 0
     geometry.sealed(batch, stripes)
     ids = range(codec.source_symbols * codec.systematic, runs[-1].ids.stop)
-    encode_into(codec, source, ids, coded := empty(len(ids), batch.symbol_size))
+    coded = codec.encode(source, ids, out=empty(len(ids), batch.symbol_size))
     symbols, shards = [row.data for row in (*source[: ids.start], *coded)], []
     for run, label in zip(runs, labels, strict=True):
         pieces: list[Data] = [label]
