@@ -8,7 +8,7 @@ from fountainstore.plugin import ClauseCodec, Clauses, Draws, Ring
 class Triple(ClauseCodec):
     """Each symbol is the sum of three others, each cyclically shifted."""
 
-    format_version = 1  # Raise this whenever the clauses change.
+    format_version = 1  # If the clauses change, raise this and set `older_format_versions`.
 
     def clauses(self, draws: Draws, ring: Ring) -> Clauses:
         degrees = np.full(len(draws.ids), min(3, self.source_symbols))

@@ -2,36 +2,70 @@
 
 import json
 import random
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 import numpy as np
+from blake3 import blake3
 
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option
-from fountainstore.codecs.registry import get_codec
+from fountainstore.codecs.registry import get_codec, make_codec
 from fountainstore.coding.ring.program import Symbols
 from fountainstore.errors import FountainstoreError, NotEnoughSymbols
 
-__all__ = ["CHECKS", "check_codec"]
+__all__ = ["CHECKS", "check_codec", "codec_digest"]
+
+_SEED = 7
 
 
 def check_codec(
-    name: str, sizes: tuple[int, ...] = (1, 2, 10), width: int = DEFAULT_WIDTH, **options: Option
+    name: str,
+    sizes: tuple[int, ...] = (1, 2, 10),
+    width: int = DEFAULT_WIDTH,
+    *,
+    digests: Mapping[int, str] | None = None,
+    **options: Option,
 ) -> None:
-    """Run every check on a registered codec, for each number of source symbols in `sizes`.
+    """Run every check on each format version of a registered codec, for each K in `sizes`.
 
+    `digests` maps versions to what `codec_digest` returned for them, given the same arguments.
     Raises `AssertionError` with the promise that is broken.
     """
-    for size in sizes:
-        codec = get_codec(name, size, width, 7, **options)
-        recorded = json.loads(json.dumps(dict(codec.options)))
-        twin = get_codec(name, size, width, 7, **recorded)
-        source, ids = _source(codec), _ids(codec)
-        same = np.array_equal(codec.encode(source, ids), twin.encode(source, ids))
-        _expect(same, codec, "a codec made from its recorded options encodes the same bytes")
-        for check in CHECKS:
-            check(codec)
+    newest, digests = get_codec(name, min(sizes, default=1), width, _SEED, **options), digests or {}
+    for version in sorted({newest.format_version, *newest.older_format_versions, *digests}):
+        codecs = [make_codec(name, size, width, _SEED, options, version) for size in sizes]
+        for codec in codecs:
+            _expect(codec.format_version == version, codec, f"it still supports format {version}")
+            recorded = json.loads(json.dumps(dict(codec.options)))
+            twin = make_codec(name, codec.source_symbols, width, _SEED, recorded, version)
+            source, ids = _source(codec), _ids(codec)
+            same = np.array_equal(codec.encode(source, ids), twin.encode(source, ids))
+            _expect(same, codec, "a codec made from its recorded options encodes the same bytes")
+            for check in CHECKS:
+                check(codec)
+        if version in digests:
+            same = _digest(codecs) == digests[version]
+            _expect(same, codecs[0], f"the bytes of format {version} never change")
+
+
+def codec_digest(
+    name: str, sizes: tuple[int, ...] = (1, 2, 10), width: int = DEFAULT_WIDTH, **options: Option
+) -> str:
+    """Return a hash of the symbols that the codec's newest format version makes of fixed data."""
+    return _digest([get_codec(name, size, width, _SEED, **options) for size in sizes])
+
+
+def _digest(codecs: list[Codec]) -> str:
+    """Plugins pin this value, so neither the data nor the ids may ever change."""
+    hasher = blake3()
+    for codec in codecs:
+        # 65 units are a whole block and a narrow one. numpy's random bytes may change by release.
+        count, size = codec.source_symbols, 65 * codec.alignment
+        source = np.frombuffer(blake3().digest(count * size), np.uint8).reshape(count, size)
+        hasher.update(codec.encode(source.copy(), _ids(codec)).tobytes())
+    return hasher.hexdigest(16)
 
 
 def check_any_sufficient_subset_decodes(codec: Codec) -> None:
@@ -172,4 +206,6 @@ def _ids(codec: Codec) -> list[int]:
 
 def _expect(holds: object, codec: Codec, promise: str) -> None:
     if not holds:
-        raise AssertionError(f"{codec!r} breaks a promise: {promise}")
+        raise AssertionError(
+            f"{codec!r} in format {codec.format_version} breaks a promise: {promise}"
+        )

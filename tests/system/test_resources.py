@@ -110,7 +110,7 @@ def test_a_want_of_memory_is_not_taken_for_a_broken_codec(command, monkeypatch):
         raise MemoryError
 
     command("put --run 'head -c 9000 /dev/urandom' a")
-    monkeypatch.setattr("fountainstore.shards.description.get_codec", no_memory)
+    monkeypatch.setattr("fountainstore.shards.description.make_codec", no_memory)
     monkeypatch.setattr("fountainstore.shards.description._load", _load.__wrapped__)
     assert command("get a", code=1).err.startswith("error: this process is out of memory")
 

@@ -44,8 +44,11 @@ class Codec(ABC):
     Its bytes may depend only on K, the width, the seed, `options` and `format_version`.
     """
 
-    #: Raise this whenever the bytes change: objects of another version are then left alone.
-    format_version: ClassVar[int] = 1
+    #: Raise this whenever the bytes change. New objects get the class's version.
+    format_version: int = 1
+    #: The earlier versions that the class can still code. For an object of such a version,
+    #: `self.format_version` is that version, from before `__init__` runs.
+    older_format_versions: ClassVar[tuple[int, ...]] = ()
     #: A symbol's size must be a multiple of this many bytes.
     alignment: int = 1
     #: Symbols whose size is a multiple of this are coded fastest.

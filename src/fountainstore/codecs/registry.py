@@ -2,9 +2,10 @@
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from typing import Any
 
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option
 from fountainstore.errors import InvalidType, InvalidValue, Unsupported, raise_if_exhausted, suggest
@@ -106,13 +107,33 @@ def get_codec(
     >>> get_codec("cyclone", source_symbols=250).can_decode(range(100, 350))
     True
     """
+    return make_codec(name, source_symbols, width, seed, options)
+
+
+def make_codec(
+    name: str,
+    source_symbols: int,
+    width: int,
+    seed: int,
+    options: Mapping[str, Option],
+    format_version: int | None = None,
+) -> Codec:
+    """Return the codec in `format_version` if it lists that as an older one, else in its newest."""
     factory = load_codec(name)
     if (known := _parameters(factory)) is not None:
         for option in options.keys() - known:
             others = [other for other in known if other not in COMMON_ARGUMENTS]
             hint = suggest(option, others) if others else "It takes none."
             raise InvalidValue(f"{name} has no option {option!r}. {hint}")
-    codec = factory(source_symbols=source_symbols, width=width, seed=seed, **options)
+    arguments = {"source_symbols": source_symbols, "width": width, "seed": seed, **options}
+    older = getattr(factory, "older_format_versions", ())
+    if isinstance(factory, type) and format_version in older:
+        # Set before `__init__`, which may then depend on it without having to pass it along.
+        codec: Any = object.__new__(factory)
+        codec.format_version = format_version
+        codec.__init__(**arguments)
+    else:
+        codec = factory(**arguments)
     if not isinstance(codec, Codec):
         raise Unsupported(
             f"the codec {name!r} of the package {package_of(name)} is not a subclass of "

@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Meta
 
 from fountainstore.codecs.protocol import Codec, Option
-from fountainstore.codecs.registry import COMMON_ARGUMENTS, NAME, get_codec, list_codecs
+from fountainstore.codecs.registry import COMMON_ARGUMENTS, NAME, list_codecs, make_codec
 from fountainstore.coding.ring.program import LANE
 from fountainstore.crypto.keyring import Keyring, Slot
 from fountainstore.crypto.primitives import CIPHER_OVERHEAD
@@ -40,11 +40,13 @@ class CodecChoice(Fields, frozen=True):
     width: int
     options: dict[str, Option]
 
-    def codec(self, source_symbols: int, seed: int) -> Codec:
+    def codec(self, source_symbols: int, seed: int, format_version: int | None = None) -> Codec:
         """Return the codec for this many source symbols."""
         for fixed in self.options.keys() & set(COMMON_ARGUMENTS):
             raise InvalidValue(f"{fixed} cannot be given as a codec option")
-        codec = get_codec(self.name, source_symbols, self.width, seed, **self.options)
+        codec = make_codec(
+            self.name, source_symbols, self.width, seed, self.options, format_version
+        )
         _check_source(source_symbols, codec.width)
         return codec
 
@@ -92,7 +94,7 @@ def _load(encoded: bytes) -> Codec:
     coding = msgspec.json.decode(encoded, type=Coding)
     choice = CodecChoice(coding.codec, coding.width, coding.options)
     try:
-        codec = choice.codec(coding.source_symbols, coding.seed)
+        codec = choice.codec(coding.source_symbols, coding.seed, coding.format)
     except Unsupported:
         if coding.codec in list_codecs():
             raise
@@ -106,9 +108,14 @@ def _load(encoded: bytes) -> Codec:
             f"Upgrade the package {coding.package}."
         ) from error
     if (codec.format_version, codec.alignment) != (coding.format, coding.alignment):
+        if codec.format_version == coding.format:
+            lack = f"has the alignment {codec.alignment}, not {coding.alignment}"
+        else:
+            versions = sorted({codec.format_version, *codec.older_format_versions})
+            lack = f"reads only format {' and '.join(map(str, versions))}"
         raise Unsupported(
-            f"it needs format {coding.format} of the codec {coding.codec!r}, and format "
-            f"{codec.format_version} is installed. Install the matching {coding.package}."
+            f"it needs format {coding.format} of the codec {coding.codec!r}, and the installed "
+            f"one {lack}. Install a release of {coding.package} that reads it."
         )
     return codec
 
