@@ -1,6 +1,6 @@
 """Everything that a codec plugin may import.
 
-Subclass `ClauseCodec` or `SolitonCodec` to supply only clauses, or `Codec` to do it all.
+Subclass `ClauseCodec` or `SolitonCodec` to supply only clauses, or `Codec` to do all the coding.
 """
 
 from fountainstore.codecs.clause_codec import ClauseCodec

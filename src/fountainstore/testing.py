@@ -1,4 +1,4 @@
-"""The checks that our own codecs pass, for a plugin's tests to call."""
+"""Conformance checks for codecs. The built-in codecs pass them, and a plugin's tests call them."""
 
 import json
 import random
@@ -70,11 +70,11 @@ def _digest(codecs: list[Codec]) -> str:
 
 def check_any_sufficient_subset_decodes(codec: Codec) -> None:
     """Whatever `can_decode` accepts decodes to the source, and the rest is refused."""
-    source, ids, chance = _source(codec), _ids(codec), random.Random(0)
+    source, ids, rng = _source(codec), _ids(codec), random.Random(0)
     symbols, needed = codec.encode(source, ids), codec.source_symbols
     _expect(codec.can_decode(ids), codec, f"its first {len(ids)} symbols decode")
     for count in (needed - 1, *[needed] * 8, needed + 1, 2 * needed, len(ids)):
-        rows = chance.sample(range(len(ids)), min(count, len(ids)))
+        rows = rng.sample(range(len(ids)), min(count, len(ids)))
         rows += rows[:2]
         try:
             decoded = codec.decode(symbols[rows], rows)
@@ -87,7 +87,7 @@ def check_any_sufficient_subset_decodes(codec: Codec) -> None:
 
 
 def check_symbols_depend_on_their_id_alone(codec: Codec) -> None:
-    """Repair generates one shard at a time, and must get the bytes that were stored."""
+    """A symbol is the same whichever others are requested, since repair makes single shards."""
     source, ids = _source(codec), _ids(codec)
     symbols, some = codec.encode(source, ids), [*ids[::-3], 0, 0]
     _expect(symbols.shape == (len(ids), source.shape[1]), codec, "there is a symbol for each id")
@@ -98,12 +98,12 @@ def check_symbols_depend_on_their_id_alone(codec: Codec) -> None:
 
 
 def check_reconstruct_gives_the_symbols_asked_for(codec: Codec) -> None:
-    """Lost ones and new ones, also some that are at hand, and only from what would decode."""
-    source, ids, chance = _source(codec), _ids(codec), random.Random(0)
+    """`reconstruct` returns lost, new and given symbols alike, and needs what `decode` needs."""
+    source, ids, rng = _source(codec), _ids(codec), random.Random(0)
     symbols, needed = codec.encode(source, ids), codec.source_symbols
     for count in (needed - 1, needed, needed, needed + 2, len(ids)):
-        rows = chance.sample(ids, min(count, len(ids)))
-        for wanted in (chance.choices(ids, k=5), rows[:1] * 2, []):
+        rows = rng.sample(ids, min(count, len(ids)))
+        for wanted in (rng.choices(ids, k=5), rows[:1] * 2, []):
             try:
                 rebuilt = codec.reconstruct(symbols[rows], rows, wanted)
             except NotEnoughSymbols:
@@ -115,11 +115,11 @@ def check_reconstruct_gives_the_symbols_asked_for(codec: Codec) -> None:
 
 
 def check_results_go_to_out(codec: Codec) -> None:
-    """Also where its rows lie apart, or it is the input itself."""
+    """Results are written to `out`, even if it is not contiguous or is the input itself."""
     source, ids = _source(codec), _ids(codec)
     symbols, size = codec.encode(source, ids), source.shape[1]
     kept = ids[1:] if codec.can_decode(ids[1:]) else ids
-    # Backwards, so that a row which is written in place spoils one that is still needed.
+    # Reversed, so that naive writing in place would overwrite a row that is still needed.
     kept, first, last = kept[::-1], ids[: len(source)][::-1], ids[-len(source) :]
     calls = [
         (partial(codec.encode, ids=first), source, symbols[first]),
@@ -136,7 +136,7 @@ def check_results_go_to_out(codec: Codec) -> None:
 
 
 def check_every_aligned_size_works(codec: Codec) -> None:
-    """The last stripe of an object has symbols as small as the alignment."""
+    """Symbols of any aligned size round-trip. An object's last stripe may have the smallest."""
     _expect(codec.block_size % codec.alignment == 0, codec, "the block size is aligned")
     for size in (codec.alignment, codec.block_size, 2 * codec.block_size + codec.alignment):
         source, ids = _source(codec, size), _ids(codec)[1:]
@@ -157,7 +157,7 @@ def check_arguments_are_left_alone(codec: Codec) -> None:
 
 
 def check_bad_arguments_are_refused(codec: Codec) -> None:
-    """Each gets one of our errors."""
+    """Wrong shapes, types and ids raise a `FountainstoreError`."""
     source = _source(codec)
     mistakes: list[tuple[Any, Any]] = [
         (source[1:], [0]),
@@ -175,7 +175,7 @@ def check_bad_arguments_are_refused(codec: Codec) -> None:
 
 
 def check_threads_may_share_it(codec: Codec) -> None:
-    """The store codes several stripes at once."""
+    """Threads can use one instance together, since the store codes several stripes at once."""
     sources, ids = [np.roll(_source(codec), turn) for turn in range(8)], _ids(codec)
     with ThreadPoolExecutor(4) as pool:
         symbols = pool.map(partial(codec.encode, ids=ids), sources)

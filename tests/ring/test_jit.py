@@ -1,5 +1,6 @@
 """Cached machine code is used only when it is exactly what a compile would give."""
 
+import ast
 import logging
 import os
 import runpy
@@ -11,6 +12,7 @@ from numba.core import config
 
 from fountainstore import FountainstoreError
 from fountainstore.coding.ring import jit, machine_code
+from helpers import ROOT
 
 KERNEL = """
 import runpy
@@ -51,6 +53,30 @@ def test_code_is_compiled_once_and_again_when_a_constant_changes(fresh, tmp_path
     assert compiles(caplog) == 1
     (tmp_path / "constants.py").write_text("STEP = 20")
     assert fresh()(VALUES, 1) == 21
+
+
+def test_kernels_use_only_code_from_the_directories_that_are_hashed():
+    compiling, kernels = {"jit", "emitted", "helper", "inlined"}, 0
+    for path in ROOT.glob("src/**/*.py"):
+        nodes = ast.parse(path.read_text()).body
+        functions = [node for node in nodes if isinstance(node, ast.FunctionDef)]
+        compiled = [f for f in functions if compiling & set(map(ast.unparse, f.decorator_list))]
+        if not compiled:
+            continue
+        kernels += len(compiled)
+        if path.parent.name == "ring":  # `emitted` kernels call plain functions too.
+            compiled = functions
+        # Constants of the module may be computed from imported ones.
+        code = [line for f in compiled for line in f.body]
+        code += [node for node in nodes if isinstance(node, ast.Assign)]
+        used = {n.id for line in code for n in ast.walk(line) if isinstance(n, ast.Name)}
+        package = ".".join(path.parent.relative_to(ROOT / "src").parts)
+        for node in (node for node in nodes if isinstance(node, ast.ImportFrom)):
+            if node.module.startswith("fountainstore") and used & {a.name for a in node.names}:
+                assert node.module.rpartition(".")[0] in (package, "fountainstore.coding.ring"), (
+                    path
+                )
+    assert kernels
 
 
 def test_a_process_that_outlives_an_upgrade_leaves_no_old_code_for_new_ones(fresh, tmp_path):
@@ -95,7 +121,7 @@ def test_code_that_calls_what_this_process_lacks_is_compiled_again(fresh, monkey
     ],
     ids=["cut", "rotten", "another signature's"],
 )
-def test_a_spoilt_cache_file_costs_one_compile(fresh, tmp_path, spoil, caplog):
+def test_a_corrupt_cache_file_costs_one_compile(fresh, tmp_path, spoil, caplog):
     fresh()(VALUES, 1)
     [own] = tmp_path.rglob("*.nbc")
     fresh()(VALUES.astype(np.int32), 1)

@@ -1,4 +1,4 @@
-"""The compiled loops say what the plain ones say."""
+"""The compiled checksum loops give the same results as the plain ones."""
 
 import numpy as np
 import pytest

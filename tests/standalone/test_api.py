@@ -29,7 +29,7 @@ from helpers import MIB, noise, text
 STRIPE = 1_024_000 - 16  # What one stripe holds at 10 + 4.
 
 
-def spoilt(shard, *places):
+def corrupted(shard, *places):
     shard = bytearray(shard)
     for place in places:
         shard[place] ^= 0x10
@@ -52,7 +52,7 @@ def test_any_length_comes_back_in_any_order(size, codec):
 def test_every_k_shards_do_and_no_fewer(k, m):
     shards = to_shards(data := noise(70_000), k, m)
     assert all(from_shards(some) == data for some in itertools.combinations(shards, k))
-    with pytest.raises(Unrecoverable, match=f"it takes {k} sound ones|none of the 0"):
+    with pytest.raises(Unrecoverable, match=f"it takes {k} intact ones|none of the 0"):
         from_shards(shards[-k:][1:] * 2)
 
 
@@ -78,11 +78,15 @@ def test_anything_bytes_like_goes_in_either_way():
         assert from_shards(given) == memoryview(data).tobytes()
 
 
-def test_damaged_and_foreign_shards_are_passed_over():
+def test_damaged_and_foreign_shards_are_ignored():
     shards = to_shards(data := noise(3 * MIB), 4, 2)
     before, after = (to_shards(noise(3 * MIB, seed), 4, 2) for seed in (1, 2))
     middle = len(shards[0]) // 2
-    harmed = [spoilt(shards[0], middle), spoilt(shards[1], 30, -200, -600), shards[2][:middle]]
+    harmed = [
+        corrupted(shards[0], middle),
+        corrupted(shards[1], 30, -200, -600),
+        shards[2][:middle],
+    ]
     given = [b"", b"junk", *before[:2], *harmed, *shards[3:], after[0], shards[3]]
     assert from_shards(given) == data
     with pytest.raises(Unrecoverable, match="stripe 1 has 7 of the 8 symbols"):
@@ -92,9 +96,9 @@ def test_damaged_and_foreign_shards_are_passed_over():
 def test_no_flipped_bit_gives_wrong_bytes():
     shards, refused = to_shards(data := noise(300), 2, 1), 0
     for place in range(0, len(shards[2]), 3):
-        assert from_shards([spoilt(shards[2], place), *shards[:2]]) == data
+        assert from_shards([corrupted(shards[2], place), *shards[:2]]) == data
         try:
-            assert from_shards([spoilt(shards[2], place), shards[0]]) == data
+            assert from_shards([corrupted(shards[2], place), shards[0]]) == data
         except Unrecoverable:
             refused += 1
     assert refused == 96  # Those in its two symbols and their checksums. A label has a copy.
@@ -108,9 +112,9 @@ def test_two_whole_sets_are_refused_unless_they_hold_the_same():
         from_shards(first + other)
 
 
-def test_strays_are_passed_over_unless_they_may_be_what_is_wanted():
+def test_stray_shards_are_ignored_unless_they_may_be_what_is_wanted():
     ours, strays = to_shards(b"ours", 4, 2), to_shards(b"theirs", 10, 4)
-    unlabelled = [spoilt(shard, 30, -600) for shard in ours[1:]]
+    unlabelled = [corrupted(shard, 30, -600) for shard in ours[1:]]
     for given in (strays[:6] + ours, strays[:4] + ours[2:], [strays[0]] * 20 + ours):
         assert from_shards(given) == b"ours"
     assert from_shards([*strays[:2], ours[0], *unlabelled]) == b"ours"
@@ -126,7 +130,7 @@ def test_the_same_call_gives_the_same_shards():
 
 @pytest.mark.parametrize("codec", ["cauchy", "cyclone"])
 @pytest.mark.parametrize("size", [0, 1, 70_000, MIB, MIB + 1, 1_900_000])
-def test_the_short_cut_for_one_stripe_gives_what_the_general_way_does(monkeypatch, size, codec):
+def test_the_fast_path_for_one_stripe_matches_the_general_path(monkeypatch, size, codec):
     shards = to_shards(data := noise(size), 4, 2, codec=codec)
     assert decode_stripe([memoryview(shard) for shard in shards[:1:-1]]) == data
     monkeypatch.setattr(memory, "_at_once", memory._streamed)
@@ -216,13 +220,13 @@ def test_a_file_comes_back_in_bounded_memory_with_its_mode(tmp_path):
     assert out.read_bytes() == data and out.stat().st_mode & 0o777 == 0o640
 
 
-def test_nothing_is_overwritten_unasked_or_by_halves(tmp_path):
+def test_nothing_is_overwritten_unasked_or_in_part(tmp_path):
     (source := tmp_path / "source").write_bytes(data := noise(5000))
     paths = encode_file(source, tmp_path / "shards", 2, 1)
     with pytest.raises(FileError, match="overwrite=True"):
         encode_file(source, tmp_path / "shards", 2, 1)
     assert encode_file(source, tmp_path / "shards", 2, 1, overwrite=True) == paths
-    paths[2].write_bytes(spoilt(paths[2].read_bytes(), 30, -600))  # It has no label now.
+    paths[2].write_bytes(corrupted(paths[2].read_bytes(), 30, -600))  # It has no label now.
     for path in (paths[0], paths[2]):
         with pytest.raises(FileError, match="is one of the shards"):
             decode_file(tmp_path / "shards", path)

@@ -15,11 +15,11 @@ from fountainstore.coding.ring.program import Indexes, Program
 from fountainstore.coding.solver.formulas import Formulas, Sum
 from fountainstore.errors import InvalidValue
 
-Point = tuple[int, int]  # A ratio, so that infinity is one too.
+Point = tuple[int, int]  # A numerator and a denominator, so that infinity can be written.
 
 
 class Cauchy(PlannedCodec):
-    """For a few shards: any K symbols decode, and there are 29 at the default width.
+    """An MDS code for a few shards: any K symbols decode. It has 29 at the default width.
 
     >>> import numpy as np
     >>> codec = Cauchy(source_symbols=10)
@@ -46,25 +46,25 @@ class Cauchy(PlannedCodec):
     def _ring_program(
         self, ring: Ring, ids: Indexes, rows: Indexes, wanted: Indexes, outputs: Indexes
     ) -> Program:
-        """Take the known symbols out of the coded ones, and solve what is left."""
+        """Subtract the known source symbols from the coded ones, and solve for the rest."""
         count, work = self.source_symbols, Formulas(ring)
         given = dict(zip(ids[:count].tolist(), rows[:count].tolist(), strict=True))
         source = {j: work.step(row=row) for j, row in given.items() if j < count}
         missing = [j for j in range(count) if j not in source]
-        rests = []
+        equations = []
         for i, row in list(given.items())[len(source) :]:
             terms, quotients = self._factors(i, source)
-            rest = work.step((), quotients, row) + terms
-            rests.append((self._point(i), rest))
+            equations.append((self._point(i), work.step((), quotients, row) + terms))
         # Zero and infinity come first: their distances are powers of D, which cost nothing.
-        solved = _solve(work, rests, [self._point(j) for j in missing])
+        solved = _solve(work, equations, [self._point(j) for j in missing])
         source |= {
             j: work.times(y, ring.shift(1, -j)) for j, y in zip(missing, solved, strict=True)
         }
         if wanted.max() >= count:
             source = {j: work.stored(value) for j, value in source.items()}
         for i, output in zip(wanted.tolist(), outputs.tolist(), strict=True):
-            work.output(output, *([source[i]] if i < count else self._factors(i, source)))
+            terms, quotients = (source[i], []) if i < count else self._factors(i, source)
+            work.output(output, terms, quotients)
         return work.program()
 
     def _point(self, i: int) -> Point:
@@ -74,20 +74,20 @@ class Cauchy(PlannedCodec):
         """Return what these source symbols add to symbol i: shifted terms, and quotients."""
         if i > self.source_symbols + 1:
             return [], [(slot, i - j) for j, [(slot, _)] in source.items()]
-        is_infinity = i - self.source_symbols
-        return [(slot, j * is_infinity) for j, [(slot, _)] in source.items()], []
+        is_infinity = i > self.source_symbols
+        return [(slot, j if is_infinity else 0) for j, [(slot, _)] in source.items()], []
 
 
 def _distance(a: Point, b: Point) -> int:
-    """Return a power of D or a binomial. A point's parts are powers of D, or zero."""
+    """Return the difference of two points, which is a power of D or a binomial."""
     return a[0] * b[1] ^ a[1] * b[0]
 
 
 def _solve(work: Formulas, equations: list[tuple[Point, Sum]], points: list[Point]) -> list[Sum]:
-    """Find the y of each of `points`, where each equation gives the sum of y / distance.
+    """Return the unknown y of each of `points`. Each equation gives the sum of y / distance.
 
-    Eliminating one unknown leaves a Cauchy system again, with the others scaled. So it takes only
-    distances, and none of the dense elements that an inverse matrix is made of.
+    Eliminating one unknown leaves a scaled Cauchy system again. So the solve needs only distances,
+    which are cheap to multiply and divide by, and none of the dense entries of an inverse matrix.
     """
     pivots = []
     for b in points:

@@ -1,4 +1,4 @@
-"""A fountain code, given only its clauses."""
+"""The base class of fountain codes. A clause says which columns a symbol is the sum of."""
 
 from __future__ import annotations
 
@@ -25,9 +25,9 @@ _KEPT_CLAUSES = 1024
 
 
 class _Code(NamedTuple):
-    """What is drawn once for a ring."""
+    """The clauses that are drawn once for each ring, and kept."""
 
-    first: Clauses  # Of the source, then of the lowest ids: proofs ask for them over and over.
+    first: Clauses  # Of the source and the lowest ids, which layout proofs ask for repeatedly.
     checks: Clauses
 
 
@@ -35,10 +35,10 @@ class ClauseCodec(PlannedCodec):
     """A subclass implements `clauses`, and gets the precode, the decoders and the kernel.
 
     Each `decoder` includes those before it in `DECODERS`, and none changes the encoded bytes.
-    It governs the outer code: the precode's check columns may always be solved densely.
+    It applies to the outer code only. The precode's check columns may always be solved densely.
     """
 
-    #: Set this if the clauses have no shifts, and the precode is to have none either.
+    #: Set this if the clauses have no shifts, to keep shifts out of the precode too.
     xor_only: ClassVar[bool] = False
 
     def __init__(
@@ -136,7 +136,7 @@ class ClauseCodec(PlannedCodec):
         return self._codes[ring]
 
     def _outer(self, ring: Ring, ids: Indexes) -> Clauses:
-        """Ask the subclass for clauses, and check them: the solver trusts what it is given."""
+        """Get the subclass's clauses and check them, since the solver checks no bounds."""
         clauses = self.clauses(Draws(self.seed, ids), ring)
         terms = {
             "column": (clauses.columns, self.source_symbols),

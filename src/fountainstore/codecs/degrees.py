@@ -1,6 +1,6 @@
 """Degree distributions, as integer tables that are the same on every platform."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from decimal import ROUND_HALF_EVEN, Context, Decimal
 from functools import lru_cache
 from itertools import accumulate
@@ -51,7 +51,7 @@ class SolitonCodec(ClauseCodec):
     def degrees(self, draws: Draws) -> Indexes:
         """Draw a degree for each id."""
         table = degree_table(self.distribution, self.source_symbols, self.c, self.delta)
-        # A shard is a run of ids. Stratified, every run has the right mix of degrees.
+        # A shard is a run of ids. Stratified draws give every run the right mix of degrees.
         draw = draws.stratified if self.distribution == "tuned" else draws.uniform
         return table.searchsorted(draw("degrees"), "right") + 1
 
@@ -71,7 +71,6 @@ def degree_table(distribution: str, n: int, c: float, delta: float) -> Indexes:
     >>> (degree_table("ideal", 4, 0.01, 0.5) / 2**32).round(3)
     array([0.25 , 0.75 , 0.917, 1.   ])
     """
-    weights: Sequence[int]
     if distribution == "tuned":
         weights = _tuned(n)
     else:
@@ -103,9 +102,9 @@ def _robust(n: int, c: float, delta: float) -> list[int]:
 
 
 def _tuned(n: int) -> list[int]:
-    """The Ideal Soliton, cut at twice the root of n, with some of degree 2 moved to degree 3.
+    """Return the Ideal Soliton, cut at about 2 sqrt(n), with some of degree 2 moved to degree 3.
 
-    The fewer pairs, the rarer a set of clauses that crowd onto too few columns.
+    With fewer clauses of degree 2, it is rarer for a set of clauses to cover too few columns.
     """
     highest = min(n, 2 * isqrt(n) + 2)
     weights = [_ONE // 200, *_ideal(highest)[1:]]

@@ -1,4 +1,4 @@
-"""Codecs that solve once into a plan, and replay it on the kernel."""
+"""Codecs that solve each set of ids once, and replay the resulting plan on every stripe."""
 
 from abc import abstractmethod
 
@@ -14,7 +14,7 @@ from fountainstore.system.threads import cached_property, lock_that_forks_wait_f
 PLAN_CACHE_BYTES = 64 << 20
 _ENTRY_BYTES = 3072  # What an entry costs beside its arrays.
 
-# One bound for the process, however many codecs it makes. An entry is a plan and its size.
+# All codecs share one cache, so that it has one bound. An entry is a plan and its size.
 _plans: LRUCache[object, tuple[Plan | Indexes, int]]
 _plans = LRUCache(PLAN_CACHE_BYTES, lambda entry: entry[1])
 _plans_lock = lock_that_forks_wait_for()
@@ -28,12 +28,12 @@ class PlannedCodec(Codec):
         self.rings = [Ring(part + 1) for part in goldbach_split(width)]
         self.alignment = self.width
         self.block_size = self.width * LANE
-        self._identity = object()  # Names this codec's plans without keeping it alive.
+        self._identity = object()  # The cache key of this instance. It does not keep it alive.
 
     @cached_property
     def _ids_of_source(self) -> Indexes:
-        """Where the source symbols have no ids, negative numbers stand for them."""
-        return np.arange(self.source_symbols) - self.source_symbols * (not self.systematic)
+        """The ids of the source symbols. A code that is not systematic uses -K..-1."""
+        return np.arange(self.source_symbols) - (0 if self.systematic else self.source_symbols)
 
     @abstractmethod
     def _ring_program(
@@ -69,12 +69,13 @@ class PlannedCodec(Codec):
         return plan.run(given, out) if isinstance(plan, Plan) else given.take(plan, 0, out, "clip")
 
     def _plan(self, ids: Indexes, wanted: Indexes) -> Plan | Indexes | None:
-        """Where there is nothing to compute, return the rows to copy: that needs no kernel."""
+        """Return a plan, or only the rows to copy if no kernel is needed, or None if unsolvable."""
         ids, rows = distinct_ids(ids)
         if len(ids) < self.source_symbols:
             return None
         places = np.minimum(ids.searchsorted(wanted), len(ids) - 1)
-        [copied], [computed] = (ids[places] == wanted).nonzero(), (ids[places] != wanted).nonzero()
+        is_given = ids[places] == wanted
+        [copied], [computed] = is_given.nonzero(), (~is_given).nonzero()
         if not len(computed):
             return rows[places] if self._can_decode(ids) else None
         programs: dict[Ring, Program] = {}

@@ -1,4 +1,4 @@
-"""What a codec is, and the argument checks that every codec shares."""
+"""The base class of every codec, and the argument checks that they share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
@@ -57,11 +57,11 @@ class Codec(ABC):
     max_symbols: int = MAX_SYMBOLS
     #: Whether ids 0..K-1 are the source symbols themselves.
     systematic: bool = True
-    #: Whether any K symbols are known to decode, so that loss patterns need no trying.
+    #: Whether any K symbols always decode, so that layouts need no proof.
     mds: bool = False
 
     def __init_subclass__(cls, **arguments: Any) -> None:
-        """A subclass that codes in its own way must not be bypassed by its parent's short cut."""
+        """Reset an inherited `_wanted_from_given`, which would bypass the subclass's own coding."""
         super().__init_subclass__(**arguments)
         names = "_wanted_from_given", "encode", "decode", "_encode", "_decode"
         nearest = next(vars(each) for each in cls.__mro__ if vars(each).keys() & names)
@@ -86,19 +86,19 @@ class Codec(ABC):
     def encode(self, source: Symbols, ids: Ids, out: Symbols | None = None) -> Symbols:
         """Return the code symbols with these ids, from a uint8 array of shape (K, T).
 
-        Here and below, the result is written to `out` if that is given, which may be an input too.
+        Like `decode` and `reconstruct`, it writes to `out` if given. `out` may overlap the input.
         """
         source = self._checked_symbols("source", source, self.source_symbols, "source symbol")
-        return self.__answer(source, None, self._checked_ids(ids), out)
+        return self.__compute(source, None, self._checked_ids(ids), out)
 
     def decode(self, symbols: Symbols, ids: Ids, out: Symbols | None = None) -> Symbols:
-        """Return the source, from symbols in any order. Of repeated ids the first counts.
+        """Return the source, from symbols in any order. If an id is repeated, the first is used.
 
-        The symbols are taken on trust: a corrupt one gives wrong bytes, so checksum them.
+        The symbols are not verified: a corrupt one gives wrong bytes, so checksum them.
         """
         ids = self._checked_ids(ids)
         symbols = self._checked_symbols("symbols", symbols, len(ids), "id")
-        return self.__answer(symbols, ids, None, out)
+        return self.__compute(symbols, ids, None, out)
 
     def reconstruct(
         self, symbols: Symbols, ids: Ids, wanted: Ids, out: Symbols | None = None
@@ -106,10 +106,10 @@ class Codec(ABC):
         """Return only the symbols whose ids are `wanted`, from symbols that `decode` would take."""
         ids = self._checked_ids(ids)
         symbols = self._checked_symbols("symbols", symbols, len(ids), "id")
-        return self.__answer(symbols, ids, self._checked_ids(wanted, "wanted ids"), out)
+        return self.__compute(symbols, ids, self._checked_ids(wanted, "wanted ids"), out)
 
     def can_decode(self, ids: Ids) -> bool:
-        """Say whether `decode` would succeed with these ids, without touching data."""
+        """Return True if `decode` would succeed with these ids. This touches no data."""
         distinct = distinct_ids(self._checked_ids(ids))[0]
         return len(distinct) >= self.source_symbols and self._can_decode(distinct)
 
@@ -123,16 +123,15 @@ class Codec(ABC):
 
     @abstractmethod
     def _can_decode(self, ids: Indexes) -> bool:
-        """Say whether these ids, at least K and ascending, determine the source."""
+        """Return True if these ids, at least K and ascending, determine the source."""
 
-    def __answer(
+    def __compute(
         self, given: Symbols, ids: Indexes | None, wanted: Indexes | None, out: Symbols | None
     ) -> Symbols:
         direct = None
         if out is not None:
-            _check_out(
-                out, (self.source_symbols if wanted is None else len(wanted), given.shape[1])
-            )
+            rows = self.source_symbols if wanted is None else len(wanted)
+            _check_out(out, (rows, given.shape[1]))
             direct = out if out.flags.c_contiguous and not np.may_share_memory(out, given) else None
         result = self._wanted_from_given(given, ids, wanted, direct)
         if result is None:
@@ -149,7 +148,7 @@ class Codec(ABC):
     def _wanted_from_given(
         self, given: Symbols, ids: Indexes | None, wanted: Indexes | None, out: Symbols | None
     ) -> Symbols | None:
-        """Return the wanted symbols, in `out` or a new array. No ids stand for the source."""
+        """Return the wanted symbols, in `out` or a new array. Ids of None mean the source."""
         if ids is None:
             assert wanted is not None
             return self._encode(given, wanted) if len(wanted) else given[:0].copy()
@@ -174,12 +173,7 @@ class Codec(ABC):
 
     def _checked_ids(self, ids: Ids, name: str = "ids") -> Indexes:
         most = self.max_symbols - 1
-        if (
-            isinstance(ids, range)
-            and ids
-            and min(ids[0], ids[-1]) >= 0
-            and max(ids[0], ids[-1]) <= most
-        ):
+        if isinstance(ids, range) and ids and 0 <= ids[0] <= most and 0 <= ids[-1] <= most:
             return np.arange(ids[0], ids[-1] + 1) if ids.step == 1 else np.array(ids, np.int64)
         if not isinstance(ids, np.ndarray):
             ids = _array_of(ids, most, name)
@@ -204,7 +198,7 @@ def _array_of(ids: object, most: int, name: str) -> Indexes:
 
 @lru_cache(maxsize=8)
 def _highest(ids: bytes) -> int:
-    """A negative id counts as very high. The same ids come for stripe after stripe."""
+    """Return the highest id, with negative ones as very high. Cached, since stripes repeat ids."""
     return int(np.frombuffer(ids, np.uint64).max(initial=0))
 
 
@@ -225,7 +219,7 @@ def _check_out(out: Symbols, shape: tuple[int, ...]) -> None:
 
 
 def distinct_ids(ids: Indexes) -> tuple[Indexes, Indexes]:
-    """Return the ids in order, and the first row of each."""
+    """Return the distinct ids in ascending order, and the first row of each."""
     if (ids[1:] > ids[:-1]).all():  # The usual case, in a tenth of the time.
         return ids, np.arange(len(ids))
     return np.unique(ids, return_index=True)

@@ -1,7 +1,4 @@
-"""The two keys of an encrypted store, and all that is derived from them.
-
-Each password wraps the master key in a slot. Nothing here does any I/O.
-"""
+"""The keys of an encrypted store, and the slots in which passwords wrap the master key."""
 
 import os
 import time
@@ -26,9 +23,9 @@ _SALT_BYTES, _WRAPPED_BYTES = 16, KEY_BYTES + CIPHER_OVERHEAD
 
 @dataclass(frozen=True)
 class Keyring:
-    """The master key reads and writes. The maintenance key only tells what is ours from what is not.
+    """The master key encrypts and decrypts. The maintenance key only authenticates.
 
-    No target has either. A plain store's keyring is empty, and false.
+    Neither is stored on a target. The keyring of an unencrypted store is empty, and false.
     """
 
     maintenance: bytes = field(default=b"", repr=False)
@@ -46,7 +43,7 @@ class Keyring:
         return bool(self.maintenance)
 
     def __reduce__(self) -> tuple[object, ...]:
-        """Pickles end up in caches, logs and schedulers, so none may hold a key."""
+        """Refuse to pickle keys, since pickles end up in caches, logs and schedulers."""
         if self:
             raise TypeError("the keys of an encrypted store cannot be pickled")
         return Keyring, ()
@@ -57,21 +54,21 @@ class Keyring:
 
     @property
     def store_id(self) -> str:
-        """The id in the settings so pins the key, even if one password opens several stores."""
+        """The store's id. It ties the settings to this key, even if stores share a password."""
         return self.mac("store").hex()[:16]
 
     def locked(self) -> "Keyring":
         return Keyring(self.maintenance)
 
     def mac(self, purpose: str, data: Data = b"") -> bytes:
-        """Return what vouches for these bytes, which in a plain store is nothing."""
+        """Return the MAC of `data`, or no bytes if the store is not encrypted."""
         if not self.maintenance:
             return b""
         key = blake3(purpose.encode(), key=self.maintenance).digest()
         return blake3(data, key=key).digest(MAC_BYTES)
 
     def stamp(self, name: str) -> str:
-        """Return the part of an empty file's name that shows it to be ours."""
+        """Return a MAC to put in the name of an empty file, which has no contents to carry one."""
         return self.mac("name", name.encode()).hex()
 
     def cipher(self, purpose: str) -> Cipher:
@@ -88,7 +85,7 @@ def needs_the_password() -> Locked:
 
 
 class Slot(msgspec.Struct, frozen=True):
-    """It is read before anything can vouch for it, so its costs are bounded."""
+    """The master key, wrapped by one password. It is read unauthenticated, so costs are bounded."""
 
     salt: Annotated[bytes, Meta(min_length=_SALT_BYTES, max_length=_SALT_BYTES)]
     kib: Annotated[int, Meta(ge=64, le=512 << 10)]
@@ -115,7 +112,7 @@ class Slot(msgspec.Struct, frozen=True):
 
 
 class Lock(msgspec.Struct, frozen=True):
-    """A store's passwords. They change apart from its settings, which need none of them."""
+    """A store's password slots. They have their own revision, apart from the store's settings."""
 
     revision: Annotated[int, Meta(ge=1, le=2**62)]
     slots: Annotated[tuple[Slot, ...], Meta(min_length=1, max_length=2 * MOST_SLOTS)]
@@ -125,7 +122,7 @@ class Lock(msgspec.Struct, frozen=True):
 
 
 def newest_lock(locks: Iterable[Lock | None]) -> Lock | None:
-    """Of two changes that were made at once, each keeps its slots: none may lock the other out."""
+    """Return the highest revision. Concurrent changes are merged, so nobody is locked out."""
     if not (found := [lock for lock in locks if lock]):
         return None
     revision = max(lock.revision for lock in found)

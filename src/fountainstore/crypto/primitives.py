@@ -1,4 +1,4 @@
-"""All that we take from `cryptography`. It is imported on first use, since it is an extra."""
+"""Wrappers around `cryptography`, which is an optional extra and is imported on first use."""
 
 import os
 from importlib.util import find_spec
@@ -11,7 +11,7 @@ from fountainstore.system.threads import lock_that_forks_wait_for
 KEY_BYTES = 32
 _NONCE_BYTES, _TAG_BYTES = 12, 16
 CIPHER_OVERHEAD = _TAG_BYTES + _NONCE_BYTES
-_stretching = lock_that_forks_wait_for()  # A child would wait for OpenSSL's threads for ever.
+_stretching = lock_that_forks_wait_for()  # A forked child would hang on OpenSSL's threads.
 
 
 def require_cryptography() -> None:
@@ -20,7 +20,7 @@ def require_cryptography() -> None:
 
 
 def derive(master: bytes, purpose: str) -> bytes:
-    """HKDF-SHA256."""
+    """Derive a key for one purpose with HKDF-SHA256."""
     require_cryptography()
     from cryptography.hazmat.primitives.hashes import SHA256
     from cryptography.hazmat.primitives.kdf.hkdf import HKDF
@@ -29,7 +29,7 @@ def derive(master: bytes, purpose: str) -> bytes:
 
 
 def stretch(password: bytes, salt: bytes, kib: int, passes: int, lanes: int) -> bytes:
-    """Argon2id."""
+    """Derive a key from a password with Argon2id."""
     require_cryptography()
     from cryptography.exceptions import UnsupportedAlgorithm
     from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
@@ -52,8 +52,8 @@ def stretch(password: bytes, salt: bytes, kib: int, passes: int, lanes: int) -> 
 class Cipher:
     """AES-256-GCM under one key. A message is its ciphertext, its tag and its nonce.
 
-    Each nonce is drawn from the system, so no retry, fork or rewrite can use one twice. The
-    message's `place` is its associated data, so it is accepted nowhere else.
+    Every nonce is random, so no retry, fork or rewrite reuses one. `place` is the associated data,
+    so a message that is moved elsewhere fails to decrypt.
     """
 
     def __init__(self, key: bytes) -> None:
@@ -62,9 +62,8 @@ class Cipher:
         self._aes = AESGCM(key)
 
     def encrypt(self, place: str, data: Data) -> bytes:
-        self.encrypt_into(
-            place, data, message := memoryview(bytearray(len(data) + CIPHER_OVERHEAD))
-        )
+        message = memoryview(bytearray(len(data) + CIPHER_OVERHEAD))
+        self.encrypt_into(place, data, message)
         return bytes(message)
 
     def encrypt_into(self, place: str, data: Data, message: memoryview) -> None:

@@ -1,1 +1,1 @@
-"""The shard file format, layouts and their proof, and stream -> shards -> stream."""
+"""The shard file format: choose and prove a layout, write a stream as shards, and read it back."""

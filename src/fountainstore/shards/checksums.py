@@ -1,7 +1,7 @@
-"""The checksum behind each symbol: its XXH3, plus its version's salt, plus its address.
+"""The checksum that follows each symbol: the XOR of its XXH3, its version's salt and its address.
 
-Records have the shape (stripes, symbols, symbol size + checksum). An address is stripe << 32 | id.
-A call from Python for each symbol costs more than its hashing, so the loops are compiled.
+A record is a symbol and its checksum. Arrays of them have the shape (stripes, symbols, bytes).
+An address is stripe << 32 | id. The loops are compiled, as a Python call costs more than a hash.
 """
 
 import ctypes
@@ -33,7 +33,7 @@ _xxh3_for_reading: int | None = None
 
 
 class Origin(NamedTuple):
-    """What the first of some records is."""
+    """The salt of an array of records, and the stripe and id of its first record."""
 
     salt: int
     stripe: int
@@ -45,7 +45,7 @@ def make_records(
 ) -> list[Symbols]:
     """Return each run's records, for the stripes from `stripe` on.
 
-    Symbol i is `plain[:, i]`, as far as that goes. The others are taken from `coded` in turn.
+    Symbol i is `plain[:, i]` if `plain` has that many. The others come from `coded`, in order.
     """
     count, held, size = plain.shape
     wanted = sum(max(0, run.first + run.count - max(run.first, held)) for run in runs)
@@ -56,7 +56,7 @@ def make_records(
     ends = list(accumulate((count * run.count for run in runs), initial=0))
     flat = empty(ends[-1], size + CHECKSUM_BYTES)
     table = np.array([(run.first, run.count) for run in runs], np.int64).reshape(-1, 2)
-    _copy_and_stamp((plain, coded), table, flat, _signed(salt), stripe, xxh3)
+    _copy_and_checksum((plain, coded), table, flat, _signed(salt), stripe, xxh3)
     return [flat[start:end].reshape(count, -1, flat.shape[1]) for start, end in pairwise(ends)]
 
 
@@ -76,7 +76,7 @@ def make_records_plainly(
 
 
 def prepare_to_verify(symbols: int) -> None:
-    """Load the compiled loop once it pays. Within a read, that would make a target look slow."""
+    """Load the compiled loop once it pays off. Loading in a read would make a target look slow."""
     global _calls_left, _xxh3_for_reading
     _calls_left -= symbols
     if _calls_left <= 0 and not _xxh3_for_reading and (xxh3 := _library_function()):
@@ -85,7 +85,7 @@ def prepare_to_verify(symbols: int) -> None:
 
 
 def verify(records: Symbols, origin: Origin) -> Marks:
-    """Mark the records that are what their place says they are."""
+    """Return which records have the right checksum for their position."""
     if not _xxh3_for_reading:
         good: Marks = addresses(records, origin.salt) == _expected(records, origin)
         return good
@@ -95,13 +95,13 @@ def verify(records: Symbols, origin: Origin) -> Marks:
 
 
 def checksum_of(data: Data, salt: int, stripe: int, symbol: int) -> bytes:
-    """Return what follows one symbol."""
+    """Return the checksum of one symbol."""
     word = xxhash.xxh3_64_intdigest(data) ^ salt ^ (stripe << 32 | symbol)
     return word.to_bytes(CHECKSUM_BYTES, "little")
 
 
 def addresses(records: Symbols, salt: int) -> Checksums:
-    """Return what each record's checksum says it is: its address, or noise."""
+    """Return the address that each record's checksum implies. A damaged record gives noise."""
     return _hashes(records, salt) ^ _stored(records)
 
 
@@ -116,7 +116,7 @@ def _stored(records: Symbols) -> Checksums:
 
 
 def _expected(records: Symbols, origin: Origin) -> Checksums:
-    # Built from ranges: `np.arange` lets go of the GIL, and waiting for it again costs far more.
+    # Built from ranges: `np.arange` releases the GIL, and taking it back costs far more.
     stripes, ids = (
         np.fromiter(range(first, first + count), np.uint64)
         for first, count in zip(origin[1:], records.shape, strict=False)
@@ -130,7 +130,7 @@ def _signed(word: int) -> int:
 
 @cache
 def _library_function() -> int | None:
-    """Return the C function inside the `xxhash` package, if this build of it lets us at one."""
+    """Return the address of XXH3 in the `xxhash` extension, if this build exports it."""
     if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
         return None
     sample = bytes(range(256)) * 9
@@ -160,7 +160,7 @@ def _verify(records: Symbols, salt: int, stripe: int, first: int, xxh3: int, goo
 
 
 @jit
-def _copy_and_stamp(
+def _copy_and_checksum(
     symbols: tuple[Symbols, Symbols],
     runs: Indexes,
     flat: Symbols,
@@ -168,7 +168,7 @@ def _copy_and_stamp(
     stripe: int,
     xxh3: int,
 ) -> None:
-    """A symbol is hashed while its copy is still in the cache."""
+    """Copy symbols into records, and checksum each while its copy is still in the cache."""
     plain, coded = symbols
     size, written, taken = plain.shape[2], 0, 0
     for run in range(len(runs)):

@@ -1,4 +1,4 @@
-"""zstd. Its contexts are used again, since making one takes longer than a small file does."""
+"""zstd compression. Contexts are reused, since making one takes longer than a small file does."""
 
 from array import array
 from collections import deque
@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 
 
 class _Pool(Generic[Context]):
-    """A context takes about a megabyte, which is too much for each thread of a server to keep."""
+    """Contexts shared by all threads. At about 1 MB each, one for each thread would be too much."""
 
     def __init__(self, make: Callable[[], Context]) -> None:
         self._make, self._idle = make, deque[Context](maxlen=8)
@@ -45,7 +45,7 @@ def shrinks(sample: bytes) -> bool:
 
 
 def compress_all(pieces: Sequence[Data]) -> Sequence[Data]:
-    """Compress each alone. Taking the GIL back after each would cost as much as a small one."""
+    """Compress each piece separately, in one call, so that the GIL is released only once."""
     if "multi_compress_to_buffer" not in zstandard.backend_features or not pieces:
         return list(map(compress, pieces))
     packed = _compressors.use(lambda context: context.multi_compress_to_buffer(list(pieces)))
@@ -53,7 +53,7 @@ def compress_all(pieces: Sequence[Data]) -> Sequence[Data]:
 
 
 def decompress(data: Data, most: int) -> bytes:
-    """Return at most so many bytes. The declared size is checked first: it is what is allocated."""
+    """Decompress to at most `most` bytes. The declared size is checked before it is allocated."""
     try:
         if not 0 <= zstandard.frame_content_size(data) <= most:
             raise Damaged("has the wrong size")
@@ -64,7 +64,7 @@ def decompress(data: Data, most: int) -> bytes:
 
 
 def decompress_all(pieces: Sequence[Data], sizes: Sequence[int]) -> Sequence[Data]:
-    """Return each piece's bytes, which must be of its size."""
+    """Decompress each piece, which must have the given size."""
     if "multi_decompress_to_buffer" not in zstandard.backend_features or not pieces:
         return list(map(decompress, pieces, sizes))
     table = array("Q", sizes).tobytes()

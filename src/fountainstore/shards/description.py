@@ -1,4 +1,4 @@
-"""What is recorded about an object version: enough to read it with nothing else to hand."""
+"""The stored records that describe an object version. They are all that a reader needs."""
 
 from collections.abc import Iterable
 from functools import lru_cache
@@ -42,8 +42,8 @@ class CodecChoice(Fields, frozen=True):
 
     def codec(self, source_symbols: int, seed: int, format_version: int | None = None) -> Codec:
         """Return the codec for this many source symbols."""
-        for fixed in self.options.keys() & set(COMMON_ARGUMENTS):
-            raise InvalidValue(f"{fixed} cannot be given as a codec option")
+        if reserved := self.options.keys() & COMMON_ARGUMENTS:
+            raise InvalidValue(f"{min(reserved)} cannot be given as a codec option")
         codec = make_codec(
             self.name, source_symbols, self.width, seed, self.options, format_version
         )
@@ -85,7 +85,7 @@ class Coding(Fields, frozen=True):
         return min(MAX_STRIPE_SYMBOLS, MAX_STRIPE_BYTES // size)
 
     def load(self) -> Codec:
-        """Return the codec, or say what to install."""
+        """Return the codec in the stored format version, or raise `Unsupported`."""
         return _load(msgspec.json.encode(self))
 
 
@@ -140,7 +140,7 @@ Shard = TypeVar("Shard", bound=_Shard)
 
 
 def within_limits(coding: Coding, named: Iterable[Shard], found: Iterable[Shard]) -> list[Shard]:
-    """Return the shards to read. A file may claim any run, and memory follows the claim."""
+    """Return the shards that fit a stripe's limits, so that a forged run cannot exhaust memory."""
     ids, room = min(coding.max_symbols, coding.load().max_symbols), coding.max_symbols
     kept = []
     for shard in dict.fromkeys([*named, *sorted(found, key=lambda shard: shard.run.count)]):
@@ -151,7 +151,7 @@ def within_limits(coding: Coding, named: Iterable[Shard], found: Iterable[Shard]
 
 
 class FileStatus(Fields, frozen=True, array_like=True):
-    """What is restored of a file or a directory, beside its bytes."""
+    """The mode and modification time of a file or a directory."""
 
     mode: Annotated[int, Meta(ge=0, le=0o777)]
     mtime_ns: Nanoseconds
@@ -162,7 +162,7 @@ Attributes = Annotated[tuple[FileStatus, ...], Meta(max_length=1 + MAX_DIRECTORI
 
 
 class Contents(Fields, frozen=True):
-    """What is known of an object only when its last byte has gone by."""
+    """An object's size, hash and times, which are known only after its last byte."""
 
     size: Size
     blake3: Annotated[str, Meta(pattern=r"^[0-9a-f]{64}\Z")]
@@ -171,7 +171,7 @@ class Contents(Fields, frozen=True):
     written_ns: Nanoseconds
     attributes: Attributes = ()
     start: Size = 0  # In a pack, the stored bytes before this belong to other objects.
-    hidden: bytes = b""  # The true contents, encrypted. Only the stored sizes are then in the open.
+    hidden: bytes = b""  # The true contents, encrypted. Only the stored sizes are then readable.
 
 
 class Striping(Fields, frozen=True):
@@ -184,8 +184,8 @@ class Striping(Fields, frozen=True):
 
     @property
     def footer_bytes(self) -> int:
-        """What follows the stored bytes in each stripe."""
-        return CIPHER_OVERHEAD * self.encrypted + STRIPE_DIGEST_BYTES
+        """The bytes after the stored bytes in each stripe: the cipher's overhead and the digest."""
+        return (CIPHER_OVERHEAD if self.encrypted else 0) + STRIPE_DIGEST_BYTES
 
     def check(self, runs: list[Run], contents: Contents | None) -> None:
         """Refuse shards or contents that are too large for these stripes."""
@@ -216,7 +216,7 @@ class Label(Record, frozen=True):
     part: Annotated[int, Meta(ge=0, lt=2**32)] = 0
     contents: Contents | None = None
     loose: LooseSet | None = None
-    slot: Slot | None = None  # An encrypted loose set has no marker to keep it.
+    slot: Slot | None = None  # Only in an encrypted loose set, which has no marker to hold it.
 
     def __post_init__(self) -> None:
         _check_key(self.key)
@@ -289,7 +289,7 @@ class Manifest(Record, frozen=True):
 
     @property
     def is_pieced_together(self) -> bool:
-        """Whether this stands in, from a shard's trailer, for a manifest that is lost."""
+        """Whether this was rebuilt from a shard's trailer, because the real manifest is lost."""
         return self.sharding is not None and self.sharding.proof == NO_PROOF
 
 
@@ -305,7 +305,7 @@ def choose_striping(
     part_bytes: int | None,
     encrypted: bool = False,
 ) -> Striping:
-    """Set aside room for the labels, and cut shards into files of `part_bytes` of the object."""
+    """Choose the size of the labels, and parts that each hold `part_bytes` of the object."""
     room = len(msgspec.json.encode([key, coding, attributes])) + (1280 if encrypted else 448)
     if room > MAX_LABEL_BYTES:
         raise InvalidValue(f"the codec's options are too long to record: {room:,} bytes")

@@ -1,4 +1,4 @@
-"""A blob's contents tell its hash and its times, so an encrypted one's are encrypted too."""
+"""Encrypt a blob's `Contents`, which would reveal its hash and its times."""
 
 import msgspec
 
@@ -7,16 +7,16 @@ from fountainstore.errors import Damaged
 from fountainstore.shards.description import Contents
 from fountainstore.shards.frames import PACK
 
-_TRANSFORM = "aes-256-gcm"  # Release 0.1 says of it that it needs a later one.
+_TRANSFORM = "aes-256-gcm"  # Release 0.1 does not know this name, so it asks for an upgrade.
 _PLACE = "contents"
 
 
 def encrypt_contents(contents: Contents, version: str, keyring: Keyring) -> Contents:
-    """Return what manifests and labels are to say."""
+    """Return the contents as manifests and labels store them."""
     if not keyring:
         return contents
     hidden = keyring.cipher(f"blob {version}").encrypt(_PLACE, msgspec.json.encode(contents))
-    transforms = _TRANSFORM, *[PACK] * (PACK in contents.transforms)
+    transforms = (_TRANSFORM, PACK) if PACK in contents.transforms else (_TRANSFORM,)
     return Contents(0, "0" * 64, contents.stored_size, transforms, 0, (), contents.start, hidden)
 
 

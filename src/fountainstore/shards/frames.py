@@ -2,8 +2,6 @@
 
 Each frame holds 1 MiB of the object, behind four bytes that give its length and say whether it is
 compressed. If any is, the frames are followed by the offset of each.
-
-Frame and unframe many small objects at once, with one call to zstd for them all.
 """
 
 import struct
@@ -43,7 +41,7 @@ StoredBytes = Callable[[int, int], Iterator[Data]]
 
 
 def stored_in(data: Data, base: int = 0) -> StoredBytes:
-    """Return a reader of stored bytes that are at hand, from the offset `base` on."""
+    """Return a reader of stored bytes that are in memory, and begin at the offset `base`."""
     return lambda start, end: iter([data[start - base : end - base]])
 
 
@@ -74,7 +72,7 @@ class FrameWriter:
                 self._partial = bytearray()
 
     def finish(self, attributes: Attributes) -> Contents:
-        """Pass on the rest, and describe the whole."""
+        """Emit the last frame and the offsets, and return the object's `Contents`."""
         if self._partial:
             self._add(self._partial, is_last=True)
         for packed in self._packing.drain():
@@ -88,7 +86,7 @@ class FrameWriter:
             size=self._size,
             blake3=self._hasher.hexdigest(),
             stored_size=self._stored_size,
-            transforms=(ZSTD,) * self._any_compressed,
+            transforms=(ZSTD,) if self._any_compressed else (),
             written_ns=time.time_ns(),
             attributes=attributes,
         )
@@ -108,14 +106,14 @@ class FrameWriter:
 
     def _append(self, body: Data, compressed: bool) -> None:
         self._offsets.write(OFFSET.pack(self._stored_size))
-        self._emit(HEADER.pack(len(body) | COMPRESSED * compressed))
+        self._emit(HEADER.pack(len(body) | (COMPRESSED if compressed else 0)))
         self._emit(body)
         self._stored_size += HEADER.size + len(body)
         self._any_compressed |= compressed
 
 
 def frame_plainly(frames: Iterable[Data]) -> tuple[list[Data], Contents]:
-    """Return at once what a `FrameWriter` that does not compress makes, with no time in it."""
+    """Frame without compressing, as `FrameWriter` would. `written_ns` is left at zero."""
     stored, hasher, size = list[Data](), blake3(), 0
     for frame in frames:
         stored += HEADER.pack(len(frame)), frame
@@ -125,7 +123,7 @@ def frame_plainly(frames: Iterable[Data]) -> tuple[list[Data], Contents]:
 
 
 def may_shrink(frame: Data) -> bool:
-    """Slices from all over a frame show most redundancy, for a small part of the work."""
+    """Guess whether a frame is worth compressing, by compressing samples from all over it."""
     if len(frame) <= 4 * _SAMPLES * _SAMPLE_BYTES:
         return True
     view = memoryview(frame)
@@ -134,45 +132,42 @@ def may_shrink(frame: Data) -> bool:
 
 @lru_cache(maxsize=2)
 def _samples(size: int) -> list[slice]:
-    """Half are evenly spaced and half are not, so that some meet in data that repeats."""
+    """Choose the slices to sample. Half are unevenly spaced, so that repeats in the data show."""
     stride = size // _SAMPLES
     starts = (i * stride + i % 2 * i**3 * 7919 % stride for i in range(_SAMPLES))
     return [slice(start, start + _SAMPLE_BYTES) for start in starts]
 
 
 def _pack(frame: Data) -> tuple[Data, bool]:
-    return smaller(compress(frame), frame)
+    packed = compress(frame)
+    return (packed, True) if _is_smaller(packed, frame) else (frame, False)
 
 
-def smaller(packed: Data, frame: Data) -> tuple[Data, bool]:
-    return (packed, True) if len(packed) + OFFSET.size < len(frame) else (frame, False)
+def _is_smaller(packed: Data, frame: Data) -> bool:
+    return len(packed) + OFFSET.size < len(frame)
 
 
 class FrameReader:
     """Read any range of an object out of its stored bytes."""
 
     def __init__(self, contents: Contents, stored: StoredBytes) -> None:
-        for transform in set(contents.transforms) - {ZSTD, PACK}:
-            raise Unsupported(f"it needs the transform {transform!r}. Upgrade fountainstore.")
+        if unknown := set(contents.transforms) - {ZSTD, PACK}:
+            raise Unsupported(f"it needs the transform {min(unknown)!r}. Upgrade fountainstore.")
+        self.compressed = ZSTD in contents.transforms
         self._contents, self._all_stored = contents, stored
         self.frames = -(-contents.size // FRAME_BYTES)
-        offsets = self.frames * OFFSET.size * self.compressed
+        offsets = self.frames * OFFSET.size if self.compressed else 0
         self._frames_end = contents.stored_size - contents.start - offsets
         plain_end = contents.size + self.frames * HEADER.size
-        if not self.frames * HEADER.size <= self._frames_end <= plain_end or (
-            not self.compressed and self._frames_end != plain_end
-        ):
+        least_end = self.frames * HEADER.size if self.compressed else plain_end
+        if not least_end <= self._frames_end <= plain_end:
             raise Unrecoverable("its recorded sizes contradict each other")
-
-    @property
-    def compressed(self) -> bool:
-        return ZSTD in self._contents.transforms
 
     def _stored(self, start: int, end: int) -> Iterator[Data]:
         return self._all_stored(self._contents.start + start, self._contents.start + end)
 
     def read(self, start: int, end: int) -> Iterator[Data]:
-        """Yield a range within the object. All of it is also checked against its BLAKE3 digest."""
+        """Yield a range of the object. A read of all of it is checked against its BLAKE3 digest."""
         pieces = self._read(start, end) if start < end else iter(())
         return checked(pieces, self._contents) if end - start == self._contents.size else pieces
 
@@ -216,7 +211,7 @@ class FrameReader:
         return min(FRAME_BYTES, self._contents.size - frame * FRAME_BYTES)
 
     def unpack(self, frame: int, body: bytes, compressed: bool) -> bytes:
-        """Return a frame's share of the object."""
+        """Return a frame's bytes, decompressed if need be."""
         size = self.frame_size(frame)
         try:
             data = decompress(body, size) if compressed else body
@@ -238,12 +233,12 @@ class FrameReader:
 
 
 def checked(pieces: Iterable[Data], contents: Contents, lead: str = "") -> Iterator[Data]:
-    """Pass on all of an object, and hold it to its digest. `lead` begins the error's message."""
+    """Yield a whole object, and raise if its digest is wrong. `lead` begins the error message."""
     hasher = blake3()
     last: Data = b""
     for piece in pieces:
         hasher.update(piece)
-        # The last piece is held back, so that no reader gets to the end of wrong bytes.
+        # The last piece is held back, so that a corrupt object is never delivered in full.
         if last:
             yield last
         last = piece
@@ -285,29 +280,27 @@ class Small(NamedTuple):
 
     @classmethod
     def of(cls, data: Data, attributes: Attributes) -> "Small":
-        return cls(
-            data, Contents(len(data), blake3(data).hexdigest(), 0, (), time.time_ns(), attributes)
-        )
+        digest = blake3(data).hexdigest()
+        return cls(data, Contents(len(data), digest, 0, (), time.time_ns(), attributes))
 
 
 def frame_all(objects: Sequence[Small]) -> list[tuple[bytes, Contents]]:
-    """Return what a `FrameWriter` makes of each, in far less time."""
-    tries = [bool(data) and may_shrink(data) for data, _ in objects]
-    packed = iter(
-        compress_all([each.data for each, tried in zip(objects, tries, strict=True) if tried])
-    )
+    """Frame many small objects as `FrameWriter` would, with one call to zstd for them all."""
+    tried = [n for n, (data, _) in enumerate(objects) if data and may_shrink(data)]
+    packed = dict(zip(tried, compress_all([objects[n].data for n in tried]), strict=True))
     framed = []
-    for (data, contents), is_tried in zip(objects, tries, strict=True):
-        body, compressed = smaller(next(packed), data) if is_tried else (data, False)
-        header = HEADER.pack(len(body) | COMPRESSED * compressed) if data else b""
-        stored = b"".join((header, body, OFFSET.pack(0) * compressed))
-        transforms = (ZSTD,) * compressed
-        framed.append((stored, replace(contents, stored_size=len(stored), transforms=transforms)))
+    for n, (data, contents) in enumerate(objects):
+        if n in packed and _is_smaller(body := packed[n], data):
+            stored = b"".join((HEADER.pack(len(body) | COMPRESSED), body, OFFSET.pack(0)))
+            contents = replace(contents, transforms=(ZSTD,))
+        else:
+            stored = HEADER.pack(len(data)) + data if data else b""
+        framed.append((stored, replace(contents, stored_size=len(stored))))
     return framed
 
 
 def unframe_all(objects: Sequence[tuple[Data, Contents]]) -> list[Data | None]:
-    """Return what a `FrameReader` makes of each object's stored bytes, or None where it fails."""
+    """Read many small objects as `FrameReader` would. A damaged one gives None."""
     single = [n for n, (_, c) in enumerate(objects) if c.transforms and 0 < c.size <= FRAME_BYTES]
     found: dict[int, Data] = {}
     with suppress(Damaged):

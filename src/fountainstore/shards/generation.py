@@ -1,4 +1,4 @@
-"""Write shards of an object version from its other shards: lost ones again, or new ones."""
+"""Write lost or additional shards of an object version, from its other shards."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -22,18 +22,19 @@ class ShardGenerator:
     def __init__(
         self, reader: StripeReader, label: Label, contents: Contents, read_all: bool = False
     ) -> None:
-        """With `read_all` every shard is read, so that its faults come to light on the way."""
+        """With `read_all` every shard is read, so that the faults of all are found."""
         self._reader, self._geometry = reader, reader.geometry
-        # A symbol's checksum has no key, so a copy could carry a lie to an honest target.
-        self._is_wary = bool(reader.geometry.keyring)
-        self._label, self._contents, self._read_all = label, contents, read_all or self._is_wary
+        # Symbol checksums have no key, so in an encrypted store a copied symbol could be forged.
+        self._never_copies = bool(reader.geometry.keyring)
+        self._read_all = read_all or self._never_copies
+        self._label, self._contents = label, contents
         self._spare = 0
 
     def write_part(self, part: int, sinks: Sequence[Sink], timeout: float | None = None) -> None:
         """Write one part of each sink's shard. A sink that fails is left with its `error` set.
 
-        The files get their names only when they are whole. Until then a damaged shard stays, and
-        lends its good symbols.
+        A file is renamed into place only when complete. Until then the damaged shard that it
+        replaces stays, and its good symbols are used.
         """
         geometry = self._geometry
         writer = ShardWriter(self._label, sinks, geometry.keyring, timeout)
@@ -58,19 +59,19 @@ class ShardGenerator:
         sources = [source for source in reader.sources if self._read_all or source.run in runs]
         fetched = reader.fetch_all(batch, sources)
         intact = (each for each in fetched if each.good.all() and not each.source.suspect)
-        records = {} if self._is_wary else {each.run: each.records for each in intact}
+        records = {} if self._never_copies else {each.run: each.records for each in intact}
         if lacking := [run for run in runs if run not in records]:
             if self._read_all:
-                recovered = reader.rebuild(batch, fetched, deep=self._is_wary)
+                recovered = reader.rebuild(batch, fetched, deep=self._never_copies)
             else:
                 recovered = reader.recover(batch, held=[e for e in fetched if not e.source.suspect])
-            minted = code_batch(self._geometry, batch, reader.require(recovered), lacking)
-            self._check(recovered, lacking, minted)
-            records.update(zip(lacking, minted, strict=True))
+            generated = code_batch(self._geometry, batch, reader.require(recovered), lacking)
+            self._check(recovered, lacking, generated)
+            records.update(zip(lacking, generated, strict=True))
         return batch, [records[run] for run in runs]
 
-    def _check(self, recovered: Recovered, runs: list[Run], minted: list[Symbols]) -> None:
-        """Decode each stripe from the new symbols and as few old ones as will do."""
+    def _check(self, recovered: Recovered, runs: list[Run], generated: list[Symbols]) -> None:
+        """Verify new symbols by decoding each stripe from them and as few old ones as possible."""
         batch, stripes, pool = recovered.batch, self._reader.require(recovered), recovered.pool
         codec = self._geometry.striping.coding.load()
         ids = np.array([i for run in runs for i in run.ids])
@@ -80,11 +81,9 @@ class ShardGenerator:
         known = np.arange(codec.source_symbols) if codec.systematic else pool.ids
         is_old = ~np.isin(known, ids)
         for i, number in enumerate(batch.stripes):
-            new = [records[i, :, :-CHECKSUM_BYTES] for records in minted]
-            held, is_good = (
-                (stripes[i], True) if codec.systematic else (pool.symbols[i], pool.good[i])
-            )
-            held, [old] = held.reshape(len(known), -1), (is_old & is_good).nonzero()
+            new = [records[i, :, :-CHECKSUM_BYTES] for records in generated]
+            held = (stripes[i] if codec.systematic else pool.symbols[i]).reshape(len(known), -1)
+            [old] = (is_old if codec.systematic else is_old & pool.good[i]).nonzero()
             source = None
             while source is None:
                 used = old[: max(0, codec.source_symbols - len(ids)) + self._spare]

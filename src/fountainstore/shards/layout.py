@@ -1,7 +1,4 @@
-"""Decide which symbol ids go to which shard, and repair the choice until it is proved.
-
-Remember proved layouts, so that each is checked once. Losing this cache costs only time.
-"""
+"""Decide which symbol ids go to which shard, and cache the layouts that have been proved."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -62,7 +59,7 @@ class Layout(Record, frozen=True):
 
 
 def design_layout(choice: CodecChoice, slots: Sequence[PlacementSlot], parity: int) -> Layout:
-    """Lay out new objects. Spare symbols come from lowering K, so shards stay as they are."""
+    """Lay out new objects. If the proof fails, try other seeds, then lower K to gain spares."""
     shares = fair_shares(slots, parity)
     sample = choice.codec(1, 0)
     counts = _counts(sample, slots, shares, parity)
@@ -78,7 +75,10 @@ def design_layout(choice: CodecChoice, slots: Sequence[PlacementSlot], parity: i
                 raise CannotKeepPromise(f"{lack} Use fewer shards or another codec.")
             if proof := prove(codec, slots, runs, parity):
                 return Layout(_describe(choice.name, codec, sum(counts)), runs, proof)
-    raise _too_weak(choice.name, parity)
+    raise CannotKeepPromise(
+        f"with these settings the codec {choice.name} cannot survive every loss of {parity}, even "
+        f"with {_MOST_OVERHEAD} times the symbols that the data needs. Choose other settings."
+    )
 
 
 def extend_layout(coding: Coding, slots: Sequence[PlacementSlot], parity: int) -> Layout:
@@ -109,7 +109,7 @@ def _counts(
     usable = worst_case(slots, [share * 2**20 for share in shares], parity) / 2**20
     size = _round_up(SYMBOL_BYTES, codec.block_size)
     wanted = STRIPE_SYMBOLS * SYMBOL_BYTES / size
-    # A codec with few ids keeps most of them free, for symbols generated later.
+    # Leave at least half of a codec's ids free, for symbols that are generated later.
     room = min(_CODED_STRIPE_BYTES // size, codec.max_symbols // 2)
     scale = max(1, min(ceil(wanted / usable - 1e-3), int(room / sum(shares))))
     return [max(1, round(share * scale)) for share in shares]
@@ -171,15 +171,8 @@ def _lack_of_ids(codec: Codec, name: str, symbols: int) -> str | None:
     )
 
 
-def _too_weak(name: str, parity: int) -> CannotKeepPromise:
-    return CannotKeepPromise(
-        f"with these settings the codec {name} cannot survive every loss of {parity}, even with "
-        f"{_MOST_OVERHEAD} times the symbols that the data needs. Choose other settings."
-    )
-
-
 class Layouts:
-    """`design_layout` and `extend_layout`, with their answers kept in a directory."""
+    """A cache of `design_layout` and `extend_layout` on disk. Losing it costs only time."""
 
     def __init__(self, directory: Path, owner: Path) -> None:
         """Nothing is written while the file or directory `owner` is absent."""
@@ -196,34 +189,34 @@ class Layouts:
         return cls(*user_cache())
 
     def design(self, choice: CodecChoice, slots: Sequence[PlacementSlot], parity: int) -> Layout:
-        name = _design_name(choice, slots, parity)
-        return self._answer(name, lambda: design_layout(choice, slots, parity))
+        name = _design_key(choice, slots, parity)
+        return self._get(name, lambda: design_layout(choice, slots, parity))
 
     def known_design(
         self, choice: CodecChoice, slots: Sequence[PlacementSlot], parity: int
     ) -> Layout | None:
-        """Return what `design` would, if that takes no proving."""
+        """Return the cached result of `design`, or None."""
         with self._lock, suppress(FountainstoreError):
-            return self._recall(_design_name(choice, slots, parity))
+            return self._cached(_design_key(choice, slots, parity))
         return None
 
     def extend(self, coding: Coding, slots: Sequence[PlacementSlot], parity: int) -> Layout:
-        name = _name(coding, slots, parity)
-        return self._answer(name, lambda: extend_layout(coding, slots, parity))
+        name = _cache_key(coding, slots, parity)
+        return self._get(name, lambda: extend_layout(coding, slots, parity))
 
     def remember(self) -> None:
-        """Save what was proved before the owner existed."""
+        """Write the layouts that were proved before `owner` existed."""
         for name, layout in list(self._known.items()):
             self._save(name, layout)
 
-    def _answer(self, name: str, work_out: Callable[[], Layout]) -> Layout:
+    def _get(self, name: str, compute: Callable[[], Layout]) -> Layout:
         with self._lock:
-            if not (layout := self._recall(name)):
-                layout = self._known[name] = work_out()
+            if not (layout := self._cached(name)):
+                layout = self._known[name] = compute()
                 self._save(name, layout)
             return layout
 
-    def _recall(self, name: str) -> Layout | None:
+    def _cached(self, name: str) -> Layout | None:
         if name not in self._known:
             with suppress(OSError, Damaged, Unsupported):
                 self._known[name] = unseal(Layout, (self._directory / name).read_bytes())
@@ -237,10 +230,10 @@ class Layouts:
                 write_whole(AtomicFile(self._directory / name, owner=owner), layout.seal())
 
 
-def _design_name(choice: CodecChoice, slots: Sequence[PlacementSlot], parity: int) -> str:
+def _design_key(choice: CodecChoice, slots: Sequence[PlacementSlot], parity: int) -> str:
     version = choice.codec(1, 0).format_version
-    return _name(choice, package_of(choice.name), version, slots, parity)
+    return _cache_key(choice, package_of(choice.name), version, slots, parity)
 
 
-def _name(*question: object) -> str:
-    return blake3(msgspec.json.encode(question, order="deterministic")).hexdigest(16)
+def _cache_key(*arguments: object) -> str:
+    return blake3(msgspec.json.encode(arguments, order="deterministic")).hexdigest(16)

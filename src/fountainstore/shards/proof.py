@@ -1,7 +1,4 @@
-"""Check a layout against its loss patterns: all of them, or a sample where they are too many.
-
-The places that shards can go to, and what is left of them after the worst losses.
-"""
+"""Check a layout against its loss patterns: all of them, or a sample if there are too many."""
 
 import random
 from collections import defaultdict
@@ -29,11 +26,11 @@ class PlacementSlot(Fields, frozen=True):
     domain: int
     weight: float = 1.0
     held: tuple[Run, ...] = ()
-    closed: bool = False  # What it holds counts, but it can be given nothing more.
+    closed: bool = False  # Its shards count, but it gets no new ones.
 
 
 def fair_shares(slots: Sequence[PlacementSlot], parity: int) -> list[float]:
-    """Return each slot's weight, cut down where more would add nothing that survives.
+    """Return each slot's weight, capped where more data would not survive the worst losses.
 
     >>> fair_shares([PlacementSlot(n, w) for n, w in enumerate((100, 4, 4, 2))], parity=1)
     [4.0, 4.0, 4.0, 2.0]
@@ -70,9 +67,8 @@ def least_spare(
 
 
 def _can_try_all(domains: int, parity: int, source_symbols: int) -> bool:
-    return comb(domains, parity) <= max(
-        _LEAST_SAMPLE, _EXHAUSTIVE_BUDGET // max(source_symbols, 250)
-    )
+    most = max(_LEAST_SAMPLE, _EXHAUSTIVE_BUDGET // max(source_symbols, 250))
+    return comb(domains, parity) <= most
 
 
 def prove(
@@ -85,21 +81,15 @@ def prove(
     if codec.mds:
         return Proof(exhaustive=True, tried=0)
     domains = sorted({slot.domain for slot in slots})
-    ids, owners = np.array(
-        [
-            (i, slot.domain)
-            for slot, held in zip(slots, runs, strict=True)
-            for run in held
-            for i in run.ids
-        ]
-    ).T
+    held = zip(slots, runs, strict=True)
+    ids, owners = np.array([(i, s.domain) for s, own in held for run in own for i in run.ids]).T
     patterns: Iterable[Sequence[int]]
     if exhaustive := _can_try_all(len(domains), parity, codec.source_symbols):
         tried, patterns = comb(len(domains), parity), combinations(domains, parity)
     else:
         tried = max(_LEAST_SAMPLE, _SAMPLE_BUDGET // max(codec.source_symbols, 250))
-        chance = random.Random(f"{codec!r} {len(ids)}")
-        patterns = (chance.sample(domains, parity) for _ in range(tried))
+        rng = random.Random(f"{codec!r} {len(ids)}")
+        patterns = (rng.sample(domains, parity) for _ in range(tried))
     for lost in patterns:
         survives = np.ones(domains[-1] + 1, np.bool_)
         survives[list(lost)] = False

@@ -1,7 +1,4 @@
-"""Read one batch from several shards at once, and turn away from those that stall.
-
-The symbols that were read for a batch, laid out so that a stripe is rebuilt where it lies.
-"""
+"""Read one batch from several shards in parallel, and arrange its symbols for decoding."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -20,7 +17,7 @@ from fountainstore.shards.stripes import Geometry, StripeBatch
 from fountainstore.system.buffers import empty
 from fountainstore.system.threads import Call, spawn, spawn_all, wait_while_alive
 
-PATIENCE_SECONDS = 0.75  # A read that takes longer, and far longer than usual, is not waited for.
+PATIENCE_SECONDS = 0.75  # After this long, and far longer than usual, other shards are tried.
 READS_AT_ONCE = 16
 _BRIEF_BYTES, _BRIEF_SECONDS = 256 << 10, 0.005
 
@@ -28,10 +25,10 @@ Fetch = Callable[[ShardReader, Geometry, StripeBatch], Fetched | None]
 
 
 class Pool(NamedTuple):
-    """Source symbol i is in row i. Coded symbols fill the gaps, and then follow."""
+    """A batch's symbols, to decode in place. Row i has source symbol i, or else a coded one."""
 
     ids: Indexes
-    gaps: Indexes
+    gaps: Indexes  # The missing source symbols.
     symbols: Symbols  # (stripes, ids, symbol size)
     good: Marks  # (stripes, ids)
 
@@ -39,7 +36,7 @@ class Pool(NamedTuple):
     def of(cls, codec: Codec, batch: StripeBatch, fetched: Sequence[Fetched]) -> "Pool":
         ordered = sorted(fetched, key=lambda each: each.run)
         runs = tuple(each.run for each in ordered)
-        ids, gaps, places = _arrange(runs, codec.source_symbols * codec.systematic)
+        ids, gaps, places = _arrange(runs, codec.source_symbols if codec.systematic else 0)
         symbols = empty(batch.count, len(ids), batch.symbol_size)
         good = np.empty((batch.count, len(ids)), np.bool_)
         for each, rows in zip(ordered, places, strict=True):
@@ -47,7 +44,7 @@ class Pool(NamedTuple):
         return cls(ids, gaps, symbols, good)
 
     def source(self, codec: Codec, stripe: int) -> Symbols:
-        """Rebuild a stripe, or raise `NotEnoughSymbols`. This uses up what filled its gaps."""
+        """Decode a stripe, or raise `NotEnoughSymbols`. This overwrites the symbols in the gaps."""
         symbols: Symbols = self.symbols[stripe]
         good = self.good[stripe]
         if False in good.tobytes():
@@ -60,22 +57,22 @@ class Pool(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def _arrange(runs: tuple[Run, ...], homes: int) -> tuple[Indexes, Indexes, list[Indexes]]:
+def _arrange(runs: tuple[Run, ...], source_rows: int) -> tuple[Indexes, Indexes, list[Indexes]]:
     """Return the id in each row, the gaps, and the rows of each run. Repeated ids come last."""
     ids = np.array([i for run in runs for i in run.ids], np.int64)
     distinct, firsts = np.unique(ids, return_index=True)
-    is_home = distinct < homes * (len(distinct) >= homes)
+    is_source = distinct < (source_rows if len(distinct) >= source_rows else 0)
     rows = np.empty(len(ids), np.int64)
-    rows[firsts[is_home]] = distinct[is_home]
-    others = np.concatenate([firsts[~is_home], np.delete(np.arange(len(ids)), firsts)])
-    rows[others] = np.delete(np.arange(len(ids)), distinct[is_home])
-    gaps = np.delete(np.arange(homes), distinct[is_home])
+    rows[firsts[is_source]] = distinct[is_source]
+    others = np.concatenate([firsts[~is_source], np.delete(np.arange(len(ids)), firsts)])
+    rows[others] = np.delete(np.arange(len(ids)), distinct[is_source])
+    gaps = np.delete(np.arange(source_rows), distinct[is_source])
     ends = np.cumsum([run.count for run in runs], dtype=np.int64)
     return ids[rows.argsort()], gaps, np.split(rows, ends)[:-1]
 
 
 class Reads:
-    """The reads of one batch."""
+    """The reads of one batch. If a shard stalls, another is read in its place."""
 
     def __init__(
         self,
@@ -94,7 +91,7 @@ class Reads:
         self.fetched: list[Fetched] = []
 
     def gather(self, symbols: int, patience: float | None, timeout: float | None) -> bool:
-        """Read shards until they have brought this many symbols. Return False if none came."""
+        """Read shards until this many symbols have arrived. Return False if none did."""
         before, part = len(self.fetched), self._geometry.part_of(self._batch.first)
         while symbols > 0 and self._waiting and self._waiting[-1].prefetched:
             symbols -= self._take(self._fetch(self._waiting.pop(), self._geometry, self._batch))
@@ -106,12 +103,12 @@ class Reads:
                 awaited.append(source := self._waiting.pop())
                 coming += source.run.count
             self._start(awaited[begun:])
-            can_turn_away = bool(patience and self._waiting and awaited)
-            if patience and can_turn_away:
+            can_hedge = bool(patience and self._waiting and awaited)
+            if patience and can_hedge:
                 done = self._wait_a_little(patience, len(awaited))
             else:
                 done = wait_while_alive(self._running, timeout, first=True)
-            if not done and not can_turn_away:
+            if not done and not can_hedge:
                 for source, _ in self._running.values():
                     source.give_up(part, TimeoutError("no answer"))
                     source.stalled = True
@@ -132,7 +129,7 @@ class Reads:
         return fetched.run.count if fetched else 0
 
     def _start(self, sources: list[ShardReader]) -> None:
-        """A few bytes from a disk, or many from its cache, cost less than a thread for each."""
+        """Start reads. Small or cached reads from disks are too quick to be worth a thread each."""
         batch, began = self._batch, time.monotonic()
         reads = [partial(self._fetch, source, self._geometry, batch) for source in sources]
         size = batch.count * batch.symbol_size * sum(source.run.count for source in sources)
@@ -144,13 +141,10 @@ class Reads:
 
     def _wait_a_little(self, patience: float, awaited: int) -> list[Call[Fetched | None]]:
         if awaited > 2 and not self._seconds:
-            # If several are late and none has answered, it is likelier our own link.
+            # If several are late and none has answered, the cause is probably our own network.
             return wait_while_alive(self._running, 8 * patience, first=True)
-        wait(
-            self._running,
-            max([patience, *(2 * s for s in self._seconds.values())]),
-            FIRST_COMPLETED,
-        )
+        seconds = max([patience, *(2 * s for s in self._seconds.values())])
+        wait(self._running, seconds, FIRST_COMPLETED)
         return [call for call in self._running if call.done()]
 
     @property
@@ -158,8 +152,8 @@ class Reads:
         ordered = sorted(self._seconds.values())
         return ordered[(len(ordered) - 1) // 2] if ordered else 0.0
 
-    def note_laggards(self) -> None:
-        """Turn from a shard that answers, but crawls."""
+    def mark_slow_shards(self) -> None:
+        """Mark a shard as slow once it has delayed the others for too long in all."""
         usual = self.usual_seconds
         for source, seconds in self._seconds.items():
             source.lag = source.lag + seconds - usual if seconds > 5 * usual + 0.05 else 0.0

@@ -1,7 +1,7 @@
 """Sealed records: JSON behind a magic number and a format version, with a checksum.
 
-The seal is the same in every format version, so a later record is told from a damaged one.
-What is encrypted adds a MAC, without which nothing in a record is believed.
+This envelope is the same in every format version, so a newer record can be told from a damaged one.
+With encryption a MAC follows, and a record without a valid one counts as damaged.
 """
 
 import struct
@@ -25,7 +25,7 @@ class Fields(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class Record(Fields, frozen=True):
-    """Fields that are sealed by themselves."""
+    """Fields that are stored as a record of their own."""
 
     KIND: ClassVar[bytes]
     NEWEST_FORMAT: ClassVar[int] = 1
@@ -42,9 +42,9 @@ class Record(Fields, frozen=True):
         return sealed + xxh3_64_digest(sealed) + keyring.mac("record", sealed)
 
     def seal_twice(self, keyring: Keyring = NO_KEYRING) -> bytes:
-        """Return a small file's bytes: two copies, so that one flipped bit does not cost it.
+        """Return two copies of the record, so that a small file survives a flipped bit.
 
-        What a reader would refuse is refused here, before it is written.
+        Raises if a reader would refuse the record, so that it is never written.
         """
         data, name = self.seal(keyring) * 2, type(self).__name__.lower()
         if len(data) > MAX_RECORD_BYTES:
@@ -89,8 +89,8 @@ def unseal_at(
 
 
 def is_padded(data: bytes, keyring: Keyring) -> bool:
-    """Say whether only zeros follow the intact record at the start of `data`."""
-    end = _HEAD.size + _HEAD.unpack_from(data)[-1] + _CHECKSUM_BYTES + MAC_BYTES * bool(keyring)
+    """Return True if only zeros follow the intact record at the start of `data`."""
+    end = _HEAD.size + _HEAD.unpack_from(data)[-1] + _CHECKSUM_BYTES + (MAC_BYTES if keyring else 0)
     return not data[end:].strip(b"\0")
 
 
@@ -101,11 +101,11 @@ def unseal(kind: type[Sealed], data: bytes, keyring: Keyring = NO_KEYRING) -> Se
         try:
             if start >= 0 and (record := unseal_at(kind, data, start, keyring)):
                 return record
-        except Damaged as error:  # The checksum does not cover the MAC, which may only have rotted.
+        except Damaged as error:  # The checksum does not cover the MAC, so try the other copy.
             failure = error
     raise failure
 
 
 def copies_agree(data: bytes) -> bool:
-    """Say whether a small file still has both of its copies."""
+    """Return True if a small file still has both of its copies."""
     return data[: len(data) // 2] * 2 == data

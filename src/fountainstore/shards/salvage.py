@@ -1,4 +1,4 @@
-"""Save what can be saved of a lost object."""
+"""Recover the readable parts of an object that cannot be rebuilt in full."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -15,14 +15,14 @@ from fountainstore.shards.frames import FRAME_BYTES, FrameReader, plain_offset
 from fountainstore.shards.stripe_reader import StripeReader
 from fountainstore.system.files import Data
 
-Remains = tuple[Symbols, NDArray[np.bool_]]  # Bytes, and which of them are known.
+Partial = tuple[Symbols, NDArray[np.bool_]]  # Bytes, and which of them are known.
 
 
 def salvage(
     reader: StripeReader, contents: Contents, write: Callable[[Data], object]
 ) -> list[tuple[int, int]]:
     """Write the object with zeros for what is lost, and return the lost ranges."""
-    stored = _StoredRemains(reader, contents.start)
+    stored = _PartialBytes(reader, contents.start)
     contents = msgspec.structs.replace(
         contents, stored_size=contents.stored_size - contents.start, start=0
     )
@@ -37,8 +37,8 @@ def salvage(
     return missing
 
 
-def _frames(frames: FrameReader, stored: "_StoredRemains") -> Iterator[Remains]:
-    """A compressed frame is whole or lost. It is found from the one before, or from the index."""
+def _frames(frames: FrameReader, stored: "_PartialBytes") -> Iterator[Partial]:
+    """Yield each frame. A compressed one is all or nothing, and found by length or by offset."""
     offset: int | None = 0
     for frame in range(frames.frames):
         size = frames.frame_size(frame)
@@ -46,7 +46,7 @@ def _frames(frames: FrameReader, stored: "_StoredRemains") -> Iterator[Remains]:
             start = plain_offset(frame * FRAME_BYTES)
             yield stored.read(start, start + size)
             continue
-        remains: Remains = np.zeros(size, np.uint8), np.zeros(size, np.bool_)
+        partial: Partial = np.zeros(size, np.uint8), np.zeros(size, np.bool_)
         here, offset = offset, None
         with suppress(Unrecoverable):
             here = frames.offset(frame) if here is None else here
@@ -54,13 +54,13 @@ def _frames(frames: FrameReader, stored: "_StoredRemains") -> Iterator[Remains]:
             offset = start + length
             if compressed:
                 data = frames.unpack(frame, b"".join(stored.exactly(start, offset)), compressed)
-                remains = np.frombuffer(data, np.uint8), np.ones(size, np.bool_)
+                partial = np.frombuffer(data, np.uint8), np.ones(size, np.bool_)
             elif length == size:
-                remains = stored.read(start, offset)
-        yield remains
+                partial = stored.read(start, offset)
+        yield partial
 
 
-class _StoredRemains:
+class _PartialBytes:
     def __init__(self, reader: StripeReader, base: int) -> None:
         self._reader, self._base = reader, base
         self._stripe = lru_cache(maxsize=4)(self._read_stripe)
@@ -71,7 +71,7 @@ class _StoredRemains:
             raise Unrecoverable("these bytes are lost")
         yield data.data
 
-    def read(self, start: int, end: int) -> Remains:
+    def read(self, start: int, end: int) -> Partial:
         geometry, start, end = self._reader.geometry, self._base + start, self._base + end
         data, known = np.zeros(end - start, np.uint8), np.zeros(end - start, np.bool_)
         place = start
@@ -83,7 +83,7 @@ class _StoredRemains:
             place += size
         return data, known
 
-    def _read_stripe(self, number: int) -> Remains:
+    def _read_stripe(self, number: int) -> Partial:
         geometry = self._reader.geometry
         [batch] = geometry.batches(range(number, number + 1), 1)
         _, [stripe], pool = self._reader.recover(batch)
@@ -92,7 +92,7 @@ class _StoredRemains:
         # A stripe that cannot be decoded may still have source symbols, each with its checksum.
         codec = geometry.striping.coding.load()
         is_plain = codec.systematic and not geometry.keyring
-        kept = pool.good[0] & (pool.ids < codec.source_symbols * is_plain)
+        kept = pool.good[0] & (pool.ids < (codec.source_symbols if is_plain else 0))
         data = np.zeros((codec.source_symbols, batch.symbol_size), np.uint8)
         known = np.zeros(data.shape, np.bool_)
         data[pool.ids[kept]], known[pool.ids[kept]] = pool.symbols[0, kept], True

@@ -16,10 +16,10 @@ from fountainstore.shards.description import Run
 from fountainstore.shards.stripes import Geometry, StripeBatch
 from fountainstore.system.files import Data, Readable
 
-# What a disk or a checksumming file system says of one bad sector. The rest may still be read.
+# The errors for one bad sector, from a disk or a checksumming file system. The rest is readable.
 _BAD_SECTOR = (errno.EIO, errno.EBADMSG, errno.EILSEQ)
 
-Keepers = tuple[str, ...]  # The directories that a bare file came in, from the outside in.
+Parents = tuple[str, ...]  # The directories that a file was found in, outermost first.
 
 
 class Fetched(NamedTuple):
@@ -40,16 +40,16 @@ class ShardReader:
 
     run: Run
     where: str
-    open: Callable[[int], Readable]  # From the part's number.
+    open: Callable[[int], Readable]  # Takes the number of a part.
     read_last: bool = False
-    keepers: Keepers = ()
+    parents: Parents = ()
     prefetched: bool = False  # It is in memory, so no read of it can stall.
-    read_bytes: int = 0  # The size that a read should reach, where each costs money.
-    lag: float = 0.0  # The seconds by which it has held the others up.
+    read_bytes: int = 0  # The preferred size of a read, where each request costs money.
+    lag: float = 0.0  # The seconds by which it has delayed the other shards.
     slow: bool = False  # It is read only when the others do not suffice.
     stalled: bool = False  # It kept this reader waiting.
     suspect: bool = False  # It holds symbols that pass their checksums and are wrong.
-    faults: dict[int, str] = field(default_factory=dict)  # The first in each part.
+    faults: dict[int, str] = field(default_factory=dict)  # The first fault of each part.
     _files: dict[int, Readable | None] = field(default_factory=dict, repr=False)
     _lock: threading.Lock = field(default_factory=threading.Lock, repr=False)
 
@@ -87,7 +87,7 @@ class ShardReader:
         return Fetched(self, records, good)
 
     def scan(self, geometry: Geometry, stretch: StripeBatch, at_once: int) -> Fetched | None:
-        """Mark the good records of many stripes, and keep none: each read then stays cached."""
+        """Verify many stripes. Only the marks are kept, so that each read stays in the cache."""
         nothing, good = np.empty(0, np.uint8), np.zeros((stretch.count, self.run.count), np.bool_)
         for batch in geometry.batches(stretch.stripes, at_once):
             if not (fetched := self.fetch(geometry, batch)):

@@ -1,6 +1,7 @@
-"""A symbol that was wrong when written, or is forged, passes its checksum. Find who holds it.
+"""Rebuild an object's stripes from whichever of its shards are enough, and verify them.
 
-Shard files -> symbols -> stripes -> stored bytes, from whichever shards suffice.
+A symbol that was forged, or wrong when it was written, passes its own checksum. The stripe's digest
+then fails, and the targets are left out in turn to find the one that holds it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -72,7 +73,7 @@ class StripeReader:
             yield stripe[max(0, start - base) : min(capacity, end - base)].data
 
     def _stripes(self, numbers: range) -> Iterator[Symbols]:
-        # Ranges that follow each other share a stripe, and they all share the frames' offsets.
+        # Recent stripes are kept: adjacent ranges share one, and all ranges need the frame offsets.
         while numbers and (stripe := self._recent.get(numbers[0])) is not None:
             numbers = numbers[1:]
             yield stripe
@@ -81,13 +82,12 @@ class StripeReader:
         for last, stripes in map_ahead(read, batches, DEPTH) if numbers[1:] else map(read, batches):
             if last == numbers[-1]:
                 recent = list(self._recent.items())[-3:]
-                self._recent = dict(
-                    [*recent, (last, stripes[-1].copy() if stripes[1:] else stripes[0])]
-                )
+                kept = stripes[-1].copy() if len(stripes) > 1 else stripes[0]
+                self._recent = dict([*recent, (last, kept)])
             yield from stripes
 
     def _stored_in(self, batch: StripeBatch) -> tuple[int, list[Symbols]]:
-        """Return a batch's last stripe's number, and the stored bytes of each."""
+        """Return the number of a batch's last stripe, and the stored bytes of each stripe."""
 
         def opened(recovered: Recovered) -> tuple[int, list[Symbols]]:
             stripes = map(self.geometry.opened, batch.stripes, self.require(recovered))
@@ -99,7 +99,7 @@ class StripeReader:
         return opened(self.recover(batch))
 
     def require(self, recovered: Recovered) -> list[Symbols]:
-        """Return a batch's stripes, or say why one of them is lost."""
+        """Return a batch's stripes, or raise `Unrecoverable` if one is lost."""
         batch, stripes, pool = recovered
         for number, stripe, good in zip(batch.stripes, stripes, pool.good, strict=True):
             if stripe is None:
@@ -119,9 +119,9 @@ class StripeReader:
     def recover(
         self, batch: StripeBatch, is_checked: bool = True, held: Sequence[Fetched] = ()
     ) -> Recovered:
-        """Read as few shards as rebuild a batch, turning to others where one fails or stalls.
+        """Rebuild a batch from as few shards as possible. Read others if one fails or stalls.
 
-        Those that are `held` already are not read again.
+        `held` has the records that were already read.
         """
         part, done = self.geometry.part_of(batch.first), {each.source for each in held}
         waiting = sorted(
@@ -137,16 +137,16 @@ class StripeReader:
             patience = max(PATIENCE_SECONDS, 5 * self._usual_seconds)
             progressed = reads.gather(lacking, patience, self._timeout)
             pool = Pool.of(self._codec, batch, reads.fetched)
-            is_misled = self._rebuild(batch, pool, stripes, is_checked)
+            has_mismatch = self._rebuild(batch, pool, stripes, is_checked)
             lost = [i for i, stripe in enumerate(stripes) if stripe is None]
             if not lost or not progressed:
                 break
             lacking = max(1, self._needed - int(pool.good[lost].sum(axis=1).min()))
-            lacking = MAX_STRIPE_SYMBOLS if is_misled else lacking
-        reads.note_laggards()
+            lacking = MAX_STRIPE_SYMBOLS if has_mismatch else lacking
+        reads.mark_slow_shards()
         self._usual_seconds = reads.usual_seconds
-        if lost and is_misled:
-            pool = self._find_the_liar(batch, reads.fetched, stripes)
+        if lost and has_mismatch:
+            pool = self._exclude_wrong_symbols(batch, reads.fetched, stripes)
         return Recovered(batch, stripes, pool)
 
     def fetch_all(
@@ -159,16 +159,16 @@ class StripeReader:
         return reads.fetched
 
     def rebuild(self, batch: StripeBatch, fetched: Sequence[Fetched], deep: bool) -> Recovered:
-        """Rebuild a batch from records that were already read. `deep` holds each against it."""
+        """Rebuild a batch from records already read. `deep` also compares them with the result."""
         stripes: list[Symbols | None] = [None] * batch.count
         if self._rebuild(batch, pool := Pool.of(self._codec, batch, fetched), stripes) or deep:
-            pool = self._find_the_liar(batch, fetched, stripes)
+            pool = self._exclude_wrong_symbols(batch, fetched, stripes)
         return Recovered(batch, stripes, pool)
 
     def _rebuild(
         self, batch: StripeBatch, pool: Pool, stripes: list[Symbols | None], is_checked: bool = True
     ) -> bool:
-        """Fill in the stripes that the pool allows. Return whether any failed its digest."""
+        """Decode the stripes that are still None. Return True if any failed its digest."""
         mismatch = False
         for i in range(batch.count):
             if stripes[i] is not None:
@@ -183,26 +183,26 @@ class StripeReader:
                 mismatch = True
         return mismatch
 
-    def _find_the_liar(
+    def _exclude_wrong_symbols(
         self, batch: StripeBatch, fetched: Sequence[Fetched], stripes: list[Symbols | None]
     ) -> Pool:
-        """Fill in the stripes that one place spoils. If all are there, no wrong symbol is good."""
-        for others in without_each_place(fetched):
+        """Decode without each place in turn. If that rebuilds the batch, mark the wrong symbols."""
+        for others in _without_each_place(fetched):
             if all(stripe is not None for stripe in stripes):
                 break
             self._rebuild(batch, Pool.of(self._codec, batch, others), stripes)
         if len(intact := [stripe for stripe in stripes if stripe is not None]) == batch.count:
-            note_wrong_symbols(self.geometry, batch, intact, fetched)
+            _mark_wrong_symbols(self.geometry, batch, intact, fetched)
         return Pool.of(self._codec, batch, fetched)
 
 
-def without_each_place(fetched: Sequence[Fetched]) -> Iterator[list[Fetched]]:
-    """Leave out each target in turn, with all its shards. Those that are suspect go first.
+def _without_each_place(fetched: Sequence[Fetched]) -> Iterator[list[Fetched]]:
+    """Yield the records without each target in turn, starting with the suspect ones.
 
-    Directories come before what is in them, so no number of files within one can hide it.
+    Whole directories are left out before single files, so many bad files in one are still found.
     """
     likeliest = sorted(fetched, key=lambda each: not each.source.suspect)
-    levels = zip_longest(*((*each.source.keepers, each.source.where) for each in likeliest))
+    levels = zip_longest(*((*each.source.parents, each.source.where) for each in likeliest))
     for level in levels:
         places = list(dict.fromkeys(filter(None, level)))
         group = 1 + len(places) // (_MOST_TRIES + 1)
@@ -211,15 +211,15 @@ def without_each_place(fetched: Sequence[Fetched]) -> Iterator[list[Fetched]]:
             yield [each for each, at in zip(likeliest, level, strict=True) if at not in left_out]
 
 
-def note_wrong_symbols(
+def _mark_wrong_symbols(
     geometry: Geometry, batch: StripeBatch, stripes: Sequence[Symbols], fetched: Sequence[Fetched]
 ) -> None:
-    """Encode intact stripes again, blame each shard that says otherwise, and mark its symbols."""
+    """Encode intact stripes again. Mark symbols that differ as bad, and their shards as suspect."""
     fresh = code_batch(geometry, batch, stripes, [each.run for each in fetched])
     for (source, stored, good), records in zip(fetched, fresh, strict=True):
         if (wrong := (stored != records).any(axis=2) & good).any():
             stripe = batch.first + int(wrong.any(axis=1).argmax())
             source.suspect = True
             good &= ~wrong
-            fault = f"wrong symbols with sound checksums in stripe {stripe}"
+            fault = f"wrong symbols with valid checksums in stripe {stripe}"
             source.faults.setdefault(geometry.part_of(stripe), fault)

@@ -66,7 +66,7 @@ class Geometry:
 
     @cached_property
     def last_batch(self) -> StripeBatch:
-        """The last stripe has as many symbols as the others, only smaller: one proof covers all."""
+        """The last stripe. Its symbols are smaller but as many, so the layout's proof covers it."""
         coding, last = self.striping.coding, self.stripes - 1
         size = self.stored_size - last * self.capacity + self.striping.footer_bytes
         units = -(-size // (coding.source_symbols * coding.alignment))
@@ -81,10 +81,8 @@ class Geometry:
 
     def offset(self, run: Run, stripe: int) -> int:
         """Return where a stripe's symbols begin in their file."""
-        before = StripeBatch(
-            0, stripe % self.striping.part_stripes, self.striping.coding.symbol_size
-        )
-        return self.striping.label_size + before.size(run)
+        before, symbol_size = stripe % self.striping.part_stripes, self.striping.coding.symbol_size
+        return self.striping.label_size + StripeBatch(0, before, symbol_size).size(run)
 
     def file_size(self, run: Run, part: int) -> int:
         last, symbol_size = self.part_range(part)[-1], self.striping.coding.symbol_size
@@ -94,10 +92,10 @@ class Geometry:
     def shard_size(self, run: Run) -> int:
         """Return the bytes in all the files of a shard."""
         last = self.parts - 1
-        return (last and last * self.file_size(run, 0)) + self.file_size(run, last)
+        return (last * self.file_size(run, 0) if last else 0) + self.file_size(run, last)
 
     def batch_stripes(self, runs: list[Run]) -> int:
-        """Return how many stripes to handle at once: more if there are many, or spread thinly."""
+        """Return how many stripes to handle at once: more for large objects, or many shards."""
         least = _BATCH_BYTES * (2 if self.stored_size >= _LARGE_BYTES else 1)
         budget = fair_share(min(max(least, len(runs) << 16), 2 * _BATCH_BYTES))
         symbols = max(sum(run.count for run in runs), self.striping.coding.source_symbols)
@@ -118,7 +116,7 @@ class Geometry:
         return xxh3_64_intdigest(self.version.encode())
 
     def sealed(self, batch: StripeBatch, stripes: Symbols) -> Symbols:
-        """Return flat stripes as they are coded, given their stored bytes and room for footers."""
+        """Encrypt flat stripes if need be, and write their digests. Each has room for a footer."""
         sealed = empty(*stripes.shape) if self.keyring else stripes
         for number, plain, stripe in zip(batch.stripes, stripes, sealed, strict=True):
             if self.keyring:

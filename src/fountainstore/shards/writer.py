@@ -1,7 +1,4 @@
-"""Batches of records -> shard files, written to all their places at once.
-
-Stored bytes -> stripes -> symbols. Coding overlaps with the writing on threads.
-"""
+"""Cut stored bytes into stripes, encode them, and write all the shard files in parallel."""
 
 import errno
 from collections.abc import Callable, Sequence
@@ -23,7 +20,7 @@ from fountainstore.system.buffers import empty
 from fountainstore.system.files import Data, Writable
 from fountainstore.system.threads import DEPTH, Call, Pipeline, spawn, spawn_all, wait_while_alive
 
-_ABORT_SECONDS = 5  # A write that takes longer to stop clears up by itself, or is left to gc.
+_ABORT_SECONDS = 5  # A write that takes longer to stop cleans up after itself, or gc does.
 
 
 def code_batch(
@@ -34,7 +31,7 @@ def code_batch(
 ) -> list[Symbols]:
     """Return each run's records for these flat stripes, ready to append to its shard."""
     codec = geometry.striping.coding.load()
-    stored_as_is = codec.source_symbols * codec.systematic
+    stored_as_is = codec.source_symbols if codec.systematic else 0
     ids = np.array([i for run in runs for i in range(max(run.first, stored_as_is), run.ids.stop)])
     source = np.ascontiguousarray(stripes).reshape(batch.count, -1, batch.symbol_size)
     coded = empty(batch.count, len(ids), batch.symbol_size)
@@ -89,7 +86,7 @@ class StripeCutter:
         for coded in self._coding.drain():
             self._shards.write(*coded)
         self._shards.finish(*coded_last, contents)
-        del self._stripes  # A finished pack may wait long for its entry.
+        del self._stripes  # Free the buffer: a finished pack may wait long for its commit.
 
     def _begin_batch(self) -> None:
         each = self._geometry.striping.part_stripes
@@ -115,7 +112,7 @@ class Sink:
     """Where one shard goes. Once it fails it gets nothing more, and `error` says why."""
 
     run: Run
-    create: Callable[[int], Writable]  # From the part's number.
+    create: Callable[[int], Writable]  # Takes the number of a part.
     lane: object  # Sinks of one lane are written in turn, and different lanes at once.
     error: OSError | None = None
     file: Writable | None = field(default=None, repr=False)
@@ -132,7 +129,7 @@ class ShardWriter:
         timeout: float | None = None,
         on_failure: Callable[[], None] = lambda: None,
     ) -> None:
-        """`label` is the pattern for every file's. `on_failure` may raise, to give up."""
+        """`label` is the template of every file's label. `on_failure` may raise, to abort."""
         self.geometry = Geometry(label.version, label.striping, 0, keyring)
         self.runs = [sink.run for sink in sinks]
         self._label, self._sinks = label, sinks
@@ -143,7 +140,7 @@ class ShardWriter:
     def finish(self, batch: StripeBatch, records: list[Symbols], contents: Contents | None) -> None:
         """Append the last batch, and commit every file that has not failed."""
         self.write(batch, records, closing=True, contents=contents)
-        self._settle()
+        self._wait_for_writes()
 
     def abort(self) -> None:
         """Remove the files that are not committed."""
@@ -160,7 +157,7 @@ class ShardWriter:
         contents: Contents | None = None,
     ) -> None:
         """Start appending a batch, once the one before is written."""
-        self._settle()
+        self._wait_for_writes()
         before, part = self._part, self.geometry.part_of(batch.first)
         self._part = part
         shards, keyring = dict(zip(self._sinks, records, strict=True)), self.geometry.keyring
@@ -187,8 +184,8 @@ class ShardWriter:
                 lanes.setdefault(sink.lane, []).append(sink)
         return list(lanes.values())
 
-    def _settle(self) -> None:
-        """Wait for the writes in flight. A lane that falls silent is given up."""
+    def _wait_for_writes(self) -> None:
+        """Wait for the writes in flight. The sinks of a lane that times out have failed."""
         done = wait_while_alive(self._writing, self._timeout)
         lanes, self._writing = self._writing, {}
         for call in lanes.keys() - done:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def require_drawable(path: Path) -> None:
-    """Fail before the trials rather than after them."""
+    """Raise if no plot can be saved at `path`, so that this shows before the trials run."""
     require_choice("kind of picture", path.suffix.lower(), (".png", ".svg", ".pdf"))
     if not path.parent.is_dir():
         raise FileError(f"{path} cannot be written: {path.parent} is not a directory")

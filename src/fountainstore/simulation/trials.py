@@ -1,12 +1,8 @@
-"""Feed a decoder one symbol after another, many times over.
-
-The codes to compare.
-"""
+"""Measure how many symbols a code needs to decode, over many random trials."""
 
 import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from importlib import resources
 from itertools import pairwise
 
@@ -25,6 +21,7 @@ from fountainstore.system.threads import CORES, map_ahead
 UNCODED = "uncoded"
 
 Code = tuple[str, dict[str, Option]]
+_Outcome = tuple[int, Indexes, bool]  # Symbols needed, the curve of those decoded, and if given up.
 _CURVE_POINTS = 201
 _BINS = 25
 _MOST_SYMBOLS = 32  # A trial is given up after this many times n symbols, and 256 more.
@@ -63,7 +60,7 @@ def paper_codes() -> dict[str, Code]:
 
 @dataclass(frozen=True)
 class Result:
-    """One code at one n. An overhead is symbols needed / n - 1."""
+    """The trials of one code at one n. An overhead is symbols needed / n - 1."""
 
     label: str
     n: int
@@ -71,9 +68,9 @@ class Result:
     mean: float
     deviation: float
     p90: float
-    unfinished: int  # Trials that were given up. They count with the symbols that they had.
+    unfinished: int  # Trials that were given up. Each counts as the symbols that it had received.
     needed: list[int]  # By trial.
-    received: list[int]  # From 0 to 2n: where the next two were sampled.
+    received: list[int]  # The counts, from 0 to 2n, at which the two curves below are sampled.
     decoded_mean: list[float]
     decoded_p10: list[float]  # Nine trials in ten had decoded at least this many.
 
@@ -99,7 +96,7 @@ def simulate(
 ) -> Result:
     """Count the symbols that a codec, or "uncoded", needs to decode n source symbols.
 
-    Each trial takes symbols of its own, and no source symbols: a systematic code gets no start.
+    Each trial has its own seed, and gets no source symbols, so a systematic code has no advantage.
 
     >>> simulate("cyclone", 100, trials=20).median
     0.0
@@ -109,14 +106,14 @@ def simulate(
     n = build(code, n, width, seed, options).source_symbols
     received = np.unique(np.linspace(0, 2 * n, _CURVE_POINTS).astype(np.int64))
 
-    def run(trial: int) -> tuple[int, Indexes]:
-        needed, decoded = _trial(build(code, n, width, seed << 32 | trial, options))
+    def run(trial: int) -> _Outcome:
+        outcome = _trial(build(code, n, width, seed << 32 | trial, options), received)
         progress(trial)
-        return needed, decoded(received)
+        return outcome
 
     outcomes = list(map_ahead(run, range(trials), CORES) if n > 2000 else map(run, range(trials)))
-    needed = np.array([abs(count) for count, _ in outcomes])
-    curves, overheads = np.array([curve for _, curve in outcomes]), needed / n - 1
+    needed, curves, gave_up = map(np.array, zip(*outcomes, strict=True))
+    overheads = needed / n - 1
     return Result(
         label=label or code,
         n=n,
@@ -124,7 +121,7 @@ def simulate(
         mean=float(overheads.mean()),
         deviation=float(overheads.std()),
         p90=float(np.quantile(overheads, 0.9)),
-        unfinished=sum(count < 0 for count, _ in outcomes),
+        unfinished=int(gave_up.sum()),
         needed=needed.tolist(),
         received=received.tolist(),
         decoded_mean=curves.mean(axis=0).tolist(),
@@ -132,18 +129,18 @@ def simulate(
     )
 
 
-def _trial(codec: Codec) -> tuple[int, Callable[[Indexes], Indexes]]:
-    """Return the symbols needed, negated if it was given up, and the curve of symbols decoded."""
+def _trial(codec: Codec, received: Indexes) -> _Outcome:
     n = codec.source_symbols
     most = min(_MOST_SYMBOLS * n + 256, codec.max_symbols)
     # A codec with few ids has to make up the number with source symbols.
-    first = min(n * codec.systematic, codec.max_symbols - most)
+    first = min(n, codec.max_symbols - most) if codec.systematic else 0
     if isinstance(codec, ClauseCodec) and codec.peels_only:
         for count in (n + n // 4 + 16, 2 * n + 32, 6 * n + 64, 12 * n + 128, most):
             if (curve := codec.progress(np.arange(count)))[-1] == n:
                 break
-        needed = len(curve) if curve[-1] == n else -most
-        return needed, partial(np.append(0, curve).take, mode="clip")
+        gave_up = curve[-1] < n
+        needed = most if gave_up else len(curve)
+        return needed, np.append(0, curve).take(received, mode="clip"), gave_up
 
     # A dense solve gives all or nothing, so search for the first count that gives all.
     def decodes(count: int) -> bool:
@@ -152,9 +149,9 @@ def _trial(codec: Codec) -> tuple[int, Callable[[Indexes], Indexes]]:
     low, high = n - 1, n
     while not decodes(high):
         if high == most:
-            return -most, np.zeros_like
+            return most, np.zeros_like(received), True
         low, high = high, min(2 * high - n + 1, most)
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if decodes(middle) else (middle, high)
-    return high, lambda received: n * (received >= high)
+    return high, np.where(received >= high, n, 0), False

@@ -1,4 +1,4 @@
-"""Bytes or a file into shards and back, with no store."""
+"""The Python API for cutting bytes or a file into shards and back, with no store."""
 
 from collections.abc import Iterable
 from functools import lru_cache
@@ -28,7 +28,7 @@ def to_shards(
 ) -> list[bytes]:
     """Cut anything bytes-like into `k + m` shards, of which any `k` give it back.
 
-    Beyond `cauchy`'s 29 shards, that may be shown only for a sample of the choices of `k`.
+    With more than `cauchy`'s 29 shards, this may be checked only for a sample of the subsets.
 
     >>> shards = to_shards(b"hello, world", 10, 4)
     >>> from_shards(shards[4:])
@@ -40,7 +40,7 @@ def to_shards(
 
 
 def from_shards(shards: Iterable[Data | None], *, password: str | None = None) -> bytes:
-    """Return what was cut into shards. Those that are `None`, damaged or foreign do no harm."""
+    """Return the original bytes. Shards that are `None`, damaged or of other sets are ignored."""
     if isinstance(shards, str | bytes | bytearray | memoryview) or not isinstance(shards, Iterable):
         raise InvalidType(f"shards must be a list of shards, not {type(shards).__name__}")
     given = [_bytes_like(b"" if shard is None else shard, "each shard") for shard in shards]
@@ -53,11 +53,9 @@ def from_shards(shards: Iterable[Data | None], *, password: str | None = None) -
         found = _find(shard_files, None, None, password)
     except SeveralObjects:
         raise _several(shard_files) from None
-    # Bytes have no name that would show the caller that they are a stray's.
-    if any(
-        each.key != found.key and each.shards > found.shards
-        for each in shard_files.versions.values()
-    ):
+    # Refuse if another object has more shards. The caller could not tell which one was returned.
+    others = (each for each in shard_files.versions.values() if each.key != found.key)
+    if any(each.shards > found.shards for each in others):
         raise _several(shard_files)
     return b"".join(sets.decode(found))
 
@@ -96,7 +94,7 @@ def decode_file(
     password: str | None = None,
     progress: Progress = no_progress,
 ) -> None:
-    """Rebuild a file from shard files, or directories of them. It appears whole or not at all."""
+    """Rebuild a file from shard files, or directories of them. The output appears atomically."""
     given = paths if isinstance(paths, Iterable) and not isinstance(paths, str | bytes) else [paths]
     places = [as_path(path) for path in given if path is not None]
     output = as_output(destination)
@@ -117,14 +115,13 @@ def _require_function(progress: Progress) -> None:
 
 def _several(shard_files: ShardFiles) -> InvalidValue:
     held = (set(found.paths) for found in shard_files.versions.values())
-    groups = "; or ".join(
-        ", ".join(str(p) for p in shard_files.keepers if p in paths) for paths in held
-    )
+    names = (", ".join(str(p) for p in shard_files.parents if p in paths) for paths in held)
+    groups = "; or ".join(names)
     return InvalidValue(f"these shards are of several objects. Give those of one: {groups}")
 
 
 def _choose(codec: str | None, k: int, m: int) -> CodecChoice:
-    """`cauchy` is the faster, as far as it reaches."""
+    """Choose the codec. The default is `cauchy`, which is faster, if it has enough symbols."""
     shards = sets.count_shards(k, m)
     if codec is None:
         codec = "cauchy" if shards <= _CAUCHY_SHARDS else "cyclone"
@@ -141,7 +138,7 @@ def _layout(codec: str, k: int, m: int) -> Layout:
 def _find(
     shard_files: ShardFiles, key: str | None, version: str | None, password: str | None
 ) -> ShardSet:
-    """Only the argument counts. A password in the environment is likelier a store's."""
+    """Choose a set. A password in the environment is ignored, since it is probably a store's."""
     if password is not None:
         shard_files = shard_files.unlocked(key, version, password)
     found = shard_files.choose(key, version)
@@ -154,6 +151,6 @@ def _bytes_like(data: object, name: str) -> memoryview:
     try:
         return as_bytes(data)
     except InvalidType:
-        hint = " Encode it first." * isinstance(data, str)
+        hint = " Encode it first." if isinstance(data, str) else ""
         kind = f"an array of {data.dtype}" if hasattr(data, "dtype") else type(data).__name__
         raise InvalidType(f"{name} must be bytes-like, not {kind}.{hint}") from None

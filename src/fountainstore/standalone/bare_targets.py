@@ -1,4 +1,4 @@
-"""Find an object among bare files: the targets of a store with no settings, or loose shards."""
+"""Find an object without a store directory, among the files of its targets or loose shards."""
 
 import logging
 from collections.abc import Iterable, Iterator
@@ -58,17 +58,19 @@ class Decodable(NamedTuple):
 def find_among(
     places: Iterable[Path], key: str | None, version: str | None, allow_stale: bool = False
 ) -> Decodable:
-    """Find a version, by default the current one. Refuse one that may not be current."""
+    """Find a version, by default the current one. Raise if a newer one may exist elsewhere."""
     shard_files = ShardFiles.of(places)
     if locks_in(markers := _markers(shard_files.unlabelled)):
         try:
             shard_files = shard_files.under(open_only_store(markers, "the store in these files"))
         except Locked:
-            if not shard_files.has_locked_sets:  # Otherwise the marker may be a stray.
+            if not shard_files.has_locked_sets:  # With such sets, the marker may be unrelated.
                 raise
     doubts: list[FountainstoreError] = []
     found = _find(shard_files, markers, key, version, doubts)
-    for doubt in () if version else doubts:
+    if version:
+        return found
+    for doubt in doubts:
         if not allow_stale:
             way_out = f"To get the version that is in these files: --version {found.version}"
             raise type(doubt)(f"{doubt} {way_out}")
@@ -83,9 +85,9 @@ def _find(
     version: str | None,
     doubts: list[FountainstoreError],
 ) -> Decodable:
-    """The segments say which version is newest. Without them the packs' own tables do.
+    """Find the version through the index, or through the packs' own tables if it is missing.
 
-    `doubts` gets each reason why the version that is found may not be the current one.
+    Adds to `doubts` each reason why the version that is found may not be the current one.
     """
     packs = {name for name, found in shard_files.versions.items() if found.key == pack_folder(name)}
     segments, doubtful = _segments(shard_files.unlabelled, shard_files.keyring)
@@ -103,7 +105,9 @@ def _find(
     newest = {entry.key: entry for entry in sorted(entries, key=lambda entry: entry.order)}
     unreadable: list[str] = []
     if corruptions or version or all(entry.is_deleted for entry in newest.values()):
-        entries += _matching(_in_blobs(shard_files, packs, unreadable), key) + late * bool(version)
+        entries += _matching(_in_blobs(shard_files, packs, unreadable), key)
+        if version:
+            entries += late
     elif key is None:
         entries = [entry for entry in entries if not newest[entry.key].is_deleted]
     if unreadable and not entries:
@@ -119,7 +123,7 @@ def _find(
         doubts.append(ObjectNotFound(f"{name} is not in the index, so it may have been deleted."))
     elif not segments and markers:
         doubts.append(Unavailable(f"the index is missing on these targets, {stale}"))
-    elif not (segments or version):  # The user has picked these very shards.
+    elif not (segments or version):  # With no marker, the user picked single shard files.
         log.warning("The index is not in these files, %s", stale)
     if entry.key in newest and newest[entry.key].version > entry.version:
         doubts.append(ObjectNotFound(f"{name} was deleted."))
@@ -148,7 +152,7 @@ def _too_few_targets(markers: list[bytes], keyring: Keyring) -> Iterator[Unavail
 
 
 def _has_a_later_tombstone(shard_files: ShardFiles, blob: ShardSet) -> bool:
-    """In format 1 a deletion is an empty file in the key's folder."""
+    """Return True if the key's folder has a later format 1 deletion, which is an empty file."""
     folder = "/" + folder_of(blob.key).rstrip("/")
     tombstones = (path for path in shard_files.unlabelled if path.suffix == ".deleted")
     return any(
@@ -178,16 +182,16 @@ def _whole_blob(found: ShardSet) -> Decodable:
 
 
 def _member(shard_files: ShardFiles, entry: Entry) -> Decodable:
-    facts = entry.key, entry.version, entry.contents
     if not entry.parts[0].blob:
-        return Decodable(*facts, [], read_inline(entry, 0, entry.size))
-    offsets_of(entry)
+        pieces = read_inline(entry, 0, entry.size)
+        return Decodable(entry.key, entry.version, entry.contents, [], pieces)
+    offsets_of(entry)  # Raises if the sizes of the parts do not add up.
     parts = [(_blob_of(shard_files, entry, part), entry.contents_of(part)) for part in entry.parts]
     paths = [path for found, _ in parts for path in found.paths]
     pieces = chain.from_iterable(starmap(sets.decode, parts))
-    return Decodable(
-        *facts, paths, checked_as_a_whole(entry, pieces) if entry.is_multipart else pieces
-    )
+    if entry.is_multipart:
+        pieces = checked_as_a_whole(entry, pieces)
+    return Decodable(entry.key, entry.version, entry.contents, paths, pieces)
 
 
 def _blob_of(shard_files: ShardFiles, entry: Entry, part: Extent) -> ShardSet:
@@ -199,10 +203,10 @@ def _blob_of(shard_files: ShardFiles, entry: Entry, part: Extent) -> ShardSet:
 
 
 def _segments(paths: list[Path], keyring: Keyring) -> tuple[list[Segment], list[Segment]]:
-    """Return those that count, and those that may be only replayed.
+    """Return the segments that count, and the doubtful ones, which may have been replayed.
 
-    One from below the floor is either that, or a write that arrived late. Such a write is on every
-    target that has the floor.
+    A segment below the floor was either replayed by a target or written late. A late write is on
+    every target that has the floor.
     """
     copies: dict[str, dict[TargetHandle, int]] = {}
     for path in map(Path.absolute, paths):
@@ -217,11 +221,11 @@ def _segments(paths: list[Path], keyring: Keyring) -> tuple[list[Segment], list[
     for segment in segments:
         segment.load()
     aborted, floor = aborted_packs(segments), floor_of(segments)
-    homes = {name: {handle.target.location for handle in sizes} for name, sizes in copies.items()}
-    floors = (homes[s.name] for s in segments if s.directory and s.trailer.floor == floor)
-    witnesses = set[str]().union(*floors)
+    holders = {name: {each.target.location for each in sizes} for name, sizes in copies.items()}
+    floors = (holders[s.name] for s in segments if s.directory and s.trailer.floor == floor)
+    floor_holders = set[str]().union(*floors)
     live = [s for s in segments if not s.directory or aborted.isdisjoint(s.trailer.packs)]
-    doubtful = [s for s in live if s.name < floor and not witnesses <= homes[s.name]]
+    doubtful = [s for s in live if s.name < floor and not floor_holders <= holders[s.name]]
     return [s for s in live if s not in doubtful], doubtful
 
 
@@ -236,18 +240,15 @@ def _in_blobs(shard_files: ShardFiles, packs: set[str], unreadable: list[str]) -
             if found.version in packs:
                 yield from table_of(contents, sets.decode(shard_files.complete(found)))
             else:
-                entry = Entry.of(
-                    Description(found.key), contents, ExtentKind.FORMAT_1, found.version
-                )
-                yield entry.stamped(found.version)
+                key, version = Description(found.key), found.version
+                yield Entry.of(key, contents, ExtentKind.FORMAT_1, version).stamped(version)
         except (Unrecoverable, Unsupported, Damaged):
             unreadable.append(found.version)
 
 
 def _matching(entries: Iterable[Entry], key: str | None) -> list[Entry]:
-    return [
-        e for e in entries if key in (None, e.key) and e.kind not in (METADATA_UPDATE, UPLOAD_EVENT)
-    ]
+    skipped = METADATA_UPDATE, UPLOAD_EVENT
+    return [entry for entry in entries if key in (None, entry.key) and entry.kind not in skipped]
 
 
 def _choose(entries: list[Entry], version: str | None) -> Entry:

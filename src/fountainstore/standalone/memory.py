@@ -27,14 +27,14 @@ from fountainstore.shards.stripes import Geometry, StripeBatch
 from fountainstore.shards.writer import StripeCutter
 from fountainstore.standalone.one_stripe import encode_stripe
 
-_KEY_DIGITS = 16  # Bytes have no name, so the start of their hash tells one set from another.
+_KEY_DIGITS = 16  # Bytes have no file name, so the start of their hash serves as the key.
 _ONE_STRIPE_BYTES = 4 << 20
 
 
 def encode_bytes(data: memoryview, layout: Layout, shape: LooseSet, compress: bool) -> list[bytes]:
-    """The same call gives the same shards, so those of two calls can be used together."""
+    """Return the shards. They are deterministic, so shards from equal calls can be mixed."""
     # The version salts every checksum, so it cannot wait for the slower hash of the contents.
-    recipe = xxh3_128_hexdigest(data), layout.coding, shape, compress and ZSTD_VERSION
+    recipe = xxh3_128_hexdigest(data), layout.coding, shape, ZSTD_VERSION if compress else False
     version = blake3(msgspec.json.encode(recipe, order="deterministic")).hexdigest(20)
     size = plain_offset(len(data) - 1) + 1  # That of the stored bytes, unless they are compressed.
     striping = choose_striping("0" * _KEY_DIGITS, _fitted(layout.coding, size), (), None)
@@ -50,9 +50,10 @@ class _Set(NamedTuple):
     shape: LooseSet
 
     def labels(self, contents: Contents) -> list[bytes]:
-        facts = contents.blake3[:_KEY_DIGITS], self.geometry.version, self.geometry.striping
-        label, labels = Label(*facts, self.runs[-1], 0, contents, self.shape), []
-        for run in self.runs:  # Checking a new label takes longer than sealing it.
+        key, version = contents.blake3[:_KEY_DIGITS], self.geometry.version
+        label = Label(key, version, self.geometry.striping, self.runs[-1], 0, contents, self.shape)
+        labels = []
+        for run in self.runs:  # Reuse one label: validating a new one costs more than sealing it.
             force_setattr(label, "run", run)
             labels.append(label.padded(NO_KEYRING))
         return labels
@@ -73,16 +74,16 @@ def _streamed(data: memoryview, made: _Set, compress: bool = False) -> list[byte
 
 
 def _fitted(coding: Coding, size: int) -> Coding:
-    """Little more than a stripe is best coded as one. The symbols' size decides nothing else."""
+    """Double the symbol size if that makes the data fit one stripe. The proof still holds."""
     stripe = coding.source_symbols * coding.symbol_size
-    is_little_more = stripe < size + STRIPE_DIGEST_BYTES <= 2 * stripe <= _ONE_STRIPE_BYTES
-    return replace(coding, symbol_size=2 * coding.symbol_size) if is_little_more else coding
+    fits_if_doubled = stripe < size + STRIPE_DIGEST_BYTES <= 2 * stripe <= _ONE_STRIPE_BYTES
+    return replace(coding, symbol_size=2 * coding.symbol_size) if fits_if_doubled else coding
 
 
 class _Shards:
     def __init__(self, made: _Set) -> None:
         self.geometry, self.runs, self._labels = made.geometry, made.runs, made.labels
-        room = self.geometry.file_size(self.runs[0], 0)  # So that none is copied as it grows.
+        room = self.geometry.file_size(self.runs[0], 0)  # Allocated once, to avoid copies.
         self.files = [io.BytesIO(bytes(room)) for _ in self.runs]
         for file in self.files:
             file.seek(self.geometry.striping.label_size)

@@ -1,6 +1,6 @@
-"""A short cut for a set of one stripe in memory, where streaming would cost more than coding.
+"""A fast path for in-memory sets of one stripe, where streaming would cost more than coding.
 
-Its shards are those of the general way, and the tests compare the two.
+It makes the same shards as the general path, and the tests compare the two.
 """
 
 from collections.abc import Iterable, Sequence
@@ -18,11 +18,11 @@ from fountainstore.shards.stripes import Geometry
 from fountainstore.system.buffers import empty
 from fountainstore.system.files import Data
 
-_LABEL_BYTES = 1024  # A longer label is left to the general way.
+_LABEL_BYTES = 1024  # A longer label is left to the general path.
 
 
 class _Brief(Record, frozen=True):
-    """Enough of a label to place its shard, in a third of the time."""
+    """The fields of a label that identify its shard. They parse in a third of the time."""
 
     KIND: ClassVar[bytes] = Label.KIND
 
@@ -40,7 +40,7 @@ def encode_stripe(
     stripes = source.reshape(1, -1)
     stripes[0, _fill(stripes[0].data, stored) :] = 0
     geometry.sealed(batch, stripes)
-    ids = range(codec.source_symbols * codec.systematic, runs[-1].ids.stop)
+    ids = range(codec.source_symbols if codec.systematic else 0, runs[-1].ids.stop)
     coded = codec.encode(source, ids, out=empty(len(ids), batch.symbol_size))
     symbols, shards = [row.data for row in (*source[: ids.start], *coded)], []
     for run, label in zip(runs, labels, strict=True):
@@ -52,7 +52,7 @@ def encode_stripe(
 
 
 def decode_stripe(shards: Sequence[memoryview]) -> bytes | None:
-    """Return None at any fault or doubt. The general way then repairs it, or names it."""
+    """Return the data, or None at any fault. The general path then repairs or reports it."""
     with suppress(FountainstoreError):
         label = unseal_at(Label, bytes(shards[0][:_LABEL_BYTES]), 0) if shards else None
         if not (label and label.contents) or label.striping.encrypted:
@@ -71,7 +71,7 @@ def decode_stripe(shards: Sequence[memoryview]) -> bytes | None:
 def _symbols_in(
     shards: Sequence[memoryview], label: Label, geometry: Geometry
 ) -> dict[int, memoryview] | None:
-    """Return the symbols of the lowest runs that may be enough, if all are intact and of one set."""
+    """Return at least K symbols from the lowest runs, or None if any is damaged or foreign."""
     held, symbols = {}, dict[int, memoryview]()
     size, whole = geometry.last_batch.symbol_size, geometry.file_size(label.run, 0)
     for shard in shards:

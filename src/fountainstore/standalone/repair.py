@@ -52,13 +52,13 @@ def repair_shards(
     """Rewrite the damaged and missing shards of a set made by `encode`.
 
     A `parity` above the set's own generates further shards. The intact ones are never rewritten.
-    An encrypted set needs its password: nothing else could tell which shards are true.
+    An encrypted set needs its password, without which its shards cannot be authenticated.
     """
     directory = Path(directory)
     if not directory.is_dir():
         raise FileError(f"{printable(str(directory))} is not a directory")
     found = find_object([directory], key, password)
-    label = _pattern(found, parity)
+    label = _label_template(found, parity)
     assert label.loose and label.contents
     total, count = label.loose.data + label.loose.parity, label.run.count
     with explained(found), closing(found.reader()) as reader:
@@ -81,8 +81,8 @@ def repair_shards(
     return LooseRepair(found.key, label.loose.data, label.loose.parity, written, dry_run)
 
 
-def _pattern(found: ShardSet, parity: int | None) -> Label:
-    """Return the label of the widest set that the shards know of, widened to `parity`."""
+def _label_template(found: ShardSet, parity: int | None) -> Label:
+    """Return the label for new shards: that of the largest set found, extended to `parity`."""
     shaped = [(label.loose, label) for label in found.labels.values() if label.loose]
     if not shaped or not found.contents or not found.striping:
         raise InvalidValue("these shards were not made by `encode`. Repair their store instead.")
@@ -97,29 +97,30 @@ def _pattern(found: ShardSet, parity: int | None) -> Label:
     if len(slots) > most or (
         parity and parity > shape.parity and not prove(codec, slots, runs, parity)
     ):
-        why = f": it has symbols for {most:,} shards" * (len(slots) > most)
+        why = f": it has symbols for {most:,} shards" if len(slots) > most else ""
         raise CannotKeepPromise(
             f"this set's code cannot survive every loss of {parity} shards{why}. "
             f"Decode the file, and encode it again with that parity."
         )
     shape = LooseSet(shape.data, len(slots) - shape.data)
-    # Where labels disagree, those that are written must say what the symbols were read by.
-    facts = found.key, found.version, found.striping, label.run, 0, found.contents
-    return Label(*facts, shape, found.slot)
+    # Labels may disagree, so use the values with which the symbols are read.
+    return Label(
+        found.key, found.version, found.striping, label.run, 0, found.contents, shape, found.slot
+    )
 
 
-def _fault(found: ShardSet, source: ShardReader, pattern: Label) -> str | None:
+def _fault(found: ShardSet, source: ShardReader, template: Label) -> str | None:
     path, geometry = Path(source.where), found.geometry()
-    shape = found.labels.get(path, pattern).loose
-    own = msgspec.structs.replace(pattern, run=source.run, loose=shape)
+    shape = found.labels.get(path, template).loose
+    own = msgspec.structs.replace(template, run=source.run, loose=shape)
     inspect_labels(source, geometry, 0, [own, own])
     too_long = path.stat().st_size > geometry.file_size(source.run, 0)
     return source.faults.get(0, "too long" if too_long else None)
 
 
 def _free_path(found: ShardSet, directory: Path, index: int, total: int) -> Path:
-    """Name a missing shard. A file in the way is replaced only if it holds nothing at all."""
-    # Generating may have added a digit to the names.
+    """Choose the path of a missing shard. An existing file is replaced only if it is all zeros."""
+    # Added shards may have more digits in their names than the original ones.
     shapes = [label.loose for label in found.labels.values() if label.loose]
     first_total = min(shape.data + shape.parity for shape in shapes)
     path = directory / shard_name(found.key, index, first_total if index < first_total else total)

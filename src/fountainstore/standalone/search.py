@@ -24,7 +24,7 @@ from fountainstore.local.passwords import password_for, refuse_a_password, wrong
 from fountainstore.shards.description import Label, Manifest
 from fountainstore.shards.inspection import read_labels
 from fountainstore.shards.records import MAGIC, MAX_RECORD_BYTES, unseal
-from fountainstore.shards.shard_reader import Keepers
+from fountainstore.shards.shard_reader import Parents
 from fountainstore.standalone.shard_set import Medium, ShardSet
 from fountainstore.system.files import TEMPORARY
 
@@ -32,19 +32,19 @@ log = logging.getLogger("fountainstore")
 
 
 class SeveralObjects(InvalidValue):
-    """It is not clear which is meant."""
+    """The files hold several objects, and the caller did not choose one."""
 
 
 @dataclass
 class ShardFiles:
-    """Files of any names, sorted by the version that each belongs to."""
+    """Files of any names, grouped by the object version that each belongs to."""
 
     medium: Medium
-    keyring: Keyring = NO_KEYRING  # Unless it is empty, only what it vouches for has a label.
+    keyring: Keyring = NO_KEYRING  # If set, labels that it does not authenticate are ignored.
     versions: dict[str, ShardSet] = field(default_factory=dict)
     unlabelled: list[Path] = field(default_factory=list)
     unsupported: Unsupported | None = None
-    keepers: dict[Path, Keepers] = field(default_factory=dict)  # Of every file.
+    parents: dict[Path, Parents] = field(default_factory=dict)  # Of every file.
 
     @classmethod
     def of(cls, places: Iterable[Path]) -> "ShardFiles":
@@ -56,9 +56,9 @@ class ShardFiles:
         return cls._of(Medium(held), dict.fromkeys(held, ()), NO_KEYRING)
 
     @classmethod
-    def _of(cls, medium: Medium, keepers: dict[Path, Keepers], keyring: Keyring) -> "ShardFiles":
-        shard_files = cls(medium, keyring, keepers=keepers)
-        for path in keepers:
+    def _of(cls, medium: Medium, parents: dict[Path, Parents], keyring: Keyring) -> "ShardFiles":
+        shard_files = cls(medium, keyring, parents=parents)
+        for path in parents:
             try:
                 if not _add(shard_files, path):
                     shard_files.unlabelled.append(path)
@@ -66,9 +66,8 @@ class ShardFiles:
                 raise_if_exhausted(error)
                 log.warning("%s is skipped: %s", printable(str(path)), error.strerror)
             except Unsupported as error:
-                shard_files.unsupported = Unsupported(
-                    f"{printable(str(path))} cannot be read: {error}"
-                )
+                message = f"{printable(str(path))} cannot be read: {error}"
+                shard_files.unsupported = Unsupported(message)
                 log.warning("%s", shard_files.unsupported)
         return shard_files
 
@@ -77,8 +76,8 @@ class ShardFiles:
         return any(found.is_locked for found in self.versions.values())
 
     def under(self, keyring: Keyring) -> "ShardFiles":
-        """Sort the same files again."""
-        return self._of(self.medium, self.keepers, keyring)
+        """Group the same files again, with only the labels that `keyring` authenticates."""
+        return self._of(self.medium, self.parents, keyring)
 
     def unlocked(self, key: str | None, version: str | None, password: str | None) -> "ShardFiles":
         """If the set that is asked for is encrypted, return only its authentic shards."""
@@ -93,17 +92,15 @@ class ShardFiles:
             return self
         secret = password_for(printable(name), password)
         for each, slot in sorted(slots, key=lambda pair: (pair[0], slots[pair]), reverse=True):
-            if (keyring := slot.open(secret)) and each in (
-                shard_files := self.under(keyring)
-            ).versions:
+            if (keyring := slot.open(secret)) and each in (opened := self.under(keyring)).versions:
                 _warn_of_others(sets, each)
-                for found in shard_files.versions.values():
+                for found in opened.versions.values():
                     found.slot = slot
-                return shard_files
+                return opened
         raise wrong_password(printable(name), password)
 
     def choose(self, key: str | None, version: str | None = None) -> ShardSet:
-        """Return the newest version of the one object that is asked for, or is there."""
+        """Return the newest version of the object `key`, or of the only object."""
         if not self.versions:
             raise self.unsupported or Unrecoverable("none of these files is a shard")
         for found in self.versions.values():
@@ -113,9 +110,10 @@ class ShardFiles:
 
     def complete(self, found: ShardSet) -> ShardSet:
         """Add the files that have lost their labels."""
-        found.keepers, placed = self.keepers, set(found.paths)
-        unplaced = (path for path in self.unlabelled if path not in placed)
-        for path in unplaced if found.striping and found.contents else ():
+        found.parents, placed = self.parents, set(found.paths)
+        if not (found.striping and found.contents):
+            return found
+        for path in (path for path in self.unlabelled if path not in placed):
             try:
                 found.identify(path)
             except OSError as error:
@@ -127,12 +125,12 @@ def find_object(places: Iterable[Path], key: str | None, password: str | None = 
     return ShardFiles.of(places).unlocked(key, None, password).choose(key)
 
 
-def _files(places: Iterable[Path]) -> dict[Path, Keepers]:
-    """Return each file once. A link never takes the place of the file's own name."""
-    found: dict[Path, tuple[Path, Keepers]] = {}
+def _files(places: Iterable[Path]) -> dict[Path, Parents]:
+    """Return each file once, with its parents. A file's own name is preferred to a symlink's."""
+    found: dict[Path, tuple[Path, Parents]] = {}
     for place in (places := list(places)):
         if not os.path.exists(place):
-            # A lost shard is what this is for, so one name that is gone must not stop us.
+            # Lost shards are expected, so a missing path is only a warning.
             log.warning("%s does not exist", printable(str(place)))
         for path in sorted(_files_under(place)) if os.path.isdir(place) else [place]:
             half_written = path != place and TEMPORARY.search(path.name)
@@ -148,7 +146,7 @@ def _files(places: Iterable[Path]) -> dict[Path, Keepers]:
 
 
 def _files_under(top: Path) -> Iterator[Path]:
-    """`os.walk` recurses, and fails in a very deep directory."""
+    """Yield every file below `top`. `os.walk` recurses, and fails in very deep directories."""
     directories = [top]
     while directories:
         directory = directories.pop()
@@ -168,15 +166,16 @@ def _name(number: int) -> Path:
 
 
 def _add(shard_files: ShardFiles, path: Path) -> bool:
-    def found_for(record: Label | Manifest) -> ShardSet:
-        if record.version not in shard_files.versions:
-            shard_files.versions[record.version] = ShardSet(
-                record.key, record.version, keyring, shard_files.medium
-            )
-        return shard_files.versions[record.version]
+    """Add a shard or a manifest to its version. Return False if the file is neither."""
 
-    keyring, size = shard_files.keyring, shard_files.medium.size(path)
-    with closing(shard_files.medium.open(path)) as file:
+    def found_for(record: Label | Manifest) -> ShardSet:
+        if record.version not in versions:
+            versions[record.version] = ShardSet(record.key, record.version, keyring, medium)
+        return versions[record.version]
+
+    versions, keyring, medium = shard_files.versions, shard_files.keyring, shard_files.medium
+    size = medium.size(path)
+    with closing(medium.open(path)) as file:
         for label in (labels := read_labels(file, size, keyring)):
             found = found_for(label)
             found.striping, found.contents = label.striping, found.contents or label.contents
@@ -186,7 +185,7 @@ def _add(shard_files: ShardFiles, path: Path) -> bool:
         if labels or size > MAX_RECORD_BYTES:
             return bool(labels)
         data = bytes(file.read(0, MAX_RECORD_BYTES))
-    # A store's tiny objects have no shards, only manifests. A shard may hold one as its data.
+    # Tiny objects have only manifests. Check just the two copies' offsets: a shard may contain one.
     half = len(data) // 2
     with suppress(Damaged):
         if data.startswith(MAGIC + Manifest.KIND) or data.startswith(MAGIC + Manifest.KIND, half):
@@ -205,10 +204,10 @@ def _choose_key(versions: list[ShardSet], key: str | None, version: str | None) 
         if others := sorted(printable(f.version) for f in versions if key in (None, f.key)):
             names = f"versions {', '.join(others[-10:])}"
         raise InvalidValue(f"no shard matches. These files hold: {names}")
-    # Stray shards are no reason to stop. But a real choice is the user's, and so it is where a
-    # small whole set lies beside a much larger broken one.
-    largest = max(wanted, key=lambda f: ((1 + f.is_plausible) * f.shards, f.is_plausible))
-    if {found.key for found in wanted if found.is_plausible} - {largest.key}:
+    # Ignore stray shards. But the user must choose between two complete sets, and also between a
+    # complete set and an incomplete one with over twice the shards.
+    largest = max(wanted, key=lambda f: (f.shards * (2 if f.has_enough else 1), f.has_enough))
+    if {found.key for found in wanted if found.has_enough} - {largest.key}:
         raise SeveralObjects(
             f"these files hold several objects: {names}. Choose one with --key, or key=."
         )
@@ -222,14 +221,14 @@ def _choose(versions: list[ShardSet], key: str | None, version: str | None) -> S
         log.warning("Shards of objects other than %s are ignored.", printable(name))
     wanted = [found for found in wanted if found.key == name]
     newest = max(wanted, key=lambda found: (found.manifest is not None, found.version))
-    twins = (found for found in wanted if _are_alike(found, newest) and found.is_plausible)
-    chosen = newest if newest.is_plausible else next(twins, newest)
+    twins = (found for found in wanted if _are_alike(found, newest) and found.has_enough)
+    chosen = newest if newest.has_enough else next(twins, newest)
     _warn_of_others(wanted, chosen.version)
     return chosen
 
 
 def _are_alike(one: ShardSet, other: ShardSet) -> bool:
-    """Say whether two sets are known to hold the same bytes."""
+    """Return True if two sets are known to hold the same bytes."""
     if not (one.contents and other.contents) or one.contents.hidden:
         return False
     return one.contents.blake3 == other.contents.blake3

@@ -1,7 +1,4 @@
-"""Make a set of loose shards from a file, and the file from any sufficient part of the set.
-
-What the files of a loose set are called.
-"""
+"""Encode a file into a set of loose shard files, name them, and decode the file again."""
 
 import errno
 import logging
@@ -12,8 +9,6 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
-
-import msgspec
 
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring, Slot
 from fountainstore.errors import (
@@ -73,14 +68,14 @@ def shard_name(key: str, index: int, total: int) -> str:
 
 
 def free_path(path: Path, may_replace: Callable[[Path], bool] = lambda _: False) -> Path:
-    """Return this path, or one beside it where nothing is in the way."""
+    """Return `path`, or a variant of its name if a file that must stay already has it."""
     while os.path.lexists(path) and not may_replace(path):
         path = path.with_name(f"{path.stem}+{path.suffix}")
     return path
 
 
 def older_files(directory: Path, key: str, paths: Iterable[Path]) -> set[Path]:
-    """Return what a new set at these paths replaces: also the rest of a set of another shape."""
+    """Return the files that a new set replaces, including all shards of an older, larger set."""
     older = {path for path in paths if os.path.lexists(path)}
     pattern = re.compile(rf"{re.escape(_stem(key))}\.\d+\+*\.shard")
     with suppress(OSError):
@@ -114,7 +109,7 @@ class Encoded:
 
 
 class _LooseFile(AtomicFile):
-    """A loose shard has no manifest to fall back on, so its trailer is copied over its header."""
+    """A shard whose trailer is copied over its header, since no manifest backs the trailer up."""
 
     def write(self, data: Data) -> None:
         super().write(data)
@@ -128,7 +123,7 @@ class _LooseFile(AtomicFile):
 def loose_sinks(
     runs: Sequence[Run], paths: Sequence[Path], sibling: Path | None = None
 ) -> list[Sink]:
-    """Shards are private. Those that join a set get the owner and mode of a `sibling`."""
+    """Return a sink for each path. Files are private, or get the owner and mode of `sibling`."""
     mode, owner = PRIVATE_FILE, None
     if sibling:
         mode, owner = private_mode(sibling.stat()), Owner.of(sibling)
@@ -178,7 +173,7 @@ def encode(
     if older and not replace:
         way_out = "Give --force to overwrite it, or from Python overwrite=True."
         raise FileError(f"{printable(str(min(older)))} exists. {way_out}")
-    # The older set stays whole until the new one is. Shards may have any names meanwhile.
+    # Write under free names first, so that the older set stays complete until the new one is.
     interim = [free_path(path) for path in paths]
     keyring = Keyring.new() if password else NO_KEYRING
     if not password:
@@ -220,10 +215,8 @@ def encode(
             path.unlink(missing_ok=True)
         sync_directory(directory)
     space = sum(path.stat().st_size for path in paths)
-    data, parity = msgspec.structs.astuple(shape)
-    return Encoded(
-        tuple(paths), contents.size, space, contents.blake3, data, parity, str(layout.proof)
-    )
+    size, digest, proof = contents.size, contents.blake3, str(layout.proof)
+    return Encoded(tuple(paths), size, space, digest, shape.data, shape.parity, proof)
 
 
 def decode(found: ShardSet, member: Contents | None = None) -> Iterator[Data]:
@@ -232,9 +225,8 @@ def decode(found: ShardSet, member: Contents | None = None) -> Iterator[Data]:
         contents = member or found.true_contents()
         if not found.striping:
             assert found.manifest
-            yield from FrameReader(contents, stored_in(found.manifest.inline)).read(
-                0, contents.size
-            )
+            frames = FrameReader(contents, stored_in(found.manifest.inline))
+            yield from frames.read(0, contents.size)
             return
         if contents.stored_size > found.require_contents().stored_size:
             raise Unrecoverable("its recorded sizes contradict each other")
@@ -271,7 +263,7 @@ def explained(found: ShardSet) -> Iterator[None]:
         raise Unsupported(f"{key} cannot be read: {error}") from None
     except (Unrecoverable, Damaged) as error:
         shapes = [label.loose for label in found.labels.values() if label.loose]
-        needed = f", and it takes {shapes[0].data} sound ones" if shapes else ""
+        needed = f", and it takes {shapes[0].data} intact ones" if shapes else ""
         raise Unrecoverable(
             f"{key} cannot be recovered: {str(error).rstrip('.')}. "
             f"Shards found: {found.shards}{needed}. Add more and try again."

@@ -14,7 +14,7 @@ from fountainstore.errors import Unrecoverable
 from fountainstore.shards.checksums import CHECKSUM_BYTES, addresses
 from fountainstore.shards.description import Contents, Label, Manifest, Run, Striping, within_limits
 from fountainstore.shards.encrypted_contents import decrypt_contents
-from fountainstore.shards.shard_reader import Keepers, ShardReader
+from fountainstore.shards.shard_reader import Parents, ShardReader
 from fountainstore.shards.stripe_reader import StripeReader
 from fountainstore.shards.stripes import Geometry
 from fountainstore.system.files import HeldFile, LocalFile, Readable
@@ -48,11 +48,11 @@ class ShardSet:
     slot: Slot | None = None  # The one that gave the keyring.
     labels: dict[Path, Label] = field(default_factory=dict)
     files: dict[tuple[Run, int], list[Path]] = field(default_factory=dict)  # By run and part.
-    keepers: dict[Path, Keepers] = field(default_factory=dict)
+    parents: dict[Path, Parents] = field(default_factory=dict)
 
     @property
-    def is_plausible(self) -> bool:
-        """Whether there are enough symbols, by count."""
+    def has_enough(self) -> bool:
+        """Whether the files claim at least K symbols. None of them has been verified."""
         needed = self.striping.coding.source_symbols if self.striping else 0
         return sum(run.count for run in {run for run, _ in self.files}) >= needed
 
@@ -70,7 +70,7 @@ class ShardSet:
         return not self.keyring and any(label.slot for label in self.labels.values())
 
     def by_key(self) -> Iterator["ShardSet"]:
-        """Until they are authenticated, the labels of one version may disagree on its name."""
+        """Split the set by key. Unauthenticated labels of one version may disagree on the key."""
         for key in {label.key for label in self.labels.values()} or [self.key]:
             labels = {path: label for path, label in self.labels.items() if label.key == key}
             files = {at: paths for at, paths in self.files.items() if labels.keys() & paths}
@@ -78,7 +78,7 @@ class ShardSet:
 
     def require_contents(self) -> Contents:
         if not self.contents:
-            raise Unrecoverable("no shard has a sound trailer, which gives the object's size.")
+            raise Unrecoverable("no shard has an intact trailer, which gives the object's size.")
         return self.contents
 
     def true_contents(self) -> Contents:
@@ -100,13 +100,9 @@ class ShardSet:
                 copies.setdefault((run, copy), {})[part] = path
         sources, prefetched = [], self.medium.held is not None
         for (run, copy), parts in copies.items():
-            path = next(iter(parts.values()))
-            keepers = self.keepers.get(path, ())
-            sources.append(
-                ShardReader(
-                    run, str(path), partial(self._open, parts), copy > 0, keepers, prefetched
-                )
-            )
+            path, opener = next(iter(parts.values())), partial(self._open, parts)
+            parents = self.parents.get(path, ())
+            sources.append(ShardReader(run, str(path), opener, copy > 0, parents, prefetched))
         sources.sort(key=lambda source: source.read_last)
         geometry = self.geometry()
         return StripeReader(geometry, within_limits(geometry.striping.coding, (), sources))
@@ -117,7 +113,7 @@ class ShardSet:
         return self.medium.open(parts[part])
 
     def identify(self, path: Path) -> None:
-        """Place a file whose labels are both corrupt: an intact symbol's checksum says what it is."""
+        """Add a file whose labels are both corrupt, by the addresses in its symbols' checksums."""
         geometry = self.geometry()
         counts = {run.count for run, _ in self.files}
         if self.manifest and self.manifest.sharding:
@@ -136,7 +132,6 @@ class ShardSet:
             if len(guesses) == 1:
                 first, stripe = guesses.pop()
                 if first >= 0 and stripe % geometry.striping.part_stripes == 0:
-                    self.files.setdefault((Run(first, count), geometry.part_of(stripe)), []).append(
-                        path
-                    )
+                    run, part = Run(first, count), geometry.part_of(stripe)
+                    self.files.setdefault((run, part), []).append(path)
                     return

@@ -1,7 +1,4 @@
-"""Single ring elements in the ghost-bit basis, as Python integers.
-
-Cut a word width into sub-codes that each have a ring.
-"""
+"""The rings that codecs compute in: their choice for a width, and arithmetic on single elements."""
 
 from dataclasses import dataclass
 from math import isqrt
@@ -14,7 +11,7 @@ MAX_WIDTH = 1024
 def goldbach_split(width: int) -> tuple[int, ...]:
     """Split a word width into sub-code widths that are each one less than a prime.
 
-    The most even split is chosen, because the smaller ring bounds the double rule's success.
+    The most even split is chosen, because the double rule fails more often in a smaller ring.
 
     >>> goldbach_split(64)
     (28, 36)
@@ -45,8 +42,8 @@ def _is_prime(number: int) -> bool:
 class Ring:
     """Binary polynomials in D modulo D^p - 1, where an element equals its complement.
 
-    Bit i of an element is the coefficient of D^i, and bit p - 1 is the ghost bit.
-    It is a field exactly when 2 is a primitive root of p.
+    Bit i of an integer is the coefficient of D^i. Bit p - 1 is the ghost bit, which symbols omit.
+    The ring is a field exactly when 2 is a primitive root of p.
 
     >>> ring = Ring(5)
     >>> ring.unpad(ring.multiply(0b0011, ring.inverse(0b0011)))
@@ -62,11 +59,11 @@ class Ring:
 
     @property
     def ones(self) -> int:
-        """All p bits set: the other spelling of zero."""
+        """All p bits set: the other representation of zero."""
         return (1 << self.prime) - 1
 
     def unpad(self, x: int) -> int:
-        """Return the spelling of x whose ghost bit is clear."""
+        """Return the representation of x whose ghost bit is clear."""
         return x ^ self.ones if x >> self.width else x
 
     def shift(self, x: int, by: int) -> int:
@@ -95,7 +92,7 @@ class Ring:
 
     def divide_by_binomial(self, y: int, gap: int) -> int:
         """Return y / (1 + D^gap), for a gap that is not a multiple of p."""
-        # A multiple of a binomial has even weight, so only one spelling of y can be one.
+        # A multiple of a binomial has even weight, so only one representation of y can be one.
         if y.bit_count() % 2:
             y ^= self.ones
         x, bit, place = 0, 0, self.width

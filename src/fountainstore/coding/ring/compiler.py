@@ -18,14 +18,14 @@ from fountainstore.coding.ring.machine_code import MachineCode, target_machine
 from fountainstore.errors import Unsupported
 
 _WORD = ir.IntType(64)
-_OPTIONS = {"error_model": "numpy", "_nrt": False}  # With no allocator, and so no counts.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}  # No allocator and no reference counts.
 
 
 def compile_function(
     function: Callable[..., Any], signature: object, helpers: Mapping[Callable[..., Any], bool]
 ) -> MachineCode:
-    """The code takes one argument: the address of the words that `jit` makes of the real ones."""
-    config.reload_config()  # The code is filed under the switches of now.
+    """Compile a function to code whose one argument points to its arguments, packed as words."""
+    config.reload_config()  # The cache key holds the current NUMBA_* settings, so use those.
     if config.DISABLE_JIT:
         raise Unsupported("the coding kernels run only compiled: unset NUMBA_DISABLE_JIT")
     for each, is_inlined in [(function, False), *helpers.items()]:

@@ -1,7 +1,6 @@
-"""Write machine code directly, for a kernel whose registers and order of loads are our choice.
+"""Generate LLVM IR directly, for a kernel that must control its registers and its order of loads.
 
-Python's own loops are unrolled, since they run while the code is written. Those of `Code` run in
-the code.
+A Python loop runs during generation, so it is unrolled. `Code.loop` emits a real loop.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -23,7 +22,7 @@ _PLANE = ir.VectorType(_I64, LANE // 8)
 
 @dataclass(frozen=True)
 class Value:
-    """A number, an address or a plane in the code."""
+    """A number, an address or a plane in the generated code."""
 
     builder: Any
     held: Any
@@ -62,7 +61,7 @@ class Registers:
         return len(self._places)
 
     def __getitem__(self, plane: int) -> Value:
-        """The planes form a ring."""
+        """Return a plane. Indexes wrap around."""
         return Value(self._builder, self._builder.load(self._places[plane % len(self)]))
 
     def __setitem__(self, plane: int, value: Value) -> None:
@@ -70,7 +69,7 @@ class Registers:
 
 
 class Code:
-    """One function, as far as it is written."""
+    """The function that is being generated."""
 
     def __init__(self, builder: Any) -> None:
         self._builder = builder
@@ -80,7 +79,7 @@ class Code:
         return Registers(self._builder, length)
 
     def fields(self, address: Value, length: int) -> list[Value]:
-        """Return so many 32-bit numbers."""
+        """Load `length` 32-bit integers."""
         builder = self._builder
         loads = (builder.load(self._pointer(address, i, _I32)) for i in range(length))
         return [Value(builder, builder.sext(each, _I64)) for each in loads]
@@ -94,7 +93,7 @@ class Code:
         self._builder.store(value.held, self._pointer(address, plane), align=1)
 
     def prefetch(self, address: Value, plane: int, level: int) -> None:
-        """Start fetching into this level of the cache. Any address will do."""
+        """Prefetch a plane into this cache level. The address need not be valid."""
         kind = ir.FunctionType(ir.VoidType(), [_POINTER, _I32, _I32, _I32])
         function = self._builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
         pointer = self._builder.bitcast(self._pointer(address, plane), _POINTER)
@@ -122,7 +121,7 @@ class Code:
         builder.position_at_end(after)
 
     def cases(self, value: Value, numbers: Iterable[int]) -> Iterator[int]:
-        """Yield each number, for what is to be done when the value is that."""
+        """Emit a switch. The caller emits the body of each case as its number is yielded."""
         builder, after = self._builder, self._builder.append_basic_block()
         switch = builder.switch(value.held, after)
         for number in numbers:
@@ -137,7 +136,7 @@ class Code:
         return self._builder.gep(first, [_I64(index)])
 
     def _keep_order(self) -> None:
-        """The processor fetches ahead only of loads that ascend, and LLVM would shuffle them."""
+        """Stop LLVM from reordering loads: the processor prefetches only if they ascend."""
         self._builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], True)
 
 
@@ -145,7 +144,7 @@ def emit_function(write: Callable[..., None], signature: Any) -> MachineCode:
     """Call `write` with a `Code` and its arguments as values. An array's value is its address."""
     kind = ir.FunctionType(_I32, [_POINTER, _POINTER, _I64.as_pointer()])  # As `MachineCode` calls.
     function = ir.Function(ir.Module(), kind, write.__name__)
-    function.attributes.alignstack = LANE  # For the planes that find no register.
+    function.attributes.alignstack = LANE  # For planes that spill to the stack.
     builder = ir.IRBuilder(function.append_basic_block())
     builder.branch(body := function.append_basic_block())
     builder.position_at_end(body)

@@ -1,7 +1,7 @@
-"""The kernel for short programs, and for quotients. `reference.py` says the same thing plainly.
+"""The kernel for short programs, and for quotients. `reference.py` is the plain version.
 
-Copying an input would cost as much as the few terms that read it, so it is read where it lies. A
-slot therefore has the form of a symbol: its ghost plane is zero, and not stored.
+Inputs are read in place, since a copy would cost as much as the few terms that read it. A slot
+therefore has the form of a symbol: its ghost plane is zero, and not stored.
 
 Nothing here checks bounds: `Plan` does that before any address is passed in.
 """
@@ -36,15 +36,15 @@ from fountainstore.coding.ring.program import (
 )
 
 _LEAD = 1536  # How far ahead the inputs are fetched from main memory.
-_PRICE = 1 << 20  # The credit that buys a bundle of one input. Then the next input has its turn.
+_COST = 1 << 20  # The credit that it takes to prefetch one bundle of one input.
 
 
-class _Ahead(NamedTuple):
-    """Memory is the limit, so fetching goes on evenly through all the arithmetic."""
+class _Prefetch(NamedTuple):
+    """The state of prefetching. Memory is the bottleneck, so it is spread over all the work."""
 
     address: int
     credit: int
-    wage: int  # The credit that a turn of an inner loop earns.
+    rate: int  # The credit that one iteration of an inner loop earns.
     size: int  # Of a symbol.
     span: int  # Of all the inputs.
     end: int
@@ -56,8 +56,8 @@ def run_in_place(
 ) -> None:
     """Run the programs on the first `whole` bytes of symbols of this `size`.
 
-    The workspace begins with where each slot is, and whether its parity is known. Then come a
-    symbol of zeros, and the slots.
+    The workspace holds each slot's address, then whether each slot's parity is known, then a
+    symbol of zeros, and then the slots.
     """
     steps, count = tables.steps, tables.slot_count
     zeros: Any = np.int64(workspace.ctypes.data) + (16 * count + LANE - 1) // LANE * LANE
@@ -67,7 +67,7 @@ def run_in_place(
     for slot in range(count):
         workspace[slot], workspace[count + slot] = zeros, False
     offset, first, span = 0, inputs + _LEAD, tables.inputs * size
-    ahead = _Ahead(first, 0, _wage(tables), size, span, first + span)
+    ahead = _Prefetch(first, 0, _prefetch_rate(tables), size, span, first + span)
     while offset < whole:
         begin = 0
         for program, prime in enumerate(tables.primes):
@@ -99,8 +99,8 @@ def run_in_place(
 
 
 @inlined
-def _wage(tables: Tables) -> int:
-    """Return what buys one block of every input in the time of one block."""
+def _prefetch_rate(tables: Tables) -> int:
+    """Return the rate at which one block of every input is prefetched while one is computed."""
     turns = block = begin = 0
     for program, prime in enumerate(tables.primes):
         block += (prime - 1) * LANE
@@ -109,25 +109,25 @@ def _wage(tables: Tables) -> int:
             quotients, end = tables.steps[step, QUOTIENTS], tables.steps[step, END]
             turns += (end - begin - quotients) * bundles + quotients * (prime >> 1)
             begin = end
-    return tables.inputs * block * _PRICE // (bundle_bytes() * max(turns, 1))
+    return tables.inputs * block * _COST // (bundle_bytes() * max(turns, 1))
 
 
 @inlined
-def _fetch(ahead: _Ahead) -> _Ahead:
-    address, credit, wage, size, span, end = ahead
-    credit += wage
+def _fetch(ahead: _Prefetch) -> _Prefetch:
+    address, credit, rate, size, span, end = ahead
+    credit += rate
     if credit > 0:
         for line in range(0, bundle_bytes(), LANE):
             prefetch(address + line)
-        address, credit = address + size, credit - _PRICE
+        address, credit = address + size, credit - _COST
         if address >= end:
             address += bundle_bytes() - span
-    return _Ahead(address, credit, wage, size, span, end)
+    return _Prefetch(address, credit, rate, size, span, end)
 
 
 @inlined
-def _write_sum(to: int, symbol: int, terms: Any, ghost: int, ahead: _Ahead) -> _Ahead:
-    """Adding the sum's ghost plane to every plane clears it. The last bundle may overlap."""
+def _write_sum(to: int, symbol: int, terms: Any, ghost: int, ahead: _Prefetch) -> _Prefetch:
+    """Write a sum, with its ghost plane added to every plane. The last bundle may overlap."""
     tables, begin, end, places, zeros = terms
     base = _sum_plane(terms, ghost, ghost)
     if ghost < bundle_bytes():
@@ -170,11 +170,11 @@ def _parity(source: int, ghost: int) -> Any:
 
 @inlined
 def _add_quotient(
-    to: int, so_far: int, dividend: Any, gap: int, ghost: int, ahead: _Ahead
-) -> _Ahead:
+    to: int, so_far: int, dividend: Any, gap: int, ghost: int, ahead: _Prefetch
+) -> _Prefetch:
     """Write so_far + source / (1 + D^gap), walking both ways from the ghost plane by `gap`.
 
-    Adding the parity to every plane picks the even-weight spelling, the only divisible one.
+    Adding the parity to every plane picks the representation of even weight, which is divisible.
     """
     source, parity = dividend
     forwards, backwards, here = zero(), parity, ghost
@@ -183,7 +183,7 @@ def _add_quotient(
         here += gap - ghost - LANE
         here += here >> 63 & ghost + LANE
         there = ghost - LANE - here
-        # Loads first: one that follows a store to the same place in another page waits for it.
+        # Load first: a load stalls behind a store to the same offset in another page.
         forwards = xor(forwards, xor(load(source + here), parity))
         following = xor(backwards, xor(load(source + there), parity))
         one, other = xor(load(so_far + here), forwards), xor(load(so_far + there), backwards)

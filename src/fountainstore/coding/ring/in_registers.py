@@ -1,8 +1,8 @@
-"""The kernel that holds a whole sum in registers. `reference.py` says the same thing plainly.
+"""The kernel that holds a whole sum in registers. `reference.py` is the plain version.
 
-It is written out for the primes of the default width, and pays only with the 32 registers of
-AVX-512. A slot has its ghost plane, and then its first planes again. So each few planes of a term
-lie in one piece at any shift, and adding it takes no branch.
+It is unrolled for the primes of the default width, and is faster only with the 32 registers of
+AVX-512. A slot stores its ghost plane and then repeats its first planes. So each few planes of a
+term are contiguous at any shift, and adding them takes no branch.
 
 Nothing here checks bounds: `Plan` does that before any address is passed in.
 """
@@ -49,7 +49,7 @@ class Schedule(NamedTuple):
 
 
 def schedule_of(tables: Tables) -> Schedule:
-    """Memory is the limit, so fetching goes on evenly through all the arithmetic."""
+    """Interleave prefetches evenly with the arithmetic, since memory is the bottleneck."""
     bounds, (_, second, end) = np.append(0, tables.steps[:, END]), tables.firsts.tolist()
     divided = bounds[1:] - tables.steps[:, QUOTIENTS]
     pace, later = _later(np.diff(bounds[tables.firsts]).tolist(), tables.inputs)
@@ -60,7 +60,7 @@ def schedule_of(tables: Tables) -> Schedule:
 
 
 def _soon(tables: Tables) -> Indexes:
-    """A step that reads an input fetches a later one into the nearest cache: which, and where."""
+    """Return, for each step that reads an input, the row and offset that it prefetches into L1."""
     [readers] = (tables.steps[:, INPUT] != NO_INPUT).nonzero()
     blocks, ahead = np.divmod(np.arange(len(readers)) + _INPUTS_AHEAD, max(1, len(readers)))
     starts = (readers >= tables.firsts[1]) * _LENGTHS[0]
@@ -71,7 +71,7 @@ def _soon(tables: Tables) -> Indexes:
 
 
 def _later(counts: list[int], inputs: int) -> tuple[int, Indexes]:
-    """The terms of one program share out the inputs of the next."""
+    """Spread the prefetching of the next program's inputs over the terms of each program."""
     turns = max(1, min(counts) // max(1, inputs))  # For each input.
     pace, fetches = -(-max(_LENGTHS) // (turns * 2 * LANE)) * 2 * LANE, []
     for count, own, following in zip(counts, _LENGTHS, _LENGTHS[::-1], strict=True):
@@ -152,7 +152,7 @@ def _write_slot(code: Code, total: Registers, slot: Value) -> None:
 
 
 def _write_output(code: Code, total: Registers, symbol: Value) -> None:
-    """Adding the ghost plane to every plane clears it."""
+    """Store a sum as a symbol. Adding the ghost plane to every plane makes that plane zero."""
     for plane in range(len(total) - 1):
         code.store(symbol, plane, total[plane] ^ total[-1])
 
@@ -169,7 +169,7 @@ def _add_shifted(code: Code, total: Registers, slot: Value, shift: Value) -> Non
 def _add_quotient(code: Code, total: Registers, slot: Value, shift: Value) -> None:
     """Add slot / (1 + D^gap), walking both ways from the first plane by `gap`.
 
-    Adding the parity to every plane picks the even-weight spelling, the only divisible one.
+    Adding the parity to every plane picks the representation of even weight, which is divisible.
     """
     prime, parity = len(total), code.zero
     for plane in range(prime):

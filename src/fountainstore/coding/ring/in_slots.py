@@ -1,7 +1,7 @@
-"""The kernel for long programs of plain sums. `reference.py` says the same thing plainly.
+"""The kernel for long programs of plain sums. `reference.py` is the plain version.
 
-A slot has its ghost plane, and then its first planes again. So the bundle that a term adds lies in
-one piece at any shift, and the inner loop has no branch to mispredict.
+A slot stores its ghost plane and then repeats its first planes. So the bundle that a term adds is
+contiguous at any shift, and the inner loop has no branch to mispredict.
 
 Nothing here checks bounds: `Plan` does that before any address is passed in.
 """

@@ -29,14 +29,14 @@ def jit(function: Function) -> Function:
     """Compile on first call, release the GIL, and keep the machine code on disk if possible.
 
     The function takes integers, booleans, contiguous arrays and tuples of these. It allocates
-    nothing, and returns a few numbers at most. It may use constants and helpers from its own
-    package and from this one.
+    nothing, and returns a few numbers at most. It may use constants and helpers only from its own
+    directory and this one: a change anywhere else would not invalidate the cached code.
     """
     return cast(Function, _Compiled(function, _through_numba))
 
 
 def emitted(write: Callable[..., None]) -> Callable[..., None]:
-    """As `jit`, for a function that writes its own code. It gets a `Code` before its arguments."""
+    """Like `jit`, for a function that generates its own code. Its first argument is a `Code`."""
     return _Compiled(write, _through_emitter)
 
 
@@ -47,13 +47,13 @@ def helper(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Let compiled functions call this one at no cost, with their planes in registers."""
+    """Like `helper`, but always inlined, so that planes stay in registers."""
     _helpers[function] = True
     return function
 
 
 class Prepared(Generic[Value]):
-    """An argument that is taken apart once, for many calls."""
+    """An argument that is flattened into words once, and reused for many calls."""
 
     def __init__(self, value: Value) -> None:
         self.value = value
@@ -62,7 +62,7 @@ class Prepared(Generic[Value]):
 
     @property
     def passed(self) -> Value:
-        """What to give a compiled function in the value's place."""
+        """This object, typed as its value, to pass to a compiled function."""
         return cast(Value, self)
 
 
@@ -81,7 +81,7 @@ def _through_emitter(function: Callable[..., Any], signature: object) -> "Machin
 class _Compiled:
     def __init__(self, function: Callable[..., Any], compile: Callable[..., "MachineCode"]) -> None:
         self._function, self._compile = function, compile
-        # Now, since the files may have been upgraded by the time of the first call.
+        # Hash the sources at import. An upgrade may have replaced them by the first call.
         packages = Path(function.__code__.co_filename).parent, Path(__file__).parent
         self._sources = "".join(map(_digest_of, packages))
         self._loaded: dict[object, Callable[[Sequence[int]], Any]] = {}
@@ -96,10 +96,10 @@ class _Compiled:
         return loaded(words)
 
     def _load(self, signature: object) -> Callable[[Sequence[int]], Any]:
-        from fountainstore.coding.ring.machine_code import SealedFile, require_executable_memory
+        from fountainstore.coding.ring.machine_code import CacheFile, require_executable_memory
 
         require_executable_memory()
-        file = SealedFile(self._function, self._sources, signature)
+        file = CacheFile(self._function, self._sources, signature)
         if not ((code := file.read()) and (loaded := code.load())):
             log.info("Compiling the coding kernels for this processor. This happens once.")
             file.write(code := self._compile(self._function, signature))
@@ -118,7 +118,7 @@ def address_of(array: NDArray[Any]) -> int:
     """Return where a contiguous array begins."""
     try:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
-    except (TypeError, ValueError):  # It is read-only or empty. This takes three times as long.
+    except (TypeError, ValueError):  # Read-only or empty. The fallback is three times slower.
         return array.ctypes.data
 
 

@@ -1,4 +1,4 @@
-"""A compiled function: on disk, and loaded into this process. Neither needs numba."""
+"""Cache compiled functions on disk, and load them into this process. Neither needs numba."""
 
 import ctypes
 import os
@@ -17,20 +17,20 @@ from blake3 import blake3
 from fountainstore.errors import OutOfResources, raise_if_exhausted
 from fountainstore.system.caches import user_cache
 
-# numba's own convention. It takes where the result goes, where an error goes, and the arguments.
+# numba's calling convention: pointers to the result, to an error, and to the arguments.
 _Entry = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
 _Result = ctypes.c_int64 * 8
-_SEAL_BYTES = 32
+_DIGEST_BYTES = 32
 
 
 class MachineCode(NamedTuple):
     object_file: bytes
     entry: str
-    result: str  # As `struct` spells it.
-    needs: list[str]  # The functions that it calls outside itself.
+    result: str  # A `struct` format.
+    needs: list[str]  # The external functions that it calls.
 
     def load(self) -> Callable[[Sequence[int]], Any] | None:
-        """Return a function of the arguments as words, unless this process lacks what it needs."""
+        """Return a callable that takes the arguments as words, or None if a symbol is missing."""
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
         if not all(map(llvm.address_of_symbol, self.needs)):
             return None
@@ -52,7 +52,7 @@ class MachineCode(NamedTuple):
 
 @cache
 def require_executable_memory() -> None:
-    """LLVM would load the code all the same, and the first call would crash the process."""
+    """Raise if memory cannot be executable. LLVM would load the code, and the call would crash."""
     try:
         llvm.check_jit_execution()
     except OSError as error:
@@ -78,15 +78,15 @@ def host_features() -> str:
 
 @cache
 def has_wide_registers() -> bool:
-    """Say whether this processor has AVX-512, and numba was not told to compile for another."""
-    switches = {"NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX"}
-    return "+avx512f" in host_features().split(",") and switches.isdisjoint(os.environ)
+    """Return True if this processor has AVX-512, and numba was not told to compile for another."""
+    settings = {"NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX"}
+    return "+avx512f" in host_features().split(",") and settings.isdisjoint(os.environ)
 
 
-class SealedFile:
-    """The place on disk of one function's code, for one signature, processor and set of switches.
+class CacheFile:
+    """The cached code of one function, for one signature, processor and set of numba settings.
 
-    A file that is torn, rotten or out of date fails its seal, and costs one compile.
+    A file that is torn, corrupt or out of date fails its digest, and is compiled again.
     """
 
     def __init__(self, function: Callable[..., Any], sources: str, signature: object) -> None:
@@ -102,10 +102,10 @@ class SealedFile:
             with suppress(OSError):
                 place.mkdir(parents=True, exist_ok=True)
                 stored = (place / self._name).read_bytes()
-                if stored[:_SEAL_BYTES] == self._seal(code := stored[_SEAL_BYTES:]):
+                if stored[:_DIGEST_BYTES] == self._digest(code := stored[_DIGEST_BYTES:]):
                     return msgspec.msgpack.decode(code, type=MachineCode)
             if place.is_dir() and os.access(place, os.W_OK):
-                break  # No code comes from further off than where ours would go.
+                break  # Never load code from a directory after the one that we would write to.
         return None
 
     def write(self, code: MachineCode) -> None:
@@ -113,23 +113,23 @@ class SealedFile:
         for place in self._places:
             with suppress(OSError):
                 (place / self._name).unlink(missing_ok=True)  # It may be another user's.
-                (place / self._name).write_bytes(self._seal(packed) + packed)
+                (place / self._name).write_bytes(self._digest(packed) + packed)
                 return
 
-    def _seal(self, code: bytes) -> bytes:
-        return blake3(repr(self._origin).encode() + code).digest(_SEAL_BYTES)
+    def _digest(self, code: bytes) -> bytes:
+        return blake3(repr(self._origin).encode() + code).digest(_DIGEST_BYTES)
 
 
 def _machine() -> object:
-    """Return all that decides the code, beside its source."""
-    switches = {name: value for name, value in os.environ.items() if name.startswith("NUMBA_")}
-    switches.pop("NUMBA_CACHE_DIR", None)
+    """Return everything other than the source that affects the compiled code."""
+    settings = {name: value for name, value in os.environ.items() if name.startswith("NUMBA_")}
+    settings.pop("NUMBA_CACHE_DIR", None)
     processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), host_features()
-    return processor, llvmlite.__version__, sorted(switches.items())
+    return processor, llvmlite.__version__, sorted(settings.items())
 
 
 def _cache_directories(package: Path) -> list[Path]:
-    """With no home, `~` would lie in whatever directory we are run from."""
+    """Return where code may be cached, best first. Without a home, `~` is relative and left out."""
     chosen = [Path(name).absolute() for name in [os.environ.get("NUMBA_CACHE_DIR")] if name]
     places = *chosen, package / "__pycache__", user_cache()[0] / "code"
     return [place for place in places if place.is_absolute()]

@@ -32,7 +32,7 @@ _FEW_INPUTS = 32
 _INPUTS_AHEAD = 4  # How early an input is fetched from main memory.
 _KEPT_WORKSPACE_BYTES = 2 << 20
 
-# `empty` would take a tenth of a short plan's time. Each deque call is atomic.
+# Reused, since allocating would take a tenth of a short plan's time. Deque calls are atomic.
 _workspaces: deque[Prepared[Indexes]] = deque(maxlen=4)
 
 
@@ -40,7 +40,7 @@ class Plan:
     """One program for each sub-code, replayed on any number of stripes."""
 
     def __init__(self, programs: Sequence[Program]) -> None:
-        # The kernels check no bounds. They get arrays as large as the programs reach.
+        # The kernels check no bounds. Check the programs, and size the arrays to fit them.
         for program in programs:
             _check(program)
         tables = _join(programs)
@@ -53,7 +53,7 @@ class Plan:
         self._workspace = (1 + tables.slot_count) * (1 + slot_planes(max(primes))) * LANE
 
     def run(self, inputs: Symbols, outputs: Symbols | None = None) -> Symbols:
-        """Return the outputs, by default as a new array. They must lie apart from the inputs."""
+        """Return the outputs, by default as a new array. They must not overlap the inputs."""
         size = inputs.shape[1]
         outputs = empty(self._outputs, size) if outputs is None else outputs
         if not (

@@ -1,7 +1,4 @@
-"""The instructions that compiled functions may use on raw addresses, mostly those of planes.
-
-These only declare them. `vectors.py` gives each its code.
-"""
+"""Intrinsics that compiled functions may use on raw addresses. `vectors.py` implements them."""
 
 from typing import NewType
 
@@ -26,7 +23,7 @@ def xor(left: Plane, right: Plane) -> Plane:
 
 
 def prefetch(address: int) -> None:
-    """Start fetching one plane from main memory. Any address will do."""
+    """Prefetch one plane from main memory. The address need not be valid."""
     raise NotImplementedError
 
 
@@ -44,7 +41,7 @@ def add(bundle: Bundle, address: int) -> Bundle:
 
 
 def add_around(bundle: Bundle, symbol: int, start: int, ghost: int, zeros: int) -> Bundle:
-    """Add the planes from a negative `start` on: a symbol's last, those at `zeros`, its first."""
+    """Add planes that wrap around: from `start` < 0 the symbol's last, `zeros`, then its first."""
     raise NotImplementedError
 
 

@@ -28,7 +28,7 @@ NO_INPUT = -1
 
 
 def slot_planes(prime: int) -> int:
-    """The room for a slot. One kernel repeats a slot's first planes at its end."""
+    """Return the planes to reserve for a slot. A kernel may repeat its first planes at its end."""
     return prime + WIDEST_BUNDLE - 1
 
 
@@ -44,7 +44,7 @@ class Program:
     terms: NDArray[np.int32]  # (slot, shift)
 
     def copying(self, inputs: Indexes, outputs: Indexes) -> "Program":
-        """Add steps that copy inputs to outputs, each where it is in the cache anyway."""
+        """Add steps that copy inputs to outputs, each next to that input's first use."""
         used, first_uses = np.unique(self.steps[:, INPUT], return_index=True)
         places = np.zeros(max(used.max(initial=0), inputs.max(initial=0)) + 1, np.int64)
         places[used[used != NO_INPUT]] = first_uses[used != NO_INPUT]
@@ -57,11 +57,11 @@ class Tables(NamedTuple):
     """The programs of all sub-codes, one after another, as a kernel reads them."""
 
     primes: Indexes
-    firsts: Indexes  # The first step of each program, and last their end.
+    firsts: Indexes  # The first step of each program, and then the number of steps.
     steps: NDArray[np.int32]  # Ends count from the first program's first term.
     slots: NDArray[np.uint32]  # Of each term.
     shifts: NDArray[np.uint32]  # In bytes.
-    soon: NDArray[np.int32]  # For each step, an input that a later one will want.
+    soon: NDArray[np.int32]  # For each step, an input to prefetch for a later one.
     inputs: int
     slot_count: int
     widest: int  # The bytes of the largest sub-code.

@@ -1,4 +1,4 @@
-"""The code behind the instructions of `planes.py`.
+"""The LLVM code of the intrinsics that `planes.py` declares.
 
 A plane is one LLVM `<8 x i64>` value, which LLVM lowers to whatever vectors the processor has.
 """
@@ -39,7 +39,7 @@ _TYPES = {
 
 
 def _generates(instruction: Callable[..., Any]) -> Callable[[Callable[..., Any]], None]:
-    """Have numba take an instruction's types from its annotations, and its code from here."""
+    """Register the decorated code generator with numba, using the intrinsic's annotated types."""
     *arguments, result = (_TYPES[kind] for kind in inspect.get_annotations(instruction).values())
 
     def register(generate: Callable[..., Any]) -> None:

@@ -1,1 +1,1 @@
-"""From clauses, through the precode and the solver, to a plan. It serves every outer code."""
+"""Turn any fountain code's clauses into a program for the kernels: precode, peel and solve."""

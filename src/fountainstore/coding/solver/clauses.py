@@ -62,7 +62,7 @@ class Clauses:
 
     @cached_property
     def starts(self) -> Indexes:
-        """Where each clause's terms begin, and last where they all end."""
+        """The index of each clause's first term, and then the number of terms."""
         return starts_of(self.degrees)
 
     @cached_property

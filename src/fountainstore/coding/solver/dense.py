@@ -32,7 +32,7 @@ def _read(matrix: Matrix, row: int, column: int, element: Bits) -> int:
 
 @helper
 def _add(to: Matrix, at: int, source: Matrix, start: int, size: int) -> None:
-    # Unsigned indexes spare the check for negative ones, which would keep this from vectorising.
+    # Unsigned indexes avoid numba's check for negative ones, which prevents vectorising.
     for i in range(np.uint64(size)):
         to[np.uint64(at) + i] ^= source[np.uint64(start) + i]
 
@@ -48,7 +48,7 @@ def _add_shifted(to: Matrix, at: int, source: Matrix, start: int, size: int, cut
 def _tabulate(flat: Matrix, start: int, size: int, words: int, table: Matrix) -> None:
     """List a row's multiples by the 16 polynomials of four bits.
 
-    Each is laid out twice over, so that any shift of it is one stretch of memory.
+    Each is stored twice in a row, so that any rotation of it is contiguous.
     """
     for i in range(len(table)):
         table[i] = 0
@@ -96,7 +96,7 @@ def _invert(element: Bits, degree: int, scratch: Bits) -> bool:
 def propagate(
     terms: Terms, order: Indexes, pivots: int, units: Terms, values: Rows, spare: int
 ) -> None:
-    """Follow a peeling on rows of coefficients instead of on symbols.
+    """Replay a peeling on rows of coefficients instead of on symbols.
 
     `order` has a line (clause, term, row of `values`) for each sum. The first `pivots` lines solve
     for their term, and the others sum the whole clause. The row `spare` is scratch space.

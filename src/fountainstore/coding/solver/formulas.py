@@ -1,7 +1,4 @@
-"""Write a program as formulas. A value stays a list of terms until it needs a step of its own.
-
-Multiply symbols by a dense matrix of ring elements, with shifts and XOR.
-"""
+"""Express ring arithmetic on symbols as steps: single formulas, and products with a matrix."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -31,7 +28,7 @@ _WIDEST_WINDOW = 4  # Wider ones save fewer terms than their tables cost in cach
 
 
 class Formulas:
-    """The steps so far. Each writes a new slot, and `Steps.compile` shares them out."""
+    """Builds a program. A value stays a list of terms until it needs a step of its own."""
 
     def __init__(self, ring: Ring) -> None:
         self._ring = ring
@@ -73,7 +70,7 @@ class Formulas:
         return Steps.of(kinds, targets, sums, rows, quotients=quotients).compile(self._ring)
 
     def _one_term(self, value: Sum) -> Sum:
-        """The commonest shift stays outside, since a term with none is the cheapest."""
+        """Store a sum in one slot. Factor out its commonest shift: unshifted terms cost less."""
         if len(value) == 1:
             return value
         [(common, _)] = Counter(shift for _, shift in value).most_common(1)
@@ -90,8 +87,8 @@ class Formulas:
 def multiply(ring: Ring, matrix: dense.Matrix, sources: Indexes, targets: Indexes) -> Steps:
     """Return steps that set the target slots to `matrix` times the source slots.
 
-    Each entry is cut into short odd polynomials. A few sources at a time are multiplied by all of
-    those, into a table that stays in the fastest cache while each target adds what it needs.
+    Each entry is cut into short odd polynomials. A few sources at a time are multiplied by all
+    such polynomials. That table stays in the L1 cache while each target adds the rows it needs.
     """
     window = min(
         range(1, _WIDEST_WINDOW + 1),
@@ -102,7 +99,7 @@ def multiply(ring: Ring, matrix: dense.Matrix, sources: Indexes, targets: Indexe
     count = dense.cut_windows(matrix, len(sources), window, np.empty(ring.prime, np.uint8), found)
     rows, columns, shifts, polynomials = found[:count].T
 
-    # The slot of each source times each polynomial. The tiles take turns in the same slots.
+    # The slot of each source times each polynomial. Each tile reuses the same slots.
     odd, tiles = np.arange(1, 1 << window, 2), -(-len(sources) // tile)
     places = np.arange(len(sources))
     table = sources[-1] + 1 + (places % tile)[:, None] * len(odd) + (odd >> 1)

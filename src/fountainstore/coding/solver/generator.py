@@ -69,7 +69,7 @@ class Draws:
         return columns
 
     def shifts(self, degrees: Indexes, ring: Ring, stream: str = "shifts") -> Indexes:
-        """Draw a shift for each term. Different rings draw apart."""
+        """Draw a shift for each term. Each ring has its own stream."""
         return self.below(f"{stream} {ring.prime}", ring.prime, degrees)
 
     def factors(self, degrees: Indexes, ring: Ring) -> Indexes:

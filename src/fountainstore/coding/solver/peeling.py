@@ -1,10 +1,8 @@
 """Find the order in which clauses solve columns: single rule, double rule, inactivation.
 
-The compiled inner loops of peeling: the single rule, and the search for cycles.
-
 A clause with two unknown columns is an edge. The edges form a forest, kept in a union-find; an
 edge within one tree closes a cycle. Knowing one column of a tree solves all of it, so the
-union-find never has to forget anything.
+union-find never has to remove an edge.
 """
 
 from dataclasses import dataclass
@@ -15,7 +13,6 @@ import numpy as np
 from fountainstore.coding.ring.arithmetic import Ring
 from fountainstore.coding.ring.jit import helper, jit
 from fountainstore.coding.ring.program import Indexes
-from fountainstore.coding.solver import peeling
 from fountainstore.coding.solver.clauses import Clauses
 from fountainstore.coding.solver.generator import unit_table
 from fountainstore.errors import InvalidValue
@@ -33,7 +30,7 @@ UNUSED, IN_TREE, USED = range(3)
 
 # Why `advance` stopped.
 DONE, CYCLE, STUCK, REPEATED_COLUMN = range(4)
-# The dense solve is cubic in this, so it bounds the time that any set of ids can take.
+# The dense solve is cubic in the inactive columns, so this bounds the time of any solve.
 MAX_INACTIVE = 2048
 
 
@@ -57,7 +54,7 @@ class Graph(NamedTuple):
     counters: Indexes
 
 
-def new_graph(clauses: Clauses, columns: int, inactive: int, may_inactivate: int) -> Graph:
+def _new_graph(clauses: Clauses, columns: int, inactive: int, may_inactivate: int) -> Graph:
     """Start a peeling in which only the last `inactive` columns count as known."""
     unknowns, role, progress, ripple, edges = np.zeros((5, len(clauses)), np.int64)
     known, pivots = np.zeros((2, columns), np.int64)
@@ -226,7 +223,7 @@ class Cycle:
 
 @dataclass(frozen=True)
 class Peeling:
-    """How far peeling got, and by what route."""
+    """The result of peeling: which clause solved which column, in order."""
 
     complete: bool  # Every column is solved, or inactive.
     pivots: Indexes
@@ -247,37 +244,37 @@ def peel(
     """Peel with the rules that `decoder` allows. The last `inactive` columns start inactive.
 
     Inactivation includes the double rule: inactivating one column of a cycle solves the rest of
-    it, and leaves the division to the dense solve. Where there is a dense solve, it is done so.
+    it, and leaves the division to the dense solve. With `inactive` columns, cycles go that way.
     """
     may_inactivate = MAX_INACTIVE - inactive if decoder == "inactivation" else 0
-    graph = peeling.new_graph(clauses, columns, inactive, may_inactivate)
+    graph = _new_graph(clauses, columns, inactive, may_inactivate)
     # Under plain XOR every cycle is redundant, and tracing them all would take quadratic time.
     find_cycles = decoder == "double" and not clauses.is_xor_only
     batch = 1 if one_by_one else len(clauses)
     queue, path = np.empty((columns, 3), np.int64), np.empty((columns, 2), np.int64)
     cycles = []
-    outcome, closing = peeling.advance(graph, peeling.NONE, batch, find_cycles)
-    while outcome == peeling.CYCLE:
-        root = peeling.NONE
-        edges = path[: peeling.trace_cycle(graph, closing, queue, path)]
+    outcome, closing = advance(graph, NONE, batch, find_cycles)
+    while outcome == CYCLE:
+        root = NONE
+        edges = path[: trace_cycle(graph, closing, queue, path)]
         if divisor := _contract(ring, clauses, edges):
             root = int(clauses.columns[edges[-1, 1]])
             if inactive:
-                graph.known[root] = peeling.INACTIVE
+                graph.known[root] = INACTIVE
             else:
-                graph.role[closing] = peeling.USED
-                solved = int(graph.counters[peeling.SOLVED])
+                graph.role[closing] = USED
+                solved = int(graph.counters[SOLVED])
                 cycles.append(Cycle(solved, edges[:, 1].copy(), divisor))
-        outcome, closing = peeling.advance(graph, root, batch, find_cycles)
-    if outcome == peeling.REPEATED_COLUMN:
+        outcome, closing = advance(graph, root, batch, find_cycles)
+    if outcome == REPEATED_COLUMN:
         raise InvalidValue("the codec made a clause that names one column twice")
     return Peeling(
-        complete=outcome == peeling.DONE,
-        pivots=graph.pivots[: graph.counters[peeling.SOLVED]],
+        complete=outcome == DONE,
+        pivots=graph.pivots[: graph.counters[SOLVED]],
         cycles=cycles,
-        inactive=(graph.known == peeling.INACTIVE).nonzero()[0],
-        unused=(graph.role != peeling.USED).nonzero()[0],
-        progress=graph.progress[: graph.counters[peeling.READ]],
+        inactive=(graph.known == INACTIVE).nonzero()[0],
+        unused=(graph.role != USED).nonzero()[0],
+        progress=graph.progress[: graph.counters[READ]],
     )
 
 

@@ -83,7 +83,7 @@ class Precode:
         return Clauses.of(degrees, members[np.lexsort((members, rows))], shifts)
 
     def repair_clauses(self, outer: Clauses, ids: Indexes) -> Clauses:
-        """Add one check column from each third of them to the outer clauses of ids from K on."""
+        """Add three check columns, one from each third, to the outer clauses of ids from K on."""
         draws, degrees = Draws(self.seed, ids), np.full(len(ids), BANDS)
         edges = np.arange(BANDS + 1) * self.check_columns // BANDS
         picks = draws.below("check columns", np.tile(np.diff(edges), len(ids)), degrees)

@@ -6,7 +6,7 @@ from fountainstore.coding.ring.program import Indexes
 
 @jit
 def replace_repeats(columns: Indexes, highest: Indexes, degrees: Indexes, seen: Indexes) -> None:
-    """Where a clause already has a column, overwrite it with the highest it could have been."""
+    """Replace a column that its clause already has by that term's `highest` (Floyd's method)."""
     term = 0
     for row in range(len(degrees)):
         for _ in range(degrees[row]):

@@ -3,8 +3,6 @@
 With inactive columns the program has three parts. Substitution with those columns taken as zero
 leaves a residual in each unused clause. A small dense matrix turns the residuals into the
 inactive columns. Substitution then runs again, with their true values.
-
-Turn a peeling into the steps that carry it out on symbols.
 """
 
 from dataclasses import dataclass, replace
@@ -38,7 +36,7 @@ class System:
 
 
 class Solver:
-    """One system's solution, worked out as far as is asked for."""
+    """Solves one system lazily: `is_solvable` does less work than `program`."""
 
     def __init__(self, system: System) -> None:
         self._system = system
@@ -49,7 +47,7 @@ class Solver:
         self._inactive = self._peeling.inactive
 
     def is_solvable(self) -> bool:
-        """Say whether the inputs determine every column."""
+        """Return True if the inputs determine every column."""
         # A matrix of zeros and ones has the same rank in every ring, so take the cheapest.
         ring = Ring(3) if self._system.clauses.is_xor_only else self._ring
         return self._peeling.complete and (
@@ -57,7 +55,7 @@ class Solver:
         )
 
     def program(self, wanted: Clauses, outputs: Indexes) -> Program | None:
-        """Return a program that writes the `wanted` clauses to these output rows, if any can."""
+        """Return a program that writes the `wanted` clauses to these output rows, or None."""
         if not self._peeling.complete:
             return None
         parts = [self._substitution, Steps.of(OUTPUT, outputs, wanted)]
@@ -129,7 +127,7 @@ def _terms(clauses: Clauses) -> dense.Terms:
 
 
 def _unit_rows(height: int, rows: Indexes, ring: Ring) -> dense.Matrix:
-    """Return a matrix of zeros, but for a one in column i of row `rows[i]`."""
+    """Return a matrix of zeros with a one in column i of row `rows[i]`."""
     columns = np.arange(len(rows))
     matrix = np.zeros((height, ring.prime, -(-len(rows) // 64)), np.uint64)
     matrix[rows, 0, columns >> 6] = np.uint64(1) << (columns & 63).astype(np.uint64)
@@ -155,7 +153,7 @@ def substitute(
     roots = np.concatenate([columns[: len(peeling.pivots)], columns[closings].repeat(lengths)])
     times = np.concatenate([2 * np.arange(len(peeling.pivots)) + 1, 2 * before])
 
-    # A monomial is divided out by a turn, which is free. Anything else takes a second step.
+    # A monomial is divided out by a rotation, which is free. Anything else takes a second step.
     factors = clauses.factors[pivots]
     factors[closings] = 0
     general = factors.nonzero()[0]
@@ -170,7 +168,7 @@ def substitute(
     rows, slots = chosen.sums.rows, chosen.sums.columns
     others = chosen.sums.keep((slots != columns[rows]) & (slots != roots[rows]))
     columns[divided] = spare_slot
-    sums = Steps.of(SUM, columns, others, chosen.inputs, turns=shifts)
+    sums = Steps.of(SUM, columns, others, chosen.inputs, rotations=shifts)
     if not len(divided):
         return sums
     return Steps.stack([sums, *divisions]).take(_interleave(times, divided))

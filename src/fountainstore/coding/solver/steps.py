@@ -18,13 +18,13 @@ from fountainstore.coding.solver.generator import unit_table
 
 @dataclass(frozen=True)
 class Steps:
-    """Steps in order. The columns of `sums` are slots. A step's result is divided by D^`turn`."""
+    """A list of steps. The columns of `sums` are slots. Each result is divided by D^rotation."""
 
     sums: Clauses
     kinds: Indexes
     targets: Indexes
     inputs: Indexes
-    turns: Indexes
+    rotations: Indexes
     quotients: Indexes
 
     @classmethod
@@ -34,11 +34,11 @@ class Steps:
         targets: ArrayLike,
         sums: Clauses,
         inputs: ArrayLike = NO_INPUT,
-        turns: ArrayLike = 0,
+        rotations: ArrayLike = 0,
         quotients: ArrayLike = 0,
     ) -> Steps:
         """Build one step for each sum. A single number stands for every step."""
-        given = kind, targets, inputs, turns, quotients
+        given = kind, targets, inputs, rotations, quotients
         return cls(sums, *(np.full(len(sums), x, np.int64) for x in given))
 
     @classmethod
@@ -49,16 +49,14 @@ class Steps:
             np.concatenate([part.kinds for part in parts]),
             np.concatenate([part.targets for part in parts]),
             np.concatenate([part.inputs for part in parts]),
-            np.concatenate([part.turns for part in parts]),
+            np.concatenate([part.rotations for part in parts]),
             np.concatenate([part.quotients for part in parts]),
         )
 
     def take(self, order: Indexes) -> Steps:
         """Return the steps at these positions."""
-        rows = (
-            x[order] for x in (self.kinds, self.targets, self.inputs, self.turns, self.quotients)
-        )
-        return Steps(self.sums.take(order), *rows)
+        columns = self.kinds, self.targets, self.inputs, self.rotations, self.quotients
+        return Steps(self.sums.take(order), *(column[order] for column in columns))
 
     def with_zeros(self, slots: NDArray[np.bool_]) -> Steps:
         """Return the steps as they would be if the marked slots held zero."""
@@ -70,7 +68,7 @@ class Steps:
         needed, targets = np.zeros(len(self.kinds), np.bool_), self.targets.copy()
         slots, shifts = self.sums.columns.copy(), self.sums.shifts.copy()
         _optimise(
-            (self.kinds, targets, self.turns, self.quotients),
+            (self.kinds, targets, self.rotations, self.quotients),
             (self.sums.starts, slots, shifts),
             np.zeros((3, count), np.int64),
             needed,
@@ -85,7 +83,7 @@ class Steps:
         return Program(ring.prime, steps.T.copy(), terms.T.copy())
 
 
-_StepColumns = tuple[Indexes, Indexes, Indexes, Indexes]  # Kinds, targets, turns, quotients.
+_StepColumns = tuple[Indexes, Indexes, Indexes, Indexes]  # Kinds, targets, rotations, quotients.
 _SumColumns = tuple[Indexes, Indexes, Indexes]  # Starts, slots, shifts.
 
 
@@ -93,38 +91,38 @@ _SumColumns = tuple[Indexes, Indexes, Indexes]  # Starts, slots, shifts.
 def _optimise(
     steps: _StepColumns, sums: _SumColumns, scratch: Indexes, needed: NDArray[np.bool_]
 ) -> None:
-    _fold_turns(steps, sums, scratch[0])
-    _give_out_slots(steps, sums, scratch[1], scratch[2], needed)
+    _fold_rotations(steps, sums, scratch[0])
+    _allocate_slots(steps, sums, scratch[1], scratch[2], needed)
 
 
 @helper
-def _fold_turns(steps: _StepColumns, sums: _SumColumns, turned: Indexes) -> None:
-    """Move each turn into the shifts of the terms that read it."""
-    kinds, targets, turns, quotients = steps
+def _fold_rotations(steps: _StepColumns, sums: _SumColumns, rotated: Indexes) -> None:
+    """Move each rotation into the shifts of the terms that read it."""
+    kinds, targets, rotations, quotients = steps
     starts, slots, shifts = sums
     for step in range(len(kinds)):
-        turn = turns[step]
+        rotation = rotations[step]
         for term in range(starts[step], starts[step + 1]):
             if term < starts[step + 1] - quotients[step]:
-                shifts[term] -= turned[slots[term]]
-            else:  # A quotient has no shift, so one of a turned slot must be the step's only term.
-                turn += turned[slots[term]]
+                shifts[term] -= rotated[slots[term]]
+            else:  # A quotient has no shift, so if its slot is rotated it must be the only term.
+                rotation += rotated[slots[term]]
         if kinds[step] != OUTPUT:
-            turned[targets[step]] = turn
+            rotated[targets[step]] = rotation
 
 
 @helper
-def _give_out_slots(
+def _allocate_slots(
     steps: _StepColumns,
     sums: _SumColumns,
     places: Indexes,
     free: Indexes,
     needed: NDArray[np.bool_],
 ) -> None:
-    """Mark the needed steps, and renumber the slots so that each is used again while it is cached.
+    """Mark the needed steps, and renumber the slots so that each is reused while it is cached.
 
-    Going backwards, a value takes a place where it is last read, and frees it where it is written.
-    Places count from one, so that zero means that nothing reads the value.
+    This goes backwards: a value gets a place at its last read, and frees it at its write.
+    Places count from one, so zero means that nothing reads the value.
     """
     kinds, targets, _, _ = steps
     starts, slots, _ = sums
@@ -163,7 +161,7 @@ def unit_sums(ring: Ring) -> Clauses:
 
 
 def _expand_factors(sums: Clauses, ring: Ring) -> Clauses:
-    """Spell each general coefficient out as the shifts that make it up."""
+    """Expand each general coefficient into the shifts that make it up."""
     if not sums.factors.any():
         return sums
     units = unit_sums(ring)
