@@ -102,9 +102,9 @@ def test_an_array_is_never_read_as_another_kind(fresh):
 
 
 def test_code_that_calls_what_this_process_lacks_is_compiled_again(fresh, monkeypatch, caplog):
-    write = machine_code.SealedFile.write
+    write = machine_code.CacheFile.write
     monkeypatch.setattr(
-        machine_code.SealedFile,
+        machine_code.CacheFile,
         "write",
         lambda file, code: write(file, code._replace(needs=["a_helper_of_a_later_numba"])),
     )
