@@ -1,46 +1,80 @@
-"""The checks that our own codecs pass, for a plugin's tests to call."""
+"""Conformance checks for codecs. The built-in codecs pass them, and a plugin's tests call them."""
 
 import json
 import random
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 import numpy as np
+from blake3 import blake3
 
-from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option, reconstruct, takes
-from fountainstore.codecs.registry import get_codec
+from fountainstore.codecs.protocol import DEFAULT_WIDTH, Codec, Option
+from fountainstore.codecs.registry import get_codec, make_codec
 from fountainstore.coding.ring.program import Symbols
 from fountainstore.errors import FountainstoreError, NotEnoughSymbols
 
-__all__ = ["CHECKS", "check_codec"]
+__all__ = ["CHECKS", "check_codec", "codec_digest"]
+
+_SEED = 7
 
 
 def check_codec(
-    name: str, sizes: tuple[int, ...] = (1, 2, 10), width: int = DEFAULT_WIDTH, **options: Option
+    name: str,
+    sizes: tuple[int, ...] = (1, 2, 10),
+    width: int = DEFAULT_WIDTH,
+    *,
+    digests: Mapping[int, str] | None = None,
+    **options: Option,
 ) -> None:
-    """Run every check on a registered codec, for each number of source symbols in `sizes`.
+    """Run every check on each format version of a registered codec, for each K in `sizes`.
 
+    `digests` maps versions to what `codec_digest` returned for them, given the same arguments.
     Raises `AssertionError` with the promise that is broken.
     """
-    for size in sizes:
-        codec = get_codec(name, size, width, 7, **options)
-        recorded = json.loads(json.dumps(dict(codec.options)))
-        twin = get_codec(name, size, width, 7, **recorded)
-        source, ids = _source(codec), _ids(codec)
-        same = np.array_equal(codec.encode(source, ids), twin.encode(source, ids))
-        _expect(same, codec, "a codec made from its recorded options encodes the same bytes")
-        for check in CHECKS:
-            check(codec)
+    newest, digests = get_codec(name, min(sizes, default=1), width, _SEED, **options), digests or {}
+    for version in sorted({newest.format_version, *newest.older_format_versions, *digests}):
+        codecs = [make_codec(name, size, width, _SEED, options, version) for size in sizes]
+        for codec in codecs:
+            _expect(codec.format_version == version, codec, f"it still supports format {version}")
+            recorded = json.loads(json.dumps(dict(codec.options)))
+            twin = make_codec(name, codec.source_symbols, width, _SEED, recorded, version)
+            source, ids = _source(codec), _ids(codec)
+            same = np.array_equal(codec.encode(source, ids), twin.encode(source, ids))
+            _expect(same, codec, "a codec made from its recorded options encodes the same bytes")
+            for check in CHECKS:
+                check(codec)
+        if version in digests:
+            same = _digest(codecs) == digests[version]
+            _expect(same, codecs[0], f"the bytes of format {version} never change")
+
+
+def codec_digest(
+    name: str, sizes: tuple[int, ...] = (1, 2, 10), width: int = DEFAULT_WIDTH, **options: Option
+) -> str:
+    """Return a hash of the symbols that the codec's newest format version makes of fixed data."""
+    return _digest([get_codec(name, size, width, _SEED, **options) for size in sizes])
+
+
+def _digest(codecs: list[Codec]) -> str:
+    """Plugins pin this value, so neither the data nor the ids may ever change."""
+    hasher = blake3()
+    for codec in codecs:
+        # 65 units are a whole block and a narrow one. numpy's random bytes may change by release.
+        count, size = codec.source_symbols, 65 * codec.alignment
+        source = np.frombuffer(blake3().digest(count * size), np.uint8).reshape(count, size)
+        hasher.update(codec.encode(source.copy(), _ids(codec)).tobytes())
+    return hasher.hexdigest(16)
 
 
 def check_any_sufficient_subset_decodes(codec: Codec) -> None:
     """Whatever `can_decode` accepts decodes to the source, and the rest is refused."""
-    source, ids, chance = _source(codec), _ids(codec), random.Random(0)
+    source, ids, rng = _source(codec), _ids(codec), random.Random(0)
     symbols, needed = codec.encode(source, ids), codec.source_symbols
     _expect(codec.can_decode(ids), codec, f"its first {len(ids)} symbols decode")
     for count in (needed - 1, *[needed] * 8, needed + 1, 2 * needed, len(ids)):
-        rows = chance.sample(range(len(ids)), min(count, len(ids)))
+        rows = rng.sample(range(len(ids)), min(count, len(ids)))
         rows += rows[:2]
         try:
             decoded = codec.decode(symbols[rows], rows)
@@ -53,7 +87,7 @@ def check_any_sufficient_subset_decodes(codec: Codec) -> None:
 
 
 def check_symbols_depend_on_their_id_alone(codec: Codec) -> None:
-    """Repair generates one shard at a time, and must get the bytes that were stored."""
+    """A symbol is the same whichever others are requested, since repair makes single shards."""
     source, ids = _source(codec), _ids(codec)
     symbols, some = codec.encode(source, ids), [*ids[::-3], 0, 0]
     _expect(symbols.shape == (len(ids), source.shape[1]), codec, "there is a symbol for each id")
@@ -64,49 +98,45 @@ def check_symbols_depend_on_their_id_alone(codec: Codec) -> None:
 
 
 def check_reconstruct_gives_the_symbols_asked_for(codec: Codec) -> None:
-    """Lost ones and new ones, also some that are at hand, and only from what would decode."""
-    source, ids, chance = _source(codec), _ids(codec), random.Random(0)
+    """`reconstruct` returns lost, new and given symbols alike, and needs what `decode` needs."""
+    source, ids, rng = _source(codec), _ids(codec), random.Random(0)
     symbols, needed = codec.encode(source, ids), codec.source_symbols
     for count in (needed - 1, needed, needed, needed + 2, len(ids)):
-        rows = chance.sample(ids, min(count, len(ids)))
-        for wanted in (chance.choices(ids, k=5), rows[:1] * 2, []):
+        rows = rng.sample(ids, min(count, len(ids)))
+        for wanted in (rng.choices(ids, k=5), rows[:1] * 2, []):
             try:
-                same = np.array_equal(
-                    reconstruct(codec, symbols[rows], rows, wanted), symbols[wanted]
-                )
+                rebuilt = codec.reconstruct(symbols[rows], rows, wanted)
             except NotEnoughSymbols:
                 _expect(not codec.can_decode(rows), codec, "what decodes is enough to reconstruct")
             else:
+                same = np.array_equal(rebuilt, symbols[wanted])
                 _expect(same, codec, "reconstructing gives the symbols that encoding gives")
                 _expect(codec.can_decode(rows), codec, "reconstructing needs what decoding needs")
 
 
 def check_results_go_to_out(codec: Codec) -> None:
-    """Also where its rows lie apart, or it is the input itself."""
+    """Results are written to `out`, even if it is not contiguous or is the input itself."""
     source, ids = _source(codec), _ids(codec)
     symbols, size = codec.encode(source, ids), source.shape[1]
     kept = ids[1:] if codec.can_decode(ids[1:]) else ids
-    # Backwards, so that a row which is written in place spoils one that is still needed.
+    # Reversed, so that naive writing in place would overwrite a row that is still needed.
     kept, first, last = kept[::-1], ids[: len(source)][::-1], ids[-len(source) :]
     calls = [
-        ("encode", source, [first], symbols[first]),
-        ("encode", source, [last], symbols[last]),
-        ("decode", symbols[ids[::-1]], [ids[::-1]], source),
-        ("decode", symbols[kept], [kept], source),
-        ("reconstruct", symbols[kept], [kept, [0]], symbols[:1]),
+        (partial(codec.encode, ids=first), source, symbols[first]),
+        (partial(codec.encode, ids=last), source, symbols[last]),
+        (partial(codec.decode, ids=ids[::-1]), symbols[ids[::-1]], source),
+        (partial(codec.decode, ids=kept), symbols[kept], source),
+        (partial(codec.reconstruct, ids=kept, wanted=[0]), symbols[kept], symbols[:1]),
     ]
-    for name, given, lists, expected in calls:
-        # An older plugin may mean something else by `reconstruct`, and must pass as it did.
-        if not takes(call := getattr(type(codec), name), "out"):
-            continue
-        apart = np.zeros((len(expected), size + 1), np.uint8)[:, 1:]
-        for out in (np.zeros_like(expected), apart, (given := given.copy())[: len(expected)]):
-            is_there = call(codec, given, *lists, out=out) is out and np.array_equal(out, expected)
+    for call, original, expected in calls:
+        given, strided = original.copy(), np.zeros((len(expected), size + 1), np.uint8)[:, 1:]
+        for out in (np.zeros_like(expected), strided, given[: len(expected)]):
+            is_there = call(given, out=out) is out and np.array_equal(out, expected)
             _expect(is_there, codec, "the result is written to `out`, which is returned")
 
 
 def check_every_aligned_size_works(codec: Codec) -> None:
-    """The last stripe of an object has symbols as small as the alignment."""
+    """Symbols of any aligned size round-trip. An object's last stripe may have the smallest."""
     _expect(codec.block_size % codec.alignment == 0, codec, "the block size is aligned")
     for size in (codec.alignment, codec.block_size, 2 * codec.block_size + codec.alignment):
         source, ids = _source(codec, size), _ids(codec)[1:]
@@ -127,7 +157,7 @@ def check_arguments_are_left_alone(codec: Codec) -> None:
 
 
 def check_bad_arguments_are_refused(codec: Codec) -> None:
-    """Each gets one of our errors."""
+    """Wrong shapes, types and ids raise a `FountainstoreError`."""
     source = _source(codec)
     mistakes: list[tuple[Any, Any]] = [
         (source[1:], [0]),
@@ -145,7 +175,7 @@ def check_bad_arguments_are_refused(codec: Codec) -> None:
 
 
 def check_threads_may_share_it(codec: Codec) -> None:
-    """The store codes several stripes at once."""
+    """Threads can use one instance together, since the store codes several stripes at once."""
     sources, ids = [np.roll(_source(codec), turn) for turn in range(8)], _ids(codec)
     with ThreadPoolExecutor(4) as pool:
         symbols = pool.map(partial(codec.encode, ids=ids), sources)
@@ -176,4 +206,6 @@ def _ids(codec: Codec) -> list[int]:
 
 def _expect(holds: object, codec: Codec, promise: str) -> None:
     if not holds:
-        raise AssertionError(f"{codec!r} breaks a promise: {promise}")
+        raise AssertionError(
+            f"{codec!r} in format {codec.format_version} breaks a promise: {promise}"
+        )

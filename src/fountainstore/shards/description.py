@@ -1,4 +1,4 @@
-"""What is recorded about an object version: enough to read it with nothing else to hand."""
+"""The stored records that describe an object version. They are all that a reader needs."""
 
 from collections.abc import Iterable
 from functools import lru_cache
@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Meta
 
 from fountainstore.codecs.protocol import Codec, Option
-from fountainstore.codecs.registry import COMMON_ARGUMENTS, NAME, get_codec, list_codecs
+from fountainstore.codecs.registry import COMMON_ARGUMENTS, NAME, list_codecs, make_codec
 from fountainstore.coding.ring.program import LANE
 from fountainstore.crypto.keyring import Keyring, Slot
 from fountainstore.crypto.primitives import CIPHER_OVERHEAD
@@ -40,11 +40,13 @@ class CodecChoice(Fields, frozen=True):
     width: int
     options: dict[str, Option]
 
-    def codec(self, source_symbols: int, seed: int) -> Codec:
+    def codec(self, source_symbols: int, seed: int, format_version: int | None = None) -> Codec:
         """Return the codec for this many source symbols."""
-        for fixed in self.options.keys() & set(COMMON_ARGUMENTS):
-            raise InvalidValue(f"{fixed} cannot be given as a codec option")
-        codec = get_codec(self.name, source_symbols, self.width, seed, **self.options)
+        if reserved := self.options.keys() & COMMON_ARGUMENTS:
+            raise InvalidValue(f"{min(reserved)} cannot be given as a codec option")
+        codec = make_codec(
+            self.name, source_symbols, self.width, seed, self.options, format_version
+        )
         _check_source(source_symbols, codec.width)
         return codec
 
@@ -83,7 +85,7 @@ class Coding(Fields, frozen=True):
         return min(MAX_STRIPE_SYMBOLS, MAX_STRIPE_BYTES // size)
 
     def load(self) -> Codec:
-        """Return the codec, or say what to install."""
+        """Return the codec in the stored format version, or raise `Unsupported`."""
         return _load(msgspec.json.encode(self))
 
 
@@ -92,7 +94,7 @@ def _load(encoded: bytes) -> Codec:
     coding = msgspec.json.decode(encoded, type=Coding)
     choice = CodecChoice(coding.codec, coding.width, coding.options)
     try:
-        codec = choice.codec(coding.source_symbols, coding.seed)
+        codec = choice.codec(coding.source_symbols, coding.seed, coding.format)
     except Unsupported:
         if coding.codec in list_codecs():
             raise
@@ -106,9 +108,14 @@ def _load(encoded: bytes) -> Codec:
             f"Upgrade the package {coding.package}."
         ) from error
     if (codec.format_version, codec.alignment) != (coding.format, coding.alignment):
+        if codec.format_version == coding.format:
+            lack = f"has the alignment {codec.alignment}, not {coding.alignment}"
+        else:
+            versions = sorted({codec.format_version, *codec.older_format_versions})
+            lack = f"reads only format {' and '.join(map(str, versions))}"
         raise Unsupported(
-            f"it needs format {coding.format} of the codec {coding.codec!r}, and format "
-            f"{codec.format_version} is installed. Install the matching {coding.package}."
+            f"it needs format {coding.format} of the codec {coding.codec!r}, and the installed "
+            f"one {lack}. Install a release of {coding.package} that reads it."
         )
     return codec
 
@@ -133,7 +140,7 @@ Shard = TypeVar("Shard", bound=_Shard)
 
 
 def within_limits(coding: Coding, named: Iterable[Shard], found: Iterable[Shard]) -> list[Shard]:
-    """Return the shards to read. A file may claim any run, and memory follows the claim."""
+    """Return the shards that fit a stripe's limits, so that a forged run cannot exhaust memory."""
     ids, room = min(coding.max_symbols, coding.load().max_symbols), coding.max_symbols
     kept = []
     for shard in dict.fromkeys([*named, *sorted(found, key=lambda shard: shard.run.count)]):
@@ -144,7 +151,7 @@ def within_limits(coding: Coding, named: Iterable[Shard], found: Iterable[Shard]
 
 
 class FileStatus(Fields, frozen=True, array_like=True):
-    """What is restored of a file or a directory, beside its bytes."""
+    """The mode and modification time of a file or a directory."""
 
     mode: Annotated[int, Meta(ge=0, le=0o777)]
     mtime_ns: Nanoseconds
@@ -155,7 +162,7 @@ Attributes = Annotated[tuple[FileStatus, ...], Meta(max_length=1 + MAX_DIRECTORI
 
 
 class Contents(Fields, frozen=True):
-    """What is known of an object only when its last byte has gone by."""
+    """An object's size, hash and times, which are known only after its last byte."""
 
     size: Size
     blake3: Annotated[str, Meta(pattern=r"^[0-9a-f]{64}\Z")]
@@ -164,7 +171,7 @@ class Contents(Fields, frozen=True):
     written_ns: Nanoseconds
     attributes: Attributes = ()
     start: Size = 0  # In a pack, the stored bytes before this belong to other objects.
-    hidden: bytes = b""  # The true contents, encrypted. Only the stored sizes are then in the open.
+    hidden: bytes = b""  # The true contents, encrypted. Only the stored sizes are then readable.
 
 
 class Striping(Fields, frozen=True):
@@ -177,8 +184,8 @@ class Striping(Fields, frozen=True):
 
     @property
     def footer_bytes(self) -> int:
-        """What follows the stored bytes in each stripe."""
-        return CIPHER_OVERHEAD * self.encrypted + STRIPE_DIGEST_BYTES
+        """The bytes after the stored bytes in each stripe: the cipher's overhead and the digest."""
+        return (CIPHER_OVERHEAD if self.encrypted else 0) + STRIPE_DIGEST_BYTES
 
     def check(self, runs: list[Run], contents: Contents | None) -> None:
         """Refuse shards or contents that are too large for these stripes."""
@@ -209,7 +216,7 @@ class Label(Record, frozen=True):
     part: Annotated[int, Meta(ge=0, lt=2**32)] = 0
     contents: Contents | None = None
     loose: LooseSet | None = None
-    slot: Slot | None = None  # An encrypted loose set has no marker to keep it.
+    slot: Slot | None = None  # Only in an encrypted loose set, which has no marker to hold it.
 
     def __post_init__(self) -> None:
         _check_key(self.key)
@@ -282,7 +289,7 @@ class Manifest(Record, frozen=True):
 
     @property
     def is_pieced_together(self) -> bool:
-        """Whether this stands in, from a shard's trailer, for a manifest that is lost."""
+        """Whether this was rebuilt from a shard's trailer, because the real manifest is lost."""
         return self.sharding is not None and self.sharding.proof == NO_PROOF
 
 
@@ -298,7 +305,7 @@ def choose_striping(
     part_bytes: int | None,
     encrypted: bool = False,
 ) -> Striping:
-    """Set aside room for the labels, and cut shards into files of `part_bytes` of the object."""
+    """Choose the size of the labels, and parts that each hold `part_bytes` of the object."""
     room = len(msgspec.json.encode([key, coding, attributes])) + (1280 if encrypted else 448)
     if room > MAX_LABEL_BYTES:
         raise InvalidValue(f"the codec's options are too long to record: {room:,} bytes")
