@@ -36,7 +36,7 @@ def _refuse_a_variable(path: str) -> None:
 
 
 def _refuse_a_remote_name(path: str) -> None:
-    from fountainstore.backends.locations import refuse_a_remote_name  # --help does not need it.
+    from fountainstore.backends.directory import refuse_a_remote_name
 
     if not _ORDINARY_NAME.match(path):
         refuse_a_remote_name(path)
