@@ -1,4 +1,4 @@
-"""The examples run, and the imports run one way."""
+"""The examples run, the links between pages resolve, and the imports run one way."""
 
 import ast
 import graphlib
@@ -29,26 +29,54 @@ def blocks(page, language):
     return "\n".join(found)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/plugins.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/fsspec.md", "docs/plugins.md"])
 def test_python_examples_run(tmp_path, page):
     python(blocks(page, "python"), cwd=tmp_path)
 
 
-def run_shell_examples(page, directory):
+def run_shell_examples(directory, *pages):
     env = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    script = blocks(page, "sh").replace(" && ", "\n")
+    script = "\n".join(blocks(page, "sh") for page in pages).replace(" && ", "\n")
     subprocess.run(["sh", "-ec", script], cwd=directory, env=env, check=True)
 
 
-def test_the_guide_runs(tmp_path):
-    run_shell_examples("docs/guide.md", tmp_path)
+def test_the_guide_and_the_page_on_history_run(tmp_path):
+    run_shell_examples(tmp_path, "docs/guide.md", "docs/history.md")
 
 
 def test_the_page_on_encryption_runs(tmp_path):
-    run_shell_examples("docs/encryption.md", tmp_path)
+    run_shell_examples(tmp_path, "docs/encryption.md")
     check = "\nassert safe.get('numbers') == plain.get('numbers')"
     env = {**os.environ, "FOUNTAINSTORE_PASSWORD_FILE": "new.txt"}
     python(blocks("docs/encryption.md", "python") + check, cwd=tmp_path, env=env)
+
+
+def prose_of(page):
+    return re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+
+
+def anchors_of(page):
+    """Return the anchors that GitHub gives the page's headings."""
+    headings = re.findall(r"^#+ (.*)", prose_of(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def test_every_link_in_the_docs_resolves():
+    broken = []
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        prose = re.sub(r"`[^`\n]*`", "", prose_of(page))
+        for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", prose):
+            path, _, anchor = link.partition("#")
+            linked = page.parent / path if path else page
+            if not linked.exists() or (anchor and anchor not in anchors_of(linked)):
+                broken.append(f"{page.name}: {link}")
+    assert broken == []
+
+
+def test_every_page_that_the_source_names_exists():
+    source = "".join(path.read_text() for path in ROOT.glob("src/**/*.py"))
+    pages = re.findall(r"docs/[\w-]+\.md", source)
+    assert [page for page in pages if not (ROOT / page).exists()] == []
 
 
 @pytest.mark.parametrize("name", ["my tree", "my tree/a file"])
