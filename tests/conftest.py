@@ -1,11 +1,10 @@
-"""Fixtures, and which tests run on which formats.
+"""Fixtures, and which tests run on plain and on encrypted stores.
 
-`@pytest.mark.formats(1, 2)`, on a test or as a module's `pytestmark`, runs it once on each. The
-closest mark counts, and without one a test runs on the newest format. `"encrypted"` counts as a
-format: it is the newest, with a password in the environment.
+`@pytest.mark.formats("plain", "encrypted")`, on a test or as a module's `pytestmark`, runs it once
+on each. The closest mark counts, and without one a test runs on a plain store. An encrypted one
+has its password in the environment. Stores of older formats are tested in `legacy/`.
 
-Without `--soak`, a `soak` test does not run, a `slow` one runs on the newest of its formats only,
-and one of all three on format 2 and on one of the others, which its name decides.
+Without `--soak`, a `soak` test does not run, and a `slow` one runs on a plain store only.
 """
 
 import compileall
@@ -15,7 +14,6 @@ import signal
 import tempfile
 import time
 import uuid
-import zlib
 from pathlib import Path
 
 import pytest
@@ -24,7 +22,6 @@ from hypothesis import HealthCheck, settings
 
 from fountainstore import Store
 from fountainstore.cli.group import run
-from fountainstore.cluster.settings import NEWEST_FORMAT
 from fountainstore.codecs.registry import package_of
 from fountainstore.shards import layout
 from fountainstore.system.times import datetime_of
@@ -74,23 +71,10 @@ def pytest_sessionstart(session):
         compileall.compile_dir(ROOT / "src", quiet=1)
 
 
-def formats_of(node):
-    mark = node.get_closest_marker("formats")
-    formats = mark.args if mark else (NEWEST_FORMAT,)
-    if node.config.getoption("soak"):
-        return formats
-    if node.get_closest_marker("slow"):
-        return (max(set(formats) - {"encrypted"}),)
-    if len(formats) == 3:
-        return 2, (1, "encrypted")[zlib.crc32(node.name.encode()) % 2]
-    return formats
-
-
 def pytest_generate_tests(metafunc):
-    if metafunc.definition.get_closest_marker("formats"):
-        formats = formats_of(metafunc.definition)
-        ids = [each if each == "encrypted" else f"format{each}" for each in formats]
-        metafunc.parametrize("store_format", formats, indirect=True, ids=ids)
+    if mark := metafunc.definition.get_closest_marker("formats"):
+        is_cut = metafunc.definition.get_closest_marker("slow") and not metafunc.config.option.soak
+        metafunc.parametrize("store_format", ["plain"] if is_cut else mark.args, indirect=True)
 
 
 def pytest_collection_modifyitems(config, items):
@@ -106,9 +90,10 @@ def is_soak(pytestconfig):
 
 @pytest.fixture(autouse=True)
 def store_format(request):
-    """The test's format, which `Store.create` takes in this process unless it is given another."""
+    """Whether `Store.create` makes plain or encrypted stores in this process."""
     with pytest.MonkeyPatch.context() as patch:  # Its own, which a test's `undo` leaves alone.
-        yield take_format(patch, getattr(request, "param", NEWEST_FORMAT))
+        take_format(patch, getattr(request, "param", "plain"))
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -13,7 +13,6 @@ from pathlib import Path
 import pytest
 
 from fountainstore import Store
-from fountainstore.cluster.settings import NEWEST_FORMAT
 from fountainstore.crypto import keyring
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.errors import Damaged, Unsupported
@@ -41,19 +40,16 @@ def text(size, seed=0):
 
 
 def take_format(patch, format):
-    """Have `Store.create` take 1, 2 or "encrypted" in this process. Return the format's number."""
+    """Have `Store.create` make "plain" or "encrypted" stores in this process."""
     patch.setattr(keyring, "COSTS", (64, 1, 1))  # Only a test of the real ones waits for them.
     if format == "encrypted":
-        format = NEWEST_FORMAT
         patch.setenv("FOUNTAINSTORE_PASSWORD", PASSWORD)
         patch.setitem(Store.create.__kwdefaults__, "password", PASSWORD)
         patch.setattr(Keyring, "new", lambda: KEYRING)
     patch.setitem(Store.create.__kwdefaults__, "keep", "0")  # Most tests watch space being freed.
-    return format
 
 
 def make_store(root, targets, parity, **options):
-    """Make a store, in the test's format unless `format=` says otherwise."""
     directory = root / "store"
     places = [directory / "targets" / str(n + 1) for n in range(targets)]
     return Store.create(directory, places, parity, **options)
@@ -129,15 +125,13 @@ def shards_and_manifests(place, key):
 
 
 def record_of(place, key):
-    """The file that holds a tiny object on a target: its manifest, or its entry's segment."""
-    naming = [path for path in segments(place) if any(e.key == key for e in entries_in(path))]
-    return (naming or files(place, key, "*.manifest"))[-1]
+    """The file that holds a tiny object on a target, which is its entry's segment."""
+    return [path for path in segments(place) if any(e.key == key for e in entries_in(path))][-1]
 
 
 def assert_only_a_tiny_object_is_left(store):
-    """It is a manifest on each target in format 1, and takes no blob at all in format 2."""
-    for place in places(store):
-        assert [path.suffix for path in files(place)] == [".manifest"] * (store.format == 1)
+    """It lies in its entry, and takes no blob at all."""
+    assert not any(map(files, places(store)))
 
 
 def snapshot(*directories):

@@ -155,7 +155,7 @@ def test_attach_sends_no_credentials_where_only_a_marker_points(buckets, tmp_pat
     assert again.targets()[5].problem and not any("/t5/" in path for _, path, _ in proxy.requests)
 
 
-@pytest.mark.formats(2, "encrypted")
+@pytest.mark.formats("plain", "encrypted")
 def test_a_tree_and_its_past_live_on_buckets(buckets, proxy, tmp_path):
     buckets.set_keep("1d")
     tree = write_tree(tmp_path / "tree", {f"d{n % 3}/{n}": noise(5000, n) for n in range(40)})
@@ -176,20 +176,6 @@ def test_a_tree_and_its_past_live_on_buckets(buckets, proxy, tmp_path):
     assert picture(tmp_path / "back") == then
 
 
-@pytest.mark.formats(1)
-def test_buckets_are_upgraded_and_their_lost_index_is_rebuilt(buckets):
-    buckets.put("old", old := noise(50_000))
-    buckets.upgrade()
-    buckets.put("new", new := noise(50_000, 1))
-    for place in range(6):
-        bucket = opened(buckets, place)
-        bucket.delete([entry.name for entry in bucket.list("index/")])
-    with pytest.raises(FountainstoreError, match="--reindex"):
-        buckets.get("new")
-    buckets.repair(reindex=True)
-    assert (buckets.get("old"), buckets.get("new")) == (old, new) and buckets.scrub().healthy
-
-
 def test_requests_are_large_and_few(buckets, proxy):
     proxy.requests.clear()
     buckets.put("a", data := noise(128 * MIB))
@@ -199,7 +185,6 @@ def test_requests_are_large_and_few(buckets, proxy):
     assert len(proxy.requests) < 60 and sum(size for *_, size in proxy.requests) < 1.05 * len(data)
 
 
-@pytest.mark.formats(2)
 @pytest.mark.parametrize("tool", ["status", "repair", "gc"])
 def test_maintenance_does_not_wait_for_one_manifest_before_it_asks_for_the_next(
     buckets, proxy, tool
@@ -218,7 +203,6 @@ def test_maintenance_does_not_wait_for_one_manifest_before_it_asks_for_the_next(
     assert len(asked) == 4 and not together.broken
 
 
-@pytest.mark.formats(2)
 @pytest.mark.parametrize(("statuses", "stays"), [([504], True), ([403], False), ([504, 403], True)])
 def test_a_segment_stays_while_a_bucket_s_write_may_land(tmp_path, proxy, prefix, statuses, stays):
     store = Store.create(tmp_path / "store", [tmp_path / "disk", url(proxy.port, prefix)])
@@ -231,7 +215,6 @@ def test_a_segment_stays_while_a_bucket_s_write_may_land(tmp_path, proxy, prefix
     assert ("may not have been stored" in str(caught.value)) == stays
 
 
-@pytest.mark.formats(2)
 def test_tries_to_settle_a_segment_do_not_double_it(tmp_path, proxy, prefix):
     store = Store.create(tmp_path / "store", [tmp_path / "disk", url(proxy.port, prefix)])
     store, known = set_timeout(store, 1), segments(tmp_path / "disk")
@@ -244,7 +227,6 @@ def test_tries_to_settle_a_segment_do_not_double_it(tmp_path, proxy, prefix):
     assert store.repair().healthy and store.get("tree/a") == b"tiny"
 
 
-@pytest.mark.formats(2)
 def test_a_console_s_mark_of_a_folder_is_passed_over(buckets, proxy, prefix):
     when = "<LastModified>2026-01-01T00:00:00.000Z</LastModified>"
     files = {"x/a.1": 1, "x/a/": 0, "x/b": 1}.items()

@@ -128,7 +128,7 @@ def test_a_read_does_not_wait_for_a_busy_server(tmp_path, proxy, prefix, kind):
     proxy.fault = lambda method, path: refused.append(path) or "503" if kind in path else None
     assert Store(store.directory).get("a") == data
     by_get = len(refused)
-    is_spared = (store.format, kind) == (2, ".manifest")  # The disk gives it with its listing.
+    is_spared = kind == ".manifest"  # The disk gives it with its listing.
     assert keys(Store(store.directory)) == ["a"] and (refused or is_spared)
     assert max(by_get, len(refused) - by_get) < 20, "to wait out the timeout would take more tries"
 

@@ -34,9 +34,9 @@ def parsed(done):
     return json.loads(done.stdout)
 
 
-def test_a_file_goes_in_disks_die_and_it_comes_out(tmp_path, store_format):
+def test_a_file_goes_in_disks_die_and_it_comes_out(tmp_path):
     env = {"cwd": tmp_path, "env": {**os.environ, "FOUNTAINSTORE_STORE": "s"}}
-    said = run("init", *["--format", 1] * (store_format == 1), **env).stdout.decode()
+    said = run("init", **env).stdout.decode()
     assert "6 targets" in said and "does not protect against the loss of the device" in said
     (tmp_path / "a.raw").write_bytes(data := noise(3 * MIB))
     assert run("put", "a.raw", "2026/", **env).stderr == b""
@@ -132,12 +132,10 @@ def test_what_a_tree_put_skips_is_named_and_the_rest_goes_on(store, tmp_path, mo
 
     monkeypatch.setattr("builtins.open", guarded)
     report = store.put_tree(tmp_path)
-    odd = {"bad\ufffdFF": "bad\udcff", "hollow/": "hollow", "link": "link"}
-    stored = ["good"] if store.format == 1 else sorted(["good", *odd])
+    stored = ["bad\ufffdFF", "good", "hollow/", "link"]
     assert [info.key for info in store.list()] == stored and report.exit_code == 1
     skipped = {os.path.basename(each.name) for each in report.skipped}
-    left_out = {name for key, name in odd.items() if key not in stored}
-    assert skipped == {"unreadable", "pipe", "socket", "store", *left_out}
+    assert skipped == {"unreadable", "pipe", "socket", "store"}
 
 
 def test_no_key_reaches_outside_the_destination(cli, store, tmp_path):

@@ -69,7 +69,6 @@ def test_keys_that_begin_with_a_dot_and_a_slash_can_still_be_named(command, stor
     assert keys(store) == ["b"]
 
 
-@pytest.mark.formats(2)
 @pytest.mark.parametrize("prefix", ["", "./"])
 def test_in_python_an_unset_variable_destroys_nothing(store, prefix):
     store.set_keep("30d")
@@ -88,7 +87,6 @@ def test_in_python_an_unset_variable_destroys_nothing(store, prefix):
     assert contents(store) == {"a": b"new"} and read_tree(".") == PHOTOS
 
 
-@pytest.mark.formats(2)
 @pytest.mark.parametrize(
     ("line", "code"),
     [
@@ -113,7 +111,6 @@ def test_on_a_terminal_a_glob_is_asked_about(store, answer, code, stored):
     os.close(theirs)
 
 
-@pytest.mark.formats(2)
 @pytest.mark.parametrize("line", ["purge -r .", "keep 0"])
 def test_on_a_terminal_history_goes_only_with_a_yes(store, line):
     store.set_keep("30d")

@@ -56,7 +56,7 @@ def test_links_to_the_others_segments_hide_none_of_them(store, decode):
     assert decode([liar, *honest], "a") == (b"new", "")
 
 
-@pytest.mark.formats(2, "encrypted")
+@pytest.mark.formats("plain", "encrypted")
 def test_a_write_that_lands_after_gc_has_forgotten_still_counts(store, decode, monkeypatch):
     store.put("a", b"old")
     store.put("gone", b"")

@@ -99,11 +99,9 @@ def test_a_password_that_could_not_be_typed_again_is_refused(tmp_path, password,
     assert not (tmp_path / "store").exists()
 
 
-def test_a_plain_store_refuses_a_password_and_format_1_takes_none(tmp_path):
+def test_a_plain_store_refuses_a_password(tmp_path):
     with pytest.raises(InvalidValue, match="not encrypted"):
         Store(Store.create(tmp_path / "plain").directory, password=WORD)
-    with pytest.raises(InvalidValue, match="cannot be encrypted"):
-        Store.create(tmp_path / "old", format=1, password=WORD)
 
 
 def test_with_no_terminal_and_no_password_a_command_says_how_to_give_one(store, tmp_path):

@@ -26,7 +26,7 @@ from helpers import (
     write_tree,
 )
 
-pytestmark = pytest.mark.formats(2, "encrypted")
+pytestmark = pytest.mark.formats("plain", "encrypted")
 
 
 class Fixtures(abstract.AbstractFixtures):
@@ -151,11 +151,8 @@ def test_a_lost_tiny_object_never_shortens_a_listing_unsaid(fountain, store):
     for place in places(store):
         record_of(place, "d/b").write_bytes(b"rot")
     fresh = fsspec.filesystem("fountain", store=store.directory)
-    if store.format == 1:
-        assert fresh.glob("d/*") == ["d/a", "d/b"]
-    else:  # The index held its very name.
-        with pytest.raises(Unavailable, match="incomplete"):
-            fresh.glob("d/*")
+    with pytest.raises(Unavailable, match="incomplete"):  # The index held its very name.
+        fresh.glob("d/*")
 
 
 @pytest.mark.parametrize("compression", ["gzip", "xz", "zip", "zstd"])
@@ -396,7 +393,7 @@ def test_nothing_is_created_under_a_name_that_is_taken(fountain, store):
     assert keys(store) == ["directory/a", "file"] and not fountain.isdir("file/")
 
 
-@pytest.mark.formats(2)
+@pytest.mark.formats("plain")
 def test_a_synced_tree_keeps_its_links_and_empty_directories(fountain, store, tmp_path):
     tree = write_tree(tmp_path / "tree", {"top/in/x": b"data", "other": b""})
     (tree / "top/empty").mkdir(0o710)

@@ -14,7 +14,7 @@ from pyarrow.fs import FSSpecHandler, PyFileSystem
 
 from helpers import keys, make_store
 
-pytestmark = [pytest.mark.formats(2, "encrypted"), pytest.mark.slow]
+pytestmark = [pytest.mark.formats("plain", "encrypted"), pytest.mark.slow]
 
 TABLE = pa.table({"n": range(12), "part": [f"p{n % 3}" for n in range(12)]})
 

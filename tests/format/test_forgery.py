@@ -89,22 +89,6 @@ def test_damage_to_a_label_s_padding_is_found(loose):
     assert repair_shards(loose[0].parent).written == {str(loose[1]): "damaged trailer"}
 
 
-@pytest.mark.formats(1)
-def test_inline_bytes_of_another_length_are_refused(store):
-    store.put("a", bytes(2 * MIB))
-    forge_all(store, "a", setting({"stored_size": 16384}))
-    with pytest.raises(Unrecoverable):
-        store.get("a", MIB, MIB + 1)
-
-
-@pytest.mark.formats(1)
-def test_salvage_stops_at_the_end_of_the_frames(store, tmp_path):
-    store.put("a", bytes(MIB) + noise(MIB))
-    forge_all(store, "a", setting({"size": 3 * MIB}))
-    assert store.salvage("a", tmp_path / "saved") == [(2 * MIB, 3 * MIB)]
-
-
-@pytest.mark.formats(2)
 def test_an_entry_that_claims_more_bytes_than_it_holds_is_refused(store):
     store.put("a", bytes(2 * MIB))
     forge_entries(store, lambda e: replace(e, extents=(replace(e.extent, end=16384),)))
@@ -112,7 +96,6 @@ def test_an_entry_that_claims_more_bytes_than_it_holds_is_refused(store):
         Store(store.directory).get("a", MIB, MIB + 1)
 
 
-@pytest.mark.formats(2)
 def test_salvage_stops_at_the_end_of_an_entrys_frames(store, tmp_path):
     store.put("a", bytes(MIB) + noise(MIB))
     larger = {"size": 3 * MIB}
@@ -120,7 +103,6 @@ def test_salvage_stops_at_the_end_of_an_entrys_frames(store, tmp_path):
     assert Store(store.directory).salvage("a", tmp_path / "saved") == [(2 * MIB, 3 * MIB)]
 
 
-@pytest.mark.formats(2)
 def test_an_entry_of_an_unknown_kind_is_reported_and_left_alone(store):
     store.put("a", b"tiny")
     forge_entries(store, lambda entry: replace(entry, kind=9))

@@ -4,7 +4,6 @@ import base64
 import os
 import resource
 import sys
-from pathlib import Path
 
 import pytest
 from msgspec.structs import replace
@@ -45,8 +44,12 @@ def ask_for_too_much(root, store):
     assert not list(root.glob("new/*/*"))
 
 
-def claim_too_much(store):
-    """Every manifest and label of an object makes the claim, behind intact checksums."""
+def claim_too_much(store, writer):
+    """Every manifest and label of an object makes the claim, behind intact checksums.
+
+    The `writer` is the store itself, or the same store in an earlier release.
+    """
+    is_format_1 = store.format == 1
     targets, huge, damaged = places(store), 2**51, "manifest within reach is damaged"
     claims = [
         ({"key": "é" * 1024}, damaged),
@@ -69,18 +72,18 @@ def claim_too_much(store):
         ),
     ]
     for number, (claim, message) in enumerate(claims):
-        store.put(key := str(number), noise(5000))
+        writer.put(key := str(number), noise(5000))
         for target in targets:
             for path in shards_and_manifests(target, key):
                 forge(path, setting(claim))
         refused(message, store.get, key)
     assert "antigravity" not in sys.modules
 
-    store.put("bomb", bytes(MIB))
+    writer.put("bomb", bytes(MIB))
     bomb = b"\x28\xb5\x2f\xfd\xe0" + huge.to_bytes(8, "little")  # A zstd frame's header.
     frames = (len(bomb) | 1 << 31).to_bytes(4, "little") + bomb + bytes(8)
-    if store.format == 1:
-        store.put("wordy", b"")
+    if is_format_1:
+        writer.put("wordy", b"")
         inline = {"inline": base64.b64encode(frames).decode()}
         for target in targets:
             forge(*files(target, "wordy"), lambda fields: fields.update(more="a" * MIB))
@@ -91,7 +94,7 @@ def claim_too_much(store):
         forge_entries(store, lambda entry: replace(entry, extents=(extent,), inline=frames))
     refused("frame 0 has the wrong size", Store(store.directory).get, "bomb")
 
-    store.put("crowded", data := noise(MIB))
+    writer.put("crowded", data := noise(MIB))
     [real] = files(targets[0], "crowded", "*.shard")
     for first in range(100):
         real.with_name(f"{real.name[:40]}.{first}-{16384 - first}.0.shard").touch()
@@ -101,27 +104,33 @@ def claim_too_much(store):
 
     for report in (store.status(), store.scrub(deep=True), store.repair()):
         assert len(report.unknown) == 2 and "crowded" not in report.lost
-    tiny = {"bomb", "wordy"} if store.format == 1 else {"bomb"}
+    tiny = {"bomb", "wordy"} if is_format_1 else {"bomb"}
     assert len(report.lost) == len(claims) - 2 + len(tiny) and tiny < set(report.lost)
     assert report.repaired == ["crowded"]
 
 
-def try_every_limit():
-    root = Path(sys.argv[1])
-    store = make_store(root, 3, 1, codec="cyclone", format=int(sys.argv[2]))
-    store.put("warm", noise(5000))  # The kernels may have to be compiled first.
+def cap_memory_and_time():
     seconds = int(sum(os.times()[:2])) + 60
     resource.setrlimit(resource.RLIMIT_CPU, (seconds, seconds))
     resource.setrlimit(resource.RLIMIT_AS, (3 << 30, 3 << 30))
+
+
+def try_every_limit(root):
+    store = make_store(root, 3, 1, codec="cyclone")
+    store.put("warm", noise(5000))  # The kernels may have to be compiled first.
+    cap_memory_and_time()
     ask_for_too_much(root, store)
-    claim_too_much(store)
+    claim_too_much(store, store)
 
 
-@pytest.mark.slow
-def test_every_limit_holds_under_a_cap_on_memory_and_time(tmp_path, store_format):
-    program = "from format import test_limits; test_limits.try_every_limit()"
+def in_a_lean_process(module, function, root):
+    program = f"import pathlib, sys, {module}; {module}.{function}(pathlib.Path(sys.argv[1]))"
     lean = {"MALLOC_ARENA_MAX": "2", "OPENBLAS_NUM_THREADS": "1"}  # Each reserves address space.
-    python(program, tmp_path, store_format, cwd=ROOT / "tests", env=os.environ | lean)
+    python(program, root, cwd=ROOT / "tests", env=os.environ | lean)
+
+
+def test_every_limit_holds_under_a_cap_on_memory_and_time(tmp_path):
+    in_a_lean_process("format.test_limits", "try_every_limit", tmp_path)
 
 
 def test_the_largest_records_that_we_write_are_read_back():

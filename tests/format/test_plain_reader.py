@@ -65,29 +65,6 @@ def test_it_recovers_a_cyclone_object_with_shards_missing(tmp_path):
         plain_reader.read(targets, "a")
 
 
-@pytest.mark.formats(1)
-def test_it_reads_every_kind_of_object_through_damage(tmp_path, small_stripes):
-    store = Store.create(tmp_path / "store", codec="cyclone")
-    objects = {
-        "empty": b"",
-        "in/line": b"tiny",
-        "inline and compressed": bytes(2 * MIB + 1),
-        "é/" + "long" * 60: bytes(MIB) + text(30_000),
-        "several parts": noise(200_000),
-    }
-    targets = places(store)
-    for key, data in objects.items():
-        store.put(key, data)
-        for target in targets:
-            flip(files(target, key, "*.manifest")[0], 30)
-    first_part, _, *_ = files(targets[1], "several parts", "*.shard")
-    flip(first_part)
-    for target in targets:
-        files(target, "several parts", "*.manifest")[0].write_bytes(b"")
-    destroy(targets[0])
-    assert {key: plain_reader.read(targets, key) for key in objects} == objects
-
-
 def test_it_takes_the_newest_version_and_honours_a_tombstone(tmp_path, small_stripes):
     store = Store.create(tmp_path / "store", codec="cyclone")
     targets = places(store)
@@ -107,11 +84,7 @@ def read_all(store, keys):
 
 def test_it_reads_every_home_of_format_2_through_damage(tmp_path, small_stripes, monkeypatch):
     monkeypatch.setattr(*SMALL_BLOCKS)
-    store = Store.create(tmp_path / "store", codec="cyclone", format=1)
-    objects = {"blob": noise(5000), "tiny blob": b"old", "é/" + "long" * 60: text(5000)}
-    for key, data in objects.items():
-        store.put(key, data)
-    store.upgrade()
+    store = Store.create(tmp_path / "store", codec="cyclone")
     lone = {"empty": b"", "inline": bytes(2 * MIB + 1), "several parts": noise(200_000)}
     for key, data in lone.items():
         store.put(key, data, metadata={"a": "b"})
@@ -123,7 +96,7 @@ def test_it_reads_every_home_of_format_2_through_damage(tmp_path, small_stripes,
     for target in places(store):
         files(target, "several parts", "*.manifest")[0].write_bytes(b"")
     destroy(places(store)[0])
-    objects |= lone | shared | {"never put": None}
+    objects = lone | shared | {"never put": None}
     assert read_all(store, objects) == objects
 
 
@@ -175,15 +148,6 @@ def test_it_gives_no_older_version_in_the_place_of_a_corrupt_one(store):
     assert read_all(store, "b") == {"b": b"newer"}
     with pytest.raises(Lost):
         read_all(store, "a")
-
-
-def test_it_goes_by_format_1_during_an_upgrade(tmp_path, monkeypatch):
-    store = Store.create(tmp_path / "store", format=1)
-    store.put("a", b"tiny")
-    monkeypatch.setattr("fountainstore.legacy.migration.adopt", lambda *arguments: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        store.upgrade()
-    assert read_all(store, "a") == {"a": b"tiny"}
 
 
 def test_it_splits_every_width_as_we_do():

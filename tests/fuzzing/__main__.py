@@ -3,4 +3,4 @@ import sys
 from fuzzing.run import fuzz
 
 name, format, *numbers = sys.argv[1:]
-sys.exit(fuzz(name, int(format) if format.isdigit() else format, *map(int, numbers)))
+sys.exit(fuzz(name, format, *map(int, numbers)))

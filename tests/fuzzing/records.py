@@ -65,16 +65,20 @@ def change_frames(stored, chance):
 
 
 class Records(Fuzzer):
-    def __init__(self, root, codecs=None):
+    def __init__(self, root, codecs=None, first_release=None):
+        """With a `first_release`, that writes the stores."""
         super().__init__(root)
         self.enter_context(patch("fountainstore.shards.layout.STRIPE_SYMBOLS", 12))
         self.enter_context(patch("fountainstore.packs.writer.PART_BYTES", 100_000))
+        make = first_release.make_store if first_release else make_store
+        if first_release:
+            first_release.use_small_stripes(12, 100_000)
         password, self.cases = PASSWORD.encode() if keyring_of_the_test() else None, []
         for codec in codecs or list_codecs():
             for key, data in OBJECTS.items():
-                store = make_store(place := self.intact / codec / key, 3, 1, codec=codec)
-                if store.format > 1 and "inline" in key:
-                    continue  # There a tiny object has no record of its own to forge.
+                if "inline" in key and not first_release:
+                    continue  # A tiny object has no record of its own to forge.
+                store = make(place := self.intact / codec / key, 3, 1, codec=codec)
                 store.put(key, data)
                 store.put("bystander", BYSTANDER)
                 shape = LooseSet(2, 1), CodecChoice(codec, 64, {})

@@ -18,8 +18,21 @@ from fuzzing.requests import Requests
 from fuzzing.segments import Segments
 from fuzzing.texts import Texts
 from helpers import IN_MEMORY, take_format
+from legacy.first_release import FirstRelease
 
-FUZZERS = {"records": Records, "segments": Segments, "requests": Requests, "texts": Texts}
+
+def old_records(root):
+    with FirstRelease(root / "release") as release:
+        return Records(root, first_release=release)
+
+
+FUZZERS = {
+    "records": Records,
+    "old-records": old_records,
+    "segments": Segments,
+    "requests": Requests,
+    "texts": Texts,
+}
 _MOST_BYTES, _MOST_SECONDS = 2 << 30, 20
 
 

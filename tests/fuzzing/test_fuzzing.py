@@ -13,8 +13,9 @@ from helpers import ROOT
 
 SOAK_SECONDS = 240
 SOAKED = [
-    *(("records", format) for format in (1, 2, "encrypted")),
-    *(("segments", 2), ("segments", "encrypted"), ("requests", 2), ("texts", "encrypted")),
+    *(("records", format) for format in ("plain", "encrypted")),
+    *(("segments", format) for format in ("plain", "encrypted")),
+    *(("requests", "plain"), ("texts", "encrypted")),
 ]
 
 
@@ -47,5 +48,5 @@ def test_spoilt_texts(tmp_path):
 @pytest.mark.soak
 @pytest.mark.parametrize(("name", "format"), SOAKED)
 def test_at_length(name, format):
-    command = [sys.executable, "-m", "fuzzing", name, str(format), str(SOAK_SECONDS)]
+    command = [sys.executable, "-m", "fuzzing", name, format, str(SOAK_SECONDS)]
     subprocess.run(command, cwd=ROOT / "tests", check=True)

@@ -23,7 +23,7 @@ def shards(store):
     }
 
 
-@pytest.mark.formats(2, "encrypted")
+@pytest.mark.formats("plain", "encrypted")
 def test_parts_come_in_any_order_and_stay_where_they_are(bucket, store):
     parts = {1: noise(5 * MIB), 7: text(5 * MIB + 3), 10_000: b"end"}
     whole = b"".join(parts.values())

@@ -23,7 +23,7 @@ CONTENT = {
 }
 
 
-@pytest.mark.formats(2, "encrypted")
+@pytest.mark.formats("plain", "encrypted")
 def test_an_object_is_the_same_at_every_door(bucket, store):
     objects = {"empty": b"", "tiny": b"1", "small": noise(50_000), "large": text(3 * MIB + 1)}
     for key, data in objects.items():

@@ -10,7 +10,6 @@ from contextlib import ExitStack
 
 import pytest
 
-from fountainstore import Store
 from fountainstore.gateway import limits
 from fountainstore.gateway.server import listen
 from gateway.serving import (
@@ -262,7 +261,7 @@ def test_the_log_has_a_line_a_request_and_no_secret(store, caplog):
     assert not any(secret in caplog.text for secret in (SECRET, "Signature="))
 
 
-@pytest.mark.formats(2, "encrypted")
+@pytest.mark.formats("plain", "encrypted")
 def test_sigterm_lets_a_running_request_finish(store):
     store.put("bucket/a", b"old")
     with Process(store.directory) as gateway, gateway.connect() as idle:
@@ -296,14 +295,14 @@ def test_a_port_is_taken_before_the_store_is_opened():
 
 
 def test_serve_says_why_it_cannot_start(store, tmp_path, tls):
-    def error(*flags, code=1, directory=store.directory, **variables):
+    def error(*flags, code=1, **variables):
         env = os.environ | KEYS | variables
-        return run("-s", directory, "serve", *flags, code=code, env=env, timeout=60).stderr.decode()
+        done = run("-s", store.directory, "serve", *flags, code=code, env=env, timeout=60)
+        return done.stderr.decode()
 
     assert all("has no keys" in error(**{name: ""}) for name in KEYS)
     assert "HOST:PORT" in error("--listen", "nowhere", code=2)
     assert "--key needs --cert" in error("--key", tls[1], code=2)
     assert "in PEM" in error("--cert", tls[1], "--key", tls[0])
-    assert "upgrade" in error(directory=Store.create(tmp_path / "old", format=1).directory)
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert "already in use" in error("--listen", f":{taken.getsockname()[1]}")

@@ -55,7 +55,7 @@ def is_closed(port):
     return True
 
 
-@pytest.mark.formats(2, "encrypted")
+@pytest.mark.formats("plain", "encrypted")
 def test_a_condition_holds_across_both(gateway):
     with ThreadPoolExecutor(2) as threads:
         for key in range(8):

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pytest
 
-from fountainstore import Store
 from helpers import MIB, destroy, files, noise, places, text, unmounted
 from index.stored import corruption, put_all
 
@@ -74,14 +73,6 @@ def test_too_few_targets_do_not_pass_an_old_version_for_current(store, targets, 
     assert "only 2 of the store's 6 targets" in decode(targets[:2], "--key tiny", code=4)[1]
 
 
-def test_a_deletion_in_format_1_counts_too(tmp_path, decode):
-    store = Store.create(tmp_path / "old", format=1)
-    store.put("gone", LONE)
-    with unmounted(places(store)[0]):
-        store.delete("gone")
-    assert "was deleted" in decode(places(store), "--key gone", code=1)[1]
-
-
 def test_an_older_version_can_be_asked_for(store, targets, decode):
     assert decode(targets, f"--key changed --version {store.stat('a').version}")[0] == noise(3000)
 
@@ -105,17 +96,3 @@ def test_errors_speak_of_the_keys_and_write_nothing(targets, command):
     destroy(*(target / "index" for target in targets))
     assert "cannot be recovered" in command(f"decode {few} -o out --key a --allow-stale", 4).err
     assert not Path("out").exists()
-
-
-def test_an_upgraded_store_gives_its_old_blobs_and_what_replaced_them(tmp_path, decode):
-    store = Store.create(tmp_path / "old", format=1)
-    for key, data in {"blob": LONE, "tiny": b"tiny", "changed": noise(9000)}.items():
-        store.put(key, data)
-    store.upgrade()
-    with unmounted(places(store)[0]):  # So the old blob stays.
-        store.put("changed", noise(8000))
-    targets, expected = places(store), {"blob": LONE, "tiny": b"tiny", "changed": noise(8000)}
-    for option in ("", "--allow-stale"):
-        assert {key: decode(targets, f"--key {key} {option}")[0] for key in expected} == expected
-        for target in targets:
-            shutil.rmtree(target / "index", ignore_errors=True)

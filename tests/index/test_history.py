@@ -15,7 +15,6 @@ from fountainstore import (
     Store,
     Unavailable,
     Unrecoverable,
-    Unsupported,
 )
 from fountainstore.maintenance.membership import Membership
 from fountainstore.objects.ingest import ObjectBuffer
@@ -353,23 +352,3 @@ def test_a_longer_keep_outlasts_a_change_of_targets_beside_it(tmp_path, monkeypa
         other.add_target(tmp_path / "new")
     assert other.add_target(tmp_path / "new").healthy
     assert other.keep == timedelta(days=1)
-
-
-def test_format_1_says_what_history_needs(tmp_path):
-    store = make_store(tmp_path, 2, 1, format=1)
-    for call in (
-        lambda: store.history("a"),
-        lambda: store.at("1h"),
-        lambda: store.revert("a", "1h"),
-        lambda: store.purge("a"),
-        lambda: store.set_keep("1d"),
-        lambda: store.sync(tmp_path, "a"),
-        lambda: Store.create(tmp_path / "other", format=1, keep="1d"),
-    ):
-        with pytest.raises(Unsupported, match="upgrade"):
-            call()
-    store.put("a", A)
-    store.upgrade()
-    store.set_keep("1d")
-    store.put("a", B)
-    assert store.gc().exit_code == 0 and past_of(store, "a") == [B, A]

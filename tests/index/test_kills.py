@@ -6,7 +6,6 @@ import sys
 
 import pytest
 
-from fountainstore import Store
 from helpers import keys, make_store, places, write_tree
 from index.stored import held, objects, packs, put_all
 
@@ -105,17 +104,3 @@ def test_a_gc_that_is_killed_while_it_writes_its_mark_leaves_no_temporary_file(t
     kill(store, "replace .abandoned 0", "gc")
     assert list(tmp_path.rglob("index/*.abandoned.*.tmp"))
     assert_tidies_up(store, {})
-
-
-@pytest.mark.parametrize(
-    "point", ["replace .segment 9", soak("replace .marker 1"), soak("replace .marker 5")]
-)
-def test_a_killed_upgrade_can_be_run_again(tmp_path, point):
-    store, contents = make_store(tmp_path, 4, 1, format=1), objects(25, 100)
-    for key, data in contents.items():
-        store.put(key, data)
-    kill(store, point, "upgrade")
-    assert held(store) == contents
-    (store := Store(store.directory)).upgrade()
-    assert store.format == 2
-    assert_tidies_up(store, contents)

@@ -1,8 +1,5 @@
 """Reports and advice hold beside writers, on full disks and with lost objects."""
 
-import pytest
-
-from fountainstore import Store
 from fountainstore.backends.directory import Directory
 from fountainstore.filesystem import FountainFileSystem
 from helpers import noise, overwrite, places, segments, shard
@@ -22,15 +19,6 @@ def test_a_segment_that_is_still_being_written_is_no_damage(store):
     assert store.status().healthy and store.scrub().healthy
     writing.abort()
     assert store.status().exit_code == store.scrub().exit_code == 3
-
-
-def test_a_dry_run_foretells_what_gathering_frees(tmp_path):
-    store = Store.create(tmp_path / "store", format=1)
-    for number in range(20):
-        store.put(str(number), noise(5000, number))
-    store.upgrade()
-    foretold = store.gc(dry_run=True).bytes_freed
-    assert foretold == pytest.approx(store.gc().bytes_freed, rel=0.2) and foretold > 100_000
 
 
 def test_gc_is_not_advised_for_dead_space_that_full_disks_keep(store, monkeypatch):

@@ -46,7 +46,7 @@ def assert_nothing_is_left(store):
     assert [path for place in places(store) for path in files(place)] == []
 
 
-@pytest.mark.formats(2, "encrypted")
+@pytest.mark.formats("plain", "encrypted")
 def test_every_reader_reads_it(store, joined, command, tmp_path):
     assert store.get("d/a") == WHOLE and store.get("d/a", MIB, len(WHOLE) - 1) == WHOLE[MIB:-1]
     with store.open("d/a") as file:

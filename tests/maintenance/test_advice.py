@@ -41,7 +41,7 @@ def rot(path):
     overwrite(path, path.stat().st_size // 2, bytes(300_000))
 
 
-@pytest.mark.formats(2, "encrypted")
+@pytest.mark.formats("plain", "encrypted")
 def test_accepting_the_loss_of_an_old_version_harms_no_other(store):
     intact, lost, _ = (store.put("a", data) for data in (A, B, C))
     lose(store, lost)

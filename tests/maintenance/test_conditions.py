@@ -11,7 +11,6 @@ from fountainstore.backends.directory import Directory
 from fountainstore.cluster.markers import read_marker
 from fountainstore.crypto.keyring import NO_KEYRING
 from fountainstore.maintenance.repair.repair import Repair
-from fountainstore.packs.names import folder_of
 from helpers import (
     MIB,
     assert_survives,
@@ -81,11 +80,10 @@ def test_what_is_deleted_beside_a_read_only_disk_stays_deleted(small, disk):
         small.delete(key)
     assert small.gc().exit_code == 3 and "target replace" in small.status().next_command
     mounts.remount(disk, "rw")
-    steps = ["gc"] if small.format == 1 else ["repair", "gc"]  # Its index is behind.
+    steps = ["repair", "gc"]  # Its index is behind.
     assert keys(small) == [] and follow_the_advice(small) == steps and not files(disk / "t")
 
 
-@pytest.mark.slow
 def test_a_disk_that_fills_midway_keeps_no_piece_and_is_used_again_later(
     small, disk, small_parts, caplog
 ):
@@ -131,7 +129,6 @@ def test_a_quota_shows_as_full(store, monkeypatch):
     assert follow_the_advice(store) == ["repair", "target replace"]
 
 
-@pytest.mark.slow
 def test_two_read_only_disks_leave_in_turn(home):
     store = fill(make_store(home, 6, 2))
     give(home)
@@ -157,8 +154,8 @@ def test_whoever_may_only_read_is_told_of_damage_and_given_no_command(home):
         shard(places(store)[0], "b/small").unlink()
         for place in places(store):
             place.chmod(0o500)
-        status, tiny = store.status(), "c/tiny" if store.format == 1 else None
-        assert [fault.key for fault in status.faults] == ["b/small", tiny]
+        status = store.status()
+        assert [fault.key for fault in status.faults] == ["b/small", None]
         assert status.next_command is None
 
     as_user(look)
@@ -180,35 +177,13 @@ def test_an_unreadable_directory_costs_only_what_is_in_it(home, depth, mode):
             assert store.get("a/large") == OBJECTS["a/large"]
             store.delete("c/tiny")
         store.delete("b/small")
-        if store.format == 1:
-            assert store.gc(grace=0).files == 4 + 3, "the manifests and tombstones of c/tiny alone"
-        else:
-            assert store.gc(grace=0).files == 0, "the pack waits for all of it to be in sight"
+        assert store.gc(grace=0).files == 0, "the pack waits for all of it to be in sight"
         assert follow_the_advice(store) == ["-R u+rwX", "gc"]
         assert keys(store) == ["a/large"]
 
     as_user(use)
 
 
-@pytest.mark.formats(1)
-def test_a_list_that_unreadable_directories_may_have_shortened_says_so(home):
-    store = fill(make_store(home, 3, 1))
-    give(home)
-
-    def use():
-        for place, key in zip(places(store), ["a/large", "b/small"], strict=False):
-            (place / folder_of(key)).chmod(0)
-        assert keys(store) == list(OBJECTS)
-        for place in places(store):
-            (place / folder_of("c/tiny")).chmod(0)
-        with pytest.raises(Unavailable, match="Partly unreadable"):
-            store.list()
-        assert store.status().exit_code == 4 and store.list("a")
-
-    as_user(use)
-
-
-@pytest.mark.formats(2)
 def test_a_list_that_an_unreadable_index_may_have_shortened_says_so(home):
     store = fill(make_store(home, 3, 1))
     give(home)
@@ -256,13 +231,11 @@ def test_a_directory_that_takes_no_writes_gets_the_command_that_opens_it(home):
     def use():
         folder(store, places(store)[0], "b/small").chmod(0o500)
         store.put("b/small", OBJECTS["b/small"])
-        mends = ["repair"] * (store.format == 1)  # In format 2 the put makes another directory.
-        assert follow_the_advice(store) == ["-R u+rwX", *mends, "gc"]
+        assert follow_the_advice(store) == ["-R u+rwX", "gc"]
 
     as_user(use)
 
 
-@pytest.mark.formats(2)
 @pytest.mark.parametrize("shut", ["index", "packs"])
 def test_a_directory_that_every_put_needs_gets_the_command_that_opens_it(home, shut):
     store = fill(make_store(home, 4, 1))
@@ -277,23 +250,6 @@ def test_a_directory_that_every_put_needs_gets_the_command_that_opens_it(home, s
     as_user(use)
 
 
-@pytest.mark.formats(1)
-def test_a_target_stays_while_it_holds_one_of_too_few_copies(home):
-    store = fill(make_store(home, 3, 1))
-    give(home)
-
-    def use():
-        leaver, _, shut = places(store)
-        (shut / folder_of("c/tiny")).chmod(0)
-        store.delete("c/tiny")
-        assert not store.remove_target(leaver).healthy and states(store)[0] == "leaving"
-        assert follow_the_advice(store)[0] == "-R u+rwX" and len(places(store)) == 2
-        assert keys(store) == ["a/large", "b/small"]
-
-    as_user(use)
-
-
-@pytest.mark.formats(2)
 def test_a_target_stays_while_it_holds_one_of_too_few_segments(tmp_path, monkeypatch):
     store = fill(make_store(tmp_path, 3, 1))
     (leaver, _, failing), replace = places(store), os.replace
@@ -349,8 +305,8 @@ def test_directories_that_root_left_are_named_before_a_put_meets_them(home):
     store = fill(make_store(home, 3, 1))
     give(home)
     os.chown(folder(store, places(store)[0], "b/small"), 0, 0)
-    status, top = as_user(store.status), "objects" if store.format == 1 else "packs"
-    assert status.next_command == f"sudo chown -R {USER} {places(store)[0]}/{top}"
+    status = as_user(store.status)
+    assert status.next_command == f"sudo chown -R {USER} {places(store)[0]}/packs"
     assert status.exit_code == 3 and status.targets[0].state == "online"
 
 

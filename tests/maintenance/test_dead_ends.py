@@ -6,7 +6,6 @@ import pytest
 
 from fountainstore import FountainstoreError, Store
 from fountainstore.maintenance.membership import Membership
-from fountainstore.objects.put import Put
 from fountainstore.objects.transaction import Transaction
 from helpers import (
     assert_survives,
@@ -31,7 +30,6 @@ def exhausted(tmp_path):
     raise AssertionError("the symbols never ran out")
 
 
-@pytest.mark.slow
 def test_where_cauchy_has_run_out_of_symbols_the_advice_works(exhausted):
     before = exhausted.stat("a/large")
     assert [step.split()[1] for step in follow_the_advice(exhausted)] == ["--recode", "remove"]
@@ -39,7 +37,6 @@ def test_where_cauchy_has_run_out_of_symbols_the_advice_works(exhausted):
     assert_survives(exhausted, 2, OBJECTS)
 
 
-@pytest.mark.slow
 def test_leaving_can_be_cancelled(exhausted):
     leaver = places(exhausted)[states(exhausted).index("leaving")]
     exhausted.put("meanwhile", b"tiny")
@@ -50,7 +47,6 @@ def test_leaving_can_be_cancelled(exhausted):
     assert record_of(leaver, "meanwhile") and keys(exhausted) == ["a/large", "b/small", "meanwhile"]
 
 
-@pytest.mark.slow
 def test_a_target_that_is_kept_while_it_drains_is_not_dropped(store):
     leaver, pending = places(fill(store))[0], [True]
     other = Store(store.directory)
@@ -75,27 +71,24 @@ def test_the_advice_for_a_lost_object_works_and_comes_before_a_hopeless_drain(st
     assert [step.split()[1] for step in follow_the_advice(store)] == ["remove"]
 
 
-@pytest.mark.slow
 def test_the_advice_leads_out_of_two_dead_disks(store):
     destroy(*places(fill(store))[:2])
     assert follow_the_advice(store) == ["target replace"] * 2
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("after", [b"newer", None])
 def test_a_write_in_the_moment_that_a_recode_publishes_wins(exhausted, monkeypatch, after):
-    writer = Put if exhausted.format == 1 else Transaction
-    publish, pending = writer._publish, [True]
+    publish, pending = Transaction._publish, [True]
 
     def racing(write, *arguments):
-        written = [write._key] if writer is Put else [key for key, _ in write.members]
+        written = [key for key, _ in write.pending]
         if "a/large" in written and pending and pending.pop():
             with monkeypatch.context() as patch:
                 patch.setattr("time.time_ns", lambda: 0)
                 exhausted.put("a/large", after) if after else exhausted.delete("a/large")
         return publish(write, *arguments)
 
-    monkeypatch.setattr(writer, "_publish", racing)
+    monkeypatch.setattr(Transaction, "_publish", racing)
     exhausted.repair(recode=True)
     assert not pending and {k: exhausted.get(k) for k in keys(exhausted)}.get("a/large") == after
 

@@ -19,7 +19,7 @@ from fountainstore.maintenance.check import dispatch
 from helpers import COMMAND, files, flip, noise, places, run, shard, unmounted, write_tree
 from servers import url
 
-pytestmark = [pytest.mark.formats(2, "encrypted"), pytest.mark.slow]
+pytestmark = [pytest.mark.formats("plain", "encrypted"), pytest.mark.slow]
 
 FILES = {f"d{n % 3}/f{n:02}": noise(3000 + n * 500, n) for n in range(24)}
 
@@ -66,7 +66,7 @@ def test_a_worker_that_cannot_reach_a_target_does_not_call_it_intact(store):
         store.scrub(executor=pool)
 
 
-@pytest.mark.formats(2)
+@pytest.mark.formats("plain")
 def test_a_worker_with_another_store_at_our_path_does_not_report_on_that_one(store, tmp_path):
     store.put("a", noise(9000))
     other = Store.create(tmp_path / "other", [tmp_path / "a", tmp_path / "b"])
@@ -139,7 +139,7 @@ def test_a_dask_cluster_finishes_though_a_worker_is_killed(tmp_path, tree, s3, p
     assert all(store.get(key) == data for key, data in FILES.items())
 
 
-@pytest.mark.formats(2)
+@pytest.mark.formats("plain")
 def test_a_store_sent_to_a_worker_is_not_taken_for_another_at_the_same_path(tmp_path):
     ours = Store.create(tmp_path / "store", [tmp_path / "a", tmp_path / "b"])
     sent = pickle.dumps(ours)

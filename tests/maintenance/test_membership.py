@@ -118,7 +118,6 @@ def test_a_target_is_not_added_twice(store):
             store.add_target(place)
 
 
-@pytest.mark.slow
 def test_raising_the_parity_rewrites_no_shard(store, tmp_path):
     old = places(store)
     before = shards_of(old)
@@ -133,7 +132,6 @@ def test_raising_the_parity_rewrites_no_shard(store, tmp_path):
         store.repair(parity=3)
 
 
-@pytest.mark.slow
 def test_weights_set_the_shares_and_rebalance_moves_old_objects(store, tmp_path):
     store.add_target({"location": tmp_path / "small", "weight": 0.5})
     assert store.repair(rebalance=True).repaired == ["noise", "text"]

@@ -12,7 +12,6 @@ from crypto.liar import spoil_symbols
 from fountainstore import CannotKeepPromise, Store
 from fountainstore.codecs.protocol import Codec
 from fountainstore.maintenance.check.scrub import is_due
-from fountainstore.objects.put import Put
 from fountainstore.objects.transaction import Transaction
 from fountainstore.packs.writer import PackWriter
 from helpers import (
@@ -41,7 +40,6 @@ def faults(report):
     return [(fault.key, fault.target) for fault in report.faults]
 
 
-@pytest.mark.slow
 def test_scrub_finds_any_flipped_bit_and_repair_restores_the_very_bytes(store):
     store.put("a", noise(1_200_000))
     store.put("empty", b"")
@@ -214,7 +212,7 @@ def test_gc_frees_what_an_outage_left(store):
     report = store.gc()
     gone = before.keys() - snapshot(*places(store)).keys()
     counted = [path for path in gone if path.suffix not in (".segment", ".indexed")]
-    assert report.files == planned.files == len(counted) == (29 if store.format == 1 else 24)
+    assert report.files == planned.files == len(counted) == 24
     assert [o.key for o in store.list()] == ["kept", "overwritten"] and store.gc().files == 0
 
 
@@ -233,7 +231,7 @@ def test_a_put_that_gc_takes_for_crashed_fails_and_the_old_version_stands(
     store, monkeypatch, moment
 ):
     store.put("a", old := noise(9000))
-    writer = Put if store.format == 1 else Transaction if moment == "_publish" else PackWriter
+    writer = Transaction if moment == "_publish" else PackWriter
     step = getattr(writer, moment)
     monkeypatch.setattr(writer, moment, lambda *a: store.gc(grace=0).files and step(*a))
     with pytest.raises(CannotKeepPromise):

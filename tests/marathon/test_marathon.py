@@ -38,7 +38,7 @@ def race(runners):
 
 
 @pytest.mark.soak
-@pytest.mark.formats(2, "encrypted")
+@pytest.mark.formats("plain", "encrypted")
 def test_nothing_that_was_acknowledged_is_lost(tmp_path, s3, prefix):
     def bucket_url(name):
         return url(s3.port, f"{prefix}/{name}")

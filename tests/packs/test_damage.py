@@ -43,7 +43,6 @@ from helpers import (
 )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "parity", "size"),
     [(4, 2, 3 * MIB), pytest.param(10, 4, 40_000, marks=pytest.mark.soak)],
@@ -75,7 +74,6 @@ DAMAGE = {
 }
 
 
-@pytest.mark.slow
 def test_put_damage_get_gives_the_right_bytes_or_an_error(store):
     harm = st.tuples(
         st.integers(0, 5), st.sampled_from(list(DAMAGE)), st.floats(0, 0.999), st.booleans()
@@ -179,8 +177,7 @@ def test_an_older_version_never_stands_in_for_a_lost_tiny_one(store):
         store.put("a", b"new")
     for place in places(store)[1:]:
         record_of(place, "a").write_bytes(b"ruined")
-    error, cause = (Unrecoverable, "manifest") if store.format == 1 else (Unavailable, "index")
-    with pytest.raises(error, match=cause):
+    with pytest.raises(Unavailable, match="index"):
         Store(store.directory).get("a")
 
 
@@ -215,7 +212,6 @@ def test_targets_that_fail_midway_are_made_up_for(store, monkeypatch, small_part
     assert_survives(store, 2, {"a": data})
 
 
-@pytest.mark.slow
 def test_a_disk_unmounted_midway_is_made_up_for_and_not_written_to(store):
     file, data = store.open("a", "wb"), noise(30 * MIB)
     file.write(data[: 20 * MIB])
@@ -329,7 +325,6 @@ def test_a_get_turns_from_a_hung_target_and_names_it(store, hang, caplog, call):
     assert store.get("a") == data and calls.count("preadv") == asked
 
 
-@pytest.mark.slow
 def test_a_put_gives_up_a_hung_target_and_keeps_the_promise(store, hang):
     set_timeout(store, 2)
     hung, *others = places(store)
@@ -355,10 +350,9 @@ def test_a_read_that_may_be_stale_fails_unless_that_is_allowed(store, caplog):
 def test_a_failed_put_keeps_its_shards_while_its_record_may_be_out_of_sight(store, monkeypatch):
     store.put("a", old := noise(9000))
     first, replace = places(store)[0], os.replace
-    what_publishes = ".manifest" if store.format == 1 else ".segment"
 
     def landing_once(source, destination):
-        if not destination.endswith(what_publishes):
+        if not destination.endswith(".segment"):
             return replace(source, destination)
         if destination.startswith(f"{first}/"):
             replace(source, destination)

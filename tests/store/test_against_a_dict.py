@@ -18,7 +18,7 @@ from hypothesis.stateful import (
 from fountainstore import ObjectNotFound, Store
 from helpers import files, flip, make_store, noise, places, segments, text
 
-pytestmark = pytest.mark.formats(2, "encrypted")
+pytestmark = pytest.mark.formats("plain", "encrypted")
 
 PARITY = 2
 keys = st.sampled_from(["a", "A", "a/b"])

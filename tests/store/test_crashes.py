@@ -32,7 +32,6 @@ class Case(NamedTuple):
     prepare: Callable
     operate: Callable
     states: list[dict]  # All that the store may hold on the way, from before to after.
-    formats: tuple[int, ...] = (1, 2)  # Those that it may begin in.
     harm: str = ""  # What is promised only once it has returned: "parity", or also "reads".
 
 
@@ -49,9 +48,8 @@ def damage(store):
     flip(shard(places(store)[0], "d/a"))
     flip(shard(places(store)[1], "d/a"), 20)
     files(places(store)[2], "d/a", "*.manifest")[0].unlink()
-    if store.format > 1:
-        flip(segments(places(store)[0])[-1], 20)
-        segments(places(store)[3])[-1].unlink()
+    flip(segments(places(store)[0])[-1], 20)
+    segments(places(store)[3])[-1].unlink()
 
 
 def leave_garbage(store):
@@ -150,17 +148,6 @@ def reindex(store):
         return store.repair(reindex=True)
 
 
-def fill_format_1(store):
-    leave_garbage(store)
-    store.put("d/tiny", b"tiny")
-
-
-def upgrade(store):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("fountainstore.legacy.adoption.SLICE_MEMBERS", 2)
-        return store.upgrade()
-
-
 def overwrite_with_history(store):
     store.set_keep("1d")
     put_tree(store)
@@ -194,18 +181,17 @@ CASES = {
     "drain": Case(put_old, drain, [A_OLD]),
     "replace": Case(put_old, replace, [A_OLD]),
     "gc": Case(leave_garbage, Store.gc, [A_NEW]),
-    "batch": Case(put_tree, batch, [TREE, BATCHED], (2,)),
-    "put that merges": Case(crowd_the_index, put_and_merge, [A_OLD, A_NEW], (2,)),
-    "delete a tree": Case(put_tree, delete_in_slices, [TREE, without("d/a", "d/b"), {}], (2,)),
-    "gc that rewrites and gathers": Case(waste_space, gather, [without("d/a") | LONE], (2,)),
-    "gc that gives up a pack": Case(crash_a_put, partial(Store.gc, grace=0), [A_OLD], (2,)),
-    "gc that forgets": Case(delete_one, forget, [without("d/c")], (2,)),
-    "reindex a ruined block": Case(corrupt_a_block, reindex, [TREE], (2,), harm="reads"),
-    "reindex a missing index": Case(lose_the_index, reindex, [TREE], (2,), harm="reads"),
-    "revert": Case(overwrite_with_history, revert, [LATER, TREE], (2,)),
-    "purge": Case(overwrite_with_history, lambda store: store.purge("d/a"), [LATER], (2,)),
-    "gc that expires": Case(overwrite_with_history, shorten_and_gc, [LATER], (2,)),
-    "upgrade": Case(fill_format_1, upgrade, [A_NEW | {"d/tiny": b"tiny"}], (1,)),
+    "batch": Case(put_tree, batch, [TREE, BATCHED]),
+    "put that merges": Case(crowd_the_index, put_and_merge, [A_OLD, A_NEW]),
+    "delete a tree": Case(put_tree, delete_in_slices, [TREE, without("d/a", "d/b"), {}]),
+    "gc that rewrites and gathers": Case(waste_space, gather, [without("d/a") | LONE]),
+    "gc that gives up a pack": Case(crash_a_put, partial(Store.gc, grace=0), [A_OLD]),
+    "gc that forgets": Case(delete_one, forget, [without("d/c")]),
+    "reindex a ruined block": Case(corrupt_a_block, reindex, [TREE], harm="reads"),
+    "reindex a missing index": Case(lose_the_index, reindex, [TREE], harm="reads"),
+    "revert": Case(overwrite_with_history, revert, [LATER, TREE]),
+    "purge": Case(overwrite_with_history, lambda store: store.purge("d/a"), [LATER]),
+    "gc that expires": Case(overwrite_with_history, shorten_and_gc, [LATER]),
 }
 # How many packs and segments each target is left with: proof that a case does what it says.
 OUTCOMES = {
@@ -226,13 +212,10 @@ def tmp_path(tmp_path):
         yield Path(directory)
 
 
-@pytest.fixture(
-    params=[(name, format) for name, case in CASES.items() for format in case.formats],
-    ids=lambda param: "{} in format {}".format(*param),
-)
+@pytest.fixture(params=CASES)
 def case(request, tmp_path):
     """Return a case, a store that is ready for it, and the number of its steps."""
-    name, format = request.param
+    name = request.param
     case, store, steps = CASES[name], make_store(tmp_path, 4, 1), []
     store.put("other", OTHER)
     case.prepare(store)
@@ -302,7 +285,6 @@ def check_promises(case, store, returned):
     assert (status := store.status()).garbage == 0
     assert status.survives == {store.parity: len(found)}
     assert not [path for place in places(store) for path in place.glob("*/**/*.tmp")]
-    assert case.operate is not upgrade or store.format == 2
 
 
 def test_a_crash_at_any_write_step(case, tmp_path, sample):

@@ -28,7 +28,7 @@ from helpers import (
     text,
 )
 
-pytestmark = pytest.mark.formats(2, "encrypted")
+pytestmark = pytest.mark.formats("plain", "encrypted")
 
 STRIPE = 252 * 4096 - 16 - 4  # The object bytes that fill the first stripe at 4 + 2.
 
@@ -62,7 +62,7 @@ def test_objects_round_trip(store, size, make):
 def test_huge_objects_have_several_files_a_shard(store, small_parts, stripes):
     size = int(stripes * (STRIPE + 4)) - 4 * -(-int(stripes * STRIPE) // MIB)
     store.put("a", data := noise(size))
-    stripes += 0.1 * (store.format == 2)  # The pack's table.
+    stripes += 0.1  # The pack's table.
     assert len(files(places(store)[0], "a", "*.shard")) == -(-stripes // 2)
     assert_survives(store, 2, {"a": data})
     assert store.scrub().healthy

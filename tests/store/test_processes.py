@@ -8,7 +8,7 @@ import pytest
 
 from helpers import MIB, files, noise, places
 
-pytestmark = pytest.mark.formats(2, "encrypted")
+pytestmark = pytest.mark.formats("plain", "encrypted")
 
 PRELUDE = """
 import itertools, random, sys

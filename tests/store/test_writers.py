@@ -227,7 +227,6 @@ def test_half_a_csv_from_pandas_is_not_stored(store, key):
     assert keys(store) == [key]
 
 
-@pytest.mark.slow
 def test_a_program_that_dies_stores_nothing_as_it_exits(store):
     program = """
 import atexit, gzip, io, sys, zipfile

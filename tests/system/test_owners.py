@@ -26,7 +26,7 @@ def test_a_target_that_we_make_is_private_and_one_that_was_there_keeps_its_mode(
 
 
 @needs_root
-@pytest.mark.formats(2, "encrypted")
+@pytest.mark.formats("plain", "encrypted")
 def test_all_that_root_writes_in_a_users_store_is_the_users(home, strict_umask):
     store = make_store(home, 4, 1)
     give(home)

@@ -39,7 +39,6 @@ WORK = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("work", WORK)
 def test_running_out_of_descriptors_at_any_point_is_named(tmp_path, monkeypatch, caplog, work):
     store = make_store(tmp_path, 3, 1)

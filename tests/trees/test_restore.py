@@ -48,7 +48,6 @@ def dying_at(step):
         setattr(os, name, wrap(getattr(os, name)))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("who", [as_user, in_child], ids=["a user", "ourselves"])
 @pytest.mark.parametrize("over_an_earlier_one", [False, True])
 def test_a_restore_killed_at_any_step_ends_exact_when_run_again(

@@ -69,7 +69,7 @@ def edit(root, chance):
 @pytest.mark.parametrize(
     "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.soak) for n in range(4, 150))]
 )
-@pytest.mark.formats(2, "encrypted")
+@pytest.mark.formats("plain", "encrypted")
 def test_random_edits_come_back_at_each_past_time(store, tmp_path, clock, seed):
     chance, past = random.Random(seed), {}
     (root := tmp_path / "tree").mkdir()

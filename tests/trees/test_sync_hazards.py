@@ -82,7 +82,7 @@ def read(store):
         store.get("t/a")
 
 
-@pytest.mark.formats(2, "encrypted")
+@pytest.mark.formats("plain", "encrypted")
 @pytest.mark.parametrize("find_out", [Store.scrub, Store.repair, read])
 def test_what_was_found_lost_is_stored_again(store, tmp_path, monkeypatch, find_out):
     tree = write_tree(tmp_path / "tree", {"a": noise(9000)})

@@ -21,6 +21,7 @@ from fountainstore.packs.names import spelt_key
 from fountainstore.packs.scan import Scan
 from fountainstore.shards.description import Manifest
 from fountainstore.shards.frames import ZSTD
+from fountainstore.system.tags import version_for_copy
 
 _FIRST_REVISION = f"{1:040x}"
 
@@ -51,7 +52,8 @@ def unadopted(index: Index, scan: Scan, on_error: OnError, is_late: bool = True)
         can_judge = not folder.state.offline if is_late else folder.state.has_read_quorum
         if not (folder.newest and can_judge):
             continue
-        known = _committed_entry(index, view, folder)
+        key = entry_key(folder)
+        known = _committed_entry(index, view, key)
         if known and known.version == folder.newest and known.is_placeholder:
             with suppress(Unrecoverable, Unsupported):
                 for entry in entry_for(index.cluster, folder):
@@ -60,13 +62,16 @@ def unadopted(index: Index, scan: Scan, on_error: OnError, is_late: bool = True)
             try:
                 yield from entry_for(index.cluster, folder, is_late)
             except (Unrecoverable, Unsupported) as error:
-                on_error(describe_key(folder), error)
+                on_error(key, error)
                 if not is_late:
-                    yield _placeholder_for(folder)
+                    yield _placeholder_for(key, folder)
+        if key != (stand_in := _stand_in_key(folder)):  # A long key's manifest may be back.
+            known = _committed_entry(index, view, stand_in)
+            if known and known.is_placeholder:
+                yield Entry(stand_in, version_for_copy(known.version), "", known.written_ns)
 
 
-def _committed_entry(index: Index, view: View, folder: BlobListing) -> Entry | None:
-    key = key_of(folder) or describe_key(folder)
+def _committed_entry(index: Index, view: View, key: str) -> Entry | None:
     return index.with_view(lambda view: view.history(key), view).committed
 
 
@@ -85,10 +90,9 @@ def entry_for(cluster: Cluster, folder: BlobListing, is_late: bool = False) -> I
             yield Entry.of_manifest(manifest)
 
 
-def _placeholder_for(folder: BlobListing) -> Entry:
+def _placeholder_for(key: str, folder: BlobListing) -> Entry:
     assert folder.newest
     extent = Extent(ExtentKind.FORMAT_1, folder.newest, 0, 0, 0, False, is_lost=True)
-    key = key_of(folder) or describe_key(folder)
     return Entry(key, folder.newest, "", _written_ns(folder), FILE, extents=(extent,))
 
 
@@ -102,6 +106,17 @@ def is_complete(folder: BlobListing, manifest: Manifest) -> bool:
     if manifest.sharding:
         return not folder.lacks_symbols(manifest)
     return folder.is_replicated(manifest.version)
+
+
+def entry_key(folder: BlobListing) -> str:
+    """Return the key under which the index has a folder's object, even if its own is unknown."""
+    return key_of(folder) or _stand_in_key(folder)
+
+
+def _stand_in_key(folder: BlobListing) -> str:
+    """Return what a folder's name tells: a short key, or the start and the hash of a long one."""
+    digest = folder.name.rpartition("-")[2].removesuffix("/")
+    return describe_key(folder) + digest
 
 
 def key_of(folder: BlobListing) -> str | None:

@@ -1,7 +1,7 @@
 """Read a format 1 store in place. There each key has a folder, and its newest manifest decides."""
 
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import groupby, islice
 
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.markers import update_markers
@@ -14,7 +14,8 @@ from fountainstore.errors import (
     printable,
 )
 from fountainstore.index.entry import Entry
-from fountainstore.objects.locating import Located
+from fountainstore.legacy.adoption import entry_key
+from fountainstore.objects.locating import Located, StorageInfo, listed
 from fountainstore.packs.catalog import (
     describe_key,
     find,
@@ -24,11 +25,15 @@ from fountainstore.packs.catalog import (
     write_everywhere,
 )
 from fountainstore.packs.failures import lack_of_targets, not_deleted, not_found, report_incomplete
-from fountainstore.packs.info import Listed, ObjectInfo, OnError
+from fountainstore.packs.info import Listed, OnError
 from fountainstore.packs.listing import BlobListing, File
 from fountainstore.packs.names import FileName, folder_of
 from fountainstore.packs.scan import Scan
 from fountainstore.system.tags import is_copy_of, next_version
+
+_LARGEST_GROUP = 256
+
+_Outcome = Listed | Unrecoverable | Unsupported
 
 
 class Migrated(CannotKeepPromise):
@@ -44,31 +49,55 @@ def needs_format_2(what: str) -> Unsupported:
 def locate(cluster: Cluster, key: str, skip_slow: bool) -> Located:
     folder = list_blob(cluster, folder_of(key), skip_slow)
     _require_no_index(folder.state)
-    blob = find(cluster, folder, key)
+    try:
+        blob = find(cluster, folder, key)
+    except (ObjectNotFound, Unrecoverable):
+        _require_no_index(cluster.read_state(skip_slow))  # gc may have moved it into a pack.
+        raise
     return Located.in_blob(Entry.of_manifest(blob.manifest), blob)
 
 
 def iterate(cluster: Cluster, prefix: str, on_error: OnError) -> Iterator[Listed]:
+    """Yield the objects with a prefix, in order. `Migrated` may be raised at any point.
+
+    After a migration, gc moves objects out of their folders, and the scan would miss them. So
+    what it finds is passed on in groups, each after another look at the markers.
+    """
     state = cluster.read_state(skip_slow=True)
     _require_no_index(state)
     scan = Scan(state, prefix, skip_slow=True)
-    # Folders sort as their keys do, except for long keys that begin alike, which end in a hash.
-    for _, alike in groupby(scan, lambda folder: folder.name.rpartition("-")[0]):
-        found = []
-        for listing in (each for each in alike if each.live):
-            key = describe_key(listing)
-            try:
-                folder, manifest = find(cluster, listing, key)
-                found.append(Listed(ObjectInfo.of(manifest, folder), manifest.contents.attributes))
-            except ObjectNotFound:
-                continue
-            except (Unrecoverable, Unsupported) as error:
-                on_error(key, error)
-        wanted = (each for each in found if each.info.key.startswith(prefix))
-        yield from sorted(wanted, key=lambda each: each.info.key)
+    found, size = _describe_all(cluster, scan), 1
+    while True:
+        group = list(islice(found, size))
+        _require_no_index(cluster.read_state(skip_slow=True))
+        for key, outcome in group:
+            if not isinstance(outcome, Listed):
+                on_error(key, outcome)
+            elif key.startswith(prefix):
+                yield outcome
+        if len(group) < size:
+            break
+        size = min(2 * size, _LARGEST_GROUP)
     cluster.warn_of(scan.problems)
     if not scan.had_read_quorum:
         report_incomplete(cluster, scan.state.without(scan.problems), prefix, on_error)
+
+
+def _describe_all(cluster: Cluster, scan: Scan) -> Iterator[tuple[str, _Outcome]]:
+    # Folders sort as their keys do, except for long keys that begin alike, which end in a hash.
+    for _, alike in groupby(scan, lambda folder: folder.name.rpartition("-")[0]):
+        found: list[tuple[str, _Outcome]] = []
+        for listing in (each for each in alike if each.live):
+            try:
+                folder, manifest = find(cluster, listing, describe_key(listing))
+            except ObjectNotFound:
+                continue
+            except (Unrecoverable, Unsupported) as error:
+                found.append((entry_key(listing), error))
+            else:
+                storage = StorageInfo.of(manifest, folder)
+                found.append((manifest.key, listed(Entry.of_manifest(manifest), storage)))
+        yield from sorted(found, key=lambda each: each[0])
 
 
 def require_object(cluster: Cluster, key: str) -> BlobListing:

@@ -8,19 +8,28 @@ Up to `parity` targets may be away. Their old markers are too few for release 0.
 anything, and every read quorum includes a new marker. The first write that sees them updates them.
 """
 
+import os
 import threading
 from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import msgspec
 
 from fountainstore.cluster.cluster import Cluster
+from fountainstore.cluster.editing import editing_settings
 from fountainstore.cluster.markers import write_markers
-from fountainstore.cluster.settings import NEWEST_FORMAT, save_settings
+from fountainstore.cluster.settings import NEWEST_FORMAT, Settings, save_settings
 from fountainstore.cluster.state import ClusterState, TargetProblem
-from fountainstore.errors import FileError, FountainstoreError, Unrecoverable, Unsupported
+from fountainstore.errors import (
+    CannotKeepPromise,
+    FileError,
+    FountainstoreError,
+    Unrecoverable,
+    Unsupported,
+)
 from fountainstore.index.index import Index
 from fountainstore.index.merge import merge_if_due
 from fountainstore.index.publish import record, refill_reserve
@@ -28,8 +37,11 @@ from fountainstore.legacy.adoption import adopt, entry_for
 from fountainstore.packs.scan import Scan
 
 _SPARE_BYTES = 64 << 10  # For the new markers, and the partly used blocks at the ends of files.
+_OVERTAKEN = "its marker changed meanwhile, so try again"
 
-_migrating = threading.Lock()  # It only saves work. Processes may migrate side by side.
+# One for each store directory. They only save work: processes may migrate side by side.
+_locks: dict[Path, threading.Lock] = {}
+os.register_at_fork(after_in_child=_locks.clear)
 
 
 @dataclass
@@ -45,8 +57,10 @@ def migrate_for_write(cluster: Cluster) -> None:
     """Migrate the store unless it has an index, and tell the user."""
     if cluster.settings.is_indexed:
         return
-    with _migrating:
-        if not cluster.read_state().settings.is_indexed and migrate(cluster).was_needed:
+    with _locks.setdefault(cluster.directory, threading.Lock()):
+        if cluster.read_state().settings.is_indexed:
+            _set_stage(cluster, upgrading=False)  # It was cut off in step 3, or ran elsewhere.
+        elif migrate(cluster).was_needed:
             cluster.warn(
                 f"This write has upgraded the store from format 1 to format {NEWEST_FORMAT}. No "
                 f"shard was rewritten. fountainstore 0.1 can no longer open it."
@@ -78,22 +92,38 @@ def migrate(cluster: Cluster, progress: Callable[[str], None] = lambda key: None
     return report
 
 
+def can_migrate(state: ClusterState) -> bool:
+    """Return True if enough targets are online and writable for a migration."""
+    return _has_quorum(state.without(state.blocked))
+
+
+def _has_quorum(state: ClusterState) -> bool:
+    """Return True if more than `parity` failure domains take part, and at most `parity` do not."""
+    return state.has_read_quorum and state.has_quorum(state.online)
+
+
 def _require_quorum(state: ClusterState, problems: Mapping[str, TargetProblem] = {}) -> None:
-    """Raise unless more than `parity` failure domains take part, and at most `parity` do not."""
+    """Raise if too few targets can take part. Whether a full one can is for `_require_room`."""
     read_only = {t: problem for t, problem in state.blocked.items() if problem.state != "full"}
     state = state.without({**read_only, **problems})
-    if not (state.has_read_quorum and state.has_quorum(state.online)):
-        raise state.refusal(
-            f"the store is in format 1, and a write must upgrade it first. Too few targets can take "
-            f"that. {state.unwritable_note()}"
-        )
+    if not _has_quorum(state):
+        raise _refusal(state)
+
+
+def _refusal(state: ClusterState) -> CannotKeepPromise:
+    return state.refusal(
+        f"the store is in format 1, and a write must upgrade it first. Too few targets can take "
+        f"part in that. {state.unwritable_note()} See `fountainstore status`."
+    )
 
 
 def _size_of_index(cluster: Cluster, state: ClusterState, progress: Callable[[str], None]) -> int:
     scan, size = Scan(state, ""), 0
     for folder in scan:
+        if not folder.live:
+            continue
         with suppress(Unrecoverable, Unsupported):
-            for entry in entry_for(cluster, folder) if folder.live else ():
+            for entry in entry_for(cluster, folder):
                 size += len(msgspec.msgpack.encode(entry))
                 progress(entry.key)
     _require_complete(scan)
@@ -114,18 +144,44 @@ def _require_room(state: ClusterState, size: int) -> None:
 
 
 def _set_stage(cluster: Cluster, upgrading: bool) -> None:
-    state = cluster.read_state()
-    if upgrading and state.settings.is_indexed:
-        return  # Another migration has overtaken this one.
-    _require_quorum(state)
-    generation = state.settings.generation + 1
-    settings = msgspec.structs.replace(
-        state.settings, format=NEWEST_FORMAT, upgrading=upgrading, generation=generation
-    )
-    _require_quorum(state, state.problems(write_markers(state, state.online, settings)))
-    with suppress(FileError):  # The markers decide, so a file that is behind does no harm.
-        if cluster.has_own_directory:
-            save_settings(cluster.directory, settings)
+    """Raise the markers, and then the settings file. A stage is never lowered."""
+    with editing_settings(cluster) as state:
+        settings = state.settings
+        if upgrading and settings.is_indexed:
+            return  # Another migration has overtaken this one.
+        if not settings.is_indexed:
+            _require_quorum(state)
+            generation = settings.generation + 1
+            settings = msgspec.structs.replace(
+                settings, format=NEWEST_FORMAT, upgrading=upgrading, generation=generation
+            )
+        missed = _raise_markers(cluster, state, settings)
+        if upgrading:
+            _require_quorum(state, missed)
+        elif not state.has_quorum(state.online.keys() - missed.keys()):
+            raise _refusal(state.without(missed))
+        with suppress(FileError):  # The markers decide, so a file that is behind does no harm.
+            if cluster.has_own_directory:
+                save_settings(cluster.directory, settings)
+
+
+def _raise_markers(
+    cluster: Cluster, state: ClusterState, settings: Settings
+) -> dict[str, TargetProblem]:
+    """Bring the markers to the stage of `settings`, and return the targets that stay behind.
+
+    A marker is left alone if another machine has just changed the store's targets or parity in it.
+    """
+
+    def behind(now: ClusterState) -> list[str]:
+        raised = {t for t, marker in now.markers.items() if marker.settings.stage >= settings.stage}
+        return [target for target in state.online if target not in raised]
+
+    failures = state.problems(write_markers(state, behind(state), settings, is_new=True))
+    return {
+        target: failures.get(target) or TargetProblem(state.where(target), _OVERTAKEN)
+        for target in behind(cluster.read_state())
+    }
 
 
 def _adopt(index: Index, is_late: bool) -> int:

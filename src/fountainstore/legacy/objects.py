@@ -1,9 +1,11 @@
 """The objects of a store whose settings say format 1."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 
+from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import StoreFull
 from fountainstore.index.index import Index
 from fountainstore.legacy import format_1
@@ -38,10 +40,14 @@ class Format1Objects(Objects):
     def iterate(
         self, prefix: str, on_error: OnError = ignore_error, brief: bool = False
     ) -> Iterator[Listed]:
+        last_key = ""
         try:
-            yield from format_1.iterate(self.cluster, prefix, on_error)
-        except Migrated:  # It is raised before the first object.
-            yield from super().iterate(prefix, on_error, brief)
+            for each in format_1.iterate(self.cluster, prefix, on_error):
+                yield each
+                last_key = each.info.key
+        except Migrated:
+            everything = super().iterate(prefix, on_error, brief)
+            yield from (each for each in everything if each.info.key > last_key)
 
     def can_give_back(self, key: str, blake3: str, kind: Kind) -> bool:
         if self.cluster.read_state(skip_slow=True).settings.is_indexed:
@@ -61,25 +67,38 @@ class Format1Objects(Objects):
     def delete(self, key: str) -> None:
         with suppress(Migrated):
             format_1.require_object(self.cluster, key)  # A mistyped key migrates nothing.
-        if self._migrate_unless_full():
+        if _migrate_unless_full(self.cluster):
             super().delete(key)
         else:
             format_1.delete(self.cluster, key)
 
-    def deleting(self) -> AbstractContextManager[Deleter]:
-        return self.bulk() if self._migrate_unless_full() else nullcontext(_FullStore(self))
-
-    def _migrate_unless_full(self) -> bool:
-        try:
-            migrate_for_write(self.cluster)
-        except StoreFull:
-            return False
-        return True
+    @contextmanager
+    def deleting(self) -> Iterator[Deleter]:
+        with self.bulk() as changes:
+            yield _Deletions(self.cluster, changes)
 
 
-@dataclass(frozen=True)
-class _FullStore:
-    objects: Objects
+@dataclass
+class _Deletions:
+    """Migrates at the first deletion. If the disks are too full for that, deletes in format 1."""
+
+    cluster: Cluster
+    indexed: Deleter
+
+    @cached_property
+    def _has_index(self) -> bool:
+        return _migrate_unless_full(self.cluster)
 
     def delete(self, key: str) -> None:
-        format_1.delete(self.objects.cluster, key)
+        if self._has_index:
+            self.indexed.delete(key)
+        else:
+            format_1.delete(self.cluster, key)
+
+
+def _migrate_unless_full(cluster: Cluster) -> bool:
+    try:
+        migrate_for_write(cluster)
+    except StoreFull:
+        return False
+    return True

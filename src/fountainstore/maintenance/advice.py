@@ -11,6 +11,7 @@ from fountainstore.backends.protocol import Space
 from fountainstore.cluster.state import ClusterState, TargetProblem
 from fountainstore.errors import REINDEX, FountainstoreError, raise_if_exhausted
 from fountainstore.index.entry import Entry
+from fountainstore.legacy.migration import can_migrate
 from fountainstore.local.passwords import VARIABLE
 from fountainstore.maintenance.check.examine import Health
 from fountainstore.maintenance.check.index_faults import OF_THE_INDEX
@@ -123,7 +124,10 @@ class Advisor:
         for place, why, _ in state.offline.values():
             if why == os.strerror(errno.EACCES) and os.path.isdir(place):
                 return _permitting(Path(place), Path(place))
-        if state.settings.upgrading and not state.offline:
+        if not (state.settings.is_indexed or can_migrate(state)):  # So neither repair nor gc runs.
+            self.freeable = 0
+            return self._for_what_is_out_of_sight(report) or self._for_writing(ailing, leaving)
+        if state.settings.upgrading:
             return "fountainstore upgrade"
         if not state.offline and any(fault.problem.endswith(REINDEX) for fault in report.faults):
             return "fountainstore repair --reindex"

@@ -31,6 +31,7 @@ from fountainstore.cluster.weights import AUTO, are_separate_disks, follow_sizes
 from fountainstore.crypto.keyring import NO_KEYRING
 from fountainstore.errors import CannotKeepPromise, InvalidValue, naming, require_int
 from fountainstore.index.listing import is_ours
+from fountainstore.legacy.migration import migrate_for_write
 from fountainstore.maintenance.check.index_faults import OF_THE_INDEX
 from fountainstore.maintenance.check.pack_inventory import take_inventory
 from fountainstore.maintenance.check.reports import (
@@ -321,6 +322,8 @@ class Membership:
 
     def _drain(self, leaver: Member, force: bool = False) -> RepairReport:
         """The target stays a member, and is read, until no object needs it."""
+        with suppress(CannotKeepPromise):  # Later on, it would look like another command's change.
+            migrate_for_write(self._cluster)
         before, first = self._cluster.read_state(), self._repair()
         before.wait_until_stale()
         # A put that began before the target was leaving may have finished behind the first pass.

@@ -6,7 +6,7 @@ from contextlib import closing
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
-from fountainstore.errors import FountainstoreError, InvalidValue, printable
+from fountainstore.errors import FountainstoreError, InvalidValue, Unrecoverable, printable
 from fountainstore.local.filesystems import is_in_memory
 from fountainstore.local.inputs import warn_of_what_is_not_kept
 from fountainstore.local.metadata import unescape
@@ -181,16 +181,25 @@ class _Comparison:
             self.deletions.spare(stored.info.key, Skipped(path, UNMOUNTED))
 
     def _pairs(self) -> Iterator[tuple[str, WalkEntry | Unseen | None, Listed | None]]:
+        lost: dict[str, Skipped] = {}  # One whose file is there is simply stored again.
+
         def skip(key: str, error: FountainstoreError) -> None:
-            self._report.add(skipped_for(key, error))
+            if type(error) is Unrecoverable:
+                lost[key] = skipped_for(key, error)
+            else:
+                self._report.add(skipped_for(key, error))
 
         sync = self._sync
-        return paired(
+        pairs = paired(
             walk(sync.root, sync.objects.cluster, sync.exclusions.matches, sync.one_file_system),
             lambda found: sync.prefix + found.name,
             sync.objects.iterate(sync.prefix, skip, brief=True),
             lambda listed: listed.info.key,
         )
+        for key, found, stored in pairs:
+            lost.pop(key, None)
+            yield key, found, stored
+        self._report.skipped += lost.values()
 
 
 def _announced(tasks: Iterator[Task], tracking: Tracking) -> Iterator[Task]:

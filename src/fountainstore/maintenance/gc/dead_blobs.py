@@ -8,7 +8,7 @@ from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
 from fountainstore.index.segment import aborted_packs, packs_of
 from fountainstore.index.view import View
-from fountainstore.legacy.adoption import is_complete, key_of
+from fountainstore.legacy.adoption import entry_key, is_complete, key_of
 from fountainstore.maintenance.check.index_faults import forgotten, unknown_members
 from fountainstore.maintenance.gc.aborting import abort_packs
 from fountainstore.maintenance.gc.sweeper import BlobSummary, Sweeper
@@ -81,9 +81,9 @@ class DeadBlobs:
     def _free_format_1(self, directory: str) -> bool:
         """A blob that no entry outranks is adopted, never collected, unless it is a wreck."""
         folder = list_blob(self.index.cluster, directory)
-        if (key := key_of(folder)) in self.lost or folder.state.offline:
+        if (key := entry_key(folder)) in self.lost or folder.state.offline:
             return False
-        history = self.index.with_view(lambda view: view.history(key or ""), self.view)
+        history = self.index.with_view(lambda view: view.history(key), self.view)
         needed = {name for entry, _ in history.needed for name in entry.folders}
         garbage: list[File] = []
         kept: set[str] = set()
@@ -91,7 +91,7 @@ class DeadBlobs:
             blob = folder.only(version)
             is_dead = history.supersedes(Entry("", version, "", 0), blob.name)
             if blob.files_of(version, "deleted"):  # It must outlast the manifests that it hides.
-                is_dead = not kept and (is_dead or not key)
+                is_dead = not kept and (is_dead or not key_of(folder))
             elif not is_dead and blob.name not in needed:
                 is_dead = _is_wreck(blob) and self.sweeper.is_cold(
                     blob.files, version[-TAG_LENGTH:]

@@ -4,6 +4,7 @@ import os
 
 import pytest
 
+from fountainstore import Store
 from helpers import destroy, files, make_store, noise, overwrite, places, write_tree
 
 TREES = {
@@ -53,13 +54,12 @@ CALLS = [
 FIELDS = ["objects", "exit_code", "complete", "lost", "repaired", "size", "survives", "proofs"]
 
 
-def story(root, format, harm):
+def story(root, writer, harm):
     """Return what each call says, but for the wording and the bytes."""
-    store = make_store(root, 3, 1, format=format)
     for name, contents in TREES.items():
-        store.put_tree(write_tree(root / name, contents), name)
-    store.put("tiny", b"tiny")
-    harm(store)
+        writer.put_tree(write_tree(root / name, contents), name)
+    writer.put("tiny", b"tiny")
+    harm(store := Store(writer.directory))
     for call, options in CALLS:
         told = []
         report = getattr(store, call)(progress=told.append, **options)
@@ -73,7 +73,11 @@ def story(root, format, harm):
 
 
 @pytest.mark.parametrize("harm", HARMS)
-def test_reports_do_not_depend_on_the_format(tmp_path, harm):
-    stories = (story(tmp_path / str(format), format, HARMS[harm]) for format in (1, 2))
+def test_reports_do_not_depend_on_the_format(tmp_path, first_release, harm):
+    """The first repair that is no dry run migrates the old store."""
+    makers = {tmp_path / "old": first_release.make_store, tmp_path / "new": make_store}
+    stories = (
+        story(root, make(root, 3, 1, codec="cauchy"), HARMS[harm]) for root, make in makers.items()
+    )
     for old, new in zip(*stories, strict=True):
         assert new == old
