@@ -10,7 +10,6 @@ from fountainstore.backends.directory import Directory
 from fountainstore.cluster.markers import read_marker
 from fountainstore.crypto.keyring import NO_KEYRING
 from helpers import files, places, snapshot
-from index.stored import held
 
 # Keys of the archives. The last target missed the deletion of "deleted", and the newest version
 # of "overwritten".
@@ -19,7 +18,9 @@ NOTICE = "has upgraded the store"
 
 
 def digests(store):
-    return {key: sha256(data) for key, data in held(store).items()}
+    """Read every object, with nothing remembered of the index."""
+    store = Store(store.directory)
+    return {i.key: sha256(store.get(i.key)) for i in store.list() if i.kind != "directory"}
 
 
 def less(expected, *keys):
@@ -69,7 +70,8 @@ def gc_that_gathers(store):
 
 
 def assert_tidies_up(store, expected):
-    assert digests(store) == expected
+    found = digests(store)
+    assert found == expected, found.keys() ^ expected.keys()
     assert (report := store.repair()).healthy, report
     assert (report := store.gc(grace=0)).exit_code == 0, report
     assert store.scrub().healthy and store.status().next_command is None

@@ -60,7 +60,8 @@ def assert_goes_on(store, expected, has_returned=False):
         store.delete(TINY)
     with unmounted(*targets[2:4]):
         assert TINY not in keys(store)
-    assert (found := digests(store)) in [less(state, TINY) for state in states]
+    found = digests(store)
+    assert found in [less(state, TINY) for state in states]
     assert_tidies_up(store, found)
 
 
@@ -179,7 +180,7 @@ def test_a_deletion_on_full_disks_stays_when_a_target_returns(fill, expected):
     with unmounted(places(store)[0]):
         store.delete("plain")
     assert store.format == 1 and digests(store) == less(expected, "plain")
-    with unmounted(*places(store)[:3]), pytest.raises(CannotKeepPromise):
+    with unmounted(*places(store)[:4]), pytest.raises(CannotKeepPromise):
         store.delete(TINY)
     (places(store)[0].resolve().parents[1] / "ballast").unlink()
     assert_tidies_up(store, less(expected, "plain"))

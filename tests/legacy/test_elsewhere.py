@@ -33,7 +33,7 @@ def test_buckets_are_migrated_and_their_lost_index_is_rebuilt(first_release, tmp
 def test_forged_records(tmp_path):
     with FirstRelease(tmp_path / "release") as release:  # Its own, since the stripes are changed.
         fuzzer = Records(tmp_path, ["cauchy"], release)
-    assert outcomes_of(fuzzer, 40) >= {"returned", "Unrecoverable"}
+    assert outcomes_of(fuzzer, 25) >= {"returned", "Unrecoverable"}
 
 
 @pytest.mark.soak

@@ -298,8 +298,6 @@ def test_an_unreadable_directory_costs_only_what_is_in_it(archive, home, expecte
 @pytest.mark.parametrize("away", [[0], [5], [0, 1], [4, 5]], ids=str)
 def test_up_to_parity_targets_may_be_away_and_come_back(store, expected, away, is_soak):
     targets = places(store)
-    if away == [0, 1]:  # The last target has no shard of its newest version.
-        del expected["overwritten"]
     with unmounted(*(targets[n] for n in away)):
         for key in ("plain", LONG, "overwritten"):
             store.delete(key)
@@ -349,7 +347,9 @@ def test_the_advice_of_status_leads_out_of_dead_disks(store, expected, dead, mon
             continue
         line = advice.rpartition(": ")[2].replace("NEW", f"new{len(followed)}")
         run(["-s", str(store.directory), *line.split()[1:]])
-    assert_tidies_up(store, expected if dead == 2 else {k: expected[k] for k in ("empty", TINY)})
+    if dead > 2:  # Only the objects that lie in their manifests are left.
+        expected = {key: expected[key] for key in ("empty", TINY, LONG)}
+    assert_tidies_up(store, expected)
 
 
 # Objects whose manifest cannot be read

@@ -1,5 +1,6 @@
 """Other writers, readers and release 0.1 itself, beside a migration."""
 
+import os
 import shutil
 import subprocess
 import threading
@@ -11,7 +12,6 @@ import pytest
 from fixtures.released import sha256
 from fountainstore import CannotKeepPromise, Store
 from fountainstore.legacy import format_1, migration
-from fountainstore.maintenance.gc.sweeper import Sweeper
 from helpers import COMMAND, MIB, before, files, noise, paused, places, snapshot, unmounted
 from legacy.first_release import OldStore, Refused
 from legacy.stored import (
@@ -138,7 +138,10 @@ def test_release_0_1_can_neither_write_nor_free_afterwards(
                 assert old.gc(grace=0) != 0
             with suppress(Refused):
                 assert old.repair() != 0
-    assert snapshot(*targets) == stored
+    now = snapshot(*targets)
+    assert stored.items() <= now.items()
+    # Its repair may still copy a tombstone or a manifest to a target that has missed it.
+    assert {path.name for path in now} == {path.name for path in stored}
 
 
 @pytest.fixture
@@ -178,23 +181,19 @@ def test_an_old_put_does_not_undo_a_later_deletion(store, expected, finish_put):
 
 
 def test_an_old_put_whose_shards_gc_has_freed_is_not_adopted(store, expected, finish_put):
-    store.gc(grace=0)
-    finish_put()
+    def age():
+        for path in (path for place in places(store) for path in files(place, "plain")):
+            os.utime(path, (0, 0))
+
+    age()
+    store.gc()
+    finish_put()  # It leaves manifests that name no shards.
+    age()
     assert_tidies_up(store, expected)
 
 
-def test_gc_does_not_free_what_repair_adopts_meanwhile(store, monkeypatch, finish_put):
-    store.repair()
-    real, pending = Sweeper.free, [True]
-
-    def free(sweeper, state, garbage):
-        is_the_put = any(file.entry.name.startswith("objects/706c61696e") for file in garbage)
-        if is_the_put and pending and pending.pop():
-            finish_put()
-            Store(store.directory).repair()
-        return real(sweeper, state, garbage)
-
-    monkeypatch.setattr(Sweeper, "free", free)
+def test_gc_leaves_an_old_put_alone_that_may_still_be_running(store, expected, finish_put):
     store.gc(grace=0)
-    assert not pending and files(places(store)[0], "plain")
-    assert store.get("plain")
+    finish_put()
+    store.repair()
+    assert_tidies_up(store, expected | {"plain": sha256(NEW)})

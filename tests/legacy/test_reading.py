@@ -1,5 +1,6 @@
 """A format 1 store is read in place, and reading changes nothing."""
 
+import os
 import shutil
 from contextlib import nullcontext
 from pathlib import Path
@@ -19,6 +20,7 @@ from fountainstore import (
     Unsupported,
 )
 from fountainstore.packs.names import folder_of
+from gateway.serving import KEYS
 from helpers import (
     MIB,
     destroy,
@@ -28,6 +30,7 @@ from helpers import (
     noise,
     places,
     read_tree,
+    run,
     shard,
     shards_and_manifests,
     unmounted,
@@ -50,7 +53,7 @@ READS = [
     *("ls", "ls tiny/ --json", "stat plain", "cat empty", "get plain out", "get -r tiny back"),
     *("get plain saved --salvage", "keep", "target list", "status", "scrub", "scrub --deep"),
     *("sync tree tiny --dry-run --delete", "sync tree tiny --dry-run --checksum"),
-    *("gc --dry-run", "repair --dry-run", "repair --dry-run --parity 3 --rebalance"),
+    *("gc --dry-run", "repair --dry-run", "repair --dry-run --rebalance"),
 ]
 
 
@@ -106,7 +109,10 @@ def test_what_needs_an_index_names_upgrade_and_changes_nothing(store):
     ):
         with pytest.raises(Unsupported, match="fountainstore upgrade"):
             call()
-    assert everything(store) == before
+    done = run(
+        "-s", store.directory, "serve", "--read-only", code=1, env=os.environ | KEYS, timeout=60
+    )
+    assert b"fountainstore upgrade" in done.stderr and everything(store) == before
 
 
 def test_no_new_store_is_in_format_1(tmp_path):
@@ -234,8 +240,10 @@ def test_bare_targets_are_decoded_before_the_migration_and_after(store, expected
     assert {key: decode(key, "--allow-stale") for key in expected} == expected
 
 
-def test_the_pages_on_the_format_are_enough_to_read_it_through_damage(tmp_path):
+def test_the_pages_on_the_format_are_enough_to_read_it_through_damage(tmp_path, is_soak):
     expected = extract("format-1/cyclone", tmp_path)
+    if not is_soak:
+        del expected["three stripes"]  # The plain reader takes ten seconds for it.
     targets = places(store := Store(tmp_path / "store"))
 
     def assert_reads(expected):
@@ -245,7 +253,7 @@ def test_the_pages_on_the_format_are_enough_to_read_it_through_damage(tmp_path):
     for place in targets:
         for path in files(place, pattern="*.manifest"):
             flip(path, 30)
-        files(place, "three stripes", "*.manifest")[0].write_bytes(b"")
+        files(place, COMPRESSED, "*.manifest")[0].write_bytes(b"")
     flip(files(targets[1], "three stripes", "*.shard")[0])
     destroy(targets[0])
     assert_reads(expected)

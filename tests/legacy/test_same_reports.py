@@ -65,7 +65,7 @@ def story(root, writer, harm):
         report = getattr(store, call)(progress=told.append, **options)
         said = {name: getattr(report, name, None) for name in FIELDS}
         for name in ("faults", "mended"):
-            faults = getattr(report, name, [])
+            faults = [f for f in getattr(report, name, []) if "must upgrade" not in f.problem]
             said[name] = [(f.key, f.target and os.path.basename(f.target)) for f in faults]
             assert not any("packs/" in fault.problem for fault in faults)
         advice = (getattr(report, "next_command", None) or "").replace(str(root), "")

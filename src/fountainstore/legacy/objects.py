@@ -21,8 +21,8 @@ from fountainstore.shards.layout import Layouts
 
 def objects_of(index: Index, layouts: Layouts, reclaimer: Reclaimer) -> Objects:
     """Return a store's objects, in whichever format it is."""
-    has_index = index.cluster.settings.is_indexed or index.cache.listed
-    return (Objects if has_index else Format1Objects)(index.cluster, layouts, index, reclaimer)
+    kind = Objects if index.cluster.settings.is_indexed else Format1Objects
+    return kind(index.cluster, layouts, index, reclaimer)
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,9 @@ class Format1Objects(Objects):
     """
 
     def locate(self, key: str, skip_slow: bool = True) -> Located:
-        with suppress(Migrated):
-            return format_1.locate(self.cluster, key, skip_slow)
+        if not self.index.cache.listed:  # Otherwise an earlier call has found the index.
+            with suppress(Migrated):
+                return format_1.locate(self.cluster, key, skip_slow)
         return super().locate(key, skip_slow)
 
     def iterate(

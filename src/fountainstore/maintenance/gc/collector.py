@@ -148,7 +148,8 @@ def collect(
             report.faults.append(Fault(None, None, f"nothing was freed: {error}"))
             return report
     elif not (state := cluster.read_state()).settings.is_indexed:
-        for folder in Scan(state, ""):
+        for folder in (scan := Scan(state, "")):
             sweeper.free(state, superseded(folder, folder.newest) if folder.newest else [])
+        sweeper.report_problems(scan.problems)
         return report
     return PackGc(sweeper, layouts, forget).run(trust_clock, progress)
