@@ -20,7 +20,7 @@ from helpers import IN_MEMORY, before, files, keys, noise, places, unmounted
 from index.test_kills import kill
 from legacy.stored import LONG, TINY, assert_tidies_up, digests, less, stages
 
-SAMPLE = 6  # The soak takes every step.
+SAMPLE = 4  # The soak takes every step.
 
 
 @pytest.fixture

@@ -347,9 +347,9 @@ def test_the_advice_of_status_leads_out_of_dead_disks(store, expected, dead, mon
             continue
         line = advice.rpartition(": ")[2].replace("NEW", f"new{len(followed)}")
         run(["-s", str(store.directory), *line.split()[1:]])
-    if dead > 2:  # Only the objects that lie in their manifests are left.
-        expected = {key: expected[key] for key in ("empty", TINY, LONG)}
-    assert_tidies_up(store, expected)
+    inline = ["empty", TINY, LONG]  # They lie in their manifests, so one target is enough.
+    left = {2: expected, 3: [*inline, "overwritten"], 5: inline}[dead]
+    assert_tidies_up(store, {key: expected[key] for key in left})
 
 
 # Objects whose manifest cannot be read

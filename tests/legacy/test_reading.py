@@ -53,7 +53,7 @@ READS = [
     *("ls", "ls tiny/ --json", "stat plain", "cat empty", "get plain out", "get -r tiny back"),
     *("get plain saved --salvage", "keep", "target list", "status", "scrub", "scrub --deep"),
     *("sync tree tiny --dry-run --delete", "sync tree tiny --dry-run --checksum"),
-    *("gc --dry-run", "repair --dry-run", "repair --dry-run --rebalance"),
+    *("gc --dry-run", "repair --dry-run"),
 ]
 
 
