@@ -15,6 +15,7 @@ from fountainstore.backends.protocol import Space
 from fountainstore.cluster.state import ClusterState, TargetProblem
 from fountainstore.errors import FountainstoreError, raise_if_exhausted
 from fountainstore.index.entry import Entry
+from fountainstore.legacy.migration import can_migrate
 from fountainstore.local.passwords import VARIABLE
 from fountainstore.maintenance.check.examine import Health
 from fountainstore.maintenance.check.reports import FaultKind, Status
@@ -129,7 +130,11 @@ class Advisor:
         leaving = [target for target in state.members if target not in state.staying]
         if command := self._for_permissions():
             return Advice(command)
-        if state.settings.upgrading and not state.offline:
+        if not (state.settings.is_indexed or can_migrate(state)):  # Neither repair nor gc can run.
+            self.freeable = 0
+            command = self._for_unreachable_targets(report)
+            return Advice.for_targets(command) if command else self._for_writing(blocked, leaving)
+        if state.settings.upgrading:
             return Advice("fountainstore upgrade")
         if not state.offline and any(f.kind == FaultKind.LOST_ENTRIES for f in report.faults):
             return Advice("fountainstore repair --reindex")

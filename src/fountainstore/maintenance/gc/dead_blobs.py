@@ -82,9 +82,9 @@ class DeadBlobs:
     def _free_format_1(self, directory: str) -> bool:
         """Free a key's superseded or incomplete format 1 blobs. The others await adoption."""
         folder = list_blob(self.index.cluster, directory)
-        if (key := key_of(folder)) in self.lost or folder.state.offline:
+        if (key := entry_key(folder)) in self.lost or folder.state.offline:
             return False
-        history = self.index.with_view(lambda view: view.history(key or ""), self.view)
+        history = self.index.with_view(lambda view: view.history(key), self.view)
         needed = {name for entry, _ in history.needed for name in entry.folders}
         garbage: list[File] = []
         kept: set[str] = set()
@@ -92,7 +92,7 @@ class DeadBlobs:
             blob = folder.only(version)
             is_dead = history.supersedes(Entry("", version, "", 0), blob.name)
             if blob.files_of(version, "deleted"):  # A tombstone must outlast what it hides.
-                is_dead = not kept and (is_dead or not key)
+                is_dead = not kept and (is_dead or not key_of(folder))
             elif not is_dead and blob.name not in needed:
                 # Its writer cannot be aborted, so it gets at least the default grace.
                 is_stale = self.sweeper.are_stale(blob.files, version[-TAG_LENGTH:], GRACE_SECONDS)
