@@ -3,9 +3,10 @@
 import io
 import os
 import threading
-import weakref
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from threading import get_ident
+from typing import Any, TypeVar, cast
 
 from fountainstore.errors import InvalidValue
 from fountainstore.objects.reader import VersionReader
@@ -73,88 +74,165 @@ class ObjectReader(io.RawIOBase):
             self._reader.close()
 
 
+class _View(io.RawIOBase):
+    """A position of its own in an `ObjectReader` that other views share."""
+
+    def __init__(self, raw: ObjectReader, lock: threading.Lock) -> None:
+        self._raw, self._lock, self._position = raw, lock, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return self._call(self._raw.seek, offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        return self._call(self._raw.readinto, buffer)
+
+    def readall(self) -> bytes:
+        return self._call(self._raw.readall)
+
+    def _call(self, method: Callable[..., Result], *arguments: object) -> Result:
+        with self._lock:
+            self._raw.seek(self._position)
+            result = method(*arguments)
+            self._position = self._raw.seek(0, os.SEEK_CUR)
+            return result
+
+
+@dataclass
+class _Cursor:
+    """The position of one thread that has sought. It has its own buffer, so reads need no lock."""
+
+    file: io.BufferedReader
+    has_ended: Callable[[], bool]  # Whether that thread has.
+    is_unread: bool = True  # No read has followed its last seek.
+
+
 class SharedReader(io.BufferedReader):
     """A buffered file on which each thread may seek and then read, with no lock of its own.
 
-    There is one position, as in any file. But a seek is also remembered until the thread that made
-    it reads, so another thread's seek in between does not move that read. A thread that reads with
-    no seek of its own continues from the one position, and so takes over the latest seek.
+    A thread that seeks gets a cursor, and its reads go on from there whatever other threads seek.
+    Two rules let one thread seek for another. A thread with no cursor reads on from the latest
+    seek or read, whose thread then loses its cursor. And if a thread ends right after a seek, that
+    seek holds for every thread that is not itself between a seek and a read.
     """
 
     def __init__(self, raw: ObjectReader) -> None:
         super().__init__(raw, _BUFFER_BYTES)
-        self._lock = threading.RLock()
-        self._seeks: dict[object, int] = {}  # Those that no read has followed yet, by seeker.
-        self._latest: object = None  # Who made the seek that set the position, if one did.
+        self._lock, self._raw_lock = threading.RLock(), threading.Lock()
+        self._cursors: dict[object, _Cursor] = {}  # By `_caller()`.
+        # The thread that may read on without a look at the cursors, and the buffer that was used
+        # last. Until the first seek it is None, and the inherited buffer serves.
+        self._latest: tuple[int | None, io.BufferedReader] | None = None
 
     def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
-        seeker = _seeker()
+        caller = _caller()
         with self._lock:
-            if whence == os.SEEK_CUR and seeker in self._seeks:
-                offset, whence = self._seeks[seeker] + offset, os.SEEK_SET
-            self._seeks[seeker] = position = _Buffered.seek(self, offset, whence)
-            self._latest = seeker
+            if whence == os.SEEK_CUR:
+                offset, whence = self.tell() + offset, os.SEEK_SET
+            cursor = self._cursors.get(caller) or self._new_cursor()
+            position = cursor.file.seek(offset, whence)
+            cursor.is_unread = True
+            self._cursors[caller], self._latest = cursor, (None, cursor.file)
             return position
 
     def tell(self) -> int:
-        with self._lock:
-            position = _Buffered.tell(self)
-            return self._seeks.get(_seeker(), position) if self._seeks else position
+        return self._buffer(will_read=False).tell()
 
     def read(self, size: int | None = -1, /) -> bytes:
-        if self._seeks:
-            return self._after_seek(_Buffered.read, size)
-        return _Buffered.read(self, size)
-
-    def read1(self, size: int = -1, /) -> bytes:
-        if self._seeks:
-            return self._after_seek(_Buffered.read1, size)
-        return _Buffered.read1(self, size)
+        if not (latest := self._latest):
+            return _Buffered.read(self, size)
+        return (latest[1] if latest[0] == get_ident() else self._buffer()).read(size)
 
     def readline(self, size: int | None = -1, /) -> bytes:
-        if self._seeks:
-            return self._after_seek(_Buffered.readline, size)
-        return _Buffered.readline(self, size)
+        if not (latest := self._latest):
+            return _Buffered.readline(self, size)
+        return (latest[1] if latest[0] == get_ident() else self._buffer()).readline(size)
+
+    def read1(self, size: int = -1, /) -> bytes:
+        return self._buffer().read1(size) if self._latest else _Buffered.read1(self, size)
 
     def readinto(self, buffer: Any, /) -> int:
-        return self._after_seek(_Buffered.readinto, buffer)
+        return self._buffer().readinto(buffer)
 
     def readinto1(self, buffer: Any, /) -> int:
-        return self._after_seek(_Buffered.readinto1, buffer)
-
-    def readlines(self, hint: int = -1, /) -> list[bytes]:
-        with self._lock:
-            return _Buffered.readlines(self, hint)
+        return self._buffer().readinto1(buffer)
 
     def peek(self, size: int = 0, /) -> bytes:
-        with self._lock:
-            if self._seeks and _seeker() in self._seeks:
-                self.seek(0, os.SEEK_CUR)
-            return _Buffered.peek(self, size)
+        return self._buffer(will_read=False).peek(size)
 
     def __iter__(self) -> Iterator[bytes]:
         """Yield the lines. This is much faster than a call of our `readline` for each."""
-        seeks, readline = self._seeks, super().readline
-        while line := (self.readline() if seeks else readline()):
-            yield line
+        while True:
+            readline, latest = self._buffer().readline, self._latest
+            while self._latest is latest:
+                if not (line := readline()):
+                    return
+                yield line
 
-    def _after_seek(self, read: Callable[[Any, Any], Result], argument: object) -> Result:
-        """Read from where the caller's own seek has led, or else from the position."""
+    def close(self) -> None:
+        with self._lock, self._raw_lock:
+            self._cursors, self._latest = {}, None
+            super().close()
+
+    def _buffer(self, will_read: bool = True) -> io.BufferedReader:
+        """Return the buffer that is at the caller's position."""
+        if not (latest := self._latest):
+            return cast(io.BufferedReader, super())
+        if latest[0] == get_ident():
+            return latest[1]
+        caller = _caller()
         with self._lock:
-            if self._seeks and (seeker := _seeker()) in self._seeks:
-                _Buffered.seek(self, self._seeks[seeker])
-                self._latest = seeker
-            try:
-                return read(self, argument)
-            finally:
-                self._seeks.pop(self._latest, None)
-                self._latest = None
-                for ended in [s for s in self._seeks if isinstance(s, weakref.ref) and not s()]:
-                    del self._seeks[ended]
+            file = (self._latest or latest)[1]
+            last = next((each for each in self._cursors.values() if each.file is file), None)
+            if last and last.is_unread and last.has_ended():  # It has sought for the others.
+                self._drop_cursors(lambda each: not each.is_unread)
+            if own := self._cursors.get(caller):
+                file = own.file
+            if will_read:
+                if own:
+                    own.is_unread = False
+                else:
+                    self._drop_cursors(lambda each: each is last)
+                self._latest = get_ident(), file
+            return file
+
+    def _new_cursor(self) -> _Cursor:
+        """Use the latest buffer again if it has no owner, since it may hold the wanted bytes."""
+        self._drop_cursors(lambda each: each.has_ended())
+        file = self._latest[1] if self._latest else None
+        if not file or any(each.file is file for each in self._cursors.values()):
+            if self.closed:
+                raise InvalidValue("seek in a closed object")
+            file = io.BufferedReader(
+                _View(cast(ObjectReader, self.raw), self._raw_lock), _BUFFER_BYTES
+            )
+        return _Cursor(file, _end_test())
+
+    def _drop_cursors(self, is_done: Callable[[_Cursor], bool]) -> None:
+        self._cursors = {
+            caller: each for caller, each in self._cursors.items() if not is_done(each)
+        }
 
 
-def _seeker() -> object:
-    """Identify the calling thread, or in a pool its task: the next task there is another's."""
-    task = pool_task()
+def _caller() -> object:
+    """Identify the calling thread, or in a pool its task, since tasks move between threads."""
     # Unlike `get_ident`, the system's number is not given to the next thread that starts.
-    return weakref.ref(task) if task else threading.get_native_id()
+    return pool_task() or threading.get_native_id()
+
+
+def _end_test() -> Callable[[], bool]:
+    """Return a function that tells whether the calling task or thread has ended."""
+    if task := pool_task():
+        return task.done
+    thread = next((each for each in threading.enumerate() if each.ident == get_ident()), None)
+    if thread is None or isinstance(thread, threading._DummyThread):
+        return lambda: False  # Python did not start it, and cannot tell.
+    return lambda: not thread.is_alive()

@@ -10,14 +10,20 @@ import io
 import re
 import sys
 import threading
+import weakref
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import suppress
 from functools import partial
 from itertools import dropwhile, takewhile
 from types import FrameType
+from typing import Any
 
 # These instructions call nothing. Code runs during one only because it has dropped a reference.
 _DROPPING = re.compile("POP_(TOP|EXCEPT)|RERAISE|(STORE|DELETE)_(FAST|NAME|GLOBAL|DEREF)")
+# The end of `except Error as name`. The exception is released by the third of these.
+_UNBINDING = re.compile(r"POP_EXCEPT LOAD_CONST STORE_\w+ DELETE_\w+")
 _FINALIZERS = ("__del__", "finalize.__call__")
 _CLEANING_UP = ("close", "flush", "__exit__")
 # These write the end of their format, and leave the file under them open.
@@ -87,6 +93,15 @@ def is_finalizing() -> bool:
     return sys.is_finalizing() or _is_in_cycle_collector() or any(map(_runs_a_finalizer, frames))
 
 
+def is_releasing_an_error() -> bool:
+    """Return True if a finalizer runs because a handler has ended, and frees the failed frames."""
+    if not (frame := next(callers(), None)):
+        return False
+    around = frame.f_code.co_code[max(frame.f_lasti - 4, 0) : frame.f_lasti + 4 : 2]
+    names = " ".join(dis.opname[code] for code in around)
+    return _instruction(frame) == "POP_EXCEPT" or bool(_UNBINDING.fullmatch(names))
+
+
 def format_closer() -> FrameType | None:
     """Return the frame of `GzipFile.close` or the like, if that is what writes to us."""
     frames = callers()
@@ -120,12 +135,39 @@ def current_error() -> BaseException | None:
     return sys.exception() or getattr(sys, "last_value", None)
 
 
-def pool_task() -> object:
-    """Return the task of a `ThreadPoolExecutor` that this thread is running, if any."""
+class Origin:
+    """The calls in progress when it is made. Other threads can ask whether those are failing."""
+
+    def __init__(self) -> None:
+        self._thread = threading.get_ident()
+        self._calls = {(id(frame), frame.f_code) for frame in callers()}  # It keeps none alive.
+        self._task: Callable[[], Any] = lambda: None
+        with suppress(KeyError, RuntimeError, TypeError):  # No asyncio, no loop, or no task.
+            self._task = weakref.ref(sys.modules["asyncio"].current_task())
+
+    def error(self) -> BaseException | None:
+        """Return the exception that one of those calls is handling."""
+        running: Any = sys._current_exceptions().get(self._thread)
+        handled = [running[1] if isinstance(running, tuple) else running]  # A tuple before 3.12.
+        # A suspended coroutine takes its exception off the thread, and keeps it as last referent.
+        coroutine = task.get_coro() if (task := self._task()) else None
+        while hasattr(coroutine, "cr_await"):
+            handled += gc.get_referents(coroutine)[-1:]
+            coroutine = getattr(coroutine, "cr_await")  # noqa: B009
+        for error in handled:
+            if isinstance(error, BaseException) and error.__traceback__:
+                handler = error.__traceback__.tb_frame
+                if (id(handler), handler.f_code) in self._calls:
+                    return error
+        return None
+
+
+def pool_task() -> Future[object] | None:
+    """Return the future of the `ThreadPoolExecutor` task that this thread is running, if any."""
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_code.co_qualname != "_WorkItem.run":
         frame = frame.f_back
-    return frame and frame.f_locals.get("self")
+    return getattr(frame.f_locals.get("self"), "future", None) if frame else None
 
 
 def _is_in_cycle_collector() -> bool:
