@@ -1,5 +1,6 @@
 """A writer stores its object if its program succeeds, however it is wrapped, and only then."""
 
+import asyncio
 import bz2
 import gc
 import gzip
@@ -8,7 +9,9 @@ import lzma
 import subprocess
 import sys
 import tarfile
+import time
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 
@@ -242,3 +245,49 @@ raise KeyError
 """
     done = subprocess.run([sys.executable, "-c", program, store.directory], capture_output=True)
     assert done.stderr.count(b"is not stored") >= 4 and keys(store) == []
+
+
+def test_a_finished_gzip_in_a_function_that_then_fails_is_not_stored(store, opening):
+    def export(key, fails):
+        file = opening(key)
+        with gzip.open(file, "wb") as zipped:
+            zipped.write(b"rows")
+        if fails:
+            raise Midway
+
+    with suppress(Midway):
+        export("suppressed", fails=True)
+    try:
+        export("named", fails=True)
+    except Midway as error:
+        assert not error.args
+    export("good", fails=False)
+    gc.collect()
+    assert keys(store) == ["good"]
+
+
+def test_a_close_that_is_handed_to_another_thread_sees_the_failure(store, opening):
+    async def export(key, fails, close):
+        file = opening(key)
+        try:
+            file.write(b"rows")
+            await asyncio.sleep(0)
+            if fails:
+                raise Midway
+        finally:
+            await close(file.close)
+
+    async def later(close):
+        await asyncio.to_thread(lambda: (time.sleep(0.05), close()))
+
+    async def blocking(close):
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(close).result()
+
+    async def main():
+        ways = enumerate([asyncio.to_thread, later, blocking])
+        jobs = [export(f"{fails}{n}", fails, way) for n, way in ways for fails in (True, False)]
+        return await asyncio.gather(*jobs, return_exceptions=True)
+
+    assert [type(each) for each in asyncio.run(main())[::2]] == [FileError] * 3
+    assert keys(store) == ["False0", "False1", "False2"]

@@ -34,7 +34,8 @@ class ObjectWriter(io.BufferedIOBase):
         self._put: VersionWriter | None = put
         self._position = 0
         self._process = os.getpid()  # A forked child must neither finish nor undo the put.
-        self._earlier_errors = _errors_being_handled()
+        self._origin = callers.Origin()
+        self._earlier_errors = _chain_of(callers.current_error())
         self._was_opened_by_finalizer = callers.is_finalizing()
         self._has_begun = self._is_in_with_block = False
         self._first_call: object = None  # The call that began the writing, if a handler made it.
@@ -106,7 +107,7 @@ class ObjectWriter(io.BufferedIOBase):
         # No thread can start while the interpreter ends, so gc gets what was written then.
         if self.closed or sys.is_finalizing() or self._process != os.getpid():
             return
-        if self._is_complete:
+        if self._is_complete and not callers.is_releasing_an_error():
             self._store()
         else:
             self._drop_and_warn("was never closed")
@@ -120,13 +121,14 @@ class ObjectWriter(io.BufferedIOBase):
         if self._has_begun:
             return
         self._has_begun = True
-        if self._failure() and not (callers.is_passing_on() or callers.is_unwinding()):
-            self._earlier_errors += _errors_being_handled()
-            self._first_call = callers.current_call()
+        if (error := self._failure()) and not (callers.is_passing_on() or callers.is_unwinding()):
+            self._earlier_errors += _chain_of(error)
+            if error is callers.current_error():
+                self._first_call = callers.current_call()
 
     def _failure(self) -> BaseException | None:
         """Return the exception that is being handled, unless it is older than the writing."""
-        error = callers.current_error()
+        error = callers.current_error() or self._origin.error()
         if error is None or not any(vars(error) is each for each in self._earlier_errors):
             return error
         # A compressor may make its first write within the very call that closes this file.
@@ -177,14 +179,13 @@ class ObjectWriter(io.BufferedIOBase):
         return self._put
 
 
-def _errors_being_handled() -> list[object]:
-    """Identify the current exception, and those in whose handlers it was raised.
+def _chain_of(error: BaseException | None) -> list[object]:
+    """Identify an exception, and those in whose handlers it was raised.
 
     Each is known by its `__dict__`. The exception itself would keep its frames alive, and with
     them the writer.
     """
     found: list[object] = []
-    error = callers.current_error()
     while error is not None and not any(vars(error) is each for each in found):
         found.append(vars(error))
         error = error.__context__
