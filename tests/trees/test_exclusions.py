@@ -16,7 +16,7 @@ DIRECTORIES = ["", "a/", "b/", "a/b/", "a/a/", "b/a/", "a/b/c.d/"]
 NAMES = [directory + name for directory in DIRECTORIES for name in ("x.py", "y1", ".h", "#z ")]
 PARTS = [
     *("a", "b", "*", "**", "*.py", "x.py", "y?", "[ab]", "[!a]", ".*", "*.d", "y[[:digit:]]"),
-    *(r"\#z\ ", "#z", "{a,b}", "A"),
+    *(r"\#z\ ", "#z", "{a}", "A"),
 ]
 
 
@@ -103,6 +103,37 @@ def test_the_rule_for_the_finders_icon_file_matches_only_that(tmp_path, rule):
     (path := tmp_path / "ignore").write_bytes(b"a\n" + rule + b"b\r\r\n")
     names = ["a", "d/Icon\r", "b", "Icon/logo.svg", "Icon"]
     assert list(filter(Exclusions(read_patterns(path)).covers, names)) == names[:3]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["*.{tmp,log}", "  .ssh", "  # indented"],
+        ["*.tmp,*.log", '".ssh"'],
+        ["*.tmp *.log", ".ssh # keys, in C:\\Users"],
+        ["{*.{tmp,log},}", "- .ssh"],
+        ["*.tmp; *.log", "  - '.ssh/'  # keys"],
+    ],
+)
+def test_a_pattern_in_another_tools_syntax_is_read_as_meant(lines):
+    names = ["a.tmp", "d/b.log", ".ssh/id", "notes", "keys"]
+    assert list(filter(Exclusions(lines).covers, names)) == names[:3]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "literal"),
+    [(".ssh,.gnupg", ".ssh[,].gnupg"), ("+ a", "[+] a"), (".ssh #keys", ".ssh [#]keys")],
+)
+def test_an_ambiguous_pattern_is_refused_with_its_literal_spelling(pattern, literal):
+    with pytest.raises(InvalidValue, match=r"write \[.\]"):
+        Exclusions([pattern])
+    assert Exclusions([literal]).covers(pattern)
+
+
+def test_commas_braces_and_hashes_of_real_ignore_files_stay_literal():
+    lines = ["*.py,cover", "*,v", "Track #1", "Doe, Jane", "{{name}}", "Backup of *.doc", "{x,y}"]
+    names = ["a.py,cover", "a,v", *lines[2:], "a.py", "Track", "Doe", "a.doc"]
+    assert list(filter(Exclusions(lines).covers, names)) == names[:7]
 
 
 def test_the_deepest_key_is_judged():

@@ -19,6 +19,18 @@ from fountainstore.local.text import decoded
 # Git users write that as `Icon`, two returns and a newline, or as `Icon[`, a return and `]`.
 _LINE_END = re.compile(r"\r?\n|(?<!Icon)\r(?!\])|\r(?![\r\]])")
 _HOME = re.compile(r"(?:(?P<tilde>~[\w.-]*)|\$HOME|\$\{HOME\})(?=/)")
+# An indent, the dash of an rsync rule or a YAML list, and a comment after the pattern.
+_DECORATION = re.compile(r"\A[ \t]*(- +)?|(?<![\\ \t])[ \t]+#([ \t].*)?\Z")
+_QUOTED = re.compile(r"""(!?)(["'])(.+)\2""")
+_BRACES = re.compile(r"(?<!\\)\{([^{}]*,[^{}]*)\}")
+_EXTENSIONS = re.compile(r"\*\.[^,; ]+([,; ]+\*\.[^,; ]+)+")
+_MOST_PATTERNS = 1000  # From the braces of one line.
+# Text with two readings. Commas are usual in `*,v`, `*.py,cover`, `1,5` and `Doe, Jane`.
+_AMBIGUOUS = {
+    r"\A\+ ": "begins like a rule of rsync. To let a name in, write !NAME. For a plus, write [+].",
+    r"[ \t]#\D": "may end in a comment. Put a space after the #, or for the character write [#].",
+    r"[^*],(?!(cover|v)\Z|\d| [A-Z\d])": "may be a list. Split it, or for a comma write [,].",
+}
 
 
 class Exclusions:
@@ -28,7 +40,7 @@ class Exclusions:
         """With a `root`, a pattern may also be a whole path to something in that directory."""
         is_list = isinstance(patterns, Iterable) and not isinstance(patterns, str | bytes)
         texts = list(patterns) if is_list else [patterns]
-        found = filter(None, (_pattern_in(line) for text in texts for line in _lines_of(text)))
+        found = [each for text in texts for line in _lines_of(text) for each in _patterns_in(line)]
         self._rules = [_compile(_from_root(each, root) if root else each) for each in found][::-1]
         self._matches_directory = lru_cache(maxsize=1024)(self.matches)
 
@@ -61,14 +73,36 @@ def _lines_of(text: object) -> list[str]:
     return re.split(r"\r?\n", text)
 
 
-def _pattern_in(line: str) -> str:
-    """Return nothing for a comment or a blank line."""
-    pattern = composed(re.sub(r"(?<!\\)[ \t]*\Z", "", line))
+def _patterns_in(line: str) -> list[str]:
+    """Return a line as git reads it, and as it is meant where git would match nothing."""
+    literal = composed(re.sub(r"(?<!\\)[ \t]*\Z", "", line))
+    pattern = _DECORATION.sub("", literal)
     if pattern.startswith("#") or not pattern.strip("!/"):
-        return ""
+        return []
     if re.search(r"\\(\w|\Z)", pattern.replace("\\\\", "")):
         raise InvalidValue(f"the pattern {printable(pattern)} has a backslash. Write paths with /.")
-    return pattern
+    if quoted := _QUOTED.fullmatch(pattern):
+        pattern = quoted[1] + quoted[3]
+    meant = re.split("[,; ]+", pattern) if _EXTENSIONS.fullmatch(pattern) else _expand(pattern)
+    for each in meant:
+        unescaped = re.sub(r"\\.|\[[^]]+\]", "_", each)
+        for ambiguous, advice in _AMBIGUOUS.items():
+            if re.search(ambiguous, unescaped):
+                raise InvalidValue(f"the pattern {printable(pattern)} {advice}")
+    return [each for each in dict.fromkeys([literal, *meant]) if each.strip("!/")]
+
+
+def _expand(pattern: str) -> list[str]:
+    """Expand braces as a shell does."""
+    if not (braces := _BRACES.search(pattern)):
+        return [pattern]
+    head, tail = pattern[: braces.start()], pattern[braces.end() :]
+    found: list[str] = []
+    for choice in braces[1].split(","):
+        found += _expand(head + choice + tail)
+        if len(found) > _MOST_PATTERNS:
+            raise InvalidValue(f"the pattern {printable(pattern)} has too many alternatives")
+    return found
 
 
 def _compile(pattern: str) -> _Rule:
@@ -131,7 +165,7 @@ def read_patterns(path: Path) -> list[str]:
     lines = _LINE_END.split(decoded(path, data))
     for number, line in enumerate(lines, 1):
         try:
-            _pattern_in(line)
+            _patterns_in(line)
         except InvalidValue as error:
             raise InvalidValue(f"{name}, line {number}: {error}") from None
     return lines
