@@ -21,6 +21,9 @@ _MOST_BYTES = 64 << 10
 _TERMINAL_LINE_BYTES = 4095 if sys.platform == "linux" else 1023
 _NO_WAY_BACK = "Without the password the data is lost: nobody can recover it. Keep a copy of it."
 
+# Of the password that each source gave last. A command or a pipe cannot be asked twice.
+_has_outer_spaces: dict[str | None, bool] = {}
+
 
 def password_source(given: str | None) -> str | None:
     """Say where a password would come from without a prompt, if from anywhere."""
@@ -32,13 +35,16 @@ def password_source(given: str | None) -> str | None:
 def password_for(what: str, given: str | None) -> bytes:
     """Return the password of something that is encrypted."""
     if source := password_source(given):
-        return _from(source, given)
-    if not _has_terminal():
+        password = _from(source, given)
+    elif _has_terminal():
+        password = _ask(f"Password for {what}: ")
+    else:
         raise Locked(
             f"{what} is encrypted, and no password was given. Set {VARIABLE}, {_FILE} or "
             f"{_COMMAND}, or run this on a terminal."
         )
-    return _ask(f"Password for {what}: ")
+    _has_outer_spaces[source] = password != password.strip()
+    return password
 
 
 def new_password(is_first: bool) -> str:
@@ -69,8 +75,12 @@ def refuse_to_stay_plain(what: str) -> None:
 
 
 def wrong_password(what: str, given: str | None) -> Locked:
-    source = password_source(given) if given is None else None
-    return Locked(f"the password{f' from {source}' if source else ''} does not open {what}")
+    source = password_source(given)
+    origin = f" from {source}" if source and given is None else ""
+    message = f"the password{origin} does not open {what}"
+    if _has_outer_spaces.get(source):
+        message += ". It begins or ends with a space, which counts as part of it."
+    return Locked(message)
 
 
 def refuse_a_password(what: str, given: str | None) -> None:
