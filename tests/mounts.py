@@ -22,7 +22,8 @@ def _must(*command):
 
 @contextmanager
 def _mounted(path, *arguments):
-    path.mkdir(exist_ok=True)
+    if not path.exists():
+        path.mkdir()
     _must("mount", *arguments, path)
     try:
         yield path
@@ -37,7 +38,8 @@ def tmpfs(path, options):
 
 def bound(path, source):
     """A bind mount, which has the device number of its source."""
-    source.mkdir(exist_ok=True)
+    if not source.exists():
+        source.mkdir()
     return _mounted(path, "--bind", source)
 
 

@@ -60,6 +60,21 @@ def test_delete_spares_a_disk_in_whose_place_an_empty_one_is_mounted(store, tmp_
     assert keys(store) == ["t/a", "t/disk/photo"]
 
 
+def test_a_file_whose_bind_mount_is_absent_is_neither_replaced_nor_deleted(store, tmp_path):
+    tree = write_tree(tmp_path / "tree", {"a": b"", "point": b""})
+    (real := tmp_path / "real").write_bytes(b"data")
+    with mounts.bound(tree / "point", real):
+        assert store.sync(tree, "t").added == 2 == store.sync(tree, "t").unchanged
+    reports = [store.sync(tree, "t")]
+    (tree / "point").unlink()
+    reports.append(store.sync(tree, "t", delete=True))
+    for report in reports:
+        assert report.exit_code == 1 and report.skipped[0].name == str(tree / "point")
+    assert store.get("t/point") == b"data"
+    (tree / "point").write_bytes(b"new")
+    assert store.sync(tree, "t", force=True).changed == 1 and not store.sync(tree, "t").skipped
+
+
 @pytest.mark.parametrize("place", [None, "tmpfs", "overlay"])
 def test_every_write_through_mmap_is_seen(store, tmp_path, place):
     tree = tmp_path / "tree"

@@ -11,7 +11,7 @@ from typing import TypeVar
 from xxhash import xxh3_64_intdigest
 
 from fountainstore.local.inputs import FAT_TICK_NS, status_of
-from fountainstore.local.metadata import FileMetadata, looks_alike, unescape
+from fountainstore.local.metadata import FileMetadata, Kind, looks_alike, unescape
 from fountainstore.packs.info import Description, Listed
 from fountainstore.trees.walk import WalkEntry
 
@@ -41,8 +41,11 @@ class Describer:
             hard_link = self._hard_link(key, status) if status.st_nlink > 1 else 0
             is_link = stat.S_ISLNK(status.st_mode)
             has_holes = status.st_size - status.st_blocks * _SECTOR_BYTES >= _LEAST_HOLE_BYTES
-            facts = _fingerprint(status, hard_link), hard_link, has_holes, is_escaped
-            file_metadata = FileMetadata("link" if is_link else "file", *facts)
+            fingerprint = _fingerprint(status, hard_link)
+            if found.is_mount:
+                fingerprint -= 1  # See `was_a_mount`.
+            kind: Kind = "link" if is_link else "file"
+            file_metadata = FileMetadata(kind, fingerprint, hard_link, has_holes, is_escaped)
         return Description(key, (status_of(status), *found.around), file_metadata=file_metadata)
 
     def _hard_link(self, key: str, status: os.stat_result) -> int:
@@ -56,8 +59,9 @@ def is_unchanged(wanted: Description, stored: Listed) -> bool:
 
 
 def was_a_mount(stored: Listed) -> bool:
-    """That is all that a directory's fingerprint says."""
-    return stored.file_metadata.kind == "directory" and bool(stored.file_metadata.fingerprint)
+    """A mount point has the fingerprint 1 if it is a directory, and an even one if it is a file."""
+    fingerprint = stored.file_metadata.fingerprint
+    return fingerprint != 0 and (stored.file_metadata.kind == "directory" or fingerprint % 2 == 0)
 
 
 def may_be_same(found: WalkEntry, stored: Listed) -> bool:

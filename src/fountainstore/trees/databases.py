@@ -88,20 +88,17 @@ class DatabaseStorer:
 
     def _store_once(self, database: WalkEntry, key: str, stored: dict[str, Listed]) -> list[Change]:
         statuses, tasks, done = _statuses(database.path), [], []
-        excluded = {suffix for suffix in SIDECARS if self.is_excluded(database.name + suffix)}
-        for suffix in sorted(statuses.keys() - excluded):
+        for suffix, status in sorted(statuses.items()):
             name, path = database.name + suffix, database.path + suffix
-            found = database._replace(name=name, path=path, status=statuses[suffix])
+            if suffix == SHARED_MEMORY and self.is_excluded(name):
+                continue  # A log is stored even if it is excluded, since it holds commits.
+            is_mount = database.is_mount and not suffix
+            found = WalkEntry(name, path, status, database.around, is_mount)
             if task := self.task_for(found, stored.get(suffix)):
                 tasks.append(task)
             else:
                 done.append(Change("unchanged", key + suffix))
-        # An excluded sidecar stays in the store only for as long as it fits the database there.
-        gone = [
-            key + suffix
-            for suffix in stored
-            if (bool(tasks) if suffix in excluded else not os.path.lexists(database.path + suffix))
-        ]
+        gone = [key + suffix for suffix in stored if not os.path.lexists(database.path + suffix)]
         verify = partial(_require_unchanged, database, statuses)
         needs_a_batch = len(tasks) + len(gone) > 1 and not self.storer.dry_run
         with self.objects.batch() if needs_a_batch else nullcontext(self.storer.changes) as changes:

@@ -11,7 +11,7 @@ from fountainstore.local.filesystems import MountTable
 from fountainstore.trees.report import Skipped
 
 _FORCE = "If that is meant, give --force."
-UNMOUNTED = f"a disk was mounted there at an earlier sync, and none is now. {_FORCE}"
+UNMOUNTED = f"something was mounted there at an earlier sync, and nothing is now. {_FORCE}"
 EMPTIED = f"it is a mount point that held files at an earlier sync, and is empty now. {_FORCE}"
 
 

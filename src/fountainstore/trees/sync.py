@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
 from fountainstore.errors import FountainstoreError, InvalidValue, printable
+from fountainstore.local.databases import SHARED_MEMORY, database_name, is_database
 from fountainstore.local.filesystems import is_in_memory
 from fountainstore.local.inputs import warn_of_what_is_not_kept
 from fountainstore.local.metadata import unescape
@@ -67,6 +68,16 @@ class Sync:
         report.changes.sort(key=lambda change: change.key)
         return report
 
+    def is_excluded(self, name: str) -> bool:
+        """Apply the patterns. A log is part of its database, and is excluded only with that."""
+        if not self.exclusions.matches(name):
+            return False
+        base = database_name(name)
+        if not base or name.endswith(SHARED_MEMORY) or self.exclusions.matches(base):
+            return True
+        path = os.path.join(self.root, unescape(base))
+        return not (os.path.isfile(path) and not os.path.islink(path) and is_database(path))
+
     def _check_for_an_empty_source(self) -> None:
         names = set(require_readable(self.root)) - {LOST_AND_FOUND}
         if self.force or not all(map(self.exclusions.matches, names)):
@@ -126,6 +137,10 @@ class _Comparison:
             name = key[len(prefix) :]
             if isinstance(found, WalkEntry) and key.endswith("/"):
                 found = self._check_the_mount(key, found, stored)
+            elif (
+                isinstance(found, WalkEntry) and not found.is_mount and self._needs_a_mount(stored)
+            ):
+                found = Unseen(name, Skipped(found.shown, UNMOUNTED))
             if isinstance(found, Unseen):
                 found.raise_if_root()
                 self._report.add(found.skipped)
@@ -163,7 +178,7 @@ class _Comparison:
         sync = self._sync
         if found.is_mount:
             self.deletions.watch(key, found.path)
-        if sync.force or not (stored and was_a_mount(stored)):
+        if not self._needs_a_mount(stored):
             return found
         if found.is_mount:
             if found.is_empty:  # As when a container is given the mount point of an absent disk.
@@ -174,11 +189,18 @@ class _Comparison:
         sync.objects.cluster.warn(f"{printable(found.shown)}: {UNMOUNTED}")
         return found._replace(is_mount=True)  # It stays on record, for a later sync that deletes.
 
+    def _needs_a_mount(self, stored: Listed | None) -> bool:
+        return stored is not None and was_a_mount(stored) and not self._sync.force
+
     def _note_gone(self, name: str, stored: Listed) -> None:
-        self.deletions.add(stored.info.key, stored.file_metadata.kind == "directory")
-        if was_a_mount(stored) and not self._sync.force:
-            path = str(self._sync.root / unescape(name))
-            self.deletions.spare(stored.info.key, Skipped(path, UNMOUNTED))
+        is_directory = stored.file_metadata.kind == "directory"
+        if self._needs_a_mount(stored):
+            skipped = Skipped(str(self._sync.root / unescape(name)), UNMOUNTED)
+            if not is_directory:
+                self._report.add(skipped)
+                return
+            self.deletions.spare(stored.info.key, skipped)
+        self.deletions.add(stored.info.key, is_directory)
 
     def _pairs(self) -> Iterator[tuple[str, WalkEntry | Unseen | None, Listed | None]]:
         def skip(key: str, error: FountainstoreError) -> None:
@@ -186,7 +208,7 @@ class _Comparison:
 
         sync = self._sync
         return paired(
-            walk(sync.root, sync.objects.cluster, sync.exclusions.matches, sync.one_file_system),
+            walk(sync.root, sync.objects.cluster, sync.is_excluded, sync.one_file_system),
             lambda found: sync.prefix + found.name,
             sync.objects.iterate(sync.prefix, skip, brief=True),
             lambda listed: listed.info.key,

@@ -72,6 +72,7 @@ def walk(
     """No link is followed but the root, and nothing that is excluded is even looked at."""
     levels = [_Level(iter([""]), "", str(root), (), None)]
     mounts, real_root = MountTable(), os.path.realpath(root)
+    real_prefix = os.path.join(real_root, "")
     while levels:
         names, above, inside, around, device, own = levels[-1]
         if (last := next(names, None)) is None:
@@ -88,7 +89,8 @@ def walk(
             elif stat.S_ISDIR(status.st_mode) != is_directory:
                 yield Unseen(name, vanished(str(Path(path))))
             elif stat.S_ISREG(status.st_mode) or stat.S_ISLNK(status.st_mode):
-                yield WalkEntry(name, path, status, around, is_mount=False)
+                is_mount = mounts.lists(real_prefix + unescape(name))
+                yield WalkEntry(name, path, status, around, is_mount)
             elif not is_directory:
                 yield _unseen(name, path, "it is a socket, pipe or device")
             elif one_file_system and name and status.st_dev != device:
@@ -100,7 +102,7 @@ def walk(
                     yield _unseen(name, path, f"{_OURS} directory")
                     continue
                 if name:
-                    real_path = os.path.join(real_root, unescape(name[:-1]))
+                    real_path = real_prefix + unescape(name[:-1])
                     is_mount = status.st_dev != device or mounts.lists(real_path)
                 else:
                     is_mount = mounts.is_mount(real_root)
