@@ -413,3 +413,52 @@ def test_a_synced_tree_keeps_its_links_and_empty_directories(fountain, store, tm
     assert (copy / "empty").stat().st_mode == (tree / "top/empty").stat().st_mode
     assert os.readlink(copy / "link") == "in/x"
     assert (copy / "twin").samefile(copy / "in/x") and (copy / "twin").stat().st_nlink == 2
+
+
+def test_get_spares_local_files_that_are_neither_named_nor_stored(fountain, tmp_path, monkeypatch):
+    fountain.store.set_keep("30d")
+    monkeypatch.chdir(tmp_path)
+    fountain.pipe("p/known", b"old")
+    fountain.pipe({f"p/{name}": b"new" for name in ("a", "b", "known", "link", "z")})
+    mine = {"a": b"mine", "b": b"mine", "known": b"old"}
+    out = write_tree(tmp_path / "o/p", mine)
+    (out / "link").symlink_to("a")
+    for source, place in [("p/a", "o/p/"), ("p/[a]", "o/p"), (["p/a"], "o/p")]:
+        with pytest.raises(FileError, match="o/p/a is in the way"):
+            fountain.get(source, place)
+    with pytest.raises(FileError, match=r"(?s)p/a is .*p/b is .*p/link is "):
+        fountain.get("p", "o", recursive=True)
+    found = [(out / name).read_bytes() for name in ("a", "b", "known", "z")]
+    assert found == [b"mine", b"mine", b"new", b"new"]
+    fountain.get("p/link", "o/p/", overwrite=True)
+    assert (out / "a").read_bytes() == b"mine" and not (out / "link").is_symlink()
+    fountain.get("p/a", "o/p/a")
+    fountain.get("p/b*", "o/p", overwrite=True)
+    assert (out / "a").read_bytes() == (out / "b").read_bytes() == b"new"
+
+
+def test_put_of_a_tree_stores_what_put_tree_does(fountain, store, tmp_path):
+    tree = write_tree(tmp_path / "tree", {"in/x": b"data"})
+    (tree / "empty").mkdir()
+    (tree / "link").symlink_to("in")
+    (tree / "dangling").symlink_to("nowhere")
+    os.mkfifo(tree / "pipe")
+
+    def stored(top):
+        return [(i.key[2:], i.kind, i.blake3, i.mode) for i in store.list(f"{top}/")]
+
+    store.put_tree(tree, "a")
+    fountain.put(str(tree), "b", recursive=True, metadata={"by": "me"})
+    fountain.put(f"{tree}/*", "c/", recursive=True)
+    fountain.put(str(tree), "d", recursive=True, maxdepth=1)
+    assert stored("a") == stored("b") == stored("c") and len(stored("a")) == 4
+    assert stored("d") == [each for each in stored("a") if each[1] == "link"]
+    assert store.stat("b/in/x").metadata == {"by": "me"}
+
+
+def test_a_dot_is_the_whole_store(fountain, store):
+    fountain.pipe({"a": b"", "d/b": b"", "./odd": b""})
+    assert fountain.ls(".", detail=False) == ["a", "d"] and fountain.isdir("./")
+    assert fountain.find(".") == fountain.find("") and len(list(fountain.walk("."))) == 2
+    fountain.rm(".", recursive=True)
+    assert keys(store) == []

@@ -6,6 +6,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import fsspec
 import pytest
 
 from helpers import keys, make_store, read_tree, write_tree
@@ -32,6 +33,11 @@ def database(command):
         db.executescript("create table rows (data); pragma wal_checkpoint(truncate)")
         add_rows(db)
         yield db
+
+
+@pytest.fixture
+def fs(store):
+    return fsspec.filesystem("fountain", store=store)
 
 
 def add_rows(database):
@@ -155,3 +161,57 @@ def test_a_transaction_that_begins_after_the_listing_is_rolled_back(store, datab
     assert store.sync("home", "t", progress=begin).exit_code == 0
     store.get_tree("t", "out")
     assert "t/app-journal" in keys(store) and rows_in("out/app") == 10
+
+
+def test_an_excluded_log_is_stored_with_its_database(store, database):
+    for rows in (10, 20):
+        store.sync("home", "t", exclude=["*-wal", "*-shm"])
+        store.get_file("t/app", f"out{rows}")
+        assert rows_in(f"out{rows}") == rows and keys(store) == ["t/app", "t/app-wal"]
+        add_rows(database)
+    assert store.sync("home", "u", exclude=["app", "*-wal", "*-shm"]).added == 0
+
+
+@pytest.mark.parametrize(
+    "put",
+    [
+        lambda fs: fs.put("home/app", "t/app"),
+        lambda fs: fs.put_file("home/app", "t/app"),
+        lambda fs: fs.put("home/*", "t/"),
+        lambda fs: fs.put("home", "t", recursive=True),
+    ],
+)
+def test_fsspec_puts_copies_and_moves_a_database_with_its_log(fs, store, database, put):
+    put(fs)
+    fs.cp("t/app", "copied")
+    fs.mv("t/app", "moved")
+    fs.get(["copied", "moved"], "out/")
+    assert rows_in("out/copied") == rows_in("out/moved") == 10
+    assert not fs.find("t")
+
+
+@pytest.mark.parametrize("way", ["bytes", "put", "put -r", "sync", "copy"])
+def test_the_log_of_a_deleted_database_is_never_applied_to_the_next(fs, store, database, way):
+    store.sync("home", "t")
+    store.delete("t/app")
+    assert keys(store) == ["t/app-shm", "t/app-wal"]
+    add_rows(database)
+    database.close()
+    if way == "bytes":
+        store.put("t/app", Path("home/app").read_bytes())
+    elif way == "copy":
+        store.sync("home", "other")
+        fs.cp("other/app", "t/app")
+    else:
+        WAYS[way](store)
+    then = store.history("t/app")[0].version
+    store.get_tree("t", "tree")
+    fs.get("t", "fetched", recursive=True)
+    fs.cp("t", "u", recursive=True)
+    store.get_tree("u", "copied")
+    store.delete_tree("t")
+    store.revert("t", then, recursive=True)
+    store.get_tree("t", "reverted")
+    assert [rows_in(f"{each}/app") for each in ("tree", "fetched", "copied", "reverted")] == [
+        20
+    ] * 4

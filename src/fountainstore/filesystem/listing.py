@@ -24,7 +24,7 @@ from fountainstore.packs.info import ObjectInfo
 from fountainstore.shards.description import MAX_KEY_BYTES
 from fountainstore.store.reading import Past, leaves_a_gap
 from fountainstore.store.store import Store
-from fountainstore.trees.keys import as_directory
+from fountainstore.trees.keys import EVERYTHING, as_directory, without_dot
 
 Details = dict[str, Any]
 
@@ -98,7 +98,7 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
         stripped = super()._strip_protocol(path)
-        return stripped if isinstance(stripped, list) else stripped.lstrip("/")
+        return stripped if isinstance(stripped, list) else without_dot(stripped.lstrip("/"))
 
     def info(self, path: str, **options: Any) -> Details:
         """Where a name is both an object and a directory, a slash at its end means the latter."""
@@ -217,9 +217,9 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
         for entry in chain(self._files_under(under), made):
             *way, name = entry["name"][len(under) :].split("/")
             for depth, step in enumerate(way[:maxdepth], 1):
-                if step:
-                    yield _directory(under + "/".join(way[:depth]))
-            is_addressable = entry["name"] == entry["name"].strip("/")
+                if step and (directory := under + "/".join(way[:depth])) != EVERYTHING:
+                    yield _directory(directory)
+            is_addressable = entry["name"] == without_dot(entry["name"].strip("/"))
             if is_addressable and name and (maxdepth is None or len(way) < maxdepth):
                 yield entry
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from fsspec.utils import other_paths
 
 from fountainstore.errors import InvalidValue, printable
+from fountainstore.trees.keys import EVERYTHING
 
 Paths = str | os.PathLike[str] | list[str]
 
@@ -41,10 +42,10 @@ def refuse_empty(paths: Paths) -> None:
 
 def refuse_the_root(fs: Any, paths: Paths, verb: str) -> None:
     """An unset variable must not come to mean the whole store."""
-    if "" in fs._strip_protocol(as_list(paths)):
+    if any(path != EVERYTHING and not fs._strip_protocol(path) for path in as_list(paths)):
         raise InvalidValue(
             f"the path is empty or the root, so nothing was {verb}. "
-            'If the whole store is meant, give the pattern "*".'
+            'If the whole store is meant, give ".".'
         )
 
 

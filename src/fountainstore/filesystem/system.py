@@ -11,12 +11,12 @@ from itertools import compress
 from pathlib import Path
 from typing import Any
 
-from fsspec.callbacks import DEFAULT_CALLBACK
+from fsspec.callbacks import DEFAULT_CALLBACK, Callback
 from fsspec.compression import compr
 from fsspec.core import get_compression
 from fsspec.implementations.local import LocalFileSystem
 
-from fountainstore.errors import FileError, InvalidValue, ObjectChanged, ObjectNotFound, printable
+from fountainstore.errors import InvalidValue, ObjectChanged, ObjectNotFound, printable
 from fountainstore.filesystem.copying import Copier
 from fountainstore.filesystem.files import (
     FilePut,
@@ -26,6 +26,7 @@ from fountainstore.filesystem.files import (
     is_failed_write_to_a_cache,
 )
 from fountainstore.filesystem.listing import Listing, details_of
+from fountainstore.filesystem.local_files import Download, Upload
 from fountainstore.filesystem.paths import (
     Paths,
     Transfer,
@@ -39,13 +40,10 @@ from fountainstore.filesystem.paths import (
     refuse_the_root,
 )
 from fountainstore.index.entry import check_metadata
-from fountainstore.local.inputs import Input, as_bytes
-from fountainstore.local.names import Names
-from fountainstore.objects.changes import Changes
+from fountainstore.local.inputs import as_bytes
 from fountainstore.objects.put import VersionWriter
 from fountainstore.packs.info import Description
 from fountainstore.system.files import aborting, make_directories
-from fountainstore.system.progress import Progress, no_progress
 
 log = logging.getLogger("fountainstore")
 
@@ -133,7 +131,11 @@ class FountainFileSystem(Listing):
             return
         with self._changing() as changes:
             for name, data in path.items():
-                self._add(changes, name, as_bytes(data), options, no_progress)
+                self._check_write(name, replace=options.get("mode") != "create")
+                metadata = check_metadata(options.get("metadata"))
+                with self._key(name) as key:
+                    description = Description(self.store._check_key(key), (), metadata)
+                    changes.put_input(description, as_bytes(data))
 
     def expand_path(
         self, path: Paths, recursive: bool = False, maxdepth: int | None = None, **options: Any
@@ -165,9 +167,7 @@ class FountainFileSystem(Listing):
             log.warning("%s is not stored, since its `with` block failed.", printable(str(rpath)))
             return
         transfers = plan(LocalFileSystem(), lpath, self, rpath, recursive, maxdepth)
-        with self._changing() as changes:
-            for source, key, child in _with_progress(transfers, callback):
-                self._put_file(changes, source, key, child, options)
+        self._upload(transfers, lpath, callback, options)
 
     def put_file(
         self,
@@ -177,27 +177,23 @@ class FountainFileSystem(Listing):
         mode: str = "overwrite",
         **options: Any,
     ) -> None:
-        """A file that changes is read again, and its mode and time are kept."""
-        with self._changing() as changes:
-            self._put_file(changes, lpath, rpath, callback, {**options, "mode": mode})
-
-    def _put_file(
-        self, changes: Changes, lpath: str, rpath: str, callback: Any, options: dict[str, Any]
-    ) -> None:
+        """Store a file with its mode and time, and a database with its logs."""
         if os.path.isdir(lpath):
-            self._remember_directory(rpath)
-        else:
-            callback.set_size(os.path.getsize(lpath))
-            self._add(changes, rpath, Path(lpath), options, callback.relative_update)
+            self.makedirs(rpath)
+            return
+        with self._key(rpath) as key:
+            transfer = Transfer(LocalFileSystem._strip_protocol(lpath), key, is_file=True)
+        self._upload([transfer], lpath, _OneFile(callback), {**options, "mode": mode})
 
-    def _add(
-        self, changes: Changes, path: str, data: Input, options: dict[str, Any], progress: Progress
+    def _upload(
+        self, transfers: list[Transfer], sources: Paths, callback: Any, options: dict[str, Any]
     ) -> None:
-        self._check_write(path, replace=options.get("mode") != "create")
+        may_replace = options.get("mode") != "create"
+        for transfer in transfers:
+            self._check_write(transfer.destination, replace=may_replace or not transfer.is_file)
         metadata = check_metadata(options.get("metadata"))
-        with self._key(path) as key:
-            self.store._check_key(key)
-            changes.put_input(Description(key, (), metadata), data, progress)
+        with self._changing() as changes:
+            Upload(self.store, transfers, sources, metadata).run(changes, callback)
 
     def get(
         self,
@@ -206,27 +202,16 @@ class FountainFileSystem(Listing):
         recursive: bool = False,
         callback: Any = DEFAULT_CALLBACK,
         maxdepth: int | None = None,
+        overwrite: bool = False,
         **options: Any,
     ) -> None:
+        """Without `overwrite`, spare each local file that is neither named nor in the store."""
         refuse_empty(lpath)
         transfers = plan(self, rpath, LocalFileSystem(), lpath, recursive, maxdepth)
         for key in (t.source for t in transfers if ".." in t.source.split("/")[-t.depth :]):
             if key not in as_list(rpath):
                 raise InvalidValue(f"{printable(key)} would be written outside the destination")
-        names: dict[Path, Names] = {}
-        links: set[Path] = set()  # Those that this call has made. Nothing may go through one.
-        for key, place, child in _with_progress(transfers, callback):
-            path = Path(place)
-            if links.intersection((path, *path.parents)):
-                raise FileError(f"{printable(key)} would be written through a stored link")
-            if path.parent not in names:
-                names[path.parent] = Names(path.parent)
-            if len(transfers) > 1 and (clash := names[path.parent].clash(path.name)):
-                raise FileError(f"{printable(key)} cannot be written: {clash}")
-            self.get_file(key, place, callback=child, **options)
-            names[path.parent].claim(path.name)
-            if path.is_symlink() and self.info(key).get("islink"):
-                links.add(path)
+        Download(self, transfers, lpath, overwrite).run(callback)
 
     def get_file(
         self, rpath: str, lpath: Any = None, callback: Any = DEFAULT_CALLBACK, **options: Any
@@ -257,8 +242,9 @@ class FountainFileSystem(Listing):
             path2 = list(compress(path2, there)) if isinstance(path2, list) else path2
             path1 = list(compress(path1, there))
         with suppress(*ignored), self._changing() as changes:
-            copier = Copier(self.store._objects, changes, is_move=False)
-            for transfer in plan_copies(self, path1, path2, recursive, maxdepth):
+            transfers = plan_copies(self, path1, path2, recursive, maxdepth)
+            copier = Copier(self.store._objects, changes, transfers, is_move=False)
+            for transfer in transfers:
                 with suppress(*ignored):
                     self._copy(copier, transfer)
 
@@ -284,10 +270,11 @@ class FountainFileSystem(Listing):
                 raise _needs_recursion(source)
         transfers = plan_copies(self, path1, path2, recursive, maxdepth)
         with self._changing() as changes:
-            copier = Copier(self.store._objects, changes, is_move=True)
-            copied = {transfer.source: self._copy(copier, transfer) for transfer in transfers}
+            copier = Copier(self.store._objects, changes, transfers, is_move=True)
+            for transfer in transfers:
+                self._copy(copier, transfer)
         with self._changing() as changes:
-            for key, version in copied.items():
+            for key, version in copier.copied.items():
                 if version:
                     changes.delete(key, version)  # A newer one has not been copied.
                 else:
@@ -321,14 +308,13 @@ class FountainFileSystem(Listing):
                     self._remove_directory(changes, name)
                     self._forget_directories(name)
 
-    def _copy(self, copier: Copier, transfer: Transfer) -> str | None:
-        """Return the version that was copied, if it is a file."""
+    def _copy(self, copier: Copier, transfer: Transfer) -> None:
         self._check_write(transfer.destination, replace=True)
         if transfer.is_file:
-            return copier.copy_file(transfer)
-        self._remember_directory(transfer.destination)
-        copier.copy_directory(transfer)
-        return None
+            copier.copy_file(transfer)
+        else:
+            self._remember_directory(transfer.destination)
+            copier.copy_directory(transfer)
 
     def _check_write(self, path: str, replace: bool) -> None:
         self._require_the_present()
@@ -348,11 +334,12 @@ class FountainFileSystem(Listing):
             raise missing(key) from None
 
 
-def _with_progress(transfers: list[Transfer], callback: Any) -> Iterator[tuple[str, str, Any]]:
-    callback.set_size(len(transfers))
-    for source, destination, *_ in callback.wrap(transfers):
-        with callback.branched(source, destination) as child:
-            yield source, destination, child
+class _OneFile(Callback):  # type: ignore[misc]
+    """The callback for a call on one file, whose own callback counts the bytes."""
+
+    def __init__(self, child: Any) -> None:
+        super().__init__()
+        self.branched = lambda source, destination: nullcontext(child)
 
 
 def _needs_recursion(path: object) -> IsADirectoryError:

@@ -3,10 +3,17 @@
 from contextlib import suppress
 from pathlib import Path
 
-from fountainstore.errors import FileError, FountainstoreError, printable
-from fountainstore.local.databases import LOGS, logs_beside
+from fountainstore.errors import FileError, FountainstoreError, ObjectNotFound, printable
+from fountainstore.local.databases import (
+    HEADER_BYTES,
+    LOGS,
+    database_name,
+    logs_beside,
+    looks_like_a_database,
+)
 from fountainstore.objects.objects import Objects
-from fountainstore.packs.info import Listed
+from fountainstore.objects.reader import VersionReader
+from fountainstore.packs.info import Listed, ignore_error
 from fountainstore.trees.destination import is_in_the_store
 
 
@@ -45,6 +52,28 @@ def stored_logs(objects: Objects, key: str) -> list[str]:
     if not (database := found.get("")):
         return []
     return [each for each in LOGS if each in found and not is_outdated(found[each], database)]
+
+
+def is_stored_database(objects: Objects, key: str) -> bool:
+    """Return True if a key has an object that is a database, by its name or its header."""
+
+    def header(reader: VersionReader) -> bytes:
+        return b"".join(reader.read(*reader.clip(0, HEADER_BYTES)))
+
+    with suppress(ObjectNotFound):
+        return looks_like_a_database(key, objects.with_whole_version(key, header))
+    return False
+
+
+def is_outdated_log(objects: Objects, key: str) -> bool:
+    """Return True if a key is a log that an earlier version of a database has left behind.
+
+    Such a log must not be copied with the database, since the copy would no longer be older.
+    """
+    if not (base := database_name(key)):
+        return False
+    found = [*objects.only(key, ignore_error), *objects.only(base, ignore_error)]
+    return len(found) == 2 and is_outdated(*found) and is_stored_database(objects, base)
 
 
 def is_outdated(log: Listed, database: Listed) -> bool:

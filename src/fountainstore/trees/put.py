@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,7 +15,7 @@ from fountainstore.local.inputs import Stamp, stamp_of, warn_of_what_is_not_kept
 from fountainstore.maintenance.check.dispatch import dispatch, require_same_view
 from fountainstore.maintenance.check.reports import FAILED
 from fountainstore.objects.objects import Objects
-from fountainstore.packs.info import Description, Listed, ObjectInfo
+from fountainstore.packs.info import NO_METADATA, Description, Listed, ObjectInfo
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.trees.compare import Describer
 from fountainstore.trees.databases import Databases, DatabaseStorer
@@ -31,11 +31,16 @@ log = logging.getLogger("fountainstore")
 
 
 def put_tree(
-    objects: Objects, root: Path, prefix: str, progress: Progress, executor: Executor | None
+    objects: Objects,
+    root: Path,
+    prefix: str,
+    progress: Progress,
+    executor: Executor | None,
+    metadata: Mapping[str, str] = NO_METADATA,
 ) -> TreeReport:
     require_readable(root)
     root = root.absolute() if executor else root  # A worker has another working directory.
-    return _TreePut(objects, root, as_directory(prefix), progress).run(executor)
+    return _TreePut(objects, root, as_directory(prefix), progress, metadata).run(executor)
 
 
 def put_database(
@@ -58,13 +63,19 @@ def put_database(
 class _TreePut:
     """Stores what a sync would, but without comparing it with what is there."""
 
-    def __init__(self, objects: Objects, root: Path, prefix: str, progress: Progress) -> None:
-        self._objects, self._root, self._prefix, self._progress = objects, root, prefix, progress
-        self._report, self._describer, self._databases = (
-            TreeReport(),
-            Describer(prefix),
-            Databases(),
-        )
+    def __init__(
+        self,
+        objects: Objects,
+        root: Path,
+        prefix: str,
+        progress: Progress,
+        metadata: Mapping[str, str],
+    ) -> None:
+        self._objects, self._root, self._prefix = objects, root, prefix
+        self._progress, self._metadata = progress, metadata
+        self._report = TreeReport()
+        self._describer = Describer(prefix)
+        self._databases = Databases()
 
     def run(self, executor: Executor | None) -> TreeReport:
         tasks = once_at_rest(self._tasks())
@@ -111,7 +122,7 @@ class _TreePut:
 
     def _task_for(self, found: WalkEntry, stored: Listed | None = None) -> Task:
         warn_of_what_is_not_kept(found.path, found.status)
-        return Task(found, self._describer.describe(found))
+        return Task(found, self._describer.describe(found)._replace(metadata=self._metadata))
 
 
 def _put_all(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 from fountainstore.errors import FountainstoreError, ObjectNotFound, Unavailable, printable
-from fountainstore.local.databases import HEADER_BYTES, SIDECARS, looks_like_a_database
+from fountainstore.local.databases import SIDECARS
 from fountainstore.local.inputs import as_bytes, counted, pieces_of
 from fountainstore.local.metadata import looks_alike
 from fountainstore.objects.changes import BulkChanges
@@ -18,6 +18,7 @@ from fountainstore.system.progress import Progress
 from fountainstore.system.threads import cached_property
 from fountainstore.trees.compare import paired
 from fountainstore.trees.keys import as_directory
+from fountainstore.trees.logs import is_outdated_log, is_stored_database
 from fountainstore.trees.report import Change, SyncReport, skipped_or_raise
 
 
@@ -62,9 +63,10 @@ class Revert:
             self._is_known = True
             if key in self._unknown:
                 continue
-            if not old:
-                report.add(Change("deleted", key), is_directory)
-                self._gone.append(key)
+            if not old or is_outdated_log(self.then, key):
+                if new:
+                    report.add(Change("deleted", key), is_directory)
+                    self._gone.append(key)
             elif new and _has_same_contents(old, new):
                 is_alike = looks_alike(_description_of(old), new)
                 report.add(Change("unchanged" if is_alike else "changed", key), is_directory)
@@ -111,16 +113,10 @@ class Revert:
     @cached_property
     def _own_keys(self) -> list[str]:
         """The key, and if it was a database then its sidecars, which must go back with it."""
-
-        def header(reader: VersionReader) -> bytes:
-            return b"".join(reader.read(*reader.clip(0, HEADER_BYTES)))
-
-        sidecars = sorted(self.key + suffix for suffix in SIDECARS)
         with suppress(FountainstoreError):
-            if self.key and any(map(self._is_stored, sidecars)):
-                start = self.then.with_whole_version(self.key, header)
-                if looks_like_a_database(self.key, start):
-                    return [self.key, *filter(self._is_stored, sidecars)]
+            sidecars = sorted(filter(self._is_stored, (self.key + each for each in SIDECARS)))
+            if self.key and sidecars and is_stored_database(self.then, self.key):
+                return [self.key, *sidecars]
         return [self.key]
 
     def _is_stored(self, key: str) -> bool:

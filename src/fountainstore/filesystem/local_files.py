@@ -1,0 +1,162 @@
+"""Transfers between a store and local files, by the rules of `put -r` and `get -r`."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from fsspec.implementations.local import LocalFileSystem
+
+from fountainstore.errors import FileError, naming, printable
+from fountainstore.filesystem.paths import Paths, Transfer, as_list
+from fountainstore.local.databases import SHARED_MEMORY, database_name, is_database, logs_beside
+from fountainstore.local.inputs import status_of
+from fountainstore.local.metadata import FileMetadata, Shortfalls
+from fountainstore.local.names import Names
+from fountainstore.local.outputs import is_stream
+from fountainstore.objects.changes import Changes
+from fountainstore.objects.objects import Objects
+from fountainstore.packs.info import Description
+from fountainstore.store.store import Store
+from fountainstore.system.files import make_directories
+from fountainstore.trees.destination import make_way
+from fountainstore.trees.put import put_tree
+from fountainstore.trees.single import get_whole_file
+
+
+class _Transfers:
+    """The transfers of one call. A local file that fails does not stop the others."""
+
+    def __init__(self, transfers: list[Transfer], local_paths: Paths) -> None:
+        self._transfers = transfers
+        self._named = set(map(LocalFileSystem._strip_protocol, as_list(local_paths)))
+        self._files = {(t.source, t.destination) for t in transfers if t.is_file}
+        self._failures: list[str] = []
+
+    def _each(self, callback: Any) -> Iterator[tuple[Transfer, Any]]:
+        """Yield each transfer with its own callback. At the end, raise if any has failed."""
+        callback.set_size(len(self._transfers))
+        for transfer in callback.wrap(self._transfers):
+            with callback.branched(transfer.source, transfer.destination) as child:
+                yield transfer, child
+        if self._failures:
+            raise FileError("\n".join(self._failures))
+
+    def _database_of(self, transfer: Transfer) -> tuple[str, str] | None:
+        """Return the source and destination of the file whose sidecar this one is named like."""
+        pair = database_name(transfer.source) or "", database_name(transfer.destination) or ""
+        return pair if pair in self._files else None
+
+
+class Upload(_Transfers):
+    """Whole directories go through `put_tree`. A link is followed only if the caller named it."""
+
+    def __init__(
+        self, store: Store, transfers: list[Transfer], sources: Paths, metadata: Mapping[str, str]
+    ) -> None:
+        super().__init__(transfers, sources)
+        self._store, self._metadata = store, metadata
+        tops = [t for t in transfers if not t.depth]
+        # With a list of sources, fsspec sends the files of a directory to one flat destination.
+        flattened = {os.path.dirname(t.source) for t in tops}
+        self._trees = {t.source for t in tops if not t.is_file} - flattened
+
+    def run(self, changes: Changes, callback: Any) -> None:
+        for transfer, child in self._each(callback):
+            source, key, is_file, depth = transfer
+            if source.rsplit("/", depth)[0] in self._trees:
+                if not depth:
+                    self._put_tree(source, key, child)
+            elif is_file and not self._goes_with_its_database(transfer):
+                self._put_file(changes, source, self._store._check_key(key), child)
+
+    def _goes_with_its_database(self, transfer: Transfer) -> bool:
+        database = self._database_of(transfer)
+        return database is not None and bool(logs_beside(database[0]))
+
+    def _put_tree(self, path: str, key: str, callback: Any) -> None:
+        objects, prefix = self._store._migrated(), self._store._check_prefix(key)
+        progress = callback.relative_update
+        for each in put_tree(objects, Path(path), prefix, progress, None, self._metadata).skipped:
+            message = f"{printable(each.name)} is not stored: {each.why}"
+            if each.exit_code:
+                self._failures.append(message)
+            else:
+                objects.cluster.warn(message)
+
+    def _put_file(self, changes: Changes, path: str, key: str, callback: Any) -> None:
+        is_named = path in self._named
+        if os.path.islink(path) and not is_named:
+            link = Description(
+                key, (status_of(os.lstat(path)),), self._metadata, FileMetadata("link")
+            )
+            changes.put(link, iter([os.readlink(os.fsencode(path))]))
+        elif not (is_named or os.path.isfile(path)):
+            self._store._cluster.warn(f"{printable(path)} is not stored: it is no regular file")
+        else:
+            callback.set_size(os.path.getsize(path))
+            progress = callback.relative_update
+            if logs_beside(os.path.realpath(path)):
+                self._store.put(key, Path(path), metadata=self._metadata, progress=progress)
+            else:
+                changes.put_input(Description(key, (), self._metadata), Path(path), progress)
+
+
+class Download(_Transfers):
+    """Replaces a local file only if it was named, the store has its bytes, or with `overwrite`."""
+
+    def __init__(self, fs: Any, transfers: list[Transfer], places: Paths, overwrite: bool) -> None:
+        super().__init__(transfers, places)
+        self._fs, self._overwrite = fs, overwrite
+        self._objects: Objects = fs.view._objects
+        self._shortfalls = Shortfalls()
+        self._names: dict[Path, Names] = {}  # By directory.
+        self._links: set[Path] = set()  # Those that this call has made.
+        self._failed: set[Path] = set()
+
+    def run(self, callback: Any) -> None:
+        for transfer, child in self._each(callback):
+            path = Path(transfer.destination)
+            if self._failed.intersection(path.parents) or self._is_left_to_its_database(transfer):
+                continue
+            try:
+                with naming(f"{printable(str(path))} cannot be written"):
+                    self._get(transfer, path, child)
+            except FileError as error:
+                self._failed.add(path)
+                self._failures.append(str(error))
+
+    def _is_left_to_its_database(self, transfer: Transfer) -> bool:
+        """A database brings the logs that belong to it, and no other may be put beside it."""
+        if not ((database := self._database_of(transfer)) and is_database(database[1])):
+            return False
+        return Path(database[1]) in self._failed or not transfer.source.endswith(SHARED_MEMORY)
+
+    def _get(self, transfer: Transfer, path: Path, callback: Any) -> None:
+        key, is_named = transfer.source, transfer.destination in self._named
+        if self._links.intersection((path, *path.parents)):
+            raise FileError(f"{printable(key)} would be written through a stored link")
+        if path.parent not in self._names:
+            self._names[path.parent] = Names(path.parent)
+        if len(self._transfers) > 1 and (clash := self._names[path.parent].clash(path.name)):
+            raise FileError(f"{printable(key)} cannot be written: {clash}")
+        if not is_named and (transfer.is_file or transfer.depth):
+            is_directory = not transfer.is_file
+            make_way(self._objects, path, key, is_directory=is_directory, overwrite=self._overwrite)
+            if path.is_symlink():  # Nobody has named the file behind it.
+                path.unlink()
+        if transfer.is_file and not is_stream(path):
+            self._get_file(key, path, is_named or self._overwrite or path.exists(), callback)
+        else:
+            self._fs.get_file(key, path, callback=callback)
+        self._names[path.parent].claim(path.name)
+
+    def _get_file(self, key: str, path: Path, may_replace: bool, callback: Any) -> None:
+        callback.set_size(self._fs.size(key))
+        make_directories(path.parent)
+        progress = callback.relative_update
+        info = get_whole_file(
+            self._objects, key, path, may_replace, self._shortfalls, progress, self._overwrite
+        )
+        if info.kind == "link":
+            self._links.add(path)
