@@ -41,7 +41,6 @@ def inline(text):
 SAVED = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "UTF-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
-    "UTF-16 with no mark": lambda text: text.encode("utf-16-be"),
     "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
     "no last newline": lambda text: text.rstrip().encode(),
     "stray spaces": lambda text: text.replace('= "', '  =  " ').replace("\n", " \n\t").encode(),

@@ -38,7 +38,7 @@ def test_patterns_exclude_what_git_ignores(tmp_path, is_soak):
         assert {n for n in NAMES if not exclusions.covers(n)} == {*listed.split("\0")[:-1]}, lines
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r", " \t\n\n"])
 def test_a_file_is_read_as_people_save_it(tmp_path, encoding, end):
     lines = ["*.tmp", "# a comment", "cafe\u0301/", "./build", "!keep.tmp"]
@@ -54,6 +54,13 @@ def test_a_file_is_read_as_people_save_it(tmp_path, encoding, end):
 def test_a_line_that_would_be_misread_is_named(tmp_path, data, problem):
     (path := tmp_path / "ignore").write_bytes(data)
     with pytest.raises(InvalidValue, match=f"line 2: .*{problem}"):
+        read_patterns(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32"])
+def test_an_encoding_that_would_have_to_be_guessed_is_refused(tmp_path, encoding):
+    (path := tmp_path / "ignore").write_bytes("*.tmp\n".encode(encoding))
+    with pytest.raises(InvalidValue, match=r"line 1: .*Save the file as UTF-8"):
         read_patterns(path)
 
 

@@ -1,36 +1,26 @@
-"""Text files as people save them."""
+"""Decode the text files that users write."""
 
-import codecs
 import re
 from pathlib import Path
+
+import webencodings
 
 from fountainstore.errors import InvalidValue, printable
 
 
 def text_of(path: Path, data: bytes) -> str:
-    """Decode UTF-8, 16 or 32, with or without a byte-order mark, and with any line ends."""
-    return _with_newlines(decoded(path, data))
+    """Decode a file, and turn every kind of line end into a newline."""
+    return re.sub(r"\r\n?", "\n", decoded(path, data))
 
 
 def decoded(path: Path, data: bytes) -> str:
-    """As `text_of`, but leave the line ends as they are."""
-    encoding = _encoding(data)
+    """Decode UTF-8, or UTF-16 with a byte-order mark. Invalid bytes and NULs are an error."""
     try:
-        return data.decode(encoding).lstrip("\ufeff")
+        text: str = webencodings.decode(data, "utf-8", "strict")[0]
     except UnicodeDecodeError as error:
-        line = _with_newlines(data[: error.start].decode(encoding, "replace")).count("\n") + 1
-        problem = f"not {encoding.upper()}. Save the file as UTF-8."
-        raise InvalidValue(f"{printable(str(path))}, line {line}: {problem}") from None
-
-
-def _encoding(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    # Text holds no NUL, so one among the first two bytes shows UTF-16 without a mark.
-    return {0: "utf-16-be", 1: "utf-16-le"}.get(data.find(b"\0"), "utf-8")
-
-
-def _with_newlines(text: str) -> str:
-    return re.sub(r"\r\n?", "\n", text)
+        text = error.object[: error.start].decode(error.encoding)
+    else:
+        if "\0" not in text:  # Other wide encodings decode without an error, but to NULs.
+            return text.lstrip("\ufeff")
+    line = len(re.split(r"\r\n?|\n", text.partition("\0")[0]))
+    raise InvalidValue(f"{printable(str(path))}, line {line}: not UTF-8. Save the file as UTF-8.")
