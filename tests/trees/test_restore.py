@@ -105,7 +105,7 @@ def test_without_chmod_the_times_and_bytes_arrive_and_it_is_said_once(
     assert {path: found[path][1:] for path in found} == {path: wanted[path][1:] for path in wanted}
 
 
-def test_where_names_are_short_those_that_fit_are_kept_and_the_rest_get_stand_ins(
+def test_where_names_are_short_those_that_fit_are_kept_and_the_rest_get_substitutes(
     store, monkeypatch
 ):
     def limited(real):

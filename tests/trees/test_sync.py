@@ -11,7 +11,7 @@ import pytest
 import mounts
 from fountainstore import Change, FileError, InvalidValue, Store
 from fountainstore.local import inputs
-from fountainstore.local.outputs import writing
+from fountainstore.objects import changes
 from fountainstore.objects.changes import BulkChanges
 from fountainstore.trees import storing, walk
 from helpers import before, keys, make_store, noise, places, snapshot, unmounted, write_tree
@@ -257,7 +257,7 @@ def test_what_is_finished_does_not_wait_for_a_large_file(store, tmp_path, monkey
     tree, late = write_tree(tmp_path / "tree", {"a": b"a", "z": noise(8 << 20)}), []
     monkeypatch.setattr("fountainstore.trees.workers._AT_ONCE", 1)
     monkeypatch.setattr(
-        writing, "time", SimpleNamespace(monotonic=lambda: 100 * len(late), time_ns=time.time_ns)
+        changes, "time", SimpleNamespace(monotonic=lambda: 100 * len(late), time_ns=time.time_ns)
     )
 
     def progress(amount):

@@ -8,10 +8,11 @@ from fountainstore.filesystem.paths import Transfer, missing
 from fountainstore.local.databases import SIDECARS, database_name
 from fountainstore.objects.changes import Changes
 from fountainstore.objects.objects import Objects
-from fountainstore.packs.info import Description, new_link_mask
+from fountainstore.packs.info import new_link_mask
 from fountainstore.packs.names import encode_key
 from fountainstore.shards.description import MAX_KEY_BYTES
 from fountainstore.trees.logs import is_outdated_log, is_stored_database
+from fountainstore.trees.revert import description_of
 
 
 class Copier:
@@ -45,11 +46,8 @@ class Copier:
             return
         first = next(self._objects.iterate(source, brief=True), None)
         if first and first.info.key == source and first.file_metadata.kind == "directory":
-            own = Description(
-                source, first.attributes, first.info.metadata, first.file_metadata, first.headers
-            )
             encode_key(key)
-            self._changes.put(own.copied_to(key, transfer.depth), iter([b""]))
+            self._changes.put(description_of(first).copied_to(key, transfer.depth), iter([b""]))
 
     def _copy_database(self, transfer: Transfer, suffixes: list[str]) -> None:
         """In one commit, copy a database and its sidecars, and delete those of the old one."""

@@ -9,7 +9,6 @@ from fountainstore.objects.put import VersionWriter
 from fountainstore.packs.info import ObjectInfo
 from fountainstore.store.reader import SharedReader
 from fountainstore.store.writer import ObjectWriter
-from fountainstore.system import callers
 from fountainstore.system.files import Data
 
 
@@ -28,12 +27,9 @@ class Reader(SharedReader):
     def info(self) -> dict[str, Any]:
         return self.details
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
         position = 0 if self.closed else self.tell()
         return _reopen, (self.fs, self.path, self.details["version"], position)
-
-    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
-        return self.__reduce__()
 
 
 def _reopen(fs: Any, path: str, version: str, position: int) -> Reader:
@@ -66,13 +62,13 @@ class TextWriter(io.TextIOWrapper):
 
 
 class FilePut(VersionWriter):
-    """A put that may compress its bytes, and that makes a last check before it commits."""
+    """A put that may compress its bytes, and that runs a check just before it commits."""
 
     def __init__(
         self, put: VersionWriter, compress: Callable[..., Any] | None, check: Callable[[], None]
     ) -> None:
-        self._put, self._check, self._outlet = put, check, _Outlet(put)
-        self._compressor = compress(self._outlet, mode="w") if compress else None
+        self._put, self._check, self._sink = put, check, _CompressorSink(put)
+        self._compressor = compress(self._sink, mode="w") if compress else None
 
     def write(self, data: Data) -> None:
         (self._compressor or self._put).write(data)
@@ -84,13 +80,13 @@ class FilePut(VersionWriter):
         return self._put.commit()
 
     def abort(self) -> None:
-        self._outlet.put = None
+        self._sink.put = None
         self._put.abort()
         if self._compressor:
             self._compressor.close()
 
 
-class _Outlet(io.BufferedIOBase):
+class _CompressorSink(io.BufferedIOBase):
     """What a compressor writes to. It discards the trailer that one writes after an abort."""
 
     def __init__(self, put: VersionWriter) -> None:
@@ -111,10 +107,4 @@ class _Outlet(io.BufferedIOBase):
         return len(piece)
 
     def close(self) -> None:
-        """Some compressors close their file, and then write to it."""
-
-
-def is_failed_write_to_a_cache() -> bool:
-    """Say whether `simplecache` or `filecache` is uploading the file of a failed `with` block."""
-    modules = map(callers.module_of, callers.callers())
-    return "fsspec.implementations.cached" in modules and callers.is_closing_a_failed_block()
+        """Do nothing. Some compressors close their file, and then write to it."""

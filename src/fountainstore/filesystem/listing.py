@@ -30,7 +30,7 @@ Details = dict[str, Any]
 
 
 class Listing(AbstractFileSystem):  # type: ignore[misc]
-    """The half of the file system that says what is there."""
+    """The half of the file system that lists and describes paths."""
 
     protocol = "fountain"
     cachable = False
@@ -61,30 +61,32 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
 
     @storage_options.setter
     def storage_options(self, options: dict[str, Any]) -> None:
-        """fsspec keeps what it was called with."""
+        """Keep the constructor's arguments, as fsspec does, but not the password."""
         self._options = {name: value for name, value in options.items() if name != "password"}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A worker has its own working directory and environment, so the store itself travels.
+        """Pickle the store itself, since a worker has its own working directory and environment.
 
-        Its key does not. Unpickling needs no password, since Dask's scheduler does that too.
+        The key is left out. Unpickling needs no password, since Dask's scheduler unpickles too.
         """
         return type(self), (self.store,), {"view": self.view, "_made": set(self._made)}
 
     @property
     def when(self) -> str | None:
-        """The time that it shows, unless that is the present. An age would move on."""
+        """The time that it shows, or None for the present. It is absolute, since an age moves."""
         return self.view.when if isinstance(self.view, Past) else None
 
     def to_dict(self, **options: Any) -> dict[str, Any]:
         name = f"{__package__}:{type(self).__name__}"
-        return {
+        found = {
             "cls": name,
             "protocol": self.protocol,
             "args": [],
             "store": str(self.store.directory),
-            **({"at": self.when} if self.when else {}),
         }
+        if self.when:
+            found["at"] = self.when
+        return found
 
     @property
     def fsid(self) -> str:
@@ -92,8 +94,8 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
 
     @property
     def _fs_token(self) -> str:
-        """Dask reuses results by this. fsspec's own is the same for any two stores called `.`."""
-        return str(tokenize(self.fsid, str(self.store.directory), *filter(None, [self.when])))
+        """The identity by which Dask reuses results. fsspec's confuses two stores called `.`."""
+        return str(tokenize(self.fsid, str(self.store.directory), self.when))
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
@@ -101,7 +103,7 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
         return stripped if isinstance(stripped, list) else without_dot(stripped.lstrip("/"))
 
     def info(self, path: str, **options: Any) -> Details:
-        """Where a name is both an object and a directory, a slash at its end means the latter."""
+        """Describe a path. If it is both a file and a directory, a final slash means the latter."""
         key, wants_directory = self._strip_protocol(path), os.fspath(path).endswith("/")
         if not key or (wants_directory and self._is_directory(key)):
             return _directory(key)
@@ -111,7 +113,7 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
             return _directory(key)
         raise missing(key)
 
-    # fsspec's own three take "unavailable" for "not there".
+    # fsspec's versions of these three would take an unavailable store for a missing path.
     def exists(self, path: str, **options: Any) -> bool:
         return self._type(path) is not None
 
@@ -137,7 +139,7 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
         detail: bool = False,
         **options: Any,
     ) -> Any:
-        """One listing, where fsspec's own takes one for each directory."""
+        """Find files with one listing, where fsspec's own method lists each directory."""
         if maxdepth is not None and maxdepth < 1:
             raise InvalidValue("maxdepth must be at least 1")
         key = self._strip_protocol(path)
@@ -179,7 +181,7 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
             raise OSError(errno.EROFS, f"the store as it was at {self.when} can only be read")
 
     def _remove_directory(self, changes: Changes, key: str) -> None:
-        """A sync gives each directory an object, which would outlast the files in it."""
+        """Delete the object that a sync stores for a directory, which would outlast its files."""
         with suppress(ObjectNotFound, InvalidValue):
             if self.store.stat(f"{key}/").kind == "directory":
                 changes.delete(f"{key}/")
@@ -234,14 +236,17 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
 
 
 def details_of(info: ObjectInfo) -> Details:
-    facts = {"mtime": info.written.timestamp(), "version": info.version, "blake3": info.blake3}
-    metadata = {"metadata": info.metadata} if info.metadata else {}
-    link = {"islink": True} if info.kind == "link" else {}
-    return {"name": info.key, "size": info.size, "type": "file", **facts, **metadata, **link}
+    details: Details = {"name": info.key, "size": info.size, "type": "file"}
+    details.update(mtime=info.written.timestamp(), version=info.version, blake3=info.blake3)
+    if info.metadata:
+        details["metadata"] = info.metadata
+    if info.kind == "link":
+        details["islink"] = True
+    return details
 
 
 def _unreadable(key: str, error: FountainstoreError) -> Details:
-    """Such an object is listed, with no size. Left out, it would shorten a data set."""
+    """Describe an unreadable object, with no size. Omitting it would shorten a data set."""
     if leaves_a_gap(error):
         raise error
     return {"name": key, "size": None, "type": "file"}

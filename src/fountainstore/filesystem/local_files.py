@@ -11,7 +11,7 @@ from fountainstore.errors import FileError, naming, printable
 from fountainstore.filesystem.paths import Paths, Transfer, as_list
 from fountainstore.local.databases import SHARED_MEMORY, database_name, is_database, logs_beside
 from fountainstore.local.inputs import status_of
-from fountainstore.local.metadata import FileMetadata, Shortfalls
+from fountainstore.local.metadata import FileMetadata, Kind, Shortfalls
 from fountainstore.local.names import Names
 from fountainstore.local.outputs import is_stream
 from fountainstore.objects.changes import Changes
@@ -87,9 +87,8 @@ class Upload(_Transfers):
     def _put_file(self, changes: Changes, path: str, key: str, callback: Any) -> None:
         is_named = path in self._named
         if os.path.islink(path) and not is_named:
-            link = Description(
-                key, (status_of(os.lstat(path)),), self._metadata, FileMetadata("link")
-            )
+            attributes = (status_of(os.lstat(path)),)
+            link = Description(key, attributes, self._metadata, FileMetadata("link"))
             changes.put(link, iter([os.readlink(os.fsencode(path))]))
         elif not (is_named or os.path.isfile(path)):
             self._store._cluster.warn(f"{printable(path)} is not stored: it is no regular file")
@@ -141,8 +140,8 @@ class Download(_Transfers):
         if len(self._transfers) > 1 and (clash := self._names[path.parent].clash(path.name)):
             raise FileError(f"{printable(key)} cannot be written: {clash}")
         if not is_named and (transfer.is_file or transfer.depth):
-            is_directory = not transfer.is_file
-            make_way(self._objects, path, key, is_directory=is_directory, overwrite=self._overwrite)
+            kind: Kind = "file" if transfer.is_file else "directory"
+            make_way(self._objects, path, key, kind, self._overwrite)
             if path.is_symlink():  # Nobody has named the file behind it.
                 path.unlink()
         if transfer.is_file and not is_stream(path):

@@ -21,7 +21,7 @@ class Transfer(NamedTuple):
     source: str
     destination: str
     is_file: bool
-    depth: int = 0  # How many of the directories around it go along.
+    depth: int = 0  # How many of the directories around it are transferred too.
 
 
 def missing(path: object) -> FileNotFoundError:
@@ -29,19 +29,19 @@ def missing(path: object) -> FileNotFoundError:
 
 
 def as_list(paths: Paths) -> list[str]:
-    return (
-        [os.fspath(paths)] if isinstance(paths, str | os.PathLike) else list(map(os.fspath, paths))
-    )
+    if isinstance(paths, str | os.PathLike):
+        return [os.fspath(paths)]
+    return list(map(os.fspath, paths))
 
 
 def refuse_empty(paths: Paths) -> None:
-    """An unset variable must not come to mean the working directory, or the store's root."""
+    """Raise for an empty path, so that an unset variable never means a whole directory."""
     if "" in as_list(paths):
         raise InvalidValue("a path is empty")
 
 
 def refuse_the_root(fs: Any, paths: Paths, verb: str) -> None:
-    """An unset variable must not come to mean the whole store."""
+    """Raise for any spelling of the root but ".", since an unset variable gives those."""
     if any(path != EVERYTHING and not fs._strip_protocol(path) for path in as_list(paths)):
         raise InvalidValue(
             f"the path is empty or the root, so nothing was {verb}. "
@@ -59,13 +59,16 @@ def expand(fs: Any, path: str, recursive: bool, maxdepth: int | None) -> dict[st
         raise InvalidValue("maxdepth must be at least 1")
     if is_pattern(fs, path):
         found = _kinds(fs.glob(path, maxdepth=maxdepth, detail=True))
-        tops, maxdepth = [name for name in found if not found[name]], maxdepth and maxdepth - 1
+        tops = [name for name in found if not found[name]]
+        if maxdepth:
+            maxdepth -= 1
     elif fs.exists(path):
         found, tops = {fs._strip_protocol(path): fs.isfile(path)}, [path]
     else:
         return {}
-    for top in tops if recursive and maxdepth != 0 else ():
-        found = _kinds(fs.find(top, maxdepth=maxdepth, withdirs=True, detail=True)) | found
+    if recursive and maxdepth != 0:
+        for top in tops:
+            found = _kinds(fs.find(top, maxdepth=maxdepth, withdirs=True, detail=True)) | found
     return dict(sorted(found.items()))
 
 
@@ -77,21 +80,20 @@ def plan(
     if isinstance(destinations, str | os.PathLike):
         transfers = _into(fs, sources, to_fs, places[0], recursive, maxdepth)
     elif len(given) == len(places):
-        transfers = [
-            transfer
-            for source, place in zip(given, map(to_fs._strip_protocol, places), strict=True)
-            for transfer in _as(fs, source, place, recursive, maxdepth)
-        ]
+        transfers = []
+        for source, place in zip(given, map(to_fs._strip_protocol, places), strict=True):
+            transfers += _as(fs, source, place, recursive, maxdepth)
     else:
-        found = [
-            each for source in given for each in _found(fs, source, recursive, maxdepth).items()
-        ]
-        if len(found := [each for each in found if recursive or each[1]]) != len(places):
+        found: list[tuple[str, bool]] = []
+        for source in given:
+            matches = _found(fs, source, recursive, maxdepth).items()
+            found += [(name, is_file) for name, is_file in matches if recursive or is_file]
+        if len(found) != len(places):
             raise InvalidValue(f"there are {len(found)} sources for {len(places)} destinations")
         pairs = zip(found, map(to_fs._strip_protocol, places), strict=True)
         transfers = [Transfer(source, place, is_file) for (source, is_file), place in pairs]
     transfers = list({transfer[:2]: transfer for transfer in transfers}.values())
-    for place, count in Counter(t.destination for t in transfers if t.is_file).most_common(1):
+    for place, count in Counter(t.destination for t in transfers if t.is_file).items():
         if count > 1:
             raise InvalidValue(f"{count} files would be written to {printable(place)}")
     return transfers
@@ -111,6 +113,7 @@ def plan_copies(
 def _into(
     fs: Any, sources: Paths, to_fs: Any, place: str, recursive: bool, maxdepth: int | None
 ) -> list[Transfer]:
+    """Send one or more sources to one destination, by the rules of `cp`."""
     given, is_list = as_list(sources), not isinstance(sources, str | os.PathLike)
     is_directory = place.endswith("/") or to_fs.isdir(place)
     place = to_fs._strip_protocol(place)
@@ -123,7 +126,9 @@ def _into(
     for source in given:
         found |= _found(fs, source, recursive, maxdepth)
     names = [name for name in sorted(found) if found[name] or (recursive and maxdepth is None)]
-    places = names and other_paths(names, place, exists=len(names) == 1, flatten=is_list)
+    if not names:
+        return []
+    places = other_paths(names, place, exists=len(names) == 1, flatten=is_list)
     pairs = zip(names, map(to_fs._strip_protocol, places), strict=True)
     directories = set() if is_list else {name for name in found if not found[name]}
     return [Transfer(name, place, found[name], _depth(name, directories)) for name, place in pairs]
@@ -143,9 +148,9 @@ def _as(fs: Any, source: str, place: str, recursive: bool, maxdepth: int | None)
         raise missing(source)
     top, transfers = fs._strip_protocol(source), []
     for name, is_file in expand(fs, source, recursive, maxdepth).items():
-        inside = name[len(top.rstrip("/")) + bool(top) :]
+        inside = name[len(top.rstrip("/")) + 1 :] if top else name
         if is_file or (recursive and maxdepth is None):
-            depth = len(inside.split("/")) * bool(inside)
+            depth = len(inside.split("/")) if inside else 0
             transfers.append(Transfer(name, _join(place, inside), is_file, depth))
     return transfers
 
@@ -157,7 +162,7 @@ def _found(fs: Any, source: str, recursive: bool, maxdepth: int | None) -> dict[
 
 
 def _kinds(details: dict[str, dict[str, Any]]) -> dict[str, bool]:
-    return {name: facts.get("type") != "directory" for name, facts in details.items()}
+    return {name: info.get("type") != "directory" for name, info in details.items()}
 
 
 def _join(directory: str, name: str) -> str:

@@ -18,13 +18,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from fountainstore.errors import InvalidValue, ObjectChanged, ObjectNotFound, printable
 from fountainstore.filesystem.copying import Copier
-from fountainstore.filesystem.files import (
-    FilePut,
-    Reader,
-    TextWriter,
-    Writer,
-    is_failed_write_to_a_cache,
-)
+from fountainstore.filesystem.files import FilePut, Reader, TextWriter, Writer
 from fountainstore.filesystem.listing import Listing, details_of
 from fountainstore.filesystem.local_files import Download, Upload
 from fountainstore.filesystem.paths import (
@@ -43,15 +37,16 @@ from fountainstore.index.entry import check_metadata
 from fountainstore.local.inputs import as_bytes
 from fountainstore.objects.put import VersionWriter
 from fountainstore.packs.info import Description
+from fountainstore.system import callers
 from fountainstore.system.files import aborting, make_directories
 
 log = logging.getLogger("fountainstore")
 
-_WHOLE = "objects are written whole: no updating in place, and no transactions"
+_NO_UPDATES = "objects are written whole: no updating in place, and no transactions"
 
 
 class FountainFileSystem(Listing):
-    """Nothing is cached, so what other processes write is seen at once."""
+    """A store as a file system. Nothing is cached, so others' writes are seen at once."""
 
     def modified(self, path: str) -> datetime:
         with self._key(path) as key:
@@ -73,7 +68,8 @@ class FountainFileSystem(Listing):
         text = {
             name: options.pop(name) for name in ("encoding", "errors", "newline") if name in options
         }
-        options["compress"] = compression and compr[get_compression(os.fspath(path), compression)]
+        if compression:
+            options["compress"] = compr[get_compression(os.fspath(path), compression)]
         writer = super().open(path, mode.replace("t", "").replace("b", "") + "b", **options)
         return writer if "b" in mode else TextWriter(writer, **text)
 
@@ -83,8 +79,9 @@ class FountainFileSystem(Listing):
                 raw: Any = self.view.open(key).detach()
             return Reader(self, raw, details_of(raw.info))
         if mode not in ("wb", "xb", "ab") or not autocommit:
-            raise NotImplementedError(_WHOLE)
-        (check := partial(self._check_write, path, replace=mode != "xb"))()
+            raise NotImplementedError(_NO_UPDATES)
+        check = partial(self._check_write, path, replace=mode != "xb")
+        check()
         with self._key(path) as key:
             metadata = options.get("metadata")
             if mode == "ab" and metadata is None:
@@ -93,12 +90,12 @@ class FountainFileSystem(Listing):
             put, size = self.store._objects.begin(description), 0
             with aborting(put):
                 if mode == "ab":
-                    version, size = self._pour(key, put)
+                    version, size = self._copy_for_append(key, put)
                     check = partial(self._check_unchanged, key, version)
                 return Writer(FilePut(put, options.get("compress"), check), key, size)
 
-    def _pour(self, key: str, put: VersionWriter) -> tuple[str | None, int]:
-        """Begin an append with what the object holds. Return the version and size of that."""
+    def _copy_for_append(self, key: str, put: VersionWriter) -> tuple[str | None, int]:
+        """Write the object's present bytes to a put. Return their version and size."""
         with suppress(ObjectNotFound):
             info = self.store._objects.read(
                 key, lambda *_: nullcontext(lambda piece: put.write(bytes(piece))), restart=False
@@ -142,13 +139,11 @@ class FountainFileSystem(Listing):
     ) -> list[str]:
         found: set[str] = set()
         for each in as_list(path):
-            # That a plain name is missing shows when it is used, as `cat` needs for `on_error`.
-            is_plain = not (recursive or is_pattern(self, each))
-            found.update(
-                [self._strip_protocol(each)]
-                if is_plain
-                else expand(self, each, recursive, maxdepth)
-            )
+            # A plain name is not checked here, so that `cat` can apply `on_error` to it.
+            if not (recursive or is_pattern(self, each)):
+                found.add(self._strip_protocol(each))
+            else:
+                found.update(expand(self, each, recursive, maxdepth))
         if not found:
             raise missing(path)
         return sorted(found)
@@ -163,7 +158,11 @@ class FountainFileSystem(Listing):
         **options: Any,
     ) -> None:
         refuse_empty(lpath)
-        if is_failed_write_to_a_cache():
+        # `simplecache` and `filecache` upload their file even if its `with` block has failed.
+        is_from_a_cache = "fsspec.implementations.cached" in map(
+            callers.module_of, callers.callers()
+        )
+        if is_from_a_cache and callers.is_closing_a_failed_block():
             log.warning("%s is not stored, since its `with` block failed.", printable(str(rpath)))
             return
         transfers = plan(LocalFileSystem(), lpath, self, rpath, recursive, maxdepth)
@@ -216,7 +215,7 @@ class FountainFileSystem(Listing):
     def get_file(
         self, rpath: str, lpath: Any = None, callback: Any = DEFAULT_CALLBACK, **options: Any
     ) -> None:
-        """A path gets the whole object or is left as it was."""
+        """Write an object to a stream or a path. A path gets all of it, or is left as it was."""
         info, out = self.info(rpath), options.get("outfile") or lpath
         if not hasattr(out, "write"):
             make_directories(Path(out).absolute().parent if info["type"] == "file" else Path(out))
@@ -235,8 +234,8 @@ class FountainFileSystem(Listing):
         on_error: str | None = None,
         **options: Any,
     ) -> None:
-        """A missing source is an error unless `on_error` says otherwise, also in a tree."""
-        ignored = (FileNotFoundError,) * (on_error == "ignore")
+        """Copy paths. A missing source is an error, even in a tree, unless `on_error` says not."""
+        ignored = (FileNotFoundError,) if on_error == "ignore" else ()
         if ignored and isinstance(path1, list):
             there = [self.exists(path) or is_pattern(self, path) for path in path1]
             path2 = list(compress(path2, there)) if isinstance(path2, list) else path2
@@ -259,14 +258,14 @@ class FountainFileSystem(Listing):
         maxdepth: int | None = None,
         **options: Any,
     ) -> None:
-        """fsspec's own removes all that `path1` matches afterwards, which may include the copy."""
+        """Copy, then delete what was copied. fsspec's own deletes all matches, even the copy."""
         sources, places = (self._strip_protocol(as_list(path)) for path in (path1, path2))
         refuse_the_root(self, path1, "moved")
         refuse_empty(path2)
         if sources == places:
             return
-        for source in () if recursive else as_list(path1):
-            if set(expand(self, source, False, maxdepth).values()) == {False}:
+        for source in as_list(path1):
+            if not recursive and set(expand(self, source, False, maxdepth).values()) == {False}:
                 raise _needs_recursion(source)
         transfers = plan_copies(self, path1, path2, recursive, maxdepth)
         with self._changing() as changes:
@@ -319,7 +318,7 @@ class FountainFileSystem(Listing):
     def _check_write(self, path: str, replace: bool) -> None:
         self._require_the_present()
         if self._intrans:
-            raise NotImplementedError(_WHOLE)
+            raise NotImplementedError(_NO_UPDATES)
         if not replace and self.exists(path):
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), path)
 

@@ -6,7 +6,7 @@ _NO_ATIME = getattr(os, "O_NOATIME", 0)
 
 
 def open_without_atime(path: str | os.PathLike[str], flags: int) -> int:
-    """Only the file's owner and root may ask for that. Anyone else opens it the usual way."""
+    """Open with O_NOATIME if that is allowed, as it is for the file's owner and for root."""
     try:
         return os.open(path, flags | _NO_ATIME)
     except PermissionError:
@@ -14,7 +14,7 @@ def open_without_atime(path: str | os.PathLike[str], flags: int) -> int:
 
 
 def entries_of(directory: str | os.PathLike[str]) -> dict[str, bool]:
-    """Return each name in a directory, and whether it is a directory. No link counts as one."""
+    """Return each name in a directory, and whether it is a directory. Links are not followed."""
     descriptor = open_without_atime(directory, os.O_RDONLY | os.O_DIRECTORY)
     try:
         with os.scandir(descriptor) as entries:

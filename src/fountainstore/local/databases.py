@@ -6,11 +6,7 @@ from contextlib import suppress
 
 from fountainstore.local.access import open_without_atime
 
-LOGS = (
-    "-journal",
-    "-wal",
-    ".wal",
-)  # Replayed into the wrong state of a database, they corrupt range it.
+LOGS = ("-journal", "-wal", ".wal")  # Replayed into another state of a database, they corrupt it.
 SHARED_MEMORY = "-shm"  # SQLite builds it again from the log.
 SIDECARS = (*LOGS, SHARED_MEMORY)
 HEADER_BYTES = 16
@@ -32,13 +28,13 @@ def database_name(name: str) -> str | None:
 
 
 def looks_like_a_database(name: str, header: bytes = b"") -> bool:
-    """A sidecar's name is no proof: `travel-journal` may be an ordinary file beside `travel`."""
+    """Judge by header or extension. Sidecars prove nothing: `travel-journal` may be a diary."""
     is_sqlite, is_duckdb = header.startswith(b"SQLite format 3\0"), header[8:12] == b"DUCK"
     return is_sqlite or is_duckdb or name.endswith(_EXTENSIONS)
 
 
 def is_database(path: str, size: int = 0) -> bool:
-    """Say whether a path is a database's. If its `size` is given, few files need to be opened."""
+    """Return True if a path looks like a database. A `size` saves opening most other files."""
     has_whole_pages = size % _SMALLEST_PAGE_BYTES == 0
     return looks_like_a_database(path, _header_of(path) if has_whole_pages else b"")
 

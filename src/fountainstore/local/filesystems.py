@@ -24,26 +24,31 @@ def type_of(file: int | str | Path) -> int | None:
     """Return the type of the file system that holds a descriptor or a path, if it is known."""
     if not libc:
         return None
-    facts = (ctypes.c_ulong * 32)()  # A `struct statfs`, which begins with the type.
+    statfs = (ctypes.c_ulong * 32)()  # A `struct statfs`, which begins with the type.
     if isinstance(file, int):
-        has_failed = libc.fstatfs(file, facts)
+        has_failed = libc.fstatfs(file, statfs)
     else:
-        has_failed = libc.statfs(os.fsencode(file), facts)
-    return None if has_failed else facts[0]
+        has_failed = libc.statfs(os.fsencode(file), statfs)
+    return None if has_failed else statfs[0]
 
 
 def is_in_memory(path: str) -> bool:
-    """Say whether a path is on a file system, such as tmpfs, that never writes pages back.
+    """Return True if a path is on a file system, such as tmpfs, that never writes pages back.
 
-    There a write through `mmap` need not move any of the file's times.
+    There a write through `mmap` need not change any of the file's times.
     """
     return type_of(path) in (TMPFS, RAMFS, HUGETLBFS)
 
 
-def start_write_back(descriptor: int, status: os.stat_result) -> None:
-    """Make the next write through `mmap` move the file's times.
+def can_sync_as_a_whole(path: Path) -> bool:
+    """Return True if `syncfs` works on a path's file system. On FUSE, say, it does nothing."""
+    return type_of(path) in (EXT4, XFS, BTRFS, TMPFS, F2FS, ZFS, OVERLAY)
 
-    Only the first write to a clean page does so, and write-back makes the pages clean.
+
+def start_write_back(descriptor: int, status: os.stat_result) -> None:
+    """Start writing dirty pages back, so that the next write through `mmap` changes the mtime.
+
+    Only the first write to a clean page updates a file's times.
     """
     is_on_a_block_device = os.major(status.st_dev) != 0
     if libc and (is_on_a_block_device or type_of(descriptor) != OVERLAY):
@@ -66,7 +71,7 @@ class MountTable:
         return real_path in self._points
 
     def is_mount(self, real_path: str) -> bool:
-        """Also look at the devices, for Btrfs subvolumes and for systems without the table."""
+        """Check the table and the device numbers, which also reveal Btrfs subvolumes."""
         return self.lists(real_path) or os.path.ismount(real_path)
 
 

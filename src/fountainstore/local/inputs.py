@@ -1,7 +1,4 @@
-"""Read what a user gives to be stored: bytes, a stream or a path.
-
-Check what a user gives as a path, or as a path or a stream.
-"""
+"""Check and read what a user gives to be stored: bytes, a stream or a path."""
 
 import io
 import logging
@@ -27,10 +24,10 @@ from fountainstore.system.progress import Progress, no_progress
 Location = str | os.PathLike[str]
 Result = TypeVar("Result")
 Input = Data | BinaryIO | os.PathLike[str]
-BlobUsage = Callable[[Iterator[Data], Attributes], Result]
+Consumer = Callable[[Iterator[Data], Attributes], Result]
 
 _TRIES = 3
-_FINE_TICK = 0.015  # Seconds: that of the kernel's clock for files.
+_FINE_TICK = 0.015  # Seconds between updates of the kernel's clock for file times.
 FAT_TICK_NS = 2 * 10**9  # The coarsest of any file system.
 _EARLIEST_NS, _LATEST_NS = -(2**63), 2**63 - 1
 
@@ -56,14 +53,13 @@ def as_output(file: Location | BinaryIO) -> Path | BinaryIO:
 
 
 def status_of(status: os.stat_result) -> FileStatus:
-    """Keep the permission bits and the time. Without the owner, set-user-id would be unsafe."""
-    return FileStatus(
-        status.st_mode & 0o777, min(max(status.st_mtime_ns, _EARLIEST_NS), _LATEST_NS)
-    )
+    """Return the mode and mtime to store. Set-user-id is unsafe without the owner, and dropped."""
+    mtime_ns = min(max(status.st_mtime_ns, _EARLIEST_NS), _LATEST_NS)
+    return FileStatus(status.st_mode & 0o777, mtime_ns)
 
 
 def warn_of_what_is_not_kept(path: str, status: os.stat_result) -> None:
-    """Name a file whose mode or time a restore will not bring back."""
+    """Warn if a restore will not bring back a file's mode or time."""
     special_bits = stat.S_ISUID
     if not stat.S_ISDIR(status.st_mode):
         special_bits |= stat.S_ISGID | stat.S_ISVTX
@@ -77,7 +73,7 @@ def warn_of_what_is_not_kept(path: str, status: os.stat_result) -> None:
 
 
 class Stamp(NamedTuple):
-    """What shows that a file has changed. A writer can set `mtime_ns` back, but not `ctime_ns`."""
+    """The fields that show a change to a file. A writer can set `mtime_ns` back, not `ctime_ns`."""
 
     size: int
     mtime_ns: int
@@ -105,13 +101,13 @@ class PlainFile(os.PathLike[str]):
 
 
 class _Changed(FileError):
-    """What was read of a file may be a mixture of two states."""
+    """A file changed while it was read, so the bytes may be a mixture of two states."""
 
 
-def consume(data: Input, progress: Progress, use: BlobUsage[Result]) -> Result:
-    """Give `use` the pieces of bytes, a binary file or a path, and the path's attributes.
+def consume(data: Input, progress: Progress, use: Consumer[Result]) -> Result:
+    """Call `use` with the pieces of the input and, for a path, its attributes.
 
-    The pieces of a file that changes end in an error. A path is then read again.
+    If a file changes meanwhile, its pieces end in an error. A path is then read again.
     """
     if isinstance(data, os.PathLike):
         for _ in range(_TRIES - 1):
@@ -128,7 +124,7 @@ def consume(data: Input, progress: Progress, use: BlobUsage[Result]) -> Result:
 
 
 def can_be_read_again(data: Input) -> bool:
-    """Say whether a second `consume` gives all the bytes again, as a pipe or a stream does not."""
+    """Return True if a second `consume` would get all the bytes again, unlike with a pipe."""
     return os.path.isfile(data) if isinstance(data, os.PathLike) else not hasattr(data, "read")
 
 
@@ -144,11 +140,11 @@ def digest_of(path: PlainFile, progress: Progress = no_progress) -> str:
     return consume(path, progress, digest)
 
 
-def _consume_path(path: os.PathLike[str], progress: Progress, use: BlobUsage[Result]) -> Result:
+def _consume_path(path: os.PathLike[str], progress: Progress, use: Consumer[Result]) -> Result:
     name = printable(os.fspath(path))
-    failure, is_plain = f"{name} cannot be read", isinstance(path, PlainFile)
+    failure = f"{name} cannot be read"
     with naming(failure):
-        opener = _open_plain if is_plain else open_without_atime
+        opener = _open_plain if isinstance(path, PlainFile) else open_without_atime
         file = open(path, "rb", buffering=0, opener=opener)  # noqa: SIM115
     with file:
         status = _at_rest(file.fileno())
@@ -169,7 +165,7 @@ def _open_plain(path: str, flags: int) -> int:
 
 
 def _descriptor_of(file: object) -> int | None:
-    """Return the descriptor of a file that `open` made. Of others, asking may have effects."""
+    """Return the descriptor of a built-in file. Others' `fileno` may have side effects."""
     if isinstance(file, io.BufferedReader | io.BufferedRandom | io.FileIO):
         with suppress(OSError, ValueError, AttributeError):
             file.flush()  # Or its first read would, and that would look like a change.
@@ -178,21 +174,20 @@ def _descriptor_of(file: object) -> int | None:
 
 
 def tick_of(status: os.stat_result) -> float:
-    """Return the seconds for which a file's times may stand still."""
+    """Return the resolution of a file's timestamps, in seconds."""
     is_fine = status.st_mtime_ns % 10**9 or status.st_ctime_ns % 10**9
     return _FINE_TICK if is_fine else FAT_TICK_NS / 1e9
 
 
 def _at_rest(descriptor: int) -> os.stat_result:
-    """Return a file's status, once its clock has ticked: only then does a new write show."""
+    """Return a file's status, after waiting until a new write would change its timestamps."""
     status = os.fstat(descriptor)
-    stamps = status.st_mtime_ns, status.st_ctime_ns
-    tick = tick_of(status)
-    ages = [age for stamp in stamps if abs(age := time.time() - stamp / 1e9) < tick]
     if stat.S_ISREG(status.st_mode):
-        if ages:
-            time.sleep(tick - min(ages))
-        # After the wait: a write within the tick would dirty its page again, and move no time.
+        tick, now = tick_of(status), time.time()
+        ages = now - status.st_mtime_ns / 1e9, now - status.st_ctime_ns / 1e9
+        if recent := [age for age in ages if abs(age) < tick]:
+            time.sleep(tick - min(recent))
+        # After the wait: a write within the tick would dirty its page without a new time.
         start_write_back(descriptor, status)
     return status
 
@@ -200,6 +195,8 @@ def _at_rest(descriptor: int) -> os.stat_result:
 def _unchanged(
     pieces: Iterator[Data], descriptor: int, before: os.stat_result, name: str
 ) -> Iterator[Data]:
+    """Pass the pieces on, and raise `_Changed` if the file changes meanwhile."""
+
     def check() -> None:
         if stat.S_ISREG(before.st_mode) and stamp_of(os.fstat(descriptor)) != stamp_of(before):
             raise _Changed(

@@ -1,7 +1,4 @@
-"""Give files their modes and times, and say once what a file system does not keep.
-
-What a sync records of a name in a directory, beside its bytes, mode and time.
-"""
+"""File metadata: what is recorded beside the bytes, how names are escaped, and restoring it."""
 
 import logging
 import os
@@ -24,18 +21,21 @@ log = logging.getLogger("fountainstore")
 
 
 class FileMetadata(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
-    """A link's bytes are its target. A directory has none, and its key ends in a slash."""
+    """What a sync records beside bytes, mode and time.
+
+    A link's bytes are its target. A directory has no bytes, and its key ends in a slash.
+    """
 
     kind: Kind = "file"
-    fingerprint: int = 0  # Of the file's status. While that stays, so do its bytes.
+    fingerprint: int = 0  # A hash of the file's status. If it is the same, so are the bytes.
     hard_link: int = 0  # The names of one file share this.
     has_holes: bool = False
-    is_escaped: bool = False  # Whether the key spells some bytes of the path.
+    is_escaped: bool = False  # Whether `escape` has replaced some bytes of the path.
     special_bits: Annotated[int, Meta(ge=0, le=0o3000, multiple_of=0o1000)] = 0  # Of a directory.
 
     @property
     def restored(self) -> "FileMetadata":
-        """Those that a restore brings back."""
+        """The fields that a restore brings back."""
         return msgspec.structs.replace(self, fingerprint=0)
 
 
@@ -50,7 +50,7 @@ class _Described(Protocol):
 
 
 def looks_alike(one: _Described, other: _Described) -> bool:
-    """Say whether a restore gives both the same, beside their bytes."""
+    """Return True if a restore gives both objects the same kind, mode, time and links."""
     has_same_file_metadata = one.file_metadata.restored == other.file_metadata.restored
     return has_same_file_metadata and one.attributes[:1] == other.attributes[:1]
 
@@ -63,7 +63,7 @@ def escape(path: str) -> str:
     """
     if path.isascii():
         return path
-    return re.sub(f"[\udc80-\udcff]|\ufffd(?={_BYTE})", _spelt, as_utf8(path))
+    return re.sub(f"[\udc80-\udcff]|\ufffd(?={_BYTE})", _escaped_bytes, as_utf8(path))
 
 
 def as_utf8(text: str) -> str:
@@ -71,7 +71,7 @@ def as_utf8(text: str) -> str:
     return os.fsencode(text).decode(errors="surrogateescape")
 
 
-def _spelt(match: re.Match[str]) -> str:
+def _escaped_bytes(match: re.Match[str]) -> str:
     return "".join(f"\ufffd{byte:02X}" for byte in match[0].encode(errors="surrogateescape"))
 
 
@@ -83,7 +83,7 @@ def unescape(text: str) -> str:
 
 
 def apply_status(file: int | Path, status: FileStatus, special_bits: int = 0) -> None:
-    """Set what can be set. File systems refuse with all kinds of errors, or only pretend."""
+    """Set the time and mode if possible. `Shortfalls.check` finds out whether it worked."""
     with suppress(OSError):
         os.utime(file, ns=(status.mtime_ns, status.mtime_ns))
     with suppress(OSError):
@@ -91,31 +91,31 @@ def apply_status(file: int | Path, status: FileStatus, special_bits: int = 0) ->
 
 
 class Shortfalls:
-    """What has been said already of modes and times that were not kept."""
+    """Warns of modes and times that a file system has not kept, without repeating itself."""
 
     def __init__(self) -> None:
-        self._said: set[object] = set()
+        self._warned: set[object] = set()
 
     def check(self, path: Path, wanted: FileStatus, special_bits: int = 0) -> None:
-        """Compare a file with what it should have. What a whole file system lacks is said once."""
+        """Compare a file's mode and time with the wanted ones. Warn once for each file system."""
         try:
             found = os.stat(path)
         except OSError:
             return
-        is_named = _warn_of_a_wrong_time(path, found, wanted)
+        has_warned = _warn_of_a_wrong_time(path, found, wanted)
         kept = {
             "Permissions": found.st_mode & (0o777 | special_bits) == wanted.mode | special_bits,
-            "Exact times": is_named or found.st_mtime_ns == wanted.mtime_ns,
+            "Exact times": has_warned or found.st_mtime_ns == wanted.mtime_ns,
         }
         for what in kept:
-            if not kept[what] and (what, found.st_dev) not in self._said:
-                self._said.add((what, found.st_dev))
+            if not kept[what] and (what, found.st_dev) not in self._warned:
+                self._warned.add((what, found.st_dev))
                 message = "%s cannot be kept on the file system of %s. The bytes are whole."
                 log.warning(message, what, printable(str(path)))
 
 
 def is_an_ordinary_time(status: FileStatus) -> bool:
-    """Say whether every file system has room for this time: from 1981 to 2037."""
+    """Return True if every file system can hold this time: from 1981 to 2037."""
     return 347_155_200 <= status.mtime_ns // 10**9 < 2_145_916_800
 
 
@@ -125,7 +125,7 @@ def check_the_time_of_a_link(path: Path, wanted: FileStatus) -> None:
 
 
 def _warn_of_a_wrong_time(path: Path, found: os.stat_result, wanted: FileStatus) -> bool:
-    """Name each file whose time is more than rounded, and say whether this one is."""
+    """Warn and return True if a file's time is off by more than rounding explains."""
     if is_wrong := abs(found.st_mtime_ns - wanted.mtime_ns) > FAT_TICK_NS:
         log.warning("The time of %s cannot be kept on its file system.", printable(str(path)))
     return is_wrong

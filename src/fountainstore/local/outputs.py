@@ -1,7 +1,4 @@
-"""Write an object to where a user wants it: a path or a stream.
-
-Remove the half-written files that a killed command left among a user's own.
-"""
+"""Write an object to a path or a stream, and clean up after writers that were killed."""
 
 import errno
 import fcntl
@@ -23,7 +20,7 @@ from fountainstore.shards.description import Attributes, FileStatus
 from fountainstore.system.files import TEMPORARY, AtomicFile, Data, aborting, where_supported
 from fountainstore.system.tags import is_running
 
-STEM = ".fountain"  # How an unfinished output's name begins. Its own name may be as long as any.
+STEM = ".fountain"  # Begins a temporary name. The final name may be too long to add to.
 
 _last_sweep = Path(), 0.0  # A directory, and until when it counts as swept.
 Write = Callable[[Data], object]
@@ -33,11 +30,11 @@ _BLOCK_BYTES = 4096
 
 
 def sweep(directory: Path, names: Iterable[str]) -> None:
-    """Remove those of these names that are ours, and whose writer is gone."""
+    """Remove those of these names that are temporary files of a process that has ended."""
     for name in names:
         if match := TEMPORARY.search(name):
             running = is_running(match["tag"])
-            # After a restart the tag says nothing. Then the name must be ours beyond doubt.
+            # After a reboot the tag proves nothing. Go by the lock, if the name is surely ours.
             if running is None and name[: match.start()] == STEM:
                 running = _is_locked(directory / name)
             if running is False:
@@ -46,7 +43,7 @@ def sweep(directory: Path, names: Iterable[str]) -> None:
 
 
 def sweep_now_and_then(directory: Path) -> None:
-    """Sweep, but let it take no more than a tenth of a loop that fills one large directory."""
+    """Sweep, but spend at most a tenth of the time on it when called for one file after another."""
     global _last_sweep
     began = time.monotonic()
     if _last_sweep[0] != directory or began >= _last_sweep[1]:
@@ -91,9 +88,8 @@ def writing(
             path = Path(os.path.realpath(path))
         refuse_a_clash(path)
         sweep_now_and_then(path.parent)
-        with new_file(
-            path, attributes, file_metadata, shortfalls or Shortfalls(), overwrite
-        ) as write:
+        shortfalls = shortfalls or Shortfalls()
+        with new_file(path, attributes, file_metadata, shortfalls, overwrite) as write:
             yield write
 
 
@@ -116,7 +112,7 @@ def new_file(
 
 
 def refuse_a_clash(path: Path) -> None:
-    """On a file system that ignores case, `readme` would replace a README that nobody named."""
+    """Raise if a path would replace another name, as `readme` does README where case is ignored."""
     if clash := clash_at(path):
         raise FileError(
             f"{printable(str(path))} is not written: {clash}. Give another name, or that one."
@@ -124,7 +120,7 @@ def refuse_a_clash(path: Path) -> None:
 
 
 def is_stream(path: Path | BinaryIO) -> bool:
-    """Say whether what is written there cannot be taken back."""
+    """Return True for an open file, a device or a pipe, where a write cannot be undone."""
     if not isinstance(path, Path) or descriptor_named(path) is not None:
         return True
     return os.path.exists(path) and not os.path.isfile(path)
@@ -149,7 +145,7 @@ def _lists_our_descriptors(directory: str) -> bool:
 
 
 class _UserFile(AtomicFile):
-    """A file among the user's own, which a sweep for leftovers leaves alone."""
+    """An atomic file in a user's directory. It is locked, so that `sweep` leaves it alone."""
 
     is_held = True  # For its lock, and since some mounts cannot open a file again to append.
 
@@ -164,7 +160,7 @@ class _UserFile(AtomicFile):
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)  # So that no sweep takes it.
 
     def _seal(self, descriptor: int) -> None:
-        dress(descriptor, self._status, self._replaced)
+        set_attributes(descriptor, self._status, self._replaced)
         with where_supported():
             super()._seal(descriptor)
 
@@ -180,10 +176,10 @@ class _UserFile(AtomicFile):
 
 
 class _SparseFile(_UserFile):
-    """Each block of zeros is left a hole."""
+    """A file in which each block of zeros is left as a hole."""
 
     def _write_at(self, offset: int, data: Data) -> None:
-        for start, end in _stretches(offset, data):
+        for start, end in _data_ranges(offset, data):
             super()._write_at(offset + start, memoryview(data)[start:end])
         self._size = offset + len(data)
 
@@ -192,21 +188,23 @@ class _SparseFile(_UserFile):
         super()._seal(descriptor)
 
 
-def _stretches(offset: int, data: Data) -> list[list[int]]:
-    """Return where the blocks that are not all zeros begin and end, in bytes that go there."""
+def _data_ranges(offset: int, data: Data) -> list[list[int]]:
+    """Return the ranges of `data` that are not whole blocks of zeros, when written at `offset`."""
     edges = np.unique([0, *range(-offset % _BLOCK_BYTES, len(data), _BLOCK_BYTES), len(data)])
     is_used = np.maximum.reduceat(np.frombuffer(data, np.uint8), edges[:-1]) > 0
     changes = np.flatnonzero(np.diff(is_used, prepend=False, append=False))
     return list(edges[changes].reshape(-1, 2).tolist())
 
 
-def dress(descriptor: int, status: FileStatus | None, replaced: os.stat_result | None) -> None:
-    """Give a new file the stored mode and time, and otherwise what the one that it replaces had."""
+def set_attributes(
+    descriptor: int, status: FileStatus | None, replaced: os.stat_result | None
+) -> None:
+    """Set the stored mode and time. Take the owner, and a missing mode, from the replaced file."""
     if status:
         apply_status(descriptor, status)
     if replaced:
-        with suppress(OSError):
-            if not status:
+        if not status:
+            with suppress(OSError):
                 os.chmod(descriptor, stat.S_IMODE(replaced.st_mode) & 0o777)
         with suppress(OSError):  # Root must not take a file from its owner.
             os.chown(descriptor, -1 if os.geteuid() else replaced.st_uid, replaced.st_gid)
@@ -217,7 +215,7 @@ def already_exists() -> FileExistsError:
 
 
 def _write_all(stream: BinaryIO, data: Data) -> None:
-    """An unbuffered stream may take only a part."""
+    """Write all of the data, even to an unbuffered stream that takes a part at a time."""
     rest = memoryview(data)
     while rest:
         written: int | None = stream.write(rest)

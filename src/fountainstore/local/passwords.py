@@ -1,4 +1,4 @@
-"""Where a password comes from. No message here shows one, nor a variable that may hold one."""
+"""Get a password from its source. No message shows one, nor a variable's value."""
 
 import fcntl
 import getpass
@@ -26,7 +26,7 @@ _has_outer_spaces: dict[str | None, bool] = {}
 
 
 def password_source(given: str | None) -> str | None:
-    """Say where a password would come from without a prompt, if from anywhere."""
+    """Name the source that a password would come from without a prompt, if there is one."""
     if given is not None:
         return "the argument"
     return next((name for name in (VARIABLE, _FILE, _COMMAND) if os.environ.get(name)), None)
@@ -48,7 +48,7 @@ def password_for(what: str, given: str | None) -> bytes:
 
 
 def new_password(is_first: bool) -> str:
-    """The first may come from wherever later commands will find it."""
+    """Get a password to add. A store's first may come from the sources that later unlock it."""
     require_cryptography()  # Before anybody types.
     if os.environ.get(NEW_VARIABLE):
         return _from(NEW_VARIABLE, None).decode()
@@ -65,7 +65,7 @@ def new_password(is_first: bool) -> str:
 
 
 def refuse_to_stay_plain(what: str) -> None:
-    """Whoever has set a password takes what they make for encrypted."""
+    """Raise if a password is set, since the user then expects what they create to be encrypted."""
     for source in (NEW_VARIABLE, VARIABLE, _FILE, _COMMAND):
         if os.environ.get(source):
             raise InvalidValue(
@@ -84,7 +84,7 @@ def wrong_password(what: str, given: str | None) -> Locked:
 
 
 def refuse_a_password(what: str, given: str | None) -> None:
-    """Whoever can write the files could have put plain ones in the place of the encrypted."""
+    """Raise if plain data is given a password. An attacker may have replaced the encrypted data."""
     if source := password_source(given):
         way_out = "leave it out" if given is not None else f"unset {source}"
         raise InvalidValue(
@@ -93,13 +93,14 @@ def refuse_a_password(what: str, given: str | None) -> None:
 
 
 def as_password(text: object, source: str = "the argument") -> bytes:
-    """Return the same bytes however a system spells the characters, or an editor ends the line."""
+    """Check a password, and normalise its Unicode form and line end."""
     if not isinstance(text, str):
         raise InvalidType(f"a password must be text, not {type(text).__name__}")
     text = text.removeprefix("\ufeff").rstrip("\r\n")
     flaws = {r"\A\Z": "is empty", "[\r\n]": "has several lines", "[\ud800-\udfff]": "is not UTF-8"}
-    for flaw in (flaw for pattern, flaw in flaws.items() if re.search(pattern, text)):
-        raise InvalidValue(f"the password from {source} {flaw}")
+    for pattern, flaw in flaws.items():
+        if re.search(pattern, text):
+            raise InvalidValue(f"the password from {source} {flaw}")
     return unicodedata.normalize("NFKC", text).encode()
 
 

@@ -1,7 +1,4 @@
-"""Write many small files with one sync for them all, where the system can.
-
-Make symbolic and hard links. Each takes its name in one step, as a file does.
-"""
+"""Create files and links under temporary names, so that each takes its name in one step."""
 
 import ctypes
 import os
@@ -10,30 +7,18 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fountainstore.errors import FileError, naming, printable
-from fountainstore.local.filesystems import (
-    BTRFS,
-    EXT4,
-    F2FS,
-    OVERLAY,
-    TMPFS,
-    XFS,
-    ZFS,
-    libc,
-    type_of,
-)
+from fountainstore.local.filesystems import can_sync_as_a_whole, libc
 from fountainstore.local.metadata import check_the_time_of_a_link
-from fountainstore.local.outputs import STEM, already_exists, dress, refuse_a_clash
+from fountainstore.local.outputs import STEM, already_exists, refuse_a_clash, set_attributes
 from fountainstore.shards.description import Attributes, FileStatus
 from fountainstore.system.files import TEMPORARY_SUFFIX, Data
 from fountainstore.system.tags import new_tag
 
-# On FUSE, say, `syncfs` does nothing.
-_SYNC_AS_A_WHOLE = {EXT4, XFS, BTRFS, TMPFS, F2FS, ZFS, OVERLAY}
-MOST_TARGET_BYTES = 4096
+MOST_LINK_BYTES = 4096
 
 
 class Stage:
-    """Files under temporary names on one file system. They may be renamed after a `sync`."""
+    """Temporary files on one file system. One `sync` makes them all durable, and fit to rename."""
 
     def __init__(self, directory: Path) -> None:
         self._descriptor = os.open(directory, os.O_RDONLY)
@@ -42,29 +27,25 @@ class Stage:
     @classmethod
     def at(cls, directory: Path) -> "Stage | None":
         """Return a stage, if this file system can be synced as a whole."""
-        if type_of(directory) in _SYNC_AS_A_WHOLE:
+        if can_sync_as_a_whole(directory):
             with suppress(PermissionError):
                 return cls(directory)
         return None
 
     def write(
-        self,
-        directory: str,
-        data: Data,
-        status: FileStatus | None,
-        replaced: os.stat_result | None,
+        self, directory: str, data: Data, status: FileStatus | None, replaced: os.stat_result | None
     ) -> str:
         """Write a file that is to take the place of `replaced`, and return its temporary path."""
         self._count += 1
-        chance = (int(self._tag[-8:], 16) + self._count) % (1 << 32)
-        path = f"{directory}/{STEM}.{self._tag[:-8]}{chance:08x}{TEMPORARY_SUFFIX}"
+        suffix = (int(self._tag[-8:], 16) + self._count) % (1 << 32)
+        path = f"{directory}/{STEM}.{self._tag[:-8]}{suffix:08x}{TEMPORARY_SUFFIX}"
         mode = 0o600 if status or replaced else 0o666
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
         try:
             rest = memoryview(data)
             while rest:
                 rest = rest[os.pwrite(descriptor, rest, len(data) - len(rest)) :]
-            dress(descriptor, status, replaced)
+            set_attributes(descriptor, status, replaced)
         except BaseException:
             discard(path)
             raise
@@ -93,7 +74,7 @@ def new_symlink(path: Path, target: bytes, status: FileStatus | None) -> None:
             with suppress(OSError, NotImplementedError):
                 os.utime(temporary, ns=(status.mtime_ns,) * 2, follow_symlinks=False)
 
-    if not 0 < len(target) <= MOST_TARGET_BYTES or b"\0" in target:
+    if not 0 < len(target) <= MOST_LINK_BYTES or b"\0" in target:
         raise FileError("it is a link to no possible path")
     _replace(path, make)
     if status:
@@ -104,9 +85,9 @@ def new_symlink(path: Path, target: bytes, status: FileStatus | None) -> None:
 def writing_a_link(
     path: Path, attributes: Attributes, overwrite: bool
 ) -> Iterator[Callable[[Data], None]]:
-    """Gather a link's target, and make the link. One that is at the path is not followed."""
+    """Collect a link's target, and create the link. An existing link is replaced, not followed."""
     target = bytearray()
-    yield lambda data: target.extend(data[: MOST_TARGET_BYTES + 1 - len(target)])
+    yield lambda data: target.extend(data[: MOST_LINK_BYTES + 1 - len(target)])
     with naming(f"{printable(str(path))} cannot be written"):
         if not overwrite and os.path.lexists(path):
             raise already_exists()

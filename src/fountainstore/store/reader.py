@@ -21,7 +21,7 @@ _Buffered = io.BufferedReader  # Calling its methods by name is faster than thro
 
 
 class ObjectReader(io.RawIOBase):
-    """A seekable view of one version. It reads ahead only as far as it has been read in a row."""
+    """A seekable raw file on one version. Read-ahead grows with the length of a sequential run."""
 
     def __init__(self, reader: VersionReader) -> None:
         self._reader = reader

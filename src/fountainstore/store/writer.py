@@ -7,7 +7,6 @@ import os
 import sys
 import warnings
 import weakref
-from types import TracebackType
 from typing import Any, Self
 
 from fountainstore.errors import FileError, InvalidValue, printable
@@ -24,7 +23,8 @@ class ObjectWriter(io.BufferedIOBase):
     """Stores its object on a clean close: not after an error, and not when it is collected.
 
     A `with` block says how it ended. A bare `close`, which is all that wrappers call, does not. It
-    counts as a failure while an exception is handled that arose after the writing began.
+    counts as a failure if the closing thread, or the code that opened the file, is handling an
+    exception that arose after the writing began.
     """
 
     info: ObjectInfo | None = None  # Set by a close that succeeds.
@@ -41,11 +41,11 @@ class ObjectWriter(io.BufferedIOBase):
         self._first_call: object = None  # The call that began the writing, if a handler made it.
         self._is_wrapper_collected = False
         self._is_complete = False  # Whether gzip or the like has been closed on it.
-        self._unreported: str | None = None  # Why it was dropped, until an exception has said so.
+        self._unreported: str | None = None  # Why it was dropped, until that has been raised.
         _open_writers.add(self)
 
     def writable(self) -> bool:
-        """Wrappers ask this when they are made. From then on they may hold data in a buffer."""
+        """Return True, and begin the writing: wrappers call this first, and then buffer data."""
         self._begin()
         return True
 
@@ -90,12 +90,7 @@ class ObjectWriter(io.BufferedIOBase):
         self._is_in_with_block = True
         return super().__enter__()
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, kind: type[BaseException] | None, error: object, traceback: object) -> None:
         if kind is None:
             self._store()
         elif kind in (SystemExit, GeneratorExit) and not self.closed:  # No traceback will say so.
@@ -117,11 +112,13 @@ class ObjectWriter(io.BufferedIOBase):
         self._is_wrapper_collected = True
 
     def _begin(self) -> None:
-        """A file may be opened before an error, and then be written wholly by its handler."""
+        """Mark the start of the writing. An error whose handler begins it is no failure of ours."""
         if self._has_begun:
             return
         self._has_begun = True
-        if (error := self._failure()) and not (callers.is_passing_on() or callers.is_unwinding()):
+        if (error := self._failure()) and not (
+            callers.is_called_by_a_wrapper() or callers.is_unwinding()
+        ):
             self._earlier_errors += _chain_of(error)
             if error is callers.current_error():
                 self._first_call = callers.current_call()
@@ -142,7 +139,7 @@ class ObjectWriter(io.BufferedIOBase):
         return not self._was_opened_by_finalizer and callers.is_finalizing()
 
     def _note_whether_complete(self) -> None:
-        """gzip and the like end their format when they are closed, but do not close their file."""
+        """Note if gzip or the like has just written its trailer. They leave their file open."""
         closer = callers.format_closer()
         if not closer or self._failure() or self._is_in_finalizer():
             self._is_complete = False
@@ -160,9 +157,8 @@ class ObjectWriter(io.BufferedIOBase):
 
     def _drop(self, why: str) -> None:
         self.abort()
-        self._unreported = (
-            f"{printable(self.name)} {why}, so it may be incomplete and is not stored"
-        )
+        name = printable(self.name)
+        self._unreported = f"{name} {why}, so it may be incomplete and is not stored"
 
     def _drop_and_warn(self, why: str) -> None:
         self._drop(why)
@@ -194,7 +190,7 @@ def _chain_of(error: BaseException | None) -> list[object]:
 
 @atexit.register
 def _end_open_writers() -> None:
-    """Do what collecting them would, while threads can still be started."""
+    """Finalize the writers that are still open at exit, while threads can still be started."""
     for writer in list(_open_writers):
         if writer._failure():
             writer._is_complete = False

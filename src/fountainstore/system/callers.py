@@ -63,30 +63,30 @@ def current_call() -> object:
     return next(((id(frame), frame.f_code, frame.f_lasti) for frame in callers()), ())
 
 
-def is_passing_on() -> bool:
-    """Say whether a write seems to come from a wrapper, which may have held the data back."""
+def is_called_by_a_wrapper() -> bool:
+    """Return True if a write seems to come from a wrapper, which may have buffered the data."""
     names = [frame.f_code.co_name for frame in callers()]
     return names[:1] == ["write"] or any(name in _CLEANING_UP for name in names)
 
 
 def is_unwinding() -> bool:
-    """Say whether a `with` block or pandas is cleaning up after an error, and will pass it on."""
+    """Return True if a `with` block or pandas is cleaning up, and will then re-raise an error."""
     return any(_leaves_a_failed_block(f) or module_of(f) == "pandas.io.common" for f in callers())
 
 
 def is_closing_a_failed_block() -> bool:
-    """Say whether this call only closes the file of a `with` block that has failed."""
+    """Return True if this call only closes the file of a `with` block that has failed."""
 
-    def passes_it_on(frame: FrameType) -> bool:
+    def only_forwards_the_close(frame: FrameType) -> bool:
         is_cleanup = frame.f_code.co_name in _CLEANING_UP or module_of(frame).startswith("fsspec.")
         return is_cleanup and not _leaves_a_failed_block(frame)
 
-    frame = next(dropwhile(passes_it_on, callers()), None)
+    frame = next(dropwhile(only_forwards_the_close, callers()), None)
     return frame is not None and _leaves_a_failed_block(frame)
 
 
 def is_finalizing() -> bool:
-    """Say whether the call comes from the finalizer of an object that is being collected."""
+    """Return True if the call comes from the finalizer of an object that is being collected."""
     frames = list(callers())
     if frames and _DROPPING.match(_instruction(frames[0])):
         return True  # A destructor in C has no frame of its own.
@@ -114,7 +114,7 @@ def format_closer() -> FrameType | None:
 
 
 def is_in_a_collected_wrapper(file: object) -> bool:
-    """Say whether a wrapper around this file is being collected. It scans the whole heap.
+    """Return True if a wrapper around this file is being collected. It scans the whole heap.
 
     The wrappers of `io` are written in C, so the stack does not show them.
     """
@@ -136,7 +136,7 @@ def current_error() -> BaseException | None:
 
 
 class Origin:
-    """The calls in progress when it is made. Other threads can ask whether those are failing."""
+    """Records the calls in progress, so that another thread can ask whether they are failing."""
 
     def __init__(self) -> None:
         self._thread = threading.get_ident()

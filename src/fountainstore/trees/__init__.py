@@ -1,1 +1,1 @@
-"""Local directories, into a store and out of it."""
+"""Whole directory trees: put, sync, restore, revert and delete."""

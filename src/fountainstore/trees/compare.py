@@ -1,7 +1,4 @@
-"""Judge a file by its status, beside the object that stands for it.
-
-Lay two listings side by side.
-"""
+"""Compare local files with stored objects by their status, without reading them."""
 
 import os
 import stat
@@ -23,7 +20,7 @@ Right = TypeVar("Right")
 
 
 class Describer:
-    """Describes the names of one walk. The first name of a file identifies its other ones."""
+    """Describes the entries of one walk. Hard links are grouped by their first key."""
 
     def __init__(self, prefix: str) -> None:
         self._prefix = prefix
@@ -35,7 +32,7 @@ class Describer:
         if stat.S_ISDIR(status.st_mode):
             special_bits = status.st_mode & (stat.S_ISGID | stat.S_ISVTX)
             file_metadata = FileMetadata(
-                "directory", int(found.is_mount), 0, False, is_escaped, special_bits
+                "directory", int(found.is_mount), is_escaped=is_escaped, special_bits=special_bits
             )
         else:
             hard_link = self._hard_link(key, status) if status.st_nlink > 1 else 0
@@ -53,7 +50,7 @@ class Describer:
 
 
 def is_unchanged(wanted: Description, stored: Listed) -> bool:
-    """Say whether the status alone shows that. A plain `put` stores no fingerprint."""
+    """Return True if the fingerprint shows that nothing has changed. A plain `put` stores none."""
     is_alike = wanted.file_metadata.kind != "directory" or looks_alike(wanted, stored)
     return is_alike and stored.file_metadata.fingerprint == wanted.file_metadata.fingerprint
 
@@ -69,7 +66,7 @@ def may_be_same(found: WalkEntry, stored: Listed) -> bool:
 
 
 def only_the_clock_differs(wanted: Description, stored: Listed) -> bool:
-    """FAT and exFAT round a file's time, and show it in whichever zone they are mounted."""
+    """Return True if FAT or exFAT explains the difference: they round times, and shift by zones."""
     if not stored.attributes or wanted.file_metadata.restored != stored.file_metadata.restored:
         return False
     now, then = wanted.attributes[0], stored.attributes[0]
@@ -82,10 +79,17 @@ def only_the_clock_differs(wanted: Description, stored: Listed) -> bool:
 
 
 def _fingerprint(status: os.stat_result, hard_link: int) -> int:
-    """The file systems with coarse times also number their files anew at each mount."""
+    """Hash a status. With coarse times the inode is left out: FAT renumbers files at each mount."""
     inode = status.st_ino if status.st_ctime_ns % _COARSE_NS else 0
-    facts = status.st_mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns, inode, hard_link
-    return _number_for(repr(facts))
+    fields = (
+        status.st_mode,
+        status.st_size,
+        status.st_mtime_ns,
+        status.st_ctime_ns,
+        inode,
+        hard_link,
+    )
+    return _number_for(repr(fields))
 
 
 def _number_for(text: str) -> int:

@@ -2,9 +2,9 @@
 
 import os
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 from fountainstore.errors import FileError, FountainstoreError, naming, printable
@@ -12,6 +12,7 @@ from fountainstore.local.databases import SHARED_MEMORY, SIDECARS, database_name
 from fountainstore.local.inputs import stamp_of
 from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import Listed
+from fountainstore.trees.logs import stored_files
 from fountainstore.trees.report import Change, Skipped
 from fountainstore.trees.storing import Storer, Task, once_at_rest, skipped_after
 from fountainstore.trees.walk import WalkEntry
@@ -29,7 +30,7 @@ class Databases:
         self._files: list[WalkEntry] = []  # Those whose names the current name begins with.
 
     def takes_sidecar(self, name: str, found: WalkEntry | None) -> bool:
-        """Say whether a name is the sidecar of a database. It must be given every name, in order.
+        """Return True for the sidecar of a database. It must be called with every name, in order.
 
         `found` is None for a name that only the store has.
         """
@@ -46,7 +47,7 @@ class Databases:
         return False
 
     def takes(self, found: WalkEntry) -> bool:
-        """Say whether a file is a database. One without a log may have one by its turn."""
+        """Record a database and return True. One with no log counts, since it may get one soon."""
         if stat.S_ISREG(found.status.st_mode) and is_database(found.path, found.status.st_size):
             self.found[found.name] = found
         return found.name in self.found
@@ -61,30 +62,22 @@ class DatabaseStorer:
     objects: Objects
     storer: Storer
     task_for: Callable[[WalkEntry, Listed | None], Task | None]  # None if the file is unchanged.
-    is_excluded: Callable[[str], bool] = field(default=lambda name: False)
+    is_excluded: Callable[[str], bool] = lambda name: False
 
-    def attempt(self, database: WalkEntry, key: str) -> list[Change] | Skipped:
+    def attempt(self, database: WalkEntry, key: str) -> Sequence[Change | Skipped]:
         try:
             return self.store(database, key)
         except FountainstoreError as error:
-            return skipped_after(database, error)
+            return [skipped_after(database, error)]
 
     def store(self, database: WalkEntry, key: str) -> list[Change]:
         """Store what has changed, and delete the stored sidecars that are gone."""
         with naming(f"{printable(database.shown)} cannot be read"):
-            stored = dict(self._stored(key))
+            stored = stored_files(self.objects, key)
             for _ in range(_TRIES - 1):
                 with suppress(_InUse):
                     return self._store_once(database, key, stored)
             return self._store_once(database, key, stored)
-
-    def _stored(self, key: str) -> Iterator[tuple[str, Listed]]:
-        def fail(_: str, error: FountainstoreError) -> None:
-            raise error
-
-        for listed in self.objects.iterate(key, fail, brief=True):
-            if (suffix := listed.info.key.removeprefix(key)) in ("", *SIDECARS):
-                yield suffix, listed
 
     def _store_once(self, database: WalkEntry, key: str, stored: dict[str, Listed]) -> list[Change]:
         statuses, tasks, done = _statuses(database.path), [], []
@@ -104,8 +97,9 @@ class DatabaseStorer:
         with self.objects.batch() if needs_a_batch else nullcontext(self.storer.changes) as changes:
             storer = replace(self.storer, changes=changes, verify=verify)
             done += map(storer.store, once_at_rest(tasks))
-            for each in () if storer.dry_run else gone:
-                changes.delete(each)
+            if not storer.dry_run:
+                for each in gone:
+                    changes.delete(each)
         return done + [Change("deleted", each) for each in gone]
 
 

@@ -8,7 +8,8 @@ from fountainstore.trees.report import TreeReport, skipped_for
 
 
 def delete_tree(objects: Objects, prefix: str, progress: OnObject) -> TreeReport:
-    report, under, is_there = TreeReport(), as_directory(prefix), False
+    report, under = TreeReport(), as_directory(prefix)
+    is_there = False
 
     def skip(key: str, error: FountainstoreError) -> None:
         if key == prefix or key.startswith(under):

@@ -1,7 +1,4 @@
-"""The directories that a restore fills, on file systems that may not take every name.
-
-What a restore finds at its destination: things in the way, and files that are right already.
-"""
+"""The local directories that a restore fills, and the files that it finds in them."""
 
 import errno
 import os
@@ -23,7 +20,7 @@ from fountainstore.errors import FileError, FountainstoreError, InvalidValue, pr
 from fountainstore.local.access import entries_of
 from fountainstore.local.databases import LOGS
 from fountainstore.local.inputs import FAT_TICK_NS, PlainFile, digest_of, status_of
-from fountainstore.local.metadata import FileMetadata, Shortfalls, apply_status, escape
+from fountainstore.local.metadata import FileMetadata, Kind, Shortfalls, apply_status, escape
 from fountainstore.local.names import Names
 from fountainstore.local.outputs import STEM, sweep
 from fountainstore.objects.objects import Objects
@@ -34,26 +31,26 @@ from fountainstore.trees.keys import NAME_BYTES, is_a_name
 
 Made = TypeVar("Made")
 
-_LAST_WORD = "~"  # It outranks every version.
+_ABOVE_ALL_VERSIONS = "~"
 _OURS = stat.S_IRWXU  # What we need of a directory while we fill it.
-# How a name is refused. exfat-fuse says of one with a colon that there is no such file.
+# The errors with which file systems refuse a name. exfat-fuse gives ENOENT for a colon.
 _BAD_NAME = (errno.ENAMETOOLONG, errno.EINVAL, errno.EILSEQ, errno.ENOENT)
 
 
 def make_way(
-    objects: Objects, path: Path, key: str, *, is_directory: bool, overwrite: bool, coming: str = ""
+    objects: Objects, path: Path, key: str, kind: Kind, overwrite: bool, coming: str = ""
 ) -> None:
     """Prepare a path for a directory, or else for a file or link whose BLAKE3 is `coming`.
 
-    What is there may go only if the store can give it back. With `overwrite`, any file or link
-    may go, but still no directory that holds something unknown.
+    What is there may be replaced only if the store has a copy of it. With `overwrite`, any file or
+    link may be, but still no directory with a file that the store lacks.
     """
     try:
         mode = path.lstat().st_mode
     except FileNotFoundError:
         return
     if stat.S_ISDIR(mode):
-        if not is_directory:
+        if kind != "directory":
             _remove_directory(objects, path, key)
     elif not (stat.S_ISREG(mode) or stat.S_ISLNK(mode)):
         raise _in_the_way(path)
@@ -63,7 +60,7 @@ def make_way(
             f"{printable(str(path))} is {what} and the store has no copy of it. "
             f"Move it away, or give --overwrite."
         )
-    elif is_directory:
+    elif kind == "directory":
         path.unlink()
 
 
@@ -86,9 +83,9 @@ def _in_the_way(path: Path) -> FileError:
 
 
 def is_in_the_store(objects: Objects, path: Path, key: str, coming: str = "") -> bool:
-    """Say whether a version of a key that can be read has the bytes of this file or link.
+    """Return True if a readable version of a key has the bytes of this file or link.
 
-    `coming` is the BLAKE3 of what is to replace it. Those bytes need not be read to be sure.
+    `coming` is the BLAKE3 of the replacement. A file that equals it needs no check in the store.
     """
     with suppress(FountainstoreError):
         if path.is_symlink():
@@ -100,17 +97,15 @@ def is_in_the_store(objects: Objects, path: Path, key: str, coming: str = "") ->
 
 
 def already_there(path: str, listed: Listed) -> os.stat_result | None:
-    """Return the status of a file that an earlier run has written. Its bytes are checked."""
+    """Return the status of the file at a path, if it already has the object's bytes."""
     with suppress(OSError, ValueError):
         found, info = os.lstat(path), listed.info
+        is_hard_link = bool(listed.file_metadata.hard_link)
         if (
             stat.S_ISREG(found.st_mode)
             and (listed.file_metadata.kind, info.size) == ("file", found.st_size)
             and abs(found.st_mtime_ns - (info.mtime_ns or found.st_mtime_ns)) <= FAT_TICK_NS
-            and (
-                found.st_nlink == 1
-                or (listed.file_metadata.hard_link and has_status(found, listed))
-            )
+            and (found.st_nlink == 1 or (is_hard_link and has_status(found, listed)))
             and os.geteuid() in (0, found.st_uid)
             and digest_of(PlainFile(path)) == info.blake3
         ):
@@ -119,7 +114,7 @@ def already_there(path: str, listed: Listed) -> os.stat_result | None:
 
 
 def has_status(found: os.stat_result, listed: Listed) -> bool:
-    """Only then may a file with other names stay, since they may lie anywhere."""
+    """Return True if a file has the stored mode and time. If not, a hard link must be replaced."""
     return listed.attributes[:1] in ((), (status_of(found),)) and not found.st_mode & 0o7000
 
 
@@ -156,7 +151,7 @@ class Destination:
         self._special_bits = self._mode & 0o7000
         if made and not will_be_synced(self.device):
             sync_directory(path.parent)
-        # The top may be any directory of the user's. It keeps its mode, unless that came from us.
+        # The root may be any directory of the user's. It keeps its mode, unless a restore set it.
         is_from_us = status and self._mode & 0o777 in (status.mode, status.mode | _OURS)
         self._keeps_mode = is_top and not (made or is_from_us)
         if status and not self._keeps_mode:
@@ -169,13 +164,13 @@ class Destination:
         self.is_checked = False  # Whether one of its files was seen to keep its mode and time.
 
     def note(self, version: str, status: FileStatus | None) -> None:
-        """Each file knows the status that its directory had. The newest counts."""
+        """Record the status that a file was stored with for this directory. The newest counts."""
         if status and version > self._version:
             self._version, self._status = version, status
 
-    def replicate_writes(self, status: FileStatus | None, file_metadata: FileMetadata) -> None:
-        """Its own object has the last word."""
-        self.note(_LAST_WORD, status)
+    def use_own_object(self, status: FileStatus | None, file_metadata: FileMetadata) -> None:
+        """Take the status from the directory's own object, which overrides those of its files."""
+        self.note(_ABOVE_ALL_VERSIONS, status)
         self._special_bits = file_metadata.special_bits
 
     def had_a_log_for(self, name: str) -> bool:
@@ -195,7 +190,7 @@ class Destination:
         shortfalls.check(self.path, status, self._special_bits)
 
     def place(self, name: str, make: Callable[[Path], Made]) -> tuple[Made, str | None]:
-        """Make something under this name, or else under a stand-in: then say why, and which."""
+        """Call `make` with this name or, if it is refused, with a substitute and an explanation."""
         try:
             why = self._names.clash(name) if is_a_name(name) else "no file can have its name"
             if not why:
@@ -207,17 +202,17 @@ class Destination:
             if not (too_long or error.errno in _BAD_NAME):
                 raise
             why = "this file system does not take its name"
-        if self._names.clash(other := _stand_in(name)):
+        if self._names.clash(other := _substitute_name(name)):
             raise FileError(why)
         made = make(self.path / other)
         self._names.claim(other)
         return made, f"{why}, so it is written as {printable(str(self.path / other))}"
 
 
-def _stand_in(name: str) -> str:
+def _substitute_name(name: str) -> str:
     """Return a name that is short and plain, and the same on every run.
 
-    >>> _stand_in("what? 12:30.txt")
+    >>> _substitute_name("what? 12:30.txt")
     'what__12_30~74674db3.txt'
     """
     stem, suffix = os.path.splitext(re.sub(r"[^\w.-]", "_", name))

@@ -34,7 +34,7 @@ _AMBIGUOUS = {
 
 
 class Exclusions:
-    """The last pattern that matches decides. Nothing in an excluded directory can be let in."""
+    """Patterns, of which the last match decides. Nothing in an excluded directory is included."""
 
     def __init__(self, patterns: Iterable[str] | str, root: Path | None = None) -> None:
         """With a `root`, a pattern may also be a whole path to something in that directory."""
@@ -45,7 +45,7 @@ class Exclusions:
         self._matches_directory = lru_cache(maxsize=1024)(self.matches)
 
     def matches(self, name: str) -> bool:
-        """Judge a path by itself, as in a walk that has entered the directories around it."""
+        """Return True if a path itself is excluded. The directories around it are not checked."""
         if not self._rules:
             return False
         path = composed(as_utf8(unescape(name))).removesuffix("/")
@@ -53,7 +53,7 @@ class Exclusions:
         return next((r.excludes for r in self._rules if r.matches(path, is_directory)), False)
 
     def covers(self, name: str) -> bool:
-        """Say whether a path is excluded, or any directory around it."""
+        """Return True if a path is excluded, or any directory around it."""
         above = (name[: slash.end()] for slash in re.finditer("/(?!$)", name))
         return bool(name) and (any(map(self._matches_directory, above)) or self.matches(name))
 
@@ -118,7 +118,7 @@ def _glob(path: str) -> Callable[[str], bool]:
 
 
 def _from_root(pattern: str, root: Path) -> str:
-    """Turn a path that leads through the root, as a shell gives it, into a pattern from there."""
+    """Rewrite a path that leads through the root, such as `~/.ssh`, as a pattern from the root."""
     path = pattern.removeprefix("!")
     negation = pattern.removesuffix(path)
     if home := _HOME.match(path):
@@ -132,7 +132,7 @@ def _from_root(pattern: str, root: Path) -> str:
             break
         if parts[count - 1] == "**":
             rest = f"**/{rest}"
-        # In git's reading it begins at the root, where the same names may lie once more.
+        # Git would read it from the root, and the same path may exist there too.
         if not home and ".." not in parts and os.path.lexists(f"{root}/{head}"):
             if not path.startswith("/"):
                 break
@@ -143,7 +143,7 @@ def _from_root(pattern: str, root: Path) -> str:
 
 
 def _leads_to(head: str, root: Path, real_root: str) -> bool:
-    """Say whether the first parts of a pattern name the root. A whole path may have wildcards."""
+    """Return True if the start of a pattern names the root. An absolute one may have wildcards."""
     if "\0" in head:
         return False
     spellings = {composed(as_utf8(each)) for each in (os.path.abspath(root), real_root)}

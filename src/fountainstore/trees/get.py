@@ -1,23 +1,14 @@
-"""Get a directory tree. What cannot be done is named, and the rest goes on.
-
-`a` and `a/b` cannot both be files, so the one that was put last is restored.
-"""
+"""Restore a directory tree. What cannot be restored is reported, and the rest goes on."""
 
 import os
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from pathlib import Path
 from shlex import quote
 
-from fountainstore.errors import (
-    FileError,
-    FountainstoreError,
-    ObjectNotFound,
-    naming,
-    printable,
-)
+from fountainstore.errors import FileError, FountainstoreError, ObjectNotFound, naming, printable
 from fountainstore.local.databases import database_name, is_database
 from fountainstore.local.metadata import Shortfalls, escape, unescape
 from fountainstore.maintenance.check.reports import HEALTHY
@@ -51,8 +42,8 @@ class _Restore:
         self._placer = Placer(objects, self._backlog, self._shortfalls, progress, overwrite)
         self._tracking = Tracking(progress, self._sizes)
         self._open: list[tuple[str, Destination]] = []
-        self._entered: object = None  # How the innermost was last entered.
-        self._there: dict[str, os.stat_result] = {}  # Of the keys on their way.
+        self._entered: object = None  # The arguments of the last `_enter`, to skip a repeat.
+        self._there: dict[str, os.stat_result] = {}  # Files that need not be fetched, by key.
         self._last_file: Listed | None = None  # The last that was no sidecar.
         self._failed: set[str] = set()
 
@@ -98,7 +89,7 @@ class _Restore:
         return list(map(unescape if listed.file_metadata.is_escaped else local_name, parts))
 
     def _look_for(self, listed: Listed) -> Listed:
-        """What an earlier run has finished is not fetched again."""
+        """Check if the file is already in place, and if so keep it from being fetched again."""
         parts = self._parts_of(listed)
         path = os.path.join(self._root, *parts)
         if all(map(is_a_name, parts)) and (status := already_there(path, listed)):
@@ -110,9 +101,8 @@ class _Restore:
         parts, file_metadata = self._parts_of(listed), listed.file_metadata
         status = listed.attributes[0] if listed.attributes else None
         if file_metadata.kind == "directory":
-            self._enter(parts, listed.info.version, listed.attributes).replicate_writes(
-                status, file_metadata
-            )
+            directory = self._enter(parts, listed.info.version, listed.attributes)
+            directory.use_own_object(status, file_metadata)
             return
         *way, name = parts
         there, staged = self._there.pop(listed.info.key, None), None
@@ -122,12 +112,8 @@ class _Restore:
             self._backlog.then(lambda _: self._try(step, listed, directory, name))
             return
         self._last_file = listed
-        if (
-            data is not None
-            and is_one_of_many
-            and file_metadata.kind == "file"
-            and not file_metadata.has_holes
-        ):
+        is_plain_file = file_metadata.kind == "file" and not file_metadata.has_holes
+        if data is not None and is_one_of_many and is_plain_file:
             staged = self._backlog.stage(directory, name, data, status)
         if not staged:
             self._place(listed, Supply(data, there=there), directory, name)
@@ -143,7 +129,7 @@ class _Restore:
     def _place_sidecar(
         self, listed: Listed, directory: Destination, name: str, *, database: Listed, supply: Supply
     ) -> None:
-        """It follows the file that it is named after, which may turn out to be a database."""
+        """Place a file that is named like a sidecar, unless its database failed or is newer."""
         key = database.info.key
         if is_database(f"{directory.path}/{database_name(name)}"):
             if key in self._failed:
@@ -162,12 +148,13 @@ class _Restore:
         self._tracking.file_done()
 
     def _enter(self, way: list[str], version: str, around: Attributes) -> Destination:
-        """Open the directories on a way, and close those that are behind us."""
+        """Open the directories along a path, and close those that the restore has left."""
         if self._entered == (way, version, around):
             return self._open[-1][1]
         self._entered, arguments = None, (way, version, around)
         way = ["", *way]
-        statuses = [*around, *[None] * len(way)][: len(way)][::-1]
+        # `around` runs from the inside out, and may be shorter or longer than the path.
+        statuses = reversed(list(islice(chain(around, repeat(None)), len(way))))
         for depth, (name, status) in enumerate(zip(way, statuses, strict=True)):
             if depth >= len(self._open) or self._open[depth][0] != name:
                 self._close_down_to(depth)
@@ -187,7 +174,7 @@ class _Restore:
         key = self._prefix + escape("/".join(way))
 
         def make(path: Path) -> Destination:
-            make_way(self._objects, path, key, is_directory=True, overwrite=self._placer.overwrite)
+            make_way(self._objects, path, key, "directory", self._placer.overwrite)
             refuse_a_target(self._objects, path)
             return Destination(path, status, will_be_synced=self._backlog.covers)
 
@@ -207,7 +194,10 @@ class _Restore:
 def one_for_each_path(
     objects: Objects, listing: Iterator[Listed], skip: Callable[[Skipped], None]
 ) -> Iterator[Listed]:
-    """What may be the sidecars of a database come right after it, since they share its fate."""
+    """Yield the objects to restore. Of `a` and `a/b`, which cannot both be files, the newer wins.
+
+    Keys that are named like sidecars come right after their database, since they depend on it.
+    """
 
     def newest_under(tree: str) -> str:
         return max(map(_rank_of, objects.iterate(tree, brief=True)), default="")
@@ -216,7 +206,7 @@ def one_for_each_path(
         why = f"{winner} has its path. If it is not needed: fountainstore rm {quote(key)}"
         skip(Skipped(key, printable(why)))
 
-    held: list[Listed] = []  # `a.txt` sorts between those two, so `a` has to wait.
+    held: list[Listed] = []  # `a.txt` sorts between `a` and `a/b`, so `a` has to wait.
     sidecars: dict[str, list[Listed]] = {}  # Of the keys that are held.
     file_over_tree = None
     for listed in listing:

@@ -1,6 +1,4 @@
-"""Keys as paths."""
-
-from __future__ import annotations
+"""Convert between keys, prefixes and relative paths."""
 
 import os
 
@@ -13,7 +11,7 @@ NAME_BYTES = 255
 
 
 def as_directory(prefix: str) -> str:
-    """`photos` and `photos/` both mean the keys under `photos/`, and never `photos2`."""
+    """Add a slash, so that `photos` means the keys under `photos/`, and never `photos2`."""
     return prefix if not prefix or prefix.endswith("/") else f"{prefix}/"
 
 
@@ -30,24 +28,24 @@ def prefix_to_read(objects: Objects, prefix: str) -> str:
 
 
 def prefix_to_destroy(prefix: str) -> str:
-    """Only `.` is the whole store here, since an unset variable gives '' or `./`."""
+    """Return a prefix to delete. Only `.` is everything, as an unset variable gives '' or `./`."""
     if prefix == "":
         raise InvalidValue("the prefix is empty. For the whole store, give '.'")
     return "" if prefix == EVERYTHING else prefix
 
 
 def is_a_name(part: str) -> bool:
-    """Say whether a file can have one part of a key as its name."""
+    """Return True if one part of a key can be a file's name."""
     return part not in ("", ".", "..") and "\0" not in part
 
 
 def local_name(part: str) -> str:
-    """Whatever the locale, the names on disk are UTF-8."""
+    """Return the file name whose bytes are this text in UTF-8, whatever the locale."""
     return part if part.isascii() else os.fsdecode(part.encode())
 
 
 def flaw_of(key: str) -> str | None:
-    """Say why a key cannot be a path under a directory, if it cannot."""
+    """Return why a key cannot be a path under a directory, or None if it can."""
     parts = key.split("/")
     if any(len(part.encode(errors="replace")) > NAME_BYTES for part in parts):
         return f"a part of it is longer than {NAME_BYTES} bytes."

@@ -12,7 +12,7 @@ from fountainstore.packs.info import Listed
 from fountainstore.packs.names import sole_version
 from fountainstore.system.threads import cached_property
 
-# The time that may go into listing packs that nothing has found lost.
+# The budget for listing packs that are not known to be lost: seconds, plus a share of the run.
 _SPARE_SECONDS, _SPARE_SHARE = 0.05, 0.05
 
 

@@ -18,8 +18,8 @@ EMPTIED = f"it is a mount point that held files at an earlier sync, and is empty
 class MountsAbove:
     """The mount points at and above the directory of a sync.
 
-    Those below it are recorded in their directories' objects. These have no object, so they are
-    noted in the store's directory, by a hash.
+    Mount points below it are marked in their own objects. These have no object, so hashes of their
+    paths are kept in the store's directory.
     """
 
     def __init__(self, cluster: Cluster, root: Path, prefix: str) -> None:
@@ -37,7 +37,7 @@ class MountsAbove:
 
 
 class Deletions:
-    """The keys whose files are gone, less those that may only be on an absent disk."""
+    """The keys whose files are gone, except those that may only be on an unmounted disk."""
 
     def __init__(self) -> None:
         self._keys: dict[str, bool] = {}  # Whether each is a directory's.
@@ -57,8 +57,10 @@ class Deletions:
 
     def decide(self) -> tuple[dict[str, bool], list[Skipped]]:
         """Return the keys to delete with whether each is a directory's, and why others stay."""
-        keys, reasons, table = self._keys, [], MountTable()
-        for prefix, path in self._mounted if keys else ():
+        if not (keys := self._keys):
+            return {}, []
+        reasons, table = [], MountTable()
+        for prefix, path in self._mounted:
             if not table.is_mount(os.path.realpath(path)):
                 self.spare(prefix, Skipped(path, "its disk was unmounted during the sync"))
         for prefix, why in self._spared.items():

@@ -28,7 +28,7 @@ def own_names(cluster: Cluster, directory: str, names: Collection[str]) -> set[s
         targets = (link.target for link in cluster.read_state(skip_slow=True).online.values())
         if any(each.has_local_path and _is_same(directory, each.location) for each in targets):
             own |= _IN_A_TARGET
-    return own.intersection(names) if own else own
+    return {name for name in own if name in names}
 
 
 def _is_same(one: str, other: str | Path) -> bool:

@@ -1,6 +1,4 @@
-"""Put a directory tree. What cannot be done is named, and the rest goes on."""
-
-from __future__ import annotations
+"""Store a directory tree. What cannot be stored is reported, and the rest goes on."""
 
 import logging
 import os
@@ -86,18 +84,18 @@ class _TreePut:
         with self._objects.bulk() as changes:
             storer = DatabaseStorer(self._objects, Storer(changes, self._progress), self._task_for)
             for name, found in self._databases.found.items():
-                outcome = storer.attempt(found, self._prefix + name)
-                if isinstance(outcome, Skipped):
-                    self._add([outcome])
-                else:
-                    self._add(Stored(each.size) for each in outcome if each.action != "deleted")
+                for outcome in storer.attempt(found, self._prefix + name):
+                    if isinstance(outcome, Skipped):
+                        self._add([outcome])
+                    elif outcome.action != "deleted":
+                        self._add([Stored(outcome.size)])
         return self._report
 
     def _run_on(self, executor: Executor, tasks: Iterator[Task]) -> None:
         worker = _Worker(self._objects, set(self._objects.cluster.read_state().online))
         sized = ((task, task.size) for task in tasks)
         for outcomes, differing in dispatch(executor, worker.run, sized, _WORKER_FILES):
-            outcomes += _put_all(self._objects, map(_taken_back, differing), no_progress)
+            outcomes += _put_all(self._objects, map(_task_to_run_here, differing), no_progress)
             self._add(outcomes)
             for outcome in outcomes:
                 self._progress(outcome.size if isinstance(outcome, Stored) else 0)
@@ -113,11 +111,11 @@ class _TreePut:
             if isinstance(found, Unseen):
                 found.raise_if_root()
                 self._add([found.skipped])
-            elif not self._prefix + found.name:  # With no prefix, the root has no key.
+            elif not self._prefix + found.name or self._databases.takes_sidecar(
+                found.name, found
+            ):  # With no prefix, the root has no key.
                 continue
-            elif not (
-                self._databases.takes_sidecar(found.name, found) or self._databases.takes(found)
-            ):
+            elif not self._databases.takes(found):
                 yield self._task_for(found)
 
     def _task_for(self, found: WalkEntry, stored: Listed | None = None) -> Task:
@@ -162,8 +160,8 @@ class _Worker:
         return list(_put_all(self.objects, same, no_progress)), differing
 
 
-def _taken_back(answer: _Differs) -> Task:
-    """Return a file to be put from here: it has changed, or the worker has only a copy of it."""
+def _task_to_run_here(answer: _Differs) -> Task:
+    """Return the task of a file that has changed, or of which the worker has only a copy."""
     listed, seen = answer.task.found, answer.seen
     if _stamp_now(listed.path) == (stamp := stamp_of(listed.status)):
         if not seen or (seen.size, seen.mtime_ns) != (stamp.size, stamp.mtime_ns):

@@ -27,11 +27,11 @@ class Skipped:
 
 
 class Renamed(Skipped):
-    """Its bytes were written, but under a stand-in for its name."""
+    """An object that was restored under a substitute name."""
 
 
 class Vanished(Skipped):
-    """It was listed, and was gone when its turn came."""
+    """A file that was listed, but was gone when it was to be read."""
 
 
 def vanished(name: str) -> Vanished:
@@ -39,7 +39,7 @@ def vanished(name: str) -> Vanished:
 
 
 class Stored(NamedTuple):
-    """A file that was taken in."""
+    """A file that was stored."""
 
     size: int
 
@@ -105,13 +105,13 @@ class SyncReport:
         if isinstance(outcome, Skipped):
             self.skipped.append(outcome)
             return
-        is_news = outcome.action != "unchanged"
+        is_change = outcome.action != "unchanged"
         if is_directory:
-            self.directories += is_news
+            self.directories += int(is_change)
         else:
             setattr(self, outcome.action, getattr(self, outcome.action) + 1)
         self.size += outcome.size
-        if self.dry_run and is_news:
+        if self.dry_run and is_change:
             self.changes.append(outcome)
 
 
@@ -120,7 +120,7 @@ def _worst_of(skipped: list[Skipped]) -> int:
 
 
 def skipped_or_raise(name: str, error: FountainstoreError) -> Skipped:
-    """Raise if the store is at fault, since every other file would fail the same way."""
+    """Return an error as `Skipped`. Raise it if the store is at fault, as all files would fail."""
     if isinstance(error, CannotKeepPromise | Unavailable):
         raise error
     return skipped_for(name, error)

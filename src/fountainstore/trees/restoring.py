@@ -1,12 +1,9 @@
-"""Give one restored object its path: as a file, a link, or another name of a file.
-
-The steps of a restore that wait for one sync of all the files before them.
-"""
+"""Put restored objects in place, as files, links or hard links, with few syncs."""
 
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -18,13 +15,7 @@ from fountainstore.errors import FileError, printable, raise_if_exhausted, reaso
 from fountainstore.local.inputs import Stamp, stamp_of
 from fountainstore.local.metadata import FileMetadata, Shortfalls, apply_status, is_an_ordinary_time
 from fountainstore.local.outputs import Write, new_file
-from fountainstore.local.staging import (
-    MOST_TARGET_BYTES,
-    Stage,
-    discard,
-    new_hard_link,
-    new_symlink,
-)
+from fountainstore.local.staging import MOST_LINK_BYTES, Stage, discard, new_hard_link, new_symlink
 from fountainstore.objects.objects import Objects
 from fountainstore.objects.reader import VersionReader
 from fountainstore.packs.info import Listed, ObjectInfo
@@ -42,7 +33,10 @@ Step = Callable[[bool], None]  # It is told whether what was staged is durable.
 
 
 class Backlog:
-    """A file gets its name only once its bytes are durable, and a directory its time after that."""
+    """Steps that wait, in order, for one `syncfs` of a group of staged files.
+
+    A file is renamed only once its bytes are durable, and a directory gets its time after that.
+    """
 
     def __init__(self) -> None:
         self._stages: dict[int, Stage | None] = {}
@@ -69,11 +63,11 @@ class Backlog:
         return path
 
     def covers(self, device: int) -> bool:
-        """Say whether this file system will be synced as a whole."""
+        """Return True if this file system will be synced as a whole."""
         return bool(self._stages.get(device))
 
     def publish(self, temporary: str, path: Path) -> bool:
-        """Rename a staged file, and say whether it was still there."""
+        """Rename a staged file. Return False if it has disappeared."""
         try:
             os.replace(temporary, path)
         except FileNotFoundError:
@@ -87,7 +81,7 @@ class Backlog:
             discard(temporary)
 
     def then(self, step: Step) -> None:
-        """Take a step after all those before it."""
+        """Run a step after all earlier ones: at once, if nothing is waiting."""
         if not (self._staged or self._steps or self._syncing):
             step(True)
             return
@@ -96,7 +90,7 @@ class Backlog:
             self._advance()
 
     def finish(self) -> None:
-        """Take every step, and make the new names durable."""
+        """Run the remaining steps, and make the new names durable."""
         while self._steps or self._syncing:
             self._advance()
         self._sync(list(self._stages.values()))
@@ -125,7 +119,7 @@ class Backlog:
 
 
 class Supply(NamedTuple):
-    """Where an object's bytes are at hand. With none of these, they are read from the store."""
+    """Where an object's bytes already are. If no field is set, they are read from the store."""
 
     data: Data | None = None
     staged: str | None = None  # A temporary file that is durable.
@@ -145,22 +139,15 @@ class Placer:
     def place(
         self, listed: Listed, supply: Supply, directory: Destination, path: Path
     ) -> ObjectInfo:
-        """Return what was written, which is a later version if the listed one has gone."""
+        """Write an object at a path, and return its info: a later version's if it was replaced."""
         refuse_the_settings(self.objects, path)
         key, stale_logs = listed.info.key, []
         if listed.file_metadata.kind == "file" and directory.had_a_log_for(path.name):
             stale_logs = self._stale_logs(key, str(path))
-        # A directory that this run has made has just looked for the name.
-        is_free = supply.staged and directory.was_empty
+        # In a directory that this run made, `Destination.place` has just checked the name.
+        is_free = bool(supply.staged) and directory.was_empty
         if not (is_free or (supply.there and _is_still(path, supply.there))):
-            make_way(
-                self.objects,
-                path,
-                key,
-                is_directory=False,
-                overwrite=self.overwrite,
-                coming=listed.info.blake3,
-            )
+            make_way(self.objects, path, key, "file", self.overwrite, coming=listed.info.blake3)
         if self._link_to_sibling(listed, path) or self._use(listed, supply, directory, path):
             info = listed.info
             self.progress(info.size)
@@ -180,12 +167,12 @@ class Placer:
         return [log for log in logs if log not in coming]
 
     def _use(self, listed: Listed, supply: Supply, directory: Destination, path: Path) -> bool:
-        """Make do without another read, and say whether that could be done."""
+        """Place the object from what is at hand. Return False if it must be read from the store."""
         status = listed.attributes[0] if listed.attributes else None
         if listed.file_metadata.kind == "link":
             new_symlink(path, bytes(supply.data or self._target_of(listed)), status)
         elif supply.data is not None:
-            with self._output(path, listed.attributes, listed.file_metadata) as write:
+            with new_file(path, listed.attributes, listed.file_metadata, self.shortfalls) as write:
                 write(supply.data)
         elif supply.staged and self.backlog.publish(supply.staged, path):
             if status and not (directory.is_checked and is_an_ordinary_time(status)):
@@ -200,7 +187,7 @@ class Placer:
         return True
 
     def _may_stay(self, listed: Listed, path: Path, there: os.stat_result) -> bool:
-        """Names that were once one file may since have become two."""
+        """Return True if the file is unchanged, and not a hard link to what is now another file."""
         if there.st_nlink > 1:
             identity = _identity(listed)
             if self._identities.setdefault(there.st_dev << 64 | there.st_ino, identity) != identity:
@@ -208,12 +195,10 @@ class Placer:
         return _is_still(path, there)
 
     def _link_to_sibling(self, listed: Listed, path: Path) -> bool:
-        if not (
-            listed.file_metadata.hard_link and (first := self._first_names.get(_identity(listed)))
-        ):
+        if not listed.file_metadata.hard_link or _identity(listed) not in self._first_names:
             return False
         try:
-            new_hard_link(path, first)
+            new_hard_link(path, self._first_names[_identity(listed)])
         except OSError as error:
             raise_if_exhausted(error)
             self.objects.cluster.warn(f"Some hard links are restored as copies ({reason(error)}).")
@@ -222,40 +207,29 @@ class Placer:
 
     def _target_of(self, link: Listed) -> bytes:
         def read(reader: VersionReader) -> bytes:
-            is_intact = (
-                reader.file_metadata.kind == "link" and reader.contents.size <= MOST_TARGET_BYTES
-            )
-            return b"".join(reader.read(0, reader.contents.size)) if is_intact else b""
+            if reader.file_metadata.kind != "link" or reader.contents.size > MOST_LINK_BYTES:
+                return b""
+            return b"".join(reader.read(0, reader.contents.size))
 
         return self.objects.with_whole_version(link.info.key, read)
-
-    def _output(
-        self, path: Path, attributes: Attributes, file_metadata: FileMetadata
-    ) -> AbstractContextManager[Write]:
-        return new_file(path, attributes, file_metadata, self.shortfalls)
 
     @contextmanager
     def _guarded_output(
         self, path: Path, before: Stamp | None, attributes: Attributes, file_metadata: FileMetadata
     ) -> Iterator[Write]:
-        """A large object takes a while, and somebody may save work under its name meanwhile."""
-        with self._output(path, attributes, file_metadata) as write:
+        """Write a file, but fail if somebody saves one under that name during the download."""
+        with new_file(path, attributes, file_metadata, self.shortfalls) as write:
             yield write
             if not self.overwrite and _stamp_at(path) != before:
-                raise FileError(
-                    f"{printable(str(path))} was changed meanwhile, and is left as it is"
-                )
+                name = printable(str(path))
+                raise FileError(f"{name} was changed meanwhile, and is left as it is")
 
 
 def _identity(listed: Listed) -> bytes:
-    """A sync that was cut off may have stored only one of a file's names anew."""
-    facts = (
-        listed.file_metadata.hard_link,
-        listed.file_metadata.kind,
-        listed.info.blake3,
-        listed.attributes[:1],
-    )
-    return blake3(repr(facts).encode()).digest(16)
+    """Identify a hard-linked file. The group alone is not enough, if a sync was cut off."""
+    metadata = listed.file_metadata
+    fields = metadata.hard_link, metadata.kind, listed.info.blake3, listed.attributes[:1]
+    return blake3(repr(fields).encode()).digest(16)
 
 
 def _stamp_at(path: Path) -> Stamp | None:

@@ -1,4 +1,4 @@
-"""Make keys what they once were, by new versions."""
+"""Revert keys to an earlier time, by writing new versions."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -24,7 +24,7 @@ from fountainstore.trees.report import Change, SyncReport, skipped_or_raise
 
 @dataclass
 class Revert:
-    """No two versions share bytes, so those of the old ones are copied."""
+    """One revert. Versions never share bytes, so those of the old versions are copied."""
 
     now: Objects
     then: Objects
@@ -32,19 +32,22 @@ class Revert:
     is_recursive: bool
     report: SyncReport
     progress: Progress
-    _unknown: set[str] = field(default_factory=set)  # These keys are left as they are.
+    _unknown: set[str] = field(
+        default_factory=set
+    )  # Keys that could not be listed stay as they are.
     _gone: list[str] = field(default_factory=list)
-    _replaces: set[str] = field(default_factory=set)  # Those on their way that have an object.
-    _is_known: bool = False
+    _replaces: set[str] = field(default_factory=set)  # Keys being copied that have an object now.
+    _has_found_a_key: bool = False
 
     def run(self) -> SyncReport:
         before = self.now.begin_comparing(self.report.dry_run)
         with self.now.bulk() as changes:
             for listed, data in self.then.read_ahead(self._to_copy(changes)):
                 self._copy(changes, listed, data)
-            for key in () if self.report.dry_run else self._gone:
-                changes.delete(key)
-        if not (self._is_known or self.report.skipped):
+            if not self.report.dry_run:
+                for key in self._gone:
+                    changes.delete(key)
+        if not (self._has_found_a_key or self.report.skipped):
             under = ", or any under it" if self.is_recursive else ""
             raise ObjectNotFound(
                 f"neither then nor now is there an object {printable(self.key)}{under}"
@@ -54,13 +57,12 @@ class Revert:
         return self.report
 
     def _to_copy(self, changes: BulkChanges) -> Iterator[Listed]:
-        """Deal with all the rest."""
-        report, (olds, news) = self.report, map(self._listing, (self.then, self.now))
+        """Yield the old versions whose bytes must be copied, and handle the other keys here."""
+        report = self.report
+        olds, news = self._listing(self.then), self._listing(self.now)
         for key, old, new in paired(olds, _key_of, news, _key_of):
-            is_directory = any(
-                each and each.file_metadata.kind == "directory" for each in (old, new)
-            )
-            self._is_known = True
+            is_directory = "directory" in [each.file_metadata.kind for each in (old, new) if each]
+            self._has_found_a_key = True
             if key in self._unknown:
                 continue
             if not old or is_outdated_log(self.then, key):
@@ -68,25 +70,26 @@ class Revert:
                     report.add(Change("deleted", key), is_directory)
                     self._gone.append(key)
             elif new and _has_same_contents(old, new):
-                is_alike = looks_alike(_description_of(old), new)
+                is_alike = looks_alike(description_of(old), new)
                 report.add(Change("unchanged" if is_alike else "changed", key), is_directory)
                 if not (is_alike or report.dry_run):
-                    changes.update_metadata(_description_of(old), old.info.blake3)
+                    changes.update_metadata(description_of(old), old.info.blake3)
             elif report.dry_run:
                 report.add(Change("changed" if new else "added", key, old.info.size), is_directory)
             else:
-                self._replaces.update([key] if new else [])
+                if new:
+                    self._replaces.add(key)
                 yield old
 
     def _copy(self, changes: BulkChanges, old: Listed, data: Data | None) -> None:
-        key, description = old.info.key, _description_of(old)
+        key, description = old.info.key, description_of(old)
 
-        def pour(reader: VersionReader) -> None:
+        def stream(reader: VersionReader) -> None:
             changes.put(description, counted(reader.read(0, old.info.size), self.progress))
 
         try:
             if data is None and old.info.size:
-                self.then.with_whole_version(key, pour)
+                self.then.with_whole_version(key, stream)
             else:
                 changes.put(description, counted(pieces_of(as_bytes(data or b"")), self.progress))
         except FountainstoreError as error:
@@ -120,7 +123,7 @@ class Revert:
         return [self.key]
 
     def _is_stored(self, key: str) -> bool:
-        """Say whether any version of a key is kept."""
+        """Return True if any version of a key is kept."""
         return bool(self.now.index.with_view(lambda view: view.history(key)).found)
 
 
@@ -133,8 +136,6 @@ def _has_same_contents(old: Listed, new: Listed) -> bool:
     return is_described_alike and old.info.blake3 == new.info.blake3
 
 
-def _description_of(listed: Listed) -> Description:
-    info = listed.info
-    return Description(
-        info.key, listed.attributes, info.metadata, listed.file_metadata, listed.headers
-    )
+def description_of(listed: Listed) -> Description:
+    key, metadata = listed.info.key, listed.info.metadata
+    return Description(key, listed.attributes, metadata, listed.file_metadata, listed.headers)

@@ -27,18 +27,16 @@ def get_whole_file(
     progress: Progress,
     overwrite_logs: bool = False,
 ) -> ObjectInfo:
-    """A link comes back as a link, and a database with its logs."""
+    """Write an object to a path: a link as a link, and a database with its logs."""
     real, local_logs = os.path.realpath(path), list[str]()
 
-    def output(
-        attributes: Attributes, file_metadata: FileMetadata
-    ) -> AbstractContextManager[Write]:
-        if file_metadata.kind == "link":
+    def output(attributes: Attributes, metadata: FileMetadata) -> AbstractContextManager[Write]:
+        if metadata.kind == "link":
             return writing_a_link(path, attributes, overwrite)
         with naming(f"{printable(str(path))} cannot be written"):
             refuse_the_settings(objects, Path(real))
             local_logs[:] = check_local_logs(objects, real, key, overwrite_logs)
-        return writing(path, attributes, file_metadata, overwrite, shortfalls)
+        return writing(path, attributes, metadata, overwrite, shortfalls)
 
     info = objects.read(key, output, progress=progress)
     if info.kind == "file" and (local_logs or is_database(real, info.size)):

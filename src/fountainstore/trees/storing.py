@@ -30,7 +30,7 @@ MetadataUpdate = Callable[[Description, str], None]
 
 
 class Task(NamedTuple):
-    """A name that has to be read."""
+    """A file, link or directory that has to be read."""
 
     found: WalkEntry
     wanted: Description
@@ -59,14 +59,15 @@ class Storer:
     verify: Callable[[], None] = _do_nothing  # It runs after a file is read, and may refuse it.
 
     def attempt(self, task: Task) -> tuple[Task, Change | Skipped]:
-        """Store a name, or say why it was skipped."""
+        """Store a task. Return it with the change, or with why it was skipped."""
         try:
             return task, self.store(task)
         except FountainstoreError as error:
             return task, skipped_after(task.found, error)
 
     def store(self, task: Task) -> Change:
-        (found, wanted, stored, is_lost), progress = task, self.progress
+        found, wanted, stored, is_lost = task
+        progress = self.progress
         encode_key(wanted.key)
         data = _contents_of(found)
         if stored and not is_lost and may_be_same(found, stored):
@@ -83,7 +84,7 @@ class Storer:
         return Change("changed" if stored else "added", wanted.key, size)
 
     def _update_metadata(self, wanted: Description, stored: Listed) -> Change:
-        """Even a new fingerprint alone is recorded, or the file would be read every time."""
+        """Record new metadata for the same bytes. A new fingerprint alone saves the next read."""
         is_alike = looks_alike(wanted, stored)
         if not (self.dry_run or (is_alike and wanted.file_metadata == stored.file_metadata)):
             self.update_metadata(wanted, stored.info.blake3)
@@ -93,11 +94,11 @@ class Storer:
     def _put_file(
         self, task: Task, file: PlainFile, pieces: Iterator[Data], own: Attributes
     ) -> int:
-        """The path may lead to another file by now, for which the fingerprint must not vouch."""
+        """Store a file's bytes. Drop the fingerprint if the path now leads to another file."""
         found, wanted = task.found, task.wanted
-        file_metadata = (
-            wanted.file_metadata if file.was(found.status) else wanted.file_metadata.restored
-        )
+        file_metadata = wanted.file_metadata
+        if not file.was(found.status):
+            file_metadata = file_metadata.restored
         description = wanted._replace(attributes=own + found.around, file_metadata=file_metadata)
         return self.changes.put(description, self._verified(pieces))
 
@@ -113,7 +114,7 @@ def skipped_after(found: WalkEntry, error: FountainstoreError) -> Skipped:
 
 
 def _digest_of(found: WalkEntry, data: PlainFile | bytes, progress: Progress) -> str | None:
-    """Return None if the path has come to lead to another file."""
+    """Return the BLAKE3 of the contents, or None if the path now leads to another file."""
     if isinstance(data, bytes):
         return blake3(data).hexdigest()
     digest = digest_of(data, progress)
@@ -128,7 +129,7 @@ def _contents_of(found: WalkEntry) -> PlainFile | bytes:
 
 
 def once_at_rest(tasks: Iterable[Task]) -> Iterator[Task]:
-    """Hold each file back for a tick of its clock, whatever time that clock shows.
+    """Delay each task by the resolution of its file's timestamps, whatever time those show.
 
     A write is then either among the bytes that are read, or changes the fingerprint.
     """

@@ -1,4 +1,4 @@
-"""Make the objects under a prefix what a directory is, and touch only what has changed."""
+"""Make the objects under a prefix mirror a directory, and store only what has changed."""
 
 import os
 from collections.abc import Iterator
@@ -52,7 +52,7 @@ class Sync:
             self.objects.bulk() as changes,
         ):
             storer = Storer(changes, self.progress, changes.update_metadata, self.dry_run)
-            tasks = once_at_rest(_announced(comparison.tasks(), tracking))
+            tasks = once_at_rest(_with_warnings(comparison.tasks(), tracking))
             for task, outcome in each_file(storer.attempt, tasks, lambda task: task.size):
                 report.add(outcome, task.is_directory)
                 if not task.is_directory:
@@ -91,26 +91,22 @@ class Sync:
     def _check_the_mounts_above(self) -> list[str]:
         """Return the mount points that the root depends on."""
         mounts = MountsAbove(self.objects.cluster, self.root, self.prefix)
-        for path in () if self.force else mounts.absent:
-            if self.delete:
-                raise InvalidValue(f"{printable(path)} is not synced: {UNMOUNTED}")
-            self.objects.cluster.warn(f"{printable(path)}: {UNMOUNTED}")
+        if not self.force:
+            for path in mounts.absent:
+                if self.delete:
+                    raise InvalidValue(f"{printable(path)} is not synced: {UNMOUNTED}")
+                self.objects.cluster.warn(f"{printable(path)}: {UNMOUNTED}")
         if not self.dry_run:
             mounts.remember(forget_absent=self.force)
         return mounts.present
 
-    def _store_databases(
-        self, comparison: "_Comparison", storer: Storer, report: SyncReport
-    ) -> None:
-        together = DatabaseStorer(
-            self.objects, storer, comparison.task_for, self.exclusions.matches
-        )
-        for name, found in comparison.databases.found.items():
-            if name not in comparison.changed_databases:
+    def _store_databases(self, found: "_Comparison", storer: Storer, report: SyncReport) -> None:
+        databases = DatabaseStorer(self.objects, storer, found.task_for, self.exclusions.matches)
+        for name, entry in found.databases.found.items():
+            if name not in found.changed_databases:
                 report.unchanged -= 1  # It was counted before its sidecar came up.
-            outcome = together.attempt(found, self.prefix + name)
-            for each in [outcome] if isinstance(outcome, Skipped) else outcome:
-                report.add(each)
+            for outcome in databases.attempt(entry, self.prefix + name):
+                report.add(outcome)
 
     def _sizes(self) -> Iterator[int]:
         comparison = _Comparison(self, SyncReport(), None)
@@ -135,12 +131,11 @@ class _Comparison:
             if hidden is not None and key.startswith(hidden):
                 continue
             name = key[len(prefix) :]
-            if isinstance(found, WalkEntry) and key.endswith("/"):
-                found = self._check_the_mount(key, found, stored)
-            elif (
-                isinstance(found, WalkEntry) and not found.is_mount and self._needs_a_mount(stored)
-            ):
-                found = Unseen(name, Skipped(found.shown, UNMOUNTED))
+            if isinstance(found, WalkEntry):
+                if key.endswith("/"):
+                    found = self._check_the_mount(key, found, stored)
+                elif not found.is_mount and self._needs_a_mount(stored):
+                    found = Unseen(name, Skipped(found.shown, UNMOUNTED))
             if isinstance(found, Unseen):
                 found.raise_if_root()
                 self._report.add(found.skipped)
@@ -149,7 +144,8 @@ class _Comparison:
                 continue
             elif found and key:  # With no prefix, the root has no key.
                 if not (task := self.task_for(found, stored)):
-                    self._report.unchanged += not key.endswith("/")
+                    if not key.endswith("/"):
+                        self._report.unchanged += 1
                 elif self.databases.takes(found):
                     self.changed_databases.add(name)
                 else:
@@ -158,7 +154,7 @@ class _Comparison:
                 self._note_gone(name, stored)
 
     def task_for(self, found: WalkEntry, stored: Listed | None) -> Task | None:
-        """Return None if the file's status shows that the store has it."""
+        """Return the task for an entry, or None if its status shows that the store has it."""
         wanted = self._describer.describe(found)
         is_lost = bool(stored and self._losses and self._losses.includes(stored))
         if stored and not is_lost and is_unchanged(wanted, stored) and self._trusts_status(found):
@@ -215,7 +211,7 @@ class _Comparison:
         )
 
 
-def _announced(tasks: Iterator[Task], tracking: Tracking) -> Iterator[Task]:
+def _with_warnings(tasks: Iterator[Task], tracking: Tracking) -> Iterator[Task]:
     for task in tasks:
         tracking.begin()
         warn_of_what_is_not_kept(task.found.path, task.found.status)

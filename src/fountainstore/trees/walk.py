@@ -1,4 +1,4 @@
-"""Go through a directory tree in the order of its keys."""
+"""Walk a directory tree in the order of its keys."""
 
 import os
 import stat
@@ -37,7 +37,7 @@ class WalkEntry(NamedTuple):
 
 
 class Unseen(NamedTuple):
-    """A name of which nothing is known. If it is a directory's, neither of what is in it."""
+    """An entry that was skipped. If it is a directory, nothing is known of its contents."""
 
     name: str
     skipped: Skipped
@@ -48,7 +48,7 @@ class Unseen(NamedTuple):
 
 
 class _Level(NamedTuple):
-    """A directory that is being gone through."""
+    """A directory that is being walked."""
 
     names: Iterator[str]
     name: str
@@ -69,7 +69,7 @@ def walk(
     is_excluded: Callable[[str], bool] = lambda name: False,
     one_file_system: bool = False,
 ) -> Iterator[WalkEntry | Unseen]:
-    """No link is followed but the root, and nothing that is excluded is even looked at."""
+    """Yield the entries. Only the root may be a followed link, and excluded names are not read."""
     levels = [_Level(iter([""]), "", str(root), (), None)]
     mounts, real_root = MountTable(), os.path.realpath(root)
     real_prefix = os.path.join(real_root, "")
@@ -106,13 +106,11 @@ def walk(
                     is_mount = status.st_dev != device or mounts.lists(real_path)
                 else:
                     is_mount = mounts.is_mount(real_root)
-                yield WalkEntry(
-                    name, path, status, around, is_mount, inner in ([], [LOST_AND_FOUND])
-                )
-                around, inside = (status_of(status), *around), os.path.join(path, "")
-                levels.append(
-                    _Level(iter(inner), name, inside, around[:MAX_DIRECTORIES], status.st_dev, own)
-                )
+                is_empty = inner in ([], [LOST_AND_FOUND])
+                yield WalkEntry(name, path, status, around, is_mount, is_empty)
+                around = (status_of(status), *around)[:MAX_DIRECTORIES]
+                inside = os.path.join(path, "")
+                levels.append(_Level(iter(inner), name, inside, around, status.st_dev, own))
         except FileNotFoundError:
             yield Unseen(name, vanished(str(Path(path))))
         except OSError as error:

@@ -18,7 +18,7 @@ _SMALL_BYTES = 4 << 20  # Larger files keep the cores busy alone, and go one at 
 def each_file(
     work: Callable[[Item], Result], items: Iterable[Item], size_of: Callable[[Item], int]
 ) -> Iterator[Result]:
-    """Yield the results in order. Once the caller stops, no further file is begun."""
+    """Run `work` on a few threads, and yield the results in order until the caller stops."""
     one_at_a_time, has_ended = threading.Lock(), threading.Event()
 
     def do(item: Item) -> Result:
