@@ -219,7 +219,7 @@ def test_an_old_write_that_breaks_only_once_it_is_trusted_hides_nothing(store, m
     monkeypatch.setattr("fountainstore.index.segment_format._TAIL_BYTES", 600)
     contents = put_all(store, objects(50, size=10))
     old = segments(places(store)[0])[-1]
-    data, real = old.read_bytes(), Segment.load_whole_or_not
+    data, real = old.read_bytes(), Segment.verify_all_blocks
     for number in range(8):
         store.put(f"more {number}", b"")
     assert not old.exists()
@@ -230,7 +230,7 @@ def test_an_old_write_that_breaks_only_once_it_is_trusted_hides_nothing(store, m
         old.write_bytes(bytes(100) + data[100:])
 
     old.write_bytes(data)
-    monkeypatch.setattr(Segment, "load_whole_or_not", load_and_break)
+    monkeypatch.setattr(Segment, "verify_all_blocks", load_and_break)
     assert answers(store, contents) == contents
 
 

@@ -264,7 +264,7 @@ def merges_keep_old_versions(patch, world):
 @guard("history beside expiry, purges and moves")
 def old_versions_hold_their_packs(patch, world):
     patch.setattr(History, "needed", property(lambda h: history._down_to("~", h.found, True)))
-    patch.setattr(History, "accounts_for", lambda history, member: True)
+    patch.setattr(History, "holds_or_has_expired", lambda history, member: True)
 
 
 @guard("history where clocks differ")

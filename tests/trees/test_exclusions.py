@@ -16,7 +16,7 @@ DIRECTORIES = ["", "a/", "b/", "a/b/", "a/a/", "b/a/", "a/b/c.d/"]
 NAMES = [directory + name for directory in DIRECTORIES for name in ("x.py", "y1", ".h", "#z ")]
 PARTS = [
     *("a", "b", "*", "**", "*.py", "x.py", "y?", "[ab]", "[!a]", ".*", "*.d", "y[[:digit:]]"),
-    *(r"\#z\ ", "#z", "{a,b}", "A"),
+    *(r"\#z\ ", "#z", "{a}", "A"),
 ]
 
 
@@ -38,7 +38,7 @@ def test_patterns_exclude_what_git_ignores(tmp_path, is_soak):
         assert {n for n in NAMES if not exclusions.covers(n)} == {*listed.split("\0")[:-1]}, lines
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r", " \t\n\n"])
 def test_a_file_is_read_as_people_save_it(tmp_path, encoding, end):
     lines = ["*.tmp", "# a comment", "cafe\u0301/", "./build", "!keep.tmp"]
@@ -54,6 +54,13 @@ def test_a_file_is_read_as_people_save_it(tmp_path, encoding, end):
 def test_a_line_that_would_be_misread_is_named(tmp_path, data, problem):
     (path := tmp_path / "ignore").write_bytes(data)
     with pytest.raises(InvalidValue, match=f"line 2: .*{problem}"):
+        read_patterns(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32"])
+def test_an_encoding_that_would_have_to_be_guessed_is_refused(tmp_path, encoding):
+    (path := tmp_path / "ignore").write_bytes("*.tmp\n".encode(encoding))
+    with pytest.raises(InvalidValue, match=r"line 1: .*Save the file as UTF-8"):
         read_patterns(path)
 
 
@@ -103,6 +110,37 @@ def test_the_rule_for_the_finders_icon_file_matches_only_that(tmp_path, rule):
     (path := tmp_path / "ignore").write_bytes(b"a\n" + rule + b"b\r\r\n")
     names = ["a", "d/Icon\r", "b", "Icon/logo.svg", "Icon"]
     assert list(filter(Exclusions(read_patterns(path)).covers, names)) == names[:3]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["*.{tmp,log}", "  .ssh", "  # indented"],
+        ["*.tmp,*.log", '".ssh"'],
+        ["*.tmp *.log", ".ssh # keys, in C:\\Users"],
+        ["{*.{tmp,log},}", "- .ssh"],
+        ["*.tmp; *.log", "  - '.ssh/'  # keys"],
+    ],
+)
+def test_a_pattern_in_another_tools_syntax_is_read_as_meant(lines):
+    names = ["a.tmp", "d/b.log", ".ssh/id", "notes", "keys"]
+    assert list(filter(Exclusions(lines).covers, names)) == names[:3]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "literal"),
+    [(".ssh,.gnupg", ".ssh[,].gnupg"), ("+ a", "[+] a"), (".ssh #keys", ".ssh [#]keys")],
+)
+def test_an_ambiguous_pattern_is_refused_with_its_literal_spelling(pattern, literal):
+    with pytest.raises(InvalidValue, match=r"write \[.\]"):
+        Exclusions([pattern])
+    assert Exclusions([literal]).covers(pattern)
+
+
+def test_commas_braces_and_hashes_of_real_ignore_files_stay_literal():
+    lines = ["*.py,cover", "*,v", "Track #1", "Doe, Jane", "{{name}}", "Backup of *.doc", "{x,y}"]
+    names = ["a.py,cover", "a,v", *lines[2:], "a.py", "Track", "Doe", "a.doc"]
+    assert list(filter(Exclusions(lines).covers, names)) == names[:7]
 
 
 def test_the_deepest_key_is_judged():

@@ -11,21 +11,16 @@ from itertools import compress
 from pathlib import Path
 from typing import Any
 
-from fsspec.callbacks import DEFAULT_CALLBACK
+from fsspec.callbacks import DEFAULT_CALLBACK, Callback
 from fsspec.compression import compr
 from fsspec.core import get_compression
 from fsspec.implementations.local import LocalFileSystem
 
-from fountainstore.errors import FileError, InvalidValue, ObjectChanged, ObjectNotFound, printable
+from fountainstore.errors import InvalidValue, ObjectChanged, ObjectNotFound, printable
 from fountainstore.filesystem.copying import Copier
-from fountainstore.filesystem.files import (
-    FilePut,
-    Reader,
-    TextWriter,
-    Writer,
-    is_failed_write_to_a_cache,
-)
+from fountainstore.filesystem.files import FilePut, Reader, TextWriter, Writer
 from fountainstore.filesystem.listing import Listing, details_of
+from fountainstore.filesystem.local_files import Download, Upload
 from fountainstore.filesystem.paths import (
     Paths,
     Transfer,
@@ -39,21 +34,19 @@ from fountainstore.filesystem.paths import (
     refuse_the_root,
 )
 from fountainstore.index.entry import check_metadata
-from fountainstore.local.inputs import Input, as_bytes
-from fountainstore.local.names import Names
-from fountainstore.objects.changes import Changes
+from fountainstore.local.inputs import as_bytes
 from fountainstore.objects.put import VersionWriter
 from fountainstore.packs.info import Description
+from fountainstore.system import callers
 from fountainstore.system.files import aborting, make_directories
-from fountainstore.system.progress import Progress, no_progress
 
 log = logging.getLogger("fountainstore")
 
-_WHOLE = "objects are written whole: no updating in place, and no transactions"
+_NO_UPDATES = "objects are written whole: no updating in place, and no transactions"
 
 
 class FountainFileSystem(Listing):
-    """Nothing is cached, so what other processes write is seen at once."""
+    """A store as a file system. Nothing is cached, so others' writes are seen at once."""
 
     def modified(self, path: str) -> datetime:
         with self._key(path) as key:
@@ -75,7 +68,8 @@ class FountainFileSystem(Listing):
         text = {
             name: options.pop(name) for name in ("encoding", "errors", "newline") if name in options
         }
-        options["compress"] = compression and compr[get_compression(os.fspath(path), compression)]
+        if compression:
+            options["compress"] = compr[get_compression(os.fspath(path), compression)]
         writer = super().open(path, mode.replace("t", "").replace("b", "") + "b", **options)
         return writer if "b" in mode else TextWriter(writer, **text)
 
@@ -85,8 +79,9 @@ class FountainFileSystem(Listing):
                 raw: Any = self.view.open(key).detach()
             return Reader(self, raw, details_of(raw.info))
         if mode not in ("wb", "xb", "ab") or not autocommit:
-            raise NotImplementedError(_WHOLE)
-        (check := partial(self._check_write, path, replace=mode != "xb"))()
+            raise NotImplementedError(_NO_UPDATES)
+        check = partial(self._check_write, path, replace=mode != "xb")
+        check()
         with self._key(path) as key:
             metadata = options.get("metadata")
             if mode == "ab" and metadata is None:
@@ -95,12 +90,12 @@ class FountainFileSystem(Listing):
             put, size = self.store._objects.begin(description), 0
             with aborting(put):
                 if mode == "ab":
-                    version, size = self._pour(key, put)
+                    version, size = self._copy_for_append(key, put)
                     check = partial(self._check_unchanged, key, version)
                 return Writer(FilePut(put, options.get("compress"), check), key, size)
 
-    def _pour(self, key: str, put: VersionWriter) -> tuple[str | None, int]:
-        """Begin an append with what the object holds. Return the version and size of that."""
+    def _copy_for_append(self, key: str, put: VersionWriter) -> tuple[str | None, int]:
+        """Write the object's present bytes to a put. Return their version and size."""
         with suppress(ObjectNotFound):
             info = self.store._objects.read(
                 key, lambda *_: nullcontext(lambda piece: put.write(bytes(piece))), restart=False
@@ -133,20 +128,22 @@ class FountainFileSystem(Listing):
             return
         with self._changing() as changes:
             for name, data in path.items():
-                self._add(changes, name, as_bytes(data), options, no_progress)
+                self._check_write(name, replace=options.get("mode") != "create")
+                metadata = check_metadata(options.get("metadata"))
+                with self._key(name) as key:
+                    description = Description(self.store._check_key(key), (), metadata)
+                    changes.put_input(description, as_bytes(data))
 
     def expand_path(
         self, path: Paths, recursive: bool = False, maxdepth: int | None = None, **options: Any
     ) -> list[str]:
         found: set[str] = set()
         for each in as_list(path):
-            # That a plain name is missing shows when it is used, as `cat` needs for `on_error`.
-            is_plain = not (recursive or is_pattern(self, each))
-            found.update(
-                [self._strip_protocol(each)]
-                if is_plain
-                else expand(self, each, recursive, maxdepth)
-            )
+            # A plain name is not checked here, so that `cat` can apply `on_error` to it.
+            if not (recursive or is_pattern(self, each)):
+                found.add(self._strip_protocol(each))
+            else:
+                found.update(expand(self, each, recursive, maxdepth))
         if not found:
             raise missing(path)
         return sorted(found)
@@ -161,13 +158,15 @@ class FountainFileSystem(Listing):
         **options: Any,
     ) -> None:
         refuse_empty(lpath)
-        if is_failed_write_to_a_cache():
+        # `simplecache` and `filecache` upload their file even if its `with` block has failed.
+        is_from_a_cache = "fsspec.implementations.cached" in map(
+            callers.module_of, callers.callers()
+        )
+        if is_from_a_cache and callers.is_closing_a_failed_block():
             log.warning("%s is not stored, since its `with` block failed.", printable(str(rpath)))
             return
         transfers = plan(LocalFileSystem(), lpath, self, rpath, recursive, maxdepth)
-        with self._changing() as changes:
-            for source, key, child in _with_progress(transfers, callback):
-                self._put_file(changes, source, key, child, options)
+        self._upload(transfers, lpath, callback, options)
 
     def put_file(
         self,
@@ -177,27 +176,23 @@ class FountainFileSystem(Listing):
         mode: str = "overwrite",
         **options: Any,
     ) -> None:
-        """A file that changes is read again, and its mode and time are kept."""
-        with self._changing() as changes:
-            self._put_file(changes, lpath, rpath, callback, {**options, "mode": mode})
-
-    def _put_file(
-        self, changes: Changes, lpath: str, rpath: str, callback: Any, options: dict[str, Any]
-    ) -> None:
+        """Store a file with its mode and time, and a database with its logs."""
         if os.path.isdir(lpath):
-            self._remember_directory(rpath)
-        else:
-            callback.set_size(os.path.getsize(lpath))
-            self._add(changes, rpath, Path(lpath), options, callback.relative_update)
+            self.makedirs(rpath)
+            return
+        with self._key(rpath) as key:
+            transfer = Transfer(LocalFileSystem._strip_protocol(lpath), key, is_file=True)
+        self._upload([transfer], lpath, _OneFile(callback), {**options, "mode": mode})
 
-    def _add(
-        self, changes: Changes, path: str, data: Input, options: dict[str, Any], progress: Progress
+    def _upload(
+        self, transfers: list[Transfer], sources: Paths, callback: Any, options: dict[str, Any]
     ) -> None:
-        self._check_write(path, replace=options.get("mode") != "create")
+        may_replace = options.get("mode") != "create"
+        for transfer in transfers:
+            self._check_write(transfer.destination, replace=may_replace or not transfer.is_file)
         metadata = check_metadata(options.get("metadata"))
-        with self._key(path) as key:
-            self.store._check_key(key)
-            changes.put_input(Description(key, (), metadata), data, progress)
+        with self._changing() as changes:
+            Upload(self.store, transfers, sources, metadata).run(changes, callback)
 
     def get(
         self,
@@ -206,32 +201,21 @@ class FountainFileSystem(Listing):
         recursive: bool = False,
         callback: Any = DEFAULT_CALLBACK,
         maxdepth: int | None = None,
+        overwrite: bool = False,
         **options: Any,
     ) -> None:
+        """Without `overwrite`, spare each local file that is neither named nor in the store."""
         refuse_empty(lpath)
         transfers = plan(self, rpath, LocalFileSystem(), lpath, recursive, maxdepth)
         for key in (t.source for t in transfers if ".." in t.source.split("/")[-t.depth :]):
             if key not in as_list(rpath):
                 raise InvalidValue(f"{printable(key)} would be written outside the destination")
-        names: dict[Path, Names] = {}
-        links: set[Path] = set()  # Those that this call has made. Nothing may go through one.
-        for key, place, child in _with_progress(transfers, callback):
-            path = Path(place)
-            if links.intersection((path, *path.parents)):
-                raise FileError(f"{printable(key)} would be written through a stored link")
-            if path.parent not in names:
-                names[path.parent] = Names(path.parent)
-            if len(transfers) > 1 and (clash := names[path.parent].clash(path.name)):
-                raise FileError(f"{printable(key)} cannot be written: {clash}")
-            self.get_file(key, place, callback=child, **options)
-            names[path.parent].claim(path.name)
-            if path.is_symlink() and self.info(key).get("islink"):
-                links.add(path)
+        Download(self, transfers, lpath, overwrite).run(callback)
 
     def get_file(
         self, rpath: str, lpath: Any = None, callback: Any = DEFAULT_CALLBACK, **options: Any
     ) -> None:
-        """A path gets the whole object or is left as it was."""
+        """Write an object to a stream or a path. A path gets all of it, or is left as it was."""
         info, out = self.info(rpath), options.get("outfile") or lpath
         if not hasattr(out, "write"):
             make_directories(Path(out).absolute().parent if info["type"] == "file" else Path(out))
@@ -250,15 +234,16 @@ class FountainFileSystem(Listing):
         on_error: str | None = None,
         **options: Any,
     ) -> None:
-        """A missing source is an error unless `on_error` says otherwise, also in a tree."""
-        ignored = (FileNotFoundError,) * (on_error == "ignore")
+        """Copy paths. A missing source is an error, even in a tree, unless `on_error` says not."""
+        ignored = (FileNotFoundError,) if on_error == "ignore" else ()
         if ignored and isinstance(path1, list):
             there = [self.exists(path) or is_pattern(self, path) for path in path1]
             path2 = list(compress(path2, there)) if isinstance(path2, list) else path2
             path1 = list(compress(path1, there))
         with suppress(*ignored), self._changing() as changes:
-            copier = Copier(self.store._objects, changes, is_move=False)
-            for transfer in plan_copies(self, path1, path2, recursive, maxdepth):
+            transfers = plan_copies(self, path1, path2, recursive, maxdepth)
+            copier = Copier(self.store._objects, changes, transfers, is_move=False)
+            for transfer in transfers:
                 with suppress(*ignored):
                     self._copy(copier, transfer)
 
@@ -273,21 +258,22 @@ class FountainFileSystem(Listing):
         maxdepth: int | None = None,
         **options: Any,
     ) -> None:
-        """fsspec's own removes all that `path1` matches afterwards, which may include the copy."""
+        """Copy, then delete what was copied. fsspec's own deletes all matches, even the copy."""
         sources, places = (self._strip_protocol(as_list(path)) for path in (path1, path2))
         refuse_the_root(self, path1, "moved")
         refuse_empty(path2)
         if sources == places:
             return
-        for source in () if recursive else as_list(path1):
-            if set(expand(self, source, False, maxdepth).values()) == {False}:
+        for source in as_list(path1):
+            if not recursive and set(expand(self, source, False, maxdepth).values()) == {False}:
                 raise _needs_recursion(source)
         transfers = plan_copies(self, path1, path2, recursive, maxdepth)
         with self._changing() as changes:
-            copier = Copier(self.store._objects, changes, is_move=True)
-            copied = {transfer.source: self._copy(copier, transfer) for transfer in transfers}
+            copier = Copier(self.store._objects, changes, transfers, is_move=True)
+            for transfer in transfers:
+                self._copy(copier, transfer)
         with self._changing() as changes:
-            for key, version in copied.items():
+            for key, version in copier.copied.items():
                 if version:
                     changes.delete(key, version)  # A newer one has not been copied.
                 else:
@@ -321,19 +307,18 @@ class FountainFileSystem(Listing):
                     self._remove_directory(changes, name)
                     self._forget_directories(name)
 
-    def _copy(self, copier: Copier, transfer: Transfer) -> str | None:
-        """Return the version that was copied, if it is a file."""
+    def _copy(self, copier: Copier, transfer: Transfer) -> None:
         self._check_write(transfer.destination, replace=True)
         if transfer.is_file:
-            return copier.copy_file(transfer)
-        self._remember_directory(transfer.destination)
-        copier.copy_directory(transfer)
-        return None
+            copier.copy_file(transfer)
+        else:
+            self._remember_directory(transfer.destination)
+            copier.copy_directory(transfer)
 
     def _check_write(self, path: str, replace: bool) -> None:
         self._require_the_present()
         if self._intrans:
-            raise NotImplementedError(_WHOLE)
+            raise NotImplementedError(_NO_UPDATES)
         if not replace and self.exists(path):
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), path)
 
@@ -348,11 +333,12 @@ class FountainFileSystem(Listing):
             raise missing(key) from None
 
 
-def _with_progress(transfers: list[Transfer], callback: Any) -> Iterator[tuple[str, str, Any]]:
-    callback.set_size(len(transfers))
-    for source, destination, *_ in callback.wrap(transfers):
-        with callback.branched(source, destination) as child:
-            yield source, destination, child
+class _OneFile(Callback):  # type: ignore[misc]
+    """The callback for a call on one file, whose own callback counts the bytes."""
+
+    def __init__(self, child: Any) -> None:
+        super().__init__()
+        self.branched = lambda source, destination: nullcontext(child)
 
 
 def _needs_recursion(path: object) -> IsADirectoryError:

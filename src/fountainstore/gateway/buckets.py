@@ -16,7 +16,7 @@ from fountainstore.index.view import View
 from fountainstore.local.metadata import FileMetadata
 from fountainstore.objects.group_commit import GroupCommitter, Turn
 from fountainstore.objects.ingest import BeginPack, EntryWriter, PendingEntry
-from fountainstore.objects.listing import cut_short_by
+from fountainstore.objects.listing import incomplete_listing
 from fountainstore.objects.objects import Objects
 from fountainstore.objects.transaction import Transaction
 from fountainstore.packs.info import Description
@@ -129,8 +129,8 @@ def list_page(
 
 
 def require_no_corruption(view: View, corruptions: list[CorruptRange]) -> None:
-    if corruption := next(filter(view.counts, corruptions), None):
-        raise cut_short_by(corruption)
+    if corruption := next(filter(view.may_hide_a_write, corruptions), None):
+        raise incomplete_listing(corruption)
 
 
 def _walk(

@@ -39,7 +39,7 @@ class Expiry(NamedTuple):
     horizon: Horizon | None = None  # Set if it moves.
     objects: int = 0  # The old versions that then expire.
     needs_sample: bool = False
-    doubt: str | None = None  # A warning, if more would expire with `trust_clock`.
+    clock_warning: str | None = None  # A warning, if more would expire with `trust_clock`.
 
 
 def plan_expiry(index: Index, view: View, trust_clock: bool = False) -> Expiry:

@@ -44,7 +44,7 @@ class Moment(NamedTuple):
         return self.last_ns is not None
 
     @property
-    def is_to_come(self) -> bool:
+    def is_in_the_future(self) -> bool:
         return (self.last_ns or 0) > time.time_ns() + SLACK_NS
 
     def includes(self, entry: Entry) -> bool:
@@ -170,7 +170,7 @@ class History:
         return self._needed_by_blob.get(blob, [])
 
     @property
-    def waiting(self) -> list[SegmentEntry]:
+    def pending_parts(self) -> list[SegmentEntry]:
         """The parts that may yet become an object, because their upload is open or pinned."""
         uploads = (each for each in self.uploads.values() if not each.is_finished)
         return [part for upload in uploads for part in upload.parts]
@@ -225,13 +225,13 @@ class History:
             if not (entry.event.upload in finished if entry.event else is_gone)
         ]
 
-    def knows(self, member: Entry) -> bool:
+    def has_entry_for(self, member: Entry) -> bool:
         """Return True if the index has this entry of a pack's table, or a higher one."""
         if member.event and (upload := self.uploads.get(member.event.upload)):
-            return upload.knows(member)
+            return upload.has_entry_for(member)
         return bool(self.found) and self.found[0][0].order >= member.order
 
-    def accounts_for(self, member: Entry) -> bool:
+    def holds_or_has_expired(self, member: Entry) -> bool:
         """Return True if a committed entry holds this pack member's bytes, or has expired them.
 
         Hashes are compared too, since a pack's table may give a lower version than its write got.
@@ -268,7 +268,7 @@ class History:
                 return upload.is_over
         if not (committed := self.committed) or committed.order < member.order:
             return False
-        return not self._hiding(member.version) or self.accounts_for(member)
+        return not self._hiding(member.version) or self.holds_or_has_expired(member)
 
     def is_accepted_loss(self, entry: Entry) -> bool:
         """Return True for an old version whose loss the operator has accepted."""

@@ -130,7 +130,7 @@ class Index:
                     yield history
                     start = history.key + "\0"
             finally:  # Only the view in which a range was met can tell whether it matters.
-                corruptions.extend(filter(view.counts, met))
+                corruptions.extend(filter(view.may_hide_a_write, met))
 
         def list_again(error: StaleListing) -> bool:
             nonlocal view
@@ -181,7 +181,7 @@ class Index:
             deque(map_ahead(Segment.load, uncached, _READS_AT_ONCE), maxlen=0)
         for segment in segments:
             if segment.is_write and not listing.may_be_replicated(segment.name):
-                segment.load_whole_or_not()
+                segment.verify_all_blocks()
         return segments
 
     def _require_whole(self, view: View) -> None:

@@ -29,7 +29,7 @@ def mark_path(pack: str, tag: str, keyring: Keyring) -> str:
     return INDEX + ".".join(filter(None, (pack, tag, stamp, "abandoned")))
 
 
-class Stray(NamedTuple):
+class TaggedFile(NamedTuple):
     """A mark or a temporary file, and the tag of the process that made it."""
 
     target: str
@@ -44,8 +44,8 @@ class IndexListing:
     state: ClusterState
     copies: dict[str, dict[str, int]] = field(default_factory=dict)  # Name -> target -> size.
     written: dict[str, float] = field(default_factory=dict)  # Name -> a copy's modification time.
-    marks: dict[str, list[Stray]] = field(default_factory=dict)  # By pack.
-    temporaries: list[Stray] = field(default_factory=list)
+    marks: dict[str, list[TaggedFile]] = field(default_factory=dict)  # By pack.
+    temporaries: list[TaggedFile] = field(default_factory=list)
     reserves: dict[str, int] = field(default_factory=dict)
     unreadable: dict[str, StoredFile] = field(default_factory=dict)
     used: dict[str, int] = field(default_factory=dict)
@@ -72,10 +72,10 @@ class IndexListing:
             version, tag, writer = parsed
             used += file.size
             if writer:
-                self.temporaries.append(Stray(target, file, writer))
+                self.temporaries.append(TaggedFile(target, file, writer))
             elif tag:
                 if file.name == mark_path(version, tag, self.state.keyring):
-                    self.marks.setdefault(version, []).append(Stray(target, file, tag))
+                    self.marks.setdefault(version, []).append(TaggedFile(target, file, tag))
             elif version:
                 self.copies.setdefault(version, {})[target] = file.size
                 self.written[version] = file.modified

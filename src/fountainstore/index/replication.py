@@ -52,7 +52,7 @@ def inspect(index: Index, read: bool, on_bytes: Callable[[int], None] = no_progr
     return found
 
 
-def excuse_writers(index: Index, found: Inspection) -> None:
+def ignore_writes_in_progress(index: Index, found: Inspection) -> None:
     """Wait briefly, and drop the faults of segments still being written: they are false alarms."""
     before = found.view.listing
     for pause in _PAUSES:
@@ -77,7 +77,7 @@ def _inspect(view: View, read: bool, on_bytes: Callable[[int], None]) -> Inspect
         if segment.name < view.floor and not view.listing.is_replicated(segment.name):
             continue  # Replicating it could bring back deleted keys (invariant 11).
         is_hopeless = segment.is_damaged or _is_leaving(view, segment)
-        if segment.corruption and not view.counts(segment.corruption) and is_hopeless:
+        if segment.corruption and not view.may_hide_a_write(segment.corruption) and is_hopeless:
             found.redundant.append(segment)  # It was never acknowledged, and can never be read.
             continue
         if segment.is_committed:
@@ -136,7 +136,7 @@ def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
         if any(id(entry) in survivors for entry, _ in own):
             return False
     # A corrupt range keeps the segment, unless it was never acknowledged and would block a drain.
-    may_hide = any(view.counts(c) or not _is_leaving(view, segment) for c in corruptions)
+    may_hide = any(view.may_hide_a_write(c) or not _is_leaving(view, segment) for c in corruptions)
     return not may_hide and horizon >= segment.trailer.horizon.version
 
 

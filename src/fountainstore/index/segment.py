@@ -103,7 +103,7 @@ class Segment:
             raise Unsupported(f"the index cannot be read: {error}") from None
         self._files.clear()
 
-    def load_whole_or_not(self) -> None:
+    def verify_all_blocks(self) -> None:
         """Check every block, and treat the whole segment as corrupt if one is (invariant 3)."""
         directory = self.directory
         if not directory or directory.whole or self._cache.intact.get(self.name):

@@ -61,7 +61,7 @@ class Upload:
         events = self._only("unpin", "end") if self.is_finished else self.events
         return [entry for entry, _ in events]
 
-    def knows(self, part: Entry) -> bool:
+    def has_entry_for(self, part: Entry) -> bool:
         return bool(self.ends) or any(e.extents == part.extents for e, _ in self.parts)
 
     def _only(self, *what: str) -> list[SegmentEntry]:

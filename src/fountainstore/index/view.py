@@ -162,7 +162,7 @@ class View:
 
         return [part for upload in filter(may_be_pinned, ended) for part, _ in upload.parts]
 
-    def counts(self, corruption: CorruptRange) -> bool:
+    def may_hide_a_write(self, corruption: CorruptRange) -> bool:
         """Return True if a corrupt range must make its keys unavailable (invariant 13).
 
         A segment that cannot have been replicated was never acknowledged, so its loss is harmless.
@@ -183,7 +183,7 @@ class View:
         found.sort(key=lambda each: (each[0].order, each[1].is_committed), reverse=True)
         versions = [each for each in found if each[0].kind != METADATA_UPDATE and not each[0].event]
         updates = [each for each in found if each[0].kind == METADATA_UPDATE]
-        hiding = [c for c in corruptions if c.hides(key, "") and self.counts(c)]
+        hiding = [c for c in corruptions if c.hides(key, "") and self.may_hide_a_write(c)]
         return History(key, versions, self._horizons, updates, hiding, uploads_in(found))
 
 

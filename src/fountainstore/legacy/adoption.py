@@ -17,7 +17,7 @@ from fountainstore.packs.catalog import describe_key, find, load_manifest
 from fountainstore.packs.failures import unsupported
 from fountainstore.packs.info import OnError
 from fountainstore.packs.listing import BlobListing
-from fountainstore.packs.names import spelt_key
+from fountainstore.packs.names import key_in_folder_name
 from fountainstore.packs.scan import Scan
 from fountainstore.shards.description import Manifest
 from fountainstore.shards.frames import ZSTD
@@ -121,7 +121,7 @@ def _stand_in_key(folder: BlobListing) -> str:
 
 def key_of(folder: BlobListing) -> str | None:
     """Return a folder's key. A long key is not spelt out in full, so it takes a manifest."""
-    key, is_whole = spelt_key(folder.name) or ("", False)
+    key, is_whole = key_in_folder_name(folder.name) or ("", False)
     if is_whole:
         return key
     for version in reversed(folder.published):

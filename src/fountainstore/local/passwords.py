@@ -1,4 +1,4 @@
-"""Where a password comes from. No message here shows one, nor a variable that may hold one."""
+"""Get a password from its source. No message shows one, nor a variable's value."""
 
 import fcntl
 import getpass
@@ -21,9 +21,12 @@ _MOST_BYTES = 64 << 10
 _TERMINAL_LINE_BYTES = 4095 if sys.platform == "linux" else 1023
 _NO_WAY_BACK = "Without the password the data is lost: nobody can recover it. Keep a copy of it."
 
+# Of the password that each source gave last. A command or a pipe cannot be asked twice.
+_has_outer_spaces: dict[str | None, bool] = {}
+
 
 def password_source(given: str | None) -> str | None:
-    """Say where a password would come from without a prompt, if from anywhere."""
+    """Name the source that a password would come from without a prompt, if there is one."""
     if given is not None:
         return "the argument"
     return next((name for name in (VARIABLE, _FILE, _COMMAND) if os.environ.get(name)), None)
@@ -32,17 +35,20 @@ def password_source(given: str | None) -> str | None:
 def password_for(what: str, given: str | None) -> bytes:
     """Return the password of something that is encrypted."""
     if source := password_source(given):
-        return _from(source, given)
-    if not _has_terminal():
+        password = _from(source, given)
+    elif _has_terminal():
+        password = _ask(f"Password for {what}: ")
+    else:
         raise Locked(
             f"{what} is encrypted, and no password was given. Set {VARIABLE}, {_FILE} or "
             f"{_COMMAND}, or run this on a terminal."
         )
-    return _ask(f"Password for {what}: ")
+    _has_outer_spaces[source] = password != password.strip()
+    return password
 
 
 def new_password(is_first: bool) -> str:
-    """The first may come from wherever later commands will find it."""
+    """Get a password to add. A store's first may come from the sources that later unlock it."""
     require_cryptography()  # Before anybody types.
     if os.environ.get(NEW_VARIABLE):
         return _from(NEW_VARIABLE, None).decode()
@@ -59,7 +65,7 @@ def new_password(is_first: bool) -> str:
 
 
 def refuse_to_stay_plain(what: str) -> None:
-    """Whoever has set a password takes what they make for encrypted."""
+    """Raise if a password is set, since the user then expects what they create to be encrypted."""
     for source in (NEW_VARIABLE, VARIABLE, _FILE, _COMMAND):
         if os.environ.get(source):
             raise InvalidValue(
@@ -69,12 +75,16 @@ def refuse_to_stay_plain(what: str) -> None:
 
 
 def wrong_password(what: str, given: str | None) -> Locked:
-    source = password_source(given) if given is None else None
-    return Locked(f"the password{f' from {source}' if source else ''} does not open {what}")
+    source = password_source(given)
+    origin = f" from {source}" if source and given is None else ""
+    message = f"the password{origin} does not open {what}"
+    if _has_outer_spaces.get(source):
+        message += ". It begins or ends with a space, which counts as part of it."
+    return Locked(message)
 
 
 def refuse_a_password(what: str, given: str | None) -> None:
-    """Whoever can write the files could have put plain ones in the place of the encrypted."""
+    """Raise if plain data is given a password. An attacker may have replaced the encrypted data."""
     if source := password_source(given):
         way_out = "leave it out" if given is not None else f"unset {source}"
         raise InvalidValue(
@@ -83,13 +93,14 @@ def refuse_a_password(what: str, given: str | None) -> None:
 
 
 def as_password(text: object, source: str = "the argument") -> bytes:
-    """Return the same bytes however a system spells the characters, or an editor ends the line."""
+    """Check a password, and normalise its Unicode form and line end."""
     if not isinstance(text, str):
         raise InvalidType(f"a password must be text, not {type(text).__name__}")
     text = text.removeprefix("\ufeff").rstrip("\r\n")
     flaws = {r"\A\Z": "is empty", "[\r\n]": "has several lines", "[\ud800-\udfff]": "is not UTF-8"}
-    for flaw in (flaw for pattern, flaw in flaws.items() if re.search(pattern, text)):
-        raise InvalidValue(f"the password from {source} {flaw}")
+    for pattern, flaw in flaws.items():
+        if re.search(pattern, text):
+            raise InvalidValue(f"the password from {source} {flaw}")
     return unicodedata.normalize("NFKC", text).encode()
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from fountainstore.backends.locations import open_target
+from fountainstore.backends.locations import backend_of, open_target
 from fountainstore.backends.protocol import INDEX, MARKER, Target
 from fountainstore.cluster.admission import (
     TargetSpec,
@@ -31,6 +31,7 @@ from fountainstore.cluster.weights import AUTO, are_separate_disks, follow_sizes
 from fountainstore.crypto.keyring import NO_KEYRING
 from fountainstore.errors import CannotKeepPromise, InvalidValue, naming, require_int
 from fountainstore.index.listing import is_ours
+from fountainstore.legacy.migration import migrate_for_write
 from fountainstore.maintenance.check.pack_inventory import take_inventory
 from fountainstore.maintenance.check.reports import (
     LOST,
@@ -190,7 +191,7 @@ class Membership:
         places = [open_target(name, base, 1) for base in (Path.cwd(), self._cluster.directory)]
         for member in sorted(state.settings.targets, key=lambda member: not member.leaving):
             its = self._cluster.handle(self._relocated(state, member)).target
-            if name in (member.id, its.location.partition("?")[0]) or any(
+            if name in (member.id, backend_of(its.location).display(its.location)) or any(
                 place.whereabouts() == its.whereabouts() for place in places
             ):
                 return member

@@ -53,7 +53,7 @@ def rebuild_index(sweeper: Sweeper) -> RepairReport:
     index, report = Index(cluster, may_be_missing=True), RepairReport(dry_run=dry_run)
     found = inspect(index, read=True)
     view = found.view
-    corruptions = list(filter(view.counts, found.corruptions))
+    corruptions = list(filter(view.may_hide_a_write, found.corruptions))
     _require_every_target(view.state)
     if view.is_missing:
         corruptions.append(_write_empty_segment(view, dry_run))
@@ -149,11 +149,11 @@ def _lost(
     """Return the members that the index lacks, and old ones that a corrupt range may have held."""
 
     def is_lost(history: History, member: Entry) -> bool:
-        if not history.knows(member):
+        if not history.has_entry_for(member):
             return True
         if member.event or not _is_hidden(member, corruptions):
             return False
-        return bool(history.committed) and not history.accounts_for(member)
+        return bool(history.committed) and not history.holds_or_has_expired(member)
 
     return index.with_view(lambda now: [m for m in members if is_lost(now.history(m.key), m)], view)
 

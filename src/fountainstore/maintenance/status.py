@@ -17,7 +17,7 @@ from fountainstore.maintenance.check.pack_inventory import take_inventory
 from fountainstore.maintenance.check.reports import Fault, FaultKind, OnObject, Status, TargetStatus
 from fountainstore.maintenance.check.target_faults import as_faults, marker_faults, report_targets
 from fountainstore.packs.listing import BlobListing
-from fountainstore.packs.scan import side_by_side
+from fountainstore.packs.scan import map_in_parallel
 from fountainstore.shards.layout import Layouts
 from fountainstore.system.progress import no_progress
 
@@ -50,7 +50,9 @@ def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
 
     for root in ROOTS:
         advisor.check_root(root)
-    for health in filter(None, side_by_side(lambda blob: examine(cluster, *blob), blobs_in_use())):
+    for health in filter(
+        None, map_in_parallel(lambda blob: examine(cluster, *blob), blobs_in_use())
+    ):
         report.objects += 1
         health.report_to(report)
         advisor.consider(health, inventory.keys_of(health.key))

@@ -56,10 +56,10 @@ def iterate(
     if not view.state.has_read_quorum:
         report_incomplete(index.cluster, view.state, prefix, on_error)
     if corruptions:
-        on_error(prefix, cut_short_by(corruptions[0]))
+        on_error(prefix, incomplete_listing(corruptions[0]))
 
 
-def cut_short_by(corruption: CorruptRange) -> Unavailable:
+def incomplete_listing(corruption: CorruptRange) -> Unavailable:
     return Unavailable(f"the list is incomplete: {describe(corruption)} {REINDEX}")
 
 

@@ -236,5 +236,5 @@ class Objects:
         """Raise unless the store can be read at a moment. A version is checked when it is read."""
         if moment.is_time:
             self.index.load_view(skip_slow=True).require_known(moment)
-        if moment.is_to_come:
+        if moment.is_in_the_future:
             raise InvalidValue(f"{moment.text} is yet to come. Give a time in the past.")

@@ -17,7 +17,7 @@ from fountainstore.packs.names import FileName, pack_folder
 from fountainstore.packs.reader import BlobReader
 from fountainstore.packs.writer import PackWriter
 from fountainstore.shards.description import Contents
-from fountainstore.shards.frames import PACK, FrameWriter
+from fountainstore.shards.frames import PACK, FrameReader, FrameWriter
 from fountainstore.system.files import Data
 
 _MOST_TABLE_BYTES = 256 << 20
@@ -63,7 +63,8 @@ def read_table(folder: BlobListing) -> list[Entry]:
     with BlobReader(folder, load_manifest(folder)) as reader:
         contents = reader.contents
         with reader.explained():
-            return table_of(contents, reader.read(0, contents.size, contents))
+            pieces = FrameReader(contents, reader.stored_bytes).read(0, contents.size)
+            return table_of(contents, pieces)
 
 
 def tables_in(folders: Iterable[BlobListing]) -> Iterator[Table]:

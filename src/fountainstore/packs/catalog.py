@@ -26,7 +26,7 @@ from fountainstore.packs.failures import (
     unsupported,
 )
 from fountainstore.packs.listing import BlobListing, File
-from fountainstore.packs.names import FileName, belongs_in, spelt_key
+from fountainstore.packs.names import FileName, belongs_in, key_in_folder_name
 from fountainstore.shards.description import NO_PROOF, Label, Manifest, Sharding, within_limits
 from fountainstore.shards.inspection import read_labels
 from fountainstore.shards.records import MAX_RECORD_BYTES, unseal
@@ -85,7 +85,7 @@ def find(cluster: Cluster, folder: BlobListing, name: str) -> Blob:
         except Unrecoverable:
             require_unchanged()
             raise
-        if manifest.is_pieced_together:  # The blob may only be in the middle of being removed.
+        if manifest.is_from_labels:  # The blob may only be in the middle of being removed.
             require_unchanged()
         return Blob(folder, manifest)
 
@@ -112,7 +112,7 @@ def same_files(before: BlobListing, after: BlobListing) -> bool:
 
 def describe_key(folder: BlobListing) -> str:
     """Name a blob in messages: by its folder, or in format 1 by the key in the folder's name."""
-    key, is_whole = spelt_key(folder.name) or (folder.name, True)
+    key, is_whole = key_in_folder_name(folder.name) or (folder.name, True)
     return key if is_whole else f"{key}..."
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from fountainstore.backends.protocol import StoredFile
 from fountainstore.cluster.state import ClusterState, TargetProblem
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
-from fountainstore.packs.names import FileName, Kind, parse_file_name, sole_version
+from fountainstore.packs.names import FileName, Kind, parse_file_name, version_in_name
 from fountainstore.shards.description import Manifest, Placement
 from fountainstore.shards.stripes import Geometry
 from fountainstore.system.threads import cached_property
@@ -88,7 +88,7 @@ class BlobListing:
     @cached_property
     def published(self) -> list[str]:
         """The versions that have a manifest or a tombstone anywhere, oldest first."""
-        if sole := sole_version(self.name):
+        if sole := version_in_name(self.name):
             return [sole] if self.files_of(sole, "manifest", "shard") else []
         kinds = ("manifest", "deleted")
         return sorted({file.name.version for file in self.files if file.name.kind in kinds})
@@ -100,7 +100,7 @@ class BlobListing:
     @property
     def live(self) -> str | None:
         """The version that a reader gets, unless the key is deleted or was never put."""
-        is_there = sole_version(self.name) or self.files_of(self.newest, "manifest")
+        is_there = version_in_name(self.name) or self.files_of(self.newest, "manifest")
         return self.newest if is_there else None
 
     def is_replicated(self, version: str) -> bool:

@@ -114,7 +114,7 @@ def belongs_in(directory: str, key: str) -> bool:
     return directory == (key if directory.startswith(PACKS) else folder_of(key))
 
 
-def sole_version(name: str) -> str | None:
+def version_in_name(name: str) -> str | None:
     """Return the version in a blob's name, or None for a format 1 key's whole folder."""
     if match := _PACK.fullmatch(name):
         return match[1]
@@ -139,7 +139,7 @@ def may_hold_keys(directory: str) -> bool:
     return bool(_FOLDER.fullmatch(directory) or re.fullmatch(way, directory))
 
 
-def spelt_key(folder: str) -> tuple[str, bool] | None:
+def key_in_folder_name(folder: str) -> tuple[str, bool] | None:
     """Return the key in a format 1 folder's name and whether it is complete, or None."""
     if not (match := _FOLDER.fullmatch(folder.rpartition("/")[0] + "/")):
         return None

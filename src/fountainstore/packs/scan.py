@@ -12,10 +12,10 @@ from fountainstore.errors import reason
 from fountainstore.packs.listing import BlobListing, hides_files
 from fountainstore.packs.names import (
     folder_prefix,
+    key_in_folder_name,
     may_hold_keys,
     pack_folder,
-    sole_version,
-    spelt_key,
+    version_in_name,
 )
 from fountainstore.system.threads import map_ahead
 
@@ -78,7 +78,7 @@ class Scan:
             yield from self._blobs_in(folder)
 
     def _blobs_in(self, folder: BlobListing) -> Iterator[BlobListing]:
-        if spelt_key(folder.name) and folder.files:
+        if key_in_folder_name(folder.name) and folder.files:
             yield folder
 
     def _next_page(self, target: str, place: Target) -> list[StoredFile]:
@@ -109,14 +109,14 @@ class BlobScan(Scan):
         self._prefixes = [root for root in roots if root == PACKS or not state.keyring]
 
     def _blobs_in(self, folder: BlobListing) -> Iterator[BlobListing]:
-        if pack := sole_version(folder.name):
+        if pack := version_in_name(folder.name):
             if folder.name == pack_folder(pack) and (files := folder.files_of(pack)):
                 yield BlobListing(folder.name, folder.state, files)
-        elif spelt_key(folder.name):
+        elif key_in_folder_name(folder.name):
             yield from map(folder.only, sorted({file.name.version for file in folder.files}))
 
 
-def side_by_side(call: Callable[[Item], Result], folders: Iterable[Item]) -> Iterator[Result]:
+def map_in_parallel(call: Callable[[Item], Result], folders: Iterable[Item]) -> Iterator[Result]:
     """Map a short, latency-bound call over folders in parallel, and yield results in order."""
     return map_ahead(call, folders, _CALLS_AT_ONCE)
 

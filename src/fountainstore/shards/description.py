@@ -288,7 +288,7 @@ class Manifest(Record, frozen=True):
             self.sharding.striping.check([s.run for s in self.sharding.shards], self.contents)
 
     @property
-    def is_pieced_together(self) -> bool:
+    def is_from_labels(self) -> bool:
         """Whether this was rebuilt from a shard's trailer, because the real manifest is lost."""
         return self.sharding is not None and self.sharding.proof == NO_PROOF
 

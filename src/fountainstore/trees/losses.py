@@ -9,10 +9,10 @@ from fountainstore.index.entry import Entry
 from fountainstore.maintenance.check.examine import Depth, examine
 from fountainstore.packs.catalog import list_blob, list_for_read
 from fountainstore.packs.info import Listed
-from fountainstore.packs.names import sole_version
+from fountainstore.packs.names import version_in_name
 from fountainstore.system.threads import cached_property
 
-# The time that may go into listing packs that nothing has found lost.
+# The budget for listing packs that are not known to be lost: seconds, plus a share of the run.
 _SPARE_SECONDS, _SPARE_SHARE = 0.05, 0.05
 
 
@@ -36,7 +36,7 @@ class Losses:
         return False
 
     def _check(self, folder: str) -> bool:
-        if (pack := sole_version(folder) or "") not in self._noted:
+        if (pack := version_in_name(folder) or "") not in self._noted:
             return self._lacks_shards(folder) and self._examine(folder, "quick")
         if not (is_lost := self._examine(folder, "full")):
             self._notes.update(remove=[pack])  # A target has come back.

@@ -1,10 +1,8 @@
-"""Put a directory tree. What cannot be done is named, and the rest goes on."""
-
-from __future__ import annotations
+"""Store a directory tree. What cannot be stored is reported, and the rest goes on."""
 
 import logging
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,7 +13,7 @@ from fountainstore.local.inputs import Stamp, stamp_of, warn_of_what_is_not_kept
 from fountainstore.maintenance.check.dispatch import dispatch, require_same_view
 from fountainstore.maintenance.check.reports import FAILED
 from fountainstore.objects.objects import Objects
-from fountainstore.packs.info import Description, Listed, ObjectInfo
+from fountainstore.packs.info import NO_METADATA, Description, Listed, ObjectInfo
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.trees.compare import Describer
 from fountainstore.trees.databases import Databases, DatabaseStorer
@@ -31,11 +29,16 @@ log = logging.getLogger("fountainstore")
 
 
 def put_tree(
-    objects: Objects, root: Path, prefix: str, progress: Progress, executor: Executor | None
+    objects: Objects,
+    root: Path,
+    prefix: str,
+    progress: Progress,
+    executor: Executor | None,
+    metadata: Mapping[str, str] = NO_METADATA,
 ) -> TreeReport:
     require_readable(root)
     root = root.absolute() if executor else root  # A worker has another working directory.
-    return _TreePut(objects, root, as_directory(prefix), progress).run(executor)
+    return _TreePut(objects, root, as_directory(prefix), progress, metadata).run(executor)
 
 
 def put_database(
@@ -58,13 +61,19 @@ def put_database(
 class _TreePut:
     """Stores what a sync would, but without comparing it with what is there."""
 
-    def __init__(self, objects: Objects, root: Path, prefix: str, progress: Progress) -> None:
-        self._objects, self._root, self._prefix, self._progress = objects, root, prefix, progress
-        self._report, self._describer, self._databases = (
-            TreeReport(),
-            Describer(prefix),
-            Databases(),
-        )
+    def __init__(
+        self,
+        objects: Objects,
+        root: Path,
+        prefix: str,
+        progress: Progress,
+        metadata: Mapping[str, str],
+    ) -> None:
+        self._objects, self._root, self._prefix = objects, root, prefix
+        self._progress, self._metadata = progress, metadata
+        self._report = TreeReport()
+        self._describer = Describer(prefix)
+        self._databases = Databases()
 
     def run(self, executor: Executor | None) -> TreeReport:
         tasks = once_at_rest(self._tasks())
@@ -75,18 +84,18 @@ class _TreePut:
         with self._objects.bulk() as changes:
             storer = DatabaseStorer(self._objects, Storer(changes, self._progress), self._task_for)
             for name, found in self._databases.found.items():
-                outcome = storer.attempt(found, self._prefix + name)
-                if isinstance(outcome, Skipped):
-                    self._add([outcome])
-                else:
-                    self._add(Stored(each.size) for each in outcome if each.action != "deleted")
+                for outcome in storer.attempt(found, self._prefix + name):
+                    if isinstance(outcome, Skipped):
+                        self._add([outcome])
+                    elif outcome.action != "deleted":
+                        self._add([Stored(outcome.size)])
         return self._report
 
     def _run_on(self, executor: Executor, tasks: Iterator[Task]) -> None:
         worker = _Worker(self._objects, set(self._objects.cluster.read_state().online))
         sized = ((task, task.size) for task in tasks)
         for outcomes, differing in dispatch(executor, worker.run, sized, _WORKER_FILES):
-            outcomes += _put_all(self._objects, map(_taken_back, differing), no_progress)
+            outcomes += _put_all(self._objects, map(_task_to_run_here, differing), no_progress)
             self._add(outcomes)
             for outcome in outcomes:
                 self._progress(outcome.size if isinstance(outcome, Stored) else 0)
@@ -102,16 +111,16 @@ class _TreePut:
             if isinstance(found, Unseen):
                 found.raise_if_root()
                 self._add([found.skipped])
-            elif not self._prefix + found.name:  # With no prefix, the root has no key.
+            elif not self._prefix + found.name or self._databases.takes_sidecar(
+                found.name, found
+            ):  # With no prefix, the root has no key.
                 continue
-            elif not (
-                self._databases.takes_sidecar(found.name, found) or self._databases.takes(found)
-            ):
+            elif not self._databases.takes(found):
                 yield self._task_for(found)
 
     def _task_for(self, found: WalkEntry, stored: Listed | None = None) -> Task:
         warn_of_what_is_not_kept(found.path, found.status)
-        return Task(found, self._describer.describe(found))
+        return Task(found, self._describer.describe(found)._replace(metadata=self._metadata))
 
 
 def _put_all(
@@ -151,8 +160,8 @@ class _Worker:
         return list(_put_all(self.objects, same, no_progress)), differing
 
 
-def _taken_back(answer: _Differs) -> Task:
-    """Return a file to be put from here: it has changed, or the worker has only a copy of it."""
+def _task_to_run_here(answer: _Differs) -> Task:
+    """Return the task of a file that has changed, or of which the worker has only a copy."""
     listed, seen = answer.task.found, answer.seen
     if _stamp_now(listed.path) == (stamp := stamp_of(listed.status)):
         if not seen or (seen.size, seen.mtime_ns) != (stamp.size, stamp.mtime_ns):

@@ -1,4 +1,4 @@
-"""Make the objects under a prefix what a directory is, and touch only what has changed."""
+"""Make the objects under a prefix mirror a directory, and store only what has changed."""
 
 import os
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
 from fountainstore.errors import FountainstoreError, InvalidValue, Unrecoverable, printable
+from fountainstore.local.databases import SHARED_MEMORY, database_name, is_database
 from fountainstore.local.filesystems import is_in_memory
 from fountainstore.local.inputs import warn_of_what_is_not_kept
 from fountainstore.local.metadata import unescape
@@ -51,7 +52,7 @@ class Sync:
             self.objects.bulk() as changes,
         ):
             storer = Storer(changes, self.progress, changes.update_metadata, self.dry_run)
-            tasks = once_at_rest(_announced(comparison.tasks(), tracking))
+            tasks = once_at_rest(_with_warnings(comparison.tasks(), tracking))
             for task, outcome in each_file(storer.attempt, tasks, lambda task: task.size):
                 report.add(outcome, task.is_directory)
                 if not task.is_directory:
@@ -67,6 +68,16 @@ class Sync:
         report.changes.sort(key=lambda change: change.key)
         return report
 
+    def is_excluded(self, name: str) -> bool:
+        """Apply the patterns. A log is part of its database, and is excluded only with that."""
+        if not self.exclusions.matches(name):
+            return False
+        base = database_name(name)
+        if not base or name.endswith(SHARED_MEMORY) or self.exclusions.matches(base):
+            return True
+        path = os.path.join(self.root, unescape(base))
+        return not (os.path.isfile(path) and not os.path.islink(path) and is_database(path))
+
     def _check_for_an_empty_source(self) -> None:
         names = set(require_readable(self.root)) - {LOST_AND_FOUND}
         if self.force or not all(map(self.exclusions.matches, names)):
@@ -80,26 +91,22 @@ class Sync:
     def _check_the_mounts_above(self) -> list[str]:
         """Return the mount points that the root depends on."""
         mounts = MountsAbove(self.objects.cluster, self.root, self.prefix)
-        for path in () if self.force else mounts.absent:
-            if self.delete:
-                raise InvalidValue(f"{printable(path)} is not synced: {UNMOUNTED}")
-            self.objects.cluster.warn(f"{printable(path)}: {UNMOUNTED}")
+        if not self.force:
+            for path in mounts.absent:
+                if self.delete:
+                    raise InvalidValue(f"{printable(path)} is not synced: {UNMOUNTED}")
+                self.objects.cluster.warn(f"{printable(path)}: {UNMOUNTED}")
         if not self.dry_run:
             mounts.remember(forget_absent=self.force)
         return mounts.present
 
-    def _store_databases(
-        self, comparison: "_Comparison", storer: Storer, report: SyncReport
-    ) -> None:
-        together = DatabaseStorer(
-            self.objects, storer, comparison.task_for, self.exclusions.matches
-        )
-        for name, found in comparison.databases.found.items():
-            if name not in comparison.changed_databases:
+    def _store_databases(self, found: "_Comparison", storer: Storer, report: SyncReport) -> None:
+        databases = DatabaseStorer(self.objects, storer, found.task_for, self.exclusions.matches)
+        for name, entry in found.databases.found.items():
+            if name not in found.changed_databases:
                 report.unchanged -= 1  # It was counted before its sidecar came up.
-            outcome = together.attempt(found, self.prefix + name)
-            for each in [outcome] if isinstance(outcome, Skipped) else outcome:
-                report.add(each)
+            for outcome in databases.attempt(entry, self.prefix + name):
+                report.add(outcome)
 
     def _sizes(self) -> Iterator[int]:
         comparison = _Comparison(self, SyncReport(), None)
@@ -124,8 +131,11 @@ class _Comparison:
             if hidden is not None and key.startswith(hidden):
                 continue
             name = key[len(prefix) :]
-            if isinstance(found, WalkEntry) and key.endswith("/"):
-                found = self._check_the_mount(key, found, stored)
+            if isinstance(found, WalkEntry):
+                if key.endswith("/"):
+                    found = self._check_the_mount(key, found, stored)
+                elif not found.is_mount and self._needs_a_mount(stored):
+                    found = Unseen(name, Skipped(found.shown, UNMOUNTED))
             if isinstance(found, Unseen):
                 found.raise_if_root()
                 self._report.add(found.skipped)
@@ -134,7 +144,8 @@ class _Comparison:
                 continue
             elif found and key:  # With no prefix, the root has no key.
                 if not (task := self.task_for(found, stored)):
-                    self._report.unchanged += not key.endswith("/")
+                    if not key.endswith("/"):
+                        self._report.unchanged += 1
                 elif self.databases.takes(found):
                     self.changed_databases.add(name)
                 else:
@@ -143,7 +154,7 @@ class _Comparison:
                 self._note_gone(name, stored)
 
     def task_for(self, found: WalkEntry, stored: Listed | None) -> Task | None:
-        """Return None if the file's status shows that the store has it."""
+        """Return the task for an entry, or None if its status shows that the store has it."""
         wanted = self._describer.describe(found)
         is_lost = bool(stored and self._losses and self._losses.includes(stored))
         if stored and not is_lost and is_unchanged(wanted, stored) and self._trusts_status(found):
@@ -163,7 +174,7 @@ class _Comparison:
         sync = self._sync
         if found.is_mount:
             self.deletions.watch(key, found.path)
-        if sync.force or not (stored and was_a_mount(stored)):
+        if not self._needs_a_mount(stored):
             return found
         if found.is_mount:
             if found.is_empty:  # As when a container is given the mount point of an absent disk.
@@ -174,11 +185,18 @@ class _Comparison:
         sync.objects.cluster.warn(f"{printable(found.shown)}: {UNMOUNTED}")
         return found._replace(is_mount=True)  # It stays on record, for a later sync that deletes.
 
+    def _needs_a_mount(self, stored: Listed | None) -> bool:
+        return stored is not None and was_a_mount(stored) and not self._sync.force
+
     def _note_gone(self, name: str, stored: Listed) -> None:
-        self.deletions.add(stored.info.key, stored.file_metadata.kind == "directory")
-        if was_a_mount(stored) and not self._sync.force:
-            path = str(self._sync.root / unescape(name))
-            self.deletions.spare(stored.info.key, Skipped(path, UNMOUNTED))
+        is_directory = stored.file_metadata.kind == "directory"
+        if self._needs_a_mount(stored):
+            skipped = Skipped(str(self._sync.root / unescape(name)), UNMOUNTED)
+            if not is_directory:
+                self._report.add(skipped)
+                return
+            self.deletions.spare(stored.info.key, skipped)
+        self.deletions.add(stored.info.key, is_directory)
 
     def _pairs(self) -> Iterator[tuple[str, WalkEntry | Unseen | None, Listed | None]]:
         lost: dict[str, Skipped] = {}  # One whose file is there is simply stored again.
@@ -191,7 +209,7 @@ class _Comparison:
 
         sync = self._sync
         pairs = paired(
-            walk(sync.root, sync.objects.cluster, sync.exclusions.matches, sync.one_file_system),
+            walk(sync.root, sync.objects.cluster, sync.is_excluded, sync.one_file_system),
             lambda found: sync.prefix + found.name,
             sync.objects.iterate(sync.prefix, skip, brief=True),
             lambda listed: listed.info.key,
@@ -202,7 +220,7 @@ class _Comparison:
         self._report.skipped += lost.values()
 
 
-def _announced(tasks: Iterator[Task], tracking: Tracking) -> Iterator[Task]:
+def _with_warnings(tasks: Iterator[Task], tracking: Tracking) -> Iterator[Task]:
     for task in tasks:
         tracking.begin()
         warn_of_what_is_not_kept(task.found.path, task.found.status)

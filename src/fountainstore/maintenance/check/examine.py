@@ -14,7 +14,7 @@ from fountainstore.errors import Damaged, ObjectNotFound, Unrecoverable, Unsuppo
 from fountainstore.maintenance.check.reports import Fault, FaultKind, Findings, unreadable_fault
 from fountainstore.packs.catalog import describe_key, find, list_blob, read_manifest, same_files
 from fountainstore.packs.listing import BlobListing, geometry_of
-from fountainstore.packs.names import sole_version
+from fountainstore.packs.names import version_in_name
 from fountainstore.packs.reader import BlobReader, label_of
 from fountainstore.shards.description import Manifest, Placement, Sharding
 from fountainstore.shards.inspection import inspect_labels, inspect_symbols
@@ -74,7 +74,7 @@ class Health:
         staying = set(state.staying)
         if any(shard.target not in staying for shard in manifest.sharding.shards):
             return "it has shards on a target that is leaving or has left"
-        if manifest.is_pieced_together:
+        if manifest.is_from_labels:
             return "its manifest had to be rebuilt from its shards"
         have = min(manifest.parity, _counted_margin(state, manifest, manifest.sharding.shards))
         wanted = max(parity, manifest.parity)
@@ -138,7 +138,7 @@ def examine(
 def _examine_once(
     cluster: Cluster, folder: BlobListing, depth: Depth, on_bytes: OnBytes
 ) -> Health | None:
-    name = folder.name if sole_version(folder.name) else None  # The index has its keys.
+    name = folder.name if version_in_name(folder.name) else None  # The index has its keys.
     health = Health(folder, name or describe_key(folder))
     try:
         folder, manifest = find(cluster, folder, describe_key(folder))
@@ -167,7 +167,7 @@ def _examine_manifests(health: Health, manifest: Manifest, read: bool) -> None:
         try:
             if target not in current:
                 raise Damaged("missing")
-            suspect = manifest.is_pieced_together or current[target].entry.size != usual_size
+            suspect = manifest.is_from_labels or current[target].entry.size != usual_size
             if (read or suspect) and not copies_agree(read_manifest(folder, current[target])[1]):
                 raise Damaged("one of its two copies is damaged")
         except Damaged as error:

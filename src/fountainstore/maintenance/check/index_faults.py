@@ -45,7 +45,9 @@ def _report_losses(found: Inspection, report: Findings) -> None:
     if view.is_rolled_back:
         problems.append(f"it {ROLLED_BACK}")
     report.faults += [index_fault(None, f"{each} {REINDEX}") for each in problems]
-    has_gaps = view.is_missing or view.is_rolled_back or any(map(view.counts, found.corruptions))
+    has_gaps = (
+        view.is_missing or view.is_rolled_back or any(map(view.may_hide_a_write, found.corruptions))
+    )
     report.complete &= view.state.has_read_quorum and not has_gaps
 
 
@@ -95,7 +97,7 @@ def unknown_members(index: Index, view: View, members: list[Entry]) -> list[Entr
     """Return the members of a pack for which the index has neither their entry nor a later one."""
 
     def unknown(view: View) -> list[Entry]:
-        return [member for member in members if not view.history(member.key).knows(member)]
+        return [member for member in members if not view.history(member.key).has_entry_for(member)]
 
     return index.with_view(unknown, view)
 

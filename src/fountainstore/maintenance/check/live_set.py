@@ -99,7 +99,7 @@ class LiveSet:
         self.keys += 1
         found, waiting, events = history.found, [], 0
         if history.uploads:
-            uploads, waiting = history.uploads.values(), history.waiting
+            uploads, waiting = history.uploads.values(), history.pending_parts
             events = sum(len(upload.events) for upload in uploads)
             self.ended_uploads += sum(upload.is_finished for upload in uploads)
         if len(found) > 1 or history.metadata_updates or events:

@@ -18,7 +18,7 @@ from fountainstore.errors import CannotKeepPromise, FountainstoreError, raise_if
 from fountainstore.index.compaction import lacks_room_to_merge, plan_compaction
 from fountainstore.index.expiry import plan_expiry
 from fountainstore.index.index import Index
-from fountainstore.index.replication import excuse_writers, inspect
+from fountainstore.index.replication import ignore_writes_in_progress, inspect
 from fountainstore.index.segment import CorruptRange, packs_of
 from fountainstore.index.segment_format import NO_HORIZON
 from fountainstore.index.view import View
@@ -44,7 +44,7 @@ from fountainstore.objects.transaction import entry_id
 from fountainstore.packs.info import WHOLE_COPIES
 from fountainstore.packs.listing import BlobListing
 from fountainstore.packs.losses import note_losses
-from fountainstore.packs.names import encode_key, sole_version
+from fountainstore.packs.names import encode_key, version_in_name
 from fountainstore.packs.scan import BlobScan, Scan
 from fountainstore.shards.layout import Layouts
 from fountainstore.system.tags import TAG_LENGTH, has_ended
@@ -98,7 +98,7 @@ class IndexedInventory(Inventory):
 
     def end_check(self, report: Findings, depth: Depth, is_due: IsDue, on_bytes: OnBytes) -> None:
         found = inspect(self._index, depth != "quick", on_bytes)
-        excuse_writers(self._index, found)
+        ignore_writes_in_progress(self._index, found)
         found.corruptions += self._corruptions
         self.is_index_damaged = bool(found.faults)
         index_faults.report_index(found, report)
@@ -201,7 +201,7 @@ class PackInventory(IndexedInventory):
 
     def _may_be_in_progress(self, folder: BlobListing) -> bool:
         """Return True if gc would leave an unreferenced pack, since its put may be running."""
-        pack = sole_version(folder.name)
+        pack = version_in_name(folder.name)
         if not (pack and folder.name.startswith(PACKS)) or folder.files_of(pack, "indexed"):
             return False
         if pack in self._named_packs or pack in self._view.aborted:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Set
 
 from fountainstore.backends.protocol import Target
 from fountainstore.index.index import Index
-from fountainstore.index.listing import Stray, mark_path
+from fountainstore.index.listing import TaggedFile, mark_path
 from fountainstore.index.publish import record
 from fountainstore.index.segment import packs_of
 from fountainstore.index.view import View
@@ -57,7 +57,7 @@ def _unnamed(index: Index, view: View, packs: Collection[str]) -> set[str]:
     return {p for p in packs if p not in listed and pack_folder(p) not in live_set.usages}
 
 
-def is_expired(mark: Stray, is_alone: bool) -> bool:
+def is_expired(mark: TaggedFile, is_alone: bool) -> bool:
     """Return True if a mark's gc has ended. With `is_alone`, no other machine is running one."""
     if (running := is_running(mark.tag)) is not None:
         return not running

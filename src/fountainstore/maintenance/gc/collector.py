@@ -58,8 +58,10 @@ def collect(
             report.faults.append(Fault(None, None, f"nothing was freed: {error}"))
             return report
     elif not (state := cluster.read_state()).settings.is_indexed:
-        for folder in Scan(state, ""):
+        scan = Scan(state, "")
+        for folder in scan:
             sweeper.free(state, superseded(folder, folder.newest) if folder.newest else [])
+        sweeper.report_problems(scan.problems)
         return report
     return Collector(sweeper, layouts, forget).run(trust_clock, progress)
 
@@ -105,8 +107,8 @@ class Collector:
 
     def _expire(self, trust_clock: bool) -> None:
         expiry = plan_expiry(self._index, self._index.load_committed_view(), trust_clock)
-        if expiry.doubt:
-            self._sweeper.cluster.warn(expiry.doubt)
+        if expiry.clock_warning:
+            self._sweeper.cluster.warn(expiry.clock_warning)
         if self._report.dry_run:
             self._index.assumed_horizon = expiry.horizon or NO_HORIZON
         else:

@@ -8,7 +8,7 @@ from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
 from fountainstore.index.segment import aborted_packs, packs_of
 from fountainstore.index.view import View
-from fountainstore.legacy.adoption import is_complete, key_of
+from fountainstore.legacy.adoption import entry_key, is_complete, key_of
 from fountainstore.maintenance.check.index_faults import lost_entries_fault, unknown_members
 from fountainstore.maintenance.check.reports import GRACE_SECONDS
 from fountainstore.maintenance.gc.aborting import abort_packs

@@ -15,8 +15,8 @@ from fountainstore.maintenance.check.reports import GRACE_SECONDS, Fault, FaultK
 from fountainstore.maintenance.repair.blobs import outdated_files
 from fountainstore.packs.catalog import list_blob, load_manifest, remove_versions
 from fountainstore.packs.listing import BlobListing, File
-from fountainstore.packs.names import sole_version
-from fountainstore.packs.scan import side_by_side
+from fountainstore.packs.names import version_in_name
+from fountainstore.packs.scan import map_in_parallel
 from fountainstore.shards.description import Manifest, Placement
 from fountainstore.system.tags import has_ended
 
@@ -92,7 +92,7 @@ def _is_whole(folder: BlobListing, manifest: Manifest) -> bool:
     assert manifest.sharding
     placed = all(shard.target in folder.state.online for shard in manifest.sharding.shards)
     revisions = {file.name.number for file in folder.files_of(manifest.version, "manifest")}
-    current = max(revisions, default=None) == manifest.revision and not manifest.is_pieced_together
+    current = max(revisions, default=None) == manifest.revision and not manifest.is_from_labels
     return placed and current and not folder.shard_faults(manifest)
 
 
@@ -117,12 +117,12 @@ class BlobSummary(NamedTuple):
 
     @property
     def version(self) -> str:
-        return sole_version(self.name) or ""
+        return version_in_name(self.name) or ""
 
 
 def summarize_blobs(sweeper: Sweeper, folders: Iterable[BlobListing]) -> list[BlobSummary]:
     """Summarize each blob, and remove what repairs have left in it."""
-    blobs = list(side_by_side(partial(_summarize, sweeper), folders))
+    blobs = list(map_in_parallel(partial(_summarize, sweeper), folders))
     for blob in (blob for blob in blobs if blob.has_leftovers):
         folder = list_blob(sweeper.cluster, blob.name)  # The scan's listing is old by now.
         if folder.live and not folder.state.offline:

@@ -42,7 +42,7 @@ from fountainstore.maintenance.repair.blobs import (
 from fountainstore.maintenance.repair.planning import Goal, Room, avoiding, bytes_to_write, plan
 from fountainstore.packs.catalog import list_blob
 from fountainstore.packs.listing import BlobListing, geometry_of
-from fountainstore.packs.scan import Scan, side_by_side
+from fountainstore.packs.scan import Scan, map_in_parallel
 from fountainstore.shards.layout import Layouts, OutOfSymbols
 
 Step = Callable[["Repair", Iterable[Any]], None]
@@ -144,7 +144,7 @@ class Repair:
             self._try_repair(health, verify=False)
 
     def _find_urgent(self, folders: Iterable[BlobListing]) -> Iterator[_Urgent]:
-        for health in filter(None, side_by_side(self._check_listing, folders)):
+        for health in filter(None, map_in_parallel(self._check_listing, folders)):
             self.report.objects += 1
             if self._needs_work(health):
                 folder = health.folder
