@@ -131,7 +131,7 @@ class Segments(Served):
             self.change_fields(fields := json.loads(msgspec.json.encode(fields)), chance)
             return json.dumps(fields).encode()
 
-        place, forger = "index.packs.msgspec.msgpack", table
+        place, forger = "objects.tables.msgspec.msgpack", table
         if keyring_of_the_test() and chance.random() < 0.5:
             place, forger = "shards.encrypted_contents.msgspec.json", contents
         module, _, kind = f"fountainstore.{place}".rpartition(".")

@@ -11,6 +11,7 @@ import pytest
 
 from fixtures.released import sha256
 from fountainstore import CannotKeepPromise, Store
+from fountainstore.cluster.editing import editing_settings
 from fountainstore.legacy import format_1, migration
 from helpers import COMMAND, MIB, before, files, noise, paused, places, snapshot, unmounted
 from legacy.first_release import OldStore, Refused
@@ -78,7 +79,7 @@ def test_a_migration_does_not_drop_a_target_that_another_machine_adds(
     other = Store.attach(tmp_path / "other", places(store))
 
     def add():
-        with other._members(None)._editing() as state:  # Its repair has yet to begin.
+        with editing_settings(other._cluster) as state:  # Its repair has yet to begin.
             other._members(None)._add(state, tmp_path / "added")
 
     before(monkeypatch, migration, "write_markers", add)

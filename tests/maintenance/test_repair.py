@@ -73,8 +73,8 @@ def test_quick_scrub_sees_presence_and_size_only(store, monkeypatch):
 def test_only_a_deep_scrub_catches_parity_that_was_wrong_when_written(store, monkeypatch):
     encode = Codec.encode
 
-    def faulty(*arguments):
-        symbols = encode(*arguments)
+    def faulty(*arguments, **named):
+        symbols = encode(*arguments, **named)
         symbols[0, 0] ^= 1
         return symbols
 
@@ -161,7 +161,9 @@ def test_repair_checks_what_it_rebuilt_before_it_replaces_anything(store, monkey
     store.put("a", noise(2 * MIB))
     flip(shard(places(store)[5], "a"))
     before, encode = snapshot(*places(store)), Codec.encode
-    monkeypatch.setattr(Codec, "encode", lambda *arguments: operator.ixor(encode(*arguments), 1))
+    monkeypatch.setattr(
+        Codec, "encode", lambda *given, **named: operator.ixor(encode(*given, **named), 1)
+    )
     report = store.repair()
     assert report.exit_code == 3 and "nothing was replaced" in report.faults[0].problem
     assert snapshot(*places(store)) == before
