@@ -11,8 +11,8 @@ import pytest
 
 from fixtures.released import sha256
 from fountainstore import CannotKeepPromise, Store
-from fountainstore.cluster.editing import editing_settings
 from fountainstore.legacy import format_1, migration
+from fountainstore.maintenance.membership import Membership
 from helpers import COMMAND, MIB, before, files, noise, paused, places, snapshot, unmounted
 from legacy.first_release import OldStore, Refused
 from legacy.stored import (
@@ -79,8 +79,10 @@ def test_a_migration_does_not_drop_a_target_that_another_machine_adds(
     other = Store.attach(tmp_path / "other", places(store))
 
     def add():
-        with editing_settings(other._cluster) as state:  # Its repair has yet to begin.
-            other._members(None)._add(state, tmp_path / "added")
+        with monkeypatch.context() as patch:  # Its repair has yet to begin.
+            patch.setattr(Membership, "_repair", lambda self: None)
+            patch.setattr(Membership, "_confirmed", lambda self, report, place: None)
+            other.add_target(tmp_path / "added")
 
     before(monkeypatch, migration, "write_markers", add)
     with pytest.raises(CannotKeepPromise, match="try again"):
