@@ -109,9 +109,11 @@ def entries_in(segment):
         trailer = segment_format.parse_trailer(None, len(data), data, segment.stem, keyring)
         packing = segment_format.Packing(segment.stem, keyring)
         *blocks, table = (data[start:end] for start, end in itertools.pairwise(trailer.offsets))
-        directory = segment_format.directory_of(trailer, table, data, packing)
+        block_index = segment_format.block_index_of(trailer, table, data, packing)
         for number, block in enumerate(blocks):
-            yield from segment_format.decode_block(directory, number, packing.unpack(number, block))
+            yield from segment_format.decode_block(
+                block_index, number, packing.unpack(number, block)
+            )
 
 
 def shard(place, key):

@@ -76,6 +76,8 @@ class Unavailable(Unrecoverable):
 class CannotKeepPromise(FountainstoreError):
     """These targets and this codec cannot survive the losses asked for."""
 
+    was_marked_by_gc = False  # Whether a write failed because gc had marked or aborted its pack.
+
 
 class StoreFull(CannotKeepPromise):
     """A write was refused, and at least one of the targets that it needed is out of room."""

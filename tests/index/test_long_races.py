@@ -191,6 +191,35 @@ def test_the_marks_of_a_running_gc_stay_however_old(store, monkeypatch, forget):
     assert held(store) == {"a": OLD}
 
 
+@pytest.mark.parametrize("is_aborted", [False, True])
+def test_a_write_is_called_not_stored_only_once_gc_has_aborted_it(store, monkeypatch, is_aborted):
+    store.put("a", OLD)
+    batch = Store(store.directory).batch().__enter__()
+    batch.put("a", NEW)
+    batch.put("b", NEW)
+    errors, load_view, waiting = [], Index.load_view, [batch]
+
+    def commit():
+        with pytest.raises(CannotKeepPromise) as caught:
+            waiting.pop().__exit__(None, None, None)
+        errors.append(caught.value)
+
+    def commit_between_the_marks_and_the_look(index, *given, **named):
+        if waiting and any(places(store)[0].glob("index/*.abandoned")):
+            commit()
+        return load_view(index, *given, **named)
+
+    if is_aborted:
+        before(monkeypatch, aborting, "clear_marks", commit)
+    else:
+        monkeypatch.setattr(Index, "load_view", commit_between_the_marks_and_the_look)
+    store.gc(grace=0)
+    [error] = errors
+    assert error.was_marked_by_gc
+    assert ("was not stored" if is_aborted else "may not have been stored") in str(error)
+    assert held(store) == ({"a": OLD} if is_aborted else {"a": NEW, "b": NEW})
+
+
 def test_a_pack_that_waits_for_its_commit_is_made_good_after_a_loss(store):
     with store.batch() as batch:
         batch.put("a", OLD)

@@ -208,15 +208,15 @@ def test_a_completion_that_sleeps_never_names_freed_parts(store, monkeypatch, ri
     if moment == "after its pin":
         wake = paused(monkeypatch, PackWriter, "finish", upload.complete)
     else:
-        real = transaction.Transaction._check_packs
+        real = transaction.Transaction._top_up_packs
         monkeypatch.setattr(transaction, "sleep", lambda: None, raising=False)
 
-        def check_packs(write, state):
+        def top_up_packs(write, state):
             if write.packs:
                 transaction.sleep()
             return real(write, state)
 
-        monkeypatch.setattr(transaction.Transaction, "_check_packs", check_packs)
+        monkeypatch.setattr(transaction.Transaction, "_top_up_packs", top_up_packs)
         wake = paused(monkeypatch, transaction, "sleep", upload.complete)
     if rival == "abort":
         Upload(other, "a", id=upload.id).abort()

@@ -4,7 +4,7 @@ from collections import deque
 
 from fountainstore.index.entry import UploadEvent
 from fountainstore.objects.group_commit import GroupCommitter
-from fountainstore.objects.ingest import ALWAYS_SPILL, EntryWriter
+from fountainstore.objects.ingest import EntryWriter
 from fountainstore.objects.transaction import Transaction
 from fountainstore.objects.uploads import UploadCompletion, beginning, ending, require_upload
 from fountainstore.packs.info import Description
@@ -25,7 +25,7 @@ class Upload:
 
     def send(self, number, data):
         begin_pack = Transaction(self._index, self._layouts).begin_pack
-        writer = EntryWriter(self.key, begin_pack, ALWAYS_SPILL)
+        writer = EntryWriter(self.key, begin_pack, spill_bytes=0)
         writer.write(data)
         part = writer.finish(Description(self.key), UploadEvent(self.id, "part", number))
         self._committer.commit([part], self._require_open)

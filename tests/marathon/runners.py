@@ -13,13 +13,15 @@ from botocore.exceptions import BotoCoreError, ClientError
 from fountainstore import ObjectNotFound, Store
 from fountainstore.backends.locations import open_target
 from fountainstore.backends.protocol import MARKER
+from fountainstore.packs.failures import SHARD_VANISHED, SHARDS_REMOVED, TAKEN_FOR_CRASHED
 from gateway.serving import BUCKET, Bucket, Process
 from helpers import COMMAND, MIB, read_tree, text, write_tree
 
 _SIZES = [0, 100, 3000, 3000, 50_000, 50_000, MIB, 6 * MIB]
 _LEAST_PART = 5 * MIB
 _REPAIRABLE = 3
-_GIVEN_UP = "gc took it for crashed", "vanished", "its shards were removed"  # By `--grace 0`.
+# What `gc --grace 0` may do to a write. Of an error in another process, only the text arrives.
+_GIVEN_UP = TAKEN_FOR_CRASHED, SHARD_VANISHED, SHARDS_REMOVED
 
 
 class Unacknowledged(Exception):

@@ -64,7 +64,7 @@ class Actor:
     def _excuse(self, operation, error):
         """Raise unless a store that has lost no more than it may could give this error."""
         world = self._world
-        if "took it for crashed" in str(error) or "vanished" in str(error):
+        if isinstance(error, CannotKeepPromise) and error.was_marked_by_gc:
             world.met["gc gives up a sleeping put"] += 1
         if isinstance(error, Unavailable) and world.is_corrupt:
             world.met["a key is unavailable"] += 1

@@ -222,7 +222,7 @@ class _Run:
         self._check_space(store)
 
     def _check_space(self, store):
-        entries = (each.place for each in store._objects.iterate(""))
+        entries = (each.entry for each in store._objects.iterate(""))
         needed = {name for entry in entries for name in entry.folders}
         places = [Path(target.location) for target in store.targets()]
         for place in places:

@@ -84,11 +84,8 @@ class Address:
             raise InvalidValue("give either credentials=instance or the place of the keys")
         prefix = url.path.strip("/")
         steps = prefix.split("/") if prefix else []
-        if (
-            not _NAME.fullmatch(url.netloc)
-            or {"", ".", ".."} & set(steps)
-            or len(prefix.encode()) > _MAX_PREFIX_BYTES
-        ):
+        is_too_long = len(prefix.encode()) > _MAX_PREFIX_BYTES
+        if not _NAME.fullmatch(url.netloc) or {"", ".", ".."} & set(steps) or is_too_long:
             raise InvalidValue(
                 f"give {scheme}://BUCKET/PREFIX, with a prefix of up to {_MAX_PREFIX_BYTES} bytes"
             )

@@ -141,25 +141,25 @@ class Bucket:
 
     def list(self, prefix: str) -> Iterator[StoredFile]:
         # obstore's prefix must be a whole directory, so the rest of ours becomes a start offset.
+        # "z" is enough: the offset need only sort below `prefix`, as names between are skipped.
         directory, _, stem = prefix.rpartition("/")
-        done = prefix[:-1] + chr(ord(prefix[-1]) - 1) + "z" if stem else ""
+        start_after = prefix[:-1] + chr(ord(prefix[-1]) - 1) + "z" if stem else ""
         pages, last = None, ""
 
         def next_page(client: ObjectStore) -> Sequence[Any]:
             nonlocal pages, last
-            stream, pages = pages, None  # After a failure, the listing starts again from `done`.
+            stream, pages = pages, None  # A failure restarts the listing at `start_after`.
             if stream is None:
                 last = ""
-                stream = client.list(
-                    directory or None, offset=done or None, chunk_size=_PAGE_ENTRIES
-                )
+                offset = start_after or None
+                stream = client.list(directory or None, offset=offset, chunk_size=_PAGE_ENTRIES)
             fresh: list[Any] = []
             for page in stream:
                 sign_of_life()
                 for found in page:
                     if (name := found["path"]) >= last:
                         last = name
-                        if name > done:  # Some servers ignore the offset, and repeat old names.
+                        if name > start_after:  # Some servers ignore the offset.
                             fresh.append(found)
                     # Web consoles mark a folder with an empty file. obstore drops its last slash.
                     elif found["size"] or not last.startswith(name):
@@ -170,7 +170,7 @@ class Bucket:
             return fresh
 
         while page := self._request(self._reads, next_page):
-            done = page[-1]["path"]
+            start_after = page[-1]["path"]
             for found in page:
                 if (name := found["path"]).startswith(prefix):
                     yield StoredFile(name, found["size"], found["last_modified"].timestamp())

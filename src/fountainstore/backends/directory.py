@@ -195,9 +195,8 @@ class Directory:
                 before, names = os.listdir(path := self._path(INDEX)), os.listdir(path)
             except OSError as error:
                 return iter(_unlisted(INDEX, error))
-            found = {
-                name: found.get(name) or self._describe(INDEX + name) for name in sorted(names)
-            }
+            in_order = sorted(names)
+            found = {name: found.get(name) or self._describe(INDEX + name) for name in in_order}
             if all(found.get(name) or name.endswith(TEMPORARY_SUFFIX) for name in before + names):
                 return chain.from_iterable(found.values())
         raise OSError(errno.EAGAIN, "its index changes faster than it can be listed")

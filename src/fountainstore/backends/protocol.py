@@ -49,7 +49,16 @@ class Backend(Protocol):
 
 
 class Target(Protocol):
-    """Files under names like `a/b/c`. Every failure is an `OSError`, and holds no secret."""
+    """Files under names like `a/b/c`. Every failure is an `OSError`, and holds no secret.
+
+    `Readable` and `Writable` state what its files must do. An implementation must also:
+    - be thread-safe, and keep the order of `list`, without which a merge could hide a segment;
+    - call `sign_of_life()` during long transfers, since time-outs measure silence;
+    - raise ENOSPC or EDQUOT (full), or EROFS, EACCES or EPERM (read-only), only for a write that
+      was clearly refused. `roll_back` relies on such a write never having been visible;
+    - with `may_be_unmounted`, refuse to `create` any file but the marker once that is gone;
+    - follow no links, unless it was opened as `trusted`.
+    """
 
     location: str  # In its normal form, and safe to show.
     file_bytes: int | None  # The preferred maximum size of a file, if any.

@@ -8,12 +8,12 @@ from fountainstore.backends.protocol import INDEX, Target
 RESERVE = f"{INDEX}reserve"
 
 
-def spending_reserve(place: Target, write: Callable[[], None]) -> None:
+def spending_reserve(target: Target, write: Callable[[], None]) -> None:
     """Write, and if the disk is full, delete its reserve and write again."""
     try:
         write()
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
-        place.delete([RESERVE])
+        target.delete([RESERVE])
         write()

@@ -1,4 +1,7 @@
-"""Failed requests to a bucket: what each failure means, and how long to retry it."""
+"""Failed requests to a bucket: what each failure means, and how long to retry it.
+
+obstore's errors carry no HTTP status and no error code, so both are read from their texts.
+"""
 
 import errno
 import re

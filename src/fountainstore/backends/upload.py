@@ -62,9 +62,8 @@ def _put(
         began = time.monotonic()
         connection.connect()
         with suppress(AttributeError, OSError):  # Keep the send buffer small, to see real progress.
-            connection.sock.setsockopt(
-                socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 2 * PIECE_BYTES
-            )
+            most_unsent = 2 * PIECE_BYTES
+            connection.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, most_unsent)
         with suppress(BrokenPipeError, ConnectionResetError):  # The server's answer may say why.
             pieces = _pieces(file, PIECE_BYTES)
             connection.request("PUT", f"{url.path}?{url.query}", pieces, dict(headers))

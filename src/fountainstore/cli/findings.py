@@ -8,7 +8,6 @@ from typing import NoReturn
 import msgspec
 
 from fountainstore import Fault, FaultKind, RepairReport, Store, TargetStatus
-from fountainstore.cli.accents import warn_of_another_spelling
 from fountainstore.cli.output import complain, say, say_json, say_table
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.settings import FILE_NAME
@@ -73,13 +72,6 @@ def verdict(report: Findings) -> tuple[str, str]:
     if report.unknown:
         return f"{count_of(report, len(report.unknown))} could not be checked.", ""
     return "All is well.", ""
-
-
-def warn_if_empty(report: Findings, prefix: str, store: Store) -> None:
-    """Warn if a prefix matched nothing, so that a typo does not pass for a healthy result."""
-    if prefix and not report.objects:
-        complain(f"warning: no object's key begins with {prefix}")
-        warn_of_another_spelling(store, prefix)
 
 
 def finish(report: Findings, as_json: bool, summary: str) -> NoReturn:

@@ -36,9 +36,10 @@ def status(directory: Path, as_json: bool) -> None:
     if report.locked:
         say("  With the password, this would count objects, and see what gc can free.")
     for losses, objects in report.survives.items():
-        say(f"  {objects:,} can survive {counted(losses, 'more loss', 'more losses')}")
+        more = counted(losses, "more loss", "more losses")
+        say(f"  {count_of(report, objects)} can survive {more}.")
     for proof, objects in report.proofs.items():
-        say(f"  {objects:,}: {proof}")
+        say(f"  The layout of {count_of(report, objects)} is {proof}.")
     if report.usable_capacity is not None:
         say(f"Usable capacity: {size(report.usable_capacity)}, {size(report.usable_free)} free")
     if report.history_since:
@@ -61,7 +62,7 @@ def status(directory: Path, as_json: bool) -> None:
     say_faults("lost", [f for f in report.faults if f.kind == FaultKind.LOST_ENTRIES][:10])
     say_faults("unknown", report.unknown[:10])
     summary, _ = verdict(report)
-    say(f"By the listings: {summary} Only `scrub` finds bit rot.")
+    say(f"{summary} This check relies on listings, and only `scrub` finds bit rot.")
     if report.next_note:
         say(report.next_note)
     if report.next_command:

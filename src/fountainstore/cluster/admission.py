@@ -71,45 +71,45 @@ def owner_of(cluster: Cluster, state: ClusterState) -> Owner | None:
     """If root is working on another user's store, return that user."""
     if os.geteuid():
         return None
-    answers = state.ask(state.online, lambda _, place: place.owner()).values()
+    answers = state.ask(state.online, lambda _, target: target.owner()).values()
     owners = (answer for answer in answers if isinstance(answer, Owner))
     return Owner.of(cluster.directory / FILE_NAME) or next(owners, None)
 
 
 def require_apart(cluster: Cluster, member: Member, others: Sequence[Member]) -> None:
     """Raise if a location is, contains or lies inside another target, under any name."""
-    place = cluster.handle(member).target
-    ours = place.whereabouts()
+    new = cluster.handle(member).target
+    ours = new.whereabouts()
     for other in (cluster.handle(other).target for other in others):
         theirs = other.whereabouts()
         if ours == theirs:
-            raise InvalidValue(f"{place.location} would be a target twice: give each its own place")
+            raise InvalidValue(f"{new.location} would be a target twice: give each its own place")
         if ours[: len(theirs)] == theirs[: len(ours)]:
-            raise InvalidValue(f"{place.location} and {other.location} are nested: keep them apart")
+            raise InvalidValue(f"{new.location} and {other.location} are nested: keep them apart")
 
 
 def require_unclaimed(cluster: Cluster, member: Member) -> None:
     """Raise if a location is or lies inside a target of any store, or holds shards."""
-    place = cluster.handle(member).target
-    with naming(f"{place.location} cannot be made a target"):
-        claimed = place.claimed_at()
+    target = cluster.handle(member).target
+    with naming(f"{target.location} cannot be made a target"):
+        claimed = target.claimed_at()
     if claimed:
-        relation = "is" if claimed == place.location else f"lies inside {claimed}, which is"
+        relation = "is" if claimed == target.location else f"lies inside {claimed}, which is"
         raise InvalidValue(
-            f"{place.location} {relation} already a target of another store. "
+            f"{target.location} {relation} already a target of another store. "
             f"To open that store, use `fountainstore attach`."
         )
     if holds_objects(cluster, member):
         raise InvalidValue(
-            f"{place.location} holds the shards of some store, which may still need them. "
+            f"{target.location} holds the shards of some store, which may still need them. "
             f"Choose an empty directory."
         )
 
 
 def holds_objects(cluster: Cluster, member: Member) -> bool:
-    place = cluster.handle(member).target
-    with naming(f"{place.location} cannot be made a target"):
-        for entry in chain.from_iterable(map(place.list, ROOTS)):
+    target = cluster.handle(member).target
+    with naming(f"{target.location} cannot be made a target"):
+        for entry in chain.from_iterable(map(target.list, ROOTS)):
             if entry.error:
                 raise entry.error
             if VERSION.match(entry.name.rpartition("/")[2]):
@@ -121,7 +121,7 @@ def claim(
     cluster: Cluster, member: Member, marker: Marker, keyring: Keyring, owner: Owner | None = None
 ) -> None:
     """Prepare a location and write its marker, on behalf of `owner` if one is given."""
-    place = cluster.handle(member).target
-    with naming(f"{place.location} cannot be made a target"):
-        place.prepare(owner)
-        write_marker(place, marker, keyring)
+    target = cluster.handle(member).target
+    with naming(f"{target.location} cannot be made a target"):
+        target.prepare(owner)
+        write_marker(target, marker, keyring)

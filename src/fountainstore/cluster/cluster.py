@@ -144,7 +144,7 @@ class Cluster:
         copy = Cluster(self.directory)
         vars(copy).update(vars(self), _refusing={}, _keyring=self.keyring)
         state = copy.read_state()
-        answers = state.ask(state.writable, lambda _, place: place.check_writable(probe=True))
+        answers = state.ask(state.writable, lambda _, target: target.check_writable(probe=True))
         copy._refusing = refusals(state.problems(failures_of(answers)))
         return copy
 
@@ -225,8 +225,8 @@ class Cluster:
             log.warning("%s", message)
 
     def warn_of(self, problems: Mapping[str, TargetProblem]) -> None:
-        for place, why, condition, _ in problems.values():
-            self.warn(f"The target {place} is {condition} ({why}). See `fountainstore status`.")
+        for location, why, condition, _ in problems.values():
+            self.warn(f"The target {location} is {condition} ({why}). See `fountainstore status`.")
 
 
 class _Visit(NamedTuple):

@@ -109,10 +109,10 @@ def create(
             require_unclaimed(cluster, member)  # Again: two mounts may show one directory.
             claim(cluster, member, Marker(member.id, settings, lock), keyring)
             marked.append(member)
-            place = cluster.handle(member).target
-            with naming(f"{place.location} cannot be made a target"):
+            target = cluster.handle(member).target
+            with naming(f"{target.location} cannot be made a target"):
                 for name, data in files.items():
-                    write_whole(place.create(name), data)
+                    write_whole(target.create(name), data)
         _save(cluster, settings, keyring)
     except BaseException:
         for member in marked:
@@ -200,11 +200,11 @@ def attach(cluster: Cluster, targets: Iterable[TargetSpec], password: str | None
         refuse_a_password("these targets are", password)
     cluster.take_keyring(keyring)
     for given in places:
-        place = cluster.handle(given).target
+        target = cluster.handle(given).target
         try:
-            marker = read_marker(place, keyring)
+            marker = read_marker(target, keyring)
         except OSError as error:
-            log.warning("%s is skipped: %s", place.location, reason(error))
+            log.warning("%s is skipped: %s", target.location, reason(error))
             continue
         if (other := found.get(marker.target)) and not _is_same_place(cluster, other[0], given):
             raise InvalidValue(
@@ -277,6 +277,7 @@ def _is_copy(cluster: Cluster, recorded: Member, given: Member) -> bool:
 def _is_same_place(cluster: Cluster, one: Member, other: Member) -> bool:
     """Return True if two locations are one place, even through different mounts."""
     first, second = cluster.handle(one).target, cluster.handle(other).target
-    with suppress(OSError):
-        return os.path.samefile(first.location, second.location)
+    if first.has_local_path and second.has_local_path:
+        with suppress(OSError):
+            return os.path.samefile(first.location, second.location)
     return first.whereabouts() == second.whereabouts()

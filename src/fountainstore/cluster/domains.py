@@ -41,7 +41,7 @@ def inherited_domain(member: Member) -> str:
 
 def devices_in(state: ClusterState) -> dict[str, str]:
     """Return the device of each target that stays and is online."""
-    answers = state.ask(state.present, lambda _, place: place.device())
+    answers = state.ask(state.present, lambda _, target: target.device())
     return {target: device for target, device in answers.items() if isinstance(device, str)}
 
 

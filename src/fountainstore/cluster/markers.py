@@ -40,11 +40,11 @@ def _parse_marker(data: bytes, keyring: Keyring) -> Marker:
     return marker
 
 
-def write_marker(place: Target, marker: Marker, keyring: Keyring) -> None:
+def write_marker(target: Target, marker: Marker, keyring: Keyring) -> None:
     if keyring and not marker.lock:
         raise OSError(errno.ENOENT, "no target within reach has the store's passwords")
     sealed = marker.seal_twice(keyring)  # First, since it may be refused.
-    write_whole(place.create(MARKER), sealed)
+    write_whole(target.create(MARKER), sealed)
 
 
 def write_markers(
@@ -59,25 +59,25 @@ def write_markers(
     With `is_new`, a marker stays if another command has written the same generation there first.
     """
 
-    def replace(target: str, place: Target) -> None:
+    def replace(target_id: str, target: Target) -> None:
         # Read it first: the disk may have been unmounted or swapped, or have a newer marker.
-        found = read_marker(place, state.keyring)
-        if found.target != target:
+        found = read_marker(target, state.keyring)
+        if found.target != target_id:
             return
-        theirs, newest = found.settings, newest_lock([found.lock, state.lock, lock])
+        theirs, newest = found.settings, newest_lock([found.lock, state.password_slots, lock])
         is_newer = theirs.generation > settings.generation or theirs.stage > settings.stage
         if not is_newer and not (is_new and are_rivals(theirs, settings)):
             keep = settings.keep
             # Another command may have made the same generation, to keep versions for longer.
             if theirs.generation == settings.generation:
                 keep = max(settings, theirs, key=lambda each: each.keep_seconds).keep
-            marker = Marker(target, msgspec.structs.replace(settings, keep=keep), newest)
-            write_marker(place, marker, state.keyring)
+            marker = Marker(target_id, msgspec.structs.replace(settings, keep=keep), newest)
+            write_marker(target, marker, state.keyring)
         elif found.lock != newest:
-            write_marker(place, msgspec.structs.replace(found, lock=newest), state.keyring)
+            write_marker(target, msgspec.structs.replace(found, lock=newest), state.keyring)
 
-    def replace_even_if_full(target: str, place: Target) -> None:
-        spending_reserve(place, partial(replace, target, place))
+    def replace_even_if_full(target_id: str, target: Target) -> None:
+        spending_reserve(target, partial(replace, target_id, target))
 
     # Nothing is freed while a dead target is a member, so full disks must be able to let it go.
     is_any_leaving = any(m.leaving for m in (*state.settings.targets, *settings.targets))
@@ -95,7 +95,7 @@ def are_rivals(one: Settings, other: Settings) -> bool:
 
 def damaged_markers(state: ClusterState) -> list[str]:
     """Return the targets whose marker has lost one of its two copies."""
-    found = state.ask(state.present, lambda _, place: place.read(MARKER, MAX_RECORD_BYTES))
+    found = state.ask(state.present, lambda _, target: target.read(MARKER, MAX_RECORD_BYTES))
     readable = {target: data for target, data in found.items() if isinstance(data, bytes)}
     return [target for target, data in readable.items() if not copies_agree(data)]
 
@@ -107,7 +107,8 @@ def outdated_markers(state: ClusterState, targets: Iterable[str]) -> list[str]:
         return settings.generation, settings.keep_seconds if settings.format > 1 else 0
 
     def is_behind(marker: Marker) -> bool:
-        return progress(marker.settings) < progress(state.settings) or marker.lock != state.lock
+        is_older = progress(marker.settings) < progress(state.settings)
+        return is_older or marker.lock != state.password_slots
 
     return [target for target in targets if is_behind(state.markers[target])]
 

@@ -51,11 +51,11 @@ def remove_password(cluster: Cluster, id: str) -> None:
 def _lock_of(state: ClusterState) -> Lock:
     if not state.settings.encrypted:
         raise InvalidValue("this store is not encrypted, so it has no passwords")
-    if not (state.lock and state.has_read_quorum):
+    if not (state.password_slots and state.has_read_quorum):
         raise Unavailable(
             f"too many targets are away to know the passwords. {state.offline_note()}"
         )
-    return state.lock
+    return state.password_slots
 
 
 def _change(cluster: Cluster, before: Lock, slots: list[Slot]) -> None:
@@ -67,7 +67,7 @@ def _change(cluster: Cluster, before: Lock, slots: list[Slot]) -> None:
         update_markers(state, wanted)
     state = cluster.read_state()
     holders = [target for target, marker in state.markers.items() if marker.lock == wanted]
-    if not state.has_quorum(holders) or state.lock != wanted:
+    if not state.has_quorum(holders) or state.password_slots != wanted:
         raise CannotKeepPromise(
             f"too few targets took the change, so do not rely on it. See `fountainstore password "
             f"list`. {state.unwritable_note()}".strip()

@@ -34,23 +34,23 @@ def now() -> float:
 class TargetProblem(NamedTuple):
     """What keeps a target from being used."""
 
-    place: str
+    location: str
     why: str
-    state: Condition = "offline"  # Of this one target, as `status` shows it. Not a `ClusterState`.
+    condition: Condition = "offline"
     error_number: int | None = None  # The errno, if its marker could not be read.
 
     @classmethod
-    def of_write(cls, place: str, error: OSError) -> "TargetProblem":
-        return cls(place, reason(error), _CONDITIONS.get(error.errno, "offline"))
+    def of_write(cls, location: str, error: OSError) -> "TargetProblem":
+        return cls(location, reason(error), _CONDITIONS.get(error.errno, "offline"))
 
     @classmethod
-    def of_listing(cls, place: str, unlisted: StoredFile) -> "TargetProblem":
+    def of_listing(cls, location: str, unlisted: StoredFile) -> "TargetProblem":
         assert unlisted.error
         why = f"{unlisted.name} cannot be read: {reason(unlisted.error)}"
-        return cls(place, why, "partly unreadable")
+        return cls(location, why, "partly unreadable")
 
     def __str__(self) -> str:
-        return f"{self.state}: {self.why}"
+        return f"{self.condition}: {self.why}"
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class ClusterState:
         return {member.id: member for member in self.settings.targets}
 
     @cached_property
-    def lock(self) -> Lock | None:
+    def password_slots(self) -> Lock | None:
         return newest_lock(marker.lock for marker in self.markers.values())
 
     @property
@@ -100,12 +100,13 @@ class ClusterState:
     @property
     def writable_or_full(self) -> list[str]:
         """The targets that take new files, or would if they had room."""
-        return [t for t in self.present if t not in self.blocked or self.blocked[t].state == "full"]
+        read_only = {t for t, problem in self.blocked.items() if problem.condition != "full"}
+        return [target for target in self.present if target not in read_only]
 
     @property
     def gone(self) -> dict[str, TargetProblem]:
         """The targets that are offline as a whole."""
-        return {t: problem for t, problem in self.offline.items() if problem.state == "offline"}
+        return {t: problem for t, problem in self.offline.items() if problem.condition == "offline"}
 
     def domains(self, targets: Iterable[str]) -> int:
         """Count the failure domains that these targets are in."""
@@ -136,7 +137,7 @@ class ClusterState:
         if handle := self.online.get(target):
             return handle.target.location
         problem = self.offline.get(target)
-        return problem.place if problem else f"the removed target {target}"
+        return problem.location if problem else f"the removed target {target}"
 
     def offline_note(self) -> str:
         """List the offline targets and their causes, for the error of a read."""
@@ -149,7 +150,7 @@ class ClusterState:
     def refusal(self, message: str) -> CannotKeepPromise:
         """Return the error for a write that too few targets can take."""
         problems = {**self.blocked, **self.offline}.values()
-        is_full = any(problem.state == "full" for problem in problems)
+        is_full = any(problem.condition == "full" for problem in problems)
         return StoreFull(message) if is_full else CannotKeepPromise(message)
 
     def ask(
@@ -174,7 +175,7 @@ class ClusterState:
     def remove(self, paths: Mapping[str, list[str]]) -> dict[str, OSError]:
         """Remove these files from each target, and return the failures."""
         wanted = [target for target in paths if paths[target]]
-        return self.change(wanted, lambda target, place: place.delete(paths[target]))
+        return self.change(wanted, lambda target_id, target: target.delete(paths[target_id]))
 
     def without(self, problems: Mapping[str, TargetProblem]) -> "ClusterState":
         """Return a copy in which these targets are offline."""
@@ -192,19 +193,19 @@ class ClusterState:
 
     def spaces(self) -> dict[str, Space]:
         """Return the space on those online targets that have a limit."""
-        answers = self.ask(self.online, lambda _, place: place.space())
+        answers = self.ask(self.online, lambda _, target: target.space())
         return {target: space for target, space in answers.items() if isinstance(space, Space)}
 
 
 def refusals(problems: Mapping[str, TargetProblem]) -> dict[str, TargetProblem]:
     """Return the problems of the targets that are online but refuse writes."""
-    return {target: problem for target, problem in problems.items() if problem.state != "offline"}
+    return {t: problem for t, problem in problems.items() if problem.condition != "offline"}
 
 
 def _note(problems: Iterable[TargetProblem]) -> str:
     groups: dict[str, list[str]] = {}
-    for place, why, condition, _ in problems:
-        groups.setdefault(condition.capitalize(), []).append(f"{place} ({why})")
+    for location, why, condition, _ in problems:
+        groups.setdefault(condition.capitalize(), []).append(f"{location} ({why})")
     return " ".join(f"{condition}: {', '.join(places)}." for condition, places in groups.items())
 
 

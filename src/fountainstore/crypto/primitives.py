@@ -52,8 +52,8 @@ def stretch(password: bytes, salt: bytes, kib: int, passes: int, lanes: int) -> 
 class Cipher:
     """AES-256-GCM under one key. A message is its ciphertext, its tag and its nonce.
 
-    Every nonce is random, so no retry, fork or rewrite reuses one. `place` is the associated data,
-    so a message that is moved elsewhere fails to decrypt.
+    Every nonce is random, so no retry, fork or rewrite reuses one. The associated data says where
+    a message belongs, so one that is moved elsewhere fails to decrypt.
     """
 
     def __init__(self, key: bytes) -> None:
@@ -61,23 +61,24 @@ class Cipher:
 
         self._aes = AESGCM(key)
 
-    def encrypt(self, place: str, data: Data) -> bytes:
+    def encrypt(self, associated_data: str, data: Data) -> bytes:
         message = memoryview(bytearray(len(data) + CIPHER_OVERHEAD))
-        self.encrypt_into(place, data, message)
+        self.encrypt_into(associated_data, data, message)
         return bytes(message)
 
-    def encrypt_into(self, place: str, data: Data, message: memoryview) -> None:
+    def encrypt_into(self, associated_data: str, data: Data, message: memoryview) -> None:
         message[-_NONCE_BYTES:] = nonce = os.urandom(_NONCE_BYTES)
-        self._aes.encrypt_into(nonce, data, place.encode(), message[:-_NONCE_BYTES])
+        self._aes.encrypt_into(nonce, data, associated_data.encode(), message[:-_NONCE_BYTES])
 
-    def decrypt(self, place: str, message: Data) -> memoryview:
+    def decrypt(self, associated_data: str, message: Data) -> memoryview:
         from cryptography.exceptions import InvalidTag
 
         if len(view := memoryview(message)) < CIPHER_OVERHEAD:
             raise Damaged("it is cut short")
         data = empty(len(view) - CIPHER_OVERHEAD).data
         try:
-            self._aes.decrypt_into(view[-_NONCE_BYTES:], view[:-_NONCE_BYTES], place.encode(), data)
+            nonce, sealed = view[-_NONCE_BYTES:], view[:-_NONCE_BYTES]
+            self._aes.decrypt_into(nonce, sealed, associated_data.encode(), data)
         except InvalidTag:
             raise Damaged("it is not authentic") from None
         return data

@@ -65,9 +65,8 @@ class FountainFileSystem(Listing):
     ) -> Any:
         if "r" in mode or "+" in mode:
             return super().open(path, mode, block_size, cache_options, compression, **options)
-        text = {
-            name: options.pop(name) for name in ("encoding", "errors", "newline") if name in options
-        }
+        text_options = "encoding", "errors", "newline"
+        text = {name: options.pop(name) for name in text_options if name in options}
         if compression:
             options["compress"] = compr[get_compression(os.fspath(path), compression)]
         writer = super().open(path, mode.replace("t", "").replace("b", "") + "b", **options)
@@ -159,9 +158,8 @@ class FountainFileSystem(Listing):
     ) -> None:
         refuse_empty(lpath)
         # `simplecache` and `filecache` upload their file even if its `with` block has failed.
-        is_from_a_cache = "fsspec.implementations.cached" in map(
-            callers.module_of, callers.callers()
-        )
+        calling_modules = map(callers.module_of, callers.callers())
+        is_from_a_cache = "fsspec.implementations.cached" in calling_modules
         if is_from_a_cache and callers.is_closing_a_failed_block():
             log.warning("%s is not stored, since its `with` block failed.", printable(str(rpath)))
             return

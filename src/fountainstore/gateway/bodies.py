@@ -41,7 +41,7 @@ def open_body(
         context.resources.callback(reader.close)
         context.resources.callback(reader.warn_of_damage)
         if len(span) > SMALL_BYTES:
-            reader.pin()
+            reader.hold_open()
         pieces = reader.read(span.start, span.stop)
         return ObjectBody(located.entry, span, chain(list(islice(pieces, 1)), pieces))
 

@@ -129,9 +129,8 @@ class RequestChannel:
         messages = [start] if start else []
         for first in range(0, max(len(view), 1), _SLICE_BYTES):
             body, goes_on = view[first : first + _SLICE_BYTES], first + _SLICE_BYTES < len(view)
-            messages.append(
-                {"type": "http.response.body", "body": body, "more_body": goes_on or has_more}
-            )
+            more_body = goes_on or has_more
+            messages.append({"type": "http.response.body", "body": body, "more_body": more_body})
         for message in messages:
             if self._transport.is_closing():
                 if view or start or has_more:  # A client that has every byte may leave.

@@ -14,7 +14,7 @@ _RECHECK_SECONDS = 45  # Clients give up after 60.
 
 
 class TransferLimiter:
-    """Starts transfers in order of arrival. One that has started never waits for another."""
+    """A soft limit. Transfers start in order of arrival, and then never wait for one another."""
 
     def __init__(self) -> None:
         self._room = threading.Condition()

@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 from cachetools import LRUCache
 
 from fountainstore.index.entry import Entry
-from fountainstore.index.segment_format import SegmentDirectory
+from fountainstore.index.segment_format import BlockIndex
 
 Value = TypeVar("Value")
 
@@ -30,7 +30,7 @@ class SharedLru(Generic[Value]):
 
 class Cache:
     def __init__(self) -> None:
-        self.directories = SharedLru[SegmentDirectory](256)  # By segment.
+        self.block_indexes = SharedLru[BlockIndex](256)  # By segment.
         self.blocks = SharedLru[list[Entry]](96)  # Decoded, by segment and number.
         self.unpacked = SharedLru[bytes](256)  # The same blocks, only decompressed.
         self.intact = SharedLru[bool](256)  # Whether all of a segment's blocks could be read.

@@ -38,9 +38,8 @@ class _Misses:
     def __init__(self) -> None:
         self._counts = Counter[object]()
 
-    def note(self, error: StaleListing) -> bool:
+    def note(self, error: StaleListing) -> None:
         self._counts[error.only_holder] += 1
-        return True
 
     def liars(self, state: ClusterState) -> dict[str, TargetProblem]:
         caught = (t for t, handle in state.online.items() if self._counts[handle] >= _MOST_MISSES)
@@ -67,7 +66,7 @@ class Index:
     def reload_view(self, state: ClusterState) -> View:
         """Like `load_view`, but reuse a recent `state` instead of reading the markers."""
         older, seen = self.cache.listed, latest_seen(self.cluster)
-        answers = state.ask(state.online, lambda _, place: list(place.list(INDEX)))
+        answers = state.ask(state.online, lambda _, target: list(target.list(INDEX)))
         # An empty listing may be that of a bare mount point. Only the markers can tell.
         listings = {t: files for t, files in answers.items() if isinstance(files, list) and files}
         if len(listings) == len(answers):
@@ -125,7 +124,7 @@ class Index:
             met: list[CorruptRange] = []
             try:
                 for segment in view.segments:
-                    segment.pin()
+                    segment.hold_open()
                 for history in view.scan(met, prefix, start):
                     yield history
                     start = history.key + "\0"
@@ -174,10 +173,9 @@ class Index:
         segments = []
         for name, sizes in sorted(listing.copies.items()):
             copies = {state.online[target]: sizes[target] for target in in_turn if target in sizes}
-            segments.append(
-                Segment(name, copies, state.settings.timeout, self.cache, state.keyring)
-            )
-        if uncached := [segment for segment in segments if not segment.directory]:
+            timeout = state.settings.timeout
+            segments.append(Segment(name, copies, timeout, self.cache, state.keyring))
+        if uncached := [segment for segment in segments if not segment.is_readable]:
             deque(map_ahead(Segment.load, uncached, _READS_AT_ONCE), maxlen=0)
         for segment in segments:
             if segment.is_write and not listing.may_be_replicated(segment.name):

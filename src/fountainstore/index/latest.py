@@ -33,7 +33,7 @@ def latest_seen(cluster: Cluster) -> str:
 
 def is_rolled_back(view: View, seen: str) -> bool:
     """Return True if all of a view's segments are older than one that was `seen` before it."""
-    names = [each.name for each in view.all if each.directory]
+    names = [each.name for each in view.all if each.is_readable]
     # An unreadable segment counts too, and is reported for its own keys. But the targets of an
     # encrypted store are not trusted, so there a file name alone proves nothing.
     if not view.state.keyring:

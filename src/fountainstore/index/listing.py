@@ -59,9 +59,8 @@ class IndexListing:
             else:
                 listing._take(target, files)
         hiding = listing.unreadable.items()
-        listing.state = state.without(
-            {t: TargetProblem.of_listing(state.where(t), f) for t, f in hiding}
-        )
+        unreadable = {t: TargetProblem.of_listing(state.where(t), f) for t, f in hiding}
+        listing.state = state.without(unreadable)
         return listing
 
     def _take(self, target: str, files: list[StoredFile]) -> None:

@@ -36,7 +36,7 @@ def merge(
     packs of uncommitted inputs, so that gc can still abort their writes (invariant 10).
     """
     corruptions: list[CorruptRange] = []
-    readable = [segment for segment in inputs if segment.directory]
+    readable = [segment for segment in inputs if segment.is_readable]
     own = view.horizon_after(name := view.next_name(), time.time_ns())
     horizon = max([own, *(segment.trailer.horizon for segment in readable)])
     newest = max((segment.name for segment in inputs), default="")
@@ -106,7 +106,7 @@ def unsuperseded(
 def mergeable(view: View) -> list[Segment]:
     """Return the committed segments that a merge can remove. Others would be merged for ever."""
     copies, targets = view.listing.copies, view.listing.deletion_targets
-    committed = (segment for segment in view.segments if segment.is_committed and segment.directory)
+    committed = (s for s in view.segments if s.is_committed and s.is_readable)
     return [s for s in committed if view.state.has_quorum(copies[s.name].keys() & targets)]
 
 

@@ -52,20 +52,20 @@ def send(
 ) -> SendResult:
     """Write a segment to targets in parallel. If it `frees_space`, it may use the reserve."""
 
-    def write(place: Target) -> None:
-        with aborting(file := place.create(segment_path(builder.name))):
+    def write(target: Target) -> None:
+        with aborting(file := target.create(segment_path(builder.name))):
             for chunk in builder.chunks():
                 file.write(chunk)
             file.commit()
 
-    def write_to(_: str, place: Target) -> None:
+    def write_to(_: str, target: Target) -> None:
         if frees_space:
-            spending_reserve(place, partial(write, place))
+            spending_reserve(target, partial(write, target))
         else:
-            write(place)
+            write(target)
 
-    if builder.directory:
-        index.cache.directories.put(builder.name, builder.directory)
+    if builder.block_index:
+        index.cache.block_indexes.put(builder.name, builder.block_index)
     failures = state.change(targets := list(targets), write_to)
     if holders := [target for target in targets if target not in failures]:
         index.cache.listed |= {builder.name}
@@ -130,7 +130,7 @@ def free_bytes(state: ClusterState, targets: Collection[str]) -> dict[str, int]:
 def refill_reserve(view: View) -> None:
     """Keep a file on each disk that a deletion can remove to make room (invariant 14)."""
     listing, state = view.listing, view.state
-    needed = sum(segment.trailer.cost_to_delete for segment in view.segments if segment.directory)
+    needed = sum(segment.trailer.cost_to_delete for segment in view.segments if segment.is_readable)
     size = min(max(needed * 3 // 2, _LEAST_RESERVE), _MOST_RESERVE)
     disks = (t for t in listing.deletion_targets if state.online[t].target.needs_reserve)
     if lacking := [target for target in disks if listing.reserves.get(target, 0) < 0.75 * size]:
@@ -138,7 +138,7 @@ def refill_reserve(view: View) -> None:
         state.change(lacking, partial(_write_reserve, data))
 
 
-def _write_reserve(data: bytes, _: str, place: Target) -> None:
+def _write_reserve(data: bytes, _: str, target: Target) -> None:
     """Write the reserve, unless the disk is still full: the next deletion needs that room."""
-    place.check_writable(probe=False)
-    write_whole(place.create(RESERVE), data)
+    target.check_writable(probe=False)
+    write_whole(target.create(RESERVE), data)

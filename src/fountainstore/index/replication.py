@@ -82,19 +82,17 @@ def _inspect(view: View, read: bool, on_bytes: Callable[[int], None]) -> Inspect
             continue
         if segment.is_committed:
             covers.append(segment)
-        if read and segment.directory:
+        if read and segment.is_readable:
             faults = _read_faults(view, segment, on_bytes) | faults
-        if segment.corruption or (read and segment.directory):
-            _find_corrupt_ranges(segment, is_locked, found.corruptions)
+        if segment.corruption or (read and segment.is_readable):
+            _find_corruptions(segment, is_locked, found.corruptions)
         if faults:
             found.faults[segment.name] = faults
     return found
 
 
-def _find_corrupt_ranges(
-    segment: Segment, is_locked: bool, corruptions: list[CorruptRange]
-) -> None:
-    if not (is_locked and segment.directory):
+def _find_corruptions(segment: Segment, is_locked: bool, corruptions: list[CorruptRange]) -> None:
+    if not (is_locked and segment.is_readable):
         deque(segment.scan("", "", corruptions), maxlen=0)
         return
     try:
@@ -121,8 +119,8 @@ def _listed_faults(view: View, segment: Segment) -> dict[str, str]:
 
 def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
     """Return True if merging a segment into `covers` would add nothing to them."""
-    covers = [cover for cover in covers if cover.directory]
-    if not (covers and segment.directory):
+    covers = [cover for cover in covers if cover.is_readable]
+    if not (covers and segment.is_readable):
         return False
     if not aborted_packs(covers) >= set(segment.trailer.aborted):
         return False
@@ -145,11 +143,11 @@ def _is_leaving(view: View, segment: Segment) -> bool:
 
 
 def _read_faults(view: View, segment: Segment, on_bytes: Callable[[int], None]) -> dict[str, str]:
-    def check(_: str, place: Target) -> str | None:
-        assert segment.directory
-        trailer, offsets, keyring = segment.trailer, segment.directory.offsets, view.state.keyring
+    def check(_: str, target: Target) -> str | None:
+        assert segment.block_index
+        trailer, offsets, keyring = segment.trailer, segment.block_index.offsets, view.state.keyring
         ending = trailer.ending(keyring)
-        with closing(place.open(segment_path(segment.name))) as file:
+        with closing(target.open(segment_path(segment.name))) as file:
             for first, count in segment.runs():
                 data = file.read(offsets[first], offsets[first + count] - offsets[first])
                 if not are_intact(trailer, offsets[: first + count + 1], first, data, keyring):
@@ -174,7 +172,7 @@ def repair_segments(index: Index, found: Inspection) -> dict[str, OSError]:
     own, others could rely on it just before the writer removes it (invariant 10).
     """
     view, failures, can_replicate = found.view, dict[str, OSError](), True
-    for segment in (s for s in view.segments if s.name in found.faults and s.directory):
+    for segment in (s for s in view.segments if s.name in found.faults and s.is_readable):
         with suppress(Damaged, StaleListing):
             targets, listing = found.faults[segment.name], view.listing
             holders = {*listing.copies[segment.name], *targets}
@@ -220,7 +218,7 @@ def _remove_redundant(found: Inspection) -> dict[str, OSError]:
     view, copies = found.view, found.view.listing.copies
     committed = [segment for segment in found.kept if segment.is_committed]
     aborted, floor = aborted_packs(committed), floor_of(committed)
-    dead = [s for s in view.all if s.directory and not aborted.isdisjoint(s.trailer.packs)]
+    dead = [s for s in view.all if s.is_readable and not aborted.isdisjoint(s.trailer.packs)]
     dead += [s for s in view.all if s.name < floor and view.is_dead(s) and s not in dead]
     if not committed:
         return {}

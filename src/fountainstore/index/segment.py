@@ -18,8 +18,8 @@ from fountainstore.index.segment_format import (
     Packing,
     Trailer,
     are_intact,
+    block_index_of,
     decode_block,
-    directory_of,
     parse_trailer,
     pick_from_block,
     read_tail,
@@ -61,24 +61,30 @@ class Segment:
         self.name, self.sizes, self._timeout, self._cache = name, sizes, timeout, cache
         self._keyring, self._packing = keyring, Packing(name, keyring)
         self._files: dict[TargetHandle, Readable] = {}
-        self.directory = cache.directories.get(name)
+        self.block_index = cache.block_indexes.get(name)
         self.corruption: CorruptRange | None = None  # Set if the whole segment is unreadable.
         self.is_damaged = False  # Whether every copy answered, and was damaged.
         self.is_committed = False  # Set by `View`.
 
     @property
+    def is_readable(self) -> bool:
+        return self.block_index is not None
+
+    directory = is_readable  # The name that `standalone` still uses.
+
+    @property
     def trailer(self) -> Trailer:
-        assert self.directory
-        return self.directory.trailer
+        assert self.block_index
+        return self.block_index.trailer
 
     @property
     def size(self) -> int:
-        return self.directory.size if self.directory else max(self.sizes.values())
+        return self.block_index.size if self.block_index else max(self.sizes.values())
 
     @property
     def is_write(self) -> bool:
         """Whether it is readable and, unlike a merge, may hold entries that no other does."""
-        return bool(self.directory) and not self.trailer.is_merge
+        return self.is_readable and not self.trailer.is_merge
 
     def load(self) -> None:
         """Read the trailer and the table. If no copy has them intact, set `corruption`."""
@@ -95,8 +101,8 @@ class Segment:
             if whole and not are_intact(trailer, offsets, 0, whole, self._keyring):
                 whole = None
             [table] = self._pieces(trailer, offsets, whole, len(offsets) - 2, 1)
-            directory = directory_of(trailer, table, whole, self._packing)
-            self.directory = self._cache.directories.put(self.name, directory)
+            block_index = block_index_of(trailer, table, whole, self._packing)
+            self.block_index = self._cache.block_indexes.put(self.name, block_index)
         except Damaged as error:
             self.corruption = CorruptRange(self.name, str(error))
         except Unsupported as error:
@@ -105,18 +111,18 @@ class Segment:
 
     def verify_all_blocks(self) -> None:
         """Check every block, and treat the whole segment as corrupt if one is (invariant 3)."""
-        directory = self.directory
-        if not directory or directory.whole or self._cache.intact.get(self.name):
+        block_index = self.block_index
+        if not block_index or block_index.whole or self._cache.intact.get(self.name):
             return
         try:
             runs = (self.intact_pieces(first, count) for first, count in self.runs())
             if self._keyring:  # Keep the bytes, or an untrusted target could corrupt them later.
-                self.directory = directory._replace(whole=b"".join(chain.from_iterable(runs)))
+                self.block_index = block_index._replace(whole=b"".join(chain.from_iterable(runs)))
             else:
                 deque(runs, maxlen=0)
                 self._cache.intact.put(self.name, True)
         except Damaged as error:
-            self.directory, self.corruption = None, CorruptRange(self.name, str(error))
+            self.block_index, self.corruption = None, CorruptRange(self.name, str(error))
 
     def runs(self) -> Iterator[tuple[int, int]]:
         """Yield the first piece and the count of each run of pieces to read at once."""
@@ -130,9 +136,9 @@ class Segment:
             return self.pieces(first, count)
         return [self.pieces(number, 1)[0] for number in range(first, first + count)]
 
-    def pin(self) -> None:
+    def hold_open(self) -> None:
         """Open a copy now. On a disk it then stays readable, even if a merge removes it."""
-        if self.directory and not self.directory.whole:
+        if self.block_index and not self.block_index.whole:
             with suppress(Damaged):
                 self._from_any_copy(self.file)
 
@@ -145,9 +151,9 @@ class Segment:
 
     def find(self, key: str) -> list[Entry] | CorruptRange:
         """Return the entries of one key."""
-        if not (directory := self.directory):
+        if not (block_index := self.block_index):
             return self.corruption or []
-        if (number := bisect_left(directory.last_keys, key)) == len(directory.last_keys):
+        if (number := bisect_left(block_index.last_keys, key)) == len(block_index.last_keys):
             return []
         if not (block := self._cache.blocks.get((self.name, number))):
             [found] = self._blocks(number, 1, key)
@@ -161,12 +167,12 @@ class Segment:
 
     def find_all(self, keys: Sequence[str]) -> Iterator[tuple[str, list[Entry] | CorruptRange]]:
         """Look up many sorted keys, with few reads and little decoding."""
-        if not (directory := self.directory) or self._cache.intact.get(self.name) is False:
+        if not (block_index := self.block_index) or self._cache.intact.get(self.name) is False:
             yield from ((key, self.find(key)) for key in keys)
             return
-        ends = [bisect_right(keys, last) for last in directory.last_keys]
+        ends = [bisect_right(keys, last) for last in block_index.last_keys]
         wanted = {n: keys[a:b] for n, (a, b) in enumerate(pairwise([0, *ends])) if a < b}
-        for _, near in groupby(wanted, lambda number: directory.offsets[number] // _RUN_BYTES):
+        for _, near in groupby(wanted, lambda number: block_index.offsets[number] // _RUN_BYTES):
             numbers, found = list(near), list[tuple[str, list[Entry] | CorruptRange]]()
             try:
                 run = self.pieces(numbers[0], numbers[-1] + 1 - numbers[0])
@@ -179,11 +185,11 @@ class Segment:
 
     def scan(self, start: str, prefix: str, corruptions: list[CorruptRange]) -> Iterator[Entry]:
         """Yield the entries with a prefix from the key `start` on, noting corrupt ranges."""
-        if not (directory := self.directory):
+        if not (block_index := self.block_index):
             if self.corruption:
                 corruptions.append(self.corruption)
             return
-        last_keys, offsets = directory.last_keys, directory.offsets
+        last_keys, offsets = block_index.last_keys, block_index.offsets
         number, count = bisect_left(last_keys, start), 1
         while number < len(last_keys):
             for block in self._blocks(number, min(count, len(last_keys) - number), prefix):
@@ -205,7 +211,7 @@ class Segment:
         """Yield the keys with an upload's begin, part or pin, noting corrupt ranges."""
         if self.corruption:
             corruptions.append(self.corruption)
-        if not self.directory:
+        if not self.is_readable:
             return
         for number in self.trailer.uploading:
             [block] = self._blocks(number, 1, "")
@@ -216,13 +222,14 @@ class Segment:
 
     def pieces(self, first: int, count: int) -> list[Data]:
         """Return these pieces as they are stored, or raise `Damaged`."""
-        directory = self.directory
-        assert directory
-        return self._pieces(directory.trailer, directory.offsets, directory.whole, first, count)
+        assert self.block_index
+        offsets, whole = self.block_index.offsets, self.block_index.whole
+        return self._pieces(self.trailer, offsets, whole, first, count)
 
     def _blocks(self, first: int, count: int, text: str) -> Iterator[list[Entry] | CorruptRange]:
         """Yield decoded blocks. One whose bytes do not contain `text` is yielded empty instead."""
-        assert self.directory
+        assert self.block_index
+        last_keys = self.block_index.last_keys
         try:
             run = self.pieces(first, count) if count > 1 else None
         except Damaged:
@@ -234,13 +241,13 @@ class Segment:
                     data = self._packing.unpack(number, run[number - first])
                 else:
                     data = self._unpacked(number)
-                if text.encode() not in data and self.directory.last_keys[number].encode() in data:
+                if text.encode() not in data and last_keys[number].encode() in data:
                     block = []  # One that lacks its own last key is decoded, to find it corrupt.
                 else:
-                    block = decode_block(self.directory, number, data)
+                    block = decode_block(self.block_index, number, data)
             except Damaged as error:
                 self._cache.intact.put(self.name, False)
-                after, last = ["", *self.directory.last_keys][number : number + 2]
+                after, last = ["", *last_keys][number : number + 2]
                 block = CorruptRange(self.name, str(error), after, last)
             yield block
 
@@ -262,9 +269,8 @@ class Segment:
             return data
 
         view = memoryview(whole)[start:end] if whole else memoryview(self._from_any_copy(read))
-        return [
-            view[offsets[n] - start : offsets[n + 1] - start] for n in range(first, first + count)
-        ]
+        numbers = range(first, first + count)
+        return [view[offsets[n] - start : offsets[n + 1] - start] for n in numbers]
 
     def _from_any_copy(self, read: Callable[[TargetHandle], Value]) -> Value:
         """Try each copy in turn. Raise `StaleListing` if listing again may help, or `Damaged`."""
@@ -301,12 +307,12 @@ class Segment:
 
 
 def packs_of(segments: Iterable[Segment]) -> set[str]:
-    return {pack for each in segments if each.directory for pack in each.trailer.packs}
+    return {pack for each in segments if each.is_readable for pack in each.trailer.packs}
 
 
 def aborted_packs(segments: Iterable[Segment]) -> set[str]:
-    return {pack for each in segments if each.directory for pack in each.trailer.aborted}
+    return {pack for each in segments if each.is_readable for pack in each.trailer.aborted}
 
 
 def floor_of(segments: Iterable[Segment]) -> str:
-    return max((each.trailer.floor for each in segments if each.directory), default="")
+    return max((each.trailer.floor for each in segments if each.is_readable), default="")

@@ -10,12 +10,12 @@ from fountainstore.crypto.keyring import Keyring
 from fountainstore.index.entry import Entry
 from fountainstore.index.segment_format import (
     NO_HORIZON,
+    BlockIndex,
     Horizon,
     Packing,
     Piece,
-    SegmentDirectory,
     Trailer,
-    directory_of,
+    block_index_of,
     is_small,
 )
 from fountainstore.shards.compression import compress
@@ -33,7 +33,7 @@ class SegmentBuilder:
 
     def __init__(self, name: str) -> None:
         self.name, self.size = name, 0
-        self.directory: SegmentDirectory | None = None
+        self.block_index: BlockIndex | None = None
         self._file, self._lock = Scratch(_IN_MEMORY_BYTES), threading.Lock()
 
     @classmethod
@@ -72,7 +72,7 @@ class SegmentBuilder:
         )
         builder.append(trailer.ending(keyring))
         whole = b"".join(builder.chunks()) if is_small(builder.size) else None
-        builder.directory = directory_of(trailer, table, whole, packing)
+        builder.block_index = block_index_of(trailer, table, whole, packing)
         return builder
 
     def append(self, data: Data) -> None:

@@ -91,7 +91,7 @@ class Trailer(Record, frozen=True):
         return list(accumulate((piece.size for piece in self.pieces), initial=0))
 
 
-class SegmentDirectory(NamedTuple):
+class BlockIndex(NamedTuple):
     """A segment's trailer and table: all that is needed to find a key's block."""
 
     trailer: Trailer
@@ -173,9 +173,9 @@ def are_intact(
     )
 
 
-def directory_of(
+def block_index_of(
     trailer: Trailer, table: Data, whole: bytes | None, packing: Packing
-) -> SegmentDirectory:
+) -> BlockIndex:
     offsets, blocks = trailer.offsets, len(trailer.pieces) - 1
     last_keys: Sequence[str] = _LockedTable()
     if not packing.keyring.is_locked:
@@ -185,19 +185,19 @@ def directory_of(
         if not (is_in_order and has_blocks):
             raise Damaged("its table does not fit its blocks")
     size = offsets[-1] + len(trailer.ending(packing.keyring))
-    return SegmentDirectory(trailer, offsets, last_keys, size, whole)
+    return BlockIndex(trailer, offsets, last_keys, size, whole)
 
 
-def decode_block(directory: SegmentDirectory, number: int, data: Data) -> list[Entry]:
+def decode_block(block_index: BlockIndex, number: int, data: Data) -> list[Entry]:
     """Decode a decompressed block, and check that it fits the segment's table and name."""
-    entries, name = _decode(_blocks, data), directory.trailer.name
+    entries, name = _decode(_blocks, data), block_index.trailer.name
     keys = [entry.key for entry in entries]
     if not (
         keys
         and keys == sorted(keys)
         and (keys[0] != CLOCK_KEY or entries[0].is_deleted)
-        and keys[-1] == directory.last_keys[number]
-        and (not number or keys[0] > directory.last_keys[number - 1])
+        and keys[-1] == block_index.last_keys[number]
+        and (not number or keys[0] > block_index.last_keys[number - 1])
         and all("" < entry.version <= name and entry.revision <= name for entry in entries)
     ):
         raise Damaged("a block's entries are out of order")

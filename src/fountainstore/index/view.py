@@ -34,12 +34,11 @@ class View:
         for segment in self.segments:
             # gc marks a pack and then looks for its segment. So if we saw the segment first, and
             # then no mark, gc will see the segment too and cannot abort the pack (invariant 8).
-            packs = segment.trailer.packs if segment.directory else ()
-            is_confirmed = not packs or (
-                segment.name in older and listing.marks.keys().isdisjoint(packs)
-            )
+            packs = segment.trailer.packs if segment.is_readable else ()
+            is_unmarked = listing.marks.keys().isdisjoint(packs)
+            is_confirmed = not packs or (segment.name in older and is_unmarked)
             segment.is_committed = is_confirmed and listing.is_replicated(segment.name)
-        readable = [segment for segment in self.segments if segment.directory]
+        readable = [segment for segment in self.segments if segment.is_readable]
         committed = [segment for segment in readable if segment.is_committed]
         self.horizon = max([least, *(each.trailer.horizon for each in readable)])
         self.committed_horizon = max([least, *(each.trailer.horizon for each in committed)])
@@ -53,7 +52,7 @@ class View:
         """
         if segment.name < self.floor and not self.listing.may_be_replicated(segment.name):
             return True
-        return bool(segment.directory) and not self.aborted.isdisjoint(segment.trailer.packs)
+        return segment.is_readable and not self.aborted.isdisjoint(segment.trailer.packs)
 
     @property
     def names(self) -> list[str]:
@@ -63,14 +62,13 @@ class View:
         """
         if not self.state.keyring:
             return list(self.listing.copies)
-        doubtful = (
-            s.name for s in self.all if not s.directory and self.listing.may_be_replicated(s.name)
-        )
-        return [*(s.name for s in self.all if s.directory), *filter(self.is_credible, doubtful)]
+        unreadable = (segment.name for segment in self.all if not segment.is_readable)
+        doubtful = filter(self.listing.may_be_replicated, unreadable)
+        return [*(s.name for s in self.all if s.is_readable), *filter(self.is_credible, doubtful)]
 
     def is_credible(self, version: str) -> bool:
         """Return False for an id that an untrusted target may have forged to use up all ids."""
-        is_known = any(segment.directory and segment.name >= version for segment in self.all)
+        is_known = any(segment.is_readable and segment.name >= version for segment in self.all)
         return not self.state.keyring or is_known or not is_far_ahead(version)
 
     def horizon_after(self, name: str, now_ns: int) -> Horizon:
@@ -83,7 +81,7 @@ class View:
     @property
     def is_missing(self) -> bool:
         """Whether the index is lost. Even an empty store has a segment (invariant 13)."""
-        is_there = any(s.directory or self.listing.may_be_replicated(s.name) for s in self.all)
+        is_there = any(s.is_readable or self.listing.may_be_replicated(s.name) for s in self.all)
         return not is_there and self.state.has_read_quorum
 
     def next_name(self, above: Iterable[str] = ()) -> str:

@@ -104,7 +104,7 @@ def _has_quorum(state: ClusterState) -> bool:
 
 def _require_quorum(state: ClusterState, problems: Mapping[str, TargetProblem] = {}) -> None:
     """Raise if too few targets can take part. Whether a full one can is for `_require_room`."""
-    read_only = {t: problem for t, problem in state.blocked.items() if problem.state != "full"}
+    read_only = {t: problem for t, problem in state.blocked.items() if problem.condition != "full"}
     state = state.without({**read_only, **problems})
     if not _has_quorum(state):
         raise _refusal(state)

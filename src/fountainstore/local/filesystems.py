@@ -2,11 +2,12 @@
 
 import ctypes
 import os
-import re
 import sys
 import time
 from contextlib import suppress
 from pathlib import Path
+
+from fountainstore.system.devices import unescape_mount_field
 
 # The types that `statfs` reports.
 EXT4, XFS, BTRFS, F2FS, ZFS = 0xEF53, 0x58465342, 0x9123683E, 0xF2F52010, 0x2FC12FC1
@@ -65,7 +66,7 @@ class MountTable:
     def __init__(self) -> None:
         self._points: set[str] = set()
         with suppress(OSError), open("/proc/self/mountinfo", "rb") as lines:
-            self._points = {_without_octal_escapes(line.split(b" ")[4]) for line in lines}
+            self._points = {unescape_mount_field(line.split(b" ")[4]) for line in lines}
 
     def lists(self, real_path: str) -> bool:
         return real_path in self._points
@@ -73,7 +74,3 @@ class MountTable:
     def is_mount(self, real_path: str) -> bool:
         """Check the table and the device numbers, which also reveal Btrfs subvolumes."""
         return self.lists(real_path) or os.path.ismount(real_path)
-
-
-def _without_octal_escapes(field: bytes) -> str:
-    return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), field))

@@ -61,24 +61,25 @@ class Advisor:
     def check_root(self, root: str) -> None:
         """Do the same for a top directory, which alone can make its target count as read-only."""
         state = self._scan.state
-        self._check_writable((t for t in state.present if os.access(state.where(t), os.W_OK)), root)
+        local = (t for t in state.present if state.online[t].target.has_local_path)
+        self._check_writable((t for t in local if os.access(state.where(t), os.W_OK)), root)
 
     def _check_writable(self, targets: Iterable[str], directory: str) -> None:
         online = self._scan.state.online
-        for target in set(targets).intersection(online).difference(self.unwritable):
-            place = online[target].target
-            path = f"{place.location}/{directory}"
-            if place.has_local_path and not os.access(path, os.W_OK):
+        for target_id in set(targets).intersection(online).difference(self.unwritable):
+            target = online[target_id].target
+            path = f"{target.location}/{directory}"
+            if target.has_local_path and not os.access(path, os.W_OK):
                 nearest = next(filter(os.path.isdir, Path(path, "file").parents))
                 if not os.access(nearest, os.W_OK) and os.path.isdir(nearest):
-                    self.unwritable[target] = nearest
+                    self.unwritable[target_id] = nearest
 
     def _check_readable(self, folder: BlobListing) -> None:
         """Note files that this user may not read. They make an intact object look lost."""
         for file in folder.files:
-            place = folder.state.online[file.target].target
-            path = Path(place.location, file.entry.name)
-            if place.has_local_path and os.path.exists(path) and not os.access(path, os.R_OK):
+            target = folder.state.online[file.target].target
+            path = Path(target.location, file.entry.name)
+            if target.has_local_path and os.path.exists(path) and not os.access(path, os.R_OK):
                 self._unreadable.setdefault(file.target, path)
 
     def consider_rescue(self, size: int) -> None:
@@ -160,8 +161,8 @@ class Advisor:
             target, path = next(iter(denied.items()))
             return _grant_access(state.where(target), path)
         for problem in state.offline.values():
-            if problem.error_number == errno.EACCES and os.path.isdir(problem.place):
-                return _grant_access(problem.place, Path(problem.place))
+            if problem.error_number == errno.EACCES and os.path.isdir(problem.location):
+                return _grant_access(problem.location, Path(problem.location))
         return None
 
     def _for_unreachable_targets(self, report: Status) -> str | None:
@@ -169,20 +170,20 @@ class Advisor:
         if not problems:
             return None
         target = min(problems, key=lambda target: target not in state.staying)
-        place = quote(problems[target].place)
+        location = quote(problems[target].location)
         can_do_without = state.has_quorum(state.writable_or_full)
         if target not in state.staying:
             if can_do_without:
                 forced = f"fountainstore target remove {target} --force"
-                return f"reconnect {place}, or if it is gone for good: {forced}"
-            return f"reconnect {place}, or: fountainstore target add NEW"
-        replace = f"fountainstore target replace {place} NEW"
+                return f"reconnect {location}, or if it is gone for good: {forced}"
+            return f"reconnect {location}, or: fountainstore target add NEW"
+        replace = f"fountainstore target replace {location} NEW"
         if target not in state.offline:
             return replace
         if can_do_without and report.usable_free is not None and self.freeable > report.usable_free:
-            remove = f"fountainstore target remove {place}"
-            return f"reconnect {place}, or: {replace}, or to do without it: {remove}"
-        return f"reconnect {place}, or: {replace}"
+            remove = f"fountainstore target remove {location}"
+            return f"reconnect {location}, or: {replace}, or to do without it: {remove}"
+        return f"reconnect {location}, or: {replace}"
 
     def _for_losses(self, report: Status, lost_versions: Mapping[str, Entry]) -> Advice | None:
         if report.locked and report.lost:
@@ -209,15 +210,15 @@ class Advisor:
         state = self._scan.state
         if not (state.writable or blocked):
             return None  # This user may only read.
-        is_read_only = any(problem.state == "read-only" for problem in state.blocked.values())
+        is_read_only = any(problem.condition == "read-only" for problem in state.blocked.values())
         if self.freeable and (blocked or self._stuck) and not is_read_only:
             return Advice("fountainstore gc")
         if problem := next(iter(blocked.values()), None):
-            place = quote(problem.place)
+            location = quote(problem.location)
             # With no other target to write to, a replacement alone would not be enough.
             needs_more = self._stuck and not self._takes_puts(state)
-            verb = "add" if needs_more and (leaving or self._has_room()) else f"replace {place}"
-            remedy = _REMEDIES[problem.state].format(place)
+            verb = "add" if needs_more and (leaving or self._has_room()) else f"replace {location}"
+            remedy = _REMEDIES[problem.condition].format(location)
             return Advice.for_targets(f"{remedy}, or: fountainstore target {verb} NEW")
         if leaving and leaving[0] in state.online:
             return Advice.for_targets(f"fountainstore target keep {leaving[0]}")
@@ -263,7 +264,8 @@ def once_writable(directory: Path, advice: Advice) -> str:
             probe_directory(str(directory))
         except OSError as error:
             raise_if_exhausted(error)
-            remedy = _REMEDIES.get(TargetProblem.of_write("", error).state, _REMEDIES["read-only"])
+            condition = TargetProblem.of_write("", error).condition
+            remedy = _REMEDIES.get(condition, _REMEDIES["read-only"])
             return f"{remedy.format(quote(str(directory)))}, then {advice.command}"
     return advice.command
 

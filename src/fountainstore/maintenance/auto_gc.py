@@ -76,6 +76,7 @@ class AutoGc(Reclaimer):
             freed = "gc has now freed some space, so try again." if has_freed else ""
             explained = StoreFull(" ".join(filter(None, (str(error), freed, advice))))
             explained.has_freed, explained.why = has_freed, error.why
+            explained.was_marked_by_gc = error.was_marked_by_gc
             raise explained from None
 
     def before_write(self) -> None:
@@ -120,7 +121,7 @@ class AutoGc(Reclaimer):
             return self._last_attempt
 
 
-def again_if_freed(write: Callable[[], Result]) -> Result:
+def retry_after_gc(write: Callable[[], Result]) -> Result:
     """Run a repeatable write, and once more if it found the store full and gc then made room."""
     try:
         return write()

@@ -61,15 +61,16 @@ class Membership:
             require_int("the number of targets", len(state.members) + 1, 2, MAX_TARGETS)
             new = new_member(self._cluster.directory, spec)
             new = self._weighed(state, new, weight_asked(spec))
-            place = self._cluster.handle(new).target.location
+            location = self._cluster.handle(new).target.location
             for member in state.settings.targets:
-                if member.leaving and member.id in state.online and state.where(member.id) == place:
+                is_there = member.id in state.online and state.where(member.id) == location
+                if member.leaving and is_there:
                     raise InvalidValue(
-                        f"{place} is a target that is leaving. To cancel that: "
+                        f"{location} is a target that is leaving. To cancel that: "
                         f"fountainstore target keep {member.id}"
                     )
             self._admit(state, self._with_former_id(state, new), state.settings.targets)
-        return self._confirmed(self._repair(), place)
+        return self._confirmed(self._repair(), location)
 
     def replace(self, old: str | os.PathLike[str], spec: TargetSpec) -> RepairReport:
         """Put a new target in the place of one that is dead or alive, and move its shards over."""
@@ -79,17 +80,17 @@ class Membership:
             fields = spec if isinstance(spec, Mapping) else {"location": spec}
             new = new_member(self._cluster.directory, {**inherited, **fields})
             new = self._weighed(state, new, weight_asked(spec))
-            place = self._cluster.handle(new).target.location
-            takes_its_place = leaver.id in state.offline and state.where(leaver.id) == place
+            location = self._cluster.handle(new).target.location
+            takes_its_place = leaver.id in state.offline and state.where(leaver.id) == location
             other_places = map(state.where, state.online.keys() - {leaver.id})
             is_back = takes_its_place and self._lost_only_its_marker(new)
             if is_back:
                 # It has counted as offline since, so each deletion that it missed is on record.
                 self._claim(state, _moved_to(leaver, new), state.settings)
-            elif not (leaver.leaving and place in other_places):
+            elif not (leaver.leaving and location in other_places):
                 others = [m for m in state.settings.targets if m != leaver or not takes_its_place]
                 self._admit(state, new, others, leaver)
-        return self._confirmed(self._repair() if is_back else self._drain(leaver), place)
+        return self._confirmed(self._repair() if is_back else self._drain(leaver), location)
 
     def remove(self, old: str | os.PathLike[str], force: bool) -> RepairReport:
         """Move a target's share to the others, and then drop it."""
@@ -136,11 +137,11 @@ class Membership:
                     return _moved_to(member, listed)
         return member
 
-    def _confirmed(self, report: RepairReport, place: str) -> RepairReport:
+    def _confirmed(self, report: RepairReport, location: str) -> RepairReport:
         """Check at the end that no other command has undone the admission of a target."""
         state = self._cluster.read_state()
-        if place not in map(state.where, state.staying):
-            raise CannotKeepPromise(f"{place} is not a target after all: {CHANGED_MEANWHILE}")
+        if location not in map(state.where, state.staying):
+            raise CannotKeepPromise(f"{location} is not a target after all: {CHANGED_MEANWHILE}")
         return report
 
     def raise_parity(self, parity: int, report: RepairReport) -> None:
@@ -192,7 +193,7 @@ class Membership:
         for member in sorted(state.settings.targets, key=lambda member: not member.leaving):
             its = self._cluster.handle(self._relocated(state, member)).target
             if name in (member.id, backend_of(its.location).display(its.location)) or any(
-                place.whereabouts() == its.whereabouts() for place in places
+                target.whereabouts() == its.whereabouts() for target in places
             ):
                 return member
         raise InvalidValue(
@@ -203,10 +204,10 @@ class Membership:
         """Weight a new target by its size, if that is asked for or the others are weighted so."""
         if asked not in (None, AUTO) or not state.present:
             return new
-        known, place = state.spaces(), self._cluster.handle(new).target
-        with naming(f"{place.location} cannot be made a target"):
-            spaces = [*map(known.get, state.present), place.space()]
-        weights = [state.members[target].weight for target in state.present]
+        known, target = state.spaces(), self._cluster.handle(new).target
+        with naming(f"{target.location} cannot be made a target"):
+            spaces = [*map(known.get, state.present), target.space()]
+        weights = [state.members[target_id].weight for target_id in state.present]
         if asked or (are_separate_disks(spaces) and follow_sizes(weights, spaces[:-1])):
             return msgspec.structs.replace(new, weight=weight_beside(weights, spaces))
         return new
@@ -258,11 +259,11 @@ class Membership:
 
     def _with_domain(self, state: ClusterState, settings: Settings, new: Member) -> Settings:
         """Put a new target in one failure domain with those on its device."""
-        place = self._cluster.handle(new).target
+        target = self._cluster.handle(new).target
         staying = {member.id for member in settings.targets if not member.leaving}
-        with naming(f"{place.location} cannot be made a target"):
-            devices = devices_in(state) | {new.id: place.device()}
-        devices = {target: device for target, device in devices.items() if target in staying}
+        with naming(f"{target.location} cannot be made a target"):
+            devices = devices_in(state) | {new.id: target.device()}
+        devices = {t: device for t, device in devices.items() if t in staying}
         members = grouped(settings.targets, devices, [new.id])
         return msgspec.structs.replace(settings, targets=tuple(members))
 
@@ -272,7 +273,7 @@ class Membership:
         return any(member.id == new.id for marker in markers for member in marker.settings.targets)
 
     def _claim(self, state: ClusterState, member: Member, settings: Settings) -> None:
-        marker = Marker(member.id, settings, state.lock)
+        marker = Marker(member.id, settings, state.password_slots)
         claim(self._cluster, member, marker, state.keyring, owner_of(self._cluster, state))
 
     def _is_half_admitted(self, state: ClusterState, new: Member) -> bool:
@@ -362,16 +363,16 @@ class Membership:
         failures |= failures_of(state.ask([target], _remove_index_and_marker))
         if problem := {**scan.problems, **state.problems(failures)}.get(target):
             self._cluster.warn(
-                f"{problem.place} is no longer a target, but still holds files ({problem.why}). "
+                f"{problem.location} is no longer a target, but still holds files ({problem.why}). "
                 f"Nothing needs them."
             )
             self._repair()  # Older manifests named those files, and could not go before them.
 
 
-def _remove_index_and_marker(_: str, place: Target) -> None:
-    if names := [file.name for file in place.list(INDEX) if is_ours(file.name)]:
-        place.delete(names)
-    place.delete([MARKER])
+def _remove_index_and_marker(_: str, target: Target) -> None:
+    if names := [file.name for file in target.list(INDEX) if is_ours(file.name)]:
+        target.delete(names)
+    target.delete([MARKER])
 
 
 def _has_work_left(report: RepairReport) -> bool:
@@ -380,8 +381,8 @@ def _has_work_left(report: RepairReport) -> bool:
     return any(fault.key or fault.kind in blocking for fault in report.faults)
 
 
-def _moved_to(member: Member, place: Member) -> Member:
-    return msgspec.structs.replace(member, location=place.location)
+def _moved_to(member: Member, moved: Member) -> Member:
+    return msgspec.structs.replace(member, location=moved.location)
 
 
 def _changed(settings: Settings, **changes: object) -> Settings:

@@ -86,7 +86,7 @@ def _require_every_target(state: ClusterState) -> None:
 
 
 def _may_hide_a_horizon(view: View, corruptions: list[CorruptRange]) -> bool:
-    readable = {segment.name for segment in view.segments if segment.directory}
+    readable = {segment.name for segment in view.segments if segment.is_readable}
     return any(corruption.segment not in readable for corruption in corruptions)
 
 
@@ -105,7 +105,7 @@ def _write_empty_segment(view: View, dry_run: bool) -> CorruptRange:
     name = view.next_name([max((blob.live or "0" for blob in BlobScan(view.state)), default="0")])
     if not dry_run:
         path, targets = segment_path(name), view.listing.deletion_targets
-        failures = view.state.change(targets, lambda _, place: write_whole(place.create(path), b""))
+        failures = view.state.change(targets, lambda _, each: write_whole(each.create(path), b""))
         if not view.state.has_quorum(targets - failures.keys()):
             raise CannotKeepPromise(_NOT_TAKEN)
     return CorruptRange(name, "it is missing")

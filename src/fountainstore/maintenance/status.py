@@ -50,9 +50,8 @@ def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
 
     for root in ROOTS:
         advisor.check_root(root)
-    for health in filter(
-        None, map_in_parallel(lambda blob: examine(cluster, *blob), blobs_in_use())
-    ):
+    examined = map_in_parallel(lambda blob: examine(cluster, *blob), blobs_in_use())
+    for health in filter(None, examined):
         report.objects += 1
         health.report_to(report)
         advisor.consider(health, inventory.keys_of(health.key))
@@ -74,13 +73,12 @@ def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
         t: TargetProblem(state.where(t), f"{path} may not be written")
         for t, path in advisor.unwritable.items()
     }
-    report.faults += [Fault(None, p.place, p.why, FaultKind.TARGET) for p in unwritable.values()]
+    report.faults += [Fault(None, p.location, p.why, FaultKind.TARGET) for p in unwritable.values()]
     report.targets = describe_targets(state, spaces, used, unwritable | scan.problems)
     report.usable_free = _usable(state, state.writable, spaces, Counter())
     report.usable_capacity = _usable(state, state.present, spaces, used)
-    if layout := layouts.known_design(
-        settings.choice, state.slots(state.writable), settings.parity
-    ):
+    writable_slots = state.slots(state.writable)
+    if layout := layouts.known_design(settings.choice, writable_slots, settings.parity):
         report.proof, report.space_factor = str(layout.proof), layout.space_factor
 
     advisor.freeable = report.garbage - inventory.recent_garbage
@@ -113,7 +111,7 @@ def _add(report: Status, totals: Totals) -> None:
 def _blocked(state: ClusterState) -> dict[str, TargetProblem]:
     """Return the full and read-only targets, unless this user just has read-only access to all."""
     blocked = {t: state.blocked[t] for t in state.present if t in state.blocked}
-    is_reader = not state.writable and all(t.state == "read-only" for t in blocked.values())
+    is_reader = not state.writable and all(t.condition == "read-only" for t in blocked.values())
     return {} if is_reader else blocked
 
 
@@ -127,7 +125,7 @@ def describe_targets(
     problems, described = {**(partly_unusable or {}), **unusable}, []
     for member in state.settings.targets:
         space, problem = spaces.get(member.id), problems.get(member.id)
-        condition = unusable[member.id].state if member.id in unusable else "online"
+        condition = unusable[member.id].condition if member.id in unusable else "online"
         described.append(
             TargetStatus(
                 id=member.id,

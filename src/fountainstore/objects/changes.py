@@ -51,9 +51,8 @@ _KEY_WEIGHT = 16
 
 def tombstone(key: str, version: str | None = None) -> PendingEntry:
     """Return a deletion. With a `version` it ranks just above that, so later puts survive."""
-    return PendingEntry(
-        Entry(key, version_for_copy(version) if version else "", "", time.time_ns())
-    )
+    own_version = version_for_copy(version) if version else ""
+    return PendingEntry(Entry(key, own_version, "", time.time_ns()))
 
 
 def require_object(index: Index, view: View | None, key: str) -> None:
@@ -235,7 +234,7 @@ class BulkChanges(Changes):
     def put(self, description: Description, pieces: Iterator[Data]) -> int:
         if not self._has_checked:  # Fail before a whole slice is read, if nothing can be written.
             self._begin_change()
-            self._transaction.check(description.key)
+            self._transaction.prepare_write(description.key)
             self._has_checked = True
         return super().put(description, self._ending_due_slices(pieces))
 

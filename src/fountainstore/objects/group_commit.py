@@ -109,9 +109,8 @@ class GroupCommitter:
                     transaction.add(pending)
         recorded = {}
         if transaction.pending:
-            recorded = dict(
-                zip(sorted(transaction.pending), transaction.result.entries, strict=True)
-            )
+            ids = sorted(transaction.pending)
+            recorded = dict(zip(ids, transaction.result.entries, strict=True))
         for change, entries in accepted.items():
             change.outcome.set_result([recorded[entry_id(pending.entry)] for pending in entries])
 

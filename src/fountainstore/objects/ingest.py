@@ -16,7 +16,6 @@ from fountainstore.system.threads import CORES, Pipeline
 
 INLINE_BYTES = 2048  # Up to here, a copy in each target's segment is smaller than shards would be.
 SHARED_BYTES = 4 << 20  # A larger object gets a pack of its own.
-ALWAYS_SPILL = -1
 _GROUP_BYTES, _GROUP_MEMBERS = 2 << 20, 500
 
 BeginPack = Callable[[str], PackWriter]  # Called with the key that errors are to name.
@@ -52,7 +51,7 @@ class ObjectBuffer:
 
     def finish(self, entry: Entry, part: UploadEvent | None = None) -> PendingEntry:
         """Return the entry for a transaction, which from then on owns the pack."""
-        if self._room >= 0:
+        if self._room >= 0 and not part:
             return PendingEntry(entry, b"".join(self._held))
         pack = self._spill()
         entry = entry.placed(ExtentKind.PART if part else ExtentKind.OWN_PACK, pack.version)
@@ -86,7 +85,7 @@ class EntryWriter:
         self._frames.write(data)
 
     def finish(self, description: Description, part: UploadEvent | None = None) -> PendingEntry:
-        """End the stream. As a `part` of an upload it needs `ALWAYS_SPILL`."""
+        """End the stream. A `part` of an upload gets a pack of its own, even if it is empty."""
         contents = self._frames.finish(description.attributes)
         return self._buffer.finish(Entry.of(description, contents), part)
 

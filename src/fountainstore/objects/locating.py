@@ -67,15 +67,15 @@ def locate(index: Index, key: str, moment: Moment | None, skip_slow: bool = True
     A pack may be freed just after we read the entry that names it. So a missing pack counts as
     lost only if the index still has the same entry afterwards.
     """
-    failed: Entry | None = None
 
     def attempt() -> Located:
-        nonlocal failed
-        located = _locate_once(index, key, moment, skip_slow and not failed)
-        if located.failure and located.entry != failed:
-            failed = located.entry
+        first = _locate_once(index, key, moment, skip_slow)
+        if not first.failure:
+            return first
+        second = _locate_once(index, key, moment, skip_slow=False)
+        if second.failure and second.entry != first.entry:
             raise keeps_changing(key)
-        return located
+        return second
 
     return retry(attempt, StaleListing)
 

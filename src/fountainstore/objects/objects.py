@@ -107,9 +107,8 @@ class Objects:
 
         def copy(reader: VersionReader) -> str:
             contents, info = reader.contents, reader.info
-            own = Description(
-                source, contents.attributes, info.metadata, reader.file_metadata, reader.headers
-            )
+            file_metadata, headers = reader.file_metadata, reader.headers
+            own = Description(source, contents.attributes, info.metadata, file_metadata, headers)
             into.put(own.copied_to(key, directories, link_mask), reader.read(0, contents.size))
             return info.version
 
@@ -153,7 +152,7 @@ class Objects:
                 reader.warn_of_damage()
                 return result
 
-        return retry(attempt, ObjectChanged, lambda error: restart)
+        return retry(attempt, ObjectChanged) if restart else attempt()
 
     def read(
         self,

@@ -45,7 +45,7 @@ def _read_window(cluster: Cluster, window: list[Listed]) -> list[Fetched]:
     """Return each small object with its stored bytes."""
     found: dict[str, Data] = {}
     by_blob: dict[str, list[Entry]] = {}
-    for entry in (each.place for each in window if each.place and each.info.size <= _SMALL_BYTES):
+    for entry in (each.entry for each in window if each.entry and each.info.size <= _SMALL_BYTES):
         assert isinstance(entry, Entry)
         if entry.is_multipart:
             continue
@@ -64,7 +64,7 @@ def _read_window(cluster: Cluster, window: list[Listed]) -> list[Fetched]:
 
 
 def _unframed(group: list[Fetched]) -> list[Fetched]:
-    stored = [(data, cast(Entry, each.place).contents) for each, data in group if data is not None]
+    stored = [(data, cast(Entry, each.entry).contents) for each, data in group if data is not None]
     found = iter(unframe_all(stored))
     return [(each, data if data is None else next(found)) for each, data in group]
 

@@ -62,10 +62,10 @@ class VersionReader:
     def info(self) -> ObjectInfo:
         return info_of(self._entry, self._located.storage())
 
-    def pin(self) -> None:
+    def hold_open(self) -> None:
         """Open the shard files now. On disks they can then be read even after they are deleted."""
         if self.blob:
-            self.blob.pin()
+            self.blob.hold_open()
 
     def clip(self, start: int, end: int | None) -> tuple[int, int]:
         """Check a range, and cut it to the object as a slice would."""
@@ -93,7 +93,7 @@ class VersionReader:
 
     def salvage(self, write: Write) -> list[tuple[int, int]]:
         """Write what is left, with zeros for the rest. Return the missing ranges."""
-        self.pin()
+        self.hold_open()
         missing: list[tuple[int, int]] = []
         for number, base in enumerate(self._offsets[:-1]):
             for start, end in self._salvage_extent(number, write):

@@ -50,12 +50,13 @@ def mark_indexed(state: ClusterState, packs: Sequence[str]) -> None:
     marks = (FileName(pack, "indexed").stamped(state.keyring) for pack in packs)
     paths = [f"{pack_folder(mark.version)}{mark}" for mark in marks]
 
-    def touch(_: str, place: Target) -> None:
+    def touch(_: str, target: Target) -> None:
         for path in paths:
             with suppress(FileExistsError, FileNotFoundError):
-                place.touch(path)
+                target.touch(path)
 
-    state.ask(state.writable if paths else (), touch)
+    if paths:
+        state.ask(state.writable, touch)
 
 
 def read_table(folder: BlobListing) -> list[Entry]:

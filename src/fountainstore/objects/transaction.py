@@ -5,7 +5,6 @@ docs/format-index.md numbers the invariants.
 """
 
 import time
-from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple, Self
 
@@ -21,7 +20,7 @@ from fountainstore.index.view import View
 from fountainstore.objects.freeing import free_superseded
 from fountainstore.objects.ingest import INLINE_BYTES, PendingEntry
 from fountainstore.objects.tables import finish_pack, mark_indexed
-from fountainstore.packs.failures import lack_of_targets, not_deleted, not_stored
+from fountainstore.packs.failures import TAKEN_FOR_CRASHED, lack_of_targets, not_deleted, not_stored
 from fountainstore.packs.writer import PackWriter
 from fountainstore.shards.layout import Layouts
 from fountainstore.system.files import aborting
@@ -87,8 +86,10 @@ class Transaction:
         else:
             self.commit()
 
-    def check(self, name: str, deletes_only: bool = False, view: View | None = None) -> View:
-        """Load the index, and raise if too few targets could take a write. Errors use `name`."""
+    def prepare_write(
+        self, name: str, deletes_only: bool = False, view: View | None = None
+    ) -> View:
+        """Load the index, require enough targets, and update their markers. Errors use `name`."""
         view = view or self._index.load_view()
         state = view.state
         usable = state.present if deletes_only else state.writable
@@ -99,11 +100,11 @@ class Transaction:
 
     def begin(self, key: str) -> None:
         """For a single put: check the targets now, and use one view for its pack and commit."""
-        self._context = self._context_after(self.check(key))
+        self._context = self._context_after(self.prepare_write(key))
 
     def begin_pack(self, name: str, context: WriteContext | None = None) -> PackWriter:
         """Begin a pack. Once it is finished, pass it to `add` inside a `PendingEntry`."""
-        view, version = context or self._context or self._context_after(self.check(name))
+        view, version = context or self._context or self._context_after(self.prepare_write(name))
         state = self._targets_for_a_pack(view.state)
         return PackWriter(self._index.cluster, self._layouts, state, version, self._parity, name)
 
@@ -132,35 +133,36 @@ class Transaction:
 
     def abort(self) -> None:
         """Remove the packs. If a segment may already name them, only gc can tell, so they stay."""
-        while self.packs and not self._may_be_visible:
+        if self._may_be_visible:
+            return
+        while self.packs:
             self.packs.pop().abort()
 
     def _commit(self) -> None:
-        # 1. Choose the version, which is also the name of the segment.
+        """Take the steps of "One put" in docs/architecture.md. The caller has done 1 and 3."""
+        # 2. Choose the version, which is also the name of the segment.
         view, version = context = self._context_for_the_commit()
         if self.is_cancelled:  # Otherwise it could now outrank what its caller has written since.
             raise FountainstoreError(f"{printable(self._name)} was not stored: it was cancelled")
 
-        # 2. Make the packs durable. A segment must never name data that is not.
+        # 4. Make the packs durable. A segment must never name data that is not.
         if self._needs_a_last_pack():
             self._write_pack(context)
         now_ns = time.time_ns() // 1000 * 1000  # Whole microseconds, so a datetime can name it.
-        entries = [
-            _final(each).stamped(version, now_ns) for _, each in sorted(self.pending.items())
-        ]
-        state = self._check_packs(view.state)
+        entries = [_final(self.pending[id]).stamped(version, now_ns) for id in sorted(self.pending)]
+        state = self._top_up_packs(view.state)
 
-        # 3. Write the segment to more than `parity` failure domains. This is the commit point.
+        # 5. Publish the segment in more than `parity` failure domains. Readers can now see it.
         packs, horizon = [pack.version for pack in self.packs], view.horizon_after(version, now_ns)
         segment = SegmentBuilder.of(version, state.keyring, entries, packs, horizon=horizon)
         holders = self._publish(state, segment)
 
-        # 4. Load the index again, to learn whether gc or a drain got in the way meanwhile.
+        # 6. Load the index again. With no mark from gc it is committed. Then follow any drain.
         view = self._confirm(view.state, packs)
         holders = self._follow_a_drain(view.state, segment, holders)
         self._restore_redundancy(view.state.staying, view.state)
 
-        # 5. Tidy up. The write is complete, so whatever fails here is left for gc.
+        # 7. Tidy up. The write is complete, so whatever fails here is left for gc.
         with suppress(FountainstoreError):
             self._tidy_up(view, version, packs, entries)
         self.result = CommitResult(entries, view.state, holders)
@@ -169,12 +171,13 @@ class Transaction:
         return WriteContext(view, view.next_name(pack.version for pack in self.packs))
 
     def _context_for_the_commit(self) -> WriteContext:
-        """Reuse the one from `begin`, unless the put took long and history must show its end."""
+        """Return the context from `begin`, or else a new one."""
+        # With history on, a view over 0.1 s old is replaced, so the version shows the put's end.
         if self._context:
             state = self._context.view.state
             if state.is_recent or not state.settings.keep_seconds:
                 return self._context
-        return self._context_after(self.check(self._name, self._deletes_only, self._view))
+        return self._context_after(self.prepare_write(self._name, self._deletes_only, self._view))
 
     def _targets_for_a_pack(self, state: ClusterState) -> ClusterState:
         return state
@@ -198,8 +201,8 @@ class Transaction:
         self.pending.update((entry_id(entry), PendingEntry(entry, pack=pack)) for entry in entries)
         self._unplaced, self._unplaced_bytes = {}, 0
 
-    def _check_packs(self, state: ClusterState) -> ClusterState:
-        """Return the present state of the targets, without those that have just failed a pack."""
+    def _top_up_packs(self, state: ClusterState) -> ClusterState:
+        """Add any shards that the packs lack now. Return the state, less the failed targets."""
         if not state.is_recent:
             state = self._index.cluster.read_state()
         self._restore_redundancy(state.present, state)
@@ -229,19 +232,24 @@ class Transaction:
         self._index.cluster.warn_of(missed)
         return sent.holders
 
-    def _confirm(self, state: ClusterState, packs: Iterable[str]) -> View:
+    def _confirm(self, state: ClusterState, packs: list[str]) -> View:
         """Raise if gc has taken our packs for the leftovers of a crash (invariant 8).
 
         gc marks a pack and then looks for a segment that names it. We publish our segment and then
         look for marks. So either gc sees the segment, or we see its mark or the aborted pack.
         """
         view = self._index.reload_view(state) if state.is_recent else self._index.load_view()
-        for pack in packs:
-            if pack in view.listing.marks or pack in view.aborted:
-                cause = "it stood still for so long that gc took it for crashed"
-                raise not_stored(self._name, cause, view.state)
-            if not view.state.has_quorum(view.state.online):
-                raise self._unconfirmed(view.state)
+        is_aborted = not view.aborted.isdisjoint(packs)
+        if is_aborted or not view.listing.marks.keys().isdisjoint(packs):
+            if is_aborted:
+                error = not_stored(self._name, TAKEN_FOR_CRASHED, view.state)
+            else:  # gc may yet see the segment and clear its marks, which commits the write.
+                error = self._in_doubt(TAKEN_FOR_CRASHED, view.state)
+            error.was_marked_by_gc = True
+            raise error
+        # Too few targets could hide a mark. A write without packs has none to fear.
+        if packs and not view.state.has_quorum(view.state.online):
+            raise self._unconfirmed(view.state)
         return view
 
     def _follow_a_drain(

@@ -53,12 +53,13 @@ def list_for_read(state: ClusterState, name: str) -> BlobListing:
     """
     prefetched: dict[tuple[str, str], bytes] = {}
 
-    def visit(target: str, place: Target) -> list[StoredFile]:
-        entries = list(place.list(name))
+    def visit(target_id: str, target: Target) -> list[StoredFile]:
+        entries = list(target.list(name))
         manifests = [each.name for each in entries if each.name.endswith(".manifest")]
-        if manifests and place.low_latency and not (prefetched or state.members[target].read_last):
+        is_quick = target.low_latency and not state.members[target_id].read_last
+        if manifests and is_quick and not prefetched:
             with suppress(OSError):
-                prefetched[target, manifests[-1]] = place.read(manifests[-1], MAX_RECORD_BYTES)
+                prefetched[target_id, manifests[-1]] = target.read(manifests[-1], MAX_RECORD_BYTES)
         return entries
 
     spare = max(0, state.settings.parity - len(state.offline))
@@ -118,12 +119,12 @@ def describe_key(folder: BlobListing) -> str:
 
 def read_manifest(folder: BlobListing, file: File) -> tuple[Manifest, bytes]:
     """Read one copy of a manifest, and check that it matches its file name."""
-    answers = folder.state.ask([file.target], lambda _, place: _read_copy(file, place))
+    answers = folder.state.ask([file.target], lambda _, target: _read_copy(file, target))
     return _checked(folder, file, answers[file.target])
 
 
-def _read_copy(file: File, place: Target) -> bytes:
-    return place.read(file.entry.name, MAX_RECORD_BYTES)
+def _read_copy(file: File, target: Target) -> bytes:
+    return target.read(file.entry.name, MAX_RECORD_BYTES)
 
 
 def _checked(folder: BlobListing, file: File, data: bytes | OSError) -> tuple[Manifest, bytes]:
@@ -203,7 +204,7 @@ def write_everywhere(
 ) -> dict[str, OSError]:
     """Write a small file to these targets in parallel, and return the failures."""
     path = folder.path(name)
-    return folder.state.change(targets, lambda _, place: write_whole(place.create(path), data))
+    return folder.state.change(targets, lambda _, target: write_whole(target.create(path), data))
 
 
 def remove(state: ClusterState, files: Iterable[File]) -> dict[str, OSError]:

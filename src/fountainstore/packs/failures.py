@@ -14,6 +14,9 @@ from fountainstore.errors import (
 from fountainstore.packs.info import OnError
 
 SIZES_DISAGREE = "its recorded sizes contradict each other"
+TAKEN_FOR_CRASHED = "it stood still for so long that gc took it for crashed"
+SHARD_VANISHED = "a shard vanished"
+SHARDS_REMOVED = "its shards were removed before it was complete"
 
 
 def not_found(state: ClusterState, key: str) -> ObjectNotFound | Unavailable:

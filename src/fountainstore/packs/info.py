@@ -129,7 +129,7 @@ class Listed(NamedTuple):
 
     info: ObjectInfo
     attributes: Attributes
-    place: object = None  # Its `Entry`, for `read_ahead`. None in format 1.
+    entry: object = None  # Its `Entry`, for `read_ahead`. None in format 1.
     file_metadata: FileMetadata = PLAIN
     last_write: str = ""  # The version of the last write, if the key has metadata updates.
     headers: Mapping[str, str] = NO_METADATA  # The S3 gateway's.

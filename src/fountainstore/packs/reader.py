@@ -76,7 +76,7 @@ class BlobReader:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def pin(self) -> None:
+    def hold_open(self) -> None:
         """Open the shards now. On disks they then stay readable, even if they are deleted."""
         state = self.folder.state
         shards = [(state.online[s.target], source) for s, source in self.sources.items()]
@@ -134,6 +134,7 @@ class BlobReader:
             lambda part: handle.target.open(shard_path(folder, version, shard, part)),
             read_last=state.members[shard.target].read_last,
             read_bytes=handle.target.read_bytes,
+            low_latency=handle.target.low_latency,
             slow=handle.is_slow,
         )
 

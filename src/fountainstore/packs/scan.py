@@ -81,11 +81,11 @@ class Scan:
         if key_in_folder_name(folder.name) and folder.files:
             yield folder
 
-    def _next_page(self, target: str, place: Target) -> list[StoredFile]:
-        page = list(islice(self._listings[target], _PAGE_ENTRIES))
-        if place.may_be_unmounted:
+    def _next_page(self, target_id: str, target: Target) -> list[StoredFile]:
+        page = list(islice(self._listings[target_id], _PAGE_ENTRIES))
+        if target.may_be_unmounted:
             # A disk that was unmounted midway would seem to have ended.
-            read_marker(place, self.state.keyring)
+            read_marker(target, self.state.keyring)
         return page
 
     def _entries(

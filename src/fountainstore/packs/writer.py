@@ -16,7 +16,7 @@ from fountainstore.packs.catalog import (
     remove_versions,
     write_everywhere,
 )
-from fountainstore.packs.failures import lack_of_targets, not_stored
+from fountainstore.packs.failures import SHARD_VANISHED, SHARDS_REMOVED, lack_of_targets, not_stored
 from fountainstore.packs.listing import BlobListing, geometry_of
 from fountainstore.packs.names import FileName, pack_folder
 from fountainstore.packs.placement import generate_shards, place, top_up
@@ -80,9 +80,8 @@ class PackWriter:
         manifest = Manifest(key, self.version, 0, contents, self._parity, self._sharding)
         while folder := self._find_losses(manifest):
             manifest = self._top_up(folder, manifest)
-        self._publish(
-            manifest
-        )  # Shards first: a manifest must never name data that is not durable.
+        # Shards first: a manifest must never name data that is not durable.
+        self._publish(manifest)
 
     def abort(self) -> None:
         """Remove the pack. No segment may name it. What cannot be removed now is left for gc."""
@@ -113,12 +112,12 @@ class PackWriter:
         try:
             manifest = self.manifest = load_manifest(folder)  # A drain may have moved its shards.
         except Unrecoverable:
-            raise self._failure("its shards were removed before it was complete") from None
+            raise self._failure(SHARDS_REMOVED) from None
         self._parity = max(self._parity, state.settings.parity, manifest.parity)
 
         failures = dict.fromkeys(state.online.keys() - state.present, OSError("it is leaving"))
         for shard in folder.shard_faults(manifest):
-            failures[shard.target] = OSError("a shard vanished")
+            failures[shard.target] = OSError(SHARD_VANISHED)
         for shard in damaged:
             failures[shard.target] = OSError("a shard is damaged. Run `fountainstore repair`")
         self._drop(failures)
@@ -141,9 +140,8 @@ class PackWriter:
 
         label = Label(key, self.version, striping, self._sharding.shards[0].run)
         sinks = list(self._sinks.values())
-        this = weakref.proxy(
-            self
-        )  # A reference cycle would keep the buffers until Python's gc runs.
+        # A reference cycle would keep the buffers until Python's gc runs.
+        this = weakref.proxy(self)
         self._shards = ShardWriter(
             label, sinks, state.keyring, state.settings.timeout, lambda: this._drop_failed_sinks()
         )
@@ -176,7 +174,7 @@ class PackWriter:
         folder = list_blob(self._cluster, self._folder.name)
         present = folder.state.present  # A target that this very pack has filled keeps its shard.
         self._drop({t: OSError("it went away") for t in self.state.writable if t not in present})
-        self._drop({s.target: OSError("a shard vanished") for s in folder.shard_faults(manifest)})
+        self._drop({s.target: OSError(SHARD_VANISHED) for s in folder.shard_faults(manifest)})
         used = {shard.target for shard in manifest.sharding.shards}
         if not used <= self.state.online.keys():
             return folder
@@ -228,6 +226,6 @@ def _intact_holders(folder: BlobListing, manifest: Manifest) -> set[str]:
     if manifest.sharding:
         return holders
     path = folder.path(FileName(manifest.version, "manifest", manifest.revision))
-    copies = folder.state.ask(holders, lambda _, place: place.read(path, MAX_RECORD_BYTES))
+    copies = folder.state.ask(holders, lambda _, target: target.read(path, MAX_RECORD_BYTES))
     expected = manifest.seal_twice(folder.state.keyring)
     return {target for target, copy in copies.items() if copy == expected}

@@ -40,8 +40,8 @@ class ShardGenerator:
         writer = ShardWriter(self._label, sinks, geometry.keyring, timeout)
         numbers = geometry.part_range(part)
         runs = [source.run for source in self._reader.sources] + writer.runs
-        from_bucket = any(source.read_bytes for source in self._reader.sources)
-        most = self._reader.batch_stripes if from_bucket else geometry.batch_stripes(runs)
+        wants_large_reads = any(source.read_bytes for source in self._reader.sources)
+        most = self._reader.batch_stripes if wants_large_reads else geometry.batch_stripes(runs)
         batches = self._reader.batches(numbers, most)
         with aborting(writer):
             for batch, records in map_ahead(partial(self._records, writer.runs), batches, DEPTH):

@@ -135,9 +135,8 @@ def _allocate(held: Sequence[tuple[Run, ...]], counts: list[int]) -> tuple[tuple
 
 
 def _describe(name: str, codec: Codec, symbols: int) -> Coding:
-    roomy = min(
-        STRIPE_SYMBOLS * SYMBOL_BYTES // codec.source_symbols, _CODED_STRIPE_BYTES // symbols
-    )
+    usual_size = STRIPE_SYMBOLS * SYMBOL_BYTES // codec.source_symbols
+    roomy = min(usual_size, _CODED_STRIPE_BYTES // symbols)
     # A codec that allows only a few symbols gets larger ones, to keep stripes near their size.
     size = _round_up(roomy if codec.mds else SYMBOL_BYTES, codec.block_size)
     if max(size, codec.width * 64) * symbols > MAX_STRIPE_BYTES:

@@ -129,13 +129,12 @@ class Reads:
         return fetched.run.count if fetched else 0
 
     def _start(self, sources: list[ShardReader]) -> None:
-        """Start reads. Small or cached reads from disks are too quick to be worth a thread each."""
+        """Start reads. At low latency, small or cached ones are not worth a thread each."""
         batch, began = self._batch, time.monotonic()
         reads = [partial(self._fetch, source, self._geometry, batch) for source in sources]
         size = batch.count * batch.symbol_size * sum(source.run.count for source in sources)
-        is_brief = (size <= _BRIEF_BYTES or self._is_quick) and not any(
-            s.read_bytes or s.slow for s in sources
-        )
+        answer_quickly = all(source.low_latency and not source.slow for source in sources)
+        is_brief = answer_quickly and (size <= _BRIEF_BYTES or self._is_quick)
         calls = spawn_all(reads, brief=True) if is_brief else map(spawn, reads)
         self._running.update((call, (s, began)) for call, s in zip(calls, sources, strict=True))
 

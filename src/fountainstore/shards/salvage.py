@@ -23,9 +23,8 @@ def salvage(
 ) -> list[tuple[int, int]]:
     """Write the object with zeros for what is lost, and return the lost ranges."""
     stored = _PartialBytes(reader, contents.start)
-    contents = msgspec.structs.replace(
-        contents, stored_size=contents.stored_size - contents.start, start=0
-    )
+    own_size = contents.stored_size - contents.start
+    contents = msgspec.structs.replace(contents, stored_size=own_size, start=0)
     missing: list[tuple[int, int]] = []
     for frame, (data, known) in enumerate(_frames(FrameReader(contents, stored.exactly), stored)):
         write(data.data)

@@ -45,6 +45,7 @@ class ShardReader:
     parents: Parents = ()
     prefetched: bool = False  # It is in memory, so no read of it can stall.
     read_bytes: int = 0  # The preferred size of a read, where each request costs money.
+    low_latency: bool = True  # A small read needs no thread of its own.
     lag: float = 0.0  # The seconds by which it has delayed the other shards.
     slow: bool = False  # It is read only when the others do not suffice.
     stalled: bool = False  # It kept this reader waiting.

@@ -47,12 +47,12 @@ class StripeReader:
         self._usual_seconds = 0.0
         self._recent: dict[int, Symbols] = {}
         size = geometry.striping.coding.symbol_size
-        for_buckets = max((s.read_bytes // (s.run.count * size) for s in sources), default=0)
+        preferred_stripes = max((s.read_bytes // (s.run.count * size) for s in sources), default=0)
         held = sum(source.run.count for source in sources) * size
-        for_buckets = min(for_buckets, MAX_STRIPE_BYTES // max(held, 1))
+        preferred_stripes = min(preferred_stripes, MAX_STRIPE_BYTES // max(held, 1))
         self.batch_stripes = max(
             geometry.batch_stripes([source.run for source in sources]),
-            min(for_buckets, fair_share(_LARGEST_BATCH_BYTES) // geometry.capacity),
+            min(preferred_stripes, fair_share(_LARGEST_BATCH_BYTES) // geometry.capacity),
         )
 
     def close(self) -> None:

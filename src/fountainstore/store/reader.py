@@ -211,15 +211,12 @@ class SharedReader(io.BufferedReader):
         if not file or any(each.file is file for each in self._cursors.values()):
             if self.closed:
                 raise InvalidValue("seek in a closed object")
-            file = io.BufferedReader(
-                _View(cast(ObjectReader, self.raw), self._raw_lock), _BUFFER_BYTES
-            )
+            raw_view = _View(cast(ObjectReader, self.raw), self._raw_lock)
+            file = io.BufferedReader(raw_view, _BUFFER_BYTES)
         return _Cursor(file, _end_test())
 
     def _drop_cursors(self, is_done: Callable[[_Cursor], bool]) -> None:
-        self._cursors = {
-            caller: each for caller, each in self._cursors.items() if not is_done(each)
-        }
+        self._cursors = {who: each for who, each in self._cursors.items() if not is_done(each)}
 
 
 def _caller() -> object:

@@ -85,12 +85,9 @@ class ReadMethods(ABC):
         ):
             return reader.salvage(write)
 
-    def open(self, key: str, mode: Literal["rb"] = "rb") -> io.BufferedReader:
-        """Open one version to read and seek in. Threads may share the file."""
-        if mode != "rb":
-            raise InvalidValue(f"the past can only be read, so mode must be 'rb', not {mode!r}")
+    def open(self, key: str) -> io.BufferedReader:
         reader = self._objects.open(key)
-        reader.pin()
+        reader.hold_open()
         return SharedReader(ObjectReader(reader))
 
     def stat(self, key: str) -> ObjectInfo:
@@ -163,6 +160,12 @@ class Past(ReadMethods):
     def when(self) -> str:
         """The time or version that it shows, as `Store.at` takes it."""
         return self._moment.text
+
+    def open(self, key: str, mode: Literal["rb"] = "rb") -> io.BufferedReader:
+        """Open one version to read and seek in. Threads may share the file."""
+        if mode != "rb":
+            raise InvalidValue(f"the past can only be read, so mode must be 'rb', not {mode!r}")
+        return super().open(key)
 
     @property
     def _objects(self) -> Objects:

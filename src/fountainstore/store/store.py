@@ -37,7 +37,7 @@ from fountainstore.local.databases import logs_beside
 from fountainstore.local.inputs import Input, Location, as_path, can_be_read_again
 from fountainstore.local.metadata import Shortfalls
 from fountainstore.local.passwords import as_password, refuse_a_password, refuse_to_stay_plain
-from fountainstore.maintenance.auto_gc import AutoGc, again_if_freed
+from fountainstore.maintenance.auto_gc import AutoGc, retry_after_gc
 from fountainstore.maintenance.check.reports import OnObject, ignore_key
 from fountainstore.maintenance.membership import Membership
 from fountainstore.objects.objects import Objects
@@ -237,9 +237,9 @@ class Store(ReadMethods, MaintenanceMethods):
         description = Description(self._check_key(key), (), check_metadata(metadata))
         if isinstance(data, os.PathLike) and logs_beside(path := os.path.realpath(as_path(data))):
             objects = self._migrated()
-            return again_if_freed(partial(put_database, objects, description, path, progress))
+            return retry_after_gc(partial(put_database, objects, description, path, progress))
         put = partial(self._objects.put, description, data, progress)
-        return again_if_freed(put) if can_be_read_again(data) else put()
+        return retry_after_gc(put) if can_be_read_again(data) else put()
 
     def batch(self) -> Batch:
         """Gather puts and deletes, which commit together when the block ends without an error."""
@@ -280,7 +280,7 @@ class Store(ReadMethods, MaintenanceMethods):
         """Put every file, link and directory in a directory, under `prefix/` and its path."""
         prefix = self._check_prefix(prefix)
         objects, root = self._migrated(), as_path(directory)
-        return again_if_freed(partial(put_tree, objects, root, prefix, progress, executor))
+        return retry_after_gc(partial(put_tree, objects, root, prefix, progress, executor))
 
     def sync(
         self,
@@ -318,7 +318,7 @@ class Store(ReadMethods, MaintenanceMethods):
         )
         if dry_run:
             return sync.run()
-        report = again_if_freed(sync.run)
+        report = retry_after_gc(sync.run)
         self._auto_gc.run_if_due()
         return report
 

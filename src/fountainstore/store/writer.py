@@ -116,9 +116,8 @@ class ObjectWriter(io.BufferedIOBase):
         if self._has_begun:
             return
         self._has_begun = True
-        if (error := self._failure()) and not (
-            callers.is_called_by_a_wrapper() or callers.is_unwinding()
-        ):
+        error = self._failure()
+        if error and not (callers.is_called_by_a_wrapper() or callers.is_unwinding()):
             self._earlier_errors += _chain_of(error)
             if error is callers.current_error():
                 self._first_call = callers.current_call()

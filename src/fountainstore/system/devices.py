@@ -33,13 +33,13 @@ def _mount_of(path: Path) -> tuple[str, str]:
     """Return the source and the type of the file system that a real path is on."""
     mounts = {}
     for line in _MOUNTS.read_bytes().splitlines():
-        source, place, kind = map(_unescape, line.split(b" ")[:3])
+        source, place, kind = map(unescape_mount_field, line.split(b" ")[:3])
         mounts[place] = source, kind
     places = (str(place) for place in (path, *path.parents))
     return next((mounts[place] for place in places if place in mounts), ("", ""))
 
 
-def _unescape(field: bytes) -> str:
+def unescape_mount_field(field: bytes) -> str:
     return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), field))
 
 

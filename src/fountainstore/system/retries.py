@@ -36,23 +36,23 @@ class _Budget:
 _current: ContextVar[_Budget | None] = ContextVar("retry budget", default=None)
 
 
-def _always(error: Exception) -> bool:
-    return True
-
-
 def retry(
-    attempt: Callable[[], Item], on: type[Error], recover: Callable[[Error], bool] = _always
+    attempt: Callable[[], Item], on: type[Error], note: Callable[[Error], None] | None = None
 ) -> Item:
-    """Return the result of `attempt`. If it raises `on` and `recover` agrees, call it again."""
+    """Return the result of `attempt`. If it raises `on`, `note` the error and call it again."""
+
+    def recover(error: Error) -> bool:
+        if note:
+            note(error)
+        return True
+
     return next(retry_stream(lambda: [attempt()], on, recover))
 
 
 def retry_stream(
-    attempt: Callable[[], Iterable[Item]],
-    on: type[Error],
-    recover: Callable[[Error], bool] = _always,
+    attempt: Callable[[], Iterable[Item]], on: type[Error], recover: Callable[[Error], bool]
 ) -> Iterator[Item]:
-    """Like `retry`, for an `attempt` that continues after the last item that was yielded.
+    """Like `retry` while `recover` agrees. `attempt` must continue after the last item yielded.
 
     Each item refunds the retries that this stream has spent, so a long read survives any number
     of moves as long as it makes progress.

@@ -81,14 +81,8 @@ def only_the_clock_differs(wanted: Description, stored: Listed) -> bool:
 def _fingerprint(status: os.stat_result, hard_link: int) -> int:
     """Hash a status. With coarse times the inode is left out: FAT renumbers files at each mount."""
     inode = status.st_ino if status.st_ctime_ns % _COARSE_NS else 0
-    fields = (
-        status.st_mode,
-        status.st_size,
-        status.st_mtime_ns,
-        status.st_ctime_ns,
-        inode,
-        hard_link,
-    )
+    times = status.st_mtime_ns, status.st_ctime_ns
+    fields = status.st_mode, status.st_size, *times, inode, hard_link
     return _number_for(repr(fields))
 
 

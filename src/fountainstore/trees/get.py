@@ -94,7 +94,7 @@ class _Restore:
         path = os.path.join(self._root, *parts)
         if all(map(is_a_name, parts)) and (status := already_there(path, listed)):
             self._there[listed.info.key] = status
-            return listed._replace(place=None)
+            return listed._replace(entry=None)
         return listed
 
     def _restore(self, listed: Listed, data: Data | None, is_one_of_many: bool) -> None:

@@ -26,7 +26,7 @@ class Losses:
         self._began, self._spent = time.monotonic(), 0.0
 
     def includes(self, stored: Listed) -> bool:
-        entry = stored.place
+        entry = stored.entry
         assert isinstance(entry, Entry)
         for extent in entry.extents:
             if extent.blob and extent.blob not in self._is_lost:
@@ -46,9 +46,8 @@ class Losses:
         now = time.monotonic()
         if self._spent > _SPARE_SECONDS + _SPARE_SHARE * (now - self._began):
             return False
-        holders = {
-            f.target for f in list_for_read(self._state, folder).files if f.name.kind == "shard"
-        }
+        files = list_for_read(self._state, folder).files
+        holders = {file.target for file in files if file.name.kind == "shard"}
         self._spent += time.monotonic() - now
         return not holders.issuperset(self._state.online)
 

@@ -32,9 +32,8 @@ class Revert:
     is_recursive: bool
     report: SyncReport
     progress: Progress
-    _unknown: set[str] = field(
-        default_factory=set
-    )  # Keys that could not be listed stay as they are.
+    # Keys that could not be listed stay as they are.
+    _unknown: set[str] = field(default_factory=set)
     _gone: list[str] = field(default_factory=list)
     _replaces: set[str] = field(default_factory=set)  # Keys being copied that have an object now.
     _has_found_a_key: bool = False

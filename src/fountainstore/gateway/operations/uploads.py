@@ -30,7 +30,7 @@ from fountainstore.index.entry import Entry, UploadEvent
 from fountainstore.index.segment import CorruptRange
 from fountainstore.index.uploads import Upload
 from fountainstore.index.view import View
-from fountainstore.objects.ingest import ALWAYS_SPILL, EntryWriter
+from fountainstore.objects.ingest import EntryWriter
 from fountainstore.objects.uploads import beginning, ending, require_upload
 from fountainstore.packs.info import Description
 from fountainstore.system.files import Data
@@ -132,9 +132,8 @@ def list_multipart_uploads(context: RequestContext) -> Response:
     def find(view: View) -> list[tuple[str, str, Entry | None]]:
         require_bucket(view, request.bucket)
         corruptions: list[CorruptRange] = []
-        listed = _uploads(
-            view, corruptions, paging, paging.root + marker, id_marker if marker else ""
-        )
+        after_id = id_marker if marker else ""
+        listed = _uploads(view, corruptions, paging, paging.root + marker, after_id)
         found = list(islice(listed, paging.most + 1))
         require_no_corruption(view, corruptions)
         return found
@@ -247,6 +246,6 @@ def _store(
     def require_open(view: View) -> None:
         find_upload(view, context.request)
 
-    writer = EntryWriter(key, buckets.begin_pack(), ALWAYS_SPILL)
+    writer = EntryWriter(key, buckets.begin_pack(), spill_bytes=0)
     [part] = buckets.committer.commit([writer.write_all(pieces, describe, event)], require_open)
     return part

@@ -166,9 +166,7 @@ def delete_objects(context: RequestContext) -> Response:
         return {"Key": deletion.name, "VersionId": deletion.version, **why}
 
     is_quiet = document.findtext("Quiet", "").strip().lower() == "true"
-    deleted = [
-        describe(deletion) for deletion in deletions if not (is_quiet or deletion in refusals)
-    ]
+    deleted = [describe(each) for each in deletions if not (is_quiet or each in refusals)]
     return Response.of("DeleteResult", {"Deleted": deleted, "Error": list(map(describe, refusals))})
 
 

@@ -45,9 +45,8 @@ def _report_losses(found: Inspection, report: Findings) -> None:
     if view.is_rolled_back:
         problems.append(f"it {ROLLED_BACK}")
     report.faults += [index_fault(None, f"{each} {REINDEX}") for each in problems]
-    has_gaps = (
-        view.is_missing or view.is_rolled_back or any(map(view.may_hide_a_write, found.corruptions))
-    )
+    may_hide_writes = any(map(view.may_hide_a_write, found.corruptions))
+    has_gaps = view.is_missing or view.is_rolled_back or may_hide_writes
     report.complete &= view.state.has_read_quorum and not has_gaps
 
 
@@ -65,8 +64,8 @@ def repair_index(index: Index, found: Inspection, dry_run: bool) -> RepairReport
     report.mended = [fault for fault in faults if fault not in report.faults]
     still_faulty = {fault.target for fault in report.faults}
     for target, error in failures.items():
-        if (place := found.view.state.where(target)) in still_faulty:
-            report.faults.append(unwritable_fault(place, reason(error)))
+        if (location := found.view.state.where(target)) in still_faulty:
+            report.faults.append(unwritable_fault(location, reason(error)))
     _report_losses(found, report)
     return report
 

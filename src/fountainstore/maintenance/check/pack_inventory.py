@@ -163,9 +163,8 @@ class PackInventory(IndexedInventory):
         marked = {file.target for file in folder.files_of(folder.live, "indexed")}
         if not self.holds_objects(folder):  # A finished pack may be waiting for its segment.
             return bool(pack and not self.prefix and not marked and folder.holders(pack))
-        may_mark = (
-            self._live_set.usages[folder.name].is_committed and not self._index_repair.dry_run
-        )
+        is_committed = self._live_set.usages[folder.name].is_committed
+        may_mark = is_committed and not self._index_repair.dry_run
         if pack and may_mark and not marked.issuperset(folder.state.writable):
             self._unmarked.append(pack)
         return True

@@ -50,14 +50,14 @@ def unreadable_fault(key: str, error: Unrecoverable | Unsupported) -> Fault:
     return Fault(key, None, f"cannot be recovered: {why}", FaultKind.LOST)
 
 
-def unwritable_fault(place: str | None, why: str) -> Fault:
-    return Fault(None, place, f"cannot be written: {why}", FaultKind.UNWRITABLE)
+def unwritable_fault(location: str | None, why: str) -> Fault:
+    return Fault(None, location, f"cannot be written: {why}", FaultKind.UNWRITABLE)
 
 
-def index_fault(place: str | None, problem: str) -> Fault:
-    """Return a fault of one target's copy of the index, or with no `place` of every copy."""
-    kind = FaultKind.DAMAGED_INDEX if place else FaultKind.LOST_ENTRIES
-    return Fault(None, place, f"index: {problem}", kind)
+def index_fault(location: str | None, problem: str) -> Fault:
+    """Return a fault of one target's copy of the index, or with no `location` of every copy."""
+    kind = FaultKind.DAMAGED_INDEX if location else FaultKind.LOST_ENTRIES
+    return Fault(None, location, f"index: {problem}", kind)
 
 
 @dataclass

@@ -15,7 +15,7 @@ def report_targets(scan: Scan, findings: Findings) -> None:
 
 
 def as_faults(problems: Mapping[str, TargetProblem]) -> list[Fault]:
-    return [Fault(None, each.place, str(each), FaultKind.TARGET) for each in problems.values()]
+    return [Fault(None, each.location, str(each), FaultKind.TARGET) for each in problems.values()]
 
 
 def marker_faults(state: ClusterState) -> dict[str, Fault]:

@@ -14,7 +14,8 @@ from fountainstore.packs.names import pack_folder
 from fountainstore.system.files import write_whole
 from fountainstore.system.tags import is_running, new_tag
 
-MARK_SECONDS = 24 * 3600  # Other machines remove an older mark. Its gc gives up in half the time.
+# Other machines remove an older mark. The gc that wrote a mark records no abort after 12 hours.
+MARK_SECONDS = 24 * 3600
 
 
 def abort_packs(index: Index, packs: Collection[str]) -> set[str]:
@@ -25,16 +26,18 @@ def abort_packs(index: Index, packs: Collection[str]) -> set[str]:
     tag, state, began = new_tag(), index.cluster.read_state(), time.time()
     paths = [mark_path(pack, tag, state.keyring) for pack in packs]
 
-    def mark(_: str, place: Target) -> None:
+    def mark(_: str, target: Target) -> None:
         for path in paths:
-            write_whole(place.create(path), b"")
+            write_whole(target.create(path), b"")
 
-    unmarked = state.change(state.online, mark)
+    failures = state.change(state.online, mark)
     view = index.load_view()
-    marked = state.online.keys() - unmarked.keys()
+    marked = state.online.keys() - failures.keys()
     aborted = _unnamed(index, view, packs) if _covers_every_target(view, marked) else set()
     if aborted and time.time() - began < MARK_SECONDS / 2:
         record(index, (), aborted=aborted, frees_space=True)
+        # If another gc has cleared our marks as expired, the writer may have seen neither a mark
+        # nor the abort, and reported success. So only a pack that still has our mark may go.
         marks = index.load_view().listing.marks
         aborted = {pack for pack in aborted if any(mark.tag == tag for mark in marks.get(pack, ()))}
     else:
@@ -51,7 +54,7 @@ def _covers_every_target(view: View, marked: Set[str]) -> bool:
 def _unnamed(index: Index, view: View, packs: Collection[str]) -> set[str]:
     """Return the packs that certainly no segment names."""
     live_set = LiveSet.take(index, view)
-    if live_set.corruptions or not all(segment.directory for segment in view.all):
+    if live_set.corruptions or not all(segment.is_readable for segment in view.all):
         return set()
     listed = packs_of(view.segments)
     return {p for p in packs if p not in listed and pack_folder(p) not in live_set.usages}
@@ -73,7 +76,7 @@ def clear_marks(index: Index, tags: Collection[str]) -> None:
     if view.state.offline:
         return  # It may hold an abort that the others lack.
     for pack, marks in view.listing.marks.items():
-        aborts = [s for s in view.all if s.directory and pack in s.trailer.aborted]
+        aborts = [s for s in view.all if s.is_readable and pack in s.trailer.aborted]
         informed = {t for s in aborts if s.is_committed for t in view.listing.copies[s.name]}
         for mark in marks:
             if aborts:

@@ -101,7 +101,8 @@ class Collector:
             return
         repair_segments(self._index, found)
         if marks := [mark for each in listing.marks.values() for mark in each]:
-            alive = {mark.tag for mark in marks if not is_expired(mark, self._forget)}
+            # `--forget` must run alone, so a mark from another machine is that of a dead gc.
+            alive = {mark.tag for mark in marks if not is_expired(mark, is_alone=self._forget)}
             clear_marks(self._index, {mark.tag for mark in marks} - alive)
         adopt(self._index, Scan(listing.state, ""), ignore_error)
 
@@ -142,6 +143,7 @@ class Collector:
             unmarked = (blob for blob in used if blob.is_pack and not blob.is_indexed)
             committed = [b.version for b in unmarked if live_set.usages[b.name].is_committed]
             mark_indexed(live_set.view.state, committed)
+        # `--forget` rewrites every pack with a dead member, so that no deleted bytes remain.
         repacking = Repacking(self._sweeper, self._index, self._layouts, live_set, self._forget)
         is_clean &= repacking.run(used)
         if not self._report.dry_run:
@@ -163,7 +165,8 @@ class Collector:
 
 
 def _lost_keys(live_set: LiveSet, blobs: list[BlobSummary]) -> set[str]:
-    """Return the keys whose blobs look lost. One that is only newer than the scan waits a run."""
+    """Return the keys whose blobs look lost."""
+    # One written after the scan also looks lost, so its key's old versions stay until the next gc.
     whole = {blob.name for blob in blobs if blob.is_whole}
     broken = (name for name in live_set.usages if name not in whole and not name.startswith(INDEX))
     return {key for name in broken for key in live_set.usages[name].labels}

@@ -27,9 +27,8 @@ def end_stale_uploads(sweeper: Sweeper, index: Index) -> None:
         return
     ends = [ending(key, upload.id) for key, upload in stale if not upload.is_over]
     # A reindex brings back the object that an upload has made, but not the upload's end.
-    ends += [
-        ending(k, each.id, pin) for k, each in unfinished for pin in completed & set(each.pins)
-    ]
+    for key, upload in unfinished:
+        ends += [ending(key, upload.id, pin) for pin in completed & set(upload.pins)]
     pins = {
         pack: ending(key, upload.id, pack)
         for key, upload in stale

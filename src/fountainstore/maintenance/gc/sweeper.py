@@ -34,9 +34,9 @@ class Sweeper:
     def report_problems(self, problems: Mapping[str, TargetProblem]) -> None:
         for problem in problems.values():
             text = f"{problem}. The keys there were left alone."
-            if problem.state == "offline":
+            if problem.condition == "offline":
                 text = f"{problem}. Nothing is freed until it is back or removed."
-            self.report.faults.append(Fault(None, problem.place, text, FaultKind.TARGET))
+            self.report.faults.append(Fault(None, problem.location, text, FaultKind.TARGET))
 
     def is_stale(self, modified: float, writer: str = "", min_grace: float = 0) -> bool:
         """Return True if the writer's process has ended, or the grace period has passed."""

@@ -26,7 +26,7 @@ class WriteFailed(FileError):
     """Some targets did not take what a repair wrote."""
 
     def __init__(self, problems: Mapping[str, TargetProblem]) -> None:
-        causes = ", ".join(f"{problem.place} ({problem.why})" for problem in problems.values())
+        causes = ", ".join(f"{problem.location} ({problem.why})" for problem in problems.values())
         super().__init__(f"cannot write to {causes}")
         self.problems = problems
 
@@ -50,9 +50,8 @@ def repair_blob(cluster: Cluster, health: Health, wanted: Manifest, verify: bool
     else:
         targets = before.expected_holders(wanted.version, wanted.parity)
     name = FileName(wanted.version, "manifest", wanted.revision)
-    failures |= catalog.write_everywhere(
-        before, name, wanted.seal_twice(before.state.keyring), targets
-    )
+    sealed = wanted.seal_twice(before.state.keyring)
+    failures |= catalog.write_everywhere(before, name, sealed, targets)
     after = catalog.list_blob(cluster, before.name) if targets else before
     if _was_deleted(before, after, wanted, targets):
         catalog.remove_versions(after.state, after.files_of(wanted.version))

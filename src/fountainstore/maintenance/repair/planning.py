@@ -39,7 +39,7 @@ def choose_goal(
             f"parity {parity} takes {parity + 1} targets that fail independently, and there are "
             f"{most + 1}. Add more with `fountainstore target add`."
         )
-    states = {state.blocked[target].state for target in state.blocked.keys() & state.staying}
+    states = {state.blocked[target].condition for target in state.blocked.keys() & state.staying}
     if parity > current and (state.offline or states):
         raise CannotKeepPromise(f"raising the parity needs every target. {state.unwritable_note()}")
     if rebalance and (state.offline or "read-only" in states):  # It may relieve a full one.
