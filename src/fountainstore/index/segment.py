@@ -70,8 +70,6 @@ class Segment:
     def is_readable(self) -> bool:
         return self.block_index is not None
 
-    directory = is_readable  # The name that `standalone` still uses.
-
     @property
     def trailer(self) -> Trailer:
         assert self.block_index

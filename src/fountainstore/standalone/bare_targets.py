@@ -222,9 +222,9 @@ def _segments(paths: list[Path], keyring: Keyring) -> tuple[list[Segment], list[
         segment.load()
     aborted, floor = aborted_packs(segments), floor_of(segments)
     holders = {name: {each.target.location for each in sizes} for name, sizes in copies.items()}
-    floors = (holders[s.name] for s in segments if s.directory and s.trailer.floor == floor)
+    floors = (holders[s.name] for s in segments if s.is_readable and s.trailer.floor == floor)
     floor_holders = set[str]().union(*floors)
-    live = [s for s in segments if not s.directory or aborted.isdisjoint(s.trailer.packs)]
+    live = [s for s in segments if not s.is_readable or aborted.isdisjoint(s.trailer.packs)]
     doubtful = [s for s in live if s.name < floor and not floor_holders <= holders[s.name]]
     return [s for s in live if s not in doubtful], doubtful
 
