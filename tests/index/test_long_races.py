@@ -246,6 +246,20 @@ def test_a_put_makes_up_for_a_drain_that_passed_it_by(store, monkeypatch):
     assert_survives(store, 1, {"a": NEW})
 
 
+def test_a_put_that_fails_after_it_is_published_does_not_deny_it(store, monkeypatch):
+    def find_no_room(writer):
+        raise writer._failure("too many targets failed")
+
+    def make_unsafe():
+        monkeypatch.setattr(PackWriter, "is_safe_on", lambda *arguments: False)
+        monkeypatch.setattr(PackWriter, "restore_redundancy", find_no_room)
+
+    before(monkeypatch, Transaction, "_confirm", make_unsafe)
+    with pytest.raises(CannotKeepPromise, match="may not have been stored: too many targets"):
+        store.put("a", NEW)
+    assert store.get("a") == NEW
+
+
 def test_a_put_that_stalls_once_it_has_read_the_markers_reads_them_again(store, monkeypatch):
     monkeypatch.setattr("fountainstore.cluster.state._RECENT_SECONDS", 1)  # However fast all is.
     drain, ends = partial(Store(store.directory).remove_target, "targets/1"), []

@@ -52,7 +52,7 @@ class Target(Protocol):
     """Files under names like `a/b/c`. Every failure is an `OSError`, and holds no secret.
 
     `Readable` and `Writable` state what its files must do. An implementation must also:
-    - be thread-safe, and keep the order of `list`, without which a merge could hide a segment;
+    - be thread-safe, and raise `FileNotFoundError` for a missing file, from `open` or from a read;
     - call `sign_of_life()` during long transfers, since time-outs measure silence;
     - raise ENOSPC or EDQUOT (full), or EROFS, EACCES or EPERM (read-only), only for a write that
       was clearly refused. `roll_back` relies on such a write never having been visible;
@@ -106,6 +106,7 @@ class Target(Protocol):
         """Yield every file whose name starts with `prefix`, in the order of their names.
 
         If a file in `INDEX` is being replaced by one with a higher name, at least one is listed.
+        Sorting an unordered listing does not ensure that: see `Directory._list_index`.
         """
 
     def delete(self, names: Sequence[str]) -> None:

@@ -160,7 +160,10 @@ class Transaction:
         # 6. Load the index again. With no mark from gc it is committed. Then follow any drain.
         view = self._confirm(view.state, packs)
         holders = self._follow_a_drain(view.state, segment, holders)
-        self._restore_redundancy(view.state.staying, view.state)
+        try:
+            self._restore_redundancy(view.state.staying, view.state)
+        except CannotKeepPromise as error:
+            raise self._in_doubt(error.why, view.state) from None
 
         # 7. Tidy up. The write is complete, so whatever fails here is left for gc.
         with suppress(FountainstoreError):

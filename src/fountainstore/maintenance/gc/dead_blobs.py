@@ -38,14 +38,14 @@ class DeadBlobs:
     def _free_packs(self, packs: list[BlobSummary]) -> bool:
         committed = [segment for segment in self.view.segments if segment.is_committed]
         named_packs, aborted = packs_of(committed), aborted_packs(committed)
-        abandoned, once_named, freed = [], [], []
+        candidates, once_named, freed = [], [], []
         for pack in packs:
             if pack.version in aborted:
                 freed.append(self.sweeper.remove_blob(pack.name))
             elif pack.is_indexed or pack.version in named_packs:
                 once_named.append(pack.name)
             elif self._may_be_abandoned(pack):
-                abandoned.append(pack.version)
+                candidates.append(pack.version)
             else:
                 self.sweeper.report.recent += pack.files
                 freed.append(False)
@@ -53,10 +53,10 @@ class DeadBlobs:
         for view, table in self.index.prefetching(self.view, tables, Table.keys):
             is_dead = self._is_superseded(view, table)
             freed.append(is_dead and self.sweeper.remove_blob(table.folder.name))
-        removable = set(abandoned)
-        if abandoned and not self.sweeper.report.dry_run:
-            removable = abort_packs(self.index, abandoned)
-        for version in abandoned:
+        removable = set(candidates)
+        if candidates and not self.sweeper.report.dry_run:
+            removable = abort_packs(self.index, candidates)
+        for version in candidates:
             freed.append(version in removable and self.sweeper.remove_blob(pack_folder(version)))
         return all(freed)
 
