@@ -72,6 +72,17 @@ def test_the_advice_of_status_leads_out_of_dead_full_and_rotten_disks():
     assert follow_advice_in(range(6)).keys() >= {"target", "target --force", "repair"}
 
 
+RARE_STATES = {
+    "the only copy of a segment is on a nearly full disk": 50067,
+    "a full disk keeps a rotten copy of a segment": 50118,
+}
+
+
+@pytest.mark.parametrize("seed", RARE_STATES.values(), ids=RARE_STATES)
+def test_the_advice_of_status_leads_out_of_a_rare_state(seed):
+    assert follow_advice_in([seed])
+
+
 @pytest.mark.soak
 def test_the_advice_of_status_leads_out_of_thousands_of_states():
     assert follow_advice_in(range(2000)).keys() >= {"gc", "make room", "repair --accept-loss"}

@@ -1,7 +1,7 @@
 """Check the copies of the segments, and bring each target's index up to date."""
 
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
@@ -37,6 +37,16 @@ class Inspection:
     @property
     def kept(self) -> list[Segment]:
         return [segment for segment in self.view.segments if segment not in self.redundant]
+
+    def bytes_to_write(self) -> Counter[str]:
+        """Return the room that `repair_segments` needs on each target."""
+        needs, listing = Counter[str](), self.view.listing
+        for segment in (s for s in self.kept if s.name in self.faults):
+            targets = set(self.faults[segment.name])
+            if not listing.is_replicated(segment.name):  # Its holders get a copy under a new name.
+                targets.update(listing.copies[segment.name])
+            needs.update(dict.fromkeys(targets, segment.size))
+        return needs
 
 
 def inspect(index: Index, read: bool, on_bytes: Callable[[int], None] = no_progress) -> Inspection:

@@ -49,6 +49,7 @@ class Advisor:
         self._layouts, self._scan, self._spaces = layouts, scan, spaces
         self._room = Room(spaces)
         self._repairable = self._recodable = self._stuck = False  # Whether some blob is so.
+        self._is_index_stuck = False
         self._salvageable: set[str] = set()  # The lost objects whose manifest can still be read.
         self._unreadable: dict[str, Path] = {}  # By target, a file that this user may not read.
         self.unwritable: dict[str, Path] = {}  # By target, a directory that they may not write.
@@ -91,6 +92,14 @@ class Advisor:
             self._repairable = True
         else:
             self._stuck = True
+
+    def consider_index(self, needs: Mapping[str, int]) -> dict[str, TargetProblem]:
+        """Return the targets that are too full for what a repair of the index must write there."""
+        state, spaces = self._scan.state, self._spaces
+        full = [t for t in state.writable if t in spaces and spaces[t].room < needs.get(t, 0)]
+        self._is_index_stuck = bool(full)
+        error = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return {target: TargetProblem.of_write(state.where(target), error) for target in full}
 
     def consider(self, health: Health, keys: list[str]) -> None:
         """Note whether a blob can be repaired, needs a new code, or is stuck."""
@@ -145,7 +154,8 @@ class Advisor:
         if leaving and all_known and not self._stuck and state.writable:
             return Advice.for_targets(f"fountainstore target remove {leaving[0]}")
         can_repair_marker = any(target in state.writable for target in bad_markers)
-        if self._repairable or can_repair_marker or _can_repair_index(report, state):
+        can_repair_index = _can_repair_index(report, state) and not self._is_index_stuck
+        if self._repairable or can_repair_marker or can_repair_index:
             return Advice("fountainstore repair")
         # While a target is offline nothing is freed, and an object that looks lost may not be.
         if command := self._for_unreachable_targets(report):

@@ -66,6 +66,7 @@ def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
 
     state = scan.state  # Targets that failed during the scan are now offline in it.
     markers, blocked = marker_faults(state), _blocked(state)
+    blocked |= advisor.consider_index(inventory.index_needs)
     report.faults += markers.values()
     report_targets(scan, report)
     report.faults += as_faults(blocked)

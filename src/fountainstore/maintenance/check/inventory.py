@@ -4,6 +4,7 @@ They work on blobs, but report on the user's keys. An inventory says which blobs
 translates between the two. pack_inventory.py has the inventories of stores with an index.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -55,6 +56,7 @@ class Inventory:
     recent_garbage: int = 0  # The bytes that gc would leave, since their put may still be running.
     rescuable_bytes: int = 0  # What can still be read in packs that are partly lost.
     is_index_damaged: bool = False
+    index_needs: Counter[str] = field(default_factory=Counter)  # Bytes to repair, by target.
 
     def assume_expiry(self) -> datetime | None:
         """Count expired versions as garbage, as gc would. Return the earliest readable time."""

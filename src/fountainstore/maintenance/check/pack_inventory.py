@@ -100,7 +100,7 @@ class IndexedInventory(Inventory):
         found = inspect(self._index, depth != "quick", on_bytes)
         ignore_writes_in_progress(self._index, found)
         found.corruptions += self._corruptions
-        self.is_index_damaged = bool(found.faults)
+        self.is_index_damaged, self.index_needs = bool(found.faults), found.bytes_to_write()
         index_faults.report_index(found, report)
 
     def under_replicated(self, parity: int, holder: str | None = None) -> Iterator[str | None]:

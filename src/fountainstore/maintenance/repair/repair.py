@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from fountainstore.backends.protocol import INDEX
 from fountainstore.cluster import markers
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.state import ClusterState, refusals
@@ -80,10 +81,12 @@ class Repair:
         self._repair_markers(inventory.state)
         inventory.begin_repair(self.depth, self.report.dry_run)
         scan = replace(self, progress=inventory.report_progress)._repair_blobs(inventory)
-        if not self.report.dry_run:
-            damaged = {f.key for f in self.report.faults if f.key}  # These are still blob names.
-            save_damaged(self.cluster, damaged, is_complete=self.depth != "quick" and not prefix)
+        damaged = {f.key for f in self.report.faults if f.key}  # These are still blob names.
         inventory.end_repair(self.report, self.depth, self.layouts, self.goal.parity)
+        if any(fault.kind == FaultKind.DAMAGED_INDEX for fault in self.report.faults):
+            damaged.add(INDEX)
+        if not self.report.dry_run:
+            save_damaged(self.cluster, damaged, is_complete=self.depth != "quick" and not prefix)
         if self.goal.accept_loss:
             inventory.accept_losses(self.report)
         report_targets(scan, self.report)
