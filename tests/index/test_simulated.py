@@ -75,6 +75,7 @@ def test_the_advice_of_status_leads_out_of_dead_full_and_rotten_disks():
 RARE_STATES = {
     "the only copy of a segment is on a nearly full disk": 50067,
     "a full disk keeps a rotten copy of a segment": 50118,
+    "a drain has no room to replicate a segment": 50239,
 }
 
 
