@@ -97,7 +97,7 @@ class Advisor:
         """Return the targets that are too full for what a repair of the index must write there."""
         state, spaces = self._scan.state, self._spaces
         full = [t for t in state.writable if t in spaces and spaces[t].room < needs.get(t, 0)]
-        if full:
+        if full or needs.keys() & state.blocked.keys():
             self._stuck = self._is_index_stuck = True
         error = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         return {target: TargetProblem.of_write(state.where(target), error) for target in full}
