@@ -76,6 +76,7 @@ RARE_STATES = {
     "the only copy of a segment is on a nearly full disk": 50067,
     "a full disk keeps a rotten copy of a segment": 50118,
     "a drain has no room to replicate a segment": 50239,
+    "a segment is left only on disks with no room to compact it": 51458,
     "one of too few copies of a segment is on a full disk": 50958,
 }
 

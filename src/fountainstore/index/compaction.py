@@ -48,7 +48,9 @@ def plan_compaction(view: View) -> list[Rewrite]:
     for rewrite in _rewrites(view):
         needed = _on_disk(rewrite.size) - gained
         roomy = [t for t in targets if t not in free or free[t] + reserves.get(t, 0) >= needed]
-        if rewrite.gain > 0 and view.state.has_quorum(roomy):
+        # The inputs are removed only from the targets that take the result.
+        holders = {t for segment in rewrite.inputs for t in view.listing.copies[segment.name]}
+        if rewrite.gain > 0 and view.state.has_quorum(roomy) and not holders.isdisjoint(roomy):
             planned.append(rewrite)
             gained += rewrite.gain
     return planned
