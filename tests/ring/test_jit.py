@@ -73,9 +73,11 @@ def test_kernels_use_only_code_from_the_directories_that_are_hashed():
         package = ".".join(path.parent.relative_to(ROOT / "src").parts)
         for node in (node for node in nodes if isinstance(node, ast.ImportFrom)):
             if node.module.startswith("fountainstore") and used & {a.name for a in node.names}:
-                assert node.module.rpartition(".")[0] in (package, "fountainstore.coding.ring"), (
-                    path
-                )
+                assert {node.module, node.module.rpartition(".")[0]} & {
+                    package,
+                    "fountainstore.coding.ring",
+                    "fountainstore.coding.solver",
+                }, path
     assert kernels
 
 

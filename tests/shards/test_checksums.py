@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from fountainstore.coding.ring.hashing import library_xxh3
 from fountainstore.shards import checksums
 from fountainstore.shards.checksums import Origin, make_records, make_records_plainly, verify
 from fountainstore.shards.description import Run
@@ -16,7 +17,7 @@ RUNS = [Run(7, 2), Run(0, 3), Run(3, 4), Run(16_000, 1)]
 def test_records_are_made_and_verified_alike(monkeypatch, size, held, coded, salt, stripe):
     chance = np.random.default_rng(0)
     symbols = [chance.integers(0, 256, (3, count, size), np.uint8) for count in (held, coded)]
-    assert checksums._library_function()
+    assert library_xxh3()
     made, expected = (f(*symbols, RUNS, salt, stripe) for f in (make_records, make_records_plainly))
     assert all(map(np.array_equal, made, expected))
     records, marks = made[2], np.ones((3, 4), np.bool_)

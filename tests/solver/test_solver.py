@@ -5,15 +5,14 @@ import numpy as np
 import pytest
 
 from fountainstore.coding.ring.arithmetic import Ring
-from fountainstore.coding.ring.program import QUOTIENTS
 from fountainstore.coding.ring.reference import run_on_words
 from fountainstore.coding.solver.clauses import Clauses
 from fountainstore.coding.solver.generator import Draws, unit_table
-from fountainstore.coding.solver.solver import Solver, System
+from fountainstore.coding.solver.solver import Solver
 
 
 def solver(ring, clauses, columns, decoder):
-    return Solver(System(ring, clauses, np.arange(len(clauses)), columns, decoder))
+    return Solver(ring, clauses, columns, decoder)
 
 
 def evaluate(ring, clauses, source):
@@ -41,7 +40,9 @@ def has_full_rank(ring, clauses, columns):
 def solves(ring, clauses, columns, decoder):
     """Whether the decoder finds a program. If it does, the program must be right."""
     found = solver(ring, clauses, columns, decoder)
-    program = found.program(Clauses.single(np.arange(columns)), np.arange(columns))
+    program = found.program(
+        np.arange(len(clauses)), Clauses.single(np.arange(columns)), np.arange(columns)
+    )
     assert found.is_solvable() == (program is not None)
     if program:
         source = [random.Random(i).getrandbits(ring.width) for i in range(columns)]
@@ -75,12 +76,12 @@ def test_parallel_edges_resolve_unless_their_shifts_agree():
         assert not solves(ring, edges, 2, "single")
 
 
-def test_a_long_cycle_takes_one_binomial_division_and_linear_work():
+def test_a_long_cycle_takes_linear_work():
     ring, n = Ring(29), 500
     columns = np.stack([np.arange(n), (np.arange(n) + 1) % n], axis=1)
     cycle = Clauses.of([2] * n, columns, [1] + [0] * (2 * n - 1))
-    program = solver(ring, cycle, n, "double").program(Clauses.single(np.arange(n)), np.arange(n))
-    assert program.steps[:, QUOTIENTS].sum() == 1
+    every = np.arange(n)
+    program = solver(ring, cycle, n, "double").program(every, Clauses.single(every), every)
     assert len(program.terms) < 6 * n
     assert solves(ring, cycle, n, "double")
 

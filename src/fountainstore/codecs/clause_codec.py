@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,8 @@ from fountainstore.coding.ring.program import NO_INPUT, Indexes, Program
 from fountainstore.coding.solver.clauses import Clauses
 from fountainstore.coding.solver.generator import UNIT_TABLE_SIZE, Draws
 from fountainstore.coding.solver.precode import Precode
+from fountainstore.coding.solver.solver import Solver
 from fountainstore.errors import InvalidType, InvalidValue, require_choice
-
-if TYPE_CHECKING:
-    from fountainstore.coding.solver.solver import Solver
 
 DECODERS = ("single", "double", "inactivation")
 _KEPT_CLAUSES = 1024
@@ -71,13 +69,13 @@ class ClauseCodec(PlannedCodec):
 
     def progress(self, ids: Ids) -> Indexes:
         """Count the source symbols that peeling has solved after each id, until it has all."""
-        from fountainstore.coding.solver.peeling import peel
-
         if not self.peels_only:
             raise InvalidValue("progress needs precode=False and the single or double decoder")
         ids = self._checked_ids(ids)
         curves = [
-            peel(ring, self._outer(ring, ids), self.source_symbols, self.decoder, 0, True).progress
+            Solver(
+                ring, self._outer(ring, ids), self.source_symbols, self.decoder, 0, True
+            ).progress
             for ring in set(self.rings)
         ]
         longest = max(map(len, curves))
@@ -85,7 +83,7 @@ class ClauseCodec(PlannedCodec):
 
     def _can_decode(self, ids: Indexes) -> bool:
         return self.__has_source(ids) or all(
-            self._solver(ring, ids, ids).is_solvable() for ring in set(self.rings)
+            self._solver(ring, ids).is_solvable() for ring in set(self.rings)
         )
 
     def __has_source(self, ids: Indexes) -> bool:
@@ -94,21 +92,21 @@ class ClauseCodec(PlannedCodec):
     def _ring_program(
         self, ring: Ring, ids: Indexes, rows: Indexes, wanted: Indexes, outputs: Indexes
     ) -> Program | None:
-        return self._solver(ring, ids, rows).program(self.__clauses_of(ring, wanted), outputs)
+        if self.__has_source(ids):
+            ids, rows = ids[: self.source_symbols], rows[: self.source_symbols]
+        inputs = np.concatenate([rows, np.full(len(self._code(ring).checks), NO_INPUT)])
+        return self._solver(ring, ids).program(inputs, self.__clauses_of(ring, wanted), outputs)
 
-    def _solver(self, ring: Ring, ids: Indexes, rows: Indexes) -> Solver:
-        from fountainstore.coding.solver.solver import Solver, System
-
+    def _solver(self, ring: Ring, ids: Indexes) -> Solver:
         code, count, decoder = self._code(ring), self.source_symbols, self.decoder
         checks = len(code.checks)
         # With few source symbols missing, the check columns peel, and the dense solve is smaller.
         missing = count - ids.searchsorted(count)
         inactive = 0 if missing <= checks and decoder == "inactivation" else checks
         if self.__has_source(ids):  # Its clauses and the checks form a triangle.
-            ids, rows, decoder, inactive = ids[:count], rows[:count], "single", 0
-        inputs = np.concatenate([rows, np.full(checks, NO_INPUT)])
+            decoder, inactive = "single", 0
         clauses = Clauses.stack([self.__clauses_of(ring, ids), code.checks])
-        return Solver(System(ring, clauses, inputs, count + checks, decoder, inactive))
+        return Solver(ring, clauses, count + checks, decoder, inactive)
 
     def __clauses_of(self, ring: Ring, ids: Indexes) -> Clauses:
         first, places = self._code(ring).first, ids - self._ids_of_source[0]

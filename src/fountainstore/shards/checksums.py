@@ -4,11 +4,7 @@ A record is a symbol and its checksum. Arrays of them have the shape (stripes, s
 An address is stripe << 32 | id. The loops are compiled, as a Python call costs more than a hash.
 """
 
-import ctypes
-import os
 from collections.abc import Sequence
-from contextlib import suppress
-from functools import cache
 from itertools import accumulate, chain, pairwise
 from typing import NamedTuple
 
@@ -16,12 +12,12 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
+from fountainstore.coding.ring.hashing import library_xxh3
 from fountainstore.coding.ring.jit import inlined, jit
 from fountainstore.coding.ring.planes import call
 from fountainstore.coding.ring.program import Indexes, Symbols
 from fountainstore.shards.description import Run
 from fountainstore.system.buffers import empty
-from fountainstore.system.files import Data
 
 CHECKSUM_BYTES = 8
 Checksums = NDArray[np.uint64]
@@ -51,7 +47,7 @@ def make_records(
     wanted = sum(max(0, run.first + run.count - max(run.first, held)) for run in runs)
     if coded.shape != (count, wanted, size):
         raise ValueError("these symbols do not fit the runs")
-    if not (xxh3 := _library_function()):
+    if not (xxh3 := library_xxh3()):
         return make_records_plainly(plain, coded, runs, salt, stripe)
     ends = list(accumulate((count * run.count for run in runs), initial=0))
     flat = empty(ends[-1], size + CHECKSUM_BYTES)
@@ -79,7 +75,7 @@ def prepare_to_verify(symbols: int) -> None:
     """Load the compiled loop once it pays off. Loading in a read would make a target look slow."""
     global _calls_left, _xxh3_for_reading
     _calls_left -= symbols
-    if _calls_left <= 0 and not _xxh3_for_reading and (xxh3 := _library_function()):
+    if _calls_left <= 0 and not _xxh3_for_reading and (xxh3 := library_xxh3()):
         _verify(np.empty((0, 0, 0), np.uint8), 0, 0, 0, xxh3, np.empty((0, 0), np.bool_))
         _xxh3_for_reading = xxh3
 
@@ -92,12 +88,6 @@ def verify(records: Symbols, origin: Origin) -> Marks:
     good = np.empty(records.shape[:2], np.bool_)
     _verify(records, _signed(origin.salt), origin.stripe, origin.id, _xxh3_for_reading, good)
     return good
-
-
-def checksum_of(data: Data, salt: int, stripe: int, symbol: int) -> bytes:
-    """Return the checksum of one symbol."""
-    word = xxhash.xxh3_64_intdigest(data) ^ salt ^ (stripe << 32 | symbol)
-    return word.to_bytes(CHECKSUM_BYTES, "little")
 
 
 def addresses(records: Symbols, salt: int) -> Checksums:
@@ -126,21 +116,6 @@ def _expected(records: Symbols, origin: Origin) -> Checksums:
 
 def _signed(word: int) -> int:
     return word - (word >> 63 << 64)
-
-
-@cache
-def _library_function() -> int | None:
-    """Return the address of XXH3 in the `xxhash` extension, if this build exports it."""
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
-        return None
-    sample = bytes(range(256)) * 9
-    for name in ("XXH3_64bits_dispatch", "XXH3_64bits"):  # The first picks the widest vectors.
-        with suppress(AttributeError, OSError):
-            xxh3 = ctypes.CDLL(xxhash._xxhash.__file__)[name]  # type: ignore[attr-defined]
-            xxh3.argtypes, xxh3.restype = (ctypes.c_char_p, ctypes.c_size_t), ctypes.c_uint64
-            if xxh3(sample, len(sample)) == xxhash.xxh3_64_intdigest(sample):
-                return ctypes.cast(xxh3, ctypes.c_void_p).value
-    return None
 
 
 @inlined

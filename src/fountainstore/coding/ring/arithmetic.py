@@ -25,16 +25,16 @@ def goldbach_split(width: int) -> tuple[int, ...]:
             f"width {width} cannot be used: it must be even and from 2 to {MAX_WIDTH}. "
             f"Nearest usable: {' or '.join(map(str, nearest))}."
         )
-    if _is_prime(width + 1):
+    if is_prime(width + 1):
         return (width,)
     return next(
         (small, width - small)
         for small in range(width // 4 * 2, 0, -2)
-        if _is_prime(small + 1) and _is_prime(width - small + 1)
+        if is_prime(small + 1) and is_prime(width - small + 1)
     )
 
 
-def _is_prime(number: int) -> bool:
+def is_prime(number: int) -> bool:
     return all(number % divisor for divisor in range(2, isqrt(number) + 1))
 
 

@@ -1,9 +1,11 @@
 """Turn a function into machine code that runs without numba. Importing this is slow."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
+from contextlib import contextmanager
 from functools import cache
 from itertools import count
 from typing import Any
+from unittest.mock import patch
 
 import llvmlite.binding as llvm
 import numba
@@ -11,6 +13,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import config
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, register_jitable
 
 import fountainstore.coding.ring.vectors  # noqa: F401
@@ -18,6 +23,7 @@ from fountainstore.coding.ring.machine_code import MachineCode, target_machine
 from fountainstore.errors import Unsupported
 
 _WORD = ir.IntType(64)
+_NEWEST_TRIED = 0, 68
 _OPTIONS = {"error_model": "numpy", "_nrt": False}  # No allocator and no reference counts.
 
 
@@ -41,11 +47,12 @@ def compile_function(
 
         return kind(types.int64), generate
 
-    @numba.njit((types.int64,), no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
     def entry(address: int) -> Any:
         return function(*unpack(address))
 
-    [compiled] = entry.overloads.values()
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    with _only_linked({each.__qualname__ for each in (function, *helpers)}):
+        [compiled] = numba.njit((types.int64,), **options)(entry).overloads.values()
     module = llvm.parse_assembly(compiled.library.get_llvm_str())
     _, processor, features = compiled.target_context.codegen().magic_tuple()
     outside = [f.name for f in module.functions if f.is_declaration]
@@ -55,6 +62,36 @@ def compile_function(
         _format_of(compiled.signature.return_type),
         [name for name in outside if not name.startswith("llvm.")],
     )
+
+
+@contextmanager
+def _only_linked(names: Set[str]) -> Iterator[None]:
+    """Keep numba from optimising and assembling each of these functions by itself.
+
+    They are only ever linked into an entry, and that work would triple the time to compile one.
+    This overrides private methods, so a numba that it was never tried with is left alone.
+    """
+    if numba.version_info.short > _NEWEST_TRIED:
+        yield
+        return
+
+    class Library(JITCodeLibrary):  # type: ignore[misc]
+        def _optimize_final_module(self) -> None:
+            if self.name not in names:
+                super()._optimize_final_module()
+
+        def _finalize_final_module(self) -> None:
+            if self.name not in names:
+                super()._finalize_final_module()
+            self._finalized = True
+
+    def set_env(name: str, environment: object) -> None:
+        if codegen._engine.is_symbol_defined(name):
+            type(codegen).set_env(codegen, name, environment)
+
+    codegen = cpu_target.target_context.codegen()
+    with global_compiler_lock, patch.multiple(codegen, _library_class=Library, set_env=set_env):
+        yield
 
 
 @cache

@@ -2,7 +2,7 @@
 
 import ctypes
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
@@ -21,6 +21,9 @@ Value = TypeVar("Value")
 
 log = logging.getLogger("fountainstore.compile")
 
+# In compiled code `int` leaves a number as narrow as it was. This widens it to 64 bits.
+as_int = cast(Callable[[Any], int], np.int64)
+
 _helpers: dict[Callable[..., Any], bool] = {}  # Whether each is inlined.
 _lock = lock_that_forks_wait_for()
 
@@ -30,9 +33,22 @@ def jit(function: Function) -> Function:
 
     The function takes integers, booleans, contiguous arrays and tuples of these. It allocates
     nothing, and returns a few numbers at most. It may use constants and helpers only from its own
-    directory and this one: a change anywhere else would not invalidate the cached code.
+    directory, this one and `solver`: a change anywhere else would not invalidate the cached code.
     """
     return cast(Function, _Compiled(function, _through_numba))
+
+
+def jit_of_ints(function: Function) -> Function:
+    """Like `jit`, for a function that takes only integers. A call takes a third of the time."""
+    compiled, count = _Compiled(function, _through_numba), function.__code__.co_argcount
+    loaded = None
+
+    def call(*words: int) -> Any:
+        nonlocal loaded
+        loaded = loaded or compiled.for_signature((tuple, *[int] * count), count)
+        return loaded(*words)
+
+    return cast(Function, call)
 
 
 def emitted(write: Callable[..., None]) -> Callable[..., None]:
@@ -82,28 +98,31 @@ class _Compiled:
     def __init__(self, function: Callable[..., Any], compile: Callable[..., "MachineCode"]) -> None:
         self._function, self._compile = function, compile
         # Hash the sources at import. An upgrade may have replaced them by the first call.
-        packages = Path(function.__code__.co_filename).parent, Path(__file__).parent
+        ring = Path(__file__).parent
+        packages = Path(function.__code__.co_filename).parent, ring, ring.with_name("solver")
         self._sources = "".join(map(_digest_of, packages))
-        self._loaded: dict[object, Callable[[Sequence[int]], Any]] = {}
+        self._loaded: dict[object, Callable[..., Any]] = {}
 
     def __call__(self, *arguments: object) -> Any:
         words: list[int] = []
         signature = _flatten(arguments, words)
-        if not (loaded := self._loaded.get(signature)):
-            with _lock:
-                loaded = self._loaded.get(signature) or self._load(signature)
-                self._loaded[signature] = loaded
-        return loaded(words)
+        return (self._loaded.get(signature) or self.for_signature(signature, len(words)))(*words)
 
-    def _load(self, signature: object) -> Callable[[Sequence[int]], Any]:
+    def for_signature(self, signature: object, words: int) -> Callable[..., Any]:
+        with _lock:
+            if signature not in self._loaded:
+                self._loaded[signature] = self._load(signature, words)
+            return self._loaded[signature]
+
+    def _load(self, signature: object, words: int) -> Callable[..., Any]:
         from fountainstore.coding.ring.machine_code import CacheFile, require_executable_memory
 
         require_executable_memory()
         file = CacheFile(self._function, self._sources, signature)
-        if not ((code := file.read()) and (loaded := code.load())):
+        if not ((code := file.read()) and (loaded := code.load(words))):
             log.info("Compiling the coding kernels for this processor. This happens once.")
             file.write(code := self._compile(self._function, signature))
-            loaded = code.load()
+            loaded = code.load(words)
         assert loaded, f"{self._function.__name__} needs {code.needs}"
         return loaded
 

@@ -3,7 +3,7 @@
 import ctypes
 import os
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -29,20 +29,20 @@ class MachineCode(NamedTuple):
     result: str  # A `struct` format.
     needs: list[str]  # The external functions that it calls.
 
-    def load(self) -> Callable[[Sequence[int]], Any] | None:
-        """Return a callable that takes the arguments as words, or None if a symbol is missing."""
+    def load(self, count: int) -> Callable[..., Any] | None:
+        """Return a function of `count` words, or None if a symbol that it needs is missing."""
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
         if not all(map(llvm.address_of_symbol, self.needs)):
             return None
         engine.add_object_file(llvm.ObjectFileRef.from_data(self.object_file))
         engine.finalize_object()
         entry, result = _Entry(engine.get_function_address(self.entry)), struct.Struct(self.result)
-        unread = _Result()
+        unread, pack = _Result(), struct.Struct(f"{count}q").pack
         engine.detach()  # Never freed: a thread may be inside the code when the process ends.
 
-        def call(words: Sequence[int]) -> Any:
+        def call(*words: int) -> Any:
             answer = _Result()
-            if entry(answer, unread, struct.pack(f"{len(words)}q", *words)):
+            if entry(answer, unread, pack(*words)):
                 raise IndexError("a compiled function reached outside an array")
             values = result.unpack_from(answer)
             return values[0] if len(values) == 1 else values or None

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 Symbols = NDArray[np.uint8]
 Indexes = NDArray[np.int64]
+Words = NDArray[np.int32]
 
 LANE = 64  # Bytes in a plane.
 WIDEST_BUNDLE = 10  # The most planes that a kernel sums at once, in registers.
@@ -23,7 +24,8 @@ SUM = 0  # The sum goes into the slot `target`.
 OUTPUT = 1  # The sum goes into the output `target`, without its ghost plane.
 
 # The columns of `Program.steps`.
-KIND, TARGET, INPUT, QUOTIENTS, END = range(5)
+STEP_FIELDS = 5
+KIND, TARGET, INPUT, QUOTIENTS, END = range(STEP_FIELDS)
 NO_INPUT = -1
 
 

@@ -6,33 +6,87 @@ can be computed from its id without computing another's.
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fountainstore.coding.ring.arithmetic import Ring
+from fountainstore.coding.ring.jit import as_int, inlined, jit
 from fountainstore.coding.ring.program import Indexes
-from fountainstore.coding.solver.clauses import spans
 
 MAX_SYMBOLS = 1 << 32
 UNIT_TABLE_SIZE = 1024
 _GOLDEN = 0x9E3779B97F4A7C15
-_MASK = (1 << 64) - 1
 
 
-def _mix(z: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """The finalizer of SplitMix64."""
+@inlined
+def _mix(z: Any) -> Any:
+    """The finalizer of SplitMix64, for a uint64 or an array of them."""
     z = (z ^ z >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ z >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
     return z ^ z >> np.uint64(31)
 
 
 @lru_cache(maxsize=1024)
-def _stream_key(seed: int, stream: str) -> np.uint64:
-    key = seed
+def stream_key(seed: int, stream: str) -> int:
+    """Return the key of a named stream. It is signed, as compiled functions take integers."""
+    key = np.array([seed], np.uint64)
     for byte in stream.encode():
-        key = int(_mix(np.array([(key + _GOLDEN + byte) & _MASK], np.uint64))[0])
-    return np.uint64(key)
+        key = _mix(key + np.uint64(_GOLDEN) + np.uint64(byte))
+    return int(key.view(np.int64)[0])
+
+
+@inlined
+def draw(key: int, id: int, place: int) -> int:
+    """Return a stream's 32-bit number for an id and a place. Only compiled code may call it."""
+    state = np.uint64((id << 32) + place) * np.uint64(_GOLDEN) + np.uint64(key)
+    return as_int(_mix(state) >> np.uint64(32))
+
+
+@inlined
+def below(key: int, id: int, place: int, limit: int) -> int:
+    return draw(key, id, place) * limit >> 32
+
+
+@inlined
+def stratified(key: int, id: Any) -> Any:
+    """Return a 32-bit number for an id, such that consecutive ids cover the range evenly."""
+    return (id * (_GOLDEN >> 32) + (key >> 32)) & 0xFFFFFFFF
+
+
+@inlined
+def draw_columns(
+    key: int, id: int, degree: int, limit: int, columns: Any, at: int, seen: Any
+) -> None:
+    """Write `degree` distinct columns below `limit` from `at` on, by Floyd's method.
+
+    `seen` has an entry for each column. It starts as -1, and serves many clauses in a row.
+    """
+    for t in range(degree):
+        highest = limit - degree + t
+        column = below(key, id, t, highest + 1)
+        if seen[column] == at:
+            column = highest
+        seen[column], columns[at + t] = at, column
+
+
+@jit
+def _draw_uniform(key: int, ids: Indexes, counts: Indexes, out: Indexes) -> None:
+    at = 0
+    for i in range(len(ids)):
+        for t in range(counts[i]):
+            out[at + t] = draw(key, ids[i], t)
+        at += counts[i]
+
+
+@jit
+def _draw_columns(
+    key: int, ids: Indexes, degrees: Indexes, limits: Indexes, out: Indexes, seen: Indexes
+) -> None:
+    at = 0
+    for i in range(len(ids)):
+        draw_columns(key, ids[i], degrees[i], limits[i], out, at, seen)
+        at += degrees[i]
 
 
 @dataclass(frozen=True)
@@ -44,9 +98,10 @@ class Draws:
 
     def uniform(self, stream: str, counts: Indexes | None = None) -> Indexes:
         """Draw 32-bit numbers: one for each id, or `counts[i]` for id i."""
-        places = self.ids << 32 if counts is None else spans(self.ids << 32, counts)
-        states = places.view(np.uint64) * np.uint64(_GOLDEN) + _stream_key(self.seed, stream)
-        return (_mix(states) >> np.uint64(32)).view(np.int64)
+        counts = self._for_each_id(1 if counts is None else counts)
+        out = np.empty(counts.sum(), np.int64)
+        _draw_uniform(stream_key(self.seed, stream), self._for_each_id(self.ids), counts, out)
+        return out
 
     def below(self, stream: str, limit: int | Indexes, counts: Indexes | None = None) -> Indexes:
         """Draw as `uniform` does, but from 0 up to `limit`."""
@@ -54,18 +109,15 @@ class Draws:
 
     def stratified(self, stream: str) -> Indexes:
         """Draw one 32-bit number for each id, so that consecutive ids cover the range evenly."""
-        offset = int(_stream_key(self.seed, stream)) >> 32
-        return (self.ids * (_GOLDEN >> 32) + offset) & 0xFFFFFFFF
+        return stratified(stream_key(self.seed, stream), self.ids)  # type: ignore[no-any-return]
 
     def columns(self, degrees: Indexes, limit: int | Indexes) -> Indexes:
         """Draw `degrees[i]` distinct columns below `limit` for id i, by Floyd's method."""
-        from fountainstore.coding.solver.sampling import replace_repeats
-
-        if (degrees > limit).any():
+        ids, degrees, limits = map(self._for_each_id, (self.ids, degrees, limit))
+        if (degrees > limits).any():
             raise ValueError("a clause cannot have more distinct columns than there are")
-        highest = spans(limit - degrees, degrees)
-        columns = self.below("columns", highest + 1, degrees)
-        replace_repeats(columns, highest, degrees, np.full(highest.max(initial=0) + 1, -1))
+        columns, seen = np.empty(degrees.sum(), np.int64), np.full(limits.max(initial=0), -1)
+        _draw_columns(stream_key(self.seed, "columns"), ids, degrees, limits, columns, seen)
         return columns
 
     def shifts(self, degrees: Indexes, ring: Ring, stream: str = "shifts") -> Indexes:
@@ -75,6 +127,13 @@ class Draws:
     def factors(self, degrees: Indexes, ring: Ring) -> Indexes:
         """Draw a general coefficient for each term, as an entry of the ring's table of units."""
         return self.below(f"factors {ring.prime}", UNIT_TABLE_SIZE, degrees)
+
+    def _for_each_id(self, values: int | Indexes) -> Indexes:
+        """Return what compiled code can trust: one number for each id, and none negative."""
+        values = np.full(len(self.ids), values, np.int64)
+        if values.min(initial=0) < 0:
+            raise ValueError("a count of draws cannot be negative")
+        return values
 
 
 @lru_cache(maxsize=16)

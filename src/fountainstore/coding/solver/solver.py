@@ -1,190 +1,198 @@
-"""Solve a system of clauses once, without data, into a program for the kernel.
+"""Solve a system of `Clauses` once, without data, into a `Program` that can be replayed."""
 
-With inactive columns the program has three parts. Substitution with those columns taken as zero
-leaves a residual in each unused clause. A small dense matrix turns the residuals into the
-inactive columns. Substitution then runs again, with their true values.
-"""
-
-from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from fountainstore.coding.ring.arithmetic import Ring, exponents
-from fountainstore.coding.ring.program import OUTPUT, SUM, Indexes, Program
-from fountainstore.coding.solver import dense
-from fountainstore.coding.solver.clauses import Clauses
-from fountainstore.coding.solver.formulas import multiply
-from fountainstore.coding.solver.peeling import Cycle, Peeling, peel
-from fountainstore.coding.solver.steps import Steps, multiples, unit_sums
-from fountainstore.system.threads import cached_property
+from fountainstore.coding.ring.jit import as_int, inlined, jit
+from fountainstore.coding.ring.program import NO_INPUT, Indexes, Program, Words
+from fountainstore.coding.solver import peeling
+from fountainstore.coding.solver.arena import (
+    OUT_OF_MEMORY,
+    clear,
+    has_run_out,
+    open_arena,
+    with_arena,
+)
+from fountainstore.coding.solver.clauses import Clauses, starts_of
+from fountainstore.coding.solver.generator import unit_table
+from fountainstore.coding.solver.optimising import append_steps, finish_program, program_in
+from fountainstore.coding.solver.peeling import MAX_INACTIVE, Graph
+from fountainstore.coding.solver.planner import System, solve, write_outputs
+from fountainstore.coding.solver.writing import STEPS, next_term, restart, take_draft
+from fountainstore.errors import InvalidValue
 
-_SURPLUS_ROWS = 32  # Unused clauses tried at first, beyond one for each inactive column.
-_BLOCK_COLUMNS = 256  # Inactive columns followed at once. This bounds the memory of a solve.
-_ONLY_ONE = multiples(0, [1])
-
-
-@dataclass(frozen=True)
-class System:
-    """Clauses over `columns` unknowns. Clause i sums to input symbol `inputs[i]`, or to zero."""
-
-    ring: Ring
-    clauses: Clauses
-    inputs: Indexes
-    columns: int
-    decoder: str
-    inactive: int = 0  # This many last columns go straight to the dense solve.
+_NOTHING = np.empty(0, np.int32)
 
 
 class Solver:
-    """Solves one system lazily: `is_solvable` does less work than `program`."""
+    """Peels equations over `unknowns` columns, with the rules that `decoder` allows.
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        self._ring = system.ring
-        self._peeling = peel(
-            system.ring, system.clauses, system.columns, system.decoder, system.inactive
-        )
-        self._inactive = self._peeling.inactive
+    The last `inactive` columns start inactive. The double rule inactivates one column of a cycle:
+    that solves the rest of the cycle, and leaves the division to the dense solve.
+    """
+
+    def __init__(
+        self,
+        ring: Ring,
+        clauses: Clauses,
+        unknowns: int,
+        decoder: str,
+        inactive: int = 0,
+        one_by_one: bool = False,
+    ) -> None:
+        """With `one_by_one`, each clause is worked through before the next is read."""
+        self._ring, self._clauses, self._unknowns = ring, clauses, unknowns
+        starts, columns = clauses.starts.astype(np.int32), clauses.columns.astype(np.int32)
+        memory = np.empty(2 * len(columns) + 5 * unknowns + 6 * len(clauses) + 16, np.int32)
+        self._peeled = starts, columns, unknowns, memory
+        may_inactivate = MAX_INACTIVE - inactive if decoder == "inactivation" else 0
+        # Under plain XOR every cycle is redundant, and tracing them all would take quadratic time.
+        find_cycles = decoder == "double" and not clauses.is_xor_only
+        batch = 1 if one_by_one else len(clauses)
+
+        outcome, closing = _begin(self._peeled, inactive, may_inactivate, batch, find_cycles)
+        while outcome == peeling.CYCLE:
+            outcome, closing = _go_on(self._peeled, self._root_of_cycle(closing), batch)
+        if outcome == peeling.REPEATED_COLUMN:
+            raise InvalidValue("the codec made a clause that names one column twice")
+        self._is_peeled = outcome == peeling.DONE
+        self._needs_rank = bool(inactive) or decoder == "inactivation"
+
+    @property
+    def progress(self) -> Indexes:
+        """With `one_by_one`: how many columns were known after each clause that was read."""
+        progress = np.empty(len(self._clauses), np.int64)
+        return progress[: _copy_progress(self._peeled, progress)]
 
     def is_solvable(self) -> bool:
-        """Return True if the inputs determine every column."""
+        """Return True if the equations determine every column."""
+        if not (self._is_peeled and self._needs_rank):
+            return self._is_peeled
         # A matrix of zeros and ones has the same rank in every ring, so take the cheapest.
-        ring = Ring(3) if self._system.clauses.is_xor_only else self._ring
-        return self._peeling.complete and (
-            not len(self._inactive) or self._eliminate(ring, invert=False) is not None
+        ring = Ring(3) if self._clauses.is_xor_only else self._ring
+        system = self._system(ring, self._clauses, np.full(len(self._clauses), NO_INPUT))
+        return bool(with_arena(_write_program, system, self._peeled, False) >= 0)
+
+    def program(self, inputs: Indexes, wanted: Clauses, outputs: Indexes) -> Program | None:
+        """Return a program that writes the `wanted` clauses to these outputs, if there is one.
+
+        Equation i sums to the input `inputs[i]`, or to zero for `NO_INPUT`.
+        """
+        if not self._is_peeled:
+            return None
+        clauses, symbols = Clauses.stack([self._clauses, wanted]), np.concatenate([inputs, outputs])
+        system = self._system(self._ring, clauses, symbols)
+        return program_in(self._ring.prime, _write_program, system, self._peeled, True)
+
+    def _system(self, ring: Ring, clauses: Clauses, symbols: Indexes) -> System:
+        has_factors = clauses.factors.any()
+        return System(
+            ring.prime,
+            self._unknowns,
+            len(self._clauses),
+            clauses.starts.astype(np.int32),
+            symbols.astype(np.int32),
+            clauses.columns.astype(np.int32),
+            clauses.shifts.astype(np.int32),
+            clauses.factors.astype(np.int32) if has_factors else _NOTHING,
+            *(_unit_shifts(ring) if has_factors else (_NOTHING, _NOTHING)),
         )
 
-    def program(self, wanted: Clauses, outputs: Indexes) -> Program | None:
-        """Return a program that writes the `wanted` clauses to these output rows, or None."""
-        if not self._peeling.complete:
-            return None
-        parts = [self._substitution, Steps.of(OUTPUT, outputs, wanted)]
-        if len(self._inactive):
-            if (found := self._eliminate(self._ring, invert=True)) is None:
-                return None
-            rows, inverse = found
-            slots = self._system.columns + 1 + np.arange(len(rows))
-            is_inactive = np.zeros(self._system.columns + 1, np.bool_)
-            is_inactive[self._inactive] = True
-            first_pass = [self._substitution, replace(self._residuals.take(rows), targets=slots)]
-            parts[:0] = [
-                Steps.stack(first_pass).with_zeros(is_inactive),
-                multiply(self._ring, inverse, slots, self._inactive),
-            ]
-        return Steps.stack(parts).compile(self._ring)
+    def _root_of_cycle(self, closing: int) -> int:
+        """Return a column that a cycle determines, or NONE if its clauses depend on each other.
 
-    @cached_property
-    def _residuals(self) -> Steps:
-        return Steps.of(SUM, 0, self._system.clauses, self._system.inputs)
-
-    @cached_property
-    def _substitution(self) -> Steps:
-        system = self._system
-        return substitute(
-            self._ring, system.clauses, self._residuals, self._peeling, system.columns
+        Contracting its edges leaves a multiple of that column, whose factor must be a unit.
+        """
+        queue, path = (
+            np.empty((self._unknowns, 3), np.int32),
+            np.empty((self._unknowns, 2), np.int32),
         )
-
-    def _eliminate(self, ring: Ring, invert: bool) -> tuple[Indexes, dense.Matrix] | None:
-        """Find unused clauses that determine the inactive columns, and a matrix that does it."""
-        columns, unused = len(self._inactive), self._peeling.unused
-        if len(unused) < columns:
-            return None
-        count = columns + _SURPLUS_ROWS
-        while True:
-            # The precode's checks come last, and are the likeliest to be needed.
-            rows = unused[-count:]
-            matrix = self._dense_matrix(ring, rows)
-            words = matrix.shape[2]
-            if invert:
-                matrix = np.dstack([matrix, _unit_rows(len(rows), np.arange(len(rows)), ring)])
-            table = np.empty(32 * matrix[0].size, np.uint64)
-            scratch = np.empty((5, ring.prime), np.uint8)
-            if dense.eliminate((matrix, matrix.ravel()), columns, invert, table, scratch):
-                return rows, matrix[:columns, :, words:].copy()
-            if count >= len(unused):
-                return None
-            count *= 2
-
-    def _dense_matrix(self, ring: Ring, rows: Indexes) -> dense.Matrix:
-        """Find how the residuals of these clauses depend on the inactive columns."""
-        clauses, pivots, columns = self._system.clauses, self._peeling.pivots, self._system.columns
-        order = np.zeros((len(pivots) + len(rows), 3), np.int64)
-        order[: len(pivots)].T[:] = clauses.rows[pivots], pivots, clauses.columns[pivots]
-        order[len(pivots) :, ::2].T[:] = rows, columns + 1 + np.arange(len(rows))
-        units = unit_sums(ring) if clauses.factors.any() else _ONLY_ONE
-        blocks = []
-        for first in range(0, len(self._inactive), _BLOCK_COLUMNS):
-            block = self._inactive[first : first + _BLOCK_COLUMNS]
-            values = _unit_rows(columns + 1 + len(rows), block, ring)
-            both = values, values.ravel()
-            dense.propagate(_terms(clauses), order, len(pivots), _terms(units), both, columns)
-            blocks.append(values[columns + 1 :].copy())
-        return np.concatenate(blocks, axis=2)
+        edges, ring = path[: _trace_cycle(self._peeled, closing, queue, path)], self._ring
+        shifts, factors = self._clauses.shifts[edges], self._clauses.factors[edges]
+        around = ring.shift(1, int(shifts[:, 0].sum() - shifts[:-1, 1].sum()))
+        direct = ring.shift(1, int(shifts[-1, 1]))
+        if factors.any():
+            units = unit_table(ring)
+            for factor in [*factors[:, 0], *(factors[:-1, 1] ^ 1)]:
+                around = ring.multiply(around, units[factor])
+            is_unit = bool(ring.inverse(around ^ ring.multiply(units[factors[-1, 1]], direct)))
+        else:
+            is_unit = around != direct  # Every binomial is a unit.
+        return int(self._clauses.columns[edges[-1, 1]]) if is_unit else peeling.NONE
 
 
-def _terms(clauses: Clauses) -> dense.Terms:
-    return clauses.starts, clauses.columns, clauses.shifts, clauses.factors
+@lru_cache(maxsize=16)
+def _unit_shifts(ring: Ring) -> tuple[Words, Words]:
+    """Return the powers of D that make up each entry of the ring's table of units."""
+    powers = [exponents(unit) for unit in unit_table(ring)]
+    starts = starts_of(np.array([len(each) for each in powers]))
+    return starts.astype(np.int32), np.concatenate(powers).astype(np.int32)
 
 
-def _unit_rows(height: int, rows: Indexes, ring: Ring) -> dense.Matrix:
-    """Return a matrix of zeros with a one in column i of row `rows[i]`."""
-    columns = np.arange(len(rows))
-    matrix = np.zeros((height, ring.prime, -(-len(rows) // 64)), np.uint64)
-    matrix[rows, 0, columns >> 6] = np.uint64(1) << (columns & 63).astype(np.uint64)
-    return matrix
+# Starts, columns, the number of unknowns, and the memory that holds their `Graph` between calls.
+_Peeled = tuple[Words, Words, int, Words]
 
 
-def substitute(
-    ring: Ring, clauses: Clauses, residuals: Steps, peeling: Peeling, spare_slot: int
-) -> Steps:
-    """Return steps that put each peeled column into the slot of its number.
-
-    `residuals` has a step for each clause: its terms plus its symbol, which sum to zero. To solve
-    for one term is to sum the others and divide. The inactive columns' slots are only read.
-    """
-    # Going round a cycle with the root taken as zero contracts its edges one into the next.
-    # The ripple later solves the same columns again, with the root known.
-    ends = [cycle.ends for cycle in peeling.cycles]
-    lengths = np.array([len(terms) for terms in ends], np.int64)
-    before = np.array([cycle.after for cycle in peeling.cycles], np.int64).repeat(lengths)
-    pivots = np.concatenate([peeling.pivots, *ends])
-    closings = len(peeling.pivots) + lengths.cumsum() - 1
-    columns, shifts = clauses.columns[pivots], clauses.shifts[pivots]
-    roots = np.concatenate([columns[: len(peeling.pivots)], columns[closings].repeat(lengths)])
-    times = np.concatenate([2 * np.arange(len(peeling.pivots)) + 1, 2 * before])
-
-    # A monomial is divided out by a rotation, which is free. Anything else takes a second step.
-    factors = clauses.factors[pivots]
-    factors[closings] = 0
-    general = factors.nonzero()[0]
-    inverses = Clauses.single(np.full(len(general), spare_slot), factors=factors[general] ^ 1)
-    divisions = [Steps.of(SUM, columns[general], inverses)]
-    for closing, cycle in zip(closings, peeling.cycles, strict=True):
-        shifts[closing], division = _divide(ring, cycle, spare_slot, columns[closing])
-        divisions.append(division)
-    divided = np.concatenate([general, closings])
-
-    chosen = residuals.take(clauses.rows[pivots])
-    rows, slots = chosen.sums.rows, chosen.sums.columns
-    others = chosen.sums.keep((slots != columns[rows]) & (slots != roots[rows]))
-    columns[divided] = spare_slot
-    sums = Steps.of(SUM, columns, others, chosen.inputs, rotations=shifts)
-    if not len(divided):
-        return sums
-    return Steps.stack([sums, *divisions]).take(_interleave(times, divided))
+@inlined
+def _graph_of(peeled: _Peeled) -> Graph:
+    starts, columns, unknowns, memory = peeled
+    clear(memory)
+    return peeling.take_graph(memory, starts, columns, len(starts) - 1, unknowns)
 
 
-def _divide(ring: Ring, cycle: Cycle, slot: int, root: int) -> tuple[int, Steps]:
-    """Split a cycle's division into a shift, which is free, and a step."""
-    if cycle.divisor.bit_count() == 2:
-        low, high = exponents(cycle.divisor)
-        return low, Steps.of(SUM, root, Clauses.of([1], [slot], high - low), quotients=1)
-    inverse = ring.inverse(cycle.divisor)
-    assert inverse is not None, "peeling keeps only the cycles that it can divide by"
-    return 0, Steps.of(SUM, root, multiples(slot, [inverse]))
+@jit
+def _begin(
+    peeled: _Peeled, inactive: int, may_inactivate: int, batch: int, find_cycles: bool
+) -> tuple[int, int]:
+    graph = _graph_of(peeled)
+    peeling.start_peeling(graph, inactive, may_inactivate)
+    return peeling.advance(graph, peeling.NONE, batch, find_cycles)
 
 
-def _interleave(times: Indexes, divided: Indexes) -> Indexes:
-    """Order the sums by time, with each division straight after its sum."""
-    sums = np.concatenate([np.arange(len(times)), divided])
-    return np.lexsort((sums, times[sums]))
+@jit
+def _go_on(peeled: _Peeled, inactivated: int, batch: int) -> tuple[int, int]:
+    graph = _graph_of(peeled)
+    if inactivated != peeling.NONE:
+        graph.known[inactivated] = peeling.INACTIVE
+    return peeling.advance(graph, inactivated, batch, True)
+
+
+@jit
+def _trace_cycle(peeled: _Peeled, closing: int, queue: Words, path: Words) -> int:
+    return peeling.trace_cycle(_graph_of(peeled), closing, queue, path)
+
+
+@jit
+def _copy_progress(peeled: _Peeled, progress: Indexes) -> int:
+    graph = _graph_of(peeled)
+    read = as_int(graph.counters[peeling.READ])
+    for row in range(read):
+        progress[row] = graph.progress[row]
+    return read
+
+
+@jit
+def _write_program(system: System, peeled: _Peeled, needs_steps: bool, memory: int) -> int:
+    """Without `needs_steps`, only find out whether there is one. Negative is a failure."""
+    [arena] = open_arena(memory)
+    solution = solve(system, _graph_of(peeled), arena, needs_steps)
+    if solution.slots < 0 or not needs_steps:
+        return solution.slots
+    outputs = write_outputs(system, solution.turns, arena)
+    if has_run_out(arena):
+        return OUT_OF_MEMORY
+    substitution, dense = solution.substitution, solution.dense
+    steps = 2 * substitution.sizes[STEPS] + dense.sizes[STEPS] + outputs.sizes[STEPS]
+    terms = 2 * next_term(substitution) + next_term(dense) + next_term(outputs)
+    whole = take_draft(arena, steps, terms)
+    if has_run_out(arena):
+        return OUT_OF_MEMORY
+    restart(whole)
+    if solution.inactive:
+        append_steps(whole, substitution, 0, substitution.sizes[STEPS])
+        append_steps(whole, dense, 0, dense.sizes[STEPS])
+    append_steps(whole, substitution, solution.inactive, solution.residuals)
+    append_steps(whole, outputs, 0, outputs.sizes[STEPS])
+    return finish_program(whole, solution.slots, arena)
