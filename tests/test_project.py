@@ -15,9 +15,9 @@ from servers import url
 
 # Lowest first. A package may import only those before it, or those that `ONLY` names.
 LAYERS = """
-    errors system coding.ring coding.solver codecs plugin testing simulation crypto shards backends
-    local cluster packs index objects legacy maintenance.check maintenance.repair maintenance.gc
-    maintenance trees standalone store __init__ filesystem gateway cli __main__
+    errors system coding.ring coding.solver codecs packets plugin testing simulation crypto shards
+    backends local cluster packs index objects legacy maintenance.check maintenance.repair
+    maintenance.gc maintenance trees standalone store __init__ filesystem gateway cli __main__
 """.split()  # noqa: SIM905
 ONLY = {"crypto": {"errors", "system"}, "backends": {"errors", "system"}}
 ONLY_FROM = {"simulation": "cli", "filesystem": None}
@@ -29,7 +29,9 @@ def blocks(page, language):
     return "\n".join(found)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/fsspec.md", "docs/plugins.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/api.md", "docs/fsspec.md", "docs/packets.md", "docs/plugins.md"]
+)
 def test_python_examples_run(tmp_path, page):
     python(blocks(page, "python"), cwd=tmp_path)
 
@@ -89,7 +91,7 @@ def test_the_demo_takes_a_tree_or_a_file(tmp_path, name):
 
 @pytest.mark.parametrize(
     "example",
-    sorted({*ROOT.glob("examples/*.py")} - {ROOT / "examples/demo.py"}),
+    sorted({*ROOT.glob("examples/*.py")} - {ROOT / "examples/demo.py", ROOT / "examples/udp.py"}),
     ids=lambda path: path.name,
 )
 def test_the_other_examples_run(example, s3, prefix):

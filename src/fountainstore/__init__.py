@@ -8,6 +8,8 @@ __all__ = [
     "Batch",
     "CannotKeepPromise",
     "Change",
+    "Decoder",
+    "Encoder",
     "Fault",
     "FaultKind",
     "FileError",
@@ -46,6 +48,7 @@ __all__ = [
     "get_codec",
     "goldbach_split",
     "list_codecs",
+    "more_shards",
     "register_codec",
     "repair_shards",
     "to_shards",
@@ -90,8 +93,16 @@ if TYPE_CHECKING:
         Status,
         TargetStatus,
     )
+    from fountainstore.packets.decoder import Decoder
+    from fountainstore.packets.encoder import Encoder
     from fountainstore.packs.info import ObjectInfo, Version
-    from fountainstore.standalone.api import decode_file, encode_file, from_shards, to_shards
+    from fountainstore.standalone.api import (
+        decode_file,
+        encode_file,
+        from_shards,
+        more_shards,
+        to_shards,
+    )
     from fountainstore.standalone.repair import LooseRepair, repair_shards
     from fountainstore.store.batch import Batch
     from fountainstore.store.reading import Past
@@ -104,6 +115,8 @@ else:
         "errors",
         "coding.ring.arithmetic",
         "codecs.registry",
+        "packets.encoder",
+        "packets.decoder",
         "standalone.api",
         "maintenance.check.reports",
         "store.store",

@@ -147,8 +147,11 @@ class Code:
             cut[i] = [(column, by) for column, (_, by) in zip(columns, cut[i], strict=False)]
         return cut
 
+    def band(self):
+        return (isqrt(self.K) + 5) // 3
+
     def check_clauses(self):
-        K, b = self.K, (isqrt(self.K) + 5) // 3
+        K, b = self.K, self.band()
         checks = [[] for _ in range(1 + 3 * b)]
         for c in range(K):
             lap, r = divmod(c, b)

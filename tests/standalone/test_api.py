@@ -22,8 +22,6 @@ from fountainstore import (
     to_shards,
 )
 from fountainstore.cli.group import run
-from fountainstore.standalone import memory
-from fountainstore.standalone.one_stripe import decode_stripe
 from helpers import MIB, noise, text
 
 STRIPE = 1_024_000 - 16  # What one stripe holds at 10 + 4.
@@ -57,8 +55,9 @@ def test_every_k_shards_do_and_no_fewer(k, m):
 
 
 @pytest.mark.parametrize(("k", "m", "codec"), [(20, 9, b"cauchy"), (30, 1, b"cyclone")])
-def test_cauchy_is_chosen_as_far_as_it_reaches(k, m, codec):
-    shards = to_shards(data := noise(100_000), k, m)
+def test_for_a_file_cauchy_is_chosen_as_far_as_it_reaches(tmp_path, k, m, codec):
+    (source := tmp_path / "source").write_bytes(data := noise(100_000))
+    shards = [path.read_bytes() for path in encode_file(source, tmp_path, k, m)]
     assert codec in shards[0] and from_shards(shards[m:]) == data
 
 
@@ -79,7 +78,7 @@ def test_anything_bytes_like_goes_in_either_way():
 
 
 def test_damaged_and_foreign_shards_are_ignored():
-    shards = to_shards(data := noise(3 * MIB), 4, 2)
+    shards = to_shards(data := noise(3 * MIB), 4, 2, codec="cyclone")
     before, after = (to_shards(noise(3 * MIB, seed), 4, 2) for seed in (1, 2))
     middle = len(shards[0]) // 2
     harmed = [
@@ -89,19 +88,19 @@ def test_damaged_and_foreign_shards_are_ignored():
     ]
     given = [b"", b"junk", *before[:2], *harmed, *shards[3:], after[0], shards[3]]
     assert from_shards(given) == data
-    with pytest.raises(Unrecoverable, match="stripe 1 has 7 of the 8 symbols"):
+    with pytest.raises(Unrecoverable, match="stripe 1 has 251 of the 252 symbols"):
         from_shards([harmed[0], *shards[3:], *before[:3]])
 
 
 def test_no_flipped_bit_gives_wrong_bytes():
-    shards, refused = to_shards(data := noise(300), 2, 1), 0
-    for place in range(0, len(shards[2]), 3):
+    shards, refused = to_shards(data := noise(300), 2, 1, codec="cyclone"), 0
+    for place in range(0, len(shards[2]), 47):
         assert from_shards([corrupted(shards[2], place), *shards[:2]]) == data
         try:
             assert from_shards([corrupted(shards[2], place), shards[0]]) == data
         except Unrecoverable:
             refused += 1
-    assert refused == 96  # Those in its two symbols and their checksums. A label has a copy.
+    assert refused == 191  # Those in its symbols and their checksums. A label has a copy.
 
 
 def test_two_whole_sets_are_refused_unless_they_hold_the_same():
@@ -113,7 +112,7 @@ def test_two_whole_sets_are_refused_unless_they_hold_the_same():
 
 
 def test_stray_shards_are_ignored_unless_they_may_be_what_is_wanted():
-    ours, strays = to_shards(b"ours", 4, 2), to_shards(b"theirs", 10, 4)
+    ours, strays = to_shards(b"ours", 4, 2, codec="cyclone"), to_shards(b"theirs", 10, 4)
     unlabelled = [corrupted(shard, 30, -600) for shard in ours[1:]]
     for given in (strays[:6] + ours, strays[:4] + ours[2:], [strays[0]] * 20 + ours):
         assert from_shards(given) == b"ours"
@@ -123,19 +122,10 @@ def test_stray_shards_are_ignored_unless_they_may_be_what_is_wanted():
             from_shards(strays[:7] + few)
 
 
-def test_the_same_call_gives_the_same_shards():
+@pytest.mark.parametrize("codec", [None, "cyclone"])
+def test_the_same_call_gives_the_same_shards(codec):
     data = text(2 * MIB)
-    assert to_shards(data, 4, 2) == to_shards(bytearray(data), 4, 2)
-
-
-@pytest.mark.parametrize("codec", ["cauchy", "cyclone"])
-@pytest.mark.parametrize("size", [0, 1, 70_000, MIB, MIB + 1, 1_900_000])
-def test_the_fast_path_for_one_stripe_matches_the_general_path(monkeypatch, size, codec):
-    shards = to_shards(data := noise(size), 4, 2, codec=codec)
-    assert decode_stripe([memoryview(shard) for shard in shards[:1:-1]]) == data
-    monkeypatch.setattr(memory, "_at_once", memory._streamed)
-    monkeypatch.setattr("fountainstore.standalone.api.decode_stripe", lambda shards: None)
-    assert to_shards(data, 4, 2, codec=codec) == shards and from_shards(shards[2:]) == data
+    assert to_shards(data, 4, 2, codec=codec) == to_shards(bytearray(data), 4, 2, codec=codec)
 
 
 def test_only_compress_compresses():
@@ -157,7 +147,11 @@ def test_only_compress_compresses():
         (lambda: to_shards(np.array([None]), 2, 1), InvalidType, "not an array of object"),
         (lambda: from_shards(b"one shard"), InvalidType, "a list of shards, not bytes"),
         (lambda: from_shards({0: b""}), InvalidType, "each shard must be bytes-like, not int"),
-        (lambda: from_shards([b"a", None]), Unrecoverable, "none of the 2 given is a shard"),
+        (
+            lambda: from_shards([b"a", None]),
+            Unrecoverable,
+            "none of the 2 given is an intact shard",
+        ),
         (lambda: encode_file(b"bytes", "d", 2, 1), InvalidType, "a path must be"),
         (lambda: encode_file("f", "d", 2, 1, overwrite="no"), InvalidType, "True or False"),
         (lambda: encode_file("f", "d", 2, 1, compress="no"), InvalidType, "True or False"),
@@ -192,9 +186,10 @@ def test_intact_shards_that_a_sample_has_missed_are_not_called_damaged():
         from_shards(shard for number, shard in enumerate(shards) if number not in lost)
 
 
-def test_shards_in_memory_and_in_files_are_one_format(tmp_path):
+@pytest.mark.parametrize("codec", [None, "cyclone"])
+def test_shards_in_memory_and_in_files_are_read_alike(tmp_path, codec):
     (directory := tmp_path / "shards").mkdir()
-    shards = to_shards(data := noise(MIB), 3, 2)
+    shards = to_shards(data := noise(MIB), 3, 2, codec=codec)
     for number in (0, 3, 4):
         (directory / str(number)).write_bytes(shards[number])
     out = tmp_path / "out"

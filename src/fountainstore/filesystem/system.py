@@ -34,10 +34,10 @@ from fountainstore.filesystem.paths import (
     refuse_the_root,
 )
 from fountainstore.index.entry import check_metadata
-from fountainstore.local.inputs import as_bytes
 from fountainstore.objects.put import VersionWriter
 from fountainstore.packs.info import Description
 from fountainstore.system import callers
+from fountainstore.system.buffers import as_bytes
 from fountainstore.system.files import aborting, make_directories
 
 log = logging.getLogger("fountainstore")

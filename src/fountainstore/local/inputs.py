@@ -17,7 +17,7 @@ from fountainstore.local.access import open_without_atime
 from fountainstore.local.filesystems import start_write_back
 from fountainstore.shards.description import Attributes, FileStatus
 from fountainstore.shards.frames import FRAME_BYTES
-from fountainstore.system.buffers import empty
+from fountainstore.system.buffers import as_bytes, empty
 from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress, no_progress
 
@@ -208,22 +208,6 @@ def _unchanged(
         check()
         yield piece
     check()
-
-
-def as_bytes(data: object) -> memoryview:
-    """Return a flat view of anything bytes-like."""
-    if type(data) is bytes:
-        return memoryview(data)
-    try:
-        view = memoryview(data)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        hint = " Encode text, and give a file's name as a Path." if isinstance(data, str) else ""
-        raise InvalidType(
-            f"data must be bytes, a binary file or a pathlib.Path, not {type(data).__name__}.{hint}"
-        ) from None
-    if "O" in "".join(view.format.split(":")[::2]):  # Fields' names stand between colons.
-        raise InvalidType("data must be bytes, not an array of Python objects")
-    return view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
 
 
 def pieces_of(view: memoryview) -> Iterator[Data]:

@@ -112,16 +112,6 @@ class FrameWriter:
         self._any_compressed |= compressed
 
 
-def frame_plainly(frames: Iterable[Data]) -> tuple[list[Data], Contents]:
-    """Frame without compressing, as `FrameWriter` would. `written_ns` is left at zero."""
-    stored, hasher, size = list[Data](), blake3(), 0
-    for frame in frames:
-        stored += HEADER.pack(len(frame)), frame
-        hasher.update(frame)
-        size += len(frame)
-    return stored, Contents(size, hasher.hexdigest(), sum(map(len, stored)), (), written_ns=0)
-
-
 def may_shrink(frame: Data) -> bool:
     """Guess whether a frame is worth compressing, by compressing samples from all over it."""
     if len(frame) <= 4 * _SAMPLES * _SAMPLE_BYTES:

@@ -1,22 +1,35 @@
 """The Python API for cutting bytes or a file into shards and back, with no store."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO
 
 from fountainstore.codecs.protocol import DEFAULT_WIDTH
 from fountainstore.coding.ring.arithmetic import goldbach_split
-from fountainstore.errors import InvalidType, InvalidValue, Locked, Unrecoverable, require_bool
-from fountainstore.local.inputs import Location, as_bytes, as_output, as_path
+from fountainstore.errors import (
+    Damaged,
+    InvalidType,
+    InvalidValue,
+    Locked,
+    Unrecoverable,
+    require_bool,
+    require_int,
+)
+from fountainstore.local.inputs import Location, as_output, as_path
 from fountainstore.local.passwords import as_password
+from fountainstore.packets import compact
+from fountainstore.packets.header import COMPRESSED_SHARD, HEADER_BYTES, OBJECT_AT, SHARD, Header
+from fountainstore.packets.kernels import INVALID, numbers_of
+from fountainstore.shards import compression
 from fountainstore.shards.description import CodecChoice, LooseSet
 from fountainstore.shards.layout import Layout, Layouts
 from fountainstore.standalone import sets
-from fountainstore.standalone.memory import encode_bytes
-from fountainstore.standalone.one_stripe import decode_stripe
+from fountainstore.standalone.compact_set import CompactSet, unpacked
+from fountainstore.standalone.memory import encode_bytes, generate_shards
 from fountainstore.standalone.search import SeveralObjects, ShardFiles
 from fountainstore.standalone.shard_set import ShardSet
+from fountainstore.system.buffers import as_bytes
 from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress, no_progress
 
@@ -28,36 +41,55 @@ def to_shards(
 ) -> list[bytes]:
     """Cut anything bytes-like into `k + m` shards, of which any `k` give it back.
 
-    With more than `cauchy`'s 29 shards, this may be checked only for a sample of the subsets.
+    With another codec than `cauchy`, which is the default up to 257 shards, this may be checked
+    only for a sample of the subsets.
 
     >>> shards = to_shards(b"hello, world", 10, 4)
     >>> from_shards(shards[4:])
     b'hello, world'
     """
-    view, choice = _bytes_like(data, "data"), _choose(codec, k, m)
-    layout, shape = _layout(choice.name, int(k), int(m)), LooseSet(int(k), int(m))
-    return encode_bytes(view, layout, shape, require_bool("compress", compress))
+    view = data if type(data) is bytes else _bytes_like(data, "data")
+    total, k = sets.count_shards(k, m), int(k)
+    require_bool("compress", compress)
+    if total > compact.MOST_SHARDS or codec not in (None, compact.CODEC):
+        layout = _layout(_choose(codec, k, m).name, k, total - k)
+        return encode_bytes(memoryview(view), layout, LooseSet(k, total - k), compress)
+    format = SHARD
+    if compress and len(packed := compression.compress(view)) < len(view):
+        view, format = packed, COMPRESSED_SHARD
+    return list(compact.encode(view, compact.shape_for(k, total - k), format, range(k, total)))
 
 
 def from_shards(shards: Iterable[Data | None], *, password: str | None = None) -> bytes:
     """Return the original bytes. Shards that are `None`, damaged or of other sets are ignored."""
-    if isinstance(shards, str | bytes | bytearray | memoryview) or not isinstance(shards, Iterable):
-        raise InvalidType(f"shards must be a list of shards, not {type(shards).__name__}")
-    given = [_bytes_like(b"" if shard is None else shard, "each shard") for shard in shards]
-    if password is None and (data := decode_stripe(list(filter(len, given)))) is not None:
+    given = _as_shards(shards)
+    if password is None and (data := _decode_one_compact_set(given)) is not None:
         return data
-    shard_files = ShardFiles.of_bytes(given)
-    if not (shard_files.versions or shard_files.unsupported):
-        raise Unrecoverable(f"none of the {len(shard_files.unlabelled):,} given is a shard")
-    try:
-        found = _find(shard_files, None, None, password)
-    except SeveralObjects:
-        raise _several(shard_files) from None
-    # Refuse if another object has more shards. The caller could not tell which one was returned.
-    others = (each for each in shard_files.versions.values() if each.key != found.key)
-    if any(each.shards > found.shards for each in others):
-        raise _several(shard_files)
-    return b"".join(sets.decode(found))
+    return b"".join(sets.decode(_only_set(given, password)))
+
+
+def more_shards(
+    shards: Iterable[Data | None], numbers: Iterable[int], *, password: str | None = None
+) -> list[bytes]:
+    """Return the shards with these numbers, lost or further ones, from any `k` of a set.
+
+    A shard's number is its place in what `to_shards` returned.
+
+    >>> shards = to_shards(b"hello, world", 2, 1)
+    >>> [first, fourth] = more_shards(shards[1:], [0, 3])
+    >>> first == shards[0], from_shards([first, fourth])
+    (True, b'hello, world')
+    """
+    if not isinstance(numbers, Iterable):
+        raise InvalidType(f"numbers must be a list of numbers, not {type(numbers).__name__}")
+    wanted = [require_int("a shard's number", n, 0, sets.MAX_SHARDS - 1) for n in numbers]
+    found = _only_set(_as_shards(shards), password)
+    with sets.explained(found):
+        if isinstance(found, CompactSet):
+            made = found.generate(wanted)
+        else:
+            made = generate_shards(found, wanted)
+    return [made[number] for number in wanted]
 
 
 def encode_file(
@@ -106,6 +138,53 @@ def decode_file(
     with sets.explained(found):
         contents = found.true_contents()
     sets.write_out(sets.decode(found), contents, found.paths, output, progress)
+
+
+def _as_shards(shards: Iterable[Data | None]) -> Sequence[Data]:
+    """Return them as bytes or flat views. A lost shard is empty, so that each keeps its place."""
+    if type(shards) is list and set(map(type, shards)) == {bytes}:
+        return shards
+    if isinstance(shards, str | bytes | bytearray | memoryview) or not isinstance(shards, Iterable):
+        raise InvalidType(f"shards must be a list of shards, not {type(shards).__name__}")
+    return [
+        shard
+        if type(shard) is bytes
+        else _bytes_like(b"" if shard is None else shard, "each shard")
+        for shard in shards
+    ]
+
+
+def _decode_one_compact_set(given: Sequence[Data]) -> bytes | None:
+    """Take a short cut for the usual case. Anything else returns None, and needs a search."""
+    shards = tuple(map(bytes, filter(len, given)))
+    if (
+        len({shard[OBJECT_AT:HEADER_BYTES] for shard in shards}) != 1
+        or len(shards[0]) < HEADER_BYTES
+    ):
+        return None
+    if not (shape := compact.shape_in(header := Header.of(shards[0]))):
+        return None
+    intact = dict(zip(numbers_of(shards, shape.symbol_size(header.length)), shards, strict=False))
+    intact.pop(INVALID, None)
+    try:
+        return unpacked(header, compact.decode(header, shape, intact))
+    except (Unrecoverable, Damaged):
+        return None
+
+
+def _only_set(given: Sequence[Data], password: str | None) -> ShardSet:
+    shard_files = ShardFiles.of_bytes(map(memoryview, given))
+    if not (shard_files.versions or shard_files.unsupported):
+        raise Unrecoverable(f"none of the {len(shard_files.unlabelled):,} given is an intact shard")
+    try:
+        found = _find(shard_files, None, None, password)
+    except SeveralObjects:
+        raise _several(shard_files) from None
+    # Refuse if another object has more shards. The caller could not tell which one was returned.
+    others = (each for each in shard_files.versions.values() if each.key != found.key)
+    if any(each.shards > found.shards for each in others):
+        raise _several(shard_files)
+    return found
 
 
 def _require_function(progress: Progress) -> None:

@@ -95,7 +95,7 @@ def _find(
         blob = shard_files.unlocked(key, version, None).choose(key, version)
         if _has_a_later_tombstone(shard_files, blob):
             doubts.append(ObjectNotFound(f"{printable(blob.key)} was deleted."))
-        if not any(label.loose for label in blob.labels.values()):
+        if not blob.data_shards:
             doubts += _too_few_targets(markers, shard_files.keyring)
         return _whole_blob(blob)
     if not shard_files.keyring:

@@ -1,6 +1,8 @@
-"""Make a set of loose shards in memory."""
+"""Make loose shards in memory, for the codecs and shapes that compact shards do not serve."""
 
 import io
+from collections.abc import Collection
+from contextlib import closing
 from typing import NamedTuple
 
 import msgspec
@@ -21,11 +23,14 @@ from fountainstore.shards.description import (
     Run,
     choose_striping,
 )
-from fountainstore.shards.frames import FrameWriter, frame_plainly, plain_offset
+from fountainstore.shards.frames import FrameWriter, plain_offset
+from fountainstore.shards.generation import ShardGenerator
 from fountainstore.shards.layout import Layout
 from fountainstore.shards.stripes import Geometry, StripeBatch
-from fountainstore.shards.writer import StripeCutter
-from fountainstore.standalone.one_stripe import encode_stripe
+from fountainstore.shards.writer import Sink, StripeCutter
+from fountainstore.standalone.repair import label_template
+from fountainstore.standalone.shard_set import ShardSet
+from fountainstore.system.files import Data
 
 _KEY_DIGITS = 16  # Bytes have no file name, so the start of their hash serves as the key.
 _ONE_STRIPE_BYTES = 4 << 20
@@ -39,9 +44,47 @@ def encode_bytes(data: memoryview, layout: Layout, shape: LooseSet, compress: bo
     size = plain_offset(len(data) - 1) + 1  # That of the stored bytes, unless they are compressed.
     striping = choose_striping("0" * _KEY_DIGITS, _fitted(layout.coding, size), (), None)
     made = _Set(Geometry(version, striping, size), [run for [run] in layout.runs], shape)
-    if compress or made.geometry.stripes > 1:
-        return _streamed(data, made, compress)
-    return _at_once(data, made)
+    stripes = StripeCutter(shards := _Shards(made))
+    frames = FrameWriter(stripes.write, compress)
+    for piece in pieces_of(data):
+        frames.write(piece)
+    stripes.finish(replace(frames.finish(()), written_ns=0))
+    return [file.getvalue() for file in shards.files]
+
+
+def generate_shards(found: ShardSet, numbers: Collection[int]) -> dict[int, bytes]:
+    """Return lost or further shards of a loose set."""
+    own = label_template(found, None)
+    assert own.loose and own.contents
+    parity = max(own.loose.parity, max(numbers, default=0) + 1 - own.loose.data)
+    label, count = label_template(found, parity), own.run.count
+    files = {number: _HeldShard() for number in numbers}
+    sinks = [Sink(Run(n * count, count), file.for_part, lane=0) for n, file in files.items()]
+    with closing(found.reader()) as reader:
+        ShardGenerator(reader, label, own.contents).write_part(0, sinks)
+    return {number: file.getvalue() for number, file in files.items()}
+
+
+class _HeldShard:
+    """A `Writable` in memory. As in a file of a loose set, its trailer is also its header."""
+
+    def __init__(self) -> None:
+        self._pieces: list[bytes] = []
+
+    def for_part(self, part: int) -> "_HeldShard":
+        return self
+
+    def write(self, data: Data) -> None:
+        self._pieces.append(bytes(data))
+
+    def commit(self) -> None:
+        self._pieces[0] = self._pieces[-1]
+
+    def abort(self) -> None:
+        self._pieces.clear()
+
+    def getvalue(self) -> bytes:
+        return b"".join(self._pieces)
 
 
 class _Set(NamedTuple):
@@ -57,20 +100,6 @@ class _Set(NamedTuple):
             force_setattr(label, "run", run)
             labels.append(label.padded(NO_KEYRING))
         return labels
-
-
-def _at_once(data: memoryview, made: _Set) -> list[bytes]:
-    stored, contents = frame_plainly(pieces_of(data))
-    return encode_stripe(stored, made.geometry, made.runs, made.labels(contents))
-
-
-def _streamed(data: memoryview, made: _Set, compress: bool = False) -> list[bytes]:
-    stripes = StripeCutter(shards := _Shards(made))
-    frames = FrameWriter(stripes.write, compress)
-    for piece in pieces_of(data):
-        frames.write(piece)
-    stripes.finish(replace(frames.finish(()), written_ns=0))
-    return [file.getvalue() for file in shards.files]
 
 
 def _fitted(coding: Coding, size: int) -> Coding:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import msgspec
 
-from fountainstore.errors import CannotKeepPromise, FileError, InvalidValue, printable
+from fountainstore.errors import CannotKeepPromise, FileError, InvalidValue, naming, printable
 from fountainstore.local.outputs import sweep_now_and_then
 from fountainstore.shards.description import Label, LooseSet, Run
 from fountainstore.shards.frames import FrameReader
@@ -15,8 +15,10 @@ from fountainstore.shards.generation import ShardGenerator
 from fountainstore.shards.inspection import inspect_labels, inspect_symbols
 from fountainstore.shards.proof import prove
 from fountainstore.shards.shard_reader import ShardReader
+from fountainstore.standalone.compact_set import CompactSet
 from fountainstore.standalone.search import find_object
 from fountainstore.standalone.sets import (
+    count_shards,
     explained,
     free_path,
     loose_sinks,
@@ -25,6 +27,8 @@ from fountainstore.standalone.sets import (
     slots_for,
 )
 from fountainstore.standalone.shard_set import ShardSet
+from fountainstore.system.files import AtomicFile, write_whole
+from fountainstore.system.owners import Owner, private_mode
 from fountainstore.system.progress import Progress, no_progress
 
 
@@ -58,7 +62,9 @@ def repair_shards(
     if not directory.is_dir():
         raise FileError(f"{printable(str(directory))} is not a directory")
     found = find_object([directory], key, password)
-    label = _label_template(found, parity)
+    if isinstance(found, CompactSet):
+        return _repair_compact(found, directory, parity, dry_run)
+    label = label_template(found, parity)
     assert label.loose and label.contents
     total, count = label.loose.data + label.loose.parity, label.run.count
     with explained(found), closing(found.reader()) as reader:
@@ -81,14 +87,36 @@ def repair_shards(
     return LooseRepair(found.key, label.loose.data, label.loose.parity, written, dry_run)
 
 
-def _label_template(found: ShardSet, parity: int | None) -> Label:
+def _repair_compact(
+    found: CompactSet, directory: Path, parity: int | None, dry_run: bool
+) -> LooseRepair:
+    """Write the shards of a `to_shards` set that are not there. A damaged one counts as missing."""
+    k, has = found.shape.k, max(found.shape.m, max(found.intact) + 1 - found.shape.k)
+    _refuse_less(parity, has)
+    total = count_shards(k, parity or has)
+    with explained(found):
+        made = found.generate(set(range(total)) - found.intact.keys())
+    paths = [free_path(directory / shard_name(found.key, n, total), _is_blank) for n in made]
+    if not dry_run:
+        mode, owner = private_mode(found.paths[0].stat()), Owner.of(found.paths[0])
+        for path, shard in zip(paths, made.values(), strict=True):
+            with naming(f"{printable(str(path))} cannot be written"):
+                write_whole(AtomicFile(path, mode, owner), shard)
+    return LooseRepair(found.key, k, total - k, dict.fromkeys(map(str, paths), "missing"), dry_run)
+
+
+def _refuse_less(parity: int | None, has: int) -> None:
+    if parity is not None and parity < has:
+        raise InvalidValue(f"the set already has parity {has}, and repair never lowers it")
+
+
+def label_template(found: ShardSet, parity: int | None) -> Label:
     """Return the label for new shards: that of the largest set found, extended to `parity`."""
     shaped = [(label.loose, label) for label in found.labels.values() if label.loose]
     if not shaped or not found.contents or not found.striping:
         raise InvalidValue("these shards were not made by `encode`. Repair their store instead.")
     shape, label = max(shaped, key=lambda pair: pair[0].parity)
-    if parity is not None and parity < shape.parity:
-        raise InvalidValue(f"the set already has parity {shape.parity}, and repair never lowers it")
+    _refuse_less(parity, shape.parity)
     slots, count = slots_for(shape.data, parity or shape.parity), label.run.count
     with explained(found):
         codec = found.striping.coding.load()

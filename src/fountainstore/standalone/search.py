@@ -8,6 +8,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
+from typing import cast
 
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.errors import (
@@ -25,6 +26,7 @@ from fountainstore.shards.description import Label, Manifest
 from fountainstore.shards.inspection import read_labels
 from fountainstore.shards.records import MAGIC, MAX_RECORD_BYTES, unseal
 from fountainstore.shards.shard_reader import Parents
+from fountainstore.standalone.compact_set import CompactSet, read_compact
 from fountainstore.standalone.shard_set import Medium, ShardSet
 from fountainstore.system.files import TEMPORARY
 
@@ -104,7 +106,7 @@ class ShardFiles:
         if not self.versions:
             raise self.unsupported or Unrecoverable("none of these files is a shard")
         for found in self.versions.values():
-            if key in (None, found.key) and any(label.loose for label in found.labels.values()):
+            if key in (None, found.key) and found.data_shards:
                 self.complete(found)
         return self.complete(_choose(list(self.versions.values()), key, version))
 
@@ -176,6 +178,11 @@ def _add(shard_files: ShardFiles, path: Path) -> bool:
     versions, keyring, medium = shard_files.versions, shard_files.keyring, shard_files.medium
     size = medium.size(path)
     with closing(medium.open(path)) as file:
+        if compact := read_compact(file, size):
+            header, shape, shard = compact
+            new = CompactSet.of(header, shape, medium)
+            cast(CompactSet, versions.setdefault(new.version, new)).add(path, shard)
+            return True
         for label in (labels := read_labels(file, size, keyring)):
             found = found_for(label)
             found.striping, found.contents = label.striping, found.contents or label.contents
@@ -221,17 +228,10 @@ def _choose(versions: list[ShardSet], key: str | None, version: str | None) -> S
         log.warning("Shards of objects other than %s are ignored.", printable(name))
     wanted = [found for found in wanted if found.key == name]
     newest = max(wanted, key=lambda found: (found.manifest is not None, found.version))
-    twins = (found for found in wanted if _are_alike(found, newest) and found.has_enough)
+    twins = (found for found in wanted if found.holds_the_same_as(newest) and found.has_enough)
     chosen = newest if newest.has_enough else next(twins, newest)
     _warn_of_others(wanted, chosen.version)
     return chosen
-
-
-def _are_alike(one: ShardSet, other: ShardSet) -> bool:
-    """Return True if two sets are known to hold the same bytes."""
-    if not (one.contents and other.contents) or one.contents.hidden:
-        return False
-    return one.contents.blake3 == other.contents.blake3
 
 
 def _warn_of_others(versions: list[ShardSet], chosen: str) -> None:

@@ -40,6 +40,7 @@ from fountainstore.shards.inspection import read_labels
 from fountainstore.shards.layout import Layout, Layouts
 from fountainstore.shards.proof import PlacementSlot
 from fountainstore.shards.writer import ShardWriter, Sink, StripeCutter
+from fountainstore.standalone.compact_set import CompactSet
 from fountainstore.standalone.shard_set import ShardSet
 from fountainstore.system.files import (
     AtomicFile,
@@ -222,6 +223,9 @@ def encode(
 def decode(found: ShardSet, member: Contents | None = None) -> Iterator[Data]:
     """Yield the object, or one member of a pack, and warn of the damage met on the way."""
     with explained(found):
+        if isinstance(found, CompactSet):
+            yield found.data
+            return
         contents = member or found.true_contents()
         if not found.striping:
             assert found.manifest
@@ -262,8 +266,7 @@ def explained(found: ShardSet) -> Iterator[None]:
     except Unsupported as error:
         raise Unsupported(f"{key} cannot be read: {error}") from None
     except (Unrecoverable, Damaged) as error:
-        shapes = [label.loose for label in found.labels.values() if label.loose]
-        needed = f", and it takes {shapes[0].data} intact ones" if shapes else ""
+        needed = f", and it takes {found.data_shards} intact ones" if found.data_shards else ""
         raise Unrecoverable(
             f"{key} cannot be recovered: {str(error).rstrip('.')}. "
             f"Shards found: {found.shards}{needed}. Add more and try again."

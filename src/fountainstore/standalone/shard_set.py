@@ -61,6 +61,11 @@ class ShardSet:
         return len({run for run, _ in self.files})
 
     @property
+    def data_shards(self) -> int | None:
+        """How many shards it takes, if it is a loose set."""
+        return next((label.loose.data for label in self.labels.values() if label.loose), None)
+
+    @property
     def paths(self) -> list[Path]:
         return sorted(path for paths in self.files.values() for path in paths)
 
@@ -75,6 +80,12 @@ class ShardSet:
             labels = {path: label for path, label in self.labels.items() if label.key == key}
             files = {at: paths for at, paths in self.files.items() if labels.keys() & paths}
             yield replace(self, key=key, labels=labels, files=files)
+
+    def holds_the_same_as(self, other: "ShardSet") -> bool:
+        """Return True if the two are known to hold the same bytes."""
+        if not (self.contents and other.contents) or self.contents.hidden:
+            return False
+        return self.contents.blake3 == other.contents.blake3
 
     def require_contents(self) -> Contents:
         if not self.contents:

@@ -10,10 +10,11 @@ import weakref
 from typing import Any, Self
 
 from fountainstore.errors import FileError, InvalidValue, printable
-from fountainstore.local.inputs import as_bytes, pieces_of
+from fountainstore.local.inputs import pieces_of
 from fountainstore.objects.put import VersionWriter
 from fountainstore.packs.info import ObjectInfo
 from fountainstore.system import callers
+from fountainstore.system.buffers import as_bytes
 from fountainstore.system.files import aborting
 
 log = logging.getLogger("fountainstore")

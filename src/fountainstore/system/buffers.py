@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fountainstore.errors import OutOfResources, raise_if_exhausted, reason
+from fountainstore.errors import InvalidType, OutOfResources, raise_if_exhausted, reason
 
 IDLE_BYTES = 64 << 20  # The most that the pool holds.
 _SMALLEST_BYTES = 64 << 10
@@ -64,6 +64,22 @@ def empty(*shape: int) -> NDArray[np.uint8]:
                 _idle.remove(memory)
                 return np.asarray(_Loan(memory, shape))
     return np.asarray(_Loan(_Memory(size), shape))
+
+
+def as_bytes(
+    data: object, what: str = "data must be bytes, a binary file or a pathlib.Path"
+) -> memoryview:
+    """Return a flat view of anything bytes-like."""
+    if type(data) is bytes:
+        return memoryview(data)
+    try:
+        view = memoryview(data)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        hint = " Encode text, and give a file's name as a Path." if isinstance(data, str) else ""
+        raise InvalidType(f"{what}, not {type(data).__name__}.{hint}") from None
+    if "O" in "".join(view.format.split(":")[::2]):  # Fields' names stand between colons.
+        raise InvalidType("data must be bytes, not an array of Python objects")
+    return view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
 
 
 @contextmanager

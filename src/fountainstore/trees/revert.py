@@ -7,12 +7,13 @@ from itertools import chain
 
 from fountainstore.errors import FountainstoreError, ObjectNotFound, Unavailable, printable
 from fountainstore.local.databases import SIDECARS
-from fountainstore.local.inputs import as_bytes, counted, pieces_of
+from fountainstore.local.inputs import counted, pieces_of
 from fountainstore.local.metadata import looks_alike
 from fountainstore.objects.changes import BulkChanges
 from fountainstore.objects.objects import Objects
 from fountainstore.objects.reader import VersionReader
 from fountainstore.packs.info import Description, Listed
+from fountainstore.system.buffers import as_bytes
 from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress
 from fountainstore.system.threads import cached_property
