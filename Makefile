@@ -28,6 +28,8 @@ extras-check:
 programs: .venv/programs/bin/weed
 
 bench: .venv/.installed-bench $(if $(shell command -v weed),,programs)
+	$(BIN)/python benchmarks/packets.py
+	$(BIN)/python benchmarks/planning.py
 	$(BIN)/python benchmarks/codec_speed.py --chart docs/plots/speed.png
 	$(BIN)/python benchmarks/shards.py
 	$(BIN)/python benchmarks/large_object.py

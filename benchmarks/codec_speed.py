@@ -31,8 +31,7 @@ from coders import (
     Zfec,
     aligned,
 )
-from kernel_rate import report_kernel_rate
-from timing import first_release_in
+from timing import FIRST_RELEASE, release_in
 
 TOTAL_BYTES = 256 << 20
 TRIAL_SECONDS = 0.15
@@ -226,12 +225,17 @@ def main():
         1000: [Cyclone, Leopard, RaptorQ],
     }
     with tempfile.TemporaryDirectory() as scratch:
-        env, pipe = os.environ | {"PYTHONPATH": str(first_release_in(scratch))}, subprocess.PIPE
+        env, pipe = (
+            os.environ | {"PYTHONPATH": str(release_in(scratch, FIRST_RELEASE))},
+            subprocess.PIPE,
+        )
         command = [sys.executable, __file__, "--serve"]
         with subprocess.Popen(command, env=env, stdin=pipe, stdout=pipe, text=True) as process:
             Elsewhere.process = process
             results = {n: race(n, kinds, data, room, options.rounds) for n, kinds in fields.items()}
     report_scaling(data, room, options.rounds)
+    from kernel_rate import report_kernel_rate  # The first release could not import it.
+
     report_kernel_rate(data)
     if options.chart:
         draw(results, options.chart)

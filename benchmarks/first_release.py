@@ -11,7 +11,7 @@ import subprocess
 import sys
 from contextlib import ExitStack
 
-from timing import ROOT, arguments_and_scratch, first_release_in, heading, row
+from timing import FIRST_RELEASE, ROOT, arguments_and_scratch, heading, release_in, row
 
 TURN = 50  # Small objects. The host's speed drifts, so the turns are short.
 
@@ -103,7 +103,7 @@ def main():
     ):
         with open(large := scratch / "large", "wb") as file:
             file.writelines(os.urandom(1 << 20) for _ in range(int(options.gib * 1024)))
-        sources = {"ours": ROOT / "src", "theirs": first_release_in(scratch)}
+        sources = {"ours": ROOT / "src", "theirs": release_in(scratch, FIRST_RELEASE)}
         processes = [
             stack.enter_context(start(str(source), scratch / name, large))
             for name, source in sources.items()

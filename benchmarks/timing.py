@@ -13,7 +13,7 @@ from pathlib import Path
 import fountainstore
 
 BIN, ROOT = Path(sys.executable).parent, Path(__file__).resolve().parent.parent
-FIRST_RELEASE = "577cebb"
+FIRST_RELEASE, SECOND_RELEASE = "577cebb", "1e33e89"
 
 # A child's peak memory starts at its parent's size, so a small process stands in between.
 _MEASURE = """
@@ -36,9 +36,9 @@ def resident_mib(*arguments):
     return int(command("python", "-c", _MEASURE, BIN / "fountainstore", *arguments)) / 1024
 
 
-def first_release_in(directory):
-    """Take that release's source from this repository's history, and return its path."""
-    archive = subprocess.check_output(["git", "-C", ROOT, "archive", FIRST_RELEASE, "src"])
+def release_in(directory, commit):
+    """Take a release's source from this repository's history, and return its path."""
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit, "src"])
     subprocess.run(["tar", "-x", "-C", directory], input=archive, check=True)
     return Path(directory, "src")
 
