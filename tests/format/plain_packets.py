@@ -131,7 +131,7 @@ class FountainCyclone(Code):
         return clauses
 
     def band(self):
-        return super().band() - (self.K >= 49)
+        return (isqrt(self.K) + 3) // 3 if self.K >= 36 else super().band()
 
     def check_clauses(self):
         checks = []

@@ -335,3 +335,26 @@ def test_one_with_a_temporary_file_cannot_be_pickled():
 def test_mistakes_name_their_cause(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_sender_may_start_again_with_another_packet_size():
+    data = noise(50_000)
+    before, after, decoder = Encoder(data, 200), Encoder(data), Decoder()
+    assert not decoder.add_all(before.packets(0, 200) + after.packets(5, 10))
+    with pytest.raises(Unrecoverable, match="10 more have another packet size"):
+        decoder.result()
+    assert decoder.add_all(after.packets(15, after.source_packets)) and decoder.result() == data
+
+
+def test_the_error_names_the_object_that_has_enough():
+    stalled, whole, decoder = Encoder(noise(90_000)), Encoder(noise(9000, 1)), Decoder()
+    decoder.add_all(stalled.packets(0, 30) + whole.packets(0, 10))
+    with pytest.raises(Unrecoverable, match=f"{whole.id} has sent 10, and has enough"):
+        decoder.result()
+
+
+def test_the_error_tells_packets_that_were_cut_short_from_none():
+    decoder = Decoder()
+    decoder.add_all(packet[:1024] for packet in Encoder(noise(9000)).packets(0, 20))
+    with pytest.raises(Unrecoverable, match="cut short"):
+        decoder.result()

@@ -176,3 +176,9 @@ def test_released_shards_decode_and_are_made_again(tmp_path, name):
     [again] = more_shards(shards[1:], [0], password=password)
     assert sha256(from_shards([again, *shards[2:]], password=password)) == digest
     assert password or again == shards[0]
+
+
+def test_shards_of_the_same_data_in_another_shape_are_called_another_set():
+    one, other = (to_shards(noise(9000), 10, m) for m in (4, 3))
+    with pytest.raises(Unrecoverable, match="5 more belong to another set"):
+        from_shards(one[:5] + other[5:10])

@@ -119,8 +119,8 @@ def generate(code: Code, ids: Words, symbols: int, size: int, memory: int, arena
 
 @inlined
 def _checks(code: Code) -> int:
-    """Return P. From K = 49 on it is three less than the codec's, which has more to make up for."""
-    return check_count(code.root if code.root < 7 else code.root - 3)
+    """Return P. It is often three less than the codec's, whose triangle lacks more rank."""
+    return check_count(code.root if code.root < 6 else code.root - 2)
 
 
 @inlined

@@ -4,6 +4,7 @@ import io
 import os
 import stat
 from collections.abc import Iterable
+from operator import attrgetter
 from typing import BinaryIO
 
 from fountainstore.errors import (
@@ -31,6 +32,7 @@ from fountainstore.system.buffers import as_bytes
 from fountainstore.system.files import AtomicFile, Data, aborting
 
 _BATCH_BYTES = 4 << 20  # At most so many wait to be checked together.
+_NOT_INTACT = "No intact packet has arrived: all were damaged, cut short or something else."
 _MOST_OBJECTS = 32
 _MOST_PACKET_BYTES = HEADER_BYTES + (1 << 16)
 
@@ -53,7 +55,7 @@ class Decoder:
         self._leaders_header: bytes | tuple[()] = ()  # An empty tuple matches no packet.
         self._waiting: list[bytes] = []  # The leader's packets that are not checked yet.
         self._until_check = 0
-        self._is_whole = False
+        self._is_whole = self._has_met_junk = False
         self._refusal: tuple[type[Exception], str] | None = None  # Why packets were last ignored.
 
     def add(self, packet: Data) -> bool:
@@ -114,13 +116,11 @@ class Decoder:
         if self._leader:
             needed, received = self.needed, self._leader.received
             lack = f"{received:,} packets have arrived, and at least {needed:,} more are needed."
-            if len(self._objects) > 1:
-                lack += (
-                    f" That is for the id {self._leader.header.id.hex()}, which has sent the most."
-                    " Other objects have sent packets too: give id= to choose."
-                )
+            if others := [each for each in self._objects.values() if each is not self._leader]:
+                lack += _about_others(self._leader, max(others, key=attrgetter("received")))
             raise Unrecoverable(f"the data is not whole yet: {lack} {why}".strip())
-        raise kind(f"there is no data yet. {why or 'No intact packet has arrived.'}")
+        nothing = _NOT_INTACT if self._has_met_junk else "No intact packet has arrived."
+        raise kind(f"there is no data yet. {why or nothing}")
 
     def _check(self, is_last_try: bool = False) -> bool:
         """File the waiting packets, decode what can be decoded, and return whether that is all."""
@@ -144,11 +144,15 @@ class Decoder:
     def _add_another(self, data: Data) -> bool:
         """Take what is not plain `bytes`, or not the leader's."""
         if type(data) is not bytes:
-            return self.add(
-                bytes(as_bytes(data, "a packet must be bytes")[: _MOST_PACKET_BYTES + 1])
-            )
-        if self._is_whole or not is_packet(data):
-            return self._is_whole
+            if isinstance(data, str):
+                raise InvalidType("a packet must be bytes, not str")
+            view = as_bytes(data, "a packet must be bytes")
+            return self.add(bytes(view[: _MOST_PACKET_BYTES + 1]))
+        if self._is_whole:
+            return True
+        if not is_packet(data):
+            self._has_met_junk = True
+            return False
         common = data[OBJECT_AT:HEADER_BYTES]
         if not (reception := self._objects.get(common) or self._begin(data)):
             return False
@@ -157,14 +161,20 @@ class Decoder:
             self._until_check = min(reception.missing, _BATCH_BYTES // len(data))
             return self.add(data)
         reception.add((data,))
-        if reception.received <= self._leader.received:
+        if not self._is_ahead(reception):
             return False
         if self._check():  # That counts the leader's waiting packets too.
             return True
-        if self._leader and reception.received <= self._leader.received:
+        if not self._is_ahead(reception):
             return False
         self._leader, self._leaders_header = reception, common
         return self._check()
+
+    def _is_ahead(self, other: Reception) -> bool:
+        """Return True if it has sent more than the leader, or enough of the very same data."""
+        if not (leader := self._leader) or other.received > leader.received:
+            return True
+        return not other.missing and other.header.id == leader.header.id
 
     def _begin(self, packet: bytes) -> Reception | None:
         """Begin to receive the object of a packet, unless it is to be ignored."""
@@ -201,6 +211,19 @@ class Decoder:
             del self._objects[weakest]
         self._objects[packet[OBJECT_AT:HEADER_BYTES]] = reception
         return reception
+
+
+def _about_others(leader: Reception, second: Reception) -> str:
+    own, other = leader.header.id.hex(), second.header.id.hex()
+    if own == other:
+        return (
+            f" {second.received:,} more have another packet size or codec, and cannot be mixed in."
+        )
+    state = f"lacks {second.missing:,}" if second.missing else "has enough"
+    return (
+        f" That is for the id {own}, which has sent the most. The id {other} has sent"
+        f" {second.received:,}, and {state}: give id= to choose."
+    )
 
 
 def _write_to_path(path: str, pieces: Iterable[bytes]) -> None:

@@ -184,6 +184,13 @@ def _only_set(given: Sequence[Data], password: str | None) -> ShardSet:
     others = (each for each in shard_files.versions.values() if each.key != found.key)
     if any(each.shards > found.shards for each in others):
         raise _several(shard_files)
+    strays = sum(each.shards for each in shard_files.versions.values()) - found.shards
+    if strays and found.data_shards and found.shards < found.data_shards:
+        raise Unrecoverable(
+            f"the data cannot be recovered. Shards found: {found.shards}, and it takes "
+            f"{found.data_shards} intact ones. {strays:,} more belong to another set: of other "
+            f"data, of another k or m, or from another release."
+        )
     return found
 
 

@@ -128,7 +128,7 @@ def label_template(found: ShardSet, parity: int | None) -> Label:
         why = f": it has symbols for {most:,} shards" if len(slots) > most else ""
         raise CannotKeepPromise(
             f"this set's code cannot survive every loss of {parity} shards{why}. "
-            f"Decode the file, and encode it again with that parity."
+            f"Decode the set, and encode it again with {len(slots):,} shards."
         )
     shape = LooseSet(shape.data, len(slots) - shape.data)
     # Labels may disagree, so use the values with which the symbols are read.
