@@ -131,7 +131,8 @@ class FountainCyclone(Code):
         return clauses
 
     def band(self):
-        return (isqrt(self.K) + 3) // 3 if self.K >= 36 else super().band()
+        r = isqrt(self.K)
+        return (r + 3 + 3 * max(0, r - 32) // 8) // 3 if r >= 6 else super().band()
 
     def check_clauses(self):
         checks = []

@@ -61,8 +61,8 @@ def recover(code: Code, ids: Words, given: int, symbols: int, size: int, arena: 
     system, checks = _draw_system(code, ids, given, arena), _checks(code)
     # With few source symbols missing, the check columns peel, and the dense solve is smaller.
     inactive = checks if len(ids) - given > checks else 0
-    # Random losses need a fifth of this limit, which bounds the time that any ids can take.
-    solution = _solve(system, inactive, 2 * code.root + 128, arena)
+    # Random losses need a seventh of this limit, which bounds the time that any ids can take.
+    solution = _solve(system, inactive, 3 * code.root + 128, arena)
     if solution.slots < 0:
         return solution.slots
     outputs = write_outputs(system, solution.turns, arena)
@@ -119,8 +119,12 @@ def generate(code: Code, ids: Words, symbols: int, size: int, memory: int, arena
 
 @inlined
 def _checks(code: Code) -> int:
-    """Return P. It is often three less than the codec's, whose triangle lacks more rank."""
-    return check_count(code.root if code.root < 6 else code.root - 2)
+    """Return P. It was measured to make up for the rank that the other clauses lack.
+
+    A short block needs fewer checks than the codec has. A long one needs more, if most are lost.
+    """
+    root = code.root
+    return check_count(root if root < 6 else root - 2 + max(0, root - 32) * 3 // 8)
 
 
 @inlined
