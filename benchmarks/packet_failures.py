@@ -16,7 +16,7 @@ from fountainstore import Decoder, Encoder
 from timing import heading
 
 SIZE, LOSSES = 36, (0.05, 0.3, 0.9)
-TRIALS = {10: 300_000, 100: 100_000, 1000: 15_000, 10_000: 1000}
+TRIALS = {10: 300_000, 100: 100_000, 1000: 15_000, 10_000: 3000}
 
 
 @cache

@@ -70,6 +70,6 @@ def main(path: Path, output: Path) -> None:
 if __name__ == "__main__":
     if len(sys.argv) != 3:
         sys.exit(__doc__)
-    if not Path(sys.argv[1]).is_file():
-        sys.exit(f"{sys.argv[1]!r} is not a file")
+    if not Path(sys.argv[1]).exists():
+        sys.exit(f"{sys.argv[1]!r} does not exist")
     main(Path(sys.argv[1]), Path(sys.argv[2]))
