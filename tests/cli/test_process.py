@@ -13,9 +13,12 @@ from helpers import COMMAND, MIB, files, keys, noise, places, run
 
 @pytest.mark.parametrize("names", ["HUP HUP", "TERM HUP", "QUIT", "USR1", "XCPU"])
 def test_any_signal_that_ends_a_put_leaves_nothing_behind(store, names):
+    def obey_quit():  # A shell's background job ignores it, and the command would keep to that.
+        signal.signal(signal.SIGQUIT, signal.SIG_DFL)
+
     command = [*COMMAND, "-s", store.directory, "put", "-", "a"]
     with subprocess.Popen(
-        command, bufsize=0, stdin=subprocess.PIPE, stderr=subprocess.PIPE
+        command, bufsize=0, stdin=subprocess.PIPE, stderr=subprocess.PIPE, preexec_fn=obey_quit
     ) as process:
         while not files(places(store)[0]):
             process.stdin.write(noise(8 * MIB))
