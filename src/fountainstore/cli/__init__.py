@@ -3,6 +3,7 @@
 This module sets up signals and standard streams. It imports little, so that this happens early.
 """
 
+import atexit
 import gc as collector  # Here `gc` is a command.
 import os
 import signal
@@ -54,6 +55,9 @@ class _Interrupts:
     def __exit__(self, kind: object, error: object, traceback: object) -> bool:
         signal.alarm(0)
         self._raising = False  # Nothing is left to clean up.
+        if self.seen:  # Python drops its handlers as it exits, and a second signal would then kill.
+            for number in ending_signals():
+                atexit.register(signal.signal, number, signal.SIG_IGN)
         return self.seen
 
 
