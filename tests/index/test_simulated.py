@@ -78,6 +78,7 @@ RARE_STATES = {
     "a drain has no room to replicate a segment": 50239,
     "a segment is left only on disks with no room to compact it": 51458,
     "one of too few copies of a segment is on a full disk": 50958,
+    "most segments are only on disks with no room to compact them": 60068,
 }
 
 

@@ -5,6 +5,7 @@ room for a second copy. Instead a few segments at a time are rewritten without w
 supersede, the cheapest first, and each step makes room for the next.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
@@ -27,10 +28,10 @@ class Rewrite(NamedTuple):
     inputs: list[Segment]
     size: int  # An estimate of the result's.
 
-    @property
-    def gain(self) -> int:
-        """The bytes that it frees on each target."""
-        return sum(_on_disk(segment.size) for segment in self.inputs) - _on_disk(self.size)
+    def gain_on(self, view: View, target: str) -> int:
+        """Return the bytes that it frees on a target, which may hold only some of the inputs."""
+        held = (each for each in self.inputs if target in view.listing.copies[each.name])
+        return sum(_on_disk(segment.size) for segment in held) - _on_disk(self.size)
 
 
 def lacks_room_to_merge(view: View) -> bool:
@@ -40,26 +41,25 @@ def lacks_room_to_merge(view: View) -> bool:
     return any(each < size for each in free.values())
 
 
-def plan_compaction(view: View) -> list[Rewrite]:
-    """Return, in order, the rewrites that free something and that enough targets have room for."""
+def plan_compaction(view: View) -> list[tuple[Rewrite, int]]:
+    """Return, in order, the rewrites that enough targets have room for, and what each frees."""
     targets, reserves = view.listing.deletion_targets, view.listing.reserves
     free = free_bytes(view.state, targets)
-    planned, gained = [], 0
+    room = {t: free.get(t, math.inf) + reserves.get(t, 0) for t in targets}
+    planned = []
     for rewrite in _rewrites(view):
-        needed = _on_disk(rewrite.size) - gained
-        roomy = [t for t in targets if t not in free or free[t] + reserves.get(t, 0) >= needed]
         # The inputs are removed only from the targets that take the result.
-        holders = {t for segment in rewrite.inputs for t in view.listing.copies[segment.name]}
-        if rewrite.gain > 0 and view.state.has_quorum(roomy) and not holders.isdisjoint(roomy):
-            planned.append(rewrite)
-            gained += rewrite.gain
+        gains = {t: rewrite.gain_on(view, t) for t in targets if room[t] >= _on_disk(rewrite.size)}
+        if (freed := sum(max(gain, 0) for gain in gains.values())) and view.state.has_quorum(gains):
+            planned.append((rewrite, freed))
+            room |= {target: room[target] + gain for target, gain in gains.items()}
     return planned
 
 
 def compact(index: Index, view: View) -> None:
     """Carry out the plan as far as it works. A step that fails changes nothing."""
     with suppress(Damaged, StaleListing):
-        for rewrite in plan_compaction(view):
+        for rewrite, _ in plan_compaction(view):
             names, view = {segment.name for segment in rewrite.inputs}, index.load_committed_view()
             committed = mergeable(view)
             inputs = [segment for segment in committed if segment.name in names]

@@ -244,8 +244,7 @@ class PackInventory(IndexedInventory):
             return 0
         if not (live_set.superseded and lacks_room_to_merge(view)):
             return 0
-        gain = sum(rewrite.gain for rewrite in self._index.with_view(plan_compaction, view))
-        return gain * len(view.listing.deletion_targets)
+        return sum(freed for _, freed in self._index.with_view(plan_compaction, view))
 
     def begin_repair(self, depth: Depth, dry_run: bool) -> None:
         found = inspect(self._index, read=depth != "quick")
