@@ -16,7 +16,8 @@ from fountainstore import Decoder, Encoder
 from timing import heading
 
 SIZE, LOSSES = 36, (0.05, 0.3, 0.9)
-TRIALS = {10: 300_000, 100: 100_000, 1000: 15_000, 10_000: 3000}
+TRIALS = {10: 300_000, 100: 100_000, 1000: 15_000, 10_000: 3000, 50_000: 600}
+WORST = 140, 0.6, 300_000  # The length and loss that fail most, just before the checks step up.
 
 
 @cache
@@ -60,6 +61,10 @@ def main():
                 cells.append(f"{failures:,} in {trials:,}")
             print(f"| {about:,} | {name} | {' | '.join(cells)} |", flush=True)
         streams.cache_clear()
+    count, loss, most = WORST
+    trials = max(1, int(most * scale))
+    failures = sum(ours_fails(count, arrivals(chance, count, loss)) for _ in range(trials))
+    print(f"\nOurs at {count} packets, {loss:.0%} lost: {failures:,} in {trials:,}")
 
 
 if __name__ == "__main__":

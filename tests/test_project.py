@@ -15,9 +15,10 @@ from servers import url
 
 # Lowest first. A package may import only those before it, or those that `ONLY` names.
 LAYERS = """
-    errors system coding.ring coding.solver codecs packets plugin testing simulation crypto shards
-    backends local cluster packs index objects legacy maintenance.check maintenance.repair
-    maintenance.gc maintenance trees standalone store __init__ filesystem gateway cli __main__
+    errors system coding.ring coding.solver codecs plugin testing simulation crypto shards
+    backends local packets cluster packs index objects legacy maintenance.check
+    maintenance.repair maintenance.gc maintenance trees standalone store __init__ filesystem
+    gateway cli __main__
 """.split()  # noqa: SIM905
 ONLY = {"crypto": {"errors", "system"}, "backends": {"errors", "system"}}
 ONLY_FROM = {"simulation": "cli", "filesystem": None}

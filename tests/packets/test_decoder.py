@@ -4,6 +4,7 @@ import io
 import os
 import pickle
 import random
+import tempfile
 import tracemalloc
 from functools import cache
 from itertools import chain, count, islice
@@ -166,7 +167,7 @@ def test_huge_claims_take_little_memory_and_few_files():
     tracemalloc.start()
     try:
         assert not decoder.add_all(claims)
-        assert tracemalloc.get_traced_memory()[1] < MIB
+        assert tracemalloc.get_traced_memory()[1] < sum(map(len, claims))
     finally:
         tracemalloc.stop()
     assert not decoder.add_all(claims[:240])
@@ -310,6 +311,21 @@ def test_a_result_that_cannot_be_written_leaves_all_as_it_was(tmp_path):
     assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == b"old"
 
 
+def test_a_full_pipe_that_does_not_block_is_an_error():
+    (decoder := Decoder()).add_all(Encoder(noise(MIB)))
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    refused = pytest.raises(FileError, match="non-blocking")
+    with open(reader, "rb"), open(writer, "wb", buffering=0) as file, refused:
+        decoder.write_result(file)
+
+
+def test_strays_of_a_large_object_need_no_temporary_directory(monkeypatch, tmp_path):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
+    strays = [claiming(n, length=1 << 30) for n in range(3)]
+    assert decoded(chain(strays, Encoder(DATA))) == DATA
+
+
 def test_one_with_a_temporary_file_cannot_be_pickled():
     (decoder := Decoder()).add(claiming(length=1 << 30))
     with pytest.raises(InvalidType, match="temporary file"):
@@ -328,8 +344,8 @@ def test_one_with_a_temporary_file_cannot_be_pickled():
         (lambda: Decoder().add([b""]), InvalidType, "not list"),
         (lambda: Decoder().add_all(b"one"), InvalidType, "iterable of packets, not bytes"),
         (lambda: Decoder().add_all(None), InvalidType, "iterable of packets"),
-        (lambda: Decoder().write_result(io.StringIO()), InvalidType, "a binary file"),
-        (lambda: Decoder().write_result(None), InvalidType, "a path or a binary file"),
+        (lambda: Decoder().write_result(io.StringIO()), InvalidType, "text mode"),
+        (lambda: Decoder().write_result(None), InvalidType, "path"),
     ],
 )
 def test_mistakes_name_their_cause(call, error, message):

@@ -144,7 +144,7 @@ def test_only_compress_compresses():
         (lambda: to_shards(b"", 2.0, 1), InvalidType, "data shards"),
         (lambda: to_shards(b"", 4096, 1), InvalidValue, "all shards must be from 1 to 4,096"),
         (lambda: to_shards(b"", 2, 1, compress=0), InvalidType, "compress must be True or False"),
-        (lambda: to_shards(np.array([None]), 2, 1), InvalidType, "not an array of object"),
+        (lambda: to_shards(np.array([None]), 2, 1), InvalidType, "not an array of Python objects"),
         (lambda: from_shards(b"one shard"), InvalidType, "a list of shards, not bytes"),
         (lambda: from_shards({0: b""}), InvalidType, "each shard must be bytes-like, not int"),
         (

@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import io
 import os
 import stat
 import time
@@ -219,4 +220,6 @@ def _write_all(stream: BinaryIO, data: Data) -> None:
     rest = memoryview(data)
     while rest:
         written: int | None = stream.write(rest)
+        if written is None and isinstance(stream, io.RawIOBase):
+            raise BlockingIOError(errno.EAGAIN, "it is non-blocking, and takes no more data")
         rest = rest[len(rest) if written is None else written :]

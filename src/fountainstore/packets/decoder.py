@@ -2,19 +2,15 @@
 
 import io
 import os
-import stat
 from collections.abc import Iterable
 from operator import attrgetter
 from typing import BinaryIO
 
 from fountainstore.errors import (
-    FileError,
     InvalidType,
     InvalidValue,
     Unrecoverable,
     Unsupported,
-    naming,
-    printable,
     require_int,
 )
 from fountainstore.packets.header import (
@@ -29,7 +25,7 @@ from fountainstore.packets.header import (
 )
 from fountainstore.packets.reception import Reception
 from fountainstore.system.buffers import as_bytes
-from fountainstore.system.files import AtomicFile, Data, aborting
+from fountainstore.system.files import Data
 
 _BATCH_BYTES = 4 << 20  # At most so many wait to be checked together.
 _NOT_INTACT = "No intact packet has arrived: all were damaged, cut short or something else."
@@ -97,16 +93,13 @@ class Decoder:
 
         Unlike `result`, this takes little memory however long the data is.
         """
-        if isinstance(file, str | os.PathLike):
-            with naming(f"{printable(os.fsdecode(file))} cannot be written"):
-                _write_to_path(os.fsdecode(file), self._pieces())
-            return
-        if isinstance(file, io.TextIOBase) or not hasattr(file, "write"):
-            raise InvalidType(f"file must be a path or a binary file, not {type(file).__name__}")
-        if getattr(file, "closed", False):
-            raise InvalidValue("the file is closed")
-        with naming("the file cannot be written"):
-            _write_to_file(file, self._pieces())
+        from fountainstore.local.inputs import as_output
+        from fountainstore.local.outputs import writing
+
+        output, pieces = as_output(file), self._pieces()
+        with writing(output) as write:
+            for piece in pieces:
+                write(piece)
 
     def _pieces(self) -> Iterable[bytes]:
         if self._is_whole or self._check(is_last_try=True):
@@ -144,9 +137,7 @@ class Decoder:
     def _add_another(self, data: Data) -> bool:
         """Take what is not plain `bytes`, or not the leader's."""
         if type(data) is not bytes:
-            if isinstance(data, str):
-                raise InvalidType("a packet must be bytes, not str")
-            view = as_bytes(data, "a packet must be bytes")
+            view = as_bytes(data, "a packet must be bytes", hint="")
             return self.add(bytes(view[: _MOST_PACKET_BYTES + 1]))
         if self._is_whole:
             return True
@@ -224,31 +215,6 @@ def _about_others(leader: Reception, second: Reception) -> str:
         f" That is for the id {own}, which has sent the most. The id {other} has sent"
         f" {second.received:,}, and {state}: give id= to choose."
     )
-
-
-def _write_to_path(path: str, pieces: Iterable[bytes]) -> None:
-    old = os.stat(path) if os.path.exists(path) else None
-    if old and not stat.S_ISREG(old.st_mode):  # A pipe or a device must not be replaced.
-        with open(path, "wb") as file:
-            file.writelines(pieces)
-        return
-    output = AtomicFile(os.path.realpath(path), old.st_mode & 0o777 if old else 0o666)
-    with aborting(output):
-        for piece in pieces:
-            output.write(piece)
-        output.commit()
-
-
-def _write_to_file(file: BinaryIO, pieces: Iterable[bytes]) -> None:
-    for piece in pieces:
-        if not isinstance(file, io.RawIOBase):
-            file.write(piece)
-            continue
-        rest = memoryview(piece)
-        while rest:  # Without a buffer, it may take only a part.
-            if (written := file.write(rest)) is None:
-                raise FileError("the file is non-blocking, and takes no more data")
-            rest = rest[written:]
 
 
 def _as_id(text: object) -> bytes:

@@ -41,6 +41,10 @@ class Header(NamedTuple):
         return cls(int.from_bytes(length, "little"), format, codec, version, shape, id)
 
 
+def number_of(packet: bytes) -> int:
+    return int.from_bytes(packet[NUMBER_AT:OBJECT_AT], "little")
+
+
 def is_packet(data: bytes) -> bool:
     """Return True if these bytes begin with the checksum of the rest."""
     if len(data) <= HEADER_BYTES:

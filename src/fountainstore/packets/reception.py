@@ -16,6 +16,7 @@ from fountainstore.packets.spool import Spool
 
 _Numbers: TypeAlias = "array[int] | Indexes"
 _PIECE_BYTES = 4 << 20
+_HELD_BYTES = 1 << 20  # A few stray packets of a large object need no temporary file.
 _SPARE_PACKETS = 64  # A block keeps at most twice its symbols, and so many more.
 _EARLY_TRIES = 16  # After so many failures, a try must wait until it is due.
 
@@ -80,7 +81,7 @@ class Reception:
         self.missing = self._layout.symbols  # So many more are needed at least.
         self._blocks: dict[int, _Block] = {}
         self._decoded: dict[int, CodedBytes | int] = {}  # Each block's bytes, or their offset.
-        self._spool = Spool() if self._layout.count > 1 else None
+        self._spool = Spool(_HELD_BYTES) if self._layout.count > 1 else None
         self._ready: set[int] = set()  # Blocks with at least as many packets as symbols.
 
     def add(self, packets: tuple[bytes, ...]) -> None:

@@ -4,6 +4,7 @@ import mmap
 import os
 import tempfile
 import weakref
+from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
@@ -16,14 +17,26 @@ _FAILURE = "a large object needs a temporary file, which cannot be written (set 
 
 
 class Spool:
-    """A temporary file that only grows. It has no name, so it goes with the process."""
+    """A temporary file that only grows. It has no name, so it goes with the process.
 
-    def __init__(self) -> None:
-        with naming(_FAILURE), tempfile.TemporaryFile() as file:
-            self._descriptor = os.dup(file.fileno())
-        weakref.finalize(self, os.close, self._descriptor)
+    It is made only once there are more than `held` bytes. Until then they stay in memory.
+    """
+
+    def __init__(self, held: int = 0) -> None:
+        self._most_held = held
+        self._held: bytearray | None = bytearray()
         self.size = 0
         self.process = os.getpid()  # A forked child may read it, but would append over its parent.
+
+    @cached_property
+    def _descriptor(self) -> int:
+        with tempfile.TemporaryFile() as file:
+            file.write(self._held or b"")
+            file.flush()
+            descriptor = os.dup(file.fileno())
+        weakref.finalize(self, os.close, descriptor)
+        self._held = None
+        return descriptor
 
     def __reduce__(self) -> NoReturn:
         raise InvalidType(
@@ -34,6 +47,10 @@ class Spool:
     def append(self, data: Data) -> int:
         """Return the offset that the data gets."""
         offset, rest = self.size, memoryview(data).cast("B")
+        if self._held is not None and offset + len(rest) <= self._most_held:
+            self._held += rest
+            self.size = len(self._held)
+            return offset
         with naming(_FAILURE):
             while rest:
                 written = os.pwrite(self._descriptor, rest, self.size)
@@ -41,6 +58,8 @@ class Spool:
         return offset
 
     def read(self, offset: int, size: int) -> bytes:
+        if self._held is not None:
+            return bytes(self._held[offset : offset + size])
         with naming(_FAILURE):
             return os.pread(self._descriptor, size, offset)
 

@@ -169,7 +169,7 @@ def _decode_one_compact_set(given: Sequence[Data]) -> bytes | None:
     try:
         return unpacked(header, compact.decode(header, shape, intact))
     except (Unrecoverable, Damaged):
-        return None
+        return None  # The search explains why. It decodes again only if a shard was forged.
 
 
 def _only_set(given: Sequence[Data], password: str | None) -> ShardSet:
@@ -234,9 +234,4 @@ def _find(
 
 
 def _bytes_like(data: object, name: str) -> memoryview:
-    try:
-        return as_bytes(data)
-    except InvalidType:
-        hint = " Encode it first." if isinstance(data, str) else ""
-        kind = f"an array of {data.dtype}" if hasattr(data, "dtype") else type(data).__name__
-        raise InvalidType(f"{name} must be bytes-like, not {kind}.{hint}") from None
+    return as_bytes(data, f"{name} must be bytes-like", "Encode it first.")

@@ -14,10 +14,9 @@ from fountainstore.packets.compact import Shape
 from fountainstore.packets.header import (
     COMPRESSED_SHARD,
     HEADER_BYTES,
-    NUMBER_AT,
-    OBJECT_AT,
     Header,
     is_packet,
+    number_of,
 )
 from fountainstore.shards.compression import decompress
 from fountainstore.shards.description import Contents, Run
@@ -41,7 +40,7 @@ class CompactSet(ShardSet):
         return cls(key, version, NO_KEYRING, medium, header=header, shape=shape)
 
     def add(self, path: Path, shard: bytes) -> None:
-        number = int.from_bytes(shard[NUMBER_AT:OBJECT_AT], "little")
+        number = number_of(shard)
         self.intact[number] = shard
         self.files.setdefault((Run(number, 1), 0), []).append(path)
 
@@ -96,7 +95,6 @@ def read_compact(file: Readable, size: int) -> tuple[Header, Shape, bytes] | Non
     shape = compact.shape_in(header := Header.of(start))
     if not shape or size != HEADER_BYTES + shape.symbol_size(header.length):
         return None
-    number = int.from_bytes(start[NUMBER_AT:OBJECT_AT], "little")
     shard = bytes(file.read(0, size))
-    is_intact = number < shape.prime and shard.startswith(start) and len(shard) == size
+    is_intact = number_of(start) < shape.prime and shard.startswith(start) and len(shard) == size
     return (header, shape, shard) if is_intact and is_packet(shard) else None

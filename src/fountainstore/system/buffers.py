@@ -67,18 +67,21 @@ def empty(*shape: int) -> NDArray[np.uint8]:
 
 
 def as_bytes(
-    data: object, what: str = "data must be bytes, a binary file or a pathlib.Path"
+    data: object,
+    what: str = "data must be bytes, a binary file or a pathlib.Path",
+    hint: str = "Encode text, and give a file's name as a Path.",
 ) -> memoryview:
-    """Return a flat view of anything bytes-like."""
+    """Return a flat view of anything bytes-like. `hint` is for a caller who gave text."""
     if type(data) is bytes:
         return memoryview(data)
     try:
         view = memoryview(data)  # type: ignore[arg-type]
     except (TypeError, ValueError):
-        hint = " Encode text, and give a file's name as a Path." if isinstance(data, str) else ""
-        raise InvalidType(f"{what}, not {type(data).__name__}.{hint}") from None
+        kind = f"an array of {data.dtype}" if hasattr(data, "dtype") else type(data).__name__
+        hint = hint if isinstance(data, str) else ""
+        raise InvalidType(f"{what}, not {kind}. {hint}".strip()) from None
     if "O" in "".join(view.format.split(":")[::2]):  # Fields' names stand between colons.
-        raise InvalidType("data must be bytes, not an array of Python objects")
+        raise InvalidType(f"{what}, not an array of Python objects")
     return view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
 
 
