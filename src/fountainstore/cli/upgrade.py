@@ -13,7 +13,7 @@ from fountainstore.errors import FountainstoreError
 from fountainstore.system.sizes import counted
 
 _WARNING = (
-    "After this, a fountainstore that knows only format 1 is shut out of this store, on every "
+    "After this, earlier releases of fountainstore are shut out of this store, on every "
     "machine. There is no way back. No shard is rewritten."
 )
 
@@ -23,7 +23,7 @@ _WARNING = (
 @options.as_json
 @click.pass_obj
 def upgrade(directory: Path, yes: bool, as_json: bool) -> None:
-    """Migrate a format 1 store now, instead of at its first write.
+    """Migrate an older store now, instead of at its first write.
 
     It works with up to `parity` targets away, and may be killed and run again.
     """
@@ -37,8 +37,8 @@ def upgrade(directory: Path, yes: bool, as_json: bool) -> None:
     if as_json:
         say_json(report)
     elif report.was_needed:
-        indexed = counted(report.objects, "object")
-        say(f"The store is now in format {report.format}. Indexed {indexed}.")
+        indexed = f" Indexed {counted(report.objects, 'object')}." if report.objects else ""
+        say(f"The store is now in format {report.format}.{indexed}")
     else:
         late = f" Indexed {counted(report.objects, 'late object')}." if report.objects else ""
         say(f"The store is in format {report.format} already.{late}")

@@ -37,7 +37,7 @@ MAX_TARGETS = 255
 DEFAULT_TIMEOUT = 60.0
 DEFAULT_CODEC = "cyclone"
 DEFAULT_KEEP = "30d"  # Of a new store. Settings that name none keep no history.
-NEWEST_FORMAT = 2
+NEWEST_FORMAT = 3
 
 Id = Annotated[str, Meta(pattern=r"^[0-9a-f]{16}\Z")]
 
@@ -94,7 +94,7 @@ class Settings(Fields, frozen=True):
     def __post_init__(self) -> None:
         seconds_of(self.keep)
         if self.encrypted and not self.is_indexed:
-            raise ValueError("an encrypted store is in format 2")
+            raise ValueError("an encrypted store is in format 2 or later")
         if len({member.id for member in self.targets}) < len(self.targets):
             raise ValueError("two targets have the same id")
 
@@ -102,6 +102,10 @@ class Settings(Fields, frozen=True):
     def is_indexed(self) -> bool:
         """Whether the index says what exists. Otherwise each key's own folder does."""
         return self.format > 1 and not self.upgrading
+
+    @property
+    def is_in_newest_format(self) -> bool:
+        return self.stage == (NEWEST_FORMAT, True)
 
     @property
     def keep_seconds(self) -> int:

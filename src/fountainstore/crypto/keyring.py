@@ -71,10 +71,19 @@ class Keyring:
         """Return a MAC to put in the name of an empty file, which has no contents to carry one."""
         return self.mac("name", name.encode()).hex()
 
-    def cipher(self, purpose: str) -> Cipher:
+    @property
+    def newest_key(self) -> str:
+        """The id of the key that new data is encrypted under. The master key's is empty."""
+        return ""
+
+    def secret(self, purpose: str, key: str = "") -> bytes:
+        """Derive 32 bytes for one purpose from the key with this id."""
         if not self.master:
             raise needs_the_password()
-        return Cipher(derive(self.master, purpose))
+        return derive(self.master, purpose)
+
+    def cipher(self, purpose: str, key: str = "") -> Cipher:
+        return Cipher(self.secret(purpose, key))
 
 
 NO_KEYRING = Keyring()

@@ -89,6 +89,10 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     file_metadata: FileMetadata = PLAIN
     headers: dict[str, str] = {}  # The S3 gateway's: content headers, checksums and the ETag.
     event: UploadEvent | None = None
+    packs: tuple[VersionId, ...] = ()  # The packs that it needs beside those of its own extents.
+    borrows: bool = False  # Whether it needs a blob whose table does not list it.
+    part_sizes: tuple[Size, ...] = ()  # Of an object that was uploaded in parts.
+    additions: dict[str, msgspec.Raw] = {}  # For later releases. Merges and moves keep them.
 
     @classmethod
     def of(
@@ -199,7 +203,8 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     @property
     def folders(self) -> list[str]:
         """The names of the blobs that it needs."""
-        return [self.folder_of(extent) for extent in self.extents if extent.blob]
+        own = (self.folder_of(extent) for extent in self.extents if extent.blob)
+        return list(dict.fromkeys([*own, *map(pack_folder, self.packs)]))
 
     def folder_of(self, extent: Extent) -> str:
         if extent.kind == ExtentKind.FORMAT_1:

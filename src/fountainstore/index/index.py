@@ -155,7 +155,7 @@ class Index:
         """`older` and `seen` must have been read before the listing began."""
         if listing.state.settings.format == 1:
             raise InvalidValue(
-                f"{self.cluster.directory / FILE_NAME} says format 2, but the targets are in "
+                f"{self.cluster.directory / FILE_NAME} has a `format`, but the targets are in "
                 f"format 1. Take that line out. To change the format, run `fountainstore upgrade`."
             )
         segments = self._load_segments(listing)

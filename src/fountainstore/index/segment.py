@@ -25,6 +25,7 @@ from fountainstore.index.segment_format import (
     read_tail,
 )
 from fountainstore.system.files import Data, Readable
+from fountainstore.system.threads import cached_property
 
 Value = TypeVar("Value")
 _RUN_BYTES = 1 << 20  # A scan reads more blocks at once as it goes on, up to this.
@@ -59,7 +60,7 @@ class Segment:
     ) -> None:
         """`sizes` has the copies in the order in which they are to be tried."""
         self.name, self.sizes, self._timeout, self._cache = name, sizes, timeout, cache
-        self._keyring, self._packing = keyring, Packing(name, keyring)
+        self._keyring = keyring
         self._files: dict[TargetHandle, Readable] = {}
         self.block_index = cache.block_indexes.get(name)
         self.corruption: CorruptRange | None = None  # Set if the whole segment is unreadable.
@@ -74,6 +75,10 @@ class Segment:
     def trailer(self) -> Trailer:
         assert self.block_index
         return self.block_index.trailer
+
+    @cached_property
+    def _packing(self) -> Packing:
+        return Packing(self.name, self._keyring, self.trailer.key)
 
     @property
     def size(self) -> int:
@@ -99,7 +104,8 @@ class Segment:
             if whole and not are_intact(trailer, offsets, 0, whole, self._keyring):
                 whole = None
             [table] = self._pieces(trailer, offsets, whole, len(offsets) - 2, 1)
-            block_index = block_index_of(trailer, table, whole, self._packing)
+            packing = Packing(self.name, self._keyring, trailer.key)
+            block_index = block_index_of(trailer, table, whole, packing)
             self.block_index = self._cache.block_indexes.put(self.name, block_index)
         except Damaged as error:
             self.corruption = CorruptRange(self.name, str(error))

@@ -49,7 +49,7 @@ class SegmentBuilder:
         floor: str = "",
     ) -> "SegmentBuilder":
         """Encode entries, which must come in the order of their keys."""
-        builder, packing = cls(name), Packing(name, keyring)
+        builder, packing = cls(name), Packing(name, keyring, keyring.newest_key)
         pieces, last_keys = list[Piece](), []
 
         def add(data: Data) -> bytes:
@@ -68,7 +68,17 @@ class SegmentBuilder:
         table = add(msgspec.msgpack.encode(last_keys))
         packs, aborted = tuple(sorted(packs)), tuple(sorted(aborted))
         trailer = Trailer(
-            name, tuple(pieces), packs, aborted, cost, is_merge, horizon, floor, tuple(uploading)
+            name,
+            tuple(pieces),
+            packs,
+            aborted,
+            cost,
+            is_merge,
+            horizon,
+            floor,
+            tuple(uploading),
+            key=keyring.newest_key,
+            is_format_3=True,
         )
         builder.append(trailer.ending(keyring))
         whole = b"".join(builder.chunks()) if is_small(builder.size) else None

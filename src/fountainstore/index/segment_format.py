@@ -68,7 +68,7 @@ NO_HORIZON = Horizon("", 0)
 
 class Trailer(Record, frozen=True):
     KIND: ClassVar[bytes] = b"sgmt"
-    NEWEST_FORMAT: ClassVar[int] = 2
+    NEWEST_FORMAT: ClassVar[int] = 3
 
     name: VersionId
     pieces: Annotated[tuple[Piece, ...], Meta(min_length=1)]  # The blocks, then the table.
@@ -80,6 +80,13 @@ class Trailer(Record, frozen=True):
     horizon: Horizon = NO_HORIZON
     floor: IdOrNone = ""  # Tombstones were dropped here, so stray segments below it are dead.
     uploading: tuple[Size, ...] = ()  # The blocks that hold an upload's begin, part or pin.
+    key: str = ""  # Which of an encrypted store's keys it is under.
+    # A copy of an older segment must be sealed in that one's format.
+    is_format_3: bool = False
+
+    @property
+    def format(self) -> int:
+        return 3 if self.is_format_3 else 2
 
     def ending(self, keyring: Keyring) -> bytes:
         sealed = self.seal(keyring)
@@ -114,12 +121,12 @@ class _LockedTable(Sequence[str]):
 class Packing:
     """How the pieces of one segment are stored: compressed, and then encrypted if need be."""
 
-    def __init__(self, name: str, keyring: Keyring) -> None:
-        self._name, self.keyring = name, keyring
+    def __init__(self, name: str, keyring: Keyring, key: str = "") -> None:
+        self._name, self.keyring, self._key = name, keyring, key
 
     @cached_property
     def _cipher(self) -> Cipher:
-        return self.keyring.cipher(f"segment {self._name}")
+        return self.keyring.cipher(f"segment {self._name}", self._key)
 
     def pack(self, number: int, data: Data) -> bytes:
         """Return a piece as it is stored, or raise `TooLarge` if `unpack` would refuse it."""

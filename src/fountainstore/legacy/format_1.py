@@ -42,7 +42,7 @@ class Migrated(CannotKeepPromise):
 
 def needs_format_2(what: str) -> Unsupported:
     return Unsupported(
-        f"{what} needs format 2, and this store is in format 1. Run `fountainstore upgrade`."
+        f"{what} needs an index, and this store is in format 1. Run `fountainstore upgrade`."
     )
 
 

@@ -1,8 +1,10 @@
-"""Migrate a format 1 store. It rewrites no shard, and can be killed at any step and run again.
+"""Migrate an older store. It rewrites no shard, and can be killed at any step and run again.
+
+Format 3 only adds to format 2, so a store in format 2 takes only step 3.
 
 1. Set the markers to "upgrading". Release 0.1 takes such a target for offline, so it stops writing.
 2. Record an entry for the newest version of each key. Reads still go by the keys' folders.
-3. Set the markers to "indexed". From then on the index decides what exists.
+3. Set the markers to the newest format. From then on the index decides what exists.
 
 Up to `parity` targets may be away. Their old markers are too few for release 0.1 to write or free
 anything, and every read quorum includes a new marker. The first write that sees them updates them.
@@ -54,24 +56,26 @@ class UpgradeReport:
 
 
 def migrate_for_write(cluster: Cluster) -> None:
-    """Migrate the store unless it has an index, and tell the user."""
-    if cluster.settings.is_indexed:
+    """Migrate the store unless it is in the newest format, and tell the user."""
+    if cluster.settings.is_in_newest_format:
         return
     with _locks.setdefault(cluster.directory, threading.Lock()):
-        if cluster.read_state().settings.is_indexed:
-            _set_stage(cluster, upgrading=False)  # It was cut off in step 3, or ran elsewhere.
-        elif migrate(cluster).was_needed:
+        if (settings := cluster.read_state().settings).is_indexed:
+            _set_stage(cluster, upgrading=False)
+        else:
+            migrate(cluster)
+        if not settings.is_in_newest_format:  # Or it was cut off in step 3, or ran elsewhere.
             cluster.warn(
-                f"This write has upgraded the store from format 1 to format {NEWEST_FORMAT}. No "
-                f"shard was rewritten. fountainstore 0.1 can no longer open it."
+                f"This write has upgraded the store to format {NEWEST_FORMAT}. No shard was "
+                f"rewritten. Earlier releases of fountainstore can no longer open it."
             )
 
 
 def migrate(cluster: Cluster, progress: Callable[[str], None] = lambda key: None) -> UpgradeReport:
     """Migrate the store, or complete a migration that was cut off."""
     state, index = cluster.read_state(), Index(cluster, may_be_missing=True)
-    report = UpgradeReport(NEWEST_FORMAT, was_needed=not state.settings.is_indexed)
-    if report.was_needed:
+    report = UpgradeReport(NEWEST_FORMAT, was_needed=not state.settings.is_in_newest_format)
+    if lacks_an_index := not state.settings.is_indexed:
         _require_quorum(state)
         if state.settings.format == 1:
             _require_room(state, _size_of_index(cluster, state, progress))
@@ -81,11 +85,11 @@ def migrate(cluster: Cluster, progress: Callable[[str], None] = lambda key: None
         report.objects = _adopt(index, is_late=False)
 
     known = [cluster.settings, *(marker.settings for marker in state.markers.values())]
-    if not all(settings.is_indexed for settings in known):
+    if not all(settings.is_in_newest_format for settings in known):
         _set_stage(cluster, upgrading=False)
     if not state.offline:  # A put of release 0.1 that began before step 1 may have ended since.
         report.objects += _adopt(Index(cluster), is_late=True)
-    if report.was_needed:
+    if lacks_an_index:
         view = index.load_committed_view()
         merge_if_due(index, view)
         refill_reserve(view)
@@ -149,16 +153,19 @@ def _set_stage(cluster: Cluster, upgrading: bool) -> None:
         settings = state.settings
         if upgrading and settings.is_indexed:
             return  # Another migration has overtaken this one.
-        if not settings.is_indexed:
+        # With an index, any markers may stay behind: release 0.2 refuses our segments too.
+        if needs_a_quorum := not settings.is_indexed:
             _require_quorum(state)
-            generation = settings.generation + 1
+        if not settings.is_in_newest_format:
+            # "Upgrading" is in format 2, so that it ranks below an upgrade by release 0.2.
+            format, generation = 2 if upgrading else NEWEST_FORMAT, settings.generation + 1
             settings = msgspec.structs.replace(
-                settings, format=NEWEST_FORMAT, upgrading=upgrading, generation=generation
+                settings, format=format, upgrading=upgrading, generation=generation
             )
         missed = _raise_markers(cluster, state, settings)
         if upgrading:
             _require_quorum(state, missed)
-        elif not state.has_quorum(state.online.keys() - missed.keys()):
+        elif needs_a_quorum and not state.has_quorum(state.online.keys() - missed.keys()):
             raise _refusal(state.without(missed))
         with suppress(FileError):  # The markers decide, so a file that is behind does no harm.
             if cluster.has_own_directory:

@@ -1,4 +1,4 @@
-"""The objects of a store whose settings say format 1."""
+"""The objects of a store whose settings name an older format."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,22 +12,44 @@ from fountainstore.legacy import format_1
 from fountainstore.legacy.format_1 import Migrated
 from fountainstore.legacy.migration import migrate_for_write
 from fountainstore.local.metadata import Kind
+from fountainstore.objects.changes import require_object
 from fountainstore.objects.locating import Located
 from fountainstore.objects.objects import Deleter, Objects
 from fountainstore.objects.reclaiming import Reclaimer
 from fountainstore.packs.info import Listed, OnError, ignore_error
+from fountainstore.packs.names import as_key
 from fountainstore.shards.layout import Layouts
 
 
 def objects_of(index: Index, layouts: Layouts, reclaimer: Reclaimer) -> Objects:
     """Return a store's objects, in whichever format it is."""
-    kind = Objects if index.cluster.settings.is_indexed else Format1Objects
+    if index.cluster.settings.is_indexed:
+        return indexed_objects_of(index, layouts, reclaimer)
+    return Format1Objects(index.cluster, layouts, index, reclaimer)
+
+
+def indexed_objects_of(index: Index, layouts: Layouts, reclaimer: Reclaimer) -> Objects:
+    kind = Objects if index.cluster.settings.is_in_newest_format else Format2Objects
     return kind(index.cluster, layouts, index, reclaimer)
 
 
 @dataclass(frozen=True)
-class Format1Objects(Objects):
-    """Reads in place, and migrates the store at the first write.
+class Format2Objects(Objects):
+    """Migrates the store at the first write."""
+
+    def before_write(self) -> None:
+        migrate_for_write(self.cluster)
+        super().before_write()
+
+    def delete(self, key: str) -> None:
+        require_object(self.index, None, as_key(key))  # A mistyped key migrates nothing.
+        migrate_for_write(self.cluster)
+        super().delete(key)
+
+
+@dataclass(frozen=True)
+class Format1Objects(Format2Objects):
+    """Reads in place, without an index.
 
     Another machine may migrate it at any time. A read then gets `Migrated`, and uses the index.
     """
@@ -54,10 +76,6 @@ class Format1Objects(Objects):
         if self.cluster.read_state(skip_slow=True).settings.is_indexed:
             return super().can_give_back(key, blake3, kind)
         return self._has(key, blake3, kind)
-
-    def before_write(self) -> None:
-        migrate_for_write(self.cluster)
-        super().before_write()
 
     def begin_comparing(self, dry_run: bool) -> str:
         if dry_run:

@@ -32,7 +32,7 @@ from fountainstore.index.index import Index
 from fountainstore.index.publish import first_files
 from fountainstore.legacy.format_1 import needs_format_2
 from fountainstore.legacy.migration import migrate_for_write
-from fountainstore.legacy.objects import objects_of
+from fountainstore.legacy.objects import indexed_objects_of, objects_of
 from fountainstore.local.databases import logs_beside
 from fountainstore.local.inputs import Input, Location, as_path, can_be_read_again
 from fountainstore.local.metadata import Shortfalls
@@ -106,10 +106,10 @@ class Store(ReadMethods, MaintenanceMethods):
         if not (cluster.settings.is_indexed or cluster.read_state().settings.is_indexed):
             raise needs_format_2(purpose)
         cluster.unlock()
-        return Objects(cluster, self._layouts, self._index, self._auto_gc)
+        return indexed_objects_of(self._index, self._layouts, self._auto_gc)
 
     def _migrated(self) -> Objects:
-        """Return the objects for a write, after migrating a format 1 store."""
+        """Return the objects for a write, after migrating an older store."""
         migrate_for_write(self._cluster)
         return self._indexed("a write")
 
@@ -216,11 +216,11 @@ class Store(ReadMethods, MaintenanceMethods):
 
     def add_password(self, password: str) -> PasswordInfo:
         """Let another password open the store too."""
-        return add_password(self._ready(needs_password=True), as_password(password))
+        return add_password(self._migrated().cluster, as_password(password))
 
     def remove_password(self, id: str) -> None:
         """Remove any password but the last. Whoever knew it may have kept the master key."""
-        remove_password(self._ready(needs_password=True), id)
+        remove_password(self._migrated().cluster, id)
 
     def put(
         self,
