@@ -17,9 +17,8 @@ from fountainstore.crypto import keyring
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.errors import Damaged, Unsupported
 from fountainstore.index import segment_format
-from fountainstore.index.entry import ExtentKind
 from fountainstore.objects.ingest import CompressionQueue
-from fountainstore.packs.names import folder_of, pack_folder
+from fountainstore.packs.names import folder_of
 from fountainstore.system.threads import spawn
 
 MIB = 1 << 20
@@ -94,11 +93,11 @@ def segments(place):
 def packs_of(place, key):
     """The packs of any version of a key. A target that lacks the entry is told by its siblings."""
     return {
-        pack_folder(extent.blob)
+        name
         for path in place.parent.glob("*/index/*.segment")
         for entry in entries_in(path)
-        for extent in entry.extents
-        if entry.key == key and extent.kind in (ExtentKind.SHARED_PACK, ExtentKind.OWN_PACK)
+        for name in entry.folders
+        if entry.key == key and name.startswith("packs/")
     }
 
 

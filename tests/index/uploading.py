@@ -24,10 +24,13 @@ class Upload:
             self.send(number, data)
 
     def send(self, number, data):
-        begin_pack = Transaction(self._index, self._layouts).begin_pack
-        writer = EntryWriter(self.key, begin_pack, spill_bytes=0)
-        writer.write(data)
-        part = writer.finish(Description(self.key), UploadEvent(self.id, "part", number))
+        source, event = (
+            Transaction(self._index, self._layouts),
+            UploadEvent(self.id, "part", number),
+        )
+        part = EntryWriter(self.key, source, 0, event).write_all(
+            [data], lambda: Description(self.key)
+        )
         self._committer.commit([part], self._require_open)
 
     def complete(self):

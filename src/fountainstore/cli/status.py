@@ -42,6 +42,10 @@ def status(directory: Path, as_json: bool) -> None:
         say(f"  The layout of {count_of(report, objects)} is {proof}.")
     if report.usable_capacity is not None:
         say(f"Usable capacity: {size(report.usable_capacity)}, {size(report.usable_free)} free")
+    if report.shared:
+        say(
+            f"Shared: objects and versions have {size(report.shared)} in common, which is stored once."
+        )
     if report.history_since:
         old = f"{counted(report.old_versions, 'old version')} in {size(report.old_space)}"
         since = f"{report.history_since.astimezone():%Y-%m-%d %H:%M}"

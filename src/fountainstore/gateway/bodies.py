@@ -32,7 +32,7 @@ def open_body(
     acquire_slot = cache(context.acquire_slot)
 
     def attempt() -> ObjectBody:
-        located = _locate(context, bucket, name)
+        located = locate(context, bucket, name)
         if not (span := choose(located.entry)):
             return ObjectBody(located.entry, span, iter(()))
         if len(span) > SMALL_BYTES:
@@ -48,7 +48,7 @@ def open_body(
     return retry(attempt, ObjectChanged)
 
 
-def _locate(context: RequestContext, bucket: str, name: str) -> Located:
+def locate(context: RequestContext, bucket: str, name: str) -> Located:
     try:
         located = context.buckets.objects.locate(key_of(bucket, name))
     except ObjectNotFound:

@@ -15,7 +15,7 @@ from fountainstore.index.segment import CorruptRange
 from fountainstore.index.view import View
 from fountainstore.local.metadata import FileMetadata
 from fountainstore.objects.group_commit import GroupCommitter, Turn
-from fountainstore.objects.ingest import BeginPack, EntryWriter, PendingEntry
+from fountainstore.objects.ingest import EntryWriter, PackSource, PendingEntry
 from fountainstore.objects.listing import incomplete_listing
 from fountainstore.objects.objects import Objects
 from fountainstore.objects.transaction import Transaction
@@ -66,13 +66,13 @@ class Buckets:
                 self.replicate_writes(key)
             raise
 
-    def begin_pack(self) -> BeginPack:
-        return Transaction(self.index, self.layouts).begin_pack
+    def pack_source(self) -> PackSource:
+        return Transaction(self.index, self.layouts)
 
     def marker(self, bucket: str) -> PendingEntry:
         """Return the directory entry that lets a bucket exist without any keys."""
         description = Description(key_of(bucket, ""), file_metadata=DIRECTORY)
-        return EntryWriter(description.key, self.begin_pack()).finish(description)
+        return EntryWriter(description.key, self.pack_source()).finish(description)
 
 
 def require_read_quorum(state: ClusterState) -> None:

@@ -15,6 +15,7 @@ CONTENT_HEADERS = (
     *("cache-control", "content-disposition", "content-encoding", "content-language"),
     *("content-type", "expires"),
 )
+UPLOAD = "upload"  # In an entry's headers: the upload that it came from.
 _META = "x-amz-meta-"
 _TOKEN = re.compile(r"[-!#$%&'*+.^_`|~0-9a-zA-Z]+")
 _CONTROL = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f]")

@@ -1,13 +1,15 @@
 """The entries of the index. Each describes one version of one key, and never changes."""
 
-from collections.abc import Mapping
-from enum import IntEnum
+import time
+from collections.abc import Collection, Mapping
 from typing import Annotated, Literal
 
 import msgspec
 from msgspec import Meta
+from msgspec.structs import replace
 
 from fountainstore.errors import InvalidType, InvalidValue
+from fountainstore.index.extent import Extent, ExtentKind, IdOrNone
 from fountainstore.local.metadata import PLAIN, FileMetadata
 from fountainstore.packs.failures import unsupported
 from fountainstore.packs.info import Description
@@ -26,50 +28,16 @@ from fountainstore.shards.frames import ZSTD
 MAX_METADATA_BYTES = 4096
 # The kinds of entry. A purge stands in for all the versions below it, which were erased.
 DELETED, FILE, METADATA_UPDATE, PURGE, UPLOAD_EVENT = range(5)
+CONTINUED = 5  # Only in a pack's table: the object's entry is in the table of a later pack.
 CLOCK_KEY = ""  # No object has it. Its tombstones record the time at which gc ran.
-
-IdOrNone = Annotated[str, Meta(pattern=r"^(?:[0-9a-f]{40})?\Z")]
-
-
-class ExtentKind(IntEnum):
-    """What holds an extent."""
-
-    INLINE = 0
-    SHARED_PACK = 1
-    OWN_PACK = 2
-    FORMAT_1 = 3  # A blob in its key's folder, from before the migration.
-    PART = 4  # A pack of an upload, which is never moved.
-
-
-class Extent(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
-    """`size` bytes of an object, stored as frames from `start` to `end` of a blob or entry."""
-
-    kind: ExtentKind
-    blob: IdOrNone  # The version of the pack or blob.
-    start: Size
-    end: Size
-    size: Size
-    compressed: bool
-    blake3: bytes = b""  # Of a part.
-    is_lost: bool = False  # Whether the operator has accepted that its version cannot be read.
-
-    @classmethod
-    def of(cls, contents: Contents, kind: ExtentKind, blob: str) -> "Extent":
-        size, compressed = contents.size, ZSTD in contents.transforms
-        return cls(kind, blob, contents.start, contents.stored_size, size, compressed)
-
-    def __post_init__(self) -> None:
-        if self.start > self.end or bool(self.blob) != bool(self.kind):
-            raise ValueError("an extent contradicts itself")
 
 
 class UploadEvent(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     """One event of a multipart upload."""
 
     upload: VersionId
-    what: Literal["begin", "part", "pin", "unpin", "end"]
+    what: Literal["begin", "part", "pin", "unpin", "end"]  # Only format 2 wrote pins and unpins.
     number: Size = 0  # Of a part.
-    pin: IdOrNone = ""  # The pack of a completion. An unpin or an end releases it.
 
 
 class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -89,41 +57,44 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     file_metadata: FileMetadata = PLAIN
     headers: dict[str, str] = {}  # The S3 gateway's: content headers, checksums and the ETag.
     event: UploadEvent | None = None
-    packs: tuple[VersionId, ...] = ()  # The packs that it needs beside those of its own extents.
+    packs: tuple[VersionId, ...] = ()  # Those that the extents in its lists name.
+    home: IdOrNone = ""  # The pack whose table lists it, if it needs that one for nothing else.
     borrows: bool = False  # Whether it needs a blob whose table does not list it.
     part_sizes: tuple[Size, ...] = ()  # Of an object that was uploaded in parts.
     additions: dict[str, msgspec.Raw] = {}  # For later releases. Merges and moves keep them.
 
     @classmethod
     def of(
-        cls,
-        description: Description,
-        contents: Contents,
-        kind: ExtentKind = ExtentKind.INLINE,
-        blob: str = "",
+        cls, description: Description, size: int, blake3: bytes, extents: tuple[Extent, ...] = ()
     ) -> "Entry":
-        """Describe an object that is one extent."""
         return cls(
             description.key,
             version="",
             revision="",
-            written_ns=contents.written_ns,
+            written_ns=time.time_ns(),
             kind=FILE,
-            size=contents.size,
-            blake3=bytes.fromhex(contents.blake3),
-            attributes=contents.attributes,
+            size=size,
+            blake3=blake3,
+            attributes=description.attributes,
             metadata=dict(description.metadata),
-            extents=(Extent.of(contents, kind, blob),),
+            extents=extents,
             file_metadata=description.file_metadata,
             headers=dict(description.headers),
+            part_sizes=description.part_sizes,
         )
 
     @classmethod
-    def of_manifest(cls, manifest: Manifest) -> "Entry":
+    def of_format_1(cls, key: str, version: str, contents: Contents) -> "Entry":
         """Describe an object of format 1, which stays in its own blob."""
-        description, version = Description(manifest.key), manifest.version
-        entry = cls.of(description, manifest.contents, ExtentKind.FORMAT_1, version)
-        return msgspec.structs.replace(entry, version=version)
+        size, stored, compressed = contents.size, contents.stored_size, ZSTD in contents.transforms
+        extent = Extent(ExtentKind.FORMAT_1, version, contents.start, stored, size, compressed)
+        digest = bytes.fromhex(contents.blake3)
+        entry = cls.of(Description(key, contents.attributes), size, digest, (extent,))
+        return replace(entry, version=version, written_ns=contents.written_ns)
+
+    @classmethod
+    def of_manifest(cls, manifest: Manifest) -> "Entry":
+        return cls.of_format_1(manifest.key, manifest.version, manifest.contents)
 
     @property
     def is_placeholder(self) -> bool:
@@ -147,12 +118,12 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     @property
     def frees_space(self) -> bool:
         """Whether it only deletes or releases something, so that even a full disk must take it."""
-        return self.event.what in ("unpin", "end") if self.event else self.is_deleted
+        return self.event.what == "end" if self.event else self.is_deleted
 
     @property
     def continues_upload(self) -> bool:
-        """Whether it is the begin, a part or a pin of an upload."""
-        return self.event is not None and not self.frees_space
+        """Whether it is the begin or a part of an upload."""
+        return self.event is not None and self.event.what in ("begin", "part")
 
     @property
     def is_move(self) -> bool:
@@ -168,57 +139,66 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         """Return True if the versions below it have expired or were purged."""
         return self.kind == PURGE or self.arrival <= horizon
 
-    @property
-    def extent(self) -> Extent:
-        if self.kind != FILE or len(self.extents) != 1:
+    def require_supported(self) -> None:
+        if self.kind not in (FILE, UPLOAD_EVENT) or not self.extents:
             why = "it is of a kind that needs a later fountainstore. Upgrade fountainstore."
             raise unsupported(self.key, why)
-        return self.extents[0]
 
     @property
-    def is_multipart(self) -> bool:
-        """Whether its bytes are an upload's parts. Its first extent is then an empty pack."""
-        return len(self.extents) > 1 and all(each.kind == ExtentKind.PART for each in self.extents)
+    def parts(self) -> tuple[int, ...]:
+        """The sizes of the parts that it was uploaded in, if it was."""
+        if len(self.extents) > 1 and self.extents[0].is_empty_part:  # As format 2 records them.
+            return tuple(extent.size for extent in self.extents[1:])
+        return self.part_sizes
 
     @property
-    def parts(self) -> tuple[Extent, ...]:
-        """The extents that hold its bytes, in order."""
-        return self.extents[1:] if self.is_multipart and self.kind == FILE else (self.extent,)
+    def stored_size(self) -> int:
+        return sum(extent.stored_size for extent in self.extents)
 
     @property
     def contents(self) -> Contents:
-        """Describe the object. The stored range is that of its first part."""
-        return self._describe(self.parts[0], self.size, self.blake3)
-
-    def contents_of(self, part: Extent) -> Contents:
-        """Describe one of its extents, as a `FrameReader` needs it."""
-        whole = part if self.is_multipart else self
-        return self._describe(part, whole.size, whole.blake3)
-
-    def _describe(self, extent: Extent, size: int, digest: bytes) -> Contents:
-        start, end, hash = extent.start, extent.end, digest.hex()
-        transforms = (ZSTD,) if extent.compressed else ()
-        return Contents(size, hash, end, transforms, self.written_ns, self.attributes, start)
+        """Describe the object. Only one of format 1 or 2 can be read by this alone."""
+        first, digest = self.extents[0], self.blake3.hex()
+        transforms = (ZSTD,) if any(extent.compressed for extent in self.extents) else ()
+        written_ns, attributes = self.written_ns, self.attributes
+        return Contents(
+            self.size, digest, first.end, transforms, written_ns, attributes, first.start
+        )
 
     @property
     def folders(self) -> list[str]:
         """The names of the blobs that it needs."""
+        return [*self.data_folders, pack_folder(self.home)] if self.home else self.data_folders
+
+    @property
+    def data_folders(self) -> list[str]:
+        """The names of the blobs that hold its bytes and its lists."""
         own = (self.folder_of(extent) for extent in self.extents if extent.blob)
         return list(dict.fromkeys([*own, *map(pack_folder, self.packs)]))
 
     def folder_of(self, extent: Extent) -> str:
         if extent.kind == ExtentKind.FORMAT_1:
-            return folder_of(self.key) + extent.blob
+            return folder_of(extent.key or self.key) + extent.blob
         return pack_folder(extent.blob)
 
-    def placed(
-        self, kind: ExtentKind, blob: str = "", start: int = 0, inline: bytes = b""
-    ) -> "Entry":
-        """Return the entry with its stored bytes somewhere else."""
-        old, digest = self.extent, self.blake3 if kind == ExtentKind.PART else b""
-        end = start + old.end - old.start
-        extent = Extent(kind, blob, start, end, old.size, old.compressed, digest)
-        return msgspec.structs.replace(self, extents=(extent,), inline=inline)
+    def with_bytes_of(self, source: "Entry") -> "Entry":
+        """Return the entry with the bytes of another, which may have another key."""
+        extents = tuple(
+            replace(each, key=each.key or source.key) if each.kind == ExtentKind.FORMAT_1 else each
+            for each in source.extents
+            if not each.is_empty_part
+        )
+        return replace(
+            self, extents=extents, inline=source.inline, packs=source.packs, part_sizes=source.parts
+        )
+
+    def listed_in(self, home: str, own: Collection[str] = ()) -> "Entry":
+        """Return the entry for the table of the pack `home`, if any. The `own` packs list it too."""
+        named = {*(extent.blob for extent in self.extents), *self.packs}
+        borrows = any(blob and blob != home and blob not in own for blob in named)
+        home = "" if home in named else home
+        is_same = (home, borrows) == (self.home, self.borrows)
+        return self if is_same else replace(self, home=home, borrows=borrows)
 
     def stamped(self, version: str, now_ns: int | None = None) -> "Entry":
         """Return the entry with a write's version and time.
@@ -229,8 +209,8 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         keeps_time = now_ns is None or self.is_move or self.kind == PURGE
         written_ns = self.written_ns if keeps_time else now_ns
         if self.version:
-            return msgspec.structs.replace(self, revision=version, written_ns=written_ns)
-        return msgspec.structs.replace(self, version=version, written_ns=written_ns)
+            return replace(self, revision=version, written_ns=written_ns)
+        return replace(self, version=version, written_ns=written_ns)
 
 
 def check_metadata(metadata: object) -> dict[str, str]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from fountainstore.errors import REINDEX, NotKept, Purged, Unavailable, printable
-from fountainstore.index.entry import DELETED, PURGE, Entry, Extent
+from fountainstore.index.entry import DELETED, PURGE, Entry
 from fountainstore.index.segment import CorruptRange
 from fountainstore.index.segment_format import Horizon
 from fountainstore.index.uploads import SegmentEntry, Upload
@@ -164,23 +164,20 @@ class History:
         return self._kept_by_blob.get(blob, [])
 
     def needed_in(self, blob: str) -> list[SegmentEntry]:
-        """Return the `needed` entries whose bytes lie in a blob."""
+        """Return the `needed` and `pending_parts` entries that need a blob."""
         if self._needed_by_blob is None:
-            self._needed_by_blob = _by_blob(self.needed)
+            self._needed_by_blob = _by_blob(self.needed + self.pending_parts)
         return self._needed_by_blob.get(blob, [])
 
     @property
     def pending_parts(self) -> list[SegmentEntry]:
-        """The parts that may yet become an object, because their upload is open or pinned."""
-        uploads = (each for each in self.uploads.values() if not each.is_finished)
+        """The parts that may yet become an object, as their upload has no committed end."""
+        uploads = (each for each in self.uploads.values() if not each.is_over)
         return [part for upload in uploads for part in upload.parts]
 
     @property
     def open_parts(self) -> list[SegmentEntry]:
-        """The parts of open uploads, which are the only parts ever reported lost.
-
-        A pin may arrive after an upload has ended and its parts were rightly freed.
-        """
+        """The parts of open uploads, which are the only parts ever reported lost."""
         return [part for upload in self.uploads.values() if upload.begin for part in upload.parts]
 
     def open_upload(self, id: str) -> Upload | None:
@@ -217,7 +214,7 @@ class History:
 
     def survivors_of_forget(self, horizon: str) -> list[Entry]:
         """Return what `gc --forget` keeps: the survivors, less deleted keys and ended uploads."""
-        finished = {id for id, upload in self.uploads.items() if upload.is_finished}
+        finished = {id for id, upload in self.uploads.items() if upload.is_over}
         is_gone = self.is_gone
         return [
             entry
@@ -246,23 +243,23 @@ class History:
 
     def supersedes(self, member: Entry, folder: str) -> bool:
         """Return True if the bytes of this entry in this blob can never be needed again."""
-        return self._is_past(member) and not self.needed_in(folder)
+        return self.is_past(member) and not self.needed_in(folder)
 
-    def superseded_blobs(self) -> dict[str, Extent]:
-        """Return the blobs that this key has used and no longer needs, with an extent in each."""
+    def superseded_blobs(self) -> dict[str, Entry]:
+        """Return the blobs that this key has used and no longer needs, with an entry for each."""
         parts = (part for upload in self.uploads.values() for part in upload.parts)
-        past = (e for e, _ in (*self.found[1:], *parts) if e.extents and self._is_past(e))
-        blobs = {e.folder_of(extent): extent for e in past for extent in e.extents if extent.blob}
-        return {name: extent for name, extent in blobs.items() if not self.needed_in(name)}
+        past = (e for e, _ in (*self.found[1:], *parts) if e.extents and self.is_past(e))
+        blobs = {name: entry for entry in past for name in entry.folders}
+        return {name: entry for name, entry in blobs.items() if not self.needed_in(name)}
 
-    def _is_past(self, member: Entry) -> bool:
-        """Return True if no entry but those now `needed` can come to need this member's bytes.
+    def is_past(self, member: Entry) -> bool:
+        """Return True if no entry of this key but those now `needed` can need a member's bytes.
 
         That takes a committed entry at least as high (invariant 7), with no corrupt range that
-        could hide a use (12). A part takes a committed end of its upload, and no pin (16).
+        could hide a use (12). A part takes a committed end of its upload.
         """
-        if member.event or member.is_multipart:
-            if self.corruptions or any(upload.pins for upload in self.uploads.values()):
+        if member.event or member.parts:
+            if self.corruptions:
                 return False
             if member.event and (upload := self.uploads.get(member.event.upload)):
                 return upload.is_over
@@ -316,7 +313,7 @@ class History:
 def _by_blob(found: list[SegmentEntry]) -> dict[str, list[SegmentEntry]]:
     blobs: dict[str, list[SegmentEntry]] = {}
     for each in found:
-        for name in set(each[0].folders):
+        for name in each[0].folders:
             blobs.setdefault(name, []).append(each)
     return blobs
 

@@ -12,9 +12,13 @@ from fountainstore.crypto.keyring import Keyring
 from fountainstore.system.files import TEMPORARY
 from fountainstore.system.tags import TAG_LENGTH, VERSION, has_ended
 
+# A gc may abort a write (invariant 8), a gc may delete a blob, and a write borrows blobs (16).
+ABANDONED, CONDEMNED, PIN = "abandoned", "condemned", "pin"
+
 _NAME = re.compile(
     rf"{INDEX}(?:reserve|(?P<version>{VERSION.pattern})\."
-    rf"(?:segment|(?P<gc>[0-9a-f]{{{TAG_LENGTH}}})(?:\.[0-9a-f]{{32}})?\.abandoned))"
+    rf"(?:segment|(?P<owner>[0-9a-f]{{{TAG_LENGTH}}})(?:\.[0-9a-f]{{32}})?\."
+    rf"(?P<kind>abandoned|condemned|pin)))"
     rf"(?:{TEMPORARY.pattern})?"
 )
 
@@ -23,14 +27,14 @@ def segment_path(name: str) -> str:
     return f"{INDEX}{name}.segment"
 
 
-def mark_path(pack: str, tag: str, keyring: Keyring) -> str:
-    """Return the path of the mark by which a gc announces that it may abort a pack."""
-    stamp = keyring.stamp(f"{pack}.{tag}.abandoned")
-    return INDEX + ".".join(filter(None, (pack, tag, stamp, "abandoned")))
+def mark_path(id: str, tag: str, keyring: Keyring, kind: str = ABANDONED) -> str:
+    """Return the path of a pin, or of a mark on a blob or pin. `tag` is that of its maker."""
+    stamp = keyring.stamp(f"{id}.{tag}.{kind}")
+    return INDEX + ".".join(filter(None, (id, tag, stamp, kind)))
 
 
 class TaggedFile(NamedTuple):
-    """A mark or a temporary file, and the tag of the process that made it."""
+    """A mark, a pin or a temporary file, and the tag of the process that made it."""
 
     target: str
     file: StoredFile
@@ -44,7 +48,9 @@ class IndexListing:
     state: ClusterState
     copies: dict[str, dict[str, int]] = field(default_factory=dict)  # Name -> target -> size.
     written: dict[str, float] = field(default_factory=dict)  # Name -> a copy's modification time.
-    marks: dict[str, list[TaggedFile]] = field(default_factory=dict)  # By pack.
+    marks: dict[str, list[TaggedFile]] = field(default_factory=dict)  # Abort marks, by pack or pin.
+    condemned: dict[str, list[TaggedFile]] = field(default_factory=dict)  # By blob.
+    pins: dict[str, list[TaggedFile]] = field(default_factory=dict)  # By their ids.
     temporaries: list[TaggedFile] = field(default_factory=list)
     reserves: dict[str, int] = field(default_factory=dict)
     unreadable: dict[str, StoredFile] = field(default_factory=dict)
@@ -64,17 +70,17 @@ class IndexListing:
         return listing
 
     def _take(self, target: str, files: list[StoredFile]) -> None:
-        used = 0
+        used, by_kind = 0, {ABANDONED: self.marks, CONDEMNED: self.condemned, PIN: self.pins}
         for file in files:
             if not (parsed := _parse(file.name)):
                 continue  # It is not ours, and is left alone.
-            version, tag, writer = parsed
+            version, tag, kind, writer = parsed
             used += file.size
             if writer:
                 self.temporaries.append(TaggedFile(target, file, writer))
             elif tag:
-                if file.name == mark_path(version, tag, self.state.keyring):
-                    self.marks.setdefault(version, []).append(TaggedFile(target, file, tag))
+                if file.name == mark_path(version, tag, self.state.keyring, kind):
+                    by_kind[kind].setdefault(version, []).append(TaggedFile(target, file, tag))
             elif version:
                 self.copies.setdefault(version, {})[target] = file.size
                 self.written[version] = file.modified
@@ -110,6 +116,6 @@ def is_ours(name: str) -> bool:
 
 
 @lru_cache(maxsize=1024)
-def _parse(name: str) -> tuple[str, str, str] | None:
+def _parse(name: str) -> tuple[str, str, str, str] | None:
     match = _NAME.fullmatch(name)
-    return (match["version"] or "", match["gc"], match["tag"]) if match else None
+    return (match["version"] or "", match["owner"], match["kind"], match["tag"]) if match else None

@@ -49,8 +49,6 @@ def merge(
                 yield from history.survivors_of_forget(horizon.version)
             else:
                 yield from unsuperseded(history, horizon.version, others, newest)
-                if history.uploads:
-                    yield from view.parts_to_keep(history)
         if corruptions and not drop_corrupt:
             index.cache.unmergeable.add(corruptions[0].segment)
             raise Damaged(corruptions[0].why)

@@ -140,7 +140,7 @@ def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
         own = [(entry, segment) for entry in entries]
         later = [(e, c) for c in covers if isinstance(es := c.find(key), list) for e in es]
         history = view.history_from(key, later + own, [])
-        survivors = {id(each) for each in history.survivors(horizon) + view.parts_to_keep(history)}
+        survivors = {id(each) for each in history.survivors(horizon)}
         if any(id(entry) in survivors for entry, _ in own):
             return False
     # A corrupt range keeps the segment, unless it was never acknowledged and would block a drain.
@@ -194,10 +194,7 @@ def repair_segments(index: Index, found: Inspection) -> dict[str, OSError]:
                 failures |= sent.failures
                 can_replicate = view.state.has_quorum(sent.holders)
     if found.redundant or len(view.segments) < len(view.all):
-        now = inspect(index, read=False)
-        # A pin that was just replicated makes its upload's other events needed again.
-        is_revived = not failures and any(segment.name in now.faults for segment in found.redundant)
-        failures |= repair_segments(index, now) if is_revived else _remove_redundant(now)
+        failures |= _remove_redundant(inspect(index, read=False))
     return failures
 
 

@@ -14,7 +14,8 @@ from xxhash import xxh3_64_intdigest
 from fountainstore.crypto.keyring import Keyring, needs_the_password
 from fountainstore.crypto.primitives import Cipher
 from fountainstore.errors import Damaged, InvalidValue
-from fountainstore.index.entry import CLOCK_KEY, Entry, IdOrNone
+from fountainstore.index.entry import CLOCK_KEY, Entry
+from fountainstore.index.extent import IdOrNone
 from fountainstore.shards.compression import compress, decompress
 from fountainstore.shards.description import Nanoseconds, Size, VersionId
 from fountainstore.shards.records import Fields, Record, unseal_at
@@ -186,7 +187,7 @@ def block_index_of(
     offsets, blocks = trailer.offsets, len(trailer.pieces) - 1
     last_keys: Sequence[str] = _LockedTable()
     if not packing.keyring.is_locked:
-        last_keys = _decode(_tables, packing.unpack(blocks, table))
+        last_keys = decode_with(_tables, packing.unpack(blocks, table))
         is_in_order = all(a < b for a, b in pairwise(last_keys))
         has_blocks = len(last_keys) == blocks and max(trailer.uploading, default=-1) < blocks
         if not (is_in_order and has_blocks):
@@ -197,7 +198,7 @@ def block_index_of(
 
 def decode_block(block_index: BlockIndex, number: int, data: Data) -> list[Entry]:
     """Decode a decompressed block, and check that it fits the segment's table and name."""
-    entries, name = _decode(_blocks, data), block_index.trailer.name
+    entries, name = decode_with(_blocks, data), block_index.trailer.name
     keys = [entry.key for entry in entries]
     if not (
         keys
@@ -219,25 +220,25 @@ def pick_from_block(data: bytes, keys: Sequence[str]) -> Iterator[tuple[str, lis
         return
     if not (keys := [key for key in keys if key.encode() in data]):
         return
-    undecoded = _decode(_undecoded, data)
+    undecoded = decode_with(_undecoded, data)
 
     def key_of(entry: msgspec.Raw) -> str:
-        return _decode(_keys, entry).key
+        return decode_with(_keys, entry).key
 
     for key in keys:
         first = last = bisect_left(undecoded, key, key=key_of)
         while last < len(undecoded) and key_of(undecoded[last]) == key:
             last += 1
         if first < last:
-            yield key, [_decode(_entries, entry) for entry in undecoded[first:last]]
+            yield key, [decode_with(_entries, entry) for entry in undecoded[first:last]]
 
 
 def decode_entries(data: Data) -> list[Entry]:
     """Read a list of entries that is not compressed."""
-    return _decode(_blocks, data)
+    return decode_with(_blocks, data)
 
 
-def _decode(decoder: msgspec.msgpack.Decoder[Decoded], data: Data | msgspec.Raw) -> Decoded:
+def decode_with(decoder: msgspec.msgpack.Decoder[Decoded], data: Data | msgspec.Raw) -> Decoded:
     try:
         return decoder.decode(data)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:

@@ -43,29 +43,18 @@ class Upload:
         return dict(sorted({part.event.number: part for part in parts if part.event}.items()))
 
     @property
-    def pins(self) -> dict[str, Entry]:
-        """The completions that may yet succeed, by their packs. Each keeps the parts from gc."""
-        ends = (e.event for e, segment in self._only("unpin", "end") if segment.is_committed)
-        released = {event.pin for event in ends if event}
-        pins = {entry.event.pin: entry for entry, _ in self._only("pin") if entry.event}
-        return {pack: entry for pack, entry in pins.items() if pack not in released}
-
-    @property
-    def is_finished(self) -> bool:
-        """Whether it is over and has no pin, so that only its end still matters."""
-        return self.is_over and not self.pins
-
-    @property
     def survivors(self) -> list[Entry]:
         """The events that a merge must keep. An end stays, as a tombstone does."""
-        events = self._only("unpin", "end") if self.is_finished else self.events
-        return [entry for entry, _ in events]
+        return [entry for entry, _ in (self.ends if self.is_over else self.events)]
 
     def has_entry_for(self, part: Entry) -> bool:
-        return bool(self.ends) or any(e.extents == part.extents for e, _ in self.parts)
+        """Return True if the upload has ended, or has this part. A later one may stand for it."""
+        return bool(self.ends) or any(
+            each.event == part.event and each.order >= part.order for each, _ in self.parts
+        )
 
-    def _only(self, *what: str) -> list[SegmentEntry]:
-        return [each for each in self.events if each[0].event and each[0].event.what in what]
+    def _only(self, what: str) -> list[SegmentEntry]:
+        return [each for each in self.events if each[0].event and each[0].event.what == what]
 
 
 def uploads_in(found: Iterable[SegmentEntry]) -> dict[str, Upload]:

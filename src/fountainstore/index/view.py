@@ -6,12 +6,12 @@ from copy import copy
 from itertools import groupby, repeat
 
 from fountainstore.index.cache import SharedLru
-from fountainstore.index.entry import METADATA_UPDATE, UPLOAD_EVENT, Entry
+from fountainstore.index.entry import METADATA_UPDATE, UPLOAD_EVENT
 from fountainstore.index.history import History, Horizons, Moment
 from fountainstore.index.listing import IndexListing
 from fountainstore.index.segment import CorruptRange, Segment, aborted_packs, floor_of
 from fountainstore.index.segment_format import Horizon
-from fountainstore.index.uploads import SegmentEntry, Upload, uploads_in
+from fountainstore.index.uploads import SegmentEntry, uploads_in
 from fountainstore.system.tags import is_far_ahead, next_version
 
 # Maintenance looks a key up once for each of its packs, so long histories are remembered.
@@ -28,7 +28,7 @@ class View:
         self.listing, self.state, self.all = listing, listing.state, segments
         self.prefetched: dict[str, History] = {}  # Filled by `Index.prefetching`.
         self._long: SharedLru[History] = SharedLru(_MOST_LONG_HISTORIES)
-        self.is_rolled_back, self._older = False, older
+        self.is_rolled_back = False
         self.aborted, self.floor = aborted_packs(segments), floor_of(segments)
         self.segments = [segment for segment in segments if not self.is_dead(segment)]
         for segment in self.segments:
@@ -141,24 +141,6 @@ class View:
         """Yield in order the keys with a prefix that may have an unfinished upload."""
         keys = {key for segment in self.segments for key in segment.uploading(corruptions)}
         return map(self.history, sorted(key for key in keys if key.startswith(prefix)))
-
-    def parts_to_keep(self, merged: History) -> list[Entry]:
-        """Return the parts of ended uploads that a merge must keep all the same (invariant 16).
-
-        `merged` has only the entries of the merge's inputs, and a pin may lie in another segment.
-        """
-        ended = [each for each in merged.uploads.values() if each.is_finished and each.parts]
-        if not ended:
-            return []
-        whole = self.history(merged.key)
-        may_miss_a_pin = whole.corruptions or not self.state.has_read_quorum
-
-        def may_be_pinned(upload: Upload) -> bool:
-            # Only a listing that begins after an upload's end shows every pin.
-            is_early = self._older.isdisjoint(segment.name for _, segment in upload.ends)
-            return bool(may_miss_a_pin or is_early or whole.uploads.get(upload.id, upload).pins)
-
-        return [part for upload in filter(may_be_pinned, ended) for part, _ in upload.parts]
 
     def may_hide_a_write(self, corruption: CorruptRange) -> bool:
         """Return True if a corrupt range must make its keys unavailable (invariant 13).

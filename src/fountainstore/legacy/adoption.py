@@ -8,7 +8,8 @@ from msgspec.structs import replace
 
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import ObjectNotFound, Unrecoverable, Unsupported
-from fountainstore.index.entry import FILE, Entry, Extent, ExtentKind
+from fountainstore.index.entry import FILE, Entry
+from fountainstore.index.extent import Extent, ExtentKind
 from fountainstore.index.index import Index
 from fountainstore.index.publish import record
 from fountainstore.index.view import View

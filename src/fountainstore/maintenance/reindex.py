@@ -6,7 +6,7 @@ from dataclasses import replace
 from fountainstore.backends.protocol import PACKS
 from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, printable
-from fountainstore.index.entry import Entry
+from fountainstore.index.entry import CONTINUED, Entry
 from fountainstore.index.history import History
 from fountainstore.index.index import Index
 from fountainstore.index.latest import forget_latest
@@ -120,6 +120,7 @@ def _from_packs(
     live = (folder for folder in scan if folder.live and folder.live not in view.aborted)
     packs = (folder for folder in live if corruptions or _is_indexed(folder))
     for now, (folder, table, failure) in index.prefetching(view, tables_in(packs), Table.keys):
+        table = [member for member in table if member.kind != CONTINUED]
         if members := _lost(index, now, table, corruptions):  # The pack may be newer than the view.
             members = _lost(index, index.load_view(), members, corruptions)
         is_indexed = _is_indexed(folder)

@@ -12,10 +12,10 @@ from fountainstore.cluster.weights import capacity
 from fountainstore.maintenance.advice import Advice, Advisor, once_writable
 from fountainstore.maintenance.check.examine import Depth, examine
 from fountainstore.maintenance.check.inventory import Totals, always_due
-from fountainstore.maintenance.check.known_damage import load_damaged
 from fountainstore.maintenance.check.pack_inventory import take_inventory
 from fountainstore.maintenance.check.reports import Fault, FaultKind, OnObject, Status, TargetStatus
 from fountainstore.maintenance.check.target_faults import as_faults, marker_faults, report_targets
+from fountainstore.packs.known_damage import load_damaged
 from fountainstore.packs.listing import BlobListing
 from fountainstore.packs.scan import map_in_parallel
 from fountainstore.shards.layout import Layouts
@@ -60,6 +60,7 @@ def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
             _add(report, inventory.totals(health))
     for totals in inventory.other_totals():
         _add(report, totals)
+    report.shared = inventory.shared_size()
     report.survives = dict(sorted(report.survives.items()))
     inventory.end_check(report, "full" if INDEX in damaged else "quick", always_due, no_progress)
     report.garbage += inventory.index_garbage()

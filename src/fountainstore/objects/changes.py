@@ -3,7 +3,7 @@
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from functools import cache, partial
@@ -22,11 +22,11 @@ from fountainstore.index.index import Index
 from fountainstore.index.view import View
 from fountainstore.local.inputs import Input, consume
 from fountainstore.objects.ingest import (
+    PIECE_BYTES,
     CompressionQueue,
     EntryWriter,
     PendingEntry,
-    Queued,
-    Uncompressed,
+    sharing,
 )
 from fountainstore.objects.reader import only_a_directory
 from fountainstore.objects.reclaiming import Reclaimer
@@ -35,7 +35,6 @@ from fountainstore.packs.failures import not_found
 from fountainstore.packs.info import Description
 from fountainstore.packs.names import encode_key
 from fountainstore.shards.description import Attributes
-from fountainstore.shards.frames import FRAME_BYTES, Small
 from fountainstore.shards.layout import Layouts
 from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress, no_progress
@@ -78,9 +77,13 @@ class Changes(ABC):
         self, index: Index, layouts: Layouts, reclaimer: Reclaimer, before_write: Callable[[], None]
     ) -> None:
         """`before_write` is called at the first change, so an empty block writes nothing."""
-        self._index, self._new_transaction = index, partial(Transaction, index, layouts)
+        self._index, self._new_transaction = (
+            index,
+            partial(Transaction, index, layouts, own_packs={}),
+        )
         self._reclaimer, self._before_write = reclaimer, cache(before_write)
         self._transaction, self._queue = self._new_transaction(), CompressionQueue()
+        self._keyring = cache(lambda: index.cluster.keyring)
         self._lock = threading.Lock()
         self._failure: BaseException | None = None
 
@@ -100,18 +103,38 @@ class Changes(ABC):
                 ended = "this batch has ended. Use it inside its `with` block."
                 self._failure = InvalidValue(ended)
 
-    def put(self, description: Description, pieces: Iterator[Data]) -> int:
-        """Add an object, and return its size."""
+    def put(self, description: Description, pieces: Iterator[Data]) -> Entry:
+        """Add an object, and return its entry. Only a large object's has its extents yet."""
         self._begin_change()
         first = list(islice(pieces, 2))
-        if len(first) < 2 and sum(map(len, first)) <= FRAME_BYTES:
-            data = b"".join(first)
-            self._add(Uncompressed(description, Small.of(data, description.attributes)))
-            return len(data)
-        writer = EntryWriter(description.key, self._transaction.begin_pack)
-        pending = writer.write_all(chain(first, pieces), lambda: description)
+        if len(first) < 2 and sum(map(len, first)) <= PIECE_BYTES:
+            pending = PendingEntry.of_bytes(description, b"".join(first), self._keyring())
+        else:
+            writer = EntryWriter(description.key, self._transaction)
+            pending = writer.write_all(chain(first, pieces), lambda: description)
         self._add(pending)
-        return pending.entry.size
+        return pending.entry
+
+    def share(self, description: Description, source: Entry) -> bool:
+        """Add an object with the bytes of a stored one. Return False if it must be put instead.
+
+        That is so if a blob of the source is damaged or gone, or if gc is about to delete it.
+        """
+        self._begin_change()
+        with self._exclusively():
+            self._take(self._queue.drain())  # Now, so that the pin and the entry are in one slice.
+            folders = source.data_folders
+            if len(self._transaction.pin.borrow(folders, needs_full_parity=False)) < len(folders):
+                return False
+            self._take([sharing(source, description)])
+        return True
+
+    def prepare_to_share(self, sources: Iterable[Entry]) -> None:
+        """Pin the blobs of many objects in one round."""
+        if folders := {name for source in sources for name in source.data_folders}:
+            self._begin_change()
+            with self._exclusively():
+                self._transaction.pin.borrow(folders, needs_full_parity=False)
 
     def put_input(
         self, description: Description, data: Input, progress: Progress = no_progress
@@ -123,7 +146,7 @@ class Changes(ABC):
 
         def add(pieces: Iterator[Data], own: Attributes) -> int:
             attributes = own + description.attributes if own else ()
-            return self.put(description._replace(attributes=attributes), pieces)
+            return self.put(description._replace(attributes=attributes), pieces).size
 
         encode_key(description.key)
         return consume(data, progress, add)
@@ -140,7 +163,7 @@ class Changes(ABC):
         if self._failure:
             raise self._failure
 
-    def _add(self, item: Queued) -> None:
+    def _add(self, item: PendingEntry) -> None:
         self._begin_change()
         with self._exclusively():
             self._accept(item)
@@ -156,7 +179,7 @@ class Changes(ABC):
                 self._failure = error
                 raise
 
-    def _accept(self, item: Queued) -> None:
+    def _accept(self, item: PendingEntry) -> None:
         self._take(self._queue.push(item))
 
     @abstractmethod
@@ -178,10 +201,15 @@ class AtomicChanges(Changes):
         self._view: View | None = None
         self._exists: dict[str, bool] = {}  # For each key that this batch changes.
 
-    def put(self, description: Description, pieces: Iterator[Data]) -> int:
-        size = super().put(description, pieces)
+    def put(self, description: Description, pieces: Iterator[Data]) -> Entry:
+        entry = super().put(description, pieces)
         self._exists[description.key] = True
-        return size
+        return entry
+
+    def share(self, description: Description, source: Entry) -> bool:
+        if is_shared := super().share(description, source):
+            self._exists[description.key] = True
+        return is_shared
 
     def delete(self, key: str, version: str | None = None) -> None:
         self._begin_change()
@@ -231,7 +259,7 @@ class BulkChanges(Changes):
             if self._committing:
                 self._committing[0].is_cancelled = True
 
-    def put(self, description: Description, pieces: Iterator[Data]) -> int:
+    def put(self, description: Description, pieces: Iterator[Data]) -> Entry:
         if not self._has_checked:  # Fail before a whole slice is read, if nothing can be written.
             self._begin_change()
             self._transaction.prepare_write(description.key)
@@ -265,14 +293,14 @@ class BulkChanges(Changes):
                 with self._exclusively():
                     self._end_slice_if_due()
 
-    def _accept(self, item: Queued) -> None:
+    def _accept(self, item: PendingEntry) -> None:
         super()._accept(item)
         self._end_slice_if_due()
 
     def _take(self, ready: list[PendingEntry]) -> None:
         for pending in ready:
             self._transaction.add(pending, write_packs=False)  # The commit does, in the background.
-            self._size += pending.pack.size if pending.pack else len(pending.stored)
+            self._size += pending.held_bytes + sum(pack.size for pack in pending.packs)
             if pending.entry.is_deleted:
                 self._size += _KEY_WEIGHT * len(pending.entry.key)
             is_full = self._size >= PACK_BYTES or len(self._transaction.pending) >= SLICE_MEMBERS
@@ -307,6 +335,8 @@ class BulkChanges(Changes):
         self._size, self._due = 0, time.monotonic() + SLICE_SECONDS
         if ended.pending:
             self._committing = ended, spawn(ended.commit)
+        else:
+            ended.abort()  # It may have pinned something.
 
     def _wait(self) -> None:
         if self._committing:

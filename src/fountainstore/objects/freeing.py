@@ -1,70 +1,145 @@
-"""Delete the packs that a write has superseded, right after it. gc finds any that this misses."""
+"""Delete blobs that no entry needs, beside writers that may be about to borrow from them."""
 
-from collections.abc import Set
+from collections.abc import Callable, Collection, Iterable, Mapping, Set
 from functools import partial
 
-from fountainstore.index.entry import Entry, Extent, ExtentKind
+from fountainstore.backends.protocol import PACKS, Target
+from fountainstore.cluster.state import ClusterState, refusals
+from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
+from fountainstore.index.listing import CONDEMNED, mark_path
+from fountainstore.index.segment import CorruptRange
 from fountainstore.index.view import View
+from fountainstore.objects.chunk_table import ChunkTable
+from fountainstore.objects.pins import pinned_in
 from fountainstore.objects.tables import tables_in
 from fountainstore.packs.catalog import list_blob, remove_versions
-from fountainstore.packs.listing import BlobListing
+from fountainstore.packs.listing import File
+from fountainstore.packs.names import version_in_name
+from fountainstore.system.files import write_whole
+from fountainstore.system.tags import new_tag
+from fountainstore.system.threads import in_groups
 
+_MARKS_AT_ONCE = 64  # Every listing of the index has them.
 _MOST_GUESSES = 32  # How many shared packs to check that may well have live members.
 _EXTRA_LOOKUPS = 20_000  # The budget for checking their members, beyond one for each key written.
 
+# Called with each blob's files, and with the errors of the targets that still have some.
+OnRemoval = Callable[[ClusterState, list[File], Mapping[str, OSError]], None]
+
+
+def remove_unless_borrowed(
+    index: Index, names: Iterable[str], on_removal: OnRemoval = lambda *_: None
+) -> set[str]:
+    """Delete blobs whose own members are superseded, unless others need them. Return those deleted.
+
+    It marks them, then looks for pins, and then for entries that borrow from them (invariant 16).
+    """
+    removed: set[str] = set()
+    for some in in_groups(names, lambda _: 1, _MARKS_AT_ONCE, _MARKS_AT_ONCE):
+        if (state := index.cluster.read_state()).offline:
+            break
+        tag = new_tag()
+        paths = {name: mark_path(_id_of(name), tag, state.keyring, CONDEMNED) for name in some}
+        unmarked = write_marks(state, paths.values())
+        for name in _unneeded(index, some, state.online.keys() - unmarked.keys()):
+            if (folder := list_blob(index.cluster, name)).state.offline:
+                break
+            # Only a target that shows our mark may lose files, however long we sleep from here.
+            files = [file for file in folder.files if file.target in state.online]
+            failures = remove_versions(folder.state, [f for f in files if f.target not in unmarked])
+            if failures.keys() - refusals(folder.state.problems(failures)).keys():
+                del paths[name]  # The deletion may still take effect, so its marks stay.
+            failures |= {f.target: unmarked[f.target] for f in files if f.target in unmarked}
+            on_removal(folder.state, files, failures)
+            removed.add(name)
+        state.remove({target: list(paths.values()) for target in state.online})
+    if removed:
+        ChunkTable(index.cluster).forget(map(_id_of, removed))
+    return removed
+
+
+def write_marks(state: ClusterState, paths: Collection[str]) -> dict[str, OSError]:
+    """Write empty files on every online target, and return the failures."""
+
+    def mark(_: str, target: Target) -> None:
+        for path in paths:
+            write_whole(target.create(path), b"")
+
+    return state.change(state.online, mark)
+
+
+def _unneeded(index: Index, names: list[str], marked: Set[str]) -> list[str]:
+    """Return the marked blobs that no write has pinned, and that no needed entry borrows from."""
+    view = index.load_view()
+    if view.state.offline or not view.state.has_quorum(marked & view.state.online.keys()):
+        return []
+    is_pinned = pinned_in(view.listing)
+    names = [name for name in names if not is_pinned(_id_of(name))]
+    borrowed = index.with_view(partial(borrowed_among, names=set(names)))
+    return [name for name in names if name not in borrowed]
+
+
+def borrowed_among(view: View, names: Set[str]) -> Set[str]:
+    """Return the blobs that an entry borrows from and needs, or may for all that can be read."""
+    corruptions: list[CorruptRange] = []
+    borrowers = view.borrowers(names, corruptions)
+    if view.state.offline or any(map(view.may_hide_a_write, corruptions)):
+        return names
+    histories = view.histories(set[str]().union(*borrowers.values()))
+    return {
+        name
+        for name, keys in borrowers.items()
+        if any(histories[key].corruptions or histories[key].needed_in(name) for key in keys)
+    }
+
 
 def free_superseded(index: Index, view: View, write: str, keys: Set[str]) -> None:
-    """Delete superseded objects' own packs. After a write of many keys, try shared ones too."""
-    find = partial(_superseded_blobs, write=write, keys=keys)
-    blobs = index.with_view(find, view)
-    if any(extents[0].kind == ExtentKind.PART for extents in blobs.values()):
-        still = index.with_view(find)  # Only a listing after an upload's end shows every pin.
-        blobs = {name: extents for name, extents in blobs.items() if name in still}
-    shared = {name: each for name, each in blobs.items() if each[0].kind == ExtentKind.SHARED_PACK}
-    for name in blobs:
-        if name not in shared:
-            _remove(list_blob(index.cluster, name))
-    if len(keys) <= 1:
-        return
+    """Delete the blobs that a write has just superseded. gc finds any that this misses."""
+    blobs = index.with_view(partial(_superseded_blobs, write=write, keys=keys), view)
+    dead = [name for name in blobs if not name.startswith(PACKS)]  # Of one format 1 object each.
     lookups = _EXTRA_LOOKUPS + len(keys)
-    folders = (list_blob(index.cluster, name) for name in _likely_dead(shared))
-    for folder, members, _ in tables_in(folders):
+    packs = _likely_dead({name: blobs[name] for name in blobs.keys() - set(dead)}, len(keys) > 1)
+    for folder, members, _ in tables_in(list_blob(index.cluster, name) for name in packs):
         if (lookups := lookups - len(members)) < 0:
             break
         # Trees are deleted in order, so the last member is the likeliest to live. Check it first.
         parts = members[-1:], members
         if members and all(are_superseded(index, view, part, folder.name) for part in parts):
-            _remove(folder)
+            dead.append(folder.name)
+    if dead:
+        borrowed = index.with_view(partial(borrowed_among, names=set(dead)), view)
+        remove_unless_borrowed(index, (name for name in dead if name not in borrowed))
 
 
-def _remove(folder: BlobListing) -> None:
-    if not folder.state.offline:
-        remove_versions(folder.state, folder.files)
-
-
-def _superseded_blobs(view: View, write: str, keys: Set[str]) -> dict[str, list[Extent]]:
-    """Return the blobs that these keys no longer need, with their extents in each."""
+def _superseded_blobs(view: View, write: str, keys: Set[str]) -> dict[str, list[Entry]]:
+    """Return the blobs that these keys no longer need, with the entries that did."""
     if view.state.offline:
         return {}
     if len(wanted := sorted(keys)) > 1:  # Most are new, and so only in the write's own segment.
         others = (segment for segment in view.segments if segment.name != write)
         keys = {key for segment in others for key, _ in segment.find_all(wanted)}
-    blobs: dict[str, list[Extent]] = {}
+    blobs: dict[str, list[Entry]] = {}
     for history in view.histories(keys).values():
-        for name, extent in history.superseded_blobs().items():
-            blobs.setdefault(name, []).append(extent)
+        for name, entry in history.superseded_blobs().items():
+            blobs.setdefault(name, []).append(entry)
     return blobs
 
 
-def _likely_dead(packs: dict[str, list[Extent]]) -> list[str]:
-    """Choose the shared packs worth checking, so that scattered keys do not cost a read each."""
-    most_hit = sorted(packs, key=lambda name: -len(packs[name]))
+def _likely_dead(packs: dict[str, list[Entry]], guesses: bool) -> list[str]:
+    """Choose the packs worth checking, so that scattered keys do not cost a read each."""
+    most_hit = sorted(packs, key=lambda name: (-len(packs[name]), name))
 
-    def has_no_gap(extents: list[Extent]) -> bool:
-        return sum(each.end - each.start for each in extents) >= max(each.end for each in extents)
+    def may_be_all(name: str) -> bool:
+        if any(entry.borrows or entry.packs for entry in packs[name]):
+            return True
+        blob = _id_of(name)
+        extents = [each for entry in packs[name] for each in entry.extents if each.blob == blob]
+        reach = max((each.end for each in extents), default=0)
+        return sum(each.end - each.start for each in extents) >= reach
 
-    return [name for n, name in enumerate(most_hit) if n < _MOST_GUESSES or has_no_gap(packs[name])]
+    most = _MOST_GUESSES if guesses else 0
+    return [name for n, name in enumerate(most_hit) if n < most or may_be_all(name)]
 
 
 def are_superseded(index: Index, view: View, members: list[Entry], folder: str) -> bool:
@@ -74,8 +149,8 @@ def are_superseded(index: Index, view: View, members: list[Entry], folder: str) 
         histories = view.histories({member.key for member in members})
         return all(histories[member.key].supersedes(member, folder) for member in members)
 
-    if not index.with_view(check, view):
-        return False
-    # Parts need a second listing, which shows any pin made before their upload's end.
-    may_be_pinned = any(member.event or member.is_multipart for member in members)
-    return not may_be_pinned or index.with_view(lambda view: not view.state.offline and check(view))
+    return index.with_view(check, view)
+
+
+def _id_of(name: str) -> str:
+    return version_in_name(name) or ""

@@ -36,8 +36,7 @@ class _Change:
     def refuse(self, error: BaseException) -> None:
         try:
             for pending in self.entries:
-                if pending.pack:
-                    pending.pack.abort()
+                pending.abort()
         finally:
             self.outcome.set_exception(error)
 
@@ -126,7 +125,7 @@ def _next_group(waiting: list[_Change]) -> tuple[list[_Change], list[_Change]]:
         if is_alike and keys.isdisjoint(change.keys) and size < PACK_BYTES:
             group.append(change)
             keys |= change.keys
-            size += sum(len(pending.stored) for pending in change.entries)
+            size += sum(pending.held_bytes for pending in change.entries)
         else:
             rest.append(change)
     return group, rest

@@ -34,7 +34,7 @@ def iterate(
         try:
             if not (entry := history.at(moment)):
                 continue
-            extent = entry.parts[0]
+            entry.require_supported()
         except Unavailable:
             continue  # The corrupt range is reported once, below.
         except (NotKept, Unsupported) as error:
@@ -46,8 +46,8 @@ def iterate(
             continue
         if brief:
             storage = _NO_STORAGE_INFO
-        elif extent.blob:
-            storage = storage_of(entry.folder_of(extent))
+        elif folders := entry.data_folders:
+            storage = storage_of(folders[0])
         else:
             storage = inline_storage(view, history, entry)
         last_write = history.last_write(moment) if history.metadata_updates else ""

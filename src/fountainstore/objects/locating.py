@@ -8,7 +8,7 @@ from fountainstore.backends.protocol import INDEX
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import FountainstoreError, StaleListing, Unrecoverable, Unsupported
-from fountainstore.index.entry import Entry, ExtentKind
+from fountainstore.index.entry import Entry
 from fountainstore.index.history import History, Moment
 from fountainstore.index.index import Index
 from fountainstore.index.view import View
@@ -33,7 +33,9 @@ class StorageInfo(NamedTuple):
 
     @classmethod
     def of(cls, manifest: Manifest, folder: BlobListing | None = None) -> "StorageInfo":
-        blob, stored_size = ObjectInfo.of(manifest, folder), manifest.contents.stored_size
+        """A pack's table counts as a part of the objects in it."""
+        blob, contents = ObjectInfo.of(manifest, folder), manifest.contents
+        stored_size = contents.start or contents.stored_size
         return cls(blob.codec, blob.parity, blob.proof, blob.folder, blob.space, stored_size)
 
     @classmethod
@@ -84,13 +86,13 @@ def _locate_once(index: Index, key: str, moment: Moment | None, skip_slow: bool)
     cluster = index.cluster
     view, history = index.with_view(lambda view: (view, view.history(key)), skip_slow=skip_slow)
     state, entry = view.state, _entry_at(cluster, view, history, moment)
-    if entry.is_multipart:  # Each part is opened only when it is read.
-        first = entry.folder_of(entry.parts[0])
-        return Located(state, entry, partial(blob_storage, cluster, state, first))
-    if not entry.extent.blob:
+    entry.require_supported()
+    if not (folders := entry.data_folders):
         return Located(state, entry, partial(inline_storage, view, history, entry))
+    if len(folders) > 1:  # Each blob is opened only when it is read.
+        return Located(state, entry, partial(blob_storage, cluster, state, folders[0]))
 
-    [name] = entry.folders
+    [name] = folders
     folder = list_for_read(state, name) if skip_slow else list_blob(cluster, name)
     try:
         blob = find_named(cluster, folder, key)
@@ -137,12 +139,9 @@ def listed(entry: Entry, storage: StorageInfo, last_write: str = "") -> Listed:
 
 
 def info_of(entry: Entry, storage: StorageInfo) -> ObjectInfo:
-    """Describe an object to the user. For a multipart object, `storage` is its first part's."""
-    parts, status = entry.parts, entry.attributes[0] if entry.attributes else None
-    extent, space = parts[0], storage.space
-    if extent.kind not in (ExtentKind.OWN_PACK, ExtentKind.FORMAT_1):
-        stored = sum(each.end for each in parts) if len(parts) > 1 else extent.end - extent.start
-        space = space * stored // max(storage.stored_size, 1)
+    """Describe an object to the user. If it is in several blobs, `storage` is the first one's."""
+    status = entry.attributes[0] if entry.attributes else None
+    space = storage.space * entry.stored_size // max(storage.stored_size, 1)
     return ObjectInfo(
         entry.key,
         entry.size,
@@ -151,7 +150,7 @@ def info_of(entry: Entry, storage: StorageInfo) -> ObjectInfo:
         datetime_of(entry.written_ns),
         status.mtime_ns if status else None,
         status.mode if status else None,
-        extent.compressed,
+        any(extent.compressed for extent in entry.extents),
         storage.codec,
         storage.parity,
         storage.proof,

@@ -13,11 +13,13 @@ from fountainstore.errors import (
     ObjectChanged,
     ObjectNotFound,
     Purged,
+    printable,
 )
+from fountainstore.index.entry import Entry
 from fountainstore.index.history import Moment
 from fountainstore.index.index import Index
 from fountainstore.index.replication import replicate_writes
-from fountainstore.local.inputs import Input, consume
+from fountainstore.local.inputs import Input, consume, counted
 from fountainstore.local.metadata import FileMetadata, Kind
 from fountainstore.local.outputs import Write
 from fountainstore.objects.changes import (
@@ -45,6 +47,13 @@ from fountainstore.system.retries import retry
 
 Result = TypeVar("Result")
 Output = Callable[[Attributes, FileMetadata], AbstractContextManager[Write]]
+
+
+def description_of(entry: Entry) -> Description:
+    metadata, file_metadata = entry.metadata, entry.file_metadata
+    return Description(
+        entry.key, entry.attributes, metadata, file_metadata, entry.headers, entry.parts
+    )
 
 
 class Deleter(Protocol):
@@ -105,14 +114,34 @@ class Objects:
     def copy(self, source: str, key: str, directories: int, into: Changes, link_mask: int) -> str:
         """Copy an object as `Description.copied_to` says. Return the version that was copied."""
 
-        def copy(reader: VersionReader) -> str:
-            contents, info = reader.contents, reader.info
-            file_metadata, headers = reader.file_metadata, reader.headers
-            own = Description(source, contents.attributes, info.metadata, file_metadata, headers)
-            into.put(own.copied_to(key, directories, link_mask), reader.read(0, contents.size))
-            return info.version
+        def attempt() -> str:
+            entry = self._locate_current(source).entry
+            description = description_of(entry).copied_to(key, directories, link_mask)
+            self.copy_entry(entry, description, into)
+            return entry.version
 
-        return self.with_whole_version(source, copy)
+        return retry(attempt, ObjectChanged)
+
+    def copy_entry(
+        self,
+        entry: Entry,
+        description: Description,
+        into: Changes,
+        progress: Progress = no_progress,
+    ) -> None:
+        """Share an object's bytes with another. If that is unsafe, read them and store them again.
+
+        Raise `ObjectChanged` if that version has gone.
+        """
+        if into.share(description, entry):
+            progress(entry.size)
+            return
+        with closing(self.open(entry.key)) as reader:
+            if (now := reader.entry).blake3 != entry.blake3:
+                raise ObjectChanged(f"{printable(entry.key)} was overwritten while it was copied")
+            if now.extents == entry.extents or not into.share(description, now):  # gc moved it.
+                into.put(description, counted(reader.read(0, entry.size), progress))
+                reader.warn_of_damage()
 
     def begin_comparing(self, dry_run: bool) -> str:
         """Prepare for a sync, and return a version that stands for the store as it is now.

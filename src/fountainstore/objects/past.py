@@ -37,8 +37,12 @@ def _describe(entry: Entry) -> Version:
 
 def purge(
     objects: Objects, key: str, tree: str | None, dry_run: bool, erased: Callable[[int], None]
-) -> None:
-    """Erase the old versions of a key, and of those in a tree. `erased` gets the size of each."""
+) -> set[str]:
+    """Drop the old versions of a key, and of those in a tree. `erased` gets the size of each.
+
+    Return the blobs that held them. Those that other versions need too have yet to be rewritten.
+    """
+    blobs: set[str] = set()
     index, corruptions, is_known = objects.index, list[CorruptRange](), False
     if not dry_run:
         replicate_writes(index, index.load_view())
@@ -56,6 +60,7 @@ def purge(
             if not (past := list(_past_of(history))):
                 continue
             for entry in past:
+                blobs.update(entry.folders)
                 if entry.is_object:
                     erased(entry.size)
             if history.committed and not dry_run:
@@ -65,6 +70,7 @@ def purge(
         raise Unavailable(f"not everything may be purged: {describe(corruptions[0])} {REINDEX}")
     if not is_known:
         raise not_found(view.state, key)
+    return blobs
 
 
 def _past_of(history: History) -> Iterator[Entry]:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
-from fountainstore.objects.ingest import INLINE_BYTES, EntryWriter
+from fountainstore.objects.ingest import EntryWriter
 from fountainstore.objects.locating import StorageInfo, info_of
 from fountainstore.objects.reclaiming import Reclaimer
 from fountainstore.objects.transaction import Transaction
@@ -35,14 +35,14 @@ class VersionWriter(ABC):
 
 
 class Put(VersionWriter):
-    """Streams an object into a pack of its own. A tiny object goes into its entry instead."""
+    """Stores one object, and commits it."""
 
     def __init__(
         self, transaction: Transaction, reclaimer: Reclaimer, description: Description
     ) -> None:
         self._transaction, self._reclaimer, self._description = transaction, reclaimer, description
         transaction.begin(description.key)
-        self._writer = EntryWriter(description.key, transaction.begin_pack, INLINE_BYTES)
+        self._writer = EntryWriter(description.key, transaction)
 
     def write(self, data: Data) -> None:
         with self._reclaimer.if_full(), aborting(self):
@@ -50,11 +50,10 @@ class Put(VersionWriter):
 
     def commit(self) -> ObjectInfo:
         with self._reclaimer.if_full(), aborting(self), self._transaction as transaction:
-            pending = self._writer.finish(self._description)
-            transaction.add(pending)
+            transaction.add(self._writer.finish(self._description))
         [entry], state, holders = transaction.result
-        if pending.pack:
-            return info_of(entry, StorageInfo.of(pending.pack.manifest))
+        if folders := entry.data_folders:
+            return info_of(entry, StorageInfo.of(transaction.manifest_of(folders[0])))
         return info_of(entry, StorageInfo.of_copies(parity_of_copies(state, holders)))
 
     def abort(self) -> None:

@@ -3,12 +3,24 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import chain
-from typing import cast
+from itertools import chain, islice
+from typing import NamedTuple
+
+from blake3 import blake3
 
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import Unrecoverable, Unsupported
 from fountainstore.index.entry import Entry
+from fountainstore.index.extent import Extent, ExtentKind
+from fountainstore.objects.extents import (
+    Piece,
+    Range,
+    Span,
+    near,
+    pieces_of,
+    read_ranges,
+    unpack_all,
+)
 from fountainstore.packs.catalog import find_named, list_blob
 from fountainstore.packs.info import Listed
 from fountainstore.packs.reader import BlobReader
@@ -20,9 +32,16 @@ WINDOW_BYTES = 16 << 20
 WINDOW_OBJECTS = 2000
 _SMALL_BYTES = 4 << 20
 _UNPACKED_BYTES = 2 << 20  # Decompressed at once: few enough to stay in the CPU's cache.
-_GAP_BYTES = 1 << 20  # About one stripe. Skipping a smaller gap would save no read.
 
 Fetched = tuple[Listed, Data | None]
+
+
+class _Stored(NamedTuple):
+    """An object, with the stored bytes of each of its extents if they were all read."""
+
+    listed: Listed
+    entry: Entry | None = None
+    extents: list[Data] = []  # noqa: RUF012
 
 
 def read_ahead(cluster: Cluster, listed: Iterable[Listed]) -> Iterator[Fetched]:
@@ -33,7 +52,7 @@ def read_ahead(cluster: Cluster, listed: Iterable[Listed]) -> Iterator[Fetched]:
     windows = in_groups(listed, _small_size, WINDOW_BYTES, WINDOW_OBJECTS)
     stored = chain.from_iterable(map_ahead(partial(_read_window, cluster), windows, DEPTH))
     groups = in_groups(stored, lambda each: _small_size(each[0]), _UNPACKED_BYTES, WINDOW_OBJECTS)
-    for group in map_ahead(_unframed, groups, DEPTH):
+    for group in map_ahead(_unpacked, groups, DEPTH):
         yield from group
 
 
@@ -41,52 +60,93 @@ def _small_size(listed: Listed) -> int:
     return listed.info.size if listed.info.size <= _SMALL_BYTES else 0
 
 
-def _read_window(cluster: Cluster, window: list[Listed]) -> list[Fetched]:
-    """Return each small object with its stored bytes."""
-    found: dict[str, Data] = {}
-    by_blob: dict[str, list[Entry]] = {}
-    for entry in (each.entry for each in window if each.entry and each.info.size <= _SMALL_BYTES):
-        assert isinstance(entry, Entry)
-        if entry.is_multipart:
-            continue
-        if entry.extent.blob:
-            by_blob.setdefault(entry.folder_of(entry.extent), []).append(entry)
-        elif entry.extent.end == len(entry.inline):
-            found[entry.key] = entry.inline
-    for name, entries in by_blob.items():
-        with suppress(Unrecoverable, Unsupported):
-            key = entries[0].key
-            with BlobReader(*find_named(cluster, list_blob(cluster, name), key), key) as stored:
-                found.update(_stored_bytes(stored, entries))
-                for warning in stored.warnings():
-                    cluster.warn(warning)
-    return [(each, found.get(each.info.key)) for each in window]
+def _entry_to_fetch(listed: Listed) -> Entry | None:
+    entry = listed.entry
+    if not isinstance(entry, Entry) or entry.size > _SMALL_BYTES:
+        return None
+    size = 0
+    for extent in entry.extents:
+        is_plain = extent.kind != ExtentKind.LIST and (
+            len(entry.extents) == 1 or not extent.has_frames
+        )
+        if not is_plain or extent.end - extent.start > 2 * extent.size + 16:
+            return None
+        size += extent.size
+    return entry if size == entry.size else None
 
 
-def _unframed(group: list[Fetched]) -> list[Fetched]:
-    stored = [(data, cast(Entry, each.entry).contents) for each, data in group if data is not None]
-    found = iter(unframe_all(stored))
-    return [(each, data if data is None else next(found)) for each, data in group]
+def _read_window(cluster: Cluster, window: list[Listed]) -> list[_Stored]:
+    entries = list(map(_entry_to_fetch, window))
+    wanted: dict[str, tuple[Entry, Extent, list[Range]]] = {}  # By blob.
+    for entry in filter(None, entries):
+        for each in entry.extents:
+            if each.blob:
+                wanted.setdefault(each.blob, (entry, each, []))[2].append((each.start, each.end))
+
+    def read(blob: tuple[Entry, Extent, list[Range]]) -> dict[Range, Data]:
+        return _read_blob(cluster, blob[0].folder_of(blob[1]), blob[0].key, blob[2])
+
+    blobs = (
+        map_ahead(read, wanted.values(), DEPTH) if len(wanted) > 2 else map(read, wanted.values())
+    )
+    found = dict(zip(wanted, blobs, strict=True))
+
+    def stored(listed: Listed, entry: Entry | None) -> _Stored:
+        with suppress(KeyError):
+            if entry:
+                extents = [
+                    found[each.blob][each.start, each.end]
+                    if each.blob
+                    else entry.inline[each.start : each.end]
+                    for each in entry.extents
+                ]
+                return _Stored(listed, entry, extents)
+        return _Stored(listed)
+
+    return list(map(stored, window, entries))
 
 
-def _stored_bytes(stored: BlobReader, entries: Iterable[Entry]) -> Iterator[tuple[str, Data]]:
-    """Yield the stored bytes of those entries whose range of the pack can be read."""
-    for run in _runs(entries):
-        start, end = run[0].extent.start, max(entry.extent.end for entry in run)
-        try:
-            data = memoryview(b"".join(stored.stored_bytes(start, end)))
-        except Unrecoverable:
-            continue
-        for entry in run:
-            yield entry.key, data[entry.extent.start - start : entry.extent.end - start]
+def _read_blob(cluster: Cluster, name: str, key: str, ranges: list[Range]) -> dict[Range, Data]:
+    """Return those of a blob's ranges that can be read."""
+    found: dict[Range, Data] = {}
+    with (
+        suppress(Unrecoverable, Unsupported),
+        BlobReader(*find_named(cluster, list_blob(cluster, name), key), key) as reader,
+    ):
+        for group in near(ranges):
+            with suppress(Unrecoverable):
+                found.update(read_ranges(reader.stored_bytes, group))
+        for warning in reader.warnings():
+            cluster.warn(warning)
+    return found
 
 
-def _runs(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
-    run: list[Entry] = []
-    for entry in sorted(entries, key=lambda entry: entry.extent.start):
-        if run and entry.extent.start - run[-1].extent.end > _GAP_BYTES:
-            yield run
-            run = []
-        run.append(entry)
-    if run:
-        yield run
+def _unpacked(group: list[_Stored]) -> list[Fetched]:
+    framed, chunked = list[tuple[int, Entry]](), list[tuple[int, Entry, list[Piece]]]()
+    for number, (_, entry, extents) in enumerate(group):
+        if entry and entry.extents[0].has_frames:
+            framed.append((number, entry))
+        elif entry:
+            with suppress(Unrecoverable):
+                chunked.append((number, entry, _pieces(entry, extents)))
+    unframed = unframe_all([(group[n].extents[0], entry.contents) for n, entry in framed])
+    found = dict(zip((number for number, _ in framed), unframed, strict=True))
+    with suppress(Unrecoverable):
+        unpacked = iter(unpack_all([piece for _, _, pieces in chunked for piece in pieces]))
+        for number, entry, pieces in chunked:
+            data = next(unpacked) if len(pieces) == 1 else b"".join(islice(unpacked, len(pieces)))
+            if blake3(data).digest() == entry.blake3:
+                found[number] = data
+    return [(each.listed, found.get(number)) for number, each in enumerate(group)]
+
+
+def _pieces(entry: Entry, stored: list[Data]) -> list[Piece]:
+    pieces: list[Piece] = []
+    for extent, data in zip(entry.extents, stored, strict=True):
+        if extent.kind == ExtentKind.ZEROS:
+            pieces.append(Piece.plain(bytes(extent.size)))
+        elif extent.chunks:
+            pieces += pieces_of([Span.of(extent, 0, extent.size)], iter([data]))
+        else:
+            pieces.append(Piece(data, extent.size, 0, extent.size))
+    return pieces

@@ -1,8 +1,7 @@
 """Read one version of an object, while others may overwrite it, repair it or move its bytes."""
 
-from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator
-from itertools import accumulate
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import (
@@ -10,29 +9,29 @@ from fountainstore.errors import (
     ObjectChanged,
     ObjectNotFound,
     Unrecoverable,
+    Unsupported,
     printable,
     require_int,
 )
-from fountainstore.index.entry import Entry
 from fountainstore.local.outputs import Write
+from fountainstore.objects.extents import ExtentReader
 from fountainstore.objects.locating import Located, info_of
-from fountainstore.packs.catalog import find_named, list_blob, list_for_read, same_files
-from fountainstore.packs.failures import SIZES_DISAGREE, unrecoverable, warn_of_absences
+from fountainstore.objects.open_blobs import OpenBlobs
+from fountainstore.objects.salvaging import salvage
+from fountainstore.packs.failures import warn_of_absences
 from fountainstore.packs.info import ObjectInfo
-from fountainstore.packs.listing import BlobListing
 from fountainstore.packs.losses import note_losses
-from fountainstore.packs.reader import BlobReader
-from fountainstore.shards.frames import FRAME_BYTES, FrameReader, checked, stored_in
-from fountainstore.shards.salvage import salvage
 from fountainstore.system.files import Data
 from fountainstore.system.retries import retry_stream
 
+_MOST_HELD = 8  # Blobs whose files `hold_open` opens.
+
 
 class VersionReader:
-    """Reads the extents of one entry in order. Every read of a store's objects goes through it.
+    """Reads the bytes of one entry. Every read of a store's objects goes through it.
 
     If a read fails, `locate_again` tells whether the bytes have only moved. The read then
-    continues at their new place. One extent's blob is open at a time.
+    continues at their new place.
     """
 
     def __init__(
@@ -50,22 +49,20 @@ class VersionReader:
             raise located.failure
         if not entry.is_object:
             raise only_a_directory(self.key)
-        self._located, self._entry, self._offsets = located, entry, offsets_of(entry)
+        self._located, self.entry = located, entry
+        self._blobs = OpenBlobs(self._cluster, located.state, self.key, located.blob)
+        self._extents = ExtentReader(entry, self._blobs)
         self.contents, self.file_metadata = entry.contents, entry.file_metadata
-        self.blob: BlobReader | None = None
-        self._blob_number = 0  # Which extent `blob` holds.
-        self._folder: BlobListing | None = None  # Of the extent that was last opened, or tried.
-        if located.blob:
-            self._folder, self.blob = located.blob.folder, BlobReader(*located.blob, self.key)
 
     @property
     def info(self) -> ObjectInfo:
-        return info_of(self._entry, self._located.storage())
+        return info_of(self.entry, self._located.storage())
 
     def hold_open(self) -> None:
         """Open the shard files now. On disks they can then be read even after they are deleted."""
-        if self.blob:
-            self.blob.hold_open()
+        for name in self.entry.data_folders[:_MOST_HELD]:
+            with suppress(Unrecoverable, Unsupported):  # A read that needs it will say why.
+                self._blobs.reader(name).hold_open()
 
     def clip(self, start: int, end: int | None) -> tuple[int, int]:
         """Check a range, and cut it to the object as a slice would."""
@@ -81,68 +78,29 @@ class VersionReader:
 
         def rest() -> Iterator[Data]:
             nonlocal start
-            for piece in self._read(start, end):
+            for piece in self._extents.read(start, end):
                 yield piece
                 start += len(piece)
 
         try:
             yield from retry_stream(rest, Unrecoverable, self._follow)
         except Unrecoverable:
-            note_losses(self._cluster, self._located.state, self._entry.folders)
+            failed = list(self._blobs.failed) or self.entry.data_folders
+            note_losses(self._cluster, self._located.state, failed)
             raise
 
     def salvage(self, write: Write) -> list[tuple[int, int]]:
         """Write what is left, with zeros for the rest. Return the missing ranges."""
         self.hold_open()
-        missing: list[tuple[int, int]] = []
-        for number, base in enumerate(self._offsets[:-1]):
-            for start, end in self._salvage_extent(number, write):
-                if missing and missing[-1][1] == base + start:
-                    missing[-1] = missing[-1][0], base + end
-                else:
-                    missing.append((base + start, base + end))
-        return missing
+        return salvage(self.entry, self._blobs, write)
 
     def warn_of_damage(self) -> None:
         """Log the offline targets and the damaged shards that were met so far."""
         warn_of_absences(self._cluster, self._located.state)
-        for warning in self.blob.warnings() if self.blob else ():
-            self._cluster.warn(warning)
+        self._blobs.warn_of_damage()
 
     def close(self) -> None:
-        if self.blob:
-            self.blob.close()
-
-    def _read(self, start: int, end: int) -> Iterator[Data]:
-        pieces = self._read_extents(start, end)
-        if self._entry.is_multipart and end - start == self._entry.size:
-            return checked_as_a_whole(self._entry, pieces)
-        return pieces
-
-    def _read_extents(self, start: int, end: int) -> Iterator[Data]:
-        offsets = self._offsets
-        first = bisect_right(offsets, start, hi=len(offsets) - 1) - 1
-        for number in range(first, len(offsets) - 1):
-            base, stop = offsets[number], min(end, offsets[number + 1])
-            yield from self._read_extent(number, max(0, start - base), stop - base)
-            if stop == end:
-                return
-
-    def _read_extent(self, number: int, start: int, end: int) -> Iterator[Data]:
-        if not (blob := self._open_extent(number)):
-            return read_inline(self._entry, start, end)
-        return blob.read(start, end, self._entry.contents_of(self._entry.parts[number]))
-
-    def _open_extent(self, number: int) -> BlobReader | None:
-        """Return the blob that holds an extent, or None if its bytes are in the entry."""
-        extent = self._entry.parts[number]
-        if extent.blob and not (self.blob and self._blob_number == number):
-            self.warn_of_damage()
-            self.close()
-            self.blob, self._blob_number = None, number
-            self._folder = list_for_read(self._located.state, self._entry.folder_of(extent))
-            self.blob = BlobReader(*find_named(self._cluster, self._folder, self.key), self.key)
-        return self.blob
+        self._blobs.close()
 
     def _follow(self, error: Unrecoverable) -> bool:
         """Locate the version again after a failed read. Return True if its bytes have moved."""
@@ -153,62 +111,16 @@ class VersionReader:
             raise ObjectChanged(replaced) from None
         except Unrecoverable:
             return False
-        if now.entry.version != self._entry.version:
-            if now.entry.version > self._entry.version or now.state.has_read_quorum:
+        if now.entry.version != self.entry.version:
+            if now.entry.version > self.entry.version or now.state.has_read_quorum:
                 raise ObjectChanged(replaced) from None
             return False  # An older version shows only because the targets with ours are away.
-        if now.entry == self._entry and not self._have_shards_moved(now):
+        if now.entry == self.entry and (now.failure or not self._blobs.has_any_moved()):
             return False
         self.close()
         self._use(now)
         return True
 
-    def _have_shards_moved(self, now: Located) -> bool:
-        if not self._folder or now.failure:
-            return False
-        folder = now.blob.folder if now.blob else list_blob(self._cluster, self._folder.name)
-        return not same_files(self._folder, folder)
-
-    def _salvage_extent(self, number: int, write: Write) -> list[tuple[int, int]]:
-        contents = self._entry.contents_of(self._entry.parts[number])
-        try:
-            blob = self._open_extent(number)
-            if not (blob and blob.stripes):
-                write(b"".join(self._read_extent(number, 0, contents.size)))
-                return []
-        except Unrecoverable:
-            if not self._entry.is_multipart:
-                raise
-            for start in range(0, contents.size, FRAME_BYTES):
-                write(bytes(min(FRAME_BYTES, contents.size - start)))
-            return [(0, contents.size)] if contents.size else []
-        return salvage(blob.stripes, contents, write)
-
 
 def only_a_directory(key: str) -> ObjectNotFound:
     return ObjectNotFound(f"there is no object {printable(key)}, only a directory")
-
-
-def offsets_of(entry: Entry) -> list[int]:
-    """Return the offset in the object at which each extent begins, and then the object's size."""
-    if not entry.is_multipart:
-        return [0, entry.size]
-    offsets = list(accumulate((part.size for part in entry.parts), initial=0))
-    if offsets[-1] != entry.size:
-        raise unrecoverable(entry.key, f"{SIZES_DISAGREE}.")
-    return offsets
-
-
-def checked_as_a_whole(entry: Entry, pieces: Iterable[Data]) -> Iterator[Data]:
-    """Check the digest of a multipart object. The parts' own digests do not prove their order."""
-    return checked(pieces, entry.contents, f"{printable(entry.key)} cannot be recovered: ")
-
-
-def read_inline(entry: Entry, start: int, end: int) -> Iterator[Data]:
-    """Yield a range of an object whose bytes are in its entry."""
-    try:
-        if entry.extent.end != len(entry.inline):
-            raise Unrecoverable(SIZES_DISAGREE)
-        yield from FrameReader(entry.contents, stored_in(entry.inline)).read(start, end)
-    except Unrecoverable as error:
-        raise unrecoverable(entry.key, f"{error}.") from None

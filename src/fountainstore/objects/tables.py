@@ -1,26 +1,54 @@
-"""A pack ends with a table of its entries, from which a lost index can be rebuilt."""
+"""A pack ends with a table of its entries and its chunks.
+
+A lost index is rebuilt from the entries, and a lost chunk table from the chunks.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import msgspec
+from msgspec import Meta
 
 from fountainstore.backends.protocol import Target
 from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import Damaged, FountainstoreError, Unrecoverable, Unsupported
 from fountainstore.index.entry import Entry
-from fountainstore.index.segment_format import decode_entries
+from fountainstore.index.extent import MAX_CHUNK_BYTES
+from fountainstore.index.segment_format import decode_with
 from fountainstore.packs.catalog import load_manifest
 from fountainstore.packs.listing import BlobListing
 from fountainstore.packs.names import FileName, pack_folder
 from fountainstore.packs.reader import BlobReader
 from fountainstore.packs.writer import PackWriter
-from fountainstore.shards.description import Contents
+from fountainstore.shards.description import Contents, Manifest, Size
 from fountainstore.shards.frames import PACK, FrameReader, FrameWriter
 from fountainstore.system.files import Data
 
 _MOST_TABLE_BYTES = 256 << 20
+
+
+class StoredChunk(msgspec.Struct, array_like=True, gc=False):
+    """A chunk in a pack."""
+
+    id: Annotated[bytes, Meta(min_length=32, max_length=32)]
+    start: Size
+    stored_size: Annotated[int, Meta(ge=1, le=MAX_CHUNK_BYTES)]
+    size: Annotated[int, Meta(ge=1, le=MAX_CHUNK_BYTES)]
+    is_sample: bool  # Whether chunk tables list it.
+
+
+class _Chunks(msgspec.Struct):
+    chunks: list[StoredChunk]
+
+
+class _Entries(msgspec.Struct):
+    entries: list[Entry]
+
+
+# In format 2, a table is only the list of entries.
+_entries = msgspec.msgpack.Decoder(_Entries | list[Entry])
+_chunks = msgspec.msgpack.Decoder(_Chunks | list[msgspec.Raw])
 
 
 class Table(NamedTuple):
@@ -34,15 +62,19 @@ class Table(NamedTuple):
         return [member.key for member in self.members]
 
 
-def finish_pack(pack: PackWriter, members: Sequence[Entry]) -> None:
+def finish_pack(
+    pack: PackWriter, members: Sequence[Entry], chunks: Sequence[StoredChunk], granule: int = 1
+) -> None:
     """Append the table of contents to a pack, and make the pack durable."""
     start, frames = pack.size, FrameWriter(pack.write)
-    frames.write(msgspec.msgpack.encode([entry.stamped(pack.version) for entry in members]))
+    entries = [entry.stamped(pack.version) for entry in members]
+    frames.write(msgspec.msgpack.encode({"entries": entries, "chunks": chunks}))
     table = frames.finish(())
     transforms = (*table.transforms, PACK)
-    pack.finish(
-        msgspec.structs.replace(table, start=start, stored_size=pack.size, transforms=transforms)
+    table = msgspec.structs.replace(
+        table, start=start, stored_size=pack.size, transforms=transforms
     )
+    pack.finish(table, granule)
 
 
 def mark_indexed(state: ClusterState, packs: Sequence[str]) -> None:
@@ -60,12 +92,28 @@ def mark_indexed(state: ClusterState, packs: Sequence[str]) -> None:
 
 
 def read_table(folder: BlobListing) -> list[Entry]:
-    """Return a pack's table of contents, or raise `Unrecoverable`."""
+    """Return the entries that a pack lists, or raise `Unrecoverable`."""
     with BlobReader(folder, load_manifest(folder)) as reader:
         contents = reader.contents
         with reader.explained():
-            pieces = FrameReader(contents, reader.stored_bytes).read(0, contents.size)
-            return table_of(contents, pieces)
+            return table_of(contents, _pieces_of_table(reader, contents))
+
+
+def members_size(folder: BlobListing, manifest: Manifest) -> int:
+    """Return how many bytes of a pack come before its table."""
+    if not folder.state.keyring:
+        return manifest.contents.start
+    with BlobReader(folder, manifest) as reader:
+        return reader.contents.start
+
+
+def read_chunks(reader: BlobReader) -> list[StoredChunk]:
+    """Return the chunks that a blob lists, or raise `Unrecoverable`."""
+    if PACK not in (contents := reader.contents).transforms:
+        return []
+    with reader.explained():
+        table = decode_with(_chunks, _whole(contents, _pieces_of_table(reader, contents)))
+    return table.chunks if isinstance(table, _Chunks) else []
 
 
 def tables_in(folders: Iterable[BlobListing]) -> Iterator[Table]:
@@ -77,6 +125,16 @@ def tables_in(folders: Iterable[BlobListing]) -> Iterator[Table]:
 
 
 def table_of(contents: Contents, pieces: Iterator[Data]) -> list[Entry]:
+    table = decode_with(_entries, _whole(contents, pieces))
+    entries: list[Entry] = table.entries if isinstance(table, _Entries) else table
+    return entries
+
+
+def _pieces_of_table(reader: BlobReader, contents: Contents) -> Iterator[Data]:
+    return FrameReader(contents, reader.stored_bytes).read(0, contents.size)
+
+
+def _whole(contents: Contents, pieces: Iterator[Data]) -> bytes:
     if PACK not in contents.transforms or contents.size > _MOST_TABLE_BYTES:
         raise Damaged("it has no table of contents")
-    return decode_entries(b"".join(pieces))
+    return b"".join(pieces)

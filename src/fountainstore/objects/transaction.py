@@ -5,26 +5,36 @@ docs/format-index.md numbers the invariants.
 """
 
 import time
+from collections import ChainMap
 from contextlib import suppress
 from typing import NamedTuple, Self
+
+from msgspec.structs import replace
 
 from fountainstore.cluster.markers import update_markers
 from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, printable
-from fountainstore.index.entry import Entry, ExtentKind
+from fountainstore.index.entry import PURGE, Entry
+from fountainstore.index.extent import Extent, ExtentKind
 from fountainstore.index.index import Index
 from fountainstore.index.merge import merge_if_due
 from fountainstore.index.publish import refill_reserve, roll_back, send
 from fountainstore.index.segment_builder import SegmentBuilder
 from fountainstore.index.view import View
 from fountainstore.objects.freeing import free_superseded
-from fountainstore.objects.ingest import INLINE_BYTES, PendingEntry
-from fountainstore.objects.tables import finish_pack, mark_indexed
+from fountainstore.objects.ingest import PendingEntry
+from fountainstore.objects.packing import ExtentWriter, Finder, OpenPack
+from fountainstore.objects.pins import Pin
+from fountainstore.objects.tables import mark_indexed
 from fountainstore.packs.failures import TAKEN_FOR_CRASHED, lack_of_targets, not_deleted, not_stored
+from fountainstore.packs.names import pack_folder
 from fountainstore.packs.writer import PackWriter
+from fountainstore.shards.description import Manifest
 from fountainstore.shards.layout import Layouts
 from fountainstore.system.files import aborting
 
+INLINE_BYTES = 2048  # Up to here, a copy in each target's segment is smaller than shards would be.
+_EXTENT_BYTES = 16
 PACK_BYTES = 32 << 20
 PACK_MEMBERS = 10_000
 
@@ -45,7 +55,7 @@ class CommitResult(NamedTuple):
 
 
 class Transaction:
-    """Puts and deletes that become visible together. It is not thread-safe, except `begin_pack`.
+    """Puts and deletes that become visible together. It is not thread-safe, except as a `PackSource`.
 
     As a context manager it commits when the block ends, and aborts if the block raises. Callers
     choose only when to commit: after one object, a batch, a slice of a tree or a group of requests.
@@ -60,18 +70,23 @@ class Transaction:
         view: View | None = None,
         parity: int = 0,
         frees: bool = True,
+        own_packs: dict[str, None] | None = None,
     ) -> None:
         """With a `view`, the commit ranks just above that one instead of loading a new one.
 
         Packs get `parity`, or the store's if that is higher. With `frees`, the commit also deletes
-        the packs that it supersedes.
+        the packs that it supersedes. Transactions that commit in order, each only if those before
+        it did, may share `own_packs`: they then borrow from each other before any is committed.
         """
         self._index, self._layouts, self._view = index, layouts, view
-        self._parity, self._frees = parity, frees
+        self.cluster, self._parity, self._frees = index.cluster, parity, frees
+        self.own_packs = {} if own_packs is None else own_packs
         self._context: WriteContext | None = None
+        self._has_begun_a_pack = False
         self.pending: dict[EntryId, PendingEntry] = {}
         self.packs: list[PackWriter] = []
-        self._parts: list[PackWriter] = []  # Packs of earlier commits that the entries name.
+        self.pin = self.new_pin()  # For the entries that have none of their own.
+        self._pins = [self.pin]
         self._unplaced: dict[EntryId, int] = {}  # The sizes of the entries that wait for a pack.
         self._unplaced_bytes = 0
         self._may_be_visible = False
@@ -102,34 +117,51 @@ class Transaction:
         """For a single put: check the targets now, and use one view for its pack and commit."""
         self._context = self._context_after(self.prepare_write(key))
 
-    def begin_pack(self, name: str, context: WriteContext | None = None) -> PackWriter:
+    def view_for(self, name: str) -> View:
+        return self._context.view if self._context else self.prepare_write(name)
+
+    def new_pin(self) -> Pin:
+        return Pin(self._index, self._layouts)
+
+    def begin_pack(self, name: str, view: View | None = None) -> PackWriter:
         """Begin a pack. Once it is finished, pass it to `add` inside a `PendingEntry`."""
-        view, version = context or self._context or self._context_after(self.prepare_write(name))
-        state = self._targets_for_a_pack(view.state)
-        return PackWriter(self._index.cluster, self._layouts, state, version, self._parity, name)
+        if self._context and not self._has_begun_a_pack:
+            return self._begin_pack(name, self._context)
+        view = view if view and view.state.is_recent else self.prepare_write(name)
+        return self._begin_pack(name, self._context_after(view))
 
     def add(self, pending: PendingEntry, write_packs: bool = True) -> None:
         """Add an entry. Once the bytes in memory fill a pack, write it, unless told not to."""
         id = entry_id(pending.entry)
-        self._unplaced_bytes += len(pending.stored) - self._unplaced.pop(id, 0)
+        self._unplaced_bytes -= self._unplaced.pop(id, 0)
         self.pending[id] = pending
-        self._parts += pending.parts
-        if pending.pack:
-            self.packs.append(pending.pack)
-        elif pending.needs_a_place:
-            self._unplaced[id] = len(pending.stored)
+        self.packs += pending.packs
+        if pending.pin:
+            self._pins.append(pending.pin)
+        for pack in pending.packs:
+            self.own_packs[pack.version] = None
+        if pending.needs_a_place:
+            self._unplaced[id] = size = _weight_of(pending)
+            self._unplaced_bytes += size
         if write_packs and self.fills_a_pack:
-            self._write_pack()
+            self._write_pack(self._context_after(self.prepare_write(self._name)))
 
     @property
     def fills_a_pack(self) -> bool:
         return self._unplaced_bytes >= PACK_BYTES or len(self._unplaced) >= PACK_MEMBERS
 
+    def manifest_of(self, name: str) -> Manifest:
+        """Return the manifest of a pack that it has written or borrowed from."""
+        packs = {pack_folder(pack.version): pack for pack in self.packs}
+        return ChainMap(packs, *(pin.borrowed for pin in self._pins))[name].manifest
+
     def commit(self) -> None:
         """Make all the entries visible and durable, or abort and raise."""
-        if self.pending:
-            with aborting(self):
-                self._commit()
+        if not self.pending:
+            self.abort()  # It may have pinned something.
+            return
+        with aborting(self):
+            self._commit()
 
     def abort(self) -> None:
         """Remove the packs. If a segment may already name them, only gc can tell, so they stay."""
@@ -137,6 +169,9 @@ class Transaction:
             return
         while self.packs:
             self.packs.pop().abort()
+        with suppress(FountainstoreError):
+            for pin in self._pins:
+                pin.release()
 
     def _commit(self) -> None:
         """Take the steps of "One put" in docs/architecture.md. The caller has done 1 and 3."""
@@ -146,7 +181,7 @@ class Transaction:
             raise FountainstoreError(f"{printable(self._name)} was not stored: it was cancelled")
 
         # 4. Make the packs durable. A segment must never name data that is not.
-        if self._needs_a_last_pack():
+        if self._unplaced_bytes > INLINE_BYTES:
             self._write_pack(context)
         now_ns = time.time_ns() // 1000 * 1000  # Whole microseconds, so a datetime can name it.
         entries = [_final(self.pending[id]).stamped(version, now_ns) for id in sorted(self.pending)]
@@ -154,11 +189,12 @@ class Transaction:
 
         # 5. Publish the segment in more than `parity` failure domains. Readers can now see it.
         packs, horizon = [pack.version for pack in self.packs], view.horizon_after(version, now_ns)
-        segment = SegmentBuilder.of(version, state.keyring, entries, packs, horizon=horizon)
+        pins = [pin.id for pin in self._pins if pin.holders]
+        segment = SegmentBuilder.of(version, state.keyring, entries, packs + pins, horizon=horizon)
         holders = self._publish(state, segment)
 
         # 6. Load the index again. With no mark from gc it is committed. Then follow any drain.
-        view = self._confirm(view.state, packs)
+        view = self._confirm(view.state, packs, pins)
         holders = self._follow_a_drain(view.state, segment, holders)
         try:
             self._restore_redundancy(view.state.staying, view.state)
@@ -176,32 +212,40 @@ class Transaction:
     def _context_for_the_commit(self) -> WriteContext:
         """Return the context from `begin`, or else a new one."""
         # With history on, a view over 0.1 s old is replaced, so the version shows the put's end.
-        if self._context:
-            state = self._context.view.state
+        if (context := self._context) and all(p.version == context.version for p in self.packs):
+            state = context.view.state
             if state.is_recent or not state.settings.keep_seconds:
-                return self._context
+                return context
         return self._context_after(self.prepare_write(self._name, self._deletes_only, self._view))
 
     def _targets_for_a_pack(self, state: ClusterState) -> ClusterState:
         return state
 
-    def _needs_a_last_pack(self) -> bool:
-        """Return False if the bytes can go inline. Moved ones cannot, as `--reindex` needs them."""
-        is_move = any(self.pending[id].entry.is_move for id in self._unplaced)
-        return self._unplaced_bytes > INLINE_BYTES or is_move
+    def _begin_pack(self, name: str, context: WriteContext) -> PackWriter:
+        self._has_begun_a_pack = True
+        state = self._targets_for_a_pack(context.view.state)
+        return PackWriter(self.cluster, self._layouts, state, context.version, self._parity, name)
 
-    def _write_pack(self, context: WriteContext | None = None) -> None:
-        """Write the bytes that are held in memory to one pack, in the order of their keys."""
+    def _write_pack(self, context: WriteContext) -> None:
+        """Write the new chunks that are held in memory to one pack, in the order of their keys."""
         unplaced = [self.pending[id] for id in sorted(self._unplaced)]
-        pack = self.begin_pack(self._name, context)
-        self.packs.append(pack)
-        kind = ExtentKind.SHARED_PACK if len(unplaced) > 1 else ExtentKind.OWN_PACK
+        pack = OpenPack(self.cluster, self._begin_pack(self._name, context))
+        self.packs.append(pack.writer)
+        finder = Finder(self.cluster, context.view, self.pin, self.own_packs)
+        chunks = [chunk for each in unplaced for chunk in each.chunks]
+        ids = list(map(finder.id_of, chunks))
+        found = zip(ids, chunks, finder.find(ids, chunks), strict=True)
         entries = []
-        for each in unplaced:
-            entries.append(each.entry.placed(kind, pack.version, pack.size))
-            pack.write(each.stored)
-        finish_pack(pack, entries)
-        self.pending.update((entry_id(entry), PendingEntry(entry, pack=pack)) for entry in entries)
+        for entry, own, *_ in unplaced:
+            if not entry.extents:  # A copy has them already.
+                extents = ExtentWriter(finder, lambda: pack)
+                for _ in own:
+                    extents.add(*next(found))
+                entry = extents.finish(entry)
+            entries.append(entry.listed_in(pack.writer.version))
+        pack.finish(entries)
+        self.own_packs[pack.writer.version] = None
+        self.pending.update((entry_id(entry), PendingEntry(entry)) for entry in entries)
         self._unplaced, self._unplaced_bytes = {}, 0
 
     def _top_up_packs(self, state: ClusterState) -> ClusterState:
@@ -214,14 +258,18 @@ class Transaction:
 
     def _restore_redundancy(self, targets: list[str], state: ClusterState) -> None:
         """Add shards to packs whose targets have left, or whose parity is now too low."""
-        for pack in (*self.packs, *self._parts):
-            if not pack.is_safe_on(targets, state.settings.parity):
+        packs = [(pack, targets) for pack in self.packs]
+        for pin in self._pins:  # A copy may count on offline targets, as its original does.
+            for name, pack in pin.borrowed.items():
+                packs.append((pack, targets if name in pin.at_full_parity else state.staying))
+        for pack, counted in packs:
+            if not pack.is_safe_on(counted, state.settings.parity):
                 pack.restore_redundancy()
 
     def _publish(self, state: ClusterState, segment: SegmentBuilder) -> list[str]:
         """Write the segment, and return the targets that took it. If too few did, raise."""
         deletes_only = self._deletes_only  # Full disks take a deletion too, from their reserve.
-        targets = state.present if deletes_only else state.writable
+        targets = self._holding_our_pins(state.present if deletes_only else state.writable)
         self._may_be_visible = True
         sent = send(self._index, state, segment, targets, frees_space=deletes_only)
         may_have_landed = sent.holders or sent.in_doubt(state)
@@ -235,23 +283,22 @@ class Transaction:
         self._index.cluster.warn_of(missed)
         return sent.holders
 
-    def _confirm(self, state: ClusterState, packs: list[str]) -> View:
-        """Raise if gc has taken our packs for the leftovers of a crash (invariant 8).
+    def _confirm(self, state: ClusterState, packs: list[str], pins: list[str]) -> View:
+        """Raise if gc has taken our packs or pins for the leftovers of a crash (invariant 8).
 
-        gc marks a pack and then looks for a segment that names it. We publish our segment and then
-        look for marks. So either gc sees the segment, or we see its mark or the aborted pack.
+        gc marks one and then looks for a segment that names it. We publish our segment and then
+        look for marks. So either gc sees the segment, or we see its mark or the abort.
         """
         view = self._index.reload_view(state) if state.is_recent else self._index.load_view()
-        is_aborted = not view.aborted.isdisjoint(packs)
-        if is_aborted or not view.listing.marks.keys().isdisjoint(packs):
-            if is_aborted:
+        if not (view.aborted | view.listing.marks.keys()).isdisjoint(packs + pins):
+            if not view.aborted.isdisjoint(packs):
                 error = not_stored(self._name, TAKEN_FOR_CRASHED, view.state)
-            else:  # gc may yet see the segment and clear its marks, which commits the write.
+            else:  # gc may yet see the segment and give way. A pin is also aborted after a merge.
                 error = self._in_doubt(TAKEN_FOR_CRASHED, view.state)
             error.was_marked_by_gc = True
             raise error
-        # Too few targets could hide a mark. A write without packs has none to fear.
-        if packs and not view.state.has_quorum(view.state.online):
+        # Too few targets could hide a mark. A write without packs or pins has none to fear.
+        if (packs or pins) and not view.state.has_quorum(view.state.online):
             raise self._unconfirmed(view.state)
         return view
 
@@ -262,18 +309,33 @@ class Transaction:
 
         The drain may already have passed the index, and would then drop our copies with them.
         """
+        if any(pin.holders for pin in self._pins) and state.members.keys().isdisjoint(holders):
+            raise self._unconfirmed(
+                state
+            )  # For a while, gc could see neither a pin nor the segment.
         holders = [target for target in holders if target in state.staying]
-        if not state.has_quorum(holders):
+        lacks_pins = self._holding_our_pins(state.writable) != state.writable
+        if lacks_pins or not state.has_quorum(holders):
             others = [target for target in state.writable if target not in holders]
             holders += send(self._index, state, segment, others).holders
         if not state.has_quorum(holders):
             raise self._unconfirmed(state)
         return holders
 
+    def _holding_our_pins(self, targets: list[str]) -> list[str]:
+        """Return the targets that may get the segment first. gc sees the pins while one is left."""
+        pins = [pin for pin in self._pins if pin.holders]
+        return [target for target in targets if all(target in pin.holders for pin in pins)]
+
     def _tidy_up(self, view: View, version: str, packs: list[str], entries: list[Entry]) -> None:
         mark_indexed(view.state, packs)
+        for pin in self._pins:
+            pin.release(view.state)
         if self._frees:
-            free_superseded(self._index, view, version, {entry.key for entry in entries})
+            is_history_on = view.state.settings.keep_seconds  # Then gc frees what has expired.
+            ending = (e for e in entries if not is_history_on or _ends_something(e))
+            if keys := {entry.key for entry in ending}:
+                free_superseded(self._index, view, version, keys)
         merge_if_due(self._index, view)
         refill_reserve(view)
 
@@ -301,15 +363,38 @@ class Transaction:
 def entry_id(entry: Entry) -> EntryId:
     """A key has one put or delete in a transaction, but any number of moves and upload events."""
     if entry.event:
-        return entry.key, f"{entry.event} {entry.folders}"
+        return entry.key, f"{entry.event} {entry.blake3.hex()}"
     return entry.key, entry.version if entry.is_move else ""
 
 
+def _ends_something(entry: Entry) -> bool:
+    """Return True if an entry may leave bytes unneeded even with history on."""
+    return entry.kind == PURGE or entry.is_move or (entry.frees_space and entry.event is not None)
+
+
+def _weight_of(pending: PendingEntry) -> int:
+    """Return what an entry adds to a pack. A copy has no bytes, but `--reindex` must find it."""
+    if pending.entry.extents:
+        return min(pending.entry.stored_size, INLINE_BYTES + 1)
+    return pending.held_bytes + _EXTENT_BYTES * max(0, len(pending.chunks) - 1)
+
+
 def _final(pending: PendingEntry) -> Entry:
-    """Return the entry to record. Bytes that got no pack go into it."""
-    if pending.needs_a_place:
-        return pending.entry.placed(ExtentKind.INLINE, inline=pending.stored)
-    return pending.entry
+    """Return the entry to record. Chunks that got no pack go into it."""
+    if not pending.needs_a_place:
+        return pending.entry
+    if pending.entry.extents:
+        return pending.entry.listed_in("")
+    extents, inline = list[Extent](), b""
+    for _, size, stored in pending.chunks:
+        if stored:
+            start, inline = len(inline), inline + stored
+            extents.append(
+                Extent(ExtentKind.CHUNKS, "", start, len(inline), size, len(stored) < size)
+            )
+        else:
+            extents.append(Extent.zeros(size))
+    return replace(pending.entry, extents=tuple(extents) or (Extent.zeros(0),), inline=inline)
 
 
 def _failure(name: str, deletes_only: bool, cause: str, state: ClusterState) -> CannotKeepPromise:

@@ -104,6 +104,7 @@ class Description(NamedTuple):
     metadata: Mapping[str, str] = NO_METADATA
     file_metadata: FileMetadata = PLAIN
     headers: Mapping[str, str] = NO_METADATA
+    part_sizes: tuple[int, ...] = ()  # If it was uploaded in parts.
 
     def copied_to(self, key: str, directories: int = 0, link_mask: int = 0) -> "Description":
         """Describe a copy of this object under another key.

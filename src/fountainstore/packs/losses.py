@@ -13,3 +13,8 @@ def note_losses(cluster: Cluster, state: ClusterState, folders: Iterable[str]) -
     packs = list(filter(None, map(version_in_name, folders)))
     if packs and state.settings.is_indexed and state.has_read_quorum and cluster.has_own_directory:
         NotedNames(cluster.directory / LOST_PACKS).update(add=packs)
+
+
+def noted_losses(cluster: Cluster) -> set[str]:
+    """Return the versions of the blobs that were found lost."""
+    return NotedNames(cluster.directory / LOST_PACKS).read()

@@ -53,9 +53,9 @@ class BlobReader:
             keyring = self.folder.state.keyring
             return decrypt_contents(self.manifest.contents, self.manifest.version, keyring)
 
-    def read(self, start: int, end: int, member: Contents | None = None) -> Iterator[Data]:
-        """Yield a range within the object, or within one member of a pack."""
-        contents = member or self.contents
+    def read(self, start: int, end: int) -> Iterator[Data]:
+        """Yield a range within a format 1 object, or within a pack's table."""
+        contents = self.contents
         with self.explained():
             yield from FrameReader(contents, self.stored_bytes).read(start, end)
 

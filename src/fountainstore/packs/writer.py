@@ -1,7 +1,7 @@
 """Write a pack: code its bytes over the targets, and carry on without those that fail."""
 
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 
 import msgspec
@@ -10,6 +10,7 @@ from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, Unrecoverable
 from fountainstore.packs.catalog import (
+    Blob,
     list_blob,
     load_manifest,
     remove,
@@ -42,7 +43,7 @@ _TOO_MANY_FAILED = "too many targets failed while it was written"
 class PackWriter:
     """Writes one pack. After `finish` the pack is durable, but no segment names it yet."""
 
-    manifest: Manifest  # Set by `finish` or `resume`.
+    manifest: Manifest  # Set by `finish` or `of_finished`.
 
     def __init__(
         self,
@@ -71,10 +72,16 @@ class PackWriter:
         self._stripes.write(stored)
         self.size += len(stored)
 
-    def finish(self, contents: Contents) -> None:
-        """Complete the shards, replace any that were lost meanwhile, and write the manifests."""
+    def finish(self, contents: Contents, granule: int = 1) -> None:
+        """Complete the shards, replace any that were lost meanwhile, and write the manifests.
+
+        An encrypted pack is padded by up to a 32nd of its size, or to a multiple of `granule`.
+        """
         assert self._stripes, "a pack always holds its table of contents"
         contents = encrypt_contents(contents, self.version, self.state.keyring)
+        if self.state.keyring:  # Only the encrypted contents tell where the padding begins.
+            self.write(bytes(-self.size % max(granule, 1 << self.size.bit_length() >> 6)))
+            contents = msgspec.structs.replace(contents, stored_size=self.size, start=0)
         self._stripes.finish(contents)
         key = self._folder.name
         manifest = Manifest(key, self.version, 0, contents, self._parity, self._sharding)
@@ -91,12 +98,14 @@ class PackWriter:
             folder = list_blob(self._cluster, self._folder.name)
             remove_versions(folder.state, folder.files)
 
-    def resume(self, folder: BlobListing, manifest: Manifest, damaged: Sequence[Placement]) -> None:
-        """Take charge of a pack that was finished earlier, and repair it if need be."""
-        self.manifest, self._holders = manifest, _intact_holders(folder, manifest)
-        is_intact = not (damaged or folder.shard_faults(manifest))
-        if not (is_intact and self.is_safe_on(folder.state.present, self._parity)):
-            self.restore_redundancy(damaged)
+    @classmethod
+    def of_finished(cls, cluster: Cluster, layouts: Layouts, blob: Blob, name: str) -> "PackWriter":
+        """Take charge of a blob that was written earlier, to keep it safe until a commit."""
+        folder, manifest = blob
+        writer = cls(cluster, layouts, folder.state, manifest.version, 0, name)
+        writer._folder, writer.manifest = folder, manifest
+        writer._holders = _intact_holders(folder, manifest)
+        return writer
 
     def is_safe_on(self, targets: Iterable[str], parity: int) -> bool:
         """Return True if the finished pack survives `parity` losses among these targets alone."""
@@ -105,7 +114,7 @@ class PackWriter:
         is_placed = {shard.target for shard in sharding.shards} <= set(targets)
         return is_placed and self.manifest.parity >= parity
 
-    def restore_redundancy(self, damaged: Iterable[Placement] = ()) -> None:
+    def restore_redundancy(self) -> None:
         """Add shards if targets have left or the parity has risen since the pack was finished."""
         self._folder = folder = list_blob(self._cluster, self._folder.name)
         self.state = state = folder.state
@@ -118,8 +127,6 @@ class PackWriter:
         failures = dict.fromkeys(state.online.keys() - state.present, OSError("it is leaving"))
         for shard in folder.shard_faults(manifest):
             failures[shard.target] = OSError(SHARD_VANISHED)
-        for shard in damaged:
-            failures[shard.target] = OSError("a shard is damaged. Run `fountainstore repair`")
         self._drop(failures)
 
         self._holders = _intact_holders(folder, manifest)

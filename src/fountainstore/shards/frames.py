@@ -10,15 +10,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from itertools import chain
-from typing import NamedTuple
 
 from blake3 import blake3
-from msgspec.structs import replace
 
 from fountainstore.errors import Damaged, Unrecoverable, Unsupported
 from fountainstore.shards.compression import (
     compress,
-    compress_all,
     decompress,
     decompress_all,
     shrinks,
@@ -158,14 +155,14 @@ class FrameReader:
 
     def read(self, start: int, end: int) -> Iterator[Data]:
         """Yield a range of the object. A read of all of it is checked against its BLAKE3 digest."""
-        pieces = self._read(start, end) if start < end else iter(())
+        pieces = self.read_unchecked(start, end) if start < end else iter(())
         return checked(pieces, self._contents) if end - start == self._contents.size else pieces
 
-    def _read(self, start: int, end: int) -> Iterator[Data]:
+    def read_unchecked(self, start: int, end: int) -> Iterator[Data]:
         frames = range(start // FRAME_BYTES, (end - 1) // FRAME_BYTES + 1)
         if not self.compressed:
             return self._read_plain(frames, start, end)
-        cursor = _Cursor(self._stored(self.offset(frames.start), self.offset(frames.stop)))
+        cursor = Cursor(self._stored(self.offset(frames.start), self.offset(frames.stop)))
         packed = ((frame, *self._next_frame(cursor, frame)) for frame in frames)
 
         def unpack(item: tuple[int, bytes, bool]) -> Data:
@@ -175,7 +172,7 @@ class FrameReader:
         return map_ahead(unpack, packed, CORES) if len(frames) > 1 else map(unpack, packed)
 
     def _read_plain(self, frames: range, start: int, end: int) -> Iterator[Data]:
-        cursor = _Cursor(self._stored(plain_offset(start), plain_offset(end - 1) + 1))
+        cursor = Cursor(self._stored(plain_offset(start), plain_offset(end - 1) + 1))
         for frame in frames:
             if frame > frames.start:
                 cursor.read(HEADER.size)
@@ -194,7 +191,7 @@ class FrameReader:
 
     def header_at(self, offset: int, frame: int) -> tuple[int, int, bool]:
         """Return where a frame's body begins, its length, and whether it is compressed."""
-        cursor = _Cursor(self._stored(offset, min(offset + HEADER.size, self._frames_end)))
+        cursor = Cursor(self._stored(offset, min(offset + HEADER.size, self._frames_end)))
         return offset + HEADER.size, *self._header(cursor, frame)
 
     def frame_size(self, frame: int) -> int:
@@ -211,13 +208,13 @@ class FrameReader:
             raise Unrecoverable(f"frame {frame} has the wrong size")
         return data
 
-    def _header(self, cursor: "_Cursor", frame: int) -> tuple[int, bool]:
+    def _header(self, cursor: "Cursor", frame: int) -> tuple[int, bool]:
         compressed, length = divmod(HEADER.unpack(cursor.read(HEADER.size))[0], COMPRESSED)
         if length > self.frame_size(frame):
             raise Unrecoverable(f"frame {frame} has the wrong size")
         return length, bool(compressed)
 
-    def _next_frame(self, cursor: "_Cursor", frame: int) -> tuple[bytes, bool]:
+    def _next_frame(self, cursor: "Cursor", frame: int) -> tuple[bytes, bool]:
         length, compressed = self._header(cursor, frame)
         return cursor.read(length), compressed
 
@@ -243,7 +240,7 @@ def plain_offset(position: int) -> int:
     return position + (position // FRAME_BYTES + 1) * HEADER.size
 
 
-class _Cursor:
+class Cursor:
     """Takes exact amounts from a stream of pieces."""
 
     def __init__(self, pieces: Iterator[Data]) -> None:
@@ -261,32 +258,10 @@ class _Cursor:
     def read(self, size: int) -> bytes:
         return b"".join(self.take(size))
 
-
-class Small(NamedTuple):
-    """An object of one frame at most, hashed but not yet compressed."""
-
-    data: Data
-    contents: Contents
-
-    @classmethod
-    def of(cls, data: Data, attributes: Attributes) -> "Small":
-        digest = blake3(data).hexdigest()
-        return cls(data, Contents(len(data), digest, 0, (), time.time_ns(), attributes))
-
-
-def frame_all(objects: Sequence[Small]) -> list[tuple[bytes, Contents]]:
-    """Frame many small objects as `FrameWriter` would, with one call to zstd for them all."""
-    tried = [n for n, (data, _) in enumerate(objects) if data and may_shrink(data)]
-    packed = dict(zip(tried, compress_all([objects[n].data for n in tried]), strict=True))
-    framed = []
-    for n, (data, contents) in enumerate(objects):
-        if n in packed and _is_smaller(body := packed[n], data):
-            stored = b"".join((HEADER.pack(len(body) | COMPRESSED), body, OFFSET.pack(0)))
-            contents = replace(contents, transforms=(ZSTD,))
-        else:
-            stored = HEADER.pack(len(data)) + data if data else b""
-        framed.append((stored, replace(contents, stored_size=len(stored))))
-    return framed
+    def view(self, size: int) -> Data:
+        """Like `read`, but copy nothing if the bytes are in one piece."""
+        pieces = list(self.take(size))
+        return pieces[0] if len(pieces) == 1 else b"".join(pieces)
 
 
 def unframe_all(objects: Sequence[tuple[Data, Contents]]) -> list[Data | None]:

@@ -1,6 +1,6 @@
 """Recover the readable parts of an object that cannot be rebuilt in full."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 
@@ -18,25 +18,15 @@ from fountainstore.system.files import Data
 Partial = tuple[Symbols, NDArray[np.bool_]]  # Bytes, and which of them are known.
 
 
-def salvage(
-    reader: StripeReader, contents: Contents, write: Callable[[Data], object]
-) -> list[tuple[int, int]]:
-    """Write the object with zeros for what is lost, and return the lost ranges."""
-    stored = _PartialBytes(reader, contents.start)
+def salvage_frames(reader: StripeReader, contents: Contents) -> Iterator[Partial]:
+    """Yield the frames that `contents` describes, with zeros for what is lost."""
+    stored = PartialBytes(reader, contents.start)
     own_size = contents.stored_size - contents.start
     contents = msgspec.structs.replace(contents, stored_size=own_size, start=0)
-    missing: list[tuple[int, int]] = []
-    for frame, (data, known) in enumerate(_frames(FrameReader(contents, stored.exactly), stored)):
-        write(data.data)
-        edges = np.diff(known, prepend=True, append=True).nonzero()[0] + frame * FRAME_BYTES
-        for start, end in edges.reshape(-1, 2).tolist():
-            if missing and missing[-1][1] == start:
-                start = missing.pop()[0]
-            missing.append((start, end))
-    return missing
+    return _frames(FrameReader(contents, stored.exactly), stored)
 
 
-def _frames(frames: FrameReader, stored: "_PartialBytes") -> Iterator[Partial]:
+def _frames(frames: FrameReader, stored: "PartialBytes") -> Iterator[Partial]:
     """Yield each frame. A compressed one is all or nothing, and found by length or by offset."""
     offset: int | None = 0
     for frame in range(frames.frames):
@@ -59,7 +49,7 @@ def _frames(frames: FrameReader, stored: "_PartialBytes") -> Iterator[Partial]:
         yield partial
 
 
-class _PartialBytes:
+class PartialBytes:
     def __init__(self, reader: StripeReader, base: int) -> None:
         self._reader, self._base = reader, base
         self._stripe = lru_cache(maxsize=4)(self._read_stripe)

@@ -59,6 +59,10 @@ class StripeReader:
         for source in self.sources:
             source.close()
 
+    def forget_old_stripes(self) -> None:
+        """Keep only the stripe that was read last."""
+        self._recent = dict(list(self._recent.items())[-1:])
+
     def batches(self, stripes: range, most: int) -> Iterator[StripeBatch]:
         """Cut the stripes that are about to be read into batches."""
         prepare_to_verify(len(stripes) * max(self._needed, STRIPE_SYMBOLS))

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain, starmap
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,14 +26,13 @@ from fountainstore.errors import (
     printable,
 )
 from fountainstore.index.cache import Cache
-from fountainstore.index.entry import METADATA_UPDATE, UPLOAD_EVENT, Entry, Extent, ExtentKind
+from fountainstore.index.entry import CONTINUED, METADATA_UPDATE, UPLOAD_EVENT, Entry
 from fountainstore.index.listing import segment_path
 from fountainstore.index.segment import CorruptRange, Segment, aborted_packs, floor_of
 from fountainstore.local.passwords import refuse_a_password
-from fountainstore.objects.reader import checked_as_a_whole, offsets_of, read_inline
+from fountainstore.objects.extents import ExtentReader
 from fountainstore.objects.tables import table_of
-from fountainstore.packs.info import Description
-from fountainstore.packs.names import folder_of, pack_folder
+from fountainstore.packs.names import folder_of, pack_folder, version_in_name
 from fountainstore.shards.description import Contents
 from fountainstore.shards.records import MAX_RECORD_BYTES, unseal
 from fountainstore.standalone import sets
@@ -41,6 +40,8 @@ from fountainstore.standalone.search import ShardFiles
 from fountainstore.standalone.shard_set import ShardSet
 from fountainstore.system.files import Data
 from fountainstore.system.tags import VERSION
+
+_MOST_OPEN = 16  # Blobs. Each keeps a few stripes.
 
 log = logging.getLogger("fountainstore")
 
@@ -182,20 +183,15 @@ def _whole_blob(found: ShardSet) -> Decodable:
 
 
 def _member(shard_files: ShardFiles, entry: Entry) -> Decodable:
-    if not entry.parts[0].blob:
-        pieces = read_inline(entry, 0, entry.size)
-        return Decodable(entry.key, entry.version, entry.contents, [], pieces)
-    offsets_of(entry)  # Raises if the sizes of the parts do not add up.
-    parts = [(_blob_of(shard_files, entry, part), entry.contents_of(part)) for part in entry.parts]
-    paths = [path for found, _ in parts for path in found.paths]
-    pieces = chain.from_iterable(starmap(sets.decode, parts))
-    if entry.is_multipart:
-        pieces = checked_as_a_whole(entry, pieces)
+    blobs = {name: _blob_of(shard_files, entry, name) for name in entry.data_folders}
+    paths = [path for found in blobs.values() for path in found.paths]
+    open_blob = lru_cache(_MOST_OPEN)(lambda name: sets.stored_bytes_of(blobs[name]))
+    pieces = ExtentReader(entry, open_blob).read(0, entry.size)
     return Decodable(entry.key, entry.version, entry.contents, paths, pieces)
 
 
-def _blob_of(shard_files: ShardFiles, entry: Entry, part: Extent) -> ShardSet:
-    if not (found := shard_files.versions.get(part.blob)):
+def _blob_of(shard_files: ShardFiles, entry: Entry, name: str) -> ShardSet:
+    if not (found := shard_files.versions.get(version_in_name(name) or "")):
         raise Unrecoverable(
             f"{printable(entry.key)} cannot be recovered: none of these files is one of its shards."
         )
@@ -240,14 +236,13 @@ def _in_blobs(shard_files: ShardFiles, packs: set[str], unreadable: list[str]) -
             if found.version in packs:
                 yield from table_of(contents, sets.decode(shard_files.complete(found)))
             else:
-                key, version = Description(found.key), found.version
-                yield Entry.of(key, contents, ExtentKind.FORMAT_1, version).stamped(version)
+                yield Entry.of_format_1(found.key, found.version, contents)
         except (Unrecoverable, Unsupported, Damaged):
             unreadable.append(found.version)
 
 
 def _matching(entries: Iterable[Entry], key: str | None) -> list[Entry]:
-    skipped = METADATA_UPDATE, UPLOAD_EVENT
+    skipped = METADATA_UPDATE, UPLOAD_EVENT, CONTINUED
     return [entry for entry in entries if key in (None, entry.key) and entry.kind not in skipped]
 
 

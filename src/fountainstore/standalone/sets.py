@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import BinaryIO
 
@@ -25,6 +26,7 @@ from fountainstore.local.inputs import Input, consume, counted
 from fountainstore.local.names import clash_at
 from fountainstore.local.outputs import sweep_now_and_then, writing
 from fountainstore.local.passwords import refuse_to_stay_plain
+from fountainstore.packs.failures import unrecoverable, unsupported
 from fountainstore.shards.description import (
     Attributes,
     CodecChoice,
@@ -35,10 +37,11 @@ from fountainstore.shards.description import (
     choose_striping,
 )
 from fountainstore.shards.encrypted_contents import encrypt_contents
-from fountainstore.shards.frames import FrameReader, FrameWriter, stored_in
+from fountainstore.shards.frames import FrameReader, FrameWriter, StoredBytes
 from fountainstore.shards.inspection import read_labels
 from fountainstore.shards.layout import Layout, Layouts
 from fountainstore.shards.proof import PlacementSlot
+from fountainstore.shards.stripe_reader import StripeReader
 from fountainstore.shards.writer import ShardWriter, Sink, StripeCutter
 from fountainstore.standalone.compact_set import CompactSet
 from fountainstore.standalone.shard_set import ShardSet
@@ -220,27 +223,43 @@ def encode(
     return Encoded(tuple(paths), size, space, digest, shape.data, shape.parity, proof)
 
 
-def decode(found: ShardSet, member: Contents | None = None) -> Iterator[Data]:
-    """Yield the object, or one member of a pack, and warn of the damage met on the way."""
+def decode(found: ShardSet) -> Iterator[Data]:
+    """Yield the object, or a pack's table, and warn of the damage met on the way."""
     with explained(found):
         if isinstance(found, CompactSet):
             yield found.data
             return
-        contents = member or found.true_contents()
-        if not found.striping:
-            assert found.manifest
-            frames = FrameReader(contents, stored_in(found.manifest.inline))
-            yield from frames.read(0, contents.size)
-            return
-        if contents.stored_size > found.require_contents().stored_size:
-            raise Unrecoverable("its recorded sizes contradict each other")
-        with closing(found.reader()) as reader:
+        contents = found.true_contents()
+        yield from FrameReader(contents, stored_bytes_of(found)).read(0, contents.size)
+
+
+def stored_bytes_of(found: ShardSet) -> StoredBytes:
+    """Return a reader of a blob's stored bytes, which warns of the damage that it meets."""
+    open_reader, warned = cache(found.reader), set[tuple[str, str]]()
+
+    def stored_bytes(start: int, end: int) -> Iterator[Data]:
+        with explained(found):
+            if end > found.require_contents().stored_size:
+                raise Unrecoverable("its recorded sizes contradict each other")
+            if not found.striping:
+                assert found.manifest
+                yield found.manifest.inline[start:end]
+                return
+            reader = open_reader()
             try:
-                yield from FrameReader(contents, reader.stored_bytes).read(0, contents.size)
+                for piece in reader.stored_bytes(start, end):
+                    warn(reader)
+                    yield piece
             finally:
-                for source in reader.sources:
-                    for fault in source.faults.values():
-                        log.warning("%s is damaged: %s", printable(source.where), fault)
+                warn(reader)
+
+    def warn(reader: StripeReader) -> None:
+        faults = ((s.where, fault) for s in reader.sources for fault in list(s.faults.values()))
+        for where, fault in (each for each in faults if each not in warned):
+            log.warning("%s is damaged: %s", printable(where), fault)
+            warned.add((where, fault))
+
+    return stored_bytes
 
 
 def write_out(
@@ -260,14 +279,15 @@ def write_out(
 @contextmanager
 def explained(found: ShardSet) -> Iterator[None]:
     """Add the object's name, and how many shards it takes, to a failure."""
-    key = printable(found.key)
     try:
         yield
     except Unsupported as error:
-        raise Unsupported(f"{key} cannot be read: {error}") from None
+        if error.why:  # An inner block has explained it.
+            raise
+        raise unsupported(found.key, str(error)) from None
     except (Unrecoverable, Damaged) as error:
+        if error.why:
+            raise
         needed = f", and it takes {found.data_shards} intact ones" if found.data_shards else ""
-        raise Unrecoverable(
-            f"{key} cannot be recovered: {str(error).rstrip('.')}. "
-            f"Shards found: {found.shards}{needed}. Add more and try again."
-        ) from None
+        why = f"{str(error).rstrip('.')}. Shards found: {found.shards}{needed}. Add more and try again."
+        raise unrecoverable(found.key, why) from None

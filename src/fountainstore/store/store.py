@@ -39,6 +39,7 @@ from fountainstore.local.metadata import Shortfalls
 from fountainstore.local.passwords import as_password, refuse_a_password, refuse_to_stay_plain
 from fountainstore.maintenance.auto_gc import AutoGc, retry_after_gc
 from fountainstore.maintenance.check.reports import OnObject, ignore_key
+from fountainstore.maintenance.gc.collector import erase
 from fountainstore.maintenance.membership import Membership
 from fountainstore.objects.objects import Objects
 from fountainstore.objects.past import purge, versions_of
@@ -354,7 +355,10 @@ class Store(ReadMethods, MaintenanceMethods):
         """Erase the old versions of a key for good, or also of everything under `key/`."""
         key = _key_or_tree(key, recursive)
         report, tree = TreeReport(), as_directory(key) if recursive else None
-        purge(self._indexed("history"), key, tree, dry_run, lambda size: report.add(Stored(size)))
+        objects = self._indexed("history")
+        blobs = purge(objects, key, tree, dry_run, lambda size: report.add(Stored(size)))
+        if not dry_run:
+            erase(self._cluster, self._layouts, blobs)
         return report
 
 

@@ -59,6 +59,10 @@ def _version(rank: int) -> str:
     return f"{rank:016x}{new_tag()}"
 
 
+def process_of(tag: str) -> str:
+    return tag[:16]
+
+
 def has_ended(tag: str) -> bool:
     """Return True if the process that made a tag is known to be gone."""
     return is_running(tag) is False

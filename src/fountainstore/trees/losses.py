@@ -28,10 +28,10 @@ class Losses:
     def includes(self, stored: Listed) -> bool:
         entry = stored.entry
         assert isinstance(entry, Entry)
-        for extent in entry.extents:
-            if extent.blob and extent.blob not in self._is_lost:
-                self._is_lost[extent.blob] = self._check(entry.folder_of(extent))
-            if self._is_lost.get(extent.blob):
+        for name in entry.data_folders:
+            if name not in self._is_lost:
+                self._is_lost[name] = self._check(name)
+            if self._is_lost[name]:
                 return True
         return False
 

@@ -6,26 +6,25 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 from fountainstore.errors import FountainstoreError, ObjectNotFound, Unavailable, printable
+from fountainstore.index.entry import Entry
 from fountainstore.local.databases import SIDECARS
-from fountainstore.local.inputs import counted, pieces_of
 from fountainstore.local.metadata import looks_alike
 from fountainstore.objects.changes import BulkChanges
 from fountainstore.objects.objects import Objects
-from fountainstore.objects.reader import VersionReader
 from fountainstore.packs.info import Description, Listed
-from fountainstore.system.buffers import as_bytes
-from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress
-from fountainstore.system.threads import cached_property
+from fountainstore.system.threads import cached_property, in_groups
 from fountainstore.trees.compare import paired
 from fountainstore.trees.keys import as_directory
 from fountainstore.trees.logs import is_outdated_log, is_stored_database
 from fountainstore.trees.report import Change, SyncReport, skipped_or_raise
 
+_AT_ONCE = 2000  # Objects whose packs are pinned in one round.
+
 
 @dataclass
 class Revert:
-    """One revert. Versions never share bytes, so those of the old versions are copied."""
+    """One revert. The new versions share the bytes of the old ones."""
 
     now: Objects
     then: Objects
@@ -42,8 +41,10 @@ class Revert:
     def run(self) -> SyncReport:
         before = self.now.begin_comparing(self.report.dry_run)
         with self.now.bulk() as changes:
-            for listed, data in self.then.read_ahead(self._to_copy(changes)):
-                self._copy(changes, listed, data)
+            for some in in_groups(self._to_copy(changes), lambda _: 1, _AT_ONCE, _AT_ONCE):
+                changes.prepare_to_share(map(_entry_of, some))
+                for listed in some:
+                    self._copy(changes, listed)
             if not self.report.dry_run:
                 for key in self._gone:
                     changes.delete(key)
@@ -81,17 +82,10 @@ class Revert:
                     self._replaces.add(key)
                 yield old
 
-    def _copy(self, changes: BulkChanges, old: Listed, data: Data | None) -> None:
-        key, description = old.info.key, description_of(old)
-
-        def stream(reader: VersionReader) -> None:
-            changes.put(description, counted(reader.read(0, old.info.size), self.progress))
-
+    def _copy(self, changes: BulkChanges, old: Listed) -> None:
+        key = old.info.key
         try:
-            if data is None and old.info.size:
-                self.then.with_whole_version(key, stream)
-            else:
-                changes.put(description, counted(pieces_of(as_bytes(data or b"")), self.progress))
+            self.then.copy_entry(_entry_of(old), description_of(old), changes, self.progress)
         except FountainstoreError as error:
             self.report.add(skipped_or_raise(key, error))
         else:
@@ -125,6 +119,11 @@ class Revert:
     def _is_stored(self, key: str) -> bool:
         """Return True if any version of a key is kept."""
         return bool(self.now.index.with_view(lambda view: view.history(key)).found)
+
+
+def _entry_of(listed: Listed) -> Entry:
+    assert isinstance(listed.entry, Entry)
+    return listed.entry
 
 
 def _key_of(listed: Listed) -> str:

@@ -80,7 +80,7 @@ class Storer:
         elif isinstance(data, PlainFile):
             size = consume(data, progress, partial(self._put_file, task, data))
         else:
-            size = self.changes.put(wanted, iter([data]))
+            size = self.changes.put(wanted, iter([data])).size
         return Change("changed" if stored else "added", wanted.key, size)
 
     def _update_metadata(self, wanted: Description, stored: Listed) -> Change:
@@ -100,7 +100,7 @@ class Storer:
         if not file.was(found.status):
             file_metadata = file_metadata.restored
         description = wanted._replace(attributes=own + found.around, file_metadata=file_metadata)
-        return self.changes.put(description, self._verified(pieces))
+        return self.changes.put(description, self._verified(pieces)).size
 
     def _verified(self, pieces: Iterator[Data]) -> Iterator[Data]:
         yield from pieces

@@ -1,4 +1,4 @@
-"""Complete a multipart upload. Its parts are read again to be hashed, but are not rewritten."""
+"""Complete a multipart upload. Its parts are read again to be hashed, and their chunks are shared."""
 
 from contextlib import suppress
 from itertools import pairwise
@@ -10,7 +10,13 @@ from fountainstore.gateway.checksums import COMPOSITE, FULL, Checksum, digest_of
 from fountainstore.gateway.context import SMALL_BYTES, RequestContext
 from fountainstore.gateway.documents import fields_of, malformed, parse
 from fountainstore.gateway.errors import S3Error
-from fountainstore.gateway.headers import checksum_of, content_headers_in, etag_of, quoted_etag
+from fountainstore.gateway.headers import (
+    UPLOAD,
+    checksum_of,
+    content_headers_in,
+    etag_of,
+    quoted_etag,
+)
 from fountainstore.gateway.messages import Request, Response, as_number
 from fountainstore.gateway.operations.reads import PART_CHECKSUMS
 from fountainstore.gateway.operations.uploads import ALGORITHM, COPY_OF, KIND, find_upload, identity
@@ -19,8 +25,7 @@ from fountainstore.index.entry import Entry
 from fountainstore.index.uploads import Upload
 from fountainstore.index.view import View
 from fountainstore.objects.uploads import NoUpload, UploadCompletion
-
-_UPLOAD = "upload"  # In an entry's headers: the upload that it came from.
+from fountainstore.system.files import aborting
 
 
 class _ListedPart(NamedTuple):
@@ -77,11 +82,12 @@ def _complete(context: RequestContext, listed: list[_ListedPart]) -> Entry:
     if sum(part.size for part in parts) > SMALL_BYTES:
         context.acquire_slot()
     completion = UploadCompletion(buckets.index, buckets.layouts, begin, parts)
-    checksums = _read_and_check(completion, begin, parts, request)
+    with aborting(completion):
+        checksums = _read_and_check(completion, begin, parts, request)
     # Clients copy a large object in parts. The copy keeps whatever the upload does not set.
     original = parts[0] if parts[0].headers.get(COPY_OF) == completion.blake3.hex() else begin
     content = content_headers_in(begin.headers) or content_headers_in(original.headers)
-    headers = {**content, **checksums, "etag": _etag_of(listed), _UPLOAD: upload.id}
+    headers = {**content, **checksums, "etag": _etag_of(listed), UPLOAD: upload.id}
 
     def decide(view: View) -> None:
         find(view)
@@ -95,7 +101,7 @@ def _completed_earlier(context: RequestContext, listed: list[_ListedPart]) -> En
 
     def find(view: View) -> Entry | None:
         entry = current_entry(view, request.bucket, request.name)
-        if not entry or entry.headers.get(_UPLOAD) != request.query["uploadId"]:
+        if not entry or entry.headers.get(UPLOAD) != request.query["uploadId"]:
             return None
         with suppress(ValueError):
             return entry if etag_of(entry) == _etag_of(listed) else None

@@ -1,5 +1,7 @@
 """Get an object, or describe it."""
 
+from itertools import accumulate
+
 from fountainstore.gateway import limits
 from fountainstore.gateway.bodies import open_body, range_in
 from fountainstore.gateway.buckets import current_entry, no_such_key
@@ -11,7 +13,6 @@ from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.headers import checksum_of, describe, etag_of, identity_of
 from fountainstore.gateway.messages import Request, Response
 from fountainstore.index.entry import Entry
-from fountainstore.objects.reader import offsets_of
 
 PART_CHECKSUMS = "part-checksums"  # In an entry's headers: its parts' checksums, space-separated.
 _ATTRIBUTES = "ETag", "Checksum", "ObjectParts", "StorageClass", "ObjectSize"
@@ -45,7 +46,7 @@ def _answer(entry: Entry, request: Request) -> tuple[Response, range]:
     span: range | None
     if number := request.number("partNumber", 0, 1, limits.PARTS):
         span, checksum = _part(entry, request, number)
-        if entry.is_multipart:
+        if entry.parts:
             headers["x-amz-mp-parts-count"] = str(len(entry.parts))
     else:
         span, whole = _range(entry, request), checksum_of(entry)
@@ -70,19 +71,19 @@ def _range(entry: Entry, request: Request) -> range | None:
 def _part(entry: Entry, request: Request, number: int) -> tuple[range, dict[str, str]]:
     if "range" in request.headers:
         raise S3Error("InvalidRequest", "A request may have a Range or a partNumber, not both.")
-    if number >= len(offsets := offsets_of(entry)):
+    if number >= len(offsets := list(accumulate(entry.parts or [entry.size], initial=0))):
         raise S3Error("InvalidPart", f"The object's last part is {len(offsets) - 1:,}.")
     whole, parts = checksum_of(entry), _part_checksums(entry)
-    headers = whole.headers if whole and not entry.is_multipart else {}
+    headers = whole.headers if whole and not entry.parts else {}
     if whole and parts:
         headers = whole.headers | parts[number - 1].header
     return range(offsets[number - 1], offsets[number]), headers
 
 
 def _part_checksums(entry: Entry) -> list[Checksum]:
-    """Return the parts' checksums. A copy made outside S3 is one extent, and so has none."""
+    """Return the parts' checksums."""
     whole, values = checksum_of(entry), entry.headers.get(PART_CHECKSUMS, "").split()
-    is_known = entry.is_multipart and len(values) == len(entry.parts)
+    is_known = len(values) == len(entry.parts)
     return [Checksum(whole.algorithm, value) for value in values] if whole and is_known else []
 
 
@@ -100,7 +101,7 @@ def get_object_attributes(context: RequestContext) -> Response:
     fields = {
         "ETag": etag_of(entry),
         "Checksum": checksum.fields if checksum else None,
-        "ObjectParts": _parts(entry, request) if entry.is_multipart else None,
+        "ObjectParts": _parts(entry, request) if entry.parts else None,
         "StorageClass": "STANDARD",
         "ObjectSize": entry.size,
     }
@@ -115,7 +116,7 @@ def _parts(entry: Entry, request: Request) -> Fields:
     after = request.number("x-amz-part-number-marker", 0)
     most = min(request.number("x-amz-max-parts", limits.KEYS), limits.KEYS)
     listed = [
-        {"PartNumber": n + 1, "Size": parts[n].size, **(checksums[n].field if checksums else {})}
+        {"PartNumber": n + 1, "Size": parts[n], **(checksums[n].field if checksums else {})}
         for n in range(len(parts))[after : after + most]
     ]
     return {

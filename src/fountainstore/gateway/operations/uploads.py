@@ -14,7 +14,7 @@ from fountainstore.gateway.buckets import (
 )
 from fountainstore.gateway.checksums import COMPOSITE, FULL, as_algorithm, hashing
 from fountainstore.gateway.conditions import require_for_copy, require_time
-from fountainstore.gateway.context import RequestContext
+from fountainstore.gateway.context import SMALL_BYTES, RequestContext
 from fountainstore.gateway.documents import Fields, timestamp, xml_safe
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.headers import checksum_of, quoted_etag
@@ -246,6 +246,6 @@ def _store(
     def require_open(view: View) -> None:
         find_upload(view, context.request)
 
-    writer = EntryWriter(key, buckets.begin_pack(), spill_bytes=0)
-    [part] = buckets.committer.commit([writer.write_all(pieces, describe, event)], require_open)
+    writer = EntryWriter(key, buckets.pack_source(), SMALL_BYTES, event)
+    [part] = buckets.committer.commit([writer.write_all(pieces, describe)], require_open)
     return part

@@ -4,23 +4,30 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from fountainstore.gateway import limits
-from fountainstore.gateway.bodies import copy_source, open_body, require_no_version
+from fountainstore.gateway.bodies import copy_source, locate, open_body, require_no_version
 from fountainstore.gateway.buckets import DIRECTORY, current_entry, is_committed, require_bucket
 from fountainstore.gateway.checksums import Checksum, as_algorithm, hashing
 from fountainstore.gateway.conditions import require_for_copy, require_for_delete, require_for_write
 from fountainstore.gateway.context import SMALL_BYTES, RequestContext
 from fountainstore.gateway.documents import Fields, fields_of, malformed, parse, timestamp
 from fountainstore.gateway.errors import S3Error
-from fountainstore.gateway.headers import checksum_of, content_headers_in, metadata_in, quoted_etag
+from fountainstore.gateway.headers import (
+    CONTENT_HEADERS,
+    UPLOAD,
+    checksum_of,
+    content_headers_in,
+    metadata_in,
+    quoted_etag,
+)
 from fountainstore.gateway.messages import Request, Response, key_of
 from fountainstore.index.entry import Entry
 from fountainstore.index.view import View
 from fountainstore.local.metadata import PLAIN
 from fountainstore.objects.changes import tombstone
-from fountainstore.objects.ingest import EntryWriter, PendingEntry
+from fountainstore.objects.ingest import EntryWriter, PendingEntry, sharing
 from fountainstore.packs.failures import lack_of_targets
 from fountainstore.packs.info import Description, new_link_mask
-from fountainstore.system.files import Data
+from fountainstore.system.files import Data, aborting
 
 _EMPTY_MD5 = bytes.fromhex("d41d8cd98f00b204e9800998ecf8427e")
 
@@ -57,16 +64,36 @@ def copy_object(context: RequestContext) -> Response:
             raise S3Error("InvalidRequest", "To copy an object onto itself, replace its metadata.")
         return range(entry.size)
 
-    def copy() -> Response:
-        body, digests = open_body(context, bucket, name, choose), dict[str, bytes]()
-        old, new = body.entry, copy_of(body.entry, request.key)
+    def describe(old: Entry) -> Description:
+        new = copy_of(old, request.key)
         if directive == "REPLACE":  # Replace only what S3 can set. The mode, time and kind stay.
-            new = new._replace(metadata=description.metadata, headers=description.headers)
-        checksum = checksum_of(old)
+            return new._replace(metadata=description.metadata, headers=description.headers)
+        return new
+
+    def share() -> Entry | None:
+        """Copy without reading, unless a new checksum is asked for or sharing would be unsafe."""
+        choose(old := locate(context, bucket, name).entry)
+        if algorithm and algorithm != getattr(checksum_of(old), "algorithm", None):
+            return None
+        new, pin = _as_folder(describe(old), old.size), context.buckets.pack_source().new_pin()
+        pending = sharing(old, new._replace(headers={**_digests_in(old), **new.headers}))
+        pending, folders = pending._replace(pin=pin), old.data_folders
+        with aborting(pending):
+            is_safe = len(pin.borrow(folders, needs_full_parity=False)) == len(folders)
+        if is_safe:
+            return _commit(context, pending, old)
+        pending.abort()
+        return None
+
+    def read_and_store() -> Entry:
+        body, digests = open_body(context, bucket, name, choose), dict[str, bytes]()
+        checksum = checksum_of(old := body.entry)
         kept = algorithm or (checksum.algorithm if checksum else None)
         pieces = hashing(body.pieces, {"MD5", kept or "MD5"}, digests)
-        base = old if old.key == request.key else None
-        return copy_result("CopyObjectResult", _store(context, new, pieces, digests, kept, base))
+        return _store(context, describe(old), pieces, digests, kept, old)
+
+    def copy() -> Response:
+        return copy_result("CopyObjectResult", share() or read_and_store())
 
     return context.with_keepalive(copy)
 
@@ -112,28 +139,46 @@ def _store(
     pieces: Iterable[Data],
     digests: Mapping[str, bytes],
     algorithm: str | None,
-    base: Entry | None = None,
+    source: Entry | None = None,
 ) -> Entry:
-    """Write and commit an object, if `base` is still current. The last piece fills `digests`."""
+    """Write and commit an object. The last piece fills `digests`."""
+
+    def describe() -> Description:
+        headers = {**description.headers, **digest_headers(digests, algorithm)}
+        return _as_folder(description, digests["MD5"] != _EMPTY_MD5)._replace(headers=headers)
+
+    writer = EntryWriter(description.key, context.buckets.pack_source(), SMALL_BYTES)
+    return _commit(context, writer.write_all(pieces, describe), source)
+
+
+def _commit(context: RequestContext, pending: PendingEntry, source: Entry | None) -> Entry:
+    """Commit an object. If it is a copy onto its own `source`, that must still be current."""
+    key = pending.entry.key
 
     def decide(view: View) -> None:
         require_writable(view, context.request)
-        if base and not ((now := view.history(base.key).current) and now.version == base.version):
+        now = view.history(key).current if source and source.key == key else source
+        if source and not (now and now.version == source.version):
             raise S3Error("OperationAborted", "The object changed while it was copied onto itself.")
 
-    def describe() -> Description:
-        file_metadata = description.file_metadata
-        is_folder = description.key.endswith("/") and digests["MD5"] == _EMPTY_MD5
-        if is_folder and file_metadata.kind != "directory":
-            file_metadata = DIRECTORY
-        headers = {**description.headers, **digest_headers(digests, algorithm)}
-        return description._replace(file_metadata=file_metadata, headers=headers)
-
-    writer = EntryWriter(description.key, context.buckets.begin_pack(), SMALL_BYTES)
-    pending = writer.write_all(pieces, describe)
-    with context.buckets.writing(description.key):
+    with context.buckets.writing(key):
         [entry] = context.buckets.committer.commit([pending], decide)
     return entry
+
+
+def _as_folder(description: Description, has_bytes: object) -> Description:
+    """Describe an empty object whose key ends in a slash as a directory."""
+    if (
+        description.key.endswith("/")
+        and not has_bytes
+        and description.file_metadata.kind != "directory"
+    ):
+        return description._replace(file_metadata=DIRECTORY)
+    return description
+
+
+def _digests_in(entry: Entry) -> dict[str, str]:
+    return {k: v for k, v in entry.headers.items() if k not in CONTENT_HEADERS and k != UPLOAD}
 
 
 class _Deletion(NamedTuple):

@@ -59,7 +59,7 @@ class Inventory:
     index_needs: Counter[str] = field(default_factory=Counter)  # Bytes to repair, by target.
 
     def assume_expiry(self) -> datetime | None:
-        """Count expired versions as garbage, as gc would. Return the earliest readable time."""
+        """Prepare for totals, in which expired versions are garbage. Return the earliest time."""
         return None
 
     def scan(self) -> Scan:
@@ -98,6 +98,10 @@ class Inventory:
     def other_totals(self) -> Iterable[Totals]:
         """After the scan, return the totals of the objects that have no blob, or several."""
         return ()
+
+    def shared_size(self) -> int:
+        """Return the bytes that are stored once, though several versions hold them."""
+        return 0
 
     def index_garbage(self) -> int:
         """Return the bytes that gc would free by compacting the index of a nearly full store."""

@@ -6,8 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
-from fountainstore.errors import Unrecoverable, Unsupported
-from fountainstore.index.entry import Entry, ExtentKind
+from fountainstore.errors import FountainstoreError, Unrecoverable, Unsupported
+from fountainstore.index.entry import FILE, Entry
 from fountainstore.index.index import Index
 from fountainstore.index.view import View
 from fountainstore.maintenance.check.live_set import LiveSet, readable_versions
@@ -18,14 +18,13 @@ from fountainstore.maintenance.check.reports import (
     RepairReport,
     unreadable_fault,
 )
-from fountainstore.objects.reader import read_inline
+from fountainstore.objects.extents import ExtentReader
+from fountainstore.objects.open_blobs import OpenBlobs
 from fountainstore.packs.catalog import find_named, list_blob
 from fountainstore.packs.failures import no_shards
 from fountainstore.packs.losses import note_losses
-from fountainstore.packs.reader import BlobReader
 
 MOST_FAULTS = 100_000  # After so many, a pack's faults are reported only for its first key.
-_MOVABLE = ExtentKind.SHARED_PACK, ExtentKind.OWN_PACK
 
 Rescuable = dict[str, dict[str, Entry]]  # The readable versions in lost packs, by pack and label.
 
@@ -39,6 +38,8 @@ class KeyFaultMapper:
         self._keys_now: dict[str, list[str]] = {}  # By faulty blob.
         self._read_results: dict[str | None, Fault] = {}  # By label, in partly lost packs.
         self.rescuable: Rescuable = {}
+        self.rescuable_bytes = 0
+        self._lost: set[str] = set()  # Labels.
         self.lost_versions: dict[str, Entry] = {}  # The lost old versions and parts, by label.
 
     def apply(self, report: Findings, missing: Iterable[str]) -> None:
@@ -51,8 +52,13 @@ class KeyFaultMapper:
         if faulty:
             for view, name in self._index.prefetching(self._fresh_view(), faulty, self._old_keys):
                 self._look_up(view, name, is_lost=name in lost)
-        saved = {key for keys in self.rescuable.values() for key in keys}
-        report.lost = sorted({key for name in lost for key in self._keys_now[name]} - saved)
+        report.lost = sorted(self._lost)
+        for entries in self.rescuable.values():  # A version may be lost by another of its blobs.
+            for label in self._lost & entries.keys():
+                del entries[label]
+                if self._read_results[label].kind == FaultKind.DAMAGED:
+                    del self._read_results[label]
+        self.rescuable = {name: entries for name, entries in self.rescuable.items() if entries}
         faults = self._by_key(report.faults)
         report.faults = [f if f.target else self._read_results.get(f.key, f) for f in faults]
         report.faults.sort(key=_in_key_order)
@@ -73,8 +79,11 @@ class KeyFaultMapper:
             if entry.is_object and label == key:
                 report.objects += 1
             try:
-                if not entry.extent.blob and read:
-                    deque(read_inline(entry, 0, entry.size), maxlen=0)
+                reader = ExtentReader(
+                    entry, OpenBlobs(self._index.cluster, self._fresh_view().state)
+                )
+                if read:
+                    deque(reader.read(0, entry.size), maxlen=0)
             except Unsupported as error:
                 report.unknown.append(unreadable_fault(label, error))
             except Unrecoverable as error:
@@ -88,6 +97,7 @@ class KeyFaultMapper:
         if is_lost and entries:
             if readable := self._readable(name, entries):
                 self.rescuable[name] = readable
+            self._lost |= entries.keys() - readable.keys()
             self._note_lost({label: e for label, e in entries.items() if label not in readable})
 
     def _note_lost(self, entries: dict[str, Entry]) -> None:
@@ -115,23 +125,56 @@ class KeyFaultMapper:
 
     def _readable(self, name: str, entries: dict[str, Entry]) -> dict[str, Entry]:
         """Return the versions whose own bytes in a lost pack can still be read."""
-        packed = [each for each in entries.items() if each[1].extents[0].kind in _MOVABLE]
-        cluster, readable = self._index.cluster, {}
+        cluster, readable, outcomes = (
+            self._index.cluster,
+            {},
+            dict[object, FountainstoreError | None](),
+        )
+        is_hopeless, folder = True, list_blob(cluster, name)
         with suppress(Unrecoverable, Unsupported):
-            folder, manifest = find_named(cluster, list_blob(cluster, name), name)
-            if replace(folder, state=replace(folder.state, offline={})).lacks_symbols(manifest):
-                return {}
-            with BlobReader(folder, manifest, name) as stored:
-                for label, entry in sorted(packed, key=lambda each: each[1].extent.start):
-                    try:
-                        deque(stored.read(0, entry.size, entry.contents), maxlen=0)
-                    except Unrecoverable as error:
-                        self._read_results[label] = unreadable_fault(label, error)
-                    else:
-                        problem = "it can be read, but other parts of its pack are lost"
-                        self._read_results[label] = Fault(label, None, problem, FaultKind.DAMAGED)
-                        readable[label] = entry
+            folder, manifest = find_named(cluster, folder, name)
+            is_hopeless = replace(folder, state=replace(folder.state, offline={})).lacks_symbols(
+                manifest
+            )
+        movable = [
+            each for each in entries.items() if each[1].kind == FILE and not each[1].is_placeholder
+        ]
+        with OpenBlobs(cluster, folder.state, name) as blobs:
+            for label, entry in sorted(movable, key=lambda each: each[1].extents[0].start):
+                if is_hopeless and name in entry.data_folders:
+                    continue
+                try:
+                    self._read(ExtentReader(entry, blobs), entry, name, outcomes)
+                except (Unrecoverable, Unsupported) as error:
+                    self._read_results[label] = unreadable_fault(label, error)
+                else:
+                    problem = "it can be read, but other parts of its pack are lost"
+                    self._read_results.setdefault(
+                        label, Fault(label, None, problem, FaultKind.DAMAGED)
+                    )
+                    readable[label] = entry
         return dict(sorted(readable.items()))
+
+    def _read(
+        self,
+        reader: ExtentReader,
+        entry: Entry,
+        name: str,
+        failures: dict[object, FountainstoreError | None],
+    ) -> None:
+        """Read an entry's bytes in one blob, or raise. Versions share ranges, so each is read once."""
+        for span in reader.spans(0, entry.size):
+            if not span.extent.blob or entry.folder_of(span.extent) != name:
+                continue
+            if (where := (span.start, span.end)) not in failures:
+                try:
+                    deque(reader.read_spans([span]), maxlen=0)
+                    failures[where] = None
+                    self.rescuable_bytes += span.end - span.start
+                except Unrecoverable as error:
+                    failures[where] = error
+            if failure := failures[where]:
+                raise failure
 
 
 def _for_each_key(

@@ -1,66 +1,86 @@
-"""Read the whole index, and group the versions that are kept by the blobs that hold them."""
+"""Read the whole index, and group the versions that are kept by the blobs that they need."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 
 from fountainstore.backends.protocol import INDEX
-from fountainstore.index.entry import CLOCK_KEY, Entry, Extent, ExtentKind
+from fountainstore.index.entry import CLOCK_KEY, Entry
 from fountainstore.index.history import History
 from fountainstore.index.index import Index
 from fountainstore.index.segment import CorruptRange, Segment
 from fountainstore.index.view import View
+from fountainstore.objects.open_blobs import OpenBlobs
+from fountainstore.objects.ranges import Ranges, RangeWalker
 
 MOSTLY_DEAD = 0.25  # A pack with more than this share of dead bytes is worth rewriting.
-_END_OF_KEY, _END = b"\xfe", b"\xff"  # UTF-8 has neither.
+_ELSEWHERE, _END_OF_KEY, _END = b"\xfd", b"\xfe", b"\xff"  # UTF-8 has none of them.
+
+
+@dataclass(slots=True)
+class Counts:
+    objects: int = 0  # The current ones.
+    size: int = 0
+    old_versions: int = 0
+
+    def add(self, entry: Entry, is_current: bool) -> None:
+        if entry.is_object and is_current:
+            self.objects += 1
+            self.size += entry.size
+        elif entry.is_object:
+            self.old_versions += 1
 
 
 @dataclass(slots=True)
 class BlobUsage:
-    """The objects that one blob holds."""
+    """The versions that need one blob. One that needs several is counted with its first."""
 
-    objects: int = 0  # The current ones that readers get from it.
-    size: int = 0
-    old_versions: int = 0
-    old_stored: int = 0  # Their bytes in it.
-    stored: int = 0  # The bytes in it that are or may be needed.
+    objects: int = 0  # The current ones that are counted with it.
+    whole: Counts = field(default_factory=Counts)  # The versions that have all their bytes in it.
     copies: int = 1 << 16  # The fewest domains that hold the entry of one of the keys.
     is_committed: bool = True  # Whether all the entries that name it are committed.
-    is_upload: bool = False  # Whether it is a pack of an upload, which is never moved.
-    is_part: bool = False  # Whether its object is counted with another blob, or is unfinished.
-    has_lost: bool = False  # Whether it holds an accepted loss, which cannot be moved.
+    has_parts: bool = False  # Whether an unfinished upload needs it, so that it cannot be moved.
+    has_lost: bool = False  # Whether an accepted loss needs it, so that it cannot be moved.
     directories: set[str] = field(default_factory=set)  # Their labels. They have no bytes to lose.
+    # The rest is known only if the live set is measured.
+    live: Ranges = field(default_factory=Ranges)  # What is or may be needed.
+    current: Ranges = field(default_factory=Ranges)  # What more than old versions need.
+    is_measured: bool = True  # False if a list that names it cannot be read.
     _names: bytearray = field(default_factory=bytearray)  # A list would take four times the memory.
 
-    def add(self, entry: Entry, label: str, extent: Extent | None) -> None:
-        key = entry.key
-        self.is_upload = extent is not None and extent.kind == ExtentKind.PART
-        self.is_part = self.is_upload and (bool(entry.event) or extent is not entry.extents[0])
-        self._names += key.encode() + _END_OF_KEY + label[len(key) :].encode() + _END
+    def add(self, entry: Entry, label: str, is_first: bool) -> None:
+        key, is_counted = entry.key, is_first and not entry.event
+        self._names += key.encode() + _END_OF_KEY + label[len(key) :].encode()
+        self._names += _END if is_counted else _ELSEWHERE + _END
         if entry.file_metadata.kind == "directory":
             self.directories.add(label)
-        if label != key:
-            if entry.is_object and not self.is_part:
-                self.old_versions += 1
-            if extent and not entry.event:
-                self.old_stored += extent.end - extent.start
-        elif entry.is_object and not self.is_part:
+        if is_counted and entry.is_object and label == key:
             self.objects += 1
-            self.size += entry.size
 
     @property
     def labels(self) -> list[str]:
         """The names of its versions in reports. That of a current version is just its key."""
-        return [name.decode() for name in self._names.replace(_END_OF_KEY, b"").split(_END)[:-1]]
+        names = self._names.translate(None, _END_OF_KEY + _ELSEWHERE).split(_END)[:-1]
+        return [name.decode() for name in names]
+
+    @property
+    def counted_labels(self) -> list[str]:
+        """The labels of the versions that are counted with it."""
+        names = self._names.replace(_END_OF_KEY, b"").split(_END)[:-1]
+        return [name.decode() for name in names if not name.endswith(_ELSEWHERE)]
 
     @property
     def keys(self) -> list[str]:
         names = self._names.split(_END)[:-1]
         return list(dict.fromkeys(name.partition(_END_OF_KEY)[0].decode() for name in names))
 
-    def dead_share(self, members: int) -> float:
-        """Return the share of a pack that is no longer needed, given its members' total size."""
-        return max(0, members - self.stored) / members if members else 0
+    @property
+    def can_move(self) -> bool:
+        return self.is_committed and self.is_measured and not (self.has_lost or self.has_parts)
+
+    def dead_bytes(self, members: int) -> int:
+        """Return how much of a pack is no longer needed, given its members' total size."""
+        return max(0, members - self.live.size) if self.is_measured else 0
 
 
 @dataclass
@@ -69,15 +89,17 @@ class LiveSet:
 
     view: View
     usages: dict[str, BlobUsage] = field(default_factory=dict)
-    multipart: list[list[str]] = field(default_factory=list)  # The blobs of each object in parts.
+    spread: dict[tuple[str, ...], Counts] = field(default_factory=dict)  # Those in several blobs.
     corruptions: list[CorruptRange] = field(default_factory=list)
     keys: int = 0
     superseded: int = 0  # Entries that a merge would drop.
     tombstones: int = 0  # Those that are all that is left of their keys.
     ended_uploads: int = 0
+    unshared_size: int = 0  # What the versions would take in blobs, if none shared any bytes.
 
     @classmethod
-    def take(cls, index: Index, view: View, prefix: str = "") -> "LiveSet":
+    def take(cls, index: Index, view: View, prefix: str = "", measures: bool = False) -> "LiveSet":
+        """With `measures`, also find the ranges that are in use, which reads the extents' lists."""
         live_set, corruptions = cls(view), list[CorruptRange]()
 
         @cache
@@ -85,10 +107,20 @@ class LiveSet:
             holders = {handle for s in segments for handle, n in s.sizes.items() if n == s.size}
             return view.state.domains(t for t, h in view.state.online.items() if h in holders)
 
-        for history in index.scan(view, corruptions, prefix):
-            live_set._count(history, domains)
+        with OpenBlobs(index.cluster, view.state) as blobs:
+            walkers = RangeWalker(blobs, live_set._note_old), RangeWalker(blobs, live_set._note_new)
+            for history in index.scan(view, corruptions, prefix):
+                live_set._count(history, domains)
+                if measures:
+                    live_set._measure(history, *walkers)
         live_set.corruptions = list(dict.fromkeys(corruptions))
         return live_set
+
+    @property
+    def shared_size(self) -> int:
+        """The stored bytes that sharing saves."""
+        blobs = (usage for name, usage in self.usages.items() if not name.startswith(INDEX))
+        return max(0, self.unshared_size - sum(usage.live.size for usage in blobs))
 
     def labels_in(self, name: str) -> list[str]:
         """Return the labels of the versions in a blob, except directories."""
@@ -101,17 +133,16 @@ class LiveSet:
         if history.uploads:
             uploads, waiting = history.uploads.values(), history.pending_parts
             events = sum(len(upload.events) for upload in uploads)
-            self.ended_uploads += sum(upload.is_finished for upload in uploads)
+            self.ended_uploads += sum(upload.is_over for upload in uploads)
         if len(found) > 1 or history.metadata_updates or events:
             survivors = history.survivors(history.horizons.seen)
             self.superseded += len(found) + len(history.metadata_updates) + events - len(survivors)
         if history.is_gone and (found or history.metadata_updates) and history.key != CLOCK_KEY:
             self.tombstones += 1
         for entry, segment in history.needed + waiting:
-            for extent in (extent for extent in entry.extents if extent.blob):
-                usage = self._usage(entry.folder_of(extent))
-                usage.stored += extent.end - extent.start
-                usage.has_lost |= extent.is_lost
+            for usage in map(self._usage, entry.folders):
+                usage.has_lost |= bool(entry.extents) and entry.extents[0].is_lost
+                usage.has_parts |= bool(entry.event)
                 if not segment.is_committed or (found and not found[0][1].is_committed):
                     usage.is_committed = False
         holding: dict[tuple[str, str], list[Segment]] = {}
@@ -124,13 +155,36 @@ class LiveSet:
                 self._add(entry, history.label(entry), segment, copies)
 
     def _add(self, entry: Entry, label: str, segment: Segment, copies: int) -> None:
-        if entry.is_multipart:
-            self.multipart.append(entry.folders)
-        for extent in entry.extents or [None]:
-            name = entry.folder_of(extent) if extent and extent.blob else INDEX + segment.name
-            usage = self._usage(name)
-            usage.add(entry, label, extent)
+        names, is_current = entry.folders or [INDEX + segment.name], label == entry.key
+        for number, usage in enumerate(map(self._usage, names)):
+            usage.add(entry, label, is_first=not number)
             usage.copies = min(usage.copies, copies)
+        if len(names) > 1 and len(blobs := tuple(entry.data_folders)) > 1:
+            self.spread.setdefault(blobs, Counts()).add(entry, is_current)
+        else:
+            self.usages[names[0]].whole.add(entry, is_current)
+
+    def _measure(self, history: History, old: RangeWalker, new: RangeWalker) -> None:
+        for entry, segment in history.needed + history.pending_parts:
+            is_current = entry.event or entry.version == history.found[0][0].version
+            if entry.inline:
+                note = self._note_new if is_current else self._note_old
+                name = INDEX + segment.name
+                start = usage.live.size if (usage := self.usages.get(name)) else 0
+                note(name, start, start + len(entry.inline))
+                continue
+            self.unshared_size += entry.stored_size
+            if not (new if is_current else old).walk(entry):
+                for name in entry.data_folders:
+                    self._usage(name).is_measured = False
+
+    def _note_old(self, name: str, start: int, end: int) -> None:
+        self._usage(name).live.add(start, end)
+
+    def _note_new(self, name: str, start: int, end: int) -> None:
+        usage = self._usage(name)
+        usage.live.add(start, end)
+        usage.current.add(start, end)
 
     def _usage(self, name: str) -> BlobUsage:
         if not (usage := self.usages.get(name)):

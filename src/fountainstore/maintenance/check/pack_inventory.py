@@ -27,7 +27,7 @@ from fountainstore.maintenance.check import index_faults
 from fountainstore.maintenance.check.examine import Depth, Health, OnBytes
 from fountainstore.maintenance.check.inventory import Inventory, IsDue, Totals, always_due
 from fountainstore.maintenance.check.key_faults import KeyFaultMapper, Rescuable
-from fountainstore.maintenance.check.live_set import MOSTLY_DEAD, LiveSet
+from fountainstore.maintenance.check.live_set import MOSTLY_DEAD, Counts, LiveSet
 from fountainstore.maintenance.check.losses import accept_losses
 from fountainstore.maintenance.check.reports import (
     GRACE_SECONDS,
@@ -39,7 +39,7 @@ from fountainstore.maintenance.check.reports import (
     ignore_key,
 )
 from fountainstore.objects.moving import Mover, entries_in, with_room_for
-from fountainstore.objects.tables import mark_indexed
+from fountainstore.objects.tables import mark_indexed, members_size
 from fountainstore.objects.transaction import entry_id
 from fountainstore.packs.info import WHOLE_COPIES
 from fountainstore.packs.listing import BlobListing
@@ -124,12 +124,14 @@ class PackInventory(IndexedInventory):
     _reported: set[str] = field(default_factory=set)  # The blobs that `progress` has heard of.
     _unmarked: list[str] = field(default_factory=list)  # The packs that lack an "indexed" mark.
     _repaired_inline: list[str] = field(default_factory=list)
-    _upload_totals: dict[str, Totals] = field(default_factory=dict)  # By pack.
+    _totals: dict[str, Totals] = field(default_factory=dict)  # By blob.
+    _measures: bool = False
     _lost_entries: dict[str, Fault | None] = field(default_factory=dict)  # By unreferenced pack.
 
     @cached_property
     def _live_set(self) -> LiveSet:
-        return LiveSet.take(self._index, self._index.load_committed_view(), self.prefix)
+        view = self._index.load_committed_view()
+        return LiveSet.take(self._index, view, self.prefix, self._measures)
 
     @cached_property
     def _view(self) -> View:
@@ -140,7 +142,7 @@ class PackInventory(IndexedInventory):
         return self.state.spaces()
 
     def assume_expiry(self) -> datetime | None:
-        view = self._index.load_committed_view()
+        self._measures, view = True, self._index.load_committed_view()
         self._index.assumed_horizon = plan_expiry(self._index, view).horizon or NO_HORIZON
         return datetime_of(view.horizon.since_ns) if self.state.settings.keep_seconds else None
 
@@ -178,8 +180,8 @@ class PackInventory(IndexedInventory):
     def report_progress(self, name: str) -> None:
         if name not in self._reported and (usage := self._live_set.usages.get(name)):
             self._reported.add(name)
-            if not usage.is_part:
-                for label in self.keys_of(name):
+            for label in usage.counted_labels:
+                if label not in usage.directories:
                     self.progress(label)
 
     def garbage_in(self, folder: BlobListing) -> int:
@@ -212,31 +214,34 @@ class PackInventory(IndexedInventory):
         folder, manifest = health.folder, health.manifest
         assert manifest
         usage, blob = self._live_set.usages[folder.name], super().totals(health)
-        dead, garbage = usage.dead_share(manifest.contents.start), 0
-        is_due = dead > MOSTLY_DEAD and not usage.has_lost
-        if is_due and with_room_for(folder.state, self._spaces, usage.stored, manifest.parity):
-            garbage = int(dead * folder.size)  # gc would repack it.
-        old_space = usage.old_stored * folder.size // (manifest.contents.stored_size or 1)
-        margin = min(blob.margin, usage.copies - 1)
-        blob = blob._replace(objects=usage.objects, size=usage.size, margin=margin)
-        blob = blob._replace(old_versions=usage.old_versions, garbage=garbage)
-        if usage.is_upload:  # `other_totals` counts it, once all the object's parts are known.
-            self._upload_totals[folder.name] = blob
-            return Totals(0, 0, margin, blob.proof, blob.is_striped, old_space=old_space)
-        return blob._replace(old_space=old_space)
+        members, live, garbage = members_size(folder, manifest), usage.live.size, 0
+        is_due = (dead := usage.dead_bytes(members)) > MOSTLY_DEAD * members
+        if (
+            is_due
+            and usage.can_move
+            and with_room_for(folder.state, self._spaces, live, manifest.parity)
+        ):
+            garbage = dead * folder.size // members  # gc would repack it.
+        old_space = (
+            (live - usage.current.size) * folder.size // (manifest.contents.stored_size or 1)
+        )
+        blob = self._totals[folder.name] = blob._replace(margin=min(blob.margin, usage.copies - 1))
+        return _counted(blob, usage.whole)._replace(old_space=old_space, garbage=garbage)
 
     def other_totals(self) -> Iterator[Totals]:
         for name, usage in self._live_set.usages.items():
             if name.startswith(INDEX):  # Inline objects.
                 margin = min(usage.copies - 1, self.state.settings.parity)
-                inline = Totals(usage.objects, usage.size, margin, WHOLE_COPIES, is_striped=False)
-                old_space = usage.old_stored * usage.copies
-                yield inline._replace(old_versions=usage.old_versions, old_space=old_space)
-        for names in self._live_set.multipart:  # Each is as safe as its weakest part.
-            if all(name in self._upload_totals for name in names):
-                packs = [self._upload_totals[name] for name in names]
-                weakest = min(packs, key=lambda pack: (pack.margin, not pack.is_striped))
-                yield packs[0]._replace(margin=weakest.margin, proof=weakest.proof)
+                inline = Totals(0, 0, margin, WHOLE_COPIES, is_striped=False)
+                old_space = (usage.live.size - usage.current.size) * usage.copies
+                yield _counted(inline, usage.whole)._replace(old_space=old_space)
+        for names, counts in self._live_set.spread.items():  # Each is as safe as its weakest blob.
+            if all(name in self._totals for name in names):
+                blobs = map(self._totals.__getitem__, names)
+                yield _counted(min(blobs, key=lambda b: (b.margin, not b.is_striped)), counts)
+
+    def shared_size(self) -> int:
+        return self._live_set.shared_size
 
     def index_garbage(self) -> int:
         live_set, view = self._live_set, self._view
@@ -293,18 +298,17 @@ class PackInventory(IndexedInventory):
             report.faults += faults
             report.complete = False
         self.lost_versions = mapper.lost_versions
-        extents = (entry.extent for pack in mapper.rescuable.values() for entry in pack.values())
-        self.rescuable_bytes = sum(extent.end - extent.start for extent in extents)
+        self.rescuable_bytes = mapper.rescuable_bytes
         return mapper.rescuable
 
     def _rescue(self, rescuable: Rescuable, report: RepairReport, mover: Mover) -> None:
         """Move the objects that can still be read out of packs that cannot be repaired."""
-        view = self._index.load_committed_view()
         try:
             for name, entries in rescuable.items():
                 find = partial(entries_in, blob=name, keys=[e.key for e in entries.values()])
-                mover.take(name, self._index.with_view(find, view))
-            mover.commit()
+                mover.move(
+                    [name], self._index.with_view(find, self._index.load_committed_view()), find
+                )
         except FountainstoreError as error:
             raise_if_exhausted(error)
             report.faults.append(Fault(None, None, f"not repaired: {error}"))
@@ -314,6 +318,12 @@ class PackInventory(IndexedInventory):
         report.faults = [fault for fault in report.faults if fault.key not in moved]
         report.repaired += moved
         report.bytes_written += mover.bytes_written
+
+
+def _counted(totals: Totals, counts: Counts) -> Totals:
+    return totals._replace(
+        objects=counts.objects, size=counts.size, old_versions=counts.old_versions
+    )
 
 
 @dataclass

@@ -164,3 +164,4 @@ class Status(Findings):
     # Groups of targets that are in several failure domains, but on one device.
     sharing_a_device: list[list[str]] = field(default_factory=list)
     next_note: str | None = None  # What to know before running `next_command`.
+    shared: int = 0  # The bytes that sharing chunks saves, after compression and before parity.

@@ -13,11 +13,11 @@ from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import InvalidValue
 from fountainstore.maintenance.check.dispatch import dispatch, require_same_view
 from fountainstore.maintenance.check.examine import Depth, OnBytes, examine
-from fountainstore.maintenance.check.known_damage import save_damaged
 from fountainstore.maintenance.check.pack_inventory import take_inventory
 from fountainstore.maintenance.check.reports import OnObject, ScrubReport
 from fountainstore.maintenance.check.target_faults import marker_faults, report_targets
 from fountainstore.packs.catalog import list_blob
+from fountainstore.packs.known_damage import save_damaged
 from fountainstore.packs.listing import BlobListing
 from fountainstore.system.times import DAY
 

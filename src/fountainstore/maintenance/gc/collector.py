@@ -6,9 +6,12 @@ the index unreadable, gc frees no pack: an entry that it cannot see may name it 
 1. Replicate the segments that a crashed writer left on too few targets. Only committed entries may
    free anything, since the others can still be lost or rolled back (7, 10).
 2. Expire old versions. The new horizon is committed before any of their bytes go (15).
-3. End stale uploads. Parts stay for as long as a completion has pinned them (16).
-4. List the blobs, and then read the index. Delete each pack that no entry names:
-   - if it was ever committed, once committed entries supersede all its members (12);
+3. End stale uploads.
+4. List the blobs, remove the pins of ended writes, and then read the index. Delete each pack that no
+   entry names:
+   - if it was ever committed, once committed entries supersede all its members (12). gc marks the
+     pack and then looks for pins, while a write that borrows from it pins it and then looks for
+     marks. So either the pack stays, or the write stores those bytes again (16);
    - if not, once it is aborted. gc marks the pack and then looks for its segment, while a put
      publishes its segment and then looks for a mark. At least one sees the other, so a put that was
      only paused either keeps its pack or fails (8). The grace period only makes that failure rare.
@@ -17,9 +20,12 @@ the index unreadable, gc frees no pack: an entry that it cannot see may name it 
 6. Merge the index. A segment leaves a target only after its replacement is there (5).
 """
 
+from collections.abc import Collection, Mapping, Set
 from contextlib import suppress
 
 from fountainstore.backends.protocol import INDEX
+from fountainstore.cluster.cluster import Cluster
+from fountainstore.cluster.state import TargetProblem
 from fountainstore.errors import REINDEX, CannotKeepPromise, Damaged, StaleListing
 from fountainstore.index.compaction import compact, lacks_room_to_merge
 from fountainstore.index.expiry import plan_expiry, record_expiry
@@ -32,18 +38,29 @@ from fountainstore.legacy.adoption import adopt
 from fountainstore.legacy.format_1 import superseded
 from fountainstore.legacy.migration import migrate_for_write
 from fountainstore.maintenance.check.live_set import LiveSet
-from fountainstore.maintenance.check.reports import Fault, GcReport, OnObject, index_fault
+from fountainstore.maintenance.check.reports import (
+    GRACE_SECONDS,
+    Fault,
+    GcReport,
+    OnObject,
+    index_fault,
+)
 from fountainstore.maintenance.gc.aborting import clear_marks, is_expired
 from fountainstore.maintenance.gc.dead_blobs import DeadBlobs
 from fountainstore.maintenance.gc.forgetting import forget_deletions
+from fountainstore.maintenance.gc.leftover_marks import clear_condemned, release_pins
 from fountainstore.maintenance.gc.repacking import Repacking
 from fountainstore.maintenance.gc.stale_uploads import end_stale_uploads
 from fountainstore.maintenance.gc.sweeper import BlobSummary, Sweeper, summarize_blobs
+from fountainstore.objects.chunk_table import ChunkTable
 from fountainstore.objects.listing import describe
 from fountainstore.objects.tables import mark_indexed
+from fountainstore.packs.catalog import list_blob
 from fountainstore.packs.info import ignore_error
 from fountainstore.packs.scan import BlobScan, Scan
 from fountainstore.shards.layout import Layouts
+
+_MOST_PASSES = 3  # A move can leave bytes dead in other packs, such as the old lists of extents.
 
 
 def collect(
@@ -64,6 +81,18 @@ def collect(
         sweeper.report_problems(scan.problems)
         return report
     return Collector(sweeper, layouts, forget).run(trust_clock, progress)
+
+
+def erase(cluster: Cluster, layouts: Layouts, blobs: Set[str]) -> None:
+    """Erase what a purge has left dead in these blobs, or warn that it is still there."""
+    sweeper = Sweeper(cluster, GRACE_SECONDS, dry_run=False)
+    with suppress(CannotKeepPromise):
+        if Collector(sweeper, layouts, forget=False).erase(blobs):
+            return
+    cluster.warn(
+        "Some of the purged bytes are still on the targets, since one is away or full, or their "
+        "pack is in use. To erase them, run `fountainstore gc --forget` later."
+    )
 
 
 class Collector:
@@ -120,35 +149,71 @@ class Collector:
                     raise
         self._report.expired = expiry.objects
 
+    def erase(self, names: Set[str]) -> bool:
+        """Delete or rewrite these blobs, so that no dead byte of them stays. True if that worked."""
+        folders = (list_blob(self._index.cluster, name) for name in sorted(names))
+        if not (blobs := summarize_blobs(self._sweeper, (each for each in folders if each.files))):
+            return True
+        live_set = self._read_index({})
+        return bool(live_set and self._free(live_set, blobs, names, is_partial=True)[0])
+
     def _collect_blobs(self, progress: OnObject) -> bool:
         """Do steps 4 to 6. Return True if everything that was due to be freed has gone."""
-        # List first: the entries of a pack with an "indexed" mark are then in the live set.
-        scan = BlobScan(self._index.cluster.read_state())
-        blobs = summarize_blobs(self._sweeper, scan)
-        live_set = LiveSet.take(self._index, self._index.load_committed_view())
-        self._sweeper.report_problems({**scan.problems, **live_set.view.state.offline})
+        report = self._report
+        recent, faults = report.recent, len(report.faults)
+        for number in range(_MOST_PASSES):
+            report.recent, report.faults[faults:] = recent, []  # Each pass finds them again.
+            # List first: the entries of a pack with an "indexed" mark are then in the live set.
+            scan = BlobScan(self._index.cluster.read_state())
+            blobs = summarize_blobs(self._sweeper, scan)
+            release_pins(self._sweeper, self._index)
+            if not (live_set := self._read_index(scan.problems)):
+                return False
+            for usage in live_set.usages.values() if number == 0 else ():
+                for label in usage.counted_labels:
+                    progress(label)
+            to_erase = live_set.usages.keys() if self._forget else ()
+            is_clean, has_more = self._free(live_set, blobs, to_erase)
+            if not has_more:
+                break
+        if not report.dry_run:
+            clear_condemned(self._index, blobs)
+            listed = {blob.version for blob in blobs}
+            ChunkTable(self._index.cluster).keep_only(listed, max(listed, default=""))
+            assert live_set
+            self._compact(live_set)
+        return is_clean
+
+    def _read_index(self, problems: Mapping[str, TargetProblem]) -> LiveSet | None:
+        """Return the live set, unless something that cannot be read may need any pack."""
+        live_set = LiveSet.take(self._index, self._index.load_committed_view(), measures=True)
+        self._sweeper.report_problems({**problems, **live_set.view.state.offline})
         if live_set.corruptions:
             problem = f"{describe(live_set.corruptions[0])} No pack is freed. {REINDEX}"
             self._report.faults.append(index_fault(None, problem))
-        if scan.problems or live_set.view.state.offline or live_set.corruptions:
-            return False
-        used = [blob for blob in blobs if blob.name in live_set.usages]
-        dead = DeadBlobs(self._sweeper, self._index, live_set.view, _lost_keys(live_set, used))
-        is_clean = dead.free([blob for blob in blobs if blob.name not in live_set.usages])
-        for usage in live_set.usages.values():
-            if not usage.is_part:
-                for label in usage.labels:
-                    progress(label)
+        return None if problems or live_set.view.state.offline or live_set.corruptions else live_set
+
+    def _free(
+        self,
+        live_set: LiveSet,
+        blobs: list[BlobSummary],
+        to_erase: Collection[str],
+        is_partial: bool = False,
+    ) -> tuple[bool, bool]:
+        """Delete and rewrite blobs. Return whether all went well, and whether more may now be dead."""
+        usages = live_set.usages
+        used = [blob for blob in blobs if blob.name in usages]
+        lost = set() if is_partial else _lost_keys(live_set, used)
+        dead = DeadBlobs(self._sweeper, self._index, live_set.view, usages, lost)
+        is_clean = dead.free([blob for blob in blobs if blob.name not in usages])
         if not self._report.dry_run:
             unmarked = (blob for blob in used if blob.is_pack and not blob.is_indexed)
-            committed = [b.version for b in unmarked if live_set.usages[b.name].is_committed]
-            mark_indexed(live_set.view.state, committed)
-        # `--forget` rewrites every pack with a dead member, so that no deleted bytes remain.
-        repacking = Repacking(self._sweeper, self._index, self._layouts, live_set, self._forget)
-        is_clean &= repacking.run(used)
-        if not self._report.dry_run:
-            self._compact(live_set)
-        return is_clean
+            mark_indexed(
+                live_set.view.state, [b.version for b in unmarked if usages[b.name].is_committed]
+            )
+        repacking = Repacking(self._sweeper, self._index, self._layouts, live_set, to_erase)
+        is_clean &= repacking.run([blob for blob in used if blob.name not in dead.protected])
+        return is_clean, repacking.has_touched_others
 
     def _compact(self, live_set: LiveSet) -> None:
         view = self._index.load_committed_view()

@@ -1,7 +1,8 @@
 """Delete unreferenced blobs once their entries are superseded or their write is aborted."""
 
+from collections.abc import Container
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fountainstore.errors import Unrecoverable, Unsupported
 from fountainstore.index.entry import Entry
@@ -28,7 +29,9 @@ class DeadBlobs:
     sweeper: Sweeper
     index: Index
     view: View
+    used: Container[str]
     lost: set[str]  # Keys whose newest version is lost, so their older ones must stay.
+    protected: set[str] = field(default_factory=set)  # The blobs that lost entries may need.
 
     def free(self, blobs: list[BlobSummary]) -> bool:
         packs = [blob for blob in blobs if blob.is_pack]
@@ -38,7 +41,7 @@ class DeadBlobs:
     def _free_packs(self, packs: list[BlobSummary]) -> bool:
         committed = [segment for segment in self.view.segments if segment.is_committed]
         named_packs, aborted = packs_of(committed), aborted_packs(committed)
-        candidates, once_named, freed = [], [], []
+        candidates, once_named, dead, freed = [], [], [], []
         for pack in packs:
             if pack.version in aborted:
                 freed.append(self.sweeper.remove_blob(pack.name))
@@ -51,8 +54,10 @@ class DeadBlobs:
                 freed.append(False)
         tables = tables_in(list_blob(self.index.cluster, name) for name in once_named)
         for view, table in self.index.prefetching(self.view, tables, Table.keys):
-            is_dead = self._is_superseded(view, table)
-            freed.append(is_dead and self.sweeper.remove_blob(table.folder.name))
+            if self._is_superseded(view, table):
+                dead.append(table.folder.name)
+        dead = [name for name in dead if name not in self.protected]
+        freed.append(len(self.sweeper.remove_unless_borrowed(self.index, dead)) == len(once_named))
         removable = set(candidates)
         if candidates and not self.sweeper.report.dry_run:
             removable = abort_packs(self.index, candidates)
@@ -61,11 +66,11 @@ class DeadBlobs:
         return all(freed)
 
     def _may_be_abandoned(self, pack: BlobSummary) -> bool:
-        modified = pack.modified
+        tag = pack.version[-TAG_LENGTH:]
         if self.view.state.keyring:  # A lying target may have shown it first, with an old time.
-            files = list_blob(self.index.cluster, pack.name).files
-            modified = max([modified, *(file.entry.modified for file in files)])
-        is_stale = self.sweeper.is_stale(modified, pack.version[-TAG_LENGTH:])
+            for file in list_blob(self.index.cluster, pack.name).files:
+                self.sweeper.note_activity(tag, file.entry.modified)
+        is_stale = self.sweeper.is_idle(tag)
         return is_stale and self.view.is_credible(pack.version)  # Its abort has to outrank it.
 
     def _is_superseded(self, view: View, table: Table) -> bool:
@@ -74,9 +79,11 @@ class DeadBlobs:
         if failure:  # If it is lost, no entry could be rebuilt from it either.
             return isinstance(failure, Unrecoverable) and not folder.state.offline
         if are_superseded(self.index, view, members, folder.name):
-            return self.lost.isdisjoint(member.key for member in members)
-        if unknown := unknown_members(self.index, self.index.load_view(), members):
+            if self.lost.isdisjoint(member.key for member in members):
+                return True
+        elif unknown := unknown_members(self.index, self.index.load_view(), members):
             self.sweeper.report.faults.append(lost_entries_fault(folder, unknown))
+        self.protected.update(name for member in members for name in member.folders)
         return False
 
     def _free_format_1(self, directory: str) -> bool:
@@ -93,7 +100,12 @@ class DeadBlobs:
             is_dead = history.supersedes(Entry("", version, "", 0), blob.name)
             if blob.files_of(version, "deleted"):  # A tombstone must outlast what it hides.
                 is_dead = not kept and (is_dead or not key_of(folder))
-            elif not is_dead and blob.name not in needed:
+            elif is_dead:  # A copy under another key may need it.
+                is_free = blob.name not in self.used and blob.name not in self.protected
+                if not (is_free and self.sweeper.remove_unless_borrowed(self.index, [blob.name])):
+                    kept.add(blob.name)
+                continue
+            elif blob.name not in needed and blob.name not in self.used:
                 # Its writer cannot be aborted, so it gets at least the default grace.
                 is_stale = self.sweeper.are_stale(blob.files, version[-TAG_LENGTH:], GRACE_SECONDS)
                 is_dead = _is_incomplete(blob) and is_stale
@@ -102,7 +114,7 @@ class DeadBlobs:
             else:
                 kept.add(blob.name)
         self.sweeper.free(folder.state, garbage)
-        return kept <= needed
+        return all(name in needed or name in self.used for name in kept)
 
 
 def _is_incomplete(blob: BlobListing) -> bool:

@@ -1,26 +1,31 @@
 """Rewrite the packs that are partly dead, and combine the very small ones."""
 
+from collections.abc import Collection, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 from fountainstore.errors import CannotKeepPromise, Unrecoverable, Unsupported
 from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
 from fountainstore.index.view import View
+from fountainstore.legacy.adoption import entry_key
 from fountainstore.maintenance.check.live_set import MOSTLY_DEAD, LiveSet
 from fountainstore.maintenance.check.reports import Fault
 from fountainstore.maintenance.gc.sweeper import BlobSummary, Sweeper
 from fountainstore.objects.freeing import are_superseded
 from fountainstore.objects.moving import Mover, entries_in, with_room_for
 from fountainstore.objects.tables import Table, read_table, tables_in
-from fountainstore.objects.transaction import PACK_BYTES, entry_id
+from fountainstore.objects.transaction import PACK_BYTES, PACK_MEMBERS, entry_id
 from fountainstore.packs.catalog import list_blob
 from fountainstore.packs.failures import lack_of_targets
 from fountainstore.shards.layout import Layouts
 
 SMALL_BYTES = 1 << 20
 SMALL_AT_ONCE = 8  # Small packs are combined once there are so many.
+MOST_DEAD = 0.08  # Of all the packs together. The deadest are rewritten until it is no more.
+
+_Taken = list[tuple[Table, list[Entry] | None]]  # Blobs, with what `_to_move` gave for each.
 
 
 @dataclass
@@ -29,50 +34,70 @@ class Repacking:
     index: Index
     layouts: Layouts
     live_set: LiveSet
-    is_thorough: bool  # Whether to rewrite every pack that has any dead member.
+    to_erase: Collection[str]  # The blobs to rewrite if anything in them is dead.
+    # Whether an entry was moved that names other blobs too. It may need less of those now.
+    has_touched_others: bool = False
+    _dead: dict[str, int] = field(default_factory=dict)  # The dead bytes, by blob.
 
     def run(self, blobs: list[BlobSummary]) -> bool:
         """Repack, keeping different parities apart. Return True if no pack had to be skipped."""
-        by_parity: dict[int, list[BlobSummary]] = {}
-        blobs = [blob for blob in blobs if not self.live_set.usages[blob.name].is_upload]
-        usable = list(filter(self._can_move, blobs))
+        usages, by_parity = self.live_set.usages, dict[int, list[BlobSummary]]()
+        blobs = [blob for blob in blobs if not usages[blob.name].has_parts]
+        usable = [blob for blob in blobs if blob.is_whole and usages[blob.name].can_move]
+        self._dead = {blob.name: usages[blob.name].dead_bytes(blob.members_size) for blob in usable}
         for blob in usable:
             parity = max(blob.parity, self.live_set.view.state.settings.parity)
             by_parity.setdefault(parity, []).append(blob)
-        done = [self._move(self._choose(alike), parity) for parity, alike in by_parity.items()]
+        due = set(self._deadest(usable))
+        done = [self._move(self._choose(alike, due), parity) for parity, alike in by_parity.items()]
         return all(done) and len(usable) == len(blobs)
 
-    def _can_move(self, blob: BlobSummary) -> bool:
-        usage = self.live_set.usages[blob.name]
-        return blob.is_whole and usage.is_committed and not usage.has_lost
+    def _deadest(self, blobs: list[BlobSummary]) -> Iterator[BlobSummary]:
+        total, dead = sum(blob.members_size for blob in blobs), sum(self._dead.values())
+        for blob in sorted(blobs, key=self._dead_share, reverse=True):
+            if self._dead_share(blob) <= MOSTLY_DEAD and dead <= MOST_DEAD * total:
+                return
+            yield blob
+            total, dead = total - self._dead[blob.name], dead - self._dead[blob.name]
 
-    def _choose(self, blobs: list[BlobSummary]) -> list[BlobSummary]:
+    def _choose(self, blobs: list[BlobSummary], due: set[BlobSummary]) -> list[BlobSummary]:
         """Return the blobs to rewrite, in key order, so that neighbouring keys share a pack."""
         combines = sum(blob.stored_size < SMALL_BYTES for blob in blobs) >= SMALL_AT_ONCE
         chosen = (
             blob
             for blob in blobs
-            if self._dead_share(blob) > MOSTLY_DEAD
+            if blob in due
             or (combines and blob.stored_size < SMALL_BYTES)
-            or (self.is_thorough and (self._dead_share(blob) or self._has_dead_members(blob)))
+            or (blob.name in self.to_erase and (self._dead[blob.name] or self._lists_dead(blob)))
+            or self._is_condemned(blob)
         )
-        return sorted(chosen, key=lambda blob: self._keys_in(blob)[:1])
+        return sorted(chosen, key=lambda b: (not self._is_condemned(b), self._keys_in(b)[:1]))
+
+    def _is_condemned(self, blob: BlobSummary) -> bool:
+        """Return True if it has the mark of a gc that was cut off. That goes only with the blob."""
+        return blob.version in self.live_set.view.listing.condemned
 
     def _keys_in(self, blob: BlobSummary) -> list[str]:
         return self.live_set.usages[blob.name].keys
 
-    def _dead_share(self, blob: BlobSummary) -> float:
-        return self.live_set.usages[blob.name].dead_share(blob.members_size)
+    def _live_bytes(self, blob: BlobSummary) -> int:
+        return self.live_set.usages[blob.name].live.size
 
-    def _has_dead_members(self, blob: BlobSummary) -> bool:
-        """Check the table: a dead empty object takes no room, but a reindex would find it."""
+    def _dead_share(self, blob: BlobSummary) -> float:
+        return self._dead[blob.name] / max(1, blob.members_size)
+
+    def _lists_dead(self, blob: BlobSummary) -> bool:
+        """Check the table: a dead object may take no room, but a reindex would find it."""
+        folder, usage = list_blob(self.index.cluster, blob.name), self.live_set.usages[blob.name]
+        if not blob.is_pack:
+            return entry_key(list_blob(self.index.cluster, folder.directory)) not in usage.keys
         with suppress(Unrecoverable, Unsupported):
-            members = read_table(list_blob(self.index.cluster, blob.name)) if blob.is_pack else []
-            return len(members) > len(self.live_set.usages[blob.name].labels)
+            keys = [member.key for member in read_table(folder)]
+            return len(keys) > len(usage.labels) or not set(keys) <= set(usage.keys)
         return False
 
     def _move(self, blobs: list[BlobSummary], parity: int) -> bool:
-        """Move the live objects. Old blobs go as each new pack commits, to need little room."""
+        """Move what is needed. Old blobs go as each new pack commits, to need little room."""
         report = self.sweeper.report
         state = self.live_set.view.state
         if blobs and lack_of_targets(state, state.writable, parity):
@@ -81,11 +106,10 @@ class Repacking:
             report.files += sum(blob.files for blob in blobs)
             report.bytes_freed += sum(map(self._gain, blobs))
             return True
-        live = {blob: self.live_set.usages[blob.name].stored for blob in blobs}
-        size = min(sum(live.values()), PACK_BYTES)
+        size = min(sum(map(self._live_bytes, blobs)), PACK_BYTES)
         if len(blobs) > 1 and not with_room_for(state, state.spaces(), size, parity):
             # One at a time, the smallest first: each makes room for the next.
-            dead = sorted(filter(self._dead_share, blobs), key=live.__getitem__)
+            dead = sorted(filter(self._dead_share, blobs), key=self._live_bytes)
             return all(self._move([blob], parity) for blob in dead) and len(dead) == len(blobs)
         mover = Mover(self.index, self.layouts, parity, frees=False)
         try:
@@ -99,10 +123,10 @@ class Repacking:
         """Estimate what moving a blob frees. Small ones are mostly headers and padding."""
         if blob.stored_size >= SMALL_BYTES or self._dead_share(blob):
             return int(blob.size * self._dead_share(blob))
-        return max(0, int(blob.size - self.live_set.usages[blob.name].stored * blob.space_factor))
+        return max(0, int(blob.size - self._live_bytes(blob) * blob.space_factor))
 
     def _give_up(self, blobs: list[BlobSummary], why: str) -> bool:
-        if any(map(self._dead_share, blobs)):
+        if any(self._dead_share(b) > MOSTLY_DEAD or b.name in self.to_erase for b in blobs):
             problem = (
                 f"dead space in packs stays, since no new pack could be written. {why} Nothing is "
                 f"lost. Make room, or add a target."
@@ -111,56 +135,76 @@ class Repacking:
         return False
 
     def _move_with(self, mover: Mover, blobs: list[BlobSummary]) -> bool:
-        taken: dict[str, list[Entry] | None] = {}
-        freed: list[bool] = []
-        tables = map(self._table_of, blobs)
-        for before, table in self.index.prefetching(self.live_set.view, tables, Table.keys):
-            name = table.folder.name
-            taken[name] = entries = self.index.with_view(partial(_to_move, table), before)
-            mover.take(name, entries or [])
-            if name == blobs[-1].name:
-                mover.commit()
-            if mover.is_empty:
-                view = self.index.load_committed_view().since(mover.version)
-                freed += (self._free(view, mover, *each) for each in taken.items())
-                taken, mover.moved = {}, set()
+        taken: _Taken = []
+        freed, size, count = [], 0, 0
+        tables = self.index.prefetching(self.live_set.view, map(self._table_of, blobs), self._keys)
+        for blob, (view, table) in zip(blobs, tables, strict=False):
+            entries = self.index.with_view(partial(self._to_move, table), view)
+            taken.append((table, entries))
+            size, count = size + self._live_bytes(blob), count + len(entries or ())
+            if size >= PACK_BYTES or count >= PACK_MEMBERS or blob is blobs[-1]:
+                freed.append(self._move_together(mover, taken))
+                taken, size, count = [], 0, 0
         why = "it cannot be read, so its pack stays as it is. `fountainstore scrub` says more."
         self.sweeper.report.faults += [Fault(key, None, why) for key in self._still_there(mover)]
         return all(freed)
 
+    def _move_together(self, mover: Mover, taken: _Taken) -> bool:
+        """Move the entries of some blobs to one pack, and return True if all the blobs then go."""
+        tables = {table.folder.name: table for table, entries in taken if entries is not None}
+
+        def find(view: View) -> list[Entry]:
+            found = (e for name, t in tables.items() for e in entries_in(view, name, self._keys(t)))
+            return list({entry_id(entry): entry for entry in found}.values())
+
+        entries = list({entry_id(e): e for _, entries in taken for e in entries or ()}.values())
+        if mover.moved and any(entry_id(entry) in mover.moved for entry in entries):
+            entries = self.index.with_view(find, self.index.load_committed_view())  # They changed.
+        self.has_touched_others |= any(name not in tables for e in entries for name in e.folders)
+        moved = mover.move(tables.keys(), entries, find)
+        # This view is quick to search, but would not show an entry that stayed behind.
+        view = self.index.load_committed_view().since(mover.version if moved else "")
+        emptied = [
+            table.folder.name
+            for table, own in taken
+            if own is not None
+            and (not own or moved.issuperset(map(entry_id, own)))
+            and are_superseded(self.index, view, own, table.folder.name)
+        ]
+        return len(self.sweeper.remove_unless_borrowed(self.index, emptied)) == len(taken)
+
+    def _keys(self, table: Table) -> list[str]:
+        """Return the keys in a blob. The live set may lack some, if it changed views midway."""
+        return [*table.keys(), *self.live_set.usages[table.folder.name].keys]
+
     def _table_of(self, blob: BlobSummary) -> Table:
-        """Return a blob's members. The live set may lack some, if it had to change views midway."""
         folder = list_blob(self.index.cluster, blob.name)
         if blob.is_pack:
             return next(tables_in([folder]))
-        return Table(folder, [Entry(key, blob.version, "", 0) for key in self._keys_in(blob)])
+        key = entry_key(list_blob(self.index.cluster, folder.directory))
+        return Table(folder, [Entry(key, blob.version, "", 0)])
 
     def _still_there(self, mover: Mover) -> list[str]:
         """Return the unreadable versions, except those overwritten or moved by another gc."""
 
         def find(view: View) -> list[str]:
             pairs = ((entry, view.history(entry.key)) for entry in mover.unreadable)
-            return sorted(h.label(e) for e, h in pairs if any(e == kept for kept, _ in h.kept))
+            return sorted({h.label(e) for e, h in pairs if any(e == kept for kept, _ in h.kept)})
 
         return self.index.with_view(find) if mover.unreadable else []
 
-    def _free(self, view: View, mover: Mover, name: str, entries: list[Entry] | None) -> bool:
-        """Remove a blob if all its entries moved. `view` would not show one that stayed behind."""
-        if entries is None or not mover.moved.issuperset(map(entry_id, entries)):
-            return False
-        return are_superseded(self.index, view, entries, name) and self.sweeper.remove_blob(name)
-
-
-def _to_move(table: Table, view: View) -> list[Entry] | None:
-    """Return the entries to move out of a blob, or None if it could not be freed afterwards."""
-    name = table.folder.name
-    entries = entries_in(view, name, table.keys())
-    moving = set(map(entry_id, entries))
-    for member in table.members:
-        history = view.history(member.key)
-        here = history.needed_in(name)
-        can_go = all(segment.is_committed and entry_id(entry) in moving for entry, segment in here)
-        is_known = history.committed and history.committed.order >= member.order
-        if history.corruptions or not (can_go and is_known):
-            return None
-    return entries if table.members else None
+    def _to_move(self, table: Table, view: View) -> list[Entry] | None:
+        """Return the entries to move out of a blob, or None if it could not be freed afterwards."""
+        name, keys = table.folder.name, self._keys(table)
+        entries = entries_in(view, name, keys)
+        moving = set(map(entry_id, entries))
+        histories = {key: view.history(key) for key in keys}
+        for history in histories.values():
+            here = history.needed_in(name)
+            if history.corruptions or not all(
+                s.is_committed and entry_id(e) in moving for e, s in here
+            ):
+                return None
+        if table.members and all(histories[each.key].is_past(each) for each in table.members):
+            return entries
+        return None

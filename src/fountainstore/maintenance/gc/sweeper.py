@@ -11,14 +11,17 @@ from fountainstore.backends.protocol import PACKS
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.state import ClusterState, TargetProblem
 from fountainstore.errors import InvalidValue, Unrecoverable, Unsupported, reason
+from fountainstore.index.index import Index
 from fountainstore.maintenance.check.reports import GRACE_SECONDS, Fault, FaultKind, GcReport
 from fountainstore.maintenance.repair.blobs import outdated_files
+from fountainstore.objects.freeing import remove_unless_borrowed
+from fountainstore.objects.tables import members_size
 from fountainstore.packs.catalog import list_blob, load_manifest, remove_versions
 from fountainstore.packs.listing import BlobListing, File
 from fountainstore.packs.names import version_in_name
 from fountainstore.packs.scan import map_in_parallel
 from fountainstore.shards.description import Manifest, Placement
-from fountainstore.system.tags import has_ended
+from fountainstore.system.tags import TAG_LENGTH, has_ended, process_of
 
 
 class Sweeper:
@@ -30,6 +33,7 @@ class Sweeper:
             raise InvalidValue(f"grace must be 0 or more seconds, or a timedelta, not {grace!r}")
         self.cluster, self._grace = cluster, grace
         self.report = GcReport(dry_run=dry_run)
+        self._activity: dict[str, float] = {}  # When each process last wrote a pack or a pin.
 
     def report_problems(self, problems: Mapping[str, TargetProblem]) -> None:
         for problem in problems.values():
@@ -41,6 +45,14 @@ class Sweeper:
     def is_stale(self, modified: float, writer: str = "", min_grace: float = 0) -> bool:
         """Return True if the writer's process has ended, or the grace period has passed."""
         return has_ended(writer) or max(time.time() - modified, 0) >= max(self._grace, min_grace)
+
+    def note_activity(self, tag: str, modified: float) -> None:
+        process = process_of(tag)
+        self._activity[process] = max(modified, self._activity.get(process, modified))
+
+    def is_idle(self, tag: str) -> bool:
+        """Like `is_stale`, for all that a process is writing. A long put finishes many packs."""
+        return self.is_stale(self._activity[process_of(tag)], tag)
 
     def are_stale(self, files: list[File], writer: str = "", min_grace: float = 0) -> bool:
         return self.is_stale(max(file.entry.modified for file in files), writer, min_grace)
@@ -68,12 +80,24 @@ class Sweeper:
 
     def free(self, state: ClusterState, files: list[File]) -> None:
         files = list(dict.fromkeys(files))
-        failures = {} if self.report.dry_run else remove_versions(state, files)
+        self._count_files(
+            state, files, {} if self.report.dry_run else remove_versions(state, files)
+        )
+
+    def remove_unless_borrowed(self, index: Index, names: list[str]) -> set[str]:
+        """Remove blobs whose members are superseded, and return those that nobody else needs."""
+        if self.report.dry_run:
+            return set(filter(self.remove_blob, names))
+        return remove_unless_borrowed(index, names, self._count_files)
+
+    def _count_files(
+        self, state: ClusterState, files: list[File], failures: Mapping[str, OSError]
+    ) -> None:
         counted = [file for file in files if file.name.kind not in ("abandoned", "indexed")]
         self.count(state, [file.entry.size for file in counted], failures)
 
     def remove_blob(self, name: str) -> bool:
-        """Remove all of a blob's files and return True, unless a target is offline."""
+        """Remove all of an aborted pack's files and return True, unless a target is offline."""
         if not (folder := list_blob(self.cluster, name)).state.offline:
             self.free(folder.state, folder.files)
         return not folder.state.offline
@@ -123,6 +147,8 @@ class BlobSummary(NamedTuple):
 def summarize_blobs(sweeper: Sweeper, folders: Iterable[BlobListing]) -> list[BlobSummary]:
     """Summarize each blob, and remove what repairs have left in it."""
     blobs = list(map_in_parallel(partial(_summarize, sweeper), folders))
+    for blob in (blob for blob in blobs if blob.is_pack and not blob.is_indexed):
+        sweeper.note_activity(blob.version[-TAG_LENGTH:], blob.modified)
     for blob in (blob for blob in blobs if blob.has_leftovers):
         folder = list_blob(sweeper.cluster, blob.name)  # The scan's listing is old by now.
         if folder.live and not folder.state.offline:
@@ -142,7 +168,7 @@ def _summarize(sweeper: Sweeper, folder: BlobListing) -> BlobSummary:
                 is_whole=not folder.lacks_symbols(manifest),
                 parity=manifest.parity,
                 stored_size=manifest.contents.stored_size,
-                members_size=manifest.contents.start,
+                members_size=members_size(folder, manifest),
                 space_factor=_space_factor(manifest, len(folder.state.members)),
                 has_leftovers=bool(sweeper.leftovers(folder, manifest)),
             )

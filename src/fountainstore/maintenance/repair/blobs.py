@@ -6,7 +6,9 @@ from contextlib import suppress
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.state import TargetProblem
 from fountainstore.errors import Damaged, FileError
+from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
+from fountainstore.index.view import View
 from fountainstore.maintenance.check.examine import Health, examine_labels, note_faults
 from fountainstore.maintenance.repair.planning import shard_work
 from fountainstore.objects.moving import Mover, entries_in
@@ -133,11 +135,13 @@ def recode(cluster: Cluster, layouts: Layouts, health: Health, parity: int) -> i
     assert manifest
     is_pack = PACK in manifest.contents.transforms
     keys = [entry.key for entry in read_table(folder)] if is_pack else [manifest.key]
-    view = index.load_committed_view()
-    entries = index.with_view(lambda view: entries_in(view, folder.name, keys), view)
+
+    def find(view: View) -> list[Entry]:
+        borrowers = view.borrowers({folder.name}, []).get(folder.name, ())
+        return entries_in(view, folder.name, [*keys, *borrowers])
+
+    entries = index.with_view(find, index.load_committed_view())
     mover = Mover(index, layouts, max(parity, manifest.parity))
-    mover.take(folder.name, entries)
-    mover.commit()
-    if len(mover.moved) < len(entries):
+    if len(mover.move([folder.name], entries, find)) < len(entries):
         raise unrecoverable(manifest.key, "a part of it is lost.")
     return mover.bytes_written

@@ -22,7 +22,6 @@ from fountainstore.legacy.migration import migrate_for_write
 from fountainstore.maintenance.check.dispatch import dispatch, require_same_view
 from fountainstore.maintenance.check.examine import Depth, Health, examine
 from fountainstore.maintenance.check.inventory import Inventory
-from fountainstore.maintenance.check.known_damage import save_damaged
 from fountainstore.maintenance.check.pack_inventory import take_inventory
 from fountainstore.maintenance.check.reports import (
     Fault,
@@ -42,6 +41,7 @@ from fountainstore.maintenance.repair.blobs import (
 )
 from fountainstore.maintenance.repair.planning import Goal, Room, avoiding, bytes_to_write, plan
 from fountainstore.packs.catalog import list_blob
+from fountainstore.packs.known_damage import save_damaged
 from fountainstore.packs.listing import BlobListing, geometry_of
 from fountainstore.packs.scan import Scan, map_in_parallel
 from fountainstore.shards.layout import Layouts, OutOfSymbols

@@ -1,0 +1,281 @@
+"""Read a range of an entry's bytes out of the blobs that its extents name."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import accumulate, chain, groupby, islice
+from typing import NamedTuple
+
+from fountainstore.errors import Damaged, Unrecoverable
+from fountainstore.index.entry import Entry
+from fountainstore.index.extent import MAX_CHUNK_BYTES, Extent, ExtentKind
+from fountainstore.objects.lists import read_piece
+from fountainstore.packs.failures import SIZES_DISAGREE, unrecoverable
+from fountainstore.shards.compression import decompress_all
+from fountainstore.shards.description import Contents
+from fountainstore.shards.frames import ZSTD, Cursor, FrameReader, StoredBytes, checked, stored_in
+from fountainstore.system.buffers import ZEROS, fair_share
+from fountainstore.system.files import Data
+from fountainstore.system.threads import CORES, Pipeline, in_groups, map_ahead
+
+_GAP_BYTES = 1 << 20  # About one stripe. Skipping a smaller gap would save no read.
+_LONG_BYTES = 8 << 20  # A longer run of a blob is read as a stream.
+_WINDOW_BYTES, _WINDOW_SPANS = 16 << 20, 4096  # Shorter ones are fetched together.
+_UNPACKED_BYTES = 1 << 20  # Decompressed at once: few enough to stay in the CPU's cache.
+_READS_AT_ONCE = 4
+
+Range = tuple[int, int]
+OpenBlob = Callable[[str], StoredBytes]  # Takes a blob's name. Threads may call it at once.
+
+
+class Span(NamedTuple):
+    """The wanted bytes of an extent that is not a list."""
+
+    extent: Extent
+    skip: int  # How many bytes of the stored range, once it is unpacked, come before them.
+    size: int
+    start: int  # The stored range.
+    end: int
+    chunks: Sequence[int] = ()  # As in `Extent`, of those in that range.
+
+    @classmethod
+    def of(cls, extent: Extent, first: int, last: int) -> "Span":
+        start, end, size = extent.start, extent.end, extent.size
+        if extent.kind != ExtentKind.CHUNKS:
+            return cls(extent, first, last - first, start, end)
+        if not extent.compressed:
+            if end - start != size:
+                raise Unrecoverable(SIZES_DISAGREE)
+            return cls(extent, 0, last - first, start + first, start + last)
+        chunks = extent.chunks or (end - start, size)
+        places = list(accumulate(chunks[::2], initial=start))
+        offsets = list(accumulate(chunks[1::2], initial=0))
+        if (places[-1], offsets[-1], len(chunks) % 2) != (end, size, 0) or (
+            max(chunks) > MAX_CHUNK_BYTES
+        ):
+            raise Unrecoverable(SIZES_DISAGREE)
+        a, b = bisect_right(offsets, first) - 1, bisect_left(offsets, last)
+        return cls(
+            extent, first - offsets[a], last - first, places[a], places[b], chunks[2 * a : 2 * b]
+        )
+
+    @property
+    def is_stored_as_chunks(self) -> bool:
+        return self.extent.kind == ExtentKind.CHUNKS
+
+
+class Piece(NamedTuple):
+    """Stored bytes that unpack to `size`, and the part of those that is wanted."""
+
+    stored: Data
+    size: int
+    first: int
+    last: int
+
+    @classmethod
+    def plain(cls, data: Data) -> "Piece":
+        return cls(data, len(data), 0, len(data))
+
+
+class ExtentReader:
+    """Reads an entry's bytes. It neither follows moves nor knows of targets."""
+
+    def __init__(self, entry: Entry, open_blob: OpenBlob) -> None:
+        entry.require_supported()
+        self._entry, self._open_blob = entry, open_blob
+
+    def read(self, start: int, end: int) -> Iterator[Data]:
+        """Yield a range. A read of the whole object is checked against its BLAKE3 digest."""
+        pieces = self.read_spans(self.spans(start, end))
+        try:
+            yield from (
+                checked(pieces, self._entry.contents) if end - start == self._entry.size else pieces
+            )
+        except Unrecoverable as error:
+            if error.why:  # A blob's reader has explained it.
+                raise
+            raise unrecoverable(self._entry.key, f"{error}.") from None
+
+    def spans(self, start: int, end: int) -> Iterator[Span]:
+        """Yield the spans of a range. Only the pieces of lists that it touches are read."""
+        if sum(extent.size for extent in self._entry.extents) != self._entry.size:
+            raise Unrecoverable(SIZES_DISAGREE)
+        yield from self._spans(self._entry.extents, start, end, 0)
+
+    def read_spans(self, spans: Iterable[Span]) -> Iterator[Data]:
+        groups = in_groups(self._pieces(spans), lambda piece: piece.size, _UNPACKED_BYTES, 1024)
+        first = list(islice(groups, 2))
+        if len(first) < 2:  # A thread would only cost time.
+            yield from chain.from_iterable(map(_unpack, first))
+            return
+        unpacking: Pipeline[list[Data]] = Pipeline(CORES)
+        for group in chain(first, groups):
+            if any(len(piece.stored) < piece.size for piece in group):
+                yield from chain.from_iterable(unpacking.push(_unpack, group))
+            else:
+                yield from chain(*unpacking.drain(), _unpack(group))
+        yield from chain.from_iterable(unpacking.drain())
+
+    def listed_in(self, extent: Extent, level: int) -> list[Extent]:
+        """Return the extents in a list that lies below so many others."""
+        if extent.end - extent.start > MAX_CHUNK_BYTES:
+            raise Unrecoverable(SIZES_DISAGREE)
+        return read_piece(extent, b"".join(self.stored(extent)(extent.start, extent.end)), level)
+
+    def stored(self, extent: Extent) -> StoredBytes:
+        """Return a reader of the blob or the entry that holds an extent."""
+        if extent.blob:
+            return self._open_blob(self._entry.folder_of(extent))
+        if extent.end > len(self._entry.inline):
+            raise Unrecoverable(SIZES_DISAGREE)
+        return stored_in(self._entry.inline)
+
+    def _spans(self, extents: Iterable[Extent], start: int, end: int, level: int) -> Iterator[Span]:
+        base = 0
+        for extent in extents:
+            first, last = max(0, start - base), min(extent.size, end - base)
+            if first < last and extent.kind == ExtentKind.LIST:
+                yield from self._spans(self.listed_in(extent, level), first, last, level + 1)
+            elif first < last:
+                yield Span.of(extent, first, last)
+            if (base := base + extent.size) >= end:
+                return
+
+    def _pieces(self, spans: Iterable[Span]) -> Iterator[Piece]:
+        """Stream the long runs. Gather the short ones, so that each blob is read once, in order."""
+        window, weight = list[list[Span]](), 0
+        for run in _runs(spans):
+            size = run[-1].end - run[0].start
+            is_streamed = size > fair_share(_LONG_BYTES) or run[0].extent.has_frames
+            if not is_streamed:
+                window.append(run)
+                weight += size
+            if is_streamed or weight >= fair_share(_WINDOW_BYTES) or len(window) >= _WINDOW_SPANS:
+                yield from self._fetch(window)
+                window, weight = [], 0
+            if is_streamed:
+                yield from self._stream(run)
+        yield from self._fetch(window)
+
+    def _fetch(self, runs: list[list[Span]]) -> Iterator[Piece]:
+        by_blob: dict[str, list[list[Span]]] = {}
+        for run in (run for run in runs if run[0].is_stored_as_chunks):
+            by_blob.setdefault(run[0].extent.blob, []).append(run)
+        if sum(map(len, by_blob.values())) < 2:
+            yield from chain.from_iterable(map(self._stream, runs))
+            return
+
+        def fetch(own: list[list[Span]]) -> dict[Range, Data]:
+            stored = self.stored(max((run[-1].extent for run in own), key=lambda each: each.end))
+            groups = near([(run[0].start, run[-1].end) for run in own])
+            return dict(chain.from_iterable(read_ranges(stored, group) for group in groups))
+
+        found = dict(zip(by_blob, map_ahead(fetch, by_blob.values(), _READS_AT_ONCE), strict=True))
+        for run in runs:
+            if run[0].is_stored_as_chunks:
+                data = found[run[0].extent.blob][run[0].start, run[-1].end]
+                yield from pieces_of(run, iter([data]))
+            else:
+                yield from self._stream(run)
+
+    def _stream(self, run: list[Span]) -> Iterator[Piece]:
+        extent, skip, size, start, _, _ = run[0]
+        if extent.kind == ExtentKind.ZEROS:
+            sizes = (min(len(ZEROS), size - done) for done in range(0, size, len(ZEROS)))
+            return (Piece.plain(memoryview(ZEROS)[:each]) for each in sizes)
+        if not extent.has_frames:
+            return pieces_of(run, self.stored(run[-1].extent)(start, run[-1].end))
+        frames = FrameReader(contents_of(extent), self.stored(extent))
+        read = frames.read if extent.blake3 else frames.read_unchecked
+        return map(Piece.plain, read(skip, skip + size))
+
+
+def contents_of(extent: Extent) -> Contents:
+    """Describe an extent that has frames, as a `FrameReader` needs it."""
+    transforms = (ZSTD,) if extent.compressed else ()
+    return Contents(extent.size, extent.blake3.hex(), extent.end, transforms, 0, (), extent.start)
+
+
+def pieces_of(run: Iterable[Span], stored: Iterator[Data]) -> Iterator[Piece]:
+    """Cut the stored bytes of neighbouring spans of chunks into pieces."""
+    cursor = Cursor(stored)
+    for span in run:
+        if not span.chunks:
+            yield from map(Piece.plain, cursor.take(span.size))
+        first, last = span.skip, span.skip + span.size
+        for stored_size, size in zip(span.chunks[::2], span.chunks[1::2], strict=True):
+            if stored_size > size:
+                raise Unrecoverable(SIZES_DISAGREE)
+            yield Piece(cursor.view(stored_size), size, max(0, first), min(size, last))
+            first, last = first - size, last - size
+
+
+def unpack_all(pieces: Sequence[Piece]) -> list[Data]:
+    """Return the wanted bytes of each piece, with one call to zstd for them all."""
+    packed = [piece for piece in pieces if len(piece.stored) < piece.size]
+    try:
+        unpacked = iter(decompress_all([p.stored for p in packed], [p.size for p in packed]))
+    except Damaged as error:
+        raise Unrecoverable(f"a chunk {error}") from None
+    found: list[Data] = []
+    for stored, size, first, last in pieces:
+        if len(data := next(unpacked) if len(stored) < size else stored) != size:
+            raise Unrecoverable("a chunk has the wrong size")
+        found.append(data if last - first == size else memoryview(data)[first:last])
+    return found
+
+
+def _unpack(group: list[Piece]) -> list[Data]:
+    """Unpack pieces, and join the short ones: each costs whoever takes it a call."""
+    joined: list[Data] = []
+    for is_short, some in groupby(
+        unpack_all(group), lambda data: len(data) <= _UNPACKED_BYTES // 4
+    ):
+        pieces = list(some)
+        joined += [b"".join(pieces)] if is_short else pieces
+    return joined
+
+
+def _runs(spans: Iterable[Span]) -> Iterator[list[Span]]:
+    """Group the spans whose chunks follow each other in one blob."""
+    run: list[Span] = []
+    for span in spans:
+        if run and not (
+            span.is_stored_as_chunks
+            and run[-1].is_stored_as_chunks
+            and (span.extent.blob, span.start) == (run[-1].extent.blob, run[-1].end)
+            and len(run) < _WINDOW_SPANS
+        ):
+            yield run
+            run = []
+        run.append(span)
+    if run:
+        yield run
+
+
+def near(ranges: Iterable[Range], gap: int = _GAP_BYTES) -> Iterator[list[Range]]:
+    """Sort ranges, and group those that are at most `gap` apart.
+
+    >>> list(near([(9, 12), (0, 5), (2, 3), (6, 7)], gap=1))
+    [[(0, 5), (2, 3), (6, 7)], [(9, 12)]]
+    """
+    group, reach = list[Range](), 0
+    for start, end in sorted(set(ranges)):
+        if group and start - reach > gap:
+            yield group
+            group = []
+        group.append((start, end))
+        reach = max(reach, end)
+    if group:
+        yield group
+
+
+def read_ranges(stored: StoredBytes, ranges: list[Range]) -> Iterator[tuple[Range, Data]]:
+    """Read sorted ranges in one pass. Only the bytes within them stay in memory."""
+    position = ranges[0][0]
+    cursor = Cursor(stored(position, max(end for _, end in ranges)))
+    for touching in near(ranges, gap=0):
+        first, last = touching[0][0], max(end for _, end in touching)
+        for _ in cursor.take(first - position):
+            pass
+        data, position = memoryview(cursor.read(last - first)), last
+        yield from (((start, end), data[start - first : end - first]) for start, end in touching)
