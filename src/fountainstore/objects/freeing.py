@@ -16,6 +16,8 @@ _EXTRA_LOOKUPS = 20_000  # The budget for checking their members, beyond one for
 
 def free_superseded(index: Index, view: View, write: str, keys: Set[str]) -> None:
     """Delete superseded objects' own packs. After a write of many keys, try shared ones too."""
+    if view.state.settings.keep_seconds:
+        return  # Old versions stay, and finding that out would mean reading them all.
     find = partial(_superseded_blobs, write=write, keys=keys)
     blobs = index.with_view(find, view)
     if any(extents[0].kind == ExtentKind.PART for extents in blobs.values()):
