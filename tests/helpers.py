@@ -107,10 +107,10 @@ def entries_in(segment):
     with suppress(OSError, Damaged, Unsupported):
         data, keyring = segment.read_bytes(), keyring_of_the_test()
         trailer = segment_format.parse_trailer(None, len(data), data, segment.stem, keyring)
-        packing = segment_format.Packing(segment.stem, keyring)
+        packing = segment_format.Packing(segment.stem, keyring, trailer.key)
         *blocks, table = (data[start:end] for start, end in itertools.pairwise(trailer.offsets))
         block_index = segment_format.block_index_of(trailer, table, data, packing)
-        for number, block in enumerate(blocks):
+        for number, block in enumerate(blocks[: trailer.blocks]):
             yield from segment_format.decode_block(
                 block_index, number, packing.unpack(number, block)
             )

@@ -23,9 +23,15 @@ class CorruptRange(NamedTuple):
     name: str
     above: str = ""
     last: str | None = None
+    continues: bool = False  # Whether the block holds only more entries of the key `last`.
+    below: str | None = None  # If so, the lowest version of that key in an intact block before it.
 
-    def covers(self, key):
-        return self.above < key and (self.last is None or key <= self.last)
+    def hides(self, key, version):
+        if self.continues:
+            covers = key == self.last
+        else:
+            covers = self.above < key and (self.last is None or key <= self.last)
+        return covers and (version < self.below if self.below else version <= self.name)
 
 
 class Index:
@@ -53,15 +59,13 @@ class Index:
             state = state_at(states, self.horizon, at_ns)
         # A corrupt range may hide any version up to its name, even one below a metadata update.
         entry, origin = state or (None, "")
-        if any(
-            corruption.covers(key) and origin <= corruption.name for corruption in self.corruptions
-        ):
+        if any(corruption.hides(key, origin) for corruption in self.corruptions):
             raise Lost("a part of the index")
         return entry if entry and entry.kind not in (TOMBSTONE, PURGE) else None
 
     def listing(self, at_ns=None):
         self.check_time(at_ns)
-        if self.corruptions:
+        if not all(corruption.below for corruption in self.corruptions):
             raise Lost("a part of the index")
         keys = []
         for key in sorted(self.entries):
@@ -125,7 +129,15 @@ class Segment:
             try:
                 self.entries += [parse(fields) for fields in self.piece(number)]
             except Lost:
-                self.corruptions.append(CorruptRange(name, above, last))
+                continues = number > 0 and above == last
+                lowest = [entry.version for entry in self.entries[-1:] if entry.key == last]
+                self.corruptions.append(CorruptRange(name, above, last, continues, *lowest))
+
+    def borrowers(self):
+        """Return the reverse index: for each blob, the numbers of the blocks with its borrowers."""
+        if not self.trailer.get("has_reverse_index"):
+            return {}
+        return self.piece(len(self.trailer["pieces"]) - 2)
 
     def intact_trailer(self):
         for data in self.copies.values():

@@ -14,7 +14,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 
 from format.forging import fields_of, sealed
 from fountainstore.errors import Damaged
-from fountainstore.index.segment_format import Packing, Piece
+from fountainstore.index.segment_format import Packing, Piece, decode_entries
 from fuzzing.fuzzer import Capped
 from fuzzing.records import decode
 from fuzzing.served import BYSTANDER, PARTS, Served
@@ -24,7 +24,7 @@ from helpers import flip, keyring_of_the_test, noise, segments
 
 _KEYS = ["", "bucket/", "bucket/tree/../../../../out", "/out", "bucket/tree/link/out", "\ufffd2F"]
 _TRAILER = {"packs": [], "void": [], "cost_to_delete": 0, "is_merge": False, "floor": ""}
-_TRAILER |= {"horizon": ["", 0], "uploading": [0]}
+_TRAILER |= {"horizon": ["", 0], "uploading": [0], "has_reverse_index": False}
 
 
 def take_apart(path):
@@ -33,7 +33,17 @@ def take_apart(path):
     trailer = fields_of(data[-4 - struct.unpack("<I", data[-4:])[0] :])
     ends = [sum(size for size, _ in trailer["pieces"][:n]) for n in range(len(trailer["pieces"]))]
     pieces = (packing.unpack(n, data[start:end]) for n, (start, end) in enumerate(pairwise(ends)))
-    return list(map(msgspec.msgpack.decode, pieces)), trailer
+    blocks = list(map(msgspec.msgpack.decode, pieces))
+    return blocks[:-1] if trailer.get("has_reverse_index") else blocks, trailer
+
+
+def reverse_index_of(blocks):
+    borrowers = {}
+    for number, block in enumerate(blocks):
+        for entry in decode_entries(msgspec.msgpack.encode(block)):
+            for blob in entry.folders if entry.borrows else ():
+                borrowers[blob] = sorted({*borrowers.get(blob, ()), number})
+    return borrowers
 
 
 def put_together(name, pieces, trailer, change):
@@ -41,7 +51,7 @@ def put_together(name, pieces, trailer, change):
     stored = [Packing(name, keyring).pack(number, piece) for number, piece in enumerate(pieces)]
     sums = [list(msgspec.structs.astuple(Piece.of(piece, keyring))) for piece in stored]
     change(trailer := trailer | {"pieces": sums})
-    record = sealed(b"\x89FTN\r\nsgmt", json.dumps(trailer).encode(), 2, keyring)
+    record = sealed(b"\x89FTN\r\nsgmt", json.dumps(trailer).encode(), 3, keyring)
     return b"".join(stored) + record + struct.pack("<I", len(record))
 
 
@@ -58,6 +68,8 @@ class Segments(Served):
         *forgeable, _ = segments(self.intact / "store/targets/1")
         self.segments = {path.stem: take_apart(path) for path in forgeable}
         self.entries = [e for blocks, _ in self.segments.values() for b in blocks for e in b]
+        entries = decode_entries(msgspec.msgpack.encode(self.entries))
+        self.blobs = sorted({blob for entry in entries for blob in entry.folders})
         self.bucket = Bucket(self.gateway.client())
 
     def spoil(self, chance):
@@ -97,15 +109,24 @@ class Segments(Served):
     def forge_a_segment(self, chance):
         name = chance.choice([name for name, (blocks, _) in self.segments.items() for _ in blocks])
         blocks, trailer = msgspec.msgpack.decode(msgspec.msgpack.encode(self.segments[name]))
-        how = chance.choice(["entries"] * 6 + ["bytes", "table", "trailer", "trailer"])
+        how = chance.choice(
+            ["entries"] * 6 + ["bytes", "table", "trailer", "trailer", "reverse index", "cut"]
+        )
         self.notes.append(how)
+        if how == "cut":  # Anywhere, and so also within a key or a version.
+            block, cut = blocks[-1], chance.randrange(len(blocks[-1]))
+            blocks[-1:] = filter(None, (block[:cut], block[cut:]))
+        borrowers = reverse_index_of(blocks)
+        if how == "reverse index":
+            self.change_fields(borrowers := borrowers or {chance.choice(self.blobs): [0]}, chance)
+        trailer |= {"has_reverse_index": True} if borrowers else {}
         if how == "entries":
             self.change_entries(block := chance.choice(blocks), chance)
             block.sort(key=lambda entry: str(entry[0]))
         table = [block[-1][0] for block in blocks]
         if how == "table":
             self.change_fields(table, chance)
-        pieces = [encoded(each) for each in (*blocks, table)]
+        pieces = [encoded(each) for each in (*blocks, *filter(None, [borrowers]), table)]
         if how == "bytes":
             number, self.are_keys_forged = chance.randrange(len(pieces)), True
             pieces[number] = garbled(pieces[number], chance)
@@ -157,6 +178,7 @@ class Segments(Served):
         assert data is None or any(data in values for values in allowed), f"{key}: {data!r:.80}"
 
     def read(self, store, chance):
+        self.attempt(store._index.with_view, lambda view: view.borrowers(set(self.blobs), []))
         listed = self.attempt(store.list, "bucket") or []
         self.attempt(lambda: [store.get(info.key, 10, 2600) for info in listed])
         for info in listed:

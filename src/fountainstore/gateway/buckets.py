@@ -89,21 +89,20 @@ def require_bucket(view: View, bucket: str) -> None:
 def has_bucket(view: View, bucket: str) -> bool:
     require_read_quorum(view.state)
     marker = key_of(bucket, "")
-    return bool(view.history(marker).current or list_page(view, marker, "", marker, 1))
+    return bool(view.current(marker) or list_page(view, marker, "", marker, 1))
 
 
 def current_entry(view: View, bucket: str, name: str) -> Entry | None:
     """Return an object's entry, or None if it has none. Raise if the bucket does not exist."""
     require_read_quorum(view.state)
-    if not (entry := view.history(key_of(bucket, name)).current):
+    if not (entry := view.current(key_of(bucket, name))):
         require_bucket(view, bucket)
     return entry
 
 
 def is_committed(view: View, key: str) -> bool:
     """Return True if the key's latest entry is committed, or if it has no entry."""
-    found = view.history(key).found
-    return not found or found[0][1].is_committed
+    return view.lookup(key).is_committed
 
 
 def no_such_key(name: str) -> S3Error:
@@ -136,14 +135,14 @@ def require_no_corruption(view: View, corruptions: list[CorruptRange]) -> None:
 def _walk(
     view: View, corruptions: list[CorruptRange], prefix: str, delimiter: str, after: str
 ) -> Iterator[tuple[str | None, Entry]]:
-    histories, skipped = view.scan(corruptions, prefix, after + "\0"), 0
-    while history := next(histories, None):
-        group = common_prefix(history.key, prefix, delimiter)
+    lookups, skipped = view.lookups(corruptions, prefix, after + "\0"), 0
+    while lookup := next(lookups, None):
+        group = common_prefix(lookup.key, prefix, delimiter)
         if group and group <= after:
             skipped += 1
             if skipped > _SKIPS_BEFORE_SEEK:
-                histories = view.scan(corruptions, prefix, max(group + _LAST, history.key))
+                lookups = view.lookups(corruptions, prefix, max(group + _LAST, lookup.key))
                 skipped = 0
-        elif entry := history.current:
+        elif entry := lookup.entry:
             yield group, entry
             after, skipped = group or after, 0

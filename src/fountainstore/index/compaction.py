@@ -6,17 +6,19 @@ supersede, the cheapest first, and each step makes room for the next.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
 import msgspec
 
 from fountainstore.errors import Damaged, StaleListing
+from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
-from fountainstore.index.merge import SMALL_BYTES, merge, mergeable, unsuperseded
+from fountainstore.index.merge import SMALL_BYTES, merge, mergeable
 from fountainstore.index.publish import free_bytes, refill_reserve
 from fountainstore.index.segment import CorruptRange, Segment
+from fountainstore.index.survivors import survivors
 from fountainstore.index.view import View
 
 _BLOCK_BYTES = 4096  # A file takes whole blocks.
@@ -89,14 +91,15 @@ def _rewrites(view: View) -> Iterator[Rewrite]:
 def _size_after(view: View, segment: Segment, committed: list[Segment]) -> int:
     """Estimate the size of a segment without its superseded entries."""
     others, corruptions = [each for each in committed if each is not segment], list[CorruptRange]()
-    before = after = 0
-    for history in view.scan(corruptions, segments=[segment]):
-        left = unsuperseded(history, view.committed_horizon.version, others, segment.name)
-        before += len(msgspec.msgpack.encode(segment.find(history.key)))
-        after += len(msgspec.msgpack.encode(left))
+    left = survivors(view, [segment], view.committed_horizon.version, others, corruptions)
+    before, after = _encoded_size(segment.scan("", "", corruptions)), _encoded_size(left)
     if corruptions or not before:
         return segment.size
     return segment.size * after // before
+
+
+def _encoded_size(entries: Iterable[Entry]) -> int:
+    return sum(len(msgspec.msgpack.encode(entry)) for entry in entries)
 
 
 def _on_disk(size: int) -> int:

@@ -12,9 +12,10 @@ from fountainstore.cluster.settings import FILE_NAME
 from fountainstore.cluster.state import ClusterState, TargetProblem
 from fountainstore.errors import REINDEX, InvalidValue, StaleListing, Unavailable
 from fountainstore.index.cache import Cache
-from fountainstore.index.history import History
+from fountainstore.index.history import History, Moment
 from fountainstore.index.latest import ROLLED_BACK, is_rolled_back, latest_seen, note_latest
 from fountainstore.index.listing import IndexListing
+from fountainstore.index.lookup import Lookup
 from fountainstore.index.segment import CorruptRange, Segment
 from fountainstore.index.segment_format import NO_HORIZON
 from fountainstore.index.view import View
@@ -23,6 +24,7 @@ from fountainstore.system.threads import in_groups, map_ahead
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Found = TypeVar("Found", History, Lookup)
 
 _READS_AT_ONCE = 8
 _KEYS_AT_ONCE = 25_000
@@ -117,17 +119,33 @@ class Index:
 
         By the end, `corruptions` holds the corrupt ranges that may hide an acknowledged write.
         """
+        return self._scan(View.scan, view, corruptions, prefix, start)
+
+    def lookups(
+        self, view: View, corruptions: list[CorruptRange], prefix: str, moment: Moment | None
+    ) -> Iterator[Lookup]:
+        """Like `scan`, but find only what each key is now, or was at a moment."""
+        return self._scan(partial(View.lookups, moment=moment), view, corruptions, prefix, "")
+
+    def _scan(
+        self,
+        scan: Callable[[View, list[CorruptRange], str, str], Iterator[Found]],
+        view: View,
+        corruptions: list[CorruptRange],
+        prefix: str,
+        start: str,
+    ) -> Iterator[Found]:
         misses = _Misses()
 
-        def rest() -> Iterator[History]:
+        def rest() -> Iterator[Found]:
             nonlocal start
             met: list[CorruptRange] = []
             try:
                 for segment in view.segments:
                     segment.hold_open()
-                for history in view.scan(met, prefix, start):
-                    yield history
-                    start = history.key + "\0"
+                for found in scan(view, met, prefix, start):
+                    yield found
+                    start = found.key + "\0"
             finally:  # Only the view in which a range was met can tell whether it matters.
                 corruptions.extend(filter(view.may_hide_a_write, met))
 

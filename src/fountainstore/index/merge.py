@@ -5,14 +5,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from fountainstore.errors import Damaged, FountainstoreError
-from fountainstore.index.entry import DELETED, FILE, PURGE, Entry
-from fountainstore.index.history import History
+from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
 from fountainstore.index.listing import segment_path
 from fountainstore.index.publish import SendResult, free_bytes, roll_back, send
 from fountainstore.index.segment import CorruptRange, Segment, aborted_packs, floor_of, packs_of
 from fountainstore.index.segment_builder import SegmentBuilder
 from fountainstore.index.segment_format import TooLarge
+from fountainstore.index.survivors import survivors, survivors_of_forget
 from fountainstore.index.view import View
 
 SMALL_BYTES = 16 << 10
@@ -39,18 +39,16 @@ def merge(
     readable = [segment for segment in inputs if segment.is_readable]
     own = view.horizon_after(name := view.next_name(), time.time_ns())
     horizon = max([own, *(segment.trailer.horizon for segment in readable)])
-    newest = max((segment.name for segment in inputs), default="")
 
-    def survivors() -> Iterator[Entry]:
-        for history in view.scan(corruptions, segments=inputs):
+    def entries() -> Iterator[Entry]:
+        if forget:
+            kept = survivors_of_forget(view, inputs, horizon.version, corruptions)
+        else:
+            kept = survivors(view, inputs, horizon.version, others, corruptions)
+        for entry in kept:
             if corruptions and not drop_corrupt:
                 break
-            if forget:
-                yield from history.survivors_of_forget(horizon.version)
-            else:
-                yield from unsuperseded(history, horizon.version, others, newest)
-                if history.uploads:
-                    yield from view.parts_to_keep(history)
+            yield entry
         if corruptions and not drop_corrupt:
             index.cache.unmergeable.add(corruptions[0].segment)
             raise Damaged(corruptions[0].why)
@@ -62,9 +60,17 @@ def merge(
     listing, keyring = view.listing, view.state.keyring
     try:
         builder = SegmentBuilder.of(
-            name, keyring, survivors(), packs, aborted, is_merge, horizon, floor
+            name,
+            keyring,
+            entries(),
+            packs,
+            aborted,
+            is_merge,
+            horizon,
+            floor,
+            is_highest_first=True,
         )
-    except TooLarge as error:  # One key's versions overflow a block, so leave them unmerged.
+    except TooLarge as error:  # Gigabytes of long keys overflow the table, so stop there.
         index.cache.unmergeable.add(max(inputs, key=lambda segment: segment.size).name)
         raise Damaged(str(error)) from None
     sent = send(index, view.state, builder, listing.deletion_targets, frees_space=True)
@@ -76,31 +82,6 @@ def merge(
         for target in listing.holding_all((s.name for s in others), sent.holders)
     }
     return SendResult(sent.holders, sent.failures | view.state.remove(paths))
-
-
-def unsuperseded(
-    history: History, horizon: str, others: Sequence[Segment], newest: str
-) -> list[Entry]:
-    """Return the entries of a key that a merge must keep, given the committed segments `others`.
-
-    `newest` is the highest name among the inputs. A concurrent listing is only sure to meet
-    segments above that (invariant 6), so a superseding entry from a lower segment is copied.
-    """
-    own = history.survivors(horizon)
-    endings = [
-        (entry, segment.name)
-        for segment in others
-        if not isinstance(entries := segment.find(history.key), CorruptRange)
-        for entry in entries
-        if entry.kind in (DELETED, FILE, PURGE) and not entry.event and entry.ends_history(horizon)
-    ]
-    if not endings:
-        return own
-    ending, name = max(endings, key=lambda each: (each[0].order, each[1]))
-    kept = [entry for entry in own if entry.event or entry.version >= ending.version]
-    if len(kept) < len(own) and name < newest:
-        kept.append(ending)
-    return kept
 
 
 def mergeable(view: View) -> list[Segment]:

@@ -22,6 +22,7 @@ from fountainstore.index.view import View
 from fountainstore.system.progress import no_progress
 
 MISSING = "a segment is missing"
+_NO_REVERSE_INDEX = "a segment's reverse index is corrupt in every copy"
 _FRESH_SECONDS, _PAUSES = 60, (0.02, 0.1)
 
 
@@ -33,6 +34,7 @@ class Inspection:
     faults: dict[str, dict[str, str]] = field(default_factory=dict)  # By segment and target.
     redundant: list[Segment] = field(default_factory=list)  # Superseded, or lost unacknowledged.
     corruptions: list[CorruptRange] = field(default_factory=list)
+    has_lost_a_reverse_index: bool = False
 
     @property
     def kept(self) -> list[Segment]:
@@ -94,6 +96,9 @@ def _inspect(view: View, read: bool, on_bytes: Callable[[int], None]) -> Inspect
             covers.append(segment)
         if read and segment.is_readable:
             faults = _read_faults(view, segment, on_bytes) | faults
+            if segment.has_lost_its_reverse_index():
+                found.has_lost_a_reverse_index = True
+                faults |= _reverse_index_faults(view, segment)
         if segment.corruption or (read and segment.is_readable):
             _find_corruptions(segment, is_locked, found.corruptions)
         if faults:
@@ -106,10 +111,17 @@ def _find_corruptions(segment: Segment, is_locked: bool, corruptions: list[Corru
         deque(segment.scan("", "", corruptions), maxlen=0)
         return
     try:
-        for first, count in segment.runs():
+        for first, count in segment.runs(segment.trailer.blocks):
             segment.intact_pieces(first, count)
     except Damaged as error:
         corruptions.append(CorruptRange(segment.name, str(error)))
+
+
+def _reverse_index_faults(view: View, segment: Segment) -> dict[str, str]:
+    """Report a lost reverse index as a fault of each copy, since no entry is lost with it."""
+    advice = ". Repair needs the password to rebuild it" if view.state.keyring else ""
+    holders = (t for t in view.state.present if t in view.listing.copies[segment.name])
+    return dict.fromkeys(holders, _NO_REVERSE_INDEX + advice)
 
 
 def _listed_faults(view: View, segment: Segment) -> dict[str, str]:
@@ -138,7 +150,7 @@ def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
     corruptions: list[CorruptRange] = []
     for key, entries in groupby(segment.scan("", "", corruptions), attrgetter("key")):
         own = [(entry, segment) for entry in entries]
-        later = [(e, c) for c in covers if isinstance(es := c.find(key), list) for e in es]
+        later = [(e, c) for c in covers for es in c.find(key) if isinstance(es, list) for e in es]
         history = view.history_from(key, later + own, [])
         survivors = {id(each) for each in history.survivors(horizon) + view.parts_to_keep(history)}
         if any(id(entry) in survivors for entry, _ in own):
@@ -158,7 +170,7 @@ def _read_faults(view: View, segment: Segment, on_bytes: Callable[[int], None]) 
         trailer, offsets, keyring = segment.trailer, segment.block_index.offsets, view.state.keyring
         ending = trailer.ending(keyring)
         with closing(target.open(segment_path(segment.name))) as file:
-            for first, count in segment.runs():
+            for first, count in segment.runs(len(trailer.pieces)):
                 data = file.read(offsets[first], offsets[first + count] - offsets[first])
                 if not are_intact(trailer, offsets[: first + count + 1], first, data, keyring):
                     return "a block fails its checksum"
@@ -179,7 +191,8 @@ def repair_segments(index: Index, found: Inspection) -> dict[str, OSError]:
     """Rewrite missing and damaged copies, then remove redundant segments. Return the failures.
 
     A segment that its writer may still roll back is replicated only under a new name. Under its
-    own, others could rely on it just before the writer removes it (invariant 10).
+    own, others could rely on it just before the writer removes it (invariant 10). One that has lost
+    its reverse index gets a new name too, from the merge that rebuilds it.
     """
     view, failures, can_replicate = found.view, dict[str, OSError](), True
     for segment in (s for s in view.segments if s.name in found.faults and s.is_readable):
@@ -187,7 +200,8 @@ def repair_segments(index: Index, found: Inspection) -> dict[str, OSError]:
             targets, listing = found.faults[segment.name], view.listing
             holders = {*listing.copies[segment.name], *targets}
             may_be_rolled_back = not (listing.is_replicated(segment.name) or view.state.keyring)
-            if not (listing.state.has_quorum(holders) and may_be_rolled_back):
+            rebuilds = not view.state.keyring.is_locked and segment.has_lost_its_reverse_index()
+            if not (listing.state.has_quorum(holders) and (may_be_rolled_back or rebuilds)):
                 failures |= send(index, view.state, _copy_of(view, segment), targets).failures
             elif can_replicate:  # Stop at a failure: each may leave another stray segment behind.
                 sent = merge(index, view, [segment])
@@ -215,11 +229,21 @@ def replicate_writes(index: Index, view: View) -> None:
 
 
 def _copy_of(view: View, segment: Segment) -> SegmentBuilder:
-    builder = SegmentBuilder(segment.name)
-    for first, count in segment.runs():
+    """Assemble a segment from its intact pieces.
+
+    A lost reverse index is copied as zeros, so that the entries get their copies all the same.
+    """
+    builder, trailer = SegmentBuilder(segment.name), segment.trailer
+    for first, count in segment.runs(trailer.blocks):
         for piece in segment.intact_pieces(first, count):
             builder.append(piece)
-    builder.append(segment.trailer.ending(view.state.keyring))
+    if trailer.has_reverse_index:
+        try:
+            builder.append(segment.pieces(trailer.blocks, 1)[0])
+        except Damaged:
+            builder.append(bytes(trailer.pieces[trailer.blocks].size))
+    builder.append(segment.pieces(len(trailer.pieces) - 1, 1)[0])
+    builder.append(trailer.ending(view.state.keyring))
     return builder
 
 

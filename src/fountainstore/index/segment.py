@@ -2,10 +2,9 @@
 
 from bisect import bisect_left, bisect_right
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import suppress
 from itertools import chain, groupby, pairwise
-from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
 from fountainstore.cluster.handles import TargetHandle, ask_in_turn
@@ -15,22 +14,29 @@ from fountainstore.index.cache import Cache
 from fountainstore.index.entry import Entry
 from fountainstore.index.listing import segment_path
 from fountainstore.index.segment_format import (
+    OUT_OF_ORDER,
     Packing,
     Trailer,
     are_intact,
     block_index_of,
+    blocks_with_borrowers,
     decode_block,
+    entries_of,
+    key_of,
     parse_trailer,
     pick_from_block,
     read_tail,
 )
 from fountainstore.system.files import Data, Readable
+from fountainstore.system.tags import version_before
 from fountainstore.system.threads import cached_property
 
 Value = TypeVar("Value")
 _RUN_BYTES = 1 << 20  # A scan reads more blocks at once as it goes on, up to this.
 _PIECES_AT_ONCE = 256
-_key_of = attrgetter("key")
+
+# Accepts an entry if the reader has no use for the lower versions of its key.
+Stop = Callable[[Entry], bool]
 
 
 class CorruptRange(NamedTuple):
@@ -40,11 +46,18 @@ class CorruptRange(NamedTuple):
     why: str
     after: str = ""
     last: str | None = None
+    # Set for a block that continues the key `last`. It holds no other key, and no higher version.
+    highest: str | None = None
 
     def hides(self, key: str, version: str) -> bool:
         """Return True if it may hold an entry of this key with this version or a higher one."""
+        if self.highest:
+            return key == self.last and version <= self.highest
         covers = self.after < key and (self.last is None or key <= self.last)
         return covers and version <= self.segment
+
+
+Block = list[Entry] | CorruptRange
 
 
 class Segment:
@@ -119,18 +132,22 @@ class Segment:
         if not block_index or block_index.whole or self._cache.intact.get(self.name):
             return
         try:
-            runs = (self.intact_pieces(first, count) for first, count in self.runs())
+            blocks = self.trailer.blocks
+            runs = (self.intact_pieces(first, count) for first, count in self.runs(blocks))
             if self._keyring:  # Keep the bytes, or an untrusted target could corrupt them later.
-                self.block_index = block_index._replace(whole=b"".join(chain.from_iterable(runs)))
+                kept = list(chain.from_iterable(runs))
+                with suppress(Damaged):  # No entry is lost with the reverse index.
+                    kept += self.intact_pieces(blocks, len(self.trailer.pieces) - blocks)
+                self.block_index = block_index._replace(whole=b"".join(kept))
             else:
                 deque(runs, maxlen=0)
                 self._cache.intact.put(self.name, True)
         except Damaged as error:
             self.block_index, self.corruption = None, CorruptRange(self.name, str(error))
 
-    def runs(self) -> Iterator[tuple[int, int]]:
-        """Yield the first piece and the count of each run of pieces to read at once."""
-        pieces = len(self.trailer.pieces)
+    @staticmethod
+    def runs(pieces: int) -> Iterator[tuple[int, int]]:
+        """Split so many pieces into runs to read at once. Yield the first and the count of each."""
         for first in range(0, pieces, _PIECES_AT_ONCE):
             yield first, min(_PIECES_AT_ONCE, pieces - first)
 
@@ -153,63 +170,99 @@ class Segment:
             self._files[handle] = handle.target.open(segment_path(self.name))
         return self._files[handle]
 
-    def find(self, key: str) -> list[Entry] | CorruptRange:
-        """Return the entries of one key."""
+    def find(self, key: str, stop: Stop | None = None) -> Iterator[Block]:
+        """Yield one key's entries, highest first and a block at a time, and its corrupt ranges."""
         if not (block_index := self.block_index):
-            return self.corruption or []
+            if self.corruption:
+                yield self.corruption
+            return
         if (number := bisect_left(block_index.last_keys, key)) == len(block_index.last_keys):
-            return []
-        if not (block := self._cache.blocks.get((self.name, number))):
-            [found] = self._blocks(number, 1, key)
-            if isinstance(found, CorruptRange) or not found:
-                return found
-            block = self._cache.blocks.put((self.name, number), found)
-        first = last = bisect_left(block, key, key=_key_of)
-        while last < len(block) and block[last].key == key:
-            last += 1
-        return block[first:last]
+            return
+        above = None
+        if isinstance(block := self._block_with(key, number), CorruptRange):
+            yield block
+        elif own := entries_of(block, key):
+            yield list(_down_to(stop, own))
+            if stop and any(map(stop, own)):
+                return
+            above = own[-1]
+        end = bisect_right(block_index.last_keys, key)
+        for _, block in self._walk(number + 1, end, "", stop, above):
+            yield block if isinstance(block, CorruptRange) else list(_down_to(stop, block))
 
-    def find_all(self, keys: Sequence[str]) -> Iterator[tuple[str, list[Entry] | CorruptRange]]:
-        """Look up many sorted keys, with few reads and little decoding."""
+    def find_all(self, keys: Sequence[str]) -> Iterator[tuple[str, Block]]:
+        """Look up many sorted keys, with few reads and little decoding. A key may come again."""
         if not (block_index := self.block_index) or self._cache.intact.get(self.name) is False:
-            yield from ((key, self.find(key)) for key in keys)
+            yield from self._find_each(keys)
             return
         ends = [bisect_right(keys, last) for last in block_index.last_keys]
         wanted = {n: keys[a:b] for n, (a, b) in enumerate(pairwise([0, *ends])) if a < b}
+        for number in [number for number in wanted if block_index.continues(number + 1)]:
+            yield from self._find_each(wanted.pop(number))
         for _, near in groupby(wanted, lambda number: block_index.offsets[number] // _RUN_BYTES):
-            numbers, found = list(near), list[tuple[str, list[Entry] | CorruptRange]]()
+            numbers, found = list(near), list[tuple[str, Block]]()
             try:
                 run = self.pieces(numbers[0], numbers[-1] + 1 - numbers[0])
                 for number in numbers:
                     data = self._packing.unpack(number, run[number - numbers[0]])
                     found += pick_from_block(data, wanted[number])
             except Damaged:
-                found = [(key, self.find(key)) for number in numbers for key in wanted[number]]
+                found = list(self._find_each(key for number in numbers for key in wanted[number]))
             yield from found
 
-    def scan(self, start: str, prefix: str, corruptions: list[CorruptRange]) -> Iterator[Entry]:
+    def scan(
+        self, start: str, prefix: str, corruptions: list[CorruptRange], stop: Stop | None = None
+    ) -> Iterator[Entry]:
         """Yield the entries with a prefix from the key `start` on, noting corrupt ranges."""
         if not (block_index := self.block_index):
             if self.corruption:
                 corruptions.append(self.corruption)
             return
-        last_keys, offsets = block_index.last_keys, block_index.offsets
-        number, count = bisect_left(last_keys, start), 1
-        while number < len(last_keys):
-            for block in self._blocks(number, min(count, len(last_keys) - number), prefix):
-                is_last = not last_keys[number].startswith(prefix)
+        last_keys = block_index.last_keys
+        for number, block in self._walk(
+            bisect_left(last_keys, start), len(last_keys), prefix, stop
+        ):
+            is_last = not last_keys[number].startswith(prefix)
+            if isinstance(block, CorruptRange):
+                corruptions.append(block)
+            else:
+                wanted = block[bisect_left(block, start, key=key_of) :]
+                if is_last:
+                    wanted = [entry for entry in wanted if entry.key.startswith(prefix)]
+                yield from _down_to(stop, wanted)
+            if is_last:
+                return
+
+    def borrowers(self, blobs: Set[str], corruptions: list[CorruptRange]) -> Iterator[Entry]:
+        """Yield at least the entries that borrow and need one of these blobs, noting corruption."""
+        if self.corruption:
+            corruptions.append(self.corruption)
+        if not (self.is_readable and self.trailer.has_reverse_index):
+            return
+        try:
+            numbers: Iterable[int] = self._blocks_with_borrowers(blobs)
+        except Damaged:
+            numbers = range(self.trailer.blocks)
+        for _, neighbours in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
+            run = [number for _, number in neighbours]
+            for _, block in self._walk(run[0], run[-1] + 1, ""):
                 if isinstance(block, CorruptRange):
                     corruptions.append(block)
                 else:
-                    wanted = block[bisect_left(block, start, key=_key_of) :]
-                    if is_last:
-                        wanted = [entry for entry in wanted if entry.key.startswith(prefix)]
-                    yield from wanted
-                if is_last:
-                    return
-                number += 1
-            if offsets[number] - offsets[number - min(count, number)] < _RUN_BYTES // 2:
-                count *= 2
+                    yield from (entry for entry in block if entry.borrows)
+
+    def has_lost_its_reverse_index(self) -> bool:
+        """Return True if no copy has it intact. Without the password only its checksum can tell."""
+        if not self.trailer.has_reverse_index:
+            return False
+        try:
+            if self._keyring.is_locked:
+                self.pieces(self.trailer.blocks, 1)
+            else:
+                self._blocks_with_borrowers(None)
+        except Damaged:
+            return True
+        return False
 
     def uploading(self, corruptions: list[CorruptRange]) -> Iterator[str]:
         """Yield the keys with an upload's begin, part or pin, noting corrupt ranges."""
@@ -230,7 +283,69 @@ class Segment:
         offsets, whole = self.block_index.offsets, self.block_index.whole
         return self._pieces(self.trailer, offsets, whole, first, count)
 
-    def _blocks(self, first: int, count: int, text: str) -> Iterator[list[Entry] | CorruptRange]:
+    def _find_each(self, keys: Iterable[str]) -> Iterator[tuple[str, Block]]:
+        return ((key, found) for key in keys for found in self.find(key))
+
+    def _block_with(self, key: str, number: int) -> Block:
+        """Return a block, and remember it. It may come back empty if it lacks this key."""
+        if cached := self._cache.blocks.get((self.name, number)):
+            return cached
+        [block] = self._blocks(number, 1, key)
+        if block and not isinstance(block, CorruptRange):
+            self._cache.blocks.put((self.name, number), block)
+        return block
+
+    def _blocks_with_borrowers(self, blobs: Set[str] | None) -> list[int]:
+        number = self.trailer.blocks
+        data = self._packing.unpack(number, self.pieces(number, 1)[0])
+        return blocks_with_borrowers(self.trailer, data, blobs)
+
+    def _walk(
+        self, number: int, end: int, text: str, stop: Stop | None = None, above: Entry | None = None
+    ) -> Iterator[tuple[int, Block]]:
+        """Yield the blocks from `number` up to `end`, and read more at once as it goes on.
+
+        It skips the blocks that continue a key after `stop` has accepted one of its entries.
+        `above` is the last entry before these blocks, if that is known.
+        """
+        assert self.block_index
+        block_index, count = self.block_index, 1
+        while number < end:
+            first, beyond = number, min(number + count, end)
+            if stop and not block_index.continues(first):  # Do not read what may be skipped.
+                beyond = next(filter(block_index.continues, range(first, beyond)), beyond)
+            for block in self._blocks(first, beyond - first, text):
+                if above and above.key == block_index.last_keys[number]:
+                    block = self._continuing(above, number, block)
+                yield number, block
+                number += 1
+                if isinstance(block, CorruptRange) or not block:
+                    continue
+                above = block[-1]
+                own = entries_of(block, above.key) if block_index.continues(number) else []
+                if stop and any(map(stop, own)):
+                    number = bisect_right(block_index.last_keys, above.key)
+                    break
+            is_short = block_index.offsets[beyond] - block_index.offsets[first] < _RUN_BYTES // 2
+            count = (beyond - first) * (2 if is_short else 1)
+
+    def _continuing(self, above: Entry, number: int, block: Block) -> Block:
+        """Hold a block that continues a key to the versions below an entry of an earlier block."""
+        if not isinstance(block, CorruptRange):
+            if not block or block[0].version < above.version:
+                return block
+            block = self._corrupt_range(number, OUT_OF_ORDER)
+        return block._replace(highest=version_before(above.version))
+
+    def _corrupt_range(self, number: int, why: str) -> CorruptRange:
+        assert self.block_index
+        self._cache.intact.put(self.name, False)
+        last_keys = self.block_index.last_keys
+        after = last_keys[number - 1] if number else ""
+        highest = self.name if self.block_index.continues(number) else None
+        return CorruptRange(self.name, why, after, last_keys[number], highest)
+
+    def _blocks(self, first: int, count: int, text: str) -> Iterator[Block]:
         """Yield decoded blocks. One whose bytes do not contain `text` is yielded empty instead."""
         assert self.block_index
         last_keys = self.block_index.last_keys
@@ -239,7 +354,7 @@ class Segment:
         except Damaged:
             run = None  # No copy has them all, but each may be somewhere.
         for number in range(first, first + count):
-            block: list[Entry] | CorruptRange
+            block: Block
             try:
                 if run:
                     data = self._packing.unpack(number, run[number - first])
@@ -250,9 +365,7 @@ class Segment:
                 else:
                     block = decode_block(self.block_index, number, data)
             except Damaged as error:
-                self._cache.intact.put(self.name, False)
-                after, last = ["", *last_keys][number : number + 2]
-                block = CorruptRange(self.name, str(error), after, last)
+                block = self._corrupt_range(number, str(error))
             yield block
 
     def _unpacked(self, number: int) -> bytes:
@@ -272,7 +385,10 @@ class Segment:
                 raise Damaged("a block fails its checksum")
             return data
 
-        view = memoryview(whole)[start:end] if whole else memoryview(self._from_any_copy(read))
+        if whole and end <= len(whole):
+            view = memoryview(whole)[start:end]
+        else:
+            view = memoryview(self._from_any_copy(read))
         numbers = range(first, first + count)
         return [view[offsets[n] - start : offsets[n + 1] - start] for n in numbers]
 
@@ -308,6 +424,16 @@ class Segment:
         if failures is None or failures.get(key):
             return False
         return failures.put(key, True)
+
+
+def _down_to(stop: Stop | None, entries: list[Entry]) -> Iterator[Entry]:
+    """Yield each key's entries down to the version of the first one that `stop` accepts."""
+    last = None
+    for entry in entries:
+        if not last or entry.key != last.key or entry.version == last.version:
+            yield entry
+            if stop and stop(entry):
+                last = entry
 
 
 def packs_of(segments: Iterable[Segment]) -> set[str]:

@@ -2,7 +2,9 @@
 
 import struct
 import threading
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import groupby
 
 import msgspec
 
@@ -17,6 +19,8 @@ from fountainstore.index.segment_format import (
     Trailer,
     block_index_of,
     is_small,
+    key_of,
+    version_of,
 )
 from fountainstore.shards.compression import compress
 from fountainstore.system.buffers import Scratch
@@ -47,24 +51,32 @@ class SegmentBuilder:
         is_merge: bool = False,
         horizon: Horizon = NO_HORIZON,
         floor: str = "",
+        is_highest_first: bool = False,
     ) -> "SegmentBuilder":
-        """Encode entries, which must come in the order of their keys."""
+        """Encode entries, which must come in the order of their keys.
+
+        Each key's entries are held in memory and sorted, unless they come highest version first.
+        """
         builder, packing = cls(name), Packing(name, keyring, keyring.newest_key)
-        pieces, last_keys = list[Piece](), []
+        pieces, last_keys = list[Piece](), list[str]()
 
         def add(data: Data) -> bytes:
             builder.append(piece := packing.pack(len(pieces), data))
             pieces.append(Piece.of(piece, keyring))
             return piece
 
-        cost, uploading = 0, []
-        for last_key, block, stored in _blocks_of(entries):
+        cost, uploading, borrowers = 0, [], defaultdict[str, list[int]](list)
+        for block, stored in _blocks_of(entries if is_highest_first else _highest_first(entries)):
             if any(entry.continues_upload for entry in stored if entry.event):
                 uploading.append(len(pieces))
+            for blob in {blob for entry in stored if entry.borrows for blob in entry.folders}:
+                borrowers[blob].append(len(pieces))
             add(block)
-            last_keys.append(last_key)
-            keys = [entry.key for entry in stored]
-            cost += len(compress("".join(keys).encode())) + _TOMBSTONE_BYTES * len(keys)
+            if last_keys[-1:] != [stored[0].key]:  # One tombstone deletes all of a key's versions.
+                cost += _cost_to_delete(stored)
+            last_keys.append(stored[-1].key)
+        if borrowers:
+            add(msgspec.msgpack.encode(borrowers, order="deterministic"))
         table = add(msgspec.msgpack.encode(last_keys))
         packs, aborted = tuple(sorted(packs)), tuple(sorted(aborted))
         trailer = Trailer(
@@ -79,6 +91,7 @@ class SegmentBuilder:
             tuple(uploading),
             key=keyring.newest_key,
             is_format_3=True,
+            has_reverse_index=bool(borrowers),
         )
         builder.append(trailer.ending(keyring))
         whole = b"".join(builder.chunks()) if is_small(builder.size) else None
@@ -99,17 +112,39 @@ class SegmentBuilder:
         self._file.close()  # Not earlier: a write that timed out may still be reading it.
 
 
-def _blocks_of(entries: Iterable[Entry]) -> Iterator[tuple[str, bytes, list[Entry]]]:
-    """Yield each block's last key, bytes and live entries. Those of one key stay together."""
+def _highest_first(entries: Iterable[Entry]) -> Iterator[Entry]:
+    for _, own in groupby(entries, key_of):
+        yield from sorted(own, key=version_of, reverse=True)
+
+
+def _cost_to_delete(entries: list[Entry]) -> int:
+    keys = dict.fromkeys(entry.key for entry in entries if not entry.is_deleted)
+    return len(compress("".join(keys).encode())) + _TOMBSTONE_BYTES * len(keys)
+
+
+def _blocks_of(entries: Iterable[Entry]) -> Iterator[tuple[bytes, list[Entry]]]:
+    """Yield each block's bytes and entries.
+
+    A key spans blocks only if it fills one by itself, and is never cut within a version. Its first
+    block then ends after its highest version, which is all that most readers want. It ends its last
+    block too, so that the table alone tells which keys each block holds.
+    """
     encode = msgspec.msgpack.Encoder().encode_into
-    block, count, key, live = bytearray(), 0, "", list[Entry]()
+    block, held, continues = bytearray(), list[Entry](), False
+    key_start, first_cut = 0, None  # The cut is a count of entries, and their bytes.
     for entry in entries:
-        if len(block) >= BLOCK_BYTES and entry.key != key:
-            yield key, _ARRAY.pack(0xDD, count) + block, live
-            block, count, live = bytearray(), 0, []
+        if not held or entry.key != held[-1].key:
+            if len(block) >= BLOCK_BYTES or continues:
+                yield _ARRAY.pack(0xDD, len(held)) + block, held
+                block, held, continues = bytearray(), [], False
+            key_start, first_cut = len(block), None
+        elif entry.version != held[-1].version:
+            first_cut = first_cut or (len(held), len(block))
+            if len(block) - key_start >= BLOCK_BYTES:
+                count, size = (len(held), len(block)) if continues else first_cut
+                yield _ARRAY.pack(0xDD, count) + block[:size], held[:count]
+                block, held, continues, key_start = block[size:], held[count:], True, 0
         encode(entry, block, -1)
-        count, key = count + 1, entry.key
-        if not entry.is_deleted:
-            live.append(entry)
-    if count:
-        yield key, _ARRAY.pack(0xDD, count) + block, live
+        held.append(entry)
+    if held:
+        yield _ARRAY.pack(0xDD, len(held)) + block, held

@@ -1,8 +1,13 @@
-"""The bytes of a segment: blocks of entries, a table of their last keys, and a trailer."""
+"""The bytes of a segment: blocks of entries, a table of their last keys, and a trailer.
+
+Entries are in the order of their keys, and those of one key have the highest version first. They
+may continue in further blocks, which then hold no other key. If any entry borrows, a reverse index
+before the table says which blocks hold the borrowers of each blob.
+"""
 
 import struct
-from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence, Set
 from itertools import accumulate, groupby, pairwise
 from operator import attrgetter
 from typing import Annotated, Any, ClassVar, NamedTuple, NoReturn, TypeVar
@@ -23,10 +28,12 @@ from fountainstore.system.threads import cached_property
 
 Decoded = TypeVar("Decoded")
 
+OUT_OF_ORDER = "a block's entries are out of order"
 _MOST_BYTES = 256 << 20  # Of a piece or a trailer.
 _TAIL_BYTES = 64 << 10
 _FEW_KEYS = 32  # For more keys, decoding a whole block is faster than searching its bytes.
 _LENGTH = struct.Struct("<I")
+key_of, version_of = attrgetter("key"), attrgetter("version")
 
 
 class TooLarge(InvalidValue):
@@ -42,10 +49,12 @@ _entries = msgspec.msgpack.Decoder(Entry)
 _undecoded = msgspec.msgpack.Decoder(list[msgspec.Raw])
 _blocks = msgspec.msgpack.Decoder(list[Entry])
 _tables = msgspec.msgpack.Decoder(list[str])
+_reverse_indexes = msgspec.msgpack.Decoder(dict[str, msgspec.Raw])
+_block_numbers = msgspec.msgpack.Decoder(list[Size])
 
 
 class Piece(Fields, frozen=True, array_like=True):
-    """A block or the table, as it is stored. The checksum needs no password, and no decoding."""
+    """A block, the reverse index or the table, as it is stored. The checksum needs no password."""
 
     size: Annotated[int, Meta(ge=1, le=_MOST_BYTES)]
     checksum: Annotated[int, Meta(ge=0)]
@@ -83,10 +92,16 @@ class Trailer(Record, frozen=True):
     key: str = ""  # Which of an encrypted store's keys it is under.
     # A copy of an older segment must be sealed in that one's format.
     is_format_3: bool = False
+    has_reverse_index: bool = False  # If so, it is the piece between the blocks and the table.
 
     @property
     def format(self) -> int:
         return 3 if self.is_format_3 else 2
+
+    @property
+    def blocks(self) -> int:
+        """How many of the pieces are blocks."""
+        return len(self.pieces) - (2 if self.has_reverse_index else 1)
 
     def ending(self, keyring: Keyring) -> bytes:
         sealed = self.seal(keyring)
@@ -106,6 +121,11 @@ class BlockIndex(NamedTuple):
     last_keys: Sequence[str]
     size: int
     whole: bytes | None  # A small segment is read in one go.
+
+    def continues(self, number: int) -> bool:
+        """Return True if a block holds only more entries of the last key of the block before."""
+        last_keys = self.last_keys
+        return 0 < number < len(last_keys) and last_keys[number] == last_keys[number - 1]
 
 
 class _LockedTable(Sequence[str]):
@@ -134,7 +154,7 @@ class Packing:
         if self.keyring:
             piece = self._cipher.encrypt(str(number), piece)
         if max(len(data), len(piece)) > _MOST_BYTES:
-            raise TooLarge(f"a block of the index may take {_MOST_BYTES:,} bytes")
+            raise TooLarge(f"a piece of the index may take {_MOST_BYTES:,} bytes")
         return piece
 
     def unpack(self, number: int, piece: Data) -> bytes:
@@ -183,11 +203,12 @@ def are_intact(
 def block_index_of(
     trailer: Trailer, table: Data, whole: bytes | None, packing: Packing
 ) -> BlockIndex:
-    offsets, blocks = trailer.offsets, len(trailer.pieces) - 1
+    offsets, blocks = trailer.offsets, trailer.blocks
     last_keys: Sequence[str] = _LockedTable()
     if not packing.keyring.is_locked:
-        last_keys = _decode(_tables, packing.unpack(blocks, table))
-        is_in_order = all(a < b for a, b in pairwise(last_keys))
+        last_keys = _decode(_tables, packing.unpack(len(trailer.pieces) - 1, table))
+        may_repeat = trailer.is_format_3 or len(set(last_keys)) == len(last_keys)
+        is_in_order = may_repeat and last_keys == sorted(last_keys)
         has_blocks = len(last_keys) == blocks and max(trailer.uploading, default=-1) < blocks
         if not (is_in_order and has_blocks):
             raise Damaged("its table does not fit its blocks")
@@ -198,35 +219,59 @@ def block_index_of(
 def decode_block(block_index: BlockIndex, number: int, data: Data) -> list[Entry]:
     """Decode a decompressed block, and check that it fits the segment's table and name."""
     entries, name = _decode(_blocks, data), block_index.trailer.name
-    keys = [entry.key for entry in entries]
+    keys, last_keys = [entry.key for entry in entries], block_index.last_keys
     if not (
         keys
         and keys == sorted(keys)
         and (keys[0] != CLOCK_KEY or entries[0].is_deleted)
-        and keys[-1] == block_index.last_keys[number]
-        and (not number or keys[0] > block_index.last_keys[number - 1])
+        and keys[-1] == last_keys[number]
         and all("" < entry.version <= name and entry.revision <= name for entry in entries)
     ):
-        raise Damaged("a block's entries are out of order")
+        raise Damaged(OUT_OF_ORDER)
+    if block_index.continues(number):
+        follows_the_block_before = keys[0] == keys[-1]
+    else:
+        follows_the_block_before = not number or keys[0] > last_keys[number - 1]
+    if not follows_the_block_before:
+        raise Damaged(OUT_OF_ORDER)
+    if not block_index.trailer.is_format_3:  # There, the entries of a key are in no order.
+        return sorted(sorted(entries, key=version_of, reverse=True), key=key_of)
+    if any(a.key == b.key and a.version < b.version for a, b in pairwise(entries)):
+        raise Damaged(OUT_OF_ORDER)
     return entries
+
+
+def entries_of(block: list[Entry], key: str) -> list[Entry]:
+    """Return the entries of one key in a decoded block."""
+    return block[bisect_left(block, key, key=key_of) : bisect_right(block, key, key=key_of)]
+
+
+def blocks_with_borrowers(trailer: Trailer, data: bytes, blobs: Set[str] | None) -> list[int]:
+    """Look blobs up in a decompressed reverse index, or else all of them. Return block numbers."""
+    undecoded, numbers = _decode(_reverse_indexes, data), set[int]()
+    for blob in undecoded if blobs is None else undecoded.keys() & blobs:
+        numbers.update(_decode(_block_numbers, undecoded[blob]))
+    if max(numbers, default=-1) >= trailer.blocks:
+        raise Damaged("its reverse index does not fit its blocks")
+    return sorted(numbers)
 
 
 def pick_from_block(data: bytes, keys: Sequence[str]) -> Iterator[tuple[str, list[Entry]]]:
     """Yield the entries of these keys in a block. For a few keys, decode only theirs."""
     if len(keys) > _FEW_KEYS:
-        wanted, by_key = set(keys), groupby(decode_entries(data), attrgetter("key"))
+        wanted, by_key = set(keys), groupby(decode_entries(data), key_of)
         yield from ((key, list(entries)) for key, entries in by_key if key in wanted)
         return
     if not (keys := [key for key in keys if key.encode() in data]):
         return
     undecoded = _decode(_undecoded, data)
 
-    def key_of(entry: msgspec.Raw) -> str:
+    def key_in(entry: msgspec.Raw) -> str:
         return _decode(_keys, entry).key
 
     for key in keys:
-        first = last = bisect_left(undecoded, key, key=key_of)
-        while last < len(undecoded) and key_of(undecoded[last]) == key:
+        first = last = bisect_left(undecoded, key, key=key_in)
+        while last < len(undecoded) and key_in(undecoded[last]) == key:
             last += 1
         if first < last:
             yield key, [_decode(_entries, entry) for entry in undecoded[first:last]]

@@ -9,7 +9,8 @@ from fountainstore.index.cache import SharedLru
 from fountainstore.index.entry import METADATA_UPDATE, UPLOAD_EVENT, Entry
 from fountainstore.index.history import History, Horizons, Moment
 from fountainstore.index.listing import IndexListing
-from fountainstore.index.segment import CorruptRange, Segment, aborted_packs, floor_of
+from fountainstore.index.lookup import Lookup
+from fountainstore.index.segment import CorruptRange, Segment, Stop, aborted_packs, floor_of
 from fountainstore.index.segment_format import Horizon
 from fountainstore.index.uploads import SegmentEntry, Upload, uploads_in
 from fountainstore.system.tags import is_far_ahead, next_version
@@ -95,18 +96,55 @@ class View:
         later._long = SharedLru(_MOST_LONG_HISTORIES)
         return later
 
+    def current(self, key: str) -> Entry | None:
+        """Return the entry that a reader gets, or None if the key is deleted or was never put."""
+        return self.lookup(key).entry
+
+    def lookup(self, key: str, moment: Moment | None = None) -> Lookup:
+        """Find what a key is now, or was at a moment. Older versions add nothing to the cost."""
+        return Lookup(self.history_from(key, *self._find(key, _stop_at(moment))), moment)
+
+    def lookups(
+        self,
+        corruptions: list[CorruptRange],
+        prefix: str = "",
+        start: str = "",
+        moment: Moment | None = None,
+    ) -> Iterator[Lookup]:
+        """Like `scan`, but look each key up as `lookup` does."""
+        histories = self._scan(corruptions, prefix, start, self.segments, _stop_at(moment))
+        return map(Lookup, histories, repeat(moment))
+
+    def open_upload(self, key: str, id: str) -> Upload | None:
+        """Return an upload if it is open. The versions from before it add nothing to the cost."""
+        found, corruptions = self._find(key, lambda entry: entry.version < id)
+        since = self.history_from(key, [e for e in found if e[0].version >= id], corruptions)
+        # Its events outrank its id, unless the clock went back just as it began.
+        return since.open_upload(id) or self.history(key).open_upload(id)
+
     def history(self, key: str) -> History:
+        """Read all the entries of a key. To find only its object, use `lookup`."""
         if recalled := self.prefetched.get(key) or self._long.get(key):
             return recalled
-        found: list[SegmentEntry] = []
-        corruptions = []
-        for segment in self.segments:
-            if isinstance(entries := segment.find(key), CorruptRange):
-                corruptions.append(entries)
-            elif entries:
-                found += zip(entries, repeat(segment))
+        found, corruptions = self._find(key, None)
         history = self.history_from(key, found, corruptions)
         return self._long.put(key, history) if len(found) > _LONG_HISTORY else history
+
+    def _find(self, key: str, stop: Stop | None) -> tuple[list[SegmentEntry], list[CorruptRange]]:
+        """Return a key's entries, at least down to the highest version that `stop` accepts."""
+        found, corruptions, enough = list[SegmentEntry](), list[CorruptRange](), ""
+        for segment in reversed(self.segments):
+            if segment.name < enough:
+                break  # No version in a segment is above its name (invariant 4).
+            for entries in segment.find(key, stop):
+                if isinstance(entries, CorruptRange):
+                    corruptions.append(entries)
+                    continue
+                found += zip(entries, repeat(segment))
+                if stop:
+                    enough = max([enough, *(entry.version for entry in entries if stop(entry))])
+        found.reverse()  # Among equal entries, that of the oldest segment comes first.
+        return found, corruptions
 
     def histories(self, keys: Set[str]) -> dict[str, History]:
         """Look many keys up at once, which takes one pass over each segment."""
@@ -130,12 +168,37 @@ class View:
         segments: Iterable[Segment] | None = None,
     ) -> Iterator[History]:
         """Yield the keys with a prefix in order, from `start` on, noting the corrupt ranges met."""
+        return self._scan(
+            corruptions, prefix, start, self.segments if segments is None else segments
+        )
+
+    def _scan(
+        self,
+        corruptions: list[CorruptRange],
+        prefix: str,
+        start: str,
+        segments: Iterable[Segment],
+        stop: Stop | None = None,
+    ) -> Iterator[History]:
         streams = [
-            zip(segment.scan(max(start, prefix), prefix, corruptions), repeat(segment))
-            for segment in (self.segments if segments is None else segments)
+            zip(segment.scan(max(start, prefix), prefix, corruptions, stop), repeat(segment))
+            for segment in segments
         ]
         for key, found in groupby(heapq.merge(*streams, key=_key_of), _key_of):
             yield self.history_from(key, list(found), corruptions)
+
+    def borrowers(self, blobs: Set[str], corruptions: list[CorruptRange]) -> dict[str, set[str]]:
+        """Return, by blob, the keys of the entries that borrow and need one of these blobs.
+
+        Uncommitted and superseded entries count too. It notes each corrupt range that may hide one.
+        """
+        keys: dict[str, set[str]] = {}
+        for segment in self.segments if blobs else ():
+            for entry in segment.borrowers(blobs, corruptions):
+                for blob in entry.folders:
+                    if blob in blobs:
+                        keys.setdefault(blob, set()).add(entry.key)
+        return keys
 
     def uploading(self, corruptions: list[CorruptRange], prefix: str = "") -> Iterator[History]:
         """Yield in order the keys with a prefix that may have an unfinished upload."""
@@ -179,10 +242,27 @@ class View:
         if is_single and found[0][0].kind not in (METADATA_UPDATE, UPLOAD_EVENT):
             return History(key, found, self._horizons)
         found.sort(key=lambda each: (each[0].order, each[1].is_committed), reverse=True)
-        versions = [each for each in found if each[0].kind != METADATA_UPDATE and not each[0].event]
+        versions = [each for each in found if _is_version(each[0])]
         updates = [each for each in found if each[0].kind == METADATA_UPDATE]
         hiding = [c for c in corruptions if c.hides(key, "") and self.may_hide_a_write(c)]
         return History(key, versions, self._horizons, updates, hiding, uploads_in(found))
+
+
+def _is_version(entry: Entry) -> bool:
+    """Return True for an object, a tombstone or a purge."""
+    return entry.kind != METADATA_UPDATE and not entry.event
+
+
+def _stop_at(moment: Moment | None) -> Stop | None:
+    """Say how far down a read must go.
+
+    A read at a time takes every version, since any of them may show that a clock was wrong.
+    """
+    if not moment:
+        return _is_version
+    if moment.is_time:
+        return None
+    return lambda entry: _is_version(entry) and moment.includes(entry)
 
 
 def _key_of(found: SegmentEntry) -> str:

@@ -59,9 +59,9 @@ def require_object(index: Index, view: View | None, key: str) -> None:
     """Raise unless a key can be deleted. A directory that is not empty cannot."""
 
     def check(view: View) -> None:
-        if not (entry := view.history(key).current):
+        if not (entry := view.current(key)):
             raise not_found(view.state, key)
-        if not entry.is_object and any(each.current for each in view.scan([], key, f"{key}\0")):
+        if not entry.is_object and any(each.entry for each in view.lookups([], key, f"{key}\0")):
             raise only_a_directory(key)
 
     index.with_view(check, view)

@@ -26,19 +26,19 @@ def iterate(
         view.require_known(moment)
 
     storage_of = lru_cache(maxsize=4096)(partial(blob_storage, index.cluster, view.state))
-    for history in index.scan(view, corruptions, prefix):
-        if history.key == CLOCK_KEY:
+    for lookup in index.lookups(view, corruptions, prefix, moment):
+        if lookup.key == CLOCK_KEY:
             continue
-        if warning := history.clock_warning(moment):
+        if warning := lookup.clock_warning:
             index.cluster.warn(warning)
         try:
-            if not (entry := history.at(moment)):
+            if not (entry := lookup.entry):
                 continue
             extent = entry.parts[0]
         except Unavailable:
             continue  # The corrupt range is reported once, below.
         except (NotKept, Unsupported) as error:
-            on_error(history.key, error)
+            on_error(lookup.key, error)
             continue
         if entry.is_placeholder:
             why = "the upgrade could not read its manifest. `fountainstore repair` tries again."
@@ -49,9 +49,8 @@ def iterate(
         elif extent.blob:
             storage = storage_of(entry.folder_of(extent))
         else:
-            storage = inline_storage(view, history, entry)
-        last_write = history.last_write(moment) if history.metadata_updates else ""
-        yield listed(entry, storage, last_write)
+            storage = inline_storage(view, lookup, entry)
+        yield listed(entry, storage, lookup.last_write)
     index.cluster.warn_of(view.state.offline)
     if not view.state.has_read_quorum:
         report_incomplete(index.cluster, view.state, prefix, on_error)
@@ -65,7 +64,9 @@ def incomplete_listing(corruption: CorruptRange) -> Unavailable:
 
 def describe(corruption: CorruptRange) -> str:
     keys = "for any key"
-    if corruption.last is not None:
+    if corruption.highest:
+        keys = f"for older versions of {printable(corruption.after)}"
+    elif corruption.last is not None:
         after = f"after {printable(corruption.after)} " if corruption.after else ""
         keys = f"for the keys {after}up to {printable(corruption.last)}"
     return f"no copy of a part of the index can be read, {keys} ({corruption.why})."

@@ -9,8 +9,9 @@ from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import FountainstoreError, StaleListing, Unrecoverable, Unsupported
 from fountainstore.index.entry import Entry, ExtentKind
-from fountainstore.index.history import History, Moment
+from fountainstore.index.history import Moment
 from fountainstore.index.index import Index
+from fountainstore.index.lookup import Lookup
 from fountainstore.index.view import View
 from fountainstore.packs.catalog import Blob, find_named, list_blob, list_for_read
 from fountainstore.packs.failures import keeps_changing, not_found
@@ -82,13 +83,13 @@ def locate(index: Index, key: str, moment: Moment | None, skip_slow: bool = True
 
 def _locate_once(index: Index, key: str, moment: Moment | None, skip_slow: bool) -> Located:
     cluster = index.cluster
-    view, history = index.with_view(lambda view: (view, view.history(key)), skip_slow=skip_slow)
-    state, entry = view.state, _entry_at(cluster, view, history, moment)
+    view, lookup = index.with_view(lambda v: (v, v.lookup(key, moment)), skip_slow=skip_slow)
+    state, entry = view.state, _entry_at(cluster, view, lookup, moment)
     if entry.is_multipart:  # Each part is opened only when it is read.
         first = entry.folder_of(entry.parts[0])
         return Located(state, entry, partial(blob_storage, cluster, state, first))
     if not entry.extent.blob:
-        return Located(state, entry, partial(inline_storage, view, history, entry))
+        return Located(state, entry, partial(inline_storage, view, lookup, entry))
 
     [name] = entry.folders
     folder = list_for_read(state, name) if skip_slow else list_blob(cluster, name)
@@ -101,18 +102,18 @@ def _locate_once(index: Index, key: str, moment: Moment | None, skip_slow: bool)
     return Located.in_blob(entry, blob)._replace(state=state)
 
 
-def _entry_at(cluster: Cluster, view: View, history: History, moment: Moment | None) -> Entry:
+def _entry_at(cluster: Cluster, view: View, lookup: Lookup, moment: Moment | None) -> Entry:
     if moment and moment.is_time:
         view.require_known(moment)
-    if warning := history.clock_warning(moment):
+    if warning := lookup.clock_warning:
         cluster.warn(warning)
-    if entry := history.at(moment):
+    if entry := lookup.entry:
         return entry
     # A version that is kept can be read even if it lies before the horizon. But that a key did not
     # exist at such a version is not known.
     if moment:
         view.require_known(moment)
-    raise not_found(view.state, history.key)
+    raise not_found(view.state, lookup.key)
 
 
 def blob_storage(cluster: Cluster, state: ClusterState, name: str) -> StorageInfo:
@@ -123,10 +124,9 @@ def blob_storage(cluster: Cluster, state: ClusterState, name: str) -> StorageInf
     return StorageInfo.of(manifest, folder)
 
 
-def inline_storage(view: View, history: History, entry: Entry) -> StorageInfo:
+def inline_storage(view: View, lookup: Lookup, entry: Entry) -> StorageInfo:
     """Describe an inline object, which is as safe as the segments that hold its entry."""
-    order = history.source_of(entry).order
-    names = (segment.name for each, segment in history.found if each.order == order)
+    names = lookup.segments_with(entry)
     holders = {target for name in names for target in view.listing.copies.get(name, ())}
     return StorageInfo.of_copies(parity_of_copies(view.state, holders))
 

@@ -35,7 +35,7 @@ class NoUpload(FountainstoreError):
 def require_upload(view: View, key: str, id: str) -> Upload:
     if not view.state.has_read_quorum:
         raise not_found(view.state, key)
-    if not (upload := view.history(key).open_upload(id)):
+    if not (upload := view.open_upload(key, id)):
         raise NoUpload(f"{printable(key)} has no such upload: it may have been completed or ended")
     return upload
 

@@ -124,7 +124,7 @@ class Revert:
 
     def _is_stored(self, key: str) -> bool:
         """Return True if any version of a key is kept."""
-        return bool(self.now.index.with_view(lambda view: view.history(key)).found)
+        return self.now.index.with_view(lambda view: view.lookup(key)).is_recorded
 
 
 def _key_of(listed: Listed) -> str:

@@ -77,7 +77,7 @@ def create_bucket(context: RequestContext) -> Response:
             why = "A bucket's name is 3 to 63 lower-case letters, digits, dots and inner hyphens."
             raise S3Error("InvalidBucketName", why, BucketName=bucket)
         key = key_of(bucket, "")
-        return [] if view.history(key).current and is_committed(view, key) else None
+        return [] if view.current(key) and is_committed(view, key) else None
 
     context.buckets.committer.commit([context.buckets.marker(bucket)], decide)
     return Response(headers={"location": f"/{quote(bucket)}"})

@@ -118,7 +118,7 @@ def _store(
 
     def decide(view: View) -> None:
         require_writable(view, context.request)
-        if base and not ((now := view.history(base.key).current) and now.version == base.version):
+        if base and not ((now := view.current(base.key)) and now.version == base.version):
             raise S3Error("OperationAborted", "The object changed while it was copied onto itself.")
 
     def describe() -> Description:
@@ -186,7 +186,7 @@ def _delete(context: RequestContext, deletions: Sequence[_Deletion]) -> Mapping[
         # A bucket without a marker would vanish with its last key, so add one if there is room.
         state = view.state
         has_room = not lack_of_targets(state, state.writable, state.settings.parity)
-        if pending and has_room and not view.history(key_of(bucket, "")).current:
+        if pending and has_room and not view.current(key_of(bucket, "")):
             pending.append(context.buckets.marker(bucket))
         return pending
 
@@ -197,7 +197,7 @@ def _delete(context: RequestContext, deletions: Sequence[_Deletion]) -> Mapping[
 
 def _tombstones(view: View, bucket: str, deletion: _Deletion) -> list[PendingEntry]:
     require_no_version(deletion.version)
-    if old := view.history(key := key_of(bucket, deletion.name)).current:
+    if old := view.current(key := key_of(bucket, deletion.name)):
         require_for_delete(old, deletion.etag, deletion.size, deletion.time)
     is_gone = not (old or view.state.offline) and is_committed(view, key)
     return [] if is_gone else [tombstone(key)]

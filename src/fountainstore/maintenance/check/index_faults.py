@@ -59,7 +59,8 @@ def repair_index(index: Index, found: Inspection, dry_run: bool) -> RepairReport
         return report
     failures = repair_segments(index, found)
     refill_reserve(found.view)
-    after = inspect(index, read=bool(failures or found.corruptions)) if faults else found
+    may_remain = failures or found.corruptions or found.has_lost_a_reverse_index
+    after = inspect(index, read=bool(may_remain)) if faults else found
     report.faults = [fault for fault in _copy_faults(after) if fault in faults]
     report.mended = [fault for fault in faults if fault not in report.faults]
     still_faulty = {fault.target for fault in report.faults}
