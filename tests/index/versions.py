@@ -1,0 +1,79 @@
+"""Give a key very many versions quickly, by writing the segments that so many puts would leave."""
+
+import time
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from fountainstore.index.entry import ExtentKind
+from fountainstore.index.merge import due
+from fountainstore.index.publish import send
+from fountainstore.index.segment_builder import SegmentBuilder
+from fountainstore.objects.ingest import INLINE_BYTES, EntryWriter
+from fountainstore.packs.info import Description
+from fountainstore.system.tags import next_version
+
+CONTENTS = 256  # The versions repeat so many contents, which is more than a block holds.
+
+
+class _Planned(NamedTuple):
+    puts: list[int]
+    size: int
+
+
+def contents(number):
+    return b"version %d" % (number % CONTENTS)
+
+
+def tiny_entry(key, data):
+    description = Description(key)
+    pending = EntryWriter(key, None, INLINE_BYTES).write_all([data], lambda: description)
+    return pending.entry.placed(ExtentKind.INLINE, inline=pending.stored)
+
+
+def ids(store, count):
+    """Return rising ids, above all that the store has."""
+    found = [store._index.load_view().next_name()]
+    while len(found) < count:
+        found.append(next_version(found[-1:]))
+    return found
+
+
+def plant(store, entries, name=None, **trailer):
+    """Write a segment to every target, and return its file's name."""
+    view, entries = store._index.load_view(), sorted(entries, key=lambda entry: entry.key)
+    name = name or view.next_name(max(entry.order) for entry in entries)
+    trailer.setdefault("horizon", view.committed_horizon)
+    builder = SegmentBuilder.of(name, view.state.keyring, entries, **trailer)
+    assert not send(store._index, view.state, builder, view.state.writable).failures
+    return f"{name}.segment"
+
+
+def put_many(store, keys, is_merged=False, **fields):
+    """Put `contents(n)` to the n-th of these keys, and return the versions.
+
+    The segments are those that the writers' merges would leave, or with `is_merged` just one.
+    """
+    tiny = [replace(tiny_entry(keys[0], contents(n)), **fields) for n in range(CONTENTS)]
+    names = ids(store, 2 * len(keys))  # Each version, and then the name of a merge that follows it.
+    entries = [
+        replace(tiny[n % CONTENTS], key=key, version=names[2 * n], written_ns=time.time_ns())
+        for n, key in enumerate(keys)
+    ]
+    sample = sorted(entries[:1000], key=lambda entry: entry.key)
+    size = SegmentBuilder.of(names[-1], store._index.cluster.keyring, sample).size // len(sample)
+    for puts in [range(len(keys))] if is_merged else _after_merges(len(keys), size):
+        plant(store, (entries[n] for n in puts), names[2 * max(puts) + 1], is_merge=len(puts) > 1)
+    return names[::2]
+
+
+def _after_merges(count, entry_bytes):
+    """Return which of so many puts each segment holds in the end."""
+    segments = []
+    for number in range(count):
+        segments.append(_Planned([number], entry_bytes))
+        if inputs := due(segments):
+            puts = [put for segment in inputs for put in segment.puts]
+            segments = [segment for segment in segments if segment not in inputs]
+            segments.append(_Planned(puts, len(puts) * entry_bytes))
+    return [segment.puts for segment in segments]
