@@ -3,6 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
+from format import plain_index
 from fountainstore import Store
 from fountainstore.index import segment_format
 from fountainstore.index.entry import Entry
@@ -85,6 +86,15 @@ def test_only_the_blocks_that_it_names_are_read(store, read):
     assert 3 <= len(read) <= 5
     read.clear()
     assert borrowers(store)[0] == BORROWERS and len(set(read)) == len(read) > 40
+
+
+@pytest.mark.formats("plain")
+def test_the_format_page_is_enough_to_read_it(store, name):
+    path = copies(store, name)[0]
+    plain = plain_index.Segment(path.stem, {0: path.read_bytes()}, None)
+    assert plain.borrowers().keys() == BORROWERS.keys() and len(plain.entries) == len(KEYS) + 1
+    for blob, numbers in plain.borrowers().items():
+        assert {entry[0] for number in numbers for entry in plain.piece(number)} >= BORROWERS[blob]
 
 
 def test_gets_puts_and_listings_do_not_read_it(store, name, read):
