@@ -24,13 +24,9 @@ class Upload:
             self.send(number, data)
 
     def send(self, number, data):
-        source, event = (
-            Transaction(self._index, self._layouts),
-            UploadEvent(self.id, "part", number),
-        )
-        part = EntryWriter(self.key, source, 0, event).write_all(
-            [data], lambda: Description(self.key)
-        )
+        event = UploadEvent(self.id, "part", number)
+        writer = EntryWriter(self.key, Transaction(self._index, self._layouts), 0, event)
+        part = writer.write_all([data], lambda: Description(self.key))
         self._committer.commit([part], self._require_open)
 
     def complete(self):

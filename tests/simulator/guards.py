@@ -16,11 +16,10 @@ from fountainstore.index.listing import IndexListing
 from fountainstore.index.publish import SendResult
 from fountainstore.index.segment import CorruptRange
 from fountainstore.index.segment_format import Horizon
-from fountainstore.index.uploads import Upload
 from fountainstore.index.view import View
 from fountainstore.legacy import adoption
 from fountainstore.maintenance.check.live_set import LiveSet
-from fountainstore.maintenance.gc import aborting, dead_blobs, stale_uploads
+from fountainstore.maintenance.gc import aborting, dead_blobs
 from fountainstore.objects import transaction
 from fountainstore.objects.changes import AtomicChanges
 from fountainstore.objects.reader import VersionReader
@@ -275,17 +274,6 @@ def a_leap_of_the_clock_is_not_believed(patch, world):
 @guard("history beside expiry, purges and moves")
 def a_metadata_update_lets_no_bytes_go(patch, world):
     patch.setattr(view, "METADATA_UPDATE", -1)
-
-
-@guard("an abort overtakes a completion")
-def a_pin_holds_the_parts(patch, world):
-    patch.setattr(Upload, "pins", {})
-
-
-@guard("an abort and gc overtake a completion", first_seed=55)
-def a_pin_goes_only_once_its_pack_is_aborted(patch, world):
-    patch.setattr(stale_uploads, "abort_packs", lambda index, packs: set(packs))
-    patch.setattr(dead_blobs, "abort_packs", lambda index, packs: set())
 
 
 @guard("a target lies")

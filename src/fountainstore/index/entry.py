@@ -193,7 +193,7 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         )
 
     def listed_in(self, home: str, own: Collection[str] = ()) -> "Entry":
-        """Return the entry for the table of the pack `home`, if any. The `own` packs list it too."""
+        """Return the entry for the table of the pack `home`, if any. `own` packs list it too."""
         named = {*(extent.blob for extent in self.extents), *self.packs}
         borrows = any(blob and blob != home and blob not in own for blob in named)
         home = "" if home in named else home

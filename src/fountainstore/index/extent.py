@@ -15,7 +15,7 @@ _ChunkSize = Annotated[int, Meta(ge=1, le=MAX_CHUNK_BYTES)]
 
 
 class ExtentKind(IntEnum):
-    """What an extent holds, and where. The first five hold frames, as formats 1 and 2 wrote them."""
+    """What an extent holds, and where. The first five hold the frames of formats 1 and 2."""
 
     INLINE = 0
     SHARED_PACK = 1

@@ -1,4 +1,4 @@
-"""Take in an object's bytes. A small object waits in memory, and a large one goes to its own packs."""
+"""Take in an object's bytes. A small object waits in memory, and a large one fills packs."""
 
 import time
 from collections import ChainMap

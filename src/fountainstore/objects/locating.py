@@ -9,8 +9,9 @@ from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import FountainstoreError, StaleListing, Unrecoverable, Unsupported
 from fountainstore.index.entry import Entry
-from fountainstore.index.history import History, Moment
+from fountainstore.index.history import Moment
 from fountainstore.index.index import Index
+from fountainstore.index.lookup import Lookup
 from fountainstore.index.view import View
 from fountainstore.packs.catalog import Blob, find_named, list_blob, list_for_read
 from fountainstore.packs.failures import keeps_changing, not_found
@@ -30,13 +31,17 @@ class StorageInfo(NamedTuple):
     folder: str
     space: int = 1  # On all the targets, for `stored_size` bytes.
     stored_size: int = 1
+    factor: float = 1.0  # What its code makes of a byte.
 
     @classmethod
     def of(cls, manifest: Manifest, folder: BlobListing | None = None) -> "StorageInfo":
         """A pack's table counts as a part of the objects in it."""
         blob, contents = ObjectInfo.of(manifest, folder), manifest.contents
         stored_size = contents.start or contents.stored_size
-        return cls(blob.codec, blob.parity, blob.proof, blob.folder, blob.space, stored_size)
+        factor = manifest.sharding.space_factor if manifest.sharding else 1.0
+        return cls(
+            blob.codec, blob.parity, blob.proof, blob.folder, blob.space, stored_size, factor
+        )
 
     @classmethod
     def of_copies(cls, parity: int) -> "StorageInfo":
@@ -84,11 +89,11 @@ def locate(index: Index, key: str, moment: Moment | None, skip_slow: bool = True
 
 def _locate_once(index: Index, key: str, moment: Moment | None, skip_slow: bool) -> Located:
     cluster = index.cluster
-    view, history = index.with_view(lambda view: (view, view.history(key)), skip_slow=skip_slow)
-    state, entry = view.state, _entry_at(cluster, view, history, moment)
+    view, lookup = index.with_view(lambda v: (v, v.lookup(key, moment)), skip_slow=skip_slow)
+    state, entry = view.state, _entry_at(cluster, view, lookup, moment)
     entry.require_supported()
     if not (folders := entry.data_folders):
-        return Located(state, entry, partial(inline_storage, view, history, entry))
+        return Located(state, entry, partial(inline_storage, view, lookup, entry))
     if len(folders) > 1:  # Each blob is opened only when it is read.
         return Located(state, entry, partial(blob_storage, cluster, state, folders[0]))
 
@@ -103,18 +108,18 @@ def _locate_once(index: Index, key: str, moment: Moment | None, skip_slow: bool)
     return Located.in_blob(entry, blob)._replace(state=state)
 
 
-def _entry_at(cluster: Cluster, view: View, history: History, moment: Moment | None) -> Entry:
+def _entry_at(cluster: Cluster, view: View, lookup: Lookup, moment: Moment | None) -> Entry:
     if moment and moment.is_time:
         view.require_known(moment)
-    if warning := history.clock_warning(moment):
+    if warning := lookup.clock_warning:
         cluster.warn(warning)
-    if entry := history.at(moment):
+    if entry := lookup.entry:
         return entry
     # A version that is kept can be read even if it lies before the horizon. But that a key did not
     # exist at such a version is not known.
     if moment:
         view.require_known(moment)
-    raise not_found(view.state, history.key)
+    raise not_found(view.state, lookup.key)
 
 
 def blob_storage(cluster: Cluster, state: ClusterState, name: str) -> StorageInfo:
@@ -125,10 +130,9 @@ def blob_storage(cluster: Cluster, state: ClusterState, name: str) -> StorageInf
     return StorageInfo.of(manifest, folder)
 
 
-def inline_storage(view: View, history: History, entry: Entry) -> StorageInfo:
+def inline_storage(view: View, lookup: Lookup, entry: Entry) -> StorageInfo:
     """Describe an inline object, which is as safe as the segments that hold its entry."""
-    order = history.source_of(entry).order
-    names = (segment.name for each, segment in history.found if each.order == order)
+    names = lookup.segments_with(entry)
     holders = {target for name in names for target in view.listing.copies.get(name, ())}
     return StorageInfo.of_copies(parity_of_copies(view.state, holders))
 
@@ -142,6 +146,8 @@ def info_of(entry: Entry, storage: StorageInfo) -> ObjectInfo:
     """Describe an object to the user. If it is in several blobs, `storage` is the first one's."""
     status = entry.attributes[0] if entry.attributes else None
     space = storage.space * entry.stored_size // max(storage.stored_size, 1)
+    if entry.borrows or len(entry.data_folders) > 1:
+        space = int(storage.factor * entry.stored_size)
     return ObjectInfo(
         entry.key,
         entry.size,

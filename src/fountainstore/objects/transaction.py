@@ -55,7 +55,7 @@ class CommitResult(NamedTuple):
 
 
 class Transaction:
-    """Puts and deletes that become visible together. It is not thread-safe, except as a `PackSource`.
+    """Puts and deletes that become visible together. Threads may share it only as a `PackSource`.
 
     As a context manager it commits when the block ends, and aborts if the block raises. Callers
     choose only when to commit: after one object, a batch, a slice of a tree or a group of requests.

@@ -266,6 +266,11 @@ class Sharding(Fields, frozen=True):
     shards: Annotated[tuple[Placement, ...], Meta(min_length=1, max_length=4096)]
     proof: Proof
 
+    @property
+    def space_factor(self) -> float:
+        """The bytes in all the shards for each stored byte."""
+        return sum(shard.run.count for shard in self.shards) / self.striping.coding.source_symbols
+
 
 class Manifest(Record, frozen=True):
     """The record that makes an object version exist. Moving shards makes a new revision."""

@@ -289,5 +289,6 @@ def explained(found: ShardSet) -> Iterator[None]:
         if error.why:
             raise
         needed = f", and it takes {found.data_shards} intact ones" if found.data_shards else ""
-        why = f"{str(error).rstrip('.')}. Shards found: {found.shards}{needed}. Add more and try again."
+        advice = f"Shards found: {found.shards}{needed}. Add more and try again."
+        why = f"{str(error).rstrip('.')}. {advice}"
         raise unrecoverable(found.key, why) from None

@@ -1,4 +1,4 @@
-"""Complete a multipart upload. Its parts are read again to be hashed, and their chunks are shared."""
+"""Complete a multipart upload. Its parts are read again to be hashed, and then shared."""
 
 from contextlib import suppress
 from itertools import pairwise

@@ -162,7 +162,7 @@ class KeyFaultMapper:
         name: str,
         failures: dict[object, FountainstoreError | None],
     ) -> None:
-        """Read an entry's bytes in one blob, or raise. Versions share ranges, so each is read once."""
+        """Read an entry's bytes in one blob, or raise. A range that versions share is read once."""
         for span in reader.spans(0, entry.size):
             if not span.extent.blob or entry.folder_of(span.extent) != name:
                 continue

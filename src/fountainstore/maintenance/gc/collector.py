@@ -7,8 +7,8 @@ the index unreadable, gc frees no pack: an entry that it cannot see may name it 
    free anything, since the others can still be lost or rolled back (7, 10).
 2. Expire old versions. The new horizon is committed before any of their bytes go (15).
 3. End stale uploads.
-4. List the blobs, remove the pins of ended writes, and then read the index. Delete each pack that no
-   entry names:
+4. List the blobs, remove the pins of ended writes, and then read the index. Delete each pack that
+   no entry names:
    - if it was ever committed, once committed entries supersede all its members (12). gc marks the
      pack and then looks for pins, while a write that borrows from it pins it and then looks for
      marks. So either the pack stays, or the write stores those bytes again (16);
@@ -150,7 +150,7 @@ class Collector:
         self._report.expired = expiry.objects
 
     def erase(self, names: Set[str]) -> bool:
-        """Delete or rewrite these blobs, so that no dead byte of them stays. True if that worked."""
+        """Delete or rewrite these blobs, and return True if no dead byte of them is left."""
         folders = (list_blob(self._index.cluster, name) for name in sorted(names))
         if not (blobs := summarize_blobs(self._sweeper, (each for each in folders if each.files))):
             return True
@@ -200,7 +200,7 @@ class Collector:
         to_erase: Collection[str],
         is_partial: bool = False,
     ) -> tuple[bool, bool]:
-        """Delete and rewrite blobs. Return whether all went well, and whether more may now be dead."""
+        """Delete and rewrite blobs. Return whether all went well, and whether more may be dead."""
         usages = live_set.usages
         used = [blob for blob in blobs if blob.name in usages]
         lost = set() if is_partial else _lost_keys(live_set, used)

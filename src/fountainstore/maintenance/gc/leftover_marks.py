@@ -13,7 +13,7 @@ from fountainstore.packs.names import pack_folder
 
 
 def release_pins(sweeper: Sweeper, index: Index) -> None:
-    """Remove each pin whose write is committed, or is aborted and so can never be (invariant 16)."""
+    """Remove each pin whose write is committed, or aborted so that it never can be (16)."""
     view = index.load_committed_view()
     pins = view.listing.pins
     for copy in (copy for copies in pins.values() for copy in copies):

@@ -178,4 +178,4 @@ def _summarize(sweeper: Sweeper, folder: BlobListing) -> BlobSummary:
 def _space_factor(manifest: Manifest, targets: int) -> float:
     if not (sharding := manifest.sharding):
         return targets / max(1, targets - manifest.parity)
-    return sum(s.run.count for s in sharding.shards) / sharding.striping.coding.source_symbols
+    return sharding.space_factor
