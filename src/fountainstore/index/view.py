@@ -6,13 +6,13 @@ from copy import copy
 from itertools import groupby, repeat
 
 from fountainstore.index.cache import SharedLru
-from fountainstore.index.entry import METADATA_UPDATE, UPLOAD_EVENT
+from fountainstore.index.entry import METADATA_UPDATE, UPLOAD_EVENT, Entry
 from fountainstore.index.history import History, Horizons, Moment
 from fountainstore.index.listing import IndexListing
 from fountainstore.index.lookup import Lookup
 from fountainstore.index.segment import CorruptRange, Segment, Stop, aborted_packs, floor_of
 from fountainstore.index.segment_format import Horizon
-from fountainstore.index.uploads import SegmentEntry, uploads_in
+from fountainstore.index.uploads import SegmentEntry, Upload, uploads_in
 from fountainstore.system.tags import is_far_ahead, next_version
 
 # Maintenance looks a key up once for each of its packs, so long histories are remembered.
