@@ -1,10 +1,12 @@
 """Delete blobs that no entry needs, beside writers that may be about to borrow from them."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Set
+from collections.abc import Callable, Iterable, Mapping, Set
 from functools import partial
 
 from fountainstore.backends.protocol import PACKS, Target
+from fountainstore.backends.reserve import spending_reserve
 from fountainstore.cluster.state import ClusterState, refusals
+from fountainstore.crypto.keyring import Keyring
 from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
 from fountainstore.index.listing import CONDEMNED, mark_path
@@ -15,7 +17,7 @@ from fountainstore.objects.pins import pinned_in
 from fountainstore.objects.tables import tables_in
 from fountainstore.packs.catalog import list_blob, remove_versions
 from fountainstore.packs.listing import File
-from fountainstore.packs.names import version_in_name
+from fountainstore.packs.names import FileName, version_in_name
 from fountainstore.system.files import write_whole
 from fountainstore.system.tags import new_tag
 from fountainstore.system.threads import in_groups
@@ -41,7 +43,7 @@ def remove_unless_borrowed(
             break
         tag = new_tag()
         paths = {name: mark_path(_id_of(name), tag, state.keyring, CONDEMNED) for name in some}
-        unmarked = write_marks(state, paths.values())
+        unmarked = state.change(state.online, partial(_condemn, paths, state.keyring))
         for name in _unneeded(index, some, state.online.keys() - unmarked.keys()):
             if (folder := list_blob(index.cluster, name)).state.offline:
                 break
@@ -59,14 +61,16 @@ def remove_unless_borrowed(
     return removed
 
 
-def write_marks(state: ClusterState, paths: Collection[str]) -> dict[str, OSError]:
-    """Write empty files on every online target, and return the failures."""
+def _condemn(paths: Mapping[str, str], keyring: Keyring, _: str, target: Target) -> None:
+    """Write marks. On a full disk, the empty mark that says "indexed" makes room for each."""
+    for name, path in paths.items():
+        spare = [name + str(FileName(_id_of(name), "indexed").stamped(keyring))]
+        write = partial(_write_mark, target, path)
+        spending_reserve(target, write, spare if name.startswith(PACKS) else [])
 
-    def mark(_: str, target: Target) -> None:
-        for path in paths:
-            write_whole(target.create(path), b"")
 
-    return state.change(state.online, mark)
+def _write_mark(target: Target, path: str) -> None:
+    write_whole(target.create(path), b"")
 
 
 def _unneeded(index: Index, names: list[str], marked: Set[str]) -> list[str]:

@@ -35,7 +35,7 @@ class StorageInfo(NamedTuple):
 
     @classmethod
     def of(cls, manifest: Manifest, folder: BlobListing | None = None) -> "StorageInfo":
-        """A pack's table counts as a part of the objects in it."""
+        """The objects in a pack share the space of its table."""
         blob, contents = ObjectInfo.of(manifest, folder), manifest.contents
         stored_size = contents.start or contents.stored_size
         factor = manifest.sharding.space_factor if manifest.sharding else 1.0

@@ -75,12 +75,12 @@ class PackWriter:
     def finish(self, contents: Contents, granule: int = 1) -> None:
         """Complete the shards, replace any that were lost meanwhile, and write the manifests.
 
-        An encrypted pack is padded by up to a 32nd of its size, or to a multiple of `granule`.
+        An encrypted pack is padded by up to a 128th of its size, or to a multiple of `granule`.
         """
         assert self._stripes, "a pack always holds its table of contents"
         contents = encrypt_contents(contents, self.version, self.state.keyring)
         if self.state.keyring:  # Only the encrypted contents tell where the padding begins.
-            self.write(bytes(-self.size % max(granule, 1 << self.size.bit_length() >> 6)))
+            self.write(bytes(-self.size % max(granule, 1 << self.size.bit_length() >> 8)))
             contents = msgspec.structs.replace(contents, stored_size=self.size, start=0)
         self._stripes.finish(contents)
         key = self._folder.name

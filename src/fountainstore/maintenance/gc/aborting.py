@@ -2,15 +2,16 @@
 
 from collections.abc import Collection, Set
 
+from fountainstore.backends.protocol import Target
 from fountainstore.index.index import Index
 from fountainstore.index.listing import TaggedFile, mark_path
 from fountainstore.index.publish import record
 from fountainstore.index.segment import packs_of
 from fountainstore.index.view import View
 from fountainstore.maintenance.check.live_set import LiveSet
-from fountainstore.objects.freeing import write_marks
 from fountainstore.objects.pins import pinned_in
 from fountainstore.packs.names import pack_folder
+from fountainstore.system.files import write_whole
 from fountainstore.system.tags import is_running, new_tag
 
 
@@ -20,7 +21,12 @@ def abort_packs(index: Index, packs: Collection[str]) -> set[str]:
     While one is marked, a segment that names it does not count as committed.
     """
     tag, state = new_tag(), index.cluster.read_state()
-    failures = write_marks(state, [mark_path(pack, tag, state.keyring) for pack in packs])
+
+    def mark(_: str, target: Target) -> None:
+        for pack in packs:
+            write_whole(target.create(mark_path(pack, tag, state.keyring)), b"")
+
+    failures = state.change(state.online, mark)
     view = index.load_view()
     marked = state.online.keys() - failures.keys()
     if aborted := _unnamed(index, view, packs) if _covers_every_target(view, marked) else set():
