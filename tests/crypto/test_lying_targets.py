@@ -21,7 +21,8 @@ from fountainstore.backends.directory import Directory, UntrustedDirectory
 from fountainstore.backends.protocol import StoredFile
 from fountainstore.cluster.markers import read_marker, write_marker
 from fountainstore.cluster.settings import Marker
-from fountainstore.crypto.keyring import NO_KEYRING, Keyring, Lock, Slot
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring, Slot
+from fountainstore.crypto.lock import Lock
 from fountainstore.index.listing import segment_path
 from fountainstore.index.publish import SendResult, first_files
 from fountainstore.index.segment import Segment

@@ -244,7 +244,7 @@ def test_passwords_are_added_and_removed_but_never_the_last(store, command, monk
         return {
             path: file
             for path, file in snapshot(*places(store)).items()
-            if path.suffix != ".marker"
+            if path.suffix not in (".marker", ".lock")
         }
 
     [first], before = json.loads(command("password list --json").out), data()

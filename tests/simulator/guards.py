@@ -306,6 +306,6 @@ def a_stray_name_does_not_lead_the_index(patch, world):
 @guard("a target lies")
 def a_planted_tombstone_is_not_adopted(patch, world):
     def unwary(real, index, scan, *given):
-        return real(index, Scan(replace(scan.state, keyring=NO_KEYRING), ""), *given)
+        return real(index, Scan(replace(scan.state, keys=NO_KEYRING), ""), *given)
 
     around(patch, adoption, "unadopted", unwary)

@@ -47,13 +47,16 @@ def add(directory: Path, as_json: bool) -> None:
 
 
 @password.command()
-@click.argument("id")
+@click.argument("id", nargs=-1, required=True)
 @options.as_json
 @click.pass_obj
-def remove(directory: Path, id: str, as_json: bool) -> None:
-    """Remove the password with this ID. Whoever knew it may have kept the store's key."""
-    Store(directory).remove_password(id)
+def remove(directory: Path, id: tuple[str, ...], as_json: bool) -> None:
+    """Remove the passwords with these IDs. They read nothing that is written afterwards."""
+    store, ids = Store(directory), list(dict.fromkeys(id))
+    store.remove_password(ids)
     if as_json:
-        say_json({"id": id})
-    else:
-        say(f"Removed the password {id}.")
+        say_json({"id": ids[0], "ids": ids})
+        return
+    for each in ids:
+        say(f"Removed the password {each}.")
+    say(f"What is written from now on opens with: {', '.join(p.id for p in store.passwords())}.")

@@ -10,14 +10,17 @@ import os
 import threading
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
 
 from fountainstore.backends.locations import backend_of, open_target
-from fountainstore.backends.protocol import MARKER, StoredFile, Target
+from fountainstore.backends.protocol import INDEX, MARKER, StoredFile, Target
 from fountainstore.cluster.handles import TargetHandle, ask_all
+from fountainstore.cluster.keys import KnownKeys, StoreKeys
+from fountainstore.cluster.lock_copies import read_copies
 from fountainstore.cluster.markers import read_marker
 from fountainstore.cluster.settings import (
     DEFAULT_TIMEOUT,
@@ -32,11 +35,13 @@ from fountainstore.cluster.state import ClusterState, TargetProblem, failures_of
 from fountainstore.cluster.unlocking import (
     KEY_FILE,
     load_maintenance_key,
+    locks_in,
     open_lock,
     require_own_password,
     save_maintenance_key,
 )
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
+from fountainstore.crypto.lock import Lock
 from fountainstore.errors import FileError, Locked, reason
 from fountainstore.shards.records import MAX_RECORD_BYTES
 
@@ -61,6 +66,7 @@ class Cluster:
         self._warned: set[str] = set()
         self.allows_stale = False  # Whether reads go on when they may miss the latest writes.
         self._keyring, self._unlocking = NO_KEYRING, threading.Lock()
+        self._known = KnownKeys()
 
     @property
     def settings(self) -> Settings:
@@ -80,7 +86,7 @@ class Cluster:
     @property
     def has_own_directory(self) -> bool:
         """Whether the directory is this store's. On a worker it may be another's, or absent."""
-        return self.settings is not self._sent and os.path.exists(self._file)
+        return os.path.exists(self._file) and self.settings is not self._sent
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle without keys. A worker gets them from the store's directory or the password."""
@@ -93,7 +99,13 @@ class Cluster:
     @property
     def keyring(self) -> Keyring:
         """The store's keys. Until an encrypted store is unlocked, only the maintenance key."""
-        return self._keyring_for(self.settings)
+        keyring = self._keyring_for(self.settings)
+        return keyring.using(self.keys) if keyring.master else keyring
+
+    @property
+    def keys(self) -> StoreKeys:
+        """The key generations of an unlocked store."""
+        return StoreKeys(self, self._known, self._keyring)
 
     def _keyring_for(self, settings: Settings) -> Keyring:
         if not settings.encrypted or self._keyring:
@@ -122,14 +134,18 @@ class Cluster:
             if is_worker:
                 require_own_password(what, password)
             markers = self.sealed_markers(settings.targets, settings.timeout, settings.parity)
-            self._keyring = open_lock(
-                markers, password, self._keyring or on_file, what, settings.id, remember=is_worker
+            copies = partial(self.lock_copies, settings.targets, settings.timeout, settings.parity)
+            known = self._keyring or on_file
+            self.take_keyring(
+                open_lock(markers, password, known, what, settings.id, is_worker, copies)
             )
             if self.has_own_directory and on_file != self._keyring.locked():
                 with suppress(FileError):
                     save_maintenance_key(self.directory, self._keyring)
 
     def take_keyring(self, keyring: Keyring) -> None:
+        if keyring.master:
+            self._known.unlock(keyring)
         self._keyring = keyring
 
     def sealed_markers(self, members: Iterable[Member], timeout: float, spare: int) -> list[bytes]:
@@ -139,10 +155,19 @@ class Cluster:
         answers = ask_all(handles, lambda each: each.target.read(MARKER, limit), timeout, spare)
         return [data for data in answers.values() if isinstance(data, bytes)]
 
+    def lock_copies(self, members: Iterable[Member], timeout: float, spare: int) -> list[bytes]:
+        """Like `sealed_markers`, for the copies that the targets keep of them."""
+
+        def read(handle: TargetHandle) -> list[bytes]:
+            return read_copies(handle.target, handle.target.list(INDEX))
+
+        answers = ask_all(map(self.handle, members), read, timeout, spare)
+        return [data for found in answers.values() if isinstance(found, list) for data in found]
+
     def probed(self) -> "Cluster":
         """Try a write on each target. Return a copy, for one run, that knows which ones refused."""
         copy = Cluster(self.directory)
-        vars(copy).update(vars(self), _refusing={}, _keyring=self.keyring)
+        vars(copy).update(vars(self), _refusing={}, _keyring=self._keyring_for(self.settings))
         state = copy.read_state()
         answers = state.ask(state.writable, lambda _, target: target.check_writable(probe=True))
         copy._refusing = refusals(state.problems(failures_of(answers)))
@@ -150,6 +175,7 @@ class Cluster:
 
     def forget_handles(self) -> None:
         self._handles, self._unlocking = {}, threading.Lock()
+        self._known.changing = threading.RLock()
 
     def handle(self, member: Member) -> TargetHandle:
         settings = self._loaded[1] if self._loaded else None
@@ -191,7 +217,10 @@ class Cluster:
             if unsure and read_marker(handle.target, keyring).target != marker.target:
                 raise OSError(errno.ENODEV, "its marker changed")
             refusal = None if skip_slow else _refusal_of(handle.target)
-            return _Visit(handle, marker, entries, refusal)
+            locks = [marker.lock]
+            if marker.lock and (copies := read_copies(handle.target, entries, marker.lock)):
+                locks += locks_in(copies, keyring)
+            return _Visit(handle, marker, entries, refusal, locks)
 
         handles = {member.id: self.handle(member) for member in settings.targets}
         spare = settings.parity if skip_slow else 0
@@ -203,6 +232,9 @@ class Cluster:
                 ours = seen.marker.settings.id == settings.id
                 if ours and (seen.marker.target == expected or seen.marker.target not in found):
                     found[seen.marker.target] = seen
+        # Before the members are chosen: a forged list of them must not hide a key.
+        locks = (lock for seen in found.values() for lock in seen.locks)
+        lock = self._known.learn(locks) if keyring else None
         settings = _with_newest_members(settings, [seen.marker for seen in found.values()])
         found = {m.id: found[m.id] for m in settings.targets if m.id in found}
         online = {target: seen.handle for target, seen in found.items()}
@@ -216,7 +248,11 @@ class Cluster:
         blocked = refusals({target: problem for target, problem in refused.items() if problem})
         markers = {target: seen.marker for target, seen in found.items()}
         listings = {target: seen.entries for target, seen in found.items()}
-        return ClusterState(settings, online, markers, offline, blocked, keyring, began), listings
+        keys = keyring.using(self.keys) if keyring.master else keyring
+        state = ClusterState(settings, online, markers, offline, blocked, keys, began, lock)
+        if keyring.master:
+            self.keys.observe(state)
+        return state, listings
 
     def warn(self, message: str) -> None:
         """Log a warning, unless the same one was logged recently."""
@@ -234,6 +270,7 @@ class _Visit(NamedTuple):
     marker: Marker
     entries: list[StoredFile]
     refusal: TargetProblem | None
+    locks: list[Lock | None]
 
 
 def _refusal_of(target: Target) -> TargetProblem | None:

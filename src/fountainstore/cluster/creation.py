@@ -39,7 +39,8 @@ from fountainstore.cluster.settings import (
 from fountainstore.cluster.state import ClusterState
 from fountainstore.cluster.unlocking import locks_in, open_lock, save_maintenance_key
 from fountainstore.cluster.weights import AUTO, are_separate_disks, weights_by_size
-from fountainstore.crypto.keyring import NO_KEYRING, Keyring, Lock, Slot
+from fountainstore.crypto.held_keys import first_lock
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring, Slot
 from fountainstore.errors import (
     CannotKeepPromise,
     FileError,
@@ -100,7 +101,10 @@ def create(
     )
     settings = _weighed(cluster, layouts, settings, list(map(weight_asked, specs)))
     require_layout(layouts, settings, settings.targets)
-    lock = Lock(1, (Slot.new(keyring, password),)) if password else None
+    lock = None
+    if password:
+        slot, keyring = Slot.with_keyring(keyring, password)
+        lock = first_lock(slot, keyring)
     files, marked = first_files(keyring), []
     try:
         with naming(f"{directory} cannot be made"):
@@ -195,6 +199,7 @@ def attach(cluster: Cluster, targets: Iterable[TargetSpec], password: str | None
     places = [new_member(directory, spec) for spec in as_list(targets)]
     sealed, keyring = cluster.sealed_markers(places, DEFAULT_TIMEOUT, 0), NO_KEYRING
     if locks_in(sealed):
+        sealed += cluster.lock_copies(places, DEFAULT_TIMEOUT, 0)
         keyring = open_lock(sealed, password, keyring, "the store on these targets")
     elif sealed:
         refuse_a_password("these targets are", password)
@@ -261,6 +266,8 @@ def attach(cluster: Cluster, targets: Iterable[TargetSpec], password: str | None
     with naming(f"{directory} cannot be made"):
         make_directories(directory, PRIVATE_DIRECTORY, owner_of(cluster, state))
     _save(cluster, settings, keyring)
+    if keyring:
+        cluster.read_state()  # The directory now exists, and can note the newest key.
     cluster.warn_of(state.offline)
 
 

@@ -8,9 +8,11 @@ import msgspec
 
 from fountainstore.backends.protocol import MARKER, Target
 from fountainstore.backends.reserve import spending_reserve
+from fountainstore.cluster.lock_copies import keep_copies
 from fountainstore.cluster.settings import Marker, Settings
 from fountainstore.cluster.state import ClusterState
-from fountainstore.crypto.keyring import Keyring, Lock, newest_lock
+from fountainstore.crypto.keyring import Keyring
+from fountainstore.crypto.lock import Lock, merge_locks
 from fountainstore.errors import Damaged, Unsupported, raise_if_exhausted
 from fountainstore.shards.records import MAX_RECORD_BYTES, copies_agree, unseal
 from fountainstore.system.files import write_whole
@@ -22,7 +24,7 @@ def read_marker(target: Target, keyring: Keyring) -> Marker:
     With an empty keyring, an encrypted store's marker is not authenticated.
     """
     try:
-        return _parse_marker(target.read(MARKER, MAX_RECORD_BYTES), keyring)
+        return _parse_marker(target.read(MARKER, MAX_RECORD_BYTES), keyring.maintenance)
     except (FileNotFoundError, NotADirectoryError):
         raise FileNotFoundError(errno.ENOENT, "no marker") from None
     except OSError as error:
@@ -33,8 +35,8 @@ def read_marker(target: Target, keyring: Keyring) -> Marker:
 
 
 @lru_cache(maxsize=512)
-def _parse_marker(data: bytes, keyring: Keyring) -> Marker:
-    marker = unseal(Marker, data, keyring)
+def _parse_marker(data: bytes, maintenance_key: bytes) -> Marker:
+    marker = unseal(Marker, data, Keyring(maintenance_key))
     if any("\0" in member.location for member in marker.settings.targets):
         raise Damaged("a location holds a NUL character")
     return marker
@@ -64,7 +66,7 @@ def write_markers(
         found = read_marker(target, state.keyring)
         if found.target != target_id:
             return
-        theirs, newest = found.settings, newest_lock([found.lock, state.password_slots, lock])
+        theirs, newest = found.settings, merge_locks([found.lock, state.lock, lock])
         is_newer = theirs.generation > settings.generation or theirs.stage > settings.stage
         if not is_newer and not (is_new and are_rivals(theirs, settings)):
             keep = settings.keep
@@ -72,9 +74,12 @@ def write_markers(
             if theirs.generation == settings.generation:
                 keep = max(settings, theirs, key=lambda each: each.keep_seconds).keep
             marker = Marker(target_id, msgspec.structs.replace(settings, keep=keep), newest)
-            write_marker(target, marker, state.keyring)
         elif found.lock != newest:
-            write_marker(target, msgspec.structs.replace(found, lock=newest), state.keyring)
+            marker = msgspec.structs.replace(found, lock=newest)
+        else:
+            return
+        keep_copies(target, found.lock, marker, state.keyring)
+        write_marker(target, marker, state.keyring)
 
     def replace_even_if_full(target_id: str, target: Target) -> None:
         spending_reserve(target, partial(replace, target_id, target))
@@ -108,7 +113,7 @@ def outdated_markers(state: ClusterState, targets: Iterable[str]) -> list[str]:
 
     def is_behind(marker: Marker) -> bool:
         is_older = progress(marker.settings) < progress(state.settings)
-        return is_older or marker.lock != state.password_slots
+        return is_older or marker.lock != state.lock
 
     return [target for target in targets if is_behind(state.markers[target])]
 

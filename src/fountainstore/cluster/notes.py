@@ -20,7 +20,8 @@ from fountainstore.system.threads import lock_that_forks_wait_for
 Note = TypeVar("Note", bound=Record)
 
 # The file names of all the notes.
-NOTES = LATEST, HOME, LAST_GC, LOST_PACKS, MOUNTS = "latest", "home", "last-gc", "lost", "mounts"
+NOTES = "latest", "home", "last-gc", "lost", "mounts", "newest-key"
+LATEST, HOME, LAST_GC, LOST_PACKS, MOUNTS, NEWEST_KEY = NOTES
 
 _updating = lock_that_forks_wait_for()
 

@@ -14,7 +14,7 @@ from fountainstore.backends.locations import open_target
 from fountainstore.cluster.toml_file import BACKSLASH_ADVICE, Keys, TomlFile
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
 from fountainstore.codecs.registry import load_codec
-from fountainstore.crypto.keyring import Lock
+from fountainstore.crypto.lock import Lock
 from fountainstore.errors import (
     FileError,
     FountainstoreError,

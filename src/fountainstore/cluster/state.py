@@ -10,7 +10,8 @@ from typing import Literal, NamedTuple, TypeVar
 from fountainstore.backends.protocol import Space, StoredFile, Target
 from fountainstore.cluster.handles import TargetHandle, ask_all
 from fountainstore.cluster.settings import Marker, Member, Settings
-from fountainstore.crypto.keyring import NO_KEYRING, Keyring, Lock, newest_lock
+from fountainstore.crypto.keyring import NO_KEYRING, Keyring
+from fountainstore.crypto.lock import Lock
 from fountainstore.errors import CannotKeepPromise, StoreFull, reason
 from fountainstore.shards.proof import PlacementSlot
 from fountainstore.system.threads import cached_property
@@ -62,8 +63,19 @@ class ClusterState:
     markers: Mapping[str, Marker]
     offline: Mapping[str, TargetProblem]  # Unusable for this operation. They may hold anything.
     blocked: Mapping[str, TargetProblem] = field(default_factory=dict)  # Full or read-only.
-    keyring: Keyring = NO_KEYRING
+    keys: Keyring = NO_KEYRING  # Use `keyring`.
     began: float = field(default=-math.inf, compare=False)  # `now`, before any marker was read.
+    lock: Lock | None = None  # The union of the markers' locks, and of all that we saw before.
+
+    @property
+    def keyring(self) -> Keyring:
+        """The store's keys, with every generation that this process knows by now.
+
+        It is a new keyring each time, whose `newest_key` may be newer than this state. Otherwise a
+        merge could put what it has read under a new key back under an old one.
+        """
+        keys = self.keys
+        return keys.using(keys.source) if keys.source else keys
 
     @property
     def is_recent(self) -> bool:
@@ -77,10 +89,6 @@ class ClusterState:
     @cached_property
     def members(self) -> dict[str, Member]:
         return {member.id: member for member in self.settings.targets}
-
-    @cached_property
-    def password_slots(self) -> Lock | None:
-        return newest_lock(marker.lock for marker in self.markers.values())
 
     @property
     def staying(self) -> list[str]:

@@ -2,10 +2,9 @@
 
 import os
 import time
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import Annotated, Protocol
 
 import msgspec
 from blake3 import blake3
@@ -14,30 +13,59 @@ from msgspec import Meta
 from fountainstore.crypto.primitives import CIPHER_OVERHEAD, KEY_BYTES, Cipher, derive, stretch
 from fountainstore.errors import Damaged, Locked
 from fountainstore.system.files import Data
+from fountainstore.system.threads import cached_property
 
 MAC_BYTES = 16
 MOST_SLOTS = 16
 COSTS = 64 << 10, 3, 4  # KiB, passes and lanes: RFC 9106's choice where memory is limited.
 _SALT_BYTES, _WRAPPED_BYTES = 16, KEY_BYTES + CIPHER_OVERHEAD
+MASTER = ""  # The id of the master key, which is the first generation.
+
+KeyId = Annotated[str, Meta(pattern=r"^(?:[0-9a-f]{32})?\Z")]
+Salt = Annotated[bytes, Meta(min_length=_SALT_BYTES, max_length=_SALT_BYTES)]
+
+
+class KeySource(Protocol):
+    """Where a keyring gets the keys that came after the master key."""
+
+    def key(self, id: str) -> bytes:
+        """Return a key, or raise `Locked`."""
+
+    def newest_key(self) -> str:
+        """Return the id of the key for new data."""
 
 
 @dataclass(frozen=True)
 class Keyring:
-    """The master key encrypts and decrypts. The maintenance key only authenticates.
+    """The master key and its successors encrypt. The maintenance key only authenticates.
 
-    Neither is stored on a target. The keyring of an unencrypted store is empty, and false.
+    No target can read them. The keyring of an unencrypted store is empty, and false.
     """
 
     maintenance: bytes = field(default=b"", repr=False)
     master: bytes = field(default=b"", repr=False)
+    slot: bytes = field(default=b"", repr=False)  # The salt of the slot that was opened.
+    private: bytes = field(default=b"", repr=False)  # That slot's key, to which new keys are sent.
+    source: KeySource | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def new(cls) -> "Keyring":
         return cls.of(os.urandom(KEY_BYTES))
 
     @classmethod
-    def of(cls, master: bytes) -> "Keyring":
-        return cls(derive(master, "upkeep"), master)
+    def of(cls, master: bytes, slot: bytes = b"", private: bytes = b"") -> "Keyring":
+        return cls(derive(master, "upkeep"), master, slot, private)
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Keyring":
+        return cls.of(data[:KEY_BYTES], data[2 * KEY_BYTES :], data[KEY_BYTES : 2 * KEY_BYTES])
+
+    def to_bytes(self) -> bytes:
+        """Return the secrets that a password gave, for a child process."""
+        return self.master + self.private + self.slot
+
+    def using(self, source: KeySource) -> "Keyring":
+        return Keyring(self.maintenance, self.master, self.slot, self.private, source)
 
     def __bool__(self) -> bool:
         return bool(self.maintenance)
@@ -71,18 +99,25 @@ class Keyring:
         """Return a MAC to put in the name of an empty file, which has no contents to carry one."""
         return self.mac("name", name.encode()).hex()
 
-    @property
+    @cached_property
     def newest_key(self) -> str:
-        """The id of the key that new data is encrypted under. The master key's is empty."""
-        return ""
+        """The id of the key for new data. It stays the same for one keyring.
 
-    def secret(self, purpose: str, key: str = "") -> bytes:
+        Ask only in order to write: it may update the markers, and raises if no key is safe.
+        """
+        return self.source.newest_key() if self.source else MASTER
+
+    def secret(self, purpose: str, key: str = MASTER) -> bytes:
         """Derive 32 bytes for one purpose from the key with this id."""
         if not self.master:
             raise needs_the_password()
-        return derive(self.master, purpose)
+        if key == MASTER:
+            return derive(self.master, purpose)
+        if not self.source:
+            raise Locked("this is under a later key of a store. Give its markers too.")
+        return derive(self.source.key(key), purpose)
 
-    def cipher(self, purpose: str, key: str = "") -> Cipher:
+    def cipher(self, purpose: str, key: str = MASTER) -> Cipher:
         return Cipher(self.secret(purpose, key))
 
 
@@ -96,7 +131,7 @@ def needs_the_password() -> Locked:
 class Slot(msgspec.Struct, frozen=True):
     """The master key, wrapped by one password. It is read unauthenticated, so costs are bounded."""
 
-    salt: Annotated[bytes, Meta(min_length=_SALT_BYTES, max_length=_SALT_BYTES)]
+    salt: Salt
     kib: Annotated[int, Meta(ge=64, le=512 << 10)]
     passes: Annotated[int, Meta(ge=1, le=8)]
     lanes: Annotated[int, Meta(ge=1, le=8)]
@@ -105,39 +140,28 @@ class Slot(msgspec.Struct, frozen=True):
 
     @classmethod
     def new(cls, keyring: Keyring, password: bytes) -> "Slot":
+        return cls.with_keyring(keyring, password)[0]
+
+    @classmethod
+    def with_keyring(cls, keyring: Keyring, password: bytes) -> tuple["Slot", Keyring]:
+        """Return a new slot, and the keyring that the password gets from it."""
         salt = os.urandom(_SALT_BYTES)
-        wrapped = Cipher(stretch(password, salt, *COSTS)).encrypt("slot", keyring.master)
-        return cls(salt, *COSTS, wrapped, int(time.time()))
+        stretched = stretch(password, salt, *COSTS)
+        wrapped = Cipher(stretched).encrypt("slot", keyring.master)
+        opened = Keyring.of(keyring.master, salt, derive(stretched, "private"))
+        return cls(salt, *COSTS, wrapped, int(time.time())), opened
 
     @property
     def id(self) -> str:
-        return self.salt[:4].hex()
+        return slot_id(self.salt)
 
     def open(self, password: bytes) -> Keyring | None:
-        cipher = Cipher(stretch(password, self.salt, self.kib, self.passes, self.lanes))
+        stretched = stretch(password, self.salt, self.kib, self.passes, self.lanes)
         with suppress(Damaged):
-            return Keyring.of(bytes(cipher.decrypt("slot", self.wrapped)))
+            master = bytes(Cipher(stretched).decrypt("slot", self.wrapped))
+            return Keyring.of(master, self.salt, derive(stretched, "private"))
         return None
 
 
-class Lock(msgspec.Struct, frozen=True):
-    """A store's password slots. They have their own revision, apart from the store's settings."""
-
-    revision: Annotated[int, Meta(ge=1, le=2**62)]
-    slots: Annotated[tuple[Slot, ...], Meta(min_length=1, max_length=2 * MOST_SLOTS)]
-
-    def changed_to(self, slots: Iterable[Slot]) -> "Lock":
-        return Lock(self.revision + 1, _in_order(slots))
-
-
-def newest_lock(locks: Iterable[Lock | None]) -> Lock | None:
-    """Return the highest revision. Concurrent changes are merged, so nobody is locked out."""
-    if not (found := [lock for lock in locks if lock]):
-        return None
-    revision = max(lock.revision for lock in found)
-    slots = (slot for lock in found if lock.revision == revision for slot in lock.slots)
-    return Lock(revision, _in_order(slots))
-
-
-def _in_order(slots: Iterable[Slot]) -> tuple[Slot, ...]:
-    return tuple(sorted(set(slots), key=lambda slot: (slot.added, slot.salt)))
+def slot_id(salt: bytes) -> str:
+    return salt[:4].hex()

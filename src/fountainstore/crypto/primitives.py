@@ -2,15 +2,20 @@
 
 import os
 from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
 from fountainstore.errors import Damaged, Unsupported, raise_if_exhausted
 from fountainstore.system.buffers import empty
 from fountainstore.system.files import Data
 from fountainstore.system.threads import lock_that_forks_wait_for
 
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.hpke import Suite
+
 KEY_BYTES = 32
 _NONCE_BYTES, _TAG_BYTES = 12, 16
 CIPHER_OVERHEAD = _TAG_BYTES + _NONCE_BYTES
+SEALED_KEY_BYTES = 2 * KEY_BYTES + _TAG_BYTES  # An ephemeral public key, the key, and a tag.
 _stretching = lock_that_forks_wait_for()  # A forked child would hang on OpenSSL's threads.
 
 
@@ -47,6 +52,42 @@ def stretch(password: bytes, salt: bytes, kib: int, passes: int, lanes: int) -> 
     except MemoryError as error:
         raise_if_exhausted(error)
         raise
+
+
+def public_key_of(private: bytes) -> bytes:
+    from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
+    return X25519PrivateKey.from_private_bytes(private).public_key().public_bytes_raw()
+
+
+def seal(public: bytes, id: str, key: bytes) -> bytes:
+    """Encrypt the key with this id to an X25519 public key, with HPKE."""
+    from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
+
+    try:
+        return _hpke().encrypt(key, X25519PublicKey.from_public_bytes(public), _info(id))
+    except ValueError:
+        raise Damaged("a password's public key is not valid") from None
+
+
+def open_sealed(private: bytes, id: str, sealed: bytes) -> bytes:
+    from cryptography.exceptions import InvalidTag
+    from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
+    try:
+        return _hpke().decrypt(sealed, X25519PrivateKey.from_private_bytes(private), _info(id))
+    except (InvalidTag, ValueError):
+        raise Damaged("it is not authentic") from None
+
+
+def _hpke() -> "Suite":
+    from cryptography.hazmat.primitives.hpke import AEAD, KDF, KEM, Suite
+
+    return Suite(KEM.X25519, KDF.HKDF_SHA256, AEAD.AES_256_GCM)
+
+
+def _info(id: str) -> bytes:
+    return f"fountainstore key {id}".encode()
 
 
 class Cipher:

@@ -121,7 +121,7 @@ def serve_with_a_worker(
         watching = spawn(watch, server)
         tell(store)
         with suppress(OSError):  # A pickle holds no key, and only the worker can read this socket.
-            ours.send_bytes(store._cluster.keyring.master)
+            ours.send_bytes(store._cluster.keyring.to_bytes())
         server.serve_on(listener, partial(on_ready, store), on_ending=lambda: tell(None))
         tell(None)  # An older uvicorn that is signalled as it starts skips its shutdown.
         watching.result()
@@ -141,8 +141,8 @@ def _run_worker(listener: Listener, main: PipeEnd, make_server: MakeServer, turn
             signal.signal(number, signal.SIG_IGN)
         with suppress(EOFError):
             store = main.recv()
-            if master := main.recv_bytes():
-                store._cluster.take_keyring(Keyring.of(master))
+            if secrets := main.recv_bytes():
+                store._cluster.take_keyring(Keyring.from_bytes(secrets))
             spawn(follow, server := make_server(store, turn))
             server.serve_on(listener)
     except BaseException:

@@ -13,7 +13,7 @@ from fountainstore.system.files import TEMPORARY
 from fountainstore.system.tags import TAG_LENGTH, VERSION, has_ended
 
 _NAME = re.compile(
-    rf"{INDEX}(?:reserve|(?P<version>{VERSION.pattern})\."
+    rf"{INDEX}(?:reserve|[0-9a-f]{{16}}\.lock|(?P<version>{VERSION.pattern})\."
     rf"(?:segment|(?P<gc>[0-9a-f]{{{TAG_LENGTH}}})(?:\.[0-9a-f]{{32}})?\.abandoned))"
     rf"(?:{TEMPORARY.pattern})?"
 )
@@ -78,7 +78,7 @@ class IndexListing:
             elif version:
                 self.copies.setdefault(version, {})[target] = file.size
                 self.written[version] = file.modified
-            else:
+            elif not file.name.endswith(".lock"):  # That is a copy of the marker.
                 self.reserves[target] = file.size
         self.used[target] = used
 

@@ -273,7 +273,7 @@ class Membership:
         return any(member.id == new.id for marker in markers for member in marker.settings.targets)
 
     def _claim(self, state: ClusterState, member: Member, settings: Settings) -> None:
-        marker = Marker(member.id, settings, state.password_slots)
+        marker = Marker(member.id, settings, state.lock)
         claim(self._cluster, member, marker, state.keyring, owner_of(self._cluster, state))
 
     def _is_half_admitted(self, state: ClusterState, new: Member) -> bool:

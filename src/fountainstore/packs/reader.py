@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from functools import partial
 
 from fountainstore.cluster.handles import ask_all
+from fountainstore.crypto.keyring import MASTER
 from fountainstore.errors import Damaged, Unrecoverable, Unsupported, printable
 from fountainstore.packs.failures import SIZES_DISAGREE, unrecoverable, unsupported
 from fountainstore.packs.listing import BlobListing, geometry_of
@@ -50,8 +51,9 @@ class BlobReader:
     @property
     def contents(self) -> Contents:
         with self.explained():
-            keyring = self.folder.state.keyring
-            return decrypt_contents(self.manifest.contents, self.manifest.version, keyring)
+            keyring, manifest = self.folder.state.keyring, self.manifest
+            key = manifest.sharding.striping.key if manifest.sharding else MASTER
+            return decrypt_contents(manifest.contents, manifest.version, keyring, key)
 
     def read(self, start: int, end: int, member: Contents | None = None) -> Iterator[Data]:
         """Yield a range within the object, or within one member of a pack."""

@@ -73,8 +73,9 @@ class PackWriter:
 
     def finish(self, contents: Contents) -> None:
         """Complete the shards, replace any that were lost meanwhile, and write the manifests."""
-        assert self._stripes, "a pack always holds its table of contents"
-        contents = encrypt_contents(contents, self.version, self.state.keyring)
+        assert self._stripes and self._sharding, "a pack always holds its table of contents"
+        key_id = self._sharding.striping.key
+        contents = encrypt_contents(contents, self.version, self.state.keyring, key_id)
         self._stripes.finish(contents)
         key = self._folder.name
         manifest = Manifest(key, self.version, 0, contents, self._parity, self._sharding)
@@ -134,7 +135,8 @@ class PackWriter:
         slots = state.slots(state.writable)
         layout = self._layouts.design(state.settings.choice, slots, self._parity)
         part_bytes = _part_bytes(state, layout)
-        striping = choose_striping(key, layout.coding, (), part_bytes, bool(state.keyring))
+        encrypted, key_id = bool(state.keyring), state.keyring.newest_key
+        striping = choose_striping(key, layout.coding, (), part_bytes, encrypted, key_id)
         self._sharding = place(layout, state.writable, striping)
         self._sinks = sinks_for(self._folder, self.version, self._sharding.shards)
 

@@ -10,7 +10,7 @@ from msgspec import Meta
 from fountainstore.codecs.protocol import Codec, Option
 from fountainstore.codecs.registry import COMMON_ARGUMENTS, NAME, list_codecs, make_codec
 from fountainstore.coding.ring.program import LANE
-from fountainstore.crypto.keyring import Keyring, Slot
+from fountainstore.crypto.keyring import MASTER, KeyId, Keyring, Slot
 from fountainstore.crypto.primitives import CIPHER_OVERHEAD
 from fountainstore.errors import Damaged, InvalidValue, Unsupported, raise_if_exhausted
 from fountainstore.shards.records import Fields, Record
@@ -181,6 +181,7 @@ class Striping(Fields, frozen=True):
     label_size: Annotated[int, Meta(ge=64, le=MAX_LABEL_BYTES)]
     part_stripes: Annotated[int, Meta(ge=1, le=MAX_STRIPES)]  # Stripes in each file of a shard.
     encrypted: bool = False
+    key: KeyId = MASTER  # Which of the store's keys it is encrypted under.
 
     @property
     def footer_bytes(self) -> int:
@@ -304,11 +305,13 @@ def choose_striping(
     attributes: Attributes,
     part_bytes: int | None,
     encrypted: bool = False,
+    key_id: str = MASTER,
 ) -> Striping:
     """Choose the size of the labels, and parts that each hold `part_bytes` of the object."""
     room = len(msgspec.json.encode([key, coding, attributes])) + (1280 if encrypted else 448)
+    room += len(key_id)
     if room > MAX_LABEL_BYTES:
         raise InvalidValue(f"the codec's options are too long to record: {room:,} bytes")
     stripe = coding.source_symbols * coding.symbol_size
     each = MAX_STRIPES if part_bytes is None else max(1, part_bytes // stripe)
-    return Striping(coding, room, each, encrypted)
+    return Striping(coding, room, each, encrypted, key_id)

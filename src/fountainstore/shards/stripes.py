@@ -141,4 +141,4 @@ class Geometry:
 
     @cached_property
     def _cipher(self) -> Cipher:
-        return self.keyring.cipher(f"blob {self.version}")
+        return self.keyring.cipher(f"blob {self.version}", self.striping.key)

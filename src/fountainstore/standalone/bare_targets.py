@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fountainstore.backends.directory import Directory
-from fountainstore.backends.protocol import MARKER
+from fountainstore.backends.protocol import INDEX, MARKER
 from fountainstore.cluster.handles import TargetHandle
+from fountainstore.cluster.lock_copies import LOCK_COPY
 from fountainstore.cluster.settings import DEFAULT_TIMEOUT, Marker
 from fountainstore.cluster.unlocking import locks_in, open_only_store
 from fountainstore.crypto.keyring import Keyring
@@ -62,7 +63,8 @@ def find_among(
     shard_files = ShardFiles.of(places)
     if locks_in(markers := _markers(shard_files.unlabelled)):
         try:
-            shard_files = shard_files.under(open_only_store(markers, "the store in these files"))
+            sealed = markers + _lock_copies(shard_files.unlabelled)
+            shard_files = shard_files.under(open_only_store(sealed, "the store in these files"))
         except Locked:
             if not shard_files.has_locked_sets:  # With such sets, the marker may be unrelated.
                 raise
@@ -162,11 +164,19 @@ def _has_a_later_tombstone(shard_files: ShardFiles, blob: ShardSet) -> bool:
 
 
 def _markers(paths: list[Path]) -> list[bytes]:
-    markers = []
-    for path in (path for path in paths if path.name == MARKER):
+    return _read_records(path for path in paths if path.name == MARKER)
+
+
+def _lock_copies(paths: list[Path]) -> list[bytes]:
+    return _read_records(path for path in paths if LOCK_COPY.fullmatch(INDEX + path.name))
+
+
+def _read_records(paths: Iterable[Path]) -> list[bytes]:
+    records = []
+    for path in paths:
         with suppress(OSError), path.open("rb") as file:
-            markers.append(file.read(MAX_RECORD_BYTES))
-    return markers
+            records.append(file.read(MAX_RECORD_BYTES))
+    return records
 
 
 def _require_plain(shard_files: ShardFiles) -> None:

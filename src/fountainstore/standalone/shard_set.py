@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fountainstore.crypto.keyring import Keyring, Slot
+from fountainstore.crypto.keyring import MASTER, Keyring, Slot
 from fountainstore.errors import Unrecoverable
 from fountainstore.shards.checksums import CHECKSUM_BYTES, addresses
 from fountainstore.shards.description import Contents, Label, Manifest, Run, Striping, within_limits
@@ -93,7 +93,8 @@ class ShardSet:
         return self.contents
 
     def true_contents(self) -> Contents:
-        return decrypt_contents(self.require_contents(), self.version, self.keyring)
+        key = self.striping.key if self.striping else MASTER
+        return decrypt_contents(self.require_contents(), self.version, self.keyring, key)
 
     def geometry(self) -> Geometry:
         assert self.striping

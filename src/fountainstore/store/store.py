@@ -21,7 +21,7 @@ from fountainstore.cluster.passwords import (
     PasswordInfo,
     add_password,
     list_passwords,
-    remove_password,
+    remove_passwords,
 )
 from fountainstore.cluster.settings import DEFAULT_CODEC, DEFAULT_KEEP, FILE_NAME, as_keep
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
@@ -218,9 +218,9 @@ class Store(ReadMethods, MaintenanceMethods):
         """Let another password open the store too."""
         return add_password(self._migrated().cluster, as_password(password))
 
-    def remove_password(self, id: str) -> None:
-        """Remove any password but the last. Whoever knew it may have kept the master key."""
-        remove_password(self._migrated().cluster, id)
+    def remove_password(self, id: str | builtins.list[str]) -> None:
+        """Remove a password, or a list of them. They read nothing that is written afterwards."""
+        remove_passwords(self._migrated().cluster, id if isinstance(id, list) else [id])
 
     def put(
         self,
