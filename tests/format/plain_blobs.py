@@ -10,11 +10,11 @@ from blake3 import blake3
 from xxhash import xxh3_64_digest, xxh3_64_intdigest, xxh3_128_digest
 
 from format.plain_codecs import decode
-from format.plain_crypto import decrypt, derived, mac
+from format.plain_crypto import decrypt, derived, key_for, mac
 from format.plain_errors import Lost, Unsupported
 
 MAGIC = bytes.fromhex("89 46 54 4E 0D 0A")
-NEWEST_FORMAT = {b"mark": 2, b"mnfs": 1, b"shrd": 1, b"sgmt": 2}
+NEWEST_FORMAT = {b"mark": 3, b"mnfs": 1, b"shrd": 1, b"sgmt": 3}
 
 
 def folder(key):
@@ -68,13 +68,16 @@ def blob(files, key, version, master=None):
             break
     else:
         raise Lost("no manifest and no trailer")
-    contents = manifest["contents"]
+    contents, striping = (
+        manifest["contents"],
+        (manifest.get("sharding") or manifest).get("striping"),
+    )
     if master:
-        hidden = base64.b64decode(contents["hidden"])
-        contents = json.loads(decrypt(derived(master, f"blob {version}"), "contents", hidden))
+        cipher_key = derived(key_for(master, striping), f"blob {version}")
+        contents = json.loads(decrypt(cipher_key, "contents", base64.b64decode(contents["hidden"])))
     if set(contents["transforms"]) - {"zstd", "pack"}:
         raise Unsupported("a transform")
-    if striping := (manifest.get("sharding") or manifest).get("striping"):
+    if striping:
         stored = b"".join(stripes(shards, version, striping, contents["stored_size"], master))
     else:
         stored = base64.b64decode(manifest.get("inline", ""))
@@ -114,7 +117,9 @@ def stripes(shards, version, striping, stored_size, master):
         body, digest = stripe[:-16], xxh3_128_digest(stripe[:-16], salt ^ number)
         if stripe[-16:] != (mac(master, f"stripe {version} {number}", body) if master else digest):
             raise Lost(f"the digest of stripe {number}")
-        yield (decrypt(derived(master, f"blob {version}"), number, body) if master else body)[:held]
+        if master:
+            body = decrypt(derived(key_for(master, striping), f"blob {version}"), number, body)
+        yield body[:held]
 
 
 def contents_of(stored, contents):

@@ -10,7 +10,7 @@ import zstandard
 from xxhash import xxh3_64_intdigest
 
 from format.plain_blobs import files_in, matching, unseal
-from format.plain_crypto import decrypt, derived, mac
+from format.plain_crypto import decrypt, derived, key_for, mac
 from format.plain_entries import OBJECT, PURGE, TOMBSTONE, parse, state_at, states_of
 from format.plain_errors import Lost, Purged
 
@@ -140,7 +140,8 @@ class Segment:
         for data in (copy[start : start + size] for copy in self.copies.values()):
             if self.checksum(data) == checksum:
                 if self.master:
-                    data = decrypt(derived(self.master, f"segment {self.name}"), number, data)
+                    key = key_for(self.master, self.trailer)
+                    data = decrypt(derived(key, f"segment {self.name}"), number, data)
                 return msgspec.msgpack.decode(zstandard.decompress(data))
         raise Lost("a piece")
 

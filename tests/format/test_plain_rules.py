@@ -119,7 +119,7 @@ def test_a_target_of_a_later_format_is_offline(targets):
     publish(targets, 1, [put("a", 1, b"old")])
     publish(targets[:2], 2, corrupt="trailer")
     assert got(targets, "a") == b"old"
-    rewrite_markers(targets[5:], lambda settings: None, format=3)
+    rewrite_markers(targets[5:], lambda settings: None, format=4)
     assert got(targets, "a") is Lost
 
 
@@ -187,7 +187,7 @@ def test_it_refuses_what_a_later_format_wrote_and_ignores_further_fields(targets
     )
     expected = [Unsupported] * 2 + [Lost] * 4 + [b"long", None]
     assert [got(targets, key) for key in "abcdefgh"] == expected
-    publish(targets[:1], 2, format=3)
+    publish(targets[:1], 2, format=4)
     assert got(targets, "g") is Unsupported
 
 
