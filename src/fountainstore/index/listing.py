@@ -16,7 +16,7 @@ from fountainstore.system.tags import TAG_LENGTH, VERSION, has_ended
 ABANDONED, CONDEMNED, PIN = "abandoned", "condemned", "pin"
 
 _NAME = re.compile(
-    rf"{INDEX}(?:reserve|(?P<version>{VERSION.pattern})\."
+    rf"{INDEX}(?:reserve|[0-9a-f]{{16}}\.lock|(?P<version>{VERSION.pattern})\."
     rf"(?:segment|(?P<owner>[0-9a-f]{{{TAG_LENGTH}}})(?:\.[0-9a-f]{{32}})?\."
     rf"(?P<kind>abandoned|condemned|pin)))"
     rf"(?:{TEMPORARY.pattern})?"
@@ -84,7 +84,7 @@ class IndexListing:
             elif version:
                 self.copies.setdefault(version, {})[target] = file.size
                 self.written[version] = file.modified
-            else:
+            elif not file.name.endswith(".lock"):  # That is a copy of the marker.
                 self.reserves[target] = file.size
         self.used[target] = used
 

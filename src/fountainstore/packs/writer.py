@@ -77,8 +77,9 @@ class PackWriter:
 
         An encrypted pack is padded by up to a 128th of its size, or to a multiple of `granule`.
         """
-        assert self._stripes, "a pack always holds its table of contents"
-        contents = encrypt_contents(contents, self.version, self.state.keyring)
+        assert self._stripes and self._sharding, "a pack always holds its table of contents"
+        key_id = self._sharding.striping.key
+        contents = encrypt_contents(contents, self.version, self.state.keyring, key_id)
         if self.state.keyring:  # Only the encrypted contents tell where the padding begins.
             self.write(bytes(-self.size % max(granule, 1 << self.size.bit_length() >> 8)))
             contents = msgspec.structs.replace(contents, stored_size=self.size, start=0)
@@ -141,7 +142,8 @@ class PackWriter:
         slots = state.slots(state.writable)
         layout = self._layouts.design(state.settings.choice, slots, self._parity)
         part_bytes = _part_bytes(state, layout)
-        striping = choose_striping(key, layout.coding, (), part_bytes, bool(state.keyring))
+        encrypted, key_id = bool(state.keyring), state.keyring.newest_key
+        striping = choose_striping(key, layout.coding, (), part_bytes, encrypted, key_id)
         self._sharding = place(layout, state.writable, striping)
         self._sinks = sinks_for(self._folder, self.version, self._sharding.shards)
 
