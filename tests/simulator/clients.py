@@ -1,6 +1,7 @@
 """What clients do, each operation checked against the model."""
 
 from contextlib import suppress
+from functools import partial
 
 from blake3 import blake3
 
@@ -14,6 +15,7 @@ from fountainstore import (
     Unavailable,
 )
 from fountainstore.index import merge
+from fountainstore.objects.moving import Mover, entries_in
 from fountainstore.objects.uploads import NoUpload
 from fountainstore.packs.info import Description
 from fountainstore.shards.description import FileStatus
@@ -77,9 +79,17 @@ class Actor:
         ):
             raise Violation(f"{operation} failed: {error}") from error
 
-    def _value(self, size):
+    def _bodies(self):
+        return [each for each in self._run.by_digest.values() if len(each) > 1000] or [b""]
+
+    def _value(self, size, like=None):
         self._run.values += 1
-        value = f"v{self._run.values}:".encode() + self._random.randbytes(size)
+        body = self._random.randbytes(size)
+        if self._world.scenario.shares and size > 1000 and self._run.by_digest:
+            # Most of it is that of an earlier value, so that a write has chunks to borrow.
+            old, at = like or self._random.choice(self._bodies()), self._random.randrange(size)
+            body = old[:at] + body[: size // 3] + old[at + size // 3 :]
+        value = f"v{self._run.values}:".encode() + body
         self._run.by_digest[blake3(value).hexdigest()] = value
         return value
 
@@ -93,11 +103,46 @@ class Actor:
         key, value = self._random.choice(self._keys), self._value(size)
         self._write({key: value}, lambda: self.store.put(key, value))
 
+    def lend(self):
+        """Put the first key, for others to borrow from."""
+        key, value = self._keys[0], self._value(2 * SHARDED_BYTES)
+        self._write({key: value}, lambda: self.store.put(key, value))
+
+    def borrow(self):
+        """Put the last key, with most of the bytes of the latest value."""
+        key, value = self._keys[-1], self._value(SHARDED_BYTES, like=self._bodies()[-1])
+        self._write({key: value}, lambda: self.store.put(key, value))
+
+    def drop(self):
+        self.delete(self._keys[0])
+
+    def copy(self):
+        """Copy the first key to the last."""
+        objects, key = self.store._objects, self._keys[-1]
+        with suppress(ObjectNotFound, ObjectChanged):
+            entry = objects.locate(self._keys[0]).entry
+
+            def write():
+                with objects.batch() as batch:
+                    objects.copy_entry(entry, Description(key), batch)
+
+            self._write({key: self._run.by_digest[entry.blake3.hex()]}, write)
+
+    def repack(self):
+        """Move the last key out of one of its packs, and free that, as gc does."""
+        index, key = self.store._index, self._keys[-1]
+        view = index.load_committed_view()
+        if entry := index.with_view(lambda view: view.history(key).committed, view):
+            for name in self._random.sample(entry.data_folders, min(1, len(entry.data_folders))):
+                find = partial(entries_in, blob=name, keys=[*self._keys, *TWINS])
+                Mover(index, self._run.layouts, 0).move([name], index.with_view(find, view), find)
+                self._world.met["an entry is moved out of one of its packs"] += 1
+
     def put_tiny(self):
         self.put(10)
 
-    def delete(self):
-        key = self._random.choice(self._keys)
+    def delete(self, key=None):
+        key = key or self._random.choice(self._keys)
         try:
             self._write({key: None}, lambda: self.store.delete(key))
         except ObjectNotFound:
@@ -255,8 +300,13 @@ class Actor:
     def drain(self):
         if not self._run.is_draining:
             self._run.is_draining = True
-            old = self._random.choice(self.store.targets()).id
-            self._check_report(self.store.replace_target(old, self._run.directory / "targets/new"))
+            self.replace()
+
+    def replace(self):
+        """Unlike `drain`, it may come again. Only one client may have it."""
+        self._run.drains += 1
+        old, new = self._random.choice(self.store.targets()).id, f"targets/new{self._run.drains}"
+        self._check_report(self.store.replace_target(old, self._run.directory / new))
 
     def _check_report(self, report):
         if report.lost:

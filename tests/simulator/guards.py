@@ -2,6 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import chain
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import msgspec
@@ -19,9 +22,11 @@ from fountainstore.index.segment_format import Horizon
 from fountainstore.index.view import View
 from fountainstore.legacy import adoption
 from fountainstore.maintenance.check.live_set import LiveSet
-from fountainstore.maintenance.gc import aborting, dead_blobs
-from fountainstore.objects import transaction
+from fountainstore.maintenance.gc import aborting, collector, dead_blobs, leftover_marks
+from fountainstore.objects import freeing, transaction
 from fountainstore.objects.changes import AtomicChanges
+from fountainstore.objects.moving import Mover
+from fountainstore.objects.pins import Pin
 from fountainstore.objects.reader import VersionReader
 from fountainstore.objects.transaction import Transaction
 from fountainstore.packs.scan import Scan
@@ -55,8 +60,8 @@ def around(patch, owner, name, wrapper):
 
 @guard("a reader beside moves and overwrites", first_seed=42)
 def packs_come_before_the_segment(patch, world):
-    def finish_later(finish, pack, contents):
-        pack.finish_now = lambda: finish(pack, contents)
+    def finish_later(finish, pack, *given):
+        pack.finish_now = lambda: finish(pack, *given)
 
     def confirm(real, transaction, *given):
         for pack in transaction.packs:
@@ -274,6 +279,140 @@ def a_leap_of_the_clock_is_not_believed(patch, world):
 @guard("history beside expiry, purges and moves")
 def a_metadata_update_lets_no_bytes_go(patch, world):
     patch.setattr(view, "METADATA_UPDATE", -1)
+
+
+@guard("a gc on another machine sleeps")
+def an_abort_mark_of_another_machine_never_expires(patch, world):
+    patch.setattr(collector, "is_expired", lambda mark, is_alone: True)
+
+
+_BORROWING = "a write borrows from a pack that is being freed"
+_SLEEPING = "a borrower or a gc sleeps while another gc runs"
+
+
+def without_in_listings(patch, owner, name, kind):
+    """Have a method that returns a view see no marks of one kind."""
+
+    def blind(real, *given):
+        if view := real(*given):
+            setattr(view.listing, kind, {})
+        return view
+
+    around(patch, owner, name, blind)
+
+
+@guard(_BORROWING)
+def a_borrower_looks_for_marks(patch, world):
+    without_in_listings(patch, Pin, "_publish", "condemned")
+
+
+@guard(_BORROWING)
+def a_borrower_finds_the_pack_whole_after_pinning_it(patch, world):
+    def look_first(borrow, pin, names, **options):
+        names = sorted(names)
+        pin._blobs |= {name: pin._if_whole(name) for name in names}
+        return borrow(pin, names, **options)
+
+    around(patch, Pin, "borrow", look_first)
+
+
+@guard(_BORROWING)
+def gc_looks_for_pins(patch, world):
+    patch.setattr(freeing, "pinned_in", lambda listing: lambda version: False)
+
+
+@guard(_BORROWING)
+def gc_looks_for_entries_that_borrow(patch, world):
+    patch.setattr(freeing, "borrowed_among", lambda view, names: set())
+
+
+@guard(_BORROWING)
+def gc_lists_the_index_again_after_reading_the_pins(patch, world):
+    def at_once(index, names, marked):
+        view = index.load_view()
+        is_pinned = freeing.pinned_in(view.listing)
+        borrowed = index.with_view(lambda view: freeing.borrowed_among(view, set(names)), view)
+        return [name for name in names if name not in borrowed and not is_pinned(name[:-1])]
+
+    patch.setattr(freeing, "_unneeded", at_once)
+
+
+@guard(_SLEEPING)
+def a_pin_goes_only_once_its_write_is_aborted(patch, world):
+    patch.setattr(leftover_marks, "abort_packs", lambda index, pins: set(pins))
+
+
+@guard(_SLEEPING)
+def a_segment_lists_its_pins(patch, world):
+    def without_pins(real, name, keyring, entries, packs, **named):
+        own = [pack for pack in packs if pack == name or any(pack in str(e) for e in entries)]
+        return real(name, keyring, entries, own, **named)
+
+    builder = SimpleNamespace(of=partial(without_pins, transaction.SegmentBuilder.of))
+    patch.setattr(transaction, "SegmentBuilder", builder)
+
+
+@guard(_SLEEPING)
+def a_mark_stays_until_its_pack_is_gone(patch, world):
+    def clear_all(index, blobs):
+        listing = index.load_view().listing
+        leftover_marks._remove(listing.state, chain(*listing.condemned.values()))
+
+    patch.setattr(collector, "clear_condemned", clear_all)
+
+
+@guard("a copy is made of a write that is then rolled back")
+def gc_aborts_no_pack_that_is_pinned(patch, world):
+    patch.setattr(aborting, "pinned_in", lambda listing: lambda version: False)
+
+
+@guard("a copy is made of a write that is then rolled back")
+def a_borrower_looks_for_aborts(patch, world):
+    def blind(real, pin):
+        if view := real(pin):
+            view.listing.marks, view.aborted = {}, set()
+        return view
+
+    around(patch, Pin, "_publish", blind)
+
+
+@guard("two gcs move one entry out of different packs")
+def a_move_pins_the_other_packs_of_its_entries(patch, world):
+    def careless(hold, pin, names):
+        return set(names) if world.scheduler.current.operation == "repack" else hold(pin, names)
+
+    around(patch, Pin, "hold", careless)
+
+
+@guard("two gcs move one entry out of different packs")
+def a_move_looks_its_entries_up_again_after_pinning(patch, world):
+    around(
+        patch,
+        Mover,
+        "move",
+        lambda move, mover, blobs, entries, _: move(mover, blobs, entries, lambda view: entries),
+    )
+
+
+@guard("a borrower sleeps through drains")
+def borrowed_packs_follow_a_drain(patch, world):
+    def only_own(real, transaction, *given):
+        pins, transaction._pins = transaction._pins, []
+        real(transaction, *given)
+        transaction._pins = pins
+
+    around(patch, Transaction, "_restore_redundancy", only_own)
+
+
+@guard("marks and pins reach only some targets")
+def a_pin_or_a_mark_needs_a_quorum(patch, world):
+    def generous(real, state, targets, change):
+        failures = real(state, targets, change)
+        return (
+            {} if world.scheduler.current.phase in ("commit pin", "commit condemned") else failures
+        )
+
+    around(patch, ClusterState, "change", generous)
 
 
 @guard("a target lies")

@@ -21,7 +21,17 @@ from fountainstore.errors import StaleListing
 from fountainstore.index import merge, replication, segment_builder, segment_format
 from fountainstore.index.view import View
 from fountainstore.maintenance.gc import aborting, repacking
-from fountainstore.objects import transaction
+from fountainstore.objects import (
+    changes,
+    chunk_table,
+    chunking,
+    freeing,
+    ingest,
+    lists,
+    packing,
+    transaction,
+)
+from fountainstore.objects.pins import Pin
 from fountainstore.objects.reader import VersionReader
 from fountainstore.packs import reader
 from fountainstore.shards import reads
@@ -73,6 +83,9 @@ def in_step(world):
                 answers[link] = error
         return answers
 
+    def machine():
+        return scheduler.current.machine if world.scenario and world.scenario.has_machines else 0
+
     def signal(process, _):
         if process in scheduler.ended:
             raise ProcessLookupError
@@ -95,7 +108,8 @@ def in_step(world):
         for module in (primitives, keyring):
             patch.setattr(module, "os", SimpleNamespace(urandom=chance.randbytes))
         patch.setattr(keyring, "COSTS", (64, 1, 1))
-        patch.setattr(tags, "_this_system", lambda: "0" * 8)
+        patch.setattr(tags, "_this_system", lambda: f"{machine():08x}")
+        patch.setattr(chunk_table, "_path_for", lambda of: of.directory / f"{machine()}.chunks")
         patch.setattr(
             tags, "os", SimpleNamespace(getpid=lambda: scheduler.current.process, kill=signal)
         )
@@ -106,7 +120,27 @@ def in_step(world):
         patch.setattr(merge, "SMALL_AT_ONCE", chance.choice([2, 3, 8]))
         patch.setattr(repacking, "SMALL_AT_ONCE", chance.choice([2, 8]))
         patch.setattr("fountainstore.index.index._KEYS_AT_ONCE", chance.choice([1, 1000]))
+        if world.scenario and world.scenario.shares:
+            _shrink_chunks(patch, chance)
         yield patch
+
+
+def _shrink_chunks(patch, chance):
+    """A few kB then make many chunks, lists of several levels, and objects of several packs."""
+    sizes = {"WHOLE_BYTES": 256, "LEAST_BYTES": 256, "MOST_BYTES": 1024}
+    for name, size in sizes.items():
+        patch.setattr(chunking, name, size)
+    patch.setattr(chunking, "_cutter_for", cache(chunking._cutter_for.__wrapped__))
+    patch.setattr(packing, "WORTH_BORROWING_BYTES", 1)
+    patch.setattr(packing, "LEAST_BYTES", 256)
+    patch.setattr(lists, "ENTRY_BYTES", chance.choice([100, 2048, 2048]))
+    patch.setattr(lists, "PIECE_BYTES", 150)
+    if chance.random() < 0.4:  # They are streamed, with a pin of their own.
+        patch.setattr(ingest, "PIECE_BYTES", 1024)
+        patch.setattr(changes, "PIECE_BYTES", 1024)
+        patch.setattr(ingest, "_BATCH_BYTES", 2048)
+        patch.setattr(ingest, "OWN_PACK_BYTES", chance.choice([3000, 1 << 20]))
+        patch.setattr(ingest.EntryWriter.__init__, "__defaults__", (1024, None))
 
 
 def _observe(patch, world):
@@ -145,6 +179,16 @@ def _observe(patch, world):
     around(patch, View, "history_from", count("a move loses to a write", outranks_a_move))
     around(patch, replication, "merge", count("a segment is replicated by another"))
     around(patch, replication, "_copy_of", count("a segment is copied"))
+    around(patch, Pin, "borrow", count("a pack is borrowed from"))
+    around(
+        patch,
+        Pin,
+        "hold",
+        count("a writer gives way", lambda held, pin, _: not all(pin._is_held.values())),
+    )
+    around(
+        patch, freeing, "_unneeded", count("gc gives way", lambda free, _, names, __: free != names)
+    )
     if world.scenario.starts_full:
         around(patch, transaction, "send", count("the reserve is spent", spends))
 
@@ -154,7 +198,7 @@ class _Run:
         self.directory, self.world, self.layouts = directory, world, _layouts
         self.model = Model(lambda: world.scheduler.steps, world.scenario.keep_days)
         self.values, self.by_digest, self.is_draining = 0, {}, False
-        self.uploads = []
+        self.uploads, self.drains = [], 0
 
     def prepare(self):
         shutil.copytree(_template(self.world.scenario.is_encrypted), self.directory)
@@ -200,9 +244,11 @@ class _Run:
                 store.replace_target(target.id, self.directory / f"targets/spare{number}")
         for target in store.targets():
             if target.state == "leaving" and store.remove_target(target.id).exit_code:
-                store.gc(grace=0)  # The pin of a failed upload may hold it.
+                store.gc(grace=0)  # What a failed write has left may hold it.
                 if (report := store.remove_target(target.id)).exit_code:
                     raise Violation(f"a target cannot leave: {report}")
+        if world.scenario.has_machines and store._index.load_view().listing.marks:
+            store.gc(grace=0, forget=True)  # Nothing else tells that another machine's gc is dead.
         for tool in (store.repair, partial(store.gc, grace=0), store.scrub):
             if (report := tool()).exit_code:
                 raise Violation(f"the store cannot be made sound: {report}")
@@ -228,7 +274,7 @@ class _Run:
         for place in places:
             for name in (str(p.relative_to(place)) for p in place.glob("*/**/*") if p.is_file()):
                 is_needed = name.rpartition("/")[0] + "/" in needed | {"index/"}
-                if not is_needed or name.endswith((".tmp", ".abandoned")):
+                if not is_needed or name.endswith((".tmp", ".abandoned", ".pin", ".condemned")):
                     raise Violation(f"{name} is left on {place.name}")
         if len({tuple(sorted(p.name for p in place.glob("index/*"))) for place in places}) > 1:
             raise Violation("the targets hold different segments")

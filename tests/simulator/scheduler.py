@@ -14,6 +14,7 @@ class Died(BaseException):
 class Client:
     name: str
     process: int
+    machine: int = 0
     skew_ns: int = 0
     is_dead: bool = False
     operation: str = ""
@@ -47,7 +48,7 @@ class Scheduler:
 
     def run(self, jobs):
         """Run each job as a client, to its end."""
-        self._clients = [Client(name, self.new_process()) for name in jobs]
+        self._clients = [Client(name, self.new_process(), n + 1) for n, name in enumerate(jobs)]
         threads = [
             threading.Thread(target=self._live, args=(client, jobs[client.name]), daemon=True)
             for client in self._clients

@@ -35,6 +35,13 @@ class World:
         if "marks" in self.faults and name.endswith(".abandoned") and self.random.random() < 0.8:
             self.met["a mark is not written"] += 1
             return "lost"
+        if (
+            "pins" in self.faults
+            and name.endswith((".pin", ".condemned"))
+            and self.random.random() < 0.3
+        ):
+            self.met["a pin or a mark is not written"] += 1
+            return "lost"
         chance = 0.45 if name.endswith(".segment") else 0.03
         if "torn" in self.faults and self.random.random() < chance:
             self.met["a write is torn"] += 1
