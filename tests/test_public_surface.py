@@ -10,6 +10,7 @@ import inspect
 import json
 import os
 import re
+import stat
 from importlib import import_module
 from pathlib import Path
 
@@ -180,7 +181,7 @@ def test_json_fields_and_exit_codes_stay(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("tree").mkdir()
     Path("tree/a").write_bytes(noise(20_000))
-    os.mkfifo("tree/pipe")
+    os.mknod("tree/socket", stat.S_IFSOCK)
     found = []
 
     def record(*lines):

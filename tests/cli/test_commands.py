@@ -132,10 +132,10 @@ def test_what_a_tree_put_skips_is_named_and_the_rest_goes_on(store, tmp_path, mo
 
     monkeypatch.setattr("builtins.open", guarded)
     report = store.put_tree(tmp_path)
-    stored = ["bad\ufffdFF", "good", "hollow/", "link"]
+    stored = ["bad\ufffdFF", "good", "hollow/", "link", "pipe"]
     assert [info.key for info in store.list()] == stored and report.exit_code == 1
     skipped = {os.path.basename(each.name) for each in report.skipped}
-    assert skipped == {"unreadable", "pipe", "socket", "store"}
+    assert skipped == {"unreadable", "socket", "store"}
 
 
 def test_no_key_reaches_outside_the_destination(cli, store, tmp_path):

@@ -448,8 +448,8 @@ def test_put_of_a_tree_stores_what_put_tree_does(fountain, store, tmp_path):
     fountain.put(str(tree), "b", recursive=True, metadata={"by": "me"})
     fountain.put(f"{tree}/*", "c/", recursive=True)
     fountain.put(str(tree), "d", recursive=True, maxdepth=1)
-    assert stored("a") == stored("b") == stored("c") and len(stored("a")) == 4
-    assert stored("d") == [each for each in stored("a") if each[1] == "link"]
+    assert stored("a") == stored("b") == stored("c") and len(stored("a")) == 5
+    assert stored("d") == [each for each in stored("a") if each[1] in ("link", "pipe")]
     assert store.stat("b/in/x").metadata == {"by": "me"}
 
 

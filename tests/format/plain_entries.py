@@ -7,7 +7,7 @@ from format.plain_errors import Lost, Purged
 
 TOMBSTONE, OBJECT, METADATA_UPDATE, PURGE, UPLOAD_EVENT = range(5)
 INLINE, SHARED_PACK, OWN_PACK, FORMAT_1, UPLOAD = EXTENT_KINDS = range(5)
-FILE_KINDS = "file", "link", "directory"
+FILE_KINDS = "file", "link", "directory", "pipe", "character device", "block device"
 EVENTS = "begin", "part", "pin", "unpin", "end"
 EMPTY = {}
 
@@ -22,6 +22,13 @@ class Extent(NamedTuple):
     blake3: bytes = b""
 
 
+class Owner(NamedTuple):
+    uid: int
+    gid: int
+    user: str = ""
+    group: str = ""
+
+
 class FileMetadata(NamedTuple):
     kind: str = "file"
     fingerprint: int = 0
@@ -29,6 +36,10 @@ class FileMetadata(NamedTuple):
     has_holes: bool = False
     is_escaped: bool = False
     special_bits: int = 0
+    owner: Owner | None = None
+    xattrs: Sequence = ()
+    acl_names: Sequence = ()
+    device: Sequence | None = None
 
 
 class Entry(NamedTuple):
@@ -70,6 +81,13 @@ def parse(fields):
         or file_metadata.kind not in FILE_KINDS
     ):
         raise Lost("an unknown kind of extent or file")
+    file_metadata = file_metadata._replace(
+        owner=file_metadata.owner and named(Owner, file_metadata.owner),
+        xattrs=tuple(map(tuple, file_metadata.xattrs)),
+        acl_names=tuple(map(tuple, file_metadata.acl_names)),
+    )
+    if sum(len(name) + len(value) for name, value in file_metadata.xattrs) > 131_072:
+        raise Lost("too many extended attributes")
     if entry.event and entry.event[1] not in EVENTS:
         raise Lost("an unknown upload event")
     return entry._replace(extents=extents, file_metadata=file_metadata)
@@ -94,7 +112,10 @@ def states_of(entries, horizon):
         elif states and states[-1].entry.blake3 == entry.blake3:
             before, origin = states[-1]
             after = before._replace(attributes=entry.attributes, file_metadata=entry.file_metadata)
-            if visible_metadata(after) == visible_metadata(before):
+            has_owner = before.file_metadata.owner or not after.file_metadata.owner
+            if visible_metadata(after if has_owner else as_of_format_2(after)) == visible_metadata(
+                before
+            ):
                 states.pop()
             else:
                 after = after._replace(version=entry.version, written_ns=entry.written_ns)
@@ -105,6 +126,12 @@ def states_of(entries, horizon):
 
 def visible_metadata(entry):
     return entry.mode, entry.mtime_ns, entry.file_metadata._replace(fingerprint=0)
+
+
+def as_of_format_2(entry):
+    kind, *fields, special_bits = entry.file_metadata[:6]
+    special_bits &= 1536 if kind == "directory" else 0
+    return entry._replace(file_metadata=FileMetadata(kind, *fields, special_bits))
 
 
 def state_at(states, horizon, at_ns):

@@ -16,11 +16,24 @@ def picture(root):
     return found
 
 
+def whole_picture(root):
+    """The picture, with each path's owner, device numbers and extended attributes."""
+    found = picture(root)
+    for name in found:
+        status = (path := Path(root, name)).lstat()
+        found[name] += status.st_uid, status.st_gid, status.st_rdev, xattrs_of(path)
+    return found
+
+
+def xattrs_of(path):
+    names = os.listxattr(path, follow_symlinks=False) if hasattr(os, "listxattr") else ()
+    return {name: os.getxattr(path, name, follow_symlinks=False) for name in names}
+
+
 def everything_in(directory):
-    for path in directory.iterdir():
+    for path in directory.iterdir() if directory.is_dir() and not directory.is_symlink() else ():
         yield path
-        if path.is_dir() and not path.is_symlink():
-            yield from everything_in(path)
+        yield from everything_in(path)
 
 
 def counts(report):

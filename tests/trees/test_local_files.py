@@ -125,12 +125,11 @@ def test_the_files_of_another_user_are_read_all_the_same(home):
     assert as_user(lambda: store.sync(tree, "t")).added == 1
 
 
-def test_each_mode_and_time_that_is_not_kept_is_named(store, tmp_path, caplog):
-    tree = write_tree(tmp_path / "tree", {"plain": b"", "program": b"", "late": b""})
-    (tree / "program").chmod(0o4755)
+def test_each_time_that_is_not_kept_is_named(store, tmp_path, caplog):
+    tree = write_tree(tmp_path / "tree", {"plain": b"", "late": b""})
     os.utime(tree / "late", (0, 10**10))
     store.sync(tree, "t")
-    assert "program is stored with the mode 0755" in caplog.text and "plain" not in caplog.text
+    assert "plain" not in caplog.text
     assert f"The time of {tree}/late" in caplog.text or (tree / "late").stat().st_mtime < 10**10
 
 

@@ -32,6 +32,7 @@ def tree(home):
 @pytest.fixture
 def store(home, tree):
     store = Store.create(home / "store", [home / "d1", home / "d2"])
+    give(tree)
     store.put_tree(tree, "t")
     give(home)
     return store
@@ -144,7 +145,8 @@ def test_a_real_mount_gets_the_bytes_again_and_again(store, home, caplog, mount,
             caplog.clear()
             assert store.get_tree("t", place / "out").exit_code == 0
             assert read_tree(place / "out") == TREE
-            assert [record.getMessage()[:4] for record in caplog.records] == warnings
+            said = [record.getMessage()[:4] for record in caplog.records]
+            assert said == (warnings if os.geteuid() else [*warnings, "Not "])  # The owners.
             assert int((place / "out/a").stat().st_mtime) == 10**9
 
 

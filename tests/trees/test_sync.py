@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import stat
 import time
 from pathlib import Path
 from types import SimpleNamespace
@@ -275,16 +276,18 @@ def test_what_cannot_be_stored_is_named_and_the_rest_goes_on(tmp_path, monkeypat
     store = Store.create(tmp_path / "tree/store")
     long = "/".join(["x" * 250] * 4) + "/" + "y" * 50
     tree = write_tree(tmp_path / "tree", {"fleeting": b"", "z": b"z", long: b""})
-    os.mkfifo(tree / "pipe")
+    os.mknod(tree / "socket", stat.S_IFSOCK)
     before(monkeypatch, storing, "consume", (tree / "fleeting").unlink)
     report = store.sync(tree, "t")
     found = {Path(each.name).name[:8]: each.exit_code for each in report.skipped}
-    assert found == {"fleeting": 0, "pipe": 0, "store": 0, "y" * 8: 1} and store.get("t/z") == b"z"
+    assert (
+        found == {"fleeting": 0, "socket": 0, "store": 0, "y" * 8: 1} and store.get("t/z") == b"z"
+    )
 
 
 def test_put_still_fails_for_what_a_sync_only_names(store, tmp_path, monkeypatch):
     tree, names_in = write_tree(tmp_path / "tree", {"z": b"z"}), walk._names_in
-    os.mkfifo(tree / os.fsdecode(b"pipe\xe9"))
+    os.mknod(tree / os.fsdecode(b"socket\xe9"), stat.S_IFSOCK)
     monkeypatch.setattr(walk, "_names_in", lambda path: ["fleeting", *names_in(path)])
     report = store.put_tree(tree, "t")
     assert [each.exit_code for each in report.skipped] == [1, 0] and keys(store) == ["t/z"]

@@ -14,8 +14,9 @@ from fountainstore.cli.findings import finish_tree
 from fountainstore.cli.opening import allow_stale
 from fountainstore.cli.output import ask, complain, say_json
 from fountainstore.errors import FileError, InvalidValue, ObjectNotFound
-from fountainstore.local.metadata import Shortfalls
+from fountainstore.local.describing import kind_of
 from fountainstore.local.outputs import is_stream
+from fountainstore.local.shortfalls import Shortfalls
 from fountainstore.maintenance.check.reports import FAILED, HEALTHY, LOST
 from fountainstore.store.reading import ReadMethods
 from fountainstore.system.sizes import size
@@ -82,7 +83,7 @@ def get(
             if overwrite and span is None and isinstance(out, str) and not is_stream(Path(out)):
                 # DEST does not name a database's logs, so only --overwrite may replace them.
                 info = get_whole_file(
-                    store._objects, key, Path(out), True, Shortfalls(), advance, overwrite_logs=True
+                    store._objects, key, Path(out), True, Shortfalls(), advance, force=True
                 )
             else:
                 info = store.get_file(key, out, start, end, overwrite=may_replace, progress=advance)
@@ -102,6 +103,8 @@ def _destination(
     if not os.path.lexists(path):
         return path, False
     if not (os.path.islink(path) or os.path.isfile(path)):
+        if store.stat(key).kind == kind_of(os.lstat(path)) != "directory":
+            return path, True  # The same kind of pipe or device, which stays.
         raise FileError(f"{path} is in the way, and is left as it is. Give another DEST.")
     is_safe = overwrite or is_in_the_store(store._objects, Path(path), key)
     if not (is_safe or ask(f"The store has no copy of {path}. Replace it?")):

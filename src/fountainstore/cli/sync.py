@@ -57,7 +57,7 @@ def sync(
 ) -> None:
     """Store what is new or changed in DIR, under PREFIX/. The PREFIX '.' is the whole store.
 
-    `get -r` brings it back with its links, empty directories, holes, modes and times.
+    `get -r` brings it back with its links, pipes, devices, holes, owners, modes, ACLs and times.
     """
     patterns = [line for path in exclude_from for line in read_patterns(path)]
     patterns += map(as_utf8, exclude)

@@ -10,16 +10,20 @@ from fsspec.implementations.local import LocalFileSystem
 from fountainstore.errors import FileError, naming, printable
 from fountainstore.filesystem.paths import Paths, Transfer, as_list
 from fountainstore.local.databases import SHARED_MEMORY, database_name, is_database, logs_beside
-from fountainstore.local.inputs import status_of
-from fountainstore.local.metadata import FileMetadata, Kind, Shortfalls
+from fountainstore.local.describing import kind_of, metadata_of, status_of, with_xattrs
+from fountainstore.local.metadata import SPECIAL_FILES, Kind
 from fountainstore.local.names import Names
 from fountainstore.local.outputs import is_stream
+from fountainstore.local.shortfalls import Shortfall, Shortfalls
+from fountainstore.local.staging import DeviceRefused
 from fountainstore.objects.changes import Changes
 from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import Description
+from fountainstore.shards.description import MAX_KEY_BYTES
 from fountainstore.store.store import Store
 from fountainstore.system.files import make_directories
-from fountainstore.trees.destination import make_way
+from fountainstore.trees.destination import Destination, make_way
+from fountainstore.trees.keys import as_directory
 from fountainstore.trees.put import put_tree
 from fountainstore.trees.single import get_whole_file
 
@@ -85,13 +89,8 @@ class Upload(_Transfers):
                 objects.cluster.warn(message)
 
     def _put_file(self, changes: Changes, path: str, key: str, callback: Any) -> None:
-        is_named = path in self._named
-        if os.path.islink(path) and not is_named:
-            attributes = (status_of(os.lstat(path)),)
-            link = Description(key, attributes, self._metadata, FileMetadata("link"))
-            changes.put(link, iter([os.readlink(os.fsencode(path))]))
-        elif not (is_named or os.path.isfile(path)):
-            self._store._cluster.warn(f"{printable(path)} is not stored: it is no regular file")
+        if path not in self._named and (os.path.islink(path) or not os.path.isfile(path)):
+            self._put_no_file(changes, path, key)
         else:
             callback.set_size(os.path.getsize(path))
             progress = callback.relative_update
@@ -99,6 +98,17 @@ class Upload(_Transfers):
                 self._store.put(key, Path(path), metadata=self._metadata, progress=progress)
             else:
                 changes.put_input(Description(key, (), self._metadata), Path(path), progress)
+
+    def _put_no_file(self, changes: Changes, path: str, key: str) -> None:
+        """Store a link, a pipe or a device, without following or opening it."""
+        with naming(f"{printable(path)} cannot be read"):
+            if not (kind := kind_of(status := os.lstat(path))):
+                self._store._cluster.warn(f"{printable(path)} is not stored: it is a socket")
+                return
+            file_metadata = with_xattrs(metadata_of(status), path, path)
+            data = os.readlink(os.fsencode(path)) if kind == "link" else b""
+        description = Description(key, (status_of(status),), self._metadata, file_metadata)
+        changes.put(description, iter([data]))
 
 
 class Download(_Transfers):
@@ -108,12 +118,21 @@ class Download(_Transfers):
         super().__init__(transfers, places)
         self._fs, self._overwrite = fs, overwrite
         self._objects: Objects = fs.view._objects
-        self._shortfalls = Shortfalls()
+        self._shortfalls = Shortfalls(defers=True)
+        self._directories: dict[Path, Destination] = {}  # Those that get their stored metadata.
         self._names: dict[Path, Names] = {}  # By directory.
         self._links: set[Path] = set()  # Those that this call has made.
         self._failed: set[Path] = set()
 
     def run(self, callback: Any) -> None:
+        try:
+            self._get_all(callback)
+        finally:
+            for path in sorted(self._directories, reverse=True):  # From the inside out.
+                self._directories[path].close(self._shortfalls)
+            self._shortfalls.report()
+
+    def _get_all(self, callback: Any) -> None:
         for transfer, child in self._each(callback):
             path = Path(transfer.destination)
             if self._failed.intersection(path.parents) or self._is_left_to_its_database(transfer):
@@ -121,6 +140,11 @@ class Download(_Transfers):
             try:
                 with naming(f"{printable(str(path))} cannot be written"):
                     self._get(transfer, path, child)
+            except DeviceRefused as error:
+                if transfer.destination in self._named:
+                    self._failures.append(str(error))
+                else:
+                    self._shortfalls.note(path, [Shortfall.DEVICES])
             except FileError as error:
                 self._failed.add(path)
                 self._failures.append(str(error))
@@ -144,11 +168,35 @@ class Download(_Transfers):
             make_way(self._objects, path, key, kind, self._overwrite)
             if path.is_symlink():  # Nobody has named the file behind it.
                 path.unlink()
-        if transfer.is_file and not is_stream(path):
+            elif transfer.is_file and is_stream(path) and not self._is_special(key):
+                path.unlink()  # A pipe or device that the store has. It must not get the bytes.
+        if transfer.is_file and not (is_named and is_stream(path)):
             self._get_file(key, path, is_named or self._overwrite or path.exists(), callback)
-        else:
+        elif transfer.is_file or not self._open_directory(key, path, is_top=not transfer.depth):
             self._fs.get_file(key, path, callback=callback)
         self._names[path.parent].claim(path.name)
+        if path.parent in self._directories:
+            self._directories[path.parent].claim(path.name)
+
+    def _is_special(self, key: str) -> bool:
+        return self._objects.stat(key).kind in SPECIAL_FILES
+
+    def _open_directory(self, key: str, path: Path, is_top: bool) -> bool:
+        """Begin to restore a directory. Return False if nothing is recorded of it."""
+        prefix = as_directory(key)
+        if path in self._directories or not (prefix and len(prefix.encode()) <= MAX_KEY_BYTES):
+            return False
+        if not (first := next(self._objects.iterate(prefix, brief=True), None)):
+            return False
+        # Without an object of its own, it is known from the directories around its first file.
+        inside = first.info.key.removeprefix(prefix)
+        depth = len(inside.rstrip("/").split("/")) if inside else 0
+        if depth >= len(first.attributes):
+            return False
+        own = None if inside else first.file_metadata
+        make_directories(path.parent)
+        self._directories[path] = Destination(path, first.attributes[depth], own, is_top)
+        return True
 
     def _get_file(self, key: str, path: Path, may_replace: bool, callback: Any) -> None:
         callback.set_size(self._fs.size(key))

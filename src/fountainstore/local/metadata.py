@@ -1,29 +1,56 @@
-"""File metadata: what is recorded beside the bytes, how names are escaped, and restoring it."""
+"""File metadata: what is recorded beside the bytes, and how names are escaped."""
 
-import logging
 import os
 import re
-from contextlib import suppress
-from pathlib import Path
+import stat
 from typing import Annotated, Literal, Protocol
 
 import msgspec
 from msgspec import Meta
 
-from fountainstore.errors import printable
-from fountainstore.local.inputs import FAT_TICK_NS
-from fountainstore.shards.description import Attributes, FileStatus
+from fountainstore.shards.description import Attributes
 
-Kind = Literal["file", "link", "directory"]
+Kind = Literal["file", "link", "directory", "pipe", "character device", "block device"]
+FILE_TYPES: dict[Kind, int] = {
+    "file": stat.S_IFREG,
+    "link": stat.S_IFLNK,
+    "directory": stat.S_IFDIR,
+    "pipe": stat.S_IFIFO,
+    "character device": stat.S_IFCHR,
+    "block device": stat.S_IFBLK,
+}
+SPECIAL_FILES = ("pipe", "character device", "block device")
+
+MOST_NAME_LENGTH = 256  # Of a user or a group.
+MOST_XATTR_VALUE_BYTES = 64 << 10  # As on Linux.
+MOST_XATTR_BYTES = 128 << 10  # The names and values of one file.
+
+_Id = Annotated[int, Meta(ge=0, lt=2**32)]
+_Name = Annotated[str, Meta(max_length=MOST_NAME_LENGTH)]
+_DeviceNumber = Annotated[int, Meta(ge=0, lt=2**31)]
+Xattr = tuple[
+    Annotated[bytes, Meta(min_length=1, max_length=255)],
+    Annotated[bytes, Meta(max_length=MOST_XATTR_VALUE_BYTES)],
+]
+AclName = tuple[bool, _Id, _Name]  # Whether it is a group, its number, and its name.
 
 _BYTE = "[89A-F][0-9A-F]"  # No ASCII, so no escape can make a slash or a dot.
-log = logging.getLogger("fountainstore")
+
+
+class Ownership(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
+    """The user and the group of a file. A name is empty if the machine knew none."""
+
+    uid: _Id
+    gid: _Id
+    user: _Name = ""
+    group: _Name = ""
 
 
 class FileMetadata(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
-    """What a sync records beside bytes, mode and time.
+    """What is recorded of a local file beside bytes, mode and time.
 
-    A link's bytes are its target. A directory has no bytes, and its key ends in a slash.
+    A link's bytes are its target. Directories and special files have none, and the key of a
+    directory ends in a slash.
     """
 
     kind: Kind = "file"
@@ -31,12 +58,32 @@ class FileMetadata(msgspec.Struct, frozen=True, array_like=True, omit_defaults=T
     hard_link: int = 0  # The names of one file share this.
     has_holes: bool = False
     is_escaped: bool = False  # Whether `escape` has replaced some bytes of the path.
-    special_bits: Annotated[int, Meta(ge=0, le=0o3000, multiple_of=0o1000)] = 0  # Of a directory.
+    special_bits: Annotated[int, Meta(ge=0, le=0o7000, multiple_of=0o1000)] = 0
+    owner: Ownership | None = None  # Formats 1 and 2 have none, nor any of the fields below.
+    xattrs: tuple[Xattr, ...] = ()  # In order of their names. ACLs and capabilities are among them.
+    acl_names: Annotated[tuple[AclName, ...], Meta(max_length=MOST_XATTR_BYTES // 8)] = ()
+    device: tuple[_DeviceNumber, _DeviceNumber] | None = None  # Major and minor.
+
+    def __post_init__(self) -> None:
+        if self.xattrs and self.xattr_bytes > MOST_XATTR_BYTES:
+            raise ValueError("a file has too many extended attributes")
+
+    @property
+    def xattr_bytes(self) -> int:
+        return sum(len(name) + len(value) for name, value in self.xattrs)
 
     @property
     def restored(self) -> "FileMetadata":
         """The fields that a restore brings back."""
         return msgspec.structs.replace(self, fingerprint=0)
+
+    def agrees_with(self, earlier: "FileMetadata") -> bool:
+        """Return True if all that `earlier` has recorded for a restore is still the same."""
+        if earlier.owner or not self.owner:
+            return self.restored == earlier.restored
+        special_bits = self.special_bits & 0o3000 if self.kind == "directory" else 0
+        fields = self.hard_link, self.has_holes, self.is_escaped, special_bits
+        return FileMetadata(self.kind, 0, *fields) == earlier.restored
 
 
 PLAIN = FileMetadata()
@@ -49,10 +96,10 @@ class _Described(Protocol):
     def file_metadata(self) -> FileMetadata: ...
 
 
-def looks_alike(one: _Described, other: _Described) -> bool:
-    """Return True if a restore gives both objects the same kind, mode, time and links."""
-    has_same_file_metadata = one.file_metadata.restored == other.file_metadata.restored
-    return has_same_file_metadata and one.attributes[:1] == other.attributes[:1]
+def looks_alike(one: _Described, earlier: _Described) -> bool:
+    """Return True if a restore treats both alike. An owner that `earlier` lacks is no change."""
+    has_same_file_metadata = one.file_metadata.agrees_with(earlier.file_metadata)
+    return has_same_file_metadata and one.attributes[:1] == earlier.attributes[:1]
 
 
 def escape(path: str) -> str:
@@ -80,52 +127,3 @@ def unescape(text: str) -> str:
         return text
     pattern = f"\ufffd({_BYTE})".encode()
     return os.fsdecode(re.sub(pattern, lambda match: bytes([int(match[1], 16)]), text.encode()))
-
-
-def apply_status(file: int | Path, status: FileStatus, special_bits: int = 0) -> None:
-    """Set the time and mode if possible. `Shortfalls.check` finds out whether it worked."""
-    with suppress(OSError):
-        os.utime(file, ns=(status.mtime_ns, status.mtime_ns))
-    with suppress(OSError):
-        os.chmod(file, status.mode | special_bits)
-
-
-class Shortfalls:
-    """Warns of modes and times that a file system has not kept, without repeating itself."""
-
-    def __init__(self) -> None:
-        self._warned: set[object] = set()
-
-    def check(self, path: Path, wanted: FileStatus, special_bits: int = 0) -> None:
-        """Compare a file's mode and time with the wanted ones. Warn once for each file system."""
-        try:
-            found = os.stat(path)
-        except OSError:
-            return
-        has_warned = _warn_of_a_wrong_time(path, found, wanted)
-        kept = {
-            "Permissions": found.st_mode & (0o777 | special_bits) == wanted.mode | special_bits,
-            "Exact times": has_warned or found.st_mtime_ns == wanted.mtime_ns,
-        }
-        for what in kept:
-            if not kept[what] and (what, found.st_dev) not in self._warned:
-                self._warned.add((what, found.st_dev))
-                message = "%s cannot be kept on the file system of %s. The bytes are whole."
-                log.warning(message, what, printable(str(path)))
-
-
-def is_an_ordinary_time(status: FileStatus) -> bool:
-    """Return True if every file system can hold this time: from 1981 to 2037."""
-    return 347_155_200 <= status.mtime_ns // 10**9 < 2_145_916_800
-
-
-def check_the_time_of_a_link(path: Path, wanted: FileStatus) -> None:
-    with suppress(OSError):
-        _warn_of_a_wrong_time(path, os.lstat(path), wanted)
-
-
-def _warn_of_a_wrong_time(path: Path, found: os.stat_result, wanted: FileStatus) -> bool:
-    """Warn and return True if a file's time is off by more than rounding explains."""
-    if is_wrong := abs(found.st_mtime_ns - wanted.mtime_ns) > FAT_TICK_NS:
-        log.warning("The time of %s cannot be kept on its file system.", printable(str(path)))
-    return is_wrong

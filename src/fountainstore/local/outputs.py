@@ -4,7 +4,6 @@ import errno
 import fcntl
 import io
 import os
-import stat
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -15,8 +14,10 @@ from typing import BinaryIO
 import numpy as np
 
 from fountainstore.errors import FileError, naming, printable
-from fountainstore.local.metadata import PLAIN, FileMetadata, Shortfalls, apply_status
+from fountainstore.local.applying import apply, wanted_for
+from fountainstore.local.metadata import PLAIN, SPECIAL_FILES, FileMetadata
 from fountainstore.local.names import clash_at
+from fountainstore.local.shortfalls import Applied, Shortfalls
 from fountainstore.shards.description import Attributes, FileStatus
 from fountainstore.system.files import TEMPORARY, AtomicFile, Data, aborting, where_supported
 from fountainstore.system.tags import is_running
@@ -55,6 +56,8 @@ def sweep_now_and_then(directory: Path) -> None:
 
 def _is_locked(path: Path) -> bool:
     try:
+        if not path.is_file():  # A pipe or a device must not be opened.
+            return False
         descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -79,6 +82,13 @@ def writing(
             yield partial(_write_all, path)
         return
     with naming(f"{printable(str(path))} cannot be written"):
+        if file_metadata.kind != "file":  # Its mode is not that of a file with these bytes.
+            attributes = ()
+        if file_metadata.kind in SPECIAL_FILES:
+            if not is_stream(path):
+                raise FileError(f"a {file_metadata.kind} has no bytes to write to a file")
+            yield len  # There are none, and opening a pipe would wait for a reader.
+            return
         if is_stream(path):
             # Opened again by its name, the file behind `>> log` would be emptied.
             descriptor = descriptor_named(path)
@@ -104,12 +114,12 @@ def new_file(
 ) -> Iterator[Write]:
     """Write a regular file at exactly this path."""
     status = attributes[0] if attributes else None
-    file = (_SparseFile if file_metadata.has_holes else _UserFile)(path, status, overwrite)
-    with aborting(file):
+    file_type = _SparseFile if file_metadata.has_holes else _UserFile
+    with aborting(file := file_type(path, status, file_metadata, overwrite)):
         yield file.write
         file.commit()
-    if status:
-        shortfalls.check(path, status)
+    if file.applied and status:
+        shortfalls.check(path, file.applied)
 
 
 def refuse_a_clash(path: Path) -> None:
@@ -150,18 +160,23 @@ class _UserFile(AtomicFile):
 
     is_held = True  # For its lock, and since some mounts cannot open a file again to append.
 
-    def __init__(self, path: Path, status: FileStatus | None, overwrite: bool) -> None:
-        self._status, self._overwrite, self._replaced = status, overwrite, None
+    def __init__(
+        self, path: Path, status: FileStatus | None, file_metadata: FileMetadata, overwrite: bool
+    ) -> None:
+        self._overwrite, replaced = overwrite, None
         with suppress(FileNotFoundError):
-            self._replaced = path.lstat()
+            replaced = path.lstat()
             if not overwrite:
                 raise already_exists()
-        super().__init__(path, 0o600 if status or self._replaced else 0o666, stem=STEM)
+        self._wanted = wanted_for(str(path), status, file_metadata, replaced)
+        self.applied: Applied | None = None
+        super().__init__(path, 0o600 if self._wanted else 0o666, stem=STEM)
         with suppress(OSError), self._descriptor() as descriptor:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)  # So that no sweep takes it.
 
     def _seal(self, descriptor: int) -> None:
-        set_attributes(descriptor, self._status, self._replaced)
+        if self._wanted:
+            self.applied = apply(descriptor, self._wanted)
         with where_supported():
             super()._seal(descriptor)
 
@@ -195,20 +210,6 @@ def _data_ranges(offset: int, data: Data) -> list[list[int]]:
     is_used = np.maximum.reduceat(np.frombuffer(data, np.uint8), edges[:-1]) > 0
     changes = np.flatnonzero(np.diff(is_used, prepend=False, append=False))
     return list(edges[changes].reshape(-1, 2).tolist())
-
-
-def set_attributes(
-    descriptor: int, status: FileStatus | None, replaced: os.stat_result | None
-) -> None:
-    """Set the stored mode and time. Take the owner, and a missing mode, from the replaced file."""
-    if status:
-        apply_status(descriptor, status)
-    if replaced:
-        if not status:
-            with suppress(OSError):
-                os.chmod(descriptor, stat.S_IMODE(replaced.st_mode) & 0o777)
-        with suppress(OSError):  # Root must not take a file from its owner.
-            os.chown(descriptor, -1 if os.geteuid() else replaced.st_uid, replaced.st_gid)
 
 
 def already_exists() -> FileExistsError:

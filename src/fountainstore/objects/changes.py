@@ -21,6 +21,7 @@ from fountainstore.index.entry import METADATA_UPDATE, PURGE, Entry
 from fountainstore.index.index import Index
 from fountainstore.index.view import View
 from fountainstore.local.inputs import Input, consume
+from fountainstore.local.metadata import FileMetadata
 from fountainstore.objects.ingest import (
     CompressionQueue,
     EntryWriter,
@@ -121,9 +122,11 @@ class Changes(ABC):
         A path's own status goes before the given attributes, which are those of its directories.
         """
 
-        def add(pieces: Iterator[Data], own: Attributes) -> int:
+        def add(pieces: Iterator[Data], own: Attributes, metadata: FileMetadata) -> int:
             attributes = own + description.attributes if own else ()
-            return self.put(description._replace(attributes=attributes), pieces)
+            return self.put(
+                description._replace(attributes=attributes, file_metadata=metadata), pieces
+            )
 
         encode_key(description.key)
         return consume(data, progress, add)
@@ -273,6 +276,7 @@ class BulkChanges(Changes):
         for pending in ready:
             self._transaction.add(pending, write_packs=False)  # The commit does, in the background.
             self._size += pending.pack.size if pending.pack else len(pending.stored)
+            self._size += pending.entry.file_metadata.xattr_bytes
             if pending.entry.is_deleted:
                 self._size += _KEY_WEIGHT * len(pending.entry.key)
             is_full = self._size >= PACK_BYTES or len(self._transaction.pending) >= SLICE_MEMBERS

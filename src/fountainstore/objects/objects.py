@@ -77,8 +77,9 @@ class Objects:
     ) -> ObjectInfo:
         """Store bytes, a stream or a path. A path brings its attributes."""
 
-        def store(pieces: Iterator[Data], attributes: Attributes) -> ObjectInfo:
-            return self.begin(description._replace(attributes=attributes)).write_all(pieces)
+        def store(pieces: Iterator[Data], own: Attributes, metadata: FileMetadata) -> ObjectInfo:
+            described = description._replace(attributes=own, file_metadata=metadata)
+            return self.begin(described).write_all(pieces)
 
         encode_key(description.key)
         return consume(data, progress, store)
@@ -168,7 +169,7 @@ class Objects:
         def write_out(reader: VersionReader) -> ObjectInfo:
             first, last = reader.clip(start, end)
             contents, file_metadata = reader.contents, reader.file_metadata
-            is_whole_file = last - first == contents.size and file_metadata.kind == "file"
+            is_whole_file = last - first == contents.size
             with output(contents.attributes if is_whole_file else (), file_metadata) as write:
                 for piece in reader.read(first, last):
                     write(piece)

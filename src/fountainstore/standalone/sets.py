@@ -22,6 +22,7 @@ from fountainstore.errors import (
     require_int,
 )
 from fountainstore.local.inputs import Input, consume, counted
+from fountainstore.local.metadata import FileMetadata, Ownership
 from fountainstore.local.names import clash_at
 from fountainstore.local.outputs import sweep_now_and_then, writing
 from fountainstore.local.passwords import refuse_to_stay_plain
@@ -181,7 +182,9 @@ def encode(
         refuse_to_stay_plain("the shards")
     slot = Slot.new(keyring, password) if password else None
 
-    def write_set(pieces: Iterator[Data], attributes: Attributes) -> tuple[Layout, Contents]:
+    def write_set(
+        pieces: Iterator[Data], attributes: Attributes, _: object
+    ) -> tuple[Layout, Contents]:
         layout = Layouts.of_user().design(choice, slots, shape.parity)
         with naming(f"{printable(str(directory))} cannot be made"):
             make_directories(directory)
@@ -252,7 +255,11 @@ def write_out(
 ) -> None:
     if isinstance(out, Path) and os.path.realpath(out) in map(os.path.realpath, shards):
         raise FileError(f"{printable(str(out))} is one of the shards. Choose another output.")
-    with writing(out, contents.attributes) as write:
+    # Shards record no owner. As with gzip, the file is that of whoever decodes it.
+    ours = FileMetadata(
+        owner=Ownership(os.geteuid(), os.getegid()) if contents.attributes else None
+    )
+    with writing(out, contents.attributes, ours) as write:
         for piece in counted(pieces, progress):
             write(piece)
 

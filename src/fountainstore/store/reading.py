@@ -22,8 +22,8 @@ from fountainstore.errors import (
 )
 from fountainstore.index.history import Moment
 from fountainstore.local.inputs import Location, as_output, as_path
-from fountainstore.local.metadata import Shortfalls
 from fountainstore.local.outputs import is_stream, writing
+from fountainstore.local.shortfalls import Shortfalls
 from fountainstore.objects.objects import Objects
 from fountainstore.objects.reader import VersionReader
 from fountainstore.packs.info import ObjectInfo, OnError
@@ -66,8 +66,8 @@ class ReadMethods(ABC):
     ) -> ObjectInfo:
         """Write an object to a binary stream, or to a path.
 
-        A path is replaced atomically, and gets the stored mode and time. A link is restored as a
-        link, and a database together with its logs.
+        A path is replaced atomically, and gets the stored owner, mode and other metadata. A link,
+        pipe or device is restored as one, and a database together with its logs.
         """
         path = as_output(file)
         if isinstance(path, Path) and not is_stream(path) and (start, end) == (0, None):

@@ -35,8 +35,8 @@ from fountainstore.legacy.migration import migrate_for_write
 from fountainstore.legacy.objects import indexed_objects_of, objects_of
 from fountainstore.local.databases import logs_beside
 from fountainstore.local.inputs import Input, Location, as_path, can_be_read_again
-from fountainstore.local.metadata import Shortfalls
 from fountainstore.local.passwords import as_password, refuse_a_password, refuse_to_stay_plain
+from fountainstore.local.shortfalls import Shortfalls
 from fountainstore.maintenance.auto_gc import AutoGc, retry_after_gc
 from fountainstore.maintenance.check.reports import OnObject, ignore_key
 from fountainstore.maintenance.membership import Membership

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from fountainstore.errors import InvalidType, OutOfResources, raise_if_exhausted, reason
 
+ZEROS = bytes(1 << 20)  # Every hole of a sparse file is read as slices of this.
 IDLE_BYTES = 64 << 20  # The most that the pool holds.
 _SMALLEST_BYTES = 64 << 10
 _SHARED_BYTES = 12 << 20  # For one batch of each stream. A stream holds about five.

@@ -1,20 +1,23 @@
 """Compare local files with stored objects by their status, without reading them."""
 
+import errno
 import os
 import stat
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import TypeVar
 
 from xxhash import xxh3_64_intdigest
 
-from fountainstore.local.inputs import FAT_TICK_NS, status_of
-from fountainstore.local.metadata import FileMetadata, Kind, looks_alike, unescape
+from fountainstore.local.describing import metadata_of, status_of, with_xattrs
+from fountainstore.local.inputs import has_same_access
+from fountainstore.local.metadata import looks_alike, unescape
+from fountainstore.local.shortfalls import FAT_TICK_NS
 from fountainstore.packs.info import Description, Listed
 from fountainstore.trees.walk import WalkEntry
 
 _COARSE_NS = 10**7  # The step of time on exFAT.
 _ZONE_NS, _ALL_ZONES_NS = 15 * 60 * 10**9, 26 * 3600 * 10**9
-_SECTOR_BYTES, _LEAST_HOLE_BYTES = 512, 4096
 Left = TypeVar("Left")
 Right = TypeVar("Right")
 
@@ -27,32 +30,44 @@ class Describer:
         self._hard_links: dict[int, int] = {}
 
     def describe(self, found: WalkEntry) -> Description:
+        """Describe an entry by its status alone. `completed` adds its extended attributes."""
         key, status = self._prefix + found.name, found.status
         is_escaped = not found.name.isascii() and _is_escaped(found.name)
-        if stat.S_ISDIR(status.st_mode):
-            special_bits = status.st_mode & (stat.S_ISGID | stat.S_ISVTX)
-            file_metadata = FileMetadata(
-                "directory", int(found.is_mount), is_escaped=is_escaped, special_bits=special_bits
-            )
-        else:
-            hard_link = self._hard_link(key, status) if status.st_nlink > 1 else 0
-            is_link = stat.S_ISLNK(status.st_mode)
-            has_holes = status.st_size - status.st_blocks * _SECTOR_BYTES >= _LEAST_HOLE_BYTES
-            fingerprint = _fingerprint(status, hard_link)
-            if found.is_mount:
-                fingerprint -= 1  # See `was_a_mount`.
-            kind: Kind = "link" if is_link else "file"
-            file_metadata = FileMetadata(kind, fingerprint, hard_link, has_holes, is_escaped)
+        file_metadata = metadata_of(status, *self._numbers(found), is_escaped)
         return Description(key, (status_of(status), *found.around), file_metadata=file_metadata)
+
+    def is_unchanged(self, found: WalkEntry, stored: Listed) -> bool:
+        """Return True if the fingerprint shows that nothing has changed. A plain `put` stores none.
+
+        A new owner or extended attribute changes a file's ctime. Directories are compared in full.
+        """
+        if stored.file_metadata.fingerprint != self._numbers(found)[0]:
+            return False
+        if not stat.S_ISDIR(found.status.st_mode):
+            return True
+        with suppress(OSError):
+            return looks_alike(completed(self.describe(found), found, warns=False), stored)
+        return False
+
+    def _numbers(self, found: WalkEntry) -> tuple[int, int]:
+        """Return the fingerprint, and the group of hard links. For mounts, see `was_a_mount`."""
+        status = found.status
+        if stat.S_ISDIR(status.st_mode):
+            return int(found.is_mount), 0
+        hard_link = self._hard_link(self._prefix + found.name, status) if status.st_nlink > 1 else 0
+        return _fingerprint(status, hard_link) - found.is_mount, hard_link
 
     def _hard_link(self, key: str, status: os.stat_result) -> int:
         return self._hard_links.setdefault(status.st_dev << 64 | status.st_ino, _number_for(key))
 
 
-def is_unchanged(wanted: Description, stored: Listed) -> bool:
-    """Return True if the fingerprint shows that nothing has changed. A plain `put` stores none."""
-    is_alike = wanted.file_metadata.kind != "directory" or looks_alike(wanted, stored)
-    return is_alike and stored.file_metadata.fingerprint == wanted.file_metadata.fingerprint
+def completed(wanted: Description, found: WalkEntry, warns: bool = True) -> Description:
+    """Add an entry's extended attributes. An ACL must not be stored with a mode from before it."""
+    path = found.path if found.name else os.path.realpath(found.path)  # The root may be a link.
+    file_metadata = with_xattrs(wanted.file_metadata, path, found.path if warns else None)
+    if not has_same_access(os.lstat(path), found.status):
+        raise FileNotFoundError(errno.ENOENT, "it was replaced meanwhile")
+    return wanted._replace(file_metadata=file_metadata)
 
 
 def was_a_mount(stored: Listed) -> bool:
@@ -67,7 +82,7 @@ def may_be_same(found: WalkEntry, stored: Listed) -> bool:
 
 def only_the_clock_differs(wanted: Description, stored: Listed) -> bool:
     """Return True if FAT or exFAT explains the difference: they round times, and shift by zones."""
-    if not stored.attributes or wanted.file_metadata.restored != stored.file_metadata.restored:
+    if not stored.attributes or not wanted.file_metadata.agrees_with(stored.file_metadata):
         return False
     now, then = wanted.attributes[0], stored.attributes[0]
     apart = abs(now.mtime_ns - then.mtime_ns)

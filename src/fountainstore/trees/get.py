@@ -10,7 +10,9 @@ from shlex import quote
 
 from fountainstore.errors import FileError, FountainstoreError, ObjectNotFound, naming, printable
 from fountainstore.local.databases import database_name, is_database
-from fountainstore.local.metadata import Shortfalls, escape, unescape
+from fountainstore.local.metadata import FileMetadata, escape, unescape
+from fountainstore.local.shortfalls import Shortfall, Shortfalls
+from fountainstore.local.staging import DeviceRefused
 from fountainstore.maintenance.check.reports import HEALTHY
 from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import Listed
@@ -38,7 +40,8 @@ class _Restore:
         self, objects: Objects, prefix: str, root: Path, overwrite: bool, progress: Progress
     ) -> None:
         self._objects, self._prefix, self._root = objects, prefix, root
-        self._report, self._shortfalls, self._backlog = TreeReport(), Shortfalls(), Backlog()
+        self._report, self._backlog = TreeReport(), Backlog()
+        self._shortfalls = Shortfalls(defers=True)
         self._placer = Placer(objects, self._backlog, self._shortfalls, progress, overwrite)
         self._tracking = Tracking(progress, self._sizes)
         self._open: list[tuple[str, Destination]] = []
@@ -63,6 +66,7 @@ class _Restore:
                 self._close_down_to(0)
                 with naming(f"{printable(str(self._root))} cannot be synced"):
                     self._backlog.finish()
+                self._shortfalls.report()
         if self._prefix and not (first or self._report.skipped):
             raise ObjectNotFound(f"there is no object under {printable(self._prefix)}")
         return self._report
@@ -75,6 +79,8 @@ class _Restore:
         try:
             with naming("it cannot be written"):
                 step(listed, *arguments)
+        except DeviceRefused:
+            self._shortfalls.note(self._root.joinpath(*self._parts_of(listed)), [Shortfall.DEVICES])
         except FountainstoreError as error:
             self._skip(listed.info.key, error)
 
@@ -99,10 +105,8 @@ class _Restore:
 
     def _restore(self, listed: Listed, data: Data | None, is_one_of_many: bool) -> None:
         parts, file_metadata = self._parts_of(listed), listed.file_metadata
-        status = listed.attributes[0] if listed.attributes else None
         if file_metadata.kind == "directory":
-            directory = self._enter(parts, listed.info.version, listed.attributes)
-            directory.use_own_object(status, file_metadata)
+            self._enter(parts, listed.info.version, listed.attributes, file_metadata)
             return
         *way, name = parts
         there, staged = self._there.pop(listed.info.key, None), None
@@ -114,7 +118,7 @@ class _Restore:
         self._last_file = listed
         is_plain_file = file_metadata.kind == "file" and not file_metadata.has_holes
         if data is not None and is_one_of_many and is_plain_file:
-            staged = self._backlog.stage(directory, name, data, status)
+            staged = self._backlog.stage(directory, name, data, listed)
         if not staged:
             self._place(listed, Supply(data, there=there), directory, name)
             return
@@ -122,7 +126,7 @@ class _Restore:
         def place(is_durable: bool) -> None:
             supply = Supply(staged=staged if is_durable else None)
             self._try(self._place, listed, supply, directory, name)
-            self._backlog.drop(staged)
+            self._backlog.drop(staged.path)
 
         self._backlog.then(place)
 
@@ -147,8 +151,13 @@ class _Restore:
         self._report.add(Renamed(info.key, why) if why else info)
         self._tracking.file_done()
 
-    def _enter(self, way: list[str], version: str, around: Attributes) -> Destination:
-        """Open the directories along a path, and close those that the restore has left."""
+    def _enter(
+        self, way: list[str], version: str, around: Attributes, own: FileMetadata | None = None
+    ) -> Destination:
+        """Open the directories along a path, and close those that the restore has left.
+
+        `own` is from the object of the last one, whose key sorts before all that it holds.
+        """
         if self._entered == (way, version, around):
             return self._open[-1][1]
         self._entered, arguments = None, (way, version, around)
@@ -158,25 +167,28 @@ class _Restore:
         for depth, (name, status) in enumerate(zip(way, statuses, strict=True)):
             if depth >= len(self._open) or self._open[depth][0] != name:
                 self._close_down_to(depth)
-                self._open.append((name, self._descend(way[1 : depth + 1], status)))
+                its_own = own if depth == len(way) - 1 else None
+                self._open.append((name, self._descend(way[1 : depth + 1], status, its_own)))
             self._open[depth][1].note(version, status)
         self._close_down_to(len(way))
         self._entered = arguments
         return self._open[-1][1]
 
-    def _descend(self, way: list[str], status: FileStatus | None) -> Destination:
+    def _descend(
+        self, way: list[str], status: FileStatus | None, own: FileMetadata | None
+    ) -> Destination:
         if not way:
             make_directories(self._root.parent)
             if os.path.lexists(self._root) and not self._root.is_dir():
                 raise FileError(f"{printable(str(self._root))} is in the way")
             refuse_a_target(self._objects, self._root)
-            return Destination(self._root, status, is_top=True)
+            return Destination(self._root, status, own, is_top=True)
         key = self._prefix + escape("/".join(way))
 
         def make(path: Path) -> Destination:
             make_way(self._objects, path, key, "directory", self._placer.overwrite)
             refuse_a_target(self._objects, path)
-            return Destination(path, status, will_be_synced=self._backlog.covers)
+            return Destination(path, status, own, will_be_synced=self._backlog.covers)
 
         made, why = self._open[-1][1].place(way[-1], make)
         if why:

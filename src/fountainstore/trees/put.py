@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fountainstore.errors import FileError, naming, printable, raise_if_exhausted
-from fountainstore.local.inputs import Stamp, stamp_of, warn_of_what_is_not_kept
+from fountainstore.local.describing import warn_of_an_impossible_time
+from fountainstore.local.inputs import Stamp, stamp_of
 from fountainstore.maintenance.check.dispatch import dispatch, require_same_view
 from fountainstore.maintenance.check.reports import FAILED
 from fountainstore.objects.objects import Objects
@@ -119,7 +120,7 @@ class _TreePut:
                 yield self._task_for(found)
 
     def _task_for(self, found: WalkEntry, stored: Listed | None = None) -> Task:
-        warn_of_what_is_not_kept(found.path, found.status)
+        warn_of_an_impossible_time(found.path, found.status)
         return Task(found, self._describer.describe(found)._replace(metadata=self._metadata))
 
 
@@ -153,7 +154,7 @@ class _Worker:
         same, differing = [], []
         for task in tasks:
             found = task.found
-            if task.is_directory or (seen := _stamp_now(found.path)) == stamp_of(found.status):
+            if (seen := _stamp_now(found.path)) == stamp_of(found.status):
                 same.append(task)
             else:
                 differing.append(_Differs(task, seen))
@@ -163,7 +164,8 @@ class _Worker:
 def _task_to_run_here(answer: _Differs) -> Task:
     """Return the task of a file that has changed, or of which the worker has only a copy."""
     listed, seen = answer.task.found, answer.seen
-    if _stamp_now(listed.path) == (stamp := stamp_of(listed.status)):
+    stamp = stamp_of(listed.status)
+    if not answer.task.is_directory and _stamp_now(listed.path) == stamp:
         if not seen or (seen.size, seen.mtime_ns) != (stamp.size, stamp.mtime_ns):
             raise FileError(
                 f"a worker sees {'another file' if seen else 'no file'} at "

@@ -1,4 +1,4 @@
-"""Put restored objects in place, as files, links or hard links, with few syncs."""
+"""Put restored objects in place, as files of any kind or as hard links, with few syncs."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -10,26 +10,43 @@ from pathlib import Path
 from typing import NamedTuple
 
 from blake3 import blake3
+from msgspec.structs import replace
 
 from fountainstore.errors import FileError, printable, raise_if_exhausted, reason
+from fountainstore.local.applying import Wanted, apply, wanted_for
 from fountainstore.local.inputs import Stamp, stamp_of
-from fountainstore.local.metadata import FileMetadata, Shortfalls, apply_status, is_an_ordinary_time
+from fountainstore.local.metadata import SPECIAL_FILES, FileMetadata
 from fountainstore.local.outputs import Write, new_file
-from fountainstore.local.staging import MOST_LINK_BYTES, Stage, discard, new_hard_link, new_symlink
+from fountainstore.local.shortfalls import Applied, Shortfalls
+from fountainstore.local.staging import (
+    MOST_LINK_BYTES,
+    Stage,
+    discard,
+    new_hard_link,
+    new_special_file,
+    new_symlink,
+)
 from fountainstore.objects.objects import Objects
 from fountainstore.objects.reader import VersionReader
 from fountainstore.packs.info import Listed, ObjectInfo
-from fountainstore.shards.description import Attributes, FileStatus
+from fountainstore.shards.description import Attributes
 from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress
 from fountainstore.system.threads import spawn
-from fountainstore.trees.destination import Destination, has_status, make_way, refuse_the_settings
+from fountainstore.trees.destination import Destination, has_metadata, make_way, refuse_the_settings
 from fountainstore.trees.logs import check_local_logs, stored_logs
 
 FEWEST_FILES = 32  # To sync a whole file system for fewer could take longer than it saves.
 _FILES_AT_ONCE, _BYTES_AT_ONCE = 500, 16 << 20
 
 Step = Callable[[bool], None]  # It is told whether what was staged is durable.
+
+
+class Staged(NamedTuple):
+    """A file under a temporary name, and the metadata that it got."""
+
+    path: str
+    applied: Applied | None
 
 
 class Backlog:
@@ -46,21 +63,22 @@ class Backlog:
         self._files = self._bytes = 0
         self._has_failed = False
 
-    def stage(
-        self, directory: Destination, name: str, data: Data, status: FileStatus | None
-    ) -> str | None:
+    def stage(self, directory: Destination, name: str, data: Data, listed: Listed) -> Staged | None:
         """Write a file under a temporary name, unless it is better written the usual way."""
         if directory.device not in self._stages:
             self._stages[directory.device] = Stage.at(directory.path)
         if not (stage := self._stages[directory.device]):
             return None
-        try:
-            replaced = None if directory.was_empty else os.lstat(f"{directory.path}/{name}")
-        except OSError:
-            replaced = None
-        self._staged.add(path := stage.write(str(directory.path), data, status, replaced))
+        path, replaced = f"{directory.path}/{name}", None
+        if not (directory.was_empty or listed.file_metadata.owner):
+            with suppress(OSError):
+                replaced = os.lstat(path)
+        status = listed.attributes[0] if listed.attributes else None
+        wanted = wanted_for(path, status, listed.file_metadata, replaced)
+        staged = Staged(*stage.write(str(directory.path), data, wanted))
+        self._staged.add(staged.path)
         self._files, self._bytes = self._files + 1, self._bytes + len(data)
-        return path
+        return staged
 
     def covers(self, device: int) -> bool:
         """Return True if this file system will be synced as a whole."""
@@ -122,7 +140,7 @@ class Supply(NamedTuple):
     """Where an object's bytes already are. If no field is set, they are read from the store."""
 
     data: Data | None = None
-    staged: str | None = None  # A temporary file that is durable.
+    staged: Staged | None = None  # A temporary file that is durable.
     there: os.stat_result | None = None  # The file at its path.
 
 
@@ -169,22 +187,38 @@ class Placer:
     def _use(self, listed: Listed, supply: Supply, directory: Destination, path: Path) -> bool:
         """Place the object from what is at hand. Return False if it must be read from the store."""
         status = listed.attributes[0] if listed.attributes else None
-        if listed.file_metadata.kind == "link":
-            new_symlink(path, bytes(supply.data or self._target_of(listed)), status)
+        file_metadata = listed.file_metadata
+        if file_metadata.kind == "link":
+            target = bytes(supply.data or self._target_of(listed))
+            new_symlink(path, target, status, file_metadata, self.shortfalls)
+        elif file_metadata.kind in SPECIAL_FILES:
+            new_special_file(path, status, file_metadata, self.shortfalls)
         elif supply.data is not None:
-            with new_file(path, listed.attributes, listed.file_metadata, self.shortfalls) as write:
+            with new_file(path, listed.attributes, file_metadata, self.shortfalls) as write:
                 write(supply.data)
-        elif supply.staged and self.backlog.publish(supply.staged, path):
-            if status and not (directory.is_checked and is_an_ordinary_time(status)):
-                directory.is_checked = True
-                self.shortfalls.check(path, status)
+        elif supply.staged and self.backlog.publish(supply.staged.path, path):
+            if status and (applied := supply.staged.applied):
+                self.shortfalls.note(path, applied.missing)
+                if not (directory.is_checked and applied.has_an_ordinary_time):
+                    directory.is_checked = True
+                    self.shortfalls.check(path, applied)
         elif supply.there and self._may_stay(listed, path, supply.there):
-            if status and not has_status(supply.there, listed):
-                apply_status(path, status)
-                self.shortfalls.check(path, status)
+            if status and not has_metadata(str(path), supply.there, listed):
+                wanted = Wanted(status.mode, status.mtime_ns, file_metadata)
+                return self._apply_in_place(path, supply.there, wanted)
         else:
             return False
         return True
+
+    def _apply_in_place(self, path: Path, there: os.stat_result, wanted: Wanted) -> bool:
+        """Correct a file's metadata. Return False if the path now leads to another file."""
+        descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+        try:
+            if is_same := os.path.samestat(os.fstat(descriptor), there):
+                self.shortfalls.check(path, apply(descriptor, wanted))
+            return is_same
+        finally:
+            os.close(descriptor)
 
     def _may_stay(self, listed: Listed, path: Path, there: os.stat_result) -> bool:
         """Return True if the file is unchanged, and not a hard link to what is now another file."""
@@ -227,8 +261,8 @@ class Placer:
 
 def _identity(listed: Listed) -> bytes:
     """Identify a hard-linked file. The group alone is not enough, if a sync was cut off."""
-    metadata = listed.file_metadata
-    fields = metadata.hard_link, metadata.kind, listed.info.blake3, listed.attributes[:1]
+    metadata = replace(listed.file_metadata.restored, has_holes=False, is_escaped=False)
+    fields = metadata, listed.info.blake3, listed.attributes[:1]
     return blake3(repr(fields).encode()).digest(16)
 
 

@@ -5,16 +5,17 @@ from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 
-from fountainstore.errors import naming, printable
+from fountainstore.errors import FileError, naming, printable
 from fountainstore.local.databases import is_database
-from fountainstore.local.metadata import FileMetadata, Shortfalls
+from fountainstore.local.metadata import SPECIAL_FILES, FileMetadata
 from fountainstore.local.outputs import Write, new_file, writing
-from fountainstore.local.staging import writing_a_link
+from fountainstore.local.shortfalls import Shortfalls
+from fountainstore.local.staging import writing_no_file
 from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import ObjectInfo
 from fountainstore.shards.description import Attributes
 from fountainstore.system.progress import Progress
-from fountainstore.trees.destination import refuse_the_settings
+from fountainstore.trees.destination import is_in_the_store, refuse_the_settings
 from fountainstore.trees.logs import check_local_logs, stored_logs
 
 
@@ -25,17 +26,22 @@ def get_whole_file(
     overwrite: bool,
     shortfalls: Shortfalls,
     progress: Progress,
-    overwrite_logs: bool = False,
+    force: bool = False,
 ) -> ObjectInfo:
-    """Write an object to a path: a link as a link, and a database with its logs."""
+    """Write an object to a path: each kind of file as that kind, and a database with its logs.
+
+    Naming a path does not say that its logs may be lost, or its data for a pipe. `force` does.
+    """
     real, local_logs = os.path.realpath(path), list[str]()
 
     def output(attributes: Attributes, metadata: FileMetadata) -> AbstractContextManager[Write]:
-        if metadata.kind == "link":
-            return writing_a_link(path, attributes, overwrite)
+        if metadata.kind in SPECIAL_FILES and overwrite and not force:
+            _refuse_to_lose_data(objects, key, path, metadata)
+        if metadata.kind in ("link", *SPECIAL_FILES):
+            return writing_no_file(path, attributes, metadata, overwrite, shortfalls)
         with naming(f"{printable(str(path))} cannot be written"):
             refuse_the_settings(objects, Path(real))
-            local_logs[:] = check_local_logs(objects, real, key, overwrite_logs)
+            local_logs[:] = check_local_logs(objects, real, key, force)
         return writing(path, attributes, metadata, overwrite, shortfalls)
 
     info = objects.read(key, output, progress=progress)
@@ -48,3 +54,12 @@ def get_whole_file(
                 log_file = partial(new_file, Path(real + suffix), shortfalls=shortfalls)
                 objects.read(key + suffix, log_file)
     return info
+
+
+def _refuse_to_lose_data(objects: Objects, key: str, path: Path, coming: FileMetadata) -> None:
+    holds_data = os.path.islink(path) or (os.path.isfile(path) and os.path.getsize(path) > 0)
+    if holds_data and not is_in_the_store(objects, path, key):
+        raise FileError(
+            f"{printable(key)} is a {coming.kind}, and the store has no copy of "
+            f"{printable(str(path))}. Move that away, or give --overwrite."
+        )

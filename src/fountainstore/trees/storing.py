@@ -1,4 +1,4 @@
-"""Store one file, link or directory. `sync` and `put -r` both do it this way."""
+"""Store one file of any kind. `sync` and `put -r` both do it this way."""
 
 import os
 import stat
@@ -10,17 +10,18 @@ from functools import partial
 from typing import NamedTuple
 
 from blake3 import blake3
+from msgspec.structs import replace
 
 from fountainstore.errors import FountainstoreError, naming, printable
 from fountainstore.local.inputs import PlainFile, consume, digest_of, tick_of
-from fountainstore.local.metadata import looks_alike
+from fountainstore.local.metadata import FileMetadata, looks_alike
 from fountainstore.objects.changes import Changes
 from fountainstore.packs.info import Description, Listed
 from fountainstore.packs.names import encode_key
 from fountainstore.shards.description import Attributes
 from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress, no_progress
-from fountainstore.trees.compare import may_be_same, only_the_clock_differs
+from fountainstore.trees.compare import completed, may_be_same, only_the_clock_differs
 from fountainstore.trees.report import Change, Skipped, skipped_or_raise, vanished
 from fountainstore.trees.walk import WalkEntry
 
@@ -36,10 +37,12 @@ class Task(NamedTuple):
     wanted: Description
     stored: Listed | None = None  # If it has the same bytes, they are not stored again.
     is_lost: bool = False  # Whether the bytes of `stored` can no longer be read.
+    is_unchanged: bool = False  # Whether `stored` is known to lack only the owner and attributes.
 
     @property
     def size(self) -> int:
-        return self.found.status.st_size if self.wanted.file_metadata.kind == "file" else 0
+        is_read = self.wanted.file_metadata.kind == "file" and not self.is_unchanged
+        return self.found.status.st_size if is_read else 0
 
     @property
     def is_directory(self) -> bool:
@@ -66,21 +69,21 @@ class Storer:
             return task, skipped_after(task.found, error)
 
     def store(self, task: Task) -> Change:
-        found, wanted, stored, is_lost = task
+        found, wanted, stored, is_lost, is_unchanged = task
         progress = self.progress
         encode_key(wanted.key)
         data = _contents_of(found)
         if stored and not is_lost and may_be_same(found, stored):
-            if _digest_of(found, data, progress) == stored.info.blake3:
+            if is_unchanged or _digest_of(found, data, progress) == stored.info.blake3:
                 self.verify()
-                return self._update_metadata(wanted, stored)
+                return self._update_metadata(_completed(wanted, found), stored)
             progress = no_progress
         if self.dry_run:
             size = task.size if isinstance(data, PlainFile) else len(data)
         elif isinstance(data, PlainFile):
             size = consume(data, progress, partial(self._put_file, task, data))
         else:
-            size = self.changes.put(wanted, iter([data]))
+            size = self.changes.put(_completed(wanted, found), iter([data]))
         return Change("changed" if stored else "added", wanted.key, size)
 
     def _update_metadata(self, wanted: Description, stored: Listed) -> Change:
@@ -92,11 +95,22 @@ class Storer:
         return Change("unchanged" if is_same else "changed", wanted.key)
 
     def _put_file(
-        self, task: Task, file: PlainFile, pieces: Iterator[Data], own: Attributes
+        self,
+        task: Task,
+        file: PlainFile,
+        pieces: Iterator[Data],
+        own: Attributes,
+        opened: FileMetadata,
     ) -> int:
         """Store a file's bytes. Drop the fingerprint if the path now leads to another file."""
         found, wanted = task.found, task.wanted
-        file_metadata = wanted.file_metadata
+        listed = wanted.file_metadata
+        file_metadata = replace(
+            opened,
+            fingerprint=listed.fingerprint,
+            hard_link=listed.hard_link,
+            is_escaped=listed.is_escaped,
+        )
         if not file.was(found.status):
             file_metadata = file_metadata.restored
         description = wanted._replace(attributes=own + found.around, file_metadata=file_metadata)
@@ -111,6 +125,11 @@ def skipped_after(found: WalkEntry, error: FountainstoreError) -> Skipped:
     if isinstance(error.__cause__, FileNotFoundError):
         return vanished(found.shown)
     return skipped_or_raise(found.shown, error)
+
+
+def _completed(wanted: Description, found: WalkEntry) -> Description:
+    with naming(f"{printable(found.shown)} cannot be read"):
+        return completed(wanted, found)
 
 
 def _digest_of(found: WalkEntry, data: PlainFile | bytes, progress: Progress) -> str | None:

@@ -8,13 +8,13 @@ from pathlib import Path
 
 from fountainstore.errors import FountainstoreError, InvalidValue, Unrecoverable, printable
 from fountainstore.local.databases import SHARED_MEMORY, database_name, is_database
+from fountainstore.local.describing import warn_of_an_impossible_time
 from fountainstore.local.filesystems import is_in_memory
-from fountainstore.local.inputs import warn_of_what_is_not_kept
 from fountainstore.local.metadata import unescape
 from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import Listed
 from fountainstore.system.progress import Progress, Tracking
-from fountainstore.trees.compare import Describer, is_unchanged, paired, was_a_mount
+from fountainstore.trees.compare import Describer, paired, was_a_mount
 from fountainstore.trees.databases import Databases, DatabaseStorer
 from fountainstore.trees.exclusions import Exclusions
 from fountainstore.trees.losses import Losses
@@ -155,11 +155,13 @@ class _Comparison:
 
     def task_for(self, found: WalkEntry, stored: Listed | None) -> Task | None:
         """Return the task for an entry, or None if its status shows that the store has it."""
-        wanted = self._describer.describe(found)
         is_lost = bool(stored and self._losses and self._losses.includes(stored))
-        if stored and not is_lost and is_unchanged(wanted, stored) and self._trusts_status(found):
-            return None
-        return Task(found, wanted, stored, is_lost)
+        is_unchanged = False
+        if stored and not is_lost and self._trusts_status(found):
+            is_unchanged = self._describer.is_unchanged(found, stored)
+            if is_unchanged and stored.file_metadata.owner:  # Format 2 recorded none.
+                return None
+        return Task(found, self._describer.describe(found), stored, is_lost, is_unchanged)
 
     def _trusts_status(self, found: WalkEntry) -> bool:
         if (device := found.status.st_dev) not in self._is_in_memory:
@@ -223,5 +225,5 @@ class _Comparison:
 def _with_warnings(tasks: Iterator[Task], tracking: Tracking) -> Iterator[Task]:
     for task in tasks:
         tracking.begin()
-        warn_of_what_is_not_kept(task.found.path, task.found.status)
+        warn_of_an_impossible_time(task.found.path, task.found.status)
         yield task

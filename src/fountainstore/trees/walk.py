@@ -9,8 +9,8 @@ from typing import NamedTuple
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import InvalidValue, naming, printable
 from fountainstore.local.access import entries_of
+from fountainstore.local.describing import kind_of, status_of
 from fountainstore.local.filesystems import MountTable
-from fountainstore.local.inputs import status_of
 from fountainstore.local.metadata import escape, unescape
 from fountainstore.maintenance.check.reports import HEALTHY
 from fountainstore.shards.description import MAX_DIRECTORIES, Attributes
@@ -22,7 +22,7 @@ _OURS = "it is the store's own"
 
 
 class WalkEntry(NamedTuple):
-    """A file, link or directory, as it was when it was listed."""
+    """A file of any kind but a socket, as it was when it was listed."""
 
     name: str  # Its path below the root, as in a key. A directory's ends in a slash.
     path: str  # It begins with the root. As text, since a `Path` costs as much as a small read.
@@ -88,11 +88,11 @@ def walk(
                 yield _unseen(name, path, _OURS)
             elif stat.S_ISDIR(status.st_mode) != is_directory:
                 yield Unseen(name, vanished(str(Path(path))))
-            elif stat.S_ISREG(status.st_mode) or stat.S_ISLNK(status.st_mode):
+            elif not kind_of(status):
+                yield _unseen(name, path, "it is a socket")
+            elif not is_directory:
                 is_mount = mounts.lists(real_prefix + unescape(name))
                 yield WalkEntry(name, path, status, around, is_mount)
-            elif not is_directory:
-                yield _unseen(name, path, "it is a socket, pipe or device")
             elif one_file_system and name and status.st_dev != device:
                 yield WalkEntry(name, path, status, around, is_mount=True)
                 yield _unseen(name, path, "it is another file system")
