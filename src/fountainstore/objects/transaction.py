@@ -374,9 +374,10 @@ def _ends_something(entry: Entry) -> bool:
 
 def _weight_of(pending: PendingEntry) -> int:
     """Return what an entry adds to a pack. A copy has no bytes, but `--reindex` must find it."""
+    xattr_bytes = pending.entry.file_metadata.xattr_bytes  # They go into its table.
     if pending.entry.extents:
-        return min(pending.entry.stored_size, INLINE_BYTES + 1)
-    return pending.held_bytes + _EXTENT_BYTES * max(0, len(pending.chunks) - 1)
+        return xattr_bytes + min(pending.entry.stored_size, INLINE_BYTES + 1)
+    return xattr_bytes + pending.held_bytes + _EXTENT_BYTES * max(0, len(pending.chunks) - 1)
 
 
 def _final(pending: PendingEntry) -> Entry:
