@@ -59,7 +59,8 @@ class Actor:
         finally:
             del world.running[self]
         scheduler.end_operation()
-        if scheduler.current.is_dead or self._random.random() < 0.3:
+        is_stranded = "stranded" in world.faults
+        if scheduler.current.is_dead or is_stranded or self._random.random() < 0.3:
             scheduler.restart()
             self.open()
 
@@ -284,6 +285,10 @@ class Actor:
 
     def gc(self):
         self._world.met["a version expires"] += self.store.gc(grace=0).expired
+
+    def patient_gc(self):
+        """With the usual grace, it leaves alone whatever may still be running."""
+        self.store.gc()
 
     def repair(self):
         self._check_report(self.store.repair(quick=self._random.random() < 0.5))

@@ -29,6 +29,7 @@ from fountainstore.objects.moving import Mover
 from fountainstore.objects.pins import Pin
 from fountainstore.objects.reader import VersionReader
 from fountainstore.objects.transaction import Transaction
+from fountainstore.packs.catalog import list_blob
 from fountainstore.packs.scan import Scan
 from fountainstore.packs.writer import PackWriter
 from fountainstore.shards import records, stripes
@@ -154,7 +155,7 @@ def gc_publishes_an_abort_before_it_removes(patch, world):
     patch.setattr(aborting, "record", lambda *given, **named: None)
 
 
-@guard("a put sleeps while gc runs", first_seed=167)
+@guard("a merge meets a segment that gc is about to abort")
 def a_marked_segment_is_not_committed(patch, world):
     def blind(real, view, listing, *rest):
         marks, listing.marks = listing.marks, {}
@@ -205,11 +206,11 @@ def a_compaction_spares_a_target_that_lacks_another_segment(patch, world):
 @guard("a block is corrupt everywhere", first_seed=17)
 def a_lost_entry_frees_nothing(patch, world):
     def trusting(take, index, view):
-        live_set = take(index, view)
+        live_set = take(index, view, measures=True)
         live_set.corruptions = []
         return live_set
 
-    around(patch, LiveSet, "take", lambda take, *given: trusting(take, *given[:2]))
+    around(patch, LiveSet, "take", lambda take, *given, **_: trusting(take, *given[:2]))
     patch.setattr(dead_blobs, "are_superseded", lambda *given: True)
 
 
@@ -286,7 +287,9 @@ def an_abort_mark_of_another_machine_never_expires(patch, world):
     patch.setattr(collector, "is_expired", lambda mark, is_alone: True)
 
 
-_BORROWING = "a write borrows from a pack that is being freed"
+_PINNED = "a pack is freed beside a write that has pinned it"
+_MARKED = "a write pins a pack that is being freed"
+_PARTLY = "marks and pins reach only some targets"
 _SLEEPING = "a borrower or a gc sleeps while another gc runs"
 
 
@@ -301,12 +304,12 @@ def without_in_listings(patch, owner, name, kind):
     around(patch, owner, name, blind)
 
 
-@guard(_BORROWING)
+@guard(_MARKED)
 def a_borrower_looks_for_marks(patch, world):
     without_in_listings(patch, Pin, "_publish", "condemned")
 
 
-@guard(_BORROWING)
+@guard(_MARKED)
 def a_borrower_finds_the_pack_whole_after_pinning_it(patch, world):
     def look_first(borrow, pin, names, **options):
         names = sorted(names)
@@ -316,17 +319,17 @@ def a_borrower_finds_the_pack_whole_after_pinning_it(patch, world):
     around(patch, Pin, "borrow", look_first)
 
 
-@guard(_BORROWING)
+@guard(_PINNED)
 def gc_looks_for_pins(patch, world):
     patch.setattr(freeing, "pinned_in", lambda listing: lambda version: False)
 
 
-@guard(_BORROWING)
+@guard(_PINNED)
 def gc_looks_for_entries_that_borrow(patch, world):
     patch.setattr(freeing, "borrowed_among", lambda view, names: set())
 
 
-@guard(_BORROWING)
+@guard(_PINNED)
 def gc_lists_the_index_again_after_reading_the_pins(patch, world):
     def at_once(index, names, marked):
         view = index.load_view()
@@ -361,7 +364,7 @@ def a_mark_stays_until_its_pack_is_gone(patch, world):
     patch.setattr(collector, "clear_condemned", clear_all)
 
 
-@guard("a copy is made of a write that is then rolled back")
+@guard("a copy sleeps while its original is rolled back")
 def gc_aborts_no_pack_that_is_pinned(patch, world):
     patch.setattr(aborting, "pinned_in", lambda listing: lambda version: False)
 
@@ -404,15 +407,42 @@ def borrowed_packs_follow_a_drain(patch, world):
     around(patch, Transaction, "_restore_redundancy", only_own)
 
 
-@guard("marks and pins reach only some targets")
-def a_pin_or_a_mark_needs_a_quorum(patch, world):
-    def generous(real, state, targets, change):
-        failures = real(state, targets, change)
-        return (
-            {} if world.scheduler.current.phase in ("commit pin", "commit condemned") else failures
+@guard(_PARTLY)
+def a_pin_needs_a_quorum(patch, world):
+    def publish(real, pin):
+        view = real(pin) or pin._index.load_view()
+        pin.holders = set(view.state.writable)
+        return view
+
+    around(patch, Pin, "_publish", publish)
+
+
+@guard(_PARTLY)
+def a_segment_goes_first_to_the_holders_of_its_pins(patch, world):
+    patch.setattr(Transaction, "_holding_our_pins", lambda transaction, targets: targets)
+
+
+@guard(_PARTLY)
+def gc_needs_a_quorum_of_marks(patch, world):
+    everywhere = lambda index: index.cluster.read_state().online.keys()  # noqa: E731
+    around(patch, freeing, "_unneeded", lambda real, i, names, _: real(i, names, everywhere(i)))
+
+
+@guard(_PARTLY)
+def gc_deletes_only_where_its_mark_is(patch, world):
+    def everywhere(real, state, files):
+        return real(
+            state, list_blob(cluster[0], files[0].entry.name.rpartition("/")[0] + "/").files
         )
 
-    around(patch, ClusterState, "change", generous)
+    cluster = []
+    around(patch, freeing, "list_blob", lambda real, of, name: cluster.append(of) or real(of, name))
+    around(
+        patch,
+        freeing,
+        "remove_versions",
+        lambda real, state, files: everywhere(real, state, files) if files else {},
+    )
 
 
 @guard("a target lies")

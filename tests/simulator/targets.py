@@ -85,6 +85,7 @@ class Wrapped:
             self.call("delete", name)
             if name.endswith(".segment"):
                 self._world.check_removal(self.disk.path / name)
+            self._world.check_deletion(self.disk, name)
             self._real.delete([name])
 
     def list(self, prefix):
@@ -141,9 +142,13 @@ class _Writer:
             raise
         if disk.blocks is not None and disk.used() + -(-len(self._data) // BLOCK) > disk.blocks:
             raise OSError(errno.ENOSPC, "No space left on device")
-        fault = target._world.write_fault(self._name)
+        fault = target._world.write_fault(disk, self._name)
+        if fault == "refused":
+            raise OSError(errno.EROFS, "the write was refused")
         if fault != "lost":
             self._begin(self._data).commit()
+            if self._name.endswith(".segment"):
+                target._world.check_publication(disk, self._name)
             if self._name.endswith(".abandoned"):
                 disk.marked.add(self._name.removeprefix(INDEX).partition(".")[0])
         if fault:

@@ -30,7 +30,7 @@ class World:
     def leaves_a_stump(self):
         return "torn" in self.faults and self.random.random() < 0.3
 
-    def write_fault(self, name):
+    def write_fault(self, disk, name):
         """A write may fail before its file appears, or after."""
         if "marks" in self.faults and name.endswith(".abandoned") and self.random.random() < 0.8:
             self.met["a mark is not written"] += 1
@@ -42,6 +42,8 @@ class World:
         ):
             self.met["a pin or a mark is not written"] += 1
             return "lost"
+        if "stranded" in self.faults and self.scheduler.current.operation == "lend":
+            return "refused" if name.endswith(".segment") and disk.name != "1" else None
         chance = 0.45 if name.endswith(".segment") else 0.03
         if "torn" in self.faults and self.random.random() < chance:
             self.met["a write is torn"] += 1
@@ -65,6 +67,36 @@ class World:
         for pack in packs if self.scenario.checks_invariants else ():
             if unmarked := [d.name for d in self.disks.values() if pack not in d.marked]:
                 raise Violation(f"{pack} is given up with no mark on {unmarked}")
+
+    def check_deletion(self, disk, name):
+        """Invariant 16, at each deletion on a target."""
+        if not (self.faults and self.scenario.checks_invariants):
+            return
+        client, (pack, *rest) = self.scheduler.current, name.rpartition("/")[2].split(".")
+        disks = self.disks.values()
+        if name.endswith(".condemned") and int(rest[0][8:16], 16) != client.process:
+            if any(any(each.path.glob(f"packs/*/{pack}/*")) for each in disks):
+                raise Violation(f"another's mark on {pack} is removed, though the pack is there")
+        elif name.endswith(".shard") and client.operation == "drop" and self._is_indexed(pack):
+            marked = [each for each in disks if any(each.path.glob(f"index/{pack}.*.condemned"))]
+            if disk not in marked or len(marked) < 2:
+                raise Violation(f"{pack} is freed on {disk.name} with too few marks")
+
+    def check_publication(self, disk, name):
+        """Invariant 16: a borrower's segment goes first to the targets that hold its pin."""
+        path, disks = disk.path / name, self.disks.values()
+        is_first = sum((each.path / name).exists() for each in disks) == 1
+        is_borrower = self.scheduler.current.operation in ("borrow", "copy")
+        if "pins" in self.faults and self.scenario.checks_invariants and is_first and is_borrower:
+            holders = [each for each in disks if any(each.path.glob("index/*.pin"))]
+            borrows = any(
+                entry.borrows and entry.version == path.stem for entry in entries_in(path)
+            )
+            if borrows and (disk not in holders or len(holders) < 2):
+                raise Violation(f"{name} comes to {disk.name} with too few pins")
+
+    def _is_indexed(self, pack):
+        return any(any(d.path.glob(f"packs/*/{pack}/*.indexed")) for d in self.disks.values())
 
     def on_step(self):
         if self.faults and self.random.random() < self.scenario.mishaps:
