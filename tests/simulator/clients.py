@@ -81,12 +81,12 @@ class Actor:
             raise Violation(f"{operation} failed: {error}") from error
 
     def _bodies(self):
-        return [each for each in self._run.by_digest.values() if len(each) > 1000] or [b""]
+        return [each for each in self._run.by_digest.values() if len(each) > 2000]
 
     def _value(self, size, like=None):
         self._run.values += 1
         body = self._random.randbytes(size)
-        if self._world.scenario.shares and size > 1000 and self._run.by_digest:
+        if self._world.scenario.shares and size > 2000 and self._bodies():
             # Most of it is that of an earlier value, so that a write has chunks to borrow.
             old, at = like or self._random.choice(self._bodies()), self._random.randrange(size)
             body = old[:at] + body[: size // 3] + old[at + size // 3 :]

@@ -364,7 +364,7 @@ def a_mark_stays_until_its_pack_is_gone(patch, world):
     patch.setattr(collector, "clear_condemned", clear_all)
 
 
-@guard("a copy sleeps while its original is rolled back")
+@guard("a copy is made of a write that is then rolled back")
 def gc_aborts_no_pack_that_is_pinned(patch, world):
     patch.setattr(aborting, "pinned_in", lambda listing: lambda version: False)
 

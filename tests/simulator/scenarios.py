@@ -250,15 +250,6 @@ SCENARIOS = {
         operations=1,
         shares=True,
     ),
-    "a copy sleeps while its original is rolled back": Scenario(
-        "put_tiny",
-        ("lend+patient_gc", "copy"),
-        "stranded",
-        hot=("lend: delete segment", "copy: commit shard", "copy: commit manifest"),
-        meets=("a pack is borrowed from",),
-        operations=1,
-        shares=True,
-    ),
     "two gcs move one entry out of different packs": Scenario(
         "lend borrow drop",
         ("repack repack+gc", "repack", "gc get"),
