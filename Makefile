@@ -35,6 +35,8 @@ bench: .venv/.installed-bench $(if $(shell command -v weed),,programs)
 	$(BIN)/python benchmarks/large_object.py
 	$(BIN)/python benchmarks/start_up.py
 	$(BIN)/python benchmarks/real_tree.py
+	$(BIN)/python benchmarks/nights.py
+	$(BIN)/python benchmarks/many_versions.py
 	$(BIN)/python benchmarks/encryption.py
 	$(BIN)/python benchmarks/many_keys.py
 	$(BIN)/python benchmarks/first_release.py
@@ -57,4 +59,4 @@ plots: .venv/.installed-plot
 .venv/programs/bin/weed: | .venv/.installed
 	@command -v micromamba > /dev/null || { echo "This needs micromamba." >&2; exit 1; }
 	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv/programs" \
-		--override-channels --channel conda-forge seaweedfs rclone
+		--override-channels --channel conda-forge seaweedfs rclone restic
