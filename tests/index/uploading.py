@@ -5,9 +5,12 @@ from collections import deque
 from fountainstore.index.entry import UploadEvent
 from fountainstore.objects.group_commit import GroupCommitter
 from fountainstore.objects.ingest import EntryWriter
+from fountainstore.objects.parts import borrowing, has_source, parts_of, range_part, whole_source
+from fountainstore.objects.pins import Pin
 from fountainstore.objects.transaction import Transaction
 from fountainstore.objects.uploads import UploadCompletion, beginning, ending, require_upload
 from fountainstore.packs.info import Description
+from fountainstore.system.files import aborting
 
 
 class Upload:
@@ -29,16 +32,31 @@ class Upload:
         part = writer.write_all([data], lambda: Description(self.key))
         self._committer.commit([part], self._require_open)
 
+    def copy(self, number, source, span):
+        """Make a range of an object a part. Return False if the object cannot be borrowed."""
+        entry = self._index.with_view(lambda view: view.current(source))
+        description, pin = Description(self.key), Pin(self._index, self._layouts)
+        entries = [range_part(entry, span, description, UploadEvent(self.id, "part", number))]
+        if not has_source(self._find(), entry):
+            if not (borrowed := borrowing(entry, description, self.id, pin)):
+                return False
+            entries.append(borrowed)
+        self._committer.commit(entries, self._require_open)
+        return True
+
     def complete(self):
-        upload = self._index.with_view(lambda view: require_upload(view, self.key, self.id))
-        completion = UploadCompletion(
-            self._index, self._layouts, upload.begin, [*upload.latest_parts.values()]
-        )
-        deque(completion.read(), maxlen=0)
+        parts = [*parts_of(upload := self._find()).values()]
+        completion = UploadCompletion(self._index, self._layouts, upload.begin, parts)
+        with aborting(completion):
+            if not (parts and (source := whole_source(parts)) and completion.share(source)):
+                deque(completion.read(), maxlen=0)
         return completion.finish({}, self._committer, lambda view: None)
 
     def abort(self):
         self._committer.commit([ending(self.key, self.id)], self._require_open)
+
+    def _find(self):
+        return self._index.with_view(lambda view: require_upload(view, self.key, self.id))
 
     def _require_open(self, view):
         require_upload(view, self.key, self.id)

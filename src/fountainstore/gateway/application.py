@@ -19,7 +19,15 @@ from fountainstore.gateway.headers import CONTENT_HEADERS, refuse_features
 from fountainstore.gateway.hosts import host_name, require_path_style
 from fountainstore.gateway.limiter import TransferLimiter
 from fountainstore.gateway.messages import Request, Response
-from fountainstore.gateway.operations import buckets, completion, listing, reads, uploads, writes
+from fountainstore.gateway.operations import (
+    buckets,
+    completion,
+    copies,
+    listing,
+    reads,
+    uploads,
+    writes,
+)
 from fountainstore.gateway.payload import Payload
 from fountainstore.gateway.signatures import Keys, authenticate, is_presigned
 from fountainstore.system.threads import spawn
@@ -87,10 +95,10 @@ _OF_AN_OBJECT = [
     Operation("GET", "tagging", buckets.get_object_tagging, "versionId"),
     Operation("GET", "", reads.get_object, _READ),
     Operation("HEAD", "", reads.head_object, _READ),
-    Operation("PUT", f"uploadId {_COPY}", uploads.upload_part_copy, "partNumber"),
+    Operation("PUT", f"uploadId {_COPY}", copies.upload_part_copy, "partNumber"),
     Operation("PUT", "uploadId", uploads.upload_part, "partNumber"),
     Operation("PUT", "acl", buckets.put_acl, "versionId"),
-    Operation("PUT", _COPY, writes.copy_object),
+    Operation("PUT", _COPY, copies.copy_object),
     Operation("PUT", "", writes.put_object),
     Operation("POST", "uploads", uploads.create_multipart_upload),
     Operation("POST", "uploadId", completion.complete_multipart_upload),

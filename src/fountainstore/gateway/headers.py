@@ -15,7 +15,10 @@ CONTENT_HEADERS = (
     *("cache-control", "content-disposition", "content-encoding", "content-language"),
     *("content-type", "expires"),
 )
-UPLOAD = "upload"  # In an entry's headers: the upload that it came from.
+# These are in the headers of an entry that was uploaded in parts.
+UPLOAD = "upload"  # The upload's id.
+UPLOAD_ETAG = "upload-etag"  # The ETag that its parts give, if it has kept its source's instead.
+PART_CHECKSUMS = "part-checksums"  # Separated by spaces.
 _META = "x-amz-meta-"
 _TOKEN = re.compile(r"[-!#$%&'*+.^_`|~0-9a-zA-Z]+")
 _CONTROL = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f]")
@@ -88,6 +91,19 @@ def quoted_etag(entry: Entry) -> str:
 
 def checksum_of(entry: Entry) -> Checksum | None:
     return Checksum.among(entry.headers)
+
+
+def part_checksums(entry: Entry) -> list[Checksum]:
+    """Return the checksums of an object's parts, if each has one."""
+    whole, values = checksum_of(entry), entry.headers.get(PART_CHECKSUMS, "").split()
+    is_known = len(values) == len(entry.parts)
+    return [Checksum(whole.algorithm, value) for value in values] if whole and is_known else []
+
+
+def digests_in(entry: Entry) -> dict[str, str]:
+    """Return the headers that hold for any object with the same bytes in the same parts."""
+    others = *CONTENT_HEADERS, UPLOAD, UPLOAD_ETAG
+    return {name: value for name, value in entry.headers.items() if name not in others}
 
 
 def identity_of(entry: Entry) -> dict[str, str]:

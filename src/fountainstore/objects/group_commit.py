@@ -1,14 +1,14 @@
 """Commit the changes of many threads in turn. Those that wait together share one transaction."""
 
 import threading
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Hashable, Sequence, Set
 from concurrent.futures import Future
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
 
-from fountainstore.errors import StaleListing
+from fountainstore.errors import FountainstoreError, StaleListing
 from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
 from fountainstore.index.view import View
@@ -26,19 +26,19 @@ _Decision = Sequence[PendingEntry] | Exception
 class _Change:
     entries: Sequence[PendingEntry]
     decide: Decide
-    keys: Set[str]
+    keys: Set[Hashable]
     outcome: Future[list[Entry]] = field(default_factory=Future)
 
     @property
     def frees_space(self) -> bool:
         return all(pending.entry.frees_space for pending in self.entries)
 
-    def refuse(self, error: BaseException) -> None:
-        try:
-            for pending in self.entries:
-                pending.abort()
-        finally:
-            self.outcome.set_exception(error)
+    def abort_all_but(self, kept: Sequence[PendingEntry]) -> None:
+        """Remove the packs and pins of the other entries. What cannot go now is left for gc."""
+        for pending in self.entries:
+            if (pending.packs or pending.pin) and not any(pending is each for each in kept):
+                with suppress(FountainstoreError):
+                    pending.abort()
 
 
 class GroupCommitter:
@@ -58,9 +58,8 @@ class GroupCommitter:
     def commit(
         self, entries: Sequence[PendingEntry], decide: Decide = lambda view: None
     ) -> list[Entry]:
-        """Commit entries, and return them as recorded. If `decide` raises, abort their packs."""
-        keys = {pending.entry.key for pending in entries if not pending.entry.continues_upload}
-        change = _Change(entries, decide, keys)
+        """Commit entries, and return them as recorded. Abort those that `decide` leaves out."""
+        change = _Change(entries, decide, {_changed_by(pending.entry) for pending in entries})
         with self._changed:
             self._waiting.append(change)
         while self._wait_to_lead(change):
@@ -101,11 +100,13 @@ class GroupCommitter:
         with Transaction(self._index, self._layouts, view) as transaction:
             for change, decision in zip(group, decisions, strict=True):
                 if isinstance(decision, Exception):
-                    change.refuse(decision)
+                    change.abort_all_but([])
+                    change.outcome.set_exception(decision)
                     continue
+                change.abort_all_but(decision)
                 accepted[change] = decision
-                for pending in decision:
-                    transaction.add(pending)
+                for pending in decision:  # Only the commit may fail, so that it aborts them all.
+                    transaction.add(pending, write_packs=False)
         recorded = {}
         if transaction.pending:
             ids = sorted(transaction.pending)
@@ -114,12 +115,17 @@ class GroupCommitter:
             change.outcome.set_result([recorded[entry_id(pending.entry)] for pending in entries])
 
 
+def _changed_by(entry: Entry) -> Hashable:
+    """Return the key that an entry changes. An upload's begin and parts change only themselves."""
+    return (entry.key, entry.event) if entry.continues_upload else entry.key
+
+
 def _next_group(waiting: list[_Change]) -> tuple[list[_Change], list[_Change]]:
     """Split the waiting changes into the next group and the rest.
 
-    A group changes no key twice. Deletions get groups of their own, which full disks still take.
+    A group changes nothing twice. Deletions get groups of their own, which full disks still take.
     """
-    group, rest, keys, size = [], [], set[str](), 0
+    group, rest, keys, size = [], [], set[Hashable](), 0
     for change in waiting:
         is_alike = change.frees_space == waiting[0].frees_space
         if is_alike and keys.isdisjoint(change.keys) and size < PACK_BYTES:

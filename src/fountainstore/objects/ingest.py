@@ -71,6 +71,16 @@ def sharing(source: Entry, description: Description) -> PendingEntry:
     return PendingEntry(entry, needs_a_place=True)
 
 
+def pinned_copy(source: Entry, description: Description, pin: Pin) -> PendingEntry | None:
+    """Like `sharing`, with a pin of its own. Return None if a blob cannot be borrowed from."""
+    pending, folders = sharing(source, description)._replace(pin=pin), source.data_folders
+    with aborting(pending):
+        if len(pin.borrow(folders, needs_full_parity=False)) == len(folders):
+            return pending
+    pending.abort()
+    return None
+
+
 class PackSource(Protocol):
     """What a large object needs of a transaction. Errors call the write `name`."""
 

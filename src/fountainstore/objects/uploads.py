@@ -13,8 +13,9 @@ from fountainstore.index.uploads import Upload
 from fountainstore.index.view import View
 from fountainstore.objects.extents import ExtentReader
 from fountainstore.objects.group_commit import Decide, GroupCommitter
-from fountainstore.objects.ingest import EntryWriter, PendingEntry
+from fountainstore.objects.ingest import EntryWriter, PendingEntry, pinned_copy
 from fountainstore.objects.open_blobs import OpenBlobs
+from fountainstore.objects.parts import Part
 from fountainstore.objects.transaction import Transaction
 from fountainstore.packs.failures import not_found
 from fountainstore.packs.info import Description
@@ -52,24 +53,30 @@ def _entry_for(key: str, event: UploadEvent) -> Entry:
 
 
 class UploadCompletion:
-    """Makes an object from the parts of an upload. Call `read` to its end, and then `finish`.
+    """Makes an object from the parts of an upload. Call `share` or `read`, and then `finish`.
 
     It is a put of the parts' bytes, which must be read for their digest anyway. The put finds their
     chunks in the store, and writes only those that span the ends of parts. If anything fails
     before `finish`, call `abort`.
     """
 
-    def __init__(
-        self, index: Index, layouts: Layouts, begin: Entry, parts: Sequence[Entry]
-    ) -> None:
+    def __init__(self, index: Index, layouts: Layouts, begin: Entry, parts: Sequence[Part]) -> None:
         assert begin.event
         self._index, self._begin, self._parts = index, begin, parts
         self._key, self._id = begin.key, begin.event.upload
-        self._writer = EntryWriter(self._key, Transaction(index, layouts))
+        self._packs = Transaction(index, layouts)
+        self._writer = EntryWriter(self._key, self._packs)
+        self._shared: PendingEntry | None = None
+
+    def share(self, source: Entry) -> bool:
+        """Share the parts' `whole_source`. Return False if that is unsafe, so they must be read."""
+        self._shared = pinned_copy(source, Description(self._key), self._packs.new_pin())
+        return self._shared is not None
 
     def read(self) -> Iterator[Data]:
-        """Yield the whole object."""
-        if len(blobs := {name for part in self._parts for name in part.folders}) > 1:
+        """Yield the whole object. The caller must take all of it."""
+        sources = {id(part.source): part.source for part in self._parts}.values()
+        if len(blobs := {name for source in sources for name in source.data_folders}) > 1:
             self._writer.expect(blobs)
         for part in self._parts:
             for piece in self._read_part(part):
@@ -78,8 +85,8 @@ class UploadCompletion:
 
     @property
     def blake3(self) -> bytes:
-        """The digest of the object, once it has been read."""
-        return self._writer.digest()
+        """The digest of the object, once it has been shared or read."""
+        return self._shared.entry.blake3 if self._shared else self._writer.digest()
 
     def finish(
         self,
@@ -104,21 +111,30 @@ class UploadCompletion:
             self._key, like.attributes, metadata, like.file_metadata, headers, sizes
         )
         with aborting(self):
-            whole = self._writer.finish(description)
+            whole = self._described(description)
         return committer.commit([whole, ending(self._key, self._id)], check)[0]
 
     def abort(self) -> None:
         self._writer.abort()
+        if self._shared:
+            self._shared.abort()
 
-    def _read_part(self, part: Entry) -> Iterator[Data]:
+    def _described(self, description: Description) -> PendingEntry:
+        if not self._shared:
+            return self._writer.finish(description)
+        source = self._shared.entry
+        entry = Entry.of(description, source.size, source.blake3).with_bytes_of(source)
+        return self._shared._replace(entry=replace(entry, part_sizes=description.part_sizes))
+
+    def _read_part(self, part: Part) -> Iterator[Data]:
         """Yield a part's bytes. gc never moves them, but a repair may move their shards."""
-        cluster, done = self._index.cluster, 0
+        cluster, done = self._index.cluster, part.span.start
         blobs = OpenBlobs(cluster, cluster.read_state(skip_slow=True), self._key)
 
         def rest() -> Iterator[Data]:
             nonlocal done
             with closing(blobs):
-                for piece in ExtentReader(part, blobs).read(done, part.size):
+                for piece in ExtentReader(part.source, blobs).read(done, part.span.stop):
                     yield piece
                     done += len(piece)
 

@@ -1,4 +1,4 @@
-"""Complete a multipart upload. Its parts are read again to be hashed, and then shared."""
+"""Complete a multipart upload. Its parts are read for their hash, unless they copy one object."""
 
 from contextlib import suppress
 from itertools import pairwise
@@ -11,19 +11,22 @@ from fountainstore.gateway.context import SMALL_BYTES, RequestContext
 from fountainstore.gateway.documents import fields_of, malformed, parse
 from fountainstore.gateway.errors import S3Error
 from fountainstore.gateway.headers import (
+    PART_CHECKSUMS,
     UPLOAD,
+    UPLOAD_ETAG,
     checksum_of,
     content_headers_in,
     etag_of,
     quoted_etag,
 )
 from fountainstore.gateway.messages import Request, Response, as_number
-from fountainstore.gateway.operations.reads import PART_CHECKSUMS
-from fountainstore.gateway.operations.uploads import ALGORITHM, COPY_OF, KIND, find_upload, identity
+from fountainstore.gateway.operations.copies import known_checksum
+from fountainstore.gateway.operations.uploads import ALGORITHM, KIND, find_upload, identity
 from fountainstore.gateway.operations.writes import require_writable
 from fountainstore.index.entry import Entry
 from fountainstore.index.uploads import Upload
 from fountainstore.index.view import View
+from fountainstore.objects.parts import COPY_OF, Part, parts_of, whole_source
 from fountainstore.objects.uploads import NoUpload, UploadCompletion
 from fountainstore.system.files import aborting
 
@@ -79,15 +82,14 @@ def _complete(context: RequestContext, listed: list[_ListedPart]) -> Entry:
 
     upload, begin = buckets.with_view(find)
     parts = _choose(upload, listed, request)
-    if sum(part.size for part in parts) > SMALL_BYTES:
-        context.acquire_slot()
     completion = UploadCompletion(buckets.index, buckets.layouts, begin, parts)
     with aborting(completion):
-        checksums = _read_and_check(completion, begin, parts, request)
-    # Clients copy a large object in parts. The copy keeps whatever the upload does not set.
-    original = parts[0] if parts[0].headers.get(COPY_OF) == completion.blake3.hex() else begin
-    content = content_headers_in(begin.headers) or content_headers_in(original.headers)
-    headers = {**content, **checksums, "etag": _etag_of(listed), UPLOAD: upload.id}
+        checksums = _join_and_check(context, completion, begin, parts)
+        # Clients copy a large object in parts. The copy keeps whatever the upload does not set.
+        first = parts[0].entry
+        original = first if first.headers.get(COPY_OF) == completion.blake3.hex() else begin
+        content = content_headers_in(begin.headers) or content_headers_in(original.headers)
+        headers = {**content, **checksums, **_etag_headers(listed, parts), UPLOAD: upload.id}
 
     def decide(view: View) -> None:
         find(view)
@@ -104,7 +106,8 @@ def _completed_earlier(context: RequestContext, listed: list[_ListedPart]) -> En
         if not entry or entry.headers.get(UPLOAD) != request.query["uploadId"]:
             return None
         with suppress(ValueError):
-            return entry if etag_of(entry) == _etag_of(listed) else None
+            is_same = entry.headers.get(UPLOAD_ETAG, etag_of(entry)) == _etag_of(listed)
+            return entry if is_same else None
         return None
 
     def confirm(view: View) -> Entry | None:
@@ -134,12 +137,20 @@ def _etag_of(parts: list[_ListedPart]) -> str:
     return f"{digest_of('MD5', digests).hex()}-{len(parts)}"
 
 
-def _choose(upload: Upload, listed: list[_ListedPart], request: Request) -> list[Entry]:
-    sent, parts = upload.latest_parts, []
+def _etag_headers(listed: list[_ListedPart], parts: list[Part]) -> dict[str, str]:
+    """A copy in the same parts as its source has the same ETag, as if they had been hashed."""
+    source = whole_source(parts)
+    if source and source.parts == tuple(part.size for part in parts):
+        return {"etag": etag_of(source), UPLOAD_ETAG: _etag_of(listed)}
+    return {"etag": _etag_of(listed)}
+
+
+def _choose(upload: Upload, listed: list[_ListedPart], request: Request) -> list[Part]:
+    sent, parts = parts_of(upload), []
     for number, etag, checksums in listed:
         part = sent.get(number)
-        kept = checksum.field if part and (checksum := checksum_of(part)) else {}
-        if not (part and etag_of(part) == etag and checksums.items() <= kept.items()):
+        kept = checksum.field if part and (checksum := checksum_of(part.entry)) else {}
+        if not (part and etag_of(part.entry) == etag and checksums.items() <= kept.items()):
             why = f"Part {number} was not uploaded, or has another ETag or checksum."
             raise S3Error("InvalidPart", why, PartNumber=str(number))
         parts.append(part)
@@ -151,10 +162,11 @@ def _choose(upload: Upload, listed: list[_ListedPart], request: Request) -> list
     return parts
 
 
-def _read_and_check(
-    completion: UploadCompletion, begin: Entry, parts: list[Entry], request: Request
+def _join_and_check(
+    context: RequestContext, completion: UploadCompletion, begin: Entry, parts: list[Part]
 ) -> dict[str, str]:
-    """Read the parts, verify the claimed checksum, and return the checksum headers to store."""
+    """Join the parts, verify the claimed checksum, and return the checksum headers to store."""
+    request = context.request
     claimed, asked = Checksum.among(request.headers), request.headers.get(KIND, "").upper()
     algorithm = begin.headers.get(ALGORITHM) or (claimed.algorithm if claimed else None)
     kind = begin.headers.get(KIND) or asked or (claimed.kind if claimed else None)
@@ -162,19 +174,31 @@ def _read_and_check(
         raise S3Error("InvalidRequest", f"{KIND} must be {FULL} or {COMPOSITE}.")
     if asked not in ("", kind):
         raise S3Error("BadDigest", f"The upload was begun with the checksum type {kind}.")
-    own = [each for each in map(checksum_of, parts) if each and each.algorithm == algorithm]
+    sent = (checksum_of(part.entry) for part in parts)
+    own = [each for each in sent if each and each.algorithm == algorithm]
     has_all = len(own) == len(parts)
     if algorithm and kind == COMPOSITE and not has_all:
         raise S3Error("InvalidRequest", f"Not every part was uploaded with a {algorithm}.")
-    digests: dict[str, bytes] = {}
-    for _ in hashing(completion.read(), [algorithm] if algorithm and kind == FULL else [], digests):
-        pass
+    whole = _join(context, completion, parts, algorithm if kind == FULL else None)
     if not algorithm:
         return {}
-    if digests:
-        whole = Checksum.of(algorithm, digests[algorithm])
-    else:
-        whole = Checksum.of_parts(algorithm, own)
+    whole = whole or Checksum.of_parts(algorithm, own)
     if claimed:
         whole.require(claimed)
     return whole.header | ({PART_CHECKSUMS: " ".join(c.value for c in own)} if has_all else {})
+
+
+def _join(
+    context: RequestContext, completion: UploadCompletion, parts: list[Part], algorithm: str | None
+) -> Checksum | None:
+    """Share the parts' source, or else read them. Return the object's checksum, if asked for."""
+    if source := whole_source(parts):
+        known = known_checksum(source, range(source.size), algorithm) if algorithm else None
+        if (known or not algorithm) and completion.share(source):
+            return known
+    if sum(part.size for part in parts) > SMALL_BYTES:
+        context.acquire_slot()
+    digests: dict[str, bytes] = {}
+    for _ in hashing(completion.read(), [algorithm] if algorithm else [], digests):
+        pass
+    return Checksum.of(algorithm, digests[algorithm]) if algorithm else None

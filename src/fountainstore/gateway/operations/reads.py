@@ -5,16 +5,20 @@ from itertools import accumulate
 from fountainstore.gateway import limits
 from fountainstore.gateway.bodies import open_body, range_in
 from fountainstore.gateway.buckets import current_entry, no_such_key
-from fountainstore.gateway.checksums import Checksum
 from fountainstore.gateway.conditions import is_unchanged, matches
 from fountainstore.gateway.context import RequestContext
 from fountainstore.gateway.documents import Fields
 from fountainstore.gateway.errors import S3Error
-from fountainstore.gateway.headers import checksum_of, describe, etag_of, identity_of
+from fountainstore.gateway.headers import (
+    checksum_of,
+    describe,
+    etag_of,
+    identity_of,
+    part_checksums,
+)
 from fountainstore.gateway.messages import Request, Response
 from fountainstore.index.entry import Entry
 
-PART_CHECKSUMS = "part-checksums"  # In an entry's headers: its parts' checksums, space-separated.
 _ATTRIBUTES = "ETag", "Checksum", "ObjectParts", "StorageClass", "ObjectSize"
 
 
@@ -73,18 +77,11 @@ def _part(entry: Entry, request: Request, number: int) -> tuple[range, dict[str,
         raise S3Error("InvalidRequest", "A request may have a Range or a partNumber, not both.")
     if number >= len(offsets := list(accumulate(entry.parts or [entry.size], initial=0))):
         raise S3Error("InvalidPart", f"The object's last part is {len(offsets) - 1:,}.")
-    whole, parts = checksum_of(entry), _part_checksums(entry)
+    whole, parts = checksum_of(entry), part_checksums(entry)
     headers = whole.headers if whole and not entry.parts else {}
     if whole and parts:
         headers = whole.headers | parts[number - 1].header
     return range(offsets[number - 1], offsets[number]), headers
-
-
-def _part_checksums(entry: Entry) -> list[Checksum]:
-    """Return the parts' checksums."""
-    whole, values = checksum_of(entry), entry.headers.get(PART_CHECKSUMS, "").split()
-    is_known = len(values) == len(entry.parts)
-    return [Checksum(whole.algorithm, value) for value in values] if whole and is_known else []
 
 
 def get_object_attributes(context: RequestContext) -> Response:
@@ -112,7 +109,7 @@ def get_object_attributes(context: RequestContext) -> Response:
 
 
 def _parts(entry: Entry, request: Request) -> Fields:
-    parts, checksums = entry.parts, _part_checksums(entry)
+    parts, checksums = entry.parts, part_checksums(entry)
     after = request.number("x-amz-part-number-marker", 0)
     most = min(request.number("x-amz-max-parts", limits.KEYS), limits.KEYS)
     listed = [

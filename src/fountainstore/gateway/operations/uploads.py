@@ -1,19 +1,17 @@
 """Begin, list and abort multipart uploads, and receive their parts."""
 
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 
 from fountainstore.gateway import limits
-from fountainstore.gateway.bodies import copy_source, open_body
 from fountainstore.gateway.buckets import (
     OWNER,
     common_prefix,
     require_bucket,
     require_no_corruption,
 )
-from fountainstore.gateway.checksums import COMPOSITE, FULL, as_algorithm, hashing
-from fountainstore.gateway.conditions import require_for_copy, require_time
+from fountainstore.gateway.checksums import COMPOSITE, FULL, as_algorithm
+from fountainstore.gateway.conditions import require_time
 from fountainstore.gateway.context import SMALL_BYTES, RequestContext
 from fountainstore.gateway.documents import Fields, timestamp, xml_safe
 from fountainstore.gateway.errors import S3Error
@@ -21,8 +19,6 @@ from fountainstore.gateway.headers import checksum_of, quoted_etag
 from fountainstore.gateway.messages import Request, Response, as_number
 from fountainstore.gateway.operations.listing import Paging
 from fountainstore.gateway.operations.writes import (
-    copy_of,
-    copy_result,
     described_by,
     digest_headers,
 )
@@ -31,12 +27,12 @@ from fountainstore.index.segment import CorruptRange
 from fountainstore.index.uploads import Upload
 from fountainstore.index.view import View
 from fountainstore.objects.ingest import EntryWriter
+from fountainstore.objects.parts import Part, parts_of
 from fountainstore.objects.uploads import beginning, ending, require_upload
 from fountainstore.packs.info import Description
 from fountainstore.system.files import Data
 
 ALGORITHM, KIND = "x-amz-checksum-algorithm", "x-amz-checksum-type"
-COPY_OF = "copy-of"  # In a part's headers: the BLAKE3 of the object whose start it copies.
 
 
 def find_upload(view: View, request: Request) -> tuple[Upload, Entry]:
@@ -95,7 +91,7 @@ def list_parts(context: RequestContext) -> Response:
     after = request.number("part-number-marker", 0)
     most = min(request.number("max-parts", limits.KEYS), limits.KEYS)
     upload, begin = context.buckets.with_view(lambda view: find_upload(view, request))
-    parts = [(number, part) for number, part in upload.latest_parts.items() if number > after]
+    parts = [(number, part) for number, part in parts_of(upload).items() if number > after]
     fields = {
         **identity(request),
         **_describe(upload.id, begin),
@@ -108,10 +104,10 @@ def list_parts(context: RequestContext) -> Response:
     return Response.of("ListPartsResult", fields)
 
 
-def _describe_part(number: int, part: Entry) -> Fields:
-    fields = {"PartNumber": number, "LastModified": timestamp(part.written_ns), "Size": part.size}
-    checksum = checksum_of(part)
-    return {**fields, "ETag": quoted_etag(part), **(checksum.field if checksum else {})}
+def _describe_part(number: int, part: Part) -> Fields:
+    entry, checksum = part.entry, checksum_of(part.entry)
+    fields = {"PartNumber": number, "LastModified": timestamp(entry.written_ns), "Size": part.size}
+    return {**fields, "ETag": quoted_etag(entry), **(checksum.field if checksum else {})}
 
 
 def _describe(id: str, begin: Entry) -> Fields:
@@ -174,62 +170,24 @@ def _uploads(
 
 def upload_part(context: RequestContext) -> Response:
     payload, description = context.payload, Description(context.request.key)
-    event, algorithm = _begin(context)
+    _, event, algorithm = begin_part(context)
     algorithm = algorithm or payload.algorithm
     pieces = payload.pieces("MD5", algorithm or "MD5")
     context.acquire_slot()
-    part = _store(context, event, description, pieces, payload.digests, algorithm)
+    part = store_part(context, event, description, pieces, payload.digests, algorithm)
     kept = checksum_of(part)
     return Response(headers={"etag": quoted_etag(part), **(kept.header if kept else {})})
 
 
-def upload_part_copy(context: RequestContext) -> Response:
-    request = context.request
-    bucket, name = copy_source(request)
-    event, algorithm = _begin(context)
-
-    def choose(entry: Entry) -> range:
-        require_for_copy(entry, request)
-        span = _span_in(request.headers.get("x-amz-copy-source-range"), entry.size)
-        if len(span) > limits.PUT_BYTES:
-            raise S3Error("EntityTooLarge", f"A part may have {limits.PUT_BYTES:,} bytes.")
-        return span
-
-    def copy() -> Response:
-        body, digests = open_body(context, bucket, name, choose), dict[str, bytes]()
-        pieces = hashing(body.pieces, {"MD5", algorithm or "MD5"}, digests)
-        description = Description(request.key)
-        if body.span.start == 0 and body.entry.is_object:
-            # The parts may add up to the whole source. Keep its metadata for the completion.
-            description = copy_of(body.entry, request.key)
-            headers = {**description.headers, COPY_OF: body.entry.blake3.hex()}
-            description = description._replace(headers=headers)
-        part = _store(context, event, description, pieces, digests, algorithm)
-        return copy_result("CopyPartResult", part)
-
-    return context.with_keepalive(copy)
-
-
-def _span_in(header: str | None, size: int) -> range:
-    if header is None:
-        return range(size)
-    match = re.fullmatch("bytes=([0-9]{1,19})-([0-9]{1,19})", header)
-    if not (match and (span := range(int(match[1]), int(match[2]) + 1))):
-        raise S3Error("InvalidArgument", "x-amz-copy-source-range must be bytes=FIRST-LAST.")
-    if span.stop > size:
-        raise S3Error("InvalidRange", f"The range is beyond the source's {size:,} bytes.")
-    return span
-
-
-def _begin(context: RequestContext) -> tuple[UploadEvent, str | None]:
-    """Return the event that records this part, and its upload's checksum algorithm."""
+def begin_part(context: RequestContext) -> tuple[Upload, UploadEvent, str | None]:
+    """Return a part's upload, the event that records it, and the upload's checksum algorithm."""
     request = context.request
     number = as_number("partNumber", request.query.get("partNumber", ""), 1, limits.PARTS)
     upload, begin = context.buckets.with_view(lambda view: find_upload(view, request))
-    return UploadEvent(upload.id, "part", number), begin.headers.get(ALGORITHM)
+    return upload, UploadEvent(upload.id, "part", number), begin.headers.get(ALGORITHM)
 
 
-def _store(
+def store_part(
     context: RequestContext,
     event: UploadEvent,
     description: Description,
