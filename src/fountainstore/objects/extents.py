@@ -13,7 +13,7 @@ from fountainstore.packs.failures import SIZES_DISAGREE, unrecoverable
 from fountainstore.shards.compression import decompress_all
 from fountainstore.shards.description import Contents
 from fountainstore.shards.frames import ZSTD, Cursor, FrameReader, StoredBytes, checked, stored_in
-from fountainstore.system.buffers import ZEROS, fair_share
+from fountainstore.system.buffers import ZEROS, fair_share, has_room_for
 from fountainstore.system.files import Data
 from fountainstore.system.threads import CORES, Pipeline, in_groups, map_ahead
 
@@ -108,8 +108,11 @@ class ExtentReader:
             yield from chain.from_iterable(map(_unpack, first))
             return
         unpacking: Pipeline[list[Data]] = Pipeline(CORES)
-        for group in chain(first, groups):
-            if any(len(piece.stored) < piece.size for piece in group):
+        for group in chain(
+            (first.pop(0) for _ in range(2)), groups
+        ):  # The list must not keep them.
+            is_packed = any(len(piece.stored) < piece.size for piece in group)
+            if is_packed and has_room_for(CORES * _UNPACKED_BYTES):
                 yield from chain.from_iterable(unpacking.push(_unpack, group))
             else:
                 yield from chain(*unpacking.drain(), _unpack(group))

@@ -22,7 +22,7 @@ from fountainstore.objects.pins import Pin
 from fountainstore.packs.info import Description
 from fountainstore.packs.writer import PackWriter
 from fountainstore.shards.frames import may_shrink
-from fountainstore.system.buffers import fair_share
+from fountainstore.system.buffers import fair_share, has_room_for
 from fountainstore.system.files import Data, aborting
 from fountainstore.system.threads import CORES, Pipeline, spawn
 
@@ -226,7 +226,7 @@ class _Stream:
         def compress() -> _Ready:
             return zip(ids, batch.compressed(places), places, strict=True)
 
-        if batch.to_compress(places):
+        if batch.to_compress(places) and has_room_for(_BATCH_BYTES):
             self._place(self._compressing.push(compress))
         else:
             self._place([*self._compressing.drain(), compress()])

@@ -13,7 +13,7 @@ from fountainstore.system.buffers import fair_share
 from fountainstore.system.files import Data
 
 _MOST_BYTES, _BYTES_EACH = 128 << 20, 1 << 20  # An open blob keeps its last stripe.
-_FEWEST = 8
+_FEWEST = 8  # So many stay open in any case, though perhaps without their stripes.
 
 
 class OpenBlobs:
@@ -59,11 +59,16 @@ class OpenBlobs:
             self.failed.pop(name, None)
         with self._lock:
             self._readers.pop(name, None)
-            for other in list(self._readers.values())[-1:]:
+            most = max(2, fair_share(_MOST_BYTES) // _BYTES_EACH)
+            others = list(self._readers.values())
+            for other in others[-1:]:
                 if other.stripes:
                     other.stripes.forget_old_stripes()
+            for other in others[: 1 - most]:
+                if other.stripes:
+                    other.stripes.forget_old_stripes(keeps_last=False)
             self._readers[name] = reader
-            while len(self._readers) > max(_FEWEST, fair_share(_MOST_BYTES) // _BYTES_EACH):
+            while len(self._readers) > max(_FEWEST, most):
                 oldest = self._readers.pop(next(iter(self._readers)))
                 self._warn_of(oldest)
                 oldest.close()

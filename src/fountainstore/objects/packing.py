@@ -22,11 +22,13 @@ from fountainstore.packs.catalog import Blob
 from fountainstore.packs.names import pack_folder
 from fountainstore.packs.reader import BlobReader
 from fountainstore.packs.writer import PackWriter
+from fountainstore.system.buffers import fair_share
 from fountainstore.system.threads import map_ahead
 
 WORTH_BORROWING_BYTES = 4096  # For fewer bytes of a pack, reading its table does not pay.
 _QUICK_BYTES = 1 << 20  # A smaller write does not wait for the chunk table to be rebuilt.
-_MOST_PLACES = 100_000  # Held in memory.
+_MOST_PLACES, _FEWEST_PLACES = 100_000, 10_000  # Held in memory. A full pack has about 4,000.
+_PLACE_BYTES = 300
 _READS_AT_ONCE = 4
 # Of a run of new chunks, the first few, every so many and the last are samples.
 _FIRST_SAMPLES, _SAMPLE_EVERY = 4, 8
@@ -79,8 +81,8 @@ class Finder:
 
     def find(self, ids: Sequence[bytes], chunks: Sequence[Chunk]) -> list[Place | None]:
         """Return the place of each chunk that need not be stored. It is pinned."""
-        if len(self._places) > _MOST_PLACES:
-            self._places = dict(islice(self._places.items(), _MOST_PLACES // 2, None))
+        if (count := len(self._places)) > (most := _most_places()):
+            self._places = dict(islice(self._places.items(), count - most // 2, None))
             self._tried.clear()
         found = list(map(self._places.get, ids))
         sizes = {
@@ -117,11 +119,15 @@ class Finder:
             self._table.forget(gone)
         tables = map_ahead(_chunks_if_intact, blobs.values(), _READS_AT_ONCE)
         for blob, chunks in zip(blobs.values(), tables, strict=True):
-            if len(self._places) > 2 * _MOST_PLACES:
+            if len(self._places) > 2 * _most_places():
                 chunks = [chunk for chunk in chunks if chunk.id in wanted]
             pack, places = blob.manifest.version, self._places
             for each in chunks:
                 places.setdefault(each.id, Place(pack, each.start, each.stored_size, each.size))
+
+
+def _most_places() -> int:
+    return max(_FEWEST_PLACES, fair_share(_MOST_PLACES * _PLACE_BYTES) // _PLACE_BYTES)
 
 
 def _chunks_if_intact(blob: Blob) -> list[StoredChunk]:

@@ -59,9 +59,9 @@ class StripeReader:
         for source in self.sources:
             source.close()
 
-    def forget_old_stripes(self) -> None:
-        """Keep only the stripe that was read last."""
-        self._recent = dict(list(self._recent.items())[-1:])
+    def forget_old_stripes(self, keeps_last: bool = True) -> None:
+        """Keep at most the stripe that was read last."""
+        self._recent = dict(list(self._recent.items())[-1:] if keeps_last else [])
 
     def batches(self, stripes: range, most: int) -> Iterator[StripeBatch]:
         """Cut the stripes that are about to be read into batches."""

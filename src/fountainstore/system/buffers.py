@@ -102,6 +102,11 @@ def fair_share(wanted: int) -> int:
     return min(wanted, _SHARED_BYTES // streams) if streams else wanted
 
 
+def has_room_for(wanted: int) -> bool:
+    """Return True if a stream may work so many bytes ahead. Many keep the cores busy without."""
+    return fair_share(wanted) == wanted
+
+
 class Scratch(SpooledTemporaryFile[bytes]):
     """Bytes in memory that spill to a temporary file. A failure is not blamed on any target."""
 
