@@ -11,7 +11,7 @@ from fixtures.released import extract, sha256
 from fountainstore import CannotKeepPromise, ObjectNotFound, Store, Unavailable, Unrecoverable
 from fountainstore.cli.group import run
 from fountainstore.packs.names import folder_of
-from gateway.serving import Bucket, Process
+from gateway.serving import Bucket, Process, in_this_process, refused
 from helpers import (
     destroy,
     files,
@@ -393,6 +393,18 @@ def test_a_lost_object_can_be_deleted_or_stored_again(store, expected, command, 
     again = {TINY: sha256(b"again")} if line.startswith("sync") else {}
     assert_tidies_up(store, less(expected, TINY) | again)
     assert not any(snapshot(place / folder_of(TINY)) for place in places(store))
+
+
+def test_the_gateway_does_not_take_a_lost_object_for_an_empty_one(store):
+    name, _, key = TINY.partition("/")
+    with unreadable(store, TINY):
+        store.upgrade()
+        with in_this_process(store) as gateway:
+            bucket = Bucket(gateway.client(), name)
+            with refused(503, "ServiceUnavailable"):
+                bucket.get(key)
+            with refused(503, "ServiceUnavailable"):
+                bucket.copy_object("copy", CopySource=TINY)
 
 
 def test_sync_reports_a_lost_object_whose_file_is_gone(store, tmp_path):

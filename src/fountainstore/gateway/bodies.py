@@ -55,6 +55,8 @@ def locate(context: RequestContext, bucket: str, name: str) -> Located:
         context.buckets.with_view(lambda view: current_entry(view, bucket, name))
         raise no_such_key(name) from None
     require_read_quorum(located.state)
+    if located.failure and located.entry.is_placeholder:  # It would pass for an empty object.
+        raise located.failure
     return located
 
 
