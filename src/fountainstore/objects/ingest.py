@@ -162,6 +162,10 @@ class EntryWriter:
         """Pin the blobs that most of the object is known to be in, which saves a round for each."""
         self._begin_stream().pin.hold(blobs)
 
+    def avoid(self, packs: set[str]) -> None:
+        """Borrow none of the bytes that follow from these packs, which are damaged."""
+        self._begin_stream().finder.avoid(packs)
+
     @property
     def _keyring(self) -> Keyring:
         return self._source.cluster.keyring
@@ -214,14 +218,14 @@ class _Stream:
         self._open: OpenPack | None = None
         self._finishing: Future[None] | None = None
         own_packs: Mapping[str, object] = ChainMap(self._packs, source.own_packs)  # type: ignore[arg-type]
-        self._finder = Finder(source.cluster, self._view, self.pin, own_packs)
-        self._extents = ExtentWriter(self._finder, self._pack_with_room)
+        self.finder = Finder(source.cluster, self._view, self.pin, own_packs)
+        self._extents = ExtentWriter(self.finder, self._pack_with_room)
         self._compressing: Pipeline[_Ready] = Pipeline(CORES)
 
     def write(self, batch: _Batch) -> None:
         """Look a batch up. Its bytes are dropped only once the packs that have them are pinned."""
-        ids = list(map(self._finder.id_of, batch.chunks))
-        places = self._finder.find(ids, batch.chunks)
+        ids = list(map(self.finder.id_of, batch.chunks))
+        places = self.finder.find(ids, batch.chunks)
 
         def compress() -> _Ready:
             return zip(ids, batch.compressed(places), places, strict=True)

@@ -31,6 +31,7 @@ class OpenBlobs:
         self._readers: dict[str, BlobReader] = {}  # By name, the latest last.
         self._lock = threading.Lock()
         self.failed: dict[str, BlobListing] = {}  # The blobs that could not be read, by name.
+        self._closed_damaged: set[str] = set()
         if first:
             self._readers[first.folder.name] = BlobReader(*first, key)
 
@@ -71,8 +72,15 @@ class OpenBlobs:
             while len(self._readers) > max(_FEWEST, most):
                 oldest = self._readers.pop(next(iter(self._readers)))
                 self._warn_of(oldest)
+                if oldest.faults():
+                    self._closed_damaged.add(oldest.manifest.version)
                 oldest.close()
         return reader
+
+    def damaged(self) -> set[str]:
+        """Return the versions of the blobs in which damage was met so far."""
+        readers = list(self._readers.values())
+        return self._closed_damaged | {each.manifest.version for each in readers if each.faults()}
 
     def has_any_moved(self) -> bool:
         """Return True if a blob that could not be read has other files by now."""

@@ -66,6 +66,7 @@ class Finder:
         self._table, self._seen_bytes = ChunkTable(cluster), 0
         self._places: dict[bytes, Place] = {}
         self._tried: set[str] = set()
+        self._avoided: set[str] = set()
         keyring = view.state.keyring
         self._key = keyring.secret("chunks", keyring.newest_key) if keyring else None
 
@@ -78,6 +79,12 @@ class Finder:
 
     def note(self, id: bytes, place: Place) -> None:
         self._places[id] = place
+
+    def avoid(self, packs: set[str]) -> None:
+        """Find nothing in these packs from now on."""
+        if not packs <= self._avoided:
+            self._avoided |= packs
+            self._places = {id: at for id, at in self._places.items() if at.pack not in packs}
 
     def find(self, ids: Sequence[bytes], chunks: Sequence[Chunk]) -> list[Place | None]:
         """Return the place of each chunk that need not be stored. It is pinned."""
@@ -114,7 +121,7 @@ class Finder:
     def _load(self, packs: set[str], wanted: Collection[bytes]) -> None:
         """Learn the chunks of those packs that can be borrowed from."""
         self._tried |= packs
-        blobs = self._pin.borrow(map(pack_folder, packs), needs_full_parity=True)
+        blobs = self._pin.borrow(map(pack_folder, packs - self._avoided), needs_full_parity=True)
         if gone := [pack for pack in packs if pack_folder(pack) in self._pin.gone]:
             self._table.forget(gone)
         tables = map_ahead(_chunks_if_intact, blobs.values(), _READS_AT_ONCE)

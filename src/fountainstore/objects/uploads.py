@@ -56,8 +56,8 @@ class UploadCompletion:
     """Makes an object from the parts of an upload. Call `share` or `read`, and then `finish`.
 
     It is a put of the parts' bytes, which must be read for their digest anyway. The put finds their
-    chunks in the store, and writes only those that span the ends of parts. If anything fails
-    before `finish`, call `abort`.
+    chunks in the store, and writes only those that span the ends of parts, or that lie in a damaged
+    pack. If anything fails before `finish`, call `abort`.
     """
 
     def __init__(self, index: Index, layouts: Layouts, begin: Entry, parts: Sequence[Part]) -> None:
@@ -135,6 +135,8 @@ class UploadCompletion:
             nonlocal done
             with closing(blobs):
                 for piece in ExtentReader(part.source, blobs).read(done, part.span.stop):
+                    if damaged := blobs.damaged():
+                        self._writer.avoid(damaged)
                     yield piece
                     done += len(piece)
 
