@@ -3,6 +3,7 @@
 import io
 import shutil
 import time
+from itertools import accumulate
 
 import fsspec
 import pytest
@@ -32,13 +33,20 @@ from helpers import (
 )
 from index.uploading import Upload
 
-PARTS = text(MIB + 5), noise(40_000), b"", b"end"
+PARTS = text(MIB + 5), noise(600_000), b"", b"end"
 WHOLE = b"".join(PARTS)
 
 
 @pytest.fixture
 def joined(store):
     return Upload(store, "d/a", *PARTS).complete()
+
+
+def only_range_of(entry, at):
+    """Return the pack that has the byte at an offset, and the range of the object that it has."""
+    ends = accumulate(extent.size for extent in entry.extents)
+    extent, end = next(each for each in zip(entry.extents, ends, strict=True) if each[1] > at)
+    return entry.folder_of(extent), end - extent.size, end
 
 
 def assert_nothing_is_left(store):
@@ -72,7 +80,7 @@ def test_it_is_one_object_in_every_report(store, joined):
     assert (status.garbage, status.old_versions, keys(store)) == (0, 0, ["d/a"])
     assert list(status.proofs) == [store.stat("d/a").proof]
     assert store.scrub("d/", progress=told.append).objects == 1 and told == ["d/a"]
-    [path] = (places(store)[0] / joined.folders[2]).glob("*.shard")
+    [path] = (places(store)[0] / joined.folders[-1]).glob("*.shard")
     path.unlink()
     assert store.status().survives == {1: 1}
     for path in files(places(store)[1], pattern="*.shard"):
@@ -111,19 +119,20 @@ def test_a_lost_part_does_not_replace_the_old_object(store):
 
 
 def test_the_other_parts_of_a_lost_one_can_be_read(store, joined):
-    destroy(*(place / joined.folders[2] for place in places(store)))
-    start, end = len(PARTS[0]), len(PARTS[0] + PARTS[1])
+    folder, start, end = only_range_of(joined, len(PARTS[0]) + len(PARTS[1]) // 2)
+    destroy(*(place / folder for place in places(store)))
     with pytest.raises(Unrecoverable, match="d/a"):
         store.get("d/a")
-    assert store.get("d/a", end) == b"end" and store.scrub().lost == ["d/a"]
+    assert store.get("d/a", end) == WHOLE[end:] and store.scrub().lost == ["d/a"]
     assert store.salvage("d/a", out := io.BytesIO()) == [(start, end)]
     assert out.getvalue() == WHOLE[:start] + bytes(end - start) + WHOLE[end:]
     assert store.status().survives == {}
 
 
-def test_a_reader_is_told_of_an_overwrite(store, joined):
-    with store.open("d/a") as file:
-        store.put("d/a", b"new")
+def test_a_reader_is_told_of_an_overwrite_that_frees_a_pack_before_it_is_open(store):
+    Upload(store, "a", *(noise(500_000, seed) for seed in range(12))).complete()
+    with store.open("a") as file:
+        store.put("a", b"new")
         with pytest.raises(ObjectChanged):
             file.read()
 
@@ -149,12 +158,16 @@ def test_the_grace_is_seconds_or_a_span(store, command, monkeypatch):
     command("gc --grace -1", code=2)
 
 
-def test_gc_moves_no_part_and_forgets_the_uploads(store):
+def test_gc_moves_no_open_part_and_forgets_the_ended_uploads(store):
     for number in range(10):
         Upload(store, str(number), noise(3000, number), b"end").complete()
     Upload(store, "aborted", b"1").abort()
-    was = files(places(store)[0])
-    assert store.gc(forget=True).exit_code == 0 and files(places(store)[0]) == was
+    others = set(files(places(store)[0]))
+    upload = Upload(store, "open", *(noise(3000, seed) for seed in range(10, 20)))
+    parts = set(files(places(store)[0])) - others
+    assert store.gc(forget=True).exit_code == 0 and parts <= set(files(places(store)[0]))
+    upload.abort()
+    assert store.gc(forget=True).exit_code == 0
     assert not any(history.uploads for history in store._index.load_view().scan([]))
     assert store.repair(reindex=True).repaired == [] and store.get("9") == noise(3000, 9) + b"end"
     with unmounted(places(store)[0]):
@@ -247,8 +260,9 @@ def test_a_tiny_part_makes_up_for_a_target_that_has_died(tmp_path):
     assert Store(store.directory, allow_stale=True).get("a") == PARTS[1] + b"end"
 
 
-def test_completing_makes_up_for_the_rot_that_it_meets(store, caplog):
-    upload = Upload(store, "a", data := noise(600_000))
+@pytest.mark.parametrize("size", [600_000, 3 * MIB, 12 * MIB])
+def test_completing_makes_up_for_the_rot_that_it_meets(store, caplog, size):
+    upload = Upload(store, "a", data := noise(size))
     for place in places(store)[:2]:
         flip(files(place, None, "*.shard")[0])
     upload.complete()
@@ -271,61 +285,62 @@ def test_an_upload_ends_though_its_object_was_reindexed(store):
     assert_nothing_is_left(store)
 
 
-def test_a_pin_that_comes_after_the_parts_have_gone_shows_no_loss(store, monkeypatch):
+def test_a_completion_whose_parts_have_gone_shows_no_loss(store, monkeypatch):
     upload = Upload(store, "a", noise(50_000))
-    before(monkeypatch, UploadCompletion, "finish", upload.abort)
-    resume = paused(monkeypatch, UploadCompletion, "_object_entry", upload.complete)
-    assert store.scrub().healthy and store.repair().healthy
+    before(monkeypatch, UploadCompletion, "read", upload.abort)
     with pytest.raises(NoUpload):
-        resume()
+        upload.complete()
+    assert store.scrub().healthy and store.repair().healthy
     assert_nothing_is_left(store)
 
 
 def test_a_rotten_copy_of_a_tiny_part_does_not_count(tmp_path):
     upload = Upload(store := make_store(tmp_path, 3, 1), "a", b"tiny")
-    for path in (path for place in places(store)[:2] for path in files(place, None, "*.manifest")):
-        path.write_bytes(bytes(path.stat().st_size))
+    for place in places(store)[:2]:
+        (path := segments(place)[-1]).write_bytes(bytes(path.stat().st_size))
     upload.complete()
     assert_survives(store, 1, {"a": b"tiny"})
 
 
-@pytest.mark.parametrize("merges_the_pin", [True, False])
-def test_pinned_parts_follow_the_targets_though_their_upload_is_over(
-    store, tmp_path, monkeypatch, merges_the_pin
-):
+def test_pinned_parts_follow_the_targets_though_their_upload_is_over(store, tmp_path, monkeypatch):
     upload, other = Upload(store, "a", *PARTS), Store(store.directory)
 
     def end_and_replace():
         Upload(other, "a", id=upload.id).abort()
-        *steps, pin, end = mergeable(view := other._index.load_committed_view())
-        merge(other._index, view, [*steps, *[pin] * merges_the_pin, end])
+        merge(other._index, view := other._index.load_committed_view(), mergeable(view))
         for number, place in enumerate(places(store)[:3]):
             assert not other.replace_target(place, tmp_path / f"new{number}").faults
 
-    def before_the_segment():
-        before(monkeypatch, transaction, "send", end_and_replace)
-
-    before(monkeypatch, UploadCompletion, "_object_entry", before_the_segment)
-    monkeypatch.setattr(transaction, "merge_if_due", lambda *given: None)
+    before(monkeypatch, transaction, "send", end_and_replace)
     upload.complete()
-    assert other.get("a") == WHOLE
+    assert_survives(other, 2, {"a": WHOLE})
 
 
-def test_one_repair_repairs_the_stale_steps_that_a_late_pin_revives(store, monkeypatch):
-    upload, (first, *others) = Upload(store, "a", noise(5000)), places(store)
-    stale = {path: path.read_bytes() for path in segments(first)}
+def test_a_part_on_a_target_that_has_died_is_stored_again(store):
+    upload = Upload(store, "a", data := noise(5 * MIB))
+    destroy(places(store)[0])
+    upload.complete()
+    assert_survives(store, 2, {"a": data})
 
-    def end():
-        upload.abort()
-        merge(store._index, view := store._index.load_committed_view(), mergeable(view))
 
-    before(monkeypatch, UploadCompletion, "finish", end)
-    monkeypatch.setattr(transaction, "merge_if_due", lambda *given: None)
-    resume = paused(monkeypatch, UploadCompletion, "_object_entry", upload.complete)
-    for place in others:
-        segments(place)[-1].unlink()  # The pin's.
-    for path, data in stale.items():
-        path.write_bytes(data)
-    assert store.repair().healthy and store.scrub().healthy
-    with pytest.raises(NoUpload):
-        resume()
+@pytest.mark.parametrize("change", ["a drain", "a lost shard", "a lost index"])
+def test_a_copy_in_parts_outlasts_its_source(store, tmp_path, change):
+    store.put("source", data := noise(300_000))
+    upload = Upload(store, "a")
+    assert upload.copy(1, "source", range(1000)) and upload.copy(2, "source", range(1000, 300_000))
+    store.delete("source")
+    assert not store.gc().faults
+    if change == "a drain":
+        assert store.replace_target(places(store)[0], tmp_path / "new").healthy
+    elif change == "a lost shard":
+        for path in files(places(store)[0], pattern="*.shard"):
+            path.unlink()
+    upload.complete()
+    if change == "a lost index":
+        for path in (path for place in places(store) for path in segments(place)):
+            path.unlink()
+        (store := Store(store.directory)).repair(reindex=True)
+    assert_survives(store, 2, {"a": data})
+    for key in keys(store):
+        store.delete(key)
+    assert_nothing_is_left(store)

@@ -6,7 +6,7 @@ garbage that is counted here follows the rules by which gc frees it: see gc/coll
 """
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -39,6 +39,7 @@ from fountainstore.maintenance.check.reports import (
     ignore_key,
 )
 from fountainstore.objects.moving import Mover, entries_in, with_room_for
+from fountainstore.objects.pins import pinned_in
 from fountainstore.objects.tables import mark_indexed, members_size
 from fountainstore.objects.transaction import entry_id
 from fountainstore.packs.info import WHOLE_COPIES
@@ -138,6 +139,10 @@ class PackInventory(IndexedInventory):
         return self._live_set.view
 
     @cached_property
+    def _is_pinned(self) -> Callable[[str], bool]:
+        return pinned_in(self._view.listing)
+
+    @cached_property
     def _spaces(self) -> dict[str, Space]:
         return self.state.spaces()
 
@@ -163,8 +168,10 @@ class PackInventory(IndexedInventory):
     def needs_repair(self, folder: BlobListing) -> bool:
         pack = folder.live if folder.name.startswith(PACKS) else None
         marked = {file.target for file in folder.files_of(folder.live, "indexed")}
-        if not self.holds_objects(folder):  # A finished pack may be waiting for its segment.
-            return bool(pack and not self.prefix and not marked and folder.holders(pack))
+        if not self.holds_objects(folder):
+            # A running write may be about to name it: a pack that it has finished, or any it pins.
+            is_awaited = (pack and not marked) or self._is_pinned(folder.live or "")
+            return bool(is_awaited and not self.prefix and folder.holders(folder.live))
         is_committed = self._live_set.usages[folder.name].is_committed
         may_mark = is_committed and not self._index_repair.dry_run
         if pack and may_mark and not marked.issuperset(folder.state.writable):
