@@ -1,6 +1,11 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 
-from gateway.serving import Bucket, certify, in_this_process
+from gateway.serving import REGION, Bucket, certify, in_this_process
 
 
 @pytest.fixture
@@ -14,6 +19,23 @@ def bucket(gateway):
     (bucket := Bucket(gateway.client())).create_bucket()
     yield bucket
     bucket.client.close()
+
+
+@pytest.fixture
+def tool(gateway, tmp_path):
+    """Run a client of the gateway. It has keys, so it looks for none."""
+    own = {"HOME": str(tmp_path), "AWS_EC2_METADATA_DISABLED": "true", "AWS_DEFAULT_REGION": REGION}
+    env = {k: v for k, v in os.environ.items() if "CA_BUNDLE" not in k and "proxy" not in k.lower()}
+    env |= own | {"AWS_ENDPOINT_URL": gateway.url}
+    env["PATH"] = f"{Path(sys.executable).parent}:{env['PATH']}"
+
+    def tool(line, **variables):
+        options = {"cwd": tmp_path, "env": env | variables, "timeout": 60, "text": True}
+        done = subprocess.run(line.split(), capture_output=True, **options)
+        assert done.returncode == 0 and "WARN" not in done.stderr, done.stdout + done.stderr
+        return done.stdout
+
+    return tool
 
 
 @pytest.fixture(scope="session")

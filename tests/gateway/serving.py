@@ -16,6 +16,7 @@ from contextlib import contextmanager, suppress
 from datetime import UTC, datetime, timedelta
 from functools import cache
 from ipaddress import ip_address
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
@@ -263,6 +264,13 @@ class Bucket:
             upload.send(number, body)
         return upload
 
+    def copy_in_parts(self, key, source, *ends, **arguments):
+        """Begin an upload, and copy a source up to each of these offsets in turn."""
+        upload = self.upload(key, **arguments)
+        for number, (start, end) in enumerate(pairwise((0, *ends)), 1):
+            upload.copy(number, f"{self.name}/{source}", start, end)
+        return upload
+
 
 class Upload:
     def __init__(self, bucket, key, id):
@@ -275,6 +283,11 @@ class Upload:
         answer = self.upload_part(PartNumber=number, Body=body, **arguments)
         self.parts[number] = {k: v for k, v in answer.items() if k.startswith(("ETag", "Check"))}
         return answer
+
+    def copy(self, number, source, start, end):
+        named = {"CopySource": source, "CopySourceRange": f"bytes={start}-{end - 1}"}
+        answer = self.upload_part_copy(PartNumber=number, **named)["CopyPartResult"]
+        self.parts[number] = {k: v for k, v in answer.items() if k.startswith(("ETag", "Check"))}
 
     def complete(self, numbers=None, **arguments):
         numbers = sorted(self.parts) if numbers is None else numbers

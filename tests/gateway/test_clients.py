@@ -1,14 +1,10 @@
 """Real clients at their default settings, over HTTP and HTTPS."""
 
-import os
 import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
-from gateway.serving import REGION, Bucket, Process
+from gateway.serving import Bucket, Process
 from helpers import MIB, destroy, keys, noise, places, python, read_tree, text, write_tree
 from programs import program
 from servers import KEY, LOOPBACK, SECRET
@@ -23,20 +19,9 @@ def gateway(request, store, tls):
 
 
 @pytest.fixture
-def tool(gateway, tmp_path):
-    """Run a client in a directory with the tree `in`. It has keys, so it looks for none."""
+def tool(tool, tmp_path):
+    """Its directory has the tree `in`."""
     write_tree(tmp_path / "in", TREE)
-    own = {"HOME": str(tmp_path), "AWS_EC2_METADATA_DISABLED": "true", "AWS_DEFAULT_REGION": REGION}
-    env = {k: v for k, v in os.environ.items() if "CA_BUNDLE" not in k and "proxy" not in k.lower()}
-    env |= own | {"AWS_ENDPOINT_URL": gateway.url}
-    env["PATH"] = f"{Path(sys.executable).parent}:{env['PATH']}"
-
-    def tool(line, **variables):
-        options = {"cwd": tmp_path, "env": env | variables, "timeout": 60, "text": True}
-        done = subprocess.run(line.split(), capture_output=True, **options)
-        assert done.returncode == 0 and "WARN" not in done.stderr, done.stdout + done.stderr
-        return done.stdout
-
     return tool
 
 

@@ -35,7 +35,9 @@ def test_parts_come_in_any_order_and_stay_where_they_are(bucket, store):
     assert bucket.get("a") == b"old" and keys(store) == ["bucket/a"]
     coded = shards(store)
     done = upload.complete(parts)
-    assert sum(len(data) for _, (*_, data) in shards(store).items() - coded.items()) < 200_000
+    assert (
+        sum(len(data) for _, (*_, data) in shards(store).items() - coded.items()) < len(whole) / 8
+    )
     head, info = bucket.head_object("a"), store.stat("bucket/a")
     assert done["ETag"] == head["ETag"] == etag_of_parts(*parts.values())
     assert (head["Metadata"], head["ContentType"]) == ({"a": "1"}, "a/b")

@@ -68,7 +68,7 @@ def test_a_revert_brings_back_what_s3_knew(bucket, store, tiny_parts):
     bucket.delete_object("a")
     store.revert("bucket/a", version)
     assert all(bucket.head_object("a")[name] == before[name] for name in ("ETag", *CONTENT))
-    assert bucket.get("a") == bucket.get("a", PartNumber=1) == b"123"
+    assert (bucket.get("a"), bucket.get("a", PartNumber=1)) == (b"123", b"12")
 
 
 def test_a_put_refuses_what_cannot_be_stored(bucket, gateway):

@@ -8,7 +8,7 @@ from fountainstore import Store
 from fountainstore.maintenance.gc import aborting
 from fountainstore.objects import transaction
 from fountainstore.objects.group_commit import GroupCommitter
-from fountainstore.objects.ingest import ObjectBuffer
+from fountainstore.objects.ingest import EntryWriter
 from fountainstore.objects.uploads import UploadCompletion
 from fountainstore.packs.writer import PackWriter
 from fountainstore.system import buffers
@@ -27,7 +27,7 @@ def test_a_completion_that_gc_is_aborting_is_not_confirmed(bucket, store, monkey
     def before_the_segment():
         before(monkeypatch, transaction, "send", begin_a_gc)
 
-    before(monkeypatch, UploadCompletion, "_object_entry", before_the_segment)
+    before(monkeypatch, UploadCompletion, "finish", before_the_segment)
     for _ in range(2):
         with refused(503, "ServiceUnavailable"):
             upload.complete()
@@ -36,7 +36,7 @@ def test_a_completion_that_gc_is_aborting_is_not_confirmed(bucket, store, monkey
 
 
 def test_a_refused_completion_holds_no_parts(bucket, store, monkeypatch):
-    upload = bucket.upload("a", noise(50_000))
+    upload = bucket.upload("a", noise(5 * MIB))
     before(monkeypatch, PackWriter, "finish", lambda: bucket.put("a", b"rival"))
     with refused(412, "PreconditionFailed"):
         upload.complete(IfNoneMatch="*")
@@ -109,8 +109,9 @@ def test_a_copy_keeps_what_it_needs_after_its_client_has_left(bucket, gateway, m
         threading.Event().wait(0.1)
         streams.append(len(buffers._streams))
 
-    before(monkeypatch, ObjectBuffer, "write", look_later)
-    with gateway.begin("PUT", "/bucket/b", 0, {"x-amz-copy-source": "bucket/a"}) as connection:
+    before(monkeypatch, EntryWriter, "write", look_later)
+    headers = {"x-amz-copy-source": "bucket/a", "x-amz-checksum-algorithm": "SHA1"}  # So it reads.
+    with gateway.begin("PUT", "/bucket/b", 0, headers) as connection:
         assert connection.recv(100)
     until(lambda: bucket.keys() == ["a", "b"])
     assert set(streams) == {1} and bucket.get("b") == data
