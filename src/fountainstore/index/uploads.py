@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from fountainstore.index.entry import Entry
 from fountainstore.index.segment import Segment
+from fountainstore.system.threads import cached_property
 
 SegmentEntry = tuple[Entry, Segment]  # An entry, and the segment that holds it.
 
@@ -22,8 +23,9 @@ class Upload:
         begins = self._only("begin")
         return begins[0][0] if begins and not self.ends else None
 
-    @property
+    @cached_property
     def ends(self) -> list[SegmentEntry]:
+        """Its end events. Cached, since freeing asks once for each of up to 10,000 parts."""
         return self._only("end")
 
     @property
