@@ -22,7 +22,7 @@ from fountainstore.objects.pins import Pin
 from fountainstore.packs.info import Description
 from fountainstore.packs.writer import PackWriter
 from fountainstore.shards.frames import may_shrink
-from fountainstore.system.buffers import fair_share
+from fountainstore.system.buffers import fair_share, has_room_for
 from fountainstore.system.files import Data, aborting
 from fountainstore.system.threads import CORES, Pipeline, spawn
 
@@ -69,6 +69,16 @@ def sharing(source: Entry, description: Description) -> PendingEntry:
     """Return an entry with the bytes of another. Its blobs must be pinned for the commit."""
     entry = Entry.of(description, source.size, source.blake3).with_bytes_of(source)
     return PendingEntry(entry, needs_a_place=True)
+
+
+def pinned_copy(source: Entry, description: Description, pin: Pin) -> PendingEntry | None:
+    """Like `sharing`, with a pin of its own. Return None if a blob cannot be borrowed from."""
+    pending, folders = sharing(source, description)._replace(pin=pin), source.data_folders
+    with aborting(pending):
+        if len(pin.borrow(folders, needs_full_parity=False)) == len(folders):
+            return pending
+    pending.abort()
+    return None
 
 
 class PackSource(Protocol):
@@ -152,6 +162,10 @@ class EntryWriter:
         """Pin the blobs that most of the object is known to be in, which saves a round for each."""
         self._begin_stream().pin.hold(blobs)
 
+    def avoid(self, packs: set[str]) -> None:
+        """Borrow none of the bytes that follow from these packs, which are damaged."""
+        self._begin_stream().finder.avoid(packs)
+
     @property
     def _keyring(self) -> Keyring:
         return self._source.cluster.keyring
@@ -204,19 +218,19 @@ class _Stream:
         self._open: OpenPack | None = None
         self._finishing: Future[None] | None = None
         own_packs: Mapping[str, object] = ChainMap(self._packs, source.own_packs)  # type: ignore[arg-type]
-        self._finder = Finder(source.cluster, self._view, self.pin, own_packs)
-        self._extents = ExtentWriter(self._finder, self._pack_with_room)
+        self.finder = Finder(source.cluster, self._view, self.pin, own_packs)
+        self._extents = ExtentWriter(self.finder, self._pack_with_room)
         self._compressing: Pipeline[_Ready] = Pipeline(CORES)
 
     def write(self, batch: _Batch) -> None:
         """Look a batch up. Its bytes are dropped only once the packs that have them are pinned."""
-        ids = list(map(self._finder.id_of, batch.chunks))
-        places = self._finder.find(ids, batch.chunks)
+        ids = list(map(self.finder.id_of, batch.chunks))
+        places = self.finder.find(ids, batch.chunks)
 
         def compress() -> _Ready:
             return zip(ids, batch.compressed(places), places, strict=True)
 
-        if batch.to_compress(places):
+        if batch.to_compress(places) and has_room_for(_BATCH_BYTES):
             self._place(self._compressing.push(compress))
         else:
             self._place([*self._compressing.drain(), compress()])

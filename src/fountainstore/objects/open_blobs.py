@@ -13,7 +13,7 @@ from fountainstore.system.buffers import fair_share
 from fountainstore.system.files import Data
 
 _MOST_BYTES, _BYTES_EACH = 128 << 20, 1 << 20  # An open blob keeps its last stripe.
-_FEWEST = 8
+_FEWEST = 8  # So many stay open in any case, though perhaps without their stripes.
 
 
 class OpenBlobs:
@@ -31,6 +31,7 @@ class OpenBlobs:
         self._readers: dict[str, BlobReader] = {}  # By name, the latest last.
         self._lock = threading.Lock()
         self.failed: dict[str, BlobListing] = {}  # The blobs that could not be read, by name.
+        self._closed_damaged: set[str] = set()
         if first:
             self._readers[first.folder.name] = BlobReader(*first, key)
 
@@ -59,15 +60,27 @@ class OpenBlobs:
             self.failed.pop(name, None)
         with self._lock:
             self._readers.pop(name, None)
-            for other in list(self._readers.values())[-1:]:
+            most = max(2, fair_share(_MOST_BYTES) // _BYTES_EACH)
+            others = list(self._readers.values())
+            for other in others[-1:]:
                 if other.stripes:
                     other.stripes.forget_old_stripes()
+            for other in others[: 1 - most]:
+                if other.stripes:
+                    other.stripes.forget_old_stripes(keeps_last=False)
             self._readers[name] = reader
-            while len(self._readers) > max(_FEWEST, fair_share(_MOST_BYTES) // _BYTES_EACH):
+            while len(self._readers) > max(_FEWEST, most):
                 oldest = self._readers.pop(next(iter(self._readers)))
                 self._warn_of(oldest)
+                if oldest.faults():
+                    self._closed_damaged.add(oldest.manifest.version)
                 oldest.close()
         return reader
+
+    def damaged(self) -> set[str]:
+        """Return the versions of the blobs in which damage was met so far."""
+        readers = list(self._readers.values())
+        return self._closed_damaged | {each.manifest.version for each in readers if each.faults()}
 
     def has_any_moved(self) -> bool:
         """Return True if a blob that could not be read has other files by now."""
