@@ -72,16 +72,17 @@ def blob(files, key, version, master=None):
         manifest["contents"],
         (manifest.get("sharding") or manifest).get("striping"),
     )
+    padded_size = contents["stored_size"]
     if master:
         cipher_key = derived(key_for(master, striping), f"blob {version}")
         contents = json.loads(decrypt(cipher_key, "contents", base64.b64decode(contents["hidden"])))
     if set(contents["transforms"]) - {"zstd", "pack"}:
         raise Unsupported("a transform")
     if striping:
-        stored = b"".join(stripes(shards, version, striping, contents["stored_size"], master))
+        stored = b"".join(stripes(shards, version, striping, padded_size, master))
     else:
         stored = base64.b64decode(manifest.get("inline", ""))
-    return stored, contents
+    return stored[: contents["stored_size"]], contents
 
 
 def descriptions(files, version, shards, master):

@@ -4,22 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from format.plain_errors import Lost, Purged
+from format.plain_extents import EXTENT_KINDS, extents_in
 
 TOMBSTONE, OBJECT, METADATA_UPDATE, PURGE, UPLOAD_EVENT = range(5)
-INLINE, SHARED_PACK, OWN_PACK, FORMAT_1, UPLOAD = EXTENT_KINDS = range(5)
 FILE_KINDS = "file", "link", "directory"
 EVENTS = "begin", "part", "pin", "unpin", "end"
 EMPTY = {}
-
-
-class Extent(NamedTuple):
-    kind: int
-    blob: str
-    start: int
-    end: int
-    size: int
-    compressed: bool
-    blake3: bytes = b""
 
 
 class FileMetadata(NamedTuple):
@@ -46,6 +36,11 @@ class Entry(NamedTuple):
     file_metadata: FileMetadata = FileMetadata()
     headers: Mapping = EMPTY
     event: list | None = None
+    packs: Sequence = ()
+    home: str = ""
+    borrows: bool = False
+    part_sizes: Sequence = ()
+    additions: Mapping = EMPTY
 
     @property
     def mode(self):
@@ -63,7 +58,7 @@ class Entry(NamedTuple):
 def parse(fields):
     """Return the entry in an array. If this raises, the block is corrupt."""
     entry = named(Entry, fields)
-    extents = [named(Extent, each) for each in entry.extents]
+    extents = extents_in(entry.extents)
     file_metadata = named(FileMetadata, entry.file_metadata)
     if (
         any(extent.kind not in EXTENT_KINDS for extent in extents)

@@ -1,6 +1,6 @@
-"""A slow reader of formats 1 and 2, from the pages docs/format*.md alone."""
+"""A slow reader of formats 1 to 3, from the pages docs/format*.md alone."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import msgspec
 
@@ -12,10 +12,10 @@ from format.plain_blobs import (
     folder,
     matching,
     pack_folder,
-    unframe,
 )
-from format.plain_entries import FORMAT_1, INLINE, OBJECT, UPLOAD
+from format.plain_entries import OBJECT
 from format.plain_errors import Lost, Unsupported
+from format.plain_extents import FORMAT_1, LIST, bytes_of, walk
 from format.plain_index import Index
 from format.plain_targets import Targets
 
@@ -28,10 +28,11 @@ def read(targets, key, at_ns=None, password=None):
 
 
 def pack_table(targets, pack, master=None):
-    """Return the entries that a pack records of itself, as arrays."""
+    """Return what a pack records of itself: its `entries` and its `chunks`, as arrays."""
     stored, contents = pack_on(targets, pack, master)
     assert contents["transforms"][-1] == "pack"
-    return msgspec.msgpack.decode(contents_of(stored, contents))
+    table = msgspec.msgpack.decode(contents_of(stored, contents))
+    return {"entries": table, "chunks": []} if isinstance(table, list) else table
 
 
 def pack_on(targets, pack, master):
@@ -66,9 +67,8 @@ class Reader:
             return self.read_format_1(key)
         if not (entry := self.describe(key, at_ns)):
             return None
-        if len(entry.extents) > 1 and any(extent.kind != UPLOAD for extent in entry.extents):
-            raise Unsupported("several extents")
-        data = b"".join(self.read_extent(entry, extent) for extent in entry.extents if extent.size)
+        stored = partial(self.stored_bytes, entry)
+        data = b"".join(bytes_of(each, stored) for each, _ in self.walk(entry) if each.kind != LIST)
         return checked(data, entry.blake3.hex())
 
     def read_format_1(self, key):
@@ -79,17 +79,19 @@ class Reader:
             return None
         return contents_of(*blob(files, key, version))
 
-    def read_extent(self, entry, extent):
-        stored = self.stored_bytes(entry, extent)[extent.start : extent.end]
-        data = unframe(stored, extent.size, extent.compressed)
-        return checked(data, extent.blake3.hex()) if extent.kind == UPLOAD else data
+    def walk(self, entry):
+        """Return each extent of an entry with its depth, including those in its lists."""
+        return list(walk(entry.extents, partial(self.stored_bytes, entry)))
 
     def stored_bytes(self, entry, extent):
         online = self.targets.online.values()
-        if extent.kind == INLINE:
-            return entry.inline
-        if extent.kind == FORMAT_1:
-            return blob(files_in(online, folder(entry.key)), entry.key, extent.blob)[0]
-        if extent.blob not in self.packs:
-            self.packs[extent.blob], _ = pack_on(online, extent.blob, self.targets.master)
-        return self.packs[extent.blob]
+        if not extent.blob:
+            whole = entry.inline
+        elif extent.kind == FORMAT_1:
+            key = extent.key or entry.key
+            whole, _ = blob(files_in(online, folder(key)), key, extent.blob)
+        else:
+            if extent.blob not in self.packs:
+                self.packs[extent.blob], _ = pack_on(online, extent.blob, self.targets.master)
+            whole = self.packs[extent.blob]
+        return whole[extent.start : extent.end]

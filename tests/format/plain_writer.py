@@ -9,7 +9,8 @@ from blake3 import blake3
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
 from format.plain_blobs import MAGIC
-from format.plain_entries import INLINE, METADATA_UPDATE, OBJECT, Entry
+from format.plain_entries import METADATA_UPDATE, OBJECT, Entry
+from format.plain_extents import INLINE
 
 SECOND = 10**9
 
