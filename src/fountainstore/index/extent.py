@@ -9,6 +9,7 @@ from msgspec import Meta
 from fountainstore.shards.description import MAX_KEY_BYTES, Size
 
 MAX_CHUNK_BYTES = 1 << 20
+MAX_CHUNKS = 256  # Whose sizes one extent may list.
 
 IdOrNone = Annotated[str, Meta(pattern=r"^(?:[0-9a-f]{40})?\Z")]
 _ChunkSize = Annotated[int, Meta(ge=1, le=MAX_CHUNK_BYTES)]
@@ -40,7 +41,7 @@ class Extent(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, g
     is_lost: bool = False  # Whether the operator has accepted that its version cannot be read.
     # Each chunk's stored size and then its size. It is compressed if they differ. Chunks that are
     # not compressed need no sizes, and nor does the only chunk of an extent of `CHUNKS`.
-    chunks: tuple[_ChunkSize, ...] = ()
+    chunks: Annotated[tuple[_ChunkSize, ...], Meta(max_length=2 * MAX_CHUNKS)] = ()
     listed: Size = 0  # Of a list: the stored size of all the extents in it.
     key: Annotated[str, Meta(max_length=MAX_KEY_BYTES)] = ""  # Of a copied format 1 object.
 

@@ -142,16 +142,16 @@ class ExtentReader:
 
     def _pieces(self, spans: Iterable[Span]) -> Iterator[Piece]:
         """Stream the long runs. Gather the short ones, so that each blob is read once, in order."""
-        window, weight = list[list[Span]](), 0
+        window, weight, count = list[list[Span]](), 0, 0
         for run in _runs(spans):
             size = run[-1].end - run[0].start
             is_streamed = size > fair_share(_LONG_BYTES) or run[0].extent.has_frames
             if not is_streamed:
                 window.append(run)
-                weight += size
-            if is_streamed or weight >= fair_share(_WINDOW_BYTES) or len(window) >= _WINDOW_SPANS:
+                weight, count = weight + size, count + len(run)
+            if is_streamed or weight >= fair_share(_WINDOW_BYTES) or count >= _WINDOW_SPANS:
                 yield from self._fetch(window)
-                window, weight = [], 0
+                window, weight, count = [], 0, 0
             if is_streamed:
                 yield from self._stream(run)
         yield from self._fetch(window)

@@ -5,9 +5,10 @@ on each level, and the others are found in the chunk table like any unchanged ch
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import msgspec
+from msgspec import Meta
 from xxhash import xxh32_intdigest
 
 from fountainstore.errors import Damaged, Unrecoverable
@@ -22,8 +23,9 @@ ENTRY_BYTES = 2 << 10  # A longer list does not stay in the entry.
 PIECE_BYTES, _MOST_PIECE_BYTES = 8 << 10, 64 << 10
 _HELD_BYTES = 256 << 10  # Pieces are stored together, so that gc reads few stripes to get them.
 MOST_LEVELS = 24
+_MOST_EXTENTS = 2048  # In a piece. `_MOST_PIECE_BYTES` keeps ours to about half of that.
 
-_decoder = msgspec.msgpack.Decoder(list[Extent])
+_decoder = msgspec.msgpack.Decoder(Annotated[list[Extent], Meta(max_length=_MOST_EXTENTS)])
 
 
 class Place(NamedTuple):
@@ -90,13 +92,12 @@ def read_piece(extent: Extent, stored: Data, level: int) -> list[Extent]:
     if len(extent.chunks) != 2 or extent.chunks[0] != len(stored) or level >= MOST_LEVELS:
         raise Unrecoverable(SIZES_DISAGREE)
     try:
-        is_compressed = len(stored) < extent.chunks[1]
-        piece = decode_with(
-            _decoder, decompress(stored, extent.chunks[1]) if is_compressed else stored
-        )
+        size = extent.chunks[1]
+        data = decompress(stored, size) if len(stored) < size else stored
+        piece = decode_with(_decoder, data)
     except Damaged as error:
         raise Unrecoverable(f"a list of its extents cannot be read: {error}") from None
-    is_valid = all(each.size and not each.has_frames for each in piece)
+    is_valid = len(data) == size and all(each.size and not each.has_frames for each in piece)
     if not is_valid or sum(each.size for each in piece) != extent.size:
         raise Unrecoverable(SIZES_DISAGREE)
     return piece
