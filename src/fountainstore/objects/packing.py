@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import Unrecoverable, Unsupported
 from fountainstore.index.entry import Entry
-from fountainstore.index.extent import Extent, ExtentKind
+from fountainstore.index.extent import MAX_CHUNKS, Extent, ExtentKind
 from fountainstore.index.view import View
 from fountainstore.objects.chunk_table import ChunkTable
 from fountainstore.objects.chunking import LEAST_BYTES, Chunk, compressed
@@ -30,7 +30,7 @@ _MOST_PLACES = 100_000  # Held in memory.
 _READS_AT_ONCE = 4
 # Of a run of new chunks, the first few, every so many and the last are samples.
 _FIRST_SAMPLES, _SAMPLE_EVERY = 4, 8
-_EXTENT_CHUNKS, _MOST_EXTENT_CHUNKS = 64, 256  # An extent that lists sizes has about so many.
+_EXTENT_CHUNKS = 64  # An extent that lists sizes has about so many.
 _WHOLE_FILES_GRANULE = 256
 
 
@@ -71,8 +71,10 @@ class Finder:
         """Return what a chunk is known by. In an encrypted store, only the key can tell it."""
         return blake3(chunk.digest, key=self._key).digest() if self._key else chunk.digest
 
-    def get(self, id: bytes) -> Place | None:
-        return self._places.get(id)
+    def get(self, id: bytes, chunk: Chunk) -> Place | None:
+        """Return a chunk's place, unless the table that gave it is wrong about its size."""
+        place = self._places.get(id)
+        return place if place and place.size == chunk.size else None
 
     def note(self, id: bytes, place: Place) -> None:
         self._places[id] = place
@@ -82,7 +84,7 @@ class Finder:
         if len(self._places) > _MOST_PLACES:
             self._places = dict(islice(self._places.items(), _MOST_PLACES // 2, None))
             self._tried.clear()
-        found = list(map(self._places.get, ids))
+        found = list(map(self.get, ids, chunks))
         sizes = {
             id: chunk.size
             for id, chunk, place in zip(ids, chunks, found, strict=True)
@@ -92,7 +94,7 @@ class Finder:
         while packs := self._likely_packs(sizes):
             self._load(packs, sizes.keys())
             sizes = {id: size for id, size in sizes.items() if id not in self._places}
-        return list(map(self._places.get, ids))
+        return list(map(self.get, ids, chunks))
 
     def _catch_up(self, size: int) -> None:
         before, self._seen_bytes = self._seen_bytes, self._seen_bytes + size
@@ -151,7 +153,7 @@ class ExtentWriter:
             self._end_extent()
             self._zeros += chunk.size
             return
-        if place := place or self._finder.get(id):
+        if place := place or self._finder.get(id, chunk):
             self._end_run()
         else:
             place = self._append(id, chunk)
@@ -164,7 +166,7 @@ class ExtentWriter:
         self._end, self._size = place.start + place.stored_size, self._size + place.size
         if is_compressed or self._sizes:
             self._sizes += place.stored_size, place.size
-            if id[-1] % _EXTENT_CHUNKS == 0 or len(self._sizes) == 2 * _MOST_EXTENT_CHUNKS:
+            if id[-1] % _EXTENT_CHUNKS == 0 or len(self._sizes) == 2 * MAX_CHUNKS:
                 self._end_extent()
 
     def finish(self, entry: Entry) -> Entry:
@@ -206,7 +208,7 @@ class ExtentWriter:
         ids = list(map(self._finder.id_of, chunks))
         places = []
         for id, chunk, place in zip(ids, chunks, self._finder.find(ids, chunks), strict=True):
-            if not (place := place or self._finder.get(id)):
+            if not (place := place or self._finder.get(id, chunk)):
                 self._finder.note(id, place := self._open_pack().append(id, chunk, is_sample=True))
             places.append(place)
         return places

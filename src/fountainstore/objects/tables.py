@@ -113,7 +113,20 @@ def read_chunks(reader: BlobReader) -> list[StoredChunk]:
         return []
     with reader.explained():
         table = decode_with(_chunks, _whole(contents, _pieces_of_table(reader, contents)))
-    return table.chunks if isinstance(table, _Chunks) else []
+        chunks = table.chunks if isinstance(table, _Chunks) else []
+        if not _fit(chunks, contents.start):
+            raise Damaged("its table of chunks does not fit its bytes")
+    return chunks
+
+
+def _fit(chunks: Iterable[StoredChunk], size: int) -> bool:
+    """Return True if chunks lie in order within so many bytes, and none is stored larger."""
+    end = 0
+    for chunk in chunks:
+        if chunk.start < end or chunk.stored_size > chunk.size:
+            return False
+        end = chunk.start + chunk.stored_size
+    return end <= size
 
 
 def tables_in(folders: Iterable[BlobListing]) -> Iterator[Table]:
