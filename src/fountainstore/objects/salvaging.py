@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from itertools import accumulate, pairwise
 
 import numpy as np
+from blake3 import blake3
 
 from fountainstore.errors import Unrecoverable
 from fountainstore.index.entry import Entry
@@ -11,22 +12,31 @@ from fountainstore.index.extent import Extent, ExtentKind
 from fountainstore.local.outputs import Write
 from fountainstore.objects.extents import ExtentReader, Piece, Span, contents_of, unpack_all
 from fountainstore.objects.open_blobs import OpenBlobs
+from fountainstore.packs.failures import SIZES_DISAGREE, unrecoverable
 from fountainstore.shards.salvage import Partial, PartialBytes, salvage_frames
 
 _STEP_BYTES = 1 << 20
 
 
 def salvage(entry: Entry, blobs: OpenBlobs, write: Write) -> list[tuple[int, int]]:
-    """Write an object with zeros for what is lost, and return the lost ranges."""
-    missing, base = list[tuple[int, int]](), 0
+    """Write an object with zeros for what is lost, and return the lost ranges.
+
+    Raise if nothing seems lost and yet the digest differs, since any of the bytes may be wrong.
+    """
+    if sum(extent.size for extent in entry.extents) != entry.size:
+        raise unrecoverable(entry.key, f"{SIZES_DISAGREE}.")
+    missing, base, hasher = list[tuple[int, int]](), 0, blake3()
     for data, known in _Salvage(entry, blobs).of_all(entry.extents, 0):
         write(data.data)
+        hasher.update(data.data)
         edges = np.diff(known, prepend=True, append=True).nonzero()[0] + base
         for start, end in edges.reshape(-1, 2).tolist():
             if missing and missing[-1][1] == start:
                 start = missing.pop()[0]
             missing.append((start, end))
         base += len(data)
+    if not missing and hasher.digest() != entry.blake3:
+        raise unrecoverable(entry.key, "its bytes do not match its BLAKE3 digest.")
     return missing
 
 
