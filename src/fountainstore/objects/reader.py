@@ -1,5 +1,7 @@
 """Read one version of an object, while others may overwrite it, repair it or move its bytes."""
 
+import io
+import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
@@ -8,6 +10,7 @@ from fountainstore.errors import (
     InvalidValue,
     ObjectChanged,
     ObjectNotFound,
+    OutOfResources,
     Unrecoverable,
     Unsupported,
     printable,
@@ -88,6 +91,17 @@ class VersionReader:
             failed = list(self._blobs.failed) or self.entry.data_folders
             note_losses(self._cluster, self._located.state, failed)
             raise
+
+    def read_all(self, start: int, end: int) -> bytes:
+        """Return a range. A few stored bytes may stand for more than any memory can hold."""
+        if end - start > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+            raise OutOfResources(
+                f"{printable(self.key)} cannot be read into memory: {end - start:,} bytes are more "
+                f"than this machine has. Read it in ranges, or into a file."
+            )
+        buffer = io.BytesIO()
+        buffer.writelines(self.read(start, end))
+        return buffer.getvalue()
 
     def salvage(self, write: Write) -> list[tuple[int, int]]:
         """Write what is left, with zeros for the rest. Return the missing ranges."""

@@ -63,7 +63,7 @@ class ObjectReader(io.RawIOBase):
         return count
 
     def readall(self) -> bytes:
-        data = b"".join(self._reader.read(min(self._position, self._size), self._size))
+        data = self._reader.read_all(min(self._position, self._size), self._size)
         self.seek(len(data), os.SEEK_CUR)
         return data
 

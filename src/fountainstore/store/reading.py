@@ -48,9 +48,7 @@ class ReadMethods(ABC):
         """Return an object, or its bytes from `start` up to `end`."""
 
         def read(reader: VersionReader) -> bytes:
-            buffer = io.BytesIO()
-            buffer.writelines(reader.read(*reader.clip(start, end)))
-            return buffer.getvalue()
+            return reader.read_all(*reader.clip(start, end))
 
         return self._objects.with_whole_version(key, read)
 
