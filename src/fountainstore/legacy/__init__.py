@@ -1,1 +1,1 @@
-"""Format 1: read it in place, and migrate it at the first write."""
+"""Formats 1 and 2: read them in place, and migrate them at the first write."""

@@ -60,10 +60,13 @@ def migrate_for_write(cluster: Cluster) -> None:
     if cluster.settings.is_in_newest_format:
         return
     with _locks.setdefault(cluster.directory, threading.Lock()):
-        if (settings := cluster.read_state().settings).is_indexed:
-            _set_stage(cluster, upgrading=False)
-        else:
+        state = cluster.read_state()
+        if not (settings := state.settings).is_indexed:
             migrate(cluster)
+        elif not state.has_quorum(state.online):
+            return  # No write can succeed, and the caller will say why.
+        elif state.has_read_quorum:  # Otherwise a new generation could rival one that is hidden.
+            _set_stage(cluster, upgrading=False)
         if not settings.is_in_newest_format:  # Or it was cut off in step 3, or ran elsewhere.
             cluster.warn(
                 f"This write has upgraded the store to format {NEWEST_FORMAT}. No shard was "
@@ -75,8 +78,9 @@ def migrate(cluster: Cluster, progress: Callable[[str], None] = lambda key: None
     """Migrate the store, or complete a migration that was cut off."""
     state, index = cluster.read_state(), Index(cluster, may_be_missing=True)
     report = UpgradeReport(NEWEST_FORMAT, was_needed=not state.settings.is_in_newest_format)
-    if lacks_an_index := not state.settings.is_indexed:
+    if report.was_needed:
         _require_quorum(state)
+    if lacks_an_index := not state.settings.is_indexed:
         if state.settings.format == 1:
             _require_room(state, _size_of_index(cluster, state, progress))
         _set_stage(cluster, upgrading=True)
@@ -115,9 +119,12 @@ def _require_quorum(state: ClusterState, problems: Mapping[str, TargetProblem] =
 
 
 def _refusal(state: ClusterState) -> CannotKeepPromise:
+    what = "the store is in format 1, and a write must upgrade it first"
+    if state.settings.is_indexed:
+        what = "the store was not upgraded"
     return state.refusal(
-        f"the store is in format 1, and a write must upgrade it first. Too few targets can take "
-        f"part in that. {state.unwritable_note()} See `fountainstore status`."
+        f"{what}. Too few targets can take part in that. {state.unwritable_note()} "
+        f"See `fountainstore status`."
     )
 
 

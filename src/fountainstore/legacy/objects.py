@@ -41,6 +41,11 @@ class Format2Objects(Objects):
         migrate_for_write(self.cluster)
         super().before_write()
 
+    def begin_comparing(self, dry_run: bool) -> str:
+        if not dry_run:  # Even with nothing to store, it may replicate another's write.
+            migrate_for_write(self.cluster)
+        return super().begin_comparing(dry_run)
+
     def delete(self, key: str) -> None:
         require_object(self.index, None, as_key(key))  # A mistyped key migrates nothing.
         migrate_for_write(self.cluster)
@@ -78,10 +83,7 @@ class Format1Objects(Format2Objects):
         return self._has(key, blake3, kind)
 
     def begin_comparing(self, dry_run: bool) -> str:
-        if dry_run:
-            return ""
-        migrate_for_write(self.cluster)
-        return super().begin_comparing(dry_run)
+        return "" if dry_run else super().begin_comparing(dry_run)
 
     def delete(self, key: str) -> None:
         with suppress(Migrated):
