@@ -3,12 +3,20 @@
 import json
 import struct
 
+import msgspec
 import numpy as np
+import zstandard
 from xxhash import xxh3_64_digest, xxh3_64_intdigest, xxh3_128_digest
 
 from fountainstore import get_codec
 from fountainstore.crypto.keyring import NO_KEYRING
+from fountainstore.index.entry import Entry
+from fountainstore.index.extent import Extent, ExtentKind
 from fountainstore.index.segment_builder import SegmentBuilder
+from fountainstore.objects.ingest import PendingEntry
+from fountainstore.objects.tables import finish_pack
+from fountainstore.objects.transaction import Transaction
+from fountainstore.packs.info import Description
 from helpers import entries_in, places, segments
 
 
@@ -46,6 +54,37 @@ def forge_entries(store, change):
         path = segments(place)[-1]
         builder = SegmentBuilder.of(path.stem, NO_KEYRING, map(change, entries_in(path)))
         path.write_bytes(b"".join(builder.chunks()))
+
+
+class ForgedPack:
+    """A pack that holds whatever it is given, and one object with whatever extents."""
+
+    def __init__(self, store, key):
+        self._key, self._transaction = key, Transaction(store._index, store._layouts)
+        self._writer = self._transaction.begin_pack(key)
+        self.version = self._writer.version
+
+    def raw(self, data):
+        start = self._writer.size
+        self._writer.write(data)
+        return Extent(ExtentKind.CHUNKS, self.version, start, self._writer.size, len(data), False)
+
+    def packed(self, data):
+        extent = self.raw(zstandard.compress(data))
+        return msgspec.structs.replace(extent, size=len(data), compressed=True)
+
+    def list(self, extents, compress=True):
+        data = msgspec.msgpack.encode(extents)
+        stored = min(data, zstandard.compress(data), key=len) if compress else data
+        size, chunks = sum(extent.size for extent in extents), (len(stored), len(data))
+        extent = self.raw(stored)
+        return msgspec.structs.replace(extent, kind=ExtentKind.LIST, size=size, chunks=chunks)
+
+    def commit(self, extents, size, digest):
+        entry = Entry.of(Description(self._key), size, digest, tuple(extents))
+        finish_pack(self._writer, [entry := entry.listed_in(self.version)], [])
+        with self._transaction as transaction:
+            transaction.add(PendingEntry(entry, packs=[self._writer]))
 
 
 def setting(changes):

@@ -14,7 +14,7 @@ from format.plain_crypto import decrypt, derived, key_for, mac
 from format.plain_errors import Lost, Unsupported
 
 MAGIC = bytes.fromhex("89 46 54 4E 0D 0A")
-NEWEST_FORMAT = {b"mark": 3, b"mnfs": 1, b"shrd": 1, b"sgmt": 3}
+NEWEST_FORMAT = {b"mark": 3, b"mnfs": 1, b"shrd": 1, b"sgmt": 3, b"pins": 1}
 
 
 def folder(key):

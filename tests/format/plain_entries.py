@@ -6,7 +6,7 @@ from typing import NamedTuple
 from format.plain_errors import Lost, Purged
 from format.plain_extents import EXTENT_KINDS, extents_in
 
-TOMBSTONE, OBJECT, METADATA_UPDATE, PURGE, UPLOAD_EVENT = range(5)
+TOMBSTONE, OBJECT, METADATA_UPDATE, PURGE, UPLOAD_EVENT, CONTINUED = range(6)
 FILE_KINDS = "file", "link", "directory"
 EVENTS = "begin", "part", "pin", "unpin", "end"
 EMPTY = {}

@@ -10,7 +10,7 @@ from format.plain_blobs import checked, unframe
 from format.plain_errors import Lost
 
 INLINE, SHARED_PACK, OWN_PACK, FORMAT_1, UPLOAD, CHUNKS, LIST, ZEROS = EXTENT_KINDS = range(8)
-MAX_DEPTH = 24
+MAX_DEPTH, MAX_LISTED = 24, 2048
 
 
 class Extent(NamedTuple):
@@ -48,7 +48,7 @@ def listed_in(extent, stored):
     extents = extents_in(msgspec.msgpack.decode(chunk(stored, extent.chunks[1])))
     if any(each.kind not in (CHUNKS, LIST, ZEROS) or not each.size for each in extents):
         raise Lost("an extent that no list may hold")
-    if sum(each.size for each in extents) != extent.size:
+    if len(extents) > MAX_LISTED or sum(each.size for each in extents) != extent.size:
         raise Lost("the size of a list")
     return extents
 

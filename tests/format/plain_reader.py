@@ -19,7 +19,7 @@ from format.plain_extents import FORMAT_1, LIST, bytes_of, walk
 from format.plain_index import Index
 from format.plain_targets import Targets
 
-__all__ = ["Lost", "Reader", "Unsupported", "pack_table", "read"]
+__all__ = ["Lost", "Reader", "Unsupported", "pack_on", "pack_table", "read"]
 
 
 def read(targets, key, at_ns=None, password=None):
@@ -58,8 +58,8 @@ class Reader:
     def describe(self, key, at_ns=None):
         """Return an object's entry as its metadata updates have left it, or None."""
         entry = self.index.find(key, at_ns)
-        if entry and entry.kind != OBJECT:
-            raise Unsupported(f"the kind {entry.kind}")
+        if entry and (entry.kind != OBJECT or not entry.extents):
+            raise Unsupported(f"the kind {entry.kind}, or no extents")
         return entry
 
     def read(self, key, at_ns=None):
@@ -67,6 +67,8 @@ class Reader:
             return self.read_format_1(key)
         if not (entry := self.describe(key, at_ns)):
             return None
+        if sum(extent.size for extent in entry.extents) != entry.size:
+            raise Lost("the size of the object")
         stored = partial(self.stored_bytes, entry)
         data = b"".join(bytes_of(each, stored) for each, _ in self.walk(entry) if each.kind != LIST)
         return checked(data, entry.blake3.hex())

@@ -90,17 +90,22 @@ def test_damage_to_a_label_s_padding_is_found(loose):
 
 
 def test_an_entry_that_claims_more_bytes_than_it_holds_is_refused(store):
-    store.put("a", bytes(2 * MIB))
-    forge_entries(store, lambda e: replace(e, extents=(replace(e.extent, end=16384),)))
+    store.put("a", b"tiny" * 9000)
+    forge_entries(store, lambda e: replace(e, extents=(replace(e.extents[0], end=16384),)))
     with pytest.raises(Unrecoverable):
-        Store(store.directory).get("a", MIB, MIB + 1)
+        Store(store.directory).get("a", 9000, 9001)
 
 
-def test_salvage_stops_at_the_end_of_an_entrys_frames(store, tmp_path):
-    store.put("a", bytes(MIB) + noise(MIB))
+def test_salvage_stops_at_the_end_of_a_pack(store, tmp_path):
+    store.put("a", data := noise(MIB))
     larger = {"size": 3 * MIB}
-    forge_entries(store, lambda e: replace(e, **larger, extents=(replace(e.extent, **larger),)))
-    assert Store(store.directory).salvage("a", tmp_path / "saved") == [(2 * MIB, 3 * MIB)]
+    forge_entries(
+        store,
+        lambda e: replace(e, **larger, extents=(replace(e.extents[0], **larger, end=3 * MIB),)),
+    )
+    [(start, end)] = Store(store.directory).salvage("a", tmp_path / "saved")
+    assert MIB <= start < 2 * MIB and end == 3 * MIB
+    assert (tmp_path / "saved").read_bytes().startswith(data)
 
 
 def test_an_entry_of_an_unknown_kind_is_reported_and_left_alone(store):

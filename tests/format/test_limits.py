@@ -72,7 +72,7 @@ def claim_too_much(store, writer):
         ),
     ]
     for number, (claim, message) in enumerate(claims):
-        writer.put(key := str(number), noise(5000))
+        writer.put(key := str(number), noise(5000, key))
         for target in targets:
             for path in shards_and_manifests(target, key):
                 forge(path, setting(claim))

@@ -82,7 +82,7 @@ def read_all(store, keys):
     return {key: plain_reader.read(places(store), key) for key in keys}
 
 
-def test_it_reads_every_home_of_format_2_through_damage(tmp_path, small_stripes, monkeypatch):
+def test_it_reads_inline_shared_and_own_packs_through_damage(tmp_path, small_stripes, monkeypatch):
     monkeypatch.setattr(*SMALL_BLOCKS)
     store = Store.create(tmp_path / "store", codec="cyclone")
     lone = {"empty": b"", "inline": bytes(2 * MIB + 1), "several parts": noise(200_000)}
@@ -107,7 +107,7 @@ def test_it_follows_a_move_and_reads_a_table_of_contents(tmp_path, small_stripes
     assert store.gc().files
     assert read_all(store, ["a", "dead"]) == {"a": text(9000), "dead": None}
     [pack] = packs(places(store)[0])
-    table = plain_reader.pack_table(places(store), pack.name)
+    table = plain_reader.pack_table(places(store), pack.name)["entries"]
     assert [entry[:2] for entry in table] == [[info.key, info.version] for info in store.list()]
 
 

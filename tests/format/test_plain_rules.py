@@ -179,9 +179,9 @@ def test_it_refuses_what_a_later_format_wrote_and_ignores_further_fields(targets
     publish(
         targets,
         1,
-        [put("a", 1, b"", kind=7), put("b", 1, b"", extents=[[0, "", 0, 0, 0, False]] * 2)],
-        [put("c", 1, b"", file_metadata=["pipe"]), put("d", 1, b"in the same block")],
-        [put("e", 1, b"", extents=[[5, "", 0, 0, 0, False]])],
+        [put("a", 1, b"", kind=7), put("b", 1, b"", extents=[])],
+        [put("c", 1, b"", file_metadata=["door"]), put("d", 1, b"in the same block")],
+        [put("e", 1, b"", extents=[[8, "", 0, 0, 0, False]])],
         [entry("f", 1, UPLOAD_EVENT, event=[version(1), "pause"])],
         [[*put("g", 1, b"long"), "more"], entry("h", 1, TOMBSTONE)[:4]],
     )

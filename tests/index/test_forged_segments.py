@@ -8,12 +8,13 @@ from contextlib import suppress
 import msgspec
 import pytest
 import zstandard
+from blake3 import blake3
 from msgspec.structs import replace
 from xxhash import xxh3_64_intdigest
 
 from format.forging import forge_entries, sealed
 from fountainstore import FountainstoreError, Store, Unavailable, Unrecoverable, Unsupported
-from fountainstore.index.entry import ExtentKind
+from fountainstore.index.extent import ExtentKind
 from fountainstore.standalone.bare_targets import find_among
 from helpers import entries_in, make_store, noise, places, segments, text
 from index.stored import copies, packs, put_all
@@ -21,7 +22,7 @@ from index.uploading import Upload
 
 OBJECTS = {"a": text(9000), "b": noise(5000)}
 FIELDS = "key version revision written_ns kind size blake3 attributes metadata extents inline"
-EXTENT = "home blob start end size compressed"
+EXTENT = "kind blob start end size compressed"
 
 
 @pytest.fixture
@@ -40,11 +41,11 @@ def entries(store):
     return [list(entry) for entry in msgspec.msgpack.decode(msgspec.msgpack.encode(found))]
 
 
-def forge(store, pieces, /, format=2, **trailer):
+def forge(store, pieces, /, format=3, **trailer):
     """Replace the newest segment."""
     paths = copies(store)
     sums = [[len(data), xxh3_64_intdigest(data)] for data in pieces]
-    fields = {"name": paths[0].stem, "pieces": sums} | trailer
+    fields = {"name": paths[0].stem, "pieces": sums, "is_format_3": True} | trailer
     record = sealed(b"\x89FTN\r\nsgmt", json.dumps(fields).encode(), format)
     for path in paths:
         path.write_bytes(b"".join(pieces) + record + struct.pack("<I", len(record)))
@@ -100,13 +101,16 @@ ENTRIES = [
     {"blake3": b""},
     {"attributes": [[0o777, 2**63 - 1]]},
     {"extents": []},
-    {"extent_home": 3},
-    {"extent_home": 0, "extent_blob": "", "inline": b"\xff" * 9},
+    {"extent_kind": 3},
+    {"extent_kind": 0, "extent_blob": "", "inline": b"\xff" * 9},
     {"extent_blob": "0" * 40},
     {"extent_end": 2**51},
     {"extent_start": 2**50, "extent_end": 2**51},
     {"extent_end": 0},
     {"extent_compressed": False},
+    *({"extent_kind": kind} for kind in (1, 4, 6)),
+    {"extent_kind": 7, "extent_blob": ""},
+    {"extent_blob": ""},
 ]
 
 
@@ -126,7 +130,7 @@ def test_an_entry_that_lies_spoils_no_other(store, tmp_path, changes):
         {"revision": "../../x"},
         {"size": -1},
         {"metadata": {"a": 1}},
-        {"extent_home": 9},
+        {"extent_kind": 9},
         {"extent_blob": "../" * 13 + "x"},
         {"extent_start": 10**6},
     ],
@@ -149,7 +153,10 @@ SEGMENTS = {
     "deep nesting": lambda block: ([zstandard.compress(b"\x91" * 10**5), piece(["dead"])], {}),
     "a short table": lambda block: ([block, piece([])], {}),
     "a table of numbers": lambda block: ([block, piece([1])], {}),
-    "a block twice": lambda block: ([block, block, piece(["dead", "dead"])], {}),
+    "a block twice in format 2": lambda block: (
+        [block, block, piece(["dead", "dead"])],
+        {"is_format_3": False},
+    ),
     "another name": lambda block: ([block, piece(["dead"])], {"name": "0" * 40}),
     "pieces beyond the end": lambda block: ([block], {"pieces": [[1 << 27, 0]] * 999}),
     "a path for a pack": lambda block: ([block, piece(["dead"])], {"void": ["../x"]}),
@@ -166,8 +173,14 @@ def test_a_malformed_segment_is_a_corrupt_range(store, name):
     assert store.repair(reindex=True).healthy and Store(store.directory).get("a") == OBJECTS["a"]
 
 
+def test_a_block_that_continues_a_key_and_holds_others_is_corrupt(store):
+    forge(store, [block := piece(entries(store)), block, piece(["dead", "dead"])])
+    store = Store(store.directory)
+    assert store.get("a") == OBJECTS["a"] and store.scrub().exit_code != 0
+
+
 def test_a_segment_of_a_later_format_is_unsupported_and_left_alone(store):
-    forge(store, [b"new"], format=3)
+    forge(store, [b"new"], format=4)
     store, before = Store(store.directory), copies(store)[0].read_bytes()
     for act in (store.list, store.gc, lambda: store.repair(reindex=True)):
         with pytest.raises(Unsupported):
@@ -186,31 +199,29 @@ def test_an_entry_of_a_later_kind_is_unsupported_and_keeps_its_pack(store):
 
 
 def test_an_object_is_held_to_its_own_hash_though_its_extent_has_one(store):
-    second = entries(store)[1]
-    part = [ExtentKind.PART, *second[9][0][1:6], second[6]]
-    forge_entry(store, size=second[5], extents=[part])
+    frames = struct.pack("<I", 5) + b"other"
+    part = [ExtentKind.INLINE, "", 0, len(frames), 5, False, blake3(b"other").digest()]
+    forge_entry(store, size=5, extents=[part], inline=frames)
     with pytest.raises(Unrecoverable):
         Store(store.directory).get("a")
     with pytest.raises(Unrecoverable):
         b"".join(find_among(places(store), "a", None).pieces)
 
 
-def test_parts_in_the_wrong_order_are_noticed_though_each_has_its_own_hash(store):
-    Upload(store, "a", noise(3000, 1), noise(3000, 2)).complete()
-    forge_entries(store, lambda e: replace(e, extents=(*e.extents[:1], *e.extents[:0:-1])))
+def test_extents_in_the_wrong_order_are_noticed(store):
+    store.put("a", noise(3000) + bytes(900_000))
+    forge_entries(store, lambda e: replace(e, extents=e.extents[::-1]))
     with pytest.raises(Unrecoverable, match=r"^a cannot be recovered: .*BLAKE3"):
         Store(store.directory).get("a")
     with pytest.raises(Unrecoverable, match="BLAKE3"):
         b"".join(find_among(places(store), "a", None).pieces)
 
 
-@pytest.mark.parametrize("homes", [[], [ExtentKind.OWN_PACK], [ExtentKind.PART] * 2])
-def test_a_part_that_is_not_one_extent_is_not_joined(store, homes):
+@pytest.mark.parametrize("lie", [{"extents": ()}, {"size": 3}, {"blake3": bytes(32)}], ids=str)
+def test_a_part_that_lies_is_not_joined(store, lie):
     upload = Upload(store, "a", b"part")
-    forge_entries(
-        store, lambda e: replace(e, extents=tuple(replace(e.extents[0], kind=h) for h in homes))
-    )
-    with pytest.raises(Unrecoverable, match="Send it again"):
+    forge_entries(store, lambda entry: replace(entry, **lie))
+    with pytest.raises((Unrecoverable, Unsupported)):
         Upload(Store(store.directory), "a", id=upload.id).complete()
     assert store.get("a") == OBJECTS["a"]
 
