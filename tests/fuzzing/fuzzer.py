@@ -4,7 +4,7 @@ import io
 import random
 import shutil
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from unittest.mock import patch
 
 from fountainstore import FountainstoreError
@@ -20,6 +20,13 @@ class Capped(io.BytesIO):
         if self.tell() > 4 * MIB:
             raise Enough
         return super().write(data)
+
+
+def is_vast(store, info):
+    """Return True for an object whose extents agree that it is huge, as a sparse file's may."""
+    with suppress(FountainstoreError):
+        return info.size > 64 * MIB and bool(store.get(info.key, info.size - 1))
+    return False
 
 
 class Fuzzer(ExitStack):

@@ -13,16 +13,17 @@ from pathlib import Path
 
 import pytest
 
+from fuzzing.chunks import Chunks
 from fuzzing.records import Records
 from fuzzing.requests import Requests
 from fuzzing.segments import Segments
 from fuzzing.texts import Texts
 from helpers import IN_MEMORY, take_format
-from legacy.first_release import FirstRelease
+from legacy.releases import FIRST, Release
 
 
 def old_records(root):
-    with FirstRelease(root / "release") as release:
+    with Release(FIRST, root / "release") as release:
         return Records(root, first_release=release)
 
 
@@ -30,6 +31,7 @@ FUZZERS = {
     "records": Records,
     "old-records": old_records,
     "segments": Segments,
+    "chunks": Chunks,
     "requests": Requests,
     "texts": Texts,
 }

@@ -15,7 +15,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 from format.forging import fields_of, sealed
 from fountainstore.errors import Damaged
 from fountainstore.index.segment_format import Packing, Piece, decode_entries
-from fuzzing.fuzzer import Capped
+from fuzzing.fuzzer import Capped, is_vast
 from fuzzing.records import decode
 from fuzzing.served import BYSTANDER, PARTS, Served
 from fuzzing.values import garbled, near, set_at, spots, value_at
@@ -143,10 +143,10 @@ class Segments(Served):
     def forge_a_pack(self, chance):
         """A pack is written with a false table, or false hidden contents. Its entries are lost."""
 
-        def table(members):
-            members = msgspec.msgpack.decode(msgspec.msgpack.encode(members))
-            self.change_entries(members, chance)
-            return encoded(members) if chance.random() < 0.9 else garbled(encoded(members), chance)
+        def table(fields):
+            fields = msgspec.msgpack.decode(msgspec.msgpack.encode(fields))
+            self.change_entries(fields["entries"], chance)
+            return encoded(fields) if chance.random() < 0.9 else garbled(encoded(fields), chance)
 
         def contents(fields):
             self.change_fields(fields := json.loads(msgspec.json.encode(fields)), chance)
@@ -181,6 +181,8 @@ class Segments(Served):
         self.attempt(store._index.with_view, lambda view: view.borrowers(set(self.blobs), []))
         listed = self.attempt(store.list, "bucket") or []
         self.attempt(lambda: [store.get(info.key, 10, 2600) for info in listed])
+        if any(is_vast(store, info) for info in listed):
+            return
         for info in listed:
             self.require_right(info.key, data := self.attempt(store.get, info.key))
             assert data is None or blake3(data).hexdigest() == info.blake3

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from fuzzing.chunks import Chunks
 from fuzzing.records import Records
 from fuzzing.requests import Requests
 from fuzzing.segments import Segments
@@ -15,6 +16,7 @@ SOAK_SECONDS = 240
 SOAKED = [
     *(("records", format) for format in ("plain", "encrypted")),
     *(("segments", format) for format in ("plain", "encrypted")),
+    *(("chunks", format) for format in ("plain", "encrypted")),
     *(("requests", "plain"), ("texts", "encrypted")),
 ]
 
@@ -34,6 +36,10 @@ def test_forged_records(tmp_path):
 @pytest.mark.formats("encrypted")
 def test_forged_segments_and_tables(tmp_path):
     assert outcomes_of(Segments(tmp_path), 8) >= {"returned", "Unavailable"}
+
+
+def test_forged_extents_lists_chunks_and_pins(tmp_path):
+    assert outcomes_of(Chunks(tmp_path), 12) >= {"returned", "Unrecoverable"}
 
 
 def test_spoilt_requests(tmp_path):

@@ -1,4 +1,4 @@
-"""See and harm a store of format 1, before its migration and after."""
+"""See and harm a store of an older format, before its migration and after."""
 
 from contextlib import contextmanager
 
@@ -31,6 +31,11 @@ def blobs(store):
     return snapshot(*(place / "objects" for place in places(store)))
 
 
+def shards(store):
+    found = snapshot(*places(store))
+    return {path: facts for path, facts in found.items() if path.suffix == ".shard"}
+
+
 def everything(store):
     """All that is on the targets, and the settings."""
     return snapshot(*places(store)), (store.directory / "fountainstore.toml").read_bytes()
@@ -39,7 +44,8 @@ def everything(store):
 def stages(store):
     """What each target's marker says."""
     markers = (read_marker(Directory(str(place)), NO_KEYRING) for place in places(store))
-    names = {(1, True): "format 1", (2, False): "upgrading", (2, True): "indexed"}
+    names = {(1, True): "format 1", (2, False): "upgrading", (2, True): "format 2"}
+    names[3, True] = "format 3"
     return [names[marker.settings.stage] for marker in markers]
 
 
@@ -75,4 +81,4 @@ def assert_tidies_up(store, expected):
     assert (report := store.repair()).healthy, report
     assert (report := store.gc(grace=0)).exit_code == 0, report
     assert store.scrub().healthy and store.status().next_command is None
-    assert digests(store) == expected and set(stages(store)) == {"indexed"}
+    assert digests(store) == expected and set(stages(store)) == {"format 3"}

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import pytest
 
-import mounts
 from disks import Disk, restore, watching
 from fixtures.released import sha256
 from fountainstore import CannotKeepPromise, FountainstoreError, Store
@@ -125,29 +124,8 @@ def test_a_killed_upgrade_is_completed_by_the_next_write(small, expected, point)
     kill(small, point, "upgrade")
     assert digests(small) == expected
     small.put("new", b"")
-    assert set(stages(small)) == {"indexed"}
+    assert set(stages(small)) == {"format 3"}
     assert_tidies_up(small, expected | {"new": sha256(b"")})
-
-
-@pytest.fixture
-def fill(archive, tmp_path):
-    """Return a function that puts the store's targets on a disk with so much room left."""
-    with mounts.tmpfs(tmp_path / "disk", "size=8m") as disk:
-
-        def fill(room=0):
-            for path in (disk / "targets", tmp_path / "store"):
-                shutil.rmtree(path, ignore_errors=True)
-            (disk / "ballast").unlink(missing_ok=True)
-            shutil.copytree(archive[0] / "targets", disk / "targets")
-            (tmp_path / "store").mkdir()
-            shutil.copy(archive[0] / "fountainstore.toml", tmp_path / "store")
-            (tmp_path / "store" / "targets").symlink_to(disk / "targets")
-            (disk / "room").write_bytes(bytes(room))
-            mounts.fill(disk)
-            (disk / "room").unlink()
-            return Store(tmp_path / "store")
-
-        yield fill
 
 
 def test_disks_too_full_for_an_index_take_deletions_until_it_fits(fill, expected):
@@ -172,7 +150,7 @@ def test_a_deletion_works_however_little_room_is_left(fill, expected, is_soak):
         formats.add(store.format)
         store.delete_tree("tiny")
         assert digests(store) == less(expected, "empty", TINY)
-    assert formats == {1, 2}
+    assert formats == {1, 3}
 
 
 def test_a_deletion_on_full_disks_stays_when_a_target_returns(fill, expected):

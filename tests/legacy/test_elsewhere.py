@@ -11,7 +11,7 @@ from fountainstore.backends.locations import open_target
 from fuzzing.records import Records
 from fuzzing.test_fuzzing import SOAK_SECONDS, outcomes_of
 from helpers import ROOT, noise
-from legacy.first_release import FirstRelease
+from legacy.releases import FIRST, Release
 from servers import url
 
 
@@ -31,7 +31,7 @@ def test_buckets_are_migrated_and_their_lost_index_is_rebuilt(first_release, tmp
 
 
 def test_forged_records(tmp_path):
-    with FirstRelease(tmp_path / "release") as release:  # Its own, since the stripes are changed.
+    with Release(FIRST, tmp_path / "release") as release:  # Its own, since the stripes are changed.
         fuzzer = Records(tmp_path, ["cauchy"], release)
     assert outcomes_of(fuzzer, 25) >= {"returned", "Unrecoverable"}
 
@@ -43,7 +43,7 @@ def test_forged_records_at_length(first_release):
 
 
 def try_every_limit(root):
-    with FirstRelease(root / "release") as release:
+    with Release(FIRST, root / "release") as release:
         old = release.make_store(root, 3, 1, codec="cyclone")
         old.put("warm", noise(5000))
         Store(old.directory).scrub(deep=True)  # The kernels may have to be compiled first.

@@ -4,7 +4,6 @@ import itertools
 import json
 import shutil
 
-import fsspec
 import pytest
 
 from fixtures.released import extract, sha256
@@ -42,56 +41,9 @@ from legacy.stored import (
     stop_a_migration,
     unreadable,
 )
+from legacy.uses import ADDING, DELETING, NEW, WRITES, fountain, tree
 from maintenance.advised import follow_the_advice
 from users import as_user, give
-
-NEW = noise(9000)
-
-
-def put_with_open(store, root):
-    with store.open("new/a", "wb") as file:
-        file.write(NEW)
-
-
-def delete_in_a_batch(store, root):
-    with store.batch() as batch:
-        batch.delete(TINY)
-
-
-def tree(root):
-    return write_tree(root / "tree", {"a": NEW})
-
-
-def fountain(store):
-    return fsspec.filesystem("fountain", store=store.directory)
-
-
-ADDING = {
-    "put": lambda store, root: store.put("new/a", NEW, metadata={"a": "b"}),
-    "open": put_with_open,
-    "batch": lambda store, root: put_all(store, {"new/a": NEW}),
-    "put_tree": lambda store, root: store.put_tree(tree(root), "new"),
-    "sync": lambda store, root: store.sync(tree(root), "new"),
-    "fsspec pipe": lambda store, root: fountain(store).pipe("new/a", NEW),
-    "fsspec put": lambda store, root: fountain(store).put(str(tree(root) / "a"), "new/a"),
-}
-DELETING = {
-    "delete": lambda store, root: store.delete(TINY),
-    "delete in a batch": delete_in_a_batch,
-    "delete_tree": lambda store, root: store.delete_tree("tiny"),
-    "fsspec rm": lambda store, root: fountain(store).rm("tiny", recursive=True),
-}
-OTHERS = {
-    "keep": lambda store, root: store.set_keep("1d"),
-    "repair": lambda store, root: store.repair(),
-    "reindex": lambda store, root: store.repair(reindex=True),
-    "gc": lambda store, root: store.gc(),
-    "gc that forgets": lambda store, root: store.gc(forget=True),
-    "add": lambda store, root: store.add_target(root / "added"),
-    "replace": lambda store, root: store.replace_target(places(store)[0], root / "added"),
-    "remove": lambda store, root: store.remove_target(places(store)[0]),
-}
-WRITES = ADDING | DELETING | OTHERS
 
 
 @pytest.mark.parametrize("name", WRITES)
@@ -102,7 +54,7 @@ def test_each_kind_of_first_write_migrates_and_says_so_once(
     before = snapshot(*{path.parent for path in kept})
     report = WRITES[name](store, tmp_path)
     assert getattr(report, "exit_code", 0) == 0, report
-    assert store.format == 2 and set(stages(store)) == {"indexed"}
+    assert store.format == 3 and set(stages(store)) == {"format 3"}
     after = snapshot(*{path.parent for path in kept})
     assert all(after[path] == before[path] for path in kept)
     if name in ("replace", "remove"):
@@ -133,7 +85,7 @@ def test_serve_migrates_when_it_starts(store, expected, command):
     before = blobs(store)
     with Process(store.directory) as gateway:
         assert sha256(Bucket(gateway.client(), "tiny").get("café")) == expected[TINY]
-        assert store.format == 2
+        assert store.format == 3
     assert gateway.log.read_text().count(NOTICE) == 1
     assert blobs(store).items() <= before.items()
 
@@ -141,7 +93,7 @@ def test_serve_migrates_when_it_starts(store, expected, command):
 def test_upgrade_rewrites_no_shard_and_changes_no_fact(store, expected):
     before, facts = blobs(store), store.list()
     report = store.upgrade()
-    assert (report.format, report.objects, report.was_needed) == (2, len(expected), True)
+    assert (report.format, report.objects, report.was_needed) == (3, len(expected), True)
     assert blobs(store) == before and Store(store.directory).list() == facts
     migrated = everything(store)
     assert not store.upgrade().was_needed and everything(store) == migrated
@@ -230,14 +182,14 @@ def test_a_second_store_directory_follows_the_migration(store, expected, tmp_pat
     store.delete("plain")
     put_all(store, {"packed": NEW})
     for n, other in enumerate((second, Store(second.directory))):
-        assert other.format == 2 and other.get("packed") == NEW
+        assert other.format == 3 and other.get("packed") == NEW
         assert answers(other, ["plain"]) == {"plain": ObjectNotFound}
         other.put("theirs", noise(9000, n))
         assert store.get("theirs") == noise(9000, n)
     assert caplog.text.count(NOTICE) == 1
     assert second._cluster.settings.is_indexed, "or its gc would never run by itself"
     assert second.add_target(tmp_path / "added").healthy and second.gc().exit_code == 0
-    assert Store.attach(tmp_path / "third", places(second)).format == 2
+    assert Store.attach(tmp_path / "third", places(second)).format == 3
 
 
 def test_a_target_from_before_the_migration_is_brought_up_to_date(store, expected, tmp_path):
@@ -312,7 +264,7 @@ def test_up_to_parity_targets_may_be_away_and_come_back(store, expected, away, i
         with unmounted(*lost):
             assert digests(Store.attach(store.directory.with_name(f"other{n}"), rest)) == expected
     store.put("later", b"")
-    assert set(stages(store)) == {"indexed"}
+    assert set(stages(store)) == {"format 3"}
     assert_tidies_up(store, expected | {"later": sha256(b"")})
 
 

@@ -14,7 +14,7 @@ from fountainstore import CannotKeepPromise, Store
 from fountainstore.legacy import format_1, migration
 from fountainstore.maintenance.membership import Membership
 from helpers import COMMAND, MIB, before, files, noise, paused, places, snapshot, unmounted
-from legacy.first_release import OldStore, Refused
+from legacy.releases import OldStore, Refused
 from legacy.stored import (
     NOTICE,
     TINY,

@@ -47,14 +47,8 @@ from legacy.stored import (
     stop_a_migration,
     unreadable,
 )
+from legacy.uses import READS
 from users import as_user, give
-
-READS = [
-    *("ls", "ls tiny/ --json", "stat plain", "cat empty", "get plain out", "get -r tiny back"),
-    *("get plain saved --salvage", "keep", "target list", "status", "scrub", "scrub --deep"),
-    *("sync tree tiny --dry-run --delete", "sync tree tiny --dry-run --checksum"),
-    *("gc --dry-run", "repair --dry-run"),
-]
 
 
 @pytest.mark.parametrize("condition", ["whole", "half migrated", "two away"])

@@ -1,4 +1,4 @@
-"""Release 0.1 itself, from this repository's history, in a process that takes calls."""
+"""An earlier release itself, from this repository's history, in a process that takes calls."""
 
 import io
 import os
@@ -12,7 +12,7 @@ import pytest
 
 from helpers import ROOT
 
-COMMIT = "577cebb"
+FIRST, SECOND = "577cebb", "1e33e89"  # The commits of releases 0.1 and 0.2.
 
 _SERVER = """
 import logging, pickle, sys, traceback
@@ -39,22 +39,23 @@ result = result if isinstance(result, bytes) else getattr(result, "exit_code", N
 
 
 class Refused(Exception):
-    """Release 0.1 has raised one of its errors."""
+    """The release has raised one of its errors."""
 
 
-class FirstRelease:
+class Release:
     """Use it as a context. It skips the test where there is no git history."""
 
-    def __init__(self, directory):
+    def __init__(self, commit, directory):
         try:
-            command = ["git", "-C", ROOT, "archive", COMMIT, "src"]
+            command = ["git", "-C", ROOT, "archive", commit, "src", "tests"]
             source = subprocess.run(command, capture_output=True, check=True).stdout
         except (OSError, subprocess.CalledProcessError):
-            pytest.skip(f"this needs git, and the commit {COMMIT} in the repository's history")
+            pytest.skip(f"this needs git, and the commit {commit} in the repository's history")
         with tarfile.open(fileobj=io.BytesIO(source)) as archive:
             archive.extraction_filter = getattr(tarfile, "data_filter", None)
             archive.extractall(directory)
-        own = {"PYTHONPATH": str(directory / "src"), "XDG_CACHE_HOME": str(directory / "cache")}
+        paths = os.pathsep.join(str(directory / each) for each in ("src", "tests"))
+        own = {"PYTHONPATH": paths, "XDG_CACHE_HOME": str(directory / "cache")}
         self._process = subprocess.Popen(
             [sys.executable, "-c", _SERVER, directory],
             stdin=subprocess.PIPE,
@@ -81,6 +82,7 @@ class FirstRelease:
         return value
 
     def use_small_stripes(self, symbols, part_bytes):
+        """For release 0.1 only."""
         self.run(
             "from fountainstore.shards import layout; from fountainstore.store import put\n"
             "layout.STRIPE_SYMBOLS, put.PART_BYTES = sizes",
@@ -103,7 +105,7 @@ class FirstRelease:
 
 
 class OldStore:
-    """A `Store` of release 0.1. Its methods return bytes, a report's exit code, or None."""
+    """A `Store` of that release. Its methods return bytes, a report's exit code, or None."""
 
     def __init__(self, release, directory):
         self._release, self.directory = release, directory
