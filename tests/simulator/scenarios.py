@@ -245,7 +245,12 @@ SCENARIOS = {
         "put_tiny",
         ("lend+patient_gc", "copy"),
         "stranded",
-        hot=("lend: delete segment", "copy: commit pin", "copy: commit shard", "patient_gc: delete shard"),
+        hot=(
+            "lend: delete segment",
+            "copy: commit pin",
+            "copy: commit shard",
+            "patient_gc: delete shard",
+        ),
         meets=("a pack is borrowed from",),
         operations=1,
         shares=True,

@@ -1,8 +1,9 @@
-"""Lone small objects and one large file, beside the first release and its format 1.
+"""Lone small objects and one large file, beside the two earlier releases.
 
-    python benchmarks/first_release.py [--objects 2000] [--gib 1] [--rounds 10] [--directory DIR]
+    python benchmarks/releases.py [--objects 2000] [--gib 1] [--rounds 10] [--directory DIR]
 
-That release's source is taken from this repository's history, and runs in this environment.
+Their source is taken from this repository's history, and runs in this environment. No store keeps
+old versions, and each put is of bytes that the store does not have.
 """
 
 import os
@@ -11,8 +12,17 @@ import subprocess
 import sys
 from contextlib import ExitStack
 
-from timing import FIRST_RELEASE, ROOT, arguments_and_scratch, heading, release_in, row
+from timing import (
+    FIRST_RELEASE,
+    ROOT,
+    SECOND_RELEASE,
+    arguments_and_scratch,
+    heading,
+    release_in,
+    row,
+)
 
+RELEASES = {"release 0.1": FIRST_RELEASE, "release 0.2": SECOND_RELEASE}
 TURN = 50  # Small objects. The host's speed drifts, so the turns are short.
 
 # It times each line that it is given.
@@ -25,15 +35,17 @@ logging.disable(logging.WARNING)
 source, directory, large = sys.argv[1:]
 assert fountainstore.__file__.startswith(source)
 store, data = fountainstore.Store.create(directory), os.urandom(30_000)
+if hasattr(store, "set_keep"):
+    store.set_keep("0")
 store.put("first", os.urandom(3 << 20))  # This loads the kernel.
 
 def put(numbers):
     for n in numbers:
-        store.put(f"key {n}", data)
+        store.put(f"key {n}", b"%8d" % n + data)
 
 def get(numbers):
     for n in numbers:
-        assert store.get(f"key {n}") == data
+        assert store.get(f"key {n}") == b"%8d" % n + data
 
 def cached(keep):
     cache(*Path(directory).rglob("*.shard"), keep=keep)
@@ -72,8 +84,9 @@ def in_turns(processes, turns):
 def race_small(processes, count):
     for work, label in (("put", "`Store.put` of 30 kB"), ("get", "`Store.get` of it")):
         turns = ([f"{work}(range({n}, {min(n + TURN, count)}))"] for n in range(0, count, TURN))
-        ours, theirs = (sum(map(sum, each)) * 1000 / count for each in in_turns(processes, turns))
-        row(label, ours, "the first release", theirs, "ms")
+        rows(
+            label, [sum(map(sum, each)) * 1000 / count for each in in_turns(processes, turns)], "ms"
+        )
 
 
 def race_large(processes, gib, rounds):
@@ -89,11 +102,18 @@ def race_large(processes, gib, rounds):
         ("reading it, one target lost", read),
         (None, 'move("away", "targets/2"); store.delete("a")'),
     ]
-    both = in_turns(processes, [[line for _, line in steps]] * rounds)
+    results = in_turns(processes, [[line for _, line in steps]] * rounds)
     for column, (label, _) in enumerate(steps):
-        ours, theirs = (statistics.median(times[column] for times in each) for each in both)
         if label:
-            row(label, ours, "the first release", theirs)
+            rows(
+                label, [statistics.median(times[column] for times in each) for each in results], "s"
+            )
+
+
+def rows(label, figures, unit):
+    ours, *others = figures
+    for name, theirs in zip(RELEASES, others, strict=True):
+        row(label, ours, name, theirs, unit)
 
 
 def main():
@@ -103,7 +123,10 @@ def main():
     ):
         with open(large := scratch / "large", "wb") as file:
             file.writelines(os.urandom(1 << 20) for _ in range(int(options.gib * 1024)))
-        sources = {"ours": ROOT / "src", "theirs": release_in(scratch, FIRST_RELEASE)}
+        sources = {"ours": ROOT / "src"}
+        for commit in RELEASES.values():
+            (scratch / commit).mkdir()
+            sources[f"store {commit}"] = release_in(scratch / commit, commit)
         processes = [
             stack.enter_context(start(str(source), scratch / name, large))
             for name, source in sources.items()
