@@ -333,8 +333,7 @@ class Transaction:
             pin.release(view.state)
         if self._frees:
             is_history_on = view.state.settings.keep_seconds  # Then gc frees what has expired.
-            ending = (e for e in entries if not is_history_on or _ends_something(e))
-            if keys := {entry.key for entry in ending}:
+            if keys := _keys_that_free(entries) if is_history_on else {e.key for e in entries}:
                 free_superseded(self._index, view, version, keys)
         merge_if_due(self._index, view)
         refill_reserve(view)
@@ -367,9 +366,16 @@ def entry_id(entry: Entry) -> EntryId:
     return entry.key, entry.version if entry.is_move else ""
 
 
-def _ends_something(entry: Entry) -> bool:
-    """Return True if an entry may leave bytes unneeded even with history on."""
-    return entry.kind == PURGE or entry.is_move or (entry.frees_space and entry.event is not None)
+def _keys_that_free(written: list[Entry]) -> set[str]:
+    """Return the keys that may leave bytes unneeded even with history on.
+
+    Looking for those reads all of a key's versions. A put must not, and nor must the completion of
+    an upload, whose object borrows the parts.
+    """
+    put = {entry.key for entry in written if entry.is_object and not entry.revision}
+    ended = {entry.key for entry in written if entry.event and entry.frees_space}
+    replaced = {e.key for e in written if e.kind == PURGE or (e.revision and e.extents)}
+    return replaced | (ended - put)
 
 
 def _weight_of(pending: PendingEntry) -> int:
