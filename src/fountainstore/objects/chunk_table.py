@@ -25,6 +25,7 @@ from fountainstore.packs.names import pack_folder
 from fountainstore.packs.reader import BlobReader
 from fountainstore.system.caches import user_cache
 from fountainstore.system.owners import PRIVATE_DIRECTORY, PRIVATE_FILE, Owner
+from fountainstore.system.tags import VERSION
 from fountainstore.system.threads import map_ahead
 
 _SCHEMA = """
@@ -35,6 +36,15 @@ CREATE TABLE IF NOT EXISTS samples (
 CREATE TABLE IF NOT EXISTS segments (name TEXT PRIMARY KEY);
 PRAGMA user_version = 1;
 """
+# Any other error says that the file is damaged.
+_PASSING_ERRORS = {
+    sqlite3.SQLITE_BUSY,
+    sqlite3.SQLITE_LOCKED,
+    sqlite3.SQLITE_FULL,
+    sqlite3.SQLITE_IOERR,
+    sqlite3.SQLITE_READONLY,
+    sqlite3.SQLITE_CANTOPEN,
+}
 _IDS_AT_ONCE, _READS_AT_ONCE = 500, 4
 _QUICK_SEGMENT_BYTES, _QUICK_PACKS = 256 << 10, 8  # What a small write reads to catch up.
 
@@ -64,6 +74,8 @@ class ChunkTable:
                     some,
                 )
                 for prefix, version, is_published in rows:
+                    if not (isinstance(version, str) and VERSION.fullmatch(version)):
+                        raise sqlite3.DatabaseError("a pack's name is damaged")
                     if (is_published or version in unpublished) and version not in tried:
                         found[by_prefix[prefix]] = version
         return found
@@ -94,6 +106,8 @@ class ChunkTable:
             with self._connection() as database:
                 seen = {name for (name,) in database.execute("SELECT name FROM segments")}
             new = [each for each in view.segments if each.is_readable and each.name not in seen]
+            # A write that is not replicated may yet be rolled back (invariant 10).
+            new = [each for each in new if view.listing.is_replicated(each.name)]
             if is_quick:
                 new = [each for each in new if each.is_write or each.size <= _QUICK_SEGMENT_BYTES]
             if not new:
@@ -136,7 +150,7 @@ class ChunkTable:
                     database.executescript(_SCHEMA)
                 yield database
         except sqlite3.DatabaseError as error:
-            if not isinstance(error, sqlite3.OperationalError):  # That is a lock or a full disk.
+            if getattr(error, "sqlite_errorcode", 0) & 0xFF not in _PASSING_ERRORS:
                 path.unlink(missing_ok=True)
             raise
 
