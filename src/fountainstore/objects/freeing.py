@@ -1,5 +1,6 @@
 """Delete blobs that no entry needs, beside writers that may be about to borrow from them."""
 
+import errno
 from collections.abc import Callable, Iterable, Mapping, Set
 from functools import partial
 
@@ -113,7 +114,15 @@ def free_superseded(index: Index, view: View, write: str, keys: Set[str]) -> Non
             dead.append(folder.name)
     if dead:
         borrowed = index.with_view(partial(borrowed_among, names=set(dead)), view)
-        remove_unless_borrowed(index, (name for name in dead if name not in borrowed))
+        _remove_making_room(index, [name for name in dead if name not in borrowed])
+
+
+def _remove_making_room(index: Index, names: list[str]) -> None:
+    """Of targets that share a full disk, some can take a mark only once the others have deleted."""
+    errors: list[OSError] = []
+    removed = remove_unless_borrowed(index, names, lambda _, __, f: errors.extend(f.values()))
+    if any(error.errno in (errno.ENOSPC, errno.EDQUOT) for error in errors):
+        remove_unless_borrowed(index, sorted(removed))
 
 
 def _superseded_blobs(view: View, write: str, keys: Set[str]) -> dict[str, list[Entry]]:
