@@ -1,8 +1,9 @@
 """Move the needed bytes of old blobs to a new pack. Entries keep their versions (invariant 9)."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import pairwise
 from typing import NamedTuple
 
 import msgspec
@@ -244,22 +245,27 @@ class _Rewrite:
 
     def _store(self, piece: list[Extent]) -> Extent:
         [chunk] = compressed([Chunk.of(msgspec.msgpack.encode(piece))])
-        place = self._pack.append(self._finder.id_of(chunk), chunk, is_sample=True)
+        place = self._pack.append(self._finder.id_of(chunk), chunk, is_sample=True, is_list=True)
         self._packs[place.pack, place.start] = self._packs_in(piece)
         return list_extent(piece, place)
 
 
 def _parts(ranges: Iterable[Range]) -> Iterator[Range]:
-    """Yield the ranges in order, each without what those before it cover.
+    """Yield what the ranges cover, in order, and cut wherever one of them begins or ends.
 
-    >>> list(_parts([(4, 9), (0, 5), (1, 2)]))
-    [(0, 5), (5, 9)]
+    So a part that cannot be read costs only the ranges that it lies in.
+
+    >>> list(_parts([(4, 9), (0, 5), (11, 12), (10, 10)]))
+    [(0, 4), (4, 5), (5, 9), (10, 10), (11, 12)]
     """
-    reach = 0
-    for start, end in sorted(ranges):
-        if end > reach or start == end >= reach:
-            yield max(start, reach), end
-            reach = end
+    ranges, reach = sorted(ranges), 0
+    edges = sorted({edge for each in ranges for edge in each})
+    for start, end in ranges:
+        if start == end >= reach:
+            yield start, end
+        first = bisect_left(edges, max(start, reach))
+        yield from pairwise(edges[first : bisect_right(edges, end)])
+        reach = max(reach, end)
 
 
 def _covering(copied: list[_Copied], start: int, end: int) -> _Copied | None:
