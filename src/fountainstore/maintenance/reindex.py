@@ -1,7 +1,11 @@
 """Rebuild lost entries from the packs' tables of contents."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
+
+import msgspec
 
 from fountainstore.backends.protocol import PACKS
 from fountainstore.cluster.state import ClusterState
@@ -20,10 +24,12 @@ from fountainstore.index.view import View
 from fountainstore.legacy.adoption import adopt, unadopted
 from fountainstore.legacy.format_1 import needs_format_2
 from fountainstore.legacy.migration import migrate_for_write
+from fountainstore.maintenance.check.index_faults import unknown_members
 from fountainstore.maintenance.check.reports import RepairReport, index_fault
 from fountainstore.maintenance.gc.sweeper import Sweeper
 from fountainstore.objects.changes import SLICE_MEMBERS
 from fountainstore.objects.tables import Table, tables_in
+from fountainstore.packs.catalog import list_blob
 from fountainstore.packs.listing import BlobListing
 from fountainstore.packs.scan import BlobScan, Scan
 from fountainstore.system.files import write_whole
@@ -115,11 +121,13 @@ def _from_packs(
     index: Index, view: View, scan: Scan, corruptions: list[CorruptRange], sweeper: Sweeper
 ) -> list[str]:
     keys, pending, dry_run = list[str](), list[Entry](), sweeper.report.dry_run
-    named_packs = packs_of(view.segments)
+    named_packs, incomplete, continued = packs_of(view.segments), list[Entry](), list[Entry]()
+    exists = cache(lambda name: bool(list_blob(index.cluster, name).files))
     # With corruption, unmarked packs count too: a power cut or a full disk can lose the mark.
     live = (folder for folder in scan if folder.live and folder.live not in view.aborted)
     packs = (folder for folder in live if corruptions or _is_indexed(folder))
     for now, (folder, table, failure) in index.prefetching(view, tables_in(packs), Table.keys):
+        continued += [each for each in table if each.kind == CONTINUED and _is_indexed(folder)]
         table = [member for member in table if member.kind != CONTINUED]
         if members := _lost(index, now, table, corruptions):  # The pack may be newer than the view.
             members = _lost(index, index.load_view(), members, corruptions)
@@ -130,6 +138,9 @@ def _from_packs(
             continue  # Had it been committed, a readable part of the index would name it.
         if members and not (is_indexed or folder.live in named_packs):
             _require_idle(sweeper, folder, members[0])
+        if is_indexed:
+            incomplete += [entry for entry in members if not all(map(exists, entry.data_folders))]
+            members = [entry for entry in members if all(map(exists, entry.data_folders))]
         keys += [entry.key for entry in members]
         if dry_run or not members:
             continue
@@ -141,7 +152,43 @@ def _from_packs(
             pending = []
     if pending:
         record(index, pending)
-    return keys
+    if (lost := _unless_superseded(index, incomplete)) and not dry_run:
+        record(index, lost)
+    if continued and not dry_run:
+        _supersede_orphans(index, continued)
+    return keys + [entry.key for entry in lost]
+
+
+def _supersede_orphans(index: Index, continued: list[Entry]) -> None:
+    """Let gc have the first packs of each object whose last pack, and so its entry, is gone.
+
+    Its key's present state is repeated at its version. Otherwise gc would wait for that entry for
+    ever, and `status` would go on advising a reindex.
+    """
+    highest = {each.key: each for each in sorted(continued, key=lambda entry: entry.order)}
+
+    def repeated(view: View) -> Iterator[Entry]:
+        for key, member in highest.items():
+            history = view.history(key)
+            is_part = member.event and member.event.upload in history.uploads
+            if not (is_part or history.has_entry_for(member)):
+                state = history.found[0][0] if history.found else Entry(key, "", "", 0)
+                yield msgspec.structs.replace(
+                    state, version=member.version, revision="", written_ns=member.written_ns
+                )
+
+    if entries := index.with_view(lambda view: list(repeated(view))):
+        record(index, entries)
+
+
+def _unless_superseded(index: Index, incomplete: list[Entry]) -> list[Entry]:
+    """Choose among the members that name a pack which is gone.
+
+    A table outlasts the other packs of a version that has expired or moved. So such a member comes
+    back, to be reported as lost, only if nothing later is known of its key.
+    """
+    highest = {(e.key, e.event): e for e in sorted(incomplete, key=lambda entry: entry.order)}
+    return unknown_members(index, index.load_view(), list(highest.values()))
 
 
 def _lost(
