@@ -63,7 +63,7 @@ def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
     report.shared = inventory.shared_size()
     report.survives = dict(sorted(report.survives.items()))
     inventory.end_check(report, "full" if INDEX in damaged else "quick", always_due, no_progress)
-    report.garbage += inventory.index_garbage()
+    report.garbage += inventory.other_garbage()
 
     state = scan.state  # Targets that failed during the scan are now offline in it.
     markers, blocked = marker_faults(state), _blocked(state)
@@ -102,7 +102,6 @@ def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
 
 def _add(report: Status, totals: Totals) -> None:
     report.size += totals.size
-    report.garbage += totals.garbage
     report.old_versions += totals.old_versions
     report.old_space += totals.old_space
     if totals.objects:

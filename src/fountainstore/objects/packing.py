@@ -42,10 +42,10 @@ class OpenPack:
         self.chunks: list[StoredChunk] = []
         self.has_cuts = False  # Whether the length of a chunk in it depends on the content.
 
-    def append(self, id: bytes, chunk: Chunk, is_sample: bool) -> Place:
+    def append(self, id: bytes, chunk: Chunk, is_sample: bool, is_list: bool = False) -> Place:
         start, stored_size = self.writer.size, len(chunk.stored)
         self.writer.write(chunk.stored)
-        self.chunks.append(StoredChunk(id, start, stored_size, chunk.size, is_sample))
+        self.chunks.append(StoredChunk(id, start, stored_size, chunk.size, is_sample, is_list))
         return Place(self.writer.version, start, stored_size, chunk.size)
 
     def finish(self, members: Sequence[Entry]) -> None:
@@ -207,6 +207,7 @@ class ExtentWriter:
         places = []
         for id, chunk, place in zip(ids, chunks, self._finder.find(ids, chunks), strict=True):
             if not (place := place or self._finder.get(id)):
-                self._finder.note(id, place := self._open_pack().append(id, chunk, is_sample=True))
+                place = self._open_pack().append(id, chunk, is_sample=True, is_list=True)
+                self._finder.note(id, place)
             places.append(place)
         return places

@@ -138,14 +138,14 @@ class Pin:
         return mark_path(self.id, self.id[-TAG_LENGTH:], state.keyring, PIN)
 
 
-def pinned_in(listing: IndexListing) -> Callable[[str], bool]:
-    """Read the pins, and return a test for a blob's version. An unreadable pin holds all blobs.
+def pinned_in(listing: IndexListing, ids: Iterable[str] | None = None) -> Callable[[str], bool]:
+    """Read all or some pins, and return a test for a blob's version. An unreadable one holds all.
 
     A pin goes after its write's segment has come. So the caller must then list the index again.
     """
     files: dict[str, dict[str, str]] = {}
-    for id, copies in listing.pins.items():
-        for copy in copies:
+    for id in listing.pins if ids is None else ids:
+        for copy in listing.pins[id]:
             files.setdefault(copy.target, {})[id] = copy.file.name
     read = partial(_read_pins, listing.state, files)
     answers = listing.state.ask(files.keys() & listing.state.online.keys(), read).values()

@@ -28,7 +28,7 @@ from fountainstore.system.files import Data
 _MOST_TABLE_BYTES = 256 << 20
 
 
-class StoredChunk(msgspec.Struct, array_like=True, gc=False):
+class StoredChunk(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     """A chunk in a pack."""
 
     id: Annotated[bytes, Meta(min_length=32, max_length=32)]
@@ -36,6 +36,7 @@ class StoredChunk(msgspec.Struct, array_like=True, gc=False):
     stored_size: Annotated[int, Meta(ge=1, le=MAX_CHUNK_BYTES)]
     size: Annotated[int, Meta(ge=1, le=MAX_CHUNK_BYTES)]
     is_sample: bool  # Whether chunk tables list it.
+    is_list: bool = False  # Whether it is a piece of a list of extents, and no object's bytes.
 
 
 class _Chunks(msgspec.Struct):

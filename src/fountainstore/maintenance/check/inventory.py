@@ -37,7 +37,6 @@ class Totals(NamedTuple):
     is_striped: bool  # If not, every target has a whole copy.
     old_versions: int = 0
     old_space: int = 0
-    garbage: int = 0
 
 
 @dataclass
@@ -103,8 +102,8 @@ class Inventory:
         """Return the bytes that are stored once, though several versions hold them."""
         return 0
 
-    def index_garbage(self) -> int:
-        """Return the bytes that gc would free by compacting the index of a nearly full store."""
+    def other_garbage(self) -> int:
+        """After the scan, return the bytes that gc would free beyond those of `garbage_in`."""
         return 0
 
     def index_bytes(self) -> dict[str, int]:

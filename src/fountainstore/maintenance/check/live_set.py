@@ -13,7 +13,6 @@ from fountainstore.index.view import View
 from fountainstore.objects.open_blobs import OpenBlobs
 from fountainstore.objects.ranges import Ranges, RangeWalker
 
-MOSTLY_DEAD = 0.25  # A pack with more than this share of dead bytes is worth rewriting.
 _ELSEWHERE, _END_OF_KEY, _END = b"\xfd", b"\xfe", b"\xff"  # UTF-8 has none of them.
 
 
@@ -41,6 +40,7 @@ class BlobUsage:
     is_committed: bool = True  # Whether all the entries that name it are committed.
     has_parts: bool = False  # Whether an unfinished upload needs it, so that it cannot be moved.
     has_lost: bool = False  # Whether an accepted loss needs it, so that it cannot be moved.
+    has_lists: bool = False  # Whether an entry that needs it keeps its extents in lists.
     directories: set[str] = field(default_factory=set)  # Their labels. They have no bytes to lose.
     # The rest is known only if the live set is measured.
     live: Ranges = field(default_factory=Ranges)  # What is or may be needed.
@@ -77,10 +77,6 @@ class BlobUsage:
     @property
     def can_move(self) -> bool:
         return self.is_committed and self.is_measured and not (self.has_lost or self.has_parts)
-
-    def dead_bytes(self, members: int) -> int:
-        """Return how much of a pack is no longer needed, given its members' total size."""
-        return max(0, members - self.live.size) if self.is_measured else 0
 
 
 @dataclass
@@ -143,6 +139,7 @@ class LiveSet:
             for usage in map(self._usage, entry.folders):
                 usage.has_lost |= bool(entry.extents) and entry.extents[0].is_lost
                 usage.has_parts |= bool(entry.event)
+                usage.has_lists |= bool(entry.packs)
                 if not segment.is_committed or (found and not found[0][1].is_committed):
                     usage.is_committed = False
         holding: dict[tuple[str, str], list[Segment]] = {}

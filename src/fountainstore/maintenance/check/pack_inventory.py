@@ -24,10 +24,11 @@ from fountainstore.index.segment_format import NO_HORIZON
 from fountainstore.index.view import View
 from fountainstore.legacy.adoption import adopt
 from fountainstore.maintenance.check import index_faults
+from fountainstore.maintenance.check.dead_space import DeadSpace, worth_rewriting
 from fountainstore.maintenance.check.examine import Depth, Health, OnBytes
 from fountainstore.maintenance.check.inventory import Inventory, IsDue, Totals, always_due
 from fountainstore.maintenance.check.key_faults import KeyFaultMapper, Rescuable
-from fountainstore.maintenance.check.live_set import MOSTLY_DEAD, Counts, LiveSet
+from fountainstore.maintenance.check.live_set import Counts, LiveSet
 from fountainstore.maintenance.check.losses import accept_losses
 from fountainstore.maintenance.check.reports import (
     GRACE_SECONDS,
@@ -39,6 +40,7 @@ from fountainstore.maintenance.check.reports import (
     ignore_key,
 )
 from fountainstore.objects.moving import Mover, entries_in, with_room_for
+from fountainstore.objects.pins import pinned_in
 from fountainstore.objects.tables import mark_indexed, members_size
 from fountainstore.objects.transaction import entry_id
 from fountainstore.packs.info import WHOLE_COPIES
@@ -47,7 +49,7 @@ from fountainstore.packs.losses import note_losses
 from fountainstore.packs.names import encode_key, version_in_name
 from fountainstore.packs.scan import BlobScan, Scan
 from fountainstore.shards.layout import Layouts
-from fountainstore.system.tags import TAG_LENGTH, has_ended
+from fountainstore.system.tags import TAG_LENGTH, has_ended, process_of
 from fountainstore.system.threads import cached_property
 from fountainstore.system.times import datetime_of
 
@@ -127,6 +129,10 @@ class PackInventory(IndexedInventory):
     _totals: dict[str, Totals] = field(default_factory=dict)  # By blob.
     _measures: bool = False
     _lost_entries: dict[str, Fault | None] = field(default_factory=dict)  # By unreferenced pack.
+    _unreferenced: dict[str, int] = field(default_factory=dict)  # The size of each such blob.
+    _unpublished: set[str] = field(default_factory=set)  # Those whose write may not have ended.
+    _writing: set[str] = field(default_factory=set)  # The processes that may still be writing.
+    _movable: dict[str, tuple[DeadSpace, int]] = field(default_factory=dict)  # With what it frees.
 
     @cached_property
     def _live_set(self) -> LiveSet:
@@ -189,9 +195,12 @@ class PackInventory(IndexedInventory):
             return super().garbage_in(folder)
         if self._live_set.corruptions or self._view.is_missing or self._has_lost_entries(folder):
             return 0  # An entry that cannot be read may name it (invariant 12).
-        if self._may_be_in_progress(folder):
-            self.recent_garbage += folder.size
-        return folder.size
+        self._unreferenced[folder.name] = folder.size
+        if self._is_unpublished(folder):
+            self._unpublished.add(folder.name)
+            for file in folder.files:
+                self._note_activity(_tag_of(folder.name), file.entry.modified)
+        return 0  # The other blobs decide whether it can go: see `other_garbage`.
 
     def _has_lost_entries(self, unreferenced: BlobListing) -> bool:
         """Return True if no entry names a blob only because entries are lost, and note that."""
@@ -200,40 +209,39 @@ class PackInventory(IndexedInventory):
             self._lost_entries[name] = index_faults.find_lost_entries(self._index, self._view, name)
         return bool(self._lost_entries.get(name))
 
-    def _may_be_in_progress(self, folder: BlobListing) -> bool:
-        """Return True if gc would leave an unreferenced pack, since its put may be running."""
+    def _is_unpublished(self, folder: BlobListing) -> bool:
+        """Return True for a pack whose put has crashed, or is still running."""
         pack = version_in_name(folder.name)
         if not (pack and folder.name.startswith(PACKS)) or folder.files_of(pack, "indexed"):
             return False
-        if pack in self._named_packs or pack in self._view.aborted:
-            return False
-        is_recent = any(time.time() - file.entry.modified < GRACE_SECONDS for file in folder.files)
-        return is_recent and not has_ended(pack[-TAG_LENGTH:])
+        return pack not in self._named_packs and pack not in self._view.aborted
+
+    def _note_activity(self, tag: str, modified: float) -> None:
+        if time.time() - modified < GRACE_SECONDS and not has_ended(tag):
+            self._writing.add(process_of(tag))
 
     def totals(self, health: Health) -> Totals:
         folder, manifest = health.folder, health.manifest
         assert manifest
         usage, blob = self._live_set.usages[folder.name], super().totals(health)
-        members, live, garbage = members_size(folder, manifest), usage.live.size, 0
-        is_due = (dead := usage.dead_bytes(members)) > MOSTLY_DEAD * members
-        if (
-            is_due
-            and usage.can_move
-            and with_room_for(folder.state, self._spaces, live, manifest.parity)
-        ):
-            garbage = dead * folder.size // members  # gc would repack it.
+        live = usage.live.size
+        dead = DeadSpace.of(folder.name, usage, members_size(folder, manifest))
+        if usage.can_move:
+            fits = dead.size and with_room_for(folder.state, self._spaces, live, manifest.parity)
+            self._movable[folder.name] = dead, int(folder.size * dead.share) if fits else 0
         old_space = (
             (live - usage.current.size) * folder.size // (manifest.contents.stored_size or 1)
         )
         blob = self._totals[folder.name] = blob._replace(margin=min(blob.margin, usage.copies - 1))
-        return _counted(blob, usage.whole)._replace(old_space=old_space, garbage=garbage)
+        return _counted(blob, usage.whole)._replace(old_space=old_space)
 
     def other_totals(self) -> Iterator[Totals]:
         for name, usage in self._live_set.usages.items():
             if name.startswith(INDEX):  # Inline objects.
                 margin = min(usage.copies - 1, self.state.settings.parity)
+                copies = min(usage.copies, len(self.state.members))
                 inline = Totals(0, 0, margin, WHOLE_COPIES, is_striped=False)
-                old_space = (usage.live.size - usage.current.size) * usage.copies
+                old_space = (usage.live.size - usage.current.size) * copies
                 yield _counted(inline, usage.whole)._replace(old_space=old_space)
         for names, counts in self._live_set.spread.items():  # Each is as safe as its weakest blob.
             if all(name in self._totals for name in names):
@@ -243,7 +251,24 @@ class PackInventory(IndexedInventory):
     def shared_size(self) -> int:
         return self._live_set.shared_size
 
-    def index_garbage(self) -> int:
+    def other_garbage(self) -> int:
+        garbage = self._index_garbage()
+        if any(self._lost_entries.values()):
+            return garbage  # gc spares what they borrow from, which may be any blob.
+        listing = self._view.listing
+        for pin in (copy for copies in listing.pins.values() for copy in copies):
+            self._note_activity(pin.tag, pin.file.modified)
+        pins = [id for id in listing.pins if process_of(id[-TAG_LENGTH:]) in self._writing]
+        is_pinned = pinned_in(listing, pins)
+        due = worth_rewriting(self.cluster, (dead for dead, _ in self._movable.values()))
+        freed = self._unreferenced | {dead.name: self._movable[dead.name][1] for dead in due}
+        for name, size in freed.items():
+            is_running = name in self._unpublished and process_of(_tag_of(name)) in self._writing
+            if is_running or is_pinned(version_in_name(name) or ""):
+                self.recent_garbage += size
+        return garbage + sum(freed.values())
+
+    def _index_garbage(self) -> int:
         live_set, view = self._live_set, self._view
         if view.state.offline or live_set.corruptions:
             return 0
@@ -298,7 +323,8 @@ class PackInventory(IndexedInventory):
             report.faults += faults
             report.complete = False
         self.lost_versions = mapper.lost_versions
-        self.rescuable_bytes = mapper.rescuable_bytes
+        # An entry that has lost only its `home` needs a new pack too, though with no bytes.
+        self.rescuable_bytes = max(1, mapper.rescuable_bytes) if mapper.rescuable else 0
         return mapper.rescuable
 
     def _rescue(self, rescuable: Rescuable, report: RepairReport, mover: Mover) -> None:
@@ -318,6 +344,10 @@ class PackInventory(IndexedInventory):
         report.faults = [fault for fault in report.faults if fault.key not in moved]
         report.repaired += moved
         report.bytes_written += mover.bytes_written
+
+
+def _tag_of(name: str) -> str:
+    return (version_in_name(name) or "")[-TAG_LENGTH:]
 
 
 def _counted(totals: Totals, counts: Counts) -> Totals:

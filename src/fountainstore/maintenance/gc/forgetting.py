@@ -10,8 +10,8 @@ from fountainstore.maintenance.check.reports import Fault, GcReport
 
 _BUSY = "it needs the store to itself, and something else is writing."
 _UNFINISHED = (
-    "some pack could not be freed or rewritten. Something else may be writing, or an object may "
-    "be lost: see `fountainstore status`."
+    "some pack could not be freed or rewritten. Something else may be writing, an unfinished "
+    "upload may need it, or an object may be lost: see `fountainstore status`."
 )
 
 

@@ -1,16 +1,20 @@
 """Rewrite the packs that are partly dead, and combine the very small ones."""
 
-from collections.abc import Collection, Iterator
+from collections import Counter
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
+import msgspec
+
 from fountainstore.errors import CannotKeepPromise, Unrecoverable, Unsupported
-from fountainstore.index.entry import Entry
+from fountainstore.index.entry import CONTINUED, Entry
 from fountainstore.index.index import Index
 from fountainstore.index.view import View
 from fountainstore.legacy.adoption import entry_key
-from fountainstore.maintenance.check.live_set import MOSTLY_DEAD, LiveSet
+from fountainstore.maintenance.check.dead_space import MOSTLY_DEAD, DeadSpace, worth_rewriting
+from fountainstore.maintenance.check.live_set import LiveSet
 from fountainstore.maintenance.check.reports import Fault
 from fountainstore.maintenance.gc.sweeper import BlobSummary, Sweeper
 from fountainstore.objects.freeing import are_superseded
@@ -23,7 +27,6 @@ from fountainstore.shards.layout import Layouts
 
 SMALL_BYTES = 1 << 20
 SMALL_AT_ONCE = 8  # Small packs are combined once there are so many.
-MOST_DEAD = 0.08  # Of all the packs together. The deadest are rewritten until it is no more.
 
 _Taken = list[tuple[Table, list[Entry] | None]]  # Blobs, with what `_to_move` gave for each.
 
@@ -37,41 +40,49 @@ class Repacking:
     to_erase: Collection[str]  # The blobs to rewrite if anything in them is dead.
     # Whether an entry was moved that names other blobs too. It may need less of those now.
     has_touched_others: bool = False
-    _dead: dict[str, int] = field(default_factory=dict)  # The dead bytes, by blob.
+    _dead: dict[str, DeadSpace] = field(default_factory=dict)  # By blob.
 
     def run(self, blobs: list[BlobSummary]) -> bool:
         """Repack, keeping different parities apart. Return True if no pack had to be skipped."""
         usages, by_parity = self.live_set.usages, dict[int, list[BlobSummary]]()
-        blobs = [blob for blob in blobs if not usages[blob.name].has_parts]
-        usable = [blob for blob in blobs if blob.is_whole and usages[blob.name].can_move]
-        self._dead = {blob.name: usages[blob.name].dead_bytes(blob.members_size) for blob in usable}
-        for blob in usable:
-            parity = max(blob.parity, self.live_set.view.state.settings.parity)
-            by_parity.setdefault(parity, []).append(blob)
-        due = set(self._deadest(usable))
+        self._dead = {b.name: DeadSpace.of(b.name, usages[b.name], b.members_size) for b in blobs}
+        usable, is_clean = [], True
+        for blob in blobs:
+            if usages[blob.name].has_parts:  # An upload may borrow from any pack.
+                is_clean &= not self._must_erase(blob)
+            elif blob.is_whole and usages[blob.name].can_move:
+                usable.append(blob)
+                parity = max(blob.parity, self.live_set.view.state.settings.parity)
+                by_parity.setdefault(parity, []).append(blob)
+            else:
+                is_clean = False
+        deadest = worth_rewriting(self.index.cluster, (self._dead[blob.name] for blob in usable))
+        due = {each.name for each in deadest}
         done = [self._move(self._choose(alike, due), parity) for parity, alike in by_parity.items()]
-        return all(done) and len(usable) == len(blobs)
+        return all(done) and is_clean
 
-    def _deadest(self, blobs: list[BlobSummary]) -> Iterator[BlobSummary]:
-        total, dead = sum(blob.members_size for blob in blobs), sum(self._dead.values())
-        for blob in sorted(blobs, key=self._dead_share, reverse=True):
-            if self._dead_share(blob) <= MOSTLY_DEAD and dead <= MOST_DEAD * total:
-                return
-            yield blob
-            total, dead = total - self._dead[blob.name], dead - self._dead[blob.name]
-
-    def _choose(self, blobs: list[BlobSummary], due: set[BlobSummary]) -> list[BlobSummary]:
+    def _choose(self, blobs: list[BlobSummary], due: set[str]) -> list[BlobSummary]:
         """Return the blobs to rewrite, in key order, so that neighbouring keys share a pack."""
-        combines = sum(blob.stored_size < SMALL_BYTES for blob in blobs) >= SMALL_AT_ONCE
+        combines = sum(map(self._is_small, blobs)) >= SMALL_AT_ONCE
         chosen = (
             blob
             for blob in blobs
-            if blob in due
-            or (combines and blob.stored_size < SMALL_BYTES)
-            or (blob.name in self.to_erase and (self._dead[blob.name] or self._lists_dead(blob)))
+            if blob.name in due
+            or (combines and self._is_small(blob))
             or self._is_condemned(blob)
+            or self._must_erase(blob)
         )
         return sorted(chosen, key=lambda b: (not self._is_condemned(b), self._keys_in(b)[:1]))
+
+    def _is_small(self, blob: BlobSummary) -> bool:
+        """A pack of very many copies has few bytes, but could not be combined with another."""
+        usage = self.live_set.usages[blob.name]
+        return blob.stored_size < SMALL_BYTES and 2 * len(usage.labels) <= PACK_MEMBERS
+
+    def _must_erase(self, blob: BlobSummary) -> bool:
+        return blob.name in self.to_erase and (
+            self._dead[blob.name].is_reason_to_move(self.index.cluster) or self._lists_dead(blob)
+        )
 
     def _is_condemned(self, blob: BlobSummary) -> bool:
         """Return True if it has the mark of a gc that was cut off. That goes only with the blob."""
@@ -84,7 +95,7 @@ class Repacking:
         return self.live_set.usages[blob.name].live.size
 
     def _dead_share(self, blob: BlobSummary) -> float:
-        return self._dead[blob.name] / max(1, blob.members_size)
+        return self._dead[blob.name].share
 
     def _lists_dead(self, blob: BlobSummary) -> bool:
         """Check the table: a dead object may take no room, but a reindex would find it."""
@@ -92,8 +103,8 @@ class Repacking:
         if not blob.is_pack:
             return entry_key(list_blob(self.index.cluster, folder.directory)) not in usage.keys
         with suppress(Unrecoverable, Unsupported):
-            keys = [member.key for member in read_table(folder)]
-            return len(keys) > len(usage.labels) or not set(keys) <= set(usage.keys)
+            are_alive = partial(_are_alive, read_table(folder))
+            return not self.index.with_view(are_alive, self.live_set.view)
         return False
 
     def _move(self, blobs: list[BlobSummary], parity: int) -> bool:
@@ -208,3 +219,27 @@ class Repacking:
         if table.members and all(histories[each.key].is_past(each) for each in table.members):
             return entries
         return None
+
+
+def _are_alive(members: list[Entry], view: View) -> bool:
+    """Return True if a pack's table tells only of versions that are needed.
+
+    Its entries may have lower versions than their writes got, and may have moved since. So they are
+    matched by what they say of the object. A part or a continued object says only its key.
+    """
+    needed = {
+        key: [entry for entry, _ in history.needed + history.pending_parts if not entry.is_deleted]
+        for key, history in view.histories({member.key for member in members}).items()
+    }
+    listed = Counter[tuple[object, ...]]()
+    for member in members:
+        if not (member.event or member.kind == CONTINUED):
+            listed[_described(member)] += 1
+        elif all(entry.order < member.order for entry in needed[member.key]):
+            return False
+    return listed <= Counter(_described(entry) for own in needed.values() for entry in own)
+
+
+def _described(entry: Entry) -> tuple[object, ...]:
+    description = entry.attributes, entry.metadata, entry.file_metadata, entry.headers
+    return entry.key, entry.blake3, msgspec.msgpack.encode(description)
