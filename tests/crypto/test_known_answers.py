@@ -52,4 +52,4 @@ def test_the_plain_reader_opens_a_store_with_targets_missing(tmp_path, monkeypat
     pack = packs(rest[0])[0]
     table = plain_reader.pack_table(rest, pack.name, KEYRING.master)
     stamp = plain_crypto.mac(KEYRING.master, "name", f"{pack.name}.indexed".encode()).hex()
-    assert len(table) == 3 and (pack / f"{pack.name}.{stamp}.indexed").exists()
+    assert len(table["entries"]) == 3 and (pack / f"{pack.name}.{stamp}.indexed").exists()

@@ -159,15 +159,15 @@ def test_gc_spares_the_packs_of_an_open_batch_or_else_the_batch_fails(store, sma
 
 
 def test_a_change_that_is_dropped_while_it_is_compressed_fails_the_batch(store, monkeypatch):
-    def fail(objects):
+    def fail(chunks):
         monkeypatch.undo()
         raise MemoryError
 
-    monkeypatch.setattr("fountainstore.objects.ingest.frame_all", fail)
+    monkeypatch.setattr("fountainstore.objects.ingest.compressed", fail)
     with pytest.raises(MemoryError), store.batch() as batch:
         for number in range(20):
             with suppress(MemoryError):
-                batch.put(str(number), bytes(1 << 20))
+                batch.put(str(number), b"x" * (1 << 20))
     assert store.list() == []
 
 

@@ -52,7 +52,7 @@ def test_a_mostly_dead_pack_is_rewritten_and_its_objects_stay_what_they_were(sto
 
 
 def test_a_little_dead_space_is_not_worth_a_rewrite(store):
-    thin_out(store, 4)
+    thin_out(store, 3)
     before = packs(places(store)[0])
     assert store.status().garbage == store.gc().bytes_freed == 0
     assert packs(places(store)[0]) == before

@@ -14,10 +14,9 @@ from fountainstore import (
     Purged,
     Store,
     Unavailable,
-    Unrecoverable,
 )
 from fountainstore.maintenance.membership import Membership
-from fountainstore.objects.ingest import ObjectBuffer
+from fountainstore.objects.moving import _Rewrite
 from helpers import (
     before,
     destroy,
@@ -160,14 +159,12 @@ def test_a_pack_stays_while_one_of_its_old_versions_could_not_be_moved(store, mo
         store.put("a", data)
     assert store.gc().files and len(packs(places(store)[0])) == 1
     store.put("b", C)
-    finish, oldest = ObjectBuffer.finish, store.history("a")[1].version
+    moved, oldest = _Rewrite.moved, store.history("a")[1].version
 
-    def failing(buffer, entry):
-        if entry.version == oldest:
-            raise Unrecoverable("a disk stumbles")
-        return finish(buffer, entry)
+    def failing(rewrite, entry):
+        return None if entry.version == oldest else moved(rewrite, entry)
 
-    monkeypatch.setattr(ObjectBuffer, "finish", failing)
+    monkeypatch.setattr(_Rewrite, "moved", failing)
     assert [fault.key for fault in store.gc().faults] == [f"a (version {oldest})"]
     assert past_of(store, "a") == [B, A]
 
@@ -236,8 +233,8 @@ def test_a_purge_erases_one_past_for_good(store, clock, tmp_path):
 
 
 def test_a_purge_of_a_tree_frees_its_space_and_spares_its_neighbours(store):
-    for key in ("d/a", "d/b", "d2"):
-        store.put(key, A)
+    for key, data in {"d/a": B, "d/b": C, "d2": A}.items():
+        store.put(key, data)
         store.delete(key)
     with pytest.raises(ObjectNotFound):
         store.purge("d")

@@ -299,7 +299,7 @@ def test_a_slice_that_has_no_version_at_ctrl_c_is_never_committed(store, monkeyp
     assert store.get("a") == NEW
 
 
-def test_the_mark_of_another_machines_gc_holds_space_for_a_day_only(store, monkeypatch):
+def test_the_mark_of_another_machines_gc_expires_at_no_age(store, monkeypatch):
     store.put("a", OLD)
     with monkeypatch.context() as patch:
         patch.setattr(transaction, "free_superseded", lambda *given: None)
@@ -309,8 +309,12 @@ def test_the_mark_of_another_machines_gc_holds_space_for_a_day_only(store, monke
         mark.touch()
     assert store.gc().files == 0
     for mark in marks:
-        os.utime(mark, (0, time.time() - 25 * 3600))
-    assert store.gc().files == 10 and store.get("a") == NEW
+        os.utime(mark, (0, time.time() - 1000 * 24 * 3600))
+    assert store.gc(grace=0).files == 0 and all(mark.exists() for mark in marks)
+    assert store.get("a") == NEW and len(packs(places(store)[0])) == 2
+    assert store.gc(forget=True).exit_code == 0  # Which must run alone, so that gc has ended.
+    assert store.get("a") == NEW and len(packs(places(store)[0])) == 1
+    assert not any(mark.exists() for mark in marks)
 
 
 def test_a_tiny_put_follows_a_target_that_is_newer_than_its_survey(tmp_path, monkeypatch):

@@ -67,10 +67,14 @@ def test_deleting_a_tree_takes_one_segment_and_frees_its_packs(store, tree):
     assert counts(store) == (0, 4) and keys(store) == ["tail"]
 
 
-def test_putting_a_tree_again_frees_the_old_packs(store, tree):
+def test_putting_a_tree_again_frees_the_packs_that_it_does_not_borrow_from(store, tree):
     store.put_tree(tree, "t")
-    store.put_tree(tree, "t")
-    assert counts(store) == (1, 3)
+    used = space(store)
+    for _ in range(2):
+        store.put_tree(tree, "t")
+        assert counts(store)[0] == 2 and space(store) < 1.1 * used
+    store.put_tree(write_tree(tree, {name: data[::-1] for name, data in TREE.items()}), "t")
+    assert counts(store)[0] == 1
 
 
 def test_a_tree_is_published_in_slices(store, tree, monkeypatch):
@@ -91,7 +95,7 @@ def test_the_bulk_calls_of_fsspec_pack(store, fs, tmp_path):
     fs.mv("piped", "moved", recursive=True)
     assert counts(store) == (3, 6)
     fs.rm("put", recursive=True)
-    assert counts(store) == (2, 7)
+    assert counts(store) == (3, 7)  # The copies borrow from the first pack.
     tops = ("copied", "moved")
     assert held(store) == {f"{top}/{n}": data for top in tops for n, data in contents.items()}
 

@@ -3,13 +3,14 @@
 import time
 from typing import NamedTuple
 
+from blake3 import blake3
 from msgspec.structs import replace
 
-from fountainstore.index.entry import ExtentKind
+from fountainstore.index.entry import Entry
+from fountainstore.index.extent import Extent, ExtentKind
 from fountainstore.index.merge import due
 from fountainstore.index.publish import send
 from fountainstore.index.segment_builder import SegmentBuilder
-from fountainstore.objects.ingest import INLINE_BYTES, EntryWriter
 from fountainstore.packs.info import Description
 from fountainstore.system.tags import next_version
 
@@ -26,9 +27,9 @@ def contents(number):
 
 
 def tiny_entry(key, data):
-    description = Description(key)
-    pending = EntryWriter(key, None, INLINE_BYTES).write_all([data], lambda: description)
-    return pending.entry.placed(ExtentKind.INLINE, inline=pending.stored)
+    extent = Extent(ExtentKind.CHUNKS, "", 0, len(data), len(data), False)
+    entry = Entry.of(Description(key), len(data), blake3(data).digest(), (extent,))
+    return replace(entry, inline=data)
 
 
 def ids(store, count):

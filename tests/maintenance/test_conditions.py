@@ -90,7 +90,7 @@ def test_a_disk_that_fills_midway_keeps_no_piece_and_is_used_again_later(
     small.put("huge", noise(15 * MIB))
     assert "is full (" in caplog.text and files(disk / "t", "huge") == []
     assert follow_the_advice(small) == ["repair"]
-    small.put("later", noise(9000))
+    small.put("later", noise(9000, "later"))
     assert shard(disk / "t", "later")
 
 
@@ -230,7 +230,7 @@ def test_a_directory_that_takes_no_writes_gets_the_command_that_opens_it(home):
 
     def use():
         folder(store, places(store)[0], "b/small").chmod(0o500)
-        store.put("b/small", OBJECTS["b/small"])
+        store.put("b/small", noise(9000, "new"))
         assert follow_the_advice(store) == ["-R u+rwX", "gc"]
 
     as_user(use)

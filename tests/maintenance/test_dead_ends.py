@@ -68,7 +68,8 @@ def test_the_advice_for_a_lost_object_works_and_comes_before_a_hopeless_drain(st
     command(said.rpartition("Next: fountainstore ")[2], code=4)
     assert os.path.getsize("DEST") == 9000 and f"-s {store.directory} get" in said
     store.delete("b/small")
-    assert [step.split()[1] for step in follow_the_advice(store)] == ["remove"]
+    # Only gc frees a pack whose table is lost.
+    assert [step.split()[:2] for step in follow_the_advice(store)] == [["target", "remove"], ["gc"]]
 
 
 def test_the_advice_leads_out_of_two_dead_disks(store):

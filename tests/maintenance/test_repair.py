@@ -59,7 +59,7 @@ def test_scrub_finds_any_flipped_bit_and_repair_restores_the_very_bytes(store):
 
 def test_quick_scrub_sees_presence_and_size_only(store, monkeypatch):
     for key in "abc":
-        store.put(key, noise(MIB))
+        store.put(key, noise(MIB, key))
     first, second, *_ = places(store)
     shard(first, "a").unlink()
     os.truncate(shard(second, "b"), 9)
@@ -106,7 +106,7 @@ def test_the_rate_cap_makes_scrub_wait(store, monkeypatch):
 
 def test_status_counts_the_losses_that_objects_can_take(store):
     for key in "abcd":
-        store.put(key, noise(100_000))
+        store.put(key, noise(100_000, key))
     assert store.status().next_command is None
     for key, losses in {"b": 1, "c": 2, "d": 3}.items():
         for place in places(store)[:losses]:

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from fountainstore import Unrecoverable, Unsupported
 from fountainstore.shards import compression
-from fountainstore.shards.frames import FrameReader, FrameWriter, Small, frame_all, unframe_all
+from fountainstore.shards.frames import FrameReader, FrameWriter, unframe_all
 from helpers import MIB, noise, text
 
 MIXED = noise(MIB + 5) + text(2 * MIB) + bytes(MIB) + noise(MIB + 77, 1)
@@ -84,21 +84,18 @@ def test_an_unknown_transform_is_not_damage():
 SMALL = [b"", b"a", text(100), noise(5000), text(300_000), noise(300_000), bytes(1 << 20)]
 
 
-def test_small_objects_framed_together_are_as_if_framed_alone():
-    framed = frame_all([Small.of(data, ()) for data in SMALL])
-    for data, (stored, contents) in zip(SMALL, framed, strict=True):
-        alone = bytearray()
-        writer = FrameWriter(alone.extend)
-        writer.write(data)
-        assert replace(writer.finish(()), written_ns=contents.written_ns) == contents
-        assert stored == alone
-    assert unframe_all(framed) == SMALL
+def small_objects():
+    return [(bytes(stored), contents) for contents, stored in map(framed, SMALL)]
+
+
+def test_small_objects_are_unframed_together():
+    assert unframe_all(small_objects()) == SMALL
 
 
 @pytest.mark.parametrize("harm", ["a flipped bit", "another object", "a wrong size", "cut"])
 @pytest.mark.parametrize("victim", [2, 3, 4])
 def test_one_bad_object_among_many_costs_only_itself(harm, victim):
-    framed = frame_all([Small.of(data, ()) for data in SMALL])
+    framed = small_objects()
     stored, contents = framed[victim]
     framed[victim] = {
         "a flipped bit": (stored[:30] + bytes([stored[30] ^ 1]) + stored[31:], contents),
