@@ -117,10 +117,13 @@ class View:
 
     def open_upload(self, key: str, id: str) -> Upload | None:
         """Return an upload if it is open. The versions from before it add nothing to the cost."""
-        found, corruptions = self._find(key, lambda entry: entry.version < id)
-        since = self.history_from(key, [e for e in found if e[0].version >= id], corruptions)
         # Its events outrank its id, unless the clock went back just as it began.
-        return since.open_upload(id) or self.history(key).open_upload(id)
+        return self.history_since(key, id).open_upload(id) or self.history(key).open_upload(id)
+
+    def history_since(self, key: str, version: str) -> History:
+        """Read only the entries of a key from a version on."""
+        found, corruptions = self._find(key, lambda entry: entry.version < version)
+        return self.history_from(key, [e for e in found if e[0].version >= version], corruptions)
 
     def history(self, key: str) -> History:
         """Read all the entries of a key. To find only its object, use `lookup`."""

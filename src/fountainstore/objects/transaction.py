@@ -332,8 +332,10 @@ class Transaction:
         for pin in self._pins:
             pin.release(view.state)
         if self._frees:
-            is_history_on = view.state.settings.keep_seconds  # Then gc frees what has expired.
-            if keys := _keys_that_free(entries) if is_history_on else {e.key for e in entries}:
+            keys = {entry.key for entry in entries}
+            if view.state.settings.keep_seconds:  # Then gc frees what has expired.
+                keys = self._index.with_view(lambda now: _keys_that_free(now, entries), view)
+            if keys:
                 free_superseded(self._index, view, version, keys)
         merge_if_due(self._index, view)
         refill_reserve(view)
@@ -366,16 +368,20 @@ def entry_id(entry: Entry) -> EntryId:
     return entry.key, entry.version if entry.is_move else ""
 
 
-def _keys_that_free(written: list[Entry]) -> set[str]:
+def _keys_that_free(view: View, written: list[Entry]) -> set[str]:
     """Return the keys that may leave bytes unneeded even with history on.
 
-    Looking for those reads all of a key's versions. A put must not, and nor must the completion of
-    an upload, whose object borrows the parts.
+    Looking for those reads all of a key's versions. So a put does not, and nor does the completion
+    of an upload whose object borrows from all the packs of its parts.
     """
-    put = {entry.key for entry in written if entry.is_object and not entry.revision}
-    ended = {entry.key for entry in written if entry.event and entry.frees_space}
-    replaced = {e.key for e in written if e.kind == PURGE or (e.revision and e.extents)}
-    return replaced | (ended - put)
+    keys = {e.key for e in written if e.kind == PURGE or (e.revision and e.extents)}
+    for end in (entry for entry in written if entry.frees_space):
+        if end.event:
+            upload = view.history_since(end.key, end.event.upload).uploads.get(end.event.upload)
+            kept = {name for entry in written if entry.key == end.key for name in entry.folders}
+            if not (upload and all(kept.issuperset(part.folders) for part, _ in upload.parts)):
+                keys.add(end.key)
+    return keys
 
 
 def _weight_of(pending: PendingEntry) -> int:
