@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.state import ClusterState
 from fountainstore.packs.catalog import Blob, find_named, list_blob, list_for_read, same_files
+from fountainstore.packs.known_damage import save_damaged
 from fountainstore.packs.listing import BlobListing
+from fountainstore.packs.names import version_in_name
 from fountainstore.packs.reader import BlobReader
 from fountainstore.shards.frames import StoredBytes
 from fountainstore.system.buffers import fair_share
@@ -71,7 +73,7 @@ class OpenBlobs:
             self._readers[name] = reader
             while len(self._readers) > max(_FEWEST, most):
                 oldest = self._readers.pop(next(iter(self._readers)))
-                self._warn_of(oldest)
+                report_damage(self._cluster, oldest)
                 if oldest.faults():
                     self._closed_damaged.add(oldest.manifest.version)
                 oldest.close()
@@ -89,12 +91,16 @@ class OpenBlobs:
 
     def warn_of_damage(self) -> None:
         for reader in list(self._readers.values()):
-            self._warn_of(reader)
+            report_damage(self._cluster, reader)
 
     def close(self) -> None:
         for reader in list(self._readers.values()):
             reader.close()
 
-    def _warn_of(self, reader: BlobReader) -> None:
-        for warning in reader.warnings():
-            self._cluster.warn(warning)
+
+def report_damage(cluster: Cluster, reader: BlobReader) -> None:
+    """Warn of the damage that a reader has met. Note it, so that no write borrows from the blob."""
+    for warning in reader.warnings():
+        cluster.warn(warning)
+    if reader.faults() and version_in_name(reader.folder.name):
+        save_damaged(cluster, {reader.folder.name}, is_complete=False)

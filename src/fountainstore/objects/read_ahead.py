@@ -21,6 +21,7 @@ from fountainstore.objects.extents import (
     read_ranges,
     unpack_all,
 )
+from fountainstore.objects.open_blobs import report_damage
 from fountainstore.packs.catalog import find_named, list_blob
 from fountainstore.packs.info import Listed
 from fountainstore.packs.reader import BlobReader
@@ -116,8 +117,7 @@ def _read_blob(cluster: Cluster, name: str, key: str, ranges: list[Range]) -> di
         for group in near(ranges):
             with suppress(Unrecoverable):
                 found.update(read_ranges(reader.stored_bytes, group))
-        for warning in reader.warnings():
-            cluster.warn(warning)
+        report_damage(cluster, reader)
     return found
 
 

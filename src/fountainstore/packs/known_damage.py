@@ -1,4 +1,4 @@
-"""Remember which packs `scrub` and `repair` found damaged, so that `status` can check those.
+"""Remember which packs were found damaged, so that `status` checks them and writes avoid them.
 
 `status` reads only listings, which do not show bit rot. Without this list it would go on advising
 a repair that has already failed. The list is only a hint, since every name in it is checked again.
