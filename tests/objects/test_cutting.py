@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.index.extent import Extent, ExtentKind
 from fountainstore.objects import chunking, lists
-from fountainstore.objects.chunking import Cutter
+from fountainstore.objects.chunking import Chunk, Cutter
 from fountainstore.objects.lists import ListWriter, Place
 from helpers import KEYRING, MIB, noise, text
 from objects.sharing import DATA, LEAST, MOST
@@ -28,7 +28,8 @@ STRETCHES = st.one_of(
 
 def cut(keyring, *pieces):
     cutter = Cutter(keyring)
-    chunks = [chunk for piece in pieces for chunk in cutter.cut(piece)] + cutter.finish()
+    cut = [data for piece in pieces for data in cutter.cut(piece)] + cutter.finish()
+    chunks = list(map(Chunk.of, cut))
     return [(digest, size, bytes(stored)) for digest, size, stored in chunks]
 
 

@@ -7,7 +7,7 @@ import pytest
 from blake3 import blake3
 
 from fountainstore.crypto.keyring import Keyring
-from fountainstore.objects.chunking import Cutter
+from fountainstore.objects.chunking import Chunk, Cutter
 from fountainstore.packs.catalog import list_blob, load_manifest
 from helpers import noise, text
 from objects.sharing import (
@@ -34,7 +34,7 @@ def test_only_a_plain_store_shows_digests(store):
     whole = noise(9000)
     store.put("a", DATA)
     store.put("whole", whole)
-    digests = [chunk.digest for chunk in Cutter(store._cluster.keyring).cut(DATA)]
+    digests = [Chunk.of(data).digest for data in Cutter(store._cluster.keyring).cut(DATA)]
     digests.append(blake3(whole).digest())
     ids = [chunk.id for name in names(store) for chunk in chunks_in(store, name)]
     seen = on_targets(store)

@@ -65,7 +65,7 @@ class ChunkTable:
         """
         found, by_prefix = {}, {_prefix_of(id): id for id in ids}
         prefixes = list(by_prefix)
-        with suppress(sqlite3.Error, OSError), self._connection() as database:
+        with suppress(sqlite3.Error, OSError), self._connection(writes=False) as database:
             for first in range(0, len(prefixes), _IDS_AT_ONCE):
                 some = prefixes[first : first + _IDS_AT_ONCE]
                 rows = database.execute(
@@ -140,12 +140,13 @@ class ChunkTable:
         return True
 
     @contextmanager
-    def _connection(self) -> Iterator[sqlite3.Connection]:
+    def _connection(self, writes: bool = True) -> Iterator[sqlite3.Connection]:
         """Yield a transaction. Nothing is synced, so a file that a crash has damaged is deleted."""
         path = _path_for(self._cluster)
         try:
             with closing(sqlite3.connect(path, timeout=2)) as database, database:
-                database.executescript("PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF")
+                if writes:
+                    database.executescript("PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF")
                 if database.execute("PRAGMA user_version").fetchone() == (0,):
                     database.executescript(_SCHEMA)
                 yield database

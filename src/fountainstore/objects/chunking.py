@@ -39,27 +39,27 @@ class Cutter:
         self._cdc, self._zeros = _cutter_for(keyring.secret("cutter") if keyring else b"")
         self._rest = b""  # What follows the last cut.
 
-    def cut(self, piece: Data) -> list[Chunk]:
-        """Return the chunks that end in this piece. They refer to it, so it must not change."""
+    def cut(self, piece: Data) -> list[Data]:
+        """Return the bytes of the chunks that end in this piece. They may be views of it."""
         if ZEROS.startswith(piece) and ZEROS.startswith(self._rest):
             count, left = divmod(len(self._rest) + len(piece), self._zeros)
             self._rest = ZEROS[:left]
-            return [Chunk(b"", self._zeros, b"")] * count
-        view, chunks = memoryview(piece), list[Chunk]()
+            return [memoryview(ZEROS)[: self._zeros]] * count
+        view, chunks = memoryview(piece), list[Data]()
         while self._rest:  # Copy only as much of the piece as the next chunk can take.
             joined = self._rest + view[:MOST_BYTES]
             size = next(self._cdc.cut_buf(joined)).length
             if size == len(joined):
                 self._rest = joined
                 return chunks
-            chunks.append(Chunk.of(joined[:size]))
+            chunks.append(memoryview(joined)[:size])
             view, self._rest = view[max(0, size - len(self._rest)) :], self._rest[size:]
         *whole, last = [each.data for each in self._cdc.cut_buf(view)] or [view]
         self._rest = bytes(last)
-        return chunks + list(map(Chunk.of, whole))
+        return [*chunks, *whole]
 
-    def finish(self) -> list[Chunk]:
-        return [Chunk.of(self._rest)] if self._rest else []
+    def finish(self) -> list[Data]:
+        return [self._rest] if self._rest else []
 
 
 @lru_cache(maxsize=8)

@@ -63,7 +63,7 @@ class StripeCutter:
 
     def write(self, data: Data) -> None:
         """Take the next stored bytes."""
-        rest, capacity = np.frombuffer(data, np.uint8), self._geometry.capacity
+        rest, capacity = memoryview(data), self._geometry.capacity
         while len(rest):
             # A full batch waits for the next byte: until then it may hold the last stripe.
             if self._filled == len(self._stripes) * capacity:
@@ -71,7 +71,9 @@ class StripeCutter:
                 self._begin_batch()
             stripe, place = divmod(self._filled, capacity)
             piece, rest = rest[: capacity - place], rest[capacity - place :]
-            self._stripes[stripe, place : place + len(piece)] = piece
+            # Unlike numpy, this keeps the GIL. To get it back would take longer than the copy.
+            start = stripe * self._stripes.shape[1] + place
+            self._flat[start : start + len(piece)] = piece
             self._filled += len(piece)
 
     def finish(self, contents: Contents) -> None:
@@ -86,14 +88,14 @@ class StripeCutter:
         for coded in self._coding.drain():
             self._shards.write(*coded)
         self._shards.finish(*coded_last, contents)
-        del self._stripes  # Free the buffer: a finished pack may wait long for its commit.
+        del self._stripes, self._flat  # A finished pack may wait long for its commit.
 
     def _begin_batch(self) -> None:
         each = self._geometry.striping.part_stripes
         so_far = replace(self._geometry, stored_size=self._first * self._geometry.capacity)
         count = min(so_far.batch_stripes(self._shards.runs), each - self._first % each)
         self._stripes = empty(count, self._geometry.capacity + self._geometry.striping.footer_bytes)
-        self._filled = 0
+        self._flat, self._filled = self._stripes.reshape(-1).data, 0
 
     def _add_whole_stripes(self, count: int) -> None:
         if count:
