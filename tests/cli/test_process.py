@@ -21,7 +21,7 @@ def test_any_signal_that_ends_a_put_leaves_nothing_behind(store, names):
         command, bufsize=0, stdin=subprocess.PIPE, stderr=subprocess.PIPE, preexec_fn=obey_quit
     ) as process:
         while not files(places(store)[0]):
-            process.stdin.write(noise(8 * MIB))
+            process.stdin.write(os.urandom(8 * MIB))  # Bytes that repeat would be stored only once.
             time.sleep(0.05)
         for name in names.split():
             process.send_signal(getattr(signal, f"SIG{name}"))

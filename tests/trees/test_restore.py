@@ -189,7 +189,7 @@ def test_of_a_file_and_a_directory_the_newer_is_restored_also_over_the_older(sto
 @pytest.mark.parametrize("harm", ["edited", "lost in the store"])
 def test_what_is_in_the_way_stays_unless_the_store_can_give_it_back(store, older, newer, harm):
     name = next(iter(older))
-    store.put(f"n/{name}", data := noise(9000))
+    store.put(f"n/{name}", data := noise(9000, 1))  # Not the bytes of t/a, which it would share.
     store.put_tree(write_tree("source", newer), "n")
     mine = {name: data + b"!" * (harm == "edited"), "notes.txt": b"between"}
     for place in places(store) if harm != "edited" else ():
