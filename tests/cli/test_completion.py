@@ -27,6 +27,9 @@ from fountainstore.cli.group import fountainstore, run
         *((f"target {start} ", ["<file>"]) for start in ("add", "replace a", "remove")),
         ("decode a -o ", ["<file>"]),
         ("get ", []),
+        ("m", ["mv"]),
+        ("cp --o", ["--overwrite"]),
+        ("mv key ", []),
         ("stauts x", []),
     ],
 )

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from fsspec.tests import abstract
 
+import helpers
 from fountainstore import FileError, ObjectChanged, Store, Unavailable, Unrecoverable
 from fountainstore.errors import InvalidValue
 from fountainstore.objects.objects import Objects
@@ -235,8 +236,7 @@ def test_a_copy_that_would_lose_something_is_refused(fountain, tmp_path):
 
 def test_a_move_spares_a_source_that_was_overwritten_meanwhile(fountain, store, monkeypatch):
     store.put("a", b"old")
-    copy = Objects.copy
-    monkeypatch.setattr(Objects, "copy", lambda *how: (copy(*how), store.put("a", b"new"))[0])
+    helpers.before(monkeypatch, Objects, "copy_entry", lambda: store.put("a", b"new"))
     fountain.mv("a", "b")
     assert (store.get("a"), store.get("b")) == (b"new", b"old")
 

@@ -89,9 +89,9 @@ def test_the_bulk_calls_of_fsspec_pack(store, fs, tmp_path):
     fs.copy("put", "copied", recursive=True)
     assert counts(store) == (3, 4)
     fs.mv("piped", "moved", recursive=True)
-    assert counts(store) == (3, 6)
+    assert counts(store) == (3, 5)
     fs.rm("put", recursive=True)
-    assert counts(store) == (2, 7)
+    assert counts(store) == (3, 6)  # The copies keep its pack.
     tops = ("copied", "moved")
     assert held(store) == {f"{top}/{n}": data for top in tops for n, data in contents.items()}
 

@@ -39,7 +39,7 @@ def tree(tmp_path, store):
 def opened(monkeypatch):
     """The names of the user's files that are read."""
     names, real = [], inputs._open_plain
-    monkeypatch.setattr("fountainstore.trees.sync.is_in_memory", lambda path: False)
+    monkeypatch.setattr("fountainstore.trees.compare.is_in_memory", lambda path: False)
     monkeypatch.setattr(
         inputs,
         "_open_plain",
@@ -151,7 +151,7 @@ def test_a_write_that_keeps_size_and_time_is_seen(store, tree):
 
 
 def test_checksum_sees_what_no_status_shows(store, tree, monkeypatch):
-    monkeypatch.setattr("fountainstore.trees.compare._fingerprint", lambda *given: 1)
+    monkeypatch.setattr("fountainstore.trees.compare.fingerprint_of", lambda *given: 1)
     store.sync(tree, "t")
     rewrite_in_disguise(tree / "a.txt", b"x")
     assert counts(store.sync(tree, "t")) == (0, 0, 0, 5)

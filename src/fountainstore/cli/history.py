@@ -92,7 +92,7 @@ def purge(
     what = f"{counted(report.objects, 'old version')} ({size(report.size)})"
     say(f"{'Would purge' if dry_run else 'Purged'} {what}.")
     if report.objects and not dry_run:
-        say("`gc` frees what they still take, and after `gc --forget` none of their bytes remain.")
+        say("Bytes that other keys or kept versions share stay.")
 
 
 @click.command()

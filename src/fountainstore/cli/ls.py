@@ -49,11 +49,11 @@ def ls(directory: Path, prefix: str | None, when: str | None, as_json: bool) -> 
 @options.as_json
 @click.pass_obj
 def stat(directory: Path, key: str, when: str | None, as_json: bool) -> None:
-    """Describe an object."""
+    """Describe an object, how much of it is shared, and what deleting it would free."""
     store = opening.store_at(directory, when)
     key = suggestions.key_to_read(store, key)
     with suggestions.with_hints(store, key, "ls", key):
-        info = store.stat(key)
+        info = store.stat(key, sharing=True)
     if as_json:
         say_json(info)
         return
@@ -69,6 +69,8 @@ def stat(directory: Path, key: str, when: str | None, as_json: bool) -> None:
         "codec": info.codec,
         "zstd": "yes" if info.compressed else "no",
         "shards": size(info.space) + ratio if info.codec else None,
+        "shared": _figure(info.shared, "is also in other keys or kept versions"),
+        "frees": _figure(info.would_free, "on the targets, once it is deleted and has expired"),
         "parity": f"{info.parity} ({info.proof})",
         "folder": info.folder,
         "metadata": json.dumps(info.metadata, ensure_ascii=False) if info.metadata else None,
@@ -76,3 +78,7 @@ def stat(directory: Path, key: str, when: str | None, as_json: bool) -> None:
     for name, value in facts.items():
         if value is not None:
             say(f"{name:8} {value}")
+
+
+def _figure(amount: int | None, meaning: str) -> str | None:
+    return None if amount is None else f"{size(amount)} {meaning}"

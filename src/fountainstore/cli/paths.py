@@ -22,13 +22,17 @@ _ORDINARY_NAME = re.compile(
 )
 
 
+def looks_like_a_variable(name: str) -> bool:
+    return bool(_VARIABLE.search(name))
+
+
 def _refuse_a_variable(path: str) -> None:
     """Refuse to create a file or a directory that is named after an unexpanded variable."""
     if path.startswith("./") or "://" in path:
         return
     parts = os.path.expanduser(path).split("/")
     for count, part in enumerate(parts, 1):
-        if _VARIABLE.search(part) and not os.path.lexists("/".join(parts[:count])):
+        if looks_like_a_variable(part) and not os.path.lexists("/".join(parts[:count])):
             raise InvalidValue(
                 f"{printable(part)} looks like a variable that no shell has expanded. If that "
                 f"name is meant, create it first, or give a path that begins with ./"

@@ -16,8 +16,13 @@ from fsspec.compression import compr
 from fsspec.core import get_compression
 from fsspec.implementations.local import LocalFileSystem
 
-from fountainstore.errors import InvalidValue, ObjectChanged, ObjectNotFound, printable
-from fountainstore.filesystem.copying import Copier
+from fountainstore.errors import (
+    FountainstoreError,
+    InvalidValue,
+    ObjectChanged,
+    ObjectNotFound,
+    printable,
+)
 from fountainstore.filesystem.files import FilePut, Reader, TextWriter, Writer
 from fountainstore.filesystem.listing import Listing, details_of
 from fountainstore.filesystem.local_files import Download, Upload
@@ -39,6 +44,8 @@ from fountainstore.packs.info import Description
 from fountainstore.system import callers
 from fountainstore.system.buffers import as_bytes
 from fountainstore.system.files import aborting, make_directories
+from fountainstore.trees.copier import Copier, Copy
+from fountainstore.trees.keys import as_directory
 
 log = logging.getLogger("fountainstore")
 
@@ -238,12 +245,10 @@ class FountainFileSystem(Listing):
             there = [self.exists(path) or is_pattern(self, path) for path in path1]
             path2 = list(compress(path2, there)) if isinstance(path2, list) else path2
             path1 = list(compress(path1, there))
-        with suppress(*ignored), self._changing() as changes:
+        self._require_the_present()
+        with suppress(*ignored):
             transfers = plan_copies(self, path1, path2, recursive, maxdepth)
-            copier = Copier(self.store._objects, changes, transfers, is_move=False)
-            for transfer in transfers:
-                with suppress(*ignored):
-                    self._copy(copier, transfer)
+            self._copy(transfers, is_move=False, ignores_missing=bool(ignored))
 
     def cp_file(self, path1: str, path2: str, **options: Any) -> None:
         self.copy([path1], [path2])
@@ -256,7 +261,7 @@ class FountainFileSystem(Listing):
         maxdepth: int | None = None,
         **options: Any,
     ) -> None:
-        """Copy, then delete what was copied. fsspec's own deletes all matches, even the copy."""
+        """Delete just what is copied. fsspec's own deletes all matches, even the copy."""
         sources, places = (self._strip_protocol(as_list(path)) for path in (path1, path2))
         refuse_the_root(self, path1, "moved")
         refuse_empty(path2)
@@ -266,17 +271,8 @@ class FountainFileSystem(Listing):
             if not recursive and set(expand(self, source, False, maxdepth).values()) == {False}:
                 raise _needs_recursion(source)
         transfers = plan_copies(self, path1, path2, recursive, maxdepth)
-        with self._changing() as changes:
-            copier = Copier(self.store._objects, changes, transfers, is_move=True)
-            for transfer in transfers:
-                self._copy(copier, transfer)
-        with self._changing() as changes:
-            for key, version in copier.copied.items():
-                if version:
-                    changes.delete(key, version)  # A newer one has not been copied.
-                else:
-                    self._remove_directory(changes, key)
-                    self._made.discard(key)
+        self._copy(transfers, is_move=True)
+        self._made -= {each.source for each in transfers if not each.is_file}
 
     def rm_file(self, path: str) -> None:
         self._require_the_present()
@@ -305,13 +301,24 @@ class FountainFileSystem(Listing):
                     self._remove_directory(changes, name)
                     self._forget_directories(name)
 
-    def _copy(self, copier: Copier, transfer: Transfer) -> None:
-        self._check_write(transfer.destination, replace=True)
-        if transfer.is_file:
-            copier.copy_file(transfer)
-        else:
-            self._remember_directory(transfer.destination)
-            copier.copy_directory(transfer)
+    def _copy(
+        self, transfers: list[Transfer], is_move: bool, ignores_missing: bool = False
+    ) -> None:
+        def fail(source: str, error: FountainstoreError) -> None:
+            if not isinstance(error, ObjectNotFound):
+                raise error
+            if not (ignores_missing or source.endswith("/")):  # A directory need have no object.
+                raise missing(source) from None
+
+        self._check_write("", replace=True)
+        copies = []
+        for source, key, is_file, depth in transfers:
+            if not is_file:
+                self._remember_directory(key)
+                source, key = f"{source}/", as_directory(key)
+            copies.append(Copy(source, key, depth))
+        objects = self.store._objects
+        Copier(objects, objects, is_move=is_move, on_error=fail).run(sorted(copies))
 
     def _check_write(self, path: str, replace: bool) -> None:
         self._require_the_present()

@@ -7,6 +7,7 @@ from functools import cached_property
 
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import StoreFull
+from fountainstore.index.entry import Entry
 from fountainstore.index.index import Index
 from fountainstore.legacy import format_1
 from fountainstore.legacy.format_1 import Migrated
@@ -16,7 +17,8 @@ from fountainstore.objects.changes import require_object
 from fountainstore.objects.locating import Located
 from fountainstore.objects.objects import Deleter, Objects
 from fountainstore.objects.reclaiming import Reclaimer
-from fountainstore.packs.info import Listed, OnError, ignore_error
+from fountainstore.objects.sharing import Sharing
+from fountainstore.packs.info import Listed, ObjectInfo, OnError, ignore_error
 from fountainstore.packs.names import as_key
 from fountainstore.shards.layout import Layouts
 
@@ -76,6 +78,11 @@ class Format1Objects(Format2Objects):
         if self.cluster.read_state(skip_slow=True).settings.is_indexed:
             return super().can_give_back(key, blake3, kind)
         return self._has(key, blake3, kind)
+
+    def _sharing(self, entry: Entry, info: ObjectInfo) -> Sharing:
+        if self.cluster.read_state(skip_slow=True).settings.is_indexed:
+            return super()._sharing(entry, info)
+        return Sharing(0, info.space)
 
     def begin_comparing(self, dry_run: bool) -> str:
         if dry_run:

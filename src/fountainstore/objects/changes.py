@@ -49,6 +49,10 @@ SLICE_SECONDS = 30
 _KEY_WEIGHT = 16
 
 
+class SameBytes(Exception):
+    """A put was dropped, since it brought the bytes that are stored already."""
+
+
 def tombstone(key: str, version: str | None = None) -> PendingEntry:
     """Return a deletion. With a `version` it ranks just above that, so later puts survive."""
     own_version = version_for_copy(version) if version else ""
@@ -104,15 +108,26 @@ class Changes(ABC):
                 ended = "this batch has ended. Use it inside its `with` block."
                 self._failure = InvalidValue(ended)
 
-    def put(self, description: Description, pieces: Iterator[Data]) -> Entry:
-        """Add an object, and return its entry. Only a large object's has its extents yet."""
+    def put(self, description: Description, pieces: Iterator[Data], unless: bytes = b"") -> Entry:
+        """Add an object, and return its entry. Only a large object's has its extents yet.
+
+        If its BLAKE3 proves to be `unless`, remove what was written and raise `SameBytes`.
+        """
+
+        def describe() -> Description:
+            if unless and writer.digest() == unless:
+                raise SameBytes
+            return description
+
         self._begin_change()
         first = list(islice(pieces, 2))
         if len(first) < 2 and sum(map(len, first)) <= PIECE_BYTES:
             pending = PendingEntry.of_bytes(description, b"".join(first), self._keyring())
+            if pending.entry.blake3 == unless:
+                raise SameBytes
         else:
             writer = EntryWriter(description.key, self._transaction)
-            pending = writer.write_all(chain(first, pieces), lambda: description)
+            pending = writer.write_all(chain(first, pieces), describe)
         self._add(pending)
         return pending.entry
 
@@ -130,12 +145,13 @@ class Changes(ABC):
             self._take([sharing(source, description)])
         return True
 
-    def prepare_to_share(self, sources: Iterable[Entry]) -> None:
-        """Pin the blobs of many objects in one round."""
-        if folders := {name for source in sources for name in source.data_folders}:
-            self._begin_change()
-            with self._exclusively():
-                self._transaction.pin.borrow(folders, needs_full_parity=False)
+    def prepare_to_share(self, sources: Iterable[Entry]) -> set[str]:
+        """Pin the blobs of many objects in one round. Return those that can be shared."""
+        if not (folders := {name for source in sources for name in source.data_folders}):
+            return set()
+        self._begin_change()
+        with self._exclusively():
+            return set(self._transaction.pin.borrow(folders, needs_full_parity=False))
 
     def put_input(
         self, description: Description, data: Input, progress: Progress = no_progress
@@ -203,8 +219,8 @@ class AtomicChanges(Changes):
         self._view: View | None = None
         self._exists: dict[str, bool] = {}  # For each key that this batch changes.
 
-    def put(self, description: Description, pieces: Iterator[Data]) -> Entry:
-        entry = super().put(description, pieces)
+    def put(self, description: Description, pieces: Iterator[Data], unless: bytes = b"") -> Entry:
+        entry = super().put(description, pieces, unless)
         self._exists[description.key] = True
         return entry
 
@@ -216,7 +232,8 @@ class AtomicChanges(Changes):
     def delete(self, key: str, version: str | None = None) -> None:
         self._begin_change()
         if key not in self._exists:
-            self._require_object(key)
+            if not version:  # Otherwise the caller has seen it.
+                self._require_object(key)
         elif not self._exists[key]:
             raise ObjectNotFound(f"there is no object {printable(key)}: this batch deletes it")
         super().delete(key, version)
@@ -261,12 +278,17 @@ class BulkChanges(Changes):
             if self._committing:
                 self._committing[0].is_cancelled = True
 
-    def put(self, description: Description, pieces: Iterator[Data]) -> Entry:
+    def put(self, description: Description, pieces: Iterator[Data], unless: bytes = b"") -> Entry:
         if not self._has_checked:  # Fail before a whole slice is read, if nothing can be written.
             self._begin_change()
             self._transaction.prepare_write(description.key)
             self._has_checked = True
-        return super().put(description, self._ending_due_slices(pieces))
+        return super().put(description, self._ending_due_slices(pieces), unless)
+
+    def flush(self) -> None:
+        """Commit all that was added so far, and wait for that."""
+        with self._exclusively():
+            self._flush()
 
     def update_metadata(self, description: Description, blake3: str) -> None:
         """Give an object new attributes and file metadata, provided that it has these bytes."""
@@ -320,12 +342,15 @@ class BulkChanges(Changes):
             return
         try:
             self._require_no_failure()
-            self._take(self._queue.drain())
-            self._end_slice()
-            self._wait()
+            self._flush()
         except FountainstoreError:
             if not error:  # Otherwise this one would hide it.
                 raise
+
+    def _flush(self) -> None:
+        self._take(self._queue.drain())
+        self._end_slice()
+        self._wait()
 
     def _end_slice_if_due(self) -> None:
         if time.monotonic() >= self._due:

@@ -1,6 +1,6 @@
 """A store's objects, as the layers above use them: put, read, list and delete by key."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Set
 from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,12 +13,16 @@ from fountainstore.errors import (
     ObjectChanged,
     ObjectNotFound,
     Purged,
+    Unrecoverable,
+    Unsupported,
     printable,
 )
 from fountainstore.index.entry import Entry
 from fountainstore.index.history import Moment
 from fountainstore.index.index import Index
+from fountainstore.index.lookup import Lookup
 from fountainstore.index.replication import replicate_writes
+from fountainstore.index.view import View
 from fountainstore.local.inputs import Input, consume, counted
 from fountainstore.local.metadata import FileMetadata, Kind
 from fountainstore.local.outputs import Write
@@ -35,6 +39,7 @@ from fountainstore.objects.put import Put, VersionWriter
 from fountainstore.objects.read_ahead import read_ahead
 from fountainstore.objects.reader import VersionReader
 from fountainstore.objects.reclaiming import Reclaimer
+from fountainstore.objects.sharing import Sharing, sharing_of
 from fountainstore.objects.transaction import Transaction
 from fountainstore.packs.failures import require_current
 from fountainstore.packs.info import Description, Listed, ObjectInfo, OnError, ignore_error
@@ -44,6 +49,8 @@ from fountainstore.shards.layout import Layouts
 from fountainstore.system.files import Data
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.system.retries import retry
+
+_FEW_KEYS = 32  # Up to here keys are looked up singly, which skips their old versions.
 
 Result = TypeVar("Result")
 Output = Callable[[Attributes, FileMetadata], AbstractContextManager[Write]]
@@ -112,17 +119,6 @@ class Objects:
         """Like `bulk`, for deletions alone. It works even where nothing else can be written."""
         return self.bulk()
 
-    def copy(self, source: str, key: str, directories: int, into: Changes, link_mask: int) -> str:
-        """Copy an object as `Description.copied_to` says. Return the version that was copied."""
-
-        def attempt() -> str:
-            entry = self._locate_current(source).entry
-            description = description_of(entry).copied_to(key, directories, link_mask)
-            self.copy_entry(entry, description, into)
-            return entry.version
-
-        return retry(attempt, ObjectChanged)
-
     def copy_entry(
         self,
         entry: Entry,
@@ -159,6 +155,19 @@ class Objects:
 
     def locate(self, key: str, skip_slow: bool = True) -> Located:
         return locate(self.index, key, self.moment, skip_slow)
+
+    def look_up(self, keys: Set[str]) -> dict[str, Lookup]:
+        """Look many keys up in one view. Those that the index knows nothing of are left out."""
+
+        def find(view: View) -> dict[str, Lookup]:
+            require_current(self.cluster, view.state, max(keys))
+            if len(keys) <= _FEW_KEYS:
+                return {key: view.lookup(key, self.moment) for key in keys}
+            wanted = sorted(keys)
+            known = {key for segment in view.segments for key, _ in segment.find_all(wanted)}
+            return {key: Lookup(each, self.moment) for key, each in view.histories(known).items()}
+
+        return self.index.with_view(find) if keys else {}
 
     def open(self, key: str, salvaging: bool = False) -> VersionReader:
         """Open a key's current version.
@@ -238,11 +247,21 @@ class Objects:
 
     # Listing
 
-    def stat(self, key: str) -> ObjectInfo:
+    def stat(self, key: str, sharing: bool = False) -> ObjectInfo:
         located = self._locate_current(key)
         if located.failure and located.entry.is_placeholder:
             raise located.failure
-        return info_of(located.entry, located.storage())
+        info = info_of(located.entry, located.storage())
+        if sharing:
+            try:
+                shared, would_free = self._sharing(located.entry, info)
+                return replace(info, shared=shared, would_free=would_free)
+            except (Unrecoverable, Unsupported) as error:
+                self.cluster.warn(f"What {printable(key)} shares is not known: {error}")
+        return info
+
+    def _sharing(self, entry: Entry, info: ObjectInfo) -> Sharing:
+        return sharing_of(self.index, entry)
 
     def iterate(
         self, prefix: str, on_error: OnError = ignore_error, brief: bool = False

@@ -47,6 +47,9 @@ class ObjectInfo:
     folder: str  # Where its files are on each target.
     metadata: dict[str, str] = field(default_factory=dict, hash=False)
     kind: Kind = "file"  # The others come from a sync. A link's bytes are its target.
+    # Only a `stat` that is asked for them gives these two.
+    shared: int | None = None  # The bytes of `size` that other keys or kept versions hold too.
+    would_free: int | None = None  # On the targets, once it is deleted and has expired.
 
     @classmethod
     def of(cls, manifest: Manifest, folder: BlobListing | None = None) -> "ObjectInfo":

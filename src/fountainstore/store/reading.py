@@ -90,9 +90,9 @@ class ReadMethods(ABC):
         reader.hold_open()
         return SharedReader(ObjectReader(reader))
 
-    def stat(self, key: str) -> ObjectInfo:
-        """Describe an object without reading it."""
-        return self._objects.stat(key)
+    def stat(self, key: str, *, sharing: bool = False) -> ObjectInfo:
+        """Describe an object without reading it. `sharing` adds `shared` and `would_free`."""
+        return self._objects.stat(key, require_bool("sharing", sharing))
 
     def list(self, prefix: str = "") -> builtins.list[ObjectInfo]:
         """Return the objects whose keys begin with `prefix`, in key order."""

@@ -52,6 +52,7 @@ from fountainstore.store.maintenance import MaintenanceMethods, Span
 from fountainstore.store.reading import Past, ReadMethods
 from fountainstore.store.writer import ObjectWriter
 from fountainstore.system.progress import Progress, no_progress
+from fountainstore.trees.copy import TreeCopy
 from fountainstore.trees.delete import delete_tree
 from fountainstore.trees.exclusions import Exclusions
 from fountainstore.trees.keys import as_directory, flaw_of, prefix_to_destroy, without_dot
@@ -114,9 +115,9 @@ class Store(ReadMethods, MaintenanceMethods):
         migrate_for_write(self._cluster)
         return self._indexed("a write")
 
-    def _check_prefix(self, prefix: str) -> str:
-        if prefix := without_dot(as_key(prefix, "prefix", shortest=0)):
-            self._check_key(prefix.removesuffix("/") or prefix, "prefix")
+    def _check_prefix(self, prefix: str, what: str = "prefix") -> str:
+        if prefix := without_dot(as_key(prefix, what, shortest=0)):
+            self._check_key(prefix.removesuffix("/") or prefix, what)
         return prefix
 
     def _check_key(self, key: str, what: str = "key") -> str:
@@ -269,6 +270,58 @@ class Store(ReadMethods, MaintenanceMethods):
     def delete(self, key: str) -> None:
         """Delete an object. It stays deleted when an offline target returns."""
         self._objects.delete(as_key(key))
+
+    def copy(
+        self,
+        key: str,
+        new_key: str,
+        recursive: bool = False,
+        *,
+        at: When | None = None,
+        overwrite: bool = False,
+        progress: OnObject = ignore_key,
+    ) -> TreeReport:
+        """Copy an object, or also all under `key/`, as it is or as it was `at` a time.
+
+        The copy shares the bytes. If `new_key` ends in a slash, it goes there under its own name.
+        With history off, only `new_key` itself is replaced unless `overwrite` is given.
+        """
+        origin = self._objects if at is None else self.at(at)._objects
+        return self._copy(origin, key, new_key, recursive, False, overwrite, progress)
+
+    def move(
+        self,
+        key: str,
+        new_key: str,
+        recursive: bool = False,
+        *,
+        overwrite: bool = False,
+        progress: OnObject = ignore_key,
+    ) -> TreeReport:
+        """Like `copy`, but the commit that adds each copy also deletes its original."""
+        return self._copy(self._objects, key, new_key, recursive, True, overwrite, progress)
+
+    def _copy(
+        self,
+        origin: Objects,
+        key: str,
+        new_key: str,
+        recursive: bool,
+        is_move: bool,
+        overwrite: bool,
+        progress: OnObject,
+    ) -> TreeReport:
+        copy = TreeCopy(
+            self._objects,
+            origin,
+            _key_or_tree(key, require_bool("recursive", recursive)),
+            self._check_prefix(as_key(new_key, "new key"), "new key"),
+            is_recursive=recursive,
+            is_move=is_move,
+            overwrite=require_bool("overwrite", overwrite),
+            progress=progress,
+        )
+        return retry_after_gc(copy.run)
 
     def put_tree(
         self,

@@ -44,6 +44,11 @@ def is_far_ahead(version: str) -> bool:
     return _rank_of(version) > time.time_ns() + 10 * 365 * 24 * 3600 * 10**9
 
 
+def is_older_than(version: str, time_ns: int) -> bool:
+    """Return True if an id was made before a time, provided that the clocks are right."""
+    return _rank_of(version) < time_ns
+
+
 def is_copy_of(original: str, version: str) -> bool:
     return _rank_of(version) == _rank_of(original) + 1
 

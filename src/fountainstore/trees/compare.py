@@ -10,6 +10,7 @@ from typing import TypeVar
 from xxhash import xxh3_64_intdigest
 
 from fountainstore.local.describing import metadata_of, status_of, with_xattrs
+from fountainstore.local.filesystems import is_in_memory
 from fountainstore.local.inputs import has_same_access
 from fountainstore.local.metadata import looks_alike, unescape
 from fountainstore.local.shortfalls import FAT_TICK_NS
@@ -20,6 +21,21 @@ _COARSE_NS = 10**7  # The step of time on exFAT.
 _ZONE_NS, _ALL_ZONES_NS = 15 * 60 * 10**9, 26 * 3600 * 10**9
 Left = TypeVar("Left")
 Right = TypeVar("Right")
+
+
+class Trust:
+    """Says of which files the status shows every change. With `checksum`, none are trusted."""
+
+    def __init__(self, checksum: bool = False) -> None:
+        self._checksum = checksum
+        self._is_in_memory: dict[int, bool] = {}  # By device.
+
+    def covers(self, found: WalkEntry) -> bool:
+        if (device := found.status.st_dev) not in self._is_in_memory:
+            # Of a link, `statfs` would describe the target.
+            path = os.path.dirname(found.path) if os.path.islink(found.path) else found.path
+            self._is_in_memory[device] = is_in_memory(path)
+        return not (self._checksum or self._is_in_memory[device])
 
 
 class Describer:
@@ -55,7 +71,7 @@ class Describer:
         if stat.S_ISDIR(status.st_mode):
             return int(found.is_mount), 0
         hard_link = self._hard_link(self._prefix + found.name, status) if status.st_nlink > 1 else 0
-        return _fingerprint(status, hard_link) - found.is_mount, hard_link
+        return fingerprint_of(status, hard_link) - found.is_mount, hard_link
 
     def _hard_link(self, key: str, status: os.stat_result) -> int:
         return self._hard_links.setdefault(status.st_dev << 64 | status.st_ino, _number_for(key))
@@ -93,9 +109,13 @@ def only_the_clock_differs(wanted: Description, stored: Listed) -> bool:
     return now.mode == then.mode and is_coarse and is_explained
 
 
-def _fingerprint(status: os.stat_result, hard_link: int) -> int:
+def has_fine_times(status: os.stat_result) -> bool:
+    return status.st_ctime_ns % _COARSE_NS != 0
+
+
+def fingerprint_of(status: os.stat_result, hard_link: int) -> int:
     """Hash a status. With coarse times the inode is left out: FAT renumbers files at each mount."""
-    inode = status.st_ino if status.st_ctime_ns % _COARSE_NS else 0
+    inode = status.st_ino if has_fine_times(status) else 0
     times = status.st_mtime_ns, status.st_ctime_ns
     fields = status.st_mode, status.st_size, *times, inode, hard_link
     return _number_for(repr(fields))

@@ -63,6 +63,7 @@ class DatabaseStorer:
     storer: Storer
     task_for: Callable[[WalkEntry, Listed | None], Task | None]  # None if the file is unchanged.
     is_excluded: Callable[[str], bool] = lambda name: False
+    with_twin: Callable[[Task], Task] = lambda task: task  # Only for one with no sidecar.
 
     def attempt(self, database: WalkEntry, key: str) -> Sequence[Change | Skipped]:
         try:
@@ -88,7 +89,7 @@ class DatabaseStorer:
             is_mount = database.is_mount and not suffix
             found = WalkEntry(name, path, status, database.around, is_mount)
             if task := self.task_for(found, stored.get(suffix)):
-                tasks.append(task)
+                tasks.append(self.with_twin(task) if len(statuses) == 1 else task)
             else:
                 done.append(Change("unchanged", key + suffix))
         gone = [key + suffix for suffix in stored if not os.path.lexists(database.path + suffix)]

@@ -4,6 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from fountainstore.errors import FileError, FountainstoreError, ObjectNotFound, printable
+from fountainstore.index.entry import Entry
 from fountainstore.local import databases
 from fountainstore.local.databases import HEADER_BYTES, LOGS, SIDECARS, database_name, logs_beside
 from fountainstore.objects.objects import Objects
@@ -78,7 +79,11 @@ def is_outdated_log(objects: Objects, key: str) -> bool:
     return len(found) == 2 and is_outdated(*found) and is_stored_database(objects, base)
 
 
-def is_outdated(log: Listed, database: Listed) -> bool:
+def is_outdated(log: Listed | Entry, database: Listed | Entry) -> bool:
     """Return True if a log was stored with a database that a plain put has replaced since."""
     was_put_alone = bool(log.file_metadata.fingerprint) and not database.file_metadata.fingerprint
-    return was_put_alone and log.info.version < database.info.version
+    return was_put_alone and _version_of(log) < _version_of(database)
+
+
+def _version_of(stored: Listed | Entry) -> str:
+    return stored.version if isinstance(stored, Entry) else stored.info.version

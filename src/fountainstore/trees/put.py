@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
+from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -16,13 +17,13 @@ from fountainstore.maintenance.check.reports import FAILED
 from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import NO_METADATA, Description, Listed, ObjectInfo
 from fountainstore.system.progress import Progress, no_progress
-from fountainstore.trees.compare import Describer
+from fountainstore.trees.compare import Describer, Trust
 from fountainstore.trees.databases import Databases, DatabaseStorer
 from fountainstore.trees.keys import as_directory
 from fountainstore.trees.report import Change, Skipped, Stored, TreeReport, Vanished
 from fountainstore.trees.storing import Storer, Task, once_at_rest
+from fountainstore.trees.twins import Twins
 from fountainstore.trees.walk import Unseen, WalkEntry, require_readable, walk
-from fountainstore.trees.workers import each_file
 
 _WORKER_FILES = 2000  # What a worker gets at once becomes a pack.
 
@@ -77,20 +78,32 @@ class _TreePut:
         self._databases = Databases()
 
     def run(self, executor: Executor | None) -> TreeReport:
+        with closing(Twins(self._objects, self._root, self._prefix, Trust())) as twins:
+            self._put_files(executor, twins)
+            self._put_databases(twins)
+        return self._report
+
+    def _put_files(self, executor: Executor | None, twins: Twins) -> None:
         tasks = once_at_rest(self._tasks())
-        if executor:
-            self._run_on(executor, tasks)
-        else:
-            self._add(_put_all(self._objects, tasks, self._progress))
+        while True:
+            if executor:
+                self._run_on(executor, twins.others(tasks))
+            else:
+                self._add(_put_all(self._objects, twins.others(tasks), self._progress))
+            if not (waiting := twins.take()):
+                return
+            self._add(_put_all(self._objects, waiting, self._progress, with_twins=waiting))
+
+    def _put_databases(self, twins: Twins) -> None:
         with self._objects.bulk() as changes:
-            storer = DatabaseStorer(self._objects, Storer(changes, self._progress), self._task_for)
+            files = Storer(changes, self._progress)
+            storer = DatabaseStorer(self._objects, files, self._task_for, with_twin=twins.renamed)
             for name, found in self._databases.found.items():
                 for outcome in storer.attempt(found, self._prefix + name):
                     if isinstance(outcome, Skipped):
                         self._add([outcome])
                     elif outcome.action != "deleted":
                         self._add([Stored(outcome.size)])
-        return self._report
 
     def _run_on(self, executor: Executor, tasks: Iterator[Task]) -> None:
         worker = _Worker(self._objects, set(self._objects.cluster.read_state().online))
@@ -125,11 +138,12 @@ class _TreePut:
 
 
 def _put_all(
-    objects: Objects, tasks: Iterable[Task], progress: Progress
+    objects: Objects, tasks: Iterable[Task], progress: Progress, with_twins: Iterable[Task] = ()
 ) -> Iterator[Stored | Skipped]:
     with objects.bulk() as changes:
-        attempt = Storer(changes, progress).attempt
-        for task, outcome in each_file(attempt, tasks, lambda task: task.size):
+        storer = Storer(changes, progress)
+        storer.prepare_to_share(with_twins)
+        for task, outcome in storer.attempt_all(tasks):
             if not isinstance(outcome, Change):
                 yield outcome
             elif not task.is_directory:

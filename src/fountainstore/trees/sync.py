@@ -9,20 +9,20 @@ from pathlib import Path
 from fountainstore.errors import FountainstoreError, InvalidValue, Unrecoverable, printable
 from fountainstore.local.databases import SHARED_MEMORY, database_name, is_database
 from fountainstore.local.describing import warn_of_an_impossible_time
-from fountainstore.local.filesystems import is_in_memory
 from fountainstore.local.metadata import unescape
+from fountainstore.objects.changes import BulkChanges
 from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import Listed
 from fountainstore.system.progress import Progress, Tracking
-from fountainstore.trees.compare import Describer, paired, was_a_mount
+from fountainstore.trees.compare import Describer, Trust, paired, was_a_mount
 from fountainstore.trees.databases import Databases, DatabaseStorer
 from fountainstore.trees.exclusions import Exclusions
 from fountainstore.trees.losses import Losses
 from fountainstore.trees.mounts import EMPTIED, UNMOUNTED, Deletions, MountsAbove
 from fountainstore.trees.report import Change, Skipped, SyncReport, skipped_for
 from fountainstore.trees.storing import Storer, Task, once_at_rest
+from fountainstore.trees.twins import Twins
 from fountainstore.trees.walk import LOST_AND_FOUND, Unseen, WalkEntry, require_readable, walk
-from fountainstore.trees.workers import each_file
 
 
 @dataclass(frozen=True)
@@ -47,17 +47,19 @@ class Sync:
         comparison = _Comparison(self, report, Losses(self.objects.cluster))
         for path in mount_points:
             comparison.deletions.watch(self.prefix, path)
+        trust = Trust(self.checksum or self.dry_run)  # A dry run shares nothing.
         with (
             closing(Tracking(self.progress, self._sizes)) as tracking,
+            closing(Twins(self.objects, self.root, self.prefix, trust, before)) as twins,
             self.objects.bulk() as changes,
         ):
             storer = Storer(changes, self.progress, changes.update_metadata, self.dry_run)
             tasks = once_at_rest(_with_warnings(comparison.tasks(), tracking))
-            for task, outcome in each_file(storer.attempt, tasks, lambda task: task.size):
+            for task, outcome in _store_all(storer, changes, twins, tasks):
                 report.add(outcome, task.is_directory)
                 if not task.is_directory:
                     tracking.file_done()
-            self._store_databases(comparison, storer, report)
+            self._store_databases(comparison, storer, twins, report)
             # Deletions last: a file that was renamed is then never missing under both names.
             gone, spared = comparison.deletions.decide()
             report.skipped += spared
@@ -100,8 +102,12 @@ class Sync:
             mounts.remember(forget_absent=self.force)
         return mounts.present
 
-    def _store_databases(self, found: "_Comparison", storer: Storer, report: SyncReport) -> None:
-        databases = DatabaseStorer(self.objects, storer, found.task_for, self.exclusions.matches)
+    def _store_databases(
+        self, found: "_Comparison", storer: Storer, twins: Twins, report: SyncReport
+    ) -> None:
+        databases = DatabaseStorer(
+            self.objects, storer, found.task_for, self.exclusions.matches, twins.renamed
+        )
         for name, entry in found.databases.found.items():
             if name not in found.changed_databases:
                 report.unchanged -= 1  # It was counted before its sidecar came up.
@@ -119,8 +125,7 @@ class _Comparison:
 
     def __init__(self, sync: Sync, report: SyncReport, losses: Losses | None) -> None:
         self._sync, self._report, self._losses = sync, report, losses
-        self._describer = Describer(sync.prefix)
-        self._is_in_memory: dict[int, bool] = {}  # By device.
+        self._describer, self._trust = Describer(sync.prefix), Trust(sync.checksum)
         self.deletions, self.databases = Deletions(), Databases()
         self.changed_databases: set[str] = set()
 
@@ -157,18 +162,11 @@ class _Comparison:
         """Return the task for an entry, or None if its status shows that the store has it."""
         is_lost = bool(stored and self._losses and self._losses.includes(stored))
         is_unchanged = False
-        if stored and not is_lost and self._trusts_status(found):
+        if stored and not is_lost and self._trust.covers(found):
             is_unchanged = self._describer.is_unchanged(found, stored)
             if is_unchanged and stored.file_metadata.owner:  # Format 2 recorded none.
                 return None
         return Task(found, self._describer.describe(found), stored, is_lost, is_unchanged)
-
-    def _trusts_status(self, found: WalkEntry) -> bool:
-        if (device := found.status.st_dev) not in self._is_in_memory:
-            # Of a link, `statfs` would describe the target.
-            path = os.path.dirname(found.path) if os.path.islink(found.path) else found.path
-            self._is_in_memory[device] = is_in_memory(path)
-        return not (self._sync.checksum or self._is_in_memory[device])
 
     def _check_the_mount(
         self, key: str, found: WalkEntry, stored: Listed | None
@@ -220,6 +218,18 @@ class _Comparison:
             lost.pop(key, None)
             yield key, found, stored
         self._report.skipped += lost.values()
+
+
+def _store_all(
+    storer: Storer, changes: BulkChanges, twins: Twins, tasks: Iterator[Task]
+) -> Iterator[tuple[Task, Change | Skipped]]:
+    while True:
+        yield from storer.attempt_all(twins.others(tasks))
+        if not twins.are_waiting:
+            return
+        changes.flush()
+        storer.prepare_to_share(waiting := twins.take())
+        yield from storer.attempt_all(waiting)
 
 
 def _with_warnings(tasks: Iterator[Task], tracking: Tracking) -> Iterator[Task]:

@@ -1,0 +1,137 @@
+"""Work out how much of one object others hold too, and what deleting it would free."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Set
+from functools import partial
+from itertools import accumulate
+from typing import NamedTuple
+
+from fountainstore.backends.protocol import PACKS
+from fountainstore.cluster.cluster import Cluster
+from fountainstore.errors import Unrecoverable
+from fountainstore.index.entry import Entry
+from fountainstore.index.extent import ExtentKind
+from fountainstore.index.index import Index
+from fountainstore.index.segment import CorruptRange
+from fountainstore.index.view import View
+from fountainstore.objects.extents import ExtentReader
+from fountainstore.objects.locating import StorageInfo
+from fountainstore.objects.open_blobs import OpenBlobs
+from fountainstore.objects.ranges import Ranges, RangeWalker
+from fountainstore.objects.tables import read_table
+from fountainstore.packs.catalog import find_named, list_blob
+from fountainstore.system.threads import in_groups, map_ahead
+
+_READS_AT_ONCE = 4
+_KEYS_AT_ONCE = 10_000
+
+
+class Sharing(NamedTuple):
+    shared: int  # The object's bytes that another key or another kept version holds too.
+    would_free: int  # On all the targets together, once the old versions have expired.
+
+
+def sharing_of(index: Index, entry: Entry) -> Sharing:
+    """Measure a version, or raise `Unrecoverable` if something that it takes cannot be read.
+
+    Only the tables of its own blobs are read, and the entries of the keys that use those blobs.
+    """
+    return index.with_view(partial(_measure, index.cluster, entry), skip_slow=True)
+
+
+def _measure(cluster: Cluster, entry: Entry, view: View) -> Sharing:
+    if not (names := set(entry.data_folders)):
+        return Sharing(0, len(entry.inline) * len(view.state.members))
+    # The key of a format 1 blob is the only one that uses it without borrowing.
+    keys = {entry.key, *(e.key for e in entry.extents if e.kind == ExtentKind.FORMAT_1 and e.key)}
+    factors: dict[str, float] = {}
+    for name, factor, members in map_ahead(partial(_describe, cluster), names, _READS_AT_ONCE):
+        factors[name] = factor
+        keys |= members
+    with OpenBlobs(cluster, view.state) as blobs:
+        own, kept, current = (_Held(blobs, names) for _ in range(3))
+        own.add(entry)
+        for other, is_current in _other_users(view, entry, names, keys):
+            kept.add(other)
+            if is_current:  # The old versions expire before one that is deleted now would.
+                current.add(other)
+        shared = 0
+        for span in ExtentReader(entry, blobs).spans(0, entry.size):
+            if span.extent.blob and span.start < span.end:
+                held = kept.within(entry.folder_of(span.extent), span.start, span.end)
+                shared += span.size * held // (span.end - span.start)
+    would_free = sum(
+        factors[name] * (end - start - current.within(name, start, end))
+        for name, ranges in own.ranges.items()
+        for start, end in ranges
+    )
+    return Sharing(shared, int(would_free))
+
+
+def _describe(cluster: Cluster, name: str) -> tuple[str, float, set[str]]:
+    """Return a blob's name, what its code makes of a byte, and the keys in its table."""
+    folder, manifest = find_named(cluster, list_blob(cluster, name), name)
+    members = read_table(folder) if name.startswith(PACKS) else []
+    factor = StorageInfo.of(manifest).factor if manifest.sharding else len(folder.state.members)
+    return name, factor, {member.key for member in members}
+
+
+def _other_users(
+    view: View, entry: Entry, names: Set[str], members: Set[str]
+) -> Iterator[tuple[Entry, bool]]:
+    """Yield the other kept entries that name these blobs, and whether each is current."""
+    corruptions: list[CorruptRange] = []
+    keys = sorted(set(members).union(*view.borrowers(names, corruptions).values()))
+    for some in in_groups(keys, lambda _: 1, _KEYS_AT_ONCE, _KEYS_AT_ONCE):
+        for key, history in view.histories(set(some)).items():
+            corruptions += history.corruptions
+            # A change of metadata alone has a version of its own, but no bytes.
+            below = (each.version for each, _ in history.found if each.version <= entry.version)
+            own_version = next(below, None) if key == entry.key else None
+            for other, _ in history.kept + history.open_parts:
+                is_itself = other.version == own_version and not other.event
+                if not (is_itself or names.isdisjoint(other.data_folders)):
+                    yield other, bool(other.event) or other is history.found[0][0]
+    if any(map(view.may_hide_a_write, corruptions)):
+        raise Unrecoverable("a part of the index cannot be read")
+
+
+class _Held:
+    """The ranges that some entries hold in some blobs. Add them all before asking."""
+
+    def __init__(self, blobs: OpenBlobs, names: Set[str]) -> None:
+        self.ranges: dict[str, Ranges] = defaultdict(Ranges)
+        self._names, self._walker = names, RangeWalker(blobs, self._note)
+        self._offsets: dict[str, _Offsets] = {}
+
+    def add(self, entry: Entry) -> None:
+        if not self._walker.walk(entry):
+            raise Unrecoverable("a list of extents cannot be read")
+
+    def within(self, name: str, start: int, end: int) -> int:
+        """Return how many bytes of a range are held."""
+        if name not in self._offsets:
+            self._offsets[name] = _Offsets(self.ranges.get(name, ()))
+        return self._offsets[name].below(end) - self._offsets[name].below(start)
+
+    def _note(self, name: str, start: int, end: int) -> None:
+        if name in self._names:
+            self.ranges[name].add(start, end)
+
+
+class _Offsets:
+    """Counts the offsets in sorted ranges.
+
+    >>> _Offsets([(2, 4), (10, 20)]).below(13)
+    5
+    """
+
+    def __init__(self, ranges: Iterable[tuple[int, int]]) -> None:
+        self._ranges = list(ranges)
+        self._totals = list(accumulate(end - start for start, end in self._ranges))
+
+    def below(self, offset: int) -> int:
+        if not (count := bisect_right(self._ranges, offset, key=lambda each: each[0])):
+            return 0
+        return self._totals[count - 1] - max(0, self._ranges[count - 1][1] - offset)
