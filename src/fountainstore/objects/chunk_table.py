@@ -7,8 +7,9 @@ and alone is trusted. So a chunk table that is lost or wrong costs time and spac
 import os
 import sqlite3
 import tempfile
+import weakref
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 
@@ -50,10 +51,11 @@ _QUICK_SEGMENT_BYTES, _QUICK_PACKS = 256 << 10, 8  # What a small write reads to
 
 
 class ChunkTable:
-    """Threads and processes may share the file. A call that fails finds or records nothing."""
+    """One connection, for one thread at a time. A call that fails finds or records nothing."""
 
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
+        self._database: sqlite3.Connection | None = None
 
     def packs_with(
         self, ids: Sequence[bytes], unpublished: Collection[str], tried: Collection[str]
@@ -65,7 +67,7 @@ class ChunkTable:
         """
         found, by_prefix = {}, {_prefix_of(id): id for id in ids}
         prefixes = list(by_prefix)
-        with suppress(sqlite3.Error, OSError), self._connection(writes=False) as database:
+        with suppress(sqlite3.Error, OSError), self._connection() as database:
             for first in range(0, len(prefixes), _IDS_AT_ONCE):
                 some = prefixes[first : first + _IDS_AT_ONCE]
                 rows = database.execute(
@@ -136,24 +138,31 @@ class ChunkTable:
         except (Unrecoverable, Unsupported):
             if not state.has_read_quorum:
                 return False
-        self.add(pack, chunks, is_published=True)
+        ChunkTable(self._cluster).add(pack, chunks, is_published=True)
         return True
 
     @contextmanager
-    def _connection(self, writes: bool = True) -> Iterator[sqlite3.Connection]:
+    def _connection(self) -> Iterator[sqlite3.Connection]:
         """Yield a transaction. Nothing is synced, so a file that a crash has damaged is deleted."""
-        path = _path_for(self._cluster)
         try:
-            with closing(sqlite3.connect(path, timeout=2)) as database, database:
-                if writes:
-                    database.executescript("PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF")
-                if database.execute("PRAGMA user_version").fetchone() == (0,):
-                    database.executescript(_SCHEMA)
-                yield database
+            if not self._database:
+                self._path = _path_for(self._cluster)
+                self._database = self._connect(self._path)
+            with self._database:
+                yield self._database
         except sqlite3.DatabaseError as error:
+            self._database = None
             if getattr(error, "sqlite_errorcode", 0) & 0xFF not in _PASSING_ERRORS:
-                path.unlink(missing_ok=True)
+                self._path.unlink(missing_ok=True)
             raise
+
+    def _connect(self, path: Path) -> sqlite3.Connection:
+        database = sqlite3.connect(path, timeout=2, check_same_thread=False)
+        weakref.finalize(self, database.close)
+        database.executescript("PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF")
+        if database.execute("PRAGMA user_version").fetchone() == (0,):
+            database.executescript(_SCHEMA)
+        return database
 
 
 def _packs_in(segment: Segment) -> Iterable[str]:

@@ -29,7 +29,7 @@ from fountainstore.system.threads import CORES, Pipeline, spawn
 SHARED_BYTES = 4 << 20  # A larger object gets packs of its own.
 OWN_PACK_BYTES = 256 << 20  # gc needs room to rewrite one.
 PIECE_BYTES = 1 << 20
-_BATCH_BYTES = 4 << 20  # Looked up and compressed together.
+_BATCH_BYTES = 4 << 20
 _GROUP_BYTES, _GROUP_MEMBERS = 2 << 20, 500
 
 
@@ -107,8 +107,7 @@ class EntryWriter:
         self._continued = Entry(key, "", "", time.time_ns(), CONTINUED, event=part)
         self._hasher, self._size, self._partial = blake3(), 0, bytearray()
         self._cutter: Cutter | None = None
-        self._cuts, self._cut_bytes = list[_Cut](), 0  # The pieces that wait to be hashed.
-        self._hashing: Future[_Batch] | None = None
+        self._batch, self._batch_bytes = _Batch([], []), 0
         self._stream: _Stream | None = None
 
     def write(self, data: Data) -> None:
@@ -132,15 +131,11 @@ class EntryWriter:
             [pending] = _compress([whole])
             return pending._replace(entry=self._as_part(pending.entry))
         self._cut(self._partial, is_last=True)
-        batches = self._hashed(in_background=False)
         entry = self._as_part(Entry.of(description, self._size, self._hasher.digest()))
-        if self._stream or self._size > self._spill_bytes:
-            for batch in batches:
-                self._begin_stream().write(batch)
-            pending, self._stream = self._begin_stream().finish(entry), None
+        if self._stream:
+            pending, self._stream = self._stream.finish(entry), None
             return pending
-        [batch] = batches
-        chunks = batch.compressed([None] * len(batch.chunks))
+        chunks = self._batch.compressed([None] * len(self._batch.chunks))
         # Copied, since a short chunk would keep all of its piece in memory.
         return PendingEntry(entry, [c._replace(stored=bytes(c.stored)) for c in chunks], True)
 
@@ -160,11 +155,7 @@ class EntryWriter:
 
     def digest(self) -> bytes:
         """Return the BLAKE3 of the bytes so far."""
-        wait([self._hashing] if self._hashing else [])
-        hasher = self._hasher.copy()
-        for piece, _ in self._cuts:
-            hasher.update(piece)
-        return hasher.update(self._partial).digest()
+        return self._hasher.copy().update(self._partial).digest()
 
     def expect(self, blobs: Iterable[str]) -> None:
         """Pin the blobs that most of the object is known to be in, which saves a round for each."""
@@ -182,41 +173,23 @@ class EntryWriter:
         return replace(entry, kind=UPLOAD_EVENT, event=self._part) if self._part else entry
 
     def _cut(self, piece: Data, is_last: bool = False) -> None:
-        """Cut a piece. Once there is a batch of them, hash it while the one before is stored."""
-        self._size, self._cut_bytes = self._size + len(piece), self._cut_bytes + len(piece)
+        self._hasher.update(piece)
+        self._size, self._batch_bytes = self._size + len(piece), self._batch_bytes + len(piece)
         self._cutter = cutter = self._cutter or Cutter(self._keyring)
-        self._cuts.append(_Cut(piece, cutter.cut(piece) + (cutter.finish() if is_last else [])))
-        is_large = self._stream or self._size > self._spill_bytes
-        if is_last or not is_large or self._cut_bytes < fair_share(_BATCH_BYTES):
+        chunks = cutter.cut(piece) + (cutter.finish() if is_last else [])
+        self._batch.chunks.extend(map(Chunk.of, chunks))
+        self._batch.may_shrink.extend([may_shrink(piece)] * len(chunks))
+        if not (self._stream or self._size > self._spill_bytes):
             return
-        for batch in self._hashed(in_background=has_room_for(_BATCH_BYTES)):
-            self._begin_stream().write(batch)
-
-    def _hashed(self, in_background: bool) -> "list[_Batch]":
-        """Hash the waiting pieces after those before them, and return the batches that are done."""
-        done = [self._hashing.result()] if self._hashing else []
-        cuts, self._cuts, self._cut_bytes, self._hashing = self._cuts, [], 0, None
-        if not in_background:
-            return [*done, self._hash(cuts)]
-        self._hashing = spawn(self._hash, cuts)
-        return done
-
-    def _hash(self, cuts: "list[_Cut]") -> "_Batch":
-        batch = _Batch([], [])
-        for piece, chunks in cuts:
-            self._hasher.update(piece)
-            batch.chunks.extend(map(Chunk.of, chunks))
-            batch.may_shrink.extend([may_shrink(piece)] * len(chunks))
-        return batch
+        # New bytes are stored while the CPU's cache has them. Borrowed ones are pinned in batches.
+        stream = self._begin_stream()
+        if is_last or not stream.pin.id or self._batch_bytes >= fair_share(_BATCH_BYTES):
+            batch, self._batch, self._batch_bytes = self._batch, _Batch([], []), 0
+            stream.write(batch)
 
     def _begin_stream(self) -> "_Stream":
         self._stream = self._stream or _Stream(self._source, self._continued)
         return self._stream
-
-
-class _Cut(NamedTuple):
-    piece: Data
-    chunks: list[Data]  # Those that end in it.
 
 
 class _Batch(NamedTuple):
