@@ -99,13 +99,14 @@ def main():
     with tempfile.TemporaryDirectory() as directory:
         scratch = Path(directory)
         with SeaweedFS(scratch) as server, Proxy(server.port) as proxy:
-            store = Store.create(scratch / "buckets", [url(proxy.port, f"t{n}") for n in range(6)])
+            targets = [url(proxy.port, f"t{n}") for n in range(6)]
+            store = Store.create(scratch / "buckets", targets, keep="0")
             print("| requests | GET | PUT | LIST | delete | downloaded / size |")
             print("|---|---|---|---|---|---|")
             count_requests(store, proxy, "10 MB", data[:10_000_000])
             count_requests(store, proxy, "1 GiB", data)
             hung_target(store, proxy, data[: 256 * MIB])
-        rates(Store.create(scratch / "disks"), data)
+        rates(Store.create(scratch / "disks", keep="0"), data)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from collections import defaultdict
 
 from fountainstore import Store
 from real_tree import assert_same
-from timing import arguments_and_scratch, cache, command, heading, row, seconds_of
+from timing import arguments_and_scratch, cache, command, heading, row, seconds_of, write_new_bytes
 
 PASSWORD = "benchmark"
 
@@ -40,7 +40,9 @@ def race(job, source, scratch, rounds):
     for number in range(rounds):
         for password in (PASSWORD, None)[:: -1 if number % 2 else 1]:
             here = scratch / f"{job.__name__} {number} {password}"
-            for name, work in job(Store.create(here / "store", password=password), source, here):
+            for name, work in job(
+                Store.create(here / "store", password=password, keep="0"), source, here
+            ):
                 os.sync()
                 times[name][password].append(seconds_of(work))
     return {name: map(statistics.median, both.values()) for name, both in times.items()}
@@ -49,8 +51,7 @@ def race(job, source, scratch, rounds):
 def main():
     with arguments_and_scratch(__doc__, gib=1.0, rounds=7) as (options, scratch):
         os.environ["FOUNTAINSTORE_PASSWORD"] = PASSWORD
-        with open(large := scratch / "large", "wb") as file:
-            file.writelines(os.urandom(1 << 20) for _ in range(int(options.gib * 1024)))
+        large = write_new_bytes(scratch / "large", int(options.gib * 2**30))
         library = scratch / "lib"
         shutil.copytree(sysconfig.get_path("stdlib"), library, ignore=lambda *_: ["site-packages"])
         store = Store.create(scratch / "store", password=PASSWORD)

@@ -40,7 +40,7 @@ class Bench:
         with self.source.open("wb") as file:
             file.writelines(chance.randbytes(BLOCK) for _ in range(self.size // BLOCK))
         fsync(self.source)
-        self.store = Store.create(scratch / "store")
+        self.store = Store.create(scratch / "store", keep="0")  # Or later puts would share.
         self.store.put("big", chance.randbytes(BLOCK))
         self.targets = [Path(target.location) for target in self.store.targets()]
 

@@ -12,7 +12,15 @@ import statistics
 import time
 
 from fountainstore import Store
-from timing import arguments_and_scratch, command, heading, resident_mib, row, seconds_of
+from timing import (
+    arguments_and_scratch,
+    command,
+    heading,
+    resident_mib,
+    row,
+    seconds_of,
+    write_new_bytes,
+)
 
 FEW = BATCH = 1000
 
@@ -33,8 +41,10 @@ def fill(directory, count, at_once=BATCH):
 
 
 def race_growth(stores, scratch):
-    chance, data = random.Random(1), os.urandom(30_000)
-    (scratch / "small").write_bytes(data)
+    chance = random.Random(1)
+
+    def small():
+        return write_new_bytes(scratch / "small", 30_000)
 
     def fresh(size):
         return f"{key_of(chance.randrange(size))}+"
@@ -46,10 +56,10 @@ def race_growth(stores, scratch):
         return key_of(chance.randrange(size))[:-1]
 
     works = {
-        "`Store.put`": (100, lambda store, size: store.put(fresh(size), data)),
+        "`Store.put`": (100, lambda store, size: store.put(fresh(size), os.urandom(30_000))),
         "`Store.get`": (100, lambda store, size: store.get(key_of(chance.randrange(size)))),
         "`Store.list` of 10 keys": (30, lambda store, size: store.list(ten(size))[9]),
-        "`put`": (9, lambda store, size: run(store, "put", scratch / "small", fresh(size))),
+        "`put`": (9, lambda store, size: run(store, "put", small(), fresh(size))),
         "`get`": (9, lambda store, size: run(store, "get", key_of(size // 2), scratch / "copy")),
         "`ls` of 10 keys": (9, lambda store, size: run(store, "ls", ten(size)).splitlines()[9]),
     }

@@ -13,11 +13,10 @@ import subprocess
 from collections import defaultdict
 from statistics import median
 
-from timing import ROOT, arguments_and_scratch, command, heading, row, seconds_of
+from timing import RESTIC, arguments_and_scratch, command, heading, row, seconds_of
 from workload import MIB, Workload
 
 DATA_SHARE, PASSWORD = 4 / 6, "a password for the benchmark"
-RESTIC = shutil.which("restic", path=f"{ROOT}/.venv/programs/bin:{os.environ['PATH']}")
 RIVAL_NIGHTS = 8  # restic runs only for so many.
 
 

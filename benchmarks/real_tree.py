@@ -2,8 +2,8 @@
 
     python benchmarks/real_tree.py [--rounds 5] [--directory DIR]
 
-It needs `restic` on the path. Nothing is deleted until the end, since that slows some file systems
-down for a while.
+It needs restic 0.18. Nothing is deleted until the end, since that slows some file systems down for
+a while.
 """
 
 import filecmp
@@ -18,7 +18,7 @@ from collections import Counter, defaultdict
 from itertools import pairwise
 from pathlib import Path
 
-from timing import arguments_and_scratch, command, heading, row, seconds_of
+from timing import RESTIC, arguments_and_scratch, command, heading, row, seconds_of
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from servers import CREDENTIALS, Proxy, SeaweedFS, url
@@ -37,7 +37,7 @@ NIGHTS = ("the first", "no change", "1% changed")
 
 def restic(repository, *arguments):
     env = {**os.environ, "RESTIC_PASSWORD": "benchmark", "RESTIC_REPOSITORY": str(repository)}
-    subprocess.run(["restic", *map(str, arguments)], env=env, check=True, capture_output=True)
+    subprocess.run([RESTIC, *map(str, arguments)], env=env, check=True, capture_output=True)
 
 
 def space_of(directory):

@@ -20,6 +20,7 @@ from timing import (
     heading,
     release_in,
     row,
+    write_new_bytes,
 )
 
 RELEASES = {"release 0.1": FIRST_RELEASE, "release 0.2": SECOND_RELEASE}
@@ -121,8 +122,7 @@ def main():
         arguments_and_scratch(__doc__, objects=2000, gib=1.0, rounds=10) as (options, scratch),
         ExitStack() as stack,
     ):
-        with open(large := scratch / "large", "wb") as file:
-            file.writelines(os.urandom(1 << 20) for _ in range(int(options.gib * 1024)))
+        large = write_new_bytes(scratch / "large", int(options.gib * 2**30))
         sources = {"ours": ROOT / "src"}
         for commit in RELEASES.values():
             (scratch / commit).mkdir()

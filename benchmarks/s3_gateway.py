@@ -17,10 +17,8 @@ from pathlib import Path
 from statistics import median
 from zlib import crc32
 
-import numpy as np
-
 from fountainstore import Store
-from timing import ROOT, arguments_and_scratch, heading, row, seconds_of
+from timing import ROOT, arguments_and_scratch, heading, row, seconds_of, write_new_bytes
 
 sys.path.insert(0, str(ROOT / "tests"))
 from gateway.serving import Endpoint, Process
@@ -30,7 +28,9 @@ LARGE, SMALL, PUTS, THREADS, CLIENTS = 256_000_000, 8000, 400, 16, 64
 _numbers = count()
 
 
-def one_round(client, source, data):
+def one_round(client, source):
+    write_new_bytes(source, LARGE)
+    data = os.urandom(PUTS * SMALL)
     key, out = f"large/{next(_numbers)}", source.with_name("out")
     out.unlink(missing_ok=True)
 
@@ -54,9 +54,8 @@ def one_round(client, source, data):
 
 
 def race(ours, theirs, source, rounds):
-    data = source.read_bytes()[: PUTS * SMALL]
     clients = [each.client(tries=None) for each in (ours, theirs)]
-    times = [[one_round(client, source, data) for client in clients] for _ in range(rounds + 1)]
+    times = [[one_round(client, source) for client in clients] for _ in range(rounds + 1)]
     heading("through boto3", "time", "beside", "its time", "ours / it")
     names = "upload of 256 MB", "download of it", f"{PUTS} puts of 8 kB, {THREADS} threads"
     for number, name in enumerate(names):
@@ -73,16 +72,17 @@ def in_parts(client, source, key):
     client.upload_file(source, BUCKET, key)
 
 
-def crowd(directory, source, name, put):
+def crowd(directory, name, put):
     """No request is tried twice, so any that fails ends the run."""
-    right = crc32(source.read_bytes())
+    sources = [write_new_bytes(directory.with_name(str(n)), 100_000_000) for n in range(CLIENTS)]
+    right = [crc32(source.read_bytes()) for source in sources]
 
     def move(client, number):
-        put(client, source, key := f"crowd/{number}")
+        put(client, sources[number], key := f"crowd/{number}")
         found = 0
         for piece in client.get_object(Bucket=BUCKET, Key=key)["Body"].iter_chunks(1 << 20):
             found = crc32(piece, found)
-        assert found == right
+        assert found == right[number]
 
     with Process(directory) as gateway, ThreadPoolExecutor(CLIENTS) as threads:
         clients = [gateway.client() for _ in range(CLIENTS)]
@@ -95,15 +95,13 @@ def crowd(directory, source, name, put):
 def main():
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
     with arguments_and_scratch(__doc__, rounds=7) as (options, scratch):
-        (source := scratch / "source").write_bytes(np.random.default_rng(0).bytes(LARGE))
-        store = Store.create(scratch / "store")
+        source, store = scratch / "source", Store.create(scratch / "store")
         with Process(store.directory) as ours, SeaweedFS(scratch) as weed:
             ours.client().create_bucket(Bucket=BUCKET)
             race(ours, Endpoint(f"http://{LOOPBACK}:{weed.port}"), source, options.rounds)
-        os.truncate(source, 100_000_000)
         heading(f"{CLIENTS} clients each put 100 MB and get it", "the two processes' peaks", "time")
-        crowd(store.directory, source, "in one request", in_one_request)
-        crowd(store.directory, source, "in parts, ten at once", in_parts)
+        crowd(store.directory, "in one request", in_one_request)
+        crowd(store.directory, "in parts, ten at once", in_parts)
 
 
 if __name__ == "__main__":

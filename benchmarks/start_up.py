@@ -5,21 +5,28 @@ python benchmarks/start_up.py [--directory DIR]
 
 import os
 
-from timing import arguments_and_scratch, command, heading, row, seconds_of, take_turns
+from timing import (
+    arguments_and_scratch,
+    command,
+    heading,
+    row,
+    seconds_of,
+    take_turns,
+    write_new_bytes,
+)
 
 NUMBA_ALONE = "import numba\n@numba.njit(cache=True)\ndef one(): return 1\none()\n"
 
 
 def race_start_up(scratch):
     (scratch / "numba_alone.py").write_text(NUMBA_ALONE)
-    (scratch / "small").write_bytes(os.urandom(30_000))
     store = "fountainstore", "-s", scratch / "start"
     command(*store, "init")
     command("python", scratch / "numba_alone.py")
     numba, put, get, usage = take_turns(
         9,
         lambda: seconds_of(command, "python", scratch / "numba_alone.py"),
-        lambda: seconds_of(command, *store, "put", scratch / "small"),
+        lambda: seconds_of(command, *store, "put", write_new_bytes(scratch / "small", 30_000)),
         lambda: seconds_of(command, *store, "get", "small", scratch / "copy"),
         lambda: seconds_of(command, "fountainstore", "--help"),
     )
@@ -30,7 +37,7 @@ def race_start_up(scratch):
     os.environ["NUMBA_CACHE_DIR"] = str(scratch / "empty")
     row(
         "that `put`, compiling",
-        seconds_of(command, *store, "put", scratch / "small"),
+        seconds_of(command, *store, "put", write_new_bytes(scratch / "small", 30_000)),
         beside,
         numba,
     )

@@ -3,6 +3,7 @@
 import argparse
 import compileall
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,6 +14,7 @@ from pathlib import Path
 import fountainstore
 
 BIN, ROOT = Path(sys.executable).parent, Path(__file__).resolve().parent.parent
+RESTIC = shutil.which("restic", path=f"{ROOT}/.venv/programs/bin:{os.environ['PATH']}")
 FIRST_RELEASE, SECOND_RELEASE = "577cebb", "1e33e89"
 
 # A child's peak memory starts at its parent's size, so a small process stands in between.
@@ -41,6 +43,13 @@ def release_in(directory, commit):
     archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit, "src"])
     subprocess.run(["tar", "-x", "-C", directory], input=archive, check=True)
     return Path(directory, "src")
+
+
+def write_new_bytes(path, size):
+    """Fill a file with random bytes. A store would not write those that it has seen before."""
+    with path.open("wb") as file:
+        file.writelines(os.urandom(min(1 << 20, size - at)) for at in range(0, size, 1 << 20))
+    return path
 
 
 def cache(*paths, keep):

@@ -1,4 +1,4 @@
-"""A working directory of about 600 MB, made of this machine's real files, and a day's changes to it."""
+"""A working directory of about 600 MB, made of real files, and a day's changes to it."""
 
 import random
 import shutil
