@@ -131,7 +131,7 @@ def test_a_table_lists_each_chunk_by_its_id(store):
     [pack], master = blobs_of(reader, "a"), reader.targets.master
     stored, contents = pack_on(reader.targets.online.values(), pack, master)
     end = 0
-    for id, start, stored_size, size, _ in table_of(reader, pack)["chunks"]:
+    for id, start, stored_size, size, *_ in table_of(reader, pack)["chunks"]:
         digest = blake3(chunk(stored[start : start + stored_size], size)).digest()
         assert id == (blake3(digest, key=derived(master, "chunks")).digest() if master else digest)
         assert start == end

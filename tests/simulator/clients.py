@@ -15,7 +15,9 @@ from fountainstore import (
     Unavailable,
 )
 from fountainstore.index import merge
+from fountainstore.objects.changes import tombstone
 from fountainstore.objects.moving import Mover, entries_in
+from fountainstore.objects.transaction import Transaction
 from fountainstore.objects.uploads import NoUpload
 from fountainstore.packs.info import Description
 from fountainstore.shards.description import FileStatus
@@ -116,6 +118,15 @@ class Actor:
 
     def drop(self):
         self.delete(self._keys[0])
+
+    def drop_without_freeing(self):
+        """Leave the pack for gc, as a delete does that is killed after its commit."""
+
+        def write():
+            with Transaction(self.store._index, self._run.layouts, frees=False) as transaction:
+                transaction.add(tombstone(self._keys[0]))
+
+        self._write({self._keys[0]: None}, write)
 
     def copy(self):
         """Copy the first key to the last."""

@@ -22,6 +22,7 @@ from fountainstore.index.segment_format import Horizon
 from fountainstore.index.view import View
 from fountainstore.legacy import adoption
 from fountainstore.maintenance.check.live_set import LiveSet
+from fountainstore.maintenance.check.pack_inventory import PackInventory
 from fountainstore.maintenance.gc import aborting, collector, dead_blobs, leftover_marks
 from fountainstore.objects import freeing, transaction
 from fountainstore.objects.changes import AtomicChanges
@@ -282,7 +283,7 @@ def a_metadata_update_lets_no_bytes_go(patch, world):
     patch.setattr(view, "METADATA_UPDATE", -1)
 
 
-@guard("a gc on another machine sleeps")
+@guard("a gc on another machine sleeps", first_seed=113)
 def an_abort_mark_of_another_machine_never_expires(patch, world):
     patch.setattr(collector, "is_expired", lambda mark, is_alone: True)
 
@@ -355,7 +356,7 @@ def a_segment_lists_its_pins(patch, world):
     patch.setattr(transaction, "SegmentBuilder", builder)
 
 
-@guard(_SLEEPING)
+@guard(_SLEEPING, first_seed=63)
 def a_mark_stays_until_its_pack_is_gone(patch, world):
     def clear_all(index, blobs):
         listing = index.load_view().listing
@@ -364,12 +365,12 @@ def a_mark_stays_until_its_pack_is_gone(patch, world):
     patch.setattr(collector, "clear_condemned", clear_all)
 
 
-@guard("a copy is made of a write that is then rolled back")
+@guard("a copy is made of a write that is then rolled back", first_seed=70)
 def gc_aborts_no_pack_that_is_pinned(patch, world):
     patch.setattr(aborting, "pinned_in", lambda listing: lambda version: False)
 
 
-@guard("a copy is made of a write that is then rolled back")
+@guard("a copy is made of a write that is then rolled back", first_seed=67)
 def a_borrower_looks_for_aborts(patch, world):
     def blind(real, pin):
         if view := real(pin):
@@ -397,7 +398,7 @@ def a_move_looks_its_entries_up_again_after_pinning(patch, world):
     )
 
 
-@guard("a borrower sleeps through drains")
+@guard("a write pins a pack that a drain has passed", first_seed=36)
 def borrowed_packs_follow_a_drain(patch, world):
     def only_own(real, transaction, *given):
         pins, transaction._pins = transaction._pins, []
@@ -405,6 +406,11 @@ def borrowed_packs_follow_a_drain(patch, world):
         transaction._pins = pins
 
     around(patch, Transaction, "_restore_redundancy", only_own)
+
+
+@guard("a borrower sleeps through two drains just before it publishes", first_seed=67)
+def a_drain_takes_pinned_packs_along(patch, world):
+    patch.setattr(PackInventory, "_is_pinned", lambda inventory, version: False)
 
 
 @guard(_PARTLY)

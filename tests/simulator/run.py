@@ -238,6 +238,8 @@ class _Run:
         actor.perform("get_all")
         if world.is_corrupt:
             store.repair(reindex=True)
+        if world.scenario.needs_no_repair:
+            self._check_parity(actor)
         for number, target in enumerate(store.targets()):
             has_lied = world.liar and target.location == str(world.liar.place)
             if (target.problem or has_lied) and target.state != "leaving":
@@ -252,20 +254,25 @@ class _Run:
         for tool in (store.repair, partial(store.gc, grace=0), store.scrub):
             if (report := tool()).exit_code:
                 raise Violation(f"the store cannot be made sound: {report}")
-        world.is_corrupt, found = False, actor.get_all()
-        for target in store.targets():
+        world.is_corrupt = False
+        self._check_parity(actor)
+        if world.scenario.keep_days:
+            store.set_keep("0")
+            store.gc(grace=0)
+        self._check_space(store)
+
+    def _check_parity(self, actor):
+        world, found = self.world, actor.get_all()
+        for target in actor.store.targets():
             disk = world.disks[target.location]
             disk.is_away = True
             actor.open()
+            actor.perform("get_all")
             if actor.get_all() != found:
                 raise Violation(f"without {disk.path.name} the store holds something else")
             for key in world.scenario.keys if world.scenario.keep_days else ():
                 actor.history(key)
             disk.is_away = False
-        if world.scenario.keep_days:
-            store.set_keep("0")
-            store.gc(grace=0)
-        self._check_space(store)
 
     def _check_space(self, store):
         entries = (each.entry for each in store._objects.iterate(""))

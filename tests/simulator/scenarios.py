@@ -19,6 +19,7 @@ class Scenario(NamedTuple):
     starts_full: bool = False
     keep_days: int = 0
     is_encrypted: bool = False
+    needs_no_repair: bool = False  # Whether every object must end with its full parity.
     shares: bool = False  # Whether values have most of their chunks in common.
     has_machines: bool = False  # Whether each client has its own, and so its own chunk table.
     checks_invariants: bool = False  # Whether invariants 5 and 8 are checked at each step.
@@ -261,6 +262,27 @@ SCENARIOS = {
         hot=("repack: commit shard", "repack: read shard", "repack: commit pin"),
         meets=("an entry is moved out of one of its packs",),
         operations=1,
+        shares=True,
+    ),
+    "a write pins a pack that a drain has passed": Scenario(
+        "lend",
+        ("copy", "drop_without_freeing+replace"),
+        "pages",
+        hot=("commit pin", "replace: commit marker"),
+        meets=("a pack is borrowed from",),
+        operations=1,
+        mishaps=0,
+        shares=True,
+        needs_no_repair=True,
+    ),
+    "a borrower sleeps through two drains just before it publishes": Scenario(
+        "lend",
+        ("borrow copy", "drop+replace+replace"),
+        "pages",
+        hot=("borrow: commit segment", "copy: commit segment", "drop: commit condemned"),
+        meets=("a pack is borrowed from",),
+        operations=1,
+        mishaps=0,
         shares=True,
     ),
     "a borrower sleeps through drains": Scenario(

@@ -258,6 +258,7 @@ def test_objects_of_older_formats_move_without_their_bytes(tmp_path, archive):
     with pytest.raises(ObjectNotFound):
         store.move("mistyped", "new")
     assert store.format == old_format and described.shared == 0 < described.would_free
+    store._auto_gc.note_run()  # On a nearly full disk, the first write would gather the packs.
     store.copy(largest.key, "copied")
     store.move("copied", "moved")
     assert store.stat("moved").folder == largest.folder
