@@ -99,12 +99,14 @@ class Mover:
         """Move those of the entries that can still be read out of these blobs, and return them.
 
         An entry goes on naming its other blobs. Another gc may be moving it out of those, and so
-        they are pinned, and the entries are looked up again afterwards (invariant 16).
+        they are pinned, and the entries are looked up again afterwards (invariant 16). It leaves
+        those that cannot be pinned too, or two with a killed gc's marks would hold each other.
         """
         index, blobs = self._index, set(blobs)
         with _Move(index, self._layouts, parity=self._parity, frees=self._frees) as transaction:
             if others := {name for entry in entries for name in entry.data_folders} - blobs:
-                safe = blobs | transaction.pin.hold(others)
+                safe = blobs | others
+                blobs |= others - transaction.pin.hold(others)
                 entries = index.with_view(find_again, index.load_committed_view())
                 entries = [entry for entry in entries if safe.issuperset(entry.data_folders)]
             if entries:
