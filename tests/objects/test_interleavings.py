@@ -7,8 +7,8 @@ from fountainstore.maintenance.gc import repacking
 from fountainstore.objects import freeing
 from fountainstore.objects.transaction import Transaction
 from helpers import before, noise, paused
-from index.stored import held
-from objects.sharing import DATA, KIB, PACK, pins_and_marks, stored
+from index.stored import held, put_all
+from objects.sharing import DATA, KIB, PACK, SMALL, on_targets, pins_and_marks, stored, traces
 
 SECRET = noise(20 * KIB, "secret")
 
@@ -33,3 +33,33 @@ def test_gc_moves_an_object_out_of_several_packs_that_a_killed_gc_marked(store, 
     assert store.gc().exit_code == 0 and not pins_and_marks(store)
     assert store.gc(forget=True).forgotten == 1
     assert held(store) == {"b": DATA} and stored(store) == len(DATA)
+
+
+def share_a_pack_that_is_due(store):
+    """Leave an old version of "a" in a pack with "b", and with the purged bytes of "c"."""
+    put_all(store, {"a": SECRET, "b": SMALL, "c": noise(100 * KIB, "c")})
+    put_all(store, {"a": b"new", "c": b"new"})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("fountainstore.store.store.erase", lambda *_: None)
+        store.purge("c")
+
+
+@pytest.mark.formats("plain")
+@pytest.mark.parametrize("has_ended", [False, True])
+def test_purge_finds_the_pack_that_a_pin_kept_after_gc_moved_its_bytes(
+    keeping, monkeypatch, caplog, has_ended
+):
+    share_a_pack_that_is_due(keeping)
+    resume = paused(monkeypatch, Transaction, "_publish", lambda: keeping.put("d", SMALL))
+    other = Store(keeping.directory)
+    other.gc()
+    if has_ended:
+        resume()
+    other.purge("a")
+    assert ("still on the targets" in caplog.text) != has_ended
+    if not has_ended:
+        resume()
+        other.gc()
+    assert traces(SECRET, on_targets(keeping)) == 0
+    assert other.gc().exit_code == 0 and not pins_and_marks(keeping)
+    assert held(keeping) == {"a": b"new", "b": SMALL, "c": b"new", "d": SMALL}

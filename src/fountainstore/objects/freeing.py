@@ -32,11 +32,15 @@ OnRemoval = Callable[[ClusterState, list[File], Mapping[str, OSError]], None]
 
 
 def remove_unless_borrowed(
-    index: Index, names: Iterable[str], on_removal: OnRemoval = lambda *_: None
+    index: Index,
+    names: Iterable[str],
+    on_removal: OnRemoval = lambda *_: None,
+    were_moved: bool = False,
 ) -> set[str]:
     """Delete blobs whose own members are superseded, unless others need them. Return those deleted.
 
     It marks them, then looks for pins, and then for entries that borrow from them (invariant 16).
+    If their bytes `were_moved`, those that stay keep their marks. No entry leads a purge to them.
     """
     removed: set[str] = set()
     for some in in_groups(names, lambda _: 1, _MARKS_AT_ONCE, _MARKS_AT_ONCE):
@@ -56,7 +60,8 @@ def remove_unless_borrowed(
             failures |= {f.target: unmarked[f.target] for f in files if f.target in unmarked}
             on_removal(folder.state, files, failures)
             removed.add(name)
-        state.remove({target: list(paths.values()) for target in state.online})
+        done = [path for name, path in paths.items() if name in removed or not were_moved]
+        state.remove(dict.fromkeys(state.online, done))
     if removed:
         ChunkTable(index.cluster).forget(map(_id_of, removed))
     return removed

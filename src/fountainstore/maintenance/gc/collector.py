@@ -57,6 +57,7 @@ from fountainstore.objects.listing import describe
 from fountainstore.objects.tables import mark_indexed
 from fountainstore.packs.catalog import list_blob
 from fountainstore.packs.info import ignore_error
+from fountainstore.packs.names import pack_folder
 from fountainstore.packs.scan import BlobScan, Scan
 from fountainstore.shards.layout import Layouts
 
@@ -150,7 +151,12 @@ class Collector:
         self._report.expired = expiry.objects
 
     def erase(self, names: Set[str]) -> bool:
-        """Delete or rewrite these blobs, and return True if no dead byte of them is left."""
+        """Delete or rewrite these blobs, and return True if no dead byte of them is left.
+
+        A pack with gc's mark counts as one of them, since their bytes may have been moved from it.
+        """
+        if names:
+            names = {*names, *map(pack_folder, self._index.load_view().listing.condemned)}
         folders = (list_blob(self._index.cluster, name) for name in sorted(names))
         if not (blobs := summarize_blobs(self._sweeper, (each for each in folders if each.files))):
             return True

@@ -85,7 +85,7 @@ class Repacking:
         )
 
     def _is_condemned(self, blob: BlobSummary) -> bool:
-        """Return True if it has the mark of a gc that was cut off. That goes only with the blob."""
+        """Return True if an earlier gc has left its mark on it. That goes only with the blob."""
         return blob.version in self.live_set.view.listing.condemned
 
     def _keys_in(self, blob: BlobSummary) -> list[str]:
@@ -182,7 +182,8 @@ class Repacking:
             and (not own or moved.issuperset(map(entry_id, own)))
             and are_superseded(self.index, view, own, table.folder.name)
         ]
-        return len(self.sweeper.remove_unless_borrowed(self.index, emptied)) == len(taken)
+        removed = self.sweeper.remove_unless_borrowed(self.index, emptied, were_moved=True)
+        return len(removed) == len(taken)
 
     def _keys(self, table: Table) -> list[str]:
         """Return the keys in a blob. The live set may lack some, if it changed views midway."""

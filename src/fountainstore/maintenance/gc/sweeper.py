@@ -84,11 +84,13 @@ class Sweeper:
             state, files, {} if self.report.dry_run else remove_versions(state, files)
         )
 
-    def remove_unless_borrowed(self, index: Index, names: list[str]) -> set[str]:
+    def remove_unless_borrowed(
+        self, index: Index, names: list[str], were_moved: bool = False
+    ) -> set[str]:
         """Remove blobs whose members are superseded, and return those that nobody else needs."""
         if self.report.dry_run:
             return set(filter(self.remove_blob, names))
-        return remove_unless_borrowed(index, names, self._count_files)
+        return remove_unless_borrowed(index, names, self._count_files, were_moved)
 
     def _count_files(
         self, state: ClusterState, files: list[File], failures: Mapping[str, OSError]
