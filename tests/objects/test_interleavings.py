@@ -63,3 +63,13 @@ def test_purge_finds_the_pack_that_a_pin_kept_after_gc_moved_its_bytes(
     assert traces(SECRET, on_targets(keeping)) == 0
     assert other.gc().exit_code == 0 and not pins_and_marks(keeping)
     assert held(keeping) == {"a": b"new", "b": SMALL, "c": b"new", "d": SMALL}
+
+
+@pytest.mark.formats("plain")
+def test_gc_keeps_no_copy_of_what_was_purged_while_it_moved_it(keeping, monkeypatch):
+    share_a_pack_that_is_due(keeping)
+    keeping.put("ballast", noise(4 * PACK))  # So little is dead in all.
+    other = Store(keeping.directory)
+    before(monkeypatch, Transaction, "commit", lambda: other.purge("a"))
+    assert keeping.gc().exit_code == 0 and len(keeping.history("a")) == 1
+    assert traces(SECRET, on_targets(keeping)) == 0 and keeping.get("b") == SMALL

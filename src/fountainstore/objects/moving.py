@@ -88,7 +88,7 @@ class Mover:
         self.moved: set[EntryId] = set()
         self.unreadable: list[Entry] = []
         self.bytes_written = 0
-        self.version = ""  # Of the last commit.
+        self.version = self.pack = ""  # Of the last commit.
 
     def move(
         self,
@@ -113,6 +113,7 @@ class Mover:
                 self._write(transaction, blobs, entries)
         if transaction.pending:
             self.version = transaction.result.entries[0].revision
+            self.pack = transaction.packs[0].version
             self.moved.update(transaction.pending)
             self.bytes_written += sum(ObjectInfo.of(p.manifest).space for p in transaction.packs)
         return set(transaction.pending)

@@ -219,6 +219,8 @@ class Collector:
             )
         repacking = Repacking(self._sweeper, self._index, self._layouts, live_set, to_erase)
         is_clean &= repacking.run([blob for blob in used if blob.name not in dead.protected])
+        if repacking.with_purged:
+            erase(self._index.cluster, self._layouts, repacking.with_purged)
         return is_clean, repacking.has_touched_others
 
     def _compact(self, live_set: LiveSet) -> None:

@@ -9,7 +9,7 @@ from functools import partial
 import msgspec
 
 from fountainstore.errors import CannotKeepPromise, Unrecoverable, Unsupported
-from fountainstore.index.entry import CONTINUED, Entry
+from fountainstore.index.entry import CONTINUED, PURGE, Entry
 from fountainstore.index.index import Index
 from fountainstore.index.view import View
 from fountainstore.legacy.adoption import entry_key
@@ -20,9 +20,10 @@ from fountainstore.maintenance.gc.sweeper import BlobSummary, Sweeper
 from fountainstore.objects.freeing import are_superseded
 from fountainstore.objects.moving import Mover, entries_in, with_room_for
 from fountainstore.objects.tables import Table, read_table, tables_in
-from fountainstore.objects.transaction import PACK_BYTES, PACK_MEMBERS, entry_id
+from fountainstore.objects.transaction import PACK_BYTES, PACK_MEMBERS, EntryId, entry_id
 from fountainstore.packs.catalog import list_blob
 from fountainstore.packs.failures import lack_of_targets
+from fountainstore.packs.names import pack_folder
 from fountainstore.shards.layout import Layouts
 
 SMALL_BYTES = 1 << 20
@@ -40,6 +41,7 @@ class Repacking:
     to_erase: Collection[str]  # The blobs to rewrite if anything in them is dead.
     # Whether an entry was moved that names other blobs too. It may need less of those now.
     has_touched_others: bool = False
+    with_purged: set[str] = field(default_factory=set)  # New packs that a purge has overtaken.
     _dead: dict[str, DeadSpace] = field(default_factory=dict)  # By blob.
 
     def run(self, blobs: list[BlobSummary]) -> bool:
@@ -173,8 +175,12 @@ class Repacking:
             entries = self.index.with_view(find, self.index.load_committed_view())  # They changed.
         self.has_touched_others |= any(name not in tables for e in entries for name in e.folders)
         moved = mover.move(tables.keys(), entries, find)
+        view = self.index.load_committed_view()
+        is_any_purged = self.index.with_view(partial(_is_any_purged, moved), view)
+        if is_any_purged:
+            self.with_purged.add(pack_folder(mover.pack))
         # This view is quick to search, but would not show an entry that stayed behind.
-        view = self.index.load_committed_view().since(mover.version if moved else "")
+        view = view.since(mover.version if moved else "")
         emptied = [
             table.folder.name
             for table, own in taken
@@ -220,6 +226,15 @@ class Repacking:
         if table.members and all(histories[each.key].is_past(each) for each in table.members):
             return entries
         return None
+
+
+def _is_any_purged(moved: set[EntryId], view: View) -> bool:
+    histories = view.histories({key for key, _ in moved})
+    purges = {
+        key: next((entry.version for entry, _ in history.found if entry.kind == PURGE), "")
+        for key, history in histories.items()
+    }
+    return any(version <= purges[key] for key, version in moved)
 
 
 def _are_alive(members: list[Entry], view: View) -> bool:
