@@ -1,0 +1,75 @@
+"""Schedules of three parties or more, in which borrowing meets gc, a kill or a purge."""
+
+import pytest
+
+from fountainstore import Store
+from fountainstore.maintenance.gc import repacking
+from fountainstore.objects import freeing
+from fountainstore.objects.transaction import Transaction
+from helpers import before, noise, paused
+from index.stored import held, put_all
+from objects.sharing import DATA, KIB, PACK, SMALL, on_targets, pins_and_marks, stored, traces
+
+SECRET = noise(20 * KIB, "secret")
+
+
+class Killed(BaseException):
+    pass
+
+
+def kill():
+    raise Killed
+
+
+@pytest.mark.formats("plain", "encrypted")
+def test_gc_moves_an_object_out_of_several_packs_that_a_killed_gc_marked(store, monkeypatch):
+    monkeypatch.setattr(repacking, "PACK_BYTES", PACK // 8)  # So each pack is moved alone.
+    store.put("a", DATA)
+    resume = paused(monkeypatch, Transaction, "_publish", lambda: store.put("b", DATA))
+    before(monkeypatch, freeing, "_unneeded", kill)
+    with pytest.raises(Killed):
+        Store(store.directory).delete("a")
+    resume()
+    assert store.gc().exit_code == 0 and not pins_and_marks(store)
+    assert store.gc(forget=True).forgotten == 1
+    assert held(store) == {"b": DATA} and stored(store) == len(DATA)
+
+
+def share_a_pack_that_is_due(store):
+    """Leave an old version of "a" in a pack with "b", and with the purged bytes of "c"."""
+    put_all(store, {"a": SECRET, "b": SMALL, "c": noise(100 * KIB, "c")})
+    put_all(store, {"a": b"new", "c": b"new"})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("fountainstore.store.store.erase", lambda *_: None)
+        store.purge("c")
+
+
+@pytest.mark.formats("plain")
+@pytest.mark.parametrize("has_ended", [False, True])
+def test_purge_finds_the_pack_that_a_pin_kept_after_gc_moved_its_bytes(
+    keeping, monkeypatch, caplog, has_ended
+):
+    share_a_pack_that_is_due(keeping)
+    resume = paused(monkeypatch, Transaction, "_publish", lambda: keeping.put("d", SMALL))
+    other = Store(keeping.directory)
+    other.gc()
+    if has_ended:
+        resume()
+    other.purge("a")
+    assert ("still on the targets" in caplog.text) != has_ended
+    if not has_ended:
+        resume()
+        other.gc()
+    assert traces(SECRET, on_targets(keeping)) == 0
+    assert other.gc().exit_code == 0 and not pins_and_marks(keeping)
+    assert held(keeping) == {"a": b"new", "b": SMALL, "c": b"new", "d": SMALL}
+
+
+@pytest.mark.formats("plain")
+def test_gc_keeps_no_copy_of_what_was_purged_while_it_moved_it(keeping, monkeypatch):
+    share_a_pack_that_is_due(keeping)
+    keeping.put("ballast", noise(4 * PACK))  # So little is dead in all.
+    other = Store(keeping.directory)
+    before(monkeypatch, Transaction, "commit", lambda: other.purge("a"))
+    assert keeping.gc().exit_code == 0 and len(keeping.history("a")) == 1
+    assert traces(SECRET, on_targets(keeping)) == 0 and keeping.get("b") == SMALL
