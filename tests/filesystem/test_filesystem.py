@@ -340,6 +340,18 @@ def test_appends_add_up_and_one_that_is_overtaken_fails(fountain, store):
     assert store.get("log") == b"another's"
 
 
+def test_an_append_keeps_a_private_file_private(fountain, store, tmp_path):
+    (source := tmp_path / "private").write_bytes(b"one ")
+    source.chmod(0o4750)
+    os.utime(source, (1, 1))
+    store.put("log", source)
+    with fountain.open("log", "ab") as file:
+        file.write(b"two")
+    store.get_file("log", back := tmp_path / "back")
+    assert back.read_bytes() == b"one two"
+    assert back.stat().st_mode & 0o7777 == 0o750 and back.stat().st_mtime > 1
+
+
 def test_a_users_own_close_that_fails_midway_stores_nothing(fountain, store):
     def close():
         fountain.open("a", "wb").write(b"half")

@@ -3,6 +3,7 @@
 import errno
 import logging
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from datetime import datetime
@@ -15,6 +16,7 @@ from fsspec.callbacks import DEFAULT_CALLBACK, Callback
 from fsspec.compression import compr
 from fsspec.core import get_compression
 from fsspec.implementations.local import LocalFileSystem
+from msgspec.structs import replace as replaced
 
 from fountainstore.errors import (
     FountainstoreError,
@@ -39,6 +41,7 @@ from fountainstore.filesystem.paths import (
     refuse_the_root,
 )
 from fountainstore.index.entry import check_metadata
+from fountainstore.local.xattrs import CAPABILITY
 from fountainstore.objects.put import VersionWriter
 from fountainstore.packs.info import Description
 from fountainstore.system import callers
@@ -93,12 +96,29 @@ class FountainFileSystem(Listing):
             if mode == "ab" and metadata is None:
                 metadata = (self._file(key) or {}).get("metadata")
             description = Description(self.store._check_key(key), (), check_metadata(metadata))
+            if mode == "ab":
+                description = self._with_present_rights(description)
             put, size = self.store._objects.begin(description), 0
             with aborting(put):
                 if mode == "ab":
                     version, size = self._copy_for_append(key, put)
                     check = partial(self._check_unchanged, key, version)
                 return Writer(FilePut(put, options.get("compress"), check), key, size)
+
+    def _with_present_rights(self, description: Description) -> Description:
+        """Keep what an append to a local file keeps: not its time, set-id bits or capabilities."""
+        with suppress(ObjectNotFound):
+            entry = self.store._objects.locate(description.key).entry
+            if entry.attributes and (old := entry.file_metadata).kind == "file":
+                own, *directories = entry.attributes
+                xattrs = tuple(each for each in old.xattrs if each[0] != CAPABILITY)
+                return description._replace(
+                    attributes=(replaced(own, mtime_ns=time.time_ns()), *directories),
+                    file_metadata=replaced(
+                        old, fingerprint=0, hard_link=0, special_bits=0, xattrs=xattrs
+                    ),
+                )
+        return description
 
     def _copy_for_append(self, key: str, put: VersionWriter) -> tuple[str | None, int]:
         """Write the object's present bytes to a put. Return their version and size."""
