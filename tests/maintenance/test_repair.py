@@ -57,6 +57,17 @@ def test_scrub_finds_any_flipped_bit_and_repair_restores_the_very_bytes(store):
                 assert store.repair().healthy and contents(store) == original
 
 
+def test_a_fault_of_several_shared_packs_is_reported_once_for_each_key(store):
+    data = noise(2 * MIB)
+    store.put("a", data[:MIB])
+    store.put("b", data)
+    store.copy("b", "c")
+    destroy(places(store)[0] / "packs")
+    for found in (store.scrub().faults, store.repair().mended):
+        assert {fault.key for fault in found} == {"a", "b", "c"}
+        assert len(found) == len(set(found))
+
+
 def test_quick_scrub_sees_presence_and_size_only(store, monkeypatch):
     for key in "abc":
         store.put(key, noise(MIB, key))

@@ -185,7 +185,7 @@ def _for_each_key(
     for fault in faults:
         by_blob.setdefault(fault.key or "", []).append(fault)
     yield from by_blob.pop("")
-    count, seen = 0, set[Fault]()  # The parts of one object often have the same fault.
+    count, seen = 0, set[Fault]()  # The packs of one object often have the same fault.
     for name, own in by_blob.items():
         keys, more = keys_in(name), ""
         if count >= MOST_FAULTS and len(keys) > 1:
@@ -193,8 +193,7 @@ def _for_each_key(
         count += len(keys) * len(own)
         faults = [Fault(k, f.target, f.problem + more, f.kind) for k in keys for f in own]
         yield from (fault for fault in faults if fault not in seen)
-        if len(keys) == 1:
-            seen.update(faults)
+        seen.update(faults)
 
 
 def _in_key_order(fault: Fault) -> tuple[bool, str]:
