@@ -5,6 +5,7 @@ import pytest
 from fountainstore import Store
 from fountainstore.maintenance.gc import repacking
 from fountainstore.objects import freeing
+from fountainstore.objects.changes import BulkChanges
 from fountainstore.objects.transaction import Transaction
 from helpers import before, noise, paused
 from index.stored import held, put_all
@@ -72,4 +73,12 @@ def test_gc_keeps_no_copy_of_what_was_purged_while_it_moved_it(keeping, monkeypa
     other = Store(keeping.directory)
     before(monkeypatch, Transaction, "commit", lambda: other.purge("a"))
     assert keeping.gc().exit_code == 0 and len(keeping.history("a")) == 1
+    assert traces(SECRET, on_targets(keeping)) == 0 and keeping.get("b") == SMALL
+
+
+@pytest.mark.formats("plain")
+def test_purge_erases_a_version_that_gc_moves_meanwhile(keeping, monkeypatch):
+    share_a_pack_that_is_due(keeping)
+    before(monkeypatch, BulkChanges, "purge", lambda: Store(keeping.directory).gc())
+    keeping.purge("a")
     assert traces(SECRET, on_targets(keeping)) == 0 and keeping.get("b") == SMALL

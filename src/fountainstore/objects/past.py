@@ -43,6 +43,7 @@ def purge(
     Return the blobs that held them. Those that other versions need too have yet to be rewritten.
     """
     blobs: set[str] = set()
+    kept: dict[str, str] = {}  # The oldest version that stays, by key.
     index, corruptions, is_known = objects.index, list[CorruptRange](), False
     if not dry_run:
         replicate_writes(index, index.load_view())
@@ -66,6 +67,10 @@ def purge(
             if history.committed and not dry_run:
                 earliest_ns = min(entry.written_ns for entry, _ in history.needed)
                 changes.purge(history.committed, earliest_ns)
+                kept[history.key] = history.committed.version
+    # gc may have moved a version since its history was read.
+    for now in index.with_view(lambda view: view.histories(kept.keys())).values():
+        blobs.update(*(e.folders for e, _ in now.found if e.version < kept[now.key]))
     if corruptions:
         raise Unavailable(f"not everything may be purged: {describe(corruptions[0])} {REINDEX}")
     if not is_known:
