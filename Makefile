@@ -36,6 +36,7 @@ bench: .venv/.installed-bench $(if $(shell command -v weed),,programs)
 	$(BIN)/python benchmarks/start_up.py
 	$(BIN)/python benchmarks/real_tree.py
 	$(BIN)/python benchmarks/nights.py
+	$(BIN)/python benchmarks/ten_directories.py
 	$(BIN)/python benchmarks/many_versions.py
 	$(BIN)/python benchmarks/encryption.py
 	$(BIN)/python benchmarks/many_keys.py
