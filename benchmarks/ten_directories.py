@@ -30,7 +30,7 @@ def main():
         heading(f"{size_of(tree):,.0f} MiB", "time", "peak resident")
         report("the first night", "sync", tree, "home")
         stored = sum(size_of(target, "*.shard") for target in targets) * DATA_SHARE
-        table, size = size_of(store / "cache", "chunks*"), size_of(tree)
+        table, size = size_of(store / "cache", "*.chunks"), size_of(tree)
         night("a later night")
         shutil.rmtree(store)
         command("fountainstore", "-s", store, "attach", *targets)

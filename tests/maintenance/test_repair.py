@@ -142,7 +142,8 @@ def test_repair_goes_most_endangered_first_and_past_a_lost_object(store, harm):
     report = store.repair()
     assert (report.repaired, report.lost, report.exit_code) == (["c", "b"], ["a lost"], 4)
     after = snapshot(*places(store))
-    assert sum(before.get(path) != state for path, state in after.items()) == 3
+    changed = [path.suffix for path, state in after.items() if before.get(path) != state]
+    assert sorted(changed) == [".lost"] * 6 + [".shard"] * 3
     assert store.repair().repaired == [] and snapshot(*places(store)) == after
 
 

@@ -1,6 +1,7 @@
 """Sharing spreads no damage. Reports name all that it touches, and repair saves the rest."""
 
 import io
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -80,6 +81,21 @@ def test_a_damaged_or_lost_pack_is_not_borrowed_from(store, monkeypatch, harm):
     assert name not in entry_of(store, "b").folders and store.get("b") == data
     store.put("c", data)
     assert entry_of(store, "c").data_folders == entry_of(store, "b").data_folders
+
+
+@pytest.mark.parametrize("has_password", [True, False])
+def test_no_machine_borrows_from_a_pack_that_repair_could_not_mend(
+    store, tmp_path, monkeypatch, has_password
+):
+    one_pack_each(monkeypatch)
+    store.put("a", data := noise(3 * MIB))
+    [name], other = names(store), Store.attach(tmp_path / "other", places(store))
+    lose_stripe(store, name, 0.1)
+    with nullcontext() if has_password else no_password():
+        assert Store(store.directory).repair().lost
+    other.put("a", data)
+    assert other.get("a") == data and name not in names(store)
+    assert other.scrub().healthy
 
 
 def test_a_pack_that_counts_on_an_offline_target_is_not_borrowed_from(tmp_path, small_sizes):

@@ -125,7 +125,8 @@ class Pin:
             self.gone.add(name)
         with suppress(Unrecoverable, Unsupported):
             folder, manifest = blob = find_named(cluster, folder, name)
-            is_damaged = manifest.is_from_labels or folder.shard_faults(manifest)
+            is_lost = folder.files_of(manifest.version, "lost")
+            is_damaged = is_lost or manifest.is_from_labels or folder.shard_faults(manifest)
             if not (is_damaged or folder.lacks_symbols(manifest)):
                 return blob if folder.is_replicated(manifest.version) else None
         return None

@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 import msgspec
 from msgspec import Meta
 
-from fountainstore.backends.protocol import Target
+from fountainstore.backends.protocol import PACKS, Target
 from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import Damaged, FountainstoreError, Unrecoverable, Unsupported
 from fountainstore.index.entry import Entry
@@ -18,7 +18,7 @@ from fountainstore.index.extent import MAX_CHUNK_BYTES
 from fountainstore.index.segment_format import decode_with
 from fountainstore.packs.catalog import load_manifest
 from fountainstore.packs.listing import BlobListing
-from fountainstore.packs.names import FileName, pack_folder
+from fountainstore.packs.names import FileName, Kind, pack_folder, version_in_name
 from fountainstore.packs.reader import BlobReader
 from fountainstore.packs.writer import PackWriter
 from fountainstore.shards.description import Contents, Manifest, Size
@@ -80,7 +80,17 @@ def finish_pack(
 
 def mark_indexed(state: ClusterState, packs: Sequence[str]) -> None:
     """Mark packs as indexed, so that gc never takes them for a crash's leftovers (invariant 12)."""
-    marks = (FileName(pack, "indexed").stamped(state.keyring) for pack in packs)
+    _mark(state, packs, "indexed")
+
+
+def mark_lost(state: ClusterState, folders: Iterable[str]) -> None:
+    """Tell every machine not to borrow from these packs. Listings do not show their bit rot."""
+    packs = (version_in_name(name) for name in folders if name.startswith(PACKS))
+    _mark(state, filter(None, packs), "lost")
+
+
+def _mark(state: ClusterState, packs: Iterable[str], kind: Kind) -> None:
+    marks = (FileName(pack, kind).stamped(state.keyring) for pack in packs)
     paths = [f"{pack_folder(mark.version)}{mark}" for mark in marks]
 
     def touch(_: str, target: Target) -> None:

@@ -221,7 +221,11 @@ def remove_versions(state: ClusterState, files: list[File]) -> dict[str, OSError
     Shards go first, so that gc can still find them by their manifest after a crash. A format 1
     tombstone goes last, because it is what hides the older manifests.
     """
-    for kinds in (("shard", "temporary"), ("manifest",), ("deleted", "abandoned", "indexed")):
+    for kinds in (
+        ("shard", "temporary"),
+        ("manifest",),
+        ("deleted", "abandoned", "indexed", "lost"),
+    ):
         if failures := remove(state, (file for file in files if file.name.kind in kinds)):
             return failures
     return {}

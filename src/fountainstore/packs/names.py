@@ -20,7 +20,7 @@ from fountainstore.system.tags import TAG_LENGTH, VERSION
 _NAMED_BYTES = 192  # A longer key is cut here, and its hash tells it from the others.
 _COMPONENT_BYTES = 48
 
-Kind = Literal["manifest", "shard", "deleted", "abandoned", "indexed", "temporary"]
+Kind = Literal["manifest", "shard", "deleted", "abandoned", "indexed", "lost", "temporary"]
 
 _FOLDER = re.compile(rf"{OBJECTS}((?:[0-9a-f]{{2}}/?)+)-([0-9a-f]{{32}})?/")
 _PACK = re.compile(rf"{PACKS}[0-9a-f]{{2}}/({VERSION.pattern})/")
@@ -28,7 +28,7 @@ _FILE = re.compile(
     rf"(?P<version>{VERSION.pattern})\."
     r"(?:(?P<revision>0|[1-9]\d{0,14})\.manifest"
     r"|(?P<first>0|[1-9]\d{0,4})-(?P<count>[1-9]\d{0,4})\.(?P<part>0|[1-9]\d{0,9})\.shard"
-    r"|(?:(?P<stamp>[0-9a-f]{32})\.)?(?P<mark>deleted|abandoned|indexed))"
+    r"|(?:(?P<stamp>[0-9a-f]{32})\.)?(?P<mark>deleted|abandoned|indexed|lost))"
     rf"(?:\.(?P<temporary>[0-9a-f]{{{TAG_LENGTH}}}){re.escape(TEMPORARY_SUFFIX)})?",
     re.ASCII,
 )

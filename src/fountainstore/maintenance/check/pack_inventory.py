@@ -41,7 +41,7 @@ from fountainstore.maintenance.check.reports import (
 )
 from fountainstore.objects.moving import Mover, entries_in, with_room_for
 from fountainstore.objects.pins import pinned_in
-from fountainstore.objects.tables import mark_indexed, members_size
+from fountainstore.objects.tables import mark_indexed, mark_lost, members_size
 from fountainstore.objects.transaction import entry_id
 from fountainstore.packs.info import WHOLE_COPIES
 from fountainstore.packs.listing import BlobListing
@@ -116,6 +116,11 @@ class IndexedInventory(Inventory):
 
     def _keys_in(self, folder: BlobListing) -> list[str]:
         return self.keys_of(folder.name)
+
+    def _mark_losses(self, report: RepairReport) -> None:
+        """The report must still name blobs. A target that is away may yet bring one back."""
+        if not (report.dry_run or self.state.offline):
+            mark_lost(self.state, report.lost)
 
 
 @dataclass
@@ -297,6 +302,7 @@ class PackInventory(IndexedInventory):
 
     def end_repair(self, report: RepairReport, depth: Depth, layouts: Layouts, parity: int) -> None:
         mark_indexed(self.state, self._unmarked)
+        self._mark_losses(report)
         rescuable = self._map_to_keys(report, depth, always_due)
         if rescuable and not report.dry_run:
             self._rescue(rescuable, report, Mover(self._index, layouts, parity))
@@ -393,6 +399,7 @@ class LockedInventory(IndexedInventory):
         self._index_repair = index_faults.repair_index(self._index, found, dry_run)
 
     def end_repair(self, report: RepairReport, depth: Depth, layouts: Layouts, parity: int) -> None:
+        self._mark_losses(report)
         self._qualify_losses(report)
         super().end_repair(report, depth, layouts, parity)
 

@@ -95,7 +95,7 @@ class Sweeper:
     def _count_files(
         self, state: ClusterState, files: list[File], failures: Mapping[str, OSError]
     ) -> None:
-        counted = [file for file in files if file.name.kind not in ("abandoned", "indexed")]
+        counted = [file for file in files if file.name.kind not in ("abandoned", "indexed", "lost")]
         self.count(state, [file.entry.size for file in counted], failures)
 
     def remove_blob(self, name: str) -> bool:
