@@ -82,3 +82,16 @@ def test_purge_erases_a_version_that_gc_moves_meanwhile(keeping, monkeypatch):
     before(monkeypatch, BulkChanges, "purge", lambda: Store(keeping.directory).gc())
     keeping.purge("a")
     assert traces(SECRET, on_targets(keeping)) == 0 and keeping.get("b") == SMALL
+
+
+@pytest.mark.formats("plain")
+def test_purge_frees_a_pack_that_an_earlier_move_has_taken_entries_from(
+    keeping, monkeypatch, caplog
+):
+    monkeypatch.setattr(repacking, "PACK_BYTES", 1)  # So each pack is moved alone.
+    put_all(keeping, {"a/old": noise(20 * KIB, "old"), "a/same": SMALL})
+    put_all(keeping, {"b/old": SECRET, "b/own": noise(20 * KIB, "own"), "b/same": SMALL})
+    put_all(keeping, {"a/old": b"new", "b/old": b"new"})
+    keeping.purge(".", recursive=True)
+    assert not caplog.text and traces(SECRET, on_targets(keeping)) == 0
+    assert keeping.get("a/same") == keeping.get("b/same") == SMALL

@@ -17,6 +17,7 @@ from fountainstore.system.tags import is_far_ahead, next_version
 
 # Maintenance looks a key up once for each of its packs, so long histories are remembered.
 _LONG_HISTORY, _MOST_LONG_HISTORIES = 32, 256
+_HISTORIES_AT_ONCE = 2000
 
 
 class View:
@@ -162,6 +163,13 @@ class View:
                 else:
                     found[key] += zip(entries, repeat(segment))
         return {key: self.history_from(key, found[key], list(corruptions)) for key in wanted}
+
+    def each_history(self, keys: Iterable[str]) -> Iterator[History]:
+        """Like `histories`, but in key order, and with only a few in memory at a time."""
+        ordered = sorted(set(keys))
+        for first in range(0, len(ordered), _HISTORIES_AT_ONCE):
+            some = ordered[first : first + _HISTORIES_AT_ONCE]
+            yield from map(self.histories(set(some)).__getitem__, some)
 
     def scan(
         self,

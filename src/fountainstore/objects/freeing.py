@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Callable, Iterable, Mapping, Set
 from functools import partial
+from itertools import chain
 
 from fountainstore.backends.protocol import PACKS, Target
 from fountainstore.backends.reserve import spending_reserve
@@ -96,12 +97,11 @@ def borrowed_among(view: View, names: Set[str]) -> Set[str]:
     borrowers = view.borrowers(names, corruptions)
     if view.state.offline or any(map(view.may_hide_a_write, corruptions)):
         return names
-    histories = view.histories(set[str]().union(*borrowers.values()))
-    return {
-        name
-        for name, keys in borrowers.items()
-        if any(histories[key].corruptions or histories[key].needed_in(name) for key in keys)
-    }
+    borrowed: set[str] = set()
+    for history in view.each_history(chain.from_iterable(borrowers.values())):
+        named = (name for name, keys in borrowers.items() if history.key in keys)
+        borrowed.update(name for name in named if history.corruptions or history.needed_in(name))
+    return borrowed
 
 
 def free_superseded(index: Index, view: View, write: str, keys: Set[str]) -> None:
@@ -162,10 +162,13 @@ def _likely_dead(packs: dict[str, list[Entry]], guesses: bool) -> list[str]:
 
 def are_superseded(index: Index, view: View, members: list[Entry], folder: str) -> bool:
     """Return True if committed entries supersede every member of this blob (invariant 12)."""
+    by_key: dict[str, list[Entry]] = {}
+    for member in members:
+        by_key.setdefault(member.key, []).append(member)
 
     def check(view: View) -> bool:
-        histories = view.histories({member.key for member in members})
-        return all(histories[member.key].supersedes(member, folder) for member in members)
+        histories = view.each_history(by_key)
+        return all(h.supersedes(member, folder) for h in histories for member in by_key[h.key])
 
     return index.with_view(check, view)
 

@@ -28,6 +28,7 @@ from fountainstore.objects.transaction import EntryId, Transaction, entry_id
 from fountainstore.packs.info import ObjectInfo
 from fountainstore.packs.names import version_in_name
 from fountainstore.shards.layout import Layouts
+from fountainstore.system.buffers import one_of_many
 from fountainstore.system.files import aborting
 
 _OVERHEAD_BYTES = 24 << 10  # What a new pack takes on each target beside its share of the bytes.
@@ -37,16 +38,20 @@ Address = tuple[str, int]  # Of a list's piece: its pack and its start.
 
 
 def entries_in(view: View, blob: str, keys: Iterable[str]) -> list[Entry]:
-    """Return the committed entries of these keys that can be moved out of a blob.
+    return list(each_entry_in(view, blob, keys))
+
+
+def each_entry_in(view: View, blob: str, keys: Iterable[str]) -> Iterator[Entry]:
+    """Yield the committed entries of these keys that can be moved out of a blob.
 
     Parts of uploads, placeholders and the kinds of a later release are left where they are.
     """
-    return [
+    return (
         entry
-        for key in sorted(set(keys))
-        for entry, segment in view.history(key).needed_in(blob)
+        for history in view.each_history(keys)
+        for entry, segment in history.needed_in(blob)
         if segment.is_committed and entry.kind == FILE and not entry.is_placeholder
-    ]
+    )
 
 
 def with_room_for(
@@ -121,7 +126,8 @@ class Mover:
     def _write(self, transaction: _Move, names: set[str], entries: list[Entry]) -> None:
         cluster, key = self._index.cluster, entries[0].key
         view = transaction.view_for(key)
-        with OpenBlobs(cluster, view.state) as blobs:
+        # The read and the write are two streams. Their entries may need much memory too.
+        with one_of_many(), one_of_many(), OpenBlobs(cluster, view.state) as blobs:
             rewrite = _Rewrite(blobs, names)
             readable = list(filter(rewrite.collect, entries))
             transaction.size = rewrite.size

@@ -1,6 +1,7 @@
 """List a key's old versions, or purge them."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import chain
 
 from fountainstore.errors import REINDEX, Unavailable
@@ -8,6 +9,7 @@ from fountainstore.index.entry import PURGE, Entry
 from fountainstore.index.history import History
 from fountainstore.index.replication import replicate_writes
 from fountainstore.index.segment import CorruptRange
+from fountainstore.index.view import View
 from fountainstore.objects.listing import describe
 from fountainstore.objects.objects import Objects
 from fountainstore.packs.failures import not_found, require_current, warn_of_absences
@@ -69,13 +71,17 @@ def purge(
                 changes.purge(history.committed, earliest_ns)
                 kept[history.key] = history.committed.version
     # gc may have moved a version since its history was read.
-    for now in index.with_view(lambda view: view.histories(kept.keys())).values():
-        blobs.update(*(e.folders for e, _ in now.found if e.version < kept[now.key]))
+    index.with_view(partial(_note_blobs, blobs, kept))
     if corruptions:
         raise Unavailable(f"not everything may be purged: {describe(corruptions[0])} {REINDEX}")
     if not is_known:
         raise not_found(view.state, key)
     return blobs
+
+
+def _note_blobs(blobs: set[str], kept: dict[str, str], view: View) -> None:
+    for history in view.each_history(kept):
+        blobs.update(*(e.folders for e, _ in history.found if e.version < kept[history.key]))
 
 
 def _past_of(history: History) -> Iterator[Entry]:

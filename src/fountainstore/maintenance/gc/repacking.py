@@ -18,7 +18,7 @@ from fountainstore.maintenance.check.live_set import LiveSet
 from fountainstore.maintenance.check.reports import Fault
 from fountainstore.maintenance.gc.sweeper import BlobSummary, Sweeper
 from fountainstore.objects.freeing import are_superseded
-from fountainstore.objects.moving import Mover, entries_in, with_room_for
+from fountainstore.objects.moving import Mover, each_entry_in, entries_in, with_room_for
 from fountainstore.objects.tables import Table, read_table, tables_in
 from fountainstore.objects.transaction import PACK_BYTES, PACK_MEMBERS, EntryId, entry_id
 from fountainstore.packs.catalog import list_blob
@@ -164,15 +164,22 @@ class Repacking:
 
     def _move_together(self, mover: Mover, taken: _Taken) -> bool:
         """Move the entries of some blobs to one pack, and return True if all the blobs then go."""
+        if any(entry_id(e) in mover.moved for _, entries in taken for e in entries or ()):
+            # They were looked up before an earlier move, and may have left these blobs with it.
+            old, view = [table for table, _ in taken], self.index.load_committed_view()
+            taken.clear()
+            taken += ((t, self.index.with_view(partial(self._to_move, t), view)) for t in old)
         tables = {table.folder.name: table for table, entries in taken if entries is not None}
+        entries = list({entry_id(e): e for _, entries in taken for e in entries or ()}.values())
 
         def find(view: View) -> list[Entry]:
-            found = (e for name, t in tables.items() for e in entries_in(view, name, self._keys(t)))
-            return list({entry_id(entry): entry for entry in found}.values())
+            known, found = {entry_id(entry): entry for entry in entries}, dict[EntryId, Entry]()
+            for name, table in tables.items():
+                for entry in each_entry_in(view, name, self._keys(table)):
+                    old = known.get(id := entry_id(entry))
+                    found[id] = old if old and old == entry else entry  # One copy in memory.
+            return list(found.values())
 
-        entries = list({entry_id(e): e for _, entries in taken for e in entries or ()}.values())
-        if mover.moved and any(entry_id(entry) in mover.moved for entry in entries):
-            entries = self.index.with_view(find, self.index.load_committed_view())  # They changed.
         self.has_touched_others |= any(name not in tables for e in entries for name in e.folders)
         moved = mover.move(tables.keys(), entries, find)
         view = self.index.load_committed_view()
@@ -216,23 +223,22 @@ class Repacking:
         name, keys = table.folder.name, self._keys(table)
         entries = entries_in(view, name, keys)
         moving = set(map(entry_id, entries))
-        histories = {key: view.history(key) for key in keys}
-        for history in histories.values():
+        members: dict[str, list[Entry]] = {}
+        for member in table.members:
+            members.setdefault(member.key, []).append(member)
+        for history in view.each_history(keys):
             here = history.needed_in(name)
-            if history.corruptions or not all(
-                s.is_committed and entry_id(e) in moving for e, s in here
-            ):
+            is_movable = all(s.is_committed and entry_id(e) in moving for e, s in here)
+            are_past = all(map(history.is_past, members.get(history.key, ())))
+            if history.corruptions or not (is_movable and are_past):
                 return None
-        if table.members and all(histories[each.key].is_past(each) for each in table.members):
-            return entries
-        return None
+        return entries if members else None
 
 
 def _is_any_purged(moved: set[EntryId], view: View) -> bool:
-    histories = view.histories({key for key, _ in moved})
     purges = {
-        key: next((entry.version for entry, _ in history.found if entry.kind == PURGE), "")
-        for key, history in histories.items()
+        history.key: next((e.version for e, _ in history.found if e.kind == PURGE), "")
+        for history in view.each_history(key for key, _ in moved)
     }
     return any(version <= purges[key] for key, version in moved)
 
