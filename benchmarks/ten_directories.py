@@ -4,7 +4,6 @@ python benchmarks/ten_directories.py [--copies 10] [--directory DIR]
 """
 
 import shutil
-import time
 
 from nights import DATA_SHARE, size_of
 from timing import arguments_and_scratch, command, heading, resident_mib
@@ -19,15 +18,14 @@ def main():
         command("fountainstore", "-s", store, "init", *targets)
 
         def report(work, *arguments):
-            began, peak = time.monotonic(), resident_mib("-s", store, *arguments)
-            print(f"| {work} | {time.monotonic() - began:.1f} s | {peak:.0f} MiB |", flush=True)
+            print(f"| {work} | {resident_mib('-s', store, *arguments):.0f} MiB |", flush=True)
 
         def night(work):
             for workload in workloads:
                 workload.live_a_day()
             report(work, "sync", tree, "home", "--delete")
 
-        heading(f"{size_of(tree):,.0f} MiB", "time", "peak resident")
+        heading(f"{size_of(tree):,.0f} MiB", "peak resident")
         report("the first night", "sync", tree, "home")
         stored = sum(size_of(target, "*.shard") for target in targets) * DATA_SHARE
         table, size = size_of(store / "cache", "*.chunks"), size_of(tree)
