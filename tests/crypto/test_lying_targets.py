@@ -151,7 +151,7 @@ def test_a_get_names_the_liar(store, caplog):
     assert blamed and all(f"on {liar.place} (wrong symbols" in each for each in blamed)
 
 
-def test_where_two_lie_repair_changes_nothing_and_says_so(store):
+def test_where_two_lie_repair_only_marks_the_pack_and_says_so(store):
     store.put("a", noise(MIB))
     for liar in liars_at(places(store)[:2]):
         liar.tell("wrong symbols")
@@ -159,7 +159,8 @@ def test_where_two_lie_repair_changes_nothing_and_says_so(store):
     with without_the_password(store) as locked:
         report = locked.repair()
     assert report.lost and "no one place can be blamed" in report.faults[0].problem
-    assert snapshot(*places(store)) == before
+    after = snapshot(*places(store))
+    assert {path: state for path, state in after.items() if path.suffix != ".lost"} == before
 
 
 def test_a_liars_shards_are_not_copied_to_its_successor(store, tmp_path):

@@ -31,7 +31,9 @@ def unpacked(request, tmp_path_factory):
 
 
 @pytest.fixture
-def store(unpacked, tmp_path):
+def store(unpacked, tmp_path, monkeypatch):
+    # On a nearly full disk, the first write would run gc, which gathers the small packs.
+    monkeypatch.setattr("fountainstore.maintenance.auto_gc._LOW_SPACE", 0)
     return Store(shutil.copytree(unpacked[0], tmp_path / "store"))
 
 
