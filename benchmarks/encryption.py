@@ -40,9 +40,10 @@ def race(job, source, scratch, rounds):
     for number in range(rounds):
         for password in (PASSWORD, None)[:: -1 if number % 2 else 1]:
             here = scratch / f"{job.__name__} {number} {password}"
-            for name, work in job(
-                Store.create(here / "store", password=password, keep="0"), source, here
-            ):
+            os.environ.pop("FOUNTAINSTORE_PASSWORD", None)
+            os.environ |= {"FOUNTAINSTORE_PASSWORD": password} if password else {}
+            store = Store.create(here / "store", password=password, keep="0")
+            for name, work in job(store, source, here):
                 os.sync()
                 times[name][password].append(seconds_of(work))
     return {name: map(statistics.median, both.values()) for name, both in times.items()}
@@ -50,7 +51,6 @@ def race(job, source, scratch, rounds):
 
 def main():
     with arguments_and_scratch(__doc__, gib=1.0, rounds=7) as (options, scratch):
-        os.environ["FOUNTAINSTORE_PASSWORD"] = PASSWORD
         large = write_new_bytes(scratch / "large", int(options.gib * 2**30))
         library = scratch / "lib"
         shutil.copytree(sysconfig.get_path("stdlib"), library, ignore=lambda *_: ["site-packages"])

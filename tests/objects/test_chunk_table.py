@@ -79,7 +79,7 @@ def test_a_lying_chunk_table_costs_space_once(store, lie):
 def test_a_locked_chunk_table_is_left_alone(store, monkeypatch):
     store.put("a", SMALL)
     connect, inode = sqlite3.connect, table_of(store).stat().st_ino
-    monkeypatch.setattr(sqlite3, "connect", lambda path, **_: connect(path, timeout=0))
+    monkeypatch.setattr(sqlite3, "connect", lambda path, timeout, **rest: connect(path, 0, **rest))
     with closing(connect(table_of(store))) as holder:
         holder.execute("BEGIN EXCLUSIVE")
         store.put("b", SMALL)
