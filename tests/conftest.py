@@ -4,6 +4,9 @@
 on each. The closest mark counts, and without one a test runs on a plain store. An encrypted one
 has its password in the environment. Stores of older formats are tested in `legacy/`.
 
+A lone small put leaves its bytes in the index at first. In this process it does so only in tests
+marked `defers_packing`.
+
 Without `--soak`, a `soak` test does not run, and a `slow` one runs on a plain store only.
 """
 
@@ -93,6 +96,15 @@ def store_format(request):
     """Whether `Store.create` makes plain or encrypted stores in this process."""
     with pytest.MonkeyPatch.context() as patch:  # Its own, which a test's `undo` leaves alone.
         take_format(patch, getattr(request, "param", "plain"))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def packs_at_once(request):
+    """Lone puts of a few kB get packs, so that tests of packs need no more data than that."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.node.get_closest_marker("defers_packing"):
+            patch.setattr("fountainstore.objects.placing.DEFERRED_BYTES", 0)
         yield
 
 

@@ -8,6 +8,7 @@ __all__ = [
     "Batch",
     "CannotKeepPromise",
     "Change",
+    "Conflict",
     "Decoder",
     "Encoder",
     "Fault",
@@ -68,6 +69,7 @@ if TYPE_CHECKING:
     from fountainstore.coding.ring.arithmetic import goldbach_split
     from fountainstore.errors import (
         CannotKeepPromise,
+        Conflict,
         FileError,
         FountainstoreError,
         InvalidType,

@@ -43,6 +43,10 @@ class ObjectChanged(FountainstoreError):
     """The object was overwritten or deleted while it was being read."""
 
 
+class Conflict(FountainstoreError):
+    """The condition of a put or a delete does not hold, so nothing was changed."""
+
+
 class StaleListing(ObjectChanged):
     """A file was replaced after it was listed. List again to find its replacement."""
 

@@ -19,7 +19,7 @@ class Upload:
     def __init__(self, store, key, *parts, id=None):
         self._index, self._layouts, self.key = store._index, store._layouts, key
         store.unlock()
-        self._committer = GroupCommitter(self._index, self._layouts)
+        self._committer = GroupCommitter(self._index, self._layouts, store._auto_gc)
         self.id = id or self._index.load_view().next_name()
         if not id:
             self._committer.commit([beginning(Description(key), self.id)])
@@ -46,14 +46,14 @@ class Upload:
 
     def complete(self):
         parts = [*parts_of(upload := self._find()).values()]
-        completion = UploadCompletion(self._index, self._layouts, upload.begin, parts)
+        completion = UploadCompletion(self._index, self._committer, upload.begin, parts)
         with aborting(completion):
             if not (parts and (source := whole_source(parts)) and completion.share(source)):
                 deque(completion.read(), maxlen=0)
-        return completion.finish({}, self._committer, lambda view: None)
+        return completion.finish({}, lambda view: None)
 
     def abort(self):
-        self._committer.commit([ending(self.key, self.id)], self._require_open)
+        self._committer.commit([ending(self.key, self.id)], self._require_open, is_exclusive=True)
 
     def _find(self):
         return self._index.with_view(lambda view: require_upload(view, self.key, self.id))

@@ -7,6 +7,7 @@ from blake3 import blake3
 
 from fountainstore import (
     CannotKeepPromise,
+    Conflict,
     FountainstoreError,
     NotKept,
     ObjectChanged,
@@ -43,6 +44,7 @@ class Actor:
     def open(self):
         self.store = Store(self._run.directory)
         self.store._layouts = self._run.layouts
+        self.store._committer._layouts = self.store._auto_gc._layouts = self._run.layouts
         if self._world.scenario.is_encrypted:
             self.store._cluster.take_keyring(KEYRING)
 
@@ -160,6 +162,57 @@ class Actor:
         except ObjectNotFound:
             self._model.withdraw(key, self._began)
             self._model.check(key, None, self._began)
+
+    def swap(self, size=SHARDED_BYTES):
+        """Replace the version that a key has, or create it."""
+        key, value = self._random.choice(self._keys), self._value(size)
+        version, old = self._current(key)
+        put = partial(self.store.put, key, value, if_absent=not version, if_version=version)
+        self._write_if(key, old, value, put)
+
+    def swap_tiny(self):
+        self.swap(10)
+
+    def swap_in_batch(self):
+        key, value = self._random.choice(self._keys), self._value(SHARDED_BYTES)
+        version, old = self._current(key)
+
+        def write():
+            with self.store.batch() as batch:
+                batch.put(key, value, if_absent=not version, if_version=version)
+
+        self._write_if(key, old, value, write)
+
+    def delete_if(self):
+        version, old = self._current(key := self._random.choice(self._keys))
+        if version:
+            self._write_if(key, old, None, partial(self.store.delete, key, if_version=version))
+
+    def delete_version(self):
+        """Delete a version as `mv` does, which says nothing if that has been replaced."""
+        objects, key = self.store._objects, self._random.choice(self._keys)
+        with suppress(ObjectNotFound):
+            entry = objects.locate(key).entry
+            self._model.begin({key: None}, self._run.by_digest[entry.blake3.hex()])
+            with objects.batch() as batch:
+                batch.delete(key, entry)
+
+    def _current(self, key):
+        with suppress(ObjectNotFound):
+            info = self.store.stat(key)
+            return info.version, self._run.by_digest[info.blake3]
+        return None, None
+
+    def _write_if(self, key, old, value, write):
+        self._scheduler.note(f"  {key}: {label(value)} if {label(old)}")
+        writes = self._model.begin({key: value}, old)
+        try:
+            write()
+        except Conflict:
+            self._model.refuse(key, *writes)
+            self._world.met["a conditional write is refused"] += 1
+        else:
+            self._model.acknowledge(writes)
 
     def batch(self, deletes=0.2, twin_bytes=600):
         """Write the twins, and some other keys into the same pack."""

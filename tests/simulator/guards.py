@@ -1,6 +1,7 @@
 """Each guard of the write order, and a way to take it out. The simulator must then object."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -9,13 +10,16 @@ from typing import NamedTuple
 
 import msgspec
 
+from fountainstore import CannotKeepPromise
 from fountainstore.backends import reserve
 from fountainstore.cluster.state import ClusterState
 from fountainstore.crypto.keyring import NO_KEYRING
-from fountainstore.index import expiry, history, merge, replication, view
+from fountainstore.index import claims, expiry, history, merge, replication, view
+from fountainstore.index.claims import Claim
 from fountainstore.index.entry import Entry
 from fountainstore.index.history import History
 from fountainstore.index.listing import IndexListing
+from fountainstore.index.lookup import Lookup
 from fountainstore.index.publish import SendResult
 from fountainstore.index.segment import CorruptRange
 from fountainstore.index.segment_format import Horizon
@@ -24,7 +28,7 @@ from fountainstore.legacy import adoption
 from fountainstore.maintenance.check.live_set import LiveSet
 from fountainstore.maintenance.check.pack_inventory import PackInventory
 from fountainstore.maintenance.gc import aborting, collector, dead_blobs, leftover_marks
-from fountainstore.objects import freeing, transaction
+from fountainstore.objects import changes, freeing, transaction
 from fountainstore.objects.changes import AtomicChanges
 from fountainstore.objects.moving import Mover
 from fountainstore.objects.pins import Pin
@@ -91,7 +95,7 @@ def a_batch_is_one_segment(patch, world):
         add(batch, member)
         batch._take(batch._queue.drain())
         batch._transaction.commit()
-        batch._transaction = Transaction(batch._index, batch._transaction._layouts)
+        batch._transaction = batch._new_transaction()
 
     around(patch, AtomicChanges, "_add", add_and_commit)
 
@@ -449,6 +453,70 @@ def gc_deletes_only_where_its_mark_is(patch, world):
         "remove_versions",
         lambda real, state, files: everywhere(real, state, files) if files else {},
     )
+
+
+_RACE = "conditional writes race"
+_FEW_CLAIMS = "claims and marks reach only some targets"
+_DYING = "rivals die or sleep while targets and clocks fail"
+
+
+@guard(_RACE)
+def a_writer_looks_for_rivals_after_claiming(patch, world):
+    around(patch, Claim, "_rivals_in", lambda real, claim, at: [] if claim.id else real(claim, at))
+
+
+@guard(_RACE)
+def a_condition_is_checked_under_the_claim(patch, world):
+    def before(acquire, claim):
+        view = claim._index.load_view()
+        acquire(claim)
+        return view
+
+    around(patch, Claim, "acquire", before)
+
+
+@guard(_RACE)
+def a_rival_is_aborted_before_its_claim_goes(patch, world):
+    patch.setattr(claims, "record", lambda index, *_, **__: index.cluster.read_state().online)
+
+
+@guard(_RACE)
+def a_rival_is_marked_before_it_is_looked_for(patch, world):
+    def unmarked(real, state, targets, path):
+        return set(targets) if path.endswith(".abandoned") else real(state, targets, path)
+
+    around(patch, claims, "_write_empty", unmarked)
+
+
+@guard(_RACE)
+def a_rival_that_has_published_is_not_aborted(patch, world):
+    patch.setattr(claims, "_is_published", lambda view, id, marked: False)
+
+
+@guard(_FEW_CLAIMS)
+def a_claim_needs_a_quorum(patch, world):
+    def careless(real, state, targets, path):
+        with suppress(CannotKeepPromise):
+            real(state, targets, path)
+        return set(targets)
+
+    around(patch, claims, "_write_empty", careless)
+
+
+@guard("conditional writes beside plain ones")
+def a_conditional_write_ranks_just_above_its_base(patch, world):
+    patch.setattr(
+        Lookup, "base", property(lambda lookup: f"{int(next_version(), 16) - 2**97:040x}")
+    )
+
+
+@guard("conditional writes beside plain ones")
+def the_deletion_of_a_version_loses_to_a_conditional_write(patch, world):
+    def unbased(real, key, of=None):
+        pending = real(key, of)
+        return pending._replace(entry=msgspec.structs.replace(pending.entry, base=""))
+
+    around(patch, changes, "tombstone", unbased)
 
 
 @guard("a target lies")

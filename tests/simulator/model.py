@@ -3,7 +3,10 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cache
 from itertools import permutations
+
+ANY = object()
 
 
 class Violation(AssertionError):
@@ -15,6 +18,7 @@ class Write:
     value: bytes | None  # None deletes.
     began: float
     ended: float = math.inf  # A write that is never acknowledged may take effect at any time.
+    expects: object = ANY  # The value that a conditional write must replace.
 
 
 class Model:
@@ -22,10 +26,11 @@ class Model:
         self._clock, self._keep_days = clock, keep_days
         self._days = []  # When each day began.
         self._purges, self._metadata_updates = defaultdict(list), defaultdict(list)
+        self._refusals = defaultdict(list)
         self._writes = defaultdict(lambda: [Write(None, -2, -1)])
 
-    def begin(self, values):
-        writes = [Write(value, self._clock()) for value in values.values()]
+    def begin(self, values, expects=ANY):
+        writes = [Write(value, self._clock(), expects=expects) for value in values.values()]
         for key, write in zip(values, writes, strict=True):
             self._writes[key].append(write)
         return writes
@@ -33,6 +38,42 @@ class Model:
     def acknowledge(self, writes):
         for write in writes:
             write.ended = self._clock()
+
+    def refuse(self, key, write):
+        """A conditional write has met a conflict, so it must never take effect."""
+        self._writes[key] = [each for each in self._writes[key] if each is not write]
+        self._refusals[key].append(write)
+        write.ended = self._clock()
+
+    def check_serial_order(self, key, final):
+        """Raise unless the writes can have happened one at a time, each while it was under way.
+
+        Each conditional one must have found what it expected. A refused one must have found
+        something else, unless it may have seen a metadata update or a write that came to nothing.
+        """
+        writes = self._writes[key]
+        if not (self._refusals[key] or any(write.expects is not ANY for write in writes)):
+            return
+        doubtful = [w.began for w in writes if w.ended == math.inf]
+        doubtful += [update.began for update in self._metadata_updates[key]]
+        refusals = [each for each in self._refusals[key] if each.ended < min([math.inf, *doubtful])]
+        steps = [*writes, *refusals]
+
+        @cache
+        def can_finish(left, value):
+            soonest = min((steps[n].ended for n in left), default=math.inf)
+            if soonest == math.inf and value == final:
+                return True
+            for n in (n for n in left if steps[n].began <= soonest):
+                holds = steps[n].expects in (ANY, value)
+                if n >= len(writes) and not holds and can_finish(left - {n}, value):
+                    return True
+                if n < len(writes) and holds and can_finish(left - {n}, steps[n].value):
+                    return True
+            return False
+
+        if not can_finish(frozenset(range(len(steps))), None):
+            raise Violation(f"the writes of {key} have no serial order that ends in {label(final)}")
 
     def next_day(self):
         self._days.append(self._clock())

@@ -18,9 +18,9 @@ from fountainstore.cluster import cluster, state
 from fountainstore.crypto import keyring, primitives
 from fountainstore.crypto.keyring import Keyring
 from fountainstore.errors import StaleListing
-from fountainstore.index import merge, replication, segment_builder, segment_format
+from fountainstore.index import claims, merge, replication, segment_builder, segment_format
 from fountainstore.index.view import View
-from fountainstore.maintenance.gc import aborting, repacking
+from fountainstore.maintenance.gc import aborting, gathering, repacking
 from fountainstore.objects import (
     changes,
     chunk_table,
@@ -29,6 +29,7 @@ from fountainstore.objects import (
     ingest,
     lists,
     packing,
+    placing,
     transaction,
 )
 from fountainstore.objects.pins import Pin
@@ -120,9 +121,26 @@ def in_step(world):
         patch.setattr(merge, "SMALL_AT_ONCE", chance.choice([2, 3, 8]))
         patch.setattr(repacking, "SMALL_AT_ONCE", chance.choice([2, 8]))
         patch.setattr("fountainstore.index.index._KEYS_AT_ONCE", chance.choice([1, 1000]))
+        _pace_claims(patch, scheduler)
+        if world.scenario and world.scenario.defers_packing:
+            patch.setattr(placing, "DEFERRED_BYTES", 1 << 19)
+            patch.setattr(gathering, "DUE_BYTES", chance.choice([1, 5000, 1 << 20]))
+        else:
+            patch.setattr(placing, "DEFERRED_BYTES", 0)
         if world.scenario and world.scenario.shares:
             _shrink_chunks(patch, chance)
         yield patch
+
+
+def _pace_claims(patch, scheduler):
+    """A writer that waits mostly lets the others go on, and sometimes loses its patience."""
+    slept = []
+
+    def sleep(_):
+        slept.append(scheduler.random.choice([0.5, 0.5, 4]))
+        scheduler.current.naps_for = int(scheduler.random.random() < 0.6)
+
+    patch.setattr(claims, "time", SimpleNamespace(monotonic=lambda: sum(slept), sleep=sleep))
 
 
 def _shrink_chunks(patch, chance):
@@ -155,7 +173,9 @@ def _observe(patch, world):
         return counting
 
     def outranks_a_move(history, *_):
-        return any(e.revision and e.version < history.found[0][0].version for e, _ in history.found)
+        return any(
+            e.revision and e.position < history.found[0][0].position for e, _ in history.found
+        )
 
     def spends(_, index, state, builder, targets, **named):
         return any(not (disk.path / "index/reserve").exists() for disk in world.disks.values())
@@ -179,6 +199,9 @@ def _observe(patch, world):
     around(patch, View, "history_from", count("a move loses to a write", outranks_a_move))
     around(patch, replication, "merge", count("a segment is replicated by another"))
     around(patch, replication, "_copy_of", count("a segment is copied"))
+    around(patch, claims, "record", count("a rival is aborted"))
+    around(patch, claims.Claim, "_wait_for", count("a writer waits for a rival"))
+    around(patch, gathering, "_move", count("small puts are gathered"))
     around(patch, Pin, "borrow", count("a pack is borrowed from"))
     around(
         patch,
@@ -263,6 +286,8 @@ class _Run:
 
     def _check_parity(self, actor):
         world, found = self.world, actor.get_all()
+        for key, value in found.items():
+            self.model.check_serial_order(key, value)
         for target in actor.store.targets():
             disk = world.disks[target.location]
             disk.is_away = True
@@ -281,7 +306,9 @@ class _Run:
         for place in places:
             for name in (str(p.relative_to(place)) for p in place.glob("*/**/*") if p.is_file()):
                 is_needed = name.rpartition("/")[0] + "/" in needed | {"index/"}
-                if not is_needed or name.endswith((".tmp", ".abandoned", ".pin", ".condemned")):
+                if not is_needed or name.endswith(
+                    (".tmp", ".abandoned", ".pin", ".condemned", ".claim")
+                ):
                     raise Violation(f"{name} is left on {place.name}")
         if len({tuple(sorted(p.name for p in place.glob("index/*"))) for place in places}) > 1:
             raise Violation("the targets hold different segments")

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 _WRITER = "put put put_tiny delete batch"
+_RIVAL = "swap swap swap_tiny swap_in_batch delete_if"
 _READER = "get stream list"
 
 
@@ -21,6 +22,7 @@ class Scenario(NamedTuple):
     is_encrypted: bool = False
     needs_no_repair: bool = False  # Whether every object must end with its full parity.
     shares: bool = False  # Whether values have most of their chunks in common.
+    defers_packing: bool = False  # Whether lone puts stay in the index until they are gathered.
     has_machines: bool = False  # Whether each client has its own, and so its own chunk table.
     checks_invariants: bool = False  # Whether invariants 5 and 8 are checked at each step.
 
@@ -354,6 +356,90 @@ SCENARIOS = {
         deaths=0.002,
         is_encrypted=True,
         shares=True,
+    ),
+    "conditional writes race": Scenario(
+        "put_tiny",
+        ("swap_tiny",) * 3,
+        "pages outage",
+        hot=("commit claim", "commit segment", "commit abandoned", "page index"),
+        meets=("a conditional write is refused", "a rival is aborted"),
+        keys=("a",),
+        operations=1,
+        mishaps=0.03,
+    ),
+    "claims and marks reach only some targets": Scenario(
+        "put_tiny",
+        ("swap_tiny",) * 2,
+        "claims outage",
+        hot=("commit segment",),
+        meets=("a writer waits for a rival",),
+        keys=("a",),
+        operations=2,
+        mishaps=0.05,
+    ),
+    "rivals die or sleep while targets and clocks fail": Scenario(
+        "put_tiny",
+        ("swap_tiny swap delete_if",) * 3,
+        "pages torn outage outage clock",
+        hot=("commit segment", "commit abandoned"),
+        meets=("a client dies", "a rival is aborted"),
+        keys=("a",),
+        operations=2,
+        deaths=0.01,
+        mishaps=0.03,
+        has_machines=True,
+    ),
+    "conditional writes beside plain ones": Scenario(
+        "put",
+        (_RIVAL, _RIVAL, "put put_tiny delete delete_version update_metadata", "gc merge get"),
+        "pages clock",
+        hot=("commit segment",),
+        meets=("a conditional write is refused",),
+        keys=("a",),
+        operations=2,
+    ),
+    "conditional writes beside history": Scenario(
+        "put swap day",
+        (_RIVAL, f"{_RIVAL} put", "day+gc purge merge compact repack", "history put"),
+        "pages outage",
+        meets=("a version expires", "a past is purged"),
+        keys=("a",),
+        keep_days=2,
+        shares=True,
+    ),
+    "conditional writes beside everything": Scenario(
+        "put swap",
+        (_RIVAL, f"{_RIVAL} put {_READER}", "gc gc merge repair drain scrub", f"{_RIVAL} gc"),
+        "pages torn outage outage death rollback full clock",
+        meets=("a client dies", "a conditional write is refused"),
+        deaths=0.005,
+        defers_packing=True,
+    ),
+    "conditional writes beside a target that lies": Scenario(
+        "put swap",
+        (_RIVAL, f"{_RIVAL} put {_READER}", "gc merge locked_repair drain"),
+        "pages lie",
+        hot=("commit segment",),
+        meets=("a target lies", "a conditional write is refused"),
+        mishaps=0.05,
+        deaths=0.002,
+        is_encrypted=True,
+        defers_packing=True,
+    ),
+    "small puts are gathered beside everything": Scenario(
+        "put put",
+        (
+            "put put delete copy",
+            f"put copy {_READER}",
+            "gc merge purge repair drain",
+            "history put",
+        ),
+        "pages torn outage death rollback full",
+        hot=("commit shard", "commit segment"),
+        meets=("small puts are gathered", "a client dies"),
+        deaths=0.005,
+        keep_days=2,
+        defers_packing=True,
     ),
     "a target lies": Scenario(
         "pack put delete",

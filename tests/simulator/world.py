@@ -42,6 +42,8 @@ class World:
         ):
             self.met["a pin or a mark is not written"] += 1
             return "lost"
+        if "claims" in self.faults and name.endswith((".claim", ".abandoned")):
+            return "lost" if self.random.random() < 0.4 else None
         if "stranded" in self.faults and self.scheduler.current.operation == "lend":
             return "refused" if name.endswith(".segment") and disk.name != "1" else None
         chance = 0.45 if name.endswith(".segment") else 0.03

@@ -11,6 +11,7 @@ import click
 from fountainstore.cli import paths
 from fountainstore.cli.output import ConsoleLog, complain
 from fountainstore.errors import (
+    Conflict,
     FountainstoreError,
     Unrecoverable,
     printable,
@@ -81,6 +82,8 @@ _SYNONYMS = {
 }
 
 _Resolved = tuple[str | None, click.Command | None, list[str]]
+
+_CONFLICT = 5  # The exit code if the condition of a write does not hold.
 
 
 class Group(click.Group):
@@ -155,6 +158,8 @@ def run(arguments: list[str] | None = None) -> int:
         return FAILED  # The reader has gone, as `head` does. There is nobody to tell.
     except FountainstoreError as error:
         complain(f"error: {error}")
+        if isinstance(error, Conflict):
+            return _CONFLICT
         return LOST if isinstance(error, Unrecoverable) else FAILED
     except OSError as error:
         name = getattr(error, "filename", None)

@@ -27,6 +27,9 @@ recursive = click.option("-r", "--recursive", is_flag=True, help="Work on a whol
 quick = click.option("--quick", is_flag=True, help="Check presence and size only.")
 deep = click.option("--deep", is_flag=True, help="Also encode again, to catch wrong parity.")
 yes = click.option("-y", "--yes", is_flag=True, help="Do not ask first on a terminal.")
+if_version = click.option(
+    "--if-version", metavar="VERSION", help="Only if the object has this version, as `stat` shows."
+)
 
 
 class _Key(click.types.StringParamType):

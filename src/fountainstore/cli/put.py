@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import click
@@ -31,6 +32,8 @@ from fountainstore.trees.report import Stored, skipped_or_raise
     "--to", type=options.KEY, metavar="KEY", help="The KEY or PREFIX/. Each argument is then a SRC."
 )
 @click.option("--run", metavar="COMMAND", help="Store this shell command's output, if it succeeds.")
+@click.option("--if-absent", is_flag=True, help="Only if there is no such object yet.")
+@options.if_version
 @input_files.allow_empty
 @scheduler
 @options.as_json
@@ -42,6 +45,8 @@ def put(
     recursive: bool,
     to: str | None,
     run: str | None,
+    if_absent: bool,
+    if_version: str | None,
     allow_empty: bool,
     address: str | None,
     as_json: bool,
@@ -54,6 +59,8 @@ def put(
     put SRC... PREFIX/       each under PREFIX/ and its own name
     put --run COMMAND KEY
     """
+    options.exclusive(if_absent=if_absent, if_version=if_version is not None)
+    put_one = partial(_put_one, if_absent=if_absent, if_version=if_version, as_json=as_json)
     if run is not None:
         options.exclusive(run=True, to=to, recursive=recursive, scheduler=address)
         if not src or key or src in HERE or not run.strip():
@@ -62,7 +69,7 @@ def put(
         suggestions.check_destination(store, src)
         replaced = src if not allow_empty and _holds_bytes(store, src) else None
         with input_files.output_of(run, replaced) as input_file:
-            _put_one(store, src, input_file, as_json)
+            put_one(store, src, input_file)
         return
     if src is None:
         raise click.UsageError("Missing argument 'SRC'.")
@@ -70,6 +77,8 @@ def put(
     names = [paths.PATH_OR_STREAM.convert(name, None, None) for name in (src, *key[:-1])]
     last = options.KEY.convert(key[-1], None, None) if key else None
     _check(names, last, recursive, address)
+    if (if_absent or if_version is not None) and (len(names) > 1 or _is_directory(src)):
+        raise click.UsageError("--if-absent and --if-version are for one file")
     store = unlocked(directory)
     if last is not None:
         if not to:
@@ -84,7 +93,7 @@ def put(
     with input_files.opened(src) as input_file:
         if input_file.is_empty_pipe and not allow_empty and _holds_bytes(store, final):
             input_file.refuse_if_empty(final)
-        _put_one(store, final, input_file, as_json)
+        put_one(store, final, input_file)
 
 
 def _check(names: Sequence[str], last: str | None, recursive: bool, address: str | None) -> None:
@@ -124,9 +133,18 @@ def _flags(recursive: bool) -> list[str]:
     return ["-r"] if recursive else []
 
 
-def _put_one(store: Store, key: str, input_file: input_files.InputFile, as_json: bool) -> None:
+def _put_one(
+    store: Store,
+    key: str,
+    input_file: input_files.InputFile,
+    if_absent: bool,
+    if_version: str | None,
+    as_json: bool,
+) -> None:
     with progress("put", input_file.size) as advance:
-        info = store.put(key, input_file.data, progress=advance)
+        info = store.put(
+            key, input_file.data, progress=advance, if_absent=if_absent, if_version=if_version
+        )
     if as_json:
         say_json(info)
     else:

@@ -19,11 +19,21 @@ from fountainstore.trees.report import skipped_for
 @click.command()
 @click.argument("key", nargs=-1, type=options.KEY, required=True, metavar="KEY...")
 @options.recursive
+@options.if_version
 @options.yes
 @options.as_json
 @click.pass_obj
-def rm(directory: Path, key: tuple[str, ...], recursive: bool, yes: bool, as_json: bool) -> None:
+def rm(
+    directory: Path,
+    key: tuple[str, ...],
+    recursive: bool,
+    if_version: str | None,
+    yes: bool,
+    as_json: bool,
+) -> None:
     """Delete objects, or with -r also everything under each KEY/. `-r .` is the whole store."""
+    if if_version is not None and (recursive or len(key) > 1):
+        raise click.UsageError("--if-version is for one object")
     store, keys = unlocked(directory), list(dict.fromkeys(key))
     for each in keys:
         encode_key(each, "prefix" if recursive else "key")
@@ -39,7 +49,7 @@ def rm(directory: Path, key: tuple[str, ...], recursive: bool, yes: bool, as_jso
                     else:
                         if has_several:
                             report.size += _size_of(store, each)
-                        store.delete(each)
+                        store.delete(each, if_version=if_version)
                         report.objects += 1
             except ObjectNotFound as error:
                 if not has_several:

@@ -44,6 +44,7 @@ from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.crypto.lock import Lock
 from fountainstore.errors import FileError, Locked, reason
 from fountainstore.shards.records import MAX_RECORD_BYTES
+from fountainstore.system.threads import spawn
 
 log = logging.getLogger("fountainstore")
 
@@ -208,10 +209,11 @@ class Cluster:
         keyring, began = self._keyring_for(settings), now()
 
         def visit(handle: TargetHandle) -> _Visit:
-            marker = read_marker(handle.target, keyring)
+            # An older format's listing is read by the marker's rules, so it must be no older.
+            is_side_by_side = settings.is_in_newest_format and not handle.target.low_latency
+            marker, entries = _read_and_list(handle.target, keyring, folder, is_side_by_side)
             if marker.settings.encrypted and not keyring:
                 raise OSError(errno.EBADMSG, f"it is encrypted, and {FILE_NAME} does not say so")
-            entries = list(handle.target.list(folder)) if folder else []
             # An empty mount point lists as empty too, so the disk must still be there afterwards.
             unsure = folder and not entries and handle.target.may_be_unmounted
             if unsure and read_marker(handle.target, keyring).target != marker.target:
@@ -271,6 +273,20 @@ class _Visit(NamedTuple):
     entries: list[StoredFile]
     refusal: TargetProblem | None
     locks: list[Lock | None]
+
+
+def _read_and_list(
+    target: Target, keyring: Keyring, folder: str | None, is_side_by_side: bool
+) -> tuple[Marker, list[StoredFile]]:
+    """Read a target's marker and list a folder. Side by side, that takes one round trip."""
+    if not (folder and is_side_by_side):
+        return read_marker(target, keyring), list(target.list(folder)) if folder else []
+    reading = spawn(read_marker, target, keyring)
+    try:
+        entries = list(target.list(folder))
+    finally:
+        marker = reading.result()  # Its error says more than the listing's.
+    return marker, entries
 
 
 def _refusal_of(target: Target) -> TargetProblem | None:

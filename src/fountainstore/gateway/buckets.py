@@ -15,10 +15,9 @@ from fountainstore.index.segment import CorruptRange
 from fountainstore.index.view import View
 from fountainstore.local.metadata import FileMetadata
 from fountainstore.objects.group_commit import GroupCommitter, Turn
-from fountainstore.objects.ingest import EntryWriter, PackSource, PendingEntry
+from fountainstore.objects.ingest import EntryWriter, PendingEntry
 from fountainstore.objects.listing import incomplete_listing
 from fountainstore.objects.objects import Objects
-from fountainstore.objects.transaction import Transaction
 from fountainstore.packs.info import Description
 
 Result = TypeVar("Result")
@@ -33,7 +32,7 @@ class Buckets:
     def __init__(self, objects: Objects, turn: Turn = nullcontext) -> None:
         self.objects = objects
         self.index, self.layouts, self.reclaimer = objects.index, objects.layouts, objects.reclaimer
-        self.committer = GroupCommitter(objects.index, objects.layouts, turn)
+        self.committer = GroupCommitter(objects.index, objects.layouts, objects.reclaimer, turn)
 
     def with_view(self, use: Callable[[View], Result]) -> Result:
         """Call `use` with a view of the index. Raise if there is no read quorum."""
@@ -66,13 +65,10 @@ class Buckets:
                 self.replicate_writes(key)
             raise
 
-    def pack_source(self) -> PackSource:
-        return Transaction(self.index, self.layouts)
-
     def marker(self, bucket: str) -> PendingEntry:
         """Return the directory entry that lets a bucket exist without any keys."""
         description = Description(key_of(bucket, ""), file_metadata=DIRECTORY)
-        return EntryWriter(description.key, self.pack_source()).finish(description)
+        return EntryWriter(description.key, self.committer.pack_source()).finish(description)
 
 
 def require_read_quorum(state: ClusterState) -> None:

@@ -30,6 +30,13 @@ def require_for_copy(entry: Entry, request: Request) -> None:
     _require(not is_unchanged(entry, request.headers, start), start + name)
 
 
+def has_conditions(request: Request) -> bool:
+    """Return True if `require_for_write` may refuse a request."""
+    return not request.headers.keys().isdisjoint(
+        ("if-match", "if-none-match", "if-unmodified-since")
+    )
+
+
 def require_for_write(old: Entry | None, request: Request) -> None:
     if (wanted := request.headers.get("if-match")) is not None:
         if not old:

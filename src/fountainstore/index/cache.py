@@ -37,4 +37,4 @@ class Cache:
         # The segments that have failed once. None if the index cannot be listed again.
         self.failures: SharedLru[bool] | None = SharedLru(256)
         self.unmergeable: set[str] = set()  # The segments that are corrupt, or too large to merge.
-        self.listed: frozenset[str] = frozenset()  # Those that an earlier listing or write showed.
+        self.listed: frozenset[str] = frozenset()  # Those that were last seen replicated.

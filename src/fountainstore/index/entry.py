@@ -9,7 +9,7 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from fountainstore.errors import InvalidType, InvalidValue
-from fountainstore.index.extent import Extent, ExtentKind, IdOrNone
+from fountainstore.index.extent import MAX_CHUNK_BYTES, Extent, ExtentKind, IdOrNone
 from fountainstore.local.metadata import PLAIN, FileMetadata
 from fountainstore.packs.failures import unsupported
 from fountainstore.packs.info import Description
@@ -26,6 +26,8 @@ from fountainstore.shards.description import (
 from fountainstore.shards.frames import ZSTD
 
 MAX_METADATA_BYTES = 4096
+INLINE_BYTES = 2048  # Up to here, a copy in each target's segment is smaller than shards would be.
+NO_BASE = "0" * 40  # The base of a conditional write to a key that has no entry.
 # The kinds of entry. A purge stands in for all the versions below it, which were erased.
 DELETED, FILE, METADATA_UPDATE, PURGE, UPLOAD_EVENT = range(5)
 CONTINUED = 5  # Only in a pack's table: the object's entry is in the table of a later pack.
@@ -62,6 +64,7 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     borrows: bool = False  # Whether it needs a blob whose table does not list it.
     part_sizes: tuple[Size, ...] = ()  # Of an object that was uploaded in parts.
     additions: dict[str, msgspec.Raw] = {}  # For later releases. Merges and moves keep them.
+    base: IdOrNone = ""  # Of a conditional write: the last plain write of its key that it saw.
 
     @classmethod
     def of(
@@ -102,14 +105,23 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return self.kind == FILE and not self.blake3 and any(each.is_lost for each in self.extents)
 
     @property
+    def position(self) -> str:
+        """Its version's place among those of its key, to be compared as text.
+
+        A conditional write stands directly above its base. So it loses to any plain write that it
+        did not see, and that write counts as the later one (invariant 18).
+        """
+        return self.base + self.version
+
+    @property
     def order(self) -> tuple[str, str]:
         """Its rank among the entries of its key. The highest wins."""
-        return self.version, self.revision
+        return self.base + self.version, self.revision
 
     @property
     def arrival(self) -> str:
         """The write that made it. For the tombstone of one old version, that is its revision."""
-        return max(self.order) if self.kind == DELETED else self.version
+        return max(self.version, self.revision) if self.kind == DELETED else self.version
 
     @property
     def is_deleted(self) -> bool:
@@ -128,7 +140,16 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     @property
     def is_move(self) -> bool:
         """Whether this unwritten entry only gives an existing version's bytes a new place."""
-        return bool(self.version and self.extents)
+        return bool(self.version) and self.kind == FILE
+
+    @property
+    def awaits_a_pack(self) -> bool:
+        """Whether it holds its bytes only until enough others have gathered to fill a pack."""
+        if not (INLINE_BYTES < len(self.inline) <= self.size <= MAX_CHUNK_BYTES):
+            return False
+        is_compressed = len(self.inline) < self.size
+        chunk = Extent(ExtentKind.CHUNKS, "", 0, len(self.inline), self.size, is_compressed)
+        return self.kind == FILE and self.extents == (chunk,) and len(self.blake3) == 32
 
     @property
     def is_object(self) -> bool:

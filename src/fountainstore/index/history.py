@@ -92,7 +92,7 @@ class History:
         """A corrupt range that may hide a newer version than the highest known one."""
         if not self.corruptions:
             return None
-        return self._hiding(self.found[0][0].version if self.found else "")
+        return self._hiding(self.found[0][0].position if self.found else "")
 
     @property
     def current(self) -> Entry | None:
@@ -108,7 +108,7 @@ class History:
             return self.current
         states = self._states()
         entry = next(filter(moment.includes, states), None)
-        self._require_nothing_hidden(self._hiding(self.source_of(entry).version if entry else ""))
+        self._require_nothing_hidden(self._hiding(self.source_of(entry).position if entry else ""))
         last = entry or (states[-1] if states else None)
         if last and last.kind == PURGE:
             if entry or not moment.is_time:
@@ -142,7 +142,7 @@ class History:
 
     def source_of(self, state: Entry) -> Entry:
         """Return the entry that holds a state's bytes. A metadata update has none of its own."""
-        return next(entry for entry, _ in self.found if entry.version <= state.version)
+        return next(entry for entry, _ in self.found if entry.position <= state.position)
 
     @property
     def kept(self) -> list[SegmentEntry]:
@@ -265,7 +265,7 @@ class History:
                 return upload.is_over
         if not (committed := self.committed) or committed.order < member.order:
             return False
-        return not self._hiding(member.version) or self.holds_or_has_expired(member)
+        return not self._hiding(member.position) or self.holds_or_has_expired(member)
 
     def is_accepted_loss(self, entry: Entry) -> bool:
         """Return True for an old version whose loss the operator has accepted."""
@@ -298,8 +298,8 @@ class History:
                     return states
         return states
 
-    def _hiding(self, version: str) -> CorruptRange | None:
-        return next((each for each in self.corruptions if each.hides(self.key, version)), None)
+    def _hiding(self, position: str) -> CorruptRange | None:
+        return next((each for each in self.corruptions if each.hides(self.key, position)), None)
 
     def _require_nothing_hidden(self, corruption: CorruptRange | None) -> None:
         """Raise `Unavailable`, so that damage never reads as "not found" (invariant 13)."""
@@ -345,5 +345,8 @@ def _with_updates(entry: Entry, updates: list[Entry]) -> list[Entry]:
         if looks_alike(state, before):
             states[-1] = state
         else:
-            states.append(replace(state, version=update.version, written_ns=update.written_ns))
+            base = entry.base or entry.version
+            states.append(
+                replace(state, version=update.version, written_ns=update.written_ns, base=base)
+            )
     return states[::-1]

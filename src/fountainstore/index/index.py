@@ -177,7 +177,7 @@ class Index:
                 f"format 1. Take that line out. To change the format, run `fountainstore upgrade`."
             )
         segments = self._load_segments(listing)
-        self.cache.listed = frozenset(listing.copies)
+        self.cache.listed = frozenset(filter(listing.is_replicated, listing.copies))
         view = View(listing, segments, older, self.assumed_horizon)
         view.is_rolled_back = is_rolled_back(view, seen) and not view.is_missing
         if not self._may_be_missing:

@@ -12,13 +12,14 @@ from fountainstore.crypto.keyring import Keyring
 from fountainstore.system.files import TEMPORARY
 from fountainstore.system.tags import TAG_LENGTH, VERSION, has_ended
 
-# A gc may abort a write (invariant 8), a gc may delete a blob, and a write borrows blobs (16).
-ABANDONED, CONDEMNED, PIN = "abandoned", "condemned", "pin"
+# A write may be aborted (invariant 8), a gc may delete a blob, a write borrows blobs (16), and a
+# conditional write is under way (17).
+ABANDONED, CONDEMNED, PIN, CLAIM = "abandoned", "condemned", "pin", "claim"
 
 _NAME = re.compile(
     rf"{INDEX}(?:reserve|[0-9a-f]{{16}}\.lock|(?P<version>{VERSION.pattern})\."
     rf"(?:segment|(?P<owner>[0-9a-f]{{{TAG_LENGTH}}})(?:\.[0-9a-f]{{32}})?\."
-    rf"(?P<kind>abandoned|condemned|pin)))"
+    rf"(?P<kind>abandoned|condemned|pin|claim)))"
     rf"(?:{TEMPORARY.pattern})?"
 )
 
@@ -28,13 +29,13 @@ def segment_path(name: str) -> str:
 
 
 def mark_path(id: str, tag: str, keyring: Keyring, kind: str = ABANDONED) -> str:
-    """Return the path of a pin, or of a mark on a blob or pin. `tag` is that of its maker."""
+    """Return the path of a pin, a claim or a mark. `tag` is its maker's, or a claim's keys."""
     stamp = keyring.stamp(f"{id}.{tag}.{kind}")
     return INDEX + ".".join(filter(None, (id, tag, stamp, kind)))
 
 
 class TaggedFile(NamedTuple):
-    """A mark, a pin or a temporary file, and the tag of the process that made it."""
+    """A mark, a pin, a claim or a temporary file, and the tag in its name."""
 
     target: str
     file: StoredFile
@@ -51,6 +52,7 @@ class IndexListing:
     marks: dict[str, list[TaggedFile]] = field(default_factory=dict)  # Abort marks, by pack or pin.
     condemned: dict[str, list[TaggedFile]] = field(default_factory=dict)  # By blob.
     pins: dict[str, list[TaggedFile]] = field(default_factory=dict)  # By their ids.
+    claims: dict[str, list[TaggedFile]] = field(default_factory=dict)  # Likewise.
     temporaries: list[TaggedFile] = field(default_factory=list)
     reserves: dict[str, int] = field(default_factory=dict)
     unreadable: dict[str, StoredFile] = field(default_factory=dict)
@@ -70,7 +72,13 @@ class IndexListing:
         return listing
 
     def _take(self, target: str, files: list[StoredFile]) -> None:
-        used, by_kind = 0, {ABANDONED: self.marks, CONDEMNED: self.condemned, PIN: self.pins}
+        used = 0
+        by_kind = {
+            ABANDONED: self.marks,
+            CONDEMNED: self.condemned,
+            PIN: self.pins,
+            CLAIM: self.claims,
+        }
         for file in files:
             if not (parsed := _parse(file.name)):
                 continue  # It is not ours, and is left alone.

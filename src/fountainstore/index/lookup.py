@@ -1,6 +1,6 @@
 """What a reader gets for one key, now or at a moment in the past. Nothing here does any I/O."""
 
-from fountainstore.index.entry import Entry
+from fountainstore.index.entry import NO_BASE, Entry
 from fountainstore.index.history import History, Moment
 
 
@@ -31,6 +31,12 @@ class Lookup:
         """Whether the highest of those is committed, or there is none."""
         found = self._history.found
         return not found or found[0][1].is_committed
+
+    @property
+    def base(self) -> str:
+        """The base of a conditional write that compares with this."""
+        found = self._history.found
+        return found[0][0].base or found[0][0].version if found else NO_BASE
 
     @property
     def clock_warning(self) -> str | None:

@@ -1,23 +1,25 @@
 """Merge segments, so that their number stays logarithmic. Merges need no lock."""
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from fountainstore.errors import Damaged, FountainstoreError
 from fountainstore.index.entry import Entry
+from fountainstore.index.history import History
 from fountainstore.index.index import Index
 from fountainstore.index.listing import segment_path
 from fountainstore.index.publish import SendResult, free_bytes, roll_back, send
 from fountainstore.index.segment import CorruptRange, Segment, aborted_packs, floor_of, packs_of
 from fountainstore.index.segment_builder import SegmentBuilder
-from fountainstore.index.segment_format import TooLarge
+from fountainstore.index.segment_format import TooLarge, is_small
 from fountainstore.index.survivors import survivors, survivors_of_forget
 from fountainstore.index.view import View
 
 SMALL_BYTES = 16 << 10
 SMALL_AT_ONCE = 8  # A merge is due at this many small segments,
 TIER_AT_ONCE = 4  # or at this many in any larger tier.
+_MOST_AWAITING = 32  # More segments that await a pack are merged: it cannot be written.
 _ROOM_FACTOR = 16  # A writer merges a large segment only with this many times its size free.
 
 
@@ -84,6 +86,28 @@ def merge(
     return SendResult(sent.holders, sent.failures | view.state.remove(paths))
 
 
+def merge_out_inline_bytes(index: Index, histories: Callable[[View], Iterable[History]]) -> bool:
+    """Merge the segments that hold unneeded bytes of some keys with those that supersede them.
+
+    Return True if no target is left with a copy of those bytes.
+    """
+
+    def attempt(view: View) -> bool:
+        wanted: set[Segment] = set()
+        for history in histories(view):
+            needed = {entry.order for entry, _ in history.needed}
+            if dead := [e.order for e, _ in history.found if e.inline and e.order not in needed]:
+                wanted.update(segment for e, segment in history.found if e.order >= dead[-1])
+        if not (inputs := [segment for segment in mergeable(view) if segment in wanted]):
+            return not (wanted or view.state.offline)
+        sent, holders = merge(index, view, inputs), view.state.members.keys()
+        return len(inputs) == len(wanted) and holders == set(sent.holders) and not sent.failures
+
+    with suppress(Damaged):
+        return index.with_view(attempt, index.load_committed_view())
+    return False
+
+
 def mergeable(view: View) -> list[Segment]:
     """Return the committed segments that a merge can remove. Others would be merged for ever."""
     copies, targets = view.listing.copies, view.listing.deletion_targets
@@ -93,8 +117,15 @@ def mergeable(view: View) -> list[Segment]:
 
 def due(segments: Iterable[Segment], least: int = SMALL_AT_ONCE) -> list[Segment]:
     """Return the segments of each full tier, and of the tiers that their merge would fill."""
-    tiers: dict[int, list[Segment]] = {}
-    for segment in segments:
+    tiers, awaiting = dict[int, list[Segment]](), list[Segment]()
+    for segment in segments:  # Bytes that are about to leave the index are not worth copying.
+        if not segment.trailer.awaiting:
+            tiers.setdefault(_tier(segment.size), []).append(segment)
+        elif is_small(segment.size):
+            tiers.setdefault(0, []).append(segment)
+        else:
+            awaiting.append(segment)
+    for segment in awaiting if len(awaiting) > _MOST_AWAITING else ():
         tiers.setdefault(_tier(segment.size), []).append(segment)
     chosen: list[Segment] = []
     for tier, members in sorted(tiers.items()):

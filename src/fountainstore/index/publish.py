@@ -67,7 +67,7 @@ def send(
     if builder.block_index:
         index.cache.block_indexes.put(builder.name, builder.block_index)
     failures = state.change(targets := list(targets), write_to)
-    if holders := [target for target in targets if target not in failures]:
+    if state.has_quorum(holders := [target for target in targets if target not in failures]):
         index.cache.listed |= {builder.name}
     return SendResult(holders, failures)
 
@@ -79,19 +79,21 @@ def record(
     aborted: Collection[str] = (),
     horizon: Horizon | None = None,
     frees_space: bool = False,
-) -> None:
+) -> list[str]:
     """Publish a segment for maintenance: versioned entries, aborted packs or a new horizon.
 
-    It raises unless the segment is replicated (invariant 2). Puts and deletes use `Transaction`.
+    Return the targets that took it, or raise if those are too few (invariant 2). Puts and deletes
+    use `Transaction`.
     """
     view, entries = index.load_view(), sorted(entries, key=lambda entry: entry.key)
-    name = view.next_name([*aborted, *(max(entry.order) for entry in entries)])
+    name = view.next_name([*aborted, *(max(e.version, e.revision, e.base) for e in entries)])
     horizon = horizon or view.horizon_after(name, time.time_ns())
     builder = SegmentBuilder.of(name, view.state.keyring, entries, packs, aborted, horizon=horizon)
     sent = send(index, view.state, builder, view.listing.deletion_targets, frees_space)
     if not view.state.has_quorum(sent.holders):
         note = view.state.without(view.state.problems(sent.failures)).unwritable_note()
         raise CannotKeepPromise(f"too few targets took the change to the index. {note}".strip())
+    return sent.holders
 
 
 def roll_back(index: Index, name: str, sent: SendResult) -> bool:

@@ -49,12 +49,12 @@ class CorruptRange(NamedTuple):
     # Set for a block that continues the key `last`. It holds no other key, and no higher version.
     highest: str | None = None
 
-    def hides(self, key: str, version: str) -> bool:
-        """Return True if it may hold an entry of this key with this version or a higher one."""
+    def hides(self, key: str, position: str) -> bool:
+        """Return True if it may hold an entry of this key at this position or a higher one."""
         if self.highest:
-            return key == self.last and version <= self.highest
+            return key == self.last and position <= self.highest
         covers = self.after < key and (self.last is None or key <= self.last)
-        return covers and version <= self.segment
+        return covers and position <= self.segment
 
 
 Block = list[Entry] | CorruptRange
@@ -332,10 +332,10 @@ class Segment:
     def _continuing(self, above: Entry, number: int, block: Block) -> Block:
         """Hold a block that continues a key to the versions below an entry of an earlier block."""
         if not isinstance(block, CorruptRange):
-            if not block or block[0].version < above.version:
+            if not block or block[0].position < above.position:
                 return block
             block = self._corrupt_range(number, OUT_OF_ORDER)
-        return block._replace(highest=version_before(above.version))
+        return block._replace(highest=above.base + version_before(above.version))
 
     def _corrupt_range(self, number: int, why: str) -> CorruptRange:
         assert self.block_index
@@ -430,7 +430,7 @@ def _down_to(stop: Stop | None, entries: list[Entry]) -> Iterator[Entry]:
     """Yield each key's entries down to the version of the first one that `stop` accepts."""
     last = None
     for entry in entries:
-        if not last or entry.key != last.key or entry.version == last.version:
+        if not last or entry.key != last.key or entry.position == last.position:
             yield entry
             if stop and stop(entry):
                 last = entry

@@ -20,7 +20,7 @@ from fountainstore.index.segment_format import (
     block_index_of,
     is_small,
     key_of,
-    version_of,
+    position_of,
 )
 from fountainstore.shards.compression import compress
 from fountainstore.system.buffers import Scratch
@@ -65,12 +65,13 @@ class SegmentBuilder:
             pieces.append(Piece.of(piece, keyring))
             return piece
 
-        cost, uploading, borrowers = 0, [], defaultdict[str, list[int]](list)
+        cost, awaiting, uploading, borrowers = 0, 0, [], defaultdict[str, list[int]](list)
         for block, stored in _blocks_of(entries if is_highest_first else _highest_first(entries)):
             if any(entry.continues_upload for entry in stored if entry.event):
                 uploading.append(len(pieces))
             for blob in {blob for entry in stored if entry.borrows for blob in entry.folders}:
                 borrowers[blob].append(len(pieces))
+            awaiting += sum(len(e.inline) for e in stored if e.inline and e.awaits_a_pack)
             add(block)
             if last_keys[-1:] != [stored[0].key]:  # One tombstone deletes all of a key's versions.
                 cost += _cost_to_delete(stored)
@@ -92,6 +93,7 @@ class SegmentBuilder:
             key=keyring.newest_key,
             is_format_3=True,
             has_reverse_index=bool(borrowers),
+            awaiting=awaiting,
         )
         builder.append(trailer.ending(keyring))
         whole = b"".join(builder.chunks()) if is_small(builder.size) else None
@@ -114,7 +116,7 @@ class SegmentBuilder:
 
 def _highest_first(entries: Iterable[Entry]) -> Iterator[Entry]:
     for _, own in groupby(entries, key_of):
-        yield from sorted(own, key=version_of, reverse=True)
+        yield from sorted(own, key=position_of, reverse=True)
 
 
 def _cost_to_delete(entries: list[Entry]) -> int:
@@ -138,7 +140,7 @@ def _blocks_of(entries: Iterable[Entry]) -> Iterator[tuple[bytes, list[Entry]]]:
                 yield _ARRAY.pack(0xDD, len(held)) + block, held
                 block, held, continues = bytearray(), [], False
             key_start, first_cut = len(block), None
-        elif entry.version != held[-1].version:
+        elif entry.position != held[-1].position:
             first_cut = first_cut or (len(held), len(block))
             if len(block) - key_start >= BLOCK_BYTES:
                 count, size = (len(held), len(block)) if continues else first_cut

@@ -34,7 +34,7 @@ _MOST_BYTES = 256 << 20  # Of a piece or a trailer.
 _TAIL_BYTES = 64 << 10
 _FEW_KEYS = 32  # For more keys, decoding a whole block is faster than searching its bytes.
 _LENGTH = struct.Struct("<I")
-key_of, version_of = attrgetter("key"), attrgetter("version")
+key_of, position_of = attrgetter("key"), attrgetter("position")
 
 
 class TooLarge(InvalidValue):
@@ -94,6 +94,7 @@ class Trailer(Record, frozen=True):
     # A copy of an older segment must be sealed in that one's format.
     is_format_3: bool = False
     has_reverse_index: bool = False  # If so, it is the piece between the blocks and the table.
+    awaiting: Size = 0  # The inline bytes of the entries that await a pack.
 
     @property
     def format(self) -> int:
@@ -226,7 +227,7 @@ def decode_block(block_index: BlockIndex, number: int, data: Data) -> list[Entry
         and keys == sorted(keys)
         and (keys[0] != CLOCK_KEY or entries[0].is_deleted)
         and keys[-1] == last_keys[number]
-        and all("" < entry.version <= name and entry.revision <= name for entry in entries)
+        and all("" < e.version <= name and e.revision <= name and e.base < name for e in entries)
     ):
         raise Damaged(OUT_OF_ORDER)
     if block_index.continues(number):
@@ -236,8 +237,8 @@ def decode_block(block_index: BlockIndex, number: int, data: Data) -> list[Entry
     if not follows_the_block_before:
         raise Damaged(OUT_OF_ORDER)
     if not block_index.trailer.is_format_3:  # There, the entries of a key are in no order.
-        return sorted(sorted(entries, key=version_of, reverse=True), key=key_of)
-    if any(a.key == b.key and a.version < b.version for a, b in pairwise(entries)):
+        return sorted(sorted(entries, key=position_of, reverse=True), key=key_of)
+    if any(a.key == b.key and a.position < b.position for a, b in pairwise(entries)):
         raise Damaged(OUT_OF_ORDER)
     return entries
 

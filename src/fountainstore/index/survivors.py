@@ -6,7 +6,7 @@ from itertools import groupby, repeat
 
 from fountainstore.index.entry import DELETED, FILE, PURGE, Entry
 from fountainstore.index.segment import CorruptRange, Segment
-from fountainstore.index.segment_format import version_of
+from fountainstore.index.segment_format import position_of
 from fountainstore.index.uploads import SegmentEntry
 from fountainstore.index.view import View
 
@@ -36,12 +36,12 @@ def survivors_of_forget(
 ) -> Iterator[Entry]:
     """Yield in order what `gc --forget` keeps. Only all its entries tell if a key may go."""
     for history in view.scan(corruptions, segments=inputs):
-        yield from sorted(history.survivors_of_forget(horizon), key=version_of, reverse=True)
+        yield from sorted(history.survivors_of_forget(horizon), key=position_of, reverse=True)
 
 
 def _place(found: SegmentEntry) -> tuple[str, int]:
     """Sort by key, and then the highest version first."""
-    return found[0].key, -int(found[0].version, 16)
+    return found[0].key, -int(found[0].position.ljust(80, "0"), 16)
 
 
 def _survivors_of_key(
@@ -56,10 +56,10 @@ def _survivors_of_key(
     for some in _slices(found):
         history = view.history_from(key, higher + some, [])
         kept = history.survivors(horizon)
-        own = [entry for entry in kept if entry.version <= some[0][0].version] if higher else kept
-        yield from sorted(own, key=version_of, reverse=True)
+        own = [each for each in kept if each.position <= some[0][0].position] if higher else kept
+        yield from sorted(own, key=position_of, reverse=True)
         if len(some) >= SLICE_ENTRIES:
-            lowest = some[-1][0].version
+            lowest = some[-1][0].position
             ids = {id(entry) for entry in kept if _affects_entries_below(entry, lowest, horizon)}
             higher = [each for each in higher + some if id(each[0]) in ids]
 
@@ -68,15 +68,15 @@ def _slices(found: Iterable[SegmentEntry]) -> Iterator[list[SegmentEntry]]:
     """Cut a key's entries into lists. Those of one version stay together."""
     some: list[SegmentEntry] = []
     for each in found:
-        if len(some) >= SLICE_ENTRIES and each[0].version != some[-1][0].version:
+        if len(some) >= SLICE_ENTRIES and each[0].position != some[-1][0].position:
             yield some
             some = []
         some.append(each)
     yield some
 
 
-def _affects_entries_below(entry: Entry, version: str, horizon: str) -> bool:
-    return entry.event.upload <= version if entry.event else entry.ends_history(horizon)
+def _affects_entries_below(entry: Entry, position: str, horizon: str) -> bool:
+    return entry.event.upload <= position if entry.event else entry.ends_history(horizon)
 
 
 def _ending(segments: Sequence[Segment], key: str, horizon: str) -> SegmentEntry | None:
@@ -100,7 +100,7 @@ def _unsuperseded(entries: Iterable[Entry], ending: Entry, must_copy: bool) -> I
     """Leave out the versions below an ending. With `must_copy`, it takes their place."""
     events, has_dropped = [], False
     for entry in entries:
-        if entry.version >= ending.version:
+        if entry.position >= ending.position:
             yield entry
         elif entry.event:
             events.append(entry)

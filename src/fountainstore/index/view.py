@@ -14,6 +14,7 @@ from fountainstore.index.segment import CorruptRange, Segment, Stop, aborted_pac
 from fountainstore.index.segment_format import Horizon
 from fountainstore.index.uploads import SegmentEntry, Upload, uploads_in
 from fountainstore.system.tags import is_far_ahead, next_version
+from fountainstore.system.threads import in_groups
 
 # Maintenance looks a key up once for each of its packs, so long histories are remembered.
 _LONG_HISTORY, _MOST_LONG_HISTORIES = 32, 256
@@ -26,7 +27,7 @@ class View:
     def __init__(
         self, listing: IndexListing, segments: list[Segment], older: frozenset[str], least: Horizon
     ) -> None:
-        """`older` names the segments seen before this listing. `least` is the lowest horizon."""
+        """`older` names the segments seen replicated before. `least` is the lowest horizon."""
         self.listing, self.state, self.all = listing, listing.state, segments
         self.prefetched: dict[str, History] = {}  # Filled by `Index.prefetching`.
         self._long: SharedLru[History] = SharedLru(_MOST_LONG_HISTORIES)
@@ -121,10 +122,10 @@ class View:
         # Its events outrank its id, unless the clock went back just as it began.
         return self.history_since(key, id).open_upload(id) or self.history(key).open_upload(id)
 
-    def history_since(self, key: str, version: str) -> History:
-        """Read only the entries of a key from a version on."""
-        found, corruptions = self._find(key, lambda entry: entry.version < version)
-        return self.history_from(key, [e for e in found if e[0].version >= version], corruptions)
+    def history_since(self, key: str, position: str) -> History:
+        """Read only the entries of a key from a position up."""
+        found, corruptions = self._find(key, lambda entry: entry.position < position)
+        return self.history_from(key, [e for e in found if e[0].position >= position], corruptions)
 
     def history(self, key: str) -> History:
         """Read all the entries of a key. To find only its object, use `lookup`."""
@@ -146,7 +147,7 @@ class View:
                     continue
                 found += zip(entries, repeat(segment))
                 if stop:
-                    enough = max([enough, *(entry.version for entry in entries if stop(entry))])
+                    enough = max([enough, *(entry.position for entry in entries if stop(entry))])
         found.reverse()  # Among equal entries, that of the oldest segment comes first.
         return found, corruptions
 
@@ -166,9 +167,8 @@ class View:
 
     def each_history(self, keys: Iterable[str]) -> Iterator[History]:
         """Like `histories`, but in key order, and with only a few in memory at a time."""
-        ordered = sorted(set(keys))
-        for first in range(0, len(ordered), _HISTORIES_AT_ONCE):
-            some = ordered[first : first + _HISTORIES_AT_ONCE]
+        most = _HISTORIES_AT_ONCE
+        for some in in_groups(sorted(set(keys)), lambda _: 1, most, most):
             yield from map(self.histories(set(some)).__getitem__, some)
 
     def scan(

@@ -3,36 +3,34 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import StoreFull
 from fountainstore.index.entry import Entry
-from fountainstore.index.index import Index
 from fountainstore.legacy import format_1
 from fountainstore.legacy.format_1 import Migrated
 from fountainstore.legacy.migration import migrate_for_write
 from fountainstore.local.metadata import Kind
 from fountainstore.objects.changes import require_object
+from fountainstore.objects.conditions import Condition
 from fountainstore.objects.locating import Located
 from fountainstore.objects.objects import Deleter, Objects
-from fountainstore.objects.reclaiming import Reclaimer
 from fountainstore.objects.sharing import Sharing
 from fountainstore.packs.info import Listed, ObjectInfo, OnError, ignore_error
 from fountainstore.packs.names import as_key
-from fountainstore.shards.layout import Layouts
 
 
-def objects_of(index: Index, layouts: Layouts, reclaimer: Reclaimer) -> Objects:
+def objects_of(objects: Objects) -> Objects:
     """Return a store's objects, in whichever format it is."""
-    if index.cluster.settings.is_indexed:
-        return indexed_objects_of(index, layouts, reclaimer)
-    return Format1Objects(index.cluster, layouts, index, reclaimer)
+    if objects.cluster.settings.is_indexed:
+        return indexed_objects_of(objects)
+    return Format1Objects(**vars(objects))
 
 
-def indexed_objects_of(index: Index, layouts: Layouts, reclaimer: Reclaimer) -> Objects:
-    kind = Objects if index.cluster.settings.is_in_newest_format else Format2Objects
-    return kind(index.cluster, layouts, index, reclaimer)
+def indexed_objects_of(objects: Objects) -> Objects:
+    is_newest = objects.cluster.settings.is_in_newest_format
+    return objects if is_newest else Format2Objects(**vars(objects))
 
 
 @dataclass(frozen=True)
@@ -48,10 +46,11 @@ class Format2Objects(Objects):
             migrate_for_write(self.cluster)
         return super().begin_comparing(dry_run)
 
-    def delete(self, key: str) -> None:
-        require_object(self.index, None, as_key(key))  # A mistyped key migrates nothing.
+    def delete(self, key: str, condition: Condition | None = None) -> None:
+        if not condition:  # A mistyped key migrates nothing.
+            self.index.with_view(partial(require_object, as_key(key)))
         migrate_for_write(self.cluster)
-        super().delete(key)
+        super().delete(key, condition)
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,10 @@ class Format1Objects(Format2Objects):
     def begin_comparing(self, dry_run: bool) -> str:
         return "" if dry_run else super().begin_comparing(dry_run)
 
-    def delete(self, key: str) -> None:
+    def delete(self, key: str, condition: Condition | None = None) -> None:
+        if condition:
+            super().delete(key, condition)
+            return
         with suppress(Migrated):
             format_1.require_object(self.cluster, key)  # A mistyped key migrates nothing.
         if _migrate_unless_full(self.cluster):

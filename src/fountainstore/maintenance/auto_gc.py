@@ -9,9 +9,12 @@ from typing import Any, ClassVar, NoReturn, TypeVar
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.notes import LAST_GC, read_note, write_note
 from fountainstore.errors import FountainstoreError, StoreFull, raise_if_exhausted
+from fountainstore.index.index import Index
+from fountainstore.index.view import View
 from fountainstore.maintenance.advice import about_history
 from fountainstore.maintenance.check.reports import GcReport, ignore_key
-from fountainstore.maintenance.gc.collector import collect
+from fountainstore.maintenance.gc import gathering
+from fountainstore.maintenance.gc.collector import collect, erase
 from fountainstore.maintenance.gc.sweeper import Sweeper
 from fountainstore.maintenance.status import status
 from fountainstore.objects.reclaiming import Reclaimer
@@ -38,7 +41,7 @@ class AutoGc(Reclaimer):
 
     def __init__(self, cluster: Cluster, layouts: Layouts) -> None:
         self._cluster, self._layouts = cluster, layouts
-        self._lock = threading.Lock()
+        self._lock, self._gathering = threading.Lock(), threading.Lock()
         self._next_space_check = self._next_attempt = 0.0
         self._last_attempt = False, ""  # Whether it freed anything, and what to tell the user.
 
@@ -88,6 +91,19 @@ class AutoGc(Reclaimer):
             spaces = self._cluster.read_state(skip_slow=True).spaces().values()
             if any(space.free < _LOW_SPACE * space.total for space in spaces):
                 self._run()
+
+    def after_small_put(self, index: Index, view: View) -> None:
+        """One thread gathers, and the others go on. If that fails, a later put or gc does it."""
+        if not (gathering.is_due(view) and self._gathering.acquire(blocking=False)):
+            return
+        try:
+            with suppress(FountainstoreError):
+                if gathering.is_due(view := index.load_view()):  # Another may just have done it.
+                    erase(
+                        self._cluster, self._layouts, gathering.gather(index, self._layouts, view)
+                    )
+        finally:
+            self._gathering.release()
 
     def _is_due(self) -> bool:
         if not (self._cluster.has_own_directory and self._cluster.settings.is_indexed):

@@ -173,9 +173,8 @@ def _supersede_orphans(index: Index, continued: list[Entry]) -> None:
             is_part = member.event and member.event.upload in history.uploads
             if not (is_part or history.has_entry_for(member)):
                 state = history.found[0][0] if history.found else Entry(key, "", "", 0)
-                yield msgspec.structs.replace(
-                    state, version=member.version, revision="", written_ns=member.written_ns
-                )
+                state = msgspec.structs.replace(state, version=member.version, base=member.base)
+                yield msgspec.structs.replace(state, revision="", written_ns=member.written_ns)
 
     if entries := index.with_view(lambda view: list(repeated(view))):
         record(index, entries)
@@ -220,7 +219,7 @@ def _require_idle(sweeper: Sweeper, pack: BlobListing, member: Entry) -> None:
 
 
 def _is_hidden(entry: Entry, corruptions: list[CorruptRange]) -> bool:
-    return any(corruption.hides(entry.key, entry.version) for corruption in corruptions)
+    return any(corruption.hides(entry.key, entry.position) for corruption in corruptions)
 
 
 def _from_format_1(index: Index, scan: Scan, dry_run: bool) -> list[str]:

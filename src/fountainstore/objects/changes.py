@@ -11,6 +11,7 @@ from itertools import chain, islice
 from typing import Self
 
 from fountainstore.errors import (
+    Conflict,
     FountainstoreError,
     InvalidValue,
     ObjectNotFound,
@@ -22,6 +23,7 @@ from fountainstore.index.index import Index
 from fountainstore.index.view import View
 from fountainstore.local.inputs import Input, consume
 from fountainstore.local.metadata import FileMetadata
+from fountainstore.objects.conditions import Condition
 from fountainstore.objects.ingest import (
     PIECE_BYTES,
     CompressionQueue,
@@ -53,22 +55,22 @@ class SameBytes(Exception):
     """A put was dropped, since it brought the bytes that are stored already."""
 
 
-def tombstone(key: str, version: str | None = None) -> PendingEntry:
-    """Return a deletion. With a `version` it ranks just above that, so later puts survive."""
-    own_version = version_for_copy(version) if version else ""
-    return PendingEntry(Entry(key, own_version, "", time.time_ns()))
+def tombstone(key: str, of: Entry | None = None) -> PendingEntry:
+    """Return a deletion. That `of` one version ranks just above it, so later puts survive."""
+    version, base = (version_for_copy(of.version), of.base or of.version) if of else ("", "")
+    return PendingEntry(Entry(key, version, "", time.time_ns(), base=base))
 
 
-def require_object(index: Index, view: View | None, key: str) -> None:
+def require_object(key: str, view: View) -> None:
     """Raise unless a key can be deleted. A directory that is not empty cannot."""
+    if not (entry := view.current(key)):
+        raise not_found(view.state, key)
+    if not entry.is_object and any(each.entry for each in view.lookups([], key, f"{key}\0")):
+        raise only_a_directory(key)
 
-    def check(view: View) -> None:
-        if not (entry := view.current(key)):
-            raise not_found(view.state, key)
-        if not entry.is_object and any(each.entry for each in view.lookups([], key, f"{key}\0")):
-            raise only_a_directory(key)
 
-    index.with_view(check, view)
+def _changed_already(key: str) -> Conflict:
+    return Conflict(f"this batch has changed {printable(key)} already")
 
 
 class Changes(ABC):
@@ -82,10 +84,8 @@ class Changes(ABC):
         self, index: Index, layouts: Layouts, reclaimer: Reclaimer, before_write: Callable[[], None]
     ) -> None:
         """`before_write` is called at the first change, so an empty block writes nothing."""
-        self._index, self._new_transaction = (
-            index,
-            partial(Transaction, index, layouts, own_packs={}),
-        )
+        self._index, self._layouts, self._own_packs = index, layouts, dict[str, None]()
+        self._conditions: dict[str, Condition] = {}
         self._reclaimer, self._before_write = reclaimer, cache(before_write)
         self._transaction, self._queue = self._new_transaction(), CompressionQueue()
         self._keyring = cache(lambda: index.cluster.keyring)
@@ -108,6 +108,25 @@ class Changes(ABC):
                 ended = "this batch has ended. Use it inside its `with` block."
                 self._failure = InvalidValue(ended)
 
+    @contextmanager
+    def expecting(self, condition: Condition | None) -> Iterator[None]:
+        """Make the change that this block adds conditional. Its commit may raise `Conflict`."""
+        if not (condition and self._needs_checking(condition)):
+            yield
+            return
+        self._begin_change()
+        self._conditions[condition.key] = condition.checked_early(self._index)
+        try:
+            yield
+        except BaseException:
+            del self._conditions[condition.key]
+            raise
+
+    def _needs_checking(self, condition: Condition) -> bool:
+        if condition.key in self._conditions:
+            raise _changed_already(condition.key)
+        return True
+
     def put(self, description: Description, pieces: Iterator[Data], unless: bytes = b"") -> Entry:
         """Add an object, and return its entry. Only a large object's has its extents yet.
 
@@ -126,7 +145,9 @@ class Changes(ABC):
             if pending.entry.blake3 == unless:
                 raise SameBytes
         else:
-            writer = EntryWriter(description.key, self._transaction)
+            writer = EntryWriter(
+                description.key, self._transaction, base=self._base_of(description.key)
+            )
             pending = writer.write_all(chain(first, pieces), describe)
         self._add(pending)
         return pending.entry
@@ -142,7 +163,7 @@ class Changes(ABC):
             folders = source.data_folders
             if len(self._transaction.pin.borrow(folders, needs_full_parity=False)) < len(folders):
                 return False
-            self._take([sharing(source, description)])
+            self._take([sharing(source, description).based_on(self._base_of(description.key))])
         return True
 
     def prepare_to_share(self, sources: Iterable[Entry]) -> set[str]:
@@ -169,9 +190,17 @@ class Changes(ABC):
         encode_key(description.key)
         return consume(data, progress, add)
 
-    def delete(self, key: str, version: str | None = None) -> None:
-        """Delete a key. With a `version`, a put that has replaced that version stays."""
-        self._add(tombstone(key, version))
+    def delete(self, key: str, of: Entry | None = None) -> None:
+        """Delete a key. With the deletion `of` one version, a put that has replaced it stays."""
+        self._add(tombstone(key, of))
+
+    def _new_transaction(self) -> Transaction:
+        transaction = Transaction(self._index, self._layouts, own_packs=self._own_packs)
+        transaction.conditions = self._conditions
+        return transaction
+
+    def _base_of(self, key: str) -> str:
+        return self._conditions[key].base if key in self._conditions else ""
 
     def _begin_change(self) -> None:
         self._require_no_failure()
@@ -184,7 +213,7 @@ class Changes(ABC):
     def _add(self, item: PendingEntry) -> None:
         self._begin_change()
         with self._exclusively():
-            self._accept(item)
+            self._accept(item.based_on(self._base_of(item.entry.key)))
 
     @contextmanager
     def _exclusively(self) -> Iterator[None]:
@@ -219,6 +248,14 @@ class AtomicChanges(Changes):
         self._view: View | None = None
         self._exists: dict[str, bool] = {}  # For each key that this batch changes.
 
+    def _needs_checking(self, condition: Condition) -> bool:
+        """A key that this batch has changed already is compared with that change."""
+        if condition.key not in self._exists:
+            return super()._needs_checking(condition)
+        if condition.version or self._exists[condition.key]:
+            raise _changed_already(condition.key)
+        return False
+
     def put(self, description: Description, pieces: Iterator[Data], unless: bytes = b"") -> Entry:
         entry = super().put(description, pieces, unless)
         self._exists[description.key] = True
@@ -229,23 +266,23 @@ class AtomicChanges(Changes):
             self._exists[description.key] = True
         return is_shared
 
-    def delete(self, key: str, version: str | None = None) -> None:
+    def delete(self, key: str, of: Entry | None = None) -> None:
         self._begin_change()
         if key not in self._exists:
-            if not version:  # Otherwise the caller has seen it.
+            if not of:  # Otherwise the caller has seen it.
                 self._require_object(key)
         elif not self._exists[key]:
             raise ObjectNotFound(f"there is no object {printable(key)}: this batch deletes it")
-        super().delete(key, version)
+        super().delete(key, of)
         self._exists[key] = False
 
     def _require_object(self, key: str) -> None:
         """Check many deletes against one view, and load a new one only if a key is not in it."""
         with suppress(ObjectNotFound):
             if self._view:
-                return require_object(self._index, self._view, key)
+                return self._index.with_view(partial(require_object, key), self._view)
         self._view = self._index.load_view()
-        return require_object(self._index, self._view, key)
+        return self._index.with_view(partial(require_object, key), self._view)
 
     def _take(self, ready: list[PendingEntry]) -> None:
         for pending in ready:
@@ -306,8 +343,8 @@ class BulkChanges(Changes):
 
     def purge(self, entry: Entry, since_ns: int) -> None:
         """Erase a key's versions below a committed entry. The oldest was written at `since_ns`."""
-        purge = Entry(entry.key, version_before(entry.version), "", since_ns, PURGE)
-        self._add(PendingEntry(purge))
+        version = version_before(entry.version)
+        self._add(PendingEntry(Entry(entry.key, version, "", since_ns, PURGE, base=entry.base)))
 
     def _ending_due_slices(self, pieces: Iterator[Data]) -> Iterator[Data]:
         """Pass the pieces on, and commit on time what is finished while a large object is read."""

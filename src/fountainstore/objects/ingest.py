@@ -54,6 +54,22 @@ class PendingEntry(NamedTuple):
             chunks = list(map(Chunk.of, cutter.cut(data) + cutter.finish()))
         return cls(Entry.of(description, len(data), digest), chunks, True, may_shrink(data))
 
+    @classmethod
+    def of_inline(cls, entry: Entry) -> "PendingEntry":
+        """Take the chunk out of an entry that awaits a pack."""
+        chunk = Chunk(entry.blake3, entry.size, entry.inline)
+        return cls(replace(entry, extents=(), inline=b""), [chunk], needs_a_place=True)
+
+    def based_on(self, base: str) -> "PendingEntry":
+        """Return it as a conditional write, with this base unless it has a higher one."""
+        if self.entry.version or base <= self.entry.base:
+            return self
+        return self._replace(entry=replace(self.entry, base=base))
+
+    @property
+    def is_conditional(self) -> bool:
+        return bool(self.entry.base) and not self.entry.version
+
     @property
     def held_bytes(self) -> int:
         return sum(len(chunk.stored) for chunk in self.chunks)
@@ -68,6 +84,8 @@ class PendingEntry(NamedTuple):
 def sharing(source: Entry, description: Description) -> PendingEntry:
     """Return an entry with the bytes of another. Its blobs must be pinned for the commit."""
     entry = Entry.of(description, source.size, source.blake3).with_bytes_of(source)
+    if entry.awaits_a_pack:
+        return PendingEntry.of_inline(entry)
     return PendingEntry(entry, needs_a_place=True)
 
 
@@ -101,10 +119,15 @@ class EntryWriter:
         source: PackSource,
         spill_bytes: int = SHARED_BYTES,
         part: UploadEvent | None = None,
+        *,
+        base: str = "",
     ) -> None:
-        """The object is held in memory up to `spill_bytes`. It may be a `part` of an upload."""
+        """The object is held in memory up to `spill_bytes`. It may be a `part` of an upload.
+
+        A conditional write gives its `base` so far, which the tables of its packs must record.
+        """
         self._source, self._spill_bytes, self._part = source, spill_bytes, part
-        self._continued = Entry(key, "", "", time.time_ns(), CONTINUED, event=part)
+        self._continued = Entry(key, "", "", time.time_ns(), CONTINUED, event=part, base=base)
         self._hasher, self._size, self._partial = blake3(), 0, bytearray()
         self._cutter: Cutter | None = None
         self._batch, self._batch_bytes = _Batch([], []), 0
@@ -126,12 +149,12 @@ class EntryWriter:
 
     def finish(self, description: Description) -> PendingEntry:
         """End the stream. A transaction that takes the entry owns its packs from then on."""
-        if not (self._size or self._stream):
+        if not (self._size or self._stream) and len(self._partial) <= self._spill_bytes:
             whole = PendingEntry.of_bytes(description, bytes(self._partial), self._keyring)
             [pending] = _compress([whole])
-            return pending._replace(entry=self._as_part(pending.entry))
+            return pending._replace(entry=self._completed(pending.entry))
         self._cut(self._partial, is_last=True)
-        entry = self._as_part(Entry.of(description, self._size, self._hasher.digest()))
+        entry = self._completed(Entry.of(description, self._size, self._hasher.digest()))
         if self._stream:
             pending, self._stream = self._stream.finish(entry), None
             return pending
@@ -169,7 +192,8 @@ class EntryWriter:
     def _keyring(self) -> Keyring:
         return self._source.cluster.keyring
 
-    def _as_part(self, entry: Entry) -> Entry:
+    def _completed(self, entry: Entry) -> Entry:
+        entry = replace(entry, base=self._continued.base)
         return replace(entry, kind=UPLOAD_EVENT, event=self._part) if self._part else entry
 
     def _cut(self, piece: Data, is_last: bool = False) -> None:

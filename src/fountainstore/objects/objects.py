@@ -23,7 +23,7 @@ from fountainstore.index.index import Index
 from fountainstore.index.lookup import Lookup
 from fountainstore.index.replication import replicate_writes
 from fountainstore.index.view import View
-from fountainstore.local.inputs import Input, consume, counted
+from fountainstore.local.inputs import Input, can_be_read_again, consume, counted
 from fountainstore.local.metadata import FileMetadata, Kind
 from fountainstore.local.outputs import Write
 from fountainstore.objects.changes import (
@@ -33,6 +33,8 @@ from fountainstore.objects.changes import (
     require_object,
     tombstone,
 )
+from fountainstore.objects.conditions import Condition
+from fountainstore.objects.group_commit import GroupCommitter
 from fountainstore.objects.listing import iterate
 from fountainstore.objects.locating import Located, info_of, listed, locate
 from fountainstore.objects.put import Put, VersionWriter
@@ -40,7 +42,6 @@ from fountainstore.objects.read_ahead import read_ahead
 from fountainstore.objects.reader import VersionReader
 from fountainstore.objects.reclaiming import Reclaimer
 from fountainstore.objects.sharing import Sharing, sharing_of
-from fountainstore.objects.transaction import Transaction
 from fountainstore.packs.failures import require_current
 from fountainstore.packs.info import Description, Listed, ObjectInfo, OnError, ignore_error
 from fountainstore.packs.names import encode_key
@@ -75,6 +76,7 @@ class Objects:
     layouts: Layouts
     index: Index
     reclaimer: Reclaimer
+    committer: GroupCommitter
     moment: Moment | None = None  # If it is set, the objects are read as they were then.
 
     # Writing
@@ -82,30 +84,45 @@ class Objects:
     def before_write(self) -> None:
         self.reclaimer.before_write()
 
-    def begin(self, description: Description) -> VersionWriter:
-        """Begin a put whose bytes come later."""
-        self.before_write()
+    def begin(self, description: Description, condition: Condition | None = None) -> VersionWriter:
+        """Begin a put whose bytes come later, or raise if it is sure to fail."""
+        put = self._begin(description, condition)
         with self.reclaimer.if_full():
-            return Put(Transaction(self.index, self.layouts), self.reclaimer, description)
+            self.committer.pack_source().view_for(description.key)
+        return put
 
     def put(
-        self, description: Description, data: Input, progress: Progress = no_progress
+        self,
+        description: Description,
+        data: Input,
+        progress: Progress = no_progress,
+        condition: Condition | None = None,
     ) -> ObjectInfo:
         """Store bytes, a stream or a path. A path brings its attributes."""
+        begin = self._begin if can_be_read_again(data) else self.begin
 
         def store(pieces: Iterator[Data], own: Attributes, metadata: FileMetadata) -> ObjectInfo:
             described = description._replace(attributes=own, file_metadata=metadata)
-            return self.begin(described).write_all(pieces)
+            return begin(described, condition).write_all(pieces)
 
         encode_key(description.key)
         return consume(data, progress, store)
 
-    def delete(self, key: str) -> None:
+    def _begin(self, description: Description, condition: Condition | None) -> VersionWriter:
+        self.before_write()
+        condition = condition and condition.checked_early(self.index)
+        return Put(self.committer, self.reclaimer, description, condition)
+
+    def delete(self, key: str, condition: Condition | None = None) -> None:
+        def decide(view: View) -> None:
+            if condition:
+                condition.require(view)
+            require_object(key, view)
+
         encode_key(key)
-        view = self.index.load_view()
-        require_object(self.index, view, key)
-        with Transaction(self.index, self.layouts, view) as transaction:
-            transaction.add(tombstone(key))
+        self.committer.commit(
+            [tombstone(key).based_on(condition.base if condition else "")], decide
+        )
 
     def batch(self) -> AtomicChanges:
         """Collect changes that become visible together when the block ends, or never."""

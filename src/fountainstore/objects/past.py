@@ -39,10 +39,10 @@ def _describe(entry: Entry) -> Version:
 
 def purge(
     objects: Objects, key: str, tree: str | None, dry_run: bool, erased: Callable[[int], None]
-) -> set[str]:
+) -> tuple[set[str], set[str]]:
     """Drop the old versions of a key, and of those in a tree. `erased` gets the size of each.
 
-    Return the blobs that held them. Those that other versions need too have yet to be rewritten.
+    Return the blobs that held them, and the keys whose entries did. Those have yet to be rewritten.
     """
     blobs: set[str] = set()
     kept: dict[str, str] = {}  # The oldest version that stays, by key.
@@ -69,23 +69,28 @@ def purge(
             if history.committed and not dry_run:
                 earliest_ns = min(entry.written_ns for entry, _ in history.needed)
                 changes.purge(history.committed, earliest_ns)
-                kept[history.key] = history.committed.version
+                kept[history.key] = history.committed.position
     # gc may have moved a version since its history was read.
-    index.with_view(partial(_note_blobs, blobs, kept))
+    inline = index.with_view(partial(_note_blobs, blobs, kept))
     if corruptions:
         raise Unavailable(f"not everything may be purged: {describe(corruptions[0])} {REINDEX}")
     if not is_known:
         raise not_found(view.state, key)
-    return blobs
+    return blobs, inline
 
 
-def _note_blobs(blobs: set[str], kept: dict[str, str], view: View) -> None:
+def _note_blobs(blobs: set[str], kept: dict[str, str], view: View) -> set[str]:
+    """Add the blobs of the purged versions, and return the keys of those that are inline."""
+    inline: set[str] = set()
     for history in view.each_history(kept):
-        blobs.update(*(e.folders for e, _ in history.found if e.version < kept[history.key]))
+        purged = [entry for entry, _ in history.found if entry.position < kept[history.key]]
+        blobs.update(*(entry.folders for entry in purged))
+        inline.update(entry.key for entry in purged if entry.inline)
+    return inline
 
 
 def _past_of(history: History) -> Iterator[Entry]:
     """Yield the versions below the highest committed one. Higher writes may yet be lost."""
     if history.key and (committed := history.committed):
-        older = {e.version: e for e, _ in history.needed if e.version < committed.version}
+        older = {e.version: e for e, _ in history.needed if e.position < committed.position}
         yield from (entry for entry in older.values() if entry.kind != PURGE)

@@ -1,13 +1,13 @@
-"""Put one object, in a transaction of its own."""
+"""Put one object. Threads that do so at the same time share a commit."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
-from fountainstore.objects.ingest import EntryWriter
-from fountainstore.objects.locating import StorageInfo, info_of
+from fountainstore.objects.conditions import Condition
+from fountainstore.objects.group_commit import GroupCommitter, accept
+from fountainstore.objects.ingest import SHARED_BYTES
 from fountainstore.objects.reclaiming import Reclaimer
-from fountainstore.objects.transaction import Transaction
-from fountainstore.packs.info import Description, ObjectInfo, parity_of_copies
+from fountainstore.packs.info import Description, ObjectInfo
 from fountainstore.system.files import Data, aborting
 
 
@@ -38,24 +38,27 @@ class Put(VersionWriter):
     """Stores one object, and commits it."""
 
     def __init__(
-        self, transaction: Transaction, reclaimer: Reclaimer, description: Description
+        self,
+        committer: GroupCommitter,
+        reclaimer: Reclaimer,
+        description: Description,
+        condition: Condition | None,
     ) -> None:
-        self._transaction, self._reclaimer, self._description = transaction, reclaimer, description
-        transaction.begin(description.key)
-        self._writer = EntryWriter(description.key, transaction)
+        self._committer, self._reclaimer = committer, reclaimer
+        self._description, self._condition = description, condition
+        base = condition.base if condition else ""
+        self._writer = committer.writer(description.key, SHARED_BYTES, base)
 
     def write(self, data: Data) -> None:
         with self._reclaimer.if_full(), aborting(self):
             self._writer.write(data)
 
     def commit(self) -> ObjectInfo:
-        with self._reclaimer.if_full(), aborting(self), self._transaction as transaction:
-            transaction.add(self._writer.finish(self._description))
-        [entry], state, holders = transaction.result
-        if folders := entry.data_folders:
-            return info_of(entry, StorageInfo.of(transaction.manifest_of(folders[0])))
-        return info_of(entry, StorageInfo.of_copies(parity_of_copies(state, holders)))
+        with self._reclaimer.if_full():
+            with aborting(self):
+                pending = self._writer.finish(self._description)
+            decide = self._condition.require if self._condition else accept
+            return self._committer.put(pending, decide)
 
     def abort(self) -> None:
         self._writer.abort()
-        self._transaction.abort()

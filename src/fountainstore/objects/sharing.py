@@ -87,7 +87,7 @@ def _other_users(
         for key, history in view.histories(set(some)).items():
             corruptions += history.corruptions
             # A change of metadata alone has a version of its own, but no bytes.
-            below = (each.version for each, _ in history.found if each.version <= entry.version)
+            below = (each.version for each, _ in history.found if each.position <= entry.position)
             own_version = next(below, None) if key == entry.key else None
             for other, _ in history.kept + history.open_parts:
                 is_itself = other.version == own_version and not other.event

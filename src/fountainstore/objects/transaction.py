@@ -6,35 +6,35 @@ docs/format-index.md numbers the invariants.
 
 import time
 from collections import ChainMap
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import NamedTuple, Self
-
-from msgspec.structs import replace
 
 from fountainstore.cluster.markers import update_markers
 from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, printable
-from fountainstore.index.entry import PURGE, Entry
-from fountainstore.index.extent import Extent, ExtentKind
+from fountainstore.index.claims import Claim
+from fountainstore.index.entry import INLINE_BYTES, NO_BASE, PURGE, Entry
 from fountainstore.index.index import Index
 from fountainstore.index.merge import merge_if_due
 from fountainstore.index.publish import refill_reserve, roll_back, send
 from fountainstore.index.segment_builder import SegmentBuilder
 from fountainstore.index.view import View
+from fountainstore.objects.conditions import Condition
 from fountainstore.objects.freeing import free_superseded
 from fountainstore.objects.ingest import PendingEntry
-from fountainstore.objects.packing import ExtentWriter, Finder, OpenPack
+from fountainstore.objects.locating import StorageInfo
+from fountainstore.objects.packing import Finder, OpenPack
 from fountainstore.objects.pins import Pin
+from fountainstore.objects.placing import can_be_packed_later, fill_pack, final_entry, weight_of
 from fountainstore.objects.tables import mark_indexed
 from fountainstore.packs.failures import TAKEN_FOR_CRASHED, lack_of_targets, not_deleted, not_stored
+from fountainstore.packs.info import parity_of_copies
 from fountainstore.packs.names import pack_folder
 from fountainstore.packs.writer import PackWriter
-from fountainstore.shards.description import Manifest
 from fountainstore.shards.layout import Layouts
 from fountainstore.system.files import aborting
 
-INLINE_BYTES = 2048  # Up to here, a copy in each target's segment is smaller than shards would be.
-_EXTENT_BYTES = 16
 PACK_BYTES = 32 << 20
 PACK_MEMBERS = 10_000
 
@@ -50,7 +50,7 @@ class WriteContext(NamedTuple):
 
 class CommitResult(NamedTuple):
     entries: list[Entry]  # As they were recorded, in the order of their ids.
-    state: ClusterState
+    view: View  # From just after the commit.
     holders: list[str]  # The targets that took the segment.
 
 
@@ -67,22 +67,24 @@ class Transaction:
         self,
         index: Index,
         layouts: Layouts,
-        view: View | None = None,
         parity: int = 0,
         frees: bool = True,
         own_packs: dict[str, None] | None = None,
+        defers_packing: bool = False,
     ) -> None:
-        """With a `view`, the commit ranks just above that one instead of loading a new one.
+        """Packs get `parity`, or the store's if that is higher.
 
-        Packs get `parity`, or the store's if that is higher. With `frees`, the commit also deletes
-        the packs that it supersedes. Transactions that commit in order, each only if those before
-        it did, may share `own_packs`: they then borrow from each other before any is committed.
+        With `frees`, the commit also deletes the packs that it supersedes. Transactions that commit
+        in order, each only if those before it did, may share `own_packs`: they then borrow from
+        each other before any is committed. With `defers_packing`, the caller has small objects
+        gathered into a pack later.
         """
-        self._index, self._layouts, self._view = index, layouts, view
+        self._index, self._layouts, self._defers_packing = index, layouts, defers_packing
         self.cluster, self._parity, self._frees = index.cluster, parity, frees
         self.own_packs = {} if own_packs is None else own_packs
-        self._context: WriteContext | None = None
-        self._has_begun_a_pack = False
+        self.view: View | None = None  # If it is set, the commit ranks just above that one.
+        self.conditions: Mapping[str, Condition] = {}  # By key. The commit checks them.
+        self._claim: Claim | None = None
         self.pending: dict[EntryId, PendingEntry] = {}
         self.packs: list[PackWriter] = []
         self.pin = self.new_pin()  # For the entries that have none of their own.
@@ -113,20 +115,24 @@ class Transaction:
         update_markers(state)
         return view
 
-    def begin(self, key: str) -> None:
-        """For a single put: check the targets now, and use one view for its pack and commit."""
-        self._context = self._context_after(self.prepare_write(key))
+    def claim(self, keys: Collection[str]) -> View:
+        """Keep other conditional writes off these keys until the end. Return a view to check."""
+        self._claim = Claim(self._index, keys)
+        try:
+            return self._claim.acquire()
+        except CannotKeepPromise as error:
+            refusal = type(error)(f"{printable(min(keys))} was not changed: {error}")
+            refusal.why = str(error)
+            raise refusal from None
 
     def view_for(self, name: str) -> View:
-        return self._context.view if self._context else self.prepare_write(name)
+        return self.prepare_write(name)
 
     def new_pin(self) -> Pin:
         return Pin(self._index, self._layouts)
 
     def begin_pack(self, name: str, view: View | None = None) -> PackWriter:
         """Begin a pack. Once it is finished, pass it to `add` inside a `PendingEntry`."""
-        if self._context and not self._has_begun_a_pack:
-            return self._begin_pack(name, self._context)
         view = view if view and view.state.is_recent else self.prepare_write(name)
         return self._begin_pack(name, self._context_after(view))
 
@@ -141,7 +147,7 @@ class Transaction:
         for pack in pending.packs:
             self.own_packs[pack.version] = None
         if pending.needs_a_place:
-            self._unplaced[id] = size = _weight_of(pending)
+            self._unplaced[id] = size = weight_of(pending)
             self._unplaced_bytes += size
         if write_packs and self.fills_a_pack:
             self._write_pack(self._context_after(self.prepare_write(self._name)))
@@ -150,10 +156,15 @@ class Transaction:
     def fills_a_pack(self) -> bool:
         return self._unplaced_bytes >= PACK_BYTES or len(self._unplaced) >= PACK_MEMBERS
 
-    def manifest_of(self, name: str) -> Manifest:
-        """Return the manifest of a pack that it has written or borrowed from."""
+    def storage_of(self, entry: Entry) -> StorageInfo:
+        """Describe how an entry that it has committed is stored."""
+        if not (folders := entry.data_folders):
+            return StorageInfo.of_copies(
+                parity_of_copies(self.result.view.state, self.result.holders)
+            )
         packs = {pack_folder(pack.version): pack for pack in self.packs}
-        return ChainMap(packs, *(pin.borrowed for pin in self._pins))[name].manifest
+        blobs = ChainMap(packs, *(pin.borrowed for pin in self._pins))
+        return StorageInfo.of(blobs[folders[0]].manifest)
 
     def commit(self) -> None:
         """Make all the entries visible and durable, or abort and raise."""
@@ -170,26 +181,29 @@ class Transaction:
         while self.packs:
             self.packs.pop().abort()
         with suppress(FountainstoreError):
-            for pin in self._pins:
-                pin.release()
+            for each in self._pins_and_claim:
+                each.release()
 
     def _commit(self) -> None:
         """Take the steps of "One put" in docs/architecture.md. The caller has done 1 and 3."""
         # 2. Choose the version, which is also the name of the segment.
-        view, version = context = self._context_for_the_commit()
+        self._check_conditions()
+        view = self.prepare_write(self._name, self._deletes_only, self.view)
+        _, version = context = self._context_after(view)
         if self.is_cancelled:  # Otherwise it could now outrank what its caller has written since.
             raise FountainstoreError(f"{printable(self._name)} was not stored: it was cancelled")
 
         # 4. Make the packs durable. A segment must never name data that is not.
-        if self._unplaced_bytes > INLINE_BYTES:
+        if self._needs_a_pack:
             self._write_pack(context)
         now_ns = time.time_ns() // 1000 * 1000  # Whole microseconds, so a datetime can name it.
-        entries = [_final(self.pending[id]).stamped(version, now_ns) for id in sorted(self.pending)]
+        pending = map(self.pending.__getitem__, sorted(self.pending))
+        entries = [final_entry(each).stamped(version, now_ns) for each in pending]
         state = self._top_up_packs(view.state)
 
         # 5. Publish the segment in more than `parity` failure domains. Readers can now see it.
         packs, horizon = [pack.version for pack in self.packs], view.horizon_after(version, now_ns)
-        pins = [pin.id for pin in self._pins if pin.holders]
+        pins = [each.id for each in self._pins_and_claim if each.holders]
         segment = SegmentBuilder.of(version, state.keyring, entries, packs + pins, horizon=horizon)
         holders = self._publish(state, segment)
 
@@ -204,25 +218,40 @@ class Transaction:
         # 7. Tidy up. The write is complete, so whatever fails here is left for gc.
         with suppress(FountainstoreError):
             self._tidy_up(view, version, packs, entries)
-        self.result = CommitResult(entries, view.state, holders)
+        self.result = CommitResult(entries, view, holders)
 
     def _context_after(self, view: View) -> WriteContext:
-        return WriteContext(view, view.next_name(pack.version for pack in self.packs))
+        bases = {pending.entry.base or NO_BASE for pending in list(self.pending.values())}
+        return WriteContext(view, view.next_name([*bases, *(pack.version for pack in self.packs)]))
 
-    def _context_for_the_commit(self) -> WriteContext:
-        """Return the context from `begin`, or else a new one."""
-        # With history on, a view over 0.1 s old is replaced, so the version shows the put's end.
-        if (context := self._context) and all(p.version == context.version for p in self.packs):
-            state = context.view.state
-            if state.is_recent or not state.settings.keep_seconds:
-                return context
-        return self._context_after(self.prepare_write(self._name, self._deletes_only, self._view))
+    def _check_conditions(self) -> None:
+        """Claim the keys that have conditions, and raise `Conflict` unless they all hold."""
+        if not (
+            conditions := [self.conditions[k] for k, _ in self.pending if k in self.conditions]
+        ):
+            return
+        if self._needs_a_pack:  # First, since rivals wait from here on.
+            self._write_pack(self._context_after(self.prepare_write(self._name)))
+
+        def check(view: View) -> View:
+            for condition in conditions:
+                condition.require(view)
+                id, base = (condition.key, ""), view.lookup(condition.key).base
+                self.pending[id] = self.pending[id].based_on(base)
+            return view
+
+        self.view = self._index.with_view(check, self.claim([each.key for each in conditions]))
+
+    @property
+    def _needs_a_pack(self) -> bool:
+        unplaced = map(self.pending.__getitem__, self._unplaced)
+        is_deferred = self._defers_packing and can_be_packed_later(unplaced)
+        return self._unplaced_bytes > INLINE_BYTES and not is_deferred
 
     def _targets_for_a_pack(self, state: ClusterState) -> ClusterState:
         return state
 
     def _begin_pack(self, name: str, context: WriteContext) -> PackWriter:
-        self._has_begun_a_pack = True
         state = self._targets_for_a_pack(context.view.state)
         return PackWriter(self.cluster, self._layouts, state, context.version, self._parity, name)
 
@@ -232,18 +261,7 @@ class Transaction:
         pack = OpenPack(self.cluster, self._begin_pack(self._name, context))
         self.packs.append(pack.writer)
         finder = Finder(self.cluster, context.view, self.pin, self.own_packs)
-        chunks = [chunk for each in unplaced for chunk in each.chunks]
-        ids = list(map(finder.id_of, chunks))
-        found = zip(ids, chunks, finder.find(ids, chunks), strict=True)
-        entries = []
-        for entry, own, *_ in unplaced:
-            if not entry.extents:  # A copy has them already.
-                extents = ExtentWriter(finder, lambda: pack)
-                for _ in own:
-                    extents.add(*next(found))
-                entry = extents.finish(entry)
-            entries.append(entry.listed_in(pack.writer.version))
-        pack.finish(entries)
+        entries = fill_pack(pack, finder, unplaced)
         self.own_packs[pack.writer.version] = None
         self.pending.update((entry_id(entry), PendingEntry(entry)) for entry in entries)
         self._unplaced, self._unplaced_bytes = {}, 0
@@ -290,7 +308,12 @@ class Transaction:
         look for marks. So either gc sees the segment, or we see its mark or the abort.
         """
         view = self._index.reload_view(state) if state.is_recent else self._index.load_view()
-        if not (view.aborted | view.listing.marks.keys()).isdisjoint(packs + pins):
+        doomed = view.aborted | view.listing.marks.keys()
+        if self._claim and self._claim.id in doomed:
+            raise self._in_doubt("it stood still for so long that a rival went ahead", view.state)
+        if self._claim and not self._claim.is_intact(view.state):
+            raise self._unconfirmed(view.state)
+        if not doomed.isdisjoint(packs + pins):
             if not view.aborted.isdisjoint(packs):
                 error = not_stored(self._name, TAKEN_FOR_CRASHED, view.state)
             else:  # gc may yet see the segment and give way. A pin is also aborted after a merge.
@@ -324,13 +347,13 @@ class Transaction:
 
     def _holding_our_pins(self, targets: list[str]) -> list[str]:
         """Return the targets that may get the segment first. gc sees the pins while one is left."""
-        pins = [pin for pin in self._pins if pin.holders]
+        pins = [each for each in self._pins_and_claim if each.holders]
         return [target for target in targets if all(target in pin.holders for pin in pins)]
 
     def _tidy_up(self, view: View, version: str, packs: list[str], entries: list[Entry]) -> None:
+        for each in self._pins_and_claim:
+            each.release(view.state)
         mark_indexed(view.state, packs)
-        for pin in self._pins:
-            pin.release(view.state)
         if self._frees:
             keys = {entry.key for entry in entries}
             if view.state.settings.keep_seconds:  # Then gc frees what has expired.
@@ -349,6 +372,11 @@ class Transaction:
         error = state.refusal(f"{printable(self._name)} may not have been {verb}: {why.strip()}")
         error.why = why.strip()
         return error
+
+    @property
+    def _pins_and_claim(self) -> list[Pin | Claim]:
+        """Its files in the index. Its segment names them, so that aborting one aborts it."""
+        return [self._claim, *self._pins] if self._claim else [*self._pins]
 
     @property
     def _deletes_only(self) -> bool:
@@ -382,32 +410,6 @@ def _keys_that_free(view: View, written: list[Entry]) -> set[str]:
             if not (upload and all(kept.issuperset(part.folders) for part, _ in upload.parts)):
                 keys.add(end.key)
     return keys
-
-
-def _weight_of(pending: PendingEntry) -> int:
-    """Return what an entry adds to a pack. A copy has no bytes, but `--reindex` must find it."""
-    xattr_bytes = pending.entry.file_metadata.xattr_bytes  # They go into its table.
-    if pending.entry.extents:
-        return xattr_bytes + min(pending.entry.stored_size, INLINE_BYTES + 1)
-    return xattr_bytes + pending.held_bytes + _EXTENT_BYTES * max(0, len(pending.chunks) - 1)
-
-
-def _final(pending: PendingEntry) -> Entry:
-    """Return the entry to record. Chunks that got no pack go into it."""
-    if not pending.needs_a_place:
-        return pending.entry
-    if pending.entry.extents:
-        return pending.entry.listed_in("")
-    extents, inline = list[Extent](), b""
-    for _, size, stored in pending.chunks:
-        if stored:
-            start, inline = len(inline), inline + stored
-            extents.append(
-                Extent(ExtentKind.CHUNKS, "", start, len(inline), size, len(stored) < size)
-            )
-        else:
-            extents.append(Extent.zeros(size))
-    return replace(pending.entry, extents=tuple(extents) or (Extent.zeros(0),), inline=inline)
 
 
 def _failure(name: str, deletes_only: bool, cause: str, state: ClusterState) -> CannotKeepPromise:

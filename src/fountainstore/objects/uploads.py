@@ -11,15 +11,14 @@ from fountainstore.index.entry import UPLOAD_EVENT, Entry, UploadEvent
 from fountainstore.index.index import Index
 from fountainstore.index.uploads import Upload
 from fountainstore.index.view import View
+from fountainstore.objects.chunking import WHOLE_BYTES
 from fountainstore.objects.extents import ExtentReader
 from fountainstore.objects.group_commit import Decide, GroupCommitter
-from fountainstore.objects.ingest import EntryWriter, PendingEntry, pinned_copy
+from fountainstore.objects.ingest import PendingEntry, pinned_copy
 from fountainstore.objects.open_blobs import OpenBlobs
 from fountainstore.objects.parts import Part
-from fountainstore.objects.transaction import Transaction
 from fountainstore.packs.failures import not_found
 from fountainstore.packs.info import Description
-from fountainstore.shards.layout import Layouts
 from fountainstore.system.files import Data, aborting
 from fountainstore.system.retries import retry_stream
 
@@ -60,17 +59,25 @@ class UploadCompletion:
     pack. If anything fails before `finish`, call `abort`.
     """
 
-    def __init__(self, index: Index, layouts: Layouts, begin: Entry, parts: Sequence[Part]) -> None:
+    def __init__(
+        self,
+        index: Index,
+        committer: GroupCommitter,
+        begin: Entry,
+        parts: Sequence[Part],
+        base: str = "",
+    ) -> None:
+        """If the object is a conditional write, give its `base` so far."""
         assert begin.event
-        self._index, self._begin, self._parts = index, begin, parts
-        self._key, self._id = begin.key, begin.event.upload
-        self._packs = Transaction(index, layouts)
-        self._writer = EntryWriter(self._key, self._packs)
+        self._index, self._committer, self._begin, self._parts = index, committer, begin, parts
+        self._key, self._id, self._base = begin.key, begin.event.upload, base
+        self._writer = committer.writer(self._key, WHOLE_BYTES, base)
         self._shared: PendingEntry | None = None
 
     def share(self, source: Entry) -> bool:
         """Share the parts' `whole_source`. Return False if that is unsafe, so they must be read."""
-        self._shared = pinned_copy(source, Description(self._key), self._packs.new_pin())
+        pin = self._committer.pack_source().new_pin()
+        self._shared = pinned_copy(source, Description(self._key), pin)
         return self._shared is not None
 
     def read(self) -> Iterator[Data]:
@@ -91,7 +98,6 @@ class UploadCompletion:
     def finish(
         self,
         headers: Mapping[str, str],
-        committer: GroupCommitter,
         decide: Decide,
         like: Entry | None = None,
     ) -> Entry:
@@ -111,8 +117,11 @@ class UploadCompletion:
             self._key, like.attributes, metadata, like.file_metadata, headers, sizes
         )
         with aborting(self):
-            whole = self._described(description)
-        return committer.commit([whole, ending(self._key, self._id)], check)[0]
+            entries = [
+                self._described(description).based_on(self._base),
+                ending(self._key, self._id),
+            ]
+        return self._committer.commit(entries, check, is_exclusive=True)[0]
 
     def abort(self) -> None:
         self._writer.abort()

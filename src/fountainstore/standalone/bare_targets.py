@@ -128,9 +128,9 @@ def _find(
         doubts.append(Unavailable(f"the index is missing on these targets, {stale}"))
     elif not (segments or version):  # With no marker, the user picked single shard files.
         log.warning("The index is not in these files, %s", stale)
-    if entry.key in newest and newest[entry.key].version > entry.version:
+    if entry.key in newest and newest[entry.key].position > entry.position:
         doubts.append(ObjectNotFound(f"{name} was deleted."))
-    for other in (e for e in late if e.key == entry.key and e.version > entry.version):
+    for other in (e for e in late if e.key == entry.key and e.position > entry.position):
         later = f"a later version of {name}, or its deletion: {other.version}."
         doubts.append(Unavailable(f"some of these targets name {later}"))
     doubts += _too_few_targets(markers, shard_files.keyring)

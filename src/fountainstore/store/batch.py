@@ -8,6 +8,7 @@ from fountainstore.errors import InvalidValue
 from fountainstore.index.entry import check_metadata
 from fountainstore.local.inputs import Input
 from fountainstore.objects.changes import Changes
+from fountainstore.objects.conditions import Condition
 from fountainstore.packs.info import Description
 from fountainstore.packs.names import as_key
 from fountainstore.system.progress import Progress, no_progress
@@ -44,11 +45,18 @@ class Batch:
         *,
         metadata: Mapping[str, str] | None = None,
         progress: Progress = no_progress,
+        if_absent: bool = False,
+        if_version: str | None = None,
     ) -> None:
-        """Add bytes, a binary file or a path. They are read now."""
-        key = self._check_key(key)
-        self._changes.put_input(Description(key, (), check_metadata(metadata)), data, progress)
+        """Add bytes, a binary file or a path. They are read now.
 
-    def delete(self, key: str) -> None:
+        If a condition does not hold, this call or the end of the block raises `Conflict`.
+        """
+        description = Description(self._check_key(key), (), check_metadata(metadata))
+        with self._changes.expecting(Condition.of(description.key, if_absent, if_version)):
+            self._changes.put_input(description, data, progress)
+
+    def delete(self, key: str, *, if_version: str | None = None) -> None:
         """Add a deletion. The object must be in the store, or in this batch."""
-        self._changes.delete(as_key(key))
+        with self._changes.expecting(Condition.of(key := as_key(key), False, if_version)):
+            self._changes.delete(key)

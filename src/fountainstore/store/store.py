@@ -41,6 +41,8 @@ from fountainstore.maintenance.auto_gc import AutoGc, retry_after_gc
 from fountainstore.maintenance.check.reports import OnObject, ignore_key
 from fountainstore.maintenance.gc.collector import erase
 from fountainstore.maintenance.membership import Membership
+from fountainstore.objects.conditions import Condition
+from fountainstore.objects.group_commit import GroupCommitter
 from fountainstore.objects.objects import Objects
 from fountainstore.objects.past import purge, versions_of
 from fountainstore.packs.info import Description, ObjectInfo, Version
@@ -96,11 +98,16 @@ class Store(ReadMethods, MaintenanceMethods):
         self._index = Index(self._cluster)
         self._layouts = Layouts(self.directory / "cache", self.directory / FILE_NAME)
         self._auto_gc = AutoGc(self._cluster, self._layouts)
+        self._committer = GroupCommitter(self._index, self._layouts, self._auto_gc)
+
+    @property
+    def _newest_objects(self) -> Objects:
+        return Objects(self._cluster, self._layouts, self._index, self._auto_gc, self._committer)
 
     @property
     def _objects(self) -> Objects:
         self._cluster.unlock()
-        return objects_of(self._index, self._layouts, self._auto_gc)
+        return objects_of(self._newest_objects)
 
     def _indexed(self, purpose: str) -> Objects:
         """Return the objects for a read that format 1 cannot serve."""
@@ -108,7 +115,7 @@ class Store(ReadMethods, MaintenanceMethods):
         if not (cluster.settings.is_indexed or cluster.read_state().settings.is_indexed):
             raise needs_format_2(purpose)
         cluster.unlock()
-        return indexed_objects_of(self._index, self._layouts, self._auto_gc)
+        return indexed_objects_of(self._newest_objects)
 
     def _migrated(self) -> Objects:
         """Return the objects for a write, after migrating an older store."""
@@ -231,17 +238,23 @@ class Store(ReadMethods, MaintenanceMethods):
         *,
         metadata: Mapping[str, str] | None = None,
         progress: Progress = no_progress,
+        if_absent: bool = False,
+        if_version: str | None = None,
     ) -> ObjectInfo:
         """Store bytes, a binary file or a path. When this returns, `parity` losses are survived.
 
         If the path is a database with a log, the log is stored too, as `KEY-wal` for instance.
+        With `if_absent` the key must have no object, and with `if_version` that version. Otherwise
+        it raises `Conflict`. Of writers that expect the same, at most one succeeds.
         """
         description = Description(self._check_key(key), (), check_metadata(metadata))
+        condition = Condition.of(description.key, if_absent, if_version)
         if isinstance(data, os.PathLike) and logs_beside(path := os.path.realpath(as_path(data))):
-            objects = self._migrated()
-            return retry_after_gc(partial(put_database, objects, description, path, progress))
-        put = partial(self._objects.put, description, data, progress)
-        return retry_after_gc(put) if can_be_read_again(data) else put()
+            put = partial(put_database, self._migrated(), description, path, progress, condition)
+        else:
+            put = partial(self._objects.put, description, data, progress, condition)
+        # A second try of a conditional put could take its own first one for a conflict.
+        return retry_after_gc(put) if can_be_read_again(data) and not condition else put()
 
     def batch(self) -> Batch:
         """Gather puts and deletes, which commit together when the block ends without an error."""
@@ -267,9 +280,12 @@ class Store(ReadMethods, MaintenanceMethods):
             raise InvalidValue("metadata can only be given with the mode 'wb'")
         return super().open(key)
 
-    def delete(self, key: str) -> None:
-        """Delete an object. It stays deleted when an offline target returns."""
-        self._objects.delete(as_key(key))
+    def delete(self, key: str, *, if_version: str | None = None) -> None:
+        """Delete an object. It stays deleted when an offline target returns.
+
+        With `if_version`, raise `Conflict` unless that is its version.
+        """
+        self._objects.delete(key := as_key(key), Condition.of(key, False, if_version))
 
     def copy(
         self,
@@ -409,9 +425,9 @@ class Store(ReadMethods, MaintenanceMethods):
         key = _key_or_tree(key, recursive)
         report, tree = TreeReport(), as_directory(key) if recursive else None
         objects = self._indexed("history")
-        blobs = purge(objects, key, tree, dry_run, lambda size: report.add(Stored(size)))
+        blobs, inline = purge(objects, key, tree, dry_run, lambda size: report.add(Stored(size)))
         if not dry_run:
-            erase(self._cluster, self._layouts, blobs)
+            erase(self._cluster, self._layouts, blobs, inline)
         return report
 
 

@@ -198,7 +198,7 @@ def _add_deletions(steps: list[_Step], changes: Changes) -> None:
     for step in steps:
         for entry in step.deletions:
             if entry.key not in written:
-                changes.delete(entry.key, entry.version)
+                changes.delete(entry.key, entry)
 
 
 def _entry(found: Found, key: str) -> Entry | None:

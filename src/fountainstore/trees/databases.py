@@ -10,6 +10,7 @@ from functools import partial
 from fountainstore.errors import FileError, FountainstoreError, naming, printable
 from fountainstore.local.databases import SHARED_MEMORY, SIDECARS, database_name, is_database
 from fountainstore.local.inputs import stamp_of
+from fountainstore.objects.conditions import Condition
 from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import Listed
 from fountainstore.trees.logs import stored_files
@@ -64,6 +65,7 @@ class DatabaseStorer:
     task_for: Callable[[WalkEntry, Listed | None], Task | None]  # None if the file is unchanged.
     is_excluded: Callable[[str], bool] = lambda name: False
     with_twin: Callable[[Task], Task] = lambda task: task  # Only for one with no sidecar.
+    condition: Condition | None = None  # On the database's own key.
 
     def attempt(self, database: WalkEntry, key: str) -> Sequence[Change | Skipped]:
         try:
@@ -94,8 +96,9 @@ class DatabaseStorer:
                 done.append(Change("unchanged", key + suffix))
         gone = [key + suffix for suffix in stored if not os.path.lexists(database.path + suffix)]
         verify = partial(_require_unchanged, database, statuses)
-        needs_a_batch = len(tasks) + len(gone) > 1 and not self.storer.dry_run
-        with self.objects.batch() if needs_a_batch else nullcontext(self.storer.changes) as changes:
+        needs_a_batch = (len(tasks) + len(gone) > 1 or self.condition) and not self.storer.dry_run
+        block = self.objects.batch() if needs_a_batch else nullcontext(self.storer.changes)
+        with block as changes, changes.expecting(self.condition):
             storer = replace(self.storer, changes=changes, verify=verify)
             done += map(storer.store, once_at_rest(tasks))
             if not storer.dry_run:

@@ -14,6 +14,7 @@ from fountainstore.local.describing import warn_of_an_impossible_time
 from fountainstore.local.inputs import Stamp, stamp_of
 from fountainstore.maintenance.check.dispatch import dispatch, require_same_view
 from fountainstore.maintenance.check.reports import FAILED
+from fountainstore.objects.conditions import Condition
 from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import NO_METADATA, Description, Listed, ObjectInfo
 from fountainstore.system.progress import Progress, no_progress
@@ -44,7 +45,11 @@ def put_tree(
 
 
 def put_database(
-    objects: Objects, description: Description, path: str, progress: Progress
+    objects: Objects,
+    description: Description,
+    path: str,
+    progress: Progress,
+    condition: Condition | None,
 ) -> ObjectInfo:
     """Put a database under a key, and its sidecars under that key with their suffixes."""
     key, metadata = description.key, description.metadata
@@ -56,7 +61,8 @@ def put_database(
     with naming(f"{printable(path)} cannot be read"):
         database = WalkEntry("", path, os.lstat(path), (), is_mount=False)
     with objects.bulk() as changes:
-        DatabaseStorer(objects, Storer(changes, progress), task_for).store(database, key)
+        storer = DatabaseStorer(objects, Storer(changes, progress), task_for, condition=condition)
+        storer.store(database, key)
     return objects.stat(key)
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from fountainstore.gateway import limits
 from fountainstore.gateway.buckets import current_entry, is_committed
 from fountainstore.gateway.checksums import COMPOSITE, FULL, Checksum, digest_of, hashing
+from fountainstore.gateway.conditions import has_conditions
 from fountainstore.gateway.context import SMALL_BYTES, RequestContext
 from fountainstore.gateway.documents import fields_of, malformed, parse
 from fountainstore.gateway.errors import S3Error
@@ -22,7 +23,7 @@ from fountainstore.gateway.headers import (
 from fountainstore.gateway.messages import Request, Response, as_number
 from fountainstore.gateway.operations.copies import known_checksum
 from fountainstore.gateway.operations.uploads import ALGORITHM, KIND, find_upload, identity
-from fountainstore.gateway.operations.writes import require_writable
+from fountainstore.gateway.operations.writes import refuse_early, require_writable
 from fountainstore.index.entry import Entry
 from fountainstore.index.uploads import Upload
 from fountainstore.index.view import View
@@ -82,7 +83,8 @@ def _complete(context: RequestContext, listed: list[_ListedPart]) -> Entry:
 
     upload, begin = buckets.with_view(find)
     parts = _choose(upload, listed, request)
-    completion = UploadCompletion(buckets.index, buckets.layouts, begin, parts)
+    base = refuse_early(context) if has_conditions(request) else ""
+    completion = UploadCompletion(buckets.index, buckets.committer, begin, parts, base)
     with aborting(completion):
         checksums = _join_and_check(context, completion, begin, parts)
         # Clients copy a large object in parts. The copy keeps whatever the upload does not set.
@@ -94,7 +96,7 @@ def _complete(context: RequestContext, listed: list[_ListedPart]) -> Entry:
     def decide(view: View) -> None:
         find(view)
 
-    return completion.finish(headers, buckets.committer, decide, like=original)
+    return completion.finish(headers, decide, like=original)
 
 
 def _completed_earlier(context: RequestContext, listed: list[_ListedPart]) -> Entry | None:

@@ -71,7 +71,7 @@ def copy_object(context: RequestContext) -> Response:
         if algorithm and not known_checksum(source, span, algorithm):
             return None
         new = _with_headers(as_folder(describe(source), source.size), digests_in(source))
-        pending = pinned_copy(source, new, context.buckets.pack_source().new_pin())
+        pending = pinned_copy(source, new, context.buckets.committer.pack_source().new_pin())
         return commit_object(context, pending, source) if pending else None
 
     def read_and_store() -> Entry:
@@ -130,7 +130,7 @@ def _commit_range(
         if has_read_from(upload, source):  # Otherwise each part would look at each pack again.
             return None
         description = Description(context.request.key, headers=digests_in(source))
-        pin = buckets.pack_source().new_pin()
+        pin = buckets.committer.pack_source().new_pin()
         if not (borrowed := borrowing(source, description, upload.id, pin)):
             return None
         entries.append(borrowed)

@@ -82,7 +82,8 @@ def abort_multipart_upload(context: RequestContext) -> Response:
         if condition in request.headers:
             require_time(begin, request.headers[condition], condition)
 
-    context.buckets.committer.commit([ending(request.key, request.query["uploadId"])], decide)
+    end = ending(request.key, request.query["uploadId"])
+    context.buckets.committer.commit([end], decide, is_exclusive=True)
     return Response(204)
 
 
@@ -204,6 +205,6 @@ def store_part(
     def require_open(view: View) -> None:
         find_upload(view, context.request)
 
-    writer = EntryWriter(key, buckets.pack_source(), SMALL_BYTES, event)
+    writer = EntryWriter(key, buckets.committer.pack_source(), SMALL_BYTES, event)
     [part] = buckets.committer.commit([writer.write_all(pieces, describe)], require_open)
     return part

@@ -7,7 +7,7 @@ from fountainstore.gateway import limits
 from fountainstore.gateway.bodies import require_no_version
 from fountainstore.gateway.buckets import DIRECTORY, current_entry, is_committed, require_bucket
 from fountainstore.gateway.checksums import Checksum
-from fountainstore.gateway.conditions import require_for_delete, require_for_write
+from fountainstore.gateway.conditions import has_conditions, require_for_delete, require_for_write
 from fountainstore.gateway.context import SMALL_BYTES, RequestContext
 from fountainstore.gateway.documents import Fields, fields_of, malformed, parse
 from fountainstore.gateway.errors import S3Error
@@ -18,11 +18,11 @@ from fountainstore.gateway.headers import (
     quoted_etag,
 )
 from fountainstore.gateway.messages import Request, Response, key_of
-from fountainstore.index.entry import Entry
+from fountainstore.index.entry import NO_BASE, Entry
 from fountainstore.index.view import View
 from fountainstore.local.metadata import PLAIN
 from fountainstore.objects.changes import tombstone
-from fountainstore.objects.ingest import EntryWriter, PendingEntry
+from fountainstore.objects.ingest import PendingEntry
 from fountainstore.packs.failures import lack_of_targets
 from fountainstore.packs.info import Description
 from fountainstore.system.files import Data
@@ -56,9 +56,19 @@ def digest_headers(digests: Mapping[str, bytes], algorithm: str | None) -> dict[
     return {"etag": digests["MD5"].hex(), **checksum}
 
 
-def refuse_early(context: RequestContext) -> None:
+def refuse_early(context: RequestContext) -> str:
+    """Raise if a write is sure to fail. Return its base so far, in case it is conditional."""
+
+    def check(view: View) -> str:
+        require_writable(view, context.request)
+        return view.lookup(context.request.key).base
+
     with context.buckets.writing(context.request.key):
-        context.buckets.with_view(lambda view: require_writable(view, context.request))
+        return context.buckets.with_view(check)
+
+
+def _is_conditional(request: Request, source: Entry | None) -> bool:
+    return has_conditions(request) or bool(source and source.key == request.key)
 
 
 def store_object(
@@ -75,7 +85,8 @@ def store_object(
         headers = {**description.headers, **digest_headers(digests, algorithm)}
         return as_folder(description, digests["MD5"] != _EMPTY_MD5)._replace(headers=headers)
 
-    writer = EntryWriter(description.key, context.buckets.pack_source(), SMALL_BYTES)
+    base = refuse_early(context) if _is_conditional(context.request, source) else ""
+    writer = context.buckets.committer.writer(description.key, SMALL_BYTES, base)
     return commit_object(context, writer.write_all(pieces, describe), source)
 
 
@@ -89,6 +100,8 @@ def commit_object(context: RequestContext, pending: PendingEntry, source: Entry 
         if source and not (now and now.version == source.version):
             raise S3Error("OperationAborted", "The object changed while it was copied onto itself.")
 
+    if _is_conditional(context.request, source):
+        pending = pending.based_on(NO_BASE)
     with context.buckets.writing(key):
         [entry] = context.buckets.committer.commit([pending], decide)
     return entry
@@ -111,6 +124,10 @@ class _Deletion(NamedTuple):
     etag: str | None
     size: str | None
     time: str | None
+
+    def tombstone(self, key: str) -> PendingEntry:
+        is_conditional = (self.etag, self.size, self.time) != (None, None, None)
+        return tombstone(key).based_on(NO_BASE if is_conditional else "")
 
 
 def delete_object(context: RequestContext) -> Response:
@@ -159,7 +176,7 @@ def _delete(context: RequestContext, deletions: Sequence[_Deletion]) -> Mapping[
             pending.append(context.buckets.marker(bucket))
         return pending
 
-    tombstones = [tombstone(f"{bucket}/{deletion.name}") for deletion in deletions]
+    tombstones = [deletion.tombstone(f"{bucket}/{deletion.name}") for deletion in deletions]
     context.buckets.committer.commit(tombstones, decide)
     return refusals
 
@@ -169,4 +186,4 @@ def _tombstones(view: View, bucket: str, deletion: _Deletion) -> list[PendingEnt
     if old := view.current(key := key_of(bucket, deletion.name)):
         require_for_delete(old, deletion.etag, deletion.size, deletion.time)
     is_gone = not (old or view.state.offline) and is_committed(view, key)
-    return [] if is_gone else [tombstone(key)]
+    return [] if is_gone else [deletion.tombstone(key)]

@@ -6,7 +6,7 @@ the index unreadable, gc frees no pack: an entry that it cannot see may name it 
 1. Replicate the segments that a crashed writer left on too few targets. Only committed entries may
    free anything, since the others can still be lost or rolled back (7, 10).
 2. Expire old versions. The new horizon is committed before any of their bytes go (15).
-3. End stale uploads.
+3. End stale uploads, and move the bytes of lone small puts from the index into a pack (9).
 4. List the blobs, remove the pins of ended writes, and then read the index. Delete each pack that
    no entry names:
    - if it was ever committed, once committed entries supersede all its members (12). gc marks the
@@ -22,6 +22,7 @@ the index unreadable, gc frees no pack: an entry that it cannot see may name it 
 
 from collections.abc import Collection, Mapping, Set
 from contextlib import suppress
+from functools import partial
 
 from fountainstore.backends.protocol import INDEX
 from fountainstore.cluster.cluster import Cluster
@@ -30,10 +31,11 @@ from fountainstore.errors import REINDEX, CannotKeepPromise, Damaged, StaleListi
 from fountainstore.index.compaction import compact, lacks_room_to_merge
 from fountainstore.index.expiry import plan_expiry, record_expiry
 from fountainstore.index.index import Index
-from fountainstore.index.merge import merge, merge_if_due, mergeable
+from fountainstore.index.merge import merge, merge_if_due, merge_out_inline_bytes, mergeable
 from fountainstore.index.publish import refill_reserve
 from fountainstore.index.replication import inspect, repair_segments
 from fountainstore.index.segment_format import NO_HORIZON
+from fountainstore.index.view import View
 from fountainstore.legacy.adoption import adopt
 from fountainstore.legacy.format_1 import superseded
 from fountainstore.legacy.migration import migrate_for_write
@@ -48,7 +50,8 @@ from fountainstore.maintenance.check.reports import (
 from fountainstore.maintenance.gc.aborting import clear_marks, is_expired
 from fountainstore.maintenance.gc.dead_blobs import DeadBlobs
 from fountainstore.maintenance.gc.forgetting import forget_deletions
-from fountainstore.maintenance.gc.leftover_marks import clear_condemned, release_pins
+from fountainstore.maintenance.gc.gathering import gather
+from fountainstore.maintenance.gc.leftover_marks import clear_condemned, end_claims, release_pins
 from fountainstore.maintenance.gc.repacking import Repacking
 from fountainstore.maintenance.gc.stale_uploads import end_stale_uploads
 from fountainstore.maintenance.gc.sweeper import BlobSummary, Sweeper, summarize_blobs
@@ -84,11 +87,18 @@ def collect(
     return Collector(sweeper, layouts, forget).run(trust_clock, progress)
 
 
-def erase(cluster: Cluster, layouts: Layouts, blobs: Set[str]) -> None:
-    """Erase what a purge has left dead in these blobs, or warn that it is still there."""
+def erase(
+    cluster: Cluster, layouts: Layouts, blobs: Set[str], inline: Set[str] = frozenset()
+) -> None:
+    """Erase what a purge has left dead in these blobs, and in the entries of the keys `inline`.
+
+    If that fails, warn that it is still there.
+    """
     sweeper = Sweeper(cluster, GRACE_SECONDS, dry_run=False)
     with suppress(CannotKeepPromise):
-        if Collector(sweeper, layouts, forget=False).erase(blobs):
+        histories = partial(View.each_history, keys=inline)
+        is_index_clean = not inline or merge_out_inline_bytes(Index(cluster), histories)
+        if Collector(sweeper, layouts, forget=False).erase(blobs) and is_index_clean:
             return
     cluster.warn(
         "Some of the purged bytes are still on the targets, since one is away or full, or their "
@@ -110,6 +120,7 @@ class Collector:
                 self._prepare_index()
                 self._expire(trust_clock)
                 end_stale_uploads(self._sweeper, self._index)
+                self._gather()
                 is_clean = self._collect_blobs(progress)
             except CannotKeepPromise as error:
                 report.faults.append(Fault(None, None, f"not everything could be freed: {error}"))
@@ -150,6 +161,11 @@ class Collector:
                     raise
         self._report.expired = expiry.objects
 
+    def _gather(self) -> None:
+        if not self._report.dry_run:
+            with_purged = gather(self._index, self._layouts, self._index.load_committed_view())
+            erase(self._index.cluster, self._layouts, with_purged)
+
     def erase(self, names: Set[str]) -> bool:
         """Delete or rewrite these blobs, and return True if no dead byte of them is left.
 
@@ -173,6 +189,7 @@ class Collector:
             scan = BlobScan(self._index.cluster.read_state())
             blobs = summarize_blobs(self._sweeper, scan)
             release_pins(self._sweeper, self._index)
+            end_claims(self._sweeper, self._index)
             if not (live_set := self._read_index(scan.problems)):
                 return False
             for usage in live_set.usages.values() if number == 0 else ():

@@ -1,8 +1,9 @@
-"""Remove the pins of writes that have ended, and the marks of blobs that are gone."""
+"""Remove the pins and claims of writes that have ended, and the marks of blobs that are gone."""
 
 from collections.abc import Iterable
 
 from fountainstore.cluster.state import ClusterState
+from fountainstore.index.claims import end_claim
 from fountainstore.index.index import Index
 from fountainstore.index.listing import TaggedFile
 from fountainstore.index.segment import aborted_packs, packs_of
@@ -10,6 +11,7 @@ from fountainstore.maintenance.gc.aborting import abort_packs
 from fountainstore.maintenance.gc.sweeper import BlobSummary, Sweeper
 from fountainstore.packs.catalog import list_blob
 from fountainstore.packs.names import pack_folder
+from fountainstore.system.tags import TAG_LENGTH
 
 
 def release_pins(sweeper: Sweeper, index: Index) -> None:
@@ -30,6 +32,14 @@ def release_pins(sweeper: Sweeper, index: Index) -> None:
     if stale:
         ended |= abort_packs(index, stale)
     _remove(view.state, (copy for id in sorted(ended) for copy in pins[id]))
+
+
+def end_claims(sweeper: Sweeper, index: Index) -> None:
+    """End the claims of writers that have crashed, unless a rival has done so (17)."""
+    claims = {} if sweeper.report.dry_run else index.load_view().listing.claims
+    for id, copies in sorted(claims.items()):
+        if sweeper.is_stale(max(copy.file.modified for copy in copies), id[-TAG_LENGTH:]):
+            end_claim(index, id)
 
 
 def clear_condemned(index: Index, blobs: Iterable[BlobSummary]) -> None:

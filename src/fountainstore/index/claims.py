@@ -1,0 +1,167 @@
+"""Claims let one conditional write at a time decide about a key (invariant 17).
+
+A writer publishes its claim, and then looks for other claims. So of two rivals at least one sees
+the other, and waits. A writer that has died or sleeps is aborted as gc aborts a pack (invariant 8):
+its segment is ignored from then on. Time decides only when that is tried.
+"""
+
+import random
+import time
+from collections.abc import Collection, Iterable
+from functools import partial
+
+from xxhash import xxh3_64_intdigest
+
+from fountainstore.backends.protocol import Target
+from fountainstore.backends.reserve import spending_reserve
+from fountainstore.cluster.state import ClusterState
+from fountainstore.crypto.keyring import Keyring
+from fountainstore.errors import REINDEX, CannotKeepPromise, FountainstoreError, Unavailable
+from fountainstore.index.index import Index
+from fountainstore.index.listing import CLAIM, mark_path
+from fountainstore.index.publish import record
+from fountainstore.index.replication import replicate_writes
+from fountainstore.index.segment import aborted_packs, packs_of
+from fountainstore.index.view import View
+from fountainstore.system.files import write_whole
+from fountainstore.system.tags import TAG_LENGTH, has_ended, new_tag
+
+# A rival gets so many seconds, or the time of so many listings if the targets are slow.
+PATIENCE_SECONDS, _PATIENCE_LISTINGS = 3, 30
+_MOST_PATIENCES = 20  # How long to wait in all, if one rival follows another.
+_LONGEST_PAUSE_SECONDS = 0.01
+
+
+class Claim:
+    """One write's claim on some keys. Its segment must list `id`, and go first to the `holders`."""
+
+    def __init__(self, index: Index, keys: Collection[str]) -> None:
+        self._index, self._keys = index, keys
+        self._mask = _mask_of(keys, index.cluster.keyring)
+        self._first_seen: dict[str, float] = {}  # By the rival's id.
+        self.id = ""  # Empty while it has no file on the targets.
+        self.holders: set[str] = set()
+
+    def acquire(self) -> View:
+        """Wait until no rival is left. Return a view with every conditional write before ours."""
+        began = time.monotonic()
+        while True:
+            asked, view = time.monotonic(), self._load_view()
+            patience = max(PATIENCE_SECONDS, _PATIENCE_LISTINGS * (time.monotonic() - asked))
+            rivals = self._rivals_in(view)
+            is_aborted = self.id in view.aborted or self.id in view.listing.marks
+            if is_aborted or (rivals and min(rivals) < self.id):  # The lowest id goes first.
+                self.release(view.state)
+            if rivals and asked - began > _MOST_PATIENCES * patience:
+                raise CannotKeepPromise("other conditional writes have kept it waiting too long")
+            if rivals:
+                self._wait_for(view, rivals, patience)
+            elif self.id:
+                return self._view_to_decide_on()
+            else:
+                self._publish(view)
+
+    def is_intact(self, state: ClusterState) -> bool:
+        """Return False if so many of its holders have left the store that a rival could miss it."""
+        return state.has_quorum(self.holders & state.members.keys())
+
+    def release(self, state: ClusterState | None = None) -> None:
+        """Remove the claim. What cannot be removed now is left for the next writer, or for gc."""
+        if self.id:
+            state = state or self._index.cluster.read_state()
+            state.remove({target: [self._path(state)] for target in state.online})
+            self.id, self.holders = "", set()
+
+    def _load_view(self) -> View:
+        if not (view := self._index.load_view()).state.has_read_quorum:
+            note = view.state.offline_note()
+            raise CannotKeepPromise(f"so many targets are away that they may hide a write. {note}")
+        return view
+
+    def _rivals_in(self, view: View) -> list[str]:
+        claims = view.listing.claims.items()
+        return [id for id, files in claims if id != self.id and int(files[0].tag, 16) & self._mask]
+
+    def _publish(self, view: View) -> None:
+        self.id, state = view.next_name(), view.state
+        self.holders = _write_empty(state, state.writable_or_full, self._path(state))
+
+    def _wait_for(self, view: View, rivals: Iterable[str], patience: float) -> None:
+        for id in rivals:
+            waited = time.monotonic() - self._first_seen.setdefault(id, time.monotonic())
+            if waited > patience or has_ended(id[-TAG_LENGTH:]) or id in view.aborted:
+                end_claim(self._index, id)
+        time.sleep(random.uniform(0, _LONGEST_PAUSE_SECONDS))
+
+    def _view_to_decide_on(self) -> View:
+        """List again, since a rival's claim goes only after its segment has come.
+
+        Neither a refusal nor a write may rest on an entry that `parity` losses could hide.
+        """
+        view = self._load_view()
+        if not self._index.with_view(partial(_are_committed, self._keys), view):
+            replicate_writes(self._index, view)
+            view = self._load_view()
+        return view
+
+    def _path(self, state: ClusterState) -> str:
+        return mark_path(self.id, f"{self._mask:0{TAG_LENGTH}x}", state.keyring, CLAIM)
+
+
+def end_claim(index: Index, id: str) -> None:
+    """Remove another's claim, once its write is replicated, or aborted so that it never counts."""
+    state = index.cluster.read_state()
+    mark = mark_path(id, new_tag(), state.keyring)
+    try:
+        marked = _write_empty(state, state.online, mark)
+        view = index.load_view()
+        is_published = _is_published(view, id, marked)
+        if is_published:
+            replicate_writes(index, view)
+    except FountainstoreError:
+        state.remove({target: [mark] for target in state.online})
+        raise
+    # A mark stays on a target until that has the abort, so the writer sees one of the two.
+    informed = view.state.online if is_published else record(index, (), (), [id], frees_space=True)
+    claims = view.listing.claims.get(id, [])
+    paths = {t: [mark, *(each.file.name for each in claims if each.target == t)] for t in informed}
+    view.state.remove({target: paths[target] for target in paths.keys() & view.state.online.keys()})
+
+
+def _are_committed(keys: Iterable[str], view: View) -> bool:
+    return all(view.lookup(key).is_committed for key in keys)
+
+
+def _is_published(view: View, id: str, marked: Collection[str]) -> bool:
+    """Return True if a segment names a claim. Raise if one may that this view does not show."""
+    state = view.state
+    unmarked = state.members.keys() - set(marked)
+    if not state.has_read_quorum or state.has_quorum(unmarked):
+        why = "an earlier conditional write is unfinished, and too few targets are there to end it"
+        raise CannotKeepPromise(f"{why}. {state.unwritable_note()}".strip())
+    if id in packs_of(view.segments):
+        return True
+    corruptions = (each.corruption for each in view.all if each.corruption and each.name > id)
+    if id not in aborted_packs(view.all) and any(map(view.may_hide_a_write, corruptions)):
+        raise Unavailable(f"a part of the index cannot be read. {REINDEX}")
+    return False
+
+
+def _write_empty(state: ClusterState, targets: Iterable[str], path: str) -> set[str]:
+    """Write an empty file, even to full disks. Return the targets that took it, if enough did."""
+
+    def write(target: Target) -> None:
+        write_whole(target.create(path), b"")
+
+    targets = set(targets)
+    failures = state.change(sorted(targets), lambda _, t: spending_reserve(t, partial(write, t)))
+    if not state.has_quorum(holders := targets - failures.keys()):
+        failed = state.without(state.problems(failures))
+        raise failed.refusal(f"too few targets can be written. {failed.unwritable_note()}".strip())
+    return holders
+
+
+def _mask_of(keys: Iterable[str], keyring: Keyring) -> int:
+    """Return one bit for each key. Keys that share a bit only wait for each other."""
+    digests = (keyring.mac("claim", key.encode()) or key.encode() for key in keys)
+    return sum({1 << xxh3_64_intdigest(digest) % (4 * TAG_LENGTH) for digest in digests})
