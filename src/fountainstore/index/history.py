@@ -7,13 +7,13 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from fountainstore.errors import REINDEX, NotKept, Purged, Unavailable, printable
-from fountainstore.index.entry import DELETED, PURGE, Entry
+from fountainstore.index.entry import DELETED, FILE, PURGE, Entry
 from fountainstore.index.segment import CorruptRange
 from fountainstore.index.segment_format import Horizon
 from fountainstore.index.uploads import SegmentEntry, Upload
@@ -107,7 +107,9 @@ class History:
         if not moment:
             return self.current
         states = self._states()
-        entry = next(filter(moment.includes, states), None)
+        # A plain write may outrank a conditional one with a higher version, which stays readable.
+        named = (state for state in states if state.kind == FILE and state.version == moment.text)
+        entry = next(chain(named, filter(moment.includes, states)), None)
         self._require_nothing_hidden(self._hiding(self.source_of(entry).position if entry else ""))
         last = entry or (states[-1] if states else None)
         if last and last.kind == PURGE:

@@ -80,7 +80,7 @@ def ignore_writes_in_progress(index: Index, found: Inspection) -> None:
 
 def _inspect(view: View, read: bool, on_bytes: Callable[[int], None]) -> Inspection:
     found, is_locked = Inspection(view), view.state.keyring.is_locked
-    covers: list[Segment] = []  # The committed segments with higher names.
+    covers: list[Segment] = []  # The replicated segments with higher names.
     for segment in reversed(view.segments):
         faults = _listed_faults(view, segment)
         if faults and not is_locked and _is_covered(view, segment, covers):
@@ -92,7 +92,7 @@ def _inspect(view: View, read: bool, on_bytes: Callable[[int], None]) -> Inspect
         if segment.corruption and not view.may_hide_a_write(segment.corruption) and is_hopeless:
             found.redundant.append(segment)  # It was never acknowledged, and can never be read.
             continue
-        if segment.is_committed:
+        if view.listing.is_replicated(segment.name):
             covers.append(segment)
         if read and segment.is_readable:
             faults = _read_faults(view, segment, on_bytes) | faults
@@ -140,9 +140,14 @@ def _listed_faults(view: View, segment: Segment) -> dict[str, str]:
 
 
 def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
-    """Return True if merging a segment into `covers` would add nothing to them."""
-    covers = [cover for cover in covers if cover.is_readable]
-    if not (covers and segment.is_readable):
+    """Return True if merging a segment into `covers` would add nothing to them.
+
+    One that is not committed counts only if it cannot be aborted without the segment.
+    """
+    if not segment.is_readable:
+        return False
+    own, readable = set(segment.trailer.packs), (each for each in covers if each.is_readable)
+    if not (covers := [c for c in readable if c.is_committed or own.issuperset(c.trailer.packs)]):
         return False
     if not aborted_packs(covers) >= set(segment.trailer.aborted):
         return False
@@ -245,7 +250,7 @@ def _copy_of(view: View, segment: Segment) -> SegmentBuilder:
 
 
 def _remove_redundant(found: Inspection) -> dict[str, OSError]:
-    """Remove redundant and dead segments, where all the committed ones are held (invariant 5)."""
+    """Remove redundant and dead segments, where all replicated ones are held (invariant 5)."""
     view, copies = found.view, found.view.listing.copies
     committed = [segment for segment in found.kept if segment.is_committed]
     aborted, floor = aborted_packs(committed), floor_of(committed)
@@ -254,6 +259,7 @@ def _remove_redundant(found: Inspection) -> dict[str, OSError]:
     if not committed:
         return {}
     names = [segment.name for segment in (*found.redundant, *dead)]
-    targets = view.listing.holding_all((s.name for s in committed), view.listing.deletion_targets)
+    replicated = filter(view.listing.is_replicated, (segment.name for segment in found.kept))
+    targets = view.listing.holding_all(replicated, view.listing.deletion_targets)
     paths = {t: [segment_path(name) for name in names if t in copies[name]] for t in targets}
     return view.state.remove(paths)

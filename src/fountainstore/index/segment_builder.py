@@ -9,7 +9,7 @@ from itertools import groupby
 import msgspec
 
 from fountainstore.crypto.keyring import Keyring
-from fountainstore.index.entry import Entry
+from fountainstore.index.entry import FILE, Entry
 from fountainstore.index.segment_format import (
     NO_HORIZON,
     BlockIndex,
@@ -66,12 +66,14 @@ class SegmentBuilder:
             return piece
 
         cost, awaiting, uploading, borrowers = 0, 0, [], defaultdict[str, list[int]](list)
+        has_conditional = False
         for block, stored in _blocks_of(entries if is_highest_first else _highest_first(entries)):
             if any(entry.continues_upload for entry in stored if entry.event):
                 uploading.append(len(pieces))
             for blob in {blob for entry in stored if entry.borrows for blob in entry.folders}:
                 borrowers[blob].append(len(pieces))
             awaiting += sum(len(e.inline) for e in stored if e.inline and e.awaits_a_pack)
+            has_conditional |= any(entry.kind == FILE for entry in stored if entry.base)
             add(block)
             if last_keys[-1:] != [stored[0].key]:  # One tombstone deletes all of a key's versions.
                 cost += _cost_to_delete(stored)
@@ -94,6 +96,7 @@ class SegmentBuilder:
             is_format_3=True,
             has_reverse_index=bool(borrowers),
             awaiting=awaiting,
+            has_conditional=has_conditional,
         )
         builder.append(trailer.ending(keyring))
         whole = b"".join(builder.chunks()) if is_small(builder.size) else None

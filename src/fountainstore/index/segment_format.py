@@ -95,6 +95,7 @@ class Trailer(Record, frozen=True):
     is_format_3: bool = False
     has_reverse_index: bool = False  # If so, it is the piece between the blocks and the table.
     awaiting: Size = 0  # The inline bytes of the entries that await a pack.
+    has_conditional: bool = False  # Whether an object in it has a base.
 
     @property
     def format(self) -> int:

@@ -104,7 +104,7 @@ class View:
 
     def lookup(self, key: str, moment: Moment | None = None) -> Lookup:
         """Find what a key is now, or was at a moment. Older versions add nothing to the cost."""
-        return Lookup(self.history_from(key, *self._find(key, _stop_at(moment))), moment)
+        return Lookup(self.history_from(key, *self._find(key, self._stop_at(moment))), moment)
 
     def lookups(
         self,
@@ -114,8 +114,23 @@ class View:
         moment: Moment | None = None,
     ) -> Iterator[Lookup]:
         """Like `scan`, but look each key up as `lookup` does."""
-        histories = self._scan(corruptions, prefix, start, self.segments, _stop_at(moment))
+        histories = self._scan(corruptions, prefix, start, self.segments, self._stop_at(moment))
         return map(Lookup, histories, repeat(moment))
+
+    def _stop_at(self, moment: Moment | None) -> Stop | None:
+        """Say how far down a read must go.
+
+        A read at a time takes every version, since any of them may show that a clock was wrong. A
+        read at a version goes on to that very one, if it may be a conditional write.
+        """
+        if not moment:
+            return _is_version
+        if moment.is_time:
+            return None
+        later = (each for each in self.segments if each.is_readable and each.name >= moment.text)
+        if any(segment.trailer.has_conditional for segment in later):
+            return lambda entry: _is_version(entry) and entry.version == moment.text
+        return lambda entry: _is_version(entry) and moment.includes(entry)
 
     def open_upload(self, key: str, id: str) -> Upload | None:
         """Return an upload if it is open. The versions from before it add nothing to the cost."""
@@ -244,18 +259,6 @@ class View:
 def _is_version(entry: Entry) -> bool:
     """Return True for an object, a tombstone or a purge."""
     return entry.kind != METADATA_UPDATE and not entry.event
-
-
-def _stop_at(moment: Moment | None) -> Stop | None:
-    """Say how far down a read must go.
-
-    A read at a time takes every version, since any of them may show that a clock was wrong.
-    """
-    if not moment:
-        return _is_version
-    if moment.is_time:
-        return None
-    return lambda entry: _is_version(entry) and moment.includes(entry)
 
 
 def _key_of(found: SegmentEntry) -> str:
