@@ -21,7 +21,7 @@ def small_chunks():
         patch.setattr(ingest, "WHOLE_BYTES", 1024)
         patch.setattr(ingest, "PIECE_BYTES", 16_000)
         patch.setattr(ingest, "OWN_PACK_BYTES", 25_000)
-        patch.setattr(ingest.EntryWriter.__init__, "__defaults__", (50_000, None))
+        patch.setattr(ingest, "SHARED_BYTES", 50_000)
         patch.setattr("fountainstore.shards.layout.STRIPE_SYMBOLS", 8)
         yield
 

@@ -52,6 +52,11 @@ class Entry(NamedTuple):
     borrows: bool = False
     part_sizes: Sequence = ()
     additions: Mapping = EMPTY
+    base: str = ""
+
+    @property
+    def position(self):
+        return self.base + self.version
 
     @property
     def mode(self):
@@ -94,16 +99,23 @@ def named(shape, fields):
 
 class State(NamedTuple):
     entry: Entry  # As the metadata updates have left it.
-    origin: str  # The version that its entry had before them.
+    origin: str  # The position that its entry had before them.
 
 
 def states_of(entries, horizon):
     """Return one key's states from the highest down, as far as its history goes."""
-    ranked = sorted(entries, key=lambda entry: (entry.version, entry.revision))
-    states = []
-    for entry in {entry.version: entry for entry in ranked if entry.kind != UPLOAD_EVENT}.values():
+    versions = [entry for entry in entries if entry.kind not in (METADATA_UPDATE, UPLOAD_EVENT)]
+
+    def place(entry):
         if entry.kind != METADATA_UPDATE:
-            states.append(State(entry, entry.version))
+            return entry.position, "", entry.revision
+        updated = (each.position for each in versions if each.version < entry.version)
+        return max(updated, default=""), entry.version, ""
+
+    ranked, states = sorted(entries, key=place), []
+    for entry in {entry.position: entry for entry in ranked if entry.kind != UPLOAD_EVENT}.values():
+        if entry.kind != METADATA_UPDATE:
+            states.append(State(entry, entry.position))
         elif states and states[-1].entry.blake3 == entry.blake3:
             before, origin = states[-1]
             after = before._replace(attributes=entry.attributes, file_metadata=entry.file_metadata)

@@ -130,7 +130,7 @@ class Segment:
                 self.entries += [parse(fields) for fields in self.piece(number)]
             except Lost:
                 continues = number > 0 and above == last
-                lowest = [entry.version for entry in self.entries[-1:] if entry.key == last]
+                lowest = [entry.position for entry in self.entries[-1:] if entry.key == last]
                 self.corruptions.append(CorruptRange(name, above, last, continues, *lowest))
 
     def borrowers(self):

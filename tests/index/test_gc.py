@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 import mounts
-from fountainstore import ObjectNotFound, Store
+from fountainstore import Store
 from helpers import (
     MIB,
     assert_survives,
@@ -195,8 +195,8 @@ def test_forgetting_waits_for_a_put_under_way(store):
         file.write(noise(30 * MIB))
         store.delete("a")
         assert_refuses_to_forget(store, "may be writing")
-    with pytest.raises(ObjectNotFound):
-        store.get("a")
+    assert store.get("a") == noise(30 * MIB)
+    store.delete("a")
     assert store.gc(forget=True).forgotten == 1 and keys(store) == []
 
 

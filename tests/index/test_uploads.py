@@ -12,7 +12,7 @@ from format import plain_reader
 from fountainstore import CannotKeepPromise, ObjectChanged, Store, Unrecoverable
 from fountainstore.index.merge import merge, mergeable
 from fountainstore.objects import transaction
-from fountainstore.objects.uploads import NoUpload, UploadCompletion
+from fountainstore.objects.uploads import NoUpload, UploadCompletion, ending
 from fountainstore.packs.writer import PackWriter
 from helpers import (
     MIB,
@@ -218,6 +218,7 @@ def test_an_old_copy_of_a_target_opens_no_upload_again(store, tmp_path):
 def test_a_completion_that_sleeps_never_names_freed_parts(store, monkeypatch, rival, moment):
     upload, other = Upload(store, "a", *PARTS), Store(store.directory)
     store.put("a", now := b"old")
+    monkeypatch.setattr("fountainstore.index.claims.PATIENCE_SECONDS", 0)
     if moment == "after its pin":
         wake = paused(monkeypatch, PackWriter, "finish", upload.complete)
     else:
@@ -238,12 +239,8 @@ def test_a_completion_that_sleeps_never_names_freed_parts(store, monkeypatch, ri
     else:
         Upload(other, "a", id=upload.id).complete()
         other.put("a", now := b"new")
-    if moment == "after its last look" and rival != "gc":
+    with pytest.raises((NoUpload, CannotKeepPromise)):
         wake()
-        now = WHOLE if rival == "abort" else now
-    else:
-        with pytest.raises((NoUpload, CannotKeepPromise)):
-            wake()
     assert store.get("a") == now
     store.delete("a")
     assert_nothing_is_left(store)
@@ -306,7 +303,7 @@ def test_pinned_parts_follow_the_targets_though_their_upload_is_over(store, tmp_
     upload, other = Upload(store, "a", *PARTS), Store(store.directory)
 
     def end_and_replace():
-        Upload(other, "a", id=upload.id).abort()
+        other._committer.commit([ending("a", upload.id)])  # With no claim, as gc does.
         merge(other._index, view := other._index.load_committed_view(), mergeable(view))
         for number, place in enumerate(places(store)[:3]):
             assert not other.replace_target(place, tmp_path / f"new{number}").faults

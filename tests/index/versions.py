@@ -1,6 +1,7 @@
 """Give a key very many versions quickly, by writing the segments that so many puts would leave."""
 
 import time
+from types import SimpleNamespace
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -20,6 +21,7 @@ CONTENTS = 256  # The versions repeat so many contents, which is more than a blo
 class _Planned(NamedTuple):
     puts: list[int]
     size: int
+    trailer = SimpleNamespace(awaiting=0)
 
 
 def contents(number):

@@ -37,7 +37,7 @@ def scale_down(patch):
         (repacking, "SMALL_BYTES", 32 * KIB),
     ]:
         patch.setattr(module, name, value)
-    patch.setattr(ingest.EntryWriter.__init__, "__defaults__", (128 * KIB, None))
+    patch.setattr(ingest, "SHARED_BYTES", 128 * KIB)
 
 
 def one_pack_each(patch):

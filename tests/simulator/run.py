@@ -158,7 +158,7 @@ def _shrink_chunks(patch, chance):
         patch.setattr(changes, "PIECE_BYTES", 1024)
         patch.setattr(ingest, "_BATCH_BYTES", 2048)
         patch.setattr(ingest, "OWN_PACK_BYTES", chance.choice([3000, 1 << 20]))
-        patch.setattr(ingest.EntryWriter.__init__, "__defaults__", (1024, None))
+        patch.setattr(ingest, "SHARED_BYTES", 1024)
 
 
 def _observe(patch, world):

@@ -13,10 +13,12 @@ from blake3 import blake3
 
 from fountainstore import FountainstoreError, ObjectNotFound, Store
 from fountainstore.codecs.protocol import Codec
+from fountainstore.objects import transaction
 from helpers import (
     MIB,
     assert_only_a_tiny_object_is_left,
     assert_survives,
+    before,
     counting_reads,
     files,
     make_store,
@@ -238,10 +240,9 @@ def test_a_new_version_outranks_the_old_whatever_the_clock_says(store, monkeypat
     assert store.get("a") == b"new"
 
 
-def test_a_put_that_is_overtaken_frees_its_own_space(store):
-    with store.open("a", "wb") as slow:
-        slow.write(noise(20 * MIB))
-        store.put("a", b"later")
+def test_a_put_that_is_overtaken_frees_its_own_space(store, monkeypatch):
+    before(monkeypatch, transaction, "send", lambda: Store(store.directory).put("a", b"later"))
+    store.put("a", noise(20 * MIB))
     assert store.get("a") == b"later"
     assert_only_a_tiny_object_is_left(store)
 

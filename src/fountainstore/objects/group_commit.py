@@ -78,12 +78,13 @@ class GroupCommitter:
         """Return what an `EntryWriter` needs, for an object that is to be committed here."""
         return Transaction(self._index, self._layouts)
 
-    def writer(self, key: str, spill_bytes: int, base: str) -> EntryWriter:
+    def writer(self, key: str, base: str, spill_bytes: int | None = None) -> EntryWriter:
         """Return a writer for an object, which is conditional if it has a `base`.
 
         Rivals wait during the commit of such a one, so it writes any pack before that.
         """
-        return EntryWriter(key, self.pack_source(), WHOLE_BYTES if base else spill_bytes, base=base)
+        source, spill_bytes = self.pack_source(), WHOLE_BYTES if base else spill_bytes
+        return EntryWriter(key, source, spill_bytes, base=base)
 
     def commit(
         self, entries: Sequence[PendingEntry], decide: Decide = accept, is_exclusive: bool = False

@@ -117,7 +117,7 @@ class EntryWriter:
         self,
         key: str,
         source: PackSource,
-        spill_bytes: int = SHARED_BYTES,
+        spill_bytes: int | None = None,
         part: UploadEvent | None = None,
         *,
         base: str = "",
@@ -126,7 +126,8 @@ class EntryWriter:
 
         A conditional write gives its `base` so far, which the tables of its packs must record.
         """
-        self._source, self._spill_bytes, self._part = source, spill_bytes, part
+        self._source, self._part = source, part
+        self._spill_bytes = SHARED_BYTES if spill_bytes is None else spill_bytes
         self._continued = Entry(key, "", "", time.time_ns(), CONTINUED, event=part, base=base)
         self._hasher, self._size, self._partial = blake3(), 0, bytearray()
         self._cutter: Cutter | None = None
@@ -149,7 +150,8 @@ class EntryWriter:
 
     def finish(self, description: Description) -> PendingEntry:
         """End the stream. A transaction that takes the entry owns its packs from then on."""
-        if not (self._size or self._stream) and len(self._partial) <= self._spill_bytes:
+        is_small = len(self._partial) <= max(self._spill_bytes, WHOLE_BYTES)
+        if is_small and not (self._size or self._stream):
             whole = PendingEntry.of_bytes(description, bytes(self._partial), self._keyring)
             [pending] = _compress([whole])
             return pending._replace(entry=self._completed(pending.entry))

@@ -24,12 +24,16 @@ def weight_of(pending: PendingEntry) -> int:
 
 
 def can_be_packed_later(unplaced: Iterable[PendingEntry]) -> bool:
-    """Return True if these are few bytes in all, and each is tiny or an object of one chunk."""
+    """Return True if these are few bytes in all, and each is tiny or an object of one chunk.
+
+    An object that was uploaded in parts borrows from their packs instead.
+    """
     total = 0
     for pending in unplaced:
         total += (weight := weight_of(pending))
-        is_one_chunk = len(pending.chunks) == 1 and pending.entry.kind == FILE
-        if total > DEFERRED_BYTES or not (is_one_chunk or weight <= INLINE_BYTES):
+        entry = pending.entry
+        may_wait = len(pending.chunks) == 1 and entry.kind == FILE and not entry.part_sizes
+        if total > DEFERRED_BYTES or not (may_wait or weight <= INLINE_BYTES):
             return False
     return True
 

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 
 from fountainstore.objects.conditions import Condition
 from fountainstore.objects.group_commit import GroupCommitter, accept
-from fountainstore.objects.ingest import SHARED_BYTES
 from fountainstore.objects.reclaiming import Reclaimer
 from fountainstore.packs.info import Description, ObjectInfo
 from fountainstore.system.files import Data, aborting
@@ -47,7 +46,7 @@ class Put(VersionWriter):
         self._committer, self._reclaimer = committer, reclaimer
         self._description, self._condition = description, condition
         base = condition.base if condition else ""
-        self._writer = committer.writer(description.key, SHARED_BYTES, base)
+        self._writer = committer.writer(description.key, base)
 
     def write(self, data: Data) -> None:
         with self._reclaimer.if_full(), aborting(self):

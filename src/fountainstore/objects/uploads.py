@@ -71,7 +71,7 @@ class UploadCompletion:
         assert begin.event
         self._index, self._committer, self._begin, self._parts = index, committer, begin, parts
         self._key, self._id, self._base = begin.key, begin.event.upload, base
-        self._writer = committer.writer(self._key, WHOLE_BYTES, base)
+        self._writer = committer.writer(self._key, base, WHOLE_BYTES)
         self._shared: PendingEntry | None = None
 
     def share(self, source: Entry) -> bool:

@@ -86,7 +86,7 @@ def store_object(
         return as_folder(description, digests["MD5"] != _EMPTY_MD5)._replace(headers=headers)
 
     base = refuse_early(context) if _is_conditional(context.request, source) else ""
-    writer = context.buckets.committer.writer(description.key, SMALL_BYTES, base)
+    writer = context.buckets.committer.writer(description.key, base, SMALL_BYTES)
     return commit_object(context, writer.write_all(pieces, describe), source)
 
 

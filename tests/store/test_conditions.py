@@ -1,0 +1,217 @@
+"""Of the writers that expect the same version, one succeeds."""
+
+import os
+import sqlite3
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+
+import pytest
+
+from format import plain_reader
+from fountainstore import CannotKeepPromise, Conflict, InvalidType, InvalidValue, Store
+from fountainstore.index import claims
+from fountainstore.objects import transaction
+from helpers import MIB, assert_survives, before, files, keys, noise, places, unmounted
+from store.counter import count
+
+pytestmark = pytest.mark.defers_packing
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(claims, "PATIENCE_SECONDS", 0)
+
+
+def leftovers(store):
+    paths = (path for place in places(store) for path in place.glob("index/*"))
+    return [path for path in paths if path.suffix in (".claim", ".abandoned", ".pin")]
+
+
+@pytest.mark.formats("plain", "encrypted")
+@pytest.mark.parametrize("size", [5, 30_000, 300_000])
+def test_a_put_happens_only_if_its_condition_holds(store, size):
+    first = store.put("a", noise(size), if_absent=True)
+    with pytest.raises(Conflict, match=f"exists already, as version {first.version}"):
+        store.put("a", noise(size, 1), if_absent=True)
+    second = store.put("a", noise(size, 2), if_version=first.version)
+    with pytest.raises(Conflict, match=f"is at version {second.version}, not {first.version}"):
+        store.put("a", noise(size, 3), if_version=first.version)
+    with pytest.raises(Conflict, match="no such object"):
+        store.put("b", noise(size), if_version=second.version)
+    assert store.stat("a").version == second.version and store.get("a") == noise(size, 2)
+    assert keys(store) == ["a"] and not leftovers(store)
+
+
+def test_a_delete_happens_only_if_its_condition_holds(store):
+    old, new = store.put("a", b"old"), store.put("a", b"new")
+    with pytest.raises(Conflict):
+        store.delete("a", if_version=old.version)
+    store.delete("a", if_version=new.version)
+    with pytest.raises(Conflict):
+        store.delete("a", if_version=new.version)
+    store.put("a", b"again", if_absent=True)
+    assert store.get("a") == b"again"
+
+
+@pytest.mark.parametrize(
+    ("given", "error"),
+    [
+        ({"if_version": ""}, InvalidValue),
+        ({"if_version": "latest"}, InvalidValue),
+        ({"if_version": 7}, InvalidType),
+        ({"if_absent": "no"}, InvalidType),
+        ({"if_absent": True, "if_version": "1" * 40}, InvalidValue),
+    ],
+)
+def test_a_condition_that_makes_no_sense_is_refused(store, given, error):
+    with pytest.raises(error):
+        store.put("a", b"", **given)
+    assert keys(store) == []
+
+
+def test_a_put_that_is_sure_to_fail_reads_nothing(store, tmp_path):
+    store.put("a", noise(300_000))
+    (path := tmp_path / "large").write_bytes(bytes(MIB))
+    with pytest.raises(Conflict):
+        Store(store.directory).put("a", path, if_absent=True, progress=pytest.fail)
+
+
+def test_a_large_put_that_loses_leaves_nothing(store, monkeypatch):
+    before(monkeypatch, claims.Claim, "acquire", lambda: Store(store.directory).put("a", b"won"))
+    with pytest.raises(Conflict):
+        store.put("a", noise(5 * MIB), if_absent=True)
+    assert store.get("a") == b"won" and not any(map(files, places(store))) and not leftovers(store)
+
+
+@pytest.mark.parametrize("shares_the_store", [True, False])
+def test_of_many_threads_one_creates_a_key(store, shares_the_store):
+    def create(number):
+        own = store if shares_the_store else Store(store.directory)
+        with suppress(Conflict):
+            own.put(f"lock{number // 6}", b"%d" % number, if_absent=True)
+            return number
+
+    with ThreadPoolExecutor(6) as pool:
+        winners = [number for number in pool.map(create, range(48)) if number is not None]
+    assert winners == [int(store.get(f"lock{number}")) for number in range(8)]
+
+
+def test_a_plain_put_beside_a_conditional_one_is_the_later(store, monkeypatch):
+    """It chose its version first, but the conditional put did not see it."""
+    store.set_keep("1d")
+    first, other, second = store.put("a", b"first"), Store(store.directory), []
+
+    def swap():
+        second.append(other.put("a", b"second", if_version=first.version))
+
+    before(monkeypatch, transaction, "send", swap)
+    plain = store.put("a", b"plain")
+    assert plain.version < second[0].version
+    assert store.get("a") == plain_reader.read(places(store), "a") == b"plain"
+    past = [store.at(each.version).get("a") for each in store.history("a")]
+    assert past == [b"plain", b"second", b"first"]
+
+
+def test_a_move_does_not_delete_what_a_conditional_put_stored_meanwhile(store, monkeypatch):
+    first, other = store.put("a", b"first"), Store(store.directory)
+    before(monkeypatch, transaction, "send", lambda: other.put("a", b"x", if_version=first.version))
+    store.move("a", "b")
+    assert (store.get("a"), store.get("b")) == (b"x", b"first")
+
+
+def test_a_change_of_mode_is_a_new_version_to_compare_with(store, tmp_path):
+    (tree := tmp_path / "tree").mkdir()
+    (tree / "a").write_bytes(b"same")
+    store.sync(tree, "t")
+    old = store.stat("t/a").version
+    os.chmod(tree / "a", 0o400)
+    store.sync(tree, "t")
+    with pytest.raises(Conflict):
+        store.put("t/a", b"same", if_version=old)
+    new = store.put("t/a", b"same", if_version=store.stat("t/a").version)
+    assert (store.stat("t/a").version, store.stat("t/a").mode) == (new.version, None)
+
+
+def test_conditional_versions_are_kept_purged_freed_and_reindexed(store):
+    store.set_keep("1d")
+    versions = [store.put("a", noise(200_000), if_absent=True).version]
+    for seed in range(1, 10):
+        versions.append(store.put("a", noise(200_000, seed), if_version=versions[-1]).version)
+    assert [each.version for each in store.history("a")] == versions[::-1]
+    assert store.at(versions[3]).get("a") == noise(200_000, 3)
+    assert store.purge("a").objects == 9
+    assert not store.gc(forget=True).faults and len(files(places(store)[0], None, "*.shard")) == 1
+    for path in (path for place in places(store) for path in place.glob("index/*.segment")):
+        path.unlink()
+    store.repair(reindex=True)
+    assert store.get("a") == plain_reader.read(places(store), "a") == noise(200_000, 9)
+
+
+def test_a_batch_happens_only_if_all_its_conditions_hold(store):
+    version = store.put("a", b"old").version
+    with pytest.raises(Conflict), store.batch() as batch:
+        batch.put("b", noise(5 * MIB), if_absent=True)
+        batch.delete("a", if_version=version)
+        version = store.put("a", b"meanwhile").version
+    assert keys(store) == ["a"] and not any(map(files, places(store))) and not leftovers(store)
+    with store.batch() as batch:
+        batch.put("b", noise(5000), if_absent=True)
+        with pytest.raises(Conflict, match="this batch"):
+            batch.put("b", b"twice", if_absent=True)
+        batch.delete("a", if_version=version)
+    assert keys(store) == ["b"] and store.get("b") == noise(5000)
+
+
+def test_a_database_with_a_log_is_put_on_a_condition(store, tmp_path):
+    with closing(sqlite3.connect(path := tmp_path / "db")) as database:
+        database.executescript("PRAGMA journal_mode = WAL; CREATE TABLE t (x)")
+        store.put("db", path, if_absent=True)
+        with pytest.raises(Conflict):
+            store.put("db", path, if_absent=True)
+    assert "db-wal" in keys(store)
+
+
+def test_it_works_with_parity_targets_away_and_says_why_not_with_more(store):
+    version, targets = store.put("a", b"0").version, places(store)
+    with unmounted(*targets[:2]):
+        version = store.put("a", b"1", if_version=version).version
+    with unmounted(*targets[3:]), pytest.raises(CannotKeepPromise, match="not changed.*away"):
+        store.put("a", b"2", if_version=version)
+    assert_survives(store, 2, {"a": b"1"})
+
+
+def test_a_writer_that_sleeps_is_overtaken_and_never_counts(store, monkeypatch, impatient):
+    store.set_keep("1d")
+    version, other = store.put("a", b"first").version, Store(store.directory)
+    before(monkeypatch, transaction, "send", lambda: other.put("a", b"rival", if_version=version))
+    with unmounted(*places(store)[:2]), pytest.raises(CannotKeepPromise, match="a rival"):
+        store.put("a", b"sleeper", if_version=version)
+    assert [store.at(each.version).get("a") for each in store.history("a")] == [b"rival", b"first"]
+    assert not store.gc(grace=0).faults and not leftovers(store)
+
+
+def test_gc_ends_the_claim_of_a_writer_that_has_crashed(store):
+    claims.Claim(store._index, ["a"]).acquire()
+    assert not store.gc().faults and leftovers(store)
+    assert not store.gc(grace=0).faults and not leftovers(store)
+
+
+def test_processes_that_are_killed_lose_no_update_of_a_counter(store, is_soak):
+    counted = count(store, seconds=120 if is_soak else 3)
+    assert counted.kills and counted.outages and len(counted.acknowledged) > 4
+    assert counted.problems == []
+
+
+def test_the_commands_take_conditions(store, command, tmp_path):
+    (tmp_path / "here/a").write_bytes(b"a")
+    command("put a --if-absent")
+    assert "exists already" in command("put a --if-absent", code=5).err
+    old = store.stat("a").version
+    command(f"put a --if-version {old}")
+    command(f"put --run 'echo b' a --if-version {old}", code=5)
+    command(f"rm a --if-version {old}", code=5)
+    assert "not a version" in command("rm a --if-version ''", code=1).err
+    for line in ("put -r . t --if-absent", f"rm -r a --if-version {old}"):
+        assert "for one" in command(line, code=2).err
+    command(f"rm a --if-version {store.stat('a').version}")
+    assert keys(store) == []
