@@ -175,7 +175,7 @@ def test_it_works_with_parity_targets_away_and_says_why_not_with_more(store):
     version, targets = store.put("a", b"0").version, places(store)
     with unmounted(*targets[:2]):
         version = store.put("a", b"1", if_version=version).version
-    with unmounted(*targets[3:]), pytest.raises(CannotKeepPromise, match="not changed.*away"):
+    with unmounted(*targets[3:]), pytest.raises(CannotKeepPromise, match=r"not changed.*away"):
         store.put("a", b"2", if_version=version)
     assert_survives(store, 2, {"a": b"1"})
 

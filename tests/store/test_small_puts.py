@@ -55,7 +55,8 @@ def put_many(store, count, first=0):
 def test_it_is_one_new_file_on_each_target(store, size):
     store.put("first", b"")
     old = everything_on(store)
-    assert store.put("a", data := noise(size)).parity == 2
+    data = noise(size)
+    assert store.put("a", data).parity == 2
     assert len(everything_on(store) - old) == 6
     assert_survives(store, 2, {"a": data})
     assert not store.scrub().faults

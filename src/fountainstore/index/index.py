@@ -2,22 +2,24 @@
 
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
+from itertools import takewhile
 from typing import Any, TypeVar
 
 from fountainstore.backends.protocol import INDEX
 from fountainstore.cluster.cluster import Cluster
+from fountainstore.cluster.handles import TargetHandle, ask_in_turn
 from fountainstore.cluster.settings import FILE_NAME
 from fountainstore.cluster.state import ClusterState, TargetProblem
 from fountainstore.errors import REINDEX, InvalidValue, StaleListing, Unavailable
 from fountainstore.index.cache import Cache
 from fountainstore.index.history import History, Moment
 from fountainstore.index.latest import ROLLED_BACK, is_rolled_back, latest_seen, note_latest
-from fountainstore.index.listing import IndexListing
+from fountainstore.index.listing import IndexListing, segment_path
 from fountainstore.index.lookup import Lookup
 from fountainstore.index.segment import CorruptRange, Segment
-from fountainstore.index.segment_format import NO_HORIZON
+from fountainstore.index.segment_format import NO_HORIZON, read_tail
 from fountainstore.index.view import View
 from fountainstore.system.retries import retry, retry_stream
 from fountainstore.system.threads import in_groups, map_ahead
@@ -26,7 +28,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Found = TypeVar("Found", History, Lookup)
 
-_READS_AT_ONCE = 8
+_READS_AT_ONCE = 32
 _KEYS_AT_ONCE = 25_000
 _MOST_MISSES = 8
 
@@ -177,7 +179,7 @@ class Index:
                 f"format 1. Take that line out. To change the format, run `fountainstore upgrade`."
             )
         segments = self._load_segments(listing)
-        self.cache.listed = frozenset(filter(listing.is_replicated, listing.copies))
+        self.cache.listed = listing.replicated
         view = View(listing, segments, older, self.assumed_horizon)
         view.is_rolled_back = is_rolled_back(view, seen) and not view.is_missing
         if not self._may_be_missing:
@@ -188,15 +190,20 @@ class Index:
     def _load_segments(self, listing: IndexListing) -> list[Segment]:
         state = listing.state
         in_turn = sorted(state.online, key=lambda target: state.members[target].read_last)
-        segments = []
+        segments, keyring, timeout = [], state.keyring, state.settings.timeout
         for name, sizes in sorted(listing.copies.items()):
             copies = {state.online[target]: sizes[target] for target in in_turn if target in sizes}
-            timeout = state.settings.timeout
-            segments.append(Segment(name, copies, timeout, self.cache, state.keyring))
-        if uncached := [segment for segment in segments if not segment.is_readable]:
-            deque(map_ahead(Segment.load, uncached, _READS_AT_ONCE), maxlen=0)
+            segments.append(Segment(name, copies, timeout, self.cache, keyring))
+        uncached = [segment for segment in segments if not segment.is_readable]
+        tails = _tails_of(uncached, timeout)
+        for segment, tail in tails.items():
+            segment.load(tail)
+        others = (segment for segment in uncached if segment not in tails)
+        deque(map_ahead(Segment.load, others, _READS_AT_ONCE), maxlen=0)
         for segment in segments:
-            if segment.is_write and not listing.may_be_replicated(segment.name):
+            if segment.is_write and not (
+                segment.name in listing.replicated or listing.may_be_replicated(segment.name)
+            ):
                 segment.verify_all_blocks()
         return segments
 
@@ -209,3 +216,19 @@ class Index:
             note = view.state.offline_note()
             way_out = f"{note} Reconnect them and try again." if note else REINDEX
             raise Unavailable(f"the store's index {ROLLED_BACK} {way_out}")
+
+
+def _tails_of(segments: list[Segment], timeout: float) -> dict[Segment, bytes]:
+    """Read the ends of segments from one disk. A thread for each would take longer than that."""
+
+    def read(handle: TargetHandle) -> dict[Segment, bytes]:
+        tails = {}
+        for segment in (each for each in segments if handle in each.sizes):
+            with suppress(OSError), closing(handle.target.open(segment_path(segment.name))) as file:
+                tails[segment] = read_tail(file, segment.sizes[handle])
+        return tails
+
+    handles = segments[0].sizes if segments else ()
+    quick = takewhile(lambda handle: handle.target.low_latency and not handle.is_slow, handles)
+    _, tails = next(ask_in_turn(quick, read, timeout), (None, None))
+    return tails if isinstance(tails, dict) else {}

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from fountainstore.backends.protocol import INDEX, StoredFile
@@ -11,6 +11,7 @@ from fountainstore.cluster.state import ClusterState, TargetProblem
 from fountainstore.crypto.keyring import Keyring
 from fountainstore.system.files import TEMPORARY
 from fountainstore.system.tags import TAG_LENGTH, VERSION, has_ended
+from fountainstore.system.threads import cached_property
 
 # A write may be aborted (invariant 8), a gc may delete a blob, a write borrows blobs (16), and a
 # conditional write is under way (17).
@@ -97,7 +98,13 @@ class IndexListing:
         self.used[target] = used
 
     def is_replicated(self, name: str) -> bool:
-        return self.state.has_quorum(self.copies.get(name, ()))
+        return name in self.replicated
+
+    @cached_property
+    def replicated(self) -> frozenset[str]:
+        """The names of the replicated segments. Most have the same holders."""
+        has_quorum = cache(self.state.has_quorum)
+        return frozenset(name for name, sizes in self.copies.items() if has_quorum(tuple(sizes)))
 
     def holding_all(self, names: Iterable[str], targets: Iterable[str]) -> list[str]:
         """Return those of the targets that hold every one of these segments."""

@@ -146,8 +146,8 @@ def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
     """
     if not segment.is_readable:
         return False
-    own, readable = set(segment.trailer.packs), (each for each in covers if each.is_readable)
-    if not (covers := [c for c in readable if c.is_committed or own.issuperset(c.trailer.packs)]):
+    packs, readable = set(segment.trailer.packs), (each for each in covers if each.is_readable)
+    if not (covers := [c for c in readable if c.is_committed or packs.issuperset(c.trailer.packs)]):
         return False
     if not aborted_packs(covers) >= set(segment.trailer.aborted):
         return False

@@ -18,6 +18,7 @@ from fountainstore.index.segment_format import (
     Packing,
     Trailer,
     are_intact,
+    before_trailer,
     block_index_of,
     blocks_with_borrowers,
     decode_block,
@@ -102,29 +103,39 @@ class Segment:
         """Whether it is readable and, unlike a merge, may hold entries that no other does."""
         return self.is_readable and not self.trailer.is_merge
 
-    def load(self) -> None:
-        """Read the trailer and the table. If no copy has them intact, set `corruption`."""
+    def load(self, tail: bytes = b"") -> None:
+        """Read the trailer and the table. If no copy has them intact, set `corruption`.
 
-        def ending(handle: TargetHandle) -> tuple[Trailer, bytes, bool]:
+        The `tail` of a copy may have been read already.
+        """
+
+        def ending(handle: TargetHandle) -> tuple[Trailer, bytes]:
             file, size = self.file(handle), self.sizes[handle]
             tail = read_tail(file, size)
-            trailer = parse_trailer(file, size, tail, self.name, self._keyring)
-            return trailer, tail, len(tail) == size
+            return parse_trailer(file, size, tail, self.name, self._keyring), tail
 
         try:
-            trailer, tail, is_whole = self._from_any_copy(ending)
-            offsets, whole = trailer.offsets, tail if is_whole else None
-            if whole and not are_intact(trailer, offsets, 0, whole, self._keyring):
-                whole = None
-            [table] = self._pieces(trailer, offsets, whole, len(offsets) - 2, 1)
+            trailer = None
+            with suppress(Damaged):
+                trailer = parse_trailer(None, len(tail), tail, self.name, self._keyring)
+            trailer, tail = (trailer, tail) if trailer else self._from_any_copy(ending)
             packing = Packing(self.name, self._keyring, trailer.key)
-            block_index = block_index_of(trailer, table, whole, packing)
+            block_index = block_index_of(trailer, *self._table_and_whole(trailer, tail), packing)
             self.block_index = self._cache.block_indexes.put(self.name, block_index)
         except Damaged as error:
             self.corruption = CorruptRange(self.name, str(error))
         except Unsupported as error:
             raise Unsupported(f"the index cannot be read: {error}") from None
         self._files.clear()
+
+    def _table_and_whole(self, trailer: Trailer, tail: bytes) -> tuple[Data, bytes | None]:
+        """Return the table, and all the segment if a tail holds it intact."""
+        offsets, body, last = trailer.offsets, before_trailer(tail), len(trailer.pieces) - 1
+        is_whole = len(body) == offsets[-1] and are_intact(trailer, offsets, 0, body, self._keyring)
+        table: Data = body[-trailer.pieces[last].size :]
+        if not (is_whole or are_intact(trailer, offsets, last, table, self._keyring)):
+            [table] = self._pieces(trailer, offsets, None, last, 1)
+        return table, tail if is_whole else None
 
     def verify_all_blocks(self) -> None:
         """Check every block, and treat the whole segment as corrupt if one is (invariant 3)."""

@@ -177,14 +177,22 @@ def read_tail(file: Readable, size: int) -> bytes:
     return bytes(file.read(max(0, size - _TAIL_BYTES), min(size, _TAIL_BYTES)))
 
 
-def parse_trailer(file: Readable, size: int, tail: bytes, name: str, keyring: Keyring) -> Trailer:
+def before_trailer(tail: bytes) -> memoryview:
+    return memoryview(tail)[: -_LENGTH.unpack(tail[-_LENGTH.size :])[0] - _LENGTH.size]
+
+
+def parse_trailer(
+    file: Readable | None, size: int, tail: bytes, name: str, keyring: Keyring
+) -> Trailer:
     """Return the trailer of one copy, given its last bytes."""
     if len(tail) < max(_LENGTH.size, min(size, _TAIL_BYTES)):
         raise Damaged("it is cut short")
     length = _LENGTH.unpack(tail[-_LENGTH.size :])[0] + _LENGTH.size
     if length > min(size, _MOST_BYTES):
         raise Damaged("its trailer fails its checksum")
-    ending = tail[-length:] if length <= len(tail) else bytes(file.read(size - length, length))
+    ending = (
+        bytes(file.read(size - length, length)) if file and length > len(tail) else tail[-length:]
+    )
     if not (trailer := unseal_at(Trailer, ending, 0, keyring)):
         raise Damaged("its trailer fails its checksum")
     if trailer.name != name:
