@@ -462,7 +462,7 @@ _DYING = "rivals die or sleep while targets and clocks fail"
 
 @guard(_RACE)
 def a_writer_looks_for_rivals_after_claiming(patch, world):
-    around(patch, Claim, "_rivals_in", lambda real, claim, at: [] if claim.id else real(claim, at))
+    around(patch, Claim, "rivals_in", lambda real, claim, at: [] if claim.id else real(claim, at))
 
 
 @guard(_RACE)

@@ -48,7 +48,7 @@ class Claim:
         while True:
             asked, view = time.monotonic(), self._load_view()
             patience = max(PATIENCE_SECONDS, _PATIENCE_LISTINGS * (time.monotonic() - asked))
-            rivals = self._rivals_in(view)
+            rivals = self.rivals_in(view)
             is_aborted = self.id in view.aborted or self.id in view.listing.marks
             if is_aborted or (rivals and min(rivals) < self.id):  # The lowest id goes first.
                 self.release(view.state)
@@ -78,7 +78,7 @@ class Claim:
             raise CannotKeepPromise(f"so many targets are away that they may hide a write. {note}")
         return view
 
-    def _rivals_in(self, view: View) -> list[str]:
+    def rivals_in(self, view: View) -> list[str]:
         claims = view.listing.claims.items()
         return [id for id, files in claims if id != self.id and int(files[0].tag, 16) & self._mask]
 

@@ -13,8 +13,8 @@ from fountainstore.index.index import Index
 from fountainstore.index.view import View
 from fountainstore.maintenance.advice import about_history
 from fountainstore.maintenance.check.reports import GcReport, ignore_key
-from fountainstore.maintenance.gc import gathering
 from fountainstore.maintenance.gc.collector import collect, erase
+from fountainstore.maintenance.gc.gathering import gather_if_due
 from fountainstore.maintenance.gc.sweeper import Sweeper
 from fountainstore.maintenance.status import status
 from fountainstore.objects.reclaiming import Reclaimer
@@ -94,16 +94,13 @@ class AutoGc(Reclaimer):
 
     def after_small_put(self, index: Index, view: View) -> None:
         """One thread gathers, and the others go on. If that fails, a later put or gc does it."""
-        if not (gathering.is_due(view) and self._gathering.acquire(blocking=False)):
-            return
-        try:
-            with suppress(FountainstoreError):
-                if gathering.is_due(view := index.load_view()):  # Another may just have done it.
-                    erase(
-                        self._cluster, self._layouts, gathering.gather(index, self._layouts, view)
-                    )
-        finally:
-            self._gathering.release()
+        if self._gathering.acquire(blocking=False):
+            try:
+                with suppress(FountainstoreError):
+                    if with_purged := gather_if_due(index, self._layouts, view):
+                        erase(self._cluster, self._layouts, with_purged)
+            finally:
+                self._gathering.release()
 
     def _is_due(self) -> bool:
         if not (self._cluster.has_own_directory and self._cluster.settings.is_indexed):

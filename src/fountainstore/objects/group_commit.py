@@ -1,6 +1,7 @@
 """Commit the changes of many threads in turn. Those that wait together share one transaction."""
 
 import threading
+import time
 from collections.abc import Callable, Hashable, Sequence, Set
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -70,6 +71,7 @@ class GroupCommitter:
         self._index.cache, self._reclaimer = copy(index.cache), reclaimer
         self._waiting: list[_Change] = []
         self._changed, self._leader = threading.Condition(), 0  # The thread that is committing.
+        self._company, self._company_until = 0, 0.0  # How many changes to expect, and how long.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return GroupCommitter, (self._index, self._layouts, self._reclaimer)
@@ -120,16 +122,15 @@ class GroupCommitter:
         try:
             with self._changed:
                 self._waiting.append(change)
+                if len(self._waiting) == self._company:
+                    self._changed.notify_all()
             while True:
                 with self._changed:
                     self._changed.wait_for(lambda: change.outcome.done() or not self._leader)
                     if change.outcome.done():
                         return
                     self._leader = me
-                with self._among_processes():  # Changes that arrive meanwhile join the group.
-                    with self._changed:
-                        group, self._waiting = _next_group(self._waiting)
-                    self._commit_or_fail(group)
+                self._lead()
                 self._step_down(me)
         except BaseException:  # Such as Ctrl-C.
             with self._changed:
@@ -138,6 +139,23 @@ class GroupCommitter:
             self._step_down(me)
             change.abort_all_but([] if is_waiting else change.entries)
             raise
+
+    def _lead(self) -> None:
+        """Commit the next group.
+
+        The threads of the group before tend to be back at once. Waiting for them, for less time
+        than a commit takes, saves every other commit.
+        """
+        with self._changed:
+            patience = self._company_until - time.monotonic()
+            self._changed.wait_for(lambda: len(self._waiting) >= self._company, max(0, patience))
+        with self._among_processes():  # Changes that arrive meanwhile join the group.
+            with self._changed:
+                group, self._waiting = _next_group(self._waiting)
+            began = time.monotonic()
+            self._commit_or_fail(group)
+        self._company, now = len(group) + len(self._waiting), time.monotonic()
+        self._company_until = now + (now - began) / 2
 
     def _step_down(self, me: int) -> None:
         with self._changed:

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import partial
 
 from fountainstore.errors import CannotKeepPromise
-from fountainstore.index.entry import PURGE, Entry
+from fountainstore.index.claims import Claim
+from fountainstore.index.entry import CLOCK_KEY, PURGE, Entry
 from fountainstore.index.history import History
 from fountainstore.index.index import Index
 from fountainstore.index.merge import merge_out_inline_bytes, mergeable
@@ -21,8 +21,19 @@ from fountainstore.system.threads import in_groups
 DUE_BYTES = 1 << 20  # Until so many have gathered, every target holds all of them.
 
 
-def is_due(view: View) -> bool:
-    return sum(segment.trailer.awaiting for segment in _awaiting(view)) >= DUE_BYTES
+def gather_if_due(index: Index, layouts: Layouts, view: View) -> set[str]:
+    """Like `gather`, after a write. A claim keeps the other writers from doing the same work.
+
+    They go on meanwhile, unless so much has gathered that its holder must be slow or dead.
+    """
+    claim, size = Claim(index, [CLOCK_KEY]), _awaiting_bytes(view)
+    if size < (3 * DUE_BYTES if claim.rivals_in(view) else DUE_BYTES):
+        return set()
+    try:
+        view = claim.acquire()
+        return gather(index, layouts, view) if _awaiting_bytes(view) >= DUE_BYTES else set()
+    finally:
+        claim.release()
 
 
 def gather(index: Index, layouts: Layouts, view: View) -> set[str]:
@@ -30,21 +41,26 @@ def gather(index: Index, layouts: Layouts, view: View) -> set[str]:
 
     Return the new packs that hold bytes which were purged meanwhile.
     """
-    lowest, entries = index.with_view(_find, view)
+    oldest, keys, entries = index.with_view(_find, view)
     packs: set[str] = set()
     with suppress(CannotKeepPromise):  # They are safe where they are.
         for some in in_groups(entries, lambda entry: len(entry.inline), PACK_BYTES, len(entries)):
             packs.update(_move(index, layouts, view, some))
-    if not lowest:
-        return set()
-    merge_out_inline_bytes(index, partial(_histories, lowest))
+    purged: set[str] = set()
 
-    def is_any_purged(view: View) -> bool:
-        return any(e.kind == PURGE for each in _histories(lowest, view) for e, _ in each.found)
+    def histories(view: View) -> Iterator[History]:
+        for history in view.since(oldest).each_history(keys):
+            if any(entry.kind == PURGE for entry, _ in history.found):
+                purged.update(packs)
+            yield history
 
-    if packs and not index.with_view(is_any_purged):
-        packs.clear()
-    return packs
+    if keys:
+        merge_out_inline_bytes(index, histories)
+    return purged
+
+
+def _awaiting_bytes(view: View) -> int:
+    return sum(segment.trailer.awaiting for segment in _awaiting(view))
 
 
 def _awaiting(view: View) -> list[Segment]:
@@ -52,19 +68,13 @@ def _awaiting(view: View) -> list[Segment]:
     return [each for each in mergeable(view) if each in segments] if segments else []
 
 
-def _find(view: View) -> tuple[dict[str, str], list[Entry]]:
-    """Return each key's lowest position that awaits a pack, and those entries that are needed."""
-    lowest: dict[str, str] = {}
-    for segment in _awaiting(view):
-        for entry in segment.scan("", "", []):
-            if entry.awaits_a_pack:
-                lowest[entry.key] = min(entry.position, lowest.get(entry.key, entry.position))
-    needed = (each for history in _histories(lowest, view) for each in history.needed)
-    return lowest, [e for e, segment in needed if e.awaits_a_pack and segment.is_committed]
-
-
-def _histories(lowest: dict[str, str], view: View) -> Iterator[History]:
-    return (view.history_since(key, position) for key, position in sorted(lowest.items()))
+def _find(view: View) -> tuple[str, set[str], list[Entry]]:
+    """Return the oldest segment that awaits a pack, the keys that do, and their needed entries."""
+    segments = _awaiting(view)
+    keys = {e.key for segment in segments for e in segment.scan("", "", []) if e.awaits_a_pack}
+    oldest = min((segment.name for segment in segments), default="")
+    needed = (each for history in view.since(oldest).each_history(keys) for each in history.needed)
+    return oldest, keys, [e for e, segment in needed if e.awaits_a_pack and segment.is_committed]
 
 
 def _move(index: Index, layouts: Layouts, view: View, entries: list[Entry]) -> Iterable[str]:
