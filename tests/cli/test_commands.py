@@ -6,6 +6,7 @@ import pty
 import signal
 import socket
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -242,3 +243,16 @@ atexit.register(lambda: print({"numpy", "rich", "tomlkit", "entrypoints"} & {*sy
 fountainstore.cli.main()
 """
     assert python(program, flag).endswith("set()\n")
+
+
+def test_stat_shows_the_owner_and_group_of_a_file(command, store):
+    (path := Path("a")).write_bytes(b"data")
+    command("put a")
+    store.put("bytes", b"")
+    uid, gid = path.stat().st_uid, path.stat().st_gid
+    expected = {"owner": path.owner(), "group": path.group(), "uid": uid, "gid": gid}
+    assert json.loads(command("stat a --json").out).items() >= expected.items()
+    assert (
+        f"owner    {path.owner()} ({uid})\ngroup    {path.group()} ({gid})" in command("stat a").out
+    )
+    assert "owner" not in command("stat bytes").out and store.stat("bytes").uid is None

@@ -66,6 +66,8 @@ def stat(directory: Path, key: str, when: str | None, as_json: bool) -> None:
         "blake3": info.blake3,
         "version": info.version,
         "mode": None if info.mode is None else f"{info.mode:04o}",
+        "owner": _account(info.owner, info.uid),
+        "group": _account(info.group, info.gid),
         "codec": info.codec,
         "zstd": "yes" if info.compressed else "no",
         "shards": size(info.space) + ratio if info.codec else None,
@@ -78,6 +80,10 @@ def stat(directory: Path, key: str, when: str | None, as_json: bool) -> None:
     for name, value in facts.items():
         if value is not None:
             say(f"{name:8} {value}")
+
+
+def _account(name: str | None, number: int | None) -> str | int | None:
+    return f"{name} ({number})" if name else number
 
 
 def _figure(amount: int | None, meaning: str) -> str | None:

@@ -148,6 +148,7 @@ def info_of(entry: Entry, storage: StorageInfo) -> ObjectInfo:
     space = storage.space * entry.stored_size // max(storage.stored_size, 1)
     if entry.borrows or len(entry.data_folders) > 1:
         space = int(storage.factor * entry.stored_size)
+    owner = entry.file_metadata.owner
     return ObjectInfo(
         entry.key,
         entry.size,
@@ -164,4 +165,8 @@ def info_of(entry: Entry, storage: StorageInfo) -> ObjectInfo:
         storage.folder,
         dict(entry.metadata),
         entry.file_metadata.kind,
+        owner=owner.user or None if owner else None,
+        group=owner.group or None if owner else None,
+        uid=owner.uid if owner else None,
+        gid=owner.gid if owner else None,
     )

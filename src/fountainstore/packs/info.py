@@ -50,6 +50,11 @@ class ObjectInfo:
     # Only a `stat` that is asked for them gives these two.
     shared: int | None = None  # The bytes of `size` that other keys or kept versions hold too.
     would_free: int | None = None  # On the targets, once it is deleted and has expired.
+    # These are known if it was put from a path. A name is None if that machine knew none.
+    owner: str | None = None
+    group: str | None = None
+    uid: int | None = None
+    gid: int | None = None
 
     @classmethod
     def of(cls, manifest: Manifest, folder: BlobListing | None = None) -> "ObjectInfo":
