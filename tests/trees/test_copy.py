@@ -2,6 +2,7 @@
 
 import os
 import sqlite3
+import subprocess
 from collections import Counter
 from contextlib import closing
 
@@ -266,3 +267,20 @@ def test_objects_of_older_formats_move_without_their_bytes(tmp_path, archive):
     store.delete(largest.key)
     store.gc()
     assert sha256(store.get("moved")) == digest
+
+
+def test_hard_links_are_unchanged_for_a_sync_after_their_tree_was_moved(store, tmp_path):
+    tree = write_tree(tmp_path / "tree", {"d/a": b"data"})
+    (tree / "d/b").hardlink_to(tree / "d/a")
+    store.sync(tree, "old")
+    store.move("old", "new", recursive=True)
+    assert store.sync(tree, "new").changes == []
+
+    # An equal pair that takes the place of a moved one stays another file.
+    store.sync(tree, "again")
+    store.move("again/d", "again/e", recursive=True)
+    (tree / "d").rename(tree / "e")
+    subprocess.run(["cp", "-a", tree / "e", tree / "d"], check=True)
+    store.sync(tree, "again")
+    store.get_tree("again", out := tmp_path / "out")
+    assert [path.stat().st_nlink for path in out.glob("*/*")] == [2] * 4

@@ -39,11 +39,18 @@ class Trust:
 
 
 class Describer:
-    """Describes the entries of one walk. Hard links are grouped by their first key."""
+    """Describes the entries of one walk. A group of hard links is numbered after its first key."""
 
     def __init__(self, prefix: str) -> None:
         self._prefix = prefix
-        self._hard_links: dict[int, int] = {}
+        self._hard_links: dict[int, int] = {}  # The groups, by device and inode.
+        self._groups: set[int] = set()
+
+    def keep_group(self, found: WalkEntry, stored: Listed) -> None:
+        """Let a hard link stay in its stored group, whose first key may have been moved since."""
+        status, group = found.status, stored.file_metadata.hard_link
+        if group and status.st_nlink > 1 and not stat.S_ISDIR(status.st_mode):
+            self._hard_link(self._prefix + found.name, status, group)
 
     def describe(self, found: WalkEntry) -> Description:
         """Describe an entry by its status alone. `completed` adds its extended attributes."""
@@ -73,8 +80,15 @@ class Describer:
         hard_link = self._hard_link(self._prefix + found.name, status) if status.st_nlink > 1 else 0
         return fingerprint_of(status, hard_link) - found.is_mount, hard_link
 
-    def _hard_link(self, key: str, status: os.stat_result) -> int:
-        return self._hard_links.setdefault(status.st_dev << 64 | status.st_ino, _number_for(key))
+    def _hard_link(self, key: str, status: os.stat_result, wanted: int = 0) -> int:
+        """Return a file's group. No two files of a walk get the same one."""
+        if (inode := status.st_dev << 64 | status.st_ino) not in self._hard_links:
+            group = wanted or _number_for(key)
+            while group in self._groups:
+                group = _number_for(f"{key} {group}")
+            self._hard_links[inode] = group
+            self._groups.add(group)
+        return self._hard_links[inode]
 
 
 def completed(wanted: Description, found: WalkEntry, warns: bool = True) -> Description:

@@ -162,6 +162,8 @@ class _Comparison:
         """Return the task for an entry, or None if its status shows that the store has it."""
         is_lost = bool(stored and self._losses and self._losses.includes(stored))
         is_unchanged = False
+        if stored:
+            self._describer.keep_group(found, stored)
         if stored and not is_lost and self._trust.covers(found):
             is_unchanged = self._describer.is_unchanged(found, stored)
             if is_unchanged and stored.file_metadata.owner:  # Format 2 recorded none.
