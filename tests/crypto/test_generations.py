@@ -24,6 +24,7 @@ from fountainstore.errors import Damaged
 from fountainstore.index.merge import merge
 from fountainstore.shards.description import Manifest
 from fountainstore.shards.records import MAX_RECORD_BYTES, unseal
+from gateway.serving import in_this_process
 from gateway.test_worker import Process, finish, put_begun_on_each
 from helpers import before, destroy, files, flip, noise, snapshot, unmounted
 from index.test_kills import kill
@@ -163,6 +164,21 @@ def test_both_processes_of_a_running_gateway_take_up_the_new_key(office, monkeyp
         assert list(map(finish, put_begun_on_each(gateway, "a"))) == [200, 200]
     newest = sorted(office.new._index.load_view().segments, key=lambda each: each.name)[-2:]
     assert {each.trailer.key for each in newest} == {office.lock().newest_key}
+
+
+def test_a_gateway_whose_password_was_removed_says_so_and_logs_it_once(office, caplog):
+    office.new.put("bucket/a", b"old")
+    with in_this_process(office.old) as gateway:
+        office.remove(OLD, office.attach(NEW))
+        for method, path, body in [
+            ("PUT", "/bucket/a", b"new"),
+            ("PUT", "/bucket/a", noise(5 << 20)),
+            ("POST", "/bucket/a?uploads", b""),
+            ("DELETE", "/bucket/a", b""),
+        ]:
+            status, _, answer = gateway.call(method, path, body)
+            assert status == 403 and b"AccessDenied" in answer and b"removed" in answer
+    assert caplog.text.count("must be restarted") == 1 and office.new.get("bucket/a") == b"old"
 
 
 def test_a_merge_from_an_older_state_uses_the_newer_key(office):

@@ -8,13 +8,19 @@ from dataclasses import dataclass
 from functools import partial
 from types import GeneratorType
 
-from fountainstore.errors import FountainstoreError, OutOfResources
+from fountainstore.errors import FountainstoreError, Locked, OutOfResources
 from fountainstore.gateway.access_log import log
 from fountainstore.gateway.bodies import require_no_version
 from fountainstore.gateway.buckets import OWNER, Buckets
 from fountainstore.gateway.channel import Message, Receive, RequestChannel, Send
 from fountainstore.gateway.context import RequestContext
-from fountainstore.gateway.errors import ClientDisconnected, S3Error, as_s3_error, not_implemented
+from fountainstore.gateway.errors import (
+    ClientDisconnected,
+    S3Error,
+    as_s3_error,
+    locked_out,
+    not_implemented,
+)
 from fountainstore.gateway.headers import CONTENT_HEADERS, refuse_features
 from fountainstore.gateway.hosts import host_name, require_path_style
 from fountainstore.gateway.limiter import TransferLimiter
@@ -206,6 +212,8 @@ class Application:
         except ClientDisconnected:
             raise
         except Exception as error:
+            if isinstance(error, Locked):
+                self._buckets.objects.cluster.warn(locked_out(error))
             refusal, log_entry = _explain(error), channel.log_entry
             response = Response.refusal(refusal, log_entry.id)
             if refusal.status in (500, 503) and not may_see_details:  # They would name the disks.

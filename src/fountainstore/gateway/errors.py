@@ -3,6 +3,7 @@
 from fountainstore.errors import (
     CannotKeepPromise,
     FountainstoreError,
+    Locked,
     ObjectChanged,
     OutOfResources,
     Unrecoverable,
@@ -49,6 +50,8 @@ def as_s3_error(error: Exception) -> S3Error:
         return error
     if isinstance(error, NoUpload):
         return S3Error("NoSuchUpload", str(error))
+    if isinstance(error, Locked):  # Only a restart can help, so clients should not try again.
+        return S3Error("AccessDenied", locked_out(error))
     if isinstance(error, Unrecoverable | CannotKeepPromise | ObjectChanged):
         return S3Error("ServiceUnavailable", str(error))
     try:
@@ -57,6 +60,10 @@ def as_s3_error(error: Exception) -> S3Error:
         return S3Error("SlowDown", str(shortage))
     is_ours = isinstance(error, FountainstoreError | OSError)
     return S3Error("InternalError", str(error) if is_ours else repr(error))
+
+
+def locked_out(error: Locked) -> str:
+    return f"The gateway must be restarted with another password: {error}"
 
 
 def not_implemented(what: str) -> S3Error:
