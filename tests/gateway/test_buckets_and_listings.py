@@ -124,7 +124,7 @@ def expected(all_keys, prefix, delimiter, after):
     ],
 )
 def test_pages_hold_each_key_or_prefix_once(bucket, store, monkeypatch, operation, start, element):
-    monkeypatch.setattr("fountainstore.gateway.buckets._SKIPS_BEFORE_SEEK", 1)
+    monkeypatch.setattr("fountainstore.objects.walk._SKIPS_BEFORE_SEEK", 0)
     chance = random.Random(0)
 
     def word(least):

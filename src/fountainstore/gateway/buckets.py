@@ -19,14 +19,13 @@ from fountainstore.objects.ingest import EntryWriter, PackSource, PendingEntry
 from fountainstore.objects.listing import incomplete_listing
 from fountainstore.objects.objects import Objects
 from fountainstore.objects.transaction import Transaction
+from fountainstore.objects.walk import Walk, common_prefix
 from fountainstore.packs.info import Description
 
 Result = TypeVar("Result")
 
 OWNER = {"ID": "fountainstore", "DisplayName": "fountainstore"}
 DIRECTORY = FileMetadata("directory")
-_SKIPS_BEFORE_SEEK = 64  # A seek reads a block of each segment. Skipping a key costs little.
-_LAST = chr(0x10FFFF)
 
 
 class Buckets:
@@ -111,18 +110,14 @@ def no_such_key(name: str) -> S3Error:
     return error
 
 
-def common_prefix(key: str, prefix: str, delimiter: str) -> str | None:
-    """Return the common prefix that a listing groups this key under, if any."""
-    place = key.find(delimiter, len(prefix)) if delimiter else -1
-    return key[: place + len(delimiter)] if place >= 0 else None
-
-
 def list_page(
     view: View, prefix: str, delimiter: str, after: str, most: int
 ) -> list[tuple[str | None, Entry]]:
     """Return (common prefix, entry) for the keys after `after`, with each common prefix once."""
     corruptions: list[CorruptRange] = []
-    found = list(islice(_walk(view, corruptions, prefix, delimiter, after), most))
+    lookups = Walk(delimiter, after=after).lookups(view, corruptions, prefix, after + "\0")
+    entries = islice(filter(None, (lookup.entry for lookup in lookups)), most)
+    found = [(common_prefix(entry.key, prefix, delimiter), entry) for entry in entries]
     require_no_corruption(view, corruptions)
     return found
 
@@ -130,19 +125,3 @@ def list_page(
 def require_no_corruption(view: View, corruptions: list[CorruptRange]) -> None:
     if corruption := next(filter(view.may_hide_a_write, corruptions), None):
         raise incomplete_listing(corruption)
-
-
-def _walk(
-    view: View, corruptions: list[CorruptRange], prefix: str, delimiter: str, after: str
-) -> Iterator[tuple[str | None, Entry]]:
-    lookups, skipped = view.lookups(corruptions, prefix, after + "\0"), 0
-    while lookup := next(lookups, None):
-        group = common_prefix(lookup.key, prefix, delimiter)
-        if group and group <= after:
-            skipped += 1
-            if skipped > _SKIPS_BEFORE_SEEK:
-                lookups = view.lookups(corruptions, prefix, max(group + _LAST, lookup.key))
-                skipped = 0
-        elif entry := lookup.entry:
-            yield group, entry
-            after, skipped = group or after, 0

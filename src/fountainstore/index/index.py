@@ -122,10 +122,15 @@ class Index:
         return self._scan(View.scan, view, corruptions, prefix, start)
 
     def lookups(
-        self, view: View, corruptions: list[CorruptRange], prefix: str, moment: Moment | None
+        self,
+        view: View,
+        corruptions: list[CorruptRange],
+        prefix: str,
+        moment: Moment | None,
+        scan: Callable[..., Iterator[Lookup]] = View.lookups,
     ) -> Iterator[Lookup]:
         """Like `scan`, but find only what each key is now, or was at a moment."""
-        return self._scan(partial(View.lookups, moment=moment), view, corruptions, prefix, "")
+        return self._scan(partial(scan, moment=moment), view, corruptions, prefix, "")
 
     def _scan(
         self,

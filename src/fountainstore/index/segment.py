@@ -309,12 +309,15 @@ class Segment:
         `above` is the last entry before these blocks, if that is known.
         """
         assert self.block_index
-        block_index, count = self.block_index, 1
+        block_index, count, start = self.block_index, 1, number
         while number < end:
             first, beyond = number, min(number + count, end)
             if stop and not block_index.continues(first):  # Do not read what may be skipped.
                 beyond = next(filter(block_index.continues, range(first, beyond)), beyond)
-            for block in self._blocks(first, beyond - first, text):
+            blocks: Iterable[Block] = self._blocks(first, beyond - first, text)
+            if first == start and stop:  # A listing that seeks often begins in this block again.
+                blocks = [self._block_with(text, first)]
+            for block in blocks:
                 if above and above.key == block_index.last_keys[number]:
                     block = self._continuing(above, number, block)
                 yield number, block

@@ -79,6 +79,9 @@ class Format1Objects(Format2Objects):
             everything = super().iterate(prefix, on_error, brief)
             yield from (each for each in everything if each.info.key > last_key)
 
+    def browse(self, prefix: str, depth: int, on_error: OnError) -> Iterator[Listed]:
+        return self.iterate(prefix, on_error, brief=True)
+
     def can_give_back(self, key: str, blake3: str, kind: Kind) -> bool:
         if self.cluster.read_state(skip_slow=True).settings.is_indexed:
             return super().can_give_back(key, blake3, kind)

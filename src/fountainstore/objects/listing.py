@@ -8,25 +8,36 @@ from fountainstore.index.entry import CLOCK_KEY
 from fountainstore.index.history import Moment
 from fountainstore.index.index import Index
 from fountainstore.index.segment import CorruptRange
+from fountainstore.index.view import View
 from fountainstore.objects.locating import StorageInfo, blob_storage, inline_storage, listed
+from fountainstore.objects.walk import Walk
 from fountainstore.packs.failures import report_incomplete, unrecoverable
 from fountainstore.packs.info import Listed, OnError
 from fountainstore.packs.names import encode_key
 
-_NO_STORAGE_INFO = StorageInfo(None, 0, "", "", 0)
+NO_STORAGE_INFO = StorageInfo(None, 0, "", "", 0)
 
 
 def iterate(
-    index: Index, prefix: str, moment: Moment | None, on_error: OnError, brief: bool
+    index: Index,
+    prefix: str,
+    moment: Moment | None,
+    on_error: OnError,
+    brief: bool,
+    walk: Walk | None = None,
 ) -> Iterator[Listed]:
-    """Yield the objects with a prefix in key order. A `brief` listing reads no manifests."""
+    """Yield the objects with a prefix in key order. A `brief` listing reads no manifests.
+
+    With a `walk`, it leaves out the keys which that skips.
+    """
     encode_key(prefix, "prefix", shortest=0)
     view, corruptions = index.load_view(skip_slow=True), list[CorruptRange]()
     if moment:
         view.require_known(moment)
 
     storage_of = lru_cache(maxsize=4096)(partial(blob_storage, index.cluster, view.state))
-    for lookup in index.lookups(view, corruptions, prefix, moment):
+    scan = walk.lookups if walk else View.lookups
+    for lookup in index.lookups(view, corruptions, prefix, moment, scan):
         if lookup.key == CLOCK_KEY:
             continue
         if warning := lookup.clock_warning:
@@ -45,7 +56,7 @@ def iterate(
             on_error(entry.key, unrecoverable(entry.key, why))
             continue
         if brief:
-            storage = _NO_STORAGE_INFO
+            storage = NO_STORAGE_INFO
         elif folders := entry.data_folders:
             storage = storage_of(folders[0])
         else:

@@ -41,6 +41,7 @@ from fountainstore.objects.reader import VersionReader
 from fountainstore.objects.reclaiming import Reclaimer
 from fountainstore.objects.sharing import Sharing, sharing_of
 from fountainstore.objects.transaction import Transaction
+from fountainstore.objects.walk import Walk
 from fountainstore.packs.failures import require_current
 from fountainstore.packs.info import Description, Listed, ObjectInfo, OnError, ignore_error
 from fountainstore.packs.names import encode_key
@@ -156,7 +157,7 @@ class Objects:
     def locate(self, key: str, skip_slow: bool = True) -> Located:
         return locate(self.index, key, self.moment, skip_slow)
 
-    def look_up(self, keys: Set[str]) -> dict[str, Lookup]:
+    def look_up(self, keys: Set[str], skip_slow: bool = False) -> dict[str, Lookup]:
         """Look many keys up in one view. Those that the index knows nothing of are left out."""
 
         def find(view: View) -> dict[str, Lookup]:
@@ -167,7 +168,7 @@ class Objects:
             known = {key for segment in view.segments for key, _ in segment.find_all(wanted)}
             return {key: Lookup(each, self.moment) for key, each in view.histories(known).items()}
 
-        return self.index.with_view(find) if keys else {}
+        return self.index.with_view(find, skip_slow=skip_slow) if keys else {}
 
     def open(self, key: str, salvaging: bool = False) -> VersionReader:
         """Open a key's current version.
@@ -268,6 +269,10 @@ class Objects:
     ) -> Iterator[Listed]:
         """Yield the objects with a prefix, in order. A `brief` list may omit how they are coded."""
         return iterate(self.index, prefix, self.moment, on_error, brief)
+
+    def browse(self, prefix: str, depth: int, on_error: OnError) -> Iterator[Listed]:
+        """List briefly, and of each directory that is `depth` levels down, at least one object."""
+        return iterate(self.index, prefix, self.moment, on_error, True, Walk("/", depth))
 
     def only(self, key: str, on_error: OnError) -> Iterator[Listed]:
         """List one key. Its past may be known at a time when the whole store's no longer is."""

@@ -6,7 +6,6 @@ from itertools import islice
 from fountainstore.gateway import limits
 from fountainstore.gateway.buckets import (
     OWNER,
-    common_prefix,
     require_bucket,
     require_no_corruption,
 )
@@ -29,6 +28,7 @@ from fountainstore.index.view import View
 from fountainstore.objects.ingest import EntryWriter
 from fountainstore.objects.parts import Part, parts_of
 from fountainstore.objects.uploads import beginning, ending, require_upload
+from fountainstore.objects.walk import common_prefix
 from fountainstore.packs.info import Description
 from fountainstore.system.files import Data
 
