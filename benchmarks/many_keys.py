@@ -11,6 +11,8 @@ import shutil
 import statistics
 import time
 
+import fsspec
+
 from fountainstore import Store
 from timing import (
     arguments_and_scratch,
@@ -72,6 +74,25 @@ def race_growth(stores, scratch):
         row(f"{work} among {max(stores):,}", many, f"among {FEW:,}", few, "ms")
 
 
+def race_listings(store, count):
+    """List directories, each time with a store that has read nothing yet."""
+
+    def median(method, path):
+        systems = (fsspec.filesystem("fountain", store=store.directory) for _ in range(3))
+        return 1000 * statistics.median(seconds_of(getattr(fs, method), path) for fs in systems)
+
+    everything = 1000 * seconds_of(lambda: sum(1 for _ in Store(store.directory).iterate()))
+    heading(f"fsspec among {count:,} keys", "time", "beside", "its time", "ours / it")
+    for work, method, path in [
+        ("`ls` of the root, with one directory", "ls", ""),
+        ("`ls` of 1,000 files", "ls", "tree/0000"),
+        (f"`ls` of {count // 1000:,} directories", "ls", "tree"),
+        ("`isdir`", "isdir", "tree"),
+        ("`glob` of 10 directories", "glob", "tree/000*"),
+    ]:
+        row(work, median(method, path), "listing every key", everything, "ms")
+
+
 def weigh(store, count, scratch):
     heading(f"{count:,} keys", "peak resident", "time")
     targets = store.directory / "targets"
@@ -103,6 +124,7 @@ def main():
         stores = {size: fill(scratch / f"of {size}", size) for size in (options.keys, FEW)}
         os.sync()
         race_growth(stores, scratch)
+        race_listings(stores[options.keys], options.keys)
         weigh(stores[options.keys], options.keys, scratch)
 
 

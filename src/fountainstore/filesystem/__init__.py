@@ -1,4 +1,4 @@
-"""A store as an fsspec file system: `fountain://KEY`, with `storage_options={"store": PATH}`."""
+"""A store as an fsspec file system: `fountain://KEY::STORE`."""
 
 try:
     from fountainstore.filesystem.system import FountainFileSystem

@@ -1,10 +1,14 @@
 """The files that fsspec opens: those of `Store.open`, with what fsspec adds to them."""
 
 import io
+import os
+import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
-from fountainstore.errors import ObjectChanged, printable
+from fountainstore.errors import FileError, ObjectChanged, printable
+from fountainstore.objects.open_batch import OpenBatch
 from fountainstore.objects.put import VersionWriter
 from fountainstore.packs.info import ObjectInfo
 from fountainstore.store.reader import SharedReader
@@ -42,11 +46,56 @@ def _reopen(fs: Any, path: str, version: str, position: int) -> Reader:
 
 
 class Writer(ObjectWriter):
+    """With a `batch`, a close only adds it to that. If it `owns` the batch, `commit` ends it."""
+
     mode = "wb"
 
-    def __init__(self, put: VersionWriter, key: str, position: int) -> None:
+    def __init__(
+        self,
+        put: VersionWriter,
+        key: str,
+        position: int,
+        batch: OpenBatch | None = None,
+        owns_batch: bool = False,
+    ) -> None:
+        self._own_batch = batch if owns_batch else None
+        self._transaction = None if owns_batch else batch
         super().__init__(put, key)
         self.path, self._position = key, position
+
+    def commit(self) -> None:
+        """Close the file, and store it if it was opened with `autocommit=False`."""
+        self.close()
+        batch, self._own_batch = self._own_batch, None
+        info, self.info = self.info, None
+        if not info:
+            raise FileError(f"{printable(self.name)} is not stored: it failed or was discarded")
+        if batch:
+            batch.commit()
+        self.info = info
+
+    def discard(self) -> None:
+        """Close the file, and drop it unless it is stored already."""
+        self.abort()
+        batch, self._own_batch = self._own_batch, None
+        if batch:
+            self.info = None
+            batch.abort()
+        elif self._transaction and self.info:
+            self._transaction.forbid_commit(f"{printable(self.name)} was discarded.")
+
+    def __del__(self) -> None:
+        super().__del__()
+        may_act = self._process == os.getpid() and not sys.is_finalizing()
+        if self._own_batch and self.info and may_act:
+            self.discard()
+            message = f"{printable(self.name)} was never committed, so it is not stored"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    def _drop(self, why: str) -> None:
+        if self._transaction:  # No error may reach its block, which would then commit the rest.
+            self._transaction.forbid_commit(f"{printable(self.name)} {why}.")
+        super()._drop(why)
 
 
 class TextWriter(io.TextIOWrapper):
@@ -59,6 +108,12 @@ class TextWriter(io.TextIOWrapper):
 
     def __exit__(self, *exception: Any) -> None:
         self._writer.__exit__(*exception)
+
+    def commit(self) -> None:
+        self._writer.commit()
+
+    def discard(self) -> None:
+        self._writer.discard()
 
 
 class FilePut(VersionWriter):

@@ -2,13 +2,11 @@
 
 import errno
 import os
+import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, suppress
 from itertools import chain
 from typing import Any
-
-from fsspec import AbstractFileSystem
-from fsspec.utils import tokenize
 
 from fountainstore.errors import (
     FountainstoreError,
@@ -17,90 +15,19 @@ from fountainstore.errors import (
     Unrecoverable,
     Unsupported,
 )
+from fountainstore.filesystem.base import Base
 from fountainstore.filesystem.paths import missing
-from fountainstore.index.history import When
 from fountainstore.objects.changes import Changes
 from fountainstore.packs.info import ObjectInfo
 from fountainstore.shards.description import MAX_KEY_BYTES
-from fountainstore.store.reading import Past, leaves_a_gap
-from fountainstore.store.store import Store
+from fountainstore.store.reading import leaves_a_gap
 from fountainstore.trees.keys import EVERYTHING, as_directory, without_dot
 
 Details = dict[str, Any]
 
 
-class Listing(AbstractFileSystem):  # type: ignore[misc]
-    """The half of the file system that lists and describes paths."""
-
-    protocol = "fountain"
-    cachable = False
-    _strip_tokenize_options = ("password",)  # fsspec would keep a fast hash of it.
-
-    def __init__(
-        self,
-        store: Store | str | os.PathLike[str] | None = None,
-        at: When | None = None,
-        *,
-        password: str | None = None,
-        allow_stale: bool = False,
-        **options: Any,
-    ) -> None:
-        super().__init__(**options)
-        if not (store := store or os.environ.get("FOUNTAINSTORE_STORE")):
-            raise InvalidValue('name the store, as in storage_options={"store": PATH}')
-        self.store = store if isinstance(store, Store) else Store(store, allow_stale=allow_stale)
-        if password is not None:
-            self.store.unlock(password)
-        self.view: Store | Past = self.store if at is None else self.store.at(at)
-        # No key stands for an empty directory, but tools look for one that they have just made.
-        self._made: set[str] = set()
-
-    @property
-    def storage_options(self) -> dict[str, Any]:
-        return self._options
-
-    @storage_options.setter
-    def storage_options(self, options: dict[str, Any]) -> None:
-        """Keep the constructor's arguments, as fsspec does, but not the password."""
-        self._options = {name: value for name, value in options.items() if name != "password"}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle the store itself, since a worker has its own working directory and environment.
-
-        The key is left out. Unpickling needs no password, since Dask's scheduler unpickles too.
-        """
-        return type(self), (self.store,), {"view": self.view, "_made": set(self._made)}
-
-    @property
-    def when(self) -> str | None:
-        """The time that it shows, or None for the present. It is absolute, since an age moves."""
-        return self.view.when if isinstance(self.view, Past) else None
-
-    def to_dict(self, **options: Any) -> dict[str, Any]:
-        name = f"{__package__}:{type(self).__name__}"
-        found = {
-            "cls": name,
-            "protocol": self.protocol,
-            "args": [],
-            "store": str(self.store.directory),
-        }
-        if self.when:
-            found["at"] = self.when
-        return found
-
-    @property
-    def fsid(self) -> str:
-        return f"fountain-{self.store._cluster.settings.id}"
-
-    @property
-    def _fs_token(self) -> str:
-        """The identity by which Dask reuses results. fsspec's confuses two stores called `.`."""
-        return str(tokenize(self.fsid, str(self.store.directory), self.when))
-
-    @classmethod
-    def _strip_protocol(cls, path: Any) -> Any:
-        stripped = super()._strip_protocol(path)
-        return stripped if isinstance(stripped, list) else without_dot(stripped.lstrip("/"))
+class Listing(Base):
+    """The part of the file system that lists and describes paths."""
 
     def info(self, path: str, **options: Any) -> Details:
         """Describe a path. If it is both a file and a directory, a final slash means the latter."""
@@ -137,13 +64,18 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
         maxdepth: int | None = None,
         withdirs: bool = False,
         detail: bool = False,
+        *,
+        stem: str = "",
         **options: Any,
     ) -> Any:
-        """Find files with one listing, where fsspec's own method lists each directory."""
+        """Find files with one listing, where fsspec's own method lists each directory.
+
+        `stem` is how the names in the directory must begin.
+        """
         if maxdepth is not None and maxdepth < 1:
             raise InvalidValue("maxdepth must be at least 1")
         key = self._strip_protocol(path)
-        entries = list(self._below(as_directory(key), maxdepth))
+        entries = list(self._below(as_directory(key), maxdepth, stem))
         if key and (entries or key in self._made):
             entries.append(_directory(key))
         if key and not (entries and os.fspath(path).endswith("/")) and (own := self._file(key)):
@@ -152,14 +84,19 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
         found = directories | {each["name"]: each for each in entries if each["type"] == "file"}
         return dict(sorted(found.items())) if detail else sorted(found)
 
+    def glob(self, path: str, maxdepth: int | None = None, **options: Any) -> Any:
+        """Match a pattern, and list only the names that begin as it does."""
+        literal = re.split(r"[*?\[]", self._strip_protocol(path), maxsplit=1)[0]
+        return super().glob(path, maxdepth, stem=literal.rpartition("/")[2], **options)
+
     def mkdir(self, path: str, create_parents: bool = True, **options: Any) -> None:
         self.makedirs(path)
 
     def makedirs(self, path: str, exist_ok: bool = False) -> None:
-        self._require_the_present()
+        self._batch()
         key = wanted = self._strip_protocol(path)
         while key and (key == wanted or key not in self._made):
-            if self._file(key) and not next(self._files_under(f"{key}/"), None):
+            if self._file(key) and not self._has_keys(key):
                 number = errno.EEXIST if key == wanted else errno.ENOTDIR
                 raise OSError(number, os.strerror(number), key)
             key = self._parent(key)
@@ -173,17 +110,12 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
         self._forget_directories(key)
 
     def _changing(self) -> AbstractContextManager[Changes]:
-        self._require_the_present()
-        return self.store._objects.bulk()
-
-    def _require_the_present(self) -> None:
-        if self.when:
-            raise OSError(errno.EROFS, f"the store as it was at {self.when} can only be read")
+        return self._writable().bulk()
 
     def _remove_directory(self, changes: Changes, key: str) -> None:
         """Delete the object that a sync stores for a directory, which would outlast its files."""
         with suppress(ObjectNotFound, InvalidValue):
-            if self.store.stat(f"{key}/").kind == "directory":
+            if self.view.stat(f"{key}/").kind == "directory":
                 changes.delete(f"{key}/")
 
     def _remember_directory(self, path: str) -> None:
@@ -194,7 +126,8 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
 
     def _forget_directories(self, top: str) -> None:
         under = as_directory(top)
-        self._made -= {name for name in list(self._made) if as_directory(name).startswith(under)}
+        made = self._made
+        made -= {name for name in list(made) if as_directory(name).startswith(under)}
 
     def _type(self, path: str) -> str | None:
         try:
@@ -211,12 +144,15 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
             return _unreadable(key, error)
 
     def _is_directory(self, key: str) -> bool:
-        return key in self._made or bool(next(self._files_under(f"{key}/"), None))
+        return key in self._made or self._has_keys(key)
 
-    def _below(self, under: str, maxdepth: int | None) -> Iterator[Details]:
+    def _has_keys(self, directory: str) -> bool:
+        return any(self._files_under(f"{directory}/", depth=0))
+
+    def _below(self, under: str, maxdepth: int | None, stem: str = "") -> Iterator[Details]:
         """Yield the files and directories under a prefix. A directory may come many times."""
-        made = [_directory(name) for name in list(self._made) if name.startswith(under)]
-        for entry in chain(self._files_under(under), made):
+        made = [_directory(name) for name in list(self._made) if name.startswith(under + stem)]
+        for entry in chain(self._files_under(under + stem, maxdepth), made):
             *way, name = entry["name"][len(under) :].split("/")
             for depth, step in enumerate(way[:maxdepth], 1):
                 if step and (directory := under + "/".join(way[:depth])) != EVERYTHING:
@@ -225,13 +161,19 @@ class Listing(AbstractFileSystem):  # type: ignore[misc]
             if is_addressable and name and (maxdepth is None or len(way) < maxdepth):
                 yield entry
 
-    def _files_under(self, prefix: str) -> Iterator[Details]:
-        unreadable: list[Details] = []
+    def _files_under(self, prefix: str, depth: int | None) -> Iterator[Details]:
+        """Yield the objects with a prefix. Below `depth`, one may stand for all of a directory."""
+        objects, unreadable = self.view._objects, list[Details]()
+
+        def note(key: str, error: FountainstoreError) -> None:
+            unreadable.append(_unreadable(key, error))
+
         if len(prefix.encode()) <= MAX_KEY_BYTES:
-            objects = self.view.iterate(
-                prefix, lambda *fault: unreadable.append(_unreadable(*fault))
-            )
-            yield from map(details_of, objects)
+            if depth is None:
+                found = objects.iterate(prefix, note, brief=True)
+            else:
+                found = objects.browse(prefix, depth, note)
+            yield from (details_of(each.info) for each in found)
             yield from unreadable
 
 

@@ -6,15 +6,22 @@ fsspec's own rules take every name with `[` or `*` for a pattern. Here a name th
 import errno
 import os
 from collections import Counter
+from contextvars import copy_context
+from functools import partial
 from glob import has_magic
+from operator import call
 from typing import Any, NamedTuple
 
 from fsspec.utils import other_paths
 
 from fountainstore.errors import InvalidValue, printable
+from fountainstore.objects.fetching import KEYS_AT_ONCE, Fetcher
+from fountainstore.system.threads import map_ahead
 from fountainstore.trees.keys import EVERYTHING
 
 Paths = str | os.PathLike[str] | list[str]
+
+_LISTINGS_AT_ONCE = 8
 
 
 class Transfer(NamedTuple):
@@ -22,6 +29,28 @@ class Transfer(NamedTuple):
     destination: str
     is_file: bool
     depth: int = 0  # How many of the directories around it are transferred too.
+
+
+class Sources:
+    """Stands in for our file system, and has looked up a list of paths together."""
+
+    def __init__(self, fs: Any, paths: Paths) -> None:
+        self._fs, self._files = fs, set[str]()
+        keys = fs._strip_protocol(as_list(paths))
+        for first in range(0, len(keys) if len(keys) > 1 else 0, KEYS_AT_ONCE):
+            self._files.update(Fetcher(fs.view._objects, keys[first : first + KEYS_AT_ONCE]).found)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._fs, name)
+
+    def exists(self, path: str) -> bool:
+        return self._is_known(path) or bool(self._fs.exists(path))
+
+    def isfile(self, path: str) -> bool:
+        return self._is_known(path) or bool(self._fs.isfile(path))
+
+    def _is_known(self, path: str) -> bool:
+        return not path.endswith("/") and self._fs._strip_protocol(path) in self._files
 
 
 def missing(path: object) -> FileNotFoundError:
@@ -67,8 +96,12 @@ def expand(fs: Any, path: str, recursive: bool, maxdepth: int | None) -> dict[st
     else:
         return {}
     if recursive and maxdepth != 0:
-        for top in tops:
-            found = _kinds(fs.find(top, maxdepth=maxdepth, withdirs=True, detail=True)) | found
+        find = partial(fs.find, maxdepth=maxdepth, withdirs=True, detail=True)
+        calls = (partial(copy_context().run, find, top) for top in tops)  # In the transaction.
+        listings = map_ahead(call, calls, _LISTINGS_AT_ONCE) if tops[1:] else map(find, tops)
+        for listing in listings:
+            for name, is_file in _kinds(listing).items():
+                found.setdefault(name, is_file)
     return dict(sorted(found.items()))
 
 
@@ -103,7 +136,7 @@ def plan_copies(
     fs: Any, sources: Paths, destinations: Paths, recursive: bool, maxdepth: int | None
 ) -> list[Transfer]:
     """Plan transfers within one file system, and refuse to write over a source."""
-    transfers = plan(fs, sources, fs, destinations, recursive, maxdepth)
+    transfers = plan(Sources(fs, sources), sources, fs, destinations, recursive, maxdepth)
     copies = [t for t in transfers if t.source != t.destination]
     if {t.destination for t in copies if t.is_file} & {t.source for t in transfers if t.is_file}:
         raise InvalidValue("this would write over one of the files that it copies or moves")

@@ -4,10 +4,11 @@ import errno
 import logging
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from datetime import datetime
 from functools import partial
+from glob import has_magic
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -20,16 +21,20 @@ from msgspec.structs import replace as replaced
 
 from fountainstore.errors import (
     FountainstoreError,
+    InvalidType,
     InvalidValue,
     ObjectChanged,
     ObjectNotFound,
     printable,
 )
+from fountainstore.filesystem import caches, transactions
+from fountainstore.filesystem.caches import BlockCachedReader, cache_file, is_called_by_a_cache
 from fountainstore.filesystem.files import FilePut, Reader, TextWriter, Writer
 from fountainstore.filesystem.listing import Listing, details_of
-from fountainstore.filesystem.local_files import Download, Upload
+from fountainstore.filesystem.local_files import Download, Upload, fill_cache
 from fountainstore.filesystem.paths import (
     Paths,
+    Sources,
     Transfer,
     as_list,
     expand,
@@ -42,8 +47,11 @@ from fountainstore.filesystem.paths import (
 )
 from fountainstore.index.entry import check_metadata
 from fountainstore.local.xattrs import CAPABILITY
+from fountainstore.objects.fetching import Part, read_parts
+from fountainstore.objects.open_batch import OpenBatch
 from fountainstore.objects.put import VersionWriter
 from fountainstore.packs.info import Description
+from fountainstore.packs.names import as_key
 from fountainstore.system import callers
 from fountainstore.system.buffers import as_bytes
 from fountainstore.system.files import aborting, make_directories
@@ -52,7 +60,7 @@ from fountainstore.trees.keys import as_directory
 
 log = logging.getLogger("fountainstore")
 
-_NO_UPDATES = "objects are written whole: no updating in place, and no transactions"
+_NO_UPDATES = "objects are written whole: no updating in place"
 
 
 class FountainFileSystem(Listing):
@@ -79,15 +87,21 @@ class FountainFileSystem(Listing):
         text = {name: options.pop(name) for name in text_options if name in options}
         if compression:
             options["compress"] = compr[get_compression(os.fspath(path), compression)]
-        writer = super().open(path, mode.replace("t", "").replace("b", "") + "b", **options)
+        binary_mode = mode.replace("t", "").replace("b", "") + "b"
+        writer = self._open(self._strip_protocol(path), binary_mode, **options)
         return writer if "b" in mode else TextWriter(writer, **text)
 
     def _open(self, path: str, mode: str = "rb", autocommit: bool = True, **options: Any) -> Any:
+        if mode == "rb" and options.get("cache_type") == "none" and is_called_by_a_cache():
+            with self._key(path) as key:
+                (reader := self.view._objects.open(key)).hold_open()
+            details = details_of(reader.info)
+            return BlockCachedReader(self, reader, details, options.get("block_size"))
         if mode == "rb":
             with self._key(path) as key:
                 raw: Any = self.view.open(key).detach()
             return Reader(self, raw, details_of(raw.info))
-        if mode not in ("wb", "xb", "ab") or not autocommit:
+        if mode not in ("wb", "xb", "ab"):
             raise NotImplementedError(_NO_UPDATES)
         check = partial(self._check_write, path, replace=mode != "xb")
         check()
@@ -98,17 +112,20 @@ class FountainFileSystem(Listing):
             description = Description(self.store._check_key(key), (), check_metadata(metadata))
             if mode == "ab":
                 description = self._with_present_rights(description)
-            put, size = self.store._objects.begin(description), 0
+            owns_batch = not ((batch := self._batch()) or autocommit)
+            batch = OpenBatch(self.store._objects) if owns_batch else batch
+            put, size = (batch or self.store._objects).begin(description), 0
             with aborting(put):
                 if mode == "ab":
                     version, size = self._copy_for_append(key, put)
                     check = partial(self._check_unchanged, key, version)
-                return Writer(FilePut(put, options.get("compress"), check), key, size)
+                checked = FilePut(put, options.get("compress"), check)
+                return Writer(checked, key, size, batch, owns_batch)
 
     def _with_present_rights(self, description: Description) -> Description:
         """Keep what an append to a local file keeps: not its time, set-id bits or capabilities."""
         with suppress(ObjectNotFound):
-            entry = self.store._objects.locate(description.key).entry
+            entry = self.view._objects.locate(description.key).entry
             if entry.attributes and (old := entry.file_metadata).kind == "file":
                 own, *directories = entry.attributes
                 xattrs = tuple(each for each in old.xattrs if each[0] != CAPABILITY)
@@ -123,7 +140,7 @@ class FountainFileSystem(Listing):
     def _copy_for_append(self, key: str, put: VersionWriter) -> tuple[str | None, int]:
         """Write the object's present bytes to a put. Return their version and size."""
         with suppress(ObjectNotFound):
-            info = self.store._objects.read(
+            info = self.view._objects.read(
                 key, lambda *_: nullcontext(lambda piece: put.write(bytes(piece))), restart=False
             )
             return info.version, info.size
@@ -136,13 +153,50 @@ class FountainFileSystem(Listing):
     def cat_file(
         self, path: str, start: int | None = None, end: int | None = None, **options: Any
     ) -> bytes:
-        if (start or 0) < 0 or (end or 0) < 0:
-            with self.open(path) as file:  # The size and the bytes must be those of one version.
-                start, end, _ = slice(start, end).indices(file.size)
-                file.seek(start)
-                return bytes(file.read(max(0, end - start)))
         with self._key(path) as key:
-            return self.view.get(key, start or 0, None if end is None else max(start or 0, end))
+            return self.view._objects.with_whole_version(key, Part(key, start, end).read)
+
+    def cat(
+        self, path: Paths, recursive: bool = False, on_error: str = "raise", **options: Any
+    ) -> Any:
+        keys = self.expand_path(path, recursive, options.get("maxdepth"))
+        start, end = options.get("start"), options.get("end")
+        if not isinstance(path, list) and keys == [self._strip_protocol(path)]:
+            return self.cat_file(keys[0], start, end)
+        answers = self.cat_ranges(keys, start, end, on_error="return")
+        errors = [answer for answer in answers if isinstance(answer, Exception)]
+        if errors and on_error == "raise":
+            raise errors[0]
+        pairs = zip(keys, answers, strict=True)
+        return {key: each for key, each in pairs if on_error == "return" or isinstance(each, bytes)}
+
+    def cat_ranges(
+        self,
+        paths: list[str],
+        starts: Any,
+        ends: Any,
+        max_gap: int | None = None,
+        on_error: str = "return",
+        **options: Any,
+    ) -> list[Any]:
+        """Read side by side, and all the ranges of one path from one version."""
+        if not isinstance(paths, list):
+            raise InvalidType(f"paths must be a list, not {type(paths).__name__}")
+        starts, ends = (
+            list(e) if isinstance(e, Iterable) else [e] * len(paths) for e in (starts, ends)
+        )
+        if not len(paths) == len(starts) == len(ends):
+            raise InvalidValue("paths, starts and ends must be equally many")
+        parts = list(map(Part, self._strip_protocol(paths), starts, ends))
+        answers: list[Any] = read_parts(self.view._objects, parts)
+        for number, (part, answer) in enumerate(zip(parts, answers, strict=True)):
+            if not part.key:
+                answers[number] = _is_a_directory(paths[number])
+            elif isinstance(answer, ObjectNotFound):
+                answers[number] = missing(part.key)
+            if on_error != "return" and isinstance(answer, Exception):
+                raise answers[number]
+        return answers
 
     def pipe_file(self, path: str, value: bytes, mode: str = "overwrite", **options: Any) -> None:
         with self.open(path, "xb" if mode == "create" else "wb", **options) as file:
@@ -166,7 +220,7 @@ class FountainFileSystem(Listing):
         found: set[str] = set()
         for each in as_list(path):
             # A plain name is not checked here, so that `cat` can apply `on_error` to it.
-            if not (recursive or is_pattern(self, each)):
+            if not (recursive or has_magic(each)):
                 found.add(self._strip_protocol(each))
             else:
                 found.update(expand(self, each, recursive, maxdepth))
@@ -186,12 +240,19 @@ class FountainFileSystem(Listing):
         refuse_empty(lpath)
         # `simplecache` and `filecache` upload their file even if its `with` block has failed.
         calling_modules = map(callers.module_of, callers.callers())
-        is_from_a_cache = "fsspec.implementations.cached" in calling_modules
+        is_from_a_cache = caches.MODULE in calling_modules
         if is_from_a_cache and callers.is_closing_a_failed_block():
             log.warning("%s is not stored, since its `with` block failed.", printable(str(rpath)))
+            for path in as_list(lpath) if is_called_by_a_cache() else ():
+                with suppress(OSError):  # Or the cache would serve that half of a file.
+                    os.unlink(path)
             return
         transfers = plan(LocalFileSystem(), lpath, self, rpath, recursive, maxdepth)
-        self._upload(transfers, lpath, callback, options)
+        if is_called_by_a_cache() and (transaction := transactions.current(self)):
+            transaction.cached_files += as_list(lpath)
+        # `simplecache` ends a transaction of its own with one call for all its files.
+        is_atomic = is_called_by_a_cache() and len(transfers) > 1
+        self._upload(transfers, lpath, callback, options, is_atomic)
 
     def put_file(
         self,
@@ -210,14 +271,20 @@ class FountainFileSystem(Listing):
         self._upload([transfer], lpath, _OneFile(callback), {**options, "mode": mode})
 
     def _upload(
-        self, transfers: list[Transfer], sources: Paths, callback: Any, options: dict[str, Any]
+        self,
+        transfers: list[Transfer],
+        sources: Paths,
+        callback: Any,
+        options: dict[str, Any],
+        is_atomic: bool = False,
     ) -> None:
         may_replace = options.get("mode") != "create"
         for transfer in transfers:
             self._check_write(transfer.destination, replace=may_replace or not transfer.is_file)
         metadata = check_metadata(options.get("metadata"))
-        with self._changing() as changes:
-            Upload(self.store, transfers, sources, metadata).run(changes, callback)
+        writing = self._atomically() if is_atomic else nullcontext(self._writable())
+        with writing as objects, objects.bulk() as changes:
+            Upload(self.store, objects, transfers, sources, metadata).run(changes, callback)
 
     def get(
         self,
@@ -231,16 +298,23 @@ class FountainFileSystem(Listing):
     ) -> None:
         """Without `overwrite`, spare each local file that is neither named nor in the store."""
         refuse_empty(lpath)
-        transfers = plan(self, rpath, LocalFileSystem(), lpath, recursive, maxdepth)
+        transfers = plan(Sources(self, rpath), rpath, LocalFileSystem(), lpath, recursive, maxdepth)
         for key in (t.source for t in transfers if ".." in t.source.split("/")[-t.depth :]):
             if key not in as_list(rpath):
                 raise InvalidValue(f"{printable(key)} would be written outside the destination")
-        Download(self, transfers, lpath, overwrite).run(callback)
+        if is_called_by_a_cache():
+            fill_cache(self.view._objects, transfers)
+        else:
+            Download(self, transfers, lpath, overwrite).run(callback)
 
     def get_file(
         self, rpath: str, lpath: Any = None, callback: Any = DEFAULT_CALLBACK, **options: Any
     ) -> None:
         """Write an object to a stream or a path. A path gets all of it, or is left as it was."""
+        if is_called_by_a_cache():
+            with self._key(rpath) as key:
+                self.view._objects.read(key, partial(cache_file, Path(lpath)))
+            return
         info, out = self.info(rpath), options.get("outfile") or lpath
         if not hasattr(out, "write"):
             make_directories(Path(out).absolute().parent if info["type"] == "file" else Path(out))
@@ -265,7 +339,7 @@ class FountainFileSystem(Listing):
             there = [self.exists(path) or is_pattern(self, path) for path in path1]
             path2 = list(compress(path2, there)) if isinstance(path2, list) else path2
             path1 = list(compress(path1, there))
-        self._require_the_present()
+        self._batch()
         with suppress(*ignored):
             transfers = plan_copies(self, path1, path2, recursive, maxdepth)
             self._copy(transfers, is_move=False, ignores_missing=bool(ignored))
@@ -287,25 +361,27 @@ class FountainFileSystem(Listing):
         refuse_empty(path2)
         if sources == places:
             return
+        known = Sources(self, [] if recursive else path1)
         for source in as_list(path1):
-            if not recursive and set(expand(self, source, False, maxdepth).values()) == {False}:
+            if not recursive and set(expand(known, source, False, maxdepth).values()) == {False}:
                 raise _needs_recursion(source)
         transfers = plan_copies(self, path1, path2, recursive, maxdepth)
         self._copy(transfers, is_move=True)
-        self._made -= {each.source for each in transfers if not each.is_file}
+        self._made.difference_update(each.source for each in transfers if not each.is_file)
 
     def rm_file(self, path: str) -> None:
-        self._require_the_present()
+        objects = self._writable()
         if self._strip_protocol(path):
             with self._key(path) as key:
-                self.store.delete(key)
+                objects.delete(as_key(key))
 
     def rm(self, path: Paths, recursive: bool = False, maxdepth: int | None = None) -> None:
         refuse_the_root(self, path, "removed")
         # A directory vanishes with its last file, so pick out the files before deleting any.
         found: dict[str, bool] = {}
+        known = Sources(self, path)
         for each in as_list(path):
-            matches = expand(self, each, recursive, maxdepth)
+            matches = expand(known, each, recursive, maxdepth)
             if not (matches or recursive or is_pattern(self, each)):
                 raise missing(each)
             found |= matches
@@ -337,13 +413,11 @@ class FountainFileSystem(Listing):
                 self._remember_directory(key)
                 source, key = f"{source}/", as_directory(key)
             copies.append(Copy(source, key, depth))
-        objects = self.store._objects
+        objects = self._writable()
         Copier(objects, objects, is_move=is_move, on_error=fail).run(sorted(copies))
 
     def _check_write(self, path: str, replace: bool) -> None:
-        self._require_the_present()
-        if self._intrans:
-            raise NotImplementedError(_NO_UPDATES)
+        self._batch()
         if not replace and self.exists(path):
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), path)
 
@@ -351,7 +425,7 @@ class FountainFileSystem(Listing):
     def _key(self, path: str) -> Iterator[str]:
         """Yield a path's key, and raise what a file system would if it has no object."""
         if not (key := self._strip_protocol(path)):
-            raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), path)
+            raise _is_a_directory(path)
         try:
             yield key
         except ObjectNotFound:
@@ -364,6 +438,10 @@ class _OneFile(Callback):  # type: ignore[misc]
     def __init__(self, child: Any) -> None:
         super().__init__()
         self.branched = lambda source, destination: nullcontext(child)
+
+
+def _is_a_directory(path: object) -> IsADirectoryError:
+    return IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), path)
 
 
 def _needs_recursion(path: object) -> IsADirectoryError:

@@ -150,6 +150,10 @@ class Transaction:
     def fills_a_pack(self) -> bool:
         return self._unplaced_bytes >= PACK_BYTES or len(self._unplaced) >= PACK_MEMBERS
 
+    def entry_of(self, key: str) -> Entry:
+        """Return a key's entry as it could be read now. Bytes with no place yet are inside it."""
+        return _final(self.pending[key, ""])
+
     def manifest_of(self, name: str) -> Manifest:
         """Return the manifest of a pack that it has written or borrowed from."""
         packs = {pack_folder(pack.version): pack for pack in self.packs}

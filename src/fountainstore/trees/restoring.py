@@ -144,6 +144,32 @@ class Supply(NamedTuple):
     there: os.stat_result | None = None  # The file at its path.
 
 
+class HardLinks:
+    """The first name that one restore has given to each file that has several."""
+
+    def __init__(self) -> None:
+        self._first_names: dict[bytes, str] = {}
+
+    def note(self, listed: Listed, path: Path) -> None:
+        if listed.file_metadata.hard_link:
+            self._first_names.setdefault(_identity(listed), str(path))
+
+    def has_sibling(self, listed: Listed) -> bool:
+        return bool(listed.file_metadata.hard_link) and _identity(listed) in self._first_names
+
+    def link(self, listed: Listed, path: Path, warn: Callable[[str], None]) -> bool:
+        """Make a path another name of a restored file. Return False if it must be written."""
+        if not self.has_sibling(listed):
+            return False
+        try:
+            new_hard_link(path, self._first_names[_identity(listed)])
+        except OSError as error:
+            raise_if_exhausted(error)
+            warn(f"Some hard links are restored as copies ({reason(error)}).")
+            return False
+        return True
+
+
 @dataclass
 class Placer:
     objects: Objects
@@ -151,7 +177,7 @@ class Placer:
     shortfalls: Shortfalls
     progress: Progress
     overwrite: bool
-    _first_names: dict[bytes, str] = field(default_factory=dict)  # Of the files that have several.
+    _hard_links: HardLinks = field(default_factory=HardLinks)
     _identities: dict[int, bytes] = field(default_factory=dict)  # By inode, of those found there.
 
     def place(
@@ -166,7 +192,8 @@ class Placer:
         is_free = bool(supply.staged) and directory.was_empty
         if not (is_free or (supply.there and _is_still(path, supply.there))):
             make_way(self.objects, path, key, "file", self.overwrite, coming=listed.info.blake3)
-        if self._link_to_sibling(listed, path) or self._use(listed, supply, directory, path):
+        is_linked = self._hard_links.link(listed, path, self.objects.cluster.warn)
+        if is_linked or self._use(listed, supply, directory, path):
             info = listed.info
             self.progress(info.size)
         else:
@@ -174,8 +201,8 @@ class Placer:
             info = self.objects.read(key, output, progress=self.progress)
         for log in stale_logs:
             os.unlink(log)
-        if listed.file_metadata.hard_link and info.blake3 == listed.info.blake3:
-            self._first_names.setdefault(_identity(listed), str(path))
+        if info.blake3 == listed.info.blake3:
+            self._hard_links.note(listed, path)
         return info
 
     def _stale_logs(self, key: str, path: str) -> list[str]:
@@ -227,17 +254,6 @@ class Placer:
             if self._identities.setdefault(there.st_dev << 64 | there.st_ino, identity) != identity:
                 return False
         return _is_still(path, there)
-
-    def _link_to_sibling(self, listed: Listed, path: Path) -> bool:
-        if not listed.file_metadata.hard_link or _identity(listed) not in self._first_names:
-            return False
-        try:
-            new_hard_link(path, self._first_names[_identity(listed)])
-        except OSError as error:
-            raise_if_exhausted(error)
-            self.objects.cluster.warn(f"Some hard links are restored as copies ({reason(error)}).")
-            return False
-        return True
 
     def _target_of(self, link: Listed) -> bytes:
         def read(reader: VersionReader) -> bytes:
