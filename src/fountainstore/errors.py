@@ -47,6 +47,14 @@ class Conflict(FountainstoreError):
     """The condition of a put or a delete does not hold, so nothing was changed."""
 
 
+class KeyExists(Conflict, FileExistsError):
+    """A put was to create a key, and that has an object."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        self.errno = errno.EEXIST
+
+
 class StaleListing(ObjectChanged):
     """A file was replaced after it was listed. List again to find its replacement."""
 

@@ -12,7 +12,7 @@ import pytest
 from fsspec.tests import abstract
 
 import helpers
-from fountainstore import FileError, ObjectChanged, Store, Unavailable, Unrecoverable
+from fountainstore import Conflict, FileError, ObjectChanged, Store, Unavailable, Unrecoverable
 from fountainstore.errors import InvalidValue
 from fountainstore.objects.objects import Objects
 from helpers import (
@@ -334,7 +334,7 @@ def test_appends_add_up_and_one_that_is_overtaken_fails(fountain, store):
         with fountain.open("log", mode) as file:
             file.write(data)
     assert store.get("log") == b"one two"
-    with pytest.raises(ObjectChanged), fountain.open("log", "ab") as file:
+    with pytest.raises(Conflict), fountain.open("log", "ab") as file:
         file.write(b" three")
         store.put("log", b"another's")
     assert store.get("log") == b"another's"

@@ -14,6 +14,7 @@ from fountainstore.errors import (
     Conflict,
     FountainstoreError,
     InvalidValue,
+    KeyExists,
     ObjectNotFound,
     StoreFull,
     printable,
@@ -69,8 +70,9 @@ def require_object(key: str, view: View) -> None:
         raise only_a_directory(key)
 
 
-def _changed_already(key: str) -> Conflict:
-    return Conflict(f"this batch has changed {printable(key)} already")
+def _changed_already(condition: Condition) -> Conflict:
+    kind = Conflict if condition.version else KeyExists
+    return kind(f"this batch has changed {printable(condition.key)} already")
 
 
 class Changes(ABC):
@@ -124,7 +126,7 @@ class Changes(ABC):
 
     def _needs_checking(self, condition: Condition) -> bool:
         if condition.key in self._conditions:
-            raise _changed_already(condition.key)
+            raise _changed_already(condition)
         return True
 
     def put(self, description: Description, pieces: Iterator[Data], unless: bytes = b"") -> Entry:
@@ -253,7 +255,7 @@ class AtomicChanges(Changes):
         if condition.key not in self._exists:
             return super()._needs_checking(condition)
         if condition.version or self._exists[condition.key]:
-            raise _changed_already(condition.key)
+            raise _changed_already(condition)
         return False
 
     def put(self, description: Description, pieces: Iterator[Data], unless: bytes = b"") -> Entry:

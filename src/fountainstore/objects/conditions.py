@@ -2,7 +2,14 @@
 
 from typing import NamedTuple
 
-from fountainstore.errors import Conflict, InvalidType, InvalidValue, printable, require_bool
+from fountainstore.errors import (
+    Conflict,
+    InvalidType,
+    InvalidValue,
+    KeyExists,
+    printable,
+    require_bool,
+)
 from fountainstore.index.entry import NO_BASE
 from fountainstore.index.index import Index
 from fountainstore.index.view import View
@@ -33,13 +40,18 @@ class Condition(NamedTuple):
         return cls(key, version)
 
     def require(self, view: View) -> None:
-        entry, name = view.current(self.key), printable(self.key)
-        if entry and not self.version:
-            raise Conflict(f"{name} exists already, as version {entry.version}")
-        if self.version and not entry:
+        entry = view.current(self.key)
+        self.require_version(entry.version if entry else None)
+
+    def require_version(self, version: str | None) -> None:
+        """Raise unless it holds for a key that has this version, or with None no object."""
+        name = printable(self.key)
+        if version and not self.version:
+            raise KeyExists(f"{name} exists already, as version {version}")
+        if self.version and not version:
             raise Conflict(f"{name} is not at version {self.version}: there is no such object")
-        if entry and entry.version != self.version:
-            raise Conflict(f"{name} is at version {entry.version}, not {self.version}")
+        if version != self.version:
+            raise Conflict(f"{name} is at version {version}, not {self.version}")
 
     def checked_early(self, index: Index) -> "Condition":
         """Refuse before any bytes are read, if that is sure. Return the condition with its base."""

@@ -156,6 +156,10 @@ class Transaction:
     def fills_a_pack(self) -> bool:
         return self._unplaced_bytes >= PACK_BYTES or len(self._unplaced) >= PACK_MEMBERS
 
+    def entry_of(self, key: str) -> Entry:
+        """Return a key's entry as it could be read now. Bytes with no place yet are inside it."""
+        return final_entry(self.pending[key, ""])
+
     def storage_of(self, entry: Entry) -> StorageInfo:
         """Describe how an entry that it has committed is stored."""
         if not (folders := entry.data_folders):
