@@ -9,7 +9,7 @@ import pytest
 
 from format import plain_reader
 from fountainstore import CannotKeepPromise, Conflict, InvalidType, InvalidValue, Store
-from fountainstore.index import claims
+from fountainstore.index import claims, replication
 from fountainstore.objects import transaction
 from helpers import MIB, assert_survives, before, files, keys, noise, places, unmounted
 from store.counter import count
@@ -188,6 +188,26 @@ def test_a_writer_that_sleeps_is_overtaken_and_never_counts(store, monkeypatch, 
         store.put("a", b"sleeper", if_version=version)
     assert [store.at(each.version).get("a") for each in store.history("a")] == [b"rival", b"first"]
     assert not store.gc(grace=0).faults and not leftovers(store)
+
+
+def test_a_claim_stays_while_its_segment_is_still_arriving(store, monkeypatch, impatient):
+    version, other, send = store.put("a", b"0").version, Store(store.directory), transaction.send
+
+    def send_slowly(index, state, segment, targets, **named):
+        monkeypatch.setattr(transaction, "send", send)
+        send(index, state, segment, targets[:1])
+        before(
+            monkeypatch, replication, "_inspect", lambda: send(index, state, segment, targets[1:2])
+        )
+        claims.end_claim(other._index, *segment.block_index.trailer.packs)
+        with unmounted(*places(store)[:2]):
+            other.put("a", b"rival", if_version=version)
+        return send(index, state, segment, targets)
+
+    monkeypatch.setattr(transaction, "send", send_slowly)
+    with pytest.raises(CannotKeepPromise, match="a rival"):
+        store.put("a", b"slow", if_version=version)
+    assert store.get("a") == b"rival"
 
 
 def test_gc_ends_the_claim_of_a_writer_that_has_crashed(store):

@@ -20,7 +20,7 @@ from fountainstore.errors import REINDEX, CannotKeepPromise, FountainstoreError,
 from fountainstore.index.index import Index
 from fountainstore.index.listing import CLAIM, mark_path
 from fountainstore.index.publish import record
-from fountainstore.index.replication import replicate_writes
+from fountainstore.index.replication import inspect, replicate_writes
 from fountainstore.index.segment import aborted_packs, packs_of
 from fountainstore.index.view import View
 from fountainstore.system.files import write_whole
@@ -108,16 +108,20 @@ class Claim:
         return mark_path(self.id, f"{self._mask:0{TAG_LENGTH}x}", state.keyring, CLAIM)
 
 
-def end_claim(index: Index, id: str) -> None:
-    """Remove another's claim, once its write is replicated, or aborted so that it never counts."""
+def end_claim(index: Index, id: str) -> bool:
+    """Remove another's claim, once its write is replicated, or aborted so that it never counts.
+
+    Return False if neither is sure yet.
+    """
     state = index.cluster.read_state()
     mark = mark_path(id, new_tag(), state.keyring)
     try:
         marked = _write_empty(state, state.online, mark)
         view = index.load_view()
         is_published = _is_published(view, id, marked)
-        if is_published:
-            replicate_writes(index, view)
+        if is_published and not _replicate(index, view, id):
+            state.remove({target: [mark] for target in state.online})
+            return False
     except FountainstoreError:
         state.remove({target: [mark] for target in state.online})
         raise
@@ -126,6 +130,23 @@ def end_claim(index: Index, id: str) -> None:
     claims = view.listing.claims.get(id, [])
     paths = {t: [mark, *(each.file.name for each in claims if each.target == t)] for t in informed}
     view.state.remove({target: paths[target] for target in paths.keys() & view.state.online.keys()})
+    return True
+
+
+def _replicate(index: Index, view: View, id: str) -> bool:
+    """Replicate the segment that names a claim. Return True if no later writer can miss it.
+
+    That must be checked: a segment is passed over if it is still arriving, or its holders go away.
+    """
+
+    def is_replicated(view: View) -> bool:
+        return id in packs_of(s for s in view.segments if view.listing.is_replicated(s.name))
+
+    if is_replicated(view):
+        return True
+    replicate_writes(index, view)
+    found = inspect(index, read=False)
+    return is_replicated(found.view) or id in packs_of(found.redundant)
 
 
 def _are_committed(keys: Iterable[str], view: View) -> bool:
