@@ -7,6 +7,7 @@ from contextlib import closing, suppress
 
 import pytest
 
+import mounts
 from format import plain_reader
 from fountainstore import CannotKeepPromise, Conflict, InvalidType, InvalidValue, Store
 from fountainstore.index import claims, replication
@@ -208,6 +209,16 @@ def test_a_claim_stays_while_its_segment_is_still_arriving(store, monkeypatch, i
     with pytest.raises(CannotKeepPromise, match="a rival"):
         store.put("a", b"slow", if_version=version)
     assert store.get("a") == b"rival"
+
+
+def test_a_claim_on_a_disk_that_has_become_read_only_holds_nobody_up(store, monkeypatch):
+    monkeypatch.setattr(claims, "_MOST_PATIENCES", 0.5)
+    with mounts.bound(disk := places(store)[0], disk):
+        before(monkeypatch, transaction, "send", lambda: mounts.remount(disk, "bind,ro"))
+        version = store.put("a", b"0", if_absent=True).version
+        for number in range(1, 12):  # Meanwhile a merge drops the claim's id.
+            version = store.put("a", b"%d" % number, if_version=version).version
+        assert leftovers(store) and store.get("a") == b"11"
 
 
 def test_gc_ends_the_claim_of_a_writer_that_has_crashed(store):

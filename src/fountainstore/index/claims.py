@@ -39,6 +39,7 @@ class Claim:
         self._index, self._keys = index, keys
         self._mask = _mask_of(keys, index.cluster.keyring)
         self._first_seen: dict[str, float] = {}  # By the rival's id.
+        self._ended: set[str] = set()  # A read-only or leaving target keeps their files.
         self.id = ""  # Empty while it has no file on the targets.
         self.holders: set[str] = set()
 
@@ -79,8 +80,10 @@ class Claim:
         return view
 
     def _rivals_in(self, view: View) -> list[str]:
-        claims = view.listing.claims.items()
-        return [id for id, files in claims if id != self.id and int(files[0].tag, 16) & self._mask]
+        aborted = aborted_packs(segment for segment in view.segments if segment.is_committed)
+        claims = view.listing.claims
+        others = sorted(claims.keys() - {self.id} - self._ended - aborted)
+        return [id for id in others if int(claims[id][0].tag, 16) & self._mask]
 
     def _publish(self, view: View) -> None:
         self.id, state = view.next_name(), view.state
@@ -89,8 +92,11 @@ class Claim:
     def _wait_for(self, view: View, rivals: Iterable[str], patience: float) -> None:
         for id in rivals:
             waited = time.monotonic() - self._first_seen.setdefault(id, time.monotonic())
-            if waited > patience or has_ended(id[-TAG_LENGTH:]) or id in view.aborted:
-                end_claim(self._index, id)
+            holders = {each.target for each in view.listing.claims[id]}
+            is_left_over = id in view.aborted or holders.isdisjoint(view.state.writable_or_full)
+            is_due = waited > patience or has_ended(id[-TAG_LENGTH:]) or is_left_over
+            if is_due and end_claim(self._index, id):
+                self._ended.add(id)
         time.sleep(random.uniform(0, _LONGEST_PAUSE_SECONDS))
 
     def _view_to_decide_on(self) -> View:
