@@ -3,15 +3,16 @@
 import os
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 
 import pytest
 
 import mounts
 from format import plain_reader
 from fountainstore import CannotKeepPromise, Conflict, InvalidType, InvalidValue, Store
+from fountainstore.errors import StaleListing
 from fountainstore.index import claims, replication
-from fountainstore.objects import transaction
+from fountainstore.objects import group_commit, transaction
 from helpers import MIB, assert_survives, before, files, keys, noise, places, unmounted
 from store.counter import count
 
@@ -179,6 +180,16 @@ def test_it_works_with_parity_targets_away_and_says_why_not_with_more(store):
     with unmounted(*targets[3:]), pytest.raises(CannotKeepPromise, match="not changed.*away"):
         store.put("a", b"2", if_version=version)
     assert_survives(store, 2, {"a": b"1"})
+
+
+def test_a_condition_is_not_checked_on_too_few_targets_after_a_merge(store, monkeypatch):
+    def go_away():
+        away.enter_context(unmounted(*places(store)[3:]))
+        raise StaleListing("a merge has removed a segment")
+
+    before(monkeypatch, group_commit, "_decide_all", go_away)
+    with ExitStack() as away, pytest.raises(CannotKeepPromise, match="not changed.*away"):
+        store.put("a", b"", if_absent=True)
 
 
 def test_a_writer_that_sleeps_is_overtaken_and_never_counts(store, monkeypatch, impatient):

@@ -7,7 +7,7 @@ its segment is ignored from then on. Time decides only when that is tried.
 
 import random
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 
 from xxhash import xxh3_64_intdigest
@@ -17,7 +17,7 @@ from fountainstore.backends.reserve import spending_reserve
 from fountainstore.cluster.state import ClusterState
 from fountainstore.crypto.keyring import Keyring
 from fountainstore.errors import REINDEX, CannotKeepPromise, FountainstoreError, Unavailable
-from fountainstore.index.index import Index
+from fountainstore.index.index import Index, Result
 from fountainstore.index.listing import CLAIM, mark_path
 from fountainstore.index.publish import record
 from fountainstore.index.replication import inspect, replicate_writes
@@ -62,6 +62,10 @@ class Claim:
             else:
                 self._publish(view)
 
+    def with_view(self, use: Callable[[View], Result], view: View) -> Result:
+        """Like `Index.with_view`, but a later view must not miss too many targets either."""
+        return self._index.with_view(lambda now: use(_with_read_quorum(now)), view)
+
     def is_intact(self, state: ClusterState) -> bool:
         """Return False if so many of its holders have left the store that a rival could miss it."""
         return state.has_quorum(self.holders & state.members.keys())
@@ -74,10 +78,7 @@ class Claim:
             self.id, self.holders = "", set()
 
     def _load_view(self) -> View:
-        if not (view := self._index.load_view()).state.has_read_quorum:
-            note = view.state.offline_note()
-            raise CannotKeepPromise(f"so many targets are away that they may hide a write. {note}")
-        return view
+        return _with_read_quorum(self._index.load_view())
 
     def _rivals_in(self, view: View) -> list[str]:
         aborted = aborted_packs(segment for segment in view.segments if segment.is_committed)
@@ -105,7 +106,7 @@ class Claim:
         Neither a refusal nor a write may rest on an entry that `parity` losses could hide.
         """
         view = self._load_view()
-        if not self._index.with_view(partial(_are_committed, self._keys), view):
+        if not self.with_view(partial(_are_committed, self._keys), view):
             replicate_writes(self._index, view)
             view = self._load_view()
         return view
@@ -153,6 +154,13 @@ def _replicate(index: Index, view: View, id: str) -> bool:
     replicate_writes(index, view)
     found = inspect(index, read=False)
     return is_replicated(found.view) or id in packs_of(found.redundant)
+
+
+def _with_read_quorum(view: View) -> View:
+    if not view.state.has_read_quorum:
+        note = view.state.offline_note()
+        raise CannotKeepPromise(f"so many targets are away that they may hide a write. {note}")
+    return view
 
 
 def _are_committed(keys: Iterable[str], view: View) -> bool:

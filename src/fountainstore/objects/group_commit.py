@@ -179,8 +179,11 @@ class GroupCommitter:
         """Decide on all the changes in one view, and have the transaction rank just above it."""
         try:
             keys = {pending.entry.key for change in group for pending in change.entries}
-            view = transaction.claim(keys) if group[0].needs_a_claim else None
-            transaction.view, decisions = self._index.with_view(partial(_decide_all, group), view)
+            decide = partial(_decide_all, group)
+            if group[0].needs_a_claim:
+                transaction.view, decisions = transaction.claim(keys, decide)
+            else:
+                transaction.view, decisions = self._index.with_view(decide)
         except Exception as error:
             return [error] * len(group)
         return decisions

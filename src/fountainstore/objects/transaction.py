@@ -6,7 +6,7 @@ docs/format-index.md numbers the invariants.
 
 import time
 from collections import ChainMap
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from typing import NamedTuple, Self
 
@@ -15,7 +15,7 @@ from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, printable
 from fountainstore.index.claims import Claim
 from fountainstore.index.entry import INLINE_BYTES, NO_BASE, PURGE, Entry
-from fountainstore.index.index import Index
+from fountainstore.index.index import Index, Result
 from fountainstore.index.merge import merge_if_due
 from fountainstore.index.publish import refill_reserve, roll_back, send
 from fountainstore.index.segment_builder import SegmentBuilder
@@ -115,11 +115,11 @@ class Transaction:
         update_markers(state)
         return view
 
-    def claim(self, keys: Collection[str]) -> View:
-        """Keep other conditional writes off these keys until the end. Return a view to check."""
+    def claim(self, keys: Collection[str], check: Callable[[View], Result]) -> Result:
+        """Keep other conditional writes off these keys until the end, and `check` a view."""
         self._claim = Claim(self._index, keys)
         try:
-            return self._claim.acquire()
+            return self._claim.with_view(check, self._claim.acquire())
         except CannotKeepPromise as error:
             refusal = type(error)(f"{printable(min(keys))} was not changed: {error}")
             refusal.why = str(error)
@@ -240,7 +240,7 @@ class Transaction:
                 self.pending[id] = self.pending[id].based_on(base)
             return view
 
-        self.view = self._index.with_view(check, self.claim([each.key for each in conditions]))
+        self.view = self.claim([each.key for each in conditions], check)
 
     @property
     def _needs_a_pack(self) -> bool:
