@@ -291,11 +291,13 @@ class Transaction:
         self._may_be_visible = True
         sent = send(self._index, state, segment, targets, frees_space=deletes_only)
         may_have_landed = sent.holders or sent.in_doubt(state)
-        state = state.without(state.problems(sent.failures))
+        online, state = state, state.without(state.problems(sent.failures))
         if lack := lack_of_targets(state, sent.holders, max(self._parity, state.settings.parity)):
             if not roll_back(self._index, segment.name, sent) and may_have_landed:
                 why = f"{lack}, but some may have it. {state.unwritable_note()}"
                 raise self._in_doubt(why, state)
+            if self._claim:  # It would hold rivals up, and may have a full disk's last inode.
+                self._claim.release(online)
             raise _failure(self._name, deletes_only, lack, state)
         missed = state.offline if deletes_only else {**state.blocked, **state.offline}
         self._index.cluster.warn_of(missed)
