@@ -13,7 +13,18 @@ from fountainstore import CannotKeepPromise, Conflict, InvalidType, InvalidValue
 from fountainstore.errors import StaleListing
 from fountainstore.index import claims, replication
 from fountainstore.objects import group_commit, transaction
-from helpers import MIB, assert_survives, before, files, keys, noise, places, unmounted
+from helpers import (
+    MIB,
+    assert_survives,
+    before,
+    files,
+    flip,
+    keys,
+    noise,
+    places,
+    segments,
+    unmounted,
+)
 from store.counter import count
 
 pytestmark = pytest.mark.defers_packing
@@ -147,6 +158,23 @@ def test_conditional_versions_are_kept_purged_freed_and_reindexed(store):
         path.unlink()
     store.repair(reindex=True)
     assert store.get("a") == plain_reader.read(places(store), "a") == noise(200_000, 9)
+
+
+def test_a_reindex_does_not_let_a_crashed_rival_win(store, monkeypatch):
+    store.put("other", b"")
+    rotten, loser = [segments(place)[-1] for place in places(store)], Store(store.directory)
+
+    def crash():
+        raise KeyboardInterrupt
+
+    before(monkeypatch, loser._committer, "writer", lambda: store.put("a", b"won", if_absent=True))
+    before(monkeypatch, loser._committer, "put", crash)
+    with pytest.raises(KeyboardInterrupt):
+        loser.put("a", noise(300_000), if_absent=True)
+    for path in rotten:
+        flip(path, -10)
+    Store(store.directory).repair(reindex=True, grace=0)
+    assert store.get("a") == b"won"
 
 
 def test_a_batch_happens_only_if_all_its_conditions_hold(store):

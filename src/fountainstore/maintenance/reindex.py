@@ -219,7 +219,9 @@ def _require_idle(sweeper: Sweeper, pack: BlobListing, member: Entry) -> None:
 
 
 def _is_hidden(entry: Entry, corruptions: list[CorruptRange]) -> bool:
-    return any(corruption.hides(entry.key, entry.position) for corruption in corruptions)
+    """A conditional write has a low position, but is in no segment named below its version."""
+    later = (each for each in corruptions if entry.version <= each.segment)
+    return any(corruption.hides(entry.key, entry.position) for corruption in later)
 
 
 def _from_format_1(index: Index, scan: Scan, dry_run: bool) -> list[str]:
