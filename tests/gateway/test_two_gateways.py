@@ -7,8 +7,9 @@ import pytest
 from botocore.exceptions import ClientError
 
 from fountainstore import Store
+from fountainstore.gateway.operations import completion
 from gateway.serving import BUCKET, KEYS, REGION, Bucket, in_this_process
-from helpers import noise
+from helpers import before, noise
 
 pytestmark = pytest.mark.defers_packing
 
@@ -56,6 +57,14 @@ def test_of_two_gateways_one_takes_a_conditional_write(gateways, write):
         for number, size in enumerate([5, 30_000, 300_000] * 2):
             etag = buckets[0].put(key := f"k{number}", b"old")["ETag"]
             assert sum(pool.map(succeeds, (0, 1), *([each] * 2 for each in (key, etag, size)))) == 1
+
+
+def test_a_repeated_completion_does_not_conflict_with_its_own_object(bucket, monkeypatch):
+    upload, first = bucket.upload("a", b"data"), []
+    before(
+        monkeypatch, completion, "_choose", lambda: first.append(upload.complete(IfNoneMatch="*"))
+    )
+    assert upload.complete(IfNoneMatch="*")["ETag"] == first[0]["ETag"]
 
 
 def test_delta_lake_commits_through_two_gateways_at_once(gateways, is_soak):

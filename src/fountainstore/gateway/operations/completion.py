@@ -23,7 +23,7 @@ from fountainstore.gateway.headers import (
 from fountainstore.gateway.messages import Request, Response, as_number
 from fountainstore.gateway.operations.copies import known_checksum
 from fountainstore.gateway.operations.uploads import ALGORITHM, KIND, find_upload, identity
-from fountainstore.gateway.operations.writes import refuse_early, require_writable
+from fountainstore.gateway.operations.writes import require_writable
 from fountainstore.index.entry import Entry
 from fountainstore.index.uploads import Upload
 from fountainstore.index.view import View
@@ -76,14 +76,14 @@ def _listed_parts(document: bytes) -> list[_ListedPart]:
 def _complete(context: RequestContext, listed: list[_ListedPart]) -> Entry:
     request, buckets = context.request, context.buckets
 
-    def find(view: View) -> tuple[Upload, Entry]:
+    def find(view: View) -> tuple[Upload, Entry, str]:
+        """Use one view, or a repeated request could fail on the object that its first try made."""
         found = find_upload(view, request)
         require_writable(view, request)
-        return found
+        return *found, view.lookup(request.key).base if has_conditions(request) else ""
 
-    upload, begin = buckets.with_view(find)
+    upload, begin, base = buckets.with_view(find)
     parts = _choose(upload, listed, request)
-    base = refuse_early(context) if has_conditions(request) else ""
     completion = UploadCompletion(buckets.index, buckets.committer, begin, parts, base)
     with aborting(completion):
         checksums = _join_and_check(context, completion, begin, parts)
