@@ -133,6 +133,14 @@ def test_a_purge_erases_bytes_that_lie_in_the_index(store, size, caplog):
     assert not is_stored(store, secret) and not caplog.records
 
 
+def test_a_purge_erases_such_bytes_with_no_history_too(store):
+    store.set_keep(0)
+    store.put("a", secret := noise(SIZE))
+    store.delete("a")
+    store.purge("a")
+    assert not is_stored(store, secret)
+
+
 def test_a_purge_says_if_a_target_keeps_such_bytes(store, caplog):
     store.set_keep("1d")
     store.put("a", secret := noise(SIZE))

@@ -60,6 +60,8 @@ def purge(
         for history in histories:
             is_known |= bool(history.found)
             corruptions += history.corruptions
+            if history.committed and history.found[1:] and not dry_run:  # Expired ones count too.
+                kept[history.key] = history.committed.position
             if not (past := list(_past_of(history))):
                 continue
             for entry in past:
@@ -69,7 +71,6 @@ def purge(
             if history.committed and not dry_run:
                 earliest_ns = min(entry.written_ns for entry, _ in history.needed)
                 changes.purge(history.committed, earliest_ns)
-                kept[history.key] = history.committed.position
     # gc may have moved a version since its history was read.
     inline = index.with_view(partial(_note_blobs, blobs, kept))
     if corruptions:
