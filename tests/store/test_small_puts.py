@@ -18,6 +18,7 @@ from helpers import (
     destroy,
     entries_in,
     files,
+    flip,
     keys,
     noise,
     paused,
@@ -106,6 +107,17 @@ def test_gathering_that_was_cut_off_after_its_move_is_finished_later(store, monk
     objects |= put_many(store, 1, first=33)
     assert not inline_bytes(store) and len(files(places(store)[0], None, "*.shard")) == 2
     assert {key: store.get(key) for key in objects} == objects
+
+
+def test_a_corrupt_block_does_not_make_every_put_gather(store):
+    store.put("corrupt", noise(100_000, 998))
+    store.put("intact", noise(100_000, 999))
+    view = store._index.load_committed_view()
+    merge.merge(store._index, view, view.segments)
+    for place in places(store):
+        flip(segments(place)[-1], 50_000)
+    put_many(Store(store.directory), 35)
+    assert len(files(places(store)[0], None, "*.shard")) == 1
 
 
 def test_segments_stay_few_if_no_pack_can_be_written(store, monkeypatch):

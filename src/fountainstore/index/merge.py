@@ -98,14 +98,15 @@ def merge_out_inline_bytes(index: Index, histories: Callable[[View], Iterable[Hi
             needed = {entry.order for entry, _ in history.needed}
             if dead := [e.order for e, _ in history.found if e.inline and e.order not in needed]:
                 wanted.update(segment for e, segment in history.found if e.order >= dead[-1])
-        if not (inputs := [segment for segment in mergeable(view) if segment in wanted]):
+        intact = (s for s in mergeable(view) if s.name not in index.cache.unmergeable)
+        if not (inputs := [segment for segment in intact if segment in wanted]):
             return not (wanted or view.state.offline)
         sent, holders = merge(index, view, inputs), view.state.members.keys()
         return len(inputs) == len(wanted) and holders == set(sent.holders) and not sent.failures
 
-    with suppress(Damaged):
-        return index.with_view(attempt, index.load_committed_view())
-    return False
+    while True:
+        with suppress(Damaged):  # `merge` has noted the culprit, so try again without it.
+            return index.with_view(attempt, index.load_committed_view())
 
 
 def mergeable(view: View) -> list[Segment]:
