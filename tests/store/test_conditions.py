@@ -266,6 +266,14 @@ def test_gc_ends_the_claim_of_a_writer_that_has_crashed(store):
     assert not store.gc(grace=0).faults and not leftovers(store)
 
 
+def test_gc_reports_a_corrupt_segment_that_may_name_a_claim(store):
+    claims.Claim(store._index, ["a"]).acquire()
+    store.put("b", b"")
+    for place in places(store):
+        flip(segments(place)[-1], -10)
+    assert Store(store.directory).gc(grace=0).faults and leftovers(store)
+
+
 def test_processes_that_are_killed_lose_no_update_of_a_counter(store, is_soak):
     counted = count(store, seconds=120 if is_soak else 3)
     assert counted.kills and counted.outages and len(counted.acknowledged) > 4

@@ -1,8 +1,10 @@
 """Remove the pins and claims of writes that have ended, and the marks of blobs that are gone."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 from fountainstore.cluster.state import ClusterState
+from fountainstore.errors import Unavailable
 from fountainstore.index.claims import end_claim
 from fountainstore.index.index import Index
 from fountainstore.index.listing import TaggedFile
@@ -39,7 +41,8 @@ def end_claims(sweeper: Sweeper, index: Index) -> None:
     claims = {} if sweeper.report.dry_run else index.load_view().listing.claims
     for id, copies in sorted(claims.items()):
         if sweeper.is_stale(max(copy.file.modified for copy in copies), id[-TAG_LENGTH:]):
-            end_claim(index, id)
+            with suppress(Unavailable):  # gc reports the corrupt index next.
+                end_claim(index, id)
 
 
 def clear_condemned(index: Index, blobs: Iterable[BlobSummary]) -> None:
