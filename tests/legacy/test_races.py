@@ -177,6 +177,13 @@ def test_an_old_put_that_ends_after_the_migration_is_adopted(store, expected, fi
     assert_tidies_up(store, expected | {"plain": sha256(NEW)})
 
 
+def test_an_old_put_outranks_a_conditional_one_that_did_not_see_it(store, expected, finish_put):
+    store.put("plain", b"unaware", if_version=store.stat("plain").version)
+    finish_put()
+    store.repair()
+    assert_tidies_up(store, expected | {"plain": sha256(NEW)})
+
+
 def test_an_old_put_does_not_undo_a_later_deletion(store, expected, finish_put):
     store.delete("plain")
     finish_put()

@@ -59,7 +59,7 @@ def unadopted(index: Index, scan: Scan, on_error: OnError, is_late: bool = True)
             with suppress(Unrecoverable, Unsupported):
                 for entry in entry_for(index.cluster, folder):
                     yield replace(entry, revision=_FIRST_REVISION)
-        elif not known or known.version < folder.newest:
+        elif not known or known.position < folder.newest:
             try:
                 yield from entry_for(index.cluster, folder, is_late)
             except (Unrecoverable, Unsupported) as error:
