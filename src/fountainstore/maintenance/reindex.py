@@ -36,8 +36,9 @@ from fountainstore.system.files import write_whole
 from fountainstore.system.tags import TAG_LENGTH
 
 _LIMITS = (
-    "Packs do not record deletions, nor writes that compress to 2 KiB or less. Where entries were "
-    "lost, the objects of such writes may be missing or older, and deleted ones may be back."
+    "Packs do not record deletions, nor writes that compress to 2 KiB or less, nor the latest lone "
+    "puts of up to 128 KiB. Where entries were lost, the objects of such writes may be missing or "
+    "older, and deleted ones may be back."
 )
 _PAST_UNKNOWN = (
     "the record of how far history reaches was lost. Old versions stay, but `--at` takes no "
