@@ -216,7 +216,7 @@ def test_a_condition_is_not_checked_on_too_few_targets_after_a_merge(store, monk
         raise StaleListing("a merge has removed a segment")
 
     before(monkeypatch, group_commit, "_decide_all", go_away)
-    with ExitStack() as away, pytest.raises(CannotKeepPromise, match="not changed.*away"):
+    with ExitStack() as away, pytest.raises(CannotKeepPromise, match=r"not changed.*away"):
         store.put("a", b"", if_absent=True)
 
 
