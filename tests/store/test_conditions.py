@@ -12,7 +12,8 @@ from format import plain_reader
 from fountainstore import CannotKeepPromise, Conflict, InvalidType, InvalidValue, Store
 from fountainstore.errors import StaleListing
 from fountainstore.index import claims, replication
-from fountainstore.objects import group_commit, transaction
+from fountainstore.index.view import View
+from fountainstore.objects import transaction
 from helpers import (
     MIB,
     assert_survives,
@@ -215,7 +216,9 @@ def test_a_condition_is_not_checked_on_too_few_targets_after_a_merge(store, monk
         away.enter_context(unmounted(*places(store)[3:]))
         raise StaleListing("a merge has removed a segment")
 
-    before(monkeypatch, group_commit, "_decide_all", go_away)
+    before(
+        monkeypatch, claims.Claim, "acquire", lambda: before(monkeypatch, View, "current", go_away)
+    )
     with ExitStack() as away, pytest.raises(CannotKeepPromise, match=r"not changed.*away"):
         store.put("a", b"", if_absent=True)
 
