@@ -3,15 +3,29 @@
 import os
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 
 import pytest
 
+import mounts
 from format import plain_reader
 from fountainstore import CannotKeepPromise, Conflict, InvalidType, InvalidValue, Store
-from fountainstore.index import claims
+from fountainstore.errors import StaleListing
+from fountainstore.index import claims, replication
+from fountainstore.index.view import View
 from fountainstore.objects import transaction
-from helpers import MIB, assert_survives, before, files, keys, noise, places, unmounted
+from helpers import (
+    MIB,
+    assert_survives,
+    before,
+    files,
+    flip,
+    keys,
+    noise,
+    places,
+    segments,
+    unmounted,
+)
 from store.counter import count
 
 pytestmark = pytest.mark.defers_packing
@@ -147,6 +161,23 @@ def test_conditional_versions_are_kept_purged_freed_and_reindexed(store):
     assert store.get("a") == plain_reader.read(places(store), "a") == noise(200_000, 9)
 
 
+def test_a_reindex_does_not_let_a_crashed_rival_win(store, monkeypatch):
+    store.put("other", b"")
+    rotten, loser = [segments(place)[-1] for place in places(store)], Store(store.directory)
+
+    def crash():
+        raise KeyboardInterrupt
+
+    before(monkeypatch, loser._committer, "writer", lambda: store.put("a", b"won", if_absent=True))
+    before(monkeypatch, loser._committer, "put", crash)
+    with pytest.raises(KeyboardInterrupt):
+        loser.put("a", noise(300_000), if_absent=True)
+    for path in rotten:
+        flip(path, -10)
+    Store(store.directory).repair(reindex=True, grace=0)
+    assert store.get("a") == b"won"
+
+
 def test_a_batch_happens_only_if_all_its_conditions_hold(store):
     version = store.put("a", b"old").version
     with pytest.raises(Conflict), store.batch() as batch:
@@ -180,6 +211,18 @@ def test_it_works_with_parity_targets_away_and_says_why_not_with_more(store):
     assert_survives(store, 2, {"a": b"1"})
 
 
+def test_a_condition_is_not_checked_on_too_few_targets_after_a_merge(store, monkeypatch):
+    def go_away():
+        away.enter_context(unmounted(*places(store)[3:]))
+        raise StaleListing("a merge has removed a segment")
+
+    before(
+        monkeypatch, claims.Claim, "acquire", lambda: before(monkeypatch, View, "current", go_away)
+    )
+    with ExitStack() as away, pytest.raises(CannotKeepPromise, match=r"not changed.*away"):
+        store.put("a", b"", if_absent=True)
+
+
 def test_a_writer_that_sleeps_is_overtaken_and_never_counts(store, monkeypatch, impatient):
     store.set_keep("1d")
     version, other = store.put("a", b"first").version, Store(store.directory)
@@ -190,10 +233,48 @@ def test_a_writer_that_sleeps_is_overtaken_and_never_counts(store, monkeypatch, 
     assert not store.gc(grace=0).faults and not leftovers(store)
 
 
+def test_a_claim_stays_while_its_segment_is_still_arriving(store, monkeypatch, impatient):
+    version, other, send = store.put("a", b"0").version, Store(store.directory), transaction.send
+
+    def send_slowly(index, state, segment, targets, **named):
+        monkeypatch.setattr(transaction, "send", send)
+        send(index, state, segment, targets[:1])
+        before(
+            monkeypatch, replication, "_inspect", lambda: send(index, state, segment, targets[1:2])
+        )
+        claims.end_claim(other._index, *segment.block_index.trailer.packs)
+        with unmounted(*places(store)[:2]):
+            other.put("a", b"rival", if_version=version)
+        return send(index, state, segment, targets)
+
+    monkeypatch.setattr(transaction, "send", send_slowly)
+    with pytest.raises(CannotKeepPromise, match="a rival"):
+        store.put("a", b"slow", if_version=version)
+    assert store.get("a") == b"rival"
+
+
+def test_a_claim_on_a_disk_that_has_become_read_only_holds_nobody_up(store, monkeypatch):
+    monkeypatch.setattr(claims, "_MOST_PATIENCES", 0.5)
+    with mounts.bound(disk := places(store)[0], disk):
+        before(monkeypatch, transaction, "send", lambda: mounts.remount(disk, "bind,ro"))
+        version = store.put("a", b"0", if_absent=True).version
+        for number in range(1, 12):  # Meanwhile a merge drops the claim's id.
+            version = store.put("a", b"%d" % number, if_version=version).version
+        assert leftovers(store) and store.get("a") == b"11"
+
+
 def test_gc_ends_the_claim_of_a_writer_that_has_crashed(store):
     claims.Claim(store._index, ["a"]).acquire()
     assert not store.gc().faults and leftovers(store)
     assert not store.gc(grace=0).faults and not leftovers(store)
+
+
+def test_gc_reports_a_corrupt_segment_that_may_name_a_claim(store):
+    claims.Claim(store._index, ["a"]).acquire()
+    store.put("b", b"")
+    for place in places(store):
+        flip(segments(place)[-1], -10)
+    assert Store(store.directory).gc(grace=0).faults and leftovers(store)
 
 
 def test_processes_that_are_killed_lose_no_update_of_a_counter(store, is_soak):

@@ -18,6 +18,7 @@ from helpers import (
     destroy,
     entries_in,
     files,
+    flip,
     keys,
     noise,
     paused,
@@ -109,6 +110,17 @@ def test_gathering_that_was_cut_off_after_its_move_is_finished_later(store, monk
     assert {key: store.get(key) for key in objects} == objects
 
 
+def test_a_corrupt_block_does_not_make_every_put_gather(store):
+    store.put("corrupt", noise(100_000, 998))
+    store.put("intact", noise(100_000, 999))
+    view = store._index.load_committed_view()
+    merge.merge(store._index, view, view.segments)
+    for place in places(store):
+        flip(segments(place)[-1], 50_000)
+    put_many(Store(store.directory), 35)
+    assert len(files(places(store)[0], None, "*.shard")) == 1
+
+
 def test_segments_stay_few_if_no_pack_can_be_written(store, monkeypatch):
     monkeypatch.setattr(gathering, "with_room_for", lambda *_: None)
     monkeypatch.setattr(gathering, "DUE_BYTES", 200_000)
@@ -132,6 +144,14 @@ def test_a_purge_erases_bytes_that_lie_in_the_index(store, size, caplog):
     assert is_stored(store, secret)
     store.purge("a")
     assert not is_stored(store, secret) and not caplog.records
+
+
+def test_a_purge_erases_such_bytes_with_no_history_too(store):
+    store.set_keep(0)
+    store.put("a", secret := noise(SIZE))
+    store.delete("a")
+    store.purge("a")
+    assert not is_stored(store, secret)
 
 
 def test_a_purge_says_if_a_target_keeps_such_bytes(store, caplog):

@@ -7,7 +7,7 @@ its segment is ignored from then on. Time decides only when that is tried.
 
 import random
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 
 from xxhash import xxh3_64_intdigest
@@ -17,10 +17,10 @@ from fountainstore.backends.reserve import spending_reserve
 from fountainstore.cluster.state import ClusterState
 from fountainstore.crypto.keyring import Keyring
 from fountainstore.errors import REINDEX, CannotKeepPromise, FountainstoreError, Unavailable
-from fountainstore.index.index import Index
+from fountainstore.index.index import Index, Result
 from fountainstore.index.listing import CLAIM, mark_path
 from fountainstore.index.publish import record
-from fountainstore.index.replication import replicate_writes
+from fountainstore.index.replication import inspect, replicate_writes
 from fountainstore.index.segment import aborted_packs, packs_of
 from fountainstore.index.view import View
 from fountainstore.system.files import write_whole
@@ -39,6 +39,7 @@ class Claim:
         self._index, self._keys = index, keys
         self._mask = _mask_of(keys, index.cluster.keyring)
         self._first_seen: dict[str, float] = {}  # By the rival's id.
+        self._ended: set[str] = set()  # A read-only or leaving target keeps their files.
         self.id = ""  # Empty while it has no file on the targets.
         self.holders: set[str] = set()
 
@@ -61,6 +62,10 @@ class Claim:
             else:
                 self._publish(view)
 
+    def with_view(self, use: Callable[[View], Result], view: View) -> Result:
+        """Like `Index.with_view`, but a later view must not miss too many targets either."""
+        return self._index.with_view(lambda now: use(_with_read_quorum(now)), view)
+
     def is_intact(self, state: ClusterState) -> bool:
         """Return False if so many of its holders have left the store that a rival could miss it."""
         return state.has_quorum(self.holders & state.members.keys())
@@ -73,14 +78,13 @@ class Claim:
             self.id, self.holders = "", set()
 
     def _load_view(self) -> View:
-        if not (view := self._index.load_view()).state.has_read_quorum:
-            note = view.state.offline_note()
-            raise CannotKeepPromise(f"so many targets are away that they may hide a write. {note}")
-        return view
+        return _with_read_quorum(self._index.load_view())
 
     def rivals_in(self, view: View) -> list[str]:
-        claims = view.listing.claims.items()
-        return [id for id, files in claims if id != self.id and int(files[0].tag, 16) & self._mask]
+        aborted = aborted_packs(segment for segment in view.segments if segment.is_committed)
+        claims = view.listing.claims
+        others = sorted(claims.keys() - {self.id} - self._ended - aborted)
+        return [id for id in others if int(claims[id][0].tag, 16) & self._mask]
 
     def _publish(self, view: View) -> None:
         self.id, state = view.next_name(), view.state
@@ -89,8 +93,11 @@ class Claim:
     def _wait_for(self, view: View, rivals: Iterable[str], patience: float) -> None:
         for id in rivals:
             waited = time.monotonic() - self._first_seen.setdefault(id, time.monotonic())
-            if waited > patience or has_ended(id[-TAG_LENGTH:]) or id in view.aborted:
-                end_claim(self._index, id)
+            holders = {each.target for each in view.listing.claims[id]}
+            is_left_over = id in view.aborted or holders.isdisjoint(view.state.writable_or_full)
+            is_due = waited > patience or has_ended(id[-TAG_LENGTH:]) or is_left_over
+            if is_due and end_claim(self._index, id):
+                self._ended.add(id)
         time.sleep(random.uniform(0, _LONGEST_PAUSE_SECONDS))
 
     def _view_to_decide_on(self) -> View:
@@ -99,7 +106,7 @@ class Claim:
         Neither a refusal nor a write may rest on an entry that `parity` losses could hide.
         """
         view = self._load_view()
-        if not self._index.with_view(partial(_are_committed, self._keys), view):
+        if not self.with_view(partial(_are_committed, self._keys), view):
             replicate_writes(self._index, view)
             view = self._load_view()
         return view
@@ -108,16 +115,20 @@ class Claim:
         return mark_path(self.id, f"{self._mask:0{TAG_LENGTH}x}", state.keyring, CLAIM)
 
 
-def end_claim(index: Index, id: str) -> None:
-    """Remove another's claim, once its write is replicated, or aborted so that it never counts."""
+def end_claim(index: Index, id: str) -> bool:
+    """Remove another's claim, once its write is replicated, or aborted so that it never counts.
+
+    Return False if neither is sure yet.
+    """
     state = index.cluster.read_state()
     mark = mark_path(id, new_tag(), state.keyring)
     try:
         marked = _write_empty(state, state.online, mark)
         view = index.load_view()
         is_published = _is_published(view, id, marked)
-        if is_published:
-            replicate_writes(index, view)
+        if is_published and not _replicate(index, view, id):
+            state.remove({target: [mark] for target in state.online})
+            return False
     except FountainstoreError:
         state.remove({target: [mark] for target in state.online})
         raise
@@ -126,6 +137,30 @@ def end_claim(index: Index, id: str) -> None:
     claims = view.listing.claims.get(id, [])
     paths = {t: [mark, *(each.file.name for each in claims if each.target == t)] for t in informed}
     view.state.remove({target: paths[target] for target in paths.keys() & view.state.online.keys()})
+    return True
+
+
+def _replicate(index: Index, view: View, id: str) -> bool:
+    """Replicate the segment that names a claim. Return True if no later writer can miss it.
+
+    That must be checked: a segment is passed over if it is still arriving, or its holders go away.
+    """
+
+    def is_replicated(view: View) -> bool:
+        return id in packs_of(s for s in view.segments if view.listing.is_replicated(s.name))
+
+    if is_replicated(view):
+        return True
+    replicate_writes(index, view)
+    found = inspect(index, read=False)
+    return is_replicated(found.view) or id in packs_of(found.redundant)
+
+
+def _with_read_quorum(view: View) -> View:
+    if not view.state.has_read_quorum:
+        note = view.state.offline_note()
+        raise CannotKeepPromise(f"so many targets are away that they may hide a write. {note}")
+    return view
 
 
 def _are_committed(keys: Iterable[str], view: View) -> bool:

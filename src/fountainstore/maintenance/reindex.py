@@ -36,8 +36,9 @@ from fountainstore.system.files import write_whole
 from fountainstore.system.tags import TAG_LENGTH
 
 _LIMITS = (
-    "Packs do not record deletions, nor writes that compress to 2 KiB or less. Where entries were "
-    "lost, the objects of such writes may be missing or older, and deleted ones may be back."
+    "Packs do not record deletions, nor writes that compress to 2 KiB or less, nor the latest lone "
+    "puts of up to 128 KiB. Where entries were lost, the objects of such writes may be missing or "
+    "older, and deleted ones may be back."
 )
 _PAST_UNKNOWN = (
     "the record of how far history reaches was lost. Old versions stay, but `--at` takes no "
@@ -219,7 +220,9 @@ def _require_idle(sweeper: Sweeper, pack: BlobListing, member: Entry) -> None:
 
 
 def _is_hidden(entry: Entry, corruptions: list[CorruptRange]) -> bool:
-    return any(corruption.hides(entry.key, entry.position) for corruption in corruptions)
+    """A conditional write has a low position, but is in no segment named below its version."""
+    later = (each for each in corruptions if entry.version <= each.segment)
+    return any(corruption.hides(entry.key, entry.position) for corruption in later)
 
 
 def _from_format_1(index: Index, scan: Scan, dry_run: bool) -> list[str]:

@@ -6,7 +6,7 @@ docs/format-index.md numbers the invariants.
 
 import time
 from collections import ChainMap
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from typing import NamedTuple, Self
 
@@ -15,7 +15,7 @@ from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, printable
 from fountainstore.index.claims import Claim
 from fountainstore.index.entry import INLINE_BYTES, NO_BASE, PURGE, Entry
-from fountainstore.index.index import Index
+from fountainstore.index.index import Index, Result
 from fountainstore.index.merge import merge_if_due
 from fountainstore.index.publish import refill_reserve, roll_back, send
 from fountainstore.index.segment_builder import SegmentBuilder
@@ -115,11 +115,11 @@ class Transaction:
         update_markers(state)
         return view
 
-    def claim(self, keys: Collection[str]) -> View:
-        """Keep other conditional writes off these keys until the end. Return a view to check."""
+    def claim(self, keys: Collection[str], check: Callable[[View], Result]) -> Result:
+        """Keep other conditional writes off these keys until the end, and `check` a view."""
         self._claim = Claim(self._index, keys)
         try:
-            return self._claim.acquire()
+            return self._claim.with_view(check, self._claim.acquire())
         except CannotKeepPromise as error:
             refusal = type(error)(f"{printable(min(keys))} was not changed: {error}")
             refusal.why = str(error)
@@ -244,7 +244,7 @@ class Transaction:
                 self.pending[id] = self.pending[id].based_on(base)
             return view
 
-        self.view = self._index.with_view(check, self.claim([each.key for each in conditions]))
+        self.view = self.claim([each.key for each in conditions], check)
 
     @property
     def _needs_a_pack(self) -> bool:
@@ -295,11 +295,13 @@ class Transaction:
         self._may_be_visible = True
         sent = send(self._index, state, segment, targets, frees_space=deletes_only)
         may_have_landed = sent.holders or sent.in_doubt(state)
-        state = state.without(state.problems(sent.failures))
+        online, state = state, state.without(state.problems(sent.failures))
         if lack := lack_of_targets(state, sent.holders, max(self._parity, state.settings.parity)):
             if not roll_back(self._index, segment.name, sent) and may_have_landed:
                 why = f"{lack}, but some may have it. {state.unwritable_note()}"
                 raise self._in_doubt(why, state)
+            if self._claim:  # It would hold rivals up, and may have a full disk's last inode.
+                self._claim.release(online)
             raise _failure(self._name, deletes_only, lack, state)
         missed = state.offline if deletes_only else {**state.blocked, **state.offline}
         self._index.cluster.warn_of(missed)
