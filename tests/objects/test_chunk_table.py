@@ -86,6 +86,18 @@ def test_a_locked_chunk_table_is_left_alone(store, monkeypatch):
         assert table_of(store).stat().st_ino == inode and store.get("b") == SMALL
 
 
+def test_catching_up_with_many_packs_takes_one_connection(store, monkeypatch):
+    store.put("a", DATA)
+    table_of(store).unlink()
+    opened, connect = [], sqlite3.connect
+    monkeypatch.setattr(sqlite3, "connect", lambda *a, **k: opened.append(a) or connect(*a, **k))
+    ChunkTable(store._cluster).catch_up(store._index.load_view(), is_quick=False)
+    assert len(opened) == 1
+    with closing(connect(table_of(store))) as database:
+        [(packs,)] = database.execute("SELECT count(DISTINCT pack) FROM samples")
+    assert packs == len(names(store)) > 1
+
+
 def test_it_forgets_the_packs_that_another_machine_has_freed(store, tmp_path):
     store.put("a", DATA)
     store.put("kept", SMALL)

@@ -121,7 +121,7 @@ class ChunkTable:
                     pack for pack in packs if not database.execute(publish, (pack,)).rowcount
                 ]
             wanted = unknown[:_QUICK_PACKS] if is_quick else unknown
-            learnt = sum(map_ahead(partial(self._learn, view.state), wanted, _READS_AT_ONCE))
+            learnt = self._learn(view.state, wanted)
             if learnt == len(unknown):
                 with self._connection() as database:
                     gone = seen - view.listing.copies.keys()
@@ -129,17 +129,24 @@ class ChunkTable:
                     names = [(segment.name,) for segment in new]
                     database.executemany("INSERT OR IGNORE INTO segments VALUES (?)", names)
 
-    def _learn(self, state: ClusterState, pack: str) -> bool:
-        """Read a pack's table. Return False if that may work when a target is back."""
-        chunks, name = [], pack_folder(pack)
+    def _learn(self, state: ClusterState, packs: Sequence[str]) -> int:
+        """Read packs' tables on other threads, and add them on this one. Return how many."""
+        tables = map_ahead(partial(self._chunks_in, state), packs, _READS_AT_ONCE)
+        learnt = 0
+        for pack, chunks in zip(packs, tables, strict=True):
+            if chunks is not None:
+                self.add(pack, chunks, is_published=True)
+                learnt += 1
+        return learnt
+
+    def _chunks_in(self, state: ClusterState, pack: str) -> list[StoredChunk] | None:
+        """Read a pack's table. Return None if that may work when a target is back."""
+        name = pack_folder(pack)
         try:
             with BlobReader(*find_named(self._cluster, list_for_read(state, name), name)) as reader:
-                chunks = read_chunks(reader)
+                return read_chunks(reader)
         except (Unrecoverable, Unsupported):
-            if not state.has_read_quorum:
-                return False
-        ChunkTable(self._cluster).add(pack, chunks, is_published=True)
-        return True
+            return [] if state.has_read_quorum else None
 
     @contextmanager
     def _connection(self) -> Iterator[sqlite3.Connection]:
