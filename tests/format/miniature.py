@@ -13,7 +13,7 @@ from helpers import noise, text
 def small_chunks():
     """Chunks are of about 512 bytes, lists nest early, and a large object fills many packs."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(chunking, "LEAST_BYTES", 256)
+        patch.setattr(chunking, "LEAST_BYTES", 384)
         patch.setattr(chunking, "MOST_BYTES", 1024)
         patch.setattr(chunking, "_cutter_for", cache(chunking._cutter_for.__wrapped__))
         patch.setattr(lists, "ENTRY_BYTES", 200)

@@ -13,7 +13,7 @@ from helpers import MIB, make_store, noise, overwrite, places, text
 from index.stored import packs
 
 KIB = 1 << 10
-LEAST, MOST = 4 * KIB, 32 * KIB
+LEAST, MOST, GRANULE = 6 * KIB, 32 * KIB, 4 * KIB
 LITTLE = 4 * MOST  # What one edit may store.
 PACK = 256 * KIB
 DATA = noise(600 * KIB, "data")  # It fills three packs.
@@ -27,6 +27,7 @@ def scale_down(patch):
         (chunking, "MOST_BYTES", MOST),
         (chunking, "_cutter_for", chunking._cutter_for.__wrapped__),
         (packing, "LEAST_BYTES", LEAST),
+        (packing, "_CUTS_GRANULE", GRANULE),
         (packing, "WORTH_BORROWING_BYTES", 512),
         (ingest, "WHOLE_BYTES", 16 * KIB),
         (ingest, "OWN_PACK_BYTES", PACK),

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.index.extent import Extent, ExtentKind
-from fountainstore.objects import chunking, lists
+from fountainstore.objects import lists
 from fountainstore.objects.chunking import Chunk, Cutter
 from fountainstore.objects.lists import ListWriter, Place
 from helpers import KEYRING, MIB, noise, text
@@ -57,7 +57,7 @@ def test_chunks_average_64_kib_and_each_key_cuts_elsewhere():
     data, keyrings = noise(16 * MIB), (NO_KEYRING, KEYRING, Keyring.of(bytes(32)))
     cuts = [set(accumulate(size for _, size, _ in cut(each, data))) for each in keyrings]
     for each in cuts:
-        assert len(data) / len(each) == pytest.approx(2 * chunking.LEAST_BYTES, rel=0.15)
+        assert len(data) / len(each) == pytest.approx(64 << 10, rel=0.15)
     assert len(set().union(*cuts)) > 0.98 * sum(map(len, cuts))
 
 

@@ -12,8 +12,8 @@ from fountainstore.packs.catalog import list_blob, load_manifest
 from helpers import noise, text
 from objects.sharing import (
     DATA,
+    GRANULE,
     KIB,
-    LEAST,
     changed,
     chunks_in,
     names,
@@ -63,8 +63,8 @@ def test_no_chunks_length_shows_in_the_size_of_a_pack(keeping, data):
         keeping.put("a", changed(data, offset))
     by_size = {}
     for name, contents in zip(names(keeping), visible_contents(keeping), strict=True):
-        assert contents.stored_size % LEAST == contents.start == 0
+        assert contents.stored_size % GRANULE == contents.start == 0
         sizes = tuple(path.stat().st_size for path in shards_in(keeping, name))
         assert by_size.setdefault(contents.stored_size, sorted(sizes)) == sorted(sizes)
     keeping.purge("a")
-    assert all(each.stored_size % LEAST == 0 for each in visible_contents(keeping))
+    assert all(each.stored_size % GRANULE == 0 for each in visible_contents(keeping))

@@ -127,12 +127,13 @@ def in_step(world):
 
 def _shrink_chunks(patch, chance):
     """A few kB then make many chunks, lists of several levels, and objects of several packs."""
-    sizes = {"WHOLE_BYTES": 256, "LEAST_BYTES": 256, "MOST_BYTES": 1024}
+    sizes = {"WHOLE_BYTES": 256, "LEAST_BYTES": 384, "MOST_BYTES": 1024}
     for name, size in sizes.items():
         patch.setattr(chunking, name, size)
     patch.setattr(chunking, "_cutter_for", cache(chunking._cutter_for.__wrapped__))
     patch.setattr(packing, "WORTH_BORROWING_BYTES", 1)
-    patch.setattr(packing, "LEAST_BYTES", 256)
+    patch.setattr(packing, "LEAST_BYTES", 384)
+    patch.setattr(packing, "_CUTS_GRANULE", 256)
     patch.setattr(lists, "ENTRY_BYTES", chance.choice([100, 2048, 2048]))
     patch.setattr(lists, "PIECE_BYTES", 150)
     if chance.random() < 0.4:  # They are streamed, with a pin of their own.

@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from pyfastcdc import FastCDC
 
 WHOLE_BYTES = 128 << 10  # An object up to this size is one chunk.
-# The cutter skips the least size, and then finds a cut after as much again on average. So it reads
-# only half of the bytes.
-LEAST_BYTES, MOST_BYTES = 32 << 10, 256 << 10
+# The cutter skips the least size, and then finds a cut after 16 KiB on average. So it reads only a
+# quarter of the bytes. With a longer skip, the cuts would be slow to recover from an insertion.
+LEAST_BYTES, MOST_BYTES = 48 << 10, 256 << 10
 
 
 class Chunk(NamedTuple):
@@ -69,7 +69,7 @@ def _cutter_for(secret: bytes) -> tuple["FastCDC", int]:
 
     sizes = {"min_size": LEAST_BYTES, "max_size": MOST_BYTES}
     seed = int.from_bytes(secret[:7], "little")
-    cdc = FastCDC(LEAST_BYTES, **sizes, normalized_chunking=0, seed=seed)
+    cdc = FastCDC(LEAST_BYTES, **sizes, normalized_chunking=2, seed=seed)
     return cdc, next(cdc.cut_buf(ZEROS)).length
 
 

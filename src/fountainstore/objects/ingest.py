@@ -181,9 +181,8 @@ class EntryWriter:
         self._batch.may_shrink.extend([may_shrink(piece)] * len(chunks))
         if not (self._stream or self._size > self._spill_bytes):
             return
-        # New bytes are stored while the CPU's cache has them. Borrowed ones are pinned in batches.
         stream = self._begin_stream()
-        if is_last or not stream.pin.id or self._batch_bytes >= fair_share(_BATCH_BYTES):
+        if is_last or self._batch_bytes >= fair_share(_BATCH_BYTES):
             batch, self._batch, self._batch_bytes = self._batch, _Batch([], []), 0
             stream.write(batch)
 

@@ -33,7 +33,7 @@ _READS_AT_ONCE = 4
 # Of a run of new chunks, the first few, every so many and the last are samples.
 _FIRST_SAMPLES, _SAMPLE_EVERY = 4, 8
 _EXTENT_CHUNKS = 64  # An extent that lists sizes has about so many.
-_WHOLE_FILES_GRANULE = 256
+_WHOLE_FILES_GRANULE, _CUTS_GRANULE = 256, 32 << 10
 
 
 class OpenPack:
@@ -52,7 +52,7 @@ class OpenPack:
 
     def finish(self, members: Sequence[Entry]) -> None:
         # The lengths of chunks would let a target work out the cutter's key, so pad by more then.
-        granule = LEAST_BYTES if self.has_cuts else _WHOLE_FILES_GRANULE
+        granule = _CUTS_GRANULE if self.has_cuts else _WHOLE_FILES_GRANULE
         finish_pack(self.writer, members, self.chunks, granule)
         ChunkTable(self._cluster).add(self.writer.version, self.chunks)
 
