@@ -5,7 +5,7 @@ from concurrent.futures import wait
 
 import pytest
 
-from fountainstore.system.threads import cached_property, spawn_all
+from fountainstore.system.threads import Pipeline, cached_property, spawn_all
 
 
 @pytest.mark.parametrize("brief", [True, False])
@@ -36,3 +36,16 @@ def test_a_child_that_is_forked_while_another_thread_caches_a_property_can_too()
         os._exit(0 if Slow().value else 1)
     forked.set()
     assert os.waitpid(child, 0)[1] == 0
+
+
+def test_a_pipeline_gives_a_result_early_only_if_it_is_the_next_and_is_done():
+    pipeline, may_end = Pipeline(3), threading.Event()
+    assert pipeline.take_if_done() == []
+    pipeline.push(lambda: may_end.wait() and "first")
+    pipeline.push(lambda: "second")
+    first, second = pipeline._running
+    wait([second])
+    assert pipeline.take_if_done() == []
+    may_end.set()
+    wait([first])
+    assert pipeline.take_if_done() == ["first"] and list(pipeline.drain()) == ["second"]

@@ -20,7 +20,6 @@ from fountainstore.local.describing import (
     warn_of_an_impossible_time,
     with_xattrs,
 )
-from fountainstore.local.filesystems import start_write_back
 from fountainstore.local.metadata import PLAIN, FileMetadata
 from fountainstore.local.shortfalls import FAT_TICK_NS
 from fountainstore.local.sparse import pieces_in
@@ -28,6 +27,7 @@ from fountainstore.shards.description import Attributes
 from fountainstore.shards.frames import FRAME_BYTES
 from fountainstore.system.buffers import as_bytes
 from fountainstore.system.files import Data
+from fountainstore.system.filesystems import start_write_back
 from fountainstore.system.progress import Progress, no_progress
 
 Location = str | os.PathLike[str]

@@ -159,6 +159,7 @@ class _UserFile(AtomicFile):
     """An atomic file in a user's directory. It is locked, so that `sweep` leaves it alone."""
 
     is_held = True  # For its lock, and since some mounts cannot open a file again to append.
+    _may_write_directly = False  # Its writer has other work than to wait for the disk.
 
     def __init__(
         self, path: Path, status: FileStatus | None, file_metadata: FileMetadata, overwrite: bool

@@ -11,12 +11,12 @@ from typing import TypeVar
 
 from fountainstore.errors import FileError, naming, printable
 from fountainstore.local.applying import Access, Wanted, apply, is_applied, set_time
-from fountainstore.local.filesystems import can_sync_as_a_whole, libc
 from fountainstore.local.metadata import FILE_TYPES, FileMetadata
 from fountainstore.local.outputs import STEM, already_exists, refuse_a_clash
 from fountainstore.local.shortfalls import Applied, Shortfalls
 from fountainstore.shards.description import Attributes, FileStatus
 from fountainstore.system.files import TEMPORARY_SUFFIX, Data
+from fountainstore.system.filesystems import can_sync_as_a_whole, libc
 from fountainstore.system.tags import new_tag
 
 Made = TypeVar("Made")

@@ -5,7 +5,7 @@ An address is stripe << 32 | id. The loops are compiled, as a Python call costs 
 """
 
 from collections.abc import Sequence
-from itertools import accumulate, chain, pairwise
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from fountainstore.coding.ring.jit import inlined, jit
 from fountainstore.coding.ring.planes import call
 from fountainstore.coding.ring.program import Indexes, Symbols
 from fountainstore.shards.description import Run
-from fountainstore.system.buffers import empty
+from fountainstore.system.buffers import empty, empty_spans
 
 CHECKSUM_BYTES = 8
 Checksums = NDArray[np.uint64]
@@ -37,11 +37,17 @@ class Origin(NamedTuple):
 
 
 def make_records(
-    plain: Symbols, coded: Symbols, runs: Sequence[Run], salt: int, stripe: int
+    plain: Symbols,
+    coded: Symbols,
+    runs: Sequence[Run],
+    salt: int,
+    stripe: int,
+    offsets: Sequence[int] = (),
 ) -> list[Symbols]:
     """Return each run's records, for the stripes from `stripe` on.
 
     Symbol i is `plain[:, i]` if `plain` has that many. The others come from `coded`, in order.
+    Given their `offsets` in their files, the records are aligned for a direct write.
     """
     count, held, size = plain.shape
     wanted = sum(max(0, run.first + run.count - max(run.first, held)) for run in runs)
@@ -49,11 +55,12 @@ def make_records(
         raise ValueError("these symbols do not fit the runs")
     if not (xxh3 := library_xxh3()):
         return make_records_plainly(plain, coded, runs, salt, stripe)
-    ends = list(accumulate((count * run.count for run in runs), initial=0))
-    flat = empty(ends[-1], size + CHECKSUM_BYTES)
-    table = np.array([(run.first, run.count) for run in runs], np.int64).reshape(-1, 2)
+    record_size = size + CHECKSUM_BYTES
+    flat, spans = empty_spans([count * run.count * record_size for run in runs], offsets)
+    rows = [(run.first, run.count, span.start) for run, span in zip(runs, spans, strict=True)]
+    table = np.array(rows, np.int64).reshape(-1, 3)
     _copy_and_checksum((plain, coded), table, flat, _signed(salt), stripe, xxh3)
-    return [flat[start:end].reshape(count, -1, flat.shape[1]) for start, end in pairwise(ends)]
+    return [flat[span].reshape(count, -1, record_size) for span in spans]
 
 
 def make_records_plainly(
@@ -145,9 +152,9 @@ def _copy_and_checksum(
 ) -> None:
     """Copy symbols into records, and checksum each while its copy is still in the cache."""
     plain, coded = symbols
-    size, written, taken = plain.shape[2], 0, 0
+    size, taken = plain.shape[2], 0
     for run in range(len(runs)):
-        first, stop = runs[run, 0], runs[run, 0] + runs[run, 1]
+        first, stop, start = runs[run, 0], runs[run, 0] + runs[run, 1], runs[run, 2]
         lowest_coded = max(first, plain.shape[1])
         for i in range(len(plain)):
             for symbol in range(first, stop):
@@ -156,7 +163,8 @@ def _copy_and_checksum(
                     if symbol < lowest_coded
                     else coded[i, taken + symbol - lowest_coded]
                 )
-                record, written = flat[written], written + 1
+                record = flat[start : start + size + CHECKSUM_BYTES]
+                start += len(record)
                 for at in range(np.uint64(size)):
                     record[at] = given[at]
                 checksum = _checksum(record, salt, stripe + i, symbol, xxh3)

@@ -38,7 +38,8 @@ def code_batch(
     if len(ids):
         for stripe, out in zip(source, coded, strict=True):
             codec.encode(stripe, ids, out=out)
-    return make_records(source[:, :stored_as_is], coded, runs, geometry.salt, batch.first)
+    offsets = [geometry.offset(run, batch.first) for run in runs]
+    return make_records(source[:, :stored_as_is], coded, runs, geometry.salt, batch.first, offsets)
 
 
 class Shards(Protocol):
@@ -92,15 +93,17 @@ class StripeCutter:
 
     def _begin_batch(self) -> None:
         each = self._geometry.striping.part_stripes
-        so_far = replace(self._geometry, stored_size=self._first * self._geometry.capacity)
-        count = min(so_far.batch_stripes(self._shards.runs), each - self._first % each)
+        # Batches do not grow with the pack. The buffers of two sizes would not fit in the pool.
+        count = min(self._geometry.batch_stripes(self._shards.runs), each - self._first % each)
         self._stripes = empty(count, self._geometry.capacity + self._geometry.striping.footer_bytes)
         self._flat, self._filled = self._stripes.reshape(-1).data, 0
 
     def _add_whole_stripes(self, count: int) -> None:
         if count:
             batch = StripeBatch(self._first, count, self._geometry.striping.coding.symbol_size)
-            for coded in self._coding.push(self._code, batch, self._stripes[:count]):
+            # A batch that is coded goes on at once, so that few buffers are in use.
+            ready = self._coding.take_if_done()
+            for coded in ready + self._coding.push(self._code, batch, self._stripes[:count]):
                 self._shards.write(*coded)
             self._first += count
 

@@ -5,7 +5,7 @@ it, and because the system's allocator keeps freed memory separately for each th
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from math import prod
 from tempfile import SpooledTemporaryFile, gettempdir
@@ -18,6 +18,7 @@ from fountainstore.errors import InvalidType, OutOfResources, raise_if_exhausted
 
 ZEROS = bytes(1 << 20)  # Every hole of a sparse file is read as slices of this.
 IDLE_BYTES = 64 << 20  # The most that the pool holds.
+PAGE_BYTES = 4096
 _SMALLEST_BYTES = 64 << 10
 _SHARED_BYTES = 12 << 20  # For one batch of each stream. A stream holds about five.
 _CACHE_LINE = 64
@@ -65,6 +66,28 @@ def empty(*shape: int) -> NDArray[np.uint8]:
                 _idle.remove(memory)
                 return np.asarray(_Loan(memory, shape))
     return np.asarray(_Loan(_Memory(size), shape))
+
+
+def empty_spans(
+    sizes: Sequence[int], offsets: Sequence[int] = ()
+) -> tuple[NDArray[np.uint8], list[slice]]:
+    """Return one uninitialised array, and a span of it for each size.
+
+    With `offsets`, each span lies as far into a page of memory as its offset does into a page of a
+    file. Only such bytes can be written with O_DIRECT.
+    """
+    array = empty(sum(sizes) + len(offsets) * PAGE_BYTES)
+    address, start, spans = array.ctypes.data, 0, []
+    for number, size in enumerate(sizes):
+        if offsets:
+            start += (offsets[number] - address - start) % PAGE_BYTES
+        spans.append(slice(start, start + size))
+        start += size
+    return array, spans
+
+
+def address_of(data: memoryview) -> int:
+    return np.frombuffer(data, np.uint8).ctypes.data
 
 
 def as_bytes(

@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import mmap
 import os
 import re
 import time
@@ -12,10 +13,11 @@ from pathlib import Path
 from typing import Protocol
 
 from fountainstore.errors import OutOfResources
-from fountainstore.system.buffers import empty
+from fountainstore.system.buffers import PAGE_BYTES, address_of, empty
+from fountainstore.system.filesystems import gains_by_direct_writes
 from fountainstore.system.owners import Owner
 from fountainstore.system.tags import TAG_LENGTH, new_tag
-from fountainstore.system.threads import Call, sign_of_life, spawn
+from fountainstore.system.threads import Call, cached_property, sign_of_life, spawn
 
 Data = bytes | bytearray | memoryview
 
@@ -29,6 +31,9 @@ _SYNCED_BYTES = 64 << 20  # A sync shows no progress, so it gets one time-out fo
 _RENAME_PAUSES = (0.01, 0.05, 0.2, 0.5, 1, 1)
 _WRITE_BACK_BYTES = 8 << 20
 _ALIGNMENT = 64 << 10  # Large writes begin and end on this, which lets the system use large pages.
+_DIRECT_BYTES = 512 << 10  # A direct write waits for the disk, so a smaller one does not pay.
+_CACHED_BYTES = 2 << 20  # A shorter file is left in the page cache, as it may be read back soon.
+_O_DIRECT = getattr(os, "O_DIRECT", 0)
 
 # A token for each descriptor that may stay open between calls. Other files reopen every time.
 _spare_descriptors = deque([None] * min(96, os.sysconf("SC_OPEN_MAX") % 2**31 // 4))
@@ -148,19 +153,63 @@ class AtomicFile(_Handle):
                 owner.take(descriptor)
 
     def write(self, data: Data) -> None:
-        """Append bytes. The unaligned tail of a large write waits for the next one."""
+        """Append bytes. The unaligned tail of a large write waits for the next one.
+
+        A large write bypasses the page cache if its memory is aligned as by `empty_spans`.
+        """
         rest, waiting = memoryview(data), self._waiting
-        head = -(self._size + len(waiting)) % _ALIGNMENT if len(rest) >= _ALIGNMENT else len(rest)
-        tail = len(rest) - (len(rest) - head) % _ALIGNMENT
-        self._waiting = bytes(rest[tail:])
-        if start := waiting + rest[:head]:
+        is_direct = self._suits_a_direct_write(rest)
+        unit = PAGE_BYTES if is_direct else _ALIGNMENT
+        head = -(self._size + len(waiting)) % unit if len(rest) >= unit else len(rest)
+        tail = len(rest) - (len(rest) - head) % unit
+        start, body, self._waiting = waiting + rest[:head], rest[head:tail], bytes(rest[tail:])
+        if is_direct and self._write_directly(start, body):
+            return
+        if start:
             self._write_at(self._size, start)
-        if head < tail:
-            self._write_at(self._size, rest[head:tail])
+        if body:
+            self._write_at(self._size, body)
 
     def overwrite_start(self, data: Data) -> None:
         self._flush()
         self._write_at(0, data)
+
+    @cached_property
+    def _may_write_directly(self) -> bool:
+        return gains_by_direct_writes(self.temporary)
+
+    @cached_property
+    def _aligned(self) -> memoryview:
+        """Memory that begins on a page, for the bytes that have waited for a direct write."""
+        return memoryview(mmap.mmap(-1, _ALIGNMENT + PAGE_BYTES, mmap.MAP_PRIVATE))
+
+    def _suits_a_direct_write(self, data: memoryview) -> bool:
+        position = self._size + len(self._waiting)
+        if len(data) < _DIRECT_BYTES or position < _CACHED_BYTES:
+            return False
+        is_aligned = self._size % PAGE_BYTES == (address_of(data) - position) % PAGE_BYTES == 0
+        return is_aligned and self._may_write_directly
+
+    def _write_directly(self, start: bytes, body: memoryview) -> bool:
+        """Append without the page cache, which would take more CPU than the coding does.
+
+        Return False if that is refused or cut short. Ordinary writes then do it, or tell why not.
+        """
+        self._aligned[: len(start)], written = start, 0
+        with self._descriptor() as descriptor, where_supported():
+            self._set_flags(descriptor, self._flags | _O_DIRECT)
+            written = os.pwritev(descriptor, [self._aligned[: len(start)], body], self._size)
+        sign_of_life()
+        if written < len(start) + len(body):
+            self._may_write_directly = False
+            return False
+        self._grow_to(self._size + written)
+        return True
+
+    def _set_flags(self, descriptor: int, flags: int) -> None:
+        if flags != self._flags:
+            fcntl.fcntl(descriptor, fcntl.F_SETFL, flags)
+            self._flags = flags
 
     def _flush(self) -> None:
         waiting, self._waiting = self._waiting, b""
@@ -170,11 +219,15 @@ class AtomicFile(_Handle):
     def _write_at(self, offset: int, data: Data) -> None:
         rest = memoryview(data)
         with self._descriptor() as descriptor:
+            self._set_flags(descriptor, self._flags & ~_O_DIRECT)
             while rest:
                 written = os.pwrite(descriptor, rest, offset)
                 rest, offset = rest[written:], offset + written
                 sign_of_life()
-            self._size = max(self._size, offset)
+        self._grow_to(offset)
+
+    def _grow_to(self, size: int) -> None:
+        self._size = max(self._size, size)
         if self._size - self._written_back >= _WRITE_BACK_BYTES:
             self._write_back()
 

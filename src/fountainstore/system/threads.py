@@ -210,6 +210,11 @@ class Pipeline(Generic[Result]):
         self._running.append(spawn(function, *arguments))
         return finished
 
+    def take_if_done(self) -> list[Result]:
+        """Return the oldest call's result, if that takes no waiting."""
+        is_done = self._running and self._running[0].done()
+        return [self._running.popleft().result()] if is_done else []
+
     def drain(self) -> Iterator[Result]:
         """Yield the remaining results."""
         while self._running:

@@ -10,11 +10,11 @@ from typing import TypeVar
 from xxhash import xxh3_64_intdigest
 
 from fountainstore.local.describing import metadata_of, status_of, with_xattrs
-from fountainstore.local.filesystems import is_in_memory
 from fountainstore.local.inputs import has_same_access
 from fountainstore.local.metadata import looks_alike, unescape
 from fountainstore.local.shortfalls import FAT_TICK_NS
 from fountainstore.packs.info import Description, Listed
+from fountainstore.system.filesystems import is_in_memory
 from fountainstore.trees.walk import WalkEntry
 
 _COARSE_NS = 10**7  # The step of time on exFAT.

@@ -7,7 +7,7 @@ from blake3 import blake3
 
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.notes import MOUNTS, NotedNames
-from fountainstore.local.filesystems import MountTable
+from fountainstore.system.filesystems import MountTable
 from fountainstore.trees.report import Skipped
 
 _FORCE = "If that is meant, give --force."

@@ -10,10 +10,10 @@ from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import InvalidValue, naming, printable
 from fountainstore.local.access import entries_of
 from fountainstore.local.describing import kind_of, status_of
-from fountainstore.local.filesystems import MountTable
 from fountainstore.local.metadata import escape, unescape
 from fountainstore.maintenance.check.reports import HEALTHY
 from fountainstore.shards.description import MAX_DIRECTORIES, Attributes
+from fountainstore.system.filesystems import MountTable
 from fountainstore.trees.own_files import EMBEDDED_TARGETS, own_names
 from fountainstore.trees.report import Skipped, skipped_for, vanished
 

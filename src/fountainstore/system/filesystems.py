@@ -46,6 +46,11 @@ def can_sync_as_a_whole(path: Path) -> bool:
     return type_of(path) in (EXT4, XFS, BTRFS, TMPFS, F2FS, ZFS, OVERLAY)
 
 
+def gains_by_direct_writes(path: str) -> bool:
+    """Return True if O_DIRECT pays. Elsewhere it may stop compression, or wait for a server."""
+    return type_of(path) in (EXT4, XFS)
+
+
 def start_write_back(descriptor: int, status: os.stat_result) -> None:
     """Start writing dirty pages back, so that the next write through `mmap` changes the mtime.
 
