@@ -103,9 +103,9 @@ def test_gathering_that_was_cut_off_after_its_move_is_finished_later(store, monk
     monkeypatch.setattr(merge, "SMALL_AT_ONCE", 1000)
     with monkeypatch.context() as patch:
         patch.setattr(gathering, "merge_out_inline_bytes", lambda *_: None)
-        objects = put_many(store, 33)
-    assert inline_bytes(store) == 33 * SIZE
-    objects |= put_many(store, 1, first=33)
+        objects = put_many(store, 32)
+    assert inline_bytes(store) == 32 * SIZE
+    objects |= put_many(store, 1, first=32)
     assert not inline_bytes(store) and len(files(places(store)[0], None, "*.shard")) == 2
     assert {key: store.get(key) for key in objects} == objects
 
@@ -172,6 +172,48 @@ def test_a_purge_beside_the_gathering_leaves_nothing(store, monkeypatch):
     before(monkeypatch, gathering, "_move", lambda: Store(store.directory).purge("a"))
     store.gc()
     assert not is_stored(store, secret)
+
+
+def test_a_purge_finds_what_was_gathered_just_before_its_commit(store, monkeypatch):
+    store.set_keep("1d")
+    store.put("a", secret := noise(SIZE))
+    store.put("a", b"harmless")
+    monkeypatch.setattr(merge, "SMALL_AT_ONCE", 2)
+    before(monkeypatch, transaction.Transaction, "commit", Store(store.directory).gc)
+    store.purge("a")
+    assert not is_stored(store, secret)
+
+
+def test_a_purge_says_if_another_process_has_hidden_where_the_bytes_went(
+    store, monkeypatch, caplog
+):
+    store.set_keep("1d")
+    store.put("a", noise(SIZE))
+    store.put("a", b"harmless")
+
+    def merge_all():
+        merge.merge(index, view := index.load_committed_view(), merge.mergeable(view))
+
+    index = Store(store.directory)._index
+    before(monkeypatch, transaction, "refill_reserve", merge_all)
+    store.purge("a")
+    assert "may still be on the targets" in caplog.text
+
+
+@pytest.mark.formats("encrypted")
+def test_an_encrypted_store_does_not_show_their_exact_sizes(store):
+    sizes = set()
+    for size in range(50_000, 50_100, 20):
+        version = store.put("a", noise(size)).version
+        sizes.add((places(store)[0] / f"index/{version}.segment").stat().st_size // 8)
+    assert len(sizes) < 3
+
+
+def test_two_processes_do_not_gather_the_same_puts(store, monkeypatch):
+    other = Store(store.directory)
+    before(monkeypatch, gathering, "_move", lambda: other.put("meanwhile", noise(SIZE)))
+    put_many(store, 32)
+    assert len(files(places(store)[0], None, "*.shard")) == 1 and "meanwhile" in keys(store)
 
 
 def test_threads_that_put_at_once_share_a_commit(store, monkeypatch):

@@ -95,7 +95,7 @@ class SegmentBuilder:
             key=keyring.newest_key,
             is_format_3=True,
             has_reverse_index=bool(borrowers),
-            awaiting=awaiting,
+            awaiting=awaiting + -awaiting % 4096,  # A target can read it.
             has_conditional=has_conditional,
         )
         builder.append(trailer.ending(keyring))

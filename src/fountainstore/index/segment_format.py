@@ -19,7 +19,7 @@ from xxhash import xxh3_64_intdigest
 from fountainstore.crypto.keyring import Keyring, needs_the_password
 from fountainstore.crypto.primitives import Cipher
 from fountainstore.errors import Damaged, InvalidValue
-from fountainstore.index.entry import CLOCK_KEY, Entry
+from fountainstore.index.entry import CLOCK_KEY, INLINE_BYTES, Entry
 from fountainstore.index.extent import IdOrNone
 from fountainstore.shards.compression import compress, decompress
 from fountainstore.shards.description import Nanoseconds, Size, VersionId
@@ -31,6 +31,7 @@ Decoded = TypeVar("Decoded")
 
 OUT_OF_ORDER = "a block's entries are out of order"
 _MOST_BYTES = 256 << 20  # Of a piece or a trailer.
+_PADDED_BYTES = 1024  # Encrypted pieces may hold small objects, whose sizes they must not show.
 _TAIL_BYTES = 64 << 10
 _FEW_KEYS = 32  # For more keys, decoding a whole block is faster than searching its bytes.
 _LENGTH = struct.Struct("<I")
@@ -94,7 +95,7 @@ class Trailer(Record, frozen=True):
     # A copy of an older segment must be sealed in that one's format.
     is_format_3: bool = False
     has_reverse_index: bool = False  # If so, it is the piece between the blocks and the table.
-    awaiting: Size = 0  # The inline bytes of the entries that await a pack.
+    awaiting: Size = 0  # The inline bytes of the entries that await a pack, rounded up.
     has_conditional: bool = False  # Whether an object in it has a base.
 
     @property
@@ -155,7 +156,8 @@ class Packing:
         """Return a piece as it is stored, or raise `TooLarge` if `unpack` would refuse it."""
         piece = compress(data)
         if self.keyring:
-            piece = self._cipher.encrypt(str(number), piece)
+            padding = -len(piece) % _PADDED_BYTES if len(piece) > INLINE_BYTES else 0
+            piece = self._cipher.encrypt(str(number), piece + bytes(padding))
         if max(len(data), len(piece)) > _MOST_BYTES:
             raise TooLarge(f"a piece of the index may take {_MOST_BYTES:,} bytes")
         return piece

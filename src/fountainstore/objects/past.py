@@ -46,6 +46,7 @@ def purge(
     """
     blobs: set[str] = set()
     kept: dict[str, str] = {}  # The oldest version that stays, by key.
+    awaiting: set[tuple[str, str]] = set()  # The keys and versions that await a pack.
     index, corruptions, is_known = objects.index, list[CorruptRange](), False
     if not dry_run:
         replicate_writes(index, index.load_view())
@@ -66,13 +67,20 @@ def purge(
                 continue
             for entry in past:
                 blobs.update(entry.folders)
+                if entry.awaits_a_pack and not dry_run:
+                    awaiting.add((entry.key, entry.version))
                 if entry.is_object:
                     erased(entry.size)
             if history.committed and not dry_run:
                 earliest_ns = min(entry.written_ns for entry, _ in history.needed)
                 changes.purge(history.committed, earliest_ns)
     # gc may have moved a version since its history was read.
-    inline = index.with_view(partial(_note_blobs, blobs, kept))
+    inline = index.with_view(partial(_note_blobs, blobs, kept, awaiting))
+    if awaiting:  # Another process has merged them away, perhaps after gathering them into a pack.
+        index.cluster.warn(
+            "Some of the purged bytes may still be on the targets, since another process was "
+            "writing. To erase them, run `fountainstore gc --forget` later."
+        )
     if corruptions:
         raise Unavailable(f"not everything may be purged: {describe(corruptions[0])} {REINDEX}")
     if not is_known:
@@ -80,12 +88,18 @@ def purge(
     return blobs, inline
 
 
-def _note_blobs(blobs: set[str], kept: dict[str, str], view: View) -> set[str]:
-    """Add the blobs of the purged versions, and return the keys of those that are inline."""
+def _note_blobs(
+    blobs: set[str], kept: dict[str, str], unseen: set[tuple[str, str]], view: View
+) -> set[str]:
+    """Add the blobs of the purged versions, and return the keys of those that are inline.
+
+    The versions that it meets are taken out of `unseen`.
+    """
     inline: set[str] = set()
     for history in view.each_history(kept):
         purged = [entry for entry, _ in history.found if entry.position < kept[history.key]]
         blobs.update(*(entry.folders for entry in purged))
+        unseen.difference_update((entry.key, entry.version) for entry in purged)
         inline.update(entry.key for entry in purged if entry.inline)
     return inline
 

@@ -366,7 +366,8 @@ class Transaction:
                 keys = self._index.with_view(lambda now: _keys_that_free(now, entries), view)
             if keys:
                 free_superseded(self._index, view, version, keys)
-        merge_if_due(self._index, view)
+        if all(entry.kind != PURGE for entry in entries):  # A purge still needs what it hides.
+            merge_if_due(self._index, view)
         refill_reserve(view)
 
     def _unconfirmed(self, state: ClusterState) -> CannotKeepPromise:

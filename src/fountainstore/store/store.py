@@ -29,6 +29,7 @@ from fountainstore.errors import InvalidValue, printable, require_bool, require_
 from fountainstore.index.entry import check_metadata
 from fountainstore.index.history import Moment, When
 from fountainstore.index.index import Index
+from fountainstore.index.merge import merge_if_due
 from fountainstore.index.publish import first_files
 from fountainstore.legacy.format_1 import needs_format_2
 from fountainstore.legacy.migration import migrate_for_write
@@ -428,6 +429,7 @@ class Store(ReadMethods, MaintenanceMethods):
         blobs, inline = purge(objects, key, tree, dry_run, lambda size: report.add(Stored(size)))
         if not dry_run:
             erase(self._cluster, self._layouts, blobs, inline)
+            merge_if_due(self._index, self._index.load_committed_view())
         return report
 
 
