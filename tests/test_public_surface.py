@@ -19,7 +19,7 @@ import pytest
 
 from fountainstore import FountainstoreError, Store
 from fountainstore.cli import INTERRUPTED
-from fountainstore.cli.group import COMMANDS, fountainstore, load_command, run
+from fountainstore.cli.group import COMMANDS, CONFLICT, fountainstore, load_command, run
 from fountainstore.maintenance.check import reports
 from helpers import DEFAULT_KEEP, ROOT, destroy, flip, noise, shard
 
@@ -174,7 +174,7 @@ def test_commands_and_flags_stay():
 
 def test_exit_codes_stay():
     codes = (reports.HEALTHY, reports.FAILED, click.UsageError.exit_code, reports.REPAIRABLE)
-    assert (*codes, reports.LOST, INTERRUPTED) == (0, 1, 2, 3, 4, 130)
+    assert (*codes, reports.LOST, CONFLICT, INTERRUPTED) == (0, 1, 2, 3, 4, 5, 130)
 
 
 def test_json_fields_and_exit_codes_stay(tmp_path, monkeypatch, capsys):

@@ -212,7 +212,7 @@ def test_an_encrypted_store_does_not_show_their_exact_sizes(store):
 def test_two_processes_do_not_gather_the_same_puts(store, monkeypatch):
     other = Store(store.directory)
     before(monkeypatch, gathering, "_move", lambda: other.put("meanwhile", noise(SIZE)))
-    put_many(store, 32)
+    put_many(store, 33)
     assert len(files(places(store)[0], None, "*.shard")) == 1 and "meanwhile" in keys(store)
 
 

@@ -83,7 +83,7 @@ _SYNONYMS = {
 
 _Resolved = tuple[str | None, click.Command | None, list[str]]
 
-_CONFLICT = 5  # The exit code if the condition of a write does not hold.
+CONFLICT = 5  # The exit code if the condition of a write does not hold.
 
 
 class Group(click.Group):
@@ -159,7 +159,7 @@ def run(arguments: list[str] | None = None) -> int:
     except FountainstoreError as error:
         complain(f"error: {error}")
         if isinstance(error, Conflict):
-            return _CONFLICT
+            return CONFLICT
         return LOST if isinstance(error, Unrecoverable) else FAILED
     except OSError as error:
         name = getattr(error, "filename", None)
