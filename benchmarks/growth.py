@@ -2,13 +2,16 @@
 
     python benchmarks/growth.py [--keys 10000000] [--copies 13] [--directory DIR]
 
-It takes an hour or two, and 15 GB of disk. The tree is so many copies of Python's own library.
+It takes an hour or two, and 15 GB of disk. The tree is so many copies of Python's own library,
+each with other bytes.
 """
 
 import os
 import shutil
 import sysconfig
 import time
+from functools import partial
+from pathlib import Path
 
 from fountainstore import Store
 from many_keys import fill, key_of
@@ -37,10 +40,19 @@ def of_keys(here, count):
     return count, fill(here / "store", count, at_once=BATCH), steps
 
 
+def copy_shifted(source, destination, shift):
+    """Add to each byte but zero. The copy compresses as well as its source, and shares no chunk."""
+    table = bytes([0, *(1 + (byte + shift) % 255 for byte in range(255))])
+    Path(destination).write_bytes(Path(source).read_bytes().translate(table))
+
+
 def of_files(here, copies):
     tree, library = here / "tree", sysconfig.get_path("stdlib")
     for number in range(copies):
-        shutil.copytree(library, tree / str(number), ignore=lambda *_: ["site-packages"])
+        copy = partial(copy_shifted, shift=number)
+        shutil.copytree(
+            library, tree / str(number), ignore=lambda *_: ["site-packages"], copy_function=copy
+        )
     steps = [("sync, the first", tree, "tree"), ("sync, no change", tree, "tree"), ("ls",)]
     steps += [("scrub",), ("target replace",), ("get -r", "tree", here / "copy"), ("rm -r", "tree")]
     return sum(path.is_file() for path in tree.rglob("*")), Store.create(here / "store"), steps

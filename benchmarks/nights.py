@@ -1,9 +1,11 @@
 """Nightly backups of a working directory, through whole commands, beside restic.
 
-    python benchmarks/nights.py [--nights 5] [--rounds 3] [--directory DIR]
+    python benchmarks/nights.py [--nights 8] [--rounds 3] [--directory DIR]
 
 It needs restic 0.18. Space is what the targets' shards and one copy of their other files gain, with
-the shards counted before parity. Times are medians. `--nights 100` also shows how a restore ages.
+the shards counted before parity. Each later night includes the daily gc. That has much to do only
+on some nights, so their figures are means. The others are medians. `--nights 100` also shows how a
+restore ages.
 """
 
 import filecmp
@@ -11,13 +13,15 @@ import os
 import shutil
 import subprocess
 from collections import defaultdict
-from statistics import median
+from statistics import mean, median
 
+from fountainstore.cluster.notes import LAST_GC
 from timing import RESTIC, arguments_and_scratch, command, heading, row, seconds_of
 from workload import MIB, Workload
 
 DATA_SHARE, PASSWORD = 4 / 6, "a password for the benchmark"
 RIVAL_NIGHTS = 8  # restic runs only for so many.
+LATER, OTHERS = "a later night", "the other nights"  # The latter go beside restic's later ones.
 
 
 class Ours:
@@ -35,6 +39,10 @@ class Ours:
 
     def back_up(self, tree):
         self.run("sync", tree, "home", "--delete")
+
+    def let_a_day_pass(self):
+        """Forget when gc last ran, so that the next sync runs it, as it would after a day."""
+        (self._store / LAST_GC).unlink()
 
     def restore(self, to):
         self.run("get", "-r", "home", to)
@@ -107,15 +115,17 @@ class Results:
         for title, figures, unit in ("space", self.sizes, "MiB"), ("time", self.seconds, "s"):
             heading(title, "ours", "beside", "its", "ours / it")
             for (work, name), ours in figures.items():
-                if name != "restic" and (theirs := figures.get((work, "restic"))):
-                    row(f"{work}, {name}", median(ours), "restic", median(theirs), unit)
+                middle = mean if work in (LATER, OTHERS) else median
+                theirs = figures.get((LATER if work == OTHERS else work, "restic"))
+                if name != "restic" and theirs:
+                    row(f"{work}, {name}", middle(ours), "restic", middle(theirs), unit)
                 elif name != "restic" and work.startswith("a restore"):
                     first = median(figures["a restore", name])
                     row(f"{work}, {name}", median(ours), "the first", first, unit)
 
 
 def main():
-    with arguments_and_scratch(__doc__, nights=5, rounds=3) as (options, scratch):
+    with arguments_and_scratch(__doc__, nights=8, rounds=3) as (options, scratch):
         workload = Workload(tree := scratch / "home")
         print(f"{sum(path.is_file() for path in tree.rglob('*')):,} files, {size_of(tree):.0f} MiB")
         results, here = Results(tree, scratch), scratch / "stores"
@@ -127,10 +137,12 @@ def main():
         results.restores("a restore", tools, options.rounds)
         for night in range(1, options.nights):
             workload.live_a_day()
+            for tool in ours:
+                tool.let_a_day_pass()
             if night < RIVAL_NIGHTS:
-                results.night("a later night", tools)
+                results.night(LATER, tools)
             else:
-                results.night("the other nights", ours)
+                results.night(OTHERS, ours)
         if options.nights > RIVAL_NIGHTS:
             results.restores(f"a restore after {options.nights} nights", ours, options.rounds)
         else:

@@ -191,6 +191,41 @@ def test_a_sync_stores_again_what_was_lost_with_a_shared_pack(keeping, tmp_path)
     assert held(keeping) == {"t/a": SMALL, "t/b": SMALL}
 
 
+@pytest.mark.parametrize("make", [noise, text])
+def test_what_a_sync_stores_again_mends_the_old_versions_that_share_it(keeping, tmp_path, make):
+    """The two oldest versions each have a chunk in the lost pack that the file no longer has."""
+    versions = [make(100 * KIB, 1)]
+    for offset in (0, 50 * KIB, 50 * KIB):
+        versions.append(changed(versions[-1], offset + len(versions)))
+    for data in versions:
+        keeping.sync(write_tree(tmp_path / "tree", {"a": data}), "t", checksum=True)
+    lose(keeping, names(keeping)[0])
+    assert len(keeping.repair().lost) == 4
+    keeping.sync(tmp_path / "tree", "t")
+    *others, oldest = [each.version for each in keeping.history("t/a")]
+    report = keeping.repair()
+    assert report.lost == keeping.scrub().lost and f"t/a (version {oldest})" in report.lost
+    assert len(report.repaired) == 2 and {fault.key for fault in report.faults} == set(report.lost)
+    assert [keeping.at(version).get("t/a") for version in others[1:3]] == versions[:1:-1]
+
+
+def test_an_old_version_is_mended_from_a_source_and_from_the_rest_of_its_pack(
+    keeping, tmp_path, monkeypatch
+):
+    one_pack_each(monkeypatch)
+    versions = [data := noise(3 * MIB) + patchwork(12), changed(data, 5 * MIB // 2)]
+    for data in versions:
+        keeping.sync(tree := write_tree(tmp_path / "tree", {"a": data}), "t", checksum=True)
+    other, lost = Store.attach(tmp_path / "other", places(keeping)), names(keeping)[0]
+    lose_stripe(keeping, lost, 0.05)
+    assert len(keeping.repair().lost) == 2
+    other.sync(tree, "t")  # It knows of the loss only by the mark.
+    report = keeping.repair()
+    assert report.healthy and len(report.repaired) == 2 and keeping.gc().exit_code == 0
+    assert past_of(keeping, "t/a") == [*versions, data] and lost not in names(keeping)
+    assert keeping.scrub().healthy
+
+
 @pytest.mark.formats("encrypted")
 def test_scrub_repair_and_drains_need_no_password(keeping, tmp_path):
     versions = [patchwork(20), changed(patchwork(20), 5000), patchwork(20)]

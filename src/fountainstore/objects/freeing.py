@@ -1,7 +1,7 @@
 """Delete blobs that no entry needs, beside writers that may be about to borrow from them."""
 
 import errno
-from collections.abc import Callable, Iterable, Mapping, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from functools import partial
 from itertools import chain
 
@@ -10,6 +10,7 @@ from fountainstore.backends.reserve import spending_reserve
 from fountainstore.cluster.state import ClusterState, refusals
 from fountainstore.crypto.keyring import Keyring
 from fountainstore.index.entry import Entry
+from fountainstore.index.history import History
 from fountainstore.index.index import Index
 from fountainstore.index.listing import CONDEMNED, mark_path
 from fountainstore.index.segment import CorruptRange
@@ -32,39 +33,52 @@ _EXTRA_LOOKUPS = 20_000  # The budget for checking their members, beyond one for
 OnRemoval = Callable[[ClusterState, list[File], Mapping[str, OSError]], None]
 
 
-def remove_unless_borrowed(
-    index: Index,
-    names: Iterable[str],
-    on_removal: OnRemoval = lambda *_: None,
-    were_moved: bool = False,
-) -> set[str]:
-    """Delete blobs whose own members are superseded, unless others need them. Return those deleted.
+class Marks:
+    """One gc's marks on some blobs, which keep writes from borrowing from them (invariant 16)."""
 
-    It marks them, then looks for pins, and then for entries that borrow from them (invariant 16).
-    If their bytes `were_moved`, those that stay keep their marks. No entry leads a purge to them.
-    """
-    removed: set[str] = set()
-    for some in in_groups(names, lambda _: 1, _MARKS_AT_ONCE, _MARKS_AT_ONCE):
-        if (state := index.cluster.read_state()).offline:
-            break
-        tag = new_tag()
-        paths = {name: mark_path(_id_of(name), tag, state.keyring, CONDEMNED) for name in some}
-        unmarked = state.change(state.online, partial(_condemn, paths, state.keyring))
-        for name in _unneeded(index, some, state.online.keys() - unmarked.keys()):
+    def __init__(self, index: Index, names: Iterable[str]) -> None:
+        """Write the marks."""
+        self._index, tag = index, new_tag()
+        self._state = state = index.cluster.read_state()
+        self._paths = {n: mark_path(_id_of(n), tag, state.keyring, CONDEMNED) for n in names}
+        self._unmarked = state.change(state.online, partial(_condemn, self._paths, state.keyring))
+
+    def remove_blobs(self, names: list[str], on_removal: OnRemoval) -> set[str]:
+        """Delete those of these blobs that nobody has pinned or borrows from, and return them."""
+        index, state, unmarked, removed = self._index, self._state, self._unmarked, set[str]()
+        marked = state.online.keys() - unmarked.keys()
+        for name in () if state.offline else _unneeded(index, names, marked):
             if (folder := list_blob(index.cluster, name)).state.offline:
                 break
             # Only a target that shows our mark may lose files, however long we sleep from here.
             files = [file for file in folder.files if file.target in state.online]
             failures = remove_versions(folder.state, [f for f in files if f.target not in unmarked])
             if failures.keys() - refusals(folder.state.problems(failures)).keys():
-                del paths[name]  # The deletion may still take effect, so its marks stay.
+                del self._paths[name]  # The deletion may still take effect, so its marks stay.
             failures |= {f.target: unmarked[f.target] for f in files if f.target in unmarked}
             on_removal(folder.state, files, failures)
             removed.add(name)
-        done = [path for name, path in paths.items() if name in removed or not were_moved]
-        state.remove(dict.fromkeys(state.online, done))
-    if removed:
-        ChunkTable(index.cluster).forget(map(_id_of, removed))
+        if removed:
+            ChunkTable(index.cluster).forget(map(_id_of, removed))
+        return removed
+
+    def clear(self, names: Iterable[str]) -> None:
+        paths = [self._paths[name] for name in sorted(names) if name in self._paths]
+        self._state.remove(dict.fromkeys(self._state.online, paths))
+
+
+def remove_unless_borrowed(
+    index: Index, names: Iterable[str], on_removal: OnRemoval = lambda *_: None
+) -> set[str]:
+    """Delete blobs whose own members are superseded, unless others need them. Return those deleted.
+
+    It marks them, then looks for pins, and then for entries that borrow from them (invariant 16).
+    """
+    removed: set[str] = set()
+    for some in in_groups(names, lambda _: 1, _MARKS_AT_ONCE, _MARKS_AT_ONCE):
+        marks = Marks(index, some)
+        removed |= marks.remove_blobs(some, on_removal)
+        marks.clear(some)
     return removed
 
 
@@ -162,15 +176,25 @@ def _likely_dead(packs: dict[str, list[Entry]], guesses: bool) -> list[str]:
 
 def are_superseded(index: Index, view: View, members: list[Entry], folder: str) -> bool:
     """Return True if committed entries supersede every member of this blob (invariant 12)."""
-    by_key: dict[str, list[Entry]] = {}
-    for member in members:
-        by_key.setdefault(member.key, []).append(member)
 
     def check(view: View) -> bool:
-        histories = view.each_history(by_key)
-        return all(h.supersedes(member, folder) for h in histories for member in by_key[h.key])
+        found = histories_of_members(view, {folder: members})
+        return not any(waiting or history.needed_in(folder) for history, waiting in found)
 
     return index.with_view(check, view)
+
+
+def histories_of_members(
+    view: View, tables: Mapping[str, Iterable[Entry]], other_keys: Iterable[str] = ()
+) -> Iterator[tuple[History, set[str]]]:
+    """Yield each key's history, and the blobs that list a member of it which is not yet past."""
+    by_key: dict[str, list[tuple[str, Entry]]] = {}
+    for name, members in tables.items():
+        for member in members:
+            by_key.setdefault(member.key, []).append((name, member))
+    for history in view.each_history(chain(by_key, other_keys)):
+        listed = by_key.get(history.key, ())
+        yield history, {name for name, member in listed if not history.is_past(member)}
 
 
 def _id_of(name: str) -> str:

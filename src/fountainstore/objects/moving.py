@@ -1,9 +1,9 @@
 """Move the needed bytes of old blobs to a new pack. Entries keep their versions (invariant 9)."""
 
-from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from bisect import bisect_right
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import suppress
-from itertools import pairwise
+from itertools import chain, count, pairwise
 from typing import NamedTuple
 
 import msgspec
@@ -16,6 +16,7 @@ from fountainstore.errors import Unrecoverable, Unsupported
 from fountainstore.index.entry import FILE, Entry
 from fountainstore.index.extent import Extent, ExtentKind
 from fountainstore.index.index import Index
+from fountainstore.index.segment import Segment
 from fountainstore.index.view import View
 from fountainstore.objects.chunking import Chunk, compressed
 from fountainstore.objects.extents import ExtentReader, Range
@@ -26,32 +27,35 @@ from fountainstore.objects.packing import Finder, OpenPack
 from fountainstore.objects.tables import StoredChunk, read_chunks
 from fountainstore.objects.transaction import EntryId, Transaction, entry_id
 from fountainstore.packs.info import ObjectInfo
-from fountainstore.packs.names import version_in_name
+from fountainstore.packs.names import pack_folder, version_in_name
 from fountainstore.shards.layout import Layouts
 from fountainstore.system.buffers import one_of_many
-from fountainstore.system.files import aborting
+from fountainstore.system.files import Data, aborting
 
 _OVERHEAD_BYTES = 24 << 10  # What a new pack takes on each target beside its share of the bytes.
 _OVERHEAD_FACTOR = 1.1  # For padding, checksums and the spare symbols of a fountain code.
+_MOST_SORTED, _MOST_SORTED_EACH = 40 << 20, 4 << 20  # Bytes that are reordered in memory.
 
 Address = tuple[str, int]  # Of a list's piece: its pack and its start.
 
 
 def entries_in(view: View, blob: str, keys: Iterable[str]) -> list[Entry]:
-    return list(each_entry_in(view, blob, keys))
+    return list(each_entry_in(view, {blob}, keys))
 
 
-def each_entry_in(view: View, blob: str, keys: Iterable[str]) -> Iterator[Entry]:
-    """Yield the committed entries of these keys that can be moved out of a blob.
-
-    Parts of uploads, placeholders and the kinds of a later release are left where they are.
-    """
+def each_entry_in(view: View, blobs: Set[str], keys: Iterable[str]) -> Iterator[Entry]:
+    """Yield the entries of these keys that can be moved out of any of these blobs."""
     return (
         entry
         for history in view.each_history(keys)
-        for entry, segment in history.needed_in(blob)
-        if segment.is_committed and entry.kind == FILE and not entry.is_placeholder
+        for entry, segment in history.needed
+        if is_movable(entry, segment) and not blobs.isdisjoint(entry.folders)
     )
+
+
+def is_movable(entry: Entry, segment: Segment) -> bool:
+    """Parts of uploads, placeholders and the kinds of a later release stay where they are."""
+    return segment.is_committed and entry.kind == FILE and not entry.is_placeholder
 
 
 def with_room_for(
@@ -85,15 +89,61 @@ class _Move(Transaction):
         return with_room_for(state, state.spaces(), self.size, self._parity) or state
 
 
+class _Copied(NamedTuple):
+    """A range of an old blob, and where it begins in a new pack."""
+
+    start: int
+    end: int
+    pack: str
+    new_start: int
+
+    @property
+    def new_end(self) -> int:
+        return self.new_start + self.end - self.start
+
+
+class _Piece(NamedTuple):
+    """Stored bytes of an old blob. Pieces sort in the order in which they are best written."""
+
+    turn: int
+    start: int
+    blob: str
+    data: Data
+
+
+_Ranges = dict[str, dict[Range, int]]  # By blob. The numbers give the order in which they were met.
+_Copies = dict[str, list[_Copied]]  # By blob, in order.
+
+
 class Mover:
     """Each call of `move` writes one pack, and commits the entries that then name it."""
 
-    def __init__(self, index: Index, layouts: Layouts, parity: int, frees: bool = True) -> None:
+    def __init__(
+        self,
+        index: Index,
+        layouts: Layouts,
+        parity: int,
+        frees: bool = True,
+        before_commit: Callable[[], object] = lambda: None,
+    ) -> None:
         self._index, self._layouts, self._parity, self._frees = index, layouts, parity, frees
-        self.moved: set[EntryId] = set()
-        self.unreadable: list[Entry] = []
+        self._before_commit = before_commit
+        self._expected: _Ranges = {}
+        self._copied_ahead: _Copies = {}  # Into the first of the `packs`.
+        self.packs: list[str] = []  # The names of those that it has committed.
+        self.unreadable: list[EntryId] = []
         self.bytes_written = 0
-        self.version = self.pack = ""  # Of the last commit.
+
+    def expect(self, blobs: Collection[str], view: View, entries: Iterable[Entry]) -> None:
+        """Have the first move also copy the bytes of entries that later moves will be given.
+
+        Those then borrow from its pack. So bytes are copied once, even if more entries share them
+        than one commit can hold.
+        """
+        with OpenBlobs(self._index.cluster, view.state) as open_blobs:
+            rewrite = _Rewrite(open_blobs, blobs, self._expected, {})
+            for entry in entries:
+                rewrite.collect(entry)
 
     def move(
         self,
@@ -115,20 +165,25 @@ class Mover:
                 entries = index.with_view(find_again, index.load_committed_view())
                 entries = [entry for entry in entries if safe.issuperset(entry.data_folders)]
             if entries:
-                self._write(transaction, blobs, entries)
+                copies = self._write(transaction, blobs, entries)
+            if transaction.pending:
+                self._before_commit()
         if transaction.pending:
-            self.version = transaction.result.entries[0].revision
-            self.pack = transaction.packs[0].version
-            self.moved.update(transaction.pending)
-            self.bytes_written += sum(ObjectInfo.of(p.manifest).space for p in transaction.packs)
+            [pack] = transaction.packs
+            if self._expected:
+                self._expected, self._copied_ahead = {}, copies
+            self.packs.append(pack_folder(pack.version))
+            self.bytes_written += ObjectInfo.of(pack.manifest).space
         return set(transaction.pending)
 
-    def _write(self, transaction: _Move, names: set[str], entries: list[Entry]) -> None:
-        cluster, key = self._index.cluster, entries[0].key
+    def _write(self, transaction: _Move, names: set[str], entries: list[Entry]) -> _Copies:
+        cluster, key, earlier = self._index.cluster, entries[0].key, self._copied_ahead
+        if earlier and not transaction.pin.borrow(self.packs[:1], needs_full_parity=False):
+            earlier = {}
         view = transaction.view_for(key)
-        # The read and the write are two streams. Their entries may need much memory too.
-        with one_of_many(), one_of_many(), OpenBlobs(cluster, view.state) as blobs:
-            rewrite = _Rewrite(blobs, names)
+        with one_of_many(), OpenBlobs(cluster, view.state) as blobs:
+            expected = {blob: ranges.copy() for blob, ranges in self._expected.items()}
+            rewrite = _Rewrite(blobs, names, expected, earlier)
             readable = list(filter(rewrite.collect, entries))
             transaction.size = rewrite.size
             pack = OpenPack(cluster, transaction.begin_pack(key, view))
@@ -140,15 +195,8 @@ class Mover:
                     pack.writer.abort()
         for number, entry in enumerate(moved):
             transaction.add(PendingEntry(entry, packs=() if number else [pack.writer]))
-        self.unreadable += [each for each in entries if entry_id(each) not in transaction.pending]
-
-
-class _Copied(NamedTuple):
-    """A range of an old blob, and where it begins in the new pack."""
-
-    start: int
-    end: int
-    new_start: int
+        self.unreadable += [id for id in map(entry_id, entries) if id not in transaction.pending]
+        return rewrite.copies
 
 
 class _Rewrite:
@@ -160,17 +208,21 @@ class _Rewrite:
     _pack: OpenPack
     _finder: Finder
 
-    def __init__(self, blobs: OpenBlobs, names: Collection[str]) -> None:
+    def __init__(
+        self, blobs: OpenBlobs, names: Collection[str], ranges: _Ranges, earlier: _Copies
+    ) -> None:
+        """It adds to `ranges` what is to be copied. The `earlier` copies are used as they are."""
         self._blobs, self._names = blobs, {version_in_name(name): name for name in names}
-        self._ranges: dict[str, set[Range]] = {}  # By blob, in the order of the entries.
+        self._ranges, self._earlier = ranges, earlier
+        self._turns = count(1 + max(chain([0], *(each.values() for each in ranges.values()))))
         self._pieces: dict[Address, list[Extent]] = {}  # Those that must be rewritten.
         self._packs: dict[Address, frozenset[str]] = {}  # What each piece names, at any depth.
-        self._copied: dict[str, list[_Copied]] = {}
         self._rewritten: dict[Address, Extent] = {}
+        self.copies: _Copies = {}
 
     @property
     def size(self) -> int:
-        return sum(end - start for ranges in self._ranges.values() for start, end in _parts(ranges))
+        return sum(map(_size_of, self._ranges.values()))
 
     def collect(self, entry: Entry) -> bool:
         """Note what an entry needs. Return False if its lists cannot be read."""
@@ -180,12 +232,29 @@ class _Rewrite:
         return False
 
     def copy_to(self, pack: OpenPack, finder: Finder) -> None:
-        """Copy the stored bytes as they are, and list their chunks again."""
+        """Copy the stored bytes as they are, and list their chunks again.
+
+        Those of several small blobs go in the order of the entries and their extents. A read of the
+        newest version of an object then goes straight through its part of the pack.
+        """
         self._pack, self._finder = pack, finder
-        for blob, ranges in self._ranges.items():
-            copied = self._copied[blob] = self._copy(self._names[blob], ranges)
+        self.copies = {blob: [] for blob in self._ranges}
+        pieces: Iterable[_Piece] = chain.from_iterable(map(self._read, self._ranges))
+        sizes = list(map(_size_of, self._ranges.values()))
+        if len(sizes) > 1 and max(sizes) <= _MOST_SORTED_EACH and sum(sizes) <= _MOST_SORTED:
+            pieces = sorted(piece._replace(data=bytes(piece.data)) for piece in pieces)
+        for _, start, blob, data in pieces:
+            copied, new_start = self.copies[blob], pack.writer.size
+            done = _Copied(start, start + len(data), pack.writer.version, new_start)
+            if copied and (copied[-1].end, copied[-1].new_end) == (start, new_start):
+                done = copied.pop()._replace(end=done.end)
+            pack.writer.write(data)
+            copied.append(done)
+        for blob, copied in self.copies.items():
+            copied.sort()
             with suppress(Unrecoverable, Unsupported):  # Its chunks are then not found again.
                 self._list_chunks(read_chunks(self._blobs.reader(self._names[blob])), copied)
+        pack.chunks.sort(key=lambda chunk: chunk.start)
         pack.has_cuts = True
 
     def moved(self, entry: Entry) -> Entry | None:
@@ -207,25 +276,28 @@ class _Rewrite:
                 self._packs[address] = packs = self._packs_in(piece)
                 if extent.blob in self._names or not packs.isdisjoint(self._names):
                     self._pieces[address] = piece
-            elif extent.kind != ExtentKind.LIST and extent.blob in self._names:
-                self._ranges.setdefault(extent.blob, set()).add((extent.start, extent.end))
+            elif extent.kind != ExtentKind.LIST and self._must_copy(extent):
+                ranges = self._ranges.setdefault(extent.blob, {})
+                ranges.setdefault((extent.start, extent.end), next(self._turns))
+
+    def _must_copy(self, extent: Extent) -> bool:
+        has_bytes = extent.blob in self._names and extent.start < extent.end
+        return has_bytes and not _copy_of(extent, self._earlier)
 
     def _packs_in(self, piece: Sequence[Extent]) -> frozenset[str]:
         lists = (self._packs[e.blob, e.start] for e in piece if e.kind == ExtentKind.LIST)
         return frozenset(extent.blob for extent in piece if extent.blob).union(*lists)
 
-    def _copy(self, name: str, ranges: Iterable[Range]) -> list[_Copied]:
-        writer, copied = self._pack.writer, list[_Copied]()
-        for start, end in _parts(ranges):
-            new_start = writer.size
-            with suppress(Unrecoverable, Unsupported):
-                for piece in self._blobs(name)(start, end):
-                    writer.write(piece)
-            done = _Copied(start, start + writer.size - new_start, new_start)
-            if copied and copied[-1].end == start:
-                done = copied.pop()._replace(end=done.end)
-            copied.append(done)
-        return copied
+    def _read(self, blob: str) -> Iterator[_Piece]:
+        """Yield what can be read of a blob's ranges. Those that overlap share a turn."""
+        ranges = self._ranges[blob]
+        for run in _overlapping(ranges):
+            turn = min(map(ranges.__getitem__, run))
+            for start, end in _parts(run):
+                with suppress(Unrecoverable, Unsupported):
+                    for data in self._blobs(self._names[blob])(start, end):
+                        yield _Piece(turn, start, blob, data)
+                        start += len(data)
 
     def _list_chunks(self, chunks: Iterable[StoredChunk], copied: list[_Copied]) -> None:
         for chunk in chunks:
@@ -245,11 +317,14 @@ class _Rewrite:
             return self._rewritten.get(address, extent)
         if extent.blob not in self._names:
             return extent
-        if not (within := _covering(self._copied[extent.blob], extent.start, extent.end)):
+        if extent.start == extent.end:
+            blob, start = self._pack.writer.version, 0
+        elif within := _copy_of(extent, self._earlier) or _copy_of(extent, self.copies):
+            blob, start = within.pack, within.new_start + extent.start - within.start
+        else:
             raise Unrecoverable("a part of it could not be read")
-        start = within.new_start + extent.start - within.start
         kind = ExtentKind.SHARED_PACK if extent.has_frames else extent.kind
-        blob, end = self._pack.writer.version, start + extent.end - extent.start
+        end = start + extent.end - extent.start
         return replace(extent, kind=kind, blob=blob, start=start, end=end, key="")
 
     def _store(self, piece: list[Extent]) -> Extent:
@@ -259,22 +334,38 @@ class _Rewrite:
         return list_extent(piece, place)
 
 
-def _parts(ranges: Iterable[Range]) -> Iterator[Range]:
-    """Yield what the ranges cover, in order, and cut wherever one of them begins or ends.
+def _overlapping(ranges: Iterable[Range]) -> Iterator[list[Range]]:
+    """Yield the ranges in order, in runs that must stay together.
 
-    So a part that cannot be read costs only the ranges that it lies in.
-
-    >>> list(_parts([(4, 9), (0, 5), (11, 12), (10, 10)]))
-    [(0, 4), (4, 5), (5, 9), (10, 10), (11, 12)]
+    >>> list(_overlapping([(4, 9), (0, 5), (9, 12)]))
+    [[(0, 5), (4, 9)], [(9, 12)]]
     """
-    ranges, reach = sorted(ranges), 0
-    edges = sorted({edge for each in ranges for edge in each})
-    for start, end in ranges:
-        if start == end >= reach:
-            yield start, end
-        first = bisect_left(edges, max(start, reach))
-        yield from pairwise(edges[first : bisect_right(edges, end)])
+    run, reach = list[Range](), 0
+    for start, end in sorted(ranges):
+        if run and start >= reach:
+            yield run
+            run = []
+        run.append((start, end))
         reach = max(reach, end)
+    if run:
+        yield run
+
+
+def _size_of(ranges: Iterable[Range]) -> int:
+    return sum(max(end for _, end in run) - run[0][0] for run in _overlapping(ranges))
+
+
+def _parts(run: list[Range]) -> Iterator[Range]:
+    """Cut a run wherever a range begins or ends, so an unreadable part costs only its own ranges.
+
+    >>> list(_parts([(0, 5), (4, 9)]))
+    [(0, 4), (4, 5), (5, 9)]
+    """
+    return pairwise(sorted(set(chain.from_iterable(run))))
+
+
+def _copy_of(extent: Extent, copies: _Copies) -> _Copied | None:
+    return _covering(copies.get(extent.blob, []), extent.start, extent.end)
 
 
 def _covering(copied: list[_Copied], start: int, end: int) -> _Copied | None:

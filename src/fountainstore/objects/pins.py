@@ -17,8 +17,7 @@ from fountainstore.index.index import Index
 from fountainstore.index.listing import PIN, IndexListing, mark_path
 from fountainstore.index.view import View
 from fountainstore.packs.catalog import Blob, find_named, list_blob
-from fountainstore.packs.known_damage import load_damaged
-from fountainstore.packs.losses import noted_losses
+from fountainstore.packs.known_damage import load_damaged, noted_losses
 from fountainstore.packs.names import version_in_name
 from fountainstore.packs.writer import PackWriter
 from fountainstore.shards.layout import Layouts
@@ -133,7 +132,7 @@ class Pin:
 
     @cached_property
     def _damaged(self) -> set[str]:
-        return load_damaged(self._index.cluster) | noted_losses(self._index.cluster)
+        return load_damaged(self._index.cluster) | noted_losses(self._index.cluster).read()
 
     def _path(self, state: ClusterState) -> str:
         return mark_path(self.id, self.id[-TAG_LENGTH:], state.keyring, PIN)

@@ -23,7 +23,7 @@ from fountainstore.objects.open_blobs import OpenBlobs
 from fountainstore.objects.salvaging import salvage
 from fountainstore.packs.failures import warn_of_absences
 from fountainstore.packs.info import ObjectInfo
-from fountainstore.packs.losses import note_losses
+from fountainstore.packs.known_damage import note_losses
 from fountainstore.system.files import Data
 from fountainstore.system.retries import retry_stream
 

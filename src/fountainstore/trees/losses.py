@@ -3,12 +3,12 @@
 import time
 
 from fountainstore.cluster.cluster import Cluster
-from fountainstore.cluster.notes import LOST_PACKS, NotedNames
 from fountainstore.cluster.state import ClusterState
 from fountainstore.index.entry import Entry
 from fountainstore.maintenance.check.examine import Depth, examine
 from fountainstore.packs.catalog import list_blob, list_for_read
 from fountainstore.packs.info import Listed
+from fountainstore.packs.known_damage import noted_losses
 from fountainstore.packs.names import version_in_name
 from fountainstore.system.threads import cached_property
 
@@ -20,7 +20,7 @@ class Losses:
     """Examines each pack that was noted as lost, and lists as many others as time allows."""
 
     def __init__(self, cluster: Cluster) -> None:
-        self._cluster, self._notes = cluster, NotedNames(cluster.directory / LOST_PACKS)
+        self._cluster, self._notes = cluster, noted_losses(cluster)
         self._noted = self._notes.read()
         self._is_lost: dict[str, bool] = {}  # By pack.
         self._began, self._spent = time.monotonic(), 0.0
@@ -36,20 +36,24 @@ class Losses:
         return False
 
     def _check(self, folder: str) -> bool:
-        if (pack := version_in_name(folder) or "") not in self._noted:
-            return self._lacks_shards(folder) and self._examine(folder, "quick")
-        if not (is_lost := self._examine(folder, "full")):
+        pack = version_in_name(folder) or ""
+        depth = "full" if pack in self._noted else self._depth_for(folder)
+        is_lost = depth is not None and self._examine(folder, depth)
+        if pack in self._noted and not is_lost:
             self._notes.update(remove=[pack])  # A target has come back.
         return is_lost
 
-    def _lacks_shards(self, folder: str) -> bool:
+    def _depth_for(self, folder: str) -> Depth | None:
+        """List a pack if there is time, and return how closely it must be examined, if at all."""
         now = time.monotonic()
         if self._spent > _SPARE_SECONDS + _SPARE_SHARE * (now - self._began):
-            return False
+            return None
         files = list_for_read(self._state, folder).files
-        holders = {file.target for file in files if file.name.kind == "shard"}
         self._spent += time.monotonic() - now
-        return not holders.issuperset(self._state.online)
+        if any(file.name.kind == "lost" for file in files):
+            return "full"
+        holders = {file.target for file in files if file.name.kind == "shard"}
+        return None if holders.issuperset(self._state.online) else "quick"
 
     def _examine(self, folder: str, depth: Depth) -> bool:
         now = time.monotonic()

@@ -9,6 +9,7 @@ from fountainstore.index.latest import ROLLED_BACK
 from fountainstore.index.publish import refill_reserve
 from fountainstore.index.replication import Inspection, inspect, repair_segments
 from fountainstore.index.view import View
+from fountainstore.maintenance.check.live_set import BlobUsage
 from fountainstore.maintenance.check.reports import (
     Fault,
     Findings,
@@ -107,6 +108,11 @@ def lost_entries_fault(folder: BlobListing, members: list[Entry]) -> Fault:
     if len(members) > 1:
         keys += f" and {len(members) - 1:,} more"
     return index_fault(None, f"it has lost the entries of {keys} in {folder.name}. {REINDEX}")
+
+
+def may_mark_indexed(index: Index, view: View, pack: str, usage: BlobUsage) -> bool:
+    """Return True if a pack's own write is committed. One that is lent out may be rolled back."""
+    return usage.is_committed and not (usage.is_only_lent and find_lost_entries(index, view, pack))
 
 
 def find_lost_entries(index: Index, view: View, pack: str) -> Fault | None:

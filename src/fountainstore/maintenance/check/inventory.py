@@ -1,7 +1,7 @@
 """What status, scrub and repair need to know about the blobs in a store.
 
 They work on blobs, but report on the user's keys. An inventory says which blobs are in use and
-translates between the two. pack_inventory.py has the inventories of stores with an index.
+translates between the two. The other *_inventory.py have those of stores with an index.
 """
 
 from collections import Counter

@@ -22,7 +22,7 @@ from fountainstore.objects.extents import ExtentReader
 from fountainstore.objects.open_blobs import OpenBlobs
 from fountainstore.packs.catalog import find_named, list_blob
 from fountainstore.packs.failures import no_shards
-from fountainstore.packs.losses import note_losses
+from fountainstore.packs.known_damage import note_losses
 
 MOST_FAULTS = 100_000  # After so many, a pack's faults are reported only for its first key.
 
@@ -40,6 +40,7 @@ class KeyFaultMapper:
         self.rescuable: Rescuable = {}
         self.rescuable_bytes = 0
         self._lost: set[str] = set()  # Labels.
+        self.lost_blobs: set[str] = set()
         self.lost_versions: dict[str, Entry] = {}  # The lost old versions and parts, by label.
 
     def apply(self, report: Findings, missing: Iterable[str]) -> None:
@@ -47,6 +48,7 @@ class KeyFaultMapper:
         state = self._live_set.view.state
         report.faults += [unreadable_fault(name, no_shards(name, state)) for name in missing]
         lost = dict.fromkeys([*report.lost, *missing])
+        self.lost_blobs = set(lost)
         note_losses(self._index.cluster, state, lost)
         faulty = dict.fromkeys([*lost, *(f.key for f in report.faults + report.unknown if f.key)])
         if faulty:

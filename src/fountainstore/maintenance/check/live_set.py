@@ -12,6 +12,7 @@ from fountainstore.index.segment import CorruptRange, Segment
 from fountainstore.index.view import View
 from fountainstore.objects.open_blobs import OpenBlobs
 from fountainstore.objects.ranges import Ranges, RangeWalker
+from fountainstore.packs.names import pack_folder
 
 _ELSEWHERE, _END_OF_KEY, _END = b"\xfd", b"\xfe", b"\xff"  # UTF-8 has none of them.
 
@@ -38,6 +39,7 @@ class BlobUsage:
     whole: Counts = field(default_factory=Counts)  # The versions that have all their bytes in it.
     copies: int = 1 << 16  # The fewest domains that hold the entry of one of the keys.
     is_committed: bool = True  # Whether all the entries that name it are committed.
+    is_only_lent: bool = True  # False once an entry is sure to be one that its table lists.
     has_parts: bool = False  # Whether an unfinished upload needs it, so that it cannot be moved.
     has_lost: bool = False  # Whether an accepted loss needs it, so that it cannot be moved.
     has_lists: bool = False  # Whether an entry that needs it keeps its extents in lists.
@@ -136,7 +138,10 @@ class LiveSet:
         if history.is_gone and (found or history.metadata_updates) and history.key != CLOCK_KEY:
             self.tombstones += 1
         for entry, segment in history.needed + waiting:
+            if entry.home:
+                self._usage(pack_folder(entry.home)).is_only_lent = False
             for usage in map(self._usage, entry.folders):
+                usage.is_only_lent &= entry.borrows
                 usage.has_lost |= bool(entry.extents) and entry.extents[0].is_lost
                 usage.has_parts |= bool(entry.event)
                 usage.has_lists |= bool(entry.packs)

@@ -1,4 +1,4 @@
-"""The inventories of a store with an index: one with the password, and one without.
+"""The inventory of a store whose index can be read.
 
 The targets hold packs, and the index says which keys are in them. A pack that no entry names is not
 always garbage: a running put may be about to commit it, or its entries may have been lost. The
@@ -7,8 +7,8 @@ garbage that is counted here follows the rules by which gc frees it: see gc/coll
 
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
 
@@ -17,23 +17,23 @@ from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, raise_if_exhausted
 from fountainstore.index.compaction import lacks_room_to_merge, plan_compaction
 from fountainstore.index.expiry import plan_expiry
-from fountainstore.index.index import Index
-from fountainstore.index.replication import ignore_writes_in_progress, inspect
-from fountainstore.index.segment import CorruptRange, packs_of
+from fountainstore.index.replication import inspect
 from fountainstore.index.segment_format import NO_HORIZON
 from fountainstore.index.view import View
 from fountainstore.legacy.adoption import adopt
 from fountainstore.maintenance.check import index_faults
 from fountainstore.maintenance.check.dead_space import DeadSpace, worth_rewriting
 from fountainstore.maintenance.check.examine import Depth, Health, OnBytes
+from fountainstore.maintenance.check.indexed_inventory import IndexedInventory
 from fountainstore.maintenance.check.inventory import Inventory, IsDue, Totals, always_due
 from fountainstore.maintenance.check.key_faults import KeyFaultMapper, Rescuable
 from fountainstore.maintenance.check.live_set import Counts, LiveSet
+from fountainstore.maintenance.check.locked_inventory import LockedInventory
 from fountainstore.maintenance.check.losses import accept_losses
+from fountainstore.maintenance.check.mending import mend_versions
 from fountainstore.maintenance.check.reports import (
     GRACE_SECONDS,
     Fault,
-    FaultKind,
     Findings,
     OnObject,
     RepairReport,
@@ -41,22 +41,16 @@ from fountainstore.maintenance.check.reports import (
 )
 from fountainstore.objects.moving import Mover, entries_in, with_room_for
 from fountainstore.objects.pins import pinned_in
-from fountainstore.objects.tables import mark_indexed, mark_lost, members_size
-from fountainstore.objects.transaction import entry_id
+from fountainstore.objects.tables import mark_indexed, members_size
+from fountainstore.objects.transaction import EntryId, entry_id
 from fountainstore.packs.info import WHOLE_COPIES
 from fountainstore.packs.listing import BlobListing
-from fountainstore.packs.losses import note_losses
 from fountainstore.packs.names import encode_key, version_in_name
-from fountainstore.packs.scan import BlobScan, Scan
+from fountainstore.packs.scan import Scan
 from fountainstore.shards.layout import Layouts
 from fountainstore.system.tags import TAG_LENGTH, has_ended, process_of
 from fountainstore.system.threads import cached_property
 from fountainstore.system.times import datetime_of
-
-_POSSIBLY_DELETED = (
-    "too little is left of it to be read. It may only be the rest of what was deleted: "
-    "`fountainstore gc`, with the password, can tell."
-)
 
 
 def take_inventory(
@@ -69,58 +63,6 @@ def take_inventory(
         return LockedInventory(cluster, state, prefix, progress)
     kind = PackInventory if state.settings.is_indexed else Inventory
     return kind(cluster, state, prefix, progress)
-
-
-@dataclass
-class IndexedInventory(Inventory):
-    """Checks and repairs the copies of the index, which needs no password."""
-
-    def __post_init__(self) -> None:
-        self._index = Index(self.cluster, may_be_missing=True)  # New, so no cache hides damage.
-        self._index_repair = RepairReport()  # It joins the report once the packs have become keys.
-        self._corruptions: list[CorruptRange] = []  # Those met while reading entries.
-
-    @cached_property
-    def _view(self) -> View:
-        return self._index.load_view()
-
-    @cached_property
-    def _named_packs(self) -> set[str]:
-        return packs_of(self._view.segments)
-
-    def scan(self) -> Scan:
-        return BlobScan(self.cluster.read_state())
-
-    def index_bytes(self) -> dict[str, int]:
-        return self._view.listing.used
-
-    def end_repair(self, report: RepairReport, depth: Depth, layouts: Layouts, parity: int) -> None:
-        report.absorb(self._index_repair)
-        report.complete &= self._index_repair.complete
-
-    def end_check(self, report: Findings, depth: Depth, is_due: IsDue, on_bytes: OnBytes) -> None:
-        found = inspect(self._index, depth != "quick", on_bytes)
-        ignore_writes_in_progress(self._index, found)
-        found.corruptions += self._corruptions
-        self.is_index_damaged, self.index_needs = bool(found.faults), found.bytes_to_write()
-        index_faults.report_index(found, report)
-
-    def under_replicated(self, parity: int, holder: str | None = None) -> Iterator[str | None]:
-        for folder in self.scan():
-            keys = self._keys_in(folder)
-            is_held = holder is None or holder in folder.holders(folder.newest)
-            if is_held and folder.is_under_replicated(parity):
-                yield from keys
-        if index_faults.has_under_replicated_segment(self._index, parity, holder):
-            yield None
-
-    def _keys_in(self, folder: BlobListing) -> list[str]:
-        return self.keys_of(folder.name)
-
-    def _mark_losses(self, report: RepairReport) -> None:
-        """The report must still name blobs. A target that is away may yet bring one back."""
-        if not (report.dry_run or self.state.offline):
-            mark_lost(self.state, report.lost)
 
 
 @dataclass
@@ -182,10 +124,10 @@ class PackInventory(IndexedInventory):
             # A running write may be about to name it: a pack that it has finished, or any it pins.
             is_awaited = (pack and not marked) or self._is_pinned(folder.live or "")
             return bool(is_awaited and not self.prefix and folder.holders(folder.live))
-        is_committed = self._live_set.usages[folder.name].is_committed
-        may_mark = is_committed and not self._index_repair.dry_run
-        if pack and may_mark and not marked.issuperset(folder.state.writable):
-            self._unmarked.append(pack)
+        if pack and not (self._index_repair.dry_run or marked.issuperset(folder.state.writable)):
+            usage = self._live_set.usages[folder.name]
+            if index_faults.may_mark_indexed(self._index, self._view, folder.name, usage):
+                self._unmarked.append(pack)
         return True
 
     def keys_of(self, name: str) -> list[str]:
@@ -303,9 +245,15 @@ class PackInventory(IndexedInventory):
     def end_repair(self, report: RepairReport, depth: Depth, layouts: Layouts, parity: int) -> None:
         mark_indexed(self.state, self._unmarked)
         self._mark_losses(report)
-        rescuable = self._map_to_keys(report, depth, always_due)
-        if rescuable and not report.dry_run:
-            self._rescue(rescuable, report, Mover(self._index, layouts, parity))
+        mapper = self._map_to_keys(report, depth, always_due)
+        if not report.dry_run:
+            mover = Mover(self._index, layouts, parity)
+            with _reporting_failure(report):
+                self._rescue(mapper.rescuable, report, mover)
+            if not self.state.offline:  # It may bring the lost bytes back.
+                with _reporting_failure(report):
+                    self._rescue(self._mend(mapper, report, layouts, parity), report, mover)
+            report.bytes_written += mover.bytes_written
         super().end_repair(report, depth, layouts, parity)
         if self._index_repair.mended:
             report.repaired += self._repaired_inline
@@ -318,7 +266,7 @@ class PackInventory(IndexedInventory):
         self._corruptions = self._live_set.corruptions
         super().end_check(report, depth, is_due, on_bytes)
 
-    def _map_to_keys(self, report: Findings, depth: Depth, is_due: IsDue) -> Rescuable:
+    def _map_to_keys(self, report: Findings, depth: Depth, is_due: IsDue) -> KeyFaultMapper:
         """Replace the blobs in the report by their keys, and check the inline objects."""
         usages = self._live_set.usages
         missing = sorted(filter(is_due, self._unseen or ()))
@@ -337,25 +285,52 @@ class PackInventory(IndexedInventory):
         self.lost_versions = mapper.lost_versions
         # An entry that has lost only its `home` needs a new pack too, though with no bytes.
         self.rescuable_bytes = max(1, mapper.rescuable_bytes) if mapper.rescuable else 0
-        return mapper.rescuable
+        return mapper
 
     def _rescue(self, rescuable: Rescuable, report: RepairReport, mover: Mover) -> None:
         """Move the objects that can still be read out of packs that cannot be repaired."""
+        ids: set[EntryId] = set()
         try:
             for name, entries in rescuable.items():
                 find = partial(entries_in, blob=name, keys=[e.key for e in entries.values()])
-                mover.move(
-                    [name], self._index.with_view(find, self._index.load_committed_view()), find
-                )
-        except FountainstoreError as error:
-            raise_if_exhausted(error)
-            report.faults.append(Fault(None, None, f"not repaired: {error}"))
-        versions = (each for entries in rescuable.values() for each in entries.items())
-        moved = dict.fromkeys(label for label, entry in versions if entry_id(entry) in mover.moved)
-        report.mended += [fault for fault in report.faults if fault.key in moved]
-        report.faults = [fault for fault in report.faults if fault.key not in moved]
-        report.repaired += moved
-        report.bytes_written += mover.bytes_written
+                found = self._index.with_view(find, self._index.load_committed_view())
+                ids |= mover.move([name], found, find)
+        finally:
+            versions = (each for entries in rescuable.values() for each in entries.items())
+            _report_repaired(report, (label for label, e in versions if entry_id(e) in ids))
+
+    def _mend(
+        self, mapper: KeyFaultMapper, report: RepairReport, layouts: Layouts, parity: int
+    ) -> Rescuable:
+        """Mend lost old versions. Return those that still have readable bytes in lost packs."""
+        lost, rest, whole = self.lost_versions, Rescuable(), list[str]()
+        labels = {entry_id(entry): label for label, entry in lost.items()}
+        for entry in mend_versions(self._index, layouts, parity, lost.values(), mapper.lost_blobs):
+            del lost[label := labels[entry_id(entry)]]
+            for name in mapper.lost_blobs.intersection(entry.folders):
+                rest.setdefault(name, {})[label] = entry
+            if mapper.lost_blobs.isdisjoint(entry.folders):
+                whole.append(label)
+        mended = set(labels.values()) - lost.keys()
+        report.lost = [label for label in report.lost if label not in mended]
+        _report_repaired(report, whole)
+        return rest
+
+
+@contextmanager
+def _reporting_failure(report: RepairReport) -> Iterator[None]:
+    try:
+        yield
+    except FountainstoreError as error:
+        raise_if_exhausted(error)
+        report.faults.append(Fault(None, None, f"not repaired: {error}"))
+
+
+def _report_repaired(report: RepairReport, labels: Iterable[str]) -> None:
+    repaired = dict.fromkeys(labels)
+    report.mended += [fault for fault in report.faults if fault.key in repaired]
+    report.faults = [fault for fault in report.faults if fault.key not in repaired]
+    report.repaired += repaired
 
 
 def _tag_of(name: str) -> str:
@@ -366,56 +341,3 @@ def _counted(totals: Totals, counts: Counts) -> Totals:
     return totals._replace(
         objects=counts.objects, size=counts.size, old_versions=counts.old_versions
     )
-
-
-@dataclass
-class LockedInventory(IndexedInventory):
-    """Without the password, entries cannot be read, so each committed pack counts as one object."""
-
-    _mostly_gone: set[str] = field(default_factory=set)  # Packs with shards on few targets.
-
-    def holds_objects(self, folder: BlobListing) -> bool:
-        if not (pack := folder.live) or pack in self._view.aborted:
-            return False
-        state, holders = folder.state, {file.target for file in folder.files_of(pack, "shard")}
-        if not state.has_quorum({*holders, *state.offline}):
-            self._mostly_gone.add(folder.name)
-        is_named = pack in self._named_packs or bool(folder.files_of(pack, "indexed"))
-        # A power cut can lose a pack's marks. Its manifests then still show that it was finished.
-        return is_named or folder.is_replicated(pack)
-
-    def _keys_in(self, folder: BlobListing) -> list[str]:
-        return [folder.name] if self.holds_objects(folder) else []
-
-    def garbage_in(self, folder: BlobListing) -> int:
-        return super().garbage_in(folder) if self.holds_objects(folder) else folder.size
-
-    def totals(self, health: Health) -> Totals:
-        assert health.manifest
-        return super().totals(health)._replace(size=health.manifest.contents.stored_size)
-
-    def begin_repair(self, depth: Depth, dry_run: bool) -> None:
-        found = inspect(self._index, read=depth != "quick")
-        self._index_repair = index_faults.repair_index(self._index, found, dry_run)
-
-    def end_repair(self, report: RepairReport, depth: Depth, layouts: Layouts, parity: int) -> None:
-        self._mark_losses(report)
-        self._qualify_losses(report)
-        super().end_repair(report, depth, layouts, parity)
-
-    def end_check(self, report: Findings, depth: Depth, is_due: IsDue, on_bytes: OnBytes) -> None:
-        self._qualify_losses(report)
-        super().end_check(report, depth, is_due, on_bytes)
-
-    def _qualify_losses(self, report: Findings) -> None:
-        """Report a pack with few shards left as possibly deleted, instead of lost.
-
-        A target that was restored from a backup, or lies, shows packs that were freed long ago.
-        """
-        note_losses(self.cluster, self.state, report.lost)
-        unsure = self._mostly_gone.intersection(report.lost)
-        report.locked = True
-        report.lost = [name for name in report.lost if name not in unsure]
-        doubt = partial(replace, problem=_POSSIBLY_DELETED, kind=FaultKind.POSSIBLY_DELETED)
-        faults = (fault for fault in report.faults if not (fault.key in unsure and fault.target))
-        report.faults = [doubt(fault) if fault.key in unsure else fault for fault in faults]

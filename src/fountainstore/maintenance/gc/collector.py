@@ -22,6 +22,7 @@ the index unreadable, gc frees no pack: an entry that it cannot see may name it 
 
 from collections.abc import Collection, Mapping, Set
 from contextlib import suppress
+from functools import partial
 
 from fountainstore.backends.protocol import INDEX
 from fountainstore.cluster.cluster import Cluster
@@ -37,6 +38,7 @@ from fountainstore.index.segment_format import NO_HORIZON
 from fountainstore.legacy.adoption import adopt
 from fountainstore.legacy.format_1 import superseded
 from fountainstore.legacy.migration import migrate_for_write
+from fountainstore.maintenance.check.index_faults import may_mark_indexed
 from fountainstore.maintenance.check.live_set import LiveSet
 from fountainstore.maintenance.check.reports import (
     GRACE_SECONDS,
@@ -210,18 +212,21 @@ class Collector:
         usages = live_set.usages
         used = [blob for blob in blobs if blob.name in usages]
         lost = set() if is_partial else _lost_keys(live_set, used)
-        dead = DeadBlobs(self._sweeper, self._index, live_set.view, usages, lost)
+        lent = [b.name for b in used if b.is_indexed and usages[b.name].is_only_lent]
+        dead = DeadBlobs(self._sweeper, self._index, live_set.view, usages, lost, lent)
         is_clean = dead.free([blob for blob in blobs if blob.name not in usages])
         if not self._report.dry_run:
+            may_mark = partial(may_mark_indexed, self._index, live_set.view)
             unmarked = (blob for blob in used if blob.is_pack and not blob.is_indexed)
             mark_indexed(
-                live_set.view.state, [b.version for b in unmarked if usages[b.name].is_committed]
+                live_set.view.state,
+                [b.version for b in unmarked if may_mark(b.name, usages[b.name])],
             )
         repacking = Repacking(self._sweeper, self._index, self._layouts, live_set, to_erase)
-        is_clean &= repacking.run([blob for blob in used if blob.name not in dead.protected])
+        is_clean &= repacking.run(used, dead.is_protected)
         if repacking.with_purged:
             erase(self._index.cluster, self._layouts, repacking.with_purged)
-        return is_clean, repacking.has_touched_others
+        return is_clean, repacking.may_free_more
 
     def _compact(self, live_set: LiveSet) -> None:
         view = self._index.load_committed_view()

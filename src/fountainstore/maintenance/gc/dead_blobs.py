@@ -10,7 +10,11 @@ from fountainstore.index.index import Index
 from fountainstore.index.segment import aborted_packs, packs_of
 from fountainstore.index.view import View
 from fountainstore.legacy.adoption import entry_key, is_complete, key_of
-from fountainstore.maintenance.check.index_faults import lost_entries_fault, unknown_members
+from fountainstore.maintenance.check.index_faults import (
+    find_lost_entries,
+    lost_entries_fault,
+    unknown_members,
+)
 from fountainstore.maintenance.check.reports import GRACE_SECONDS
 from fountainstore.maintenance.gc.aborting import abort_packs
 from fountainstore.maintenance.gc.sweeper import BlobSummary, Sweeper
@@ -31,7 +35,23 @@ class DeadBlobs:
     view: View
     used: Container[str]
     lost: set[str]  # Keys whose newest version is lost, so their older ones must stay.
-    protected: set[str] = field(default_factory=set)  # The blobs that lost entries may need.
+    lent: list[str]  # Committed packs that may be in use only by entries of other writes.
+    _protected: set[str] = field(default_factory=set)  # The blobs that lost entries may need.
+
+    def is_protected(self, name: str) -> bool:
+        """Return True if a lost entry may need a blob. Ask only about one that is to be deleted.
+
+        A pack that is lent out hides the loss of its own entries. So the first call reads those.
+        """
+        while self.lent:
+            if fault := find_lost_entries(self.index, self.view, pack := self.lent.pop()):
+                self.sweeper.report.faults.append(fault)
+                [table] = tables_in([list_blob(self.index.cluster, pack)])
+                self._protect(table.members)
+        return name in self._protected
+
+    def _protect(self, members: list[Entry]) -> None:
+        self._protected.update(name for member in members for name in member.folders)
 
     def free(self, blobs: list[BlobSummary]) -> bool:
         packs = [blob for blob in blobs if blob.is_pack]
@@ -56,7 +76,7 @@ class DeadBlobs:
         for view, table in self.index.prefetching(self.view, tables, Table.keys):
             if self._is_superseded(view, table):
                 dead.append(table.folder.name)
-        dead = [name for name in dead if name not in self.protected]
+        dead = [name for name in dead if not self.is_protected(name)]
         freed.append(len(self.sweeper.remove_unless_borrowed(self.index, dead)) == len(once_named))
         removable = set(candidates)
         if candidates and not self.sweeper.report.dry_run:
@@ -83,7 +103,7 @@ class DeadBlobs:
                 return True
         elif unknown := unknown_members(self.index, self.index.load_view(), members):
             self.sweeper.report.faults.append(lost_entries_fault(folder, unknown))
-        self.protected.update(name for member in members for name in member.folders)
+        self._protect(members)
         return False
 
     def _free_format_1(self, directory: str) -> bool:
@@ -101,7 +121,7 @@ class DeadBlobs:
             if blob.files_of(version, "deleted"):  # A tombstone must outlast what it hides.
                 is_dead = not kept and (is_dead or not key_of(folder))
             elif is_dead:  # A copy under another key may need it.
-                is_free = blob.name not in self.used and blob.name not in self.protected
+                is_free = blob.name not in self.used and not self.is_protected(blob.name)
                 if not (is_free and self.sweeper.remove_unless_borrowed(self.index, [blob.name])):
                     kept.add(blob.name)
                 continue

@@ -80,19 +80,15 @@ class Sweeper:
 
     def free(self, state: ClusterState, files: list[File]) -> None:
         files = list(dict.fromkeys(files))
-        self._count_files(
-            state, files, {} if self.report.dry_run else remove_versions(state, files)
-        )
+        self.count_files(state, files, {} if self.report.dry_run else remove_versions(state, files))
 
-    def remove_unless_borrowed(
-        self, index: Index, names: list[str], were_moved: bool = False
-    ) -> set[str]:
+    def remove_unless_borrowed(self, index: Index, names: list[str]) -> set[str]:
         """Remove blobs whose members are superseded, and return those that nobody else needs."""
         if self.report.dry_run:
             return set(filter(self.remove_blob, names))
-        return remove_unless_borrowed(index, names, self._count_files, were_moved)
+        return remove_unless_borrowed(index, names, self.count_files)
 
-    def _count_files(
+    def count_files(
         self, state: ClusterState, files: list[File], failures: Mapping[str, OSError]
     ) -> None:
         counted = [file for file in files if file.name.kind not in ("abandoned", "indexed", "lost")]
