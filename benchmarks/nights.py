@@ -1,6 +1,6 @@
 """Nightly backups of a working directory, through whole commands, beside restic.
 
-    python benchmarks/nights.py [--nights 8] [--rounds 3] [--directory DIR]
+    python benchmarks/nights.py [--nights 9] [--rounds 3] [--directory DIR]
 
 It needs restic 0.18. Space is what the targets' shards and one copy of their other files gain, with
 the shards counted before parity. Each later night includes the daily gc. That has much to do only
@@ -20,7 +20,7 @@ from timing import RESTIC, arguments_and_scratch, command, heading, row, seconds
 from workload import MIB, Workload
 
 DATA_SHARE, PASSWORD = 4 / 6, "a password for the benchmark"
-RIVAL_NIGHTS = 8  # restic runs only for so many.
+RIVAL_NIGHTS = 9  # restic runs only for so many.
 LATER, OTHERS = "a later night", "the other nights"  # The latter go beside restic's later ones.
 
 
@@ -125,7 +125,7 @@ class Results:
 
 
 def main():
-    with arguments_and_scratch(__doc__, nights=8, rounds=3) as (options, scratch):
+    with arguments_and_scratch(__doc__, nights=9, rounds=3) as (options, scratch):
         workload = Workload(tree := scratch / "home")
         print(f"{sum(path.is_file() for path in tree.rglob('*')):,} files, {size_of(tree):.0f} MiB")
         results, here = Results(tree, scratch), scratch / "stores"

@@ -101,7 +101,7 @@ def test_a_child_that_is_forked_during_a_migration_can_write(store, monkeypatch)
 
 
 def test_an_open_reader_outlasts_the_migration_and_a_gc(store, expected, monkeypatch):
-    monkeypatch.setattr("fountainstore.maintenance.gc.repacking.SMALL_BYTES", 9 * MIB)
+    monkeypatch.setattr("fountainstore.maintenance.gc.repacking.SMALL_BYTES", 900 * MIB)
     readers = {key: store.open(key) for key in expected}
     beginnings = {key: reader.read(1) for key, reader in readers.items()}
     assert gc_that_gathers(store).exit_code == 0 and not blobs(store)

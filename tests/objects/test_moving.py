@@ -75,6 +75,7 @@ def test_a_move_that_is_killed_between_its_commits_is_finished_by_the_next_gc(st
 
 
 def test_purge_erases_the_copy_that_a_killed_move_has_left(keeping, monkeypatch, caplog):
+    monkeypatch.setattr(repacking, "SMALL_BYTES", MIB)
     monkeypatch.setattr(repacking, "SMALL_AT_ONCE", 2)
     keeping.put("a", secret := noise(9000, "secret"))
     keeping.put("b", other := noise(9000))
@@ -119,9 +120,10 @@ def test_gc_spares_what_lost_entries_borrow_from_though_their_pack_is_in_use(kee
 
 
 def test_the_changes_of_many_nights_come_to_lie_in_the_order_of_their_object(keeping, monkeypatch):
-    monkeypatch.setattr(repacking, "SMALL_BYTES", 200 * KIB)
+    one_pack_each(monkeypatch)
+    monkeypatch.setattr(repacking, "SMALL_BYTES", 900 * KIB)
     monkeypatch.setattr(repacking, "SMALL_AT_ONCE", 2)
-    keeping.put("a", (versions := [noise(4 * 256 * KIB - 20 * KIB)])[0])
+    keeping.put("a", (versions := [noise(MIB)])[0])
     first = set(names(keeping))
     for night in range(6):
         versions.append(

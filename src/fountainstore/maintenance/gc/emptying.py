@@ -33,7 +33,7 @@ class _Uses:
     needed: set[str] = field(default_factory=set)  # By an entry that can be moved.
     stuck: set[str] = field(default_factory=set)  # Needed by one that cannot be moved, or read.
     awaited: set[str] = field(default_factory=set)  # With a member that is not yet past.
-    others: set[str] = field(default_factory=set)  # All that the entries to move name.
+    named: set[str] = field(default_factory=set)  # All that their keys need, other blobs too.
     # By key, in order: how many entries are to be moved, and the lowest of their versions.
     entries: dict[str, tuple[int, str]] = field(default_factory=dict)
     purges: dict[str, str] = field(default_factory=dict)  # By key: the highest purged version.
@@ -45,7 +45,7 @@ class Emptying:
         self._tables: dict[str, list[Entry]] = {}
         self._keys: set[str] = set()
         self._unindexed: set[str] = set()
-        self.may_free_more = False  # Whether it may have left other blobs dead.
+        self.may_free_more = False  # Whether a blob, such as an old `home`, may be unused now.
         self.with_purged: list[str] = []  # New packs that a purge has overtaken.
 
     def add(self, blob: BlobSummary, members: list[Entry], keys: Iterable[str]) -> None:
@@ -70,7 +70,7 @@ class Emptying:
             self._sweeper.report.bytes_freed -= mover.bytes_written
         after = self._look() if mover.packs else before
         if mover.packs:
-            self.may_free_more = bool(before.others - names or names & after.awaited)
+            self.may_free_more = bool(before.named - after.named - names or names & after.awaited)
         if any(
             key in before.entries and before.entries[key][1] <= version
             for key, version in after.purges.items()
@@ -108,13 +108,13 @@ class Emptying:
             versions = []
             for entry, segment in history.needed + history.pending_parts:
                 here = names & (folders := entry.folders)
+                uses.named.update(folders)
                 if entry.kind == PURGE:
                     uses.purges.setdefault(history.key, sys.intern(entry.version))
                 elif not is_movable(entry, segment):
                     uses.stuck |= here
                 elif here:
                     uses.needed |= here
-                    uses.others.update(folders)
                     versions.append(entry.version)
             if versions:
                 uses.entries[history.key] = len(versions), sys.intern(versions[-1])
