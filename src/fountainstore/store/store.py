@@ -372,6 +372,7 @@ class Store(ReadMethods, MaintenanceMethods):
         )
         if dry_run:
             return sync.run()
+        self._auto_gc.before_write()  # Not beside the sync, which could not borrow what gc moves.
         report = retry_after_gc(sync.run)
         self._auto_gc.run_if_due()
         return report
