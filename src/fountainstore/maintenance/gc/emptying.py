@@ -34,9 +34,9 @@ class _Uses:
     stuck: set[str] = field(default_factory=set)  # Needed by one that cannot be moved, or read.
     awaited: set[str] = field(default_factory=set)  # With a member that is not yet past.
     named: set[str] = field(default_factory=set)  # All that their keys need, other blobs too.
-    # By key, in order: how many entries are to be moved, and the lowest of their versions.
+    # By key, in order: how many entries are to be moved, and the lowest of their positions.
     entries: dict[str, tuple[int, str]] = field(default_factory=dict)
-    purges: dict[str, str] = field(default_factory=dict)  # By key: the highest purged version.
+    purges: dict[str, str] = field(default_factory=dict)  # By key: the highest purged position.
 
 
 class Emptying:
@@ -72,8 +72,8 @@ class Emptying:
         if mover.packs:
             self.may_free_more = bool(before.named - after.named - names or names & after.awaited)
         if any(
-            key in before.entries and before.entries[key][1] <= version
-            for key, version in after.purges.items()
+            key in before.entries and before.entries[key][1] <= position
+            for key, position in after.purges.items()
         ):
             self.with_purged = mover.packs
         if mover.unreadable:
@@ -105,19 +105,19 @@ class Emptying:
             uses.awaited |= awaited
             if history.corruptions:
                 uses.stuck.update(names)
-            versions = []
+            positions = []
             for entry, segment in history.needed + history.pending_parts:
                 here = names & (folders := entry.folders)
                 uses.named.update(folders)
                 if entry.kind == PURGE:
-                    uses.purges.setdefault(history.key, sys.intern(entry.version))
+                    uses.purges.setdefault(history.key, sys.intern(entry.position))
                 elif not is_movable(entry, segment):
                     uses.stuck |= here
                 elif here:
                     uses.needed |= here
-                    versions.append(entry.version)
-            if versions:
-                uses.entries[history.key] = len(versions), sys.intern(versions[-1])
+                    positions.append(entry.position)
+            if positions:
+                uses.entries[history.key] = len(positions), sys.intern(positions[-1])
         return uses
 
 
