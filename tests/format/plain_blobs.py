@@ -4,6 +4,7 @@ import base64
 import json
 import re
 import struct
+from itertools import pairwise
 
 import zstandard
 from blake3 import blake3
@@ -99,10 +100,18 @@ def descriptions(files, version, shards, master):
 def stripes(shards, version, striping, stored_size, master):
     coding, salt = striping["coding"], xxh3_64_intdigest(version.encode())
     K, T, alignment = coding["source_symbols"], coding["symbol_size"], coding["alignment"]
-    footer = 44 if master else 16
-    for number, start in enumerate(range(0, max(1, stored_size), K * T - footer)):
-        held = min(K * T - footer, stored_size - start)
-        size = -(-(held + footer) // (K * alignment)) * alignment
+    M = striping.get("message_size", 0)
+
+    def messages_in(length):
+        return max(1, (length - 16) // M) if M else int(bool(master))
+
+    def room_in(length):
+        return length - 16 - 28 * messages_in(length)
+
+    for number, start in enumerate(range(0, max(1, stored_size), room_in(K * T))):
+        held = min(room_in(K * T), stored_size - start)
+        size = next(t for t in range(alignment, T + 1, alignment) if room_in(K * t) >= held)
+        size = size if start + held == stored_size else T
         part, before = divmod(number, striping["part_stripes"])
         symbols = {}
         for path, first, length, _ in (shard for shard in shards if int(shard[3]) == part):
@@ -119,7 +128,12 @@ def stripes(shards, version, striping, stored_size, master):
         if stripe[-16:] != (mac(master, f"stripe {version} {number}", body) if master else digest):
             raise Lost(f"the digest of stripe {number}")
         if master:
-            body = decrypt(derived(key_for(master, striping), f"blob {version}"), number, body)
+            key = derived(key_for(master, striping), f"blob {version}")
+            bounds = [*(n * M for n in range(messages_in(K * size))), len(body)]
+            body = b"".join(
+                decrypt(key, f"{number} {n}" if M else number, body[a:b])
+                for n, (a, b) in enumerate(pairwise(bounds))
+            )
         yield body[:held]
 
 

@@ -1,6 +1,7 @@
 """Wrappers around `cryptography`, which is an optional extra and is imported on first use."""
 
 import os
+from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
@@ -104,22 +105,31 @@ class Cipher:
 
     def encrypt(self, associated_data: str, data: Data) -> bytes:
         message = memoryview(bytearray(len(data) + CIPHER_OVERHEAD))
-        self.encrypt_into(associated_data, data, message)
+        self.encrypt_all([(associated_data, data, message)])
         return bytes(message)
 
-    def encrypt_into(self, associated_data: str, data: Data, message: memoryview) -> None:
-        message[-_NONCE_BYTES:] = nonce = os.urandom(_NONCE_BYTES)
-        self._aes.encrypt_into(nonce, data, associated_data.encode(), message[:-_NONCE_BYTES])
+    def encrypt_all(self, messages: Sequence[tuple[str, Data, memoryview]]) -> None:
+        """Take the associated data and the bytes of each message, and the room to write it to."""
+        nonces = os.urandom(_NONCE_BYTES * len(messages))
+        for number, (associated_data, data, message) in enumerate(messages):
+            nonce = nonces[number * _NONCE_BYTES : (number + 1) * _NONCE_BYTES]
+            message[-_NONCE_BYTES:] = nonce
+            self._aes.encrypt_into(nonce, data, associated_data.encode(), message[:-_NONCE_BYTES])
 
     def decrypt(self, associated_data: str, message: Data) -> memoryview:
-        from cryptography.exceptions import InvalidTag
-
         if len(view := memoryview(message)) < CIPHER_OVERHEAD:
             raise Damaged("it is cut short")
         data = empty(len(view) - CIPHER_OVERHEAD).data
+        self.decrypt_all([(associated_data, view, data)])
+        return data
+
+    def decrypt_all(self, messages: Iterable[tuple[str, memoryview, memoryview]]) -> None:
+        """Take the associated data of each message, the message, and the room for its bytes."""
+        from cryptography.exceptions import InvalidTag
+
         try:
-            nonce, sealed = view[-_NONCE_BYTES:], view[:-_NONCE_BYTES]
-            self._aes.decrypt_into(nonce, sealed, associated_data.encode(), data)
+            for associated_data, message, data in messages:
+                nonce, sealed = message[-_NONCE_BYTES:], message[:-_NONCE_BYTES]
+                self._aes.decrypt_into(nonce, sealed, associated_data.encode(), data)
         except InvalidTag:
             raise Damaged("it is not authentic") from None
-        return data

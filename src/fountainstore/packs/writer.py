@@ -23,6 +23,7 @@ from fountainstore.packs.names import FileName, pack_folder
 from fountainstore.packs.placement import generate_shards, place, top_up
 from fountainstore.packs.reader import BlobReader, sinks_for
 from fountainstore.shards.description import (
+    MESSAGE_BYTES,
     Contents,
     Label,
     Manifest,
@@ -143,7 +144,8 @@ class PackWriter:
         layout = self._layouts.design(state.settings.choice, slots, self._parity)
         part_bytes = _part_bytes(state, layout)
         encrypted, key_id = bool(state.keyring), state.keyring.newest_key
-        striping = choose_striping(key, layout.coding, (), part_bytes, encrypted, key_id)
+        messages = MESSAGE_BYTES if encrypted else 0
+        striping = choose_striping(key, layout.coding, (), part_bytes, encrypted, key_id, messages)
         self._sharding = place(layout, state.writable, striping)
         self._sinks = sinks_for(self._folder, self.version, self._sharding.shards)
 

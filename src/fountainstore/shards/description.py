@@ -24,6 +24,8 @@ MAX_STRIPES = 1 << 32  # A symbol's checksum has 32 bits for its stripe.
 MAX_LABEL_BYTES = 32 << 10
 MAX_DIRECTORIES = 512
 STRIPE_DIGEST_BYTES = 16
+MESSAGE_BYTES = 32 << 10  # What a small read of an encrypted pack fetches at least.
+_LEAST_MESSAGE_BYTES = 1024
 
 VersionId = Annotated[str, Meta(pattern=r"^[0-9a-f]{40}\Z")]
 Count = Annotated[int, Meta(ge=1, le=MAX_STRIPE_SYMBOLS)]
@@ -182,19 +184,39 @@ class Striping(Fields, frozen=True):
     part_stripes: Annotated[int, Meta(ge=1, le=MAX_STRIPES)]  # Stripes in each file of a shard.
     encrypted: bool = False
     key: KeyId = MASTER  # Which of the store's keys it is encrypted under.
+    # An encrypted stripe is cut into messages of this size. With 0 it is one message.
+    message_size: Annotated[int, Meta(ge=0, le=MAX_STRIPE_BYTES)] = 0
+
+    def __post_init__(self) -> None:
+        if self.message_size and not (self.encrypted and self.message_size >= _LEAST_MESSAGE_BYTES):
+            raise ValueError(f"these stripes cannot have messages of {self.message_size} bytes")
+
+    def messages_in(self, stripe_size: int) -> int:
+        """Return how many messages a stripe has. The last takes the rest, and so may be longer."""
+        if not self.message_size:
+            return int(self.encrypted)
+        return max(1, (stripe_size - STRIPE_DIGEST_BYTES) // self.message_size)
+
+    def overhead_in(self, stripe_size: int) -> int:
+        """Return the bytes of a stripe that its digest and the cipher take."""
+        return self.messages_in(stripe_size) * CIPHER_OVERHEAD + STRIPE_DIGEST_BYTES
 
     @property
-    def footer_bytes(self) -> int:
-        """The bytes after the stored bytes in each stripe: the cipher's overhead and the digest."""
-        return (CIPHER_OVERHEAD if self.encrypted else 0) + STRIPE_DIGEST_BYTES
+    def stripe_size(self) -> int:
+        """The bytes in the source symbols of any stripe but the last."""
+        return self.coding.source_symbols * self.coding.symbol_size
+
+    @property
+    def capacity(self) -> int:
+        """The stored bytes in such a stripe."""
+        return self.stripe_size - self.overhead_in(self.stripe_size)
 
     def check(self, runs: list[Run], contents: Contents | None) -> None:
         """Refuse shards or contents that are too large for these stripes."""
-        coding, most = self.coding, self.coding.max_symbols
+        most = self.coding.max_symbols
         if sum(run.count for run in runs) > most or any(run.ids.stop > most for run in runs):
             raise InvalidValue(f"a stripe may have {most:,} symbols of this size, and no more")
-        capacity = coding.source_symbols * coding.symbol_size - self.footer_bytes
-        if contents and contents.stored_size > MAX_STRIPES * capacity:
+        if contents and contents.stored_size > MAX_STRIPES * self.capacity:
             raise InvalidValue(f"an object may have {MAX_STRIPES:,} stripes, and no more")
 
 
@@ -311,12 +333,13 @@ def choose_striping(
     part_bytes: int | None,
     encrypted: bool = False,
     key_id: str = MASTER,
+    message_size: int = 0,
 ) -> Striping:
     """Choose the size of the labels, and parts that each hold `part_bytes` of the object."""
     room = len(msgspec.json.encode([key, coding, attributes])) + (1280 if encrypted else 448)
-    room += len(key_id)
+    room += len(key_id) + (32 if message_size else 0)
     if room > MAX_LABEL_BYTES:
         raise InvalidValue(f"the codec's options are too long to record: {room:,} bytes")
     stripe = coding.source_symbols * coding.symbol_size
     each = MAX_STRIPES if part_bytes is None else max(1, part_bytes // stripe)
-    return Striping(coding, room, each, encrypted, key_id)
+    return Striping(coding, room, each, encrypted, key_id, message_size)

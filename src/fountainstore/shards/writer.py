@@ -94,7 +94,7 @@ class StripeCutter:
         each = self._geometry.striping.part_stripes
         so_far = replace(self._geometry, stored_size=self._first * self._geometry.capacity)
         count = min(so_far.batch_stripes(self._shards.runs), each - self._first % each)
-        self._stripes = empty(count, self._geometry.capacity + self._geometry.striping.footer_bytes)
+        self._stripes = empty(count, self._geometry.striping.stripe_size)
         self._flat, self._filled = self._stripes.reshape(-1).data, 0
 
     def _add_whole_stripes(self, count: int) -> None:
