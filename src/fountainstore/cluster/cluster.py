@@ -22,6 +22,7 @@ from fountainstore.cluster.handles import TargetHandle, ask_all
 from fountainstore.cluster.keys import KnownKeys, StoreKeys
 from fountainstore.cluster.lock_copies import read_copies
 from fountainstore.cluster.markers import read_marker
+from fountainstore.cluster.pack_cache import PackCache
 from fountainstore.cluster.settings import (
     DEFAULT_TIMEOUT,
     FILE_NAME,
@@ -67,6 +68,7 @@ class Cluster:
         self.allows_stale = False  # Whether reads go on when they may miss the latest writes.
         self._keyring, self._unlocking = NO_KEYRING, threading.Lock()
         self._known = KnownKeys()
+        self.pack_cache = PackCache()
 
     @property
     def settings(self) -> Settings:

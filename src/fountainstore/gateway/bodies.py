@@ -50,7 +50,7 @@ def open_body(
 
 def locate(context: RequestContext, bucket: str, name: str) -> Located:
     try:
-        located = context.buckets.objects.locate(key_of(bucket, name))
+        located = context.buckets.objects.locate(key_of(bucket, name), lazy=True)
     except ObjectNotFound:
         context.buckets.with_view(lambda view: current_entry(view, bucket, name))
         raise no_such_key(name) from None

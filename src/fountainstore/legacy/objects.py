@@ -61,11 +61,11 @@ class Format1Objects(Format2Objects):
     Another machine may migrate it at any time. A read then gets `Migrated`, and uses the index.
     """
 
-    def locate(self, key: str, skip_slow: bool = True) -> Located:
+    def locate(self, key: str, skip_slow: bool = True, lazy: bool = False) -> Located:
         if not self.index.cache.listed:  # Otherwise an earlier call has found the index.
             with suppress(Migrated):
                 return format_1.locate(self.cluster, key, skip_slow)
-        return super().locate(key, skip_slow)
+        return super().locate(key, skip_slow, lazy)
 
     def iterate(
         self, prefix: str, on_error: OnError = ignore_error, brief: bool = False

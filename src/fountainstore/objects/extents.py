@@ -2,6 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import accumulate, chain, groupby, islice
 from typing import NamedTuple
 
@@ -9,21 +10,31 @@ from fountainstore.errors import Damaged, Unrecoverable
 from fountainstore.index.entry import Entry
 from fountainstore.index.extent import MAX_CHUNK_BYTES, Extent, ExtentKind
 from fountainstore.objects.lists import read_piece
+from fountainstore.objects.open_blobs import QuickBlobs
 from fountainstore.packs.failures import SIZES_DISAGREE, unrecoverable
+from fountainstore.shards.byte_ranges import Range, read_ranges
 from fountainstore.shards.compression import decompress_all
 from fountainstore.shards.description import Contents
-from fountainstore.shards.frames import ZSTD, Cursor, FrameReader, StoredBytes, checked, stored_in
+from fountainstore.shards.frames import (
+    FRAME_BYTES,
+    ZSTD,
+    Cursor,
+    FrameReader,
+    StoredBytes,
+    checked,
+    stored_in,
+)
 from fountainstore.system.buffers import ZEROS, fair_share, has_room_for
 from fountainstore.system.files import Data
-from fountainstore.system.threads import CORES, Pipeline, in_groups, map_ahead
+from fountainstore.system.threads import CORES, Pipeline, in_groups, map_ahead, map_in_lanes
 
-_GAP_BYTES = 1 << 20  # About one stripe. Skipping a smaller gap would save no read.
 _LONG_BYTES = 8 << 20  # A longer run of a blob is read as a stream.
 _WINDOW_BYTES, _WINDOW_SPANS = 16 << 20, 4096  # Shorter ones are fetched together.
 _UNPACKED_BYTES = 1 << 20  # Decompressed at once: few enough to stay in the CPU's cache.
 _READS_AT_ONCE = 4
+_LISTS_AT_ONCE = 32
+_EXTENT_BYTES, _SIZE_BYTES = 250, 40  # What an extent, and each size in it, takes in memory.
 
-Range = tuple[int, int]
 OpenBlob = Callable[[str], StoredBytes]  # Takes a blob's name. Threads may call it at once.
 
 
@@ -82,6 +93,7 @@ class ExtentReader:
     def __init__(self, entry: Entry, open_blob: OpenBlob) -> None:
         entry.require_supported()
         self._entry, self._open_blob = entry, open_blob
+        self._quick = open_blob if isinstance(open_blob, QuickBlobs) else None
 
     def read(self, start: int, end: int) -> Iterator[Data]:
         """Yield a range. A read of the whole object is checked against its BLAKE3 digest."""
@@ -100,6 +112,16 @@ class ExtentReader:
         if sum(extent.size for extent in self._entry.extents) != self._entry.size:
             raise Unrecoverable(SIZES_DISAGREE)
         yield from self._spans(self._entry.extents, start, end, 0)
+
+    def chunk_end(self, position: int) -> int:
+        """Return the end of what must be unpacked to get the byte before this position."""
+        with suppress(Unrecoverable):  # A read will say why.
+            for span in self.spans(position - 1, position):
+                if span.chunks and span.chunks[0] < span.chunks[1]:
+                    return position - 1 - span.skip + span.chunks[1]
+                if span.extent.has_frames and span.extent.compressed:
+                    return position + -(span.skip + 1) % FRAME_BYTES
+        return position
 
     def read_spans(self, spans: Iterable[Span]) -> Iterator[Data]:
         groups = in_groups(self._pieces(spans), lambda piece: piece.size, _UNPACKED_BYTES, 1024)
@@ -120,7 +142,7 @@ class ExtentReader:
 
     def listed_in(self, extent: Extent, level: int) -> list[Extent]:
         """Return the extents in a list that lies below so many others."""
-        if extent.end - extent.start > MAX_CHUNK_BYTES:
+        if not _is_one_chunk(extent):
             raise Unrecoverable(SIZES_DISAGREE)
         return read_piece(extent, b"".join(self.stored(extent)(extent.start, extent.end)), level)
 
@@ -133,52 +155,68 @@ class ExtentReader:
         return stored_in(self._entry.inline)
 
     def _spans(self, extents: Iterable[Extent], start: int, end: int, level: int) -> Iterator[Span]:
-        base = 0
-        for extent in extents:
-            first, last = max(0, start - base), min(extent.size, end - base)
-            if first < last and extent.kind == ExtentKind.LIST:
-                yield from self._spans(self.listed_in(extent, level), first, last, level + 1)
-            elif first < last:
-                yield Span.of(extent, first, last)
-            if (base := base + extent.size) >= end:
-                return
+        touched = _touched(extents, start, end)
+        while some := list(islice(touched, _LISTS_AT_ONCE)):
+            lists = self._cached_lists([e for e, _, _ in some if e.kind == ExtentKind.LIST], level)
+            for extent, first, last in some:
+                if extent.kind == ExtentKind.LIST:
+                    listed = lists.get(extent) or self.listed_in(extent, level)
+                    yield from self._spans(listed, first, last, level + 1)
+                else:
+                    yield Span.of(extent, first, last)
+
+    def _cached_lists(self, lists: list[Extent], level: int) -> dict[Extent, list[Extent]]:
+        """Return the extents in lists, for a get. Those that are not cached are read together."""
+        if not (self._quick and lists):
+            return {}
+        cache = self._quick.cache
+        found = {each: cache.get((each, level)) for each in lists}
+        lacking = [each for each in found if not found[each] and _is_one_chunk(each)]
+        stored = self._read_ranges([(each, (each.start, each.end)) for each in lacking])
+        for each, data in zip(lacking, stored, strict=True):
+            found[each] = piece = read_piece(each, data, level)
+            size = sum(_EXTENT_BYTES + _SIZE_BYTES * len(extent.chunks) for extent in piece)
+            cache.put((each, level), piece, _EXTENT_BYTES + size)
+        return found
+
+    def _read_ranges(self, wanted: list[tuple[Extent, Range]]) -> list[Data]:
+        """Read a range of each extent's blob. The blobs are read side by side, and each once."""
+        by_blob: dict[str, list[tuple[Extent, Range]]] = {}
+        for each in wanted:
+            by_blob.setdefault(each[0].blob, []).append(each)
+
+        def read(own: list[tuple[Extent, Range]]) -> dict[Range, Data]:
+            extent, ranges = max((e for e, _ in own), key=lambda e: e.end), [r for _, r in own]
+            if self._quick and extent.blob:
+                return self._quick.read_ranges(self._entry.folder_of(extent), ranges)
+            return read_ranges(self.stored(extent), ranges)
+
+        blobs = list(by_blob.values())
+        results = (
+            self._quick.side_by_side(read, blobs)
+            if self._quick
+            else map_in_lanes(read, blobs, _READS_AT_ONCE)
+        )
+        found = dict(zip(by_blob, results, strict=True))
+        return [found[extent.blob][each] for extent, each in wanted]
 
     def _pieces(self, spans: Iterable[Span]) -> Iterator[Piece]:
-        """Stream the long runs. Gather the short ones, so that each blob is read once, in order."""
-        window, weight, count = list[list[Span]](), 0, 0
-        for run in _runs(spans):
-            size = run[-1].end - run[0].start
-            is_streamed = size > fair_share(_LONG_BYTES) or run[0].extent.has_frames
-            if not is_streamed:
-                window.append(run)
-                weight, count = weight + size, count + len(run)
-            if is_streamed or weight >= fair_share(_WINDOW_BYTES) or count >= _WINDOW_SPANS:
-                yield from self._fetch(window)
-                window, weight, count = [], 0, 0
-            if is_streamed:
-                yield from self._stream(run)
-        yield from self._fetch(window)
+        """Stream the long runs. Fetch the short ones in windows, each while the last is used."""
+        windows = _windows(_runs(spans))
+        first = list(islice(windows, 2))
+        is_ahead = len(first) > 1 and has_room_for(_WINDOW_BYTES)
+        windows = chain(first, windows)
+        fetched = map_ahead(self._fetch, windows, 1) if is_ahead else map(self._fetch, windows)
+        for runs, stored in fetched:
+            for run in runs:
+                is_fetched = stored and run[0].is_stored_as_chunks
+                yield from pieces_of(run, iter([stored.pop()])) if is_fetched else self._stream(run)
 
-    def _fetch(self, runs: list[list[Span]]) -> Iterator[Piece]:
-        by_blob: dict[str, list[list[Span]]] = {}
-        for run in (run for run in runs if run[0].is_stored_as_chunks):
-            by_blob.setdefault(run[0].extent.blob, []).append(run)
-        if sum(map(len, by_blob.values())) < 2:
-            yield from chain.from_iterable(map(self._stream, runs))
-            return
-
-        def fetch(own: list[list[Span]]) -> dict[Range, Data]:
-            stored = self.stored(max((run[-1].extent for run in own), key=lambda each: each.end))
-            groups = near([(run[0].start, run[-1].end) for run in own])
-            return dict(chain.from_iterable(read_ranges(stored, group) for group in groups))
-
-        found = dict(zip(by_blob, map_ahead(fetch, by_blob.values(), _READS_AT_ONCE), strict=True))
-        for run in runs:
-            if run[0].is_stored_as_chunks:
-                data = found[run[0].extent.blob][run[0].start, run[-1].end]
-                yield from pieces_of(run, iter([data]))
-            else:
-                yield from self._stream(run)
+    def _fetch(self, runs: list[list[Span]]) -> tuple[list[list[Span]], list[Data]]:
+        """Return a window, and its runs' stored bytes in reverse. One run alone is streamed."""
+        stored = [run for run in reversed(runs) if run[0].is_stored_as_chunks]
+        wanted = [(run[-1].extent, (run[0].start, run[-1].end)) for run in stored]
+        return runs, self._read_ranges(wanted) if len(wanted) > 1 else []
 
     def _stream(self, run: list[Span]) -> Iterator[Piece]:
         extent, skip, size, start, _, _ = run[0]
@@ -190,6 +228,22 @@ class ExtentReader:
         frames = FrameReader(contents_of(extent), self.stored(extent))
         read = frames.read if extent.blake3 else frames.read_unchecked
         return map(Piece.plain, read(skip, skip + size))
+
+
+def _touched(extents: Iterable[Extent], start: int, end: int) -> Iterator[tuple[Extent, int, int]]:
+    """Yield the extents that a range touches, each with its own part of that range."""
+    base = 0
+    for extent in extents:
+        if base + extent.size > start:
+            first, last = max(0, start - base), min(extent.size, end - base)
+            if first < last:
+                yield extent, first, last
+        if (base := base + extent.size) >= end:
+            return
+
+
+def _is_one_chunk(extent: Extent) -> bool:
+    return extent.end - extent.start <= MAX_CHUNK_BYTES
 
 
 def contents_of(extent: Extent) -> Contents:
@@ -238,6 +292,25 @@ def _unpack(group: list[Piece]) -> list[Data]:
     return joined
 
 
+def _windows(runs: Iterable[list[Span]]) -> Iterator[list[list[Span]]]:
+    """Gather short runs, so that each blob is read once for many. A long run stays alone."""
+    window, weight, count = list[list[Span]](), 0, 0
+    for run in runs:
+        size = run[-1].end - run[0].start
+        is_streamed = size > fair_share(_LONG_BYTES) or run[0].extent.has_frames
+        if not is_streamed:
+            window.append(run)
+            weight, count = weight + size, count + len(run)
+        is_full = weight >= fair_share(_WINDOW_BYTES) or count >= _WINDOW_SPANS
+        if window and (is_streamed or is_full):
+            yield window
+            window, weight, count = [], 0, 0
+        if is_streamed:
+            yield [run]
+    if window:
+        yield window
+
+
 def _runs(spans: Iterable[Span]) -> Iterator[list[Span]]:
     """Group the spans whose chunks follow each other in one blob."""
     run: list[Span] = []
@@ -253,32 +326,3 @@ def _runs(spans: Iterable[Span]) -> Iterator[list[Span]]:
         run.append(span)
     if run:
         yield run
-
-
-def near(ranges: Iterable[Range], gap: int = _GAP_BYTES) -> Iterator[list[Range]]:
-    """Sort ranges, and group those that are at most `gap` apart.
-
-    >>> list(near([(9, 12), (0, 5), (2, 3), (6, 7)], gap=1))
-    [[(0, 5), (2, 3), (6, 7)], [(9, 12)]]
-    """
-    group, reach = list[Range](), 0
-    for start, end in sorted(set(ranges)):
-        if group and start - reach > gap:
-            yield group
-            group = []
-        group.append((start, end))
-        reach = max(reach, end)
-    if group:
-        yield group
-
-
-def read_ranges(stored: StoredBytes, ranges: list[Range]) -> Iterator[tuple[Range, Data]]:
-    """Read sorted ranges in one pass. Only the bytes within them stay in memory."""
-    position = ranges[0][0]
-    cursor = Cursor(stored(position, max(end for _, end in ranges)))
-    for touching in near(ranges, gap=0):
-        first, last = touching[0][0], max(end for _, end in touching)
-        for _ in cursor.take(first - position):
-            pass
-        data, position = memoryview(cursor.read(last - first)), last
-        yield from (((start, end), data[start - first : end - first]) for start, end in touching)

@@ -13,7 +13,7 @@ from fountainstore.index.history import Moment
 from fountainstore.index.index import Index
 from fountainstore.index.lookup import Lookup
 from fountainstore.index.view import View
-from fountainstore.packs.catalog import Blob, find_named, list_blob, list_for_read
+from fountainstore.packs.catalog import Blob, find_named, find_unlisted, list_blob, list_for_read
 from fountainstore.packs.failures import keeps_changing, not_found
 from fountainstore.packs.info import WHOLE_COPIES, Listed, ObjectInfo, parity_of_copies
 from fountainstore.packs.listing import BlobListing
@@ -59,7 +59,7 @@ class Located(NamedTuple):
     state: ClusterState
     entry: Entry
     storage: Callable[[], StorageInfo]  # A function, since a plain read does not need it.
-    blob: Blob | None = None  # Set if all its bytes are in one blob.
+    blob: Blob | None = None  # Set if all its bytes are in one blob, and that was listed.
     failure: FountainstoreError | None = None  # Why that blob cannot be opened.
 
     @classmethod
@@ -68,15 +68,18 @@ class Located(NamedTuple):
         return cls(blob.folder.state, entry, storage, blob)
 
 
-def locate(index: Index, key: str, moment: Moment | None, skip_slow: bool = True) -> Located:
+def locate(
+    index: Index, key: str, moment: Moment | None, skip_slow: bool = True, lazy: bool = False
+) -> Located:
     """Find the version of a key that is current, or was at a `moment`.
 
     A pack may be freed just after we read the entry that names it. So a missing pack counts as
-    lost only if the index still has the same entry afterwards.
+    lost only if the index still has the same entry afterwards. A `lazy` call is for a get, and
+    leaves it to the reader to open the pack.
     """
 
     def attempt() -> Located:
-        first = _locate_once(index, key, moment, skip_slow)
+        first = _locate_once(index, key, moment, skip_slow, lazy)
         if not first.failure:
             return first
         second = _locate_once(index, key, moment, skip_slow=False)
@@ -87,13 +90,17 @@ def locate(index: Index, key: str, moment: Moment | None, skip_slow: bool = True
     return retry(attempt, StaleListing)
 
 
-def _locate_once(index: Index, key: str, moment: Moment | None, skip_slow: bool) -> Located:
+def _locate_once(
+    index: Index, key: str, moment: Moment | None, skip_slow: bool, lazy: bool = False
+) -> Located:
     cluster = index.cluster
     view, lookup = index.with_view(lambda v: (v, v.lookup(key, moment)), skip_slow=skip_slow)
     state, entry = view.state, _entry_at(cluster, view, lookup, moment)
     entry.require_supported()
     if not (folders := entry.data_folders):
         return Located(state, entry, partial(inline_storage, view, lookup, entry))
+    if lazy and not entry.is_placeholder:
+        return Located(state, entry, partial(_storage_as_read, cluster, state, folders[0]))
     if len(folders) > 1:  # Each blob is opened only when it is read.
         return Located(state, entry, partial(blob_storage, cluster, state, folders[0]))
 
@@ -128,6 +135,13 @@ def blob_storage(cluster: Cluster, state: ClusterState, name: str) -> StorageInf
     except (Unrecoverable, Unsupported):  # It may just have been freed since the index was read.
         return StorageInfo.unknown(name)
     return StorageInfo.of(manifest, folder)
+
+
+def _storage_as_read(cluster: Cluster, state: ClusterState, name: str) -> StorageInfo:
+    """Describe a blob by the manifest that a get uses, which a repair may have replaced since."""
+    if blob := find_unlisted(cluster, state, name):
+        return StorageInfo.of(blob.manifest)
+    return blob_storage(cluster, state, name)
 
 
 def inline_storage(view: View, lookup: Lookup, entry: Entry) -> StorageInfo:

@@ -18,7 +18,7 @@ from fountainstore.index.extent import Extent, ExtentKind
 from fountainstore.index.index import Index
 from fountainstore.index.view import View
 from fountainstore.objects.chunking import Chunk, compressed
-from fountainstore.objects.extents import ExtentReader, Range
+from fountainstore.objects.extents import ExtentReader
 from fountainstore.objects.ingest import PendingEntry
 from fountainstore.objects.lists import list_extent
 from fountainstore.objects.open_blobs import OpenBlobs
@@ -27,6 +27,7 @@ from fountainstore.objects.tables import StoredChunk, read_chunks
 from fountainstore.objects.transaction import EntryId, Transaction, entry_id
 from fountainstore.packs.info import ObjectInfo
 from fountainstore.packs.names import version_in_name
+from fountainstore.shards.byte_ranges import Range
 from fountainstore.shards.layout import Layouts
 from fountainstore.system.buffers import one_of_many
 from fountainstore.system.files import aborting

@@ -37,7 +37,7 @@ from fountainstore.objects.listing import iterate
 from fountainstore.objects.locating import Located, info_of, listed, locate
 from fountainstore.objects.put import Put, VersionWriter
 from fountainstore.objects.read_ahead import read_ahead
-from fountainstore.objects.reader import VersionReader
+from fountainstore.objects.reader import ReadAgain, VersionReader
 from fountainstore.objects.reclaiming import Reclaimer
 from fountainstore.objects.sharing import Sharing, sharing_of
 from fountainstore.objects.transaction import Transaction
@@ -153,8 +153,8 @@ class Objects:
 
     # Reading
 
-    def locate(self, key: str, skip_slow: bool = True) -> Located:
-        return locate(self.index, key, self.moment, skip_slow)
+    def locate(self, key: str, skip_slow: bool = True, lazy: bool = False) -> Located:
+        return locate(self.index, key, self.moment, skip_slow, lazy)
 
     def look_up(self, keys: Set[str]) -> dict[str, Lookup]:
         """Look many keys up in one view. Those that the index knows nothing of are left out."""
@@ -174,7 +174,7 @@ class Objects:
 
         A `salvaging` reader waits for slow targets, and accepts a version that may be stale.
         """
-        return self.reader_for(self._locate_current(key, salvaging))
+        return self.reader_for(self._locate_current(key, salvaging, lazy=not salvaging))
 
     def reader_for(self, located: Located) -> VersionReader:
         locate_again = partial(self.locate, located.entry.key, skip_slow=False)
@@ -191,7 +191,7 @@ class Objects:
                 reader.warn_of_damage()
                 return result
 
-        return retry(attempt, ObjectChanged) if restart else attempt()
+        return retry(partial(retry, attempt, ObjectChanged), ReadAgain) if restart else attempt()
 
     def read(
         self,
@@ -236,10 +236,10 @@ class Objects:
             return (info.blake3, info.kind) == (blake3, kind)
         return False
 
-    def _locate_current(self, key: str, salvaging: bool = False) -> Located:
+    def _locate_current(self, key: str, salvaging: bool = False, lazy: bool = False) -> Located:
         """Locate a key, and raise if offline targets may hide a newer version."""
         encode_key(key)
-        located = self.locate(key, skip_slow=not salvaging)
+        located = self.locate(key, skip_slow=not salvaging, lazy=lazy)
         is_the_named_version = self.moment and self.moment.text == located.entry.version
         if not (salvaging or is_the_named_version):
             require_current(self.cluster, located.state, key)

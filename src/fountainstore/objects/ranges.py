@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from fountainstore.errors import Unrecoverable, Unsupported
 from fountainstore.index.entry import Entry
 from fountainstore.index.extent import Extent, ExtentKind
-from fountainstore.objects.extents import ExtentReader, OpenBlob, Range
+from fountainstore.objects.extents import ExtentReader, OpenBlob
+from fountainstore.shards.byte_ranges import Range
 
 _FEWEST_TO_JOIN = 64
 

@@ -3,7 +3,7 @@
 import io
 import os
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import (
@@ -19,7 +19,7 @@ from fountainstore.errors import (
 from fountainstore.local.outputs import Write
 from fountainstore.objects.extents import ExtentReader
 from fountainstore.objects.locating import Located, info_of
-from fountainstore.objects.open_blobs import OpenBlobs
+from fountainstore.objects.open_blobs import OpenBlobs, QuickBlobs
 from fountainstore.objects.salvaging import salvage
 from fountainstore.packs.failures import warn_of_absences
 from fountainstore.packs.info import ObjectInfo
@@ -28,6 +28,10 @@ from fountainstore.system.files import Data
 from fountainstore.system.retries import retry_stream
 
 _MOST_HELD = 8  # Blobs whose files `hold_open` opens.
+
+
+class ReadAgain(Unrecoverable):
+    """Wrong bytes were found after some had been handed out. A new read will check more."""
 
 
 class VersionReader:
@@ -53,7 +57,7 @@ class VersionReader:
         if not entry.is_object:
             raise only_a_directory(self.key)
         self._located, self.entry = located, entry
-        self._blobs = OpenBlobs(self._cluster, located.state, self.key, located.blob)
+        self._blobs = QuickBlobs(self._cluster, located.state, self.key, located.blob)
         self._extents = ExtentReader(entry, self._blobs)
         self.contents, self.file_metadata = entry.contents, entry.file_metadata
 
@@ -63,9 +67,25 @@ class VersionReader:
 
     def hold_open(self) -> None:
         """Open the shard files now. On disks they can then be read even after they are deleted."""
-        for name in self.entry.data_folders[:_MOST_HELD]:
-            with suppress(Unrecoverable, Unsupported):  # A read that needs it will say why.
-                self._blobs.reader(name).hold_open()
+        folders = self.entry.data_folders
+        if len(folders) == 1:
+            with self._noting_losses():
+                list(retry_stream(self._hold_first_blob, Unrecoverable, self._follow))
+        elif any(each.target.has_local_path for each in self._located.state.online.values()):
+            for name in folders[:_MOST_HELD]:
+                with suppress(Unrecoverable, Unsupported):  # A read that needs it will say why.
+                    self._blobs.hold_open(name)
+
+    def _hold_first_blob(self) -> Iterator[str]:
+        for name in self.entry.data_folders[:1]:
+            self._blobs.hold_open(name)
+            yield name
+
+    def chunk_end(self, position: int) -> int:
+        """Return how far a read up to this position could go on without fetching more."""
+        with suppress(Unsupported):
+            return min(self._extents.chunk_end(position), self.contents.size)
+        return position
 
     def clip(self, start: int, end: int | None) -> tuple[int, int]:
         """Check a range, and cut it to the object as a slice would."""
@@ -78,15 +98,34 @@ class VersionReader:
 
     def read(self, start: int, end: int) -> Iterator[Data]:
         """Yield a range within the object. Raise `ObjectChanged` if this version is gone."""
+        position = start
 
         def rest() -> Iterator[Data]:
-            nonlocal start
-            for piece in self._extents.read(start, end):
+            nonlocal position
+            for piece in self._extents.read(position, end):
                 yield piece
-                start += len(piece)
+                position += len(piece)
 
+        with self._noting_losses():
+            try:
+                yield from retry_stream(rest, Unrecoverable, self._follow)
+            except Unrecoverable as error:
+                # If the blobs were read and their bytes are wrong, the stripes' digests can tell
+                # which symbols to do without.
+                if self._blobs.failed or not self._blobs.suspect(self.entry.data_folders):
+                    raise
+                if position > start:
+                    again = ReadAgain(f"{error} Try again: the next read checks whole stripes.")
+                    again.why = error.why
+                    raise again from None
+                yield from retry_stream(rest, Unrecoverable, self._follow)
+
+    @contextmanager
+    def _noting_losses(self) -> Iterator[None]:
         try:
-            yield from retry_stream(rest, Unrecoverable, self._follow)
+            yield
+        except ReadAgain:
+            raise
         except Unrecoverable:
             failed = list(self._blobs.failed) or self.entry.data_folders
             note_losses(self._cluster, self._located.state, failed)
@@ -105,8 +144,12 @@ class VersionReader:
 
     def salvage(self, write: Write) -> list[tuple[int, int]]:
         """Write what is left, with zeros for the rest. Return the missing ranges."""
-        self.hold_open()
-        return salvage(self.entry, self._blobs, write)
+        located = self._located
+        with OpenBlobs(self._cluster, located.state, self.key, located.blob) as blobs:
+            for name in self.entry.data_folders[:_MOST_HELD]:
+                with suppress(Unrecoverable, Unsupported):
+                    blobs.reader(name).hold_open()
+            return salvage(self.entry, blobs, write)
 
     def warn_of_damage(self) -> None:
         """Log the offline targets and the damaged shards that were met so far."""

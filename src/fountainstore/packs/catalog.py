@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
-from itertools import groupby
+from itertools import groupby, islice
 from typing import NamedTuple
 
 from fountainstore.backends.protocol import StoredFile, Target
@@ -26,7 +26,7 @@ from fountainstore.packs.failures import (
     unsupported,
 )
 from fountainstore.packs.listing import BlobListing, File
-from fountainstore.packs.names import FileName, belongs_in, key_in_folder_name
+from fountainstore.packs.names import FileName, belongs_in, key_in_folder_name, version_in_name
 from fountainstore.shards.description import NO_PROOF, Label, Manifest, Sharding, within_limits
 from fountainstore.shards.inspection import read_labels
 from fountainstore.shards.records import MAX_RECORD_BYTES, unseal
@@ -99,6 +99,39 @@ def find_named(cluster: Cluster, folder: BlobListing, name: str) -> Blob:
         if folder.live:
             return find(cluster, folder, name)
     raise no_shards(name, folder.state)
+
+
+def find_unlisted(cluster: Cluster, state: ClusterState, name: str) -> Blob | None:
+    """Return a blob with its cached manifest, or else with the first revision. List nothing.
+
+    That manifest may be out of date. A read can still try it, since every symbol is checked.
+    """
+    folder, cache = BlobListing(name, state, [], is_listed=False), cluster.pack_cache
+    if not (manifest := cache.manifest(name)):
+        if not (manifest := _first_revision(folder)):
+            return None
+        cache.note_manifest(name, manifest)
+    if not manifest.sharding or manifest.is_from_labels:
+        return None
+    has_moved = any(shard.target not in state.members for shard in manifest.sharding.shards)
+    return None if has_moved else Blob(folder, manifest)
+
+
+def _first_revision(folder: BlobListing) -> Manifest | None:
+    """Ask the likeliest target for a manifest by its name. If that fails, a listing will tell."""
+    state, name = folder.state, FileName(version_in_name(folder.name) or "", "manifest")
+
+    def preference(target: str) -> tuple[bool, bool, bool]:
+        handle = state.online[target]
+        return handle.is_slow, state.members[target].read_last, not handle.target.low_latency
+
+    entry = StoredFile(folder.path(name), 0, 0)
+    held = {state.online[t]: File(t, name, entry) for t in sorted(state.online, key=preference)}
+    answers = ask_in_turn(held, lambda at: _read_copy(held[at], at.target), state.settings.timeout)
+    for handle, answer in islice(answers, 1):
+        with suppress(Damaged, Unsupported):
+            return _checked(folder, held[handle], answer)[0]
+    return None
 
 
 def same_files(before: BlobListing, after: BlobListing) -> bool:

@@ -36,6 +36,7 @@ class BlobListing:
     state: ClusterState
     files: list[File]
     prefetched: Copies = field(default_factory=dict, compare=False)  # Read along with the listing.
+    is_listed: bool = True  # Otherwise no target was asked, and `files` is empty.
 
     @classmethod
     def of(
@@ -147,7 +148,7 @@ class BlobListing:
 
     def shard_faults(self, manifest: Manifest) -> dict[Placement, dict[int, str]]:
         """Return what the listing shows to be wrong with each part of the online shards."""
-        if not manifest.sharding:
+        if not (manifest.sharding and self.is_listed):
             return {}
         geometry, parts = geometry_of(manifest), self.parts_to_check(manifest)
         sizes = {(file.target, file.name): file.entry.size for file in self.files}

@@ -1,6 +1,6 @@
 """Read one blob from its shards."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -8,22 +8,35 @@ from fountainstore.cluster.handles import ask_all
 from fountainstore.crypto.keyring import MASTER
 from fountainstore.errors import Damaged, Unrecoverable, Unsupported, printable
 from fountainstore.packs.failures import SIZES_DISAGREE, unrecoverable, unsupported
+from fountainstore.packs.guessing import GuessedFile, Guesses
 from fountainstore.packs.listing import BlobListing, geometry_of
 from fountainstore.packs.names import FileName
+from fountainstore.shards.byte_ranges import Range, read_ranges
 from fountainstore.shards.description import Contents, Label, Manifest, Placement, within_limits
 from fountainstore.shards.encrypted_contents import decrypt_contents
 from fountainstore.shards.frames import FrameReader, StoredBytes, stored_in
+from fountainstore.shards.range_reader import RangeReader
 from fountainstore.shards.shard_reader import ShardReader
 from fountainstore.shards.stripe_reader import StripeReader
 from fountainstore.shards.writer import Sink
-from fountainstore.system.files import Data, Writable
+from fountainstore.system.files import Data, Readable, Writable
 
 
 class BlobReader:
     """A blob that is open for reading."""
 
-    def __init__(self, folder: BlobListing, manifest: Manifest, name: str | None = None) -> None:
-        """Errors call the blob `name`, which defaults to the manifest's key."""
+    def __init__(
+        self,
+        folder: BlobListing,
+        manifest: Manifest,
+        name: str | None = None,
+        by_symbols: bool = False,
+        guesses: Guesses | None = None,
+    ) -> None:
+        """Errors call the blob `name`, which defaults to the manifest's key.
+
+        With `by_symbols`, a short range is read without the rest of its stripes.
+        """
         self.folder, self.manifest, self._name = folder, manifest, name or manifest.key
         self.sources: dict[Placement, ShardReader] = {}
         self.stripes: StripeReader | None = None
@@ -36,14 +49,15 @@ class BlobReader:
                 named, found = manifest.sharding.shards, folder.found_shards(manifest.version)
                 shards = within_limits(manifest.sharding.striping.coding, named, found)
                 online = (shard for shard in shards if shard.target in folder.state.online)
-                self.sources = {shard: self._source(shard) for shard in online}
+                self.sources = {shard: self._source(shard, guesses or {}) for shard in online}
                 self.stripes = StripeReader(
                     geometry_of(manifest, keyring),
                     list(self.sources.values()),
                     folder.state.settings.timeout,
                 )
+            self._ranges = RangeReader(self.stripes, by_symbols) if self.stripes else None
             self._stored: StoredBytes = (
-                self.stripes.stored_bytes if self.stripes else stored_in(manifest.inline)
+                self._ranges.stored_bytes if self._ranges else stored_in(manifest.inline)
             )
             if not keyring:
                 FrameReader(manifest.contents, self._stored)  # It refuses an unknown transform.
@@ -66,6 +80,14 @@ class BlobReader:
             raise Unrecoverable(SIZES_DISAGREE)
         return self._stored(start, end)
 
+    def read_ranges(self, ranges: Sequence[Range]) -> dict[Range, Data]:
+        """Return several ranges of the stored bytes."""
+        if any(end > self.manifest.contents.stored_size for _, end in ranges):
+            raise Unrecoverable(SIZES_DISAGREE)
+        return (
+            self._ranges.read_ranges(ranges) if self._ranges else read_ranges(self._stored, ranges)
+        )
+
     def close(self) -> None:
         for shard, source in self.sources.items():
             source.close()
@@ -83,7 +105,7 @@ class BlobReader:
         state = self.folder.state
         shards = [(state.online[s.target], source) for s, source in self.sources.items()]
         ask_all(
-            {handle for handle, _ in shards},
+            {handle for handle, _ in shards if handle.target.has_local_path},
             lambda handle: [source.file(0) for at, source in shards if at is handle],
             state.settings.timeout,
             spare=len(shards),
@@ -127,13 +149,19 @@ class BlobReader:
             notes.append("`get --salvage` saves what is left.")
             raise unrecoverable(self._name, " ".join(notes)) from None
 
-    def _source(self, shard: Placement) -> ShardReader:
+    def _source(self, shard: Placement, guesses: Guesses) -> ShardReader:
         folder, state, version = self.folder, self.folder.state, self.manifest.version
         handle = state.online[shard.target]
+
+        def open_part(part: int) -> Readable:
+            file = handle.target.open(path := shard_path(folder, version, shard, part))
+            guess = guesses.pop((shard.target, path), None)
+            return GuessedFile(file, guess) if guess else file
+
         return ShardReader(
             shard.run,
             handle.target.location,
-            lambda part: handle.target.open(shard_path(folder, version, shard, part)),
+            open_part,
             read_last=state.members[shard.target].read_last,
             read_bytes=handle.target.read_bytes,
             low_latency=handle.target.low_latency,

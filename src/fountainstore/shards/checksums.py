@@ -4,6 +4,7 @@ A record is a symbol and its checksum. Arrays of them have the shape (stripes, s
 An address is stripe << 32 | id. The loops are compiled, as a Python call costs more than a hash.
 """
 
+import struct
 from collections.abc import Sequence
 from itertools import accumulate, chain, pairwise
 from typing import NamedTuple
@@ -88,6 +89,19 @@ def verify(records: Symbols, origin: Origin) -> Marks:
     good = np.empty(records.shape[:2], np.bool_)
     _verify(records, _signed(origin.salt), origin.stripe, origin.id, _xxh3_for_reading, good)
     return good
+
+
+def symbols_if_good(records: memoryview, symbol_size: int, origin: Origin) -> bytes | None:
+    """Return the symbols of one stripe's records, end to end, or None if any fails its checksum.
+
+    This keeps the GIL. For a few records, getting it back would take longer than the work.
+    """
+    step, digest = symbol_size + CHECKSUM_BYTES, xxhash.xxh3_64_intdigest
+    symbols = [records[at : at + symbol_size] for at in range(0, len(records), step)]
+    stored = struct.iter_unpack(f"<{symbol_size}xQ", records)
+    first, salt = origin.stripe << 32 | origin.id, origin.salt
+    found = [digest(each) ^ salt ^ sum_ for each, (sum_,) in zip(symbols, stored, strict=True)]
+    return b"".join(symbols) if found == list(range(first, first + len(found))) else None
 
 
 def addresses(records: Symbols, salt: int) -> Checksums:

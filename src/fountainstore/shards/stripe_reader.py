@@ -42,9 +42,10 @@ class StripeReader:
     ) -> None:
         self.geometry, self.sources = geometry, sources
         self._codec = geometry.striping.coding.load()
-        self._needed = self._codec.source_symbols
+        self._needed, self.is_systematic = self._codec.source_symbols, self._codec.systematic
         self._timeout = timeout
         self._usual_seconds = 0.0
+        self.has_wrong_symbols = False  # A stripe fails its digest, and no place can be blamed.
         self._recent: dict[int, Symbols] = {}
         size = geometry.striping.coding.symbol_size
         preferred_stripes = max((s.read_bytes // (s.run.count * size) for s in sources), default=0)
@@ -151,6 +152,7 @@ class StripeReader:
         self._usual_seconds = reads.usual_seconds
         if lost and has_mismatch:
             pool = self._exclude_wrong_symbols(batch, reads.fetched, stripes)
+            self.has_wrong_symbols |= any(stripe is None for stripe in stripes)
         return Recovered(batch, stripes, pool)
 
     def fetch_all(

@@ -10,14 +10,24 @@ from typing import Any, TypeVar, cast
 
 from fountainstore.errors import InvalidValue
 from fountainstore.objects.reader import VersionReader
-from fountainstore.shards.frames import FRAME_BYTES
 from fountainstore.system.callers import pool_task
 from fountainstore.system.files import Data
 
 Result = TypeVar("Result")
 
 _BUFFER_BYTES = 1 << 16
+_LEAST_BYTES = 4096  # No fetch is shorter, since a symbol is about as long.
+_FAST_GROWTH, _FAST_GROWTH_BYTES = 8, 1 << 20  # Read-ahead grows so many times, and then doubles.
 _Buffered = io.BufferedReader  # Calling its methods by name is faster than through `super()`.
+
+
+class _Asked(threading.local):
+    """How many bytes this thread's current read still wants, or 0 if they are few.
+
+    A buffer asks its raw file for as much as it can hold. Only this tells a short read from a long.
+    """
+
+    size = 0
 
 
 class ObjectReader(io.RawIOBase):
@@ -27,7 +37,8 @@ class ObjectReader(io.RawIOBase):
         self._reader = reader
         self.name, self.mode, self.info = reader.key, "rb", reader.info
         self._size = reader.contents.size
-        self._position = self._streak = 0
+        self._position = self._streak = self._fetches = 0  # The last two are since the last seek.
+        self.asked = _Asked()
         self._pieces: Iterator[Data] = iter(())
         self._rest = memoryview(b"")
 
@@ -42,7 +53,7 @@ class ObjectReader(io.RawIOBase):
         if position < 0:
             raise InvalidValue(f"cannot seek to {position}, before the start")
         if position != self._position:
-            self._position, self._streak = position, 0
+            self._position, self._streak, self._fetches = position, 0, 0
             self._pieces, self._rest = iter(()), memoryview(b"")
         return position
 
@@ -50,17 +61,25 @@ class ObjectReader(io.RawIOBase):
         out = memoryview(buffer).cast("B")
         if self._position >= self._size or not out:
             return 0
+        asked = int(self.asked.size)
         if not (rest := self._rest or memoryview(next(self._pieces, b""))):
-            end = self._position + max(len(out), self._streak)
-            if self._reader.contents.transforms:
-                end += -end % FRAME_BYTES  # The whole frame is decompressed anyway.
-            self._pieces = self._reader.read(self._position, min(end, self._size))
+            end = min(self._position + self._length_to_fetch(asked, len(out)), self._size)
+            self._pieces = self._reader.read(self._position, self._reader.chunk_end(end))
+            self._fetches += 1
             rest = memoryview(next(self._pieces))
         count = min(len(out), len(rest))
         out[:count], self._rest = rest[:count], rest[count:]
         self._position += count
         self._streak += count
+        self.asked.size = max(0, asked - count)
         return count
+
+    def _length_to_fetch(self, asked: int, room: int) -> int:
+        """Read ahead from the third fetch in a row. Two may be only a header and a body."""
+        if not asked and room > _BUFFER_BYTES:
+            asked = room
+        ahead = max(self._streak, min(_FAST_GROWTH * self._streak, _FAST_GROWTH_BYTES))
+        return max(asked, _LEAST_BYTES, ahead if self._fetches >= 2 else 0)
 
     def readall(self) -> bytes:
         data = self._reader.read_all(min(self._position, self._size), self._size)
@@ -127,13 +146,14 @@ class SharedReader(io.BufferedReader):
     def __init__(self, raw: ObjectReader) -> None:
         super().__init__(raw, _BUFFER_BYTES)
         self._lock, self._raw_lock = threading.RLock(), threading.Lock()
+        self._asked = raw.asked
         self._cursors: dict[object, _Cursor] = {}  # By `_caller()`.
         # The thread that may read on without a look at the cursors, and the buffer that was used
         # last. Until the first seek it is None, and the inherited buffer serves.
         self._latest: tuple[int | None, io.BufferedReader] | None = None
 
     def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
-        caller = _caller()
+        caller, self._asked.size = _caller(), 0
         with self._lock:
             if whence == os.SEEK_CUR:
                 offset, whence = self.tell() + offset, os.SEEK_SET
@@ -147,6 +167,8 @@ class SharedReader(io.BufferedReader):
         return self._buffer(will_read=False).tell()
 
     def read(self, size: int | None = -1, /) -> bytes:
+        if size and size > _LEAST_BYTES:
+            self._asked.size = size
         if not (latest := self._latest):
             return _Buffered.read(self, size)
         return (latest[1] if latest[0] == get_ident() else self._buffer()).read(size)
@@ -157,12 +179,16 @@ class SharedReader(io.BufferedReader):
         return (latest[1] if latest[0] == get_ident() else self._buffer()).readline(size)
 
     def read1(self, size: int = -1, /) -> bytes:
+        if size > _LEAST_BYTES:
+            self._asked.size = size
         return self._buffer().read1(size) if self._latest else _Buffered.read1(self, size)
 
     def readinto(self, buffer: Any, /) -> int:
+        self._asked.size = memoryview(buffer).nbytes
         return self._buffer().readinto(buffer)
 
     def readinto1(self, buffer: Any, /) -> int:
+        self._asked.size = memoryview(buffer).nbytes
         return self._buffer().readinto1(buffer)
 
     def peek(self, size: int = 0, /) -> bytes:
@@ -170,6 +196,8 @@ class SharedReader(io.BufferedReader):
 
     def __iter__(self) -> Iterator[bytes]:
         """Yield the lines. This is much faster than a call of our `readline` for each."""
+        if not self.tell():  # It will probably read them all.
+            self._asked.size = _FAST_GROWTH_BYTES
         while True:
             readline, latest = self._buffer().readline, self._latest
             while self._latest is latest:

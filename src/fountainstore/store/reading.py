@@ -16,6 +16,7 @@ from fountainstore.errors import (
     FountainstoreError,
     InvalidValue,
     NotKept,
+    ObjectChanged,
     Purged,
     Unavailable,
     require_bool,
@@ -30,6 +31,7 @@ from fountainstore.packs.info import ObjectInfo, OnError
 from fountainstore.packs.names import encode_key
 from fountainstore.store.reader import ObjectReader, SharedReader
 from fountainstore.system.progress import Progress, no_progress
+from fountainstore.system.retries import retry
 from fountainstore.trees.get import get_tree
 from fountainstore.trees.keys import EVERYTHING
 from fountainstore.trees.report import TreeReport
@@ -84,9 +86,12 @@ class ReadMethods(ABC):
             return reader.salvage(write)
 
     def open(self, key: str) -> io.BufferedReader:
-        reader = self._objects.open(key)
-        reader.hold_open()
-        return SharedReader(ObjectReader(reader))
+        def held() -> VersionReader:
+            reader = self._objects.open(key)
+            reader.hold_open()
+            return reader
+
+        return SharedReader(ObjectReader(retry(held, ObjectChanged)))
 
     def stat(self, key: str, *, sharing: bool = False) -> ObjectInfo:
         """Describe an object without reading it. `sharing` adds `shared` and `would_free`."""

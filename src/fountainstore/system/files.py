@@ -28,6 +28,7 @@ _STEM_BYTES = 114
 _SYNCED_BYTES = 64 << 20  # A sync shows no progress, so it gets one time-out for each of these.
 _RENAME_PAUSES = (0.01, 0.05, 0.2, 0.5, 1, 1)
 _WRITE_BACK_BYTES = 8 << 20
+_POOLED_BYTES = 128 << 10  # A smaller buffer is quicker to make than to find in the pool.
 _ALIGNMENT = 64 << 10  # Large writes begin and end on this, which lets the system use large pages.
 
 # A token for each descriptor that may stay open between calls. Other files reopen every time.
@@ -106,7 +107,7 @@ class LocalFile(_Handle):
         super().__init__(os.fspath(path), os.O_RDONLY)
 
     def read(self, offset: int, size: int) -> Data:
-        data, filled = empty(size).data, 0
+        data, filled = empty(size).data if size >= _POOLED_BYTES else memoryview(bytearray(size)), 0
         with self._descriptor() as descriptor:
             # A read that runs into a bad sector comes back short. Only the next one says why.
             while filled < size and (n := os.preadv(descriptor, [data[filled:]], offset + filled)):

@@ -221,6 +221,35 @@ class Pipeline(Generic[Result]):
         self._running.clear()
 
 
+def map_in_lanes(
+    function: Callable[[Item], Result], items: Sequence[Item], lanes: int
+) -> list[Result]:
+    """Like `map`, on up to `lanes` threads that each take the next item. This thread is one."""
+    waiting, results = deque(enumerate(items)), dict[int, Result]()
+
+    def work() -> None:
+        while True:
+            try:
+                number, item = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                results[number] = function(item)
+            except BaseException:
+                waiting.clear()
+                raise
+
+    others = [spawn(work) for _ in range(min(lanes, len(items)) - 1)]
+    try:
+        work()
+    except Exception:
+        wait(others)
+        raise
+    for call in others:
+        call.result()
+    return [results[number] for number in range(len(items))]
+
+
 def map_ahead(
     function: Callable[[Item], Result], items: Iterable[Item], depth: int
 ) -> Iterator[Result]:

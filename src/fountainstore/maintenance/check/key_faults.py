@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from functools import cache
 
 from fountainstore.errors import FountainstoreError, Unrecoverable, Unsupported
@@ -133,9 +132,7 @@ class KeyFaultMapper:
         is_hopeless, folder = True, list_blob(cluster, name)
         with suppress(Unrecoverable, Unsupported):
             folder, manifest = find_named(cluster, folder, name)
-            is_hopeless = replace(folder, state=replace(folder.state, offline={})).lacks_symbols(
-                manifest
-            )
+            is_hopeless = bool(manifest.sharding) and not folder.found_shards(manifest.version)
         movable = [
             each for each in entries.items() if each[1].kind == FILE and not each[1].is_placeholder
         ]
