@@ -32,7 +32,7 @@ Result = TypeVar("Result")
 
 _MOST_BYTES, _BYTES_EACH = 128 << 20, 1 << 20  # An open blob keeps its last stripe.
 _FEWEST = 8  # So many stay open in any case, though perhaps without their stripes.
-_LANES_AT_LOW_LATENCY, _LANES = 4, 16  # How many blobs are read at once.
+_LANES_AT_LOW_LATENCY, _LANES = 2, 16  # How many blobs are read at once.
 
 
 class OpenBlobs:
