@@ -38,9 +38,11 @@ bench: .venv/.installed-bench $(if $(shell command -v weed),,programs)
 	$(BIN)/python benchmarks/nights.py
 	$(BIN)/python benchmarks/ten_directories.py
 	$(BIN)/python benchmarks/many_versions.py
+	$(BIN)/python benchmarks/small_writes.py
 	$(BIN)/python benchmarks/encryption.py
 	$(BIN)/python benchmarks/many_keys.py
 	$(BIN)/python benchmarks/releases.py
+	$(BIN)/python benchmarks/small_reads.py
 	$(BIN)/python benchmarks/buckets.py
 	$(BIN)/python benchmarks/s3_gateway.py
 

@@ -184,9 +184,9 @@ class _BatchObjects(Objects):
     def bulk(self) -> AbstractContextManager[Changes]:  # type: ignore[override]
         return nullcontext(self.open_batch)
 
-    def locate(self, key: str, skip_slow: bool = True) -> Located:
+    def locate(self, key: str, skip_slow: bool = True, lazy: bool = False) -> Located:
         if self.moment or key not in self.open_batch.changed:
-            return super().locate(key, skip_slow)
+            return super().locate(key, skip_slow, lazy)
         if not (entry := self.open_batch.entry_of(key)):
             raise ObjectNotFound(f"there is no object {printable(key)}: this batch deletes it")
         return Located(self.cluster.read_state(skip_slow), entry, lambda: NO_STORAGE_INFO)

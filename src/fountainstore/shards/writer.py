@@ -95,7 +95,7 @@ class StripeCutter:
         each = self._geometry.striping.part_stripes
         # Batches do not grow with the pack. The buffers of two sizes would not fit in the pool.
         count = min(self._geometry.batch_stripes(self._shards.runs), each - self._first % each)
-        self._stripes = empty(count, self._geometry.capacity + self._geometry.striping.footer_bytes)
+        self._stripes = empty(count, self._geometry.striping.stripe_size)
         self._flat, self._filled = self._stripes.reshape(-1).data, 0
 
     def _add_whole_stripes(self, count: int) -> None:
