@@ -45,5 +45,5 @@ def test_a_put_says_why_where_memory_may_not_become_executable(store):
         prctl(set_mdwe, *map(ctypes.c_ulong, (1, 0, 0, 0)))
 
     line = "-s", os.fspath(store.directory), "put", "-", "a"
-    done = run(*line, input=noise(9000), preexec_fn=deny, code=1)
+    done = run(*line, input=noise(200_000), preexec_fn=deny, code=1)
     assert b"MemoryDenyWriteExecute" in done.stderr and keys(store) == []

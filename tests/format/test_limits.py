@@ -14,6 +14,7 @@ from fountainstore.codecs import registry
 from fountainstore.codecs.cyclone import Cyclone
 from fountainstore.crypto.keyring import NO_KEYRING
 from fountainstore.index.entry import Extent, ExtentKind
+from fountainstore.objects import placing
 from fountainstore.shards import description as stored
 from fountainstore.shards.records import unseal
 from fountainstore.standalone import sets
@@ -117,6 +118,7 @@ def cap_memory_and_time():
 
 def try_every_limit(root):
     store = make_store(root, 3, 1, codec="cyclone")
+    placing.DEFERRED_BYTES = 0  # As in the process of the tests.
     store.put("warm", noise(5000))  # The kernels may have to be compiled first.
     cap_memory_and_time()
     ask_for_too_much(root, store)

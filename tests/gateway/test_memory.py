@@ -49,14 +49,14 @@ def test_a_download_holds_a_few_stripes_however_many_packs_it_reads(store, crowd
 @pytest.mark.parametrize("make", [noise, text])
 def test_an_upload_holds_a_few_stripes(store, crowded, make):
     store.put("first", make(5 * MIB, 99))
-    writer, data = EntryWriter("a", crowded.pack_source(), SMALL_BYTES), make(24 * MIB)
+    writer, data = EntryWriter("a", crowded.committer.pack_source(), SMALL_BYTES), make(24 * MIB)
     steps = (writer.write(data[start : start + MIB]) for start in range(0, len(data), MIB))
     assert held_between(steps) < 6 * MIB
     writer.abort()
 
 
 def test_a_long_upload_remembers_few_of_its_chunks(store, crowded):
-    source = crowded.pack_source()
+    source = crowded.committer.pack_source()
     finder = packing.Finder(source.cluster, source.view_for("a"), source.new_pin(), ())
 
     def batches():

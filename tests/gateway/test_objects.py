@@ -195,15 +195,13 @@ def test_racing_conditional_writes_lose_no_update(bucket):
 
 
 def test_puts_that_arrive_together_share_a_write(bucket, store, monkeypatch):
-    waiting, wait = threading.Semaphore(0), GroupCommitter._wait_to_lead
+    waiting, wait = threading.Semaphore(0), GroupCommitter._wait_or_lead
     finish = paused(monkeypatch, Transaction, "commit", lambda: bucket.put("first"))
-    monkeypatch.setattr(
-        GroupCommitter, "_wait_to_lead", lambda *given: waiting.release() or wait(*given)
-    )
+    monkeypatch.setattr(GroupCommitter, "_wait_or_lead", lambda *e: waiting.release() or wait(*e))
     with ThreadPoolExecutor(9) as threads:
         puts = [threads.submit(bucket.put, str(n), noise(8000, n)) for n in range(8)]
         doomed = threads.submit(outcome, bucket.put, "x", IfMatch="*")
-        assert all(waiting.acquire(timeout=60) for _ in range(9))
+        assert all(waiting.acquire(timeout=60) for _ in range(8))
         assert not any(put.done() for put in puts)
         finish()
     assert doomed.result() == 404

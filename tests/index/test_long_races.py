@@ -146,7 +146,7 @@ def test_an_unreplicated_write_that_rots_under_a_reader_is_not_seen_in_part(stor
         path.unlink()
     assert keys(store) == []
     flip(only, 12)
-    store._index.cache.unpacked = SharedLru(1)
+    store._index.cache.unpacked, store._index.cache.blocks = SharedLru(1), SharedLru(1)
     with pytest.raises(Unavailable):
         keys(store)
     forget_latest(store)

@@ -74,6 +74,7 @@ def test_the_format_page_is_enough_to_read_it(store, joined):
 
 
 def test_it_is_one_object_in_every_report(store, joined):
+    store.gc()  # The parts were cut elsewhere than the whole, so their ends are dead.
     Upload(store, "d/unfinished", noise(5000))
     status, told = store.status(), []
     assert (status.objects, status.size, status.survives) == (1, len(WHOLE), {2: 1})
@@ -181,6 +182,7 @@ def test_history_keeps_the_object_but_not_an_aborted_upload(store):
     store.set_keep("1d")
     version = Upload(store, "a", *PARTS).complete().version
     store.put("a", b"new")
+    store.gc()
     was = files(places(store)[0])
     Upload(store, "a", noise(5000)).abort()
     assert not store.gc().faults and files(places(store)[0]) == was

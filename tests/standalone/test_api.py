@@ -97,7 +97,7 @@ def test_no_flipped_bit_gives_wrong_bytes():
     for place in range(0, len(shards[2]), 47):
         assert from_shards([corrupted(shards[2], place), *shards[:2]]) == data
         try:
-            assert from_shards([corrupted(shards[2], place), shards[0]]) == data
+            assert from_shards([corrupted(shards[2], place), shards[1]]) == data
         except Unrecoverable:
             refused += 1
     assert refused == 191  # Those in its symbols and their checksums. A label has a copy.

@@ -17,6 +17,7 @@ from fountainstore.index.entry import Entry
 from fountainstore.index.extent import MAX_CHUNK_BYTES
 from fountainstore.index.segment_format import decode_with
 from fountainstore.packs.catalog import load_manifest
+from fountainstore.packs.failures import no_shards
 from fountainstore.packs.listing import BlobListing
 from fountainstore.packs.names import FileName, Kind, pack_folder, version_in_name
 from fountainstore.packs.reader import BlobReader
@@ -103,8 +104,14 @@ def _mark(state: ClusterState, packs: Iterable[str], kind: Kind) -> None:
 
 
 def read_table(folder: BlobListing) -> list[Entry]:
-    """Return the entries that a pack lists, or raise `Unrecoverable`."""
-    with BlobReader(folder, load_manifest(folder)) as reader:
+    """Return the entries that a pack lists, or raise `Unrecoverable`.
+
+    A table that has outlasted most of its pack does not count. A target that was restored from an
+    old copy could otherwise show the objects of a pack that was freed long ago.
+    """
+    if folder.lacks_symbols(manifest := load_manifest(folder)):
+        raise no_shards(folder.name, folder.state)
+    with BlobReader(folder, manifest) as reader:
         contents = reader.contents
         with reader.explained():
             return table_of(contents, _pieces_of_table(reader, contents))
