@@ -9,7 +9,7 @@ a SeaweedFS behind a proxy that delays each request. The gateway is a process of
 import os
 import sys
 import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 from functools import partial
 from itertools import count
 from statistics import mean, median
@@ -24,12 +24,14 @@ from timing import ROOT, arguments_and_scratch, heading, seconds_of
 
 sys.path.insert(0, str(ROOT / "tests"))
 from gateway.serving import BUCKET, KEY, SECRET, Process
+from servers import BUCKET as PEER_BUCKET
 from servers import CREDENTIALS, Proxy, SeaweedFS, url
 from store.counter import count as count_with_kills
 
 PASSWORD = "for the benchmark"
 SMALL_BYTES, LATENCY_SECONDS = 32_000, 0.05
 CHUNK, SHAPE = (64, 64), (2048, 2048)  # 1,024 chunks of 32 kB.
+IN_A_TRANSACTION = "fsspec, in a transaction"
 numbers = count()
 
 
@@ -63,7 +65,7 @@ class Interfaces(ExitStack):
         }
 
     def zarr_store(self, interface):
-        if interface == "fsspec":
+        if interface != "S3":
             options = {"store": str(self.store.directory)}
             return FsspecStore.from_url(f"fountain://{BUCKET}/array", storage_options=options)
         options = {"key": KEY, "secret": SECRET, "endpoint_url": self.gateway.url}
@@ -105,7 +107,7 @@ def write_array(store, values):
 def arrays(scratch, kinds, rounds):
     heading("a zarr array", "time", "over a directory's", "space over its", "files and directories")
     for kind, is_encrypted in kinds.items():
-        for name in ("fsspec", "S3"):
+        for name in ("fsspec", "S3", IN_A_TRANSACTION):
             results = []
             for _ in range(rounds):
                 values, directory = (
@@ -116,7 +118,11 @@ def arrays(scratch, kinds, rounds):
                 size = sum(p.stat().st_size for p in directory.rglob("*") if p.is_file())
                 with Interfaces(scratch, is_encrypted) as interfaces:
                     before, store = interfaces.usage(), interfaces.zarr_store(name)
-                    ours = seconds_of(write_array, store, values)
+                    block = interfaces.fs.transaction if name == IN_A_TRANSACTION else nullcontext()
+                    began = time.perf_counter()
+                    with block:
+                        write_array(store, values)
+                    ours = time.perf_counter() - began
                     files, space = interfaces.usage() - before
                     assert (zarr.open_array(store)[:] == values).all()
                 results.append((ours, ours / plain, space / 1.5 / size, files))
@@ -124,6 +130,22 @@ def arrays(scratch, kinds, rounds):
             print(
                 f"| {name}, {kind} | {ours:.2f} s | {ratio:.1f} x | {space:.2f} x | {files:,.0f} |"
             )
+    array_on_seaweedfs(scratch, rounds)
+
+
+def array_on_seaweedfs(scratch, rounds):
+    """What the S3 client costs shows beside a server that keeps one copy and does not sync."""
+    os.environ |= CREDENTIALS
+    (home := scratch / "peer").mkdir()
+    with SeaweedFS(home) as server:
+        options, results = {"endpoint_url": f"http://127.0.0.1:{server.port}"}, []
+        for number in range(rounds):
+            values = np.random.default_rng().random(SHAPE)
+            plain = seconds_of(write_array, str(scratch / str(next(numbers))), values)
+            store = FsspecStore.from_url(f"s3://{PEER_BUCKET}/{number}", storage_options=options)
+            results.append((theirs := seconds_of(write_array, store, values), theirs / plain))
+    seconds, ratio = np.median(results, axis=0)
+    print(f"| S3, to SeaweedFS instead | {seconds:.2f} s | {ratio:.1f} x | | |")
 
 
 def round_trips(scratch, kinds, calls):

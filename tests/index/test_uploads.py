@@ -81,7 +81,7 @@ def test_it_is_one_object_in_every_report(store, joined):
     assert (status.garbage, status.old_versions, keys(store)) == (0, 0, ["d/a"])
     assert list(status.proofs) == [store.stat("d/a").proof]
     assert store.scrub("d/", progress=told.append).objects == 1 and told == ["d/a"]
-    [path] = (places(store)[0] / joined.folders[-1]).glob("*.shard")
+    [path] = (places(store)[0] / store._objects.locate("d/a").entry.folders[-1]).glob("*.shard")
     path.unlink()
     assert store.status().survives == {1: 1}
     for path in files(places(store)[1], pattern="*.shard"):

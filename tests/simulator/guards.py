@@ -79,7 +79,7 @@ def packs_come_before_the_segment(patch, world):
     around(patch, Transaction, "_confirm", confirm)
 
 
-@guard("a segment reaches few targets", first_seed=33)
+@guard("a segment reaches few targets", first_seed=108)
 def a_write_needs_a_replicated_segment(patch, world):
     patch.setattr(
         transaction, "lack_of_targets", lambda state, usable, parity: None if usable else "no"
@@ -89,7 +89,7 @@ def a_write_needs_a_replicated_segment(patch, world):
     )
 
 
-@guard("clocks differ", first_seed=13)
+@guard("clocks differ", first_seed=24)
 def a_batch_is_one_segment(patch, world):
     def add_and_commit(add, batch, member):
         add(batch, member)
@@ -109,7 +109,7 @@ def a_version_outranks_what_was_seen(patch, world):
     )
 
 
-@guard("a segment reaches few targets", first_seed=19)
+@guard("a segment reaches few targets", first_seed=34)
 def a_merge_publishes_before_it_removes(patch, world):
     def pretend(send, index, state, builder, targets, **options):
         send(index, state, builder, targets, **options)
@@ -118,24 +118,24 @@ def a_merge_publishes_before_it_removes(patch, world):
     around(patch, merge, "send", pretend)
 
 
-@guard("a listing beside a merge", first_seed=9)
+@guard("a listing beside a merge", first_seed=25)
 def a_listing_meets_a_segment_or_its_successor(patch, world):
     world.lists_carelessly = True
 
 
-@guard("a segment reaches few targets", first_seed=374)
+@guard("a segment reaches few targets", first_seed=392)
 def only_a_replicated_segment_is_committed(patch, world):
     patch.setattr(IndexListing, "is_replicated", lambda listing, name: True)
 
 
-@guard("a put sleeps while gc runs")
+@guard("a put sleeps while gc runs", first_seed=5)
 def a_writer_looks_for_marks_and_aborts(patch, world):
     patch.setattr(
         Transaction, "_confirm", lambda transaction, *given: transaction._index.load_view()
     )
 
 
-@guard("a put sleeps while gc runs")
+@guard("a put sleeps while gc runs", first_seed=5)
 def gc_marks_before_it_looks(patch, world):
     def late(unnamed, index, view, packs):
         found = unnamed(index, view, packs)
@@ -155,12 +155,12 @@ def gc_looks_again_after_marking(patch, world):
     patch.setattr(aborting, "_unnamed", lambda index, view, packs: set(packs))
 
 
-@guard("a put sleeps while gc runs", first_seed=13)
+@guard("a put sleeps while gc runs", first_seed=36)
 def gc_publishes_an_abort_before_it_removes(patch, world):
     patch.setattr(aborting, "record", lambda *given, **named: None)
 
 
-@guard("a merge meets a segment that gc is about to abort")
+@guard("a merge meets a segment that gc is about to abort", first_seed=5)
 def a_marked_segment_is_not_committed(patch, world):
     def blind(real, view, listing, *rest):
         marks, listing.marks = listing.marks, {}
@@ -175,7 +175,7 @@ def gc_gives_a_pack_up_before_it_frees_it(patch, world):
     patch.setattr(dead_blobs, "abort_packs", lambda index, packs: set(packs))
 
 
-@guard("gc cannot write its marks")
+@guard("gc cannot write its marks", first_seed=23)
 def abandoning_needs_every_target_marked_and_seen(patch, world):
     patch.setattr(aborting, "_covers_every_target", lambda view, marked: True)
 
@@ -203,12 +203,12 @@ def needless_segments_stay_on_a_target_that_lacks_a_committed_one(patch, world):
     around(patch, replication, "_remove_redundant", careless)
 
 
-@guard("the index is compacted beside writes and listings")
+@guard("the index is compacted beside writes and listings", first_seed=8)
 def a_compaction_spares_a_target_that_lacks_another_segment(patch, world):
     patch.setattr(IndexListing, "holding_all", lambda listing, names, targets: list(targets))
 
 
-@guard("a block is corrupt everywhere", first_seed=17)
+@guard("a block is corrupt everywhere", first_seed=36)
 def a_lost_entry_frees_nothing(patch, world):
     def trusting(take, index, view):
         live_set = take(index, view, measures=True)
@@ -219,7 +219,7 @@ def a_lost_entry_frees_nothing(patch, world):
     patch.setattr(dead_blobs, "are_superseded", lambda *given: True)
 
 
-@guard("gc moves beside writes and gc", first_seed=5)
+@guard("gc moves beside writes and gc", first_seed=15)
 def a_move_keeps_the_version(patch, world):
     patch.setattr(
         Entry, "stamped", lambda entry, new, *_: msgspec.structs.replace(entry, version=new)
@@ -251,7 +251,7 @@ def a_reader_looks_again(patch, world):
     patch.setattr(VersionReader, "_follow", lambda reader, error: False)
 
 
-@guard("a block is corrupt everywhere")
+@guard("a block is corrupt everywhere", first_seed=7)
 def a_corrupt_block_makes_keys_unavailable(patch, world):
     patch.setattr(CorruptRange, "hides", lambda corruption, key, version: False)
 
@@ -277,17 +277,17 @@ def old_versions_hold_their_packs(patch, world):
     patch.setattr(History, "holds_or_has_expired", lambda history, member: True)
 
 
-@guard("history where clocks differ")
+@guard("history where clocks differ", first_seed=4)
 def a_leap_of_the_clock_is_not_believed(patch, world):
     patch.setattr(expiry, "_PLAUSIBLE_NS", 1 << 64)
 
 
-@guard("history beside expiry, purges and moves")
+@guard("history beside expiry, purges and moves", first_seed=4)
 def a_metadata_update_lets_no_bytes_go(patch, world):
     patch.setattr(view, "METADATA_UPDATE", -1)
 
 
-@guard("a gc on another machine sleeps", first_seed=113)
+@guard("a gc on another machine sleeps", first_seed=121)
 def an_abort_mark_of_another_machine_never_expires(patch, world):
     patch.setattr(collector, "is_expired", lambda mark, is_alone: True)
 
@@ -309,12 +309,12 @@ def without_in_listings(patch, owner, name, kind):
     around(patch, owner, name, blind)
 
 
-@guard(_MARKED)
+@guard(_MARKED, first_seed=15)
 def a_borrower_looks_for_marks(patch, world):
     without_in_listings(patch, Pin, "_publish", "condemned")
 
 
-@guard(_MARKED)
+@guard(_MARKED, first_seed=12)
 def a_borrower_finds_the_pack_whole_after_pinning_it(patch, world):
     def look_first(borrow, pin, names, **options):
         names = sorted(names)
@@ -329,12 +329,12 @@ def gc_looks_for_pins(patch, world):
     patch.setattr(freeing, "pinned_in", lambda listing: lambda version: False)
 
 
-@guard(_PINNED)
+@guard(_PINNED, first_seed=8)
 def gc_looks_for_entries_that_borrow(patch, world):
     patch.setattr(freeing, "borrowed_among", lambda view, names: set())
 
 
-@guard(_PINNED)
+@guard(_PINNED, first_seed=61)
 def gc_lists_the_index_again_after_reading_the_pins(patch, world):
     def at_once(index, names, marked):
         view = index.load_view()
@@ -345,12 +345,12 @@ def gc_lists_the_index_again_after_reading_the_pins(patch, world):
     patch.setattr(freeing, "_unneeded", at_once)
 
 
-@guard(_SLEEPING)
+@guard(_SLEEPING, first_seed=23)
 def a_pin_goes_only_once_its_write_is_aborted(patch, world):
     patch.setattr(leftover_marks, "abort_packs", lambda index, pins: set(pins))
 
 
-@guard(_SLEEPING)
+@guard(_SLEEPING, first_seed=7)
 def a_segment_lists_its_pins(patch, world):
     def without_pins(real, name, keyring, entries, packs, **named):
         own = [pack for pack in packs if pack == name or any(pack in str(e) for e in entries)]
@@ -360,7 +360,7 @@ def a_segment_lists_its_pins(patch, world):
     patch.setattr(transaction, "SegmentBuilder", builder)
 
 
-@guard(_SLEEPING, first_seed=63)
+@guard(_SLEEPING, first_seed=75)
 def a_mark_stays_until_its_pack_is_gone(patch, world):
     def clear_all(index, blobs):
         listing = index.load_view().listing
@@ -369,12 +369,12 @@ def a_mark_stays_until_its_pack_is_gone(patch, world):
     patch.setattr(collector, "clear_condemned", clear_all)
 
 
-@guard("a copy is made of a write that is then rolled back", first_seed=70)
+@guard("a copy is made of a write that is then rolled back", first_seed=90)
 def gc_aborts_no_pack_that_is_pinned(patch, world):
     patch.setattr(aborting, "pinned_in", lambda listing: lambda version: False)
 
 
-@guard("a copy is made of a write that is then rolled back", first_seed=67)
+@guard("a copy is made of a write that is then rolled back", first_seed=115)
 def a_borrower_looks_for_aborts(patch, world):
     def blind(real, pin):
         if view := real(pin):
@@ -392,7 +392,7 @@ def a_move_pins_the_other_packs_of_its_entries(patch, world):
     around(patch, Pin, "hold", careless)
 
 
-@guard("two gcs move one entry out of different packs")
+@guard("two gcs move one entry out of different packs", first_seed=19)
 def a_move_looks_its_entries_up_again_after_pinning(patch, world):
     around(
         patch,
@@ -402,7 +402,7 @@ def a_move_looks_its_entries_up_again_after_pinning(patch, world):
     )
 
 
-@guard("a write pins a pack that a drain has passed", first_seed=36)
+@guard("a write pins a pack that a drain has passed", first_seed=119)
 def borrowed_packs_follow_a_drain(patch, world):
     def only_own(real, transaction, *given):
         pins, transaction._pins = transaction._pins, []
@@ -427,7 +427,7 @@ def a_pin_needs_a_quorum(patch, world):
     around(patch, Pin, "_publish", publish)
 
 
-@guard(_PARTLY)
+@guard(_PARTLY, first_seed=7)
 def a_segment_goes_first_to_the_holders_of_its_pins(patch, world):
     patch.setattr(Transaction, "_holding_our_pins", lambda transaction, targets: targets)
 
@@ -460,7 +460,7 @@ _FEW_CLAIMS = "claims and marks reach only some targets"
 _DYING = "rivals die or sleep while targets and clocks fail"
 
 
-@guard(_RACE)
+@guard(_RACE, first_seed=12)
 def a_writer_looks_for_rivals_after_claiming(patch, world):
     around(patch, Claim, "rivals_in", lambda real, claim, at: [] if claim.id else real(claim, at))
 
@@ -475,7 +475,7 @@ def a_condition_is_checked_under_the_claim(patch, world):
     around(patch, Claim, "acquire", before)
 
 
-@guard(_RACE)
+@guard(_RACE, first_seed=223)
 def a_rival_is_aborted_before_its_claim_goes(patch, world):
     patch.setattr(claims, "record", lambda index, *_, **__: index.cluster.read_state().online)
 
@@ -529,7 +529,7 @@ def a_stripe_needs_its_mac(patch, world):
     patch.setattr(stripes, "compare_digest", lambda *given: True)
 
 
-@guard("a target lies")
+@guard("a target lies", first_seed=12)
 def a_stray_name_does_not_lead_the_index(patch, world):
     patch.setattr(View, "names", property(lambda view: list(view.listing.copies)))
 

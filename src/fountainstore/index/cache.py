@@ -1,7 +1,7 @@
 """What one process remembers of the index. Segments never change, so nothing here goes stale."""
 
 import threading
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
 from cachetools import LRUCache
@@ -15,8 +15,8 @@ Value = TypeVar("Value")
 class SharedLru(Generic[Value]):
     """An LRU cache that threads may share."""
 
-    def __init__(self, size: int) -> None:
-        self._values, self._lock = LRUCache[Hashable, Value](size), threading.Lock()
+    def __init__(self, size: int, weigh: Callable[[Value], int] | None = None) -> None:
+        self._values, self._lock = LRUCache[Hashable, Value](size, weigh), threading.Lock()
 
     def get(self, key: Hashable) -> Value | None:
         with self._lock:
@@ -28,9 +28,13 @@ class SharedLru(Generic[Value]):
         return value
 
 
+def _weight_of(block_index: BlockIndex) -> int:
+    return max(1, len(block_index.whole or b"") >> 16)
+
+
 class Cache:
     def __init__(self) -> None:
-        self.block_indexes = SharedLru[BlockIndex](256)  # By segment.
+        self.block_indexes = SharedLru[BlockIndex](256, _weight_of)  # By segment.
         self.blocks = SharedLru[list[Entry]](96)  # Decoded, by segment and number.
         self.unpacked = SharedLru[bytes](256)  # The same blocks, only decompressed.
         self.intact = SharedLru[bool](256)  # Whether all of a segment's blocks could be read.

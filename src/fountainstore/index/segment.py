@@ -23,6 +23,7 @@ from fountainstore.index.segment_format import (
     blocks_with_borrowers,
     decode_block,
     entries_of,
+    is_worth_holding,
     key_of,
     parse_trailer,
     pick_from_block,
@@ -155,6 +156,14 @@ class Segment:
                 self._cache.intact.put(self.name, True)
         except Damaged as error:
             self.block_index, self.corruption = None, CorruptRange(self.name, str(error))
+
+    def prefetch(self) -> None:
+        """Read it in one request, if it is about to be read block by block."""
+        if self.block_index and not self.block_index.whole and is_worth_holding(self.trailer):
+            with suppress(Damaged):
+                whole = b"".join(self.pieces(0, len(self.trailer.pieces)))
+                self.block_index = self.block_index._replace(whole=whole)
+                self._cache.block_indexes.put(self.name, self.block_index)
 
     @staticmethod
     def runs(pieces: int) -> Iterator[tuple[int, int]]:

@@ -19,6 +19,7 @@ from fountainstore.index.segment_format import (
     Trailer,
     block_index_of,
     is_small,
+    is_worth_holding,
     key_of,
     position_of,
 )
@@ -99,7 +100,8 @@ class SegmentBuilder:
             has_conditional=has_conditional,
         )
         builder.append(trailer.ending(keyring))
-        whole = b"".join(builder.chunks()) if is_small(builder.size) else None
+        is_held = is_small(builder.size) or is_worth_holding(trailer)
+        whole = b"".join(builder.chunks()) if is_held else None
         builder.block_index = block_index_of(trailer, table, whole, packing)
         return builder
 

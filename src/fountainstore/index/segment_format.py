@@ -32,7 +32,7 @@ Decoded = TypeVar("Decoded")
 OUT_OF_ORDER = "a block's entries are out of order"
 _MOST_BYTES = 256 << 20  # Of a piece or a trailer.
 _PADDED_BYTES = 1024  # Encrypted pieces may hold small objects, whose sizes they must not show.
-_TAIL_BYTES = 64 << 10
+_TAIL_BYTES, _HELD_BYTES = 64 << 10, 1 << 20
 _FEW_KEYS = 32  # For more keys, decoding a whole block is faster than searching its bytes.
 _LENGTH = struct.Struct("<I")
 key_of, position_of = attrgetter("key"), attrgetter("position")
@@ -173,6 +173,11 @@ class Packing:
 def is_small(size: int) -> bool:
     """Return True if a segment is read in one request."""
     return size <= _TAIL_BYTES
+
+
+def is_worth_holding(trailer: Trailer) -> bool:
+    """Return True for a segment whose every block will soon be read, to move its bytes out."""
+    return bool(trailer.awaiting) and trailer.offsets[-1] <= _HELD_BYTES
 
 
 def read_tail(file: Readable, size: int) -> bytes:

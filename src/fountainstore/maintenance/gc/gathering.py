@@ -1,5 +1,6 @@
 """Move the bytes that lone small puts have left in the index into a pack."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
@@ -16,9 +17,10 @@ from fountainstore.objects.moving import with_room_for
 from fountainstore.objects.transaction import PACK_BYTES, Transaction
 from fountainstore.packs.names import pack_folder
 from fountainstore.shards.layout import Layouts
-from fountainstore.system.threads import in_groups
+from fountainstore.system.threads import in_groups, map_ahead
 
 DUE_BYTES = 1 << 20  # Until so many have gathered, every target holds all of them.
+_READS_AT_ONCE = 16
 
 
 def gather_if_due(index: Index, layouts: Layouts, view: View) -> set[str]:
@@ -71,6 +73,7 @@ def _awaiting(view: View) -> list[Segment]:
 def _find(view: View) -> tuple[str, set[str], list[Entry]]:
     """Return the oldest segment that awaits a pack, the keys that do, and their needed entries."""
     segments = _awaiting(view)
+    deque(map_ahead(Segment.prefetch, segments, _READS_AT_ONCE), maxlen=0)
     keys = {e.key for segment in segments for e in segment.scan("", "", []) if e.awaits_a_pack}
     oldest = min((segment.name for segment in segments), default="")
     needed = (each for history in view.since(oldest).each_history(keys) for each in history.needed)
