@@ -65,6 +65,8 @@ class Interfaces(ExitStack):
         }
 
     def zarr_store(self, interface):
+        if interface == IN_A_TRANSACTION:  # A URL would make a filesystem that is outside it.
+            return FsspecStore.from_mapper(self.fs.get_mapper(f"{BUCKET}/array"))
         if interface != "S3":
             options = {"store": str(self.store.directory)}
             return FsspecStore.from_url(f"fountain://{BUCKET}/array", storage_options=options)
