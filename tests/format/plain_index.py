@@ -125,7 +125,8 @@ class Segment:
             self.is_readable, self.corruptions = False, [CorruptRange(name)]
             return
         self.is_readable = True
-        for number, (above, last) in enumerate(pairwise(["", *table])):
+        blocks = len(self.trailer["pieces"]) - 1 - self.trailer.get("has_reverse_index", False)
+        for number, (above, last) in enumerate(pairwise(["", *table[:blocks]])):
             try:
                 self.entries += [parse(fields) for fields in self.piece(number)]
             except Lost:

@@ -1,6 +1,7 @@
 """A lone small put is one file on each target, until enough have gathered to fill a pack."""
 
 import gc
+import os
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -261,3 +262,15 @@ def test_a_finalizer_may_put_in_the_middle_of_a_commit(store, monkeypatch):
     before(monkeypatch, transaction, "send", lambda: (Saver(), gc.collect()))
     store.put("a", b"")
     assert keys(store) == ["a", "saved"]
+
+
+@pytest.mark.formats("plain", "encrypted")
+def test_a_reader_of_other_keys_does_not_fetch_what_awaits_a_pack(store, monkeypatch):
+    store.put("big", data := noise(1 << 20))
+    for number in range(6):
+        store.put(f"later/{number}", noise(128 << 10))
+    reader, sizes, preadv = Store(store.directory), [], os.preadv
+    monkeypatch.setattr(os, "preadv", lambda *given: sizes.append(n := preadv(*given)) or n)
+    assert reader.get("big", 5000, 9096) == data[5000:9096]
+    assert [info.key for info in reader.list("b")] == ["big"]
+    assert 4096 < sum(sizes) < 128 << 10

@@ -196,7 +196,8 @@ class Segment:
             if self.corruption:
                 yield self.corruption
             return
-        if (number := bisect_left(block_index.last_keys, key)) == len(block_index.last_keys):
+        number = bisect_left(block_index.last_keys, key)
+        if number == len(block_index.last_keys) or block_index.begins_above(number, key):
             return
         above = None
         if isinstance(block := self._block_with(key, number), CorruptRange):
@@ -216,7 +217,11 @@ class Segment:
             yield from self._find_each(keys)
             return
         ends = [bisect_right(keys, last) for last in block_index.last_keys]
-        wanted = {n: keys[a:b] for n, (a, b) in enumerate(pairwise([0, *ends])) if a < b}
+        wanted = {
+            n: keys[a:b]
+            for n, (a, b) in enumerate(pairwise([0, *ends]))
+            if a < b and not block_index.begins_above(n, keys[b - 1])
+        }
         for number in [number for number in wanted if block_index.continues(number + 1)]:
             yield from self._find_each(wanted.pop(number))
         for _, near in groupby(wanted, lambda number: block_index.offsets[number] // _RUN_BYTES):
@@ -239,9 +244,9 @@ class Segment:
                 corruptions.append(self.corruption)
             return
         last_keys = block_index.last_keys
-        for number, block in self._walk(
-            bisect_left(last_keys, start), len(last_keys), prefix, stop
-        ):
+        if block_index.begins_above(first := bisect_left(last_keys, start), prefix):
+            return
+        for number, block in self._walk(first, len(last_keys), prefix, stop):
             is_last = not last_keys[number].startswith(prefix)
             if isinstance(block, CorruptRange):
                 corruptions.append(block)

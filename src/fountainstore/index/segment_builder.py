@@ -59,7 +59,7 @@ class SegmentBuilder:
         Each key's entries are held in memory and sorted, unless they come highest version first.
         """
         builder, packing = cls(name), Packing(name, keyring, keyring.newest_key)
-        pieces, last_keys = list[Piece](), list[str]()
+        pieces, first_keys, last_keys = list[Piece](), list[str](), list[str]()
 
         def add(data: Data) -> bytes:
             builder.append(piece := packing.pack(len(pieces), data))
@@ -78,10 +78,11 @@ class SegmentBuilder:
             add(block)
             if last_keys[-1:] != [stored[0].key]:  # One tombstone deletes all of a key's versions.
                 cost += _cost_to_delete(stored)
+            first_keys.append(stored[0].key)
             last_keys.append(stored[-1].key)
         if borrowers:
             add(msgspec.msgpack.encode(borrowers, order="deterministic"))
-        table = add(msgspec.msgpack.encode(last_keys))
+        table = add(msgspec.msgpack.encode(last_keys + first_keys if awaiting else last_keys))
         packs, aborted = tuple(sorted(packs)), tuple(sorted(aborted))
         trailer = Trailer(
             name,

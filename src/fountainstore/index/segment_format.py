@@ -125,6 +125,11 @@ class BlockIndex(NamedTuple):
     last_keys: Sequence[str]
     size: int
     whole: bytes | None  # A small segment is read in one go.
+    first_keys: Sequence[str] = ()  # Only where blocks may be large: they await a pack.
+
+    def begins_above(self, number: int, prefix: str) -> bool:
+        """Return True if the table shows that a block begins after all keys with a prefix."""
+        return number < len(self.first_keys) and self.first_keys[number][: len(prefix)] > prefix
 
     def continues(self, number: int) -> bool:
         """Return True if a block holds only more entries of the last key of the block before."""
@@ -180,8 +185,13 @@ def is_worth_holding(trailer: Trailer) -> bool:
     return bool(trailer.awaiting) and trailer.offsets[-1] <= _HELD_BYTES
 
 
+def _tail_length(size: int) -> int:
+    """Return how much to read first: all of a small segment, or its likely table and trailer."""
+    return size if is_small(size) else min(max(size // 32, 4096), _TAIL_BYTES)
+
+
 def read_tail(file: Readable, size: int) -> bytes:
-    return bytes(file.read(max(0, size - _TAIL_BYTES), min(size, _TAIL_BYTES)))
+    return bytes(file.read(size - _tail_length(size), _tail_length(size)))
 
 
 def before_trailer(tail: bytes) -> memoryview:
@@ -192,7 +202,7 @@ def parse_trailer(
     file: Readable | None, size: int, tail: bytes, name: str, keyring: Keyring
 ) -> Trailer:
     """Return the trailer of one copy, given its last bytes."""
-    if len(tail) < max(_LENGTH.size, min(size, _TAIL_BYTES)):
+    if len(tail) < max(_LENGTH.size, _tail_length(size)):
         raise Damaged("it is cut short")
     length = _LENGTH.unpack(tail[-_LENGTH.size :])[0] + _LENGTH.size
     if length > min(size, _MOST_BYTES):
@@ -223,15 +233,18 @@ def block_index_of(
 ) -> BlockIndex:
     offsets, blocks = trailer.offsets, trailer.blocks
     last_keys: Sequence[str] = _LockedTable()
+    first_keys: Sequence[str] = ()
     if not packing.keyring.is_locked:
         last_keys = decode_with(_tables, packing.unpack(len(trailer.pieces) - 1, table))
+        if trailer.awaiting and len(last_keys) == 2 * blocks:
+            last_keys, first_keys = last_keys[:blocks], last_keys[blocks:]
         may_repeat = trailer.is_format_3 or len(set(last_keys)) == len(last_keys)
         is_in_order = may_repeat and last_keys == sorted(last_keys)
         has_blocks = len(last_keys) == blocks and max(trailer.uploading, default=-1) < blocks
         if not (is_in_order and has_blocks):
             raise Damaged("its table does not fit its blocks")
     size = offsets[-1] + len(trailer.ending(packing.keyring))
-    return BlockIndex(trailer, offsets, last_keys, size, whole)
+    return BlockIndex(trailer, offsets, last_keys, size, whole, first_keys)
 
 
 def decode_block(block_index: BlockIndex, number: int, data: Data) -> list[Entry]:
@@ -243,6 +256,7 @@ def decode_block(block_index: BlockIndex, number: int, data: Data) -> list[Entry
         and keys == sorted(keys)
         and (keys[0] != CLOCK_KEY or entries[0].is_deleted)
         and keys[-1] == last_keys[number]
+        and all(first == keys[0] for first in block_index.first_keys[number : number + 1])
         and all("" < e.version <= name and e.revision <= name and e.base < name for e in entries)
     ):
         raise Damaged(OUT_OF_ORDER)
