@@ -3,7 +3,7 @@
 import fsspec
 import pytest
 
-from fountainstore import Conflict, Store
+from fountainstore import Conflict, InvalidValue, Store
 from fountainstore.index.claims import Claim
 from helpers import before, keys, noise
 
@@ -75,3 +75,23 @@ def test_appends_in_a_transaction_build_on_each_other_and_on_the_stored_version(
     with pytest.raises(Conflict):
         append_twice(lambda: store.put("log", b"theirs"))
     assert store.get("log") == b"theirs"
+
+
+IGNORABLE = {
+    "open": lambda fs, _: fs.open("x", "wb", if_absent=True),
+    "pipe_file": lambda fs, _: fs.pipe_file("x", b"new", if_version="0" * 40),
+    "a mistyped mode": lambda fs, _: fs.pipe_file("x", b"new", mode="creat"),
+    "pipe": lambda fs, _: fs.pipe({"x": b"new"}, mode="x"),
+    "put": lambda fs, path: fs.put(path, "x", if_absent=True),
+    "put_file": lambda fs, path: fs.put_file(path, "x", mode="xb"),
+    "cp_file": lambda fs, _: fs.cp_file("y", "x", mode="create"),
+    "mv": lambda fs, _: fs.mv("y", "x", if_absent=True),
+}
+
+
+@pytest.mark.parametrize("call", IGNORABLE)
+def test_a_condition_that_would_be_ignored_is_refused(fs, call):
+    fs.pipe({"x": b"old", "y": b"other"})
+    with pytest.raises(InvalidValue, match="'create'"):
+        IGNORABLE[call](fs, __file__)
+    assert fs.cat(["x", "y"]) == {"x": b"old", "y": b"other"}

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 import zarr
 
-from fountainstore import FountainstoreError, Store
+from fountainstore import FountainstoreError, InvalidValue, Store
 from helpers import keys
 
 FRAME = pd.DataFrame({"n": [1, 2, 3, 4]})
@@ -65,3 +65,14 @@ def test_a_key_may_still_have_two_colons(fs, pair, url, monkeypatch):
     for name in ("fountain://A::B", "c::/d", "fountain://e::./store", url("f") + "/g"):
         fs.pipe(name, b"")
     assert keys(pair) == ["A::B", "c::/d", "e", "f/g"]
+
+
+def test_a_mistyped_option_is_refused(pair):
+    with pytest.raises(InvalidValue, match="no option 'att'"):
+        fsspec.filesystem("fountain", store=str(pair.directory), att="1y")
+
+
+@pytest.mark.parametrize("key", ["x::", "a::b::/store"])
+def test_a_url_with_a_stray_separator_says_so(key):
+    with pytest.raises(InvalidValue, match="a URL has one `::`"):
+        fsspec.open(f"fountain://{key}")

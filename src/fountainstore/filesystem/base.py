@@ -22,6 +22,12 @@ from fountainstore.store.store import Store
 from fountainstore.system.files import aborting
 from fountainstore.trees.keys import without_dot
 
+# The options that fsspec and its tools give to any file system.
+_OF_FSSPEC = frozenset(
+    {"anon", "asynchronous", "auto_mkdir", "listings_expiry_time", "loop", "max_paths"}
+    | {"skip_instance_cache", "target_options", "use_listings_cache"}
+)
+
 
 class Base(AbstractFileSystem):  # type: ignore[misc]
     """The part of the file system that opens the store, and that pickles and hashes."""
@@ -43,6 +49,10 @@ class Base(AbstractFileSystem):  # type: ignore[misc]
         **options: Any,
     ) -> None:
         """fsspec gives `fo` and `target_protocol` for what follows `::` in a URL."""
+        for name in sorted(options.keys() - _OF_FSSPEC):  # A mistyped `at` would show the present.
+            raise InvalidValue(
+                f"there is no option {name!r}. There are store, at, allow_stale and password."
+            )
         super().__init__(**options)
         store = choose_store(store, fo, target_protocol)
         self.store = store if isinstance(store, Store) else Store(store, allow_stale=allow_stale)

@@ -115,6 +115,7 @@ class FountainFileSystem(Listing):
         self, path: str, is_exclusive: bool, options: dict[str, Any]
     ) -> tuple[Description, Condition | None]:
         """Check a write, and return what it stores beside its bytes, and what it expects."""
+        _refuse_conditions(options)
         self._check_write(path, replace=not is_exclusive)
         with self._key(path) as key:
             key, metadata = self.store._check_key(key), check_metadata(options.get("metadata"))
@@ -170,10 +171,10 @@ class FountainFileSystem(Listing):
 
     def pipe_file(self, path: str, value: bytes, mode: str = "overwrite", **options: Any) -> None:
         if options.keys() - {"metadata"}:
-            with self.open(path, "xb" if mode == "create" else "wb", **options) as file:
+            with self.open(path, "xb" if _creates(mode) else "wb", **options) as file:
                 file.write(value)
             return
-        description, condition = self._describe(path, mode == "create", options)
+        description, condition = self._describe(path, _creates(mode), options)
         self._writable().put(description, as_bytes(value), condition=condition)
 
     def pipe(self, path: str | dict[str, bytes], value: Any = None, **options: Any) -> None:
@@ -182,9 +183,8 @@ class FountainFileSystem(Listing):
             return
         with self._changing() as changes:
             for name, data in path.items():
-                description, condition = self._describe(
-                    name, options.get("mode") == "create", options
-                )
+                creates = _creates(options.get("mode"))
+                description, condition = self._describe(name, creates, options)
                 with changes.expecting(condition):
                     changes.put_input(description, as_bytes(data))
 
@@ -252,7 +252,8 @@ class FountainFileSystem(Listing):
         options: dict[str, Any],
         is_atomic: bool = False,
     ) -> None:
-        may_replace = options.get("mode") != "create"
+        _refuse_conditions(options)
+        may_replace = not _creates(options.get("mode"))
         for transfer in transfers:
             self._check_write(transfer.destination, replace=may_replace or not transfer.is_file)
         metadata = check_metadata(options.get("metadata"))
@@ -309,6 +310,7 @@ class FountainFileSystem(Listing):
         **options: Any,
     ) -> None:
         """Copy paths. A missing source is an error, even in a tree, unless `on_error` says not."""
+        _refuse_conditions(options, "mode")
         ignored = (FileNotFoundError,) if on_error == "ignore" else ()
         if ignored and isinstance(path1, list):
             there = [self.exists(path) or is_pattern(self, path) for path in path1]
@@ -320,7 +322,7 @@ class FountainFileSystem(Listing):
             self._copy(transfers, is_move=False, ignores_missing=bool(ignored))
 
     def cp_file(self, path1: str, path2: str, **options: Any) -> None:
-        self.copy([path1], [path2])
+        self.copy([path1], [path2], **options)
 
     def mv(
         self,
@@ -331,6 +333,7 @@ class FountainFileSystem(Listing):
         **options: Any,
     ) -> None:
         """Delete just what is copied. fsspec's own deletes all matches, even the copy."""
+        _refuse_conditions(options, "mode")
         sources, places = (self._strip_protocol(as_list(path)) for path in (path1, path2))
         refuse_the_root(self, path1, "moved")
         refuse_empty(path2)
@@ -413,6 +416,21 @@ class _OneFile(Callback):  # type: ignore[misc]
     def __init__(self, child: Any) -> None:
         super().__init__()
         self.branched = lambda source, destination: nullcontext(child)
+
+
+def _creates(mode: str | None) -> bool:
+    if mode not in (None, "overwrite", "create"):
+        raise InvalidValue(f"mode must be 'overwrite' or 'create', not {mode!r}")
+    return mode == "create"
+
+
+def _refuse_conditions(options: dict[str, Any], *others: str) -> None:
+    """fsspec's methods ignore unknown options. To ignore a condition would be to overwrite."""
+    for name in sorted(options.keys() & {"if_absent", "if_version", *others}):
+        raise InvalidValue(
+            f"this call takes no {name}. To write only what is absent, open with 'xb', or put or "
+            f"pipe with mode='create'. For other conditions, use `fs.store.put`."
+        )
 
 
 def _is_a_directory(path: object) -> IsADirectoryError:

@@ -17,6 +17,11 @@ _ONLY_A_DIRECTORY = ("/", "./", "../", "~", "file://", "local://")  # How such a
 
 def choose_store(option: StoreOption, in_url: str | None, protocol: str | None) -> Store | Path:
     """Return the store that the URL, the option or else the environment names."""
+    if in_url and in_url.endswith(":") and not os.path.exists(in_url):
+        raise InvalidValue(
+            "a URL has one `::`, and the store's directory after it. For a key with `::` in it, "
+            "call the file system's methods."
+        )
     if protocol not in (None, *LocalFileSystem.protocol):
         raise InvalidValue(
             f"after `::` comes the store's directory, which is local, but this is "
