@@ -7,7 +7,14 @@ import shutil
 import pytest
 
 from fixtures.released import extract, sha256
-from fountainstore import CannotKeepPromise, ObjectNotFound, Store, Unavailable, Unrecoverable
+from fountainstore import (
+    CannotKeepPromise,
+    Conflict,
+    ObjectNotFound,
+    Store,
+    Unavailable,
+    Unrecoverable,
+)
 from fountainstore.cli.group import run
 from fountainstore.packs.names import folder_of
 from gateway.serving import Bucket, Process, in_this_process, refused
@@ -376,3 +383,20 @@ def test_a_lost_object_with_a_long_key_goes_by_what_its_folder_tells(store, expe
             assert_tidies_up(store, expected := less(expected, LONG))
     store.repair()
     assert_tidies_up(store, expected)
+
+
+@pytest.mark.parametrize("archive", ["format-1/cyclone", "format-2/plain"])
+def test_a_refused_conditional_write_migrates_nothing(archive, tmp_path):
+    extract(archive, tmp_path)
+    store = Store(tmp_path / "store")
+    info, before = store.list()[0], snapshot(*places(store))
+    for refused_write in (
+        lambda: store.put(info.key, b"", if_absent=True),
+        lambda: store.put("absent", b"", if_version=info.version),
+        lambda: store.delete(info.key, if_version="0" * 40),
+    ):
+        with pytest.raises(Conflict):
+            refused_write()
+    assert snapshot(*places(store)) == before
+    store.put(info.key, b"new", if_version=info.version)
+    assert store.get(info.key) == b"new"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 from fountainstore.cluster.cluster import Cluster
-from fountainstore.errors import StoreFull
+from fountainstore.errors import ObjectNotFound, StoreFull
 from fountainstore.index.entry import Entry
 from fountainstore.legacy import format_1
 from fountainstore.legacy.format_1 import Migrated
@@ -16,8 +16,9 @@ from fountainstore.objects.changes import require_object
 from fountainstore.objects.conditions import Condition
 from fountainstore.objects.locating import Located
 from fountainstore.objects.objects import Deleter, Objects
+from fountainstore.objects.put import VersionWriter
 from fountainstore.objects.sharing import Sharing
-from fountainstore.packs.info import Listed, ObjectInfo, OnError, ignore_error
+from fountainstore.packs.info import Description, Listed, ObjectInfo, OnError, ignore_error
 from fountainstore.packs.names import as_key
 
 
@@ -46,11 +47,26 @@ class Format2Objects(Objects):
             migrate_for_write(self.cluster)
         return super().begin_comparing(dry_run)
 
+    def _begin(self, description: Description, condition: Condition | None) -> VersionWriter:
+        if condition:
+            self._refuse_early(condition)
+        return super()._begin(description, condition)
+
     def delete(self, key: str, condition: Condition | None = None) -> None:
-        if not condition:  # A mistyped key migrates nothing.
+        if condition:
+            self._refuse_early(condition)
+        else:  # A mistyped key migrates nothing.
             self.index.with_view(partial(require_object, as_key(key)))
         migrate_for_write(self.cluster)
         super().delete(key, condition)
+
+    def _refuse_early(self, condition: Condition) -> None:
+        """A write whose condition is sure to fail migrates nothing."""
+        if not self.cluster.read_state().offline:
+            version = None
+            with suppress(ObjectNotFound):
+                version = self.locate(condition.key, skip_slow=False).entry.version
+            condition.require_version(version)
 
 
 @dataclass(frozen=True)
