@@ -102,8 +102,9 @@ def erase(
         if Collector(sweeper, layouts, forget=False).erase(blobs) and is_index_clean:
             return
     cluster.warn(
-        "Some of the purged bytes are still on the targets, since one is away or full, or their "
-        "pack is in use. To erase them, run `fountainstore gc --forget` later."
+        "Some of the purged bytes are still on the targets, since one is away, is full or has "
+        "missed writes, or their pack is in use. To erase them, run `fountainstore gc --forget` "
+        "later."
     )
 
 
