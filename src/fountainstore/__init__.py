@@ -33,6 +33,7 @@ __all__ = [
     "RepairReport",
     "ScrubReport",
     "Skipped",
+    "Snapshot",
     "Status",
     "Store",
     "SyncReport",
@@ -95,6 +96,7 @@ if TYPE_CHECKING:
         Status,
         TargetStatus,
     )
+    from fountainstore.objects.snapshots import Snapshot
     from fountainstore.packets.decoder import Decoder
     from fountainstore.packets.encoder import Encoder
     from fountainstore.packs.info import ObjectInfo, Version

@@ -31,7 +31,8 @@ NO_BASE = "0" * 40  # The base of a conditional write to a key that has no entry
 # The kinds of entry. A purge stands in for all the versions below it, which were erased.
 DELETED, FILE, METADATA_UPDATE, PURGE, UPLOAD_EVENT = range(5)
 CONTINUED = 5  # Only in a pack's table: the object's entry is in the table of a later pack.
-CLOCK_KEY = ""  # No object has it. Its tombstones record the time at which gc ran.
+SYNC_RECORD = 6
+CLOCK_KEY = ""  # No object has it. It has the sync records, and tombstones for the runs of gc.
 
 
 class UploadEvent(msgspec.Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
@@ -40,6 +41,22 @@ class UploadEvent(msgspec.Struct, frozen=True, array_like=True, omit_defaults=Tr
     upload: VersionId
     what: Literal["begin", "part", "pin", "unpin", "end"]  # Only format 2 wrote pins and unpins.
     number: Size = 0  # Of a part.
+
+
+class SyncRecord(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """Says that a sync has begun to change a prefix, or that it has finished."""
+
+    id: VersionId  # The same in both records of one sync.
+    prefix: Annotated[str, Meta(max_length=MAX_KEY_BYTES, pattern=r"(\A|/)\Z")]
+    started_ns: Nanoseconds
+    is_finished: bool = False
+    files: Size = 0  # What the prefix then holds.
+    size: Annotated[int, Meta(ge=0)] = 0
+    added: Size = 0
+    changed: Size = 0
+    deleted: Size = 0
+    added_size: Annotated[int, Meta(ge=0)] = 0
+    skipped: Size = 0
 
 
 class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -65,6 +82,11 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     part_sizes: tuple[Size, ...] = ()  # Of an object that was uploaded in parts.
     additions: dict[str, msgspec.Raw] = {}  # For later releases. Merges and moves keep them.
     base: IdOrNone = ""  # Of a conditional write: the last plain write of its key that it saw.
+    sync: SyncRecord | None = None
+
+    @classmethod
+    def of_sync(cls, record: SyncRecord) -> "Entry":
+        return cls(CLOCK_KEY, "", "", 0, SYNC_RECORD, sync=record)
 
     @classmethod
     def of(
@@ -154,7 +176,8 @@ class Entry(msgspec.Struct, frozen=True, array_like=True, gc=False):
     @property
     def is_object(self) -> bool:
         """Whether reports count it as an object. They do not count directories."""
-        return not (self.is_deleted or self.event) and self.file_metadata.kind != "directory"
+        has_no_file = self.is_deleted or self.event or self.sync
+        return not has_no_file and self.file_metadata.kind != "directory"
 
     def ends_history(self, horizon: str) -> bool:
         """Return True if the versions below it have expired or were purged."""

@@ -16,6 +16,7 @@ from fountainstore.errors import REINDEX, NotKept, Purged, Unavailable, printabl
 from fountainstore.index.entry import DELETED, FILE, PURGE, Entry
 from fountainstore.index.segment import CorruptRange
 from fountainstore.index.segment_format import Horizon
+from fountainstore.index.sync_records import Recorded, surviving
 from fountainstore.index.uploads import SegmentEntry, Upload
 from fountainstore.local.metadata import looks_alike
 from fountainstore.system.tags import VERSION
@@ -83,6 +84,7 @@ class History:
     metadata_updates: Sequence[SegmentEntry] = ()  # The highest first.
     corruptions: Sequence[CorruptRange] = ()  # Those that cover this key.
     uploads: Mapping[str, Upload] = field(default_factory=dict)
+    sync_records: Sequence[Recorded] = ()  # The highest first. Only the empty key has any.
     # Cached, since maintenance asks about each blob in turn and every version may have its own.
     _kept_by_blob: dict[str, list[SegmentEntry]] | None = None
     _needed_by_blob: dict[str, list[SegmentEntry]] | None = None
@@ -212,6 +214,8 @@ class History:
                 done.add(update.blake3 if update.ends_history(horizon) else update.version)
         for upload in self.uploads.values():
             entries += upload.survivors
+        if self.sync_records:
+            entries += (each.entry for each in surviving(self.sync_records, horizon.__le__))
         return entries
 
     def survivors_of_forget(self, horizon: str) -> list[Entry]:
@@ -221,7 +225,7 @@ class History:
         return [
             entry
             for entry in self.survivors(horizon)
-            if not (entry.event.upload in finished if entry.event else is_gone)
+            if entry.sync or not (entry.event.upload in finished if entry.event else is_gone)
         ]
 
     def has_entry_for(self, member: Entry) -> bool:

@@ -19,7 +19,7 @@ from xxhash import xxh3_64_intdigest
 from fountainstore.crypto.keyring import Keyring, needs_the_password
 from fountainstore.crypto.primitives import Cipher
 from fountainstore.errors import Damaged, InvalidValue
-from fountainstore.index.entry import CLOCK_KEY, INLINE_BYTES, Entry
+from fountainstore.index.entry import CLOCK_KEY, INLINE_BYTES, SYNC_RECORD, Entry
 from fountainstore.index.extent import IdOrNone
 from fountainstore.shards.compression import compress, decompress
 from fountainstore.shards.description import Nanoseconds, Size, VersionId
@@ -236,7 +236,8 @@ def decode_block(block_index: BlockIndex, number: int, data: Data) -> list[Entry
     if not (
         keys
         and keys == sorted(keys)
-        and (keys[0] != CLOCK_KEY or entries[0].is_deleted)
+        and all(e.is_deleted or e.sync for e in entries_of(entries, CLOCK_KEY))
+        and all(e.key == CLOCK_KEY and e.kind == SYNC_RECORD for e in entries if e.sync)
         and keys[-1] == last_keys[number]
         and all("" < e.version <= name and e.revision <= name and e.base < name for e in entries)
     ):

@@ -76,7 +76,9 @@ def _slices(found: Iterable[SegmentEntry]) -> Iterator[list[SegmentEntry]]:
 
 
 def _affects_entries_below(entry: Entry, position: str, horizon: str) -> bool:
-    return entry.event.upload <= position if entry.event else entry.ends_history(horizon)
+    if entry.event:
+        return entry.event.upload <= position
+    return bool(entry.sync) or entry.ends_history(horizon)
 
 
 def _ending(segments: Sequence[Segment], key: str, horizon: str) -> SegmentEntry | None:
@@ -102,7 +104,7 @@ def _unsuperseded(entries: Iterable[Entry], ending: Entry, must_copy: bool) -> I
     for entry in entries:
         if entry.position >= ending.position:
             yield entry
-        elif entry.event:
+        elif entry.event or entry.sync:
             events.append(entry)
         else:
             has_dropped = True

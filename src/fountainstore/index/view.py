@@ -1,17 +1,18 @@
 """The index at one moment: the union of the segments that one listing found."""
 
 import heapq
-from collections.abc import Iterable, Iterator, Set
+from collections.abc import Iterable, Iterator, Sequence, Set
 from copy import copy
 from itertools import groupby, repeat
 
 from fountainstore.index.cache import SharedLru
-from fountainstore.index.entry import METADATA_UPDATE, UPLOAD_EVENT, Entry
+from fountainstore.index.entry import CLOCK_KEY, METADATA_UPDATE, SYNC_RECORD, UPLOAD_EVENT, Entry
 from fountainstore.index.history import History, Horizons, Moment
 from fountainstore.index.listing import IndexListing
 from fountainstore.index.lookup import Lookup
 from fountainstore.index.segment import CorruptRange, Segment, Stop, aborted_packs, floor_of
 from fountainstore.index.segment_format import Horizon
+from fountainstore.index.sync_records import Recorded
 from fountainstore.index.uploads import SegmentEntry, Upload, uploads_in
 from fountainstore.system.tags import is_far_ahead, next_version
 from fountainstore.system.threads import in_groups
@@ -150,6 +151,12 @@ class View:
         history = self.history_from(key, found, corruptions)
         return self._long.put(key, history) if len(found) > _LONG_HISTORY else history
 
+    def sync_records(self) -> tuple[Sequence[Recorded], list[CorruptRange]]:
+        """Return the sync records, the highest first, and the corrupt ranges that may hide more."""
+        found, corruptions = self._find(CLOCK_KEY, None)
+        records = self.history_from(CLOCK_KEY, found, []).sync_records
+        return records, list(filter(self.may_hide_a_write, corruptions))
+
     def _find(self, key: str, stop: Stop | None) -> tuple[list[SegmentEntry], list[CorruptRange]]:
         """Return a key's entries, at least down to the highest version that `stop` accepts."""
         found, corruptions, enough = list[SegmentEntry](), list[CorruptRange](), ""
@@ -247,18 +254,19 @@ class View:
     ) -> History:
         """Sort a key's entries by rank and kind. Most keys have just one, which is quicker."""
         is_single = len(found) == 1 and not corruptions
-        if is_single and found[0][0].kind not in (METADATA_UPDATE, UPLOAD_EVENT):
+        if is_single and found[0][0].kind not in (METADATA_UPDATE, UPLOAD_EVENT, SYNC_RECORD):
             return History(key, found, self._horizons)
         found.sort(key=lambda each: (each[0].order, each[1].is_committed), reverse=True)
         versions = [each for each in found if _is_version(each[0])]
         updates = [each for each in found if each[0].kind == METADATA_UPDATE]
         hiding = [c for c in corruptions if c.hides(key, "") and self.may_hide_a_write(c)]
-        return History(key, versions, self._horizons, updates, hiding, uploads_in(found))
+        records = [Recorded(e, e.sync, segment.is_committed) for e, segment in found if e.sync]
+        return History(key, versions, self._horizons, updates, hiding, uploads_in(found), records)
 
 
 def _is_version(entry: Entry) -> bool:
     """Return True for an object, a tombstone or a purge."""
-    return entry.kind != METADATA_UPDATE and not entry.event
+    return entry.kind != METADATA_UPDATE and not entry.event and not entry.sync
 
 
 def _key_of(found: SegmentEntry) -> str:

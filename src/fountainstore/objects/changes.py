@@ -19,7 +19,7 @@ from fountainstore.errors import (
     StoreFull,
     printable,
 )
-from fountainstore.index.entry import METADATA_UPDATE, PURGE, Entry
+from fountainstore.index.entry import METADATA_UPDATE, PURGE, Entry, SyncRecord
 from fountainstore.index.index import Index
 from fountainstore.index.view import View
 from fountainstore.local.inputs import Input, consume
@@ -309,6 +309,7 @@ class BulkChanges(Changes):
         self._committing: tuple[Transaction, Future[None]] | None = None
         self._size, self._due = 0, time.monotonic() + SLICE_SECONDS
         self._has_checked = False
+        self.first_record: SyncRecord | None = None  # It goes with the first change, if any comes.
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         try:
@@ -347,6 +348,18 @@ class BulkChanges(Changes):
         """Erase a key's versions below a committed entry. The oldest was written at `since_ns`."""
         version = version_before(entry.version)
         self._add(PendingEntry(Entry(entry.key, version, "", since_ns, PURGE, base=entry.base)))
+
+    def record(self, record: SyncRecord) -> None:
+        """Add a sync record. It replaces an earlier one that is in the same slice."""
+        self._add(PendingEntry(Entry.of_sync(record)))
+
+    def _begin_change(self) -> None:
+        super()._begin_change()
+        if self.first_record:
+            with self._exclusively():
+                if record := self.first_record:
+                    self._transaction.add(PendingEntry(Entry.of_sync(record)), write_packs=False)
+                self.first_record = None
 
     def _ending_due_slices(self, pieces: Iterator[Data]) -> Iterator[Data]:
         """Pass the pieces on, and commit on time what is finished while a large object is read."""

@@ -14,7 +14,7 @@ from fountainstore.cluster.markers import update_markers
 from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, printable
 from fountainstore.index.claims import Claim
-from fountainstore.index.entry import INLINE_BYTES, NO_BASE, PURGE, Entry
+from fountainstore.index.entry import CLOCK_KEY, INLINE_BYTES, NO_BASE, PURGE, Entry
 from fountainstore.index.index import Index, Result
 from fountainstore.index.merge import merge_if_due
 from fountainstore.index.publish import refill_reserve, roll_back, send
@@ -361,7 +361,7 @@ class Transaction:
             each.release(view.state)
         mark_indexed(view.state, packs)
         if self._frees:
-            keys = {entry.key for entry in entries}
+            keys = {entry.key for entry in entries if not entry.sync}
             if view.state.settings.keep_seconds:  # Then gc frees what has expired.
                 keys = self._index.with_view(lambda now: _keys_that_free(now, entries), view)
             if keys:
@@ -387,13 +387,15 @@ class Transaction:
 
     @property
     def _deletes_only(self) -> bool:
-        return all(each.entry.frees_space for each in self.pending.values())
+        """A sync record may go with deletions. Alone, it must not use up a full disk's reserve."""
+        changes = [each.entry for each in self.pending.values() if not each.entry.sync]
+        return bool(changes) and all(entry.frees_space for entry in changes)
 
     @property
     def _name(self) -> str:
         """What errors call this write."""
-        first_key, more = next(iter(self.pending))[0], len(self.pending) - 1
-        return f"{first_key} (with {more:,} more)" if more else first_key
+        keys = [key for key, _ in self.pending if key != CLOCK_KEY] or ["the record of this sync"]
+        return f"{keys[0]} (with {len(keys) - 1:,} more)" if keys[1:] else keys[0]
 
 
 def entry_id(entry: Entry) -> EntryId:

@@ -27,7 +27,7 @@ from fountainstore.errors import (
     printable,
 )
 from fountainstore.index.cache import Cache
-from fountainstore.index.entry import CONTINUED, METADATA_UPDATE, UPLOAD_EVENT, Entry
+from fountainstore.index.entry import CONTINUED, METADATA_UPDATE, SYNC_RECORD, UPLOAD_EVENT, Entry
 from fountainstore.index.listing import segment_path
 from fountainstore.index.segment import CorruptRange, Segment, aborted_packs, floor_of
 from fountainstore.local.passwords import refuse_a_password
@@ -252,7 +252,7 @@ def _in_blobs(shard_files: ShardFiles, packs: set[str], unreadable: list[str]) -
 
 
 def _matching(entries: Iterable[Entry], key: str | None) -> list[Entry]:
-    skipped = METADATA_UPDATE, UPLOAD_EVENT, CONTINUED
+    skipped = METADATA_UPDATE, UPLOAD_EVENT, CONTINUED, SYNC_RECORD
     return [entry for entry in entries if key in (None, entry.key) and entry.kind not in skipped]
 
 

@@ -46,6 +46,7 @@ from fountainstore.objects.conditions import Condition
 from fountainstore.objects.group_commit import GroupCommitter
 from fountainstore.objects.objects import Objects
 from fountainstore.objects.past import purge, versions_of
+from fountainstore.objects.snapshots import Snapshot, snapshots_of
 from fountainstore.packs.info import Description, ObjectInfo, Version
 from fountainstore.packs.names import as_key, encode_key
 from fountainstore.shards.description import CodecChoice
@@ -403,6 +404,13 @@ class Store(ReadMethods, MaintenanceMethods):
         """Return the versions and deletions of a key that are kept, newest first."""
         encode_key(key)
         return versions_of(self._indexed("history"), key)
+
+    def snapshots(self, prefix: str = "") -> builtins.list[Snapshot]:
+        """Return the syncs of `prefix/`, and of the prefixes above and below it, newest first."""
+        tree = as_directory(without_dot(as_key(prefix, "prefix", shortest=0)))
+        if not (self._cluster.settings.is_indexed or self.format > 1):
+            return []
+        return snapshots_of(self._indexed("snapshots").index, tree)
 
     def at(self, when: When) -> Past:
         """Return the store as it was at a time, an age ago, or after the write of a version."""

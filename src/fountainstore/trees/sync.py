@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
 from fountainstore.errors import FountainstoreError, InvalidValue, Unrecoverable, printable
+from fountainstore.index.entry import SyncRecord
 from fountainstore.local.databases import SHARED_MEMORY, database_name, is_database
 from fountainstore.local.describing import warn_of_an_impossible_time
 from fountainstore.local.metadata import unescape
@@ -14,11 +15,13 @@ from fountainstore.objects.changes import BulkChanges
 from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import Listed
 from fountainstore.system.progress import Progress, Tracking
+from fountainstore.system.threads import cached_property
 from fountainstore.trees.compare import Describer, Trust, paired, was_a_mount
 from fountainstore.trees.databases import Databases, DatabaseStorer
 from fountainstore.trees.exclusions import Exclusions
 from fountainstore.trees.losses import Losses
 from fountainstore.trees.mounts import EMPTIED, UNMOUNTED, Deletions, MountsAbove
+from fountainstore.trees.recording import Totals, begin_record, record_alone
 from fountainstore.trees.report import Change, Skipped, SyncReport, skipped_for
 from fountainstore.trees.storing import Storer, Task, once_at_rest
 from fountainstore.trees.twins import Twins
@@ -39,6 +42,11 @@ class Sync:
     dry_run: bool
     progress: Progress
 
+    @cached_property
+    def _begin(self) -> SyncRecord:
+        """A second run, after gc has made room, is the same sync."""
+        return begin_record(self.prefix)
+
     def run(self) -> SyncReport:
         self._check_for_an_empty_source()
         mount_points = self._check_the_mounts_above()
@@ -53,10 +61,11 @@ class Sync:
             closing(Twins(self.objects, self.root, self.prefix, trust, before)) as twins,
             self.objects.bulk() as changes,
         ):
+            changes.first_record = None if self.dry_run else self._begin
             storer = Storer(changes, self.progress, changes.update_metadata, self.dry_run)
             tasks = once_at_rest(_with_warnings(comparison.tasks(), tracking))
             for task, outcome in _store_all(storer, changes, twins, tasks):
-                report.add(outcome, task.is_directory)
+                comparison.add(outcome, task.is_directory)
                 if not task.is_directory:
                     tracking.file_done()
             self._store_databases(comparison, storer, twins, report)
@@ -64,9 +73,14 @@ class Sync:
             gone, spared = comparison.deletions.decide()
             report.skipped += spared
             for key, is_directory in gone.items():
-                report.add(Change("deleted", key), is_directory)
+                comparison.add(Change("deleted", key), is_directory)
                 if not self.dry_run:
                     changes.delete(key)
+            finish = comparison.totals.finish_record(self._begin, report)
+            if not (self.dry_run or changes.first_record):
+                changes.record(finish)  # In the last slice, so it takes no commit of its own.
+        if changes.first_record:
+            record_alone(self.objects, finish)
         report.changes.sort(key=lambda change: change.key)
         return report
 
@@ -112,7 +126,7 @@ class Sync:
             if name not in found.changed_databases:
                 report.unchanged -= 1  # It was counted before its sidecar came up.
             for outcome in databases.attempt(entry, self.prefix + name):
-                report.add(outcome)
+                found.add(outcome)
 
     def _sizes(self) -> Iterator[int]:
         comparison = _Comparison(self, SyncReport(), None)
@@ -128,6 +142,12 @@ class _Comparison:
         self._describer, self._trust = Describer(sync.prefix), Trust(sync.checksum)
         self.deletions, self.databases = Deletions(), Databases()
         self.changed_databases: set[str] = set()
+        self.totals = Totals()
+
+    def add(self, outcome: Change | Skipped, is_directory: bool = False) -> None:
+        self._report.add(outcome, is_directory)
+        if not is_directory:
+            self.totals.apply(outcome)
 
     def tasks(self) -> Iterator[Task]:
         """Yield what has to be read, except databases. Report or gather all the rest."""
@@ -146,7 +166,8 @@ class _Comparison:
                 self._report.add(found.skipped)
                 hidden = key if key.endswith("/") else None
             elif self.databases.takes_sidecar(name, found):
-                continue
+                if stored:
+                    self.totals.expect_change(stored)
             elif found and key:  # With no prefix, the root has no key.
                 if not (task := self.task_for(found, stored)):
                     if not key.endswith("/"):
@@ -168,6 +189,8 @@ class _Comparison:
             is_unchanged = self._describer.is_unchanged(found, stored)
             if is_unchanged and stored.file_metadata.owner:  # Format 2 recorded none.
                 return None
+        if stored:
+            self.totals.expect_change(stored, is_emptied=not found.status.st_size)
         return Task(found, self._describer.describe(found), stored, is_lost, is_unchanged)
 
     def _check_the_mount(
@@ -198,6 +221,7 @@ class _Comparison:
                 self._report.add(skipped)
                 return
             self.deletions.spare(stored.info.key, skipped)
+        self.totals.expect_change(stored)
         self.deletions.add(stored.info.key, is_directory)
 
     def _pairs(self) -> Iterator[tuple[str, WalkEntry | Unseen | None, Listed | None]]:
@@ -218,6 +242,8 @@ class _Comparison:
         )
         for key, found, stored in pairs:
             lost.pop(key, None)
+            if stored:
+                self.totals.count(stored)
             yield key, found, stored
         self._report.skipped += lost.values()
 

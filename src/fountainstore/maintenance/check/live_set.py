@@ -127,10 +127,10 @@ class LiveSet:
 
     def _count(self, history: History, domains: Callable[..., int]) -> None:
         self.keys += 1
-        found, waiting, events = history.found, [], 0
+        found, waiting, events = history.found, [], len(history.sync_records)
         if history.uploads:
             uploads, waiting = history.uploads.values(), history.pending_parts
-            events = sum(len(upload.events) for upload in uploads)
+            events += sum(len(upload.events) for upload in uploads)
             self.ended_uploads += sum(upload.is_over for upload in uploads)
         if len(found) > 1 or history.metadata_updates or events:
             survivors = history.survivors(history.horizons.seen)
