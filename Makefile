@@ -38,6 +38,7 @@ bench: .venv/.installed-bench $(if $(shell command -v weed),,programs)
 	$(BIN)/python benchmarks/nights.py
 	$(BIN)/python benchmarks/ten_directories.py
 	$(BIN)/python benchmarks/many_versions.py
+	$(BIN)/python benchmarks/snapshots.py
 	$(BIN)/python benchmarks/small_writes.py
 	$(BIN)/python benchmarks/encryption.py
 	$(BIN)/python benchmarks/many_keys.py

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from format.plain_errors import Lost, Purged
 from format.plain_extents import EXTENT_KINDS, extents_in
 
-TOMBSTONE, OBJECT, METADATA_UPDATE, PURGE, UPLOAD_EVENT, CONTINUED = range(6)
+TOMBSTONE, OBJECT, METADATA_UPDATE, PURGE, UPLOAD_EVENT, CONTINUED, SYNC_RECORD = range(7)
 FILE_KINDS = "file", "link", "directory", "pipe", "character device", "block device"
 EVENTS = "begin", "part", "pin", "unpin", "end"
 EMPTY = {}
@@ -32,6 +32,20 @@ class FileMetadata(NamedTuple):
     device: Sequence | None = None
 
 
+class SyncRecord(NamedTuple):
+    id: str
+    prefix: str
+    started_ns: int
+    is_finished: bool = False
+    files: int = 0
+    size: int = 0
+    added: int = 0
+    changed: int = 0
+    deleted: int = 0
+    added_size: int = 0
+    skipped: int = 0
+
+
 class Entry(NamedTuple):
     key: str
     version: str
@@ -53,6 +67,7 @@ class Entry(NamedTuple):
     part_sizes: Sequence = ()
     additions: Mapping = EMPTY
     base: str = ""
+    sync: SyncRecord | None = None
 
     @property
     def position(self):
@@ -90,7 +105,10 @@ def parse(fields):
         raise Lost("too many extended attributes")
     if entry.event and entry.event[1] not in EVENTS:
         raise Lost("an unknown upload event")
-    return entry._replace(extents=extents, file_metadata=file_metadata)
+    if entry.sync and (entry.key or entry.kind != SYNC_RECORD):
+        raise Lost("a sync record out of place")
+    sync = entry.sync and named(SyncRecord, entry.sync)
+    return entry._replace(extents=extents, file_metadata=file_metadata, sync=sync)
 
 
 def named(shape, fields):
@@ -139,6 +157,15 @@ def as_of_format_2(entry):
     kind, *fields, special_bits = entry.file_metadata[:6]
     special_bits &= 1536 if kind == "directory" else 0
     return entry._replace(file_metadata=FileMetadata(kind, *fields, special_bits))
+
+
+def state_at_version(states, version):
+    """Return the state at a version that can be read, or None if there was none."""
+    own = (s for s in states if s.entry.kind == OBJECT and s.entry.version == version)
+    state = next(own, None) or next((s for s in states if s.entry.arrival <= version), None)
+    if states and (state or states[-1]).entry.kind == PURGE:
+        raise Purged("a past that was purged")
+    return state
 
 
 def state_at(states, horizon, at_ns):

@@ -7,11 +7,20 @@ from typing import NamedTuple
 
 import msgspec
 import zstandard
+from blake3 import blake3
 from xxhash import xxh3_64_intdigest
 
 from format.plain_blobs import files_in, matching, unseal
 from format.plain_crypto import decrypt, derived, key_for, mac
-from format.plain_entries import OBJECT, PURGE, TOMBSTONE, parse, state_at, states_of
+from format.plain_entries import (
+    OBJECT,
+    PURGE,
+    TOMBSTONE,
+    parse,
+    state_at,
+    state_at_version,
+    states_of,
+)
 from format.plain_errors import Lost, Purged
 
 LISTINGS = 8  # Tries, before a target whose segments keep vanishing counts as offline.
@@ -45,15 +54,44 @@ class Index:
             corruption for segment in segments for corruption in segment.corruptions
         ]
         self.horizon, self.since = max(s.trailer.get("horizon", ["", 0]) for s in segments)
-        self.entries = defaultdict(list)
+        self.master, self.retained = targets.master, retained_by([s.trailer for s in segments])
+        self.entries, self.records = defaultdict(list), {}
         for entry in (entry for segment in segments for entry in segment.entries):
-            self.entries[entry.key].append(entry)
+            if entry.sync:
+                self.records[entry.version] = entry.sync
+            else:
+                self.entries[entry.key].append(entry)
 
-    def find(self, key, at_ns=None):
-        """Return the entry of a key's object, now or at a time, or None if there is no object."""
+    def snapshots(self):
+        """Return the version and the record of each sync that counts, newest first."""
+        found = {}
+        for version, record in sorted(self.records.items()):
+            found.pop(record.id, None)
+            found[record.id] = version, record
+        latest = {record.prefix: version for version, record in found.values()}
+        finished = {r.prefix: version for version, r in found.values() if r.is_finished}
+        staying = {*self.retained, *latest.values(), *finished.values()}
+        return [(v, r) for v, r in reversed(found.values()) if v >= self.horizon or v in staying]
+
+    def is_retained(self, key, version):
+        """Say whether a retained snapshot of this version has a key."""
+        parts = key.split("/")
+        for prefix in ("".join(f"{part}/" for part in parts[:n]) for n in range(len(parts) + 1)):
+            text = prefix.encode()
+            digest = mac(self.master, "prefix", text) if self.master else blake3(text).digest(16)
+            if self.retained.get(version) == digest.hex():
+                return True
+        return False
+
+    def find(self, key, at_ns=None, version=None):
+        """Return the entry of a key's object, now or at a time or a version, or None."""
         self.check_time(at_ns)
-        states = states_of(self.entries.get(key, []), self.horizon)
-        if at_ns is None:
+        if version and version < self.horizon and not self.is_retained(key, version):
+            raise Lost("a version before the horizon")
+        states = states_of(self.entries.get(key, []), min(self.horizon, version or self.horizon))
+        if version:
+            state = state_at_version(states, version)
+        elif at_ns is None:
             state = states[0] if states else None
         else:
             state = state_at(states, self.horizon, at_ns)
@@ -77,6 +115,18 @@ class Index:
     def check_time(self, at_ns):
         if at_ns is not None and at_ns < self.since:
             raise Lost("a time before the horizon")
+
+
+def retained_by(trailers):
+    """Return the hash of each retained snapshot's prefix, by its version."""
+    listed = [{version: hash for version, hash, _ in t.get("snapshots", [])} for t in trailers]
+    horizons = [trailer.get("horizon", [""])[0] for trailer in trailers]
+    return {
+        version: hash
+        for own in listed
+        for version, hash in own.items()
+        if all(version in each or version >= h for each, h in zip(listed, horizons, strict=True))
+    }
 
 
 def live_segments(targets):
@@ -135,6 +185,12 @@ class Segment:
 
     def borrowers(self):
         """Return the reverse index: for each blob, the numbers of the blocks with its borrowers."""
+        return {blob: blocks for blob, blocks in self.reverse_index().items() if blob}
+
+    def timeline(self):
+        return self.reverse_index().get("")
+
+    def reverse_index(self):
         if not self.trailer.get("has_reverse_index"):
             return {}
         return self.piece(len(self.trailer["pieces"]) - 2)

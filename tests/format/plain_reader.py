@@ -55,17 +55,17 @@ class Reader:
         """Return the keys of the objects in order, with those of links and directories."""
         return self.index.listing(at_ns)
 
-    def describe(self, key, at_ns=None):
+    def describe(self, key, at_ns=None, version=None):
         """Return an object's entry as its metadata updates have left it, or None."""
-        entry = self.index.find(key, at_ns)
+        entry = self.index.find(key, at_ns, version)
         if entry and (entry.kind != OBJECT or not entry.extents):
             raise Unsupported(f"the kind {entry.kind}, or no extents")
         return entry
 
-    def read(self, key, at_ns=None):
+    def read(self, key, at_ns=None, version=None):
         if not self.targets.is_indexed:
             return self.read_format_1(key)
-        if not (entry := self.describe(key, at_ns)):
+        if not (entry := self.describe(key, at_ns, version)):
             return None
         if sum(extent.size for extent in entry.extents) != entry.size:
             raise Lost("the size of the object")

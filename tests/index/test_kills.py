@@ -70,7 +70,9 @@ def test_a_killed_sync_goes_on_where_it_stopped(tmp_path):
     tree = write_tree(tmp_path / "tree", contents) / "d"
     kill(store, "replace .segment 8", "sync", tree, "d")
     report = store.sync(tree, "d")
-    assert (report.unchanged, report.added) == (19, 31)  # The directory was in the first slice.
+    # The directory and the sync's record were in the first slice.
+    assert (report.unchanged, report.added) == (18, 32)
+    assert [each.state for each in store.snapshots()] == ["complete", "unfinished"]
     assert_tidies_up(store, contents)
 
 

@@ -11,8 +11,8 @@ from fountainstore import FountainstoreError, Store, Unavailable
 from fountainstore.index import history, segment, segment_builder, segment_format, survivors
 from fountainstore.index.entry import METADATA_UPDATE, PURGE, UPLOAD_EVENT, Entry, UploadEvent
 from fountainstore.index.history import Moment
-from fountainstore.index.merge import merge
-from fountainstore.index.segment_format import Horizon
+from fountainstore.index.horizon import Horizon, Retained, hash_of
+from fountainstore.index.merge import merge, mergeable
 from fountainstore.shards.description import FileStatus
 from gateway.serving import Bucket, in_this_process
 from helpers import entries_in, make_store, noise, places, segments, unmounted, write_tree
@@ -198,9 +198,42 @@ def test_reading_or_merging_in_part_gives_what_the_whole_history_gives(store, mo
     for id in versions:
         assert view.open_upload("b", id) == view.history("b").open_upload(id)
 
-    lowest = view.committed_horizon.version
+    lowest = view.horizons.committed
     kept = [repr(entry) for whole in histories for entry in whole.survivors(lowest)]
     assert sorted(map(repr, entries_in(merge_all(store)))) == sorted(kept)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_retained_snapshot_reads_the_same_after_any_merges(store, monkeypatch, seed):
+    chance, versions, index = random.Random(seed), ids(store, 80), store._index
+    monkeypatch.setattr(segment_builder, "BLOCK_BYTES", chance.choice([1, 500, 1500]))
+    monkeypatch.setattr(survivors, "SLICE_ENTRIES", chance.choice([1, 5, 1000]))
+    groups, retained = [[], [], [], []], sorted(chance.sample(versions[:70], 6))
+    for entry in random_entries(chance, versions[:-4]):
+        chance.choice(groups[versions.index(entry.version) // 20 :]).append(entry)
+    for number, group in enumerate(groups):
+        plant(store, group, versions[min(20 * number + 21, 79)])
+
+    def looks(view, key, version):
+        entry = view.lookup(key, Moment(version)).entry
+        return entry and (entry.blake3, entry.attributes)
+
+    def answers():
+        view = index.load_view()
+        return [outcome(looks, view, key, version) for key in "abc" for version in retained]
+
+    before, everything = answers(), hash_of("", index.cluster.keyring)
+    snapshots = tuple(Retained(version, everything, 0) for version in retained)
+    plant(store, [], horizon=Horizon(versions[72], 0, snapshots))
+    for _ in range(4):
+        assert answers() == before
+        others = mergeable(view := index.load_committed_view())
+        inputs = [
+            others.pop(chance.randrange(len(others))) for _ in others[: chance.choice([1, 2])]
+        ]
+        merge(index, view, inputs, others=others)
+    merge_all(store)
+    assert answers() == before
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ from format import plain_index
 from fountainstore import Store
 from fountainstore.index import segment_format
 from fountainstore.index.entry import Entry
+from fountainstore.index.horizon import Horizon
 from fountainstore.index.merge import merge
 from fountainstore.index.segment import Segment
 from fountainstore.packs.names import pack_folder
@@ -36,7 +37,8 @@ def store(tmp_path, monkeypatch):
     old, new = ids(store, 2)
     entries = [entry(key, old, PACKS[n // 3]) for n, key in enumerate(KEYS)]
     plant(store, [*entries, entry("kept", new, borrows=False)])
-    plant(store, [Entry(key, new, "", 0) for key in KEYS], horizon=segment_format.Horizon(new, 0))
+    [last] = ids(store, 1)
+    plant(store, [Entry(key, new, "", 0) for key in KEYS], last, horizon=Horizon(last, 0))
     return store
 
 

@@ -1,5 +1,6 @@
 """Give a key very many versions quickly, by writing the segments that so many puts would leave."""
 
+import random
 import time
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 from blake3 import blake3
 from msgspec.structs import replace
 
-from fountainstore.index.entry import Entry
+from fountainstore.index.entry import Entry, SyncRecord
 from fountainstore.index.extent import Extent, ExtentKind
 from fountainstore.index.merge import due
 from fountainstore.index.publish import send
@@ -68,6 +69,27 @@ def put_many(store, keys, is_merged=False, **fields):
     for puts in [range(len(keys))] if is_merged else _after_merges(len(keys), size):
         plant(store, (entries[n] for n in puts), names[2 * max(puts) + 1], is_merge=len(puts) > 1)
     return names[::2]
+
+
+def sync_many(store, keys, snapshots, prefix, changes=10):
+    """Write the one segment that so many syncs of a prefix would leave, once they are merged.
+
+    The first stores all the keys. Each later one changes a few that lie anywhere among them. Return
+    the version of each, with the keys that it changed.
+    """
+    tiny, chance = [tiny_entry("", contents(n)) for n in range(CONTENTS)], random.Random(0)
+    entries, done = [], []
+    for number, version in enumerate(ids(store, snapshots)):
+        changed, now_ns = sorted(chance.sample(keys, changes) if number else keys), time.time_ns()
+        data = tiny_entry("", b"snapshot %d" % number)
+        stamp = {"version": version, "written_ns": now_ns // 1000 * 1000}
+        for n, key in enumerate(changed):
+            entries.append(replace(data if number else tiny[n % CONTENTS], key=key, **stamp))
+        record = SyncRecord(version, prefix, now_ns, True, len(keys))
+        entries.append(replace(Entry.of_sync(record), **stamp))
+        done.append((version, changed))
+    plant(store, entries, is_merge=True)
+    return done
 
 
 def _after_merges(count, entry_bytes):

@@ -27,12 +27,13 @@ from helpers import KEYRING
 from index.uploading import Upload
 from simulator.model import Violation, label
 from simulator.scheduler import Died
+from simulator.snapshots import SnapshotOperations
 
 TWINS = ("x", "y")  # These are only ever written together.
 SHARDED_BYTES = 2500
 
 
-class Actor:
+class Actor(SnapshotOperations):
     """One client's store, which is opened again whenever its process dies."""
 
     def __init__(self, run):

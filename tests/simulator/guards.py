@@ -14,15 +14,15 @@ from fountainstore import CannotKeepPromise
 from fountainstore.backends import reserve
 from fountainstore.cluster.state import ClusterState
 from fountainstore.crypto.keyring import NO_KEYRING
-from fountainstore.index import claims, expiry, history, merge, replication, view
+from fountainstore.index import claims, expiry, history, merge, replication, survivors, view
 from fountainstore.index.claims import Claim
 from fountainstore.index.entry import Entry
 from fountainstore.index.history import History
+from fountainstore.index.horizon import Horizon, Retention
 from fountainstore.index.listing import IndexListing
 from fountainstore.index.lookup import Lookup
 from fountainstore.index.publish import SendResult
 from fountainstore.index.segment import CorruptRange
-from fountainstore.index.segment_format import Horizon
 from fountainstore.index.view import View
 from fountainstore.legacy import adoption
 from fountainstore.maintenance.check.live_set import LiveSet
@@ -268,12 +268,13 @@ def a_writer_heeds_how_long_versions_are_kept(patch, world):
 
 @guard("history beside expiry, purges and moves")
 def merges_keep_old_versions(patch, world):
-    around(patch, History, "survivors", lambda real, history, horizon: real(history, "~"))
+    nothing = Retention(Horizon("~", 0), NO_KEYRING)
+    around(patch, History, "survivors", lambda real, history, retention: real(history, nothing))
 
 
 @guard("history beside expiry, purges and moves")
 def old_versions_hold_their_packs(patch, world):
-    patch.setattr(History, "needed", property(lambda h: history._down_to("~", h.found, True)))
+    patch.setattr(History, "needed", property(lambda h: history._down_to(["~"], h.found, True)))
     patch.setattr(History, "holds_or_has_expired", lambda history, member: True)
 
 
@@ -290,6 +291,50 @@ def a_metadata_update_lets_no_bytes_go(patch, world):
 @guard("a gc on another machine sleeps", first_seed=113)
 def an_abort_mark_of_another_machine_never_expires(patch, world):
     patch.setattr(collector, "is_expired", lambda mark, is_alone: True)
+
+
+_THINNED = "snapshots are thinned by two gcs at once"
+
+
+def _without_snapshots(retention):
+    return Retention(retention.horizon._replace(snapshots=()), NO_KEYRING)
+
+
+@guard(_THINNED)
+def merges_keep_what_snapshots_have(patch, world):
+    around(patch, History, "survivors", lambda real, h, given: real(h, _without_snapshots(given)))
+
+
+@guard(_THINNED, first_seed=8)
+def compaction_keeps_what_snapshots_have(patch, world):
+    patch.setattr(survivors, "first_to_include", lambda versions, arrival: versions[0])
+
+
+@guard(_THINNED, first_seed=1)
+def snapshots_keep_their_metadata_updates(patch, world):
+    patch.setattr(history, "first_to_include", lambda versions, arrival: versions[0])
+
+
+@guard(_THINNED)
+def snapshots_hold_their_packs(patch, world):
+    def needed(history):
+        return history._under(_without_snapshots(history.horizons.committed), only_committed=True)
+
+    patch.setattr(History, "needed", property(needed))
+
+
+@guard(_THINNED, first_seed=19)
+def a_dropped_snapshot_never_comes_back(patch, world):
+    def with_all_snapshots(horizons):
+        snapshots = {snapshot for horizon in horizons for snapshot in horizon.snapshots}
+        return max(horizons)._replace(snapshots=tuple(sorted(snapshots)))
+
+    patch.setattr(view, "combined", with_all_snapshots)
+
+
+@guard("snapshots where clocks differ")
+def a_leap_of_the_clock_drops_no_snapshot(patch, world):
+    around(patch, expiry, "_thinned", lambda real, *given: real(*given[:-1], 0))
 
 
 _PINNED = "a pack is freed beside a write that has pinned it"

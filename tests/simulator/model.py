@@ -78,6 +78,13 @@ class Model:
     def next_day(self):
         self._days.append(self._clock())
 
+    @property
+    def today(self):
+        return len(self._days)
+
+    def has_a_purge(self, key):
+        return bool(self._purges[key])
+
     def begin_purge(self, key):
         self._purges[key].append(purge := Write(None, self._clock()))
         return [purge]

@@ -43,6 +43,7 @@ from simulator.clients import Actor
 from simulator.guards import GUARDS, around
 from simulator.model import Model, Violation
 from simulator.scheduler import Scheduler
+from simulator.snapshots import Syncs
 from simulator.targets import Wrapped
 from simulator.world import World
 
@@ -220,15 +221,17 @@ def _observe(patch, world):
 class _Run:
     def __init__(self, directory, world):
         self.directory, self.world, self.layouts = directory, world, _layouts
-        self.model = Model(lambda: world.scheduler.steps, world.scenario.keep_days)
+        days = world.scenario.keep_days
+        early = days // 4 if "clock" in world.scenario.faults else 0  # What a leap may take.
+        self.model = Model(lambda: world.scheduler.steps, days - early)
         self.values, self.by_digest, self.is_draining = 0, {}, False
-        self.uploads, self.drains = [], 0
+        self.uploads, self.drains, self.syncs = [], 0, Syncs()
 
     def prepare(self):
         shutil.copytree(_template(self.world.scenario.is_encrypted), self.directory)
         actor = Actor(self)
         if days := self.world.scenario.keep_days:
-            actor.store.set_keep(f"{days}d")
+            actor.store.set_keep(f"{days}d", daily=self.world.scenario.daily)
         for operation in self.world.scenario.setup.split():
             actor.perform(operation)
         for disk in self.world.disks.values():
@@ -280,8 +283,10 @@ class _Run:
                 raise Violation(f"the store cannot be made sound: {report}")
         world.is_corrupt = False
         self._check_parity(actor)
+        if world.scenario.daily:
+            actor.snapshots(is_at_rest=True)
         if world.scenario.keep_days:
-            store.set_keep("0")
+            store.set_keep("0", daily=0)
             store.gc(grace=0)
         self._check_space(store)
 

@@ -19,6 +19,7 @@ class Scenario(NamedTuple):
     mishaps: float = 0.01
     starts_full: bool = False
     keep_days: int = 0
+    daily: int = 0  # For how many days beyond those a snapshot stays.
     is_encrypted: bool = False
     needs_no_repair: bool = False  # Whether every object must end with its full parity.
     shares: bool = False  # Whether values have most of their chunks in common.
@@ -177,6 +178,47 @@ SCENARIOS = {
         mishaps=0.03,
         deaths=0.003,
         keep_days=30,
+    ),
+    "snapshots are thinned by two gcs at once": Scenario(
+        "sync edit day edit sync edit day sync snapshots day",
+        ("sync edit+sync", "day+gc gc", "day+gc merge compact", "snapshots compact+snapshots"),
+        "pages",
+        hot=("gc: commit segment", "merge: commit segment", "snapshots: read shard"),
+        meets=("a snapshot is thinned", "a retained snapshot is read", "a version expires"),
+        keys=("s/a", "s/b"),
+        operations=2,
+        keep_days=2,
+        daily=2,
+    ),
+    "snapshots beside purges, outages and deaths": Scenario(
+        "sync day edit sync edit day sync snapshots day gc",
+        (
+            "sync edit+sync",
+            "day+gc day+gc repair",
+            "purge purge+merge compact gc",
+            "snapshots history",
+        ),
+        "pages torn outage rollback",
+        hot=("commit segment",),
+        meets=("a retained snapshot is read", "a past is purged", "a client dies"),
+        keys=("s/a", "s/b"),
+        operations=2,
+        deaths=0.003,
+        keep_days=2,
+        daily=2,
+        shares=True,
+        is_encrypted=True,
+    ),
+    "snapshots where clocks differ": Scenario(
+        "sync day sync day sync day day gc day day sync day day sync gc snapshots",
+        ("sync", "gc gc+gc day+gc", "gc snapshots merge"),
+        "clock",
+        meets=("a clock jumps", "a retained snapshot is read"),
+        keys=("s/a",),
+        operations=2,
+        mishaps=0.03,
+        keep_days=8,
+        daily=1,
     ),
     "an upload is completed beside its end": Scenario(
         "put upload",

@@ -15,7 +15,18 @@ from fountainstore.local import inputs
 from fountainstore.objects import changes
 from fountainstore.objects.changes import BulkChanges
 from fountainstore.trees import storing, walk
-from helpers import before, keys, make_store, noise, places, snapshot, unmounted, write_tree
+from helpers import (
+    before,
+    entries_in,
+    keys,
+    make_store,
+    noise,
+    places,
+    segments,
+    snapshot,
+    unmounted,
+    write_tree,
+)
 from index.stored import copies, space
 from trees.exact import counts, picture
 from users import as_user, give
@@ -54,10 +65,16 @@ def rewrite_in_disguise(path, data):
     os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
 
 
-def test_with_no_change_nothing_is_read_or_written(store, tree, opened):
-    untouched = snapshot(store.directory)
+def stored_apart_from_records(store):
+    """The blobs' files, and every entry of a key."""
+    entries = {repr(e) for path in segments(places(store)[0]) for e in entries_in(path) if e.key}
+    return snapshot(*(place / "packs" for place in places(store))), entries
+
+
+def test_with_no_change_nothing_is_read_and_only_its_record_is_written(store, tree, opened):
+    untouched = stored_apart_from_records(store)
     assert counts(store.sync(tree, "t/", delete=True)) == (0, 0, 0, 5)
-    assert not opened and snapshot(store.directory) == untouched
+    assert not opened and stored_apart_from_records(store) == untouched
 
 
 def test_only_what_is_new_or_changed_is_read(store, tree, opened):
@@ -156,9 +173,10 @@ def test_checksum_sees_what_no_status_shows(store, tree, monkeypatch):
     rewrite_in_disguise(tree / "a.txt", b"x")
     assert counts(store.sync(tree, "t")) == (0, 0, 0, 5)
     assert counts(store.sync(tree, "t", checksum=True)) == (0, 1, 0, 4)
-    untouched = snapshot(*places(store))
+    files, entries = stored_apart_from_records(store)
     assert counts(store.sync(tree, "t", checksum=True)) == (0, 0, 0, 5)
-    assert snapshot(*places(store)) == untouched
+    after = stored_apart_from_records(store)
+    assert after[0] == files and after[1] <= entries  # A merge may have dropped old ones.
 
 
 def test_a_write_in_the_tick_of_the_read_is_not_missed(store, tmp_path, monkeypatch):

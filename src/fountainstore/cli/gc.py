@@ -45,6 +45,9 @@ def gc(
         if report.expired:
             verb = "would expire" if dry_run else "expired"
             say(f"{counted(report.expired, 'old version')} {verb}.")
+        if report.expired_snapshots:
+            verb = "would expire" if dry_run else "expired"
+            say(f"{counted(len(report.expired_snapshots), 'snapshot')} {verb}.")
         if report.uploads:
             verb = "Would end" if dry_run else "Ended"
             say(f"{verb} {counted(report.uploads, 'unfinished upload')}.")

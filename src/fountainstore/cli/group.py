@@ -32,10 +32,12 @@ COMMANDS = {
     "cp": "Copy an object or a tree within the store.",
     "mv": "Rename an object or a tree.",
     "rm": "Delete objects or trees.",
+    "snapshots": "List the syncs.",
+    "diff": "List what has changed between two times.",
     "history": "List the versions of a key.",
     "revert": "Restore a key or a tree to an earlier state.",
     "purge": "Erase old versions for good.",
-    "keep": "Show or set how long old versions stay.",
+    "keep": "Show or set how long old versions and snapshots stay.",
     "serve": "Serve the store to S3 clients.",
     "status": "Show how safe the objects are, and what to run next.",
     "scrub": "Check every symbol, and change nothing.",
@@ -56,16 +58,17 @@ _MODULES = {
     "cat": "get",
     "stat": "ls",
     "mv": "cp",
+    "diff": "snapshots",
     "attach": "init",
     **dict.fromkeys(("encode", "decode"), "shards"),
-    **dict.fromkeys(("revert", "purge", "keep"), "history"),
+    **dict.fromkeys(("revert", "purge"), "history"),
 }
 
 # What other tools call them.
 _SYNONYMS = {
     **dict.fromkeys(("add", "upload"), "put"),
     **dict.fromkeys(("backup", "mirror"), "sync"),
-    **dict.fromkeys(("versions", "log", "snapshots"), "history"),
+    **dict.fromkeys(("versions", "log"), "history"),
     **dict.fromkeys(("undo", "undelete", "rollback"), "revert"),
     **dict.fromkeys(("restore", "download"), "get"),
     **dict.fromkeys(("delete", "remove", "del"), "rm"),

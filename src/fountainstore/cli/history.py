@@ -1,10 +1,10 @@
-"""fountainstore history, revert, purge and keep"""
+"""fountainstore history, revert and purge"""
 
 from pathlib import Path
 
 import click
 
-from fountainstore import ObjectNotFound, Store, Version
+from fountainstore import ObjectNotFound, Version
 from fountainstore.cli import opening, options, suggestions
 from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import finish_sync
@@ -12,7 +12,7 @@ from fountainstore.cli.opening import allow_stale, unlocked
 from fountainstore.cli.output import ask, say, say_json, say_table
 from fountainstore.errors import FountainstoreError
 from fountainstore.system.sizes import counted, size
-from fountainstore.system.times import seconds_of, spell_span, spell_time
+from fountainstore.system.times import spell_time
 
 
 @click.command()
@@ -93,27 +93,3 @@ def purge(
     say(f"{'Would purge' if dry_run else 'Purged'} {what}.")
     if report.objects and not dry_run:
         say("Bytes that other keys or kept versions share stay.")
-
-
-@click.command()
-@click.argument("span", type=opening.SPAN, required=False)
-@options.yes
-@options.as_json
-@click.pass_obj
-def keep(directory: Path, span: str | None, yes: bool, as_json: bool) -> None:
-    """Show or set how long overwritten and deleted versions stay, such as 30d. 0 keeps none."""
-    store = Store(directory)
-    if span is not None:
-        if seconds_of(span) < (before := seconds_of(store.keep)) and not yes:
-            suggestions.confirm(
-                f"old versions have been kept for {spell_span(before)}. Those that are too old for "
-                f"{span} go for good with the next {'gc' if seconds_of(span) else 'write or gc'}."
-            )
-        store.set_keep(span)
-    seconds = seconds_of(store.keep)
-    if as_json:
-        say_json({"keep": seconds})
-    elif seconds:
-        say(f"Old versions are kept for {spell_span(seconds)}.")
-    else:
-        say("No old versions are kept.")

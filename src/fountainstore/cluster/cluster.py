@@ -344,13 +344,11 @@ def _with_newest_members(settings: Settings, markers: list[Marker]) -> Settings:
 
 
 def _with_longest_keep(settings: Settings, markers: list[Marker], generation: int) -> Settings:
-    """Use the generation's longest `keep`, so that no machine frees what another one keeps."""
+    """Use the most generous `keep` and rule that the markers of a generation have."""
     claims = [marker.settings for marker in markers if marker.settings.generation == generation]
     if settings.generation >= generation:
         claims.append(settings)
-    if all(claim.keep == settings.keep for claim in claims):
-        return settings
-    return msgspec.structs.replace(settings, keep=max(claims, key=lambda s: s.keep_seconds).keep)
+    return settings.keeping_most_of(claims)
 
 
 def _at_stage(settings: Settings, other: Settings) -> Settings:

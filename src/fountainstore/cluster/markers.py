@@ -69,11 +69,9 @@ def write_markers(
         theirs, newest = found.settings, merge_locks([found.lock, state.lock, lock])
         is_newer = theirs.generation > settings.generation or theirs.stage > settings.stage
         if not is_newer and not (is_new and are_rivals(theirs, settings)):
-            keep = settings.keep
             # Another command may have made the same generation, to keep versions for longer.
-            if theirs.generation == settings.generation:
-                keep = max(settings, theirs, key=lambda each: each.keep_seconds).keep
-            marker = Marker(target_id, msgspec.structs.replace(settings, keep=keep), newest)
+            claims = [settings, theirs] if theirs.generation == settings.generation else []
+            marker = Marker(target_id, settings.keeping_most_of(claims), newest)
         elif found.lock != newest:
             marker = msgspec.structs.replace(found, lock=newest)
         else:
@@ -108,8 +106,9 @@ def damaged_markers(state: ClusterState) -> list[str]:
 def outdated_markers(state: ClusterState, targets: Iterable[str]) -> list[str]:
     """Return the targets that missed a change of the members, parity, `keep` or passwords."""
 
-    def progress(settings: Settings) -> tuple[int, int]:
-        return settings.generation, settings.keep_seconds if settings.format > 1 else 0
+    def progress(settings: Settings) -> tuple[int, ...]:
+        keep = settings.keep_seconds if settings.format > 1 else 0
+        return settings.generation, keep, *settings.rule
 
     def is_behind(marker: Marker) -> bool:
         is_older = progress(marker.settings) < progress(state.settings)
@@ -128,7 +127,7 @@ def update_markers(state: ClusterState, lock: Lock | None = None) -> dict[str, O
     # A marker's own settings come first, since the file may hold edits that are not in force.
     known = [*(marker.settings for marker in state.markers.values()), state.settings]
     newest = max(known, key=lambda settings: settings.generation)
-    wanted = msgspec.structs.replace(newest, keep=state.settings.keep)
+    wanted = newest.keeping_most_of([state.settings])
     failures = write_markers(state, outdated, wanted, lock)
     return {target: error for target, error in failures.items() if target not in state.blocked}
 

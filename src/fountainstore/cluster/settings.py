@@ -3,9 +3,9 @@
 import logging
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import msgspec
 from msgspec import Meta
@@ -38,14 +38,16 @@ DEFAULT_TIMEOUT = 60.0
 DEFAULT_CODEC = "cyclone"
 DEFAULT_KEEP = "30d"  # Of a new store. Settings that name none keep no history.
 NEWEST_FORMAT = 3
+MAX_PERIODS = 1000
 
+Periods = Annotated[int, Meta(ge=0, le=MAX_PERIODS)]
 Id = Annotated[str, Meta(pattern=r"^[0-9a-f]{16}\Z")]
 
 _INTRODUCTION = """\
 # The settings of a fountainstore. If this directory is lost, `fountainstore attach` rebuilds it.
 # You may edit a target's location, weight and domain. Add and remove targets with
 # `fountainstore target`, and raise the parity with `fountainstore repair --parity`.
-# `fountainstore keep` sets how long old versions stay.
+# `fountainstore keep` sets how long old versions and snapshots stay.
 """
 _PLAIN_WORDS = {
     r"`int`": "a whole number",
@@ -75,6 +77,15 @@ class Member(Fields, frozen=True):
         return f"named {self.domain}" if self.domain else self.id
 
 
+class Rule(NamedTuple):
+    """How many days, weeks, months and years each keep a snapshot once `keep` has passed."""
+
+    daily: int
+    weekly: int
+    monthly: int
+    yearly: int
+
+
 class Settings(Fields, frozen=True):
     """Everything that a store knows beside its objects."""
 
@@ -90,9 +101,14 @@ class Settings(Fields, frozen=True):
     upgrading: bool = False  # Migration from format 1 has begun, and the index is incomplete.
     keep: str | int = 0  # How long a version stays after it was superseded, such as "30d".
     encrypted: bool = False
+    daily: Periods = 0
+    weekly: Periods = 0
+    monthly: Periods = 0
+    yearly: Periods = 0
 
     def __post_init__(self) -> None:
-        seconds_of(self.keep)
+        if not seconds_of(self.keep) and any(self.rule):
+            raise ValueError("keep cannot be 0 while snapshots are kept")
         if self.encrypted and not self.is_indexed:
             raise ValueError("an encrypted store is in format 2 or later")
         if len({member.id for member in self.targets}) < len(self.targets):
@@ -110,6 +126,27 @@ class Settings(Fields, frozen=True):
     @property
     def keep_seconds(self) -> int:
         return seconds_of(self.keep) if self.keep else 0
+
+    @property
+    def rule(self) -> Rule:
+        return Rule(self.daily, self.weekly, self.monthly, self.yearly)
+
+    def keeping(self, keep: str | int, counts: Mapping[str, int]) -> "Settings":
+        """Return the settings with another `keep`, and these counts of the rule."""
+        if not keep and (left := [n for n, c in {**self.rule._asdict(), **counts}.items() if c]):
+            raise InvalidValue(
+                f"keep 0 turns history off, so no snapshot could stay. To keep only snapshots, "
+                f"give a short span such as 1h. To keep none, set {' and '.join(left)} to 0 too."
+            )
+        return msgspec.structs.replace(self, keep=keep, **counts)
+
+    def keeping_most_of(self, claims: Iterable["Settings"]) -> "Settings":
+        """Take the longest `keep` and highest counts, so that nobody frees what another keeps."""
+        claims = list(claims)
+        if all((each.keep, each.rule) == (self.keep, self.rule) for each in claims):
+            return self
+        keep = max(claims, key=lambda each: each.keep_seconds).keep
+        return self.keeping(keep, {n: max(getattr(c, n) for c in claims) for n in Rule._fields})
 
     @property
     def stage(self) -> tuple[int, bool]:

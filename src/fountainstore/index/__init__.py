@@ -8,12 +8,14 @@ replicated       A segment that is listed on more than `parity` failure domains.
 aborted          A pack that gc took for a crash's leftover. A segment that depends on it is dead.
 committed        A segment, or its entry, that is replicated and whose packs can no longer be
                  aborted. Readers use all live segments, but only committed ones free anything.
-horizon          A version. Whatever was superseded by a write up to it has expired.
+horizon          A version. Whatever was superseded by a write up to it has expired, unless one
+                 of the snapshots that it retains has it.
 floor            The segment with which `gc --forget` last dropped tombstones. Older ones that are
                  not replicated are dead, since they could bring deleted keys back.
 corrupt range    Keys whose part of a segment is unreadable in every copy.
 metadata update  An entry that changes an object's file metadata, and has no bytes.
 upload event     An entry that records the begin, a part, a pin, an unpin or the end of an upload.
+sync record      An entry that records the begin or the finish of a sync, which is a snapshot.
 multipart        An object whose extents are the parts of an upload.
 clock sample     A version and a time by which it had been written. Expiry tells ages by them.
 """

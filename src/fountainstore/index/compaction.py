@@ -91,7 +91,7 @@ def _rewrites(view: View) -> Iterator[Rewrite]:
 def _size_after(view: View, segment: Segment, committed: list[Segment]) -> int:
     """Estimate the size of a segment without its superseded entries."""
     others, corruptions = [each for each in committed if each is not segment], list[CorruptRange]()
-    left = survivors(view, [segment], view.committed_horizon.version, others, corruptions)
+    left = survivors(view, [segment], view.horizons.committed, others, corruptions)
     before, after = _encoded_size(segment.scan("", "", corruptions)), _encoded_size(left)
     if corruptions or not before:
         return segment.size

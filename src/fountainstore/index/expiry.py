@@ -5,15 +5,19 @@ runs. Samples that contradict each other are dropped, and a long gap between two
 """
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
-from fountainstore.index.entry import CLOCK_KEY, PURGE, Entry
+from fountainstore.cluster.settings import Rule, Settings
+from fountainstore.index.entry import CLOCK_KEY, FILE, PURGE, Entry
+from fountainstore.index.history import History
+from fountainstore.index.horizon import Horizon, Retained, Retention, hash_of
 from fountainstore.index.index import Index
 from fountainstore.index.publish import record
-from fountainstore.index.segment_format import Horizon
+from fountainstore.index.sync_records import surviving
+from fountainstore.index.thinning import Candidate, thin
 from fountainstore.index.view import View
 from fountainstore.system.times import DAY, datetime_of, spell_span
 
@@ -36,21 +40,27 @@ class ClockSample:
 class Expiry(NamedTuple):
     """What gc is to record."""
 
-    horizon: Horizon | None = None  # Set if it moves.
-    objects: int = 0  # The old versions that then expire.
+    horizon: Horizon | None = None  # Set if it moves, or loses a snapshot.
+    objects: int = 0  # The old versions that it passes. Snapshots may keep some.
     needs_sample: bool = False
     clock_warning: str | None = None  # A warning, if more would expire with `trust_clock`.
 
 
-def plan_expiry(index: Index, view: View, trust_clock: bool = False) -> Expiry:
-    """Choose the new horizon. A long gap counts as a quarter of `keep`, unless `trust_clock`."""
-    keep_ns, now_ns = view.state.settings.keep_seconds * _NS, time.time_ns()
+def plan_expiry(
+    index: Index, view: View, trust_clock: bool = False, settings: Settings | None = None
+) -> Expiry:
+    """Choose the new horizon. A long gap counts as a quarter of `keep`, unless `trust_clock`.
+
+    A dry run may give other `settings` than the store's.
+    """
+    settings = settings or view.state.settings
+    keep_ns, now_ns = settings.keep_seconds * _NS, time.time_ns()
     newest, horizon = max(view.names, default=""), view.committed_horizon
     if not keep_ns and all(s.name <= horizon.version for s in view.segments if s.is_committed):
         return Expiry()
     interval_ns = max(keep_ns // _SAMPLES_PER_KEEP, 1) if keep_ns else 1 << 64
     samples = _clock_samples(index, view, interval_ns)
-    if not any(sample.entries for sample in samples):
+    if not (horizon.snapshots or any(sample.entries for sample in samples)):
         return Expiry()
     if not keep_ns:
         return Expiry(Horizon(newest, now_ns), sum(sample.objects for sample in samples))
@@ -65,12 +75,65 @@ def plan_expiry(index: Index, view: View, trust_clock: bool = False) -> Expiry:
     # gc needs samples of its own, since a purge may erase those of ordinary writes.
     runs = index.with_view(lambda view: view.history(CLOCK_KEY).found, view)
     ages = (abs(now_ns - run.written_ns) for run, _ in runs)
+    moved = (
+        Horizon(last.version, last.time_ns) if last and ended else horizon._replace(snapshots=())
+    )
+    if any(settings.rule):
+        # All samples count here, since the clock may have been put right again after its leap.
+        times = [horizon.since_ns, *(sample.time_ns for sample in samples), now_ns]
+        has_leap = any(abs(b - a) > max(_PLAUSIBLE_NS, keep_ns // 4) for a, b in pairwise(times))
+        doubt_ns = keep_ns // 4 if has_leap and not trust_clock else 0
+        moved = index.with_view(lambda now: _thinned(now, settings.rule, moved, doubt_ns), view)
     return Expiry(
-        Horizon(last.version, last.time_ns) if last and ended else None,
+        moved if moved != horizon else None,
         sum(sample.objects for sample in ended),
         not any(age < keep_ns / _GC_SAMPLES_PER_KEEP for age in ages),
         _clock_warning(sane, now_ns, keep_ns) if len(ended_by(trusting)) > len(ended) else None,
     )
+
+
+def _thinned(view: View, rule: Rule, horizon: Horizon, doubt_ns: int) -> Horizon:
+    """Return a new horizon with the snapshots that it retains.
+
+    After a leap of the clock it may be `doubt_ns` too far on. The snapshots of that last stretch
+    then all stay, and displace no older ones.
+    """
+    records, corruptions = view.sync_records()
+    if corruptions:
+        return view.committed_horizon  # A snapshot that is not seen now would be lost for good.
+    # One that is retained needs no record, which `repair --reindex` may have dropped.
+    found = {each.version: Candidate(each, True) for each in view.committed_horizon.snapshots}
+    uncommitted = set[Retained]()  # They may yet be lost, so they must not displace others.
+    for entry, sync, is_committed in surviving(records, view.horizons.committed.can_read):
+        if sync.is_finished and view.horizons.committed.can_read(entry.version):
+            prefix = hash_of(sync.prefix, view.state.keyring)
+            snapshot = Retained(entry.version, prefix, entry.written_ns)
+            if is_committed:
+                found[entry.version] = Candidate(snapshot, not sync.skipped)
+            elif entry.version <= horizon.version:
+                uncommitted.add(snapshot)
+    passed = [each for version, each in found.items() if version <= horizon.version]
+    early = {c.snapshot for c in passed if 0 <= horizon.since_ns - c.snapshot.time_ns < doubt_ns}
+    retained = thin(rule, (c for c in passed if c.snapshot not in early), horizon.since_ns)
+    return horizon._replace(snapshots=tuple(sorted(retained | early | uncommitted)))
+
+
+def what_expires(index: Index, view: View, expiry: Expiry) -> tuple[int, list[str]]:
+    """Return how many old versions a plan lets go, and the versions of the snapshots."""
+    if not expiry.horizon:
+        return 0, []
+    old, new = view.horizons.committed, view.retention_of(expiry.horizon)
+    records, _ = index.with_view(View.sync_records, view)
+    versions = (each.entry.version for each in surviving(records, old.can_read))
+    snapshots = [each for each in versions if old.can_read(each) and not new.can_read(each)]
+    if not (old.horizon.snapshots or new.horizon.snapshots):
+        return expiry.objects, snapshots
+
+    def objects(history: History, retention: Retention) -> int:
+        return sum(each.kind == FILE and each.is_object for each in history.survivors(retention))
+
+    histories = (history for history in index.scan(view, []) if history.found[1:])
+    return sum(objects(each, old) - objects(each, new) for each in histories), snapshots
 
 
 def credible(samples: Iterable[ClockSample], since_ns: int, now_ns: int) -> list[ClockSample]:
@@ -113,6 +176,7 @@ def _clock_samples(index: Index, view: View, interval_ns: int) -> list[ClockSamp
         pairs = list(zip(kept, [*kept[1:], None], strict=False))
         # A metadata update supersedes a state but no bytes, so it is paired with itself.
         pairs += ((update, update) for update, _ in history.metadata_updates)
+        pairs += _expiring_records(history)
         for entry, superseded in pairs:
             if entry.arrival <= horizon or entry.kind == PURGE:
                 continue
@@ -120,11 +184,19 @@ def _clock_samples(index: Index, view: View, interval_ns: int) -> list[ClockSamp
                 sample = by_time[interval] = ClockSample(entry.arrival, entry.written_ns)
             sample.version = max(sample.version, entry.arrival)
             sample.time_ns = max(sample.time_ns, entry.written_ns)
-            if superseded and history.key != CLOCK_KEY:
+            if superseded and (history.key != CLOCK_KEY or entry.sync):
                 sample.entries += 1
                 if superseded.is_object and superseded is not entry:
                     sample.objects += 1
     return sorted(by_time.values())
+
+
+def _expiring_records(history: History) -> Iterator[tuple[Entry, Entry | None]]:
+    """Pair each sync record with itself if it can expire. Or idle syncs would pile up for ever."""
+    if records := history.sync_records:
+        latest = {each.sync.id for each in surviving(records, lambda version: False)}
+        for entry, sync, _ in surviving(records, lambda version: True):
+            yield entry, None if sync.id in latest else entry
 
 
 def _clock_warning(samples: list[ClockSample], now_ns: int, keep_ns: int) -> str:

@@ -4,7 +4,7 @@ Nothing here does any I/O. A `Moment` selects a point in that history.
 """
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from itertools import chain, pairwise
@@ -14,8 +14,8 @@ from msgspec.structs import replace
 
 from fountainstore.errors import REINDEX, NotKept, Purged, Unavailable, printable
 from fountainstore.index.entry import DELETED, FILE, PURGE, Entry
+from fountainstore.index.horizon import Retention, first_to_include
 from fountainstore.index.segment import CorruptRange
-from fountainstore.index.segment_format import Horizon
 from fountainstore.index.sync_records import Recorded, surviving
 from fountainstore.index.uploads import SegmentEntry, Upload
 from fountainstore.local.metadata import looks_alike
@@ -53,25 +53,16 @@ class Moment(NamedTuple):
             return entry.arrival <= self.text
         return entry.written_ns <= self.last_ns
 
-    def require_known(self, horizon: Horizon, keeps: bool) -> None:
-        """Raise `NotKept` if this lies before the horizon, so may have gaps (invariant 15)."""
-        if self.text < horizon.version if self.last_ns is None else self.last_ns < horizon.since_ns:
-            since = spell_time(datetime_of(horizon.since_ns))
-            advice = (
-                "`history KEY` lists one key's versions, which `--at` also takes."
-                if keeps
-                else "It keeps no old versions. To begin: `fountainstore keep 30d`"
-            )
-            raise NotKept(
-                f"the store's history reaches back to {since}, not to {self.text}. {advice}"
-            )
+    def is_before(self, version: str, time_ns: int) -> bool:
+        """Return True if a write with this version and time came later."""
+        return self.text < version if self.last_ns is None else self.last_ns < time_ns
 
 
 class Horizons(NamedTuple):
-    """Readers use the highest horizon of any segment. Freeing uses the highest committed one."""
+    """Readers use the horizon of all the segments. Freeing uses that of the committed ones."""
 
-    seen: str
-    committed: str
+    seen: Retention
+    committed: Retention
 
 
 @dataclass(slots=True)
@@ -108,24 +99,33 @@ class History:
         """Return what was `current` then, or raise if that is no longer known (invariant 15)."""
         if not moment:
             return self.current
-        states = self._states()
+        oldest, retained = self.horizons.seen.version, list[Entry]()
+        if not moment.is_time and moment.text < oldest:
+            if moment.text in self.horizons.seen.versions_of(self.key):
+                oldest = moment.text
+            else:
+                retained = self._retained_states()
+        states = self._states(oldest)
         # A plain write may outrank a conditional one with a higher version, which stays readable.
-        named = (state for state in states if state.kind == FILE and state.version == moment.text)
+        named = (e for e in states + retained if e.kind == FILE and e.version == moment.text)
         entry = next(chain(named, filter(moment.includes, states)), None)
         self._require_nothing_hidden(self._hiding(self.source_of(entry).position if entry else ""))
         last = entry or (states[-1] if states else None)
         if last and last.kind == PURGE:
             if entry or not moment.is_time:
                 raise Purged(f"the past of {printable(self.key)} was purged")
-        elif last and not entry and last.ends_history(self.horizons.seen):
-            raise NotKept(f"{printable(self.key)} is no longer known as it was at {moment.text}")
+        elif last and not entry and last.ends_history(oldest):
+            nearest = nearest_snapshots(moment, self.horizons.seen, f"{self.key}/")
+            unknown = f"{printable(self.key)} is no longer known as it was at {moment.text}"
+            raise NotKept(f"{unknown}. {nearest}" if nearest else unknown)
         return entry if entry and not entry.is_deleted else None
 
     @property
     def versions(self) -> list[Entry]:
         """The states of the key that have not expired, newest first."""
         self._require_nothing_hidden(self._hiding(""))
-        return [entry for entry in self._states() if entry.kind != PURGE]
+        states = {state.order: state for state in self._states() + self._retained_states()}
+        return [state for state in states.values() if state.kind != PURGE]
 
     def clock_warning(self, moment: Moment | None) -> str | None:
         """Return a warning if the versions' times are out of order, so a time may mislead."""
@@ -151,7 +151,7 @@ class History:
     @property
     def kept(self) -> list[SegmentEntry]:
         """The entries that readers use: the highest revision of each unexpired version."""
-        return _down_to(self.horizons.seen, self.found, only_committed=False)
+        return self._under(self.horizons.seen, only_committed=False)
 
     @property
     def needed(self) -> list[SegmentEntry]:
@@ -159,7 +159,7 @@ class History:
 
         They are the `kept` ones, and those that would be kept if an uncommitted write were lost.
         """
-        return _down_to(self.horizons.committed, self.found, only_committed=True)
+        return self._under(self.horizons.committed, only_committed=True)
 
     def kept_in(self, blob: str) -> list[SegmentEntry]:
         """Return the `kept` and `open_parts` entries whose bytes lie in a blob."""
@@ -199,32 +199,25 @@ class History:
         """Whether only tombstones are kept."""
         return all(entry.kind == DELETED for entry, _ in self.kept)
 
-    def survivors(self, horizon: str) -> list[Entry]:
-        """Return the entries that a merge must keep, which include tombstones (invariant 11).
-
-        A metadata update is kept even without its object, which may be in another segment.
-        """
-        entries = [entry for entry, _ in _down_to(horizon, self.found, only_committed=False)]
-        oldest = entries[-1].version if entries and entries[-1].ends_history(horizon) else ""
-        # Skip duplicates. An update up to the horizon also expires older ones of its bytes.
-        done: set[str | bytes] = set()
-        for update, _ in self.metadata_updates:
-            if update.version > oldest and done.isdisjoint((update.version, update.blake3)):
-                entries.append(update)
-                done.add(update.blake3 if update.ends_history(horizon) else update.version)
+    def survivors(self, retention: Retention) -> list[Entry]:
+        """Return the entries that a merge must keep, which include tombstones (invariant 11)."""
+        entries = [entry for entry, _ in self._under(retention, only_committed=False)]
+        if self.metadata_updates:
+            updates = (update for update, _ in self.metadata_updates)
+            entries += _surviving_updates(retention.versions_of(self.key), entries, updates)
         for upload in self.uploads.values():
             entries += upload.survivors
         if self.sync_records:
-            entries += (each.entry for each in surviving(self.sync_records, horizon.__le__))
+            entries += (each.entry for each in surviving(self.sync_records, retention.can_read))
         return entries
 
-    def survivors_of_forget(self, horizon: str) -> list[Entry]:
+    def survivors_of_forget(self, retention: Retention) -> list[Entry]:
         """Return what `gc --forget` keeps: the survivors, less deleted keys and ended uploads."""
         finished = {id for id, upload in self.uploads.items() if upload.is_over}
         is_gone = self.is_gone
         return [
             entry
-            for entry in self.survivors(horizon)
+            for entry in self.survivors(retention)
             if entry.sync or not (entry.event.upload in finished if entry.event else is_gone)
         ]
 
@@ -239,8 +232,9 @@ class History:
 
         Hashes are compared too, since a pack's table may give a lower version than its write got.
         """
+        horizon = first_to_include(self.horizons.committed.versions_of(self.key), member.version)
         return any(
-            entry.ends_history(self.horizons.committed)
+            entry.ends_history(horizon)
             or entry.version == member.version
             or (member.blake3 and entry.blake3 == member.blake3)
             for entry, segment in self.needed
@@ -285,9 +279,23 @@ class History:
         is_current = entry.version == self.found[0][0].version
         return self.key if is_current else f"{self.key} (version {entry.version})"
 
-    def _states(self) -> list[Entry]:
+    def _under(self, retention: Retention, only_committed: bool) -> list[SegmentEntry]:
+        if len(self.found) < 2:
+            return self.found
+        return _down_to(retention.versions_of(self.key), self.found, only_committed)
+
+    def _retained_states(self) -> list[Entry]:
+        """Return the key's state in each retained snapshot that has one, newest first."""
+        if not (snapshots := self.horizons.seen.versions_of(self.key)[1:]):
+            return []
+        states = self._states(snapshots[-1])
+        found = (next((e for e in states if e.ends_history(each)), None) for each in snapshots)
+        return list(filter(None, found))
+
+    def _states(self, oldest: str = "") -> list[Entry]:
         """Return the kept entries with their metadata updates applied, newest first.
 
+        They end with the state at the horizon, or at `oldest`. Below the horizon they have gaps.
         An update applies only to the entry just below it, and only if their hashes match.
         Otherwise one that raced with an overwrite would describe the wrong bytes.
         """
@@ -300,7 +308,7 @@ class History:
             own = [each for each in above if entry.extents and each.blake3 == entry.blake3]
             for state in _with_updates(entry, own):
                 states.append(state)
-                if state.ends_history(self.horizons.seen):
+                if state.ends_history(oldest or self.horizons.seen.version):
                     return states
         return states
 
@@ -324,22 +332,66 @@ def _by_blob(found: list[SegmentEntry]) -> dict[str, list[SegmentEntry]]:
     return blobs
 
 
-def _down_to(horizon: str, found: list[SegmentEntry], only_committed: bool) -> list[SegmentEntry]:
-    """Return the highest revision of each version, down to the entry that ends the history.
+def _down_to(
+    versions: Sequence[str], found: list[SegmentEntry], only_committed: bool
+) -> list[SegmentEntry]:
+    """Return the highest revision of each entry that a key's readable `versions` need.
 
+    Those are all down to the one that ends the history, and then the one of each retained snapshot.
     With `only_committed`, an uncommitted entry is returned but displaces nothing below it.
     """
-    if len(found) < 2:
-        return found
-    kept, decided = [], None
+    kept, decided, answered = [], None, 0
     for entry, segment in found:
-        if entry.version != decided:
+        if entry.version == decided:
+            continue
+        if not answered or entry.ends_history(versions[answered]):
             kept.append((entry, segment))
-            if segment.is_committed or not only_committed:
-                if entry.ends_history(horizon):
-                    break
-                decided = entry.version
+        if segment.is_committed or not only_committed:
+            while entry.ends_history(versions[answered]):
+                if (answered := answered + 1) == len(versions):
+                    return kept
+            decided = entry.version
     return kept
+
+
+def _surviving_updates(
+    versions: Sequence[str], entries: list[Entry], updates: Iterable[Entry]
+) -> list[Entry]:
+    """Return the metadata updates that a key's readable `versions` need, beside these entries.
+
+    One is kept even without its object, which may be in another segment.
+    """
+    oldest = {v: next((e.version for e in entries if e.ends_history(v)), "") for v in versions}
+    kept, done = [], set[object]()
+    for update in updates:
+        # Skip duplicates. An update up to the horizon also expires older ones of its bytes, unless
+        # a snapshot lies between them.
+        version = first_to_include(versions, update.version)
+        alike = version, update.blake3
+        if update.version > oldest[version] and done.isdisjoint((update.version, alike)):
+            kept.append(update)
+            done.add(alike if update.ends_history(version) else update.version)
+    return kept
+
+
+def nearest_snapshots(moment: Moment, retention: Retention, prefix: str) -> str:
+    """Return a sentence that names the retained snapshots on either side of a moment, if any."""
+    if not (everywhere := retention.horizon.snapshots):
+        return ""
+    snapshots = sorted(retention.covering(prefix) or everywhere)
+    later = [each for each in snapshots if moment.is_before(each.version, each.time_ns)]
+    earlier = [each for each in snapshots if not moment.is_before(each.version, each.time_ns)]
+    if any(each.version == moment.text for each in everywhere):
+        return (
+            "That snapshot has only the keys under its prefix. Give the prefix with its last "
+            "slash, as `fountainstore snapshots` shows it."
+        )
+    names = [
+        f"{each.version} of {spell_time(datetime_of(each.time_ns))}"
+        for each in earlier[-1:] + later[:1]
+    ]
+    subject = "snapshots are" if names[1:] else "snapshot is"
+    return f"The nearest {subject} {' and '.join(names)}. `fountainstore snapshots` lists them all."
 
 
 def _with_updates(entry: Entry, updates: list[Entry]) -> list[Entry]:

@@ -15,11 +15,12 @@ from fountainstore.cluster.state import ClusterState, TargetProblem
 from fountainstore.errors import REINDEX, InvalidValue, StaleListing, Unavailable
 from fountainstore.index.cache import Cache
 from fountainstore.index.history import History, Moment
+from fountainstore.index.horizon import NO_HORIZON
 from fountainstore.index.latest import ROLLED_BACK, is_rolled_back, latest_seen, note_latest
 from fountainstore.index.listing import IndexListing, segment_path
 from fountainstore.index.lookup import Lookup
 from fountainstore.index.segment import CorruptRange, Segment
-from fountainstore.index.segment_format import NO_HORIZON, read_tail
+from fountainstore.index.segment_format import read_tail
 from fountainstore.index.view import View
 from fountainstore.system.retries import retry, retry_stream
 from fountainstore.system.threads import in_groups, map_ahead

@@ -7,6 +7,7 @@ from contextlib import suppress
 from fountainstore.errors import Damaged, FountainstoreError
 from fountainstore.index.entry import Entry
 from fountainstore.index.history import History
+from fountainstore.index.horizon import combined
 from fountainstore.index.index import Index
 from fountainstore.index.listing import segment_path
 from fountainstore.index.publish import SendResult, free_bytes, roll_back, send
@@ -40,13 +41,14 @@ def merge(
     corruptions: list[CorruptRange] = []
     readable = [segment for segment in inputs if segment.is_readable]
     own = view.horizon_after(name := view.next_name(), time.time_ns())
-    horizon = max([own, *(segment.trailer.horizon for segment in readable)])
+    horizon = combined([own, view.committed_horizon, *(s.trailer.horizon for s in readable)])
+    retention = view.retention_of(horizon)
 
     def entries() -> Iterator[Entry]:
         if forget:
-            kept = survivors_of_forget(view, inputs, horizon.version, corruptions)
+            kept = survivors_of_forget(view, inputs, retention, corruptions)
         else:
-            kept = survivors(view, inputs, horizon.version, others, corruptions)
+            kept = survivors(view, inputs, retention, others, corruptions)
         for entry in kept:
             if corruptions and not drop_corrupt:
                 break

@@ -14,10 +14,10 @@ from fountainstore.cluster.state import ClusterState, refusals
 from fountainstore.crypto.keyring import Keyring
 from fountainstore.errors import CannotKeepPromise, FountainstoreError
 from fountainstore.index.entry import Entry
+from fountainstore.index.horizon import Horizon
 from fountainstore.index.index import Index
 from fountainstore.index.listing import segment_path
 from fountainstore.index.segment_builder import SegmentBuilder
-from fountainstore.index.segment_format import Horizon
 from fountainstore.index.view import View
 from fountainstore.system.files import aborting, write_whole
 from fountainstore.system.tags import next_version

@@ -11,6 +11,7 @@ from operator import attrgetter
 
 from fountainstore.backends.protocol import Target
 from fountainstore.errors import CannotKeepPromise, Damaged, StaleListing, reason
+from fountainstore.index.horizon import combined
 from fountainstore.index.index import Index
 from fountainstore.index.listing import segment_path
 from fountainstore.index.merge import merge
@@ -151,18 +152,19 @@ def _is_covered(view: View, segment: Segment, covers: list[Segment]) -> bool:
         return False
     if not aborted_packs(covers) >= set(segment.trailer.aborted):
         return False
-    horizon = max(cover.trailer.horizon for cover in covers).version
-    corruptions: list[CorruptRange] = []
+    horizon = combined(cover.trailer.horizon for cover in covers)
+    retention, corruptions = view.retention_of(horizon), list[CorruptRange]()
     for key, entries in groupby(segment.scan("", "", corruptions), attrgetter("key")):
         own = [(entry, segment) for entry in entries]
         later = [(e, c) for c in covers for es in c.find(key) if isinstance(es, list) for e in es]
         history = view.history_from(key, later + own, [])
-        survivors = {id(each) for each in history.survivors(horizon)}
+        survivors = {id(each) for each in history.survivors(retention)}
         if any(id(entry) in survivors for entry, _ in own):
             return False
     # A corrupt range keeps the segment, unless it was never acknowledged and would block a drain.
     may_hide = any(view.may_hide_a_write(c) or not _is_leaving(view, segment) for c in corruptions)
-    return not may_hide and horizon >= segment.trailer.horizon.version
+    both = combined([horizon, segment.trailer.horizon])
+    return not may_hide and (both.version, both.snapshots) == (horizon.version, horizon.snapshots)
 
 
 def _is_leaving(view: View, segment: Segment) -> bool:

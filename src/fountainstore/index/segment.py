@@ -21,6 +21,7 @@ from fountainstore.index.segment_format import (
     before_trailer,
     block_index_of,
     blocks_with_borrowers,
+    blocks_with_writes,
     decode_block,
     entries_of,
     key_of,
@@ -28,6 +29,7 @@ from fountainstore.index.segment_format import (
     pick_from_block,
     read_tail,
 )
+from fountainstore.index.timeline import Writes
 from fountainstore.system.files import Data, Readable
 from fountainstore.system.tags import version_before
 from fountainstore.system.threads import cached_property
@@ -254,13 +256,23 @@ class Segment:
             numbers: Iterable[int] = self._blocks_with_borrowers(blobs)
         except Damaged:
             numbers = range(self.trailer.blocks)
-        for _, neighbours in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
-            run = [number for _, number in neighbours]
-            for _, block in self._walk(run[0], run[-1] + 1, ""):
-                if isinstance(block, CorruptRange):
-                    corruptions.append(block)
-                else:
-                    yield from (entry for entry in block if entry.borrows)
+        yield from (entry for entry in self._entries_in(numbers, corruptions) if entry.borrows)
+
+    def written_by(
+        self, is_wanted: Callable[[Writes], bool], prefix: str, corruptions: list[CorruptRange]
+    ) -> Iterator[Entry]:
+        """Yield at least the entries with a prefix that some writes made, noting corruption."""
+        if not self.block_index:
+            yield from self.scan(prefix, prefix, corruptions)
+            return
+        numbers: Sequence[int] = range(self.trailer.blocks)
+        with suppress(Damaged):
+            if self.trailer.has_reverse_index:
+                numbers = blocks_with_writes(self.trailer, self._reverse_index(), is_wanted)
+        first = bisect_left(last_keys := self.block_index.last_keys, prefix)
+        last = bisect_left(last_keys, True, first, key=lambda key: not key.startswith(prefix))
+        entries = self._entries_in((n for n in numbers if first <= n <= last), corruptions)
+        yield from (entry for entry in entries if entry.key.startswith(prefix))
 
     def has_lost_its_reverse_index(self) -> bool:
         """Return True if no copy has it intact. Without the password only its checksum can tell."""
@@ -307,9 +319,22 @@ class Segment:
         return block
 
     def _blocks_with_borrowers(self, blobs: Set[str] | None) -> list[int]:
-        number = self.trailer.blocks
-        data = self._packing.unpack(number, self.pieces(number, 1)[0])
-        return blocks_with_borrowers(self.trailer, data, blobs)
+        return blocks_with_borrowers(self.trailer, self._reverse_index(), blobs)
+
+    def _reverse_index(self) -> bytes:
+        return self._packing.unpack(number := self.trailer.blocks, self.pieces(number, 1)[0])
+
+    def _entries_in(
+        self, numbers: Iterable[int], corruptions: list[CorruptRange]
+    ) -> Iterator[Entry]:
+        """Yield the entries of some blocks, and read neighbouring ones together."""
+        for _, neighbours in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]):
+            run = [number for _, number in neighbours]
+            for _, block in self._walk(run[0], run[-1] + 1, ""):
+                if isinstance(block, CorruptRange):
+                    corruptions.append(block)
+                else:
+                    yield from block
 
     def _walk(
         self, number: int, end: int, text: str, stop: Stop | None = None, above: Entry | None = None

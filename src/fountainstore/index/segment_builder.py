@@ -10,10 +10,9 @@ import msgspec
 
 from fountainstore.crypto.keyring import Keyring
 from fountainstore.index.entry import FILE, Entry
+from fountainstore.index.horizon import NO_HORIZON, Horizon
 from fountainstore.index.segment_format import (
-    NO_HORIZON,
     BlockIndex,
-    Horizon,
     Packing,
     Piece,
     Trailer,
@@ -22,6 +21,7 @@ from fountainstore.index.segment_format import (
     key_of,
     position_of,
 )
+from fountainstore.index.timeline import LEAST_BLOCKS, TIMELINE, Timeline
 from fountainstore.shards.compression import compress
 from fountainstore.system.buffers import Scratch
 from fountainstore.system.files import Data
@@ -67,6 +67,8 @@ class SegmentBuilder:
 
         cost, awaiting, uploading, borrowers = 0, 0, [], defaultdict[str, list[int]](list)
         has_conditional = False
+        oldest = min([horizon.version, *(each.version for each in horizon.snapshots)])
+        timeline = Timeline(oldest) if oldest < name else None  # Otherwise history is off.
         for block, stored in _blocks_of(entries if is_highest_first else _highest_first(entries)):
             if any(entry.continues_upload for entry in stored if entry.event):
                 uploading.append(len(pieces))
@@ -74,12 +76,17 @@ class SegmentBuilder:
                 borrowers[blob].append(len(pieces))
             awaiting += sum(len(e.inline) for e in stored if e.inline and e.awaits_a_pack)
             has_conditional |= any(entry.kind == FILE for entry in stored if entry.base)
+            if timeline:
+                timeline.add(len(pieces), stored)
             add(block)
             if last_keys[-1:] != [stored[0].key]:  # One tombstone deletes all of a key's versions.
                 cost += _cost_to_delete(stored)
             last_keys.append(stored[-1].key)
-        if borrowers:
-            add(msgspec.msgpack.encode(borrowers, order="deterministic"))
+        reverse_index: dict[str, object] = {**borrowers}
+        if timeline and len(pieces) >= LEAST_BLOCKS:
+            reverse_index[TIMELINE] = timeline.writes
+        if reverse_index:
+            add(msgspec.msgpack.encode(reverse_index, order="deterministic"))
         table = add(msgspec.msgpack.encode(last_keys))
         packs, aborted = tuple(sorted(packs)), tuple(sorted(aborted))
         trailer = Trailer(
@@ -89,14 +96,15 @@ class SegmentBuilder:
             aborted,
             cost,
             is_merge,
-            horizon,
+            (horizon.version, horizon.since_ns),
             floor,
             tuple(uploading),
             key=keyring.newest_key,
             is_format_3=True,
-            has_reverse_index=bool(borrowers),
+            has_reverse_index=bool(reverse_index),
             awaiting=awaiting + -awaiting % 4096,  # A target can read it.
             has_conditional=has_conditional,
+            snapshots=horizon.snapshots,
         )
         builder.append(trailer.ending(keyring))
         whole = b"".join(builder.chunks()) if is_small(builder.size) else None

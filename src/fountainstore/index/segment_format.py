@@ -1,13 +1,13 @@
 """The bytes of a segment: blocks of entries, a table of their last keys, and a trailer.
 
 Entries are in the order of their keys, and those of one key have the highest version first. They
-may continue in further blocks, which then hold no other key. If any entry borrows, a reverse index
-before the table says which blocks hold the borrowers of each blob.
+may continue in further blocks, which then hold no other key. A reverse index before the table
+may say which blocks hold the borrowers of each blob, and the entries of each write.
 """
 
 import struct
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Callable, Iterator, Sequence, Set
 from itertools import accumulate, groupby, pairwise
 from operator import attrgetter
 from typing import Annotated, Any, ClassVar, NamedTuple, NoReturn, TypeVar
@@ -21,6 +21,8 @@ from fountainstore.crypto.primitives import Cipher
 from fountainstore.errors import Damaged, InvalidValue
 from fountainstore.index.entry import CLOCK_KEY, INLINE_BYTES, SYNC_RECORD, Entry
 from fountainstore.index.extent import IdOrNone
+from fountainstore.index.horizon import Horizon, Retained
+from fountainstore.index.timeline import TIMELINE, Writes
 from fountainstore.shards.compression import compress, decompress
 from fountainstore.shards.description import Nanoseconds, Size, VersionId
 from fountainstore.shards.records import Fields, Record, unseal_at
@@ -52,6 +54,7 @@ _undecoded = msgspec.msgpack.Decoder(list[msgspec.Raw])
 _blocks = msgspec.msgpack.Decoder(list[Entry])
 _tables = msgspec.msgpack.Decoder(list[str])
 _reverse_indexes = msgspec.msgpack.Decoder(dict[str, msgspec.Raw])
+_timelines = msgspec.msgpack.Decoder(list[Writes])
 _block_numbers = msgspec.msgpack.Decoder(list[Size])
 
 
@@ -67,16 +70,6 @@ class Piece(Fields, frozen=True, array_like=True):
         return cls(len(data), int.from_bytes(mac, "little") if mac else xxh3_64_intdigest(data))
 
 
-class Horizon(Fields, frozen=True, array_like=True, order=True):
-    """What a write up to `version` superseded has expired. History is whole from `since_ns`."""
-
-    version: IdOrNone
-    since_ns: Nanoseconds
-
-
-NO_HORIZON = Horizon("", 0)
-
-
 class Trailer(Record, frozen=True):
     KIND: ClassVar[bytes] = b"sgmt"
     NEWEST_FORMAT: ClassVar[int] = 3
@@ -88,7 +81,7 @@ class Trailer(Record, frozen=True):
     aborted: tuple[VersionId, ...] = msgspec.field(default=(), name="void")
     cost_to_delete: Size = 0  # About the bytes of a segment of tombstones for all its objects.
     is_merge: bool = False  # Whether it only repeats committed segments.
-    horizon: Horizon = NO_HORIZON
+    reach: tuple[IdOrNone, Nanoseconds] = msgspec.field(default=("", 0), name="horizon")
     floor: IdOrNone = ""  # Tombstones were dropped here, so stray segments below it are dead.
     uploading: tuple[Size, ...] = ()  # The blocks that hold an upload's begin, part or pin.
     key: str = ""  # Which of an encrypted store's keys it is under.
@@ -97,6 +90,11 @@ class Trailer(Record, frozen=True):
     has_reverse_index: bool = False  # If so, it is the piece between the blocks and the table.
     awaiting: Size = 0  # The inline bytes of the entries that await a pack, rounded up.
     has_conditional: bool = False  # Whether an object in it has a base.
+    snapshots: tuple[Retained, ...] = ()  # Those that its horizon retains.
+
+    @property
+    def horizon(self) -> Horizon:
+        return Horizon(*self.reach, self.snapshots)
 
     @property
     def format(self) -> int:
@@ -264,7 +262,24 @@ def blocks_with_borrowers(trailer: Trailer, data: bytes, blobs: Set[str] | None)
     """Look blobs up in a decompressed reverse index, or else all of them. Return block numbers."""
     undecoded, numbers = decode_with(_reverse_indexes, data), set[int]()
     for blob in undecoded if blobs is None else undecoded.keys() & blobs:
-        numbers.update(decode_with(_block_numbers, undecoded[blob]))
+        if blob == TIMELINE:
+            numbers.update(*(each.blocks for each in decode_with(_timelines, undecoded[blob])))
+        else:
+            numbers.update(decode_with(_block_numbers, undecoded[blob]))
+    return _checked(trailer, numbers)
+
+
+def blocks_with_writes(
+    trailer: Trailer, data: bytes, is_wanted: Callable[[Writes], bool]
+) -> Sequence[int]:
+    """Look writes up in a decompressed reverse index. Without a timeline, return all the blocks."""
+    if (timeline := decode_with(_reverse_indexes, data).get(TIMELINE)) is None:
+        return range(trailer.blocks)
+    wanted = filter(is_wanted, decode_with(_timelines, timeline))
+    return _checked(trailer, {number for writes in wanted for number in writes.blocks})
+
+
+def _checked(trailer: Trailer, numbers: Set[int]) -> list[int]:
     if max(numbers, default=-1) >= trailer.blocks:
         raise Damaged("its reverse index does not fit its blocks")
     return sorted(numbers)

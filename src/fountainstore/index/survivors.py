@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby, repeat
 
 from fountainstore.index.entry import DELETED, FILE, PURGE, Entry
+from fountainstore.index.horizon import Retention, first_to_include
 from fountainstore.index.segment import CorruptRange, Segment
 from fountainstore.index.segment_format import position_of
 from fountainstore.index.uploads import SegmentEntry
@@ -16,7 +17,7 @@ SLICE_ENTRIES = 1000  # About so many entries of a key are in memory at once.
 def survivors(
     view: View,
     inputs: Sequence[Segment],
-    horizon: str,
+    retention: Retention,
     others: Sequence[Segment],
     corruptions: list[CorruptRange],
 ) -> Iterator[Entry]:
@@ -24,19 +25,27 @@ def survivors(
     newest = max((segment.name for segment in inputs), default="")
     streams = [zip(segment.scan("", "", corruptions), repeat(segment)) for segment in inputs]
     for key, found in groupby(heapq.merge(*streams, key=_place), lambda each: each[0].key):
-        own = _survivors_of_key(view, key, found, horizon)
-        if others and (ending := _ending(others, key, horizon)):
-            # A concurrent listing is only sure to meet the segments above the inputs (invariant 6).
-            own = _unsuperseded(own, ending[0], must_copy=ending[1].name < newest)
+        own = _survivors_of_key(view, key, found, retention)
+        if others and (endings := _endings(others, key, versions := retention.versions_of(key))):
+            own = _unsuperseded(own, versions, endings, newest)
         yield from own
 
 
 def survivors_of_forget(
-    view: View, inputs: Sequence[Segment], horizon: str, corruptions: list[CorruptRange]
+    view: View, inputs: Sequence[Segment], retention: Retention, corruptions: list[CorruptRange]
 ) -> Iterator[Entry]:
     """Yield in order what `gc --forget` keeps. Only all its entries tell if a key may go."""
     for history in view.scan(corruptions, segments=inputs):
-        yield from sorted(history.survivors_of_forget(horizon), key=position_of, reverse=True)
+        kept = history.survivors_of_forget(retention)
+        kept = [entry for entry in kept if not _is_obsolete_record(view, entry, retention)]
+        yield from sorted(kept, key=position_of, reverse=True)
+
+
+def _is_obsolete_record(view: View, entry: Entry, retention: Retention) -> bool:
+    """Return True for the record of an expired sync whose prefix has no object any more."""
+    if not entry.sync or retention.can_read(entry.version):
+        return False
+    return not any(lookup.entry for lookup in view.lookups([], entry.sync.prefix))
 
 
 def _place(found: SegmentEntry) -> tuple[str, int]:
@@ -45,7 +54,7 @@ def _place(found: SegmentEntry) -> tuple[str, int]:
 
 
 def _survivors_of_key(
-    view: View, key: str, found: Iterable[SegmentEntry], horizon: str
+    view: View, key: str, found: Iterable[SegmentEntry], retention: Retention
 ) -> Iterator[Entry]:
     """Go through a key's entries in slices, from the highest down.
 
@@ -55,11 +64,11 @@ def _survivors_of_key(
     higher: list[SegmentEntry] = []
     for some in _slices(found):
         history = view.history_from(key, higher + some, [])
-        kept = history.survivors(horizon)
+        kept = history.survivors(retention)
         own = [each for each in kept if each.position <= some[0][0].position] if higher else kept
         yield from sorted(own, key=position_of, reverse=True)
         if len(some) >= SLICE_ENTRIES:
-            lowest = some[-1][0].position
+            lowest, horizon = some[-1][0].position, retention.version
             ids = {id(entry) for entry in kept if _affects_entries_below(entry, lowest, horizon)}
             higher = [each for each in higher + some if id(each[0]) in ids]
 
@@ -81,33 +90,45 @@ def _affects_entries_below(entry: Entry, position: str, horizon: str) -> bool:
     return bool(entry.sync) or entry.ends_history(horizon)
 
 
-def _ending(segments: Sequence[Segment], key: str, horizon: str) -> SegmentEntry | None:
-    """Return the highest entry in these segments that ends a key's history."""
+def _endings(
+    segments: Sequence[Segment], key: str, versions: Sequence[str]
+) -> dict[str, SegmentEntry]:
+    """Return the highest entry in these segments that ends a key's history at each version."""
 
-    def ends(entry: Entry) -> bool:
+    def ends(entry: Entry, version: str = versions[-1]) -> bool:
         is_version = entry.kind in (DELETED, FILE, PURGE) and not entry.event
-        return is_version and entry.ends_history(horizon)
+        return is_version and entry.ends_history(version)
 
-    endings = [
+    found = [
         (entry, segment)
         for segment in segments
         for entries in segment.find(key, ends)
         if not isinstance(entries, CorruptRange)
-        for entry in filter(ends, entries)
+        for entry in entries
+        if ends(entry, versions[0])
     ]
-    return max(endings, key=lambda each: (each[0].order, each[1].name), default=None)
+    found.sort(key=lambda each: (each[0].order, each[1].name), reverse=True)
+    highest = {v: next((each for each in found if ends(each[0], v)), None) for v in versions}
+    return {version: ending for version, ending in highest.items() if ending}
 
 
-def _unsuperseded(entries: Iterable[Entry], ending: Entry, must_copy: bool) -> Iterator[Entry]:
-    """Leave out the versions below an ending. With `must_copy`, it takes their place."""
-    events, has_dropped = [], False
+def _unsuperseded(
+    entries: Iterable[Entry], versions: Sequence[str], endings: dict[str, SegmentEntry], newest: str
+) -> Iterator[Entry]:
+    """Leave out the entries that lie below an ending at all of a key's readable versions.
+
+    A concurrent listing is only sure to meet the segments above the `newest` input (invariant 6).
+    So an ending from a lower one is copied, to take the place of what it supersedes.
+    """
+    lower, copied = [], {}
     for entry in entries:
-        if entry.position >= ending.position:
+        if entry.position >= endings[versions[0]][0].position:
             yield entry
-        elif entry.event or entry.sync:
-            events.append(entry)
-        else:
-            has_dropped = True
-    if has_dropped and must_copy:
-        yield ending
-    yield from events
+            continue
+        version = versions[-1] if entry.kind == PURGE else first_to_include(versions, entry.arrival)
+        ending = None if entry.event or entry.sync else endings.get(version)
+        if not ending or entry.position >= ending[0].position:
+            lower.append(entry)
+        elif ending[1].name < newest:
+            copied[ending[0].order] = ending[0]
+    yield from sorted([*copied.values(), *lower], key=position_of, reverse=True)

@@ -5,21 +5,24 @@ from collections.abc import Iterable, Iterator, Sequence, Set
 from copy import copy
 from itertools import groupby, repeat
 
+from fountainstore.errors import NotKept
 from fountainstore.index.cache import SharedLru
 from fountainstore.index.entry import CLOCK_KEY, METADATA_UPDATE, SYNC_RECORD, UPLOAD_EVENT, Entry
-from fountainstore.index.history import History, Horizons, Moment
+from fountainstore.index.history import History, Horizons, Moment, nearest_snapshots
+from fountainstore.index.horizon import NO_HORIZON, Horizon, Retention, combined
 from fountainstore.index.listing import IndexListing
 from fountainstore.index.lookup import Lookup
 from fountainstore.index.segment import CorruptRange, Segment, Stop, aborted_packs, floor_of
-from fountainstore.index.segment_format import Horizon
 from fountainstore.index.sync_records import Recorded
 from fountainstore.index.uploads import SegmentEntry, Upload, uploads_in
 from fountainstore.system.tags import is_far_ahead, next_version
 from fountainstore.system.threads import in_groups
+from fountainstore.system.times import datetime_of, spell_time
 
 # Maintenance looks a key up once for each of its packs, so long histories are remembered.
 _LONG_HISTORY, _MOST_LONG_HISTORIES = 32, 256
 _HISTORIES_AT_ONCE = 2000
+_MOST_REPEATED = 32  # With more snapshots, a horizon would be most of a small write.
 
 
 class View:
@@ -44,9 +47,12 @@ class View:
             segment.is_committed = is_confirmed and listing.is_replicated(segment.name)
         readable = [segment for segment in self.segments if segment.is_readable]
         committed = [segment for segment in readable if segment.is_committed]
-        self.horizon = max([least, *(each.trailer.horizon for each in readable)])
-        self.committed_horizon = max([least, *(each.trailer.horizon for each in committed)])
-        self._horizons = Horizons(self.horizon.version, self.committed_horizon.version)
+        self.horizon = combined([least, *(each.trailer.horizon for each in readable)])
+        self.committed_horizon = combined([least, *(each.trailer.horizon for each in committed)])
+        self.horizons = Horizons(*map(self.retention_of, (self.horizon, self.committed_horizon)))
+
+    def retention_of(self, horizon: Horizon) -> Retention:
+        return Retention(horizon, self.state.keyring)
 
     def is_dead(self, segment: Segment) -> bool:
         """Return True if readers must ignore a segment.
@@ -77,10 +83,30 @@ class View:
 
     def horizon_after(self, name: str, now_ns: int) -> Horizon:
         """Return the horizon for a new segment. With no history kept, that is its own name."""
-        return self.committed_horizon if self.state.settings.keep_seconds else Horizon(name, now_ns)
+        if not self.state.settings.keep_seconds:
+            return Horizon(name, now_ns)
+        is_short = len(self.committed_horizon.snapshots) <= _MOST_REPEATED
+        return self.committed_horizon if is_short else NO_HORIZON
 
-    def require_known(self, moment: Moment) -> None:
-        moment.require_known(self.horizon, bool(self.state.settings.keep_seconds))
+    def require_known(self, moment: Moment, prefix: str = "") -> None:
+        """Raise `NotKept` if the keys with a prefix may have gaps at a moment (invariant 15)."""
+        horizon, retention = self.horizon, self.horizons.seen
+        if not moment.is_before(horizon.version, horizon.since_ns):
+            return
+        # `home` may stand for `home/`. A key such as `home2` then fails by itself, unless it may
+        # have been forgotten.
+        tree = prefix if self.floor > moment.text else f"{prefix}/"
+        if any(each.version == moment.text for each in retention.covering(tree)):
+            return
+        since = spell_time(datetime_of(horizon.since_ns))
+        advice = nearest_snapshots(moment, retention, tree) or (
+            "`history KEY` lists one key's versions, which `--at` also takes."
+            if self.state.settings.keep_seconds
+            else "It keeps no old versions. To begin: `fountainstore keep 30d`"
+        )
+        raise NotKept(
+            f"the store's history reaches back to {since}, not to {moment.text}. {advice}"
+        )
 
     @property
     def is_missing(self) -> bool:
@@ -255,13 +281,13 @@ class View:
         """Sort a key's entries by rank and kind. Most keys have just one, which is quicker."""
         is_single = len(found) == 1 and not corruptions
         if is_single and found[0][0].kind not in (METADATA_UPDATE, UPLOAD_EVENT, SYNC_RECORD):
-            return History(key, found, self._horizons)
+            return History(key, found, self.horizons)
         found.sort(key=lambda each: (each[0].order, each[1].is_committed), reverse=True)
         versions = [each for each in found if _is_version(each[0])]
         updates = [each for each in found if each[0].kind == METADATA_UPDATE]
         hiding = [c for c in corruptions if c.hides(key, "") and self.may_hide_a_write(c)]
         records = [Recorded(e, e.sync, segment.is_committed) for e, segment in found if e.sync]
-        return History(key, versions, self._horizons, updates, hiding, uploads_in(found), records)
+        return History(key, versions, self.horizons, updates, hiding, uploads_in(found), records)
 
 
 def _is_version(entry: Entry) -> bool:

@@ -169,17 +169,18 @@ class Membership:
             report.bytes_written += late.bytes_written
             report.faults += [fault for fault in late.faults if fault not in report.faults]
 
-    def set_keep(self, keep: str | int) -> None:
+    def set_keep(self, keep: str | int, counts: Mapping[str, int]) -> None:
         """Set how long old versions are kept, and raise unless every writer is sure to see that."""
         with editing_settings(self._cluster) as state:
             missed, parity = dict(state.offline), state.settings.parity
+            settings = _changed(state.settings.keeping(keep, counts))
 
             def is_enough() -> bool:
                 reached = state.members.keys() - missed
                 return state.domains(missed) <= parity < state.domains(reached)
 
             if is_enough():
-                missed |= state.problems(self._commit(state, _changed(state.settings, keep=keep)))
+                missed |= state.problems(self._commit(state, settings))
             if not is_enough():
                 raise CannotKeepPromise(
                     f"too few targets could record this, so other machines may not heed it. "

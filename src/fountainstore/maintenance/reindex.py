@@ -19,7 +19,6 @@ from fountainstore.index.merge import merge, merge_if_due
 from fountainstore.index.publish import record
 from fountainstore.index.replication import inspect
 from fountainstore.index.segment import CorruptRange, packs_of
-from fountainstore.index.segment_format import Horizon
 from fountainstore.index.view import View
 from fountainstore.legacy.adoption import adopt, unadopted
 from fountainstore.legacy.format_1 import needs_format_2
@@ -100,7 +99,7 @@ def _may_hide_a_horizon(view: View, corruptions: list[CorruptRange]) -> bool:
 def _restart_history(index: Index) -> None:
     """Make now the earliest readable time, as any version may have been freed. None expires."""
     last = index.load_committed_view().committed_horizon
-    record(index, (), horizon=Horizon(last.version, max(last.since_ns, time.time_ns())))
+    record(index, (), horizon=last._replace(since_ns=max(last.since_ns, time.time_ns())))
 
 
 def _write_empty_segment(view: View, dry_run: bool) -> CorruptRange:

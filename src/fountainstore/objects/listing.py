@@ -33,7 +33,7 @@ def iterate(
     encode_key(prefix, "prefix", shortest=0)
     view, corruptions = index.load_view(skip_slow=True), list[CorruptRange]()
     if moment:
-        view.require_known(moment)
+        view.require_known(moment, prefix)
 
     storage_of = lru_cache(maxsize=4096)(partial(blob_storage, index.cluster, view.state))
     scan = walk.lookups if walk else View.lookups

@@ -117,7 +117,7 @@ def _locate_once(
 
 def _entry_at(cluster: Cluster, view: View, lookup: Lookup, moment: Moment | None) -> Entry:
     if moment and moment.is_time:
-        view.require_known(moment)
+        view.require_known(moment, f"{lookup.key}/")
     if warning := lookup.clock_warning:
         cluster.warn(warning)
     if entry := lookup.entry:
@@ -125,7 +125,7 @@ def _entry_at(cluster: Cluster, view: View, lookup: Lookup, moment: Moment | Non
     # A version that is kept can be read even if it lies before the horizon. But that a key did not
     # exist at such a version is not known.
     if moment:
-        view.require_known(moment)
+        view.require_known(moment, f"{lookup.key}/")
     raise not_found(view.state, lookup.key)
 
 

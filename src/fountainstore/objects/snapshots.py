@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
+from fountainstore.index.history import Moment
 from fountainstore.index.index import Index
 from fountainstore.index.sync_records import Recorded, surviving
 from fountainstore.objects.listing import incomplete_listing
@@ -43,12 +44,20 @@ def snapshots_of(index: Index, tree: str) -> list[Snapshot]:
         raise incomplete_listing(corruptions[0])
     require_current(index.cluster, view.state, "the list of snapshots")
     warn_of_absences(index.cluster, view.state)
-    can_read = view.horizon.version.__le__
+    can_read = view.horizons.seen.can_read
     return [
         _describe(record, can_read(record.entry.version))
         for record in surviving(records, can_read)
         if record.sync.prefix.startswith(tree) or tree.startswith(record.sync.prefix)
     ]
+
+
+def retained_at(index: Index, moment: Moment) -> Moment | None:
+    """Return the version of the retained snapshot that finished at this very time, if one did."""
+    for each in index.load_view(skip_slow=True).horizon.snapshots:
+        if moment == Moment.of(datetime_of(each.time_ns)):
+            return Moment(each.version)
+    return None
 
 
 def _describe(record: Recorded, is_kept: bool) -> Snapshot:

@@ -27,6 +27,7 @@ from fountainstore.local.outputs import is_stream, writing
 from fountainstore.local.shortfalls import Shortfalls
 from fountainstore.objects.objects import Objects
 from fountainstore.objects.reader import VersionReader
+from fountainstore.objects.snapshots import retained_at
 from fountainstore.packs.info import ObjectInfo, OnError
 from fountainstore.packs.names import encode_key
 from fountainstore.store.reader import ObjectReader, SharedReader
@@ -157,7 +158,12 @@ class Past(ReadMethods):
 
     def __init__(self, present: Callable[[], Objects], moment: Moment) -> None:
         self._present, self._moment, self._shortfalls = present, moment, Shortfalls()
-        present().require_known(moment)
+        try:
+            present().require_known(moment)
+        except NotKept:
+            if not (snapshot := retained_at(present().index, moment)):
+                raise
+            self._moment = snapshot
 
     @property
     def when(self) -> str:

@@ -23,7 +23,14 @@ from fountainstore.cluster.passwords import (
     list_passwords,
     remove_passwords,
 )
-from fountainstore.cluster.settings import DEFAULT_CODEC, DEFAULT_KEEP, FILE_NAME, as_keep
+from fountainstore.cluster.settings import (
+    DEFAULT_CODEC,
+    DEFAULT_KEEP,
+    FILE_NAME,
+    MAX_PERIODS,
+    Rule,
+    as_keep,
+)
 from fountainstore.codecs.protocol import DEFAULT_WIDTH, Option
 from fountainstore.errors import InvalidValue, printable, require_bool, require_int
 from fountainstore.index.entry import check_metadata
@@ -39,8 +46,8 @@ from fountainstore.local.inputs import Input, Location, as_path, can_be_read_aga
 from fountainstore.local.passwords import as_password, refuse_a_password, refuse_to_stay_plain
 from fountainstore.local.shortfalls import Shortfalls
 from fountainstore.maintenance.auto_gc import AutoGc, retry_after_gc
-from fountainstore.maintenance.check.reports import OnObject, ignore_key
-from fountainstore.maintenance.gc.collector import erase
+from fountainstore.maintenance.check.reports import GcReport, OnObject, ignore_key
+from fountainstore.maintenance.gc.collector import erase, preview_expiry
 from fountainstore.maintenance.membership import Membership
 from fountainstore.objects.conditions import Condition
 from fountainstore.objects.group_commit import GroupCommitter
@@ -58,10 +65,11 @@ from fountainstore.store.writer import ObjectWriter
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.trees.copy import TreeCopy
 from fountainstore.trees.delete import delete_tree
+from fountainstore.trees.diff import diff
 from fountainstore.trees.exclusions import Exclusions
 from fountainstore.trees.keys import as_directory, flaw_of, prefix_to_destroy, without_dot
 from fountainstore.trees.put import put_database, put_tree
-from fountainstore.trees.report import Stored, SyncReport, TreeReport
+from fountainstore.trees.report import Change, Stored, SyncReport, TreeReport
 from fountainstore.trees.revert import Revert
 from fountainstore.trees.sync import Sync
 
@@ -205,11 +213,36 @@ class Store(ReadMethods, MaintenanceMethods):
         """How long a version stays after it was overwritten or deleted."""
         return timedelta(seconds=self._cluster.read_state(skip_slow=True).settings.keep_seconds)
 
-    def set_keep(self, keep: Span) -> None:
-        """Set `keep` for every machine. The next gc removes the versions that are then too old."""
-        span = as_keep(keep)
+    @property
+    def thinning(self) -> dict[str, int]:
+        """How many `daily`, `weekly`, `monthly` and `yearly` snapshots stay beyond `keep`."""
+        return self._cluster.read_state(skip_slow=True).settings.rule._asdict()
+
+    def set_keep(
+        self,
+        keep: Span,
+        *,
+        daily: int | None = None,
+        weekly: int | None = None,
+        monthly: int | None = None,
+        yearly: int | None = None,
+        dry_run: bool = False,
+    ) -> GcReport | None:
+        """Set `keep` for every machine, and for how many periods before that a snapshot stays.
+
+        A count that is not given stays as it is. The next gc removes what is then too old. A dry
+        run changes nothing, and returns a report with what would be `expired`.
+        """
+        span, given = (
+            as_keep(keep),
+            zip(Rule._fields, (daily, weekly, monthly, yearly), strict=True),
+        )
+        counts = {name: require_int(name, n, 0, MAX_PERIODS) for name, n in given if n is not None}
+        if require_bool("dry_run", dry_run):
+            return preview_expiry(self._indexed("history").index, span, counts)
         self._migrated()
-        Membership(self._cluster, self._layouts, ignore_key).set_keep(span)
+        Membership(self._cluster, self._layouts, ignore_key).set_keep(span, counts)
+        return None
 
     @property
     def encrypted(self) -> bool:
@@ -415,6 +448,15 @@ class Store(ReadMethods, MaintenanceMethods):
     def at(self, when: When) -> Past:
         """Return the store as it was at a time, an age ago, or after the write of a version."""
         return Past(partial(self._indexed, "history"), Moment.of(when))
+
+    def diff(self, prefix: str, old: When, new: When | None = None) -> builtins.list[Change]:
+        """Return what has changed in `prefix` and under `prefix/` between two times, in key order.
+
+        Each is anything that `at` takes. Without `new` it compares with the present.
+        """
+        prefix = without_dot(as_key(prefix, "prefix", shortest=0))
+        first, last = self.at(old)._moment, None if new is None else self.at(new)._moment
+        return diff(self._indexed("history").index, prefix, first, last)
 
     def revert(
         self,

@@ -101,7 +101,9 @@ class Revert:
 
         if not self.is_recursive:
             return chain.from_iterable(objects.only(key, skip) for key in self._own_keys)
-        found = objects.iterate(self.key, skip, brief=True)
+        # A retained snapshot has the tree, but not every key that begins like it.
+        prefix = self.key if self._is_stored(self.key) else as_directory(self.key)
+        found = objects.iterate(prefix, skip, brief=True)
         return (each for each in found if self._is_meant(each.info.key))
 
     def _is_meant(self, key: str) -> bool:

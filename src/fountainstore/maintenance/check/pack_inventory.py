@@ -17,8 +17,8 @@ from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import CannotKeepPromise, FountainstoreError, raise_if_exhausted
 from fountainstore.index.compaction import lacks_room_to_merge, plan_compaction
 from fountainstore.index.expiry import plan_expiry
+from fountainstore.index.horizon import NO_HORIZON
 from fountainstore.index.replication import inspect
-from fountainstore.index.segment_format import NO_HORIZON
 from fountainstore.index.view import View
 from fountainstore.legacy.adoption import adopt
 from fountainstore.maintenance.check import index_faults

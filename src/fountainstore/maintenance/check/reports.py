@@ -121,6 +121,7 @@ class GcReport:
     forgotten: int = 0  # Deletions whose record was dropped, with `forget`.
     expired: int = 0  # Old versions that had been kept for long enough.
     uploads: int = 0  # Unfinished uploads that were ended, since they had been silent for too long.
+    expired_snapshots: list[str] = field(default_factory=list)  # Their versions, newest first.
 
     @property
     def exit_code(self) -> int:

@@ -5,7 +5,7 @@ the index unreadable, gc frees no pack: an entry that it cannot see may name it 
 
 1. Replicate the segments that a crashed writer left on too few targets. Only committed entries may
    free anything, since the others can still be lost or rolled back (7, 10).
-2. Expire old versions. The new horizon is committed before any of their bytes go (15).
+2. Expire old versions and snapshots. The new horizon is committed before any bytes go (15).
 3. End stale uploads, and move the bytes of lone small puts from the index into a pack (9).
 4. List the blobs, remove the pins of ended writes, and then read the index. Delete each pack that
    no entry names:
@@ -29,12 +29,12 @@ from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.state import TargetProblem
 from fountainstore.errors import REINDEX, CannotKeepPromise, Damaged, StaleListing
 from fountainstore.index.compaction import compact, lacks_room_to_merge
-from fountainstore.index.expiry import plan_expiry, record_expiry
+from fountainstore.index.expiry import plan_expiry, record_expiry, what_expires
+from fountainstore.index.horizon import NO_HORIZON
 from fountainstore.index.index import Index
 from fountainstore.index.merge import merge, merge_if_due, merge_out_inline_bytes, mergeable
 from fountainstore.index.publish import refill_reserve
 from fountainstore.index.replication import inspect, repair_segments
-from fountainstore.index.segment_format import NO_HORIZON
 from fountainstore.index.view import View
 from fountainstore.legacy.adoption import adopt
 from fountainstore.legacy.format_1 import superseded
@@ -60,6 +60,7 @@ from fountainstore.objects.chunk_table import ChunkTable
 from fountainstore.objects.listing import describe
 from fountainstore.objects.tables import mark_indexed
 from fountainstore.packs.catalog import list_blob
+from fountainstore.packs.failures import require_current
 from fountainstore.packs.info import ignore_error
 from fountainstore.packs.names import pack_folder
 from fountainstore.packs.scan import BlobScan, Scan
@@ -86,6 +87,17 @@ def collect(
         sweeper.report_problems(scan.problems)
         return report
     return Collector(sweeper, layouts, forget).run(trust_clock, progress)
+
+
+def preview_expiry(index: Index, keep: str | int, counts: Mapping[str, int]) -> GcReport:
+    """Report what the next gc would expire with another `keep` and these counts of the rule."""
+    view, report = index.load_committed_view(), GcReport(dry_run=True)
+    require_current(index.cluster, view.state, "the history")
+    expiry = plan_expiry(index, view, settings=view.state.settings.keeping(keep, counts))
+    if expiry.clock_warning:
+        index.cluster.warn(expiry.clock_warning)
+    report.expired, report.expired_snapshots = what_expires(index, view, expiry)
+    return report
 
 
 def erase(
@@ -149,7 +161,9 @@ class Collector:
         adopt(self._index, Scan(listing.state, ""), ignore_error)
 
     def _expire(self, trust_clock: bool) -> None:
-        expiry = plan_expiry(self._index, self._index.load_committed_view(), trust_clock)
+        view = self._index.load_committed_view()
+        expiry = plan_expiry(self._index, view, trust_clock)
+        objects, snapshots = what_expires(self._index, view, expiry)
         if expiry.clock_warning:
             self._sweeper.cluster.warn(expiry.clock_warning)
         if self._report.dry_run:
@@ -160,7 +174,7 @@ class Collector:
             except CannotKeepPromise:
                 if expiry.horizon:  # Otherwise only a clock sample failed, and gc can go on.
                     raise
-        self._report.expired = expiry.objects
+        self._report.expired, self._report.expired_snapshots = objects, snapshots
 
     def _gather(self) -> None:
         if not self._report.dry_run:
