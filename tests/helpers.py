@@ -13,6 +13,8 @@ from pathlib import Path
 import pytest
 
 from fountainstore import Store
+from fountainstore.backends.protocol import RUN_LOG
+from fountainstore.cluster.notes import RUNS
 from fountainstore.crypto import keyring
 from fountainstore.crypto.keyring import NO_KEYRING, Keyring
 from fountainstore.errors import Damaged, Unsupported
@@ -135,13 +137,13 @@ def assert_only_a_tiny_object_is_left(store):
     assert not any(map(files, places(store)))
 
 
-def snapshot(*directories):
-    """Everything that a write would change."""
+def snapshot(*directories, with_run_log=False):
+    """Everything that a write would change, but for the run log, which even a scrub keeps."""
     return {
         path: (path.stat().st_ino, path.stat().st_mtime_ns, path.read_bytes())
         for directory in directories
         for path in Path(directory).rglob("*")
-        if path.is_file()
+        if path.is_file() and (with_run_log or path.name not in (RUNS, RUN_LOG))
     }
 
 

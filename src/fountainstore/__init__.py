@@ -10,6 +10,7 @@ __all__ = [
     "Change",
     "Conflict",
     "Decoder",
+    "DirectoryEntry",
     "Encoder",
     "Fault",
     "FaultKind",
@@ -20,6 +21,7 @@ __all__ = [
     "InvalidValue",
     "Locked",
     "LooseRepair",
+    "NightlyReport",
     "NotEnoughSymbols",
     "NotKept",
     "ObjectChanged",
@@ -31,6 +33,8 @@ __all__ = [
     "Past",
     "Purged",
     "RepairReport",
+    "Run",
+    "RunState",
     "ScrubReport",
     "Skipped",
     "Status",
@@ -42,6 +46,7 @@ __all__ = [
     "Unrecoverable",
     "Unsupported",
     "UpgradeReport",
+    "Usage",
     "Version",
     "decode_file",
     "encode_file",
@@ -91,10 +96,14 @@ if TYPE_CHECKING:
         FaultKind,
         GcReport,
         RepairReport,
+        Run,
+        RunState,
         ScrubReport,
         Status,
         TargetStatus,
     )
+    from fountainstore.objects.browsing import DirectoryEntry
+    from fountainstore.objects.usage import Usage
     from fountainstore.packets.decoder import Decoder
     from fountainstore.packets.encoder import Encoder
     from fountainstore.packs.info import ObjectInfo, Version
@@ -107,6 +116,7 @@ if TYPE_CHECKING:
     )
     from fountainstore.standalone.repair import LooseRepair, repair_shards
     from fountainstore.store.batch import Batch
+    from fountainstore.store.nightly import NightlyReport
     from fountainstore.store.reading import Past
     from fountainstore.store.store import Store
     from fountainstore.store.writer import ObjectWriter
@@ -122,6 +132,7 @@ else:
         "standalone.api",
         "maintenance.check.reports",
         "store.store",
+        "store.reading",
         "trees.report",
         "standalone.repair",
         "cluster.passwords",

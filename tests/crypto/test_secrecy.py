@@ -42,7 +42,7 @@ MTIME_NS = 1_234_567_890_123_456_789
 def leaks(directories):
     """Return the secrets that are in any name or file, or in anything that zstd can unpack."""
     seen = []
-    for path, (*_, data) in snapshot(*directories).items():
+    for path, (*_, data) in snapshot(*directories, with_run_log=True).items():
         seen += [str(path).encode(), data]
         for rest in data.split(zstandard.FRAME_HEADER)[1:]:
             with suppress(zstandard.ZstdError):

@@ -29,8 +29,9 @@ from botocore.config import Config
 from botocore.credentials import Credentials
 from botocore.exceptions import ClientError
 
-from fountainstore.gateway.application import Application
+from fountainstore.gateway.application import OPERATION_NAMES, Application
 from fountainstore.gateway.buckets import Buckets
+from fountainstore.gateway.metrics import CachedStatus, Metrics, RequestCounts
 from fountainstore.gateway.server import Server, listen
 from fountainstore.gateway.signatures import Keys
 from helpers import COMMAND, MIB
@@ -161,7 +162,8 @@ class _Faults(logging.Handler):
 def in_this_process(store, read_only=False, tls=(None, None), host_names=()):
     """It fails the test if any request meets a fault of ours, or uvicorn has a complaint."""
     buckets, ready = Buckets(store._indexed("the gateway")), threading.Event()
-    server = Server(Application(buckets, Keys(KEY, SECRET), read_only, host_names), *tls)
+    metrics = Metrics(RequestCounts(OPERATION_NAMES), CachedStatus(), store.status)
+    server = Server(Application(buckets, Keys(KEY, SECRET), metrics, read_only, host_names), *tls)
     logging.root.addHandler(faults := _Faults())
     with listen(LOOPBACK, 0) as listener:
         url = f"http{'s' * bool(tls[0])}://{LOOPBACK}:{listener.getsockname()[1]}"

@@ -38,7 +38,9 @@ def shards(store):
 
 def everything(store):
     """All that is on the targets, and the settings."""
-    return snapshot(*places(store)), (store.directory / "fountainstore.toml").read_bytes()
+    return snapshot(*places(store), with_run_log=True), (
+        store.directory / "fountainstore.toml"
+    ).read_bytes()
 
 
 def stages(store):

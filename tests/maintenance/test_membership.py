@@ -50,7 +50,7 @@ def test_replace_writes_shards_to_the_new_target_alone(store, tmp_path, state):
     new = old if state.startswith("blank") else tmp_path / "new"
     assert store.replace_target(old, new).healthy
     assert shards_of(others) == before and shard(new, "noise").read_bytes() == moved
-    assert state != "alive" or not snapshot(old)
+    assert state != "alive" or not snapshot(old, with_run_log=True)
     assert_healthy(store, 6)
 
 

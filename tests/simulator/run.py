@@ -115,6 +115,12 @@ def in_step(world):
             tags, "os", SimpleNamespace(getpid=lambda: scheduler.current.process, kill=signal)
         )
         patch.setattr(logging.getLogger("fountainstore"), "disabled", True)
+        # No invariant rests on the run log, so it stays off the targets and takes no steps.
+        patch.setattr("fountainstore.cluster.run_log._holders", lambda _: [])
+        patch.setattr("fountainstore.cluster.run_log._state_for_copies", lambda _: None)
+        patch.setattr("fountainstore.maintenance.check.recording.new_tag", lambda: "f" * 24)
+        for module in ("cluster.run_log", "maintenance.check.recording", "maintenance.runs"):
+            patch.setattr(f"fountainstore.{module}.time", SimpleNamespace(time_ns=int))
         # A few keys then make many blocks, merges and gatherings.
         patch.setattr(segment_builder, "BLOCK_BYTES", chance.choice([1, 1 << 15]))
         patch.setattr(segment_format, "_TAIL_BYTES", chance.choice([300, 1 << 16]))

@@ -9,6 +9,7 @@ from fountainstore.system.owners import Owner
 
 # The file that makes a place a target. Without it, nothing else may be written there.
 MARKER = "fountainstore.marker"
+RUN_LOG = "fountainstore.runs"  # A copy of what `status` remembers.
 ROOTS = INDEX, OBJECTS, PACKS = "index/", "objects/", "packs/"  # Everything else is under these.
 _RESERVE_BYTES = 16 << 20
 

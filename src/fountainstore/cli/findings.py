@@ -12,7 +12,7 @@ from fountainstore.cli.output import complain, say, say_json, say_table
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.settings import FILE_NAME
 from fountainstore.cluster.weights import capacity, weights_by_size
-from fountainstore.maintenance.check.reports import LOST, Findings
+from fountainstore.maintenance.check.reports import LOST, Findings, describe_fault
 from fountainstore.system.sizes import counted, size
 from fountainstore.trees.report import Renamed, SyncReport, TreeReport
 
@@ -40,13 +40,7 @@ def say_faults(label: str, faults: Iterable[Fault]) -> None:
 
 
 def _say_fault(label: str, fault: Fault) -> None:
-    subject = " on ".join(part for part in (fault.key, fault.target) if part)
-    if fault.kind in (FaultKind.LOST, FaultKind.UNSUPPORTED):
-        say(f"{label}: {subject} {fault.problem}")
-    elif subject:
-        say(f"{label}: {subject}: {fault.problem}")
-    else:
-        say(f"{label}: {fault.problem}")
+    say(f"{label}: {describe_fault(fault)}")
 
 
 def count_of(report: Findings, count: int) -> str:

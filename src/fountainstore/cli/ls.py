@@ -10,6 +10,8 @@ from fountainstore.cli import opening, options, suggestions
 from fountainstore.cli.accents import warn_of_another_spelling
 from fountainstore.cli.opening import allow_stale
 from fountainstore.cli.output import complain, say, say_json, to_json
+from fountainstore.errors import FountainstoreError
+from fountainstore.shards.description import MAX_KEY_BYTES
 from fountainstore.system.sizes import size
 from fountainstore.trees.keys import prefix_to_read
 from fountainstore.trees.report import TreeReport, skipped_for
@@ -17,17 +19,29 @@ from fountainstore.trees.report import TreeReport, skipped_for
 
 @click.command()
 @click.argument("prefix", type=options.KEY, required=False)
+@click.option(
+    "--depth",
+    type=click.IntRange(1, MAX_KEY_BYTES),
+    metavar="N",
+    help="Go only N levels below PREFIX/, and show the directories there.",
+)
 @opening.at
 @allow_stale
 @options.as_json
 @click.pass_obj
-def ls(directory: Path, prefix: str | None, when: str | None, as_json: bool) -> None:
+def ls(
+    directory: Path, prefix: str | None, depth: int | None, when: str | None, as_json: bool
+) -> None:
     """List the objects whose keys begin with PREFIX."""
     problems = TreeReport()
     store = opening.store_at(directory, when)
     prefix = prefix_to_read(store._objects, suggestions.key_to_read(store, prefix or ""))
     warn_of_another_spelling(store, prefix)
-    objects = store.iterate(prefix, lambda key, e: problems.add(skipped_for(key, e)))
+
+    def skip(key: str, error: FountainstoreError) -> None:
+        problems.add(skipped_for(key, error))
+
+    objects = store.browse(prefix, depth, skip) if depth else store.iterate(prefix, skip)
     if as_json:
         # Printed as it comes, so that a long list is never held in memory.
         print("[", end="")
@@ -36,7 +50,8 @@ def ls(directory: Path, prefix: str | None, when: str | None, as_json: bool) -> 
         print("]")
     else:
         for info in objects:
-            say(f"{size(info.size):>10}  {info.written.astimezone():%Y-%m-%d %H:%M}  {info.key}")
+            written = f"{info.written.astimezone():%Y-%m-%d %H:%M}" if info.written else "-"
+            say(f"{size(info.size):>10}  {written:16}  {info.key}")
     for problem in problems.skipped:
         complain(f"error: {problem.why}")
     sys.exit(problems.exit_code)

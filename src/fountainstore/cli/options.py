@@ -119,6 +119,11 @@ def parse_size(text: str) -> int:
     return int(float(match[1]) * unit) if "." in match[1] else int(match[1]) * unit
 
 
+max_rate = click.option(
+    "--max-rate", type=parse_size, metavar="SIZE", help="Limit the bytes scrubbed per second."
+)
+
+
 def parse_weight(text: str) -> float | str:
     return AUTO if text.strip().lower() == AUTO else click.FLOAT(text)
 

@@ -36,9 +36,7 @@ def _parse_fraction(text: str) -> float:
     metavar="F",
     help="Check only this fraction, a different part each day. 1/7 covers everything in a week.",
 )
-@click.option(
-    "--max-rate", type=options.parse_size, metavar="SIZE", help="Limit the bytes read per second."
-)
+@options.max_rate
 @scheduler
 @options.as_json
 @click.pass_obj
@@ -52,7 +50,7 @@ def scrub(
     address: str | None,
     as_json: bool,
 ) -> None:
-    """Check every symbol, header and manifest. Change nothing."""
+    """Check every symbol, header and manifest. Change no data."""
     options.exclusive(quick=quick, deep=deep)
     prefix = without_dot(prefix or "")
     store = unlocked(directory, prefix)

@@ -17,10 +17,13 @@ from fountainstore.cli.opening import unlocked
 from fountainstore.cli.output import say
 from fountainstore.errors import InvalidValue, Unsupported
 from fountainstore.gateway.secret import weakness_of
+from fountainstore.maintenance.check.reports import ignore_key
+from fountainstore.maintenance.status import status
 from fountainstore.objects.group_commit import Turn
 from fountainstore.system.threads import spawn
 
 ACCESS_KEY, SECRET_KEY = "FOUNTAINSTORE_ACCESS_KEY", "FOUNTAINSTORE_SECRET_KEY"
+METRICS_TOKEN = "FOUNTAINSTORE_METRICS_TOKEN"
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
@@ -75,18 +78,25 @@ def serve(
 
     Clients sign with FOUNTAINSTORE_ACCESS_KEY and FOUNTAINSTORE_SECRET_KEY, which must be set.
     The secret must be long and random, such as what `openssl rand -hex 20` prints.
+    Prometheus reads //metrics, with FOUNTAINSTORE_METRICS_TOKEN as its bearer token.
     """
     if key and not cert:
         raise click.UsageError("--key needs --cert")
     if not all(map(find_spec, ("uvicorn", "httptools", "anycrc"))):
         raise Unsupported("the gateway needs an extra: pip install 'fountainstore[serve]'")
     from fountainstore.gateway.access_log import log
-    from fountainstore.gateway.application import Application
+    from fountainstore.gateway.application import OPERATION_NAMES, Application
     from fountainstore.gateway.buckets import Buckets
+    from fountainstore.gateway.metrics import CachedStatus, Metrics, RequestCounts
     from fountainstore.gateway.server import Server, is_loopback, listen, serve_with_a_worker
     from fountainstore.gateway.signatures import Keys
 
     keys = Keys(*_keys())
+    token, counts, cached = (
+        _token(keys.access, keys.secret),
+        RequestCounts(OPERATION_NAMES),
+        CachedStatus(),
+    )
     if not (cert or insecure_http or is_loopback(*address)):
         raise InvalidValue(
             f"other machines can reach {address[0]}, and without HTTPS anyone on the network could "
@@ -95,7 +105,11 @@ def serve(
 
     def make_server(store: Store, turn: Turn) -> Server:
         objects = store._indexed("a read-only gateway") if read_only else store._migrated()
-        return Server(Application(Buckets(objects, turn), keys, read_only, host_names), cert, key)
+        # `Store.status` tries a write on each target, which a read-only gateway must not.
+        unprobed = partial(status, objects.cluster, objects.layouts, ignore_key)
+        metrics = Metrics(counts, cached, unprobed if read_only else store.status, token)
+        application = Application(Buckets(objects, turn), keys, metrics, read_only, host_names)
+        return Server(application, cert, key)
 
     def on_ready(store: Store) -> None:
         if not read_only:
@@ -123,6 +137,20 @@ def _keys() -> tuple[str, str]:
             f"as what `openssl rand -hex 20` prints."
         )
     return access, secret
+
+
+def _token(access: str, secret: str) -> str:
+    token = os.environ.get(METRICS_TOKEN, "").strip()
+    if token == secret:
+        raise InvalidValue(
+            f"{METRICS_TOKEN} is sent with each scrape, so it must differ from {SECRET_KEY}"
+        )
+    if weakness := token and weakness_of(token, access):
+        raise InvalidValue(
+            f"{METRICS_TOKEN} could be guessed: it {weakness}. Set it to what `openssl rand -hex "
+            f"20` prints."
+        )
+    return token
 
 
 def _announce(directory: Path, host: str, port: int, cert: Path | None) -> None:

@@ -13,20 +13,31 @@ from fountainstore.cli.output import say, say_json
 from fountainstore.cli.suggestions import as_typed, command
 from fountainstore.cluster.settings import DEFAULT_KEEP
 from fountainstore.maintenance.advice import about_history
+from fountainstore.maintenance.check.reports import RunState
+from fountainstore.maintenance.metrics import render, status_metrics
+from fountainstore.maintenance.runs import describe_run
 from fountainstore.system.sizes import counted, size
 from fountainstore.system.times import spell_span
 
 
 @click.command()
+@click.option(
+    "--dismiss", is_flag=True, help="Stop counting the runs that have failed or stopped so far."
+)
+@click.option("--prometheus", is_flag=True, help="Print metrics, and exit 0 whatever they say.")
 @options.as_json
 @click.pass_obj
-def status(directory: Path, as_json: bool) -> None:
-    """Show the targets, how safe the objects are, and what to run next.
+def status(directory: Path, dismiss: bool, prometheus: bool, as_json: bool) -> None:
+    """Show the targets, how safe the objects are, how the last runs ended, and what to run next.
 
-    It reads listings and manifests only. `scrub` also finds bit rot.
+    It knows of bit rot only once `scrub` or `repair` has found it.
     """
+    options.exclusive(prometheus=prometheus, json=as_json)
     with progress("status", unit="objects") as advance:
-        report = Store(directory).status(progress=advance)
+        report = Store(directory).status(progress=advance, dismiss=dismiss)
+    if prometheus:
+        sys.stdout.buffer.write(render(status_metrics(report)).encode())  # UTF-8 in any locale.
+        return
     if as_json:
         say_json(report)
         sys.exit(report.exit_code)
@@ -59,17 +70,36 @@ def status(directory: Path, as_json: bool) -> None:
         what = "Expired versions" if report.keep else "Old versions"
         say(f"{what} and unfinished puts: {size(report.garbage)}")
     say_shared_devices(report)
+    _say_runs(report)
     lost = set(report.lost[:10])
     say_faults("lost", [f for f in report.faults if f.key in lost and not f.target][:10])
     say_faults("lost", [f for f in report.faults if f.kind == FaultKind.LOST_ENTRIES][:10])
+    damage = (FaultKind.DAMAGED, FaultKind.DAMAGED_INDEX)
+    say_faults("fault", [f for f in report.faults if f.kind in damage and f.key not in lost][:10])
     say_faults("unknown", report.unknown[:10])
     summary, _ = verdict(report)
+    if report.healthy and report.exit_code:
+        tasks = dict.fromkeys(run.task for run in report.runs if run.exit_code)
+        summary = f"Nothing is lost, but look into the last {' and '.join(tasks)}."
     say(f"{summary} This check relies on listings, and only `scrub` finds bit rot.")
     if report.next_note:
         say(report.next_note)
     if report.next_command:
         say(f"Next: {as_typed(report.next_command)}")
     sys.exit(report.exit_code)
+
+
+def _say_runs(report: Status) -> None:
+    say("Last runs:")
+    for run in report.runs:
+        is_dismissed = not run.exit_code and run.state not in (RunState.OK, RunState.RUNNING)
+        say(f"  {describe_run(run)}{' That is dismissed.' if is_dismissed else ''}")
+    if report.locked:
+        say("  With the password, this would show each prefix's sync.")
+    if since := report.scrubbed_since:
+        say(f"  Scrubs have read everything since {since.astimezone():%Y-%m-%d %H:%M}.")
+    else:
+        say("  Scrubs have not yet read everything.")
 
 
 def say_shared_devices(report: Status) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import click
@@ -14,31 +15,44 @@ from fountainstore.cli.opening import unlocked
 from fountainstore.local.metadata import as_utf8
 from fountainstore.trees.exclusions import read_patterns
 
-
-@click.command()
-@click.argument("source", type=paths.PATH_OR_STREAM, metavar="DIR")
-@click.argument("prefix", type=options.KEY)
-@click.option("--delete", is_flag=True, help="Also delete what is gone from DIR.")
-@click.option(
-    "--force",
-    is_flag=True,
-    help="Go on even if DIR is empty, or a disk that was mounted in it is missing.",
-)
-@click.option(
+delete_option = click.option("--delete", is_flag=True, help="Also delete what is gone from DIR.")
+exclude_option = click.option(
     "--exclude",
     multiple=True,
     metavar="GLOB",
     help="Leave out what matches, as in .gitignore. May be repeated.",
 )
-@click.option(
+exclude_from_option = click.option(
     "--exclude-from",
     multiple=True,
     type=paths.PATH,
     metavar="FILE",
     help="Read such patterns from a file. They come before those of --exclude.",
 )
+one_file_system_option = click.option(
+    "-x", "--one-file-system", is_flag=True, help="Do not enter other file systems."
+)
+
+
+def patterns_of(exclude: Iterable[str], exclude_from: Iterable[Path]) -> Iterator[str]:
+    for path in exclude_from:
+        yield from read_patterns(path)
+    yield from map(as_utf8, exclude)
+
+
+@click.command()
+@click.argument("source", type=paths.PATH_OR_STREAM, metavar="DIR")
+@click.argument("prefix", type=options.KEY)
+@delete_option
+@click.option(
+    "--force",
+    is_flag=True,
+    help="Go on even if DIR is empty, or a disk that was mounted in it is missing.",
+)
+@exclude_option
+@exclude_from_option
 @click.option("--checksum", is_flag=True, help="Read every file, and compare the contents.")
-@click.option("-x", "--one-file-system", is_flag=True, help="Do not enter other file systems.")
+@one_file_system_option
 @options.dry_run
 @options.as_json
 @click.pass_obj
@@ -59,8 +73,7 @@ def sync(
 
     `get -r` brings it back with its links, pipes, devices, holes, owners, modes, ACLs and times.
     """
-    patterns = [line for path in exclude_from for line in read_patterns(path)]
-    patterns += map(as_utf8, exclude)
+    patterns = list(patterns_of(exclude, exclude_from))
     store = unlocked(directory)
     suggestions.check_destination(store, prefix)
     _check_for_a_glob(store, source, prefix)

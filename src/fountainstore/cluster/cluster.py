@@ -8,8 +8,8 @@ import errno
 import logging
 import os
 import threading
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -66,6 +66,7 @@ class Cluster:
         self._sent = settings
         self._refusing = refusing or {}  # The targets that failed the test write of `probed`.
         self._warned: set[str] = set()
+        self._diverted: list[str] | None = None
         self.allows_stale = False  # Whether reads go on when they may miss the latest writes.
         self._keyring, self._unlocking = NO_KEYRING, threading.Lock()
         self._known = KnownKeys()
@@ -260,9 +261,21 @@ class Cluster:
 
     def warn(self, message: str) -> None:
         """Log a warning, unless the same one was logged recently."""
-        if message not in self._warned:
+        if self._diverted is not None:
+            if message not in self._diverted:
+                self._diverted.append(message)
+        elif message not in self._warned:
             self._warned = {message, *list(self._warned)[:1000]}
             log.warning("%s", message)
+
+    @contextmanager
+    def collecting_warnings(self) -> Iterator[list[str]]:
+        """Yield a list that gets the warnings in place of the log."""
+        before, self._diverted = self._diverted, list[str]()
+        try:
+            yield self._diverted
+        finally:
+            self._diverted = before
 
     def warn_of(self, problems: Mapping[str, TargetProblem]) -> None:
         for location, why, condition, _ in problems.values():

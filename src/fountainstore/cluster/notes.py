@@ -4,9 +4,11 @@ They are not synced, and are never needed to read the data. A note that is missi
 cannot be written costs only the check that it serves.
 """
 
+import fcntl
 import os
-from collections.abc import Iterable
-from contextlib import suppress
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import ClassVar, TypeVar
 
@@ -20,8 +22,11 @@ from fountainstore.system.threads import lock_that_forks_wait_for
 Note = TypeVar("Note", bound=Record)
 
 # The file names of all the notes.
-NOTES = "latest", "home", "last-gc", "lost", "mounts", "newest-key"
-LATEST, HOME, LAST_GC, LOST_PACKS, MOUNTS, NEWEST_KEY = NOTES
+NOTES = "latest", "home", "last-gc", "lost", "mounts", "newest-key", "runs"
+LATEST, HOME, LAST_GC, LOST_PACKS, MOUNTS, NEWEST_KEY, RUNS = NOTES
+
+_BLOCK_BYTES = 4096
+_LOCK_TRIES, _LOCK_PAUSE = 200, 0.01
 
 _updating = lock_that_forks_wait_for()
 
@@ -41,9 +46,33 @@ def write_note(path: Path, note: Record, keyring: Keyring = NO_KEYRING) -> None:
         settings = os.stat(path.parent / FILE_NAME)
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, private_mode(settings))
         with open(descriptor, "wb") as file:
-            file.write(note.seal(keyring))
+            sealed = note.seal(keyring)
+            if len(sealed) > _BLOCK_BYTES and (size := os.fstat(descriptor).st_size) < len(sealed):
+                # Grow it first, so that a full disk refuses before the old record is harmed.
+                file.seek(size)
+                file.write(bytes(len(sealed) - size))
+                file.seek(0)
+            file.write(sealed)
             if owner := Owner.of_status(settings):
                 owner.take(descriptor)
+
+
+@contextmanager
+def locked_note(path: Path) -> Iterator[None]:
+    """Keep others from changing a note, where that is possible. A stopped holder only delays us.
+
+    The lock is on the directory, since the note may not exist yet.
+    """
+    with _updating, ExitStack() as stack:
+        with suppress(OSError):
+            descriptor = os.open(path.parent, os.O_RDONLY | os.O_DIRECTORY)
+            stack.callback(os.close, descriptor)
+            for _ in range(_LOCK_TRIES):
+                with suppress(BlockingIOError):
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                time.sleep(_LOCK_PAUSE)
+        yield
 
 
 class _Names(Record, frozen=True):

@@ -25,6 +25,7 @@ from fountainstore.gateway.headers import CONTENT_HEADERS, refuse_features
 from fountainstore.gateway.hosts import host_name, require_path_style
 from fountainstore.gateway.limiter import TransferLimiter
 from fountainstore.gateway.messages import Request, Response
+from fountainstore.gateway.metrics import METRICS_OPERATION, METRICS_PATH, Metrics
 from fountainstore.gateway.operations import (
     buckets,
     completion,
@@ -111,6 +112,7 @@ _OF_AN_OBJECT = [
     Operation("DELETE", "uploadId", uploads.abort_multipart_upload),
     Operation("DELETE", "", writes.delete_object, "versionId"),
 ]
+OPERATION_NAMES = sorted({each.name for each in _OF_THE_SERVICE + _OF_A_BUCKET + _OF_AN_OBJECT})
 
 
 def route(request: Request) -> Operation:
@@ -143,8 +145,14 @@ class Application:
     """Serves each request in its own thread, so that a slow client does not block others."""
 
     def __init__(
-        self, buckets: Buckets, keys: Keys, is_read_only: bool, host_names: Iterable[str] = ()
+        self,
+        buckets: Buckets,
+        keys: Keys,
+        metrics: Metrics,
+        is_read_only: bool,
+        host_names: Iterable[str] = (),
     ) -> None:
+        self._metrics = metrics
         self._host_names = set(map(host_name, host_names))
         self._buckets, self._keys, self._is_read_only = buckets, keys, is_read_only
         # Uploads queue separately, since only their clients can be kept from timing out.
@@ -159,6 +167,7 @@ class Application:
             await send({"type": "http.response.start", "status": 503, "headers": headers})
             await send({"type": "http.response.body"})
             channel.log_entry.status, channel.log_entry.problem = 503, str(error)
+            self._metrics.counts.add(channel.log_entry)
             channel.log_entry.write()
 
     def _serve(self, channel: RequestChannel) -> None:
@@ -179,6 +188,7 @@ class Application:
                 channel.disconnect()
         except Exception as error:
             log_entry.problem = f"the connection was broken: {_explain(error).message}"
+        self._metrics.counts.add(log_entry)
         log_entry.write()
 
     def _respond(
@@ -187,6 +197,9 @@ class Application:
         scope, may_see_details = channel.scope, False
         try:
             request = Request.parse(scope)
+            if request.raw_path == METRICS_PATH:
+                channel.log_entry.operation = METRICS_OPERATION
+                return self._metrics.respond(request, self._keys)
             may_see_details = not is_presigned(request)
             signer = authenticate(request, self._keys)
             require_path_style(request, self._host_names, self._buckets.is_bucket)

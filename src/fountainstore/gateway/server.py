@@ -4,21 +4,19 @@ Threads that make many system calls spend much of their time handing over the GI
 threads split between two processes, an upload takes a fifth less time.
 """
 
-import fcntl
 import os
 import resource
 import signal
 import socket
 import ssl
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from ipaddress import ip_address
 from multiprocessing.connection import Connection as PipeEnd
 from multiprocessing.connection import Pipe
 from pathlib import Path
-from tempfile import TemporaryFile
 from types import FrameType
 from typing import Any, NoReturn, cast
 from weakref import WeakSet
@@ -31,6 +29,7 @@ from fountainstore.gateway import limits
 from fountainstore.gateway.access_log import log
 from fountainstore.gateway.application import Application
 from fountainstore.gateway.connection import Connection
+from fountainstore.gateway.shared_file import SharedFile
 from fountainstore.objects.group_commit import Turn
 from fountainstore.store.store import Store
 from fountainstore.system.signals import ending_signals
@@ -98,7 +97,7 @@ def serve_with_a_worker(
     on_ready: Callable[[Store], None],
 ) -> None:
     """Fork a worker process and serve. It always ends with us. If it dies first, we go on alone."""
-    turn = _commit_lock()
+    turn = SharedFile().locked  # It orders both processes' commits.
     ours, theirs = Pipe()
     if not (worker := os.fork()):  # Before the store opens: an S3 client cannot be forked.
         ours.close()
@@ -149,22 +148,6 @@ def _run_worker(listener: Listener, main: PipeEnd, make_server: MakeServer, turn
         log.exception("the gateway's worker process has failed")
     finally:
         os._exit(0)
-
-
-def _commit_lock() -> Turn:
-    """Return a lock that orders both processes' commits. It is released if its holder dies."""
-    has_memfd = hasattr(os, "memfd_create")  # It needs no directory that can be written.
-    file = os.fdopen(os.memfd_create("turn"), "wb") if has_memfd else TemporaryFile()  # noqa: SIM115
-
-    @contextmanager
-    def turn() -> Iterator[None]:
-        fcntl.lockf(file, fcntl.LOCK_EX)
-        try:
-            yield
-        finally:
-            fcntl.lockf(file, fcntl.LOCK_UN)
-
-    return turn
 
 
 class Server(uvicorn.Server):

@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 
 from fountainstore.backends.locations import backend_of, open_target
-from fountainstore.backends.protocol import INDEX, MARKER, Target
+from fountainstore.backends.protocol import INDEX, MARKER, RUN_LOG, Target
 from fountainstore.cluster.admission import (
     TargetSpec,
     claim,
@@ -372,7 +372,7 @@ class Membership:
 def _remove_index_and_marker(_: str, target: Target) -> None:
     if names := [file.name for file in target.list(INDEX) if is_ours(file.name)]:
         target.delete(names)
-    target.delete([MARKER])
+    target.delete([RUN_LOG, MARKER])
 
 
 def _has_work_left(report: RepairReport) -> bool:

@@ -1,27 +1,40 @@
-"""Report how safe a store is, from its listings and one manifest for each blob."""
+"""Report how safe a store is, from its listings, one manifest for each blob, and the run log."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from shlex import quote
 
-from fountainstore.backends.protocol import INDEX, ROOTS, Space
+from fountainstore.backends.protocol import ROOTS, Space
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.domains import breaks_the_promise, sharing_a_device
+from fountainstore.cluster.run_log import OTHER_PACKS, THE_INDEX, editing_log, read_log
 from fountainstore.cluster.state import ClusterState, TargetProblem
 from fountainstore.cluster.weights import capacity
 from fountainstore.maintenance.advice import Advice, Advisor, once_writable
-from fountainstore.maintenance.check.examine import Depth, examine
+from fountainstore.maintenance.check.examine import Depth, Health, examine
 from fountainstore.maintenance.check.inventory import Totals, always_due
+from fountainstore.maintenance.check.noted_damage import NotedDamage, subject_of
 from fountainstore.maintenance.check.pack_inventory import take_inventory
-from fountainstore.maintenance.check.reports import Fault, FaultKind, OnObject, Status, TargetStatus
+from fountainstore.maintenance.check.reports import (
+    Fault,
+    FaultKind,
+    OnObject,
+    Status,
+    TargetStatus,
+    unreadable_fault,
+)
 from fountainstore.maintenance.check.target_faults import as_faults, marker_faults, report_targets
-from fountainstore.packs.known_damage import load_damaged
+from fountainstore.maintenance.runs import advice_on_runs, report_runs
+from fountainstore.packs.failures import unrecoverable
 from fountainstore.packs.listing import BlobListing
 from fountainstore.packs.scan import map_in_parallel
 from fountainstore.shards.layout import Layouts
 from fountainstore.system.progress import no_progress
 
 _MOST_REREAD_BYTES = 256 << 20  # The limit on reading blobs that a scrub has found damaged.
+_NOTED = "an earlier check found damage in its pack, and no repair has mended that"
+_NOTED_LOSS = "an earlier check found too little of its pack intact"
+_NOTED_ELSEWHERE = "an earlier check found more damaged packs than could be noted"
 
 
 def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
@@ -31,21 +44,28 @@ def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
     settings, spaces = scan.state.settings, scan.state.spaces()
     report = Status(parity=settings.parity, keep=settings.keep_seconds, history_since=since)
     advisor = Advisor(layouts, scan, spaces)
-    used, damaged = Counter(inventory.index_bytes()), load_damaged(cluster)
+    used, log = Counter(inventory.index_bytes()), read_log(cluster, scan.state)
+    noted = NotedDamage(log, "quick")
+    unread: set[str] = set()  # The damaged blobs beyond the limit. Their findings stand.
 
     def blobs_in_use() -> Iterator[tuple[BlobListing, Depth]]:
         budget = _MOST_REREAD_BYTES
-        for folder in scan:
+        for folder in noted.meeting(scan):
             for file in folder.files:
                 used[file.target] += file.entry.size
             report.garbage += inventory.garbage_in(folder)
             advisor.check_folder(folder)
             if not inventory.holds_objects(folder):
                 continue
-            if folder.name in damaged and budget > 0 and inventory.keys_of(folder.name):
+            subject = subject_of(folder)
+            if subject not in noted.findings or not inventory.keys_of(folder.name):
+                yield folder, "quick"
+            elif budget > 0:
                 budget -= folder.size
-                yield folder, "full"
+                noted.note_read(subject, depth := noted.depth_for(subject))
+                yield folder, depth
             else:
+                unread.add(subject)
                 yield folder, "quick"
 
     for root in ROOTS:
@@ -53,6 +73,8 @@ def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
     examined = map_in_parallel(lambda blob: examine(cluster, *blob), blobs_in_use())
     for health in filter(None, examined):
         report.objects += 1
+        if (subject := subject_of(health.folder)) in unread:
+            _repeat_finding(report, health, is_lost=noted.findings[subject].state == "lost")
         health.report_to(report)
         advisor.consider(health, inventory.keys_of(health.key))
         inventory.report_progress(health.key)
@@ -62,7 +84,16 @@ def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
         _add(report, totals)
     report.shared = inventory.shared_size()
     report.survives = dict(sorted(report.survives.items()))
-    inventory.end_check(report, "full" if INDEX in damaged else "quick", always_due, no_progress)
+    noted.take_faults(cluster, report, scan)
+    index_depth: Depth = "full" if THE_INDEX in noted.findings else "quick"
+    inventory.end_check(report, index_depth, always_due, no_progress)
+    noted.take_index(inventory.is_index_damaged, index_depth)
+    if OTHER_PACKS in noted.findings:
+        report.faults.append(Fault(None, None, _NOTED_ELSEWHERE, FaultKind.DAMAGED))
+    with editing_log(cluster, on_targets=False) as own:  # Writes here avoid damage by this copy.
+        own.merge(log)
+        noted.apply(own, noted.cleared(scan, is_whole_scan=True))
+    report_runs(cluster, log, report)
     report.garbage += inventory.other_garbage()
 
     state = scan.state  # Targets that failed during the scan are now offline in it.
@@ -94,10 +125,21 @@ def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
             report.faults.append(Fault(None, places[0], problem))
             command = f"fountainstore target replace {quote(places[0])} NEW"
             advice = advice or Advice.for_targets(command)
-    if advice:
+    if not advice and (unread or OTHER_PACKS in noted.findings) and state.writable:
+        advice = Advice("fountainstore repair")
+    if advice := advice or advice_on_runs(report.runs):
         report.next_command = once_writable(cluster.directory, advice)
         report.next_note = advice.note
     return report
+
+
+def _repeat_finding(report: Status, health: Health, is_lost: bool) -> None:
+    if health.lost or health.unknown:
+        return
+    if is_lost:
+        health.lost = unreadable_fault(health.key, unrecoverable(health.key, _NOTED_LOSS))
+    else:
+        report.faults.append(Fault(health.key, None, _NOTED, FaultKind.DAMAGED))
 
 
 def _add(report: Status, totals: Totals) -> None:

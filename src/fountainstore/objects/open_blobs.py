@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from fountainstore.cluster.cluster import Cluster
+from fountainstore.cluster.run_log import damaged_packs
 from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import Unrecoverable, Unsupported
 from fountainstore.packs.catalog import (
@@ -17,7 +18,7 @@ from fountainstore.packs.catalog import (
     same_files,
 )
 from fountainstore.packs.guessing import Guesses, start_guesses
-from fountainstore.packs.known_damage import load_damaged, save_damaged
+from fountainstore.packs.known_damage import note_damage
 from fountainstore.packs.listing import BlobListing
 from fountainstore.packs.names import version_in_name
 from fountainstore.packs.reader import BlobReader
@@ -131,7 +132,7 @@ class OpenBlobs:
         for warning in reader.warnings():
             self._cluster.warn(warning)
         if reader.faults() and version_in_name(reader.folder.name):
-            save_damaged(self._cluster, {reader.folder.name}, is_complete=False)
+            note_damage(self._cluster, {reader.folder.name})
 
     def close(self) -> None:
         for reader in list(self._readers.values()):
@@ -191,7 +192,7 @@ class QuickBlobs(OpenBlobs):
             self.cache.note_suspect(name)
             if reader := self._readers.pop(name, None):
                 reader.close()
-        save_damaged(self._cluster, new, is_complete=False)
+        note_damage(self._cluster, new)
         return True
 
     def _stored_bytes(self, name: str, start: int, end: int) -> Iterator[Data]:
@@ -237,11 +238,12 @@ class QuickBlobs(OpenBlobs):
         return self.reader(name)
 
     def _is_damaged(self, name: str) -> bool:
-        return name in self._known_damage or self.cache.is_suspect(name)
+        noted = self._known_damage
+        return bool(noted and version_in_name(name) in noted) or self.cache.is_suspect(name)
 
     @cached_property
-    def _known_damage(self) -> set[str]:
-        return load_damaged(self._cluster)
+    def _known_damage(self) -> frozenset[str]:
+        return damaged_packs(self._cluster)
 
     def _report_damage(self, reader: BlobReader) -> None:
         if reader.folder.is_listed or not reader.faults() or self._is_current(reader):

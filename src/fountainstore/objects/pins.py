@@ -11,13 +11,14 @@ from functools import partial
 from typing import ClassVar
 
 from fountainstore.backends.protocol import Target
+from fountainstore.cluster.run_log import damaged_packs
 from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import Damaged, Unrecoverable, Unsupported
 from fountainstore.index.index import Index
 from fountainstore.index.listing import PIN, IndexListing, mark_path
 from fountainstore.index.view import View
 from fountainstore.packs.catalog import Blob, find_named, list_blob
-from fountainstore.packs.known_damage import load_damaged, noted_losses
+from fountainstore.packs.known_damage import noted_losses
 from fountainstore.packs.names import version_in_name
 from fountainstore.packs.writer import PackWriter
 from fountainstore.shards.layout import Layouts
@@ -118,7 +119,7 @@ class Pin:
     def _if_whole(self, name: str) -> Blob | None:
         """Look at a pinned blob. It is whole only if no gc began to delete it before the pin."""
         cluster = self._index.cluster
-        if name in self._damaged or version_in_name(name) in self._damaged:
+        if version_in_name(name) in self._damaged:
             return None
         if not (folder := list_blob(cluster, name)).files:
             self.gone.add(name)
@@ -131,8 +132,8 @@ class Pin:
         return None
 
     @cached_property
-    def _damaged(self) -> set[str]:
-        return load_damaged(self._index.cluster) | noted_losses(self._index.cluster).read()
+    def _damaged(self) -> frozenset[str]:
+        return damaged_packs(self._index.cluster) | noted_losses(self._index.cluster).read()
 
     def _path(self, state: ClusterState) -> str:
         return mark_path(self.id, self.id[-TAG_LENGTH:], state.keyring, PIN)

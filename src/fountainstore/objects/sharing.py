@@ -11,7 +11,6 @@ from fountainstore.backends.protocol import PACKS
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.errors import Unrecoverable
 from fountainstore.index.entry import Entry
-from fountainstore.index.extent import ExtentKind
 from fountainstore.index.index import Index
 from fountainstore.index.segment import CorruptRange
 from fountainstore.index.view import View
@@ -23,8 +22,8 @@ from fountainstore.objects.tables import read_table
 from fountainstore.packs.catalog import find_named, list_blob
 from fountainstore.system.threads import in_groups, map_ahead
 
-_READS_AT_ONCE = 4
-_KEYS_AT_ONCE = 10_000
+READS_AT_ONCE = 4
+KEYS_AT_ONCE = 10_000
 
 
 class Sharing(NamedTuple):
@@ -43,14 +42,12 @@ def sharing_of(index: Index, entry: Entry) -> Sharing:
 def _measure(cluster: Cluster, entry: Entry, view: View) -> Sharing:
     if not (names := set(entry.data_folders)):
         return Sharing(0, len(entry.inline) * len(view.state.members))
-    # The key of a format 1 blob is the only one that uses it without borrowing.
-    keys = {entry.key, *(e.key for e in entry.extents if e.kind == ExtentKind.FORMAT_1 and e.key)}
-    factors: dict[str, float] = {}
-    for name, factor, members in map_ahead(partial(_describe, cluster), names, _READS_AT_ONCE):
-        factors[name] = factor
-        keys |= members
+    keys, factors = {entry.key}, dict[str, float]()
+    for blob in map_ahead(partial(describe_blob, cluster), names, READS_AT_ONCE):
+        factors[blob.name] = blob.factor
+        keys |= blob.members
     with OpenBlobs(cluster, view.state) as blobs:
-        own, kept, current = (_Held(blobs, names) for _ in range(3))
+        own, kept, current = (Held(blobs, names) for _ in range(3))
         own.add(entry)
         for other, is_current in _other_users(view, entry, names, keys):
             kept.add(other)
@@ -69,12 +66,24 @@ def _measure(cluster: Cluster, entry: Entry, view: View) -> Sharing:
     return Sharing(shared, int(would_free))
 
 
-def _describe(cluster: Cluster, name: str) -> tuple[str, float, set[str]]:
-    """Return a blob's name, what its code makes of a byte, and the keys in its table."""
+class BlobFacts(NamedTuple):
+    name: str
+    factor: float  # What its code makes of a byte.
+    real_factor: float  # The same with its padding, checksums and table.
+    members: set[str]  # The keys that use it without borrowing.
+
+
+def describe_blob(cluster: Cluster, name: str, with_members: bool = True) -> BlobFacts:
     folder, manifest = find_named(cluster, list_blob(cluster, name), name)
-    members = read_table(folder) if name.startswith(PACKS) else []
-    factor = StorageInfo.of(manifest).factor if manifest.sharding else len(folder.state.members)
-    return name, factor, {member.key for member in members}
+    members = set[str]()
+    if not name.startswith(PACKS):
+        members = {manifest.key}
+    elif with_members:
+        members = {member.key for member in read_table(folder)}
+    if not manifest.sharding:
+        return BlobFacts(name, len(folder.state.members), len(folder.state.members), members)
+    storage = StorageInfo.of(manifest)
+    return BlobFacts(name, storage.factor, storage.space / max(storage.stored_size, 1), members)
 
 
 def _other_users(
@@ -83,7 +92,7 @@ def _other_users(
     """Yield the other kept entries that name these blobs, and whether each is current."""
     corruptions: list[CorruptRange] = []
     keys = sorted(set(members).union(*view.borrowers(names, corruptions).values()))
-    for some in in_groups(keys, lambda _: 1, _KEYS_AT_ONCE, _KEYS_AT_ONCE):
+    for some in in_groups(keys, lambda _: 1, KEYS_AT_ONCE, KEYS_AT_ONCE):
         for key, history in view.histories(set(some)).items():
             corruptions += history.corruptions
             # A change of metadata alone has a version of its own, but no bytes.
@@ -97,7 +106,7 @@ def _other_users(
         raise Unrecoverable("a part of the index cannot be read")
 
 
-class _Held:
+class Held:
     """The ranges that some entries hold in some blobs. Add them all before asking."""
 
     def __init__(self, blobs: OpenBlobs, names: Set[str]) -> None:

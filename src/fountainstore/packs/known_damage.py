@@ -1,49 +1,26 @@
-"""What this machine remembers of damaged packs, since listings do not show bit rot.
+"""What is remembered of damaged packs, since listings do not show bit rot.
 
 Both lists are only hints: a write avoids their packs, and whoever else acts on them checks again.
 
-- *Damaged* packs are read again by `status`, which would otherwise go on advising a repair that has
-  failed. That list is in the user's cache, since the store's disks may be full.
+- *Damaged* packs are read again by `status` and `repair`. They are findings in the run log.
 - *Lost* packs are read again by `sync`, which then stores their files again. That list is in the
-  store directory, so it serves every user. Other machines go by the mark that repair leaves.
+  store directory. Other machines go by the mark that repair leaves.
 """
 
-import os
 from collections.abc import Iterable
-from contextlib import suppress
-from pathlib import Path
-
-from xxhash import xxh3_128_hexdigest
 
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.notes import LOST_PACKS, NotedNames
+from fountainstore.cluster.run_log import Finding, editing_log, put
 from fountainstore.cluster.state import ClusterState
 from fountainstore.packs.names import version_in_name
-from fountainstore.system.caches import user_cache
-from fountainstore.system.files import AtomicFile, write_whole
-from fountainstore.system.owners import Owner
 
 
-def load_damaged(cluster: Cluster) -> set[str]:
-    """Return the names of the damaged blobs. `index/` stands for the index."""
-    with suppress(OSError):
-        return set(_path_of(cluster).read_text("utf-8", "replace").splitlines())
-    return set()
-
-
-def save_damaged(cluster: Cluster, found: set[str], is_complete: bool) -> None:
-    """Add to the list, or replace it after a complete check, if this user has a cache."""
-    home, path, known = user_cache()[1], _path_of(cluster), load_damaged(cluster)
-    names = found if is_complete else found | known
-    with suppress(OSError):
-        if names == known or not home.is_absolute() or Owner.of(home):
-            return
-        if names:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            lines = "".join(f"{name}\n" for name in sorted(names))
-            write_whole(AtomicFile(path, mode=0o600), lines.encode())
-        else:
-            path.unlink()
+def note_damage(cluster: Cluster, folders: Iterable[str]) -> None:
+    """Record damage that a read has met. A read writes nothing to the targets."""
+    with editing_log(cluster, on_targets=False) as log:
+        for version in set(filter(None, map(version_in_name, folders))) - log.damage.keys():
+            put(log.findings, version, Finding("damaged"))
 
 
 def note_losses(cluster: Cluster, state: ClusterState, folders: Iterable[str]) -> None:
@@ -56,8 +33,3 @@ def note_losses(cluster: Cluster, state: ClusterState, folders: Iterable[str]) -
 def noted_losses(cluster: Cluster) -> NotedNames:
     """Return the note that holds the versions of the blobs that were found lost."""
     return NotedNames(cluster.directory / LOST_PACKS)
-
-
-def _path_of(cluster: Cluster) -> Path:
-    digest = xxh3_128_hexdigest(os.fsencode(os.path.realpath(cluster.directory)))
-    return user_cache()[0] / f"{digest}.damaged"

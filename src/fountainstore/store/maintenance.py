@@ -7,12 +7,13 @@ from datetime import timedelta
 
 from fountainstore.cluster.admission import TargetSpec
 from fountainstore.cluster.cluster import Cluster
-from fountainstore.errors import FountainstoreError, InvalidValue
+from fountainstore.errors import FountainstoreError, InvalidValue, require_bool
 from fountainstore.legacy.migration import UpgradeReport, migrate
 from fountainstore.local.inputs import Location
 from fountainstore.local.passwords import password_source
 from fountainstore.maintenance.auto_gc import AutoGc
 from fountainstore.maintenance.check.examine import Depth
+from fountainstore.maintenance.check.recording import recording, result_of
 from fountainstore.maintenance.check.reports import (
     GRACE_SECONDS,
     GcReport,
@@ -30,7 +31,9 @@ from fountainstore.maintenance.membership import Membership
 from fountainstore.maintenance.reindex import rebuild_index
 from fountainstore.maintenance.repair.planning import choose_goal
 from fountainstore.maintenance.repair.repair import Repair
+from fountainstore.maintenance.runs import dismiss_runs
 from fountainstore.maintenance.status import describe_targets, status
+from fountainstore.packs.names import encode_key
 from fountainstore.shards.layout import Layouts
 from fountainstore.trees.keys import without_dot
 
@@ -70,9 +73,15 @@ class MaintenanceMethods:
         state = self._cluster.probed().read_state()
         return describe_targets(state, state.spaces())
 
-    def status(self, *, progress: OnObject = ignore_key) -> Status:
-        """Report how safe the objects are and what to run next, from listings and manifests."""
-        return status(self._ready().probed(), self._layouts, progress)
+    def status(self, *, progress: OnObject = ignore_key, dismiss: bool = False) -> Status:
+        """Report how safe the objects are, how the last runs ended, and what to run next.
+
+        With `dismiss`, the runs that have failed or stopped so far no longer affect `exit_code`.
+        """
+        cluster = self._ready().probed()
+        if require_bool("dismiss", dismiss):
+            dismiss_runs(cluster)
+        return status(cluster, self._layouts, progress)
 
     def scrub(
         self,
@@ -85,7 +94,7 @@ class MaintenanceMethods:
         progress: OnObject = ignore_key,
         executor: Executor | None = None,
     ) -> ScrubReport:
-        """Check every symbol, header and manifest copy, and change nothing.
+        """Check every symbol, header and manifest copy, and change nothing but the run log.
 
         `quick` checks presence and size only; `deep` also encodes again. `fraction` takes a slice
         that moves on each day. `max_rate` is in bytes a second.
@@ -123,12 +132,17 @@ class MaintenanceMethods:
         cluster = cluster if dry_run else cluster.probed()
         goal = choose_goal(cluster.read_state(), parity, rebalance, recode, accept_loss)
         report, depth = RepairReport(dry_run=dry_run), _depth(quick, deep)
-        rebuilt = rebuild_index(Sweeper(cluster, grace, dry_run)) if reindex else RepairReport()
-        report = Repair(cluster, self._layouts, goal, depth, progress, report, executor).run(prefix)
-        report.repaired = list(dict.fromkeys(rebuilt.repaired + report.repaired))
-        report.mended = rebuilt.mended + report.mended
-        if parity and not prefix and not dry_run:
-            self._members(progress).raise_parity(parity, report)
+        sweeper = Sweeper(cluster, grace, dry_run) if reindex else None
+        repair = Repair(cluster, self._layouts, goal, depth, progress, report, executor)
+        encode_key(prefix, "prefix", shortest=0)  # A mistake in the call is not a failed run.
+        with recording(cluster, "repair", dry_run) as run:
+            rebuilt = rebuild_index(sweeper) if sweeper else RepairReport()
+            report = repair.run(prefix)
+            report.repaired = list(dict.fromkeys(rebuilt.repaired + report.repaired))
+            report.mended = rebuilt.mended + report.mended
+            if parity and not prefix and not dry_run:
+                self._members(progress).raise_parity(parity, report)
+            run.result = result_of(report, is_partial=bool(prefix) or quick)
         return report
 
     def gc(

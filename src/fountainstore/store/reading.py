@@ -10,7 +10,7 @@ from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import BinaryIO, Literal, TypeVar
 
 from fountainstore.errors import (
     FountainstoreError,
@@ -20,22 +20,28 @@ from fountainstore.errors import (
     Purged,
     Unavailable,
     require_bool,
+    require_int,
 )
 from fountainstore.index.history import Moment
 from fountainstore.local.inputs import Location, as_output, as_path
 from fountainstore.local.outputs import is_stream, writing
 from fountainstore.local.shortfalls import Shortfalls
+from fountainstore.objects.browsing import DirectoryEntry, browse
 from fountainstore.objects.objects import Objects
 from fountainstore.objects.reader import VersionReader
+from fountainstore.objects.usage import Usage, usage_of
 from fountainstore.packs.info import ObjectInfo, OnError
-from fountainstore.packs.names import encode_key
+from fountainstore.packs.names import as_key, encode_key
+from fountainstore.shards.description import MAX_KEY_BYTES
 from fountainstore.store.reader import ObjectReader, SharedReader
 from fountainstore.system.progress import Progress, no_progress
 from fountainstore.system.retries import retry
 from fountainstore.trees.get import get_tree
-from fountainstore.trees.keys import EVERYTHING
+from fountainstore.trees.keys import EVERYTHING, without_dot
 from fountainstore.trees.report import TreeReport
 from fountainstore.trees.single import get_whole_file
+
+Shown = TypeVar("Shown", ObjectInfo, DirectoryEntry)
 
 
 class ReadMethods(ABC):
@@ -107,15 +113,31 @@ class ReadMethods(ABC):
         By default an object with no readable manifest is a warning, and a list that offline
         targets may have left incomplete ends in `Unavailable`.
         """
-
-        def warn(key: str, error: FountainstoreError) -> None:
-            if leaves_a_gap(error):
-                raise error
-            self._objects.cluster.warn(str(error))
-
         prefix = "" if prefix == EVERYTHING else prefix
-        listed = self._objects.iterate(prefix, on_error or warn)
+        listed = self._objects.iterate(prefix, on_error or self._warn_or_raise)
         return _without_implied_directories(each.info for each in listed)
+
+    def browse(
+        self, prefix: str = "", depth: int = 1, on_error: OnError | None = None
+    ) -> Iterator[DirectoryEntry]:
+        """Yield what lies up to `depth` levels under `prefix/`, without reading what lies deeper.
+
+        If `prefix` is no directory, it is the start of the keys. `on_error` is as for `iterate`.
+        """
+        prefix = "" if prefix == EVERYTHING else as_key(prefix, "prefix", shortest=0)
+        depth = require_int("depth", depth, 1, MAX_KEY_BYTES)
+        entries = browse(self._objects, prefix, depth, on_error or self._warn_or_raise)
+        return _without_implied_directories(entries)
+
+    def usage(self, prefix: str = "") -> Usage:
+        """Measure the object `prefix` and those under `prefix/`, or else the whole store."""
+        prefix = without_dot(as_key(prefix, "prefix", shortest=0))
+        return usage_of(self._objects, prefix, self._warn_or_raise)
+
+    def _warn_or_raise(self, key: str, error: FountainstoreError) -> None:
+        if leaves_a_gap(error):
+            raise error
+        self._objects.cluster.warn(str(error))
 
     def get_tree(
         self,
@@ -139,7 +161,7 @@ def leaves_a_gap(error: FountainstoreError) -> bool:
     return isinstance(error, Unavailable | NotKept) and not isinstance(error, Purged)
 
 
-def _without_implied_directories(objects: Iterator[ObjectInfo]) -> Iterator[ObjectInfo]:
+def _without_implied_directories(objects: Iterator[Shown]) -> Iterator[Shown]:
     """Drop the directories that have keys in them, so that only empty ones are listed."""
     directory = None
     for info in objects:

@@ -46,12 +46,14 @@ from fountainstore.objects.conditions import Condition
 from fountainstore.objects.group_commit import GroupCommitter
 from fountainstore.objects.objects import Objects
 from fountainstore.objects.past import purge, versions_of
+from fountainstore.objects.usage import Usage
 from fountainstore.packs.info import Description, ObjectInfo, Version
 from fountainstore.packs.names import as_key, encode_key
 from fountainstore.shards.description import CodecChoice
 from fountainstore.shards.layout import Layouts
 from fountainstore.store.batch import Batch
 from fountainstore.store.maintenance import MaintenanceMethods, Span
+from fountainstore.store.nightly import Nightly, NightlyReport
 from fountainstore.store.reading import Past, ReadMethods
 from fountainstore.store.writer import ObjectWriter
 from fountainstore.system.progress import Progress, no_progress
@@ -393,6 +395,35 @@ class Store(ReadMethods, MaintenanceMethods):
         report = retry_after_gc(sync.run)
         self._auto_gc.run_if_due()
         return report
+
+    def nightly(
+        self,
+        directory: Location | None = None,
+        prefix: str | None = None,
+        *,
+        delete: bool = False,
+        exclude: Iterable[str] = (),
+        one_file_system: bool = False,
+        max_rate: float | None = None,
+    ) -> NightlyReport:
+        """Sync a directory, scrub a share of the store, repair it and run gc.
+
+        A step that fails does not raise. The report's `problems` say what needs a person.
+        """
+        sync = None
+        if directory is not None and prefix is not None:
+            sync = partial(
+                self.sync, directory, prefix, delete, exclude, one_file_system=one_file_system
+            )
+        elif directory is not None or prefix is not None:
+            raise InvalidValue("give both the directory to sync and its prefix, or neither")
+        elif delete or exclude or one_file_system:
+            raise InvalidValue("delete, exclude and one_file_system need a directory to sync")
+        return Nightly(self, sync, max_rate).run()
+
+    def usage(self, prefix: str = "", at: When | None = None) -> Usage:
+        """Measure the object `prefix` and those under `prefix/`, now or `at` a time."""
+        return super().usage(prefix) if at is None else self.at(at).usage(prefix)
 
     def delete_tree(self, prefix: str, *, progress: OnObject = ignore_key) -> TreeReport:
         """Delete the object `prefix`, if there is one, and every object under `prefix/`."""

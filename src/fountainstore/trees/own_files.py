@@ -5,13 +5,13 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
-from fountainstore.backends.protocol import INDEX, MARKER, OBJECTS, PACKS
+from fountainstore.backends.protocol import INDEX, MARKER, OBJECTS, PACKS, RUN_LOG
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.notes import NOTES
 from fountainstore.cluster.settings import FILE_NAME
 from fountainstore.cluster.unlocking import KEY_FILE
 
-_IN_A_TARGET = {MARKER, INDEX, OBJECTS, PACKS}
+_IN_A_TARGET = {MARKER, RUN_LOG, INDEX, OBJECTS, PACKS}
 _IN_THE_DIRECTORY = {FILE_NAME, KEY_FILE, "cache/", *NOTES}
 EMBEDDED_TARGETS = "targets/"
 

@@ -42,6 +42,13 @@ class Fault:
     kind: FaultKind = field(default=FaultKind.OTHER, compare=False)
 
 
+def describe_fault(fault: Fault) -> str:
+    subject = " on ".join(part for part in (fault.key, fault.target) if part)
+    if fault.kind in (FaultKind.LOST, FaultKind.UNSUPPORTED):
+        return f"{subject} {fault.problem}"
+    return f"{subject}: {fault.problem}" if subject else fault.problem
+
+
 def unreadable_fault(key: str, error: Unrecoverable | Unsupported) -> Fault:
     """Return the fault of an object that cannot be read. Its problem does not repeat the key."""
     why = error.why or str(error)
@@ -142,9 +149,35 @@ class TargetStatus:
     total: int | None
 
 
+class RunState(StrEnum):
+    OK = "ok"
+    RUNNING = "running"
+    FAILED = "failed"
+    INTERRUPTED = "interrupted"  # By a signal, a crash or a power cut.
+    INCOMPLETE = "incomplete"  # A sync skipped files, or gc could not free everything.
+    OVERDUE = "overdue"  # It ran regularly, and no longer does.
+
+
+@dataclass(frozen=True)
+class Run:
+    """The latest run of a task. The counts are those of the latest one that finished."""
+
+    task: str  # "scrub", "repair", "gc", "nightly" or "sync".
+    prefix: str | None  # Of a sync.
+    state: RunState
+    attempted: datetime  # When the latest run began, or for a sync when it was last heard of.
+    finished: datetime | None
+    exit_code: int = HEALTHY  # What it makes of that of `status`.
+    partial: bool = False  # Whether a scrub or a repair left a part of the store unread.
+    faults: int = 0  # For a sync, the files that it skipped.
+    lost: int = 0
+    repaired: int = 0
+    size: int = 0  # The bytes that scrub read, repair wrote, gc freed, or a snapshot holds.
+
+
 @dataclass
 class Status(Findings):
-    """How safe the store is, going by listings and manifests alone."""
+    """How safe the store is, going by listings, manifests and what earlier runs have found."""
 
     parity: int = 0
     proof: str | None = None  # This and the next are of the layout for new objects, if it is known.
@@ -165,3 +198,15 @@ class Status(Findings):
     sharing_a_device: list[list[str]] = field(default_factory=list)
     next_note: str | None = None  # What to know before running `next_command`.
     shared: int = 0  # The bytes that sharing chunks saves, after compression and before parity.
+    runs: list[Run] = field(default_factory=list)
+    scrubbed_since: datetime | None = None  # Scrubs have read all that is older since then.
+
+    @property
+    def exit_code(self) -> int:
+        """That of the faults, or if there are none, of the runs that need a person."""
+        return super().exit_code or max((run.exit_code for run in self.runs), default=HEALTHY)
+
+    @property
+    def healthy(self) -> bool:
+        """Whether the stored data is intact, however the runs have ended."""
+        return super().exit_code == HEALTHY

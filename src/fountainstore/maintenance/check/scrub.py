@@ -1,25 +1,29 @@
-"""Check a store, and change nothing on its targets."""
+"""Check a store, and change nothing but its run log."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from functools import partial
 from math import ceil
 
 from xxhash import xxh3_64_intdigest
 
-from fountainstore.backends.protocol import INDEX
 from fountainstore.cluster.cluster import Cluster
+from fountainstore.cluster.run_log import OTHER_PACKS, Milestone, RunLog, put, read_log
 from fountainstore.errors import InvalidValue
 from fountainstore.maintenance.check.dispatch import dispatch, require_same_view
 from fountainstore.maintenance.check.examine import Depth, OnBytes, examine
+from fountainstore.maintenance.check.inventory import IsDue, always_due
+from fountainstore.maintenance.check.noted_damage import NotedDamage, subject_of
 from fountainstore.maintenance.check.pack_inventory import take_inventory
-from fountainstore.maintenance.check.reports import OnObject, ScrubReport
+from fountainstore.maintenance.check.recording import recording, result_of
+from fountainstore.maintenance.check.reports import OnObject, ScrubReport, ignore_key
 from fountainstore.maintenance.check.target_faults import marker_faults, report_targets
 from fountainstore.packs.catalog import list_blob
-from fountainstore.packs.known_damage import save_damaged
 from fountainstore.packs.listing import BlobListing
 from fountainstore.system.times import DAY
+
+_CIRCLE = 1 << 64
 
 
 def scrub(
@@ -34,30 +38,65 @@ def scrub(
     """Examine every object with this prefix, or today's fraction of them."""
     if not isinstance(fraction, int | float) or not 1e-6 <= fraction <= 1:
         raise InvalidValue(f"fraction must be above 0 and at most 1, not {fraction!r}")
-    if max_rate is not None and not (isinstance(max_rate, int | float) and max_rate > 0):
-        raise InvalidValue(f"the read rate must be above 0 bytes a second, not {max_rate!r}")
+    require_rate(max_rate)
     if max_rate and executor:
         raise InvalidValue("a read rate cannot be held across workers. Use fewer of them instead.")
-    is_due_today = partial(is_due, fraction=fraction, day=int(time.time() // DAY))
+    today = partial(is_due, fraction=fraction, day=int(time.time() // DAY))
+    share = always_due if fraction == 1 else today
+    return scrub_share(cluster, prefix, depth, share, max_rate, progress, executor)
+
+
+def require_rate(max_rate: float | None) -> None:
+    if max_rate is not None and not (isinstance(max_rate, int | float) and max_rate > 0):
+        raise InvalidValue(f"the read rate must be above 0 bytes a second, not {max_rate!r}")
+
+
+def scrub_share(
+    cluster: Cluster,
+    prefix: str,
+    depth: Depth,
+    share: IsDue,
+    max_rate: float | None,
+    progress: OnObject = ignore_key,
+    executor: Executor | None = None,
+) -> ScrubReport:
+    """Examine the blobs of a share, and record in the run log what they are like."""
     inventory, report = take_inventory(cluster, prefix, progress), ScrubReport()
-    scan, count = inventory.scan(), _counter(report, max_rate)
-    due = (blob for blob in scan if inventory.holds_objects(blob) and is_due_today(blob.name))
-    if executor:
-        task = partial(_check_batch, cluster, set(scan.state.online), depth)
-        for part, keys in dispatch(executor, task, ((blob.name, blob.size) for blob in due)):
-            report.absorb(part)
-            for key in keys:
-                inventory.report_progress(key)
-    else:
-        _check(cluster, depth, due, report, count, inventory.report_progress)
-    damaged = {fault.key for fault in report.faults if fault.key}  # These are still blob names.
-    inventory.end_check(report, depth, is_due_today, count)
-    if inventory.state.settings.is_indexed and depth != "quick":
-        if inventory.is_index_damaged:
-            damaged.add(INDEX)
-        save_damaged(cluster, damaged, is_complete=not prefix and fraction == 1)
-    report.faults += marker_faults(scan.state).values()
-    report_targets(scan, report)
+    is_partial = bool(prefix) or share is not always_due or depth == "quick"
+    with recording(cluster, "scrub") as run:
+        noted, cleared = NotedDamage(read_log(cluster, inventory.state), depth), set[str]()
+
+        def update(log: RunLog) -> None:
+            noted.apply(log, cleared)
+            if run.result and not run.result.is_partial:
+                put(log.milestones, "scrubbed", Milestone(run.began_ns))
+
+        def due() -> Iterator[BlobListing]:
+            for blob in noted.meeting(scan):
+                if inventory.holds_objects(blob) and share(blob.name):
+                    noted.note_read(subject_of(blob), depth)
+                    yield blob
+
+        scan, count, run.also = inventory.scan(), _counter(report, max_rate), update
+        try:
+            if executor:
+                task = partial(_check_batch, cluster, set(scan.state.online), depth)
+                for part, keys in dispatch(executor, task, ((b.name, b.size) for b in due())):
+                    report.absorb(part)
+                    for key in keys:
+                        inventory.report_progress(key)
+            else:
+                _check(cluster, depth, due(), report, count, inventory.report_progress)
+        finally:  # A run that is cut short still leaves what it has found.
+            noted.take_faults(cluster, report, scan)
+        inventory.end_check(report, depth, share, count)
+        noted.take_index(inventory.is_index_damaged, depth)
+        if not is_partial:
+            noted.note_read(OTHER_PACKS, depth)
+        cleared |= noted.cleared(scan, is_whole_scan=not prefix)
+        report.faults += marker_faults(scan.state).values()
+        report_targets(scan, report)
+        run.result = result_of(report, is_partial or bool(scan.problems))
     return report
 
 
@@ -100,6 +139,18 @@ def _check_batch(
 
 def is_due(folder: str, fraction: float, day: int) -> bool:
     """Return True if a blob is in this day's slice. Daily runs cover all in 1 / fraction days."""
-    circle = 1 << 64
-    width = ceil(fraction * circle) + (1 << 12)  # Slices overlap, to cover rounding errors.
-    return (xxh3_64_intdigest(folder.encode()) - day * width) % circle < width
+    width = _width(fraction)
+    return _is_in_slice(folder, day * width, width)
+
+
+def slice_from(start: float, fraction: float) -> IsDue:
+    """Return a test for the blobs that lie within `fraction` after `start`, on a circle of 1."""
+    return partial(_is_in_slice, start=int(start * _CIRCLE), width=_width(fraction))
+
+
+def _width(fraction: float) -> int:
+    return ceil(fraction * _CIRCLE) + (1 << 12)  # Slices overlap, to cover rounding errors.
+
+
+def _is_in_slice(folder: str, start: int, width: int) -> bool:
+    return (xxh3_64_intdigest(folder.encode()) - start) % _CIRCLE < width

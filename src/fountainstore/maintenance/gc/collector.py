@@ -41,6 +41,7 @@ from fountainstore.legacy.format_1 import superseded
 from fountainstore.legacy.migration import migrate_for_write
 from fountainstore.maintenance.check.index_faults import may_mark_indexed
 from fountainstore.maintenance.check.live_set import LiveSet
+from fountainstore.maintenance.check.recording import recording, result_of
 from fountainstore.maintenance.check.reports import (
     GRACE_SECONDS,
     Fault,
@@ -71,7 +72,17 @@ _MOST_PASSES = 3  # A move can leave bytes dead in other packs, such as the old 
 def collect(
     sweeper: Sweeper, layouts: Layouts, forget: bool, trust_clock: bool, progress: OnObject
 ) -> GcReport:
-    """Run gc. A format 1 store is migrated first, except in a dry run."""
+    """Run gc, and record that in the run log."""
+    with recording(sweeper.cluster, "gc", sweeper.report.dry_run) as run:
+        report = _collect(sweeper, layouts, forget, trust_clock, progress)
+        run.result = result_of(report)
+    return report
+
+
+def _collect(
+    sweeper: Sweeper, layouts: Layouts, forget: bool, trust_clock: bool, progress: OnObject
+) -> GcReport:
+    """A format 1 store is migrated first, except in a dry run."""
     cluster, report = sweeper.cluster, sweeper.report
     if not report.dry_run:
         try:

@@ -1,14 +1,15 @@
 """Repair a whole store, the most endangered objects first."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from fountainstore.backends.protocol import INDEX
 from fountainstore.cluster import markers
 from fountainstore.cluster.cluster import Cluster
+from fountainstore.cluster.run_log import OTHER_PACKS, THE_INDEX, RunLog, read_log
 from fountainstore.cluster.state import ClusterState, refusals
 from fountainstore.errors import (
     CannotKeepPromise,
@@ -22,6 +23,7 @@ from fountainstore.legacy.migration import migrate_for_write
 from fountainstore.maintenance.check.dispatch import dispatch, require_same_view
 from fountainstore.maintenance.check.examine import Depth, Health, examine
 from fountainstore.maintenance.check.inventory import Inventory
+from fountainstore.maintenance.check.noted_damage import NotedDamage, subject_of
 from fountainstore.maintenance.check.pack_inventory import take_inventory
 from fountainstore.maintenance.check.reports import (
     Fault,
@@ -41,7 +43,6 @@ from fountainstore.maintenance.repair.blobs import (
 )
 from fountainstore.maintenance.repair.planning import Goal, Room, avoiding, bytes_to_write, plan
 from fountainstore.packs.catalog import list_blob
-from fountainstore.packs.known_damage import save_damaged
 from fountainstore.packs.listing import BlobListing, geometry_of
 from fountainstore.packs.scan import Scan, map_in_parallel
 from fountainstore.shards.layout import Layouts, OutOfSymbols
@@ -69,9 +70,15 @@ class Repair:
     progress: OnObject
     report: RepairReport = field(default_factory=RepairReport)
     executor: Executor | None = None
+    # By location, how many blobs had damage there that this run has mended.
+    mended_on: Counter[str] = field(default_factory=Counter)
+    _noted: NotedDamage = field(default_factory=lambda: NotedDamage(RunLog(""), "quick"))
 
     def run(self, prefix: str) -> RepairReport:
-        """Repair the damage that listings show, and only then read the other blobs for bit rot."""
+        """Repair the damage that listings show, and only then read the other blobs for bit rot.
+
+        Even a quick repair reads the blobs in which an earlier run has found damage.
+        """
         if not self.report.dry_run:
             try:
                 migrate_for_write(self.cluster)
@@ -79,14 +86,19 @@ class Repair:
                 return self._only_check(prefix, error)
         inventory = take_inventory(self.cluster, prefix, self.progress)
         self._repair_markers(inventory.state)
-        inventory.begin_repair(self.depth, self.report.dry_run)
+        noted = self._noted = NotedDamage(read_log(self.cluster, inventory.state), self.depth)
+        inventory.begin_repair(index_depth := noted.depth_for(THE_INDEX), self.report.dry_run)
         scan = replace(self, progress=inventory.report_progress)._repair_blobs(inventory)
-        damaged = {f.key for f in self.report.faults if f.key}  # These are still blob names.
+        noted.take_faults(self.cluster, self.report, scan)
+        mended = {(f.key, f.target) for f in self.report.mended if f.kind == FaultKind.DAMAGED}
+        self.mended_on.update(target for blob, target in mended if blob and target)
         inventory.end_repair(self.report, self.depth, self.layouts, self.goal.parity)
-        if any(fault.kind == FaultKind.DAMAGED_INDEX for fault in self.report.faults):
-            damaged.add(INDEX)
+        is_index_damaged = any(f.kind == FaultKind.DAMAGED_INDEX for f in self.report.faults)
+        noted.take_index(is_index_damaged, index_depth)
+        if not prefix:
+            noted.note_read(OTHER_PACKS, noted.depth_for(OTHER_PACKS))
         if not self.report.dry_run:
-            save_damaged(self.cluster, damaged, is_complete=self.depth != "quick" and not prefix)
+            noted.save(self.cluster, noted.cleared(scan, is_whole_scan=not prefix), on_targets=True)
         if self.goal.accept_loss:
             inventory.accept_losses(self.report)
         report_targets(scan, self.report)
@@ -100,16 +112,25 @@ class Repair:
 
     def _repair_blobs(self, inventory: Inventory) -> Scan:
         scan = inventory.scan()
-        urgent = list(self._find_urgent(filter(inventory.needs_repair, scan)))
+        urgent = list(self._find_urgent(filter(inventory.needs_repair, self._noted.meeting(scan))))
         urgent.sort(key=lambda blob: (blob.margin, inventory.keys_of(blob.name)[:1]))
         self._run_step(Repair._repair_urgent, ((blob, blob.size) for blob in urgent))
-        if self.depth != "quick":
+        if self.depth != "quick" or self._noted.findings:
             done = {blob.name for blob in urgent}
             scan = inventory.scan()
-            rest = (f for f in scan if inventory.holds_objects(f) and f.name not in done)
+            wanted = (f for f in scan if inventory.holds_objects(f) and self._is_to_be_read(f))
+            rest = (folder for folder in wanted if folder.name not in done)
             blobs = inventory.in_key_order((folder.name, folder.size) for folder in rest)
             self._run_step(Repair._repair_rot, blobs)
         return scan
+
+    def _depth_of(self, folder: BlobListing) -> Depth:
+        return self._noted.depth_for(subject_of(folder))
+
+    def _is_to_be_read(self, folder: BlobListing) -> bool:
+        """Return True if a listing is not enough for a blob, and count it as read."""
+        self._noted.note_read(subject_of(folder), depth := self._depth_of(folder))
+        return depth != "quick"
 
     def _run_step(self, step: Step, items: Iterable[tuple[Any, int]]) -> None:
         """Run a step on items that come with their sizes, here or on the executor's workers."""
@@ -128,17 +149,19 @@ class Repair:
         # Rebuilding a shard reads the others anyway, so those objects need no scrub before it.
         for blob in urgent:
             folder = list_blob(self.cluster, blob.name)
-            verify = blob.rebuild_reads_all and self.depth == "full" and not self.report.dry_run
-            health = examine(self.cluster, folder, "manifests" if verify else self.depth)
+            depth = self._depth_of(folder)
+            verify = blob.rebuild_reads_all and depth == "full" and not self.report.dry_run
+            health = examine(self.cluster, folder, "manifests" if verify else depth)
             # If the damage has gone since the listing, no rebuild will read the shards.
             if verify and health and not health.shards:
-                health = examine(self.cluster, folder, self.depth)
+                health = examine(self.cluster, folder, depth)
             self._try_repair(health, verify)
 
     def _repair_rot(self, names: Iterable[str]) -> None:
         rotten = []
         for name in names:
-            if health := examine(self.cluster, list_blob(self.cluster, name), self.depth):
+            folder = list_blob(self.cluster, name)
+            if health := examine(self.cluster, folder, self._depth_of(folder)):
                 if health.unknown or health.faults():
                     rotten.append(health)
                 else:
@@ -152,7 +175,7 @@ class Repair:
             if self._needs_work(health):
                 folder = health.folder
                 yield _Urgent(folder.name, folder.size, health.margin, _rebuild_reads_all(health))
-            elif self.depth == "quick":
+            elif self._depth_of(health.folder) == "quick":
                 self.progress(health.key)
 
     def _check_listing(self, folder: BlobListing) -> Health | None:
@@ -178,7 +201,8 @@ class Repair:
             if verify and isinstance(error, CannotKeepPromise):
                 # The rebuild would have checked the other shards, so check them now.
                 folder = list_blob(self.cluster, health.folder.name)
-                self._try_repair(examine(self.cluster, folder, self.depth), verify=False)
+                health = examine(self.cluster, folder, self._depth_of(folder))
+                self._try_repair(health, verify=False)
                 return
             self._report_failure(health, error)
         self.progress(health.key)
