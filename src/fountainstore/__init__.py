@@ -37,6 +37,7 @@ __all__ = [
     "RunState",
     "ScrubReport",
     "Skipped",
+    "Snapshot",
     "Status",
     "Store",
     "SyncReport",
@@ -103,6 +104,7 @@ if TYPE_CHECKING:
         TargetStatus,
     )
     from fountainstore.objects.browsing import DirectoryEntry
+    from fountainstore.objects.snapshots import Snapshot
     from fountainstore.objects.usage import Usage
     from fountainstore.packets.decoder import Decoder
     from fountainstore.packets.encoder import Encoder
