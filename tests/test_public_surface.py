@@ -208,6 +208,7 @@ def test_json_fields_and_exit_codes_stay(tmp_path, monkeypatch, capsys):
     record("init --keep 1d", "keep 2d", "sync tree tree --dry-run", "sync tree tree", "rm tree/a")
     record("history tree/a", "revert -r tree --at 0s", "purge tree/a", "status")
     record("put tree/a", "cp a b", "mv b c")
+    record("du", "ls --depth 1", "nightly")
     monkeypatch.setenv("FOUNTAINSTORE_STORE", "safe")
     monkeypatch.setenv("FOUNTAINSTORE_PASSWORD", "first")
     monkeypatch.setattr(

@@ -260,3 +260,20 @@ def test_an_object_that_is_deleted_stays_so_from_any_read_quorum(store):
     for lost in (places(store)[:2], places(store)[3:5]):
         with unmounted(*lost), pytest.raises(ObjectNotFound):
             store.get("deleted")
+
+
+@pytest.mark.parametrize("name", ["format-1/cauchy", "format-2/plain"])
+def test_an_older_store_is_measured_and_scrubbed_without_a_change(tmp_path, name):
+    extract(name, tmp_path)
+    store = Store(tmp_path / "store")
+    objects = [info for info in store.list() if info.kind != "directory"]
+    largest = max(objects, key=lambda info: info.space)
+    flip(max((places(store)[0] / largest.folder).glob("*.shard")))
+    before, usage = everything(store), store.usage()
+    assert (usage.objects, usage.size) == (len(objects), sum(info.size for info in objects))
+    assert store.usage(largest.key).exclusive == pytest.approx(largest.space, 0.01)
+    tops = {"".join(info.key.partition("/")[:2]) for info in store.list()}
+    assert [entry.key for entry in store.browse()] == sorted(tops)
+    store.scrub()
+    assert any("checksum" in fault.problem for fault in store.status().faults)
+    assert everything(store) == before

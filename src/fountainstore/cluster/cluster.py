@@ -177,6 +177,12 @@ class Cluster:
         copy._refusing = refusals(state.problems(failures_of(answers)))
         return copy
 
+    def quiet(self) -> "Cluster":
+        """Return a copy, for one run, that logs no warnings."""
+        copy = Cluster(self.directory)
+        vars(copy).update(vars(self), _diverted=[])
+        return copy
+
     def forget_handles(self) -> None:
         self._handles, self._unlocking = {}, threading.Lock()
         self._known.changing = threading.RLock()

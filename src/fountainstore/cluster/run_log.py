@@ -14,6 +14,7 @@ from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
+from blake3 import blake3
 from msgspec import Meta, field
 from msgspec.structs import replace
 
@@ -31,11 +32,12 @@ Ending = Literal["running", "finished", "failed", "interrupted"]
 
 # A finding is about a blob's version, or about one of these two.
 THE_INDEX, OTHER_PACKS = "index", "others"  # The second stands for those that did not fit.
-MOST_FINDINGS = 5000
+MOST_FINDINGS, _MOST_SYNCS = 5000, 200
 _CLEARED_NS = 90 * DAY * 10**9  # For so long, an old copy cannot bring a cleared finding back.
 _LARGEST = 2**63 - 1
 
 _Number = Annotated[int, Meta(ge=0, le=_LARGEST)]
+_Digest = Annotated[str, Meta(pattern=r"^[0-9a-f]{32}\Z")]
 _Subject = Annotated[str, Meta(pattern=rf"^(?:[0-9a-f]{{40}}|{THE_INDEX}|{OTHER_PACKS})\Z")]
 
 
@@ -89,6 +91,8 @@ class RunLog(Record, frozen=True):
         default_factory=dict
     )
 
+    failed_syncs: dict[_Digest, Milestone] = field(default_factory=dict)  # By `prefix_digest`.
+
     @property
     def damage(self) -> dict[str, Finding]:
         return {name: each for name, each in self.findings.items() if each.state != "cleared"}
@@ -101,10 +105,13 @@ class RunLog(Record, frozen=True):
 
     @property
     def _tables(self) -> tuple[dict[Any, Any], ...]:
-        return self.attempts, self.results, self.findings, self.milestones
+        return self.attempts, self.results, self.findings, self.milestones, self.failed_syncs
 
     def trim(self) -> None:
         """Drop old cleared findings, and whatever else would not fit in a record."""
+        syncs = self.failed_syncs
+        for name in sorted(syncs, key=lambda name: syncs[name].rank)[:-_MOST_SYNCS]:
+            del syncs[name]
         findings, oldest = self.findings, time.time_ns() - _CLEARED_NS
         order = {"lost": 0, "damaged": 1, "cleared": 2}
         packs = findings.keys() - {THE_INDEX, OTHER_PACKS}
@@ -120,6 +127,12 @@ def put(table: dict[Any, Value], name: str, item: Value) -> None:
     """Set an item so that it outranks the one that it replaces, whatever the clock says."""
     above = table[name].rank + 1 if name in table else 0
     table[name] = replace(item, rank=min(max(time.time_ns(), above), _LARGEST))
+
+
+def prefix_digest(cluster: Cluster, prefix: str) -> str:
+    """Name a prefix so that, in an encrypted store, a guess takes the password to test."""
+    material = cluster.keyring.master + prefix.encode()
+    return blake3(material, derive_key_context="fountainstore run log prefix").hexdigest(16)
 
 
 def read_log(cluster: Cluster, state: ClusterState) -> RunLog:

@@ -93,7 +93,7 @@ def status(cluster: Cluster, layouts: Layouts, progress: OnObject) -> Status:
     with editing_log(cluster, on_targets=False) as own:  # Writes here avoid damage by this copy.
         own.merge(log)
         noted.apply(own, noted.cleared(scan, is_whole_scan=True))
-    report_runs(cluster, log, report)
+    report_runs(cluster, scan.state, log, report)
     report.garbage += inventory.other_garbage()
 
     state = scan.state  # Targets that failed during the scan are now offline in it.

@@ -6,7 +6,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from fountainstore.cluster.cluster import Cluster
-from fountainstore.cluster.run_log import Attempt, Ending, Result, RunLog, Task, editing_log, put
+from fountainstore.cluster.run_log import (
+    Attempt,
+    Ending,
+    Milestone,
+    Result,
+    RunLog,
+    Task,
+    editing_log,
+    prefix_digest,
+    put,
+)
 from fountainstore.maintenance.check.reports import (
     FaultKind,
     GcReport,
@@ -53,6 +63,17 @@ def recording(cluster: Cluster, task: Task, dry_run: bool = False) -> Iterator[R
         end("failed" if isinstance(error, Exception) else "interrupted")
         raise
     end("finished" if run.result else "failed")
+
+
+@contextmanager
+def noting_a_failed_sync(cluster: Cluster, prefix: str) -> Iterator[None]:
+    """Syncs are recorded in the index, but one that fails may never have written to it."""
+    try:
+        yield
+    except BaseException as error:
+        with editing_log(cluster, on_targets=isinstance(error, Exception)) as log:
+            put(log.failed_syncs, prefix_digest(cluster, prefix), Milestone(time.time_ns()))
+        raise
 
 
 def result_of(report: ScrubReport | RepairReport | GcReport, is_partial: bool = False) -> Result:

@@ -165,7 +165,7 @@ class Run:
     task: str  # "scrub", "repair", "gc", "nightly" or "sync".
     prefix: str | None  # Of a sync.
     state: RunState
-    attempted: datetime  # When the latest run began, or for a sync when it was last heard of.
+    attempted: datetime  # When the latest run began. For a sync that failed, when it did so.
     finished: datetime | None
     exit_code: int = HEALTHY  # What it makes of that of `status`.
     partial: bool = False  # Whether a scrub or a repair left a part of the store unread.
@@ -199,7 +199,7 @@ class Status(Findings):
     next_note: str | None = None  # What to know before running `next_command`.
     shared: int = 0  # The bytes that sharing chunks saves, after compression and before parity.
     runs: list[Run] = field(default_factory=list)
-    scrubbed_since: datetime | None = None  # Scrubs have read all that is older since then.
+    scrubbed_since: datetime | None = None  # Every older pack has been scrubbed since then.
 
     @property
     def exit_code(self) -> int:

@@ -1,0 +1,73 @@
+"""The gateway serves metrics at //metrics, to those who may see them."""
+
+import os
+import signal
+import sys
+
+import pytest
+
+from fountainstore import Store, Unavailable
+from gateway.serving import KEYS, Process, in_this_process
+from scraping import parse
+
+TOKEN = "5be1c07a9d3f4e62b8a1"
+BEARER = {"Authorization": f"Bearer {TOKEN}"}
+
+
+def scrape(gateway):
+    answer = gateway.call("GET", "//metrics")
+    assert answer.status == 200 and answer.headers["content-type"].startswith("text/plain")
+    return parse(answer.body.decode())
+
+
+def test_only_the_secret_key_reads_metrics_unless_a_token_is_set(gateway, store):
+    store.put("metrics/a", b"a")
+    for headers in ({}, BEARER, {"Authorization": "Bearer "}):
+        answer = gateway.send("GET", "//metrics", headers=headers)
+        assert answer.outcome == (403, "AccessDenied") and b"fountainstore_" not in answer.body
+    assert gateway.send("GET", "//metrics?X-Amz-Signature=0").status == 403
+    assert gateway.call("PUT", "//metrics").status == 405
+    assert b"<Key>a</Key>" in gateway.call("GET", "/metrics").body
+    values = scrape(gateway)
+    assert values["objects",] == values["gateway_requests_total", "ListObjects", "200"] == 1
+
+
+def test_scrapes_share_one_status_and_outlive_its_failure(store, monkeypatch):
+    calls = []
+
+    def status(self):
+        calls.append(self)
+        raise Unavailable("the index is missing")
+
+    monkeypatch.setattr(Store, "status", status)
+    with in_this_process(store) as gateway:
+        assert [scrape(gateway)["gateway_status_ok",] for _ in range(3)] == [0, 0, 0]
+    assert len(calls) == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the worker is found through /proc")
+def test_either_process_counts_the_requests_of_both(store, monkeypatch):
+    monkeypatch.setenv("FOUNTAINSTORE_METRICS_TOKEN", TOKEN)
+    store.put("bucket/a", b"abc")
+    with Process(store.directory) as gateway:
+        for count, other in enumerate(reversed(gateway.ids), 1):
+            os.kill(other, signal.SIGSTOP)
+            try:
+                assert gateway.call("GET", "/bucket/a").body == b"abc"
+                assert gateway.send("GET", "/bucket/a", headers=BEARER).status == 400
+                values = parse(gateway.send("GET", "//metrics", headers=BEARER).body.decode())
+            finally:
+                os.kill(other, signal.SIGCONT)
+            assert values["gateway_requests_total", "GetObject", "200"] == count
+            assert values["gateway_sent_bytes_total", "GetObject"] == 3 * count
+            assert values["objects",] == 1
+            store.put("bucket/b", b"It is not counted until the figures are old.")
+        wrong = {"Authorization": f"Bearer {TOKEN}0"}
+        assert gateway.send("GET", "//metrics", headers=wrong).status == 403
+
+
+@pytest.mark.parametrize("token", ["short", KEYS["FOUNTAINSTORE_SECRET_KEY"]])
+def test_a_token_that_is_weak_or_is_the_secret_key_is_refused(command, monkeypatch, token):
+    for name, value in (KEYS | {"FOUNTAINSTORE_METRICS_TOKEN": token}).items():
+        monkeypatch.setenv(name, value)
+    assert "FOUNTAINSTORE_METRICS_TOKEN" in command("serve --listen 127.0.0.1:0", code=1).err

@@ -1,0 +1,213 @@
+"""`status` remembers how the last runs ended, and what they found until it is mended."""
+
+import os
+from contextlib import suppress
+
+import pytest
+
+import mounts
+from fountainstore import FaultKind, InvalidValue, Store
+from fountainstore.backends.protocol import RUN_LOG
+from fountainstore.cluster.notes import RUNS
+from helpers import (
+    destroy,
+    flip,
+    make_store,
+    no_password,
+    noise,
+    places,
+    shard,
+    snapshot,
+    unmounted,
+    write_tree,
+)
+from users import as_user, give, in_child, needs_root
+
+
+def rot(store, key, count=1):
+    for place in places(store)[:count]:
+        flip(shard(place, key))
+
+
+def damaged(report):
+    return sorted({fault.key for fault in report.faults})
+
+
+def runs(store):
+    return {(run.task, run.prefix): run for run in store.status().runs}
+
+
+def stop(_):
+    raise KeyboardInterrupt
+
+
+@pytest.fixture
+def store(store):
+    store.put("a", noise(30_000))
+    store.put("b", noise(30_000, 1))
+    return store
+
+
+@pytest.fixture(params=["read again", "too much to read again"])
+def however_much(request, monkeypatch):
+    if request.param != "read again":
+        monkeypatch.setattr("fountainstore.maintenance.status._MOST_REREAD_BYTES", 0)
+
+
+def test_a_finding_stays_until_it_is_mended(store, however_much):
+    rot(store, "a")
+    assert store.status().exit_code == 0 and store.scrub().exit_code == 3
+    for look_elsewhere in ({"prefix": "b"}, {"quick": True}, {"fraction": 1e-6}):
+        assert store.scrub(**look_elsewhere).healthy
+    with unmounted(places(store)[0]):
+        store.scrub()
+    store.repair("b")
+    store.repair(dry_run=True)
+    status = store.status()
+    assert (status.exit_code, damaged(status)) == (3, ["a"])
+    assert status.next_command == "fountainstore repair"
+    assert store.repair(quick=True).repaired == ["a"]
+    assert store.status().exit_code == 0 and runs(store)["repair", None].repaired == 1
+
+
+def test_a_loss_stays_until_its_pack_is_gone(store, however_much):
+    for place in places(store)[:3]:
+        path = shard(place, "a")
+        path.write_bytes(bytes(path.stat().st_size))
+    assert store.scrub().lost == store.status().lost == ["a"]
+    assert store.status().exit_code == 4
+    store.delete("a")
+    assert store.status().exit_code == 0
+
+
+def test_findings_that_do_not_fit_are_not_forgotten(store, monkeypatch):
+    monkeypatch.setattr("fountainstore.cluster.run_log.MOST_FINDINGS", 0)
+    rot(store, "a")
+    store.scrub()
+    store.repair("b")
+    assert [fault.kind for fault in store.status().faults] == [FaultKind.DAMAGED]
+    assert store.repair(quick=True).repaired == ["a"] and store.status().exit_code == 0
+
+
+@pytest.mark.formats("plain", "encrypted")
+def test_what_another_machine_finds_and_mends_shows_here(store, tmp_path, however_much):
+    other = Store.attach(tmp_path / "other", places(store)).directory
+    rot(store, "a")
+    with no_password():
+        Store(other).scrub()
+    assert damaged(store.status()) == ["a"] and runs(store)["scrub", None].faults == 1
+    with no_password():
+        Store(other).repair()
+    assert store.status().exit_code == 0 and store.status().scrubbed_since
+
+
+@needs_root
+def test_what_roots_scrub_finds_is_the_owners_to_see_and_to_clear(home):
+    (store := make_store(home, 3, 1)).put("a", noise(30_000))
+    give(home)
+    rot(store, "a")
+    Store(store.directory).scrub()
+
+    def look_and_repair():
+        mine = Store(store.directory)
+        return mine.status().exit_code, mine.repair().exit_code, mine.status().exit_code
+
+    assert as_user(look_and_repair) == (3, 0, 0)
+
+
+def test_a_scrub_of_full_and_then_read_only_disks_is_remembered(tmp_path):
+    with mounts.tmpfs(tmp_path / "disk", "size=2m") as disk:
+        store = Store.create(tmp_path / "s", [disk / name for name in "abc"], 1)
+        store.put("a", noise(30_000))
+        rot(store, "a")
+        mounts.fill(disk)
+        store.scrub()
+        assert "a" in {fault.key for fault in store.status().faults}
+        (store.directory / RUNS).unlink()
+        mounts.remount(disk, "ro")
+        store.scrub()
+        assert "a" in {fault.key for fault in store.status().faults}
+
+
+def test_a_scrub_changes_nothing_but_the_run_log_and_survives_its_damage(store):
+    before = snapshot(store.directory, with_run_log=True)
+    rot(store, "a")
+    store.scrub()
+    rot(store, "a")
+    changed = snapshot(store.directory, with_run_log=True).items() - before.items()
+    assert {path.name for path, _ in changed if path.suffix != ".shard"} == {RUNS, RUN_LOG}
+    for path in (store.directory / RUNS, *(place / RUN_LOG for place in places(store)[1:])):
+        flip(path)
+    assert runs(store)["scrub", None].faults == 1 and store.status().exit_code == 0
+
+
+@pytest.mark.parametrize("task", ["scrub", "repair", "gc"])
+def test_a_run_that_was_killed_is_no_success(store, task):
+    getattr(store, task)()
+    finished = runs(store)[task, None].finished
+    in_child(lambda: getattr(store, task)(progress=lambda _: os._exit(9)))
+    run, status = runs(store)[task, None], store.status()
+    assert (run.state, run.finished) == ("interrupted", finished)
+    assert (status.exit_code, status.next_command) == (1, f"fountainstore {task}")
+    getattr(store, task)()
+    assert store.status().exit_code == 0
+
+
+def test_a_scrub_that_is_interrupted_keeps_what_it_found(store, command):
+    rot(store, "a")
+    rot(store, "b")
+    with suppress(KeyboardInterrupt):
+        store.scrub(progress=stop)
+    said = command("status", code=3).out
+    assert "was cut off. None has finished." in said and "bad checksum" in said
+
+
+def test_a_run_that_is_under_way_or_was_called_wrongly_needs_nobody(store):
+    with pytest.raises(InvalidValue):
+        store.scrub(fraction=2)
+    assert not runs(store)
+    seen = []
+    store.scrub("a", progress=lambda _: seen.append(store.status()))
+    assert (seen[0].runs[0].state, seen[0].exit_code) == ("running", 0)
+
+
+@pytest.mark.formats("plain", "encrypted")
+def test_a_sync_that_failed_shows_until_that_prefix_is_synced(store, tmp_path, command):
+    tree = write_tree(tmp_path / "tree", {"x": b"x"})
+    store.sync(tree, "private-name")
+    destroy(tree)
+    command(f"sync {tree} private-name", code=1)
+    store.sync(write_tree(tree, {"x": b"x"}), "other")
+    assert "sync of private-name/: the run of " in command("status", code=1).out
+    logs = [store.directory / RUNS, *(place / RUN_LOG for place in places(store))]
+    assert not any(b"private" in path.read_bytes() for path in logs)
+    store.sync(tree, "private-name")
+    assert command("status").out.count("skipped 0 files") == 2
+
+
+def test_a_sync_that_was_killed_or_skipped_files_is_no_success(store, tmp_path, monkeypatch):
+    tree = write_tree(tmp_path / "tree", {"x": b"x"})
+
+    def die_before_the_last_slice():
+        monkeypatch.setattr("fountainstore.objects.changes.BulkChanges.record", lambda *_: None)
+        store.sync(tree, "t")
+
+    in_child(die_before_the_last_slice)
+    assert runs(store)["sync", "t/"].state == "interrupted" and store.status().exit_code == 1
+    store.sync(write_tree(tree, {"/".join(["long" * 60] * 5): b""}), "t")
+    assert runs(store)["sync", "t/"].state == "incomplete" and store.status().exit_code == 1
+
+
+def test_a_daily_sync_that_stops_is_overdue_until_it_is_dismissed(store, tmp_path, clock, command):
+    tree = write_tree(tmp_path / "tree", {"x": b"x"})
+    store.set_keep("30d")
+    store.sync(tree, "once")
+    for clock.days in range(4):
+        store.sync(tree, "daily")
+    clock.days = 5
+    command("status --dismiss")  # Nothing is wrong yet, so this must not disarm anything.
+    clock.days = 7
+    assert "sync of daily/: is overdue" in command("status", code=1).out
+    assert runs(store)["sync", "once/"].state == "ok"
+    assert "That is dismissed." in command("status --dismiss").out
+    assert store.status().exit_code == 0
