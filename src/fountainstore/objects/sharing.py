@@ -18,7 +18,7 @@ from fountainstore.objects.extents import ExtentReader
 from fountainstore.objects.locating import StorageInfo
 from fountainstore.objects.open_blobs import OpenBlobs
 from fountainstore.objects.ranges import Ranges, RangeWalker
-from fountainstore.objects.tables import read_table
+from fountainstore.objects.tables import members_size, read_table
 from fountainstore.packs.catalog import find_named, list_blob
 from fountainstore.system.threads import in_groups, map_ahead
 
@@ -83,7 +83,8 @@ def describe_blob(cluster: Cluster, name: str, with_members: bool = True) -> Blo
     if not manifest.sharding:
         return BlobFacts(name, len(folder.state.members), len(folder.state.members), members)
     storage = StorageInfo.of(manifest)
-    return BlobFacts(name, storage.factor, storage.space / max(storage.stored_size, 1), members)
+    real_factor = storage.space / (members_size(folder, manifest) or storage.stored_size or 1)
+    return BlobFacts(name, storage.factor, real_factor, members)
 
 
 def _other_users(

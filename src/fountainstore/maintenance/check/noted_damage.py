@@ -63,20 +63,22 @@ class NotedDamage:
         lost, kinds = set(report.lost), (FaultKind.DAMAGED, FaultKind.LOST)
         for name in {fault.key for fault in report.faults if fault.key and fault.kind in kinds}:
             if version := subject(name):
-                self._take(version, is_lost=name in lost and not scan.problems)
+                self._take(version, name in lost, may_return=bool(scan.problems))
 
     def take_index(self, is_damaged: bool, depth: Depth) -> None:
         self.note_read(THE_INDEX, depth)
         if is_damaged and depth != "quick":
             self._found[THE_INDEX] = Finding("damaged")
 
-    def _take(self, version: str, is_lost: bool) -> None:
+    def _take(self, version: str, is_lost: bool, may_return: bool) -> None:
+        """With `may_return`, a target that is away may hold what seems to be lost."""
         before = self.findings.get(version)
         if before and version not in self._read:
             return  # What is known of it comes from a closer look.
         if is_lost or before or self._depth != "quick":
             is_deep = self._depth == "deep" or bool(before and before.is_deep)
-            self._found[version] = Finding("lost" if is_lost else "damaged", is_deep)
+            is_sure = is_lost and not may_return
+            self._found[version] = Finding("lost" if is_sure else "damaged", is_deep)
 
     def cleared(self, scan: Scan, is_whole_scan: bool) -> set[str]:
         """Return the findings that a check which has come to its end has disproved."""
