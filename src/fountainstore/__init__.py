@@ -10,6 +10,7 @@ __all__ = [
     "Change",
     "Conflict",
     "Decoder",
+    "DirectoryEntry",
     "Encoder",
     "Fault",
     "FaultKind",
@@ -20,6 +21,7 @@ __all__ = [
     "InvalidValue",
     "Locked",
     "LooseRepair",
+    "NightlyReport",
     "NotEnoughSymbols",
     "NotKept",
     "ObjectChanged",
@@ -31,6 +33,8 @@ __all__ = [
     "Past",
     "Purged",
     "RepairReport",
+    "Run",
+    "RunState",
     "ScrubReport",
     "Skipped",
     "Snapshot",
@@ -43,6 +47,7 @@ __all__ = [
     "Unrecoverable",
     "Unsupported",
     "UpgradeReport",
+    "Usage",
     "Version",
     "decode_file",
     "encode_file",
@@ -92,11 +97,15 @@ if TYPE_CHECKING:
         FaultKind,
         GcReport,
         RepairReport,
+        Run,
+        RunState,
         ScrubReport,
         Status,
         TargetStatus,
     )
+    from fountainstore.objects.browsing import DirectoryEntry
     from fountainstore.objects.snapshots import Snapshot
+    from fountainstore.objects.usage import Usage
     from fountainstore.packets.decoder import Decoder
     from fountainstore.packets.encoder import Encoder
     from fountainstore.packs.info import ObjectInfo, Version
@@ -109,6 +118,7 @@ if TYPE_CHECKING:
     )
     from fountainstore.standalone.repair import LooseRepair, repair_shards
     from fountainstore.store.batch import Batch
+    from fountainstore.store.nightly import NightlyReport
     from fountainstore.store.reading import Past
     from fountainstore.store.store import Store
     from fountainstore.store.writer import ObjectWriter
@@ -124,6 +134,7 @@ else:
         "standalone.api",
         "maintenance.check.reports",
         "store.store",
+        "store.reading",
         "trees.report",
         "standalone.repair",
         "cluster.passwords",
