@@ -43,6 +43,7 @@ bench: .venv/.installed-bench $(if $(shell command -v weed),,programs)
 	$(BIN)/python benchmarks/many_keys.py
 	$(BIN)/python benchmarks/releases.py
 	$(BIN)/python benchmarks/small_reads.py
+	$(BIN)/python benchmarks/mount.py
 	$(BIN)/python benchmarks/buckets.py
 	$(BIN)/python benchmarks/s3_gateway.py
 

@@ -18,10 +18,10 @@ LAYERS = """
     errors system coding.ring coding.solver codecs plugin testing simulation crypto shards
     backends local packets cluster packs index objects legacy maintenance.check
     maintenance.repair maintenance.gc maintenance trees standalone store __init__ filesystem
-    gateway cli __main__
+    mount gateway cli __main__
 """.split()  # noqa: SIM905
 ONLY = {"crypto": {"errors", "system"}, "backends": {"errors", "system"}}
-ONLY_FROM = {"simulation": "cli", "filesystem": None}
+ONLY_FROM = {"simulation": "cli", "filesystem": None, "mount": "cli"}
 
 
 def blocks(page, language):

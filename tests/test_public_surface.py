@@ -218,7 +218,7 @@ def test_json_fields_and_exit_codes_stay(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("FOUNTAINSTORE_NEW_PASSWORD", "second")
     record("password add", "password list", "password remove 65")
     assert found == pinned("json")
-    with_json = [name for name, command in commands() if name not in ("cat", "serve")]
+    with_json = [name for name, command in commands() if name not in ("cat", "mount", "serve")]
     assert all(any(re.match(rf"{name}\b", line) for line in found) for name in with_json)
 
 

@@ -36,6 +36,7 @@ COMMANDS = {
     "revert": "Restore a key or a tree to an earlier state.",
     "purge": "Erase old versions for good.",
     "keep": "Show or set how long old versions stay.",
+    "mount": "Show the store and its snapshots as read-only directories.",
     "serve": "Serve the store to S3 clients.",
     "status": "Show how safe the objects are, and what to run next.",
     "scrub": "Check every symbol, and change nothing.",

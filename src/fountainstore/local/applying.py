@@ -51,7 +51,7 @@ class Access(NamedTuple):
         """Compare the owner, the group and the ACLs, apart from what the mode shows of them."""
         if not metadata.owner:
             return True
-        stored = _acls_in(metadata, self.mode)
+        stored = acls_in(metadata, self.mode)
         present = {
             name: acls.parse(self.grants[name]) for name in self.grants.keys() - {CAPABILITY}
         }
@@ -192,7 +192,7 @@ def _set_acls(
     missing: set[Shortfall],
 ) -> int:
     """Set the stored ACLs and remove inherited ones. Return the permissions that are then safe."""
-    stored = _acls_in(metadata, mode)
+    stored = acls_in(metadata, mode)
     for name in (DEFAULT, ACCESS):
         if (acl := stored.get(name)) is not None:
             narrowed = acl if has_group else acls.for_another_group(acl)
@@ -224,7 +224,7 @@ def _set_last(file: File, metadata: FileMetadata, present: Access, missing: set[
             missing.add(Shortfall.ACLS)
 
 
-def _acls_in(metadata: FileMetadata, mode: int) -> dict[bytes, acls.Acl]:
+def acls_in(metadata: FileMetadata, mode: int) -> dict[bytes, acls.Acl]:
     """Return the stored POSIX ACLs, as a file of this mode has them on this machine."""
     found = {
         name: acls.on_this_machine(acls.parse(value), metadata.acl_names)

@@ -265,7 +265,7 @@ class Destination:
             if not (too_long or error.errno in _BAD_NAME):
                 raise
             why = "this file system does not take its name"
-        if self._names.clash(other := _substitute_name(name)):
+        if self._names.clash(other := substitute_name(name)):
             raise FileError(why)
         made = make(self.path / other)
         self._names.claim(other)
@@ -277,10 +277,10 @@ def _is_public(mode: int, xattrs: Container[bytes]) -> bool:
     return mode & _OPEN_TO_ALL == _OPEN_TO_ALL and ACCESS not in xattrs
 
 
-def _substitute_name(name: str) -> str:
+def substitute_name(name: str) -> str:
     """Return a name that is short and plain, and the same on every run.
 
-    >>> _substitute_name("what? 12:30.txt")
+    >>> substitute_name("what? 12:30.txt")
     'what__12_30~74674db3.txt'
     """
     stem, suffix = os.path.splitext(re.sub(r"[^\w.-]", "_", name))

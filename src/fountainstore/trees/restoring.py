@@ -152,17 +152,17 @@ class HardLinks:
 
     def note(self, listed: Listed, path: Path) -> None:
         if listed.file_metadata.hard_link:
-            self._first_names.setdefault(_identity(listed), str(path))
+            self._first_names.setdefault(identity_of(listed), str(path))
 
     def has_sibling(self, listed: Listed) -> bool:
-        return bool(listed.file_metadata.hard_link) and _identity(listed) in self._first_names
+        return bool(listed.file_metadata.hard_link) and identity_of(listed) in self._first_names
 
     def link(self, listed: Listed, path: Path, warn: Callable[[str], None]) -> bool:
         """Make a path another name of a restored file. Return False if it must be written."""
         if not self.has_sibling(listed):
             return False
         try:
-            new_hard_link(path, self._first_names[_identity(listed)])
+            new_hard_link(path, self._first_names[identity_of(listed)])
         except OSError as error:
             raise_if_exhausted(error)
             warn(f"Some hard links are restored as copies ({reason(error)}).")
@@ -250,7 +250,7 @@ class Placer:
     def _may_stay(self, listed: Listed, path: Path, there: os.stat_result) -> bool:
         """Return True if the file is unchanged, and not a hard link to what is now another file."""
         if there.st_nlink > 1:
-            identity = _identity(listed)
+            identity = identity_of(listed)
             if self._identities.setdefault(there.st_dev << 64 | there.st_ino, identity) != identity:
                 return False
         return _is_still(path, there)
@@ -275,7 +275,7 @@ class Placer:
                 raise FileError(f"{name} was changed meanwhile, and is left as it is")
 
 
-def _identity(listed: Listed) -> bytes:
+def identity_of(listed: Listed) -> bytes:
     """Identify a hard-linked file. The group alone is not enough, if a sync was cut off."""
     metadata = replace(listed.file_metadata.restored, has_holes=False, is_escaped=False)
     fields = metadata, listed.info.blake3, listed.attributes[:1]
