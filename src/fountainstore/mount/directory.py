@@ -16,7 +16,7 @@ from fountainstore.mount.nodes import Node, inode_of
 from fountainstore.objects.objects import Objects
 from fountainstore.objects.reader import VersionReader
 from fountainstore.packs.info import Listed
-from fountainstore.packs.names import MAX_KEY_BYTES
+from fountainstore.shards.description import MAX_KEY_BYTES
 
 _MOST_FOUND = 1000
 _HEADER_BYTES = 20

@@ -15,6 +15,7 @@ from fountainstore.trees.destination import substitute_name
 from fountainstore.trees.get import one_for_each_path
 from fountainstore.trees.keys import NAME_BYTES, is_a_name, local_name
 from fountainstore.trees.logs import is_outdated_log
+from fountainstore.trees.report import Skipped
 
 may_differ_from_its_key = re.compile("~[0-9a-f]{8}|[\ufffd\ud800-\udfff]").search
 
@@ -35,7 +36,7 @@ class Names:
     def nodes_of(self, listing: Iterator[Listed]) -> dict[str, Node]:
         """Return the nodes by name. The listing reports its errors to `add_failure`."""
         objects, scope = self._objects, self._scope
-        for listed in one_for_each_path(objects, listing, lambda s: self._leave_out(s.key, s.why)):
+        for listed in one_for_each_path(objects, listing, self._leave_out):
             key, metadata = listed.info.key, listed.file_metadata
             if directory := self._directory_around(key):
                 self._add(Node.of_directory(scope, directory, listed), metadata.is_escaped)
@@ -58,7 +59,7 @@ class Names:
     def _is_outdated_log(self, key: str) -> bool:
         with suppress(Unrecoverable):  # Then the database cannot be opened either.
             if is_outdated_log(self._objects, key):
-                self._leave_out(key, "it belongs to an older version of its database")
+                self._leave_out(Skipped(key, "it belongs to an older version of its database"))
                 return True
         return False
 
@@ -71,7 +72,7 @@ class Names:
                 f"No file can be named as {printable(node.key)} is, so it is shown as {name}"
             )
         if self._nodes.setdefault(name, node).key != node.key:
-            self._leave_out(node.key, f"{printable(self._nodes[name].key)} has its name")
+            self._leave_out(Skipped(node.key, f"{printable(self._nodes[name].key)} has its name"))
 
-    def _leave_out(self, key: str, why: str) -> None:
-        self._objects.cluster.warn(f"{printable(key)} is not shown: {why}")
+    def _leave_out(self, skipped: Skipped) -> None:
+        self._objects.cluster.warn(f"{printable(skipped.name)} is not shown: {skipped.why}")

@@ -9,7 +9,6 @@ from fountainstore.index.history import Moment
 from fountainstore.mount.nodes import Node, Scope, top_directory
 from fountainstore.store.store import Store
 from fountainstore.system.times import EPOCH
-from fountainstore.trees.keys import as_directory
 
 PATH = "/snapshots"
 
@@ -42,8 +41,10 @@ class Snapshots:
         began = time.monotonic()
         self.nodes: dict[str, Node] = {}
         for snapshot in reversed(store.snapshots()):
+            if not (snapshot.finished and snapshot.kept):
+                continue
             name = names.name(snapshot.finished, (snapshot.version, snapshot.prefix))
-            scope = Scope(f"{PATH}/{name}", Moment(snapshot.version), as_directory(snapshot.prefix))
+            scope = Scope(f"{PATH}/{name}", Moment(snapshot.version), snapshot.prefix)
             finished_ns = (snapshot.finished - EPOCH) // timedelta(microseconds=1) * 1000
             self.nodes[name] = top_directory(scope, finished_ns)
         self.seconds_to_list = time.monotonic() - began

@@ -32,7 +32,7 @@ class Refusal(OSError):
 class _Cached:
     directory: Directory | Snapshots
     state: object  # Of the index, before the directory was read.
-    made: float = field(default_factory=lambda: time.monotonic())
+    made: float = field(default_factory=time.monotonic)
     unread: Unread | None = None  # Set once a program has listed it.
 
     def is_fresh(self, state: object) -> bool:
@@ -57,7 +57,7 @@ class Tree:
 
     def find(self, path: str) -> Node:
         parent, _, name = path.rpartition("/")
-        return self._top.get(path) or _found(parent and self._at(parent).directory.find(name))
+        return self._top.get(path) or _child(self._at(parent) if parent else None, name)
 
     def list(self, path: str) -> dict[str, Node]:
         if path == "/":
@@ -89,7 +89,7 @@ class Tree:
                 path = path.rpartition("/")[0]
         for path, stale in reversed(missing):
             name = path.rpartition("/")[2]
-            node = self._top.get(path) or _found(cached and cached.directory.find(name))
+            node = self._top.get(path) or _child(cached, name)
             cached = self._read(path, node, state, stale)
             with self._lock:
                 self._cache[path] = cached
@@ -122,8 +122,8 @@ class Tree:
             return self._state
 
 
-def _found(node: Node | str | None) -> Node:
-    if not isinstance(node, Node):
+def _child(parent: _Cached | None, name: str) -> Node:
+    if not (parent and (node := parent.directory.find(name))):
         raise Refusal(errno.ENOENT)
     if node.failure:
         raise node.failure.with_traceback(None)
