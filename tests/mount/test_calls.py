@@ -68,8 +68,9 @@ def test_each_snapshot_shows_its_own_prefix_until_it_expires(store, tmp_path, cl
     shown = [{"deep/er/a": b"1"}, {"home/a": b"2"}, {"home/a": b"three"}]
     assert list(map(calls.tree, paths)) == shown
     calls.open(held := f"{paths[1]}/home/a", os.O_RDONLY)
-    clock.days += 3
+    clock.days += 1.5
     store.sync(write_tree(tmp_path / "tree", {"a": b"the fourth"}), "home")
+    clock.days += 1.5
     store.gc()
     assert [f"/snapshots/{name}" in paths for name in calls.names("/snapshots")] == [False]
     assert calls.read(held, 9, 0, 0) == b"2"

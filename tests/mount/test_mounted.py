@@ -66,7 +66,7 @@ def test_programs_get_the_tree_as_it_was_stored_with_two_disks_dead(tmp_path, st
         subprocess.run([*tar, "-xp", "-C", tmp_path / "untarred"], input=archive, check=True)
         shown = whole_picture(then)
         assert shown == whole_picture(tmp_path / "copy") == whole_picture(tmp_path / "untarred")
-        assert shown == {name: expected[name] for name in expected if name != "live.db-shm"}
+        assert shown == expected
 
         found = subprocess.check_output(["grep", "-rl", "needle", "."], cwd=then)
         assert sorted(found.split()) == [b"./notes/a.txt", b"./twin"]

@@ -67,11 +67,9 @@ class _Stream:
         if len(data := self._overtaken.pop(start, b"")) == end - start:
             return data
         try:
-            skipped = range(self._file.tell(), start, BLOCK_BYTES)
-            if size == BLOCK_BYTES and 0 < len(skipped) <= _MOST_OVERTAKEN:
-                self._overtaken = {
-                    at: self._read(at, min(at + BLOCK_BYTES, start)) for at in skipped
-                }
+            skipped = range(self._file.tell(), start, size)
+            if size >= BLOCK_BYTES and 0 < len(skipped) <= _MOST_OVERTAKEN:
+                self._overtaken = {at: self._read(at, min(at + size, start)) for at in skipped}
             return self._read(start, end)
         except Unrecoverable:  # The damage may lie outside this range.
             self._file.seek(end)

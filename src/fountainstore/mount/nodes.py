@@ -18,7 +18,7 @@ from fountainstore.packs.info import Listed
 from fountainstore.shards.description import FileStatus
 from fountainstore.trees.restoring import identity_of
 
-BLOCK_BYTES = 128 << 10  # The most that the kernel reads ahead. Programs size their reads by it.
+BLOCK_BYTES = 128 << 10  # The kernel reads ahead in blocks of at least this size.
 
 
 class Scope(NamedTuple):
