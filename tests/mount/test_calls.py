@@ -10,6 +10,7 @@ import pytest
 
 from fixtures.released import extract, sha256
 from fountainstore import Store
+from fountainstore.index import segment, segment_builder
 from fountainstore.mount import files, prefetch, tree
 from fountainstore.mount.nodes import BLOCK_BYTES
 from fountainstore.mount.snapshots import SnapshotNames
@@ -71,8 +72,10 @@ def test_each_snapshot_shows_its_own_prefix_until_it_expires(store, tmp_path, cl
     clock.days += 1.5
     store.sync(write_tree(tmp_path / "tree", {"a": b"the fourth"}), "home")
     clock.days += 1.5
+    store.sync(tmp_path / "tree", "home")
     store.gc()
-    assert [f"/snapshots/{name}" in paths for name in calls.names("/snapshots")] == [False]
+    left = [f"/snapshots/{name}" for name in calls.names("/snapshots")]
+    assert paths[1] not in left and calls.tree(left[-1]) == {"home/a": b"the fourth"}
     assert calls.read(held, 9, 0, 0) == b"2"
     calls.release(held, 0)
     with failing(errno.ENOENT):
@@ -151,6 +154,19 @@ def test_a_directory_costs_what_it_shows_and_its_files_are_read_together(store, 
     assert calls.names("/now") == ["a", "b"] and len(described) == 2
     assert calls.contents("/now/a/050") == objects["a/050"] and len(described) == 2
     assert len(calls.tree("/now/b")) == 100 and len(fetches) == 2
+
+
+def test_a_directory_of_directories_decodes_few_blocks_of_the_index(store, monkeypatch):
+    monkeypatch.setattr(segment_builder, "BLOCK_BYTES", 16 << 10)
+    store.set_keep("1d")
+    put_all(store, {f"{top:02}/{n:03}": b"" for top in range(30) for n in range(150)})
+    with store.batch() as batch:
+        for n in range(150):
+            batch.delete(f"07/{n:03}")
+    decoded = counted(monkeypatch, segment, "decode_block")
+    assert Calls(store).names("/now") == [f"{top:02}" for top in range(30) if top != 7]
+    few = len(decoded)
+    assert len(Store(store.directory).list()) == 29 * 150 and 2 * few < len(decoded) - few
 
 
 @pytest.mark.parametrize("archive", ["format-1/cyclone", "format-2/plain"])

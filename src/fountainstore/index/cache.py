@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from typing import Generic, TypeVar
 
 from cachetools import LRUCache
+from msgspec import Raw
 
 from fountainstore.index.entry import Entry
 from fountainstore.index.segment_format import BlockIndex
@@ -33,6 +34,7 @@ class Cache:
         self.block_indexes = SharedLru[BlockIndex](256)  # By segment.
         self.blocks = SharedLru[list[Entry]](96)  # Decoded, by segment and number.
         self.unpacked = SharedLru[bytes](256)  # The same blocks, only decompressed.
+        self.undecoded = SharedLru[list[Raw]](96)  # And those cut into their entries.
         self.intact = SharedLru[bool](256)  # Whether all of a segment's blocks could be read.
         # The segments that have failed once. None if the index cannot be listed again.
         self.failures: SharedLru[bool] | None = SharedLru(256)

@@ -25,8 +25,10 @@ from fountainstore.index.segment_format import (
     entries_of,
     key_of,
     parse_trailer,
+    peek_into_block,
     pick_from_block,
     read_tail,
+    split_block,
 )
 from fountainstore.system.files import Data, Readable
 from fountainstore.system.tags import version_before
@@ -230,6 +232,12 @@ class Segment:
                 corruptions.append(self.corruption)
             return
         last_keys = block_index.last_keys
+        if stop and start > prefix:  # A listing that seeks may want only a few keys from here.
+            for entries in self._peek(start):
+                if not entries[0].key.startswith(prefix):
+                    return
+                yield from _down_to(stop, entries)
+                start = entries[0].key + "\0"
         for number, block in self._walk(
             bisect_left(last_keys, start), len(last_keys), prefix, stop
         ):
@@ -296,6 +304,21 @@ class Segment:
 
     def _find_each(self, keys: Iterable[str]) -> Iterator[tuple[str, Block]]:
         return ((key, found) for key in keys for found in self.find(key))
+
+    def _peek(self, start: str) -> Iterator[list[Entry]]:
+        """Yield the entries of the first few keys from `start` on, without decoding their block.
+
+        It may end at any key. Whoever reads on then meets any damage, and reports it.
+        """
+        assert self.block_index
+        number = bisect_left(self.block_index.last_keys, start)
+        if number == self.trailer.blocks or self._cache.blocks.get((self.name, number)):
+            return
+        with suppress(Damaged):
+            if not (undecoded := self._cache.undecoded.get((self.name, number))):
+                undecoded = split_block(self._unpacked(number))
+                self._cache.undecoded.put((self.name, number), undecoded)
+            yield from peek_into_block(self.block_index, number, undecoded, start)
 
     def _block_with(self, key: str, number: int) -> Block:
         """Return a block, and remember it. It may come back empty if it lacks this key."""

@@ -239,7 +239,7 @@ def decode_block(block_index: BlockIndex, number: int, data: Data) -> list[Entry
         and all(e.is_deleted or e.sync for e in entries_of(entries, CLOCK_KEY))
         and all(e.key == CLOCK_KEY and e.kind == SYNC_RECORD for e in entries if e.sync)
         and keys[-1] == last_keys[number]
-        and all("" < e.version <= name and e.revision <= name and e.base < name for e in entries)
+        and all(_fits(entry, name) for entry in entries)
     ):
         raise Damaged(OUT_OF_ORDER)
     if block_index.continues(number):
@@ -278,17 +278,47 @@ def pick_from_block(data: bytes, keys: Sequence[str]) -> Iterator[tuple[str, lis
         return
     if not (keys := [key for key in keys if key.encode() in data]):
         return
-    undecoded = decode_with(_undecoded, data)
-
-    def key_in(entry: msgspec.Raw) -> str:
-        return decode_with(_keys, entry).key
-
+    undecoded = split_block(data)
     for key in keys:
-        first = last = bisect_left(undecoded, key, key=key_in)
-        while last < len(undecoded) and key_in(undecoded[last]) == key:
+        first = last = bisect_left(undecoded, key, key=_key_in)
+        while last < len(undecoded) and _key_in(undecoded[last]) == key:
             last += 1
         if first < last:
             yield key, [decode_with(_entries, entry) for entry in undecoded[first:last]]
+
+
+def peek_into_block(
+    block_index: BlockIndex, number: int, undecoded: list[msgspec.Raw], start: str
+) -> Iterator[list[Entry]]:
+    """Yield the entries of a few keys from `start` on, and decode each only when it is wanted.
+
+    It stops at whatever `decode_block` would refuse or reorder, and before the block's last key,
+    which may continue in the next.
+    """
+    name, last_key = block_index.trailer.name, block_index.last_keys[number]
+    first, own = bisect_left(undecoded, start, key=_key_in), list[Entry]()
+    for raw in undecoded[first : first + _FEW_KEYS]:
+        entry = decode_with(_entries, raw)
+        if own and entry.key > own[0].key:
+            yield own
+            own = []
+        follows = not own or (entry.key == own[0].key and entry.position <= own[-1].position)
+        if entry.sync or not (follows and start <= entry.key < last_key and _fits(entry, name)):
+            return
+        own.append(entry)
+
+
+def split_block(data: bytes) -> list[msgspec.Raw]:
+    return decode_with(_undecoded, data)
+
+
+def _key_in(entry: msgspec.Raw) -> str:
+    return decode_with(_keys, entry).key
+
+
+def _fits(entry: Entry, name: str) -> bool:
+    """Return True if none of an entry's ids is above its segment's name (invariant 4)."""
+    return "" < entry.version <= name and entry.revision <= name and entry.base < name
 
 
 def decode_entries(data: Data) -> list[Entry]:
