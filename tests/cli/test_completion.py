@@ -27,7 +27,7 @@ from fountainstore.cli.group import fountainstore, run
         *((f"target {start} ", ["<file>"]) for start in ("add", "replace a", "remove")),
         ("decode a -o ", ["<file>"]),
         ("get ", []),
-        ("m", ["mv"]),
+        ("m", ["mv", "mount"]),
         ("cp --o", ["--overwrite"]),
         ("mv key ", []),
         ("stauts x", []),
