@@ -27,8 +27,10 @@ from fountainstore.index.segment_format import (
     is_worth_holding,
     key_of,
     parse_trailer,
+    peek_into_block,
     pick_from_block,
     read_tail,
+    split_block,
 )
 from fountainstore.index.timeline import Writes
 from fountainstore.system.files import Data, Readable
@@ -246,9 +248,17 @@ class Segment:
                 corruptions.append(self.corruption)
             return
         last_keys = block_index.last_keys
-        if block_index.begins_above(first := bisect_left(last_keys, start), prefix):
+        if block_index.begins_above(bisect_left(last_keys, start), prefix):
             return
-        for number, block in self._walk(first, len(last_keys), prefix, stop):
+        if stop and start > prefix:  # A listing that seeks may want only a few keys from here.
+            for entries in self._peek(start):
+                if not entries[0].key.startswith(prefix):
+                    return
+                yield from _down_to(stop, entries)
+                start = entries[0].key + "\0"
+        for number, block in self._walk(
+            bisect_left(last_keys, start), len(last_keys), prefix, stop
+        ):
             is_last = not last_keys[number].startswith(prefix)
             if isinstance(block, CorruptRange):
                 corruptions.append(block)
@@ -322,6 +332,21 @@ class Segment:
 
     def _find_each(self, keys: Iterable[str]) -> Iterator[tuple[str, Block]]:
         return ((key, found) for key in keys for found in self.find(key))
+
+    def _peek(self, start: str) -> Iterator[list[Entry]]:
+        """Yield the entries of the first few keys from `start` on, without decoding their block.
+
+        It may end at any key. Whoever reads on then meets any damage, and reports it.
+        """
+        assert self.block_index
+        number = bisect_left(self.block_index.last_keys, start)
+        if number == self.trailer.blocks or self._cache.blocks.get((self.name, number)):
+            return
+        with suppress(Damaged):
+            if not (undecoded := self._cache.undecoded.get((self.name, number))):
+                undecoded = split_block(self._unpacked(number))
+                self._cache.undecoded.put((self.name, number), undecoded)
+            yield from peek_into_block(self.block_index, number, undecoded, start)
 
     def _block_with(self, key: str, number: int) -> Block:
         """Return a block, and remember it. It may come back empty if it lacks this key."""
