@@ -173,6 +173,33 @@ def test_a_diff_warns_of_keys_whose_past_was_purged(store, tree, caplog):
     assert "purged of 1 key, such as home/a" in caplog.text
 
 
+@pytest.mark.parametrize("least_blocks", [1, 16], ids=["with a timeline", "without"])
+def test_a_diff_warns_of_a_purge_that_lies_outside_it(
+    store, tree, caplog, monkeypatch, least_blocks
+):
+    monkeypatch.setattr(segment_builder, "LEAST_BLOCKS", least_blocks)
+    monkeypatch.setattr(segment_builder, "BLOCK_BYTES", 1)
+    for size in range(4):
+        store.sync(write_tree(tree, {"a": bytes(size)}), "home")
+    store.purge("home/a")
+    store.gc(forget=True)
+    last, new, old, _ = store.snapshots()
+    caplog.clear()
+    assert store.diff("home", last.version) == [] and not caplog.text
+    for name in ("version", "finished"):
+        caplog.clear()
+        assert Store(store.directory).diff("home", getattr(old, name), getattr(new, name)) == []
+        assert "purged of 1 key, such as home/a" in caplog.text
+
+
+def test_a_purged_key_does_not_hide_its_directory(store):
+    store.put("home/d/a", b"secret")
+    version = store.put("home/d/b", b"").version
+    store.put("home/d/a", b"")
+    store.purge("home/d/a")
+    assert [each.key for each in store.at(version).browse("home")] == ["home/d/"]
+
+
 @pytest.mark.parametrize("groups", [1000, 8], ids=["each write", "in groups"])
 def test_a_diff_decodes_only_the_blocks_that_changed(store, monkeypatch, groups):
     monkeypatch.setattr(segment_builder, "BLOCK_BYTES", 1500)

@@ -1,6 +1,6 @@
 """Find the keys that were written between two moments, without reading those that were not."""
 
-from fountainstore.index.entry import Entry
+from fountainstore.index.entry import PURGE, Entry
 from fountainstore.index.history import Moment
 from fountainstore.index.segment import CorruptRange, Segment
 from fountainstore.index.timeline import Writes
@@ -20,6 +20,8 @@ def keys_written(
     named = {each.text for each in moments if not each.is_time}
 
     def is_between(entry: Entry) -> bool:
+        if entry.kind == PURGE:  # What it has erased may have been.
+            return True
         # A read at a conditional write's own version gives it even if a plain one outranks it.
         is_named = bool(entry.base) and entry.version in named
         return is_named or old.includes(entry) != (not new or new.includes(entry))

@@ -1,16 +1,17 @@
 """Note which blocks of a segment each write has entries in, so that a diff can skip the rest."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import msgspec
 
-from fountainstore.index.entry import Entry
+from fountainstore.index.entry import PURGE, Entry
 from fountainstore.shards.description import Nanoseconds, Size, VersionId
 from fountainstore.system.tags import TAG_LENGTH
 
 TIMELINE = ""  # Its name in the reverse index. No blob has it.
 LEAST_BLOCKS = 16  # A smaller segment is quick to read whole.
 MOST_GROUPS = 8192
+_FIRST_VERSION, _LAST_NS = "0" * 40, 2**63 - 1
 
 
 class Writes(msgspec.Struct, array_like=True, gc=False):
@@ -30,10 +31,14 @@ class Timeline:
         """No diff can begin below the version `oldest`, so earlier writes are left out."""
         self._oldest, self._shift, self._groups = oldest, 4 * TAG_LENGTH, dict[int, Writes]()
 
-    def add(self, block: int, entries: Iterable[Entry]) -> None:
+    def add(self, block: int, entries: Sequence[Entry]) -> None:
         for arrival, time_ns in {(each.arrival, each.written_ns) for each in entries if each.key}:
             if arrival and arrival >= self._oldest:
                 self._add(Writes(arrival, arrival, time_ns, time_ns, [block]))
+        # A purge stands for the writes that it has erased, and those may have come at any time.
+        for arrival in {each.arrival for each in entries if each.kind == PURGE}:
+            if arrival >= self._oldest:
+                self._add(Writes(_FIRST_VERSION, arrival, 0, _LAST_NS, [block]))
         while len(self._groups) > MOST_GROUPS:
             finer, self._groups, self._shift = self.writes, {}, self._shift + 1
             for writes in finer:

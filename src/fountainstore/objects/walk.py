@@ -2,7 +2,7 @@
 
 from collections.abc import Container, Generator, Iterator
 
-from fountainstore.errors import NotKept, Unavailable
+from fountainstore.errors import NotKept, Purged, Unavailable
 from fountainstore.index.history import Moment
 from fountainstore.index.lookup import Lookup
 from fountainstore.index.segment import CorruptRange
@@ -78,13 +78,16 @@ class Walk:
 
 
 def _exists(lookup: Lookup) -> bool | None:
-    """Return whether a key is listed, as an object or as a failure. None if corruption hides it."""
+    """Return whether a key is listed, as an object or as a failure.
+
+    It is None if corruption hides the key or it was purged, so it cannot stand for its directory.
+    """
     try:
         return lookup.entry is not None
+    except (Purged, Unavailable):
+        return None
     except NotKept:
         return True
-    except Unavailable:
-        return None
 
 
 class _DeletedRun:
