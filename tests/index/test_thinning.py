@@ -12,15 +12,27 @@ from format.plain_reader import Reader
 from fountainstore import InvalidValue, NotKept, Purged, Store
 from fountainstore.cluster.markers import write_markers
 from fountainstore.cluster.settings import Rule
+from fountainstore.filesystem import FountainFileSystem
 from fountainstore.index import view
 from fountainstore.index.entry import Entry, SyncRecord
 from fountainstore.index.expiry import plan_expiry
 from fountainstore.index.horizon import Horizon, Retained, combined
 from fountainstore.index.thinning import Candidate, thin
 from fountainstore.system.tags import next_version
-from helpers import PASSWORD, flip, make_store, noise, places, read_tree, segments, snapshot
+from helpers import (
+    PASSWORD,
+    flip,
+    make_store,
+    noise,
+    places,
+    read_tree,
+    segments,
+    snapshot,
+    write_tree,
+)
 from index.stored import packs
 from index.versions import plant
+from mount.mounting import Calls
 
 START = datetime(2026, 1, 1, 23, 30, tzinfo=UTC)  # A Thursday.
 
@@ -167,6 +179,21 @@ def test_a_retained_snapshot_can_be_compared_copied_and_reverted_to(nights):
     assert store.diff("secret", third) == []
 
 
+def test_every_way_of_reading_shows_a_retained_snapshot_whole_or_fails(nights):
+    store, third = nights.store, nights.version(3)
+    store.move("secret", "moved", recursive=True)
+    store.gc(forget=True)
+    files = {"secret/file": noise(3000, 3), "secret/only 3": b"brief"}
+    past, fs, calls = store.at(third), FountainFileSystem(store, at=third), Calls(store)
+    assert [each.key for each in past.browse("secret")] == fs.ls("secret", False) == list(files)
+    assert (past.usage("secret").size, past.usage("secret").objects) == (3005, 2)
+    assert fs.cat(fs.find("secret")) == files
+    assert calls.tree(f"/snapshots/{calls.names('/snapshots')[0]}") == files
+    for read in (past.usage, lambda: list(past.browse()), lambda: fs.find("")):
+        with pytest.raises(NotKept, match="only the keys under its prefix"):
+            read()
+
+
 def test_a_key_that_may_have_been_forgotten_is_never_just_missing(nights):
     store, third = nights.store, nights.version(3)
     assert len(store.at(third).list("secret")) == 2
@@ -200,6 +227,35 @@ def test_a_jump_of_the_clock_or_a_backup_that_stops_takes_no_snapshot(tmp_path, 
     assert nights.kept == [10, 11]
 
 
+def test_the_last_sync_does_not_expire_while_nothing_else_is_written(tmp_path, clock):
+    store = make_store(tmp_path, 2, 1, keep="1d")
+    for data in (b"old", b"the last"):
+        store.sync(write_tree(tmp_path / "tree", {"a": data}), "home")
+    for days in (0.1, 1.5):
+        store.gc()
+        clock.days += days
+    assert store.gc().expired == 1
+    [last] = store.snapshots()
+    assert last.kept
+    for when in (last.version, last.finished):
+        assert [each.size for each in store.at(when).list()] == [8]
+
+
+def test_gc_has_nothing_more_to_record_once_a_rule_has_ended(nights):
+    nights.store.set_keep("2d", daily=0)
+    assert nights.store.gc().expired_snapshots
+    index = nights.store._index
+    assert not plan_expiry(index, index.load_committed_view()).horizon
+
+
+def test_status_names_the_rule(store, command):
+    store.set_keep("30d")
+    assert "weekly" not in command("status").out
+    store.set_keep("30d", weekly=8, monthly=12)
+    said = command("status").out
+    assert "Beyond that, it keeps 8 weekly and 12 monthly snapshots of each prefix." in said
+
+
 def test_the_records_of_idle_syncs_do_not_pile_up(tmp_path, clock):
     store = make_store(tmp_path, 3, 1, keep="2d")
     (tmp_path / "tree").mkdir()
@@ -207,7 +263,8 @@ def test_the_records_of_idle_syncs_do_not_pile_up(tmp_path, clock):
     for _ in range(12):
         store.sync(tmp_path / "tree", "home")
         clock.days += 1
-    assert len(store.snapshots()) == 2 and len(Reader(places(store)).index.records) <= 5
+    # Those of the last two days stay, and the one that was the latest two days ago.
+    assert len(store.snapshots()) == 3 and len(Reader(places(store)).index.records) <= 5
 
 
 def test_no_snapshot_expires_while_its_record_cannot_be_read(nights):

@@ -52,7 +52,7 @@ def keep(
         return
     verb = "would be" if report else "are"
     if seconds:
-        then = f", and then {_spell(rule)} of each prefix" if any(rule.values()) else ""
+        then = f", and then {spell_rule(rule)} of each prefix" if any(rule.values()) else ""
         say(f"Old versions {verb} kept for {spell_span(seconds)}{then}.")
     else:
         say(f"No old versions {verb} kept.")
@@ -72,16 +72,16 @@ def _losses(store: Store, seconds: int, rule: Mapping[str, int]) -> str:
         )
     if cut := {name: count for name, count in store.thinning.items() if count > rule[name]}:
         warnings.append(
-            f"{_spell(cut)} stayed until now. Those that the new rule does not keep go for good, "
-            f"and --dry-run lists them."
+            f"{spell_rule(cut)} stayed until now. Those that the new rule does not keep go for "
+            f"good, and --dry-run lists them."
         )
     return " ".join(warnings)
 
 
-def _spell(rule: Mapping[str, int]) -> str:
+def spell_rule(rule: Mapping[str, int]) -> str:
     """Put a rule into words.
 
-    >>> _spell({"daily": 7, "weekly": 0, "monthly": 12, "yearly": 1})
+    >>> spell_rule({"daily": 7, "weekly": 0, "monthly": 12, "yearly": 1})
     '7 daily, 12 monthly and 1 yearly snapshots'
     """
     *first, last = (f"{count:,} {name}" for name, count in rule.items() if count)

@@ -9,6 +9,7 @@ from fountainstore import FaultKind, Status, Store
 from fountainstore.cli import options
 from fountainstore.cli.bars import progress
 from fountainstore.cli.findings import count_of, say_faults, say_targets, verdict
+from fountainstore.cli.keep import spell_rule
 from fountainstore.cli.output import say, say_json
 from fountainstore.cli.suggestions import as_typed, command
 from fountainstore.cluster.settings import DEFAULT_KEEP
@@ -34,7 +35,7 @@ def status(directory: Path, dismiss: bool, prometheus: bool, as_json: bool) -> N
     """
     options.exclusive(prometheus=prometheus, json=as_json)
     with progress("status", unit="objects") as advance:
-        report = Store(directory).status(progress=advance, dismiss=dismiss)
+        report = (store := Store(directory)).status(progress=advance, dismiss=dismiss)
     if prometheus:
         sys.stdout.buffer.write(render(status_metrics(report)).encode())  # UTF-8 in any locale.
         return
@@ -59,10 +60,12 @@ def status(directory: Path, dismiss: bool, prometheus: bool, as_json: bool) -> N
         old = f"{counted(report.old_versions, 'old version')} in {size(report.old_space)}"
         since = f"{report.history_since.astimezone():%Y-%m-%d %H:%M}"
         say(f"History: {old}, kept for {spell_span(report.keep)}. It reaches back to {since}.")
+        _say_rule(store.thinning)
         if any(target.state == "full" for target in report.targets) and report.old_versions:
             say(about_history(report))
     elif report.keep:
         say(f"History: old versions are kept for {spell_span(report.keep)}.")
+        _say_rule(store.thinning)
     else:
         turn_on = command("keep", DEFAULT_KEEP)
         say(f"History is off, so an overwrite or a delete is final. To turn it on: {turn_on}")
@@ -87,6 +90,11 @@ def status(directory: Path, dismiss: bool, prometheus: bool, as_json: bool) -> N
     if report.next_command:
         say(f"Next: {as_typed(report.next_command)}")
     sys.exit(report.exit_code)
+
+
+def _say_rule(rule: dict[str, int]) -> None:
+    if any(rule.values()):
+        say(f"  Beyond that, it keeps {spell_rule(rule)} of each prefix.")
 
 
 def _say_runs(report: Status) -> None:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from fountainstore.cluster.settings import Rule, Settings
 from fountainstore.index.entry import CLOCK_KEY, FILE, PURGE, Entry
 from fountainstore.index.history import History
-from fountainstore.index.horizon import Horizon, Retained, Retention, hash_of
+from fountainstore.index.horizon import Horizon, Retained, Retention, combined, hash_of
 from fountainstore.index.index import Index
 from fountainstore.index.publish import record
 from fountainstore.index.sync_records import surviving
@@ -35,6 +35,7 @@ class ClockSample:
     time_ns: int
     entries: int = 0  # How many entries those writes superseded.
     objects: int = 0  # How many of those are objects.
+    is_of_gc: bool = False  # Whether they are only gc's own samples, which change nothing.
 
 
 class Expiry(NamedTuple):
@@ -71,13 +72,16 @@ def plan_expiry(
 
     trusting = oldest_kept(sane, now_ns, keep_ns, longest_ns=keep_ns)
     last = trusting if trust_clock else oldest_kept(sane, now_ns, keep_ns, keep_ns // 4)
-    ended = ended_by(last)
+    if last and (ended := ended_by(last)):
+        # Stop at a write. Passing gc's own samples would free nothing, and expire the last sync.
+        writes = (each for each in sane if not each.is_of_gc and each.version >= ended[-1].version)
+        stop = max((each for each in writes if each.version <= last.version), default=last)
+        moved = Horizon(stop.version, stop.time_ns)
+    else:
+        ended, moved = [], horizon._replace(snapshots=())
     # gc needs samples of its own, since a purge may erase those of ordinary writes.
     runs = index.with_view(lambda view: view.history(CLOCK_KEY).found, view)
     ages = (abs(now_ns - run.written_ns) for run, _ in runs)
-    moved = (
-        Horizon(last.version, last.time_ns) if last and ended else horizon._replace(snapshots=())
-    )
     if any(settings.rule):
         # All samples count here, since the clock may have been put right again after its leap.
         times = [horizon.since_ns, *(sample.time_ns for sample in samples), now_ns]
@@ -85,7 +89,7 @@ def plan_expiry(
         doubt_ns = keep_ns // 4 if has_leap and not trust_clock else 0
         moved = index.with_view(lambda now: _thinned(now, settings.rule, moved, doubt_ns), view)
     return Expiry(
-        moved if moved != horizon else None,
+        moved if combined([moved, horizon]) != horizon else None,
         sum(sample.objects for sample in ended),
         not any(age < keep_ns / _GC_SAMPLES_PER_KEEP for age in ages),
         _clock_warning(sane, now_ns, keep_ns) if len(ended_by(trusting)) > len(ended) else None,
@@ -169,8 +173,11 @@ def record_expiry(index: Index, expiry: Expiry) -> None:
 
 
 def _clock_samples(index: Index, view: View, interval_ns: int) -> list[ClockSample]:
-    """Return one sample for each interval with writes above the horizon, ordered by version."""
-    horizon, by_time = view.committed_horizon.version, dict[int, ClockSample]()
+    """Return a sample of each interval's writes above the horizon, and one of its runs of gc.
+
+    They are ordered by version.
+    """
+    horizon, by_time = view.committed_horizon.version, dict[tuple[int, bool], ClockSample]()
     for history in index.scan(view, []):
         kept = [entry for entry, _ in history.kept]
         pairs = list(zip(kept, [*kept[1:], None], strict=False))
@@ -180,11 +187,13 @@ def _clock_samples(index: Index, view: View, interval_ns: int) -> list[ClockSamp
         for entry, superseded in pairs:
             if entry.arrival <= horizon or entry.kind == PURGE:
                 continue
-            if not (sample := by_time.get(interval := entry.written_ns // interval_ns)):
-                sample = by_time[interval] = ClockSample(entry.arrival, entry.written_ns)
+            is_of_gc = history.key == CLOCK_KEY and not entry.sync
+            if not (sample := by_time.get(group := (entry.written_ns // interval_ns, is_of_gc))):
+                sample = ClockSample(entry.arrival, entry.written_ns, is_of_gc=is_of_gc)
+                by_time[group] = sample
             sample.version = max(sample.version, entry.arrival)
             sample.time_ns = max(sample.time_ns, entry.written_ns)
-            if superseded and (history.key != CLOCK_KEY or entry.sync):
+            if superseded and not is_of_gc:
                 sample.entries += 1
                 if superseded.is_object and superseded is not entry:
                     sample.objects += 1
