@@ -3,6 +3,7 @@
 import pytest
 
 from fountainstore import Store
+from fountainstore.cluster.run_log import RunLog, read_log
 from fountainstore.maintenance.check import scrub
 from fountainstore.store import nightly
 from helpers import (
@@ -127,3 +128,37 @@ def test_status_tells_when_it_has_stopped(store, clock, command):
 @pytest.mark.parametrize("line", ["nightly tree", "nightly --delete", "nightly tree ''"])
 def test_half_a_sync_is_wrong_usage(command, line):
     assert "PREFIX" in command(line, code=2).err
+
+
+def test_a_run_that_a_wrong_clock_dated_ahead_does_not_count_as_recent(store, clock):
+    clock.days = 400
+    store.nightly()
+    clock.days = 0
+    assert [run.state for run in store.status().runs if run.exit_code] == ["overdue"]
+
+
+def test_rounding_does_not_make_one_night_pass_for_a_whole_scrub():
+    log, position = RunLog(""), 0.0
+    for night in range(nightly.PASS_DAYS + 1):
+        nightly._advance(log, position + 1 / nightly.PASS_DAYS, night)
+        position = log.milestones["cursor"].position
+    assert log.milestones["scrubbed"].time_ns == 0
+
+
+def test_a_share_is_read_again_if_a_target_was_away_just_for_the_scrub(store, monkeypatch):
+    def without_a_target(*arguments, scrub_share=nightly.scrub_share):
+        with unmounted(places(store)[0]):
+            return scrub_share(*arguments)
+
+    monkeypatch.setattr(nightly, "scrub_share", without_a_target)
+    store.nightly()
+    assert "cursor" not in read_log(store._cluster, store._cluster.read_state()).milestones
+
+
+def test_nothing_expires_if_the_repair_could_not_look_for_losses(store, monkeypatch):
+    def fail(*_):
+        raise OSError("no good")
+
+    monkeypatch.setattr(nightly.Repair, "run", fail)
+    report = store.nightly()
+    assert report.scrub.healthy and report.exit_code == 1 and report.gc is None

@@ -1,20 +1,28 @@
 """`status` remembers how the last runs ended, and what they found until it is mended."""
 
 import os
+import signal
 from contextlib import suppress
+from functools import partial
 
 import pytest
 
 import mounts
 from fountainstore import FaultKind, InvalidValue, Store
 from fountainstore.backends.protocol import RUN_LOG
+from fountainstore.cli import _Interrupts
 from fountainstore.cluster.notes import RUNS
+from fountainstore.maintenance import status as status_module
+from fountainstore.maintenance.check import scrub
+from fountainstore.maintenance.gc.collector import Collector
 from helpers import (
+    before,
     destroy,
     flip,
     make_store,
     no_password,
     noise,
+    paused,
     places,
     shard,
     snapshot,
@@ -37,7 +45,7 @@ def runs(store):
     return {(run.task, run.prefix): run for run in store.status().runs}
 
 
-def stop(_):
+def stop(*_):
     raise KeyboardInterrupt
 
 
@@ -130,11 +138,11 @@ def test_a_scrub_of_full_and_then_read_only_disks_is_remembered(tmp_path):
 
 
 def test_a_scrub_changes_nothing_but_the_run_log_and_survives_its_damage(store):
-    before = snapshot(store.directory, with_run_log=True)
+    earlier = snapshot(store.directory, with_run_log=True)
     rot(store, "a")
     store.scrub()
     rot(store, "a")
-    changed = snapshot(store.directory, with_run_log=True).items() - before.items()
+    changed = snapshot(store.directory, with_run_log=True).items() - earlier.items()
     assert {path.name for path, _ in changed if path.suffix != ".shard"} == {RUNS, RUN_LOG}
     for path in (store.directory / RUNS, *(place / RUN_LOG for place in places(store)[1:])):
         flip(path)
@@ -211,3 +219,96 @@ def test_a_daily_sync_that_stops_is_overdue_until_it_is_dismissed(store, tmp_pat
     assert runs(store)["sync", "once/"].state == "ok"
     assert "That is dismissed." in command("status --dismiss").out
     assert store.status().exit_code == 0
+
+
+@pytest.fixture
+def tree(tmp_path):
+    return write_tree(tmp_path / "tree", {"x": b"x"})
+
+
+@pytest.fixture
+def small(tmp_path):
+    return make_store(tmp_path / "small", 3, 1, keep="1d")
+
+
+def fail(*_):
+    raise OSError("no good")
+
+
+def test_a_stopped_sync_stays_overdue_when_its_snapshots_have_expired(small, tree, clock):
+    for clock.days in range(4):
+        small.sync(tree, "daily")
+    for clock.days in (7, 9):
+        small.gc(trust_clock=True)
+    assert len(small.snapshots()) == 1 and runs(small)["sync", "daily/"].state == "overdue"
+
+
+def test_ctrl_c_raises_no_alarm_and_ends_none(small, tree):
+    small.sync(tree, "t")
+    write_tree(tree, {"y": b"y"})
+    for run in (small.scrub, partial(small.sync, tree, "t")):
+        for ending, exit_code in ((stop, 0), (fail, 1), (stop, 1)):
+            with pytest.MonkeyPatch.context() as patch, pytest.raises((KeyboardInterrupt, OSError)):
+                patch.setattr("fountainstore.trees.sync.Sync.run", ending)
+                patch.setattr(scrub, "_check", ending)
+                run()
+            assert small.status().exit_code == exit_code
+        run()
+
+
+@pytest.mark.parametrize(("number", "exit_code"), [(signal.SIGINT, 0), (signal.SIGTERM, 1)])
+def test_a_time_limit_is_no_ctrl_c(small, monkeypatch, number, exit_code):
+    def scrub_as_a_command():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        with _Interrupts():
+            small.scrub()
+
+    monkeypatch.setattr(scrub, "_check", lambda *_: signal.raise_signal(number))
+    in_child(scrub_as_a_command)
+    assert [(r.state, r.exit_code) for r in small.status().runs] == [("interrupted", exit_code)]
+
+
+def test_a_write_that_dies_in_its_automatic_gc_raises_no_alarm(small, tree, clock, monkeypatch):
+    clock.days = 1
+    monkeypatch.setattr(Collector, "run", lambda *_: os._exit(9))
+    assert in_child(lambda: bool(small.sync(tree, "t"))) is None
+    assert small.get("t/x") == b"x" and small.status().exit_code == 0
+
+
+def test_a_mistyped_directory_is_no_failed_backup(small, tree, tmp_path):
+    small.sync(tree, "t")
+    with pytest.raises(OSError):
+        small.sync(tmp_path / "tere", "t")
+    assert small.status().exit_code == 0
+
+
+def test_a_run_that_finishes_during_status_was_not_cut_off(small, monkeypatch):
+    finish = paused(monkeypatch, scrub, "_check", Store(small.directory).scrub)
+    monkeypatch.setattr("fountainstore.maintenance.runs.is_running", lambda _: False)
+    before(monkeypatch, status_module, "report_runs", finish)
+    assert runs(small)["scrub", None].state == "ok"
+
+
+def test_a_dismissal_does_not_cover_a_run_that_fails_later(small, monkeypatch):
+    monkeypatch.setattr(scrub, "_check", lambda *_: fail(small.status(dismiss=True)))
+    with pytest.raises(OSError):
+        small.scrub()
+    assert small.status().exit_code == 1 and small.status(dismiss=True).exit_code == 0
+
+
+def test_a_clock_that_was_ahead_hides_no_failure_and_keeps_none(small, tree, clock):
+    def fail_to_sync():
+        with unmounted(tree), pytest.raises((OSError, InvalidValue)):
+            small.sync(tree, "t", delete=True)
+
+    clock.days = 400
+    small.sync(tree, "t")
+    small.status(dismiss=True)
+    clock.days = 0
+    fail_to_sync()
+    assert small.status().exit_code == 1
+    clock.days = 800
+    fail_to_sync()
+    clock.days = 0
+    small.sync(tree, "t")
+    assert small.status().exit_code == 0

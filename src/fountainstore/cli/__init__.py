@@ -39,7 +39,7 @@ class _Interrupts:
         if self._raising:
             signal.signal(signal.SIGALRM, _explain_the_delay)
             signal.alarm(_CLEANUP_SECONDS)
-            raise KeyboardInterrupt
+            raise KeyboardInterrupt(number)  # The run log tells Ctrl-C from the others.
         os._exit(INTERRUPTED)
 
     def _swallowed(self, unraisable: "sys.UnraisableHookArgs") -> None:

@@ -93,7 +93,8 @@ def _say_runs(report: Status) -> None:
     say("Last runs:")
     for run in report.runs:
         is_dismissed = not run.exit_code and run.state not in (RunState.OK, RunState.RUNNING)
-        say(f"  {describe_run(run)}{' That is dismissed.' if is_dismissed else ''}")
+        note = " That needs nobody." if run.state == RunState.INTERRUPTED else " That is dismissed."
+        say(f"  {describe_run(run)}{note if is_dismissed else ''}")
     if report.locked:
         say("  With the password, this would show each prefix's sync.")
     if since := report.scrubbed_since:

@@ -28,11 +28,12 @@ from fountainstore.system.files import write_whole
 from fountainstore.system.times import DAY
 
 Task = Literal["scrub", "repair", "gc", "nightly"]
-Ending = Literal["running", "finished", "failed", "interrupted"]
+Ending = Literal["running", "finished", "failed", "interrupted", "cancelled"]  # The last by Ctrl-C.
 
 # A finding is about a blob's version, or about one of these two.
 THE_INDEX, OTHER_PACKS = "index", "others"  # The second stands for those that did not fit.
-MOST_FINDINGS, _MOST_SYNCS = 5000, 200
+MOST_FINDINGS, _MOST_SYNCS = 5000, 500
+SYNC_DAYS = 8  # On so many days a week can fall.
 _CLEARED_NS = 90 * DAY * 10**9  # For so long, an old copy cannot bring a cleared finding back.
 _LARGEST = 2**63 - 1
 
@@ -75,6 +76,16 @@ class Milestone(Item, frozen=True):
     position: Annotated[float, Meta(ge=0, le=1)] = 0.0
 
 
+class Syncs(Item, frozen=True):
+    """What the snapshots of a prefix do not tell, or not for long enough."""
+
+    source: _Digest | None = None  # The directory of the last one that finished.
+    # When one first finished, on each of the last days on which one did.
+    finished_ns: Annotated[tuple[_Number, ...], Meta(max_length=SYNC_DAYS)] = ()
+    stopped_ns: _Number | None = None  # When one has since failed, or was cancelled.
+    is_cancelled: bool = False
+
+
 Value = TypeVar("Value", bound=Item)
 
 
@@ -86,12 +97,11 @@ class RunLog(Record, frozen=True):
     results: dict[Task, Result] = field(default_factory=dict)
     findings: dict[_Subject, Finding] = field(default_factory=dict)
     # When the last nightly scrub ran and how far it came, when its pass over the store began,
-    # since when every pack has been read, and up to when failures are dismissed.
-    milestones: dict[Literal["cursor", "pass", "scrubbed", "dismissed"], Milestone] = field(
-        default_factory=dict
-    )
-
-    failed_syncs: dict[_Digest, Milestone] = field(default_factory=dict)  # By `prefix_digest`.
+    # and since when every pack has been read.
+    milestones: dict[Literal["cursor", "pass", "scrubbed"], Milestone] = field(default_factory=dict)
+    syncs: dict[_Digest, Syncs] = field(default_factory=dict)  # By the digest of the prefix.
+    # The runs that no longer affect the exit code, each by its task, state and time.
+    dismissed: dict[Annotated[str, Meta(max_length=64)], Item] = field(default_factory=dict)
 
     @property
     def damage(self) -> dict[str, Finding]:
@@ -105,13 +115,14 @@ class RunLog(Record, frozen=True):
 
     @property
     def _tables(self) -> tuple[dict[Any, Any], ...]:
-        return self.attempts, self.results, self.findings, self.milestones, self.failed_syncs
+        of_tasks = self.attempts, self.results, self.milestones
+        return *of_tasks, self.findings, self.syncs, self.dismissed
 
     def trim(self) -> None:
         """Drop old cleared findings, and whatever else would not fit in a record."""
-        syncs = self.failed_syncs
-        for name in sorted(syncs, key=lambda name: syncs[name].rank)[:-_MOST_SYNCS]:
-            del syncs[name]
+        for table in (self.syncs, self.dismissed):
+            for _, name in sorted((item.rank, name) for name, item in table.items())[:-_MOST_SYNCS]:
+                del table[name]
         findings, oldest = self.findings, time.time_ns() - _CLEARED_NS
         order = {"lost": 0, "damaged": 1, "cleared": 2}
         packs = findings.keys() - {THE_INDEX, OTHER_PACKS}
@@ -129,9 +140,9 @@ def put(table: dict[Any, Value], name: str, item: Value) -> None:
     table[name] = replace(item, rank=min(max(time.time_ns(), above), _LARGEST))
 
 
-def prefix_digest(cluster: Cluster, prefix: str) -> str:
-    """Name a prefix so that, in an encrypted store, a guess takes the password to test."""
-    material = cluster.keyring.master + prefix.encode()
+def digest_of(cluster: Cluster, name: str) -> str:
+    """Hash a prefix or a path so that, in an encrypted store, a guess takes the password."""
+    material = cluster.keyring.master + name.encode(errors="surrogatepass")
     return blake3(material, derive_key_context="fountainstore run log prefix").hexdigest(16)
 
 

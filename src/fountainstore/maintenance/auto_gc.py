@@ -113,7 +113,14 @@ class AutoGc(Reclaimer):
         self.note_run()  # First, so that other processes do not start one too.
         sweeper = Sweeper(self._cluster, _GRACE, dry_run=False)
         try:
-            collect(sweeper, self._layouts, forget=False, trust_clock=False, progress=ignore_key)
+            collect(
+                sweeper,
+                self._layouts,
+                forget=False,
+                trust_clock=False,
+                progress=ignore_key,
+                is_automatic=True,
+            )
         except FountainstoreError as error:
             raise_if_exhausted(error)
             self._cluster.warn(f"Old versions could not be freed: {error}")

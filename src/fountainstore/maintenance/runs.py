@@ -10,12 +10,14 @@ from typing import get_args
 from fountainstore.cluster.cluster import Cluster
 from fountainstore.cluster.run_log import (
     Attempt,
-    Milestone,
+    Item,
     RunLog,
+    Syncs,
     Task,
+    digest_of,
     editing_log,
-    prefix_digest,
     put,
+    read_log,
 )
 from fountainstore.cluster.state import ClusterState
 from fountainstore.errors import Unrecoverable
@@ -37,47 +39,56 @@ from fountainstore.system.times import datetime_of
 
 OVERDUE = timedelta(days=3)  # After so long, what ran every day counts as stopped.
 _REGULAR_DAYS = 4  # A prefix that was synced on so many days of a week is expected to go on.
+_SKEW = timedelta(days=1)  # A time that is further ahead is that of a wrong clock.
 
 
 def report_runs(cluster: Cluster, state: ClusterState, log: RunLog, report: Status) -> None:
-    syncs = _syncs_by_prefix(cluster, state)
-
-    def runs_at(now_ns: int) -> list[Run]:
-        runs = [_run_of(log, task, now_ns) for task in get_args(Task) if task in log.attempts]
-        for prefix, snapshots in sorted(syncs.items()):
-            failed = _time_of(log.failed_syncs.get(prefix_digest(cluster, prefix)))
-            runs.append(_sync_of(snapshots, failed, now_ns))
-        return runs
-
-    report.runs = runs_at(time.time_ns())
-    if dismissal := log.milestones.get("dismissed"):  # It covers what was wrong at that time.
-        then = datetime_of(dismissal.time_ns)
-        dismissed = {run for run in runs_at(dismissal.time_ns) if run.attempted <= then}
-        report.runs = [replace(r, exit_code=HEALTHY) if r in dismissed else r for r in report.runs]
-    report.scrubbed_since = _time_of(log.milestones.get("scrubbed"))
+    runs = _runs(cluster, state, log)
+    if any(run.exit_code and run.state == RunState.INTERRUPTED for run in runs):
+        # Its process is gone, but it may have finished since its record was read.
+        runs = _runs(cluster, state, read_log(cluster, state))
+    report.runs = [replace(r, exit_code=HEALTHY) if _name(r) in log.dismissed else r for r in runs]
+    if scrubbed := log.milestones.get("scrubbed"):
+        report.scrubbed_since = datetime_of(scrubbed.time_ns)
 
 
 def dismiss_runs(cluster: Cluster) -> None:
+    """Dismiss each run in the state that it is in, so that nothing later is covered."""
+    state = cluster.read_state()
+    runs = _runs(cluster, state, read_log(cluster, state))
     with editing_log(cluster, on_targets=True) as log:
-        put(log.milestones, "dismissed", Milestone(time.time_ns()))
+        for run in runs:
+            if run.exit_code:
+                put(log.dismissed, _name(run), Item())
 
 
-def _time_of(milestone: Milestone | None) -> datetime | None:
-    return datetime_of(milestone.time_ns) if milestone else None
+def _name(run: Run) -> str:
+    """The time tells the syncs apart, so that the log needs no prefix."""
+    return f"{run.task} {run.state} {run.attempted.isoformat()}"
+
+
+def _runs(cluster: Cluster, state: ClusterState, log: RunLog) -> list[Run]:
+    syncs, now_ns = _syncs_by_prefix(cluster, state), time.time_ns()
+    runs = [_run_of(log, task, now_ns) for task in get_args(Task) if task in log.attempts]
+    for prefix, snapshots in sorted(syncs.items()):
+        runs.append(_sync_of(snapshots, log.syncs.get(digest_of(cluster, prefix), Syncs()), now_ns))
+    return runs
 
 
 def _run_of(log: RunLog, task: Task, now_ns: int) -> Run:
     attempt, result = log.attempts[task], log.results.get(task)
     state = _state_of(attempt, now_ns)
-    if state == RunState.OK and result and result.needs_another_run:
-        state = RunState.INCOMPLETE
-    # A run that hangs is overdue too.
+    is_well = state == RunState.OK or attempt.ending == "cancelled"
+    if is_well and result and result.needs_another_run:
+        state, is_well = RunState.INCOMPLETE, False
+    # A run that hangs is overdue too, and so is one that a wrong clock has dated far ahead.
     heard_ns = result.finished_ns if result else attempt.began_ns
-    is_late = task == "nightly" and datetime_of(now_ns) - datetime_of(heard_ns) > OVERDUE
-    if is_late and state in (RunState.OK, RunState.RUNNING):
-        state = RunState.OVERDUE
-    codes = {RunState.OK: HEALTHY, RunState.RUNNING: HEALTHY, RunState.INCOMPLETE: REPAIRABLE}
-    run = Run(task, None, state, datetime_of(attempt.began_ns), None, codes.get(state, FAILED))
+    is_late = task == "nightly" and abs(datetime_of(now_ns) - datetime_of(heard_ns)) > OVERDUE
+    is_well |= state == RunState.RUNNING
+    if is_late and is_well:
+        state, is_well = RunState.OVERDUE, False
+    exit_code = REPAIRABLE if state == RunState.INCOMPLETE else HEALTHY if is_well else FAILED
+    run = Run(task, None, state, datetime_of(attempt.began_ns), None, exit_code)
     if not result:
         return run
     return replace(
@@ -94,13 +105,14 @@ def _run_of(log: RunLog, task: Task, now_ns: int) -> Run:
 def _state_of(attempt: Attempt, now_ns: int) -> RunState:
     if attempt.ending == "running":
         return _state_of_unfinished(attempt.tag, datetime_of(attempt.began_ns), now_ns)
-    return RunState.OK if attempt.ending == "finished" else RunState(attempt.ending)
+    states = {"finished": RunState.OK, "failed": RunState.FAILED}
+    return states.get(attempt.ending, RunState.INTERRUPTED)
 
 
 def _state_of_unfinished(tag: str, began: datetime, now_ns: int) -> RunState:
     is_alive = is_running(tag)
     if is_alive is None:  # It began on another machine, or before the last boot.
-        is_alive = datetime_of(now_ns) - began < timedelta(seconds=GRACE_SECONDS)
+        is_alive = abs(datetime_of(now_ns) - began) < timedelta(seconds=GRACE_SECONDS)
     return RunState.RUNNING if is_alive else RunState.INTERRUPTED
 
 
@@ -114,29 +126,37 @@ def _syncs_by_prefix(cluster: Cluster, state: ClusterState) -> dict[str, list[Sn
     return syncs
 
 
-def _sync_of(snapshots: list[Snapshot], failed: datetime | None, now_ns: int) -> Run:
+def _sync_of(snapshots: list[Snapshot], noted: Syncs, now_ns: int) -> Run:
     """Sum up the snapshots of one prefix, given the newest first."""
     latest, now = snapshots[0], datetime_of(now_ns)
-    attempted, times = latest.started, [each.finished for each in snapshots if each.finished]
-    if failed and failed > (latest.finished or latest.started):
-        state, attempted = RunState.FAILED, failed
+    last = next((each for each in snapshots if each.finished), None)
+    attempted, heard = latest.started, latest.finished or latest.started
+    stopped = None if noted.stopped_ns is None else datetime_of(noted.stopped_ns)
+    if stopped and (stopped > heard or heard > now + _SKEW):
+        state = RunState.INTERRUPTED if noted.is_cancelled else RunState.FAILED
+        attempted, is_well = stopped, noted.is_cancelled and not (last and last.skipped)
     elif not latest.finished:
         state = _state_of_unfinished(latest.version[-TAG_LENGTH:], latest.started, now_ns)
+        is_well = state == RunState.RUNNING
     else:
-        state = RunState.INCOMPLETE if latest.skipped else RunState.OK
-    is_hanging = state == RunState.RUNNING and now - attempted > OVERDUE
-    if is_hanging or (state == RunState.OK and _has_stopped(times, now)):
-        state = RunState.OVERDUE
-    exit_code = HEALTHY if state in (RunState.OK, RunState.RUNNING) else FAILED
-    run = Run("sync", latest.prefix, state, attempted, None, exit_code)
-    if last := next((each for each in snapshots if each.finished), None):
+        state, is_well = RunState.INCOMPLETE if latest.skipped else RunState.OK, not latest.skipped
+    if state == RunState.RUNNING:
+        is_late = now - attempted > OVERDUE
+    else:
+        times = [each.finished for each in snapshots if each.finished]
+        is_late = _has_stopped([*times, *map(datetime_of, noted.finished_ns)], now)
+    if is_late and is_well:
+        state, is_well = RunState.OVERDUE, False
+    run = Run("sync", latest.prefix, state, attempted, None, HEALTHY if is_well else FAILED)
+    if last:
         return replace(run, finished=last.finished, faults=last.skipped, size=last.size)
     return run
 
 
 def _has_stopped(times: list[datetime], now: datetime) -> bool:
     """Return True if something ran on most days of its last week, and is now well past its time."""
-    last = max(times)
+    times = [each for each in times if each < now + _SKEW]
+    last = max(times, default=now)
     week = sorted(each for each in times if last - each < timedelta(days=7))
     if len({each.date() for each in week}) < _REGULAR_DAYS:
         return False

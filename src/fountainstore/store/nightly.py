@@ -145,7 +145,8 @@ class Nightly:
         share = max(1, (now_ns - last_ns) / (DAY * 10**9)) / PASS_DAYS
         is_due = always_due if share >= 1 else slice_from(start, share)
         report = scrub_share(cluster, "", "full", is_due, self._max_rate)
-        if not cluster.read_state().offline:  # Otherwise their shards have yet to be read.
+        # The shards of a target that the scrub could not list have yet to be read.
+        if not any(fault.kind == FaultKind.TARGET for fault in report.faults):
             with editing_log(cluster, on_targets=True) as log:
                 _advance(log, start + min(share, 1), now_ns)
         return report
@@ -162,8 +163,8 @@ class Nightly:
 
     def _may_run_gc(self) -> bool:
         """An old version may be the last copy of what is lost, so it must not expire tonight."""
-        checks = [each for each in (self._report.scrub, self._report.repair) if each]
-        if not checks or checks[-1].exit_code == LOST:
+        repair = self._report.repair  # The scrub has seen only its share.
+        if not repair or repair.exit_code == LOST:
             return False
         # Without a password, gc is left to whoever writes.
         return bool(password_source(None)) or not self._cluster.keyring.is_locked
@@ -199,6 +200,7 @@ def _advance(log: RunLog, position: float, now_ns: int) -> None:
         scrubbed = log.milestones.get("scrubbed")
         if began and not (scrubbed and scrubbed.time_ns > began.time_ns):
             put(log.milestones, "scrubbed", Milestone(began.time_ns))
+        position = max(0, position - 1)  # Rounding may have left it just short of 1.
     if is_round or not began:
         put(log.milestones, "pass", Milestone(now_ns))
-    put(log.milestones, "cursor", Milestone(now_ns, position % 1))
+    put(log.milestones, "cursor", Milestone(now_ns, position))

@@ -46,7 +46,7 @@ from fountainstore.local.inputs import Input, Location, as_path, can_be_read_aga
 from fountainstore.local.passwords import as_password, refuse_a_password, refuse_to_stay_plain
 from fountainstore.local.shortfalls import Shortfalls
 from fountainstore.maintenance.auto_gc import AutoGc, retry_after_gc
-from fountainstore.maintenance.check.recording import noting_a_failed_sync
+from fountainstore.maintenance.check.recording import recording_a_sync
 from fountainstore.maintenance.check.reports import GcReport, OnObject, ignore_key
 from fountainstore.maintenance.gc.collector import erase, preview_expiry
 from fountainstore.maintenance.membership import Membership
@@ -426,7 +426,7 @@ class Store(ReadMethods, MaintenanceMethods):
         )
         if dry_run:
             return sync.run()
-        with noting_a_failed_sync(self._cluster, prefix):
+        with recording_a_sync(self._cluster, root, prefix):
             self._auto_gc.before_write()  # Not beside the sync, which cannot borrow what gc moves.
             report = retry_after_gc(sync.run)
         self._auto_gc.run_if_due()

@@ -71,10 +71,15 @@ _MOST_PASSES = 3  # A move can leave bytes dead in other packs, such as the old 
 
 
 def collect(
-    sweeper: Sweeper, layouts: Layouts, forget: bool, trust_clock: bool, progress: OnObject
+    sweeper: Sweeper,
+    layouts: Layouts,
+    forget: bool,
+    trust_clock: bool,
+    progress: OnObject,
+    is_automatic: bool = False,
 ) -> GcReport:
     """Run gc, and record that in the run log."""
-    with recording(sweeper.cluster, "gc", sweeper.report.dry_run) as run:
+    with recording(sweeper.cluster, "gc", sweeper.report.dry_run, is_automatic) as run:
         report = _collect(sweeper, layouts, forget, trust_clock, progress)
         run.result = result_of(report)
     return report
