@@ -164,7 +164,8 @@ def test_a_tree_and_its_past_live_on_buckets(buckets, proxy, tmp_path):
     then = picture(tree)
     proxy.requests.clear()
     assert counts(buckets.sync(tree, "t", delete=True)) == (0, 0, 0, 41)
-    assert {verb for verb, *_ in proxy.requests} == {"GET"}
+    written = [path for verb, path, _ in proxy.requests if verb != "GET"]
+    assert len(written) == 6 and all(".segment" in path for path in written)  # Its snapshot.
 
     shutil.rmtree(tree / "d1")
     (tree / "d0/0").write_bytes(b"ransom")

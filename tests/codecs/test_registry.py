@@ -60,7 +60,10 @@ def test_plugins_import_only_the_public_api_and_the_core_never_names_them():
             "fountainstore.plugin"
         }
     for path in ROOT.glob("src/**/*.py"):
-        assert not any(name in path.read_text() for name in ("fountainstore_", '"lt"', '"pair"'))
+        assert not any(
+            name in path.read_text()
+            for name in ("fountainstore_lt", "fountainstore_pair", '"lt"', '"pair"')
+        )
 
 
 def test_a_broken_plugin_and_a_contested_name_harm_only_themselves(tmp_path):

@@ -162,3 +162,14 @@ def test_nothing_expires_if_the_repair_could_not_look_for_losses(store, monkeypa
     monkeypatch.setattr(nightly.Repair, "run", fail)
     report = store.nightly()
     assert report.scrub.healthy and report.exit_code == 1 and report.gc is None
+
+
+def test_a_wrong_clock_leaves_no_claim_that_all_was_scrubbed(store, clock, all_at_once):
+    store.put("a", noise(9000))
+    for clock.days in (1000, 1001):
+        store.nightly()
+    clock.days = 0
+    assert not store.status().scrubbed_since
+    for clock.days in (1, 2):
+        store.nightly()
+    assert store.status().scrubbed_since

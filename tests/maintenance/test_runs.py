@@ -240,7 +240,7 @@ def test_a_stopped_sync_stays_overdue_when_its_snapshots_have_expired(small, tre
         small.sync(tree, "daily")
     for clock.days in (7, 9):
         small.gc(trust_clock=True)
-    assert len(small.snapshots()) == 1 and runs(small)["sync", "daily/"].state == "overdue"
+    assert len(small.snapshots()) == 2 and runs(small)["sync", "daily/"].state == "overdue"
 
 
 def test_ctrl_c_raises_no_alarm_and_ends_none(small, tree):

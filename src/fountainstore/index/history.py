@@ -383,8 +383,8 @@ def nearest_snapshots(moment: Moment, retention: Retention, prefix: str) -> str:
     earlier = [each for each in snapshots if not moment.is_before(each.version, each.time_ns)]
     if any(each.version == moment.text for each in everywhere):
         return (
-            "That snapshot has only the keys under its prefix. Give the prefix with its last "
-            "slash, as `fountainstore snapshots` shows it."
+            "That snapshot is kept, but only with the keys under the prefix of its sync. Give that "
+            "prefix with its last slash, as `fountainstore snapshots` shows it."
         )
     names = [
         f"{each.version} of {spell_time(datetime_of(each.time_ns))}"

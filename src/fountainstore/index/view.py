@@ -100,7 +100,7 @@ class View:
             return
         since = spell_time(datetime_of(horizon.since_ns))
         advice = nearest_snapshots(moment, retention, tree) or (
-            "`history KEY` lists one key's versions, which `--at` also takes."
+            "`snapshots` and `history KEY` list versions, which may stand for a time."
             if self.state.settings.keep_seconds
             else "It keeps no old versions. To begin: `fountainstore keep 30d`"
         )

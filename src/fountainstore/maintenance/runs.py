@@ -48,7 +48,8 @@ def report_runs(cluster: Cluster, state: ClusterState, log: RunLog, report: Stat
         # Its process is gone, but it may have finished since its record was read.
         runs = _runs(cluster, state, read_log(cluster, state))
     report.runs = [replace(r, exit_code=HEALTHY) if _name(r) in log.dismissed else r for r in runs]
-    if scrubbed := log.milestones.get("scrubbed"):
+    scrubbed = log.milestones.get("scrubbed")
+    if scrubbed and scrubbed.time_ns <= time.time_ns():  # A later time is that of a wrong clock.
         report.scrubbed_since = datetime_of(scrubbed.time_ns)
 
 
@@ -207,5 +208,5 @@ def advice_on_runs(runs: list[Run]) -> Advice | None:
         return Advice(f"fountainstore {task}")
     if not wanted:
         return None
-    what = "the sync" if wanted[0].task == "sync" else "`nightly`"
+    what = "the sync" if wanted[0].task == "sync" else "your line for `nightly`"
     return Advice(f"run {what} again, or if it is no longer wanted: fountainstore status --dismiss")

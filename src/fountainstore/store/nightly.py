@@ -198,7 +198,7 @@ def _advance(log: RunLog, position: float, now_ns: int) -> None:
     began = log.milestones.get("pass")
     if is_round := position >= 1 - 1e-9:
         scrubbed = log.milestones.get("scrubbed")
-        if began and not (scrubbed and scrubbed.time_ns > began.time_ns):
+        if began and not (scrubbed and began.time_ns < scrubbed.time_ns <= now_ns):
             put(log.milestones, "scrubbed", Milestone(began.time_ns))
         position = max(0, position - 1)  # Rounding may have left it just short of 1.
     if is_round or not began:

@@ -90,7 +90,7 @@ def time_of(when: object) -> datetime:
         seconds_of(when)
         return now - when
     if not isinstance(when, date):
-        raise InvalidType(f"a time must be a datetime, or text such as '2h', not {when!r}")
+        raise InvalidType(f"a time must be a datetime, a version or text like '2h', not {when!r}")
     when = when if isinstance(when, datetime) else datetime.combine(when, time())
     try:
         return (when if when.tzinfo else _local(when)).astimezone(UTC).astimezone()
@@ -115,7 +115,8 @@ def _parse_time(text: str, now: datetime) -> datetime | timedelta:
                 return found
     raise InvalidValue(
         f"{text!r} names no one time in the past. Write it like {today}, {today}T09:30 or "
-        f"{today}T09:30+01:00, or as an age, like 2h or 3d."
+        f"{today}T09:30+01:00, or as an age, like 2h or 3d. A version takes all its 40 digits. "
+        f"For the present, give no time."
     )
 
 

@@ -10,9 +10,9 @@ from fountainstore.cluster.notes import MOUNTS, NotedNames
 from fountainstore.system.filesystems import MountTable
 from fountainstore.trees.report import Skipped
 
-_FORCE = "If that is meant, give --force."
-UNMOUNTED = f"something was mounted there at an earlier sync, and nothing is now. {_FORCE}"
-EMPTIED = f"it is a mount point that held files at an earlier sync, and is empty now. {_FORCE}"
+FORCE_ADVICE = "If that is meant, run `sync` once with --force."
+UNMOUNTED = f"something was mounted there at an earlier sync, and nothing is now. {FORCE_ADVICE}"
+EMPTIED = f"it is a mount point that held files at an earlier sync, but is empty. {FORCE_ADVICE}"
 
 
 class MountsAbove:

@@ -20,7 +20,7 @@ from fountainstore.trees.compare import Describer, Trust, paired, was_a_mount
 from fountainstore.trees.databases import Databases, DatabaseStorer
 from fountainstore.trees.exclusions import Exclusions
 from fountainstore.trees.losses import Losses
-from fountainstore.trees.mounts import EMPTIED, UNMOUNTED, Deletions, MountsAbove
+from fountainstore.trees.mounts import EMPTIED, FORCE_ADVICE, UNMOUNTED, Deletions, MountsAbove
 from fountainstore.trees.recording import Totals, begin_record, record_alone
 from fountainstore.trees.report import Change, Skipped, SyncReport, skipped_for
 from fountainstore.trees.storing import Storer, Task, once_at_rest
@@ -101,7 +101,7 @@ class Sync:
         state = "empty but for what is excluded" if names else "empty"
         empty = f"{printable(str(self.root))} is {state}, as if its disk were not mounted"
         if self.delete:
-            raise InvalidValue(f"{empty}. Nothing was deleted. If it is meant, give --force.")
+            raise InvalidValue(f"{empty}. Nothing was deleted. {FORCE_ADVICE}")
         self.objects.cluster.warn(f"{empty}.")
 
     def _check_the_mounts_above(self) -> list[str]:
