@@ -165,7 +165,7 @@ def test_any_other_time_is_an_error_that_names_the_nearest_snapshots(nights):
         store.at(third.finished + timedelta(hours=1))
     with pytest.raises(NotKept, match=f"nearest snapshot is {third.version}"):
         store.at(nights.version(1)).list("secret/")
-    with pytest.raises(NotKept, match="only the keys under its prefix"):
+    with pytest.raises(NotKept, match="only with the keys under the prefix"):
         store.at(third.version).list()
 
 
@@ -190,7 +190,7 @@ def test_every_way_of_reading_shows_a_retained_snapshot_whole_or_fails(nights):
     assert fs.cat(fs.find("secret")) == files
     assert calls.tree(f"/snapshots/{calls.names('/snapshots')[0]}") == files
     for read in (past.usage, lambda: list(past.browse()), lambda: fs.find("")):
-        with pytest.raises(NotKept, match="only the keys under its prefix"):
+        with pytest.raises(NotKept, match="only with the keys under the prefix"):
             read()
 
 

@@ -66,7 +66,10 @@ def test_nothing_that_reads_changes_a_byte(store, expected, command, written, aw
         assert everything(store) == before and store.format == 2
 
 
-def test_a_write_that_has_nothing_to_do_or_is_mistyped_migrates_nothing(store, command):
+def test_a_write_that_has_nothing_to_do_or_is_mistyped_migrates_nothing(
+    store, command, monkeypatch
+):
+    monkeypatch.setattr("fountainstore.maintenance.auto_gc._LOW_SPACE", 1)  # So gc is eager.
     before = everything(store)
     with store.batch():
         pass

@@ -270,6 +270,7 @@ def test_a_time_limit_is_no_ctrl_c(small, monkeypatch, number, exit_code):
 
 def test_a_write_that_dies_in_its_automatic_gc_raises_no_alarm(small, tree, clock, monkeypatch):
     clock.days = 1
+    monkeypatch.setattr("fountainstore.maintenance.auto_gc._LOW_SPACE", 0)  # So gc comes last.
     monkeypatch.setattr(Collector, "run", lambda *_: os._exit(9))
     assert in_child(lambda: bool(small.sync(tree, "t"))) is None
     assert small.get("t/x") == b"x" and small.status().exit_code == 0

@@ -427,7 +427,6 @@ class Store(ReadMethods, MaintenanceMethods):
         if dry_run:
             return sync.run()
         with recording_a_sync(self._cluster, root, prefix):
-            self._auto_gc.before_write()  # Not beside the sync, which cannot borrow what gc moves.
             report = retry_after_gc(sync.run)
         self._auto_gc.run_if_due()
         return report

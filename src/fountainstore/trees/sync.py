@@ -50,6 +50,8 @@ class Sync:
     def run(self) -> SyncReport:
         self._check_for_an_empty_source()
         mount_points = self._check_the_mounts_above()
+        if not self.dry_run:  # A due gc must not run beside us: we cannot borrow what it moves.
+            self.objects.before_write()
         before = self.objects.begin_comparing(self.dry_run)
         report = SyncReport(dry_run=self.dry_run, before=before)
         comparison = _Comparison(self, report, Losses(self.objects.cluster))
