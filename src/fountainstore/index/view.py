@@ -16,7 +16,7 @@ from fountainstore.index.segment import CorruptRange, Segment, Stop, aborted_pac
 from fountainstore.index.sync_records import Recorded
 from fountainstore.index.uploads import SegmentEntry, Upload, uploads_in
 from fountainstore.system.tags import is_far_ahead, next_version
-from fountainstore.system.threads import in_groups
+from fountainstore.system.threads import in_batches
 from fountainstore.system.times import datetime_of, spell_time
 
 # Maintenance looks a key up once for each of its packs, so long histories are remembered.
@@ -216,7 +216,7 @@ class View:
     def each_history(self, keys: Iterable[str]) -> Iterator[History]:
         """Like `histories`, but in key order, and with only a few in memory at a time."""
         most = _HISTORIES_AT_ONCE
-        for some in in_groups(sorted(set(keys)), lambda _: 1, most, most):
+        for some in in_batches(sorted(set(keys)), most):
             yield from map(self.histories(set(some)).__getitem__, some)
 
     def scan(

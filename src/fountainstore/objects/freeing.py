@@ -23,7 +23,7 @@ from fountainstore.packs.listing import File
 from fountainstore.packs.names import FileName, version_in_name
 from fountainstore.system.files import write_whole
 from fountainstore.system.tags import new_tag
-from fountainstore.system.threads import in_groups
+from fountainstore.system.threads import in_batches
 
 _MARKS_AT_ONCE = 64  # Every listing of the index has them.
 _MOST_GUESSES = 32  # How many shared packs to check that may well have live members.
@@ -75,7 +75,7 @@ def remove_unless_borrowed(
     It marks them, then looks for pins, and then for entries that borrow from them (invariant 16).
     """
     removed: set[str] = set()
-    for some in in_groups(names, lambda _: 1, _MARKS_AT_ONCE, _MARKS_AT_ONCE):
+    for some in in_batches(names, _MARKS_AT_ONCE):
         marks = Marks(index, some)
         removed |= marks.remove_blobs(some, on_removal)
         marks.clear(some)

@@ -20,7 +20,7 @@ from fountainstore.objects.open_blobs import OpenBlobs
 from fountainstore.objects.ranges import Ranges, RangeWalker
 from fountainstore.objects.tables import members_size, read_table
 from fountainstore.packs.catalog import find_named, list_blob
-from fountainstore.system.threads import in_groups, map_ahead
+from fountainstore.system.threads import in_batches, map_ahead
 
 READS_AT_ONCE = 4
 KEYS_AT_ONCE = 10_000
@@ -93,7 +93,7 @@ def _other_users(
     """Yield the other kept entries that name these blobs, and whether each is current."""
     corruptions: list[CorruptRange] = []
     keys = sorted(set(members).union(*view.borrowers(names, corruptions).values()))
-    for some in in_groups(keys, lambda _: 1, KEYS_AT_ONCE, KEYS_AT_ONCE):
+    for some in in_batches(keys, KEYS_AT_ONCE):
         for key, history in view.histories(set(some)).items():
             corruptions += history.corruptions
             # A change of metadata alone has a version of its own, but no bytes.

@@ -4,7 +4,7 @@ Memory follows the number of packs and of gaps in them, and not the number of ke
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -19,7 +19,7 @@ from fountainstore.objects.open_blobs import OpenBlobs
 from fountainstore.objects.ranges import Ranges, RangeWalker
 from fountainstore.objects.sharing import KEYS_AT_ONCE, READS_AT_ONCE, Held, describe_blob
 from fountainstore.packs.info import Listed, OnError
-from fountainstore.system.threads import in_groups, map_ahead
+from fountainstore.system.threads import in_batches, map_ahead
 
 _BLOBS_AT_ONCE = 32
 _TRIES = 3
@@ -90,7 +90,7 @@ class _Tree:
         space = exclusive = float(self._unshared)
         cluster, has_outside = self._objects.cluster, bool(self._prefix)
         describe = partial(describe_blob, cluster, with_members=has_outside)
-        for names in _in_batches(self._ranges, _BLOBS_AT_ONCE):
+        for names in in_batches(self._ranges, _BLOBS_AT_ONCE):
             factors, keys = {}, set[str]()
             for blob in map_ahead(describe, names, READS_AT_ONCE):
                 factors[blob.name] = blob.real_factor
@@ -117,7 +117,7 @@ class _Tree:
 
         wanted = set(names)
         keys = members | self._objects.index.with_view(borrowers, skip_slow=True)
-        for some in _in_batches(sorted(keys), KEYS_AT_ONCE):
+        for some in in_batches(sorted(keys), KEYS_AT_ONCE):
             for lookup in self._objects.look_up(set(some), skip_slow=True).values():
                 entry = None
                 with suppress(NotKept):  # What is no longer kept holds nothing.
@@ -127,7 +127,3 @@ class _Tree:
 
     def _is_outside(self, key: str) -> bool:
         return key != self._prefix and not key.startswith(self._below)
-
-
-def _in_batches(names: Iterable[str], count: int) -> Iterator[list[str]]:
-    return in_groups(names, lambda _: 1, count, count)

@@ -52,6 +52,11 @@ else:
             self.lock = nullcontext()
 
 
+def in_batches(items: Iterable[Item], count: int) -> Iterator[list[Item]]:
+    """Batch items by their number alone."""
+    return in_groups(items, lambda _: 1, count, count)
+
+
 def in_groups(
     items: Iterable[Item],
     weigh: Callable[[Item], int],

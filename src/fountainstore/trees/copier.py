@@ -23,7 +23,7 @@ from fountainstore.objects.objects import Objects, description_of
 from fountainstore.packs.info import Description, OnError, new_link_mask
 from fountainstore.packs.names import encode_key
 from fountainstore.system.retries import retry
-from fountainstore.system.threads import in_groups
+from fountainstore.system.threads import in_batches
 from fountainstore.trees.logs import is_outdated, is_stored_database
 
 _AT_ONCE = 4000  # Copies that are looked up, pinned and committed together.
@@ -65,7 +65,7 @@ class Copier:
 
     def run(self, copies: Iterable[Copy]) -> None:
         """Make the copies. A database must come before any of its sidecars, as in key order."""
-        for group in in_groups(copies, lambda _: 1, _AT_ONCE, _AT_ONCE):
+        for group in in_batches(copies, _AT_ONCE):
             self.objects.before_write()
             retry(partial(self._copy_all, group), ObjectChanged)
 

@@ -13,7 +13,7 @@ from fountainstore.objects.changes import BulkChanges
 from fountainstore.objects.objects import Objects
 from fountainstore.packs.info import Description, Listed
 from fountainstore.system.progress import Progress
-from fountainstore.system.threads import cached_property, in_groups
+from fountainstore.system.threads import cached_property, in_batches
 from fountainstore.trees.compare import paired
 from fountainstore.trees.keys import as_directory
 from fountainstore.trees.logs import is_outdated_log, is_stored_database
@@ -41,7 +41,7 @@ class Revert:
     def run(self) -> SyncReport:
         before = self.now.begin_comparing(self.report.dry_run)
         with self.now.bulk() as changes:
-            for some in in_groups(self._to_copy(changes), lambda _: 1, _AT_ONCE, _AT_ONCE):
+            for some in in_batches(self._to_copy(changes), _AT_ONCE):
                 changes.prepare_to_share(map(_entry_of, some))
                 for listed in some:
                     self._copy(changes, listed)

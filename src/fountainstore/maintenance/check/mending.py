@@ -27,7 +27,7 @@ from fountainstore.objects.packing import Finder, OpenPack
 from fountainstore.objects.transaction import PACK_MEMBERS, Transaction
 from fountainstore.shards.layout import Layouts
 from fountainstore.system.files import aborting
-from fountainstore.system.threads import in_groups
+from fountainstore.system.threads import in_batches
 
 
 def mend_versions(
@@ -42,7 +42,7 @@ def mend_versions(
         return
     with OpenBlobs(index.cluster, index.cluster.read_state()) as blobs:
         substitutes = _Substitutes(blobs, lost, sources, versions)
-        for some in in_groups(versions, lambda _: 1, PACK_MEMBERS, PACK_MEMBERS):
+        for some in in_batches(versions, PACK_MEMBERS):
             with Transaction(index, layouts, parity=parity) as transaction:
                 _write(transaction, substitutes, some)
             yield from (pending.entry for pending in transaction.pending.values())
